@@ -1,0 +1,50 @@
+"""Recurrent networks for multiscale, irregular and sparse time series, in JAX."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+__all__ = [
+    "Model",
+    "WavetsError",
+    "datasets",
+    "fit",
+    "get_config",
+    "isdwt",
+    "load",
+    "read_table",
+    "sdwt",
+]
+
+if TYPE_CHECKING:
+    from wavets import datasets
+    from wavets.config import get_config
+    from wavets.data.reading import read_table
+    from wavets.errors import WavetsError
+    from wavets.fitting import fit
+    from wavets.model import Model, load
+    from wavets.wavelets import isdwt, sdwt
+
+# Names load on first use, so that `wavets --help` does not wait for JAX.
+_HOMES = {
+    "Model": "model",
+    "WavetsError": "errors",
+    "fit": "fitting",
+    "get_config": "config",
+    "isdwt": "wavelets",
+    "load": "model",
+    "read_table": "data.reading",
+    "sdwt": "wavelets",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"wavets.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"wavets.{name}")
+    raise AttributeError(f"module 'wavets' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

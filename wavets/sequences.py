@@ -1,0 +1,65 @@
+"""The one batch type that every network reads."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+
+class Sequences(NamedTuple):
+    """A batch of series with the five feature types of Stec et al. (2018), padded at the end.
+
+    Padding and missing are different things. Steps from `lengths` on do not exist, and a network
+    holds its state over them. A step with `observed` false exists, but one value is unknown.
+    Whatever stands under either mask, even NaN, reaches no output and no gradient.
+
+    A signal's value is `origin + dense`. Keeping a series' offset apart lets float32 resolve
+    small movements far from zero; no result depends on how the sum is split.
+    """
+
+    dense: Float[Array, "batch time signals"]
+    observed: Bool[Array, "batch time signals"]
+    sparse: Float[Array, "batch time sparse"]
+    present: Bool[Array, "batch time sparse"]
+    delta: Float[Array, "batch time deltas"]
+    origin: Float[Array, "batch signals"]
+    static_dense: Float[Array, "batch statics"]
+    static_delta: Float[Array, "batch static_deltas"]
+    lengths: Int[Array, " batch"]
+
+    @classmethod
+    def from_dense(
+        cls,
+        dense: Float[ArrayLike, "batch time signals"],
+        lengths: Int[ArrayLike, " batch"] | None = None,
+    ) -> "Sequences":
+        """Regularly sampled signals and nothing else. NaN marks a missing value."""
+        dense = jnp.asarray(dense)
+        batch, time, signals = dense.shape
+        no_steps = jnp.zeros((batch, time, 0), dense.dtype)
+        no_statics = jnp.zeros((batch, 0), dense.dtype)
+        return cls(
+            dense=dense,
+            observed=~jnp.isnan(dense),
+            sparse=no_steps,
+            present=no_steps.astype(bool),
+            delta=no_steps,
+            origin=jnp.zeros((batch, signals), dense.dtype),
+            static_dense=no_statics,
+            static_delta=no_statics,
+            lengths=jnp.full(batch, time) if lengths is None else jnp.asarray(lengths),
+        )
+
+    @property
+    def valid(self) -> Bool[Array, "batch time"]:
+        """True on real steps, false on padding."""
+        return jnp.arange(self.dense.shape[1])[None, :] < self.lengths[:, None]
+
+    def between(self, start: int, stop: int) -> "Sequences":
+        """The steps from `start` up to `stop` of every series."""
+        steps = {name: getattr(self, name)[:, start:stop] for name in STEP_FIELDS}
+        return self._replace(**steps, lengths=self.lengths.clip(start, stop) - start)
+
+
+STEP_FIELDS = ("dense", "observed", "sparse", "present", "delta")
+SERIES_FIELDS = ("origin", "static_dense", "static_delta")

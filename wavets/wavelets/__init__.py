@@ -1,0 +1,26 @@
+"""The sequential discrete wavelet transform (SDWT) of Finkelstein (2017), chapter 2."""
+
+from wavets.wavelets.filters import deepest_level, level_names, support
+from wavets.wavelets.stepwise import (
+    coefficient_vectors,
+    held_vectors,
+    isdwt_step,
+    newest_sample_weights,
+    sdwt_init,
+    sdwt_step,
+)
+from wavets.wavelets.transform import isdwt, sdwt
+
+__all__ = [
+    "coefficient_vectors",
+    "deepest_level",
+    "held_vectors",
+    "isdwt",
+    "isdwt_step",
+    "level_names",
+    "newest_sample_weights",
+    "sdwt",
+    "sdwt_init",
+    "sdwt_step",
+    "support",
+]
