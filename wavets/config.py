@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from ml_collections import ConfigDict
 from ml_collections.config_dict import placeholder
 
@@ -13,22 +14,31 @@ from wavets.errors import WavetsError, unknown
 # A wheel holds configs/ inside the package; a checkout has it beside the package.
 _PACKAGE = Path(__file__).parent
 CONFIG_FOLDER = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+# The options of read_table, which config.data holds too.
+READER_KEYS = ("id", "time")
 
 
 def default_config() -> ConfigDict:
     """The settings that each config starts from. docs/configs.md explains them."""
+    # None, where it is not a placeholder, takes one column name or a tuple of them.
     data = {
         "name": placeholder(str),
         "path": placeholder(str),
-        "id": placeholder(str),
-        "time": placeholder(str),
-        "target": None,  # a name or a tuple of names
-        "group": placeholder(str),
+        "static_path": placeholder(str),
+        **dict.fromkeys(READER_KEYS),
+        **dict.fromkeys(("target", "dense", "sparse", "known", "delta", "static", "static_delta")),
+        **dict.fromkeys(("categorical", "ignore", "prediction_time", "resolution")),
+        **{key: placeholder(str) for key in ("label", "variable", "value", "group")},
+        "time_left": False,
+        "calendar": placeholder(bool),
+        "log": False,
+        "repeats": "auto",
         "split": "auto",
         "validation_share": 0.15,
         "test_share": 0.2,
+        "validation_rows": 0,
+        "test_rows": 0,
         "fold": 0,
-        "warmup": 32,
         "motifs": {"series": 200, "length": 300, "noise": 0.0, "seed": 0},
         "heart_rate": {"beats": 16, "length": 300, "annotator": placeholder(str)},
     }
@@ -38,25 +48,53 @@ def default_config() -> ConfigDict:
         "units": 32,
         "layers": 1,
         "members": 1,
+        "decoder": (),
+        "memory": 0,
         "horizon": 1,
+        "season": placeholder(int),
+        "lags": placeholder(int),
+        "joint": placeholder(bool),
+        "ahead": 0,
+        "summaries": False,
+        "transitions": False,
         "level": placeholder(int),
+        "wavelet": "haar",
+        "levels": (),
         "activation": "tanh",
+        "periods": (1, 4, 16, 32),
+        "depth": 2,
+        "sparse_units": 8,
+        "aggregation": "dense",
+        "sparse_gates": "whole",
+        "share_sparse": False,
     }
     train = {
         "steps": 1500,
         "batch_size": 16,
-        "window": 128,
-        "loss": "likelihood",
+        "window": placeholder(int),
         "learning_rate": 0.01,
-        "weight_decay": 0.1,
+        "weight_decay": 0.5,
         "dropout": 0.0,
+        "feature_dropout": 0.0,
         "clip_norm": 1.0,
         "averaging": 0.2,
         "validate_every": 50,
         "patience": 10,
+        "loss": "likelihood",
+        "relative": 0.0,
+        "calibration_horizon": 48,
+        "metric": "loss",
+        "class_weights": None,  # "balanced", or a tuple in the order of the classes
+        "replication": 0.0,
+        "auxiliary": 0.0,
+        "devices": 0,
+        "device_megabytes": 1024.0,
         "progress": True,
     }
-    settings = {"task": "forecast", "seed": 0, "data": data, "model": model, "train": train}
+    alarm = {"false_alarms": 1.0, "per": None, "tolerance": 5}
+    report = {"baselines": (), "arima_refit": 32, "warmup": 32, "level": (80, 95), "figures": True}
+    groups = {"data": data, "model": model, "train": train, "alarm": alarm, "report": report}
+    settings = {"task": "forecast", "seed": 0, **groups}
     return ConfigDict(settings).lock()
 
 
@@ -106,8 +144,16 @@ def flatten(settings: ConfigDict | Mapping[str, Any], prefix: str = "") -> dict[
 
 def set_value(config: ConfigDict, key: str, value: Any) -> None:
     group, name = locate(config, key)
+    value = value.item() if isinstance(value, np.generic) else value
+    value = str(value) if isinstance(value, Path) else tuple(value) if isinstance(value, list) else value
+    if key not in UNTYPED_KEYS and isinstance(group[name], tuple) and not isinstance(value, tuple):
+        value = (value,)
     try:
-        group[name] = tuple(value) if isinstance(value, list) else value
+        if key in UNTYPED_KEYS:
+            with group.ignore_type():
+                group[name] = value
+        else:
+            group[name] = value
     except TypeError:
         kind = group.get_type(name).__name__
         raise WavetsError(f"config.{key} must be of type {kind}, not {value!r}.") from None
@@ -122,3 +168,10 @@ def locate(config: ConfigDict, key: str) -> tuple[ConfigDict, str]:
     for group in groups:
         config = config[group]
     return config, name
+
+
+_DEFAULTS = default_config()
+# Keys that take values of more than one type, such as a name or a tuple of names.
+UNTYPED_KEYS = frozenset(
+    key for key in flatten(_DEFAULTS) if ConfigDict.get_type(*locate(_DEFAULTS, key)) is type(None)
+)

@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Collection
+from pathlib import Path
 
 
 class WavetsError(ValueError):
@@ -26,5 +27,13 @@ def require_choice(kind: str, name: object, known: Collection[str]) -> None:
 
 def listing(names: Collection[object], limit: int = 12) -> str:
     """Names quoted and joined, cut short so that a message stays one readable line."""
-    shown = ", ".join(repr(name) for name in list(names)[:limit])
+    # NumPy's scalars have their type in their repr.
+    shown = ", ".join(repr(getattr(x, "item", lambda x=x: x)()) for x in list(names)[:limit])
     return shown if len(names) <= limit else f"{shown} and {len(names) - limit} more"
+
+
+def existing(path: str | Path) -> Path:
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise WavetsError(f"The path {path} does not exist.")
+    return path

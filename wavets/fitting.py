@@ -1,33 +1,26 @@
-"""From a config and a frame to a fitted model."""
+"""From configs and a frame to fitted models."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
+import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
 from ml_collections import ConfigDict
 
-from wavets.assembly import build_network, check_config, reads_wavelets
+from wavets.assembly import build_network
 from wavets.config import complete
-from wavets.data.corpus import to_corpus
-from wavets.data.scaling import Scaler, typical_change
-from wavets.data.schema import Schema, as_frame
-from wavets.data.splits import Split, group_column, split_table
-from wavets.data.table import Table
-from wavets.errors import WavetsError
+from wavets.errors import DivergedError
+from wavets.evaluation import alarms
+from wavets.evaluation.intervals import Calibration
 from wavets.model import Model
+from wavets.preparing import Prepared, build_objective, prepare, training_data
+from wavets.resolving import resolve
 from wavets.training import loop, steps
-from wavets.training.batches import Spans
-from wavets.training.losses import ForecastObjective
-from wavets.wavelets.filters import check_level, deepest_level
 
-DEFAULT_LEVEL = 5
-
-
-class Prepared(NamedTuple):
-    schema: Schema
-    table: Table
-    split: Split
+# Trials that differ only in these keys share a compiled program.
+VECTORISED_KEYS = ("seed", *(f"train.{name}" for name in steps.Rates._fields))
+# Intervals are calibrated on this many cutoffs at most; on fewer where each must be rolled forward.
+DIRECT_CUTOFFS, ROLLED_CUTOFFS = 20_000, 2_000
 
 
 def fit(config: ConfigDict, frame: pd.DataFrame) -> Model:
@@ -36,73 +29,75 @@ def fit(config: ConfigDict, frame: pd.DataFrame) -> Model:
     The same config and data give the same model. Neither argument is changed.
     """
     config = complete(config)
-    return fit_prepared(config, prepare(config, frame, test_share=0))
+    return fit_prepared(config, prepare(config, frame, tests=False))
 
 
-def prepare(config: ConfigDict, frame: pd.DataFrame, test_share: float) -> Prepared:
-    check_config(config)
-    data, frame = config.data, as_frame(frame)
-    schema = Schema.infer(frame, data.id, data.time, data.target, data.group)
-    table, groups = Table.from_frame(frame, schema), group_column(frame, data.group)
-    split = split_table(table, groups, data.split, data.validation_share, test_share, data.fold)
-    return Prepared(schema, table, split)
+def fit_prepared(config: ConfigDict, prepared: Prepared, checkpoint: loop.Checkpoint | None = None) -> Model:
+    (model,) = fit_together([config], prepared, checkpoint)
+    if isinstance(model, DivergedError):
+        raise model
+    return calibrate(model, prepared)
 
 
-def fit_prepared(config: ConfigDict, prepared: Prepared) -> Model:
-    """Train on the split's training and validation rows. Its test rows are never read."""
-    config, (schema, table, split) = complete(config), prepared
-    train_stop = split.train_stop[split.validation_stop > 0]
-    table = table.head(split.validation_stop)
-    train = _spans(table, np.zeros_like(train_stop), train_stop, "training")
-    validation = _spans(table, train_stop, table.lengths, "validation")
-    training_rows = table.head(train_stop)
-    scaler = Scaler.fit(training_rows)
-    data = loop.Data(
-        to_corpus(table, scaler), train, validation, typical_change(training_rows, scaler)
-    )
-    if reads_wavelets(config.model):
-        config.model.level = _choose_level(config, int(table.lengths.max()))
-
-    settings = config.train
+def fit_together(
+    configs: Sequence[ConfigDict], prepared: Prepared, checkpoint: loop.Checkpoint | None = None
+) -> list[Model | DivergedError]:
+    """Train configs that differ only in VECTORISED_KEYS side by side. No test row is read."""
+    prepared = prepared.without_test()
+    training_rows = prepared.table.head(prepared.split.train_stop)
+    configs = [resolve(config, training_rows if len(training_rows.ids) else prepared.table) for config in configs]
+    config, size = configs[0], configs[0].model.members
+    scaler, data = training_data(config, prepared)
+    rates = steps.Rates(*(np.repeat([c.train[name] for c in configs], size).astype(np.float32) for name in steps.Rates._fields))
+    members = loop.Members(np.array([(c.seed, number) for c in configs for number in range(size)]), rates)
     problem = steps.Problem(
-        build_network(config.model, len(schema.targets)),
-        ForecastObjective(settings.loss),
-        settings.batch_size,
-        min(settings.window, int(table.lengths.max())),
+        build_network(config, prepared.table.schema),
+        build_objective(config, prepared),
+        config.train.batch_size,
+        config.train.window,
+        settle=max(config.model.memory - 1, 0),
+        drops_units=bool(rates.dropout.any()),
+        drops_features=bool(rates.feature_dropout.any()),
     )
-    rates = steps.Rates(
-        *(np.full(config.model.members, settings[name], np.float32) for name in steps.Rates._fields)
-    )
-    schedule = loop.Schedule(
-        settings.steps, settings.validate_every, settings.patience, settings.progress
-    )
-    params, history = loop.train(problem, rates, schedule, data, config.seed)
-    return Model(config, schema, scaler, params, pd.DataFrame(history))
+    schedule = loop.Schedule(**{name: config.train[name] for name in loop.Schedule.__dataclass_fields__})
+    progress = loop.train(problem, members, schedule, data, checkpoint)
+
+    def result(config: ConfigDict, own: slice) -> Model | DivergedError:
+        if step := progress.diverged_at[own].max():
+            return DivergedError(
+                f"The loss stopped being finite by step {step}. Lower train.learning_rate (now "
+                f"{config.train.learning_rate:g}), and look for extreme values in the data, such "
+                "as a placeholder for missing ones."
+            )
+        # A member that has ended stays in the means with its last figures.
+        rounds = {name: pd.DataFrame(x[:, own]).dropna(how="all").ffill() for name, x in progress.history.items()}
+        history = pd.DataFrame({name: x.max(axis=1).astype(int) if name == "step" else x.mean(axis=1) for name, x in rounds.items()})
+        params = jax.tree.map(lambda x: x[own], progress.best)
+        return Model(config, prepared.table.schema, scaler, params, history)
+
+    return [result(config, slice(i * size, (i + 1) * size)) for i, config in enumerate(configs)]
 
 
-def _spans(
-    table: Table, scored: Int[np.ndarray, " series"], stop: Int[np.ndarray, " series"], use: str
-) -> Spans:
-    """Rows `scored:stop` of each series that has something to forecast there."""
-    observed = pd.Series(~np.isnan(table.values).all(axis=1))
-    has_past = observed.groupby(table.series).cumsum() > 1
-    inside = (table.position >= scored[table.series]) & (table.position < stop[table.series])
-    series = np.unique(table.series[observed & has_past & inside])
-    if not len(series):
-        raise WavetsError(
-            f"There is too little data: no {use} row has a value and an earlier one to forecast "
-            f"it from. The data has {observed.sum()} values outside its test rows."
-        )
-    fields = (series, np.zeros_like(series), scored[series], stop[series])
-    return Spans(*(field.astype(np.int32) for field in fields))
-
-
-def _choose_level(config: ConfigDict, longest: int) -> int:
-    """The level that was asked for if it fits, or else one whose windows are a quarter at most."""
-    level, window = config.model.level, config.train.window
-    if level is None:
-        return int(np.clip(deepest_level(min(longest, window) // 4), 1, DEFAULT_LEVEL))
-    check_level(level, longest)
-    if 2**level > window:
-        raise WavetsError(f"model.level {level} needs a train.window of at least {2**level}.")
-    return level
+def calibrate(model: Model, prepared: Prepared) -> Model:
+    """Set the model's intervals or its alarm rule, from the validation rows."""
+    config, prepared = model.config, prepared.without_test()
+    table, held_back = prepared.table, prepared.rows("validation")
+    if config.task == "label_steps":
+        prepared = Prepared(table.head(np.where(prepared.split.train_stop < table.lengths, table.lengths, 0)), prepared.split)
+        held_back = held_back[np.isin(table.ids, prepared.table.ids)[table.series]]
+        shares = model.probabilities_at(prepared.table, np.arange(len(held_back)))
+        model.alarm = alarms.choose_rule(prepared.table, shares, held_back, **config.alarm)
+    elif config.task == "forecast" and config.train.calibration_horizon:
+        trained = config.model.horizon
+        horizon = trained if trained > 1 else config.train.calibration_horizon
+        cutoffs = np.flatnonzero(held_back & (table.position > 0)) - 1
+        settled = cutoffs[table.position[cutoffs] + 1 >= config.report.warmup]
+        cutoffs = settled if len(settled) > len(cutoffs) / 2 else cutoffs
+        most = DIRECT_CUTOFFS if horizon == trained else ROLLED_CUTOFFS
+        cutoffs = np.sort(np.random.default_rng(0).permutation(cutoffs)[:most])
+        mean, spread = model.standardised_at(table, cutoffs, horizon)
+        rows = cutoffs[:, None] + np.arange(1, horizon + 1)
+        inside = rows <= table.last_row[table.series[cutoffs], None]
+        truth = model.target_scaler.apply(table.targets)[np.where(inside, rows, 0)]
+        model.calibration = Calibration.fit(np.where(inside[..., None], (truth - mean) / spread, np.nan))
+    return model

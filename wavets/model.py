@@ -1,88 +1,84 @@
 """The fitted model that users hold."""
 
-import dataclasses
-import functools
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float64, Int
-from ml_collections import ConfigDict
 
-import wavets
-from wavets import inference, storage
-from wavets.assembly import build_network
-from wavets.cells.base import Params
-from wavets.config import complete
+from wavets import inference
 from wavets.data.corpus import to_corpus
-from wavets.data.reading import existing
-from wavets.data.scaling import Scaler
-from wavets.data.schema import Schema
+from wavets.data.frames import ID
 from wavets.data.table import Table
 from wavets.errors import WavetsError
-from wavets.evaluation.forecaster import Forecaster
-from wavets.networks import Network
+from wavets.evaluation.alarms import change_rows
+from wavets.evaluation.forecaster import Columns, Forecaster, Levels
+from wavets.evaluation.intervals import check_levels
+from wavets.fitted import Fitted
 
 
-@dataclasses.dataclass(eq=False, repr=False)
-class Model(Forecaster):
-    """What `wavets.fit` and `wavets.load` return. It takes and gives values in your own units.
-
-    Attributes:
-        config: the settings it was trained with.
-        schema: the columns it reads.
-        scaler: the standardisation fitted on the training rows.
-        params: the weights, with a leading axis of ensemble members.
-        history: a row for each round of training.
-    """
-
-    config: ConfigDict
-    schema: Schema
-    scaler: Scaler
-    params: Params
-    history: pd.DataFrame
+class Model(Fitted, Forecaster):
+    """What `wavets.fit` and `wavets.load` return. It takes and gives values in your own units."""
 
     def __repr__(self) -> str:
-        return f"<wavets.Model: {self.config.model.cell} on {', '.join(self.schema.targets)}>"
+        subject = ", ".join(self.schema.targets) or self.schema.label
+        return f"<wavets.Model: {self.config.model.cell} to {self.config.task} {subject}>"
 
-    @functools.cached_property
-    def network(self) -> Network:
-        return build_network(self.config.model, len(self.schema.targets))
+    @property
+    def default_horizon(self) -> int:
+        self.require_task("forecast", "forecast")
+        return self.config.model.horizon
 
-    def predict_rows(
-        self, table: Table, starts: Int[np.ndarray, " series"]
-    ) -> Float64[np.ndarray, "rows targets"]:
+    def predict_proba(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """`unique_id`, then `ds` if each step is labelled, then the probability of each class.
+
+        With `model.ahead = k`, a row has what is expected k steps after its own time.
+        """
+        self.require_task("predict_proba", "classify", "label_steps")
+        table = Table.from_frame(frame, self.schema)
+        rows = np.arange(len(table.values)) if self.schema.labels_steps else table.last_row
+        keys = pd.DataFrame(table.keys(rows) if self.schema.labels_steps else {ID: table.ids})
+        return keys.join(pd.DataFrame(self.probabilities_at(table, rows), columns=list(self.schema.classes)))
+
+    def change_points(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """`unique_id, ds, from, to`: each time that the alarm rule saw the regime change."""
+        self.require_task("change_points", "label_steps")
+        table = Table.from_frame(frame, self.schema)
+        regimes = self.alarm.regimes(self.probabilities_at(table, np.arange(len(table.values))), table.position)
+        rows, classes = change_rows(regimes, table.position), pd.Index(self.schema.classes)
+        return pd.DataFrame(table.keys(rows) | {"from": classes[regimes[rows - 1]], "to": classes[regimes[rows]]})
+
+    def predict_at(
+        self, table: Table, cutoffs: Int[np.ndarray, " cutoffs"], horizon: int, level: Levels = None
+    ) -> Columns:
+        check_levels(level)
+        return self.in_user_units(*self.standardised_at(table, cutoffs, horizon), level)
+
+    def standardised_at(
+        self, table: Table, cutoffs: Int[np.ndarray, " cutoffs"], horizon: int
+    ) -> tuple[Float64[np.ndarray, "cutoffs horizon targets"], Float64[np.ndarray, "cutoffs horizon targets"]]:
+        """Means and spreads. Both are NaN where a target has had no value to forecast from."""
+        self.require_task("forecast", "forecast")
         corpus = to_corpus(table, self.scaler)
-        relative = inference.run_rows(
-            self.network, self.params, corpus, table.lengths, inference.mean_forecast
-        )
-        if not np.isfinite(relative).all():
-            row = np.argwhere(~np.isfinite(relative))[0, 0]
-            raise WavetsError(
-                f"Series {table.ids[table.series[row]]!r} is too far from the training data's "
-                f"range to forecast, from the time {table.times[row]} on."
-            )
-        origin = corpus.fields["origin"][table.series]
-        return self.scaler.invert(relative.astype(np.float64) + origin)
+        both = inference.forecasts_at(self.network, self.params, corpus, cutoffs, horizon)
+        mean, spread = _finite(both, table, cutoffs).astype(np.float64).transpose(1, 0, 3, 2)
+        origin = corpus.fields["origin"][table.series[cutoffs], : mean.shape[-1]]
+        begun = pd.DataFrame(~np.isnan(table.targets)).groupby(table.series).cummax().to_numpy(bool)
+        return mean + np.where(begun[cutoffs], origin, np.nan)[:, None], spread
 
-    def save(self, path: str | Path) -> None:
-        """Write the model to one .npz file. An earlier file is replaced only by a whole one."""
-        manifest = {
-            "wavets": wavets.__version__,
-            "config": self.config.to_dict(),
-            "schema": dataclasses.asdict(self.schema),
-            "history": self.history.to_dict("list"),
-        }
-        arrays = {"params": self.params, "scaler": self.scaler._asdict()}
-        storage.write_archive(Path(path).expanduser(), "model", manifest, arrays)
+    def probabilities_at(self, table: Table, rows: Int[np.ndarray, " rows"]) -> Float64[np.ndarray, "rows classes"]:
+        corpus = to_corpus(table, self.scaler)
+        shares = inference.at_rows(self.network, self.params, corpus, rows, inference.probabilities)
+        shares = _finite(shares, table, rows).astype(np.float64)
+        return shares / shares.sum(axis=1, keepdims=True)
 
 
 def load(path: str | Path) -> Model:
     """Open a model that `Model.save` or a run wrote."""
-    manifest, arrays = storage.read_archive(existing(path), "model")
-    try:
-        schema = Schema(**{**manifest["schema"], "targets": tuple(manifest["schema"]["targets"])})
-        config, history = complete(manifest["config"]), pd.DataFrame(manifest["history"])
-        return Model(config, schema, Scaler(**arrays["scaler"]), arrays["params"], history)
-    except (KeyError, TypeError) as error:
-        raise WavetsError(f"{path} is a damaged model file: {error!r}") from None
+    return Model.load(path)
+
+
+def _finite(values: np.ndarray, table: Table, rows: Int[np.ndarray, " rows"]) -> np.ndarray:
+    for first in np.argwhere(~np.isfinite(values))[:1, 0]:
+        raise WavetsError(f"{table.where(rows[first])} is too far from the training data's range.")
+    return values

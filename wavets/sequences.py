@@ -11,10 +11,13 @@ class Sequences(NamedTuple):
 
     Padding and missing are different things. Steps from `lengths` on do not exist, and a network
     holds its state over them. A step with `observed` false exists, but one value is unknown.
-    Whatever stands under either mask, even NaN, reaches no output and no gradient.
+    Whatever stands under a mask, even NaN, reaches no output and no gradient.
 
     A signal's value is `origin + dense`. Keeping a series' offset apart lets float32 resolve
     small movements far from zero; no result depends on how the sum is split.
+
+    `known[:, t, h]` holds what is known in advance about step `t + h`, such as its weekday.
+    A static delta is the time from a step to the prediction, so it has a value at each step.
     """
 
     dense: Float[Array, "batch time signals"]
@@ -22,9 +25,10 @@ class Sequences(NamedTuple):
     sparse: Float[Array, "batch time sparse"]
     present: Bool[Array, "batch time sparse"]
     delta: Float[Array, "batch time deltas"]
+    static_delta: Float[Array, "batch time static_deltas"]
+    known: Float[Array, "batch time ahead known"]
     origin: Float[Array, "batch signals"]
     static_dense: Float[Array, "batch statics"]
-    static_delta: Float[Array, "batch static_deltas"]
     lengths: Int[Array, " batch"]
 
     @classmethod
@@ -36,17 +40,17 @@ class Sequences(NamedTuple):
         """Regularly sampled signals and nothing else. NaN marks a missing value."""
         dense = jnp.asarray(dense)
         batch, time, signals = dense.shape
-        no_steps = jnp.zeros((batch, time, 0), dense.dtype)
-        no_statics = jnp.zeros((batch, 0), dense.dtype)
+        nothing = jnp.zeros((batch, time, 0), dense.dtype)
         return cls(
             dense=dense,
             observed=~jnp.isnan(dense),
-            sparse=no_steps,
-            present=no_steps.astype(bool),
-            delta=no_steps,
+            sparse=nothing,
+            present=nothing.astype(bool),
+            delta=nothing,
+            static_delta=nothing,
+            known=nothing[:, :, None],
             origin=jnp.zeros((batch, signals), dense.dtype),
-            static_dense=no_statics,
-            static_delta=no_statics,
+            static_dense=jnp.zeros((batch, 0), dense.dtype),
             lengths=jnp.full(batch, time) if lengths is None else jnp.asarray(lengths),
         )
 
@@ -61,5 +65,5 @@ class Sequences(NamedTuple):
         return self._replace(**steps, lengths=self.lengths.clip(start, stop) - start)
 
 
-STEP_FIELDS = ("dense", "observed", "sparse", "present", "delta")
-SERIES_FIELDS = ("origin", "static_dense", "static_delta")
+STEP_FIELDS = ("dense", "observed", "sparse", "present", "delta", "static_delta", "known")
+SERIES_FIELDS = ("origin", "static_dense")

@@ -10,12 +10,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import jax
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
-from wavets.errors import WavetsError
+from wavets.errors import WavetsError, existing
 
 FORMAT_VERSION = 1
+MAX_EXPANDED_BYTES = 2 * 1024**3
 
 
 @contextlib.contextmanager
@@ -29,6 +31,8 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
         partial.unlink(missing_ok=True)
 
@@ -45,25 +49,50 @@ def write_json(path: Path, content: Any) -> None:
 def write_archive(path: Path, kind: str, manifest: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Store nested dicts of arrays under names such as `params/head/linear/kernel`."""
     text = json.dumps({"format": FORMAT_VERSION, "kind": kind, **manifest})
-    named = {name: np.asarray(array) for name, array in flatten_dict(arrays, sep="/").items()}
+    named: dict[str, Any] = {name: np.asarray(array) for name, array in flatten_dict(arrays, sep="/").items()}
+    if any(array.dtype.hasobject for array in named.values()):
+        raise TypeError("Only plain arrays can be stored.")
     with replacing(path) as file:
-        np.savez(file, allow_pickle=False, manifest=np.frombuffer(text.encode(), np.uint8), **named)
+        np.savez(file, manifest=np.frombuffer(text.encode(), np.uint8), **named)
 
 
-def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Any]]:
+def read_archive(path: str | Path, kind: str) -> tuple[dict[str, Any], dict[str, Any]]:
     """The manifest and the arrays that `write_archive` stored."""
+    file = existing(path)
+    if file.is_dir():
+        raise WavetsError(f"{path} is a folder. Give the {kind}'s .npz file.")
+    with understanding(path, kind), np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+        if (size := sum(entry.file_size for entry in archive.zip.infolist())) > MAX_EXPANDED_BYTES:
+            raise WavetsError(f"{path} expands to {size:,} bytes, and the limit is {MAX_EXPANDED_BYTES:,}.")
+        manifest = json.loads(archive["manifest"].tobytes())
+        if manifest["format"] > FORMAT_VERSION:
+            raise WavetsError(
+                f"{path} has format {manifest['format']}, and this wavets reads up to format "
+                f"{FORMAT_VERSION}. Upgrade wavets to open it."
+            )
+        if manifest["kind"] != kind:
+            raise WavetsError(f"{path} holds a wavets {manifest['kind']}, not a {kind}.")
+        return manifest, unflatten_dict({k: archive[k] for k in archive if k != "manifest"}, sep="/")
+
+
+@contextlib.contextmanager
+def understanding(path: str | Path, kind: str) -> Iterator[None]:
+    """Whatever goes wrong in making sense of a file becomes an error that names it."""
+    faults = (zipfile.BadZipFile, zlib.error, EOFError, MemoryError, NotImplementedError, RuntimeError)
     try:
-        with np.lib.npyio.NpzFile(path, allow_pickle=False) as archive:
-            manifest = json.loads(archive["manifest"].tobytes())
-            version, found = int(manifest["format"]), manifest["kind"]
-            arrays = {name: archive[name] for name in archive if name != "manifest"}
-    except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError) as error:
+        yield
+    except (*faults, LookupError, ValueError, TypeError, AttributeError) as error:
+        if isinstance(error, WavetsError) and str(path) in str(error):
+            raise
         raise WavetsError(f"{path} is not a wavets {kind} file, or it is damaged: {error}") from None
-    if version > FORMAT_VERSION:
-        raise WavetsError(
-            f"{path} has format {version}, and this wavets reads up to format {FORMAT_VERSION}. "
-            "Upgrade wavets to open it."
-        )
-    if found != kind:
-        raise WavetsError(f"{path} holds a wavets {found}, not a {kind}.")
-    return manifest, unflatten_dict(arrays, sep="/")
+
+
+def named_leaves(tree: Any) -> dict[str, Any]:
+    """A pytree's arrays by their paths, which hold field names but no class names."""
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+
+
+def like(template: Any, named: dict[str, Any]) -> Any:
+    """The inverse of `named_leaves`, into the structure of `template`."""
+    return jax.tree.unflatten(jax.tree.structure(template), [named[name] for name in named_leaves(template)])

@@ -5,7 +5,6 @@ from typing import Any, ClassVar, NamedTuple
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 Carry = Any  # a pytree of arrays, each with the batch as its first axis
@@ -42,22 +41,35 @@ class Cell(nn.Module):
 
     @nn.nowrap
     def probe(self, carry: Carry) -> dict[str, Array]:
-        """Parts of the state for `scan` to record at every step."""
+        """Parts of the state for `scan` to record at every step.
+
+        Training reports the mean of a probe called `boundary`, layer by layer.
+        """
         return {}
+
+    @nn.nowrap
+    def at(self, progress: Float[Array, ""] | None) -> "Cell":
+        """The cell to use when training is `progress` of the way through, or over (None)."""
+        return self
 
     @nn.nowrap
     def zeros(self, inputs: Step, *shape: int) -> Float[Array, "batch ..."]:
         return jnp.zeros((inputs.dense.shape[0], *shape), inputs.dense.dtype)
 
 
+def glorot(key: PRNGKeyArray, rows: int, columns: int) -> Float[Array, "rows columns"]:
+    limit = (6 / (rows + columns)) ** 0.5
+    return jax.random.uniform(key, (rows, columns), jnp.float32, -limit, limit)
+
+
 def gate_kernel(
-    key: PRNGKeyArray, inputs: int, units: int, gates: int, dtype: DTypeLike = jnp.float32
+    key: PRNGKeyArray, inputs: int, units: int, gates: int
 ) -> Float[Array, "rows columns"]:
     """Weights for `[x, h]`, for all gates in one matmul: Glorot for `x`, orthogonal for `h`."""
     input_key, recurrent_key = jax.random.split(key)
-    from_input = nn.initializers.glorot_uniform()(input_key, (inputs, gates * units), dtype)
-    squares = jax.random.orthogonal(recurrent_key, units, (gates,), dtype)
-    return jnp.concatenate([from_input, jnp.concatenate(list(squares), axis=1)])
+    squares = jax.random.orthogonal(recurrent_key, units, (gates,), jnp.float32)
+    recurrent = jnp.concatenate(list(squares), axis=1)
+    return jnp.concatenate([glorot(input_key, inputs, gates * units), recurrent])
 
 
 def affine(

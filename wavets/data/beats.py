@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from wavets.data.reading import existing
-from wavets.errors import WavetsError
+from wavets.errors import WavetsError, existing
 
 # WFDB's beat labels. Its other annotations mark rhythms, noise and comments.
 BEAT_SYMBOLS = tuple("NLRBAaJSVrFejnE/fQ?")

@@ -3,26 +3,73 @@
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Float64
 
+from wavets.data.clock import calendar_features
 from wavets.data.scaling import Scaler
+from wavets.data.schema import Schema
 from wavets.data.table import Table
+from wavets.errors import WavetsError
 from wavets.training.batches import Corpus
 
 
 def to_corpus(table: Table, scaler: Scaler) -> Corpus:
     """Standardised values, each series measured from its first so that float32 resolves it."""
-    dtype = jax.dtypes.canonicalize_dtype(float)
-    values = scaler.apply(table.values)
-    origin = pd.DataFrame(values).groupby(table.series).first().fillna(0).to_numpy(dtype)
-    no_steps, no_statics = np.zeros((len(values), 0), dtype), np.zeros((len(origin), 0), dtype)
-    fields = {
-        "dense": (values - origin[table.series]).astype(dtype),
-        "observed": ~np.isnan(values),
-        "sparse": no_steps,
-        "present": no_steps.astype(bool),
-        "delta": no_steps,
-        "origin": origin,
-        "static_dense": no_statics,
-        "static_delta": no_statics,
+    schema, dtype = table.schema, jax.dtypes.canonicalize_dtype(float)
+    values = scaler.part(slice(table.values.shape[1])).apply(table.values)
+    signals = pd.DataFrame(values[:, schema.place("targets", "dense")])
+    origin = signals.groupby(table.series).first().fillna(0).to_numpy(dtype).reshape(len(table.ids), -1)
+    waits = time_left(schema, table.times, None if table.deadlines is None else table.deadlines[table.series])
+    for row in np.flatnonzero(~(waits >= 0).all(axis=1))[:1]:
+        raise WavetsError(f"{table.where(row)} is after its prediction time, or it has none.")
+    for row in np.flatnonzero((values[:, schema.place("delta", "static_delta")] < 0).any(axis=1))[:1]:
+        raise WavetsError(f"{table.where(row)} has a negative delta. Deltas are elapsed times.")
+    fields = step_fields(schema, values, origin[table.series], table.times, table.elapsed, waits)
+    fields |= {"origin": origin, "static_dense": static_field(scaler, table.statics)}
+    fields = {name: x.astype(dtype) if x.dtype.kind == "f" else x for name, x in fields.items()}
+    return Corpus(fields | {"label": table.labels.astype(np.int32)}, table.first_row.astype(np.int32))
+
+
+def step_fields(
+    schema: Schema,
+    values: Float64[np.ndarray, "rows features"],
+    origin: np.ndarray,
+    times: pd.Index,
+    elapsed: Float64[np.ndarray, " rows"],
+    waits: Float64[np.ndarray, "rows waits"],
+) -> dict[str, np.ndarray]:
+    """The step fields of Sequences, from standardised values."""
+    dense, sparse = values[:, schema.place("targets", "dense")], values[:, schema.place("sparse")]
+    filled = np.where(np.isnan(values), 0, values)
+    elapsed = elapsed[:, None][:, : schema.times_steps]
+    known = [np.arcsinh(filled[:, schema.place("known")]), calendar_features(times, schema.calendar)]
+    # How far off a step is helps to forecast it, and the time left helps to weigh it.
+    known += [np.log1p(elapsed)] if schema.targets else []
+    known += [np.log1p(waits) / 2] if schema.time_left else []
+    return {
+        "dense": dense - origin,
+        "observed": ~np.isnan(dense),
+        "sparse": sparse,
+        "present": ~np.isnan(sparse),
+        "delta": np.hstack([elapsed, filled[:, schema.place("delta")]]),
+        "static_delta": np.hstack([waits, filled[:, schema.place("static_delta")]]),
+        "known": np.hstack(known),
     }
-    return Corpus(fields, table.first_row.astype(np.int32))
+
+
+def static_field(scaler: Scaler, statics: Float64[np.ndarray, "series statics"]) -> np.ndarray:
+    """A missing static value counts as the training median."""
+    return np.nan_to_num(scaler.part(slice(len(scaler.center) - statics.shape[1], None)).apply(statics))
+
+
+def time_left(
+    schema: Schema, times: pd.Index, deadlines: pd.Index | None
+) -> Float64[np.ndarray, "rows waits"]:
+    """The clock's steps from each time to its prediction time, if the data has those."""
+    if deadlines is None:
+        return np.zeros((len(times), 0))
+    clock = schema.clock
+    if not clock.reads(deadlines):
+        raise WavetsError("data.prediction_time must be of the same kind as the times.")
+    waits = (clock.counts(deadlines) - clock.counts(times)) / clock.step
+    return np.where(deadlines.isna(), np.nan, waits)[:, None]

@@ -4,9 +4,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from wavets.data.schema import ID, ID_NAMES, TIME_NAMES, find_column
-from wavets.data.table import series_keys
-from wavets.errors import WavetsError
+from wavets.data.frames import ID, ID_NAMES, TIME_NAMES, find_column, series_keys
+from wavets.errors import WavetsError, existing
 
 
 def read_table(path: str | Path, *, id: str | None = None, time: str | None = None) -> pd.DataFrame:
@@ -41,10 +40,3 @@ def read_table(path: str | Path, *, id: str | None = None, time: str | None = No
     keys = series_keys(frame, id, time)
     values = frame.drop(columns=[name for name in (id, time) if name])
     return (keys if id else keys.drop(columns=ID)).join(values).reset_index(drop=True)
-
-
-def existing(path: str | Path) -> Path:
-    path = Path(path).expanduser()
-    if not path.exists():
-        raise WavetsError(f"The path {path} does not exist.")
-    return path

@@ -1,86 +1,111 @@
-"""Which column of a frame plays which role."""
+"""Which column of a frame plays which role. A saved model keeps it."""
 
 import dataclasses
-from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 
-from wavets.errors import WavetsError, listing, unknown
+from wavets.data import frames
+from wavets.data.clock import Clock
+from wavets.errors import WavetsError, listing
 
-ID, TIME, TARGET = "unique_id", "ds", "y"
-# Lower-case names that are taken for a role when the config names no column for it.
-ID_NAMES = (ID, "id", "series", "series_id", "item_id")
-TIME_NAMES = (TIME, "timestamp", "datetime", "date", "time", "month", "t")
+# The roles with a value at each step, in the order of a Table's columns.
+STEP_ROLES = ("targets", "dense", "sparse", "known", "delta", "static_delta")
+Names = tuple[str, ...]
 
 
 @dataclasses.dataclass(frozen=True)
 class Schema:
-    """The columns that a model was trained on, by the user's own names."""
+    """Columns go by the user's own names. docs/data.md describes each role.
 
-    id: str | None
-    time: str | None
-    targets: tuple[str, ...]
+    Attributes:
+        variable: with `value`, the columns of an event log.
+        changing: the sparse columns that are seldom changing, not seldom measured.
+        categories: the values of each categorical column, which becomes an indicator for each.
+        labels_steps: whether the label belongs to each step, not to the series.
+        fills_gaps: whether skipped time steps become rows of missing values.
+        times_steps: whether the time since the row before is a feature.
+        calendar: the cycles, of day, week and year, whose phase is a feature.
+    """
+
+    id: str | None = None
+    time: str | None = None
+    variable: str | None = None
+    value: str | None = None
+    targets: Names = ()
+    dense: Names = ()
+    sparse: Names = ()
+    changing: Names = ()
+    known: Names = ()
+    delta: Names = ()
+    static: Names = ()
+    static_delta: Names = ()
+    categories: dict[str, tuple] = dataclasses.field(default_factory=dict)
+    label: str | None = None
+    classes: tuple = ()
+    labels_steps: bool = False
+    prediction_time: str | float | None = None
+    time_left: bool = False
+    resolution: str | float | None = None
+    repeats: str = "auto"
+    clock: Clock = dataclasses.field(default_factory=Clock)
+    fills_gaps: bool = False
+    times_steps: bool = False
+    calendar: Names = ()
 
     @classmethod
-    def infer(
-        cls,
-        frame: pd.DataFrame,
-        id: str | None = None,
-        time: str | None = None,
-        target: str | Sequence[str] | None = None,
-        group: str | None = None,
-    ) -> "Schema":
-        id, time = find_column(frame, id, ID_NAMES), find_column(frame, time, TIME_NAMES)
-        if target is None:
-            targets: tuple[str, ...] = (_only_target(frame, others=(id, time, group)),)
-        else:
-            targets = tuple(map(str, target)) if isinstance(target, list | tuple) else (str(target),)
-        if not targets or len({id, time, *targets} - {None}) < len(targets) + bool(id) + bool(time):
+    def from_dict(cls, fields: dict[str, Any]) -> "Schema":
+        """The inverse of `dataclasses.asdict`, after a trip through JSON."""
+        fields = {k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
+        fields["categories"] = {name: tuple(v) for name, v in fields["categories"].items()}
+        return cls(**fields | {"clock": Clock(**fields["clock"])})
+
+    def columns(self, *roles: str) -> list[str]:
+        return [column for role in roles for column in getattr(self, role)]
+
+    def features(self, *roles: str) -> list[str]:
+        """Like `columns`, with a categorical column as `name=value` for each of its values."""
+        return [
+            feature
+            for name in self.columns(*roles)
+            for feature in ([f"{name}={v}" for v in self.categories.get(name, ())] or [name])
+        ]
+
+    def place(self, *roles: str) -> slice:
+        """Where these neighbouring roles lie among a Table's columns."""
+        start = len(self.features(*STEP_ROLES[: STEP_ROLES.index(roles[0])]))
+        return slice(start, start + len(self.features(*roles)))
+
+    def tidy(self, data: pd.DataFrame | pd.Series) -> pd.DataFrame:
+        """The data as a wide frame with this schema's column names, or an error naming what it lacks."""
+        frame = frames.as_frame(data)
+        id = frames.find_column(frame, self.id if self.id in frame else None, frames.ID_NAMES)
+        id = None if id in self.columns(*STEP_ROLES, "static") else id
+        time = frames.find_column(frame, self.time, frames.TIME_NAMES) if self.time else None
+        keys = {old: new for old, new in ((id, frames.ID), (time, frames.TIME)) if old}
+        frame = frame.drop(columns=[new for old, new in keys.items() if old != new], errors="ignore")
+        frame = frame.rename(columns=keys)
+        needed = self.columns(*STEP_ROLES, "static")
+        needed += [self.prediction_time] if isinstance(self.prediction_time, str) else []
+        if self.variable and self.value and self.variable in frame and self.value in frame:
+            frame = frames.widen(frame, list(keys.values()), self.variable, self.value)
+            # An event log says that a variable was never measured by not naming it.
+            unmeasured = [name for name in self.columns("dense", "sparse", "static") if name not in frame]
+            frame = frame.reindex(columns=[*frame.columns, *unmeasured])
+        found = {name: frames.match_column(frame, name) for name in [*needed, self.label or ""]}
+        if absent := [name for name in needed if found[name] is None]:
             raise WavetsError(
-                f"data.target is {target!r}, but it must name at least one column, "
-                "each once, and neither the id nor the time."
+                f"The data has no column {listing(absent)}. Its columns are {listing(frame.columns)}."
             )
-        return cls(id, time, targets)
+        return frame.rename(columns={column: name for name, column in found.items() if column})
 
-
-def as_frame(data: pd.DataFrame | pd.Series) -> pd.DataFrame:
-    """A frame with text column names, and with any time stamps or ids of its index as columns."""
-    if isinstance(data, pd.Series):
-        data = data.to_frame(TARGET if data.name is None else data.name)
-    if not isinstance(data, pd.DataFrame):
-        raise WavetsError(
-            f"Expected a pandas DataFrame, not {type(data).__name__}. "
-            "Use wavets.read_table for a file, or pd.DataFrame({'y': values}) for an array."
-        )
-    if isinstance(data.index, pd.DatetimeIndex | pd.PeriodIndex) and TIME not in data:
-        data = data.rename_axis(data.index.name or TIME)
-    named = [name for name in data.index.names if name is not None and name not in data]
-    frame = (data.reset_index(named) if named else data).reset_index(drop=True).rename(columns=str)
-    if frame.columns.has_duplicates:
-        repeated = frame.columns[frame.columns.duplicated()].unique()
-        raise WavetsError(f"More than one column is called {listing(repeated)}.")
-    if frame.empty:
-        raise WavetsError("The data has no rows.")
-    return frame
-
-
-def find_column(frame: pd.DataFrame, name: str | None, usual: Sequence[str]) -> str | None:
-    """The column called `name`, which `read_table` may have renamed, or one with a usual name."""
-    if name is not None:
-        if name not in frame and usual[0] not in frame:
-            raise unknown("column", name, list(frame.columns))
-        return name if name in frame else usual[0]
-    by_lower_name = {column.strip().lower(): column for column in frame.columns}
-    return next((by_lower_name[name] for name in usual if name in by_lower_name), None)
-
-
-def _only_target(frame: pd.DataFrame, others: Sequence[str | None]) -> str:
-    values = [column for column in frame.columns if column not in others]
-    numeric = [column for column in values if pd.api.types.is_numeric_dtype(frame[column])]
-    if TARGET in values:
-        return TARGET
-    if len(numeric) == 1 or len(values) == 1:
-        return (numeric or values)[0]
-    if not numeric:
-        raise WavetsError(f"No column has numbers to forecast. Found {listing(frame.columns)}.")
-    raise WavetsError(f"Set data.target to the column to forecast: one of {listing(numeric)}.")
+    def describe(self) -> dict[str, str]:
+        """The roles in use, for people."""
+        roles = {"id": self.id, "time": self.time, "label": self.label}
+        shown = {role: repr(name) for role, name in roles.items() if name}
+        seldom_measured = [name for name in self.sparse if name not in self.changing]
+        lists = {role: getattr(self, role) for role in (*STEP_ROLES, "static") if role != "sparse"}
+        lists |= {"sparse, seldom measured": seldom_measured, "sparse, seldom changing": self.changing}
+        lists |= {"classes": self.classes, "calendar": self.calendar}
+        shown |= {role: listing(names, 60) for role, names in lists.items() if names}
+        return shown | {"step": str(self.clock)}

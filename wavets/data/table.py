@@ -2,47 +2,70 @@
 
 import dataclasses
 import functools
+import warnings
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float64, Int
 
-from wavets.data.schema import ID, ID_NAMES, TIME, TIME_NAMES, Schema, as_frame, find_column
-from wavets.data.times import parse_times
+from wavets.data import frames
+from wavets.data.clock import Clock, missing_steps
+from wavets.data.frames import ID, TIME
+from wavets.data.schema import STEP_ROLES, Schema
 from wavets.errors import WavetsError, listing
 
-SINGLE_SERIES_ID = "series"
+# With more of its rows in conflict than this, a table probably holds several series.
+CONFLICT_SHARE = 0.25
+ROW_FIELDS = ("times", "values", "labels", "source_rows")
 
 
 @dataclasses.dataclass(frozen=True)
 class Table:
     """Series end to end, in the order of their ids, each sorted by time. NaN is missing."""
 
+    schema: Schema
     ids: pd.Index
     lengths: Int[np.ndarray, " series"]
+    statics: Float64[np.ndarray, "series statics"]
+    deadlines: pd.Index | None  # each series' prediction time
     times: pd.Index
-    names: tuple[str, ...]
-    values: Float64[np.ndarray, "rows columns"]
-    source_rows: Int[np.ndarray, " rows"]  # where each row stood in the frame
+    values: Float64[np.ndarray, "rows features"]  # in the order of STEP_ROLES
+    labels: Int[np.ndarray, " rows"]  # -1 where there is none
+    source_rows: Int[np.ndarray, " rows"]  # where each row stood in the frame; -1 for a gap
 
     @classmethod
     def from_frame(cls, data: pd.DataFrame | pd.Series, schema: Schema) -> "Table":
-        frame = as_frame(data)
-        if absent := [name for name in schema.targets if name not in frame]:
-            raise WavetsError(
-                f"The data has no column {listing(absent)}. Its columns are {listing(frame.columns)}."
-            )
-        keys = series_keys(frame, schema.id if schema.id in frame else None, schema.time)
-        codes, ids = pd.factorize(keys[ID])
-        values = np.stack([_numbers(frame[name]) for name in schema.targets], axis=1)
-        rows = keys.index.to_numpy()
-        table = cls(ids, np.bincount(codes), pd.Index(keys[TIME]), schema.targets, values[rows], rows)
-        table._refuse_repeated_times()
-        return table
+        frame = schema.tidy(data)
+        keys = frames.series_keys(frame, ID if ID in frame else None, TIME if schema.time else None)
+        rows, (codes, ids) = keys.index.to_numpy(), pd.factorize(keys[ID])
+        times = coarsen(pd.Index(keys[TIME]), schema.resolution)
+        schema = _with_fitting_clock(schema, times, np.diff(codes, prepend=-1) == 0)
+
+        def per_series(names: list[str]) -> pd.DataFrame:
+            return _constants(frame[names].iloc[rows], codes, ids)
+
+        labels = np.full(len(rows), -1)
+        if schema.label and schema.label in frame:
+            column = frame[schema.label].iloc[rows] if schema.labels_steps else per_series([schema.label]).iloc[codes, 0]
+            labels = _label_codes(column, schema.classes)
+        deadlines = None
+        if isinstance(schema.prediction_time, str):
+            deadlines = pd.Index(frames.parse_times(per_series([schema.prediction_time]).iloc[:, 0]))
+        elif schema.prediction_time is not None:
+            deadlines = pd.Index(np.full(len(ids), schema.prediction_time))
+        statics = encode(per_series(list(schema.static)), schema, "static")
+        values = encode(frame, schema, *STEP_ROLES)[rows]
+        table = cls(schema, ids, np.bincount(codes), statics, deadlines, times, values, labels, rows)
+        table = table._merge_repeats()
+        return table._fill_gaps() if schema.fills_gaps else table
 
     @functools.cached_property
     def first_row(self) -> Int[np.ndarray, " series"]:
         return np.cumsum(self.lengths) - self.lengths
+
+    @property
+    def last_row(self) -> Int[np.ndarray, " series"]:
+        return self.first_row + self.lengths - 1
 
     @functools.cached_property
     def series(self) -> Int[np.ndarray, " rows"]:
@@ -54,58 +77,171 @@ class Table:
         """Each row's place in its series, from 0."""
         return np.arange(len(self.values)) - self.first_row[self.series]
 
+    @functools.cached_property
+    def elapsed(self) -> Float64[np.ndarray, " rows"]:
+        """The clock's steps since the row before; 0 on a series' first row."""
+        return np.where(self.position > 0, self.schema.clock.elapsed(self.times), 0)
+
+    @property
+    def targets(self) -> Float64[np.ndarray, "rows targets"]:
+        return self.values[:, self.schema.place("targets")]
+
+    def keys(self, rows: Int[np.ndarray, " chosen"] | slice) -> dict[str, pd.Index]:
+        return {ID: self.ids[self.series[rows]], TIME: self.times[rows]}
+
+    def where(self, row: int) -> str:
+        """A row, for a message."""
+        return f"Series {listing([self.ids[self.series[row]]])} at {self.times[row]}"
+
     def rows_of(self, series: int) -> slice:
         return slice(self.first_row[series], self.first_row[series] + self.lengths[series])
 
     def head(self, stops: Int[np.ndarray, " series"]) -> "Table":
         """The rows before each series' stop. A series with none is left out."""
-        rows, kept = self.position < stops[self.series], stops > 0
+        return self._take(np.flatnonzero(self.position < stops[self.series]))
+
+    def only(self, series: int, stop: int | None = None) -> "Table":
+        rows = self.rows_of(series)
+        return self._take(np.arange(rows.start, rows.stop)[:stop])
+
+    def followed_by(self, ahead: pd.DataFrame) -> "Table":
+        """With later rows of the same series, which hold only what is known in advance."""
+        values = np.full((len(ahead), self.values.shape[1]), np.nan)
+        values[:, self.schema.place("known")] = encode(ahead, self.schema, "known")
+        series = np.append(self.series, self.ids.get_indexer(ahead[ID]))
+        order, later = np.argsort(series, kind="stable"), pd.Index(ahead[TIME])
+        later = later.tz_convert(self.times.tz) if getattr(later, "tz", None) else later
+        table = dataclasses.replace(
+            self,
+            lengths=np.bincount(series),
+            times=self.times.append(later)[order],
+            values=np.vstack([self.values, values])[order],
+            labels=np.full(len(order), -1),
+            source_rows=np.append(self.source_rows, np.arange(len(ahead)))[order],
+        )
+        return table._fill_gaps() if self.schema.fills_gaps else table
+
+    def _take(self, rows: Int[np.ndarray, " chosen"]) -> "Table":
+        kept, lengths = np.unique(self.series[rows], return_counts=True)
         return dataclasses.replace(
             self,
             ids=self.ids[kept],
-            lengths=np.minimum(stops, self.lengths)[kept],
-            times=self.times[rows],
-            values=self.values[rows],
-            source_rows=self.source_rows[rows],
+            lengths=lengths,
+            statics=self.statics[kept],
+            deadlines=None if self.deadlines is None else self.deadlines[kept],
+            **{name: getattr(self, name)[rows] for name in ROW_FIELDS},
         )
 
-    def _refuse_repeated_times(self) -> None:
-        repeated = np.flatnonzero((self.times[1:] == self.times[:-1]) & (self.position[1:] > 0))
-        if len(repeated):
-            row = repeated[0]
+    def _merge_repeats(self) -> "Table":
+        """Rows of one time become one, with the mean of each feature and the last label."""
+        is_repeat = np.append(False, self.times[1:] == self.times[:-1]) & (self.position > 0)
+        if not is_repeat.any():
+            return self
+        starts, measured = np.flatnonzero(~is_repeat), ~np.isnan(self.values)
+        counts = np.add.reduceat(measured, starts)
+        conflicts = counts.max(axis=1, initial=1).clip(1) - 1
+        if conflicts.any() and self.schema.repeats != "mean" and self.schema.resolution is None:
+            first = f"{self.where(starts[np.argmax(conflicts > 0)])} has more than one value"
+            is_suspect = conflicts.sum() > CONFLICT_SHARE * len(is_repeat) and not self.schema.variable
+            if is_suspect or self.schema.repeats == "error":
+                raise WavetsError(
+                    f"{first} ({conflicts.sum()} repeated times in all). If the data holds several "
+                    "series, set data.id to the column that tells them apart. To average the "
+                    "repeats, set data.repeats to 'mean'."
+                )
+            warnings.warn(f"{first}. All {conflicts.sum()} such repeats are averaged.", stacklevel=2)
+        sums = np.add.reduceat(np.where(measured, self.values, 0), starts)
+        labelled = np.maximum.reduceat(np.where(self.labels >= 0, np.arange(len(is_repeat)), -1), starts)
+        labels = np.where(labelled >= 0, self.labels[labelled], -1)
+        values = sums / np.where(counts > 0, counts, np.nan)
+        return dataclasses.replace(self._take(starts), values=values, labels=labels)
+
+    def _fill_gaps(self) -> "Table":
+        copies = 1 + np.append(missing_steps(self.elapsed)[1:], 0)
+        # A gap that was too long to fill whole stays as it is.
+        copies[self.source_rows < 0] = 1
+        if copies.max() == 1:
+            return self
+        rows = np.repeat(np.arange(len(copies)), copies)
+        steps = np.arange(len(rows)) - (np.cumsum(copies) - copies)[rows]
+        table, is_gap = self._take(rows), steps > 0
+        return dataclasses.replace(
+            table,
+            times=self.schema.clock.shift(table.times, steps).where(is_gap, table.times),
+            values=np.where(is_gap[:, None], np.nan, table.values),
+            source_rows=np.where(is_gap, -1, table.source_rows),
+        )
+
+
+def coarsen(times: pd.Index, resolution: str | float | None) -> pd.Index:
+    """Times rounded up, so that no value is dated earlier than it was measured."""
+    if resolution is None:
+        return times
+    try:
+        if isinstance(resolution, str):
+            return times.ceil(resolution) if getattr(times, "tz", None) is None else times.tz_convert("UTC").ceil(resolution).tz_convert(times.tz)
+        if resolution > 0:
+            return pd.Index(np.ceil(times.to_numpy() / resolution - 1e-9) * resolution + 0.0)
+    except (ValueError, TypeError, AttributeError):
+        pass
+    raise WavetsError(
+        f"data.resolution is {resolution!r}. It must be a positive number where the times are "
+        "numbers, and a duration such as '1h' where they are time stamps."
+    )
+
+
+def encode(frame: pd.DataFrame, schema: Schema, *roles: str) -> Float64[np.ndarray, "rows features"]:
+    """Columns as numbers. A category that training never saw sets none of its indicators."""
+    blocks = [np.zeros((len(frame), 0))]
+    for name in schema.columns(*roles):
+        if not schema.categories.get(name):
+            blocks.append(frames.numbers_in(frame[name])[:, None])
+            continue
+        codes = frames.category_codes(frame[name], schema.categories[name])
+        if (codes == -2).any():
+            unseen = listing(frame[name][codes == -2].unique())
+            warnings.warn(f"Training never saw {unseen} in {name!r}: read as no category.", stacklevel=2)
+        indicators = codes[:, None] == np.arange(len(schema.categories[name]))
+        blocks.append(np.where(codes[:, None] == -1, np.nan, indicators))
+    return np.hstack(blocks)
+
+
+def _constants(frame: pd.DataFrame, codes: Int[np.ndarray, " rows"], ids: pd.Index) -> pd.DataFrame:
+    """Each series' one value of each column."""
+    if frame.columns.empty:
+        return pd.DataFrame(index=range(len(ids)))
+    groups = frame.groupby(codes)
+    first = groups.first()
+    for name in frame.columns:
+        values, _ = pd.factorize(frame[name])
+        own = pd.Series(values).where(values >= 0).groupby(codes).transform("first")
+        if (differs := (values >= 0) & (values != own.to_numpy())).any():
             raise WavetsError(
-                f"Series {self.ids[self.series[row]]!r} has the time {self.times[row]} more than "
-                f"once ({len(repeated)} repeats in all). If the data holds several series, set "
-                "data.id to the column that tells them apart."
+                f"Series {listing([ids[codes[np.argmax(differs)]]])} has more than one value of "
+                f"{name!r}, which must be the same throughout a series. To label each step, "
+                "use the task label_steps; for a feature that changes, use data.dense."
             )
+    return first
 
 
-def series_keys(frame: pd.DataFrame, id: str | None, time: str | None) -> pd.DataFrame:
-    """`unique_id` and `ds` of each row, sorted, and indexed by the row's place in the frame."""
-    id, time = find_column(frame, id, ID_NAMES), find_column(frame, time, TIME_NAMES)
-    ids = frame[id] if id else pd.Series(SINGLE_SERIES_ID, frame.index)
-    if ids.isna().any():
-        raise WavetsError(f"Column {id!r} has no id in data row {np.argmax(ids.isna()) + 1}.")
-    if isinstance(ids.dtype, pd.CategoricalDtype):
-        ids = ids.astype(ids.cat.categories.dtype)
-    times = parse_times(frame[time]) if time else ids.groupby(ids).cumcount()
-    return pd.DataFrame({ID: ids, TIME: times}).sort_values([ID, TIME], kind="stable")
+def _label_codes(column: pd.Series, classes: tuple) -> Int[np.ndarray, " rows"]:
+    codes = frames.category_codes(column, classes)
+    if (codes == -2).any():
+        unseen = listing(column[codes == -2].unique())
+        warnings.warn(f"The model has no class {unseen}: read as unlabelled.", stacklevel=2)
+    return np.maximum(codes, -1)
 
 
-def _numbers(column: pd.Series) -> Float64[np.ndarray, " rows"]:
-    if column.dtype.kind in "mMc":
-        raise WavetsError(f"Column {column.name!r} holds {column.dtype} values, not real numbers.")
-    numbers = pd.to_numeric(column, errors="coerce").to_numpy(np.float64, na_value=np.nan)
-    is_text = np.isnan(numbers) & column.notna().to_numpy()
-    if is_text.any():
-        row = int(np.argmax(is_text))
-        raise WavetsError(
-            f"Column {column.name!r} must hold numbers, but data row {row + 1} has the text "
-            f"{column.iloc[row]!r}."
-        )
-    if np.isinf(numbers).any():
-        raise WavetsError(
-            f"Column {column.name!r} has an infinite value in data row "
-            f"{np.argmax(np.isinf(numbers)) + 1}. Correct it, or leave it empty to mark it missing."
-        )
-    return numbers
+def _with_fitting_clock(schema: Schema, times: pd.Index, follows: np.ndarray) -> Schema:
+    """The training data's clock, unless these times are plainly of another kind or pace."""
+    clock = schema.clock
+    if clock.reads(times):
+        intervals = clock.elapsed(times)[follows]
+        is_plain = schema.fills_gaps and len(intervals) > 8
+        if not is_plain or (np.abs(intervals - 1) < 0.5).any():
+            return schema
+    elif schema.calendar or schema.times_steps or schema.prediction_time is not None:
+        raise WavetsError(f"The model reads times with a step of {clock}, but these are {times.dtype}.")
+    own = Clock.infer(times, follows)
+    warnings.warn(f"The model was trained on a step of {clock}, but this data has {own}.", stacklevel=2)
+    return dataclasses.replace(schema, clock=own, fills_gaps=schema.fills_gaps and own.regular)

@@ -2,84 +2,121 @@
 
 import abc
 import numbers
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float64, Int
 
-from wavets.data.schema import ID, TIME, Schema
+from wavets.data.future import extend
+from wavets.data.schema import Schema
 from wavets.data.table import Table
-from wavets.data.times import future_times
 from wavets.errors import WavetsError
+
+Levels = Sequence[float] | float | None
+Columns = dict[str, Float64[np.ndarray, "cutoffs horizon targets"]]
+MAX_FORECASTS = 50_000_000
 
 
 class Forecaster(abc.ABC):
     schema: Schema
 
+    @property
+    def default_horizon(self) -> int:
+        return 1
+
     @abc.abstractmethod
-    def predict_rows(
-        self, table: Table, starts: Int[np.ndarray, " series"]
-    ) -> Float64[np.ndarray, "rows targets"]:
-        """For each row, the forecast of the next from that row and the earlier ones.
+    def predict_at(
+        self, table: Table, cutoffs: Int[np.ndarray, " cutoffs"], horizon: int, level: Levels = None
+    ) -> Columns:
+        """`forecast`, and any bounds, for the rows after each cutoff, from the rows up to it."""
 
-        Only forecasts that have seen at least `starts` rows of their series are used.
+    def forecast(
+        self,
+        frame: pd.DataFrame,
+        horizon: int | None = None,
+        level: Levels = None,
+        future: pd.DataFrame | None = None,
+    ) -> pd.DataFrame:
+        """The steps after the end of each series: `unique_id, ds, variable, forecast`.
+
+        Args:
+            frame: the history.
+            horizon: how many steps; by default those in `future`, or those trained for.
+            level: percentages, each of which adds the columns `lo-80` and `hi-80`, say.
+            future: the time stamps to forecast, and any covariates known in advance.
         """
+        if horizon is not None or future is None:
+            horizon = check_count("horizon", self.default_horizon if horizon is None else horizon)
+        table, cutoffs = extend(frame, self.schema, horizon, future)
+        return self._frame(table, cutoffs, int((table.last_row - cutoffs).max()), level).drop(columns=["cutoff", "y"])
 
-    def forecast(self, frame: pd.DataFrame, horizon: int = 1) -> pd.DataFrame:
-        """The step after the end of each series: `unique_id, ds, variable, forecast`."""
-        _check_horizon(horizon)
-        table = Table.from_frame(frame, self.schema)
-        _require_observations(table)
-        last_rows = table.first_row + table.lengths - 1
-        times = [future_times(table.times[table.rows_of(i)], 1) for i in range(len(table.ids))]
-        keys = {ID: table.ids, TIME: times[0].append(times[1:])}
-        forecasts = self.predict_rows(table, table.lengths)[last_rows]
-        return long_frame(keys, table.names, forecast=forecasts)
+    def backtest(
+        self,
+        frame: pd.DataFrame,
+        horizon: int | None = None,
+        start: int = 1,
+        level: Levels = None,
+        stride: int = 1,
+    ) -> pd.DataFrame:
+        """Forecasts made through each series, every `stride` rows, without refitting.
 
-    def backtest(self, frame: pd.DataFrame, horizon: int = 1, start: int = 1) -> pd.DataFrame:
-        """Forecasts made step by step through each series, without refitting.
-
-        The first forecast of a series sees its first `start` rows. The columns are those of
-        `forecast`, then `cutoff`, the last time seen, and `y`, the value that followed.
+        The first forecast of a series sees its first `start` rows, and the last one ends with
+        the series. The columns are those of `forecast`, then `cutoff`, the last time seen, and
+        `y`, the value that followed.
         """
-        _check_horizon(horizon)
+        horizon = check_count("horizon", self.default_horizon if horizon is None else horizon)
         table = Table.from_frame(frame, self.schema)
-        longest = table.lengths.max()
-        if not isinstance(start, numbers.Integral) or not 1 <= start < longest:
-            raise WavetsError(
-                f"start is {start!r}, but it must be a whole number from 1 to one less than "
-                f"the longest series, which has {longest} rows."
-            )
-        return self.backtest_table(table, np.full(len(table.ids), start))
+        starts = np.full(len(table.ids), check_count("start", start))
+        if (table.source_rows < 0).any():  # the user counts her own rows, not the gaps
+            real = pd.Series(table.source_rows >= 0).groupby(table.series).cumsum().to_numpy()
+            starts = np.add.reduceat(real < start, table.first_row) + 1
+        return self.backtest_table(table, starts, horizon, level, check_count("stride", stride))
 
-    def backtest_table(self, table: Table, starts: Int[np.ndarray, " series"]) -> pd.DataFrame:
+    def backtest_table(
+        self,
+        table: Table,
+        starts: Int[np.ndarray, " series"],
+        horizon: int = 1,
+        level: Levels = None,
+        stride: int = 1,
+    ) -> pd.DataFrame:
         """`backtest` with a start for each series."""
-        rows = np.flatnonzero(table.position >= starts[table.series])
-        forecasts = self.predict_rows(table, starts)[rows - 1]
-        keys = {ID: table.ids[table.series[rows]], TIME: table.times[rows]}
-        frame = long_frame(keys, table.names, forecast=forecasts, y=table.values[rows])
-        frame.insert(4, "cutoff", table.times[rows - 1].repeat(len(table.names)))
+        after_start = table.position + 1 - starts[table.series]
+        fits = table.position + horizon < table.lengths[table.series]
+        cutoffs = np.flatnonzero((after_start >= 0) & (after_start % stride == 0) & fits & (table.source_rows >= 0))
+        if not len(cutoffs):
+            raise WavetsError(
+                f"No series has {horizon} rows to forecast after its first {starts.min()}: "
+                f"the longest has {table.lengths.max()}. Lower the start or the horizon."
+            )
+        return self._frame(table, cutoffs, horizon, level)
+
+    def _frame(self, table: Table, cutoffs: Int[np.ndarray, " cutoffs"], horizon: int, level: Levels) -> pd.DataFrame:
+        names = self.schema.targets
+        if len(cutoffs) * horizon * len(names) > MAX_FORECASTS:
+            raise WavetsError(
+                f"That is {len(cutoffs) * horizon * len(names):,} forecasts, and one call makes "
+                f"{MAX_FORECASTS:,} at most. Raise the stride, or lower the horizon."
+            )
+        columns = self.predict_at(table, cutoffs, horizon, level)
+        rows = cutoffs[:, None] + np.arange(1, horizon + 1)
+        kept = rows <= table.last_row[table.series[cutoffs], None]
+        kept[kept] = table.source_rows[rows[kept]] >= 0
+        values = {name: column[kept] for name, column in columns.items()}
+        frame = long_frame(table.keys(rows[kept]), names, **values, y=table.targets[rows[kept]])
+        frame.insert(frame.shape[1] - 1, "cutoff", table.times[cutoffs].repeat(kept.sum(axis=1) * len(names)))
         return frame
 
 
-def long_frame(
-    keys: dict[str, pd.Index], variables: tuple[str, ...], **columns: np.ndarray
-) -> pd.DataFrame:
+def long_frame(keys: dict[str, pd.Index], variables: Sequence[str], **columns: np.ndarray) -> pd.DataFrame:
     """One row for each key and variable, from arrays shaped `[key, variable]`."""
     repeated = {name: key.repeat(len(variables)) for name, key in keys.items()}
-    names = np.tile(np.array(variables, object), len(keys[ID]))
-    values = {name: column.ravel() for name, column in columns.items()}
-    return pd.DataFrame({**repeated, "variable": names, **values})
+    names = pd.Index(variables)[np.tile(np.arange(len(variables)), len(next(iter(keys.values()))))]
+    return pd.DataFrame({**repeated, "variable": names, **{k: v.ravel() for k, v in columns.items()}})
 
 
-def _check_horizon(horizon: int) -> None:
-    if horizon != 1:
-        raise WavetsError(f"horizon is {horizon!r}, but wavets forecasts one step ahead only.")
-
-
-def _require_observations(table: Table) -> None:
-    counts = np.add.reduceat(~np.isnan(table.values), table.first_row)
-    for series, column in np.argwhere(counts == 0)[:1]:
-        raise WavetsError(
-            f"Series {table.ids[series]!r} has no value of {table.names[column]!r} to forecast from."
-        )
+def check_count(name: str, value: object) -> int:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or value < 1:
+        raise WavetsError(f"{name} must be a whole number from 1 up, not {value!r}.")
+    return int(value)

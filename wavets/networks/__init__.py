@@ -1,7 +1,23 @@
 """Whole networks: a front end, a stack of cells and a head."""
 
+from wavets.networks.class_head import Classes, ClassHead
+from wavets.networks.decoder import Decoder
+from wavets.networks.dropout import Training
 from wavets.networks.forecast_head import Forecast, ForecastHead
 from wavets.networks.front_end import FrontEnd
-from wavets.networks.network import Network, Output, State, Training
+from wavets.networks.network import Network, Output, State
+from wavets.networks.rollout import roll_forward
 
-__all__ = ["Forecast", "ForecastHead", "FrontEnd", "Network", "Output", "State", "Training"]
+__all__ = [
+    "ClassHead",
+    "Classes",
+    "Decoder",
+    "Forecast",
+    "ForecastHead",
+    "FrontEnd",
+    "Network",
+    "Output",
+    "State",
+    "Training",
+    "roll_forward",
+]

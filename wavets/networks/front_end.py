@@ -1,4 +1,4 @@
-"""From raw signals to what cells and heads read: fill gaps, scale, and take the SDWT.
+"""From raw inputs to what cells and heads read: fill gaps, scale, and take the SDWT.
 
 All of it is causal and differentiable, and it carries a state, so a series may come in pieces.
 """
@@ -6,29 +6,19 @@ All of it is causal and differentiable, and it carries a state, so a series may 
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from wavets import wavelets
 from wavets.cells import Step
+from wavets.networks import memory
+from wavets.networks.memory import Past
 from wavets.sequences import Sequences
 
-import os
-K = lambda n, d: float(os.environ.get(n, d))
-# Steps over which the recent and the long-run size of a signal's changes are averaged.
-RECENT_SPAN, LONG_SPAN = K("SPAN", 16), 256
 # The scale stays above these shares of the long-run and the training data's typical change,
 # so that a flat stretch does not magnify the first movement after it without bound.
-LONG_SHARE, TYPICAL_SHARE = K("LS", 0.2), K("TS", 0.01)
-
-
-class Past(NamedTuple):
-    """What the front end remembers of each signal."""
-
-    history: Float[Array, "batch signals window"]
-    count: Float[Array, "batch signals"]  # values observed, up to LONG_SPAN
-    mean_change: Float[Array, "batch signals 2"]  # recent and long-run
+LONG_SHARE, TYPICAL_SHARE = 0.2, 0.01
 
 
 class View(NamedTuple):
@@ -38,6 +28,7 @@ class View(NamedTuple):
     scale: Float[Array, "batch time signals"]
     details: Float[Array, "batch time signals details"]  # in units of `scale`
     held: Float[Array, "batch time signals levels"]  # with the origin added back
+    recent: Float[Array, "batch time signals lags"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,104 +38,107 @@ class FrontEnd:
     Attributes:
         level: the depth of the SDWT.
         innovation: give cells changes in units of the signal's recent variability, beside its
-            level. If false they get the bare coefficients, as in Finkelstein (2017).
+            level. If false they get the bare values or coefficients, as in the papers.
+        wavelet: the filter of the inputs. Predictions always go through Haar.
+        levels: the names of the levels to read, such as ("a5", "d1"); empty for all.
+        lags: how many past values the head sees directly.
+        on_change: the sparse features that count as present only when their value changes.
     """
 
     level: int = 0
     innovation: bool = True
+    wavelet: str = "haar"
+    levels: tuple[str, ...] = ()
+    lags: int = 0
+    on_change: tuple[int, ...] = ()
 
     @property
     def depth(self) -> int:
         """Level 1 is the last change, which every cell gets in the innovation form."""
         return max(self.level, 1)
 
+    @property
+    def window(self) -> int:
+        return max(wavelets.support(self.depth, self.wavelet) - 1, self.lags)
+
     def start(self, batch: Sequences) -> Past:
-        zeros = jnp.zeros_like(batch.origin)
-        return Past(wavelets.sdwt_init(zeros, self.depth), zeros, jnp.stack([zeros, zeros], -1))
+        def zeros(*shape: int) -> Array:
+            return jnp.zeros((*batch.origin.shape, *shape), batch.dense.dtype)
+
+        sparse = jnp.zeros_like(batch.sparse[:, 0])
+        return Past(zeros(self.window), zeros(), zeros(2), sparse, sparse.astype(bool))
 
     def __call__(
         self, past: Past, batch: Sequences, typical_change: Float[Array, " signals"]
     ) -> tuple[Past, Step, View]:
-        observed = batch.observed & batch.valid[..., None]
-        series, seen = _fill(past, batch.dense, observed)
-        window = past.history.shape[-1]
-        change = jnp.diff(series[..., window - 1 :], axis=-1).swapaxes(1, 2)
-        count, mean_change, mean_changes = _track_changes(past, change, observed)
-        history = _tail(series, batch, window)
-
-        def causal(x: Array) -> Array:
-            """Time after batch, and zero until the first observation has been made."""
-            x = x.swapaxes(1, 2)
-            return jnp.where(jnp.expand_dims(seen, tuple(range(3, x.ndim))), x, 0)
-
-        absolute = series + batch.origin[..., None]
-        last = jnp.where(seen, causal(series[..., window:]), -batch.origin[:, None])
-        held = causal(wavelets.held_vectors(absolute, self.level)[:, :, -seen.shape[1] :])
-        vectors = causal(wavelets.coefficient_vectors(absolute, self.level)[:, :, -seen.shape[1] :])
-        flags = [observed.astype(series.dtype) - 1]
-        if not self.innovation:
-            view = View(last, jnp.ones_like(last), vectors[..., :0], held)
-            return Past(history, count, mean_change), Step(flags[0], vectors), view
+        valid = batch.valid[..., None]
+        observed = batch.observed & valid
+        series, seen = memory.extend_history(past, batch.dense, observed)
+        change = jnp.diff(series[..., self.window - 1 :], axis=-1).swapaxes(1, 2)
+        past, mean_changes = memory.track_changes(past, change, observed)
+        past = past._replace(history=memory.tail(series, batch.lengths, self.window))
+        past, sparse, present = self._sparse(past, batch.sparse, batch.present & valid)
 
         typical = typical_change[None, None]
         scale = mean_changes[..., 0] + LONG_SHARE * mean_changes[..., 1] + TYPICAL_SHARE * typical
-        if K("GLOBAL", 0): scale = typical + 0 * scale
+        coefficients, view = self._transform(series, batch.origin, seen, scale)
+        dense = [observed.astype(series.dtype) - 1, jnp.where(valid, batch.known[:, :, 0], 0)]
+        if self.innovation:
+            dense.append(jnp.log(scale / typical) / 2)
+            dense += [] if self.level else [jnp.arcsinh(view.details[..., 0])]
+        delta = jnp.where(valid, batch.delta, 0)
+        return past, Step(jnp.concatenate(dense, axis=-1), coefficients, sparse, present, delta), view
+
+    def _transform(
+        self,
+        series: Float[Array, "batch signals extended"],
+        origin: Float[Array, "batch signals"],
+        seen: Bool[Array, "batch time signals"],
+        scale: Float[Array, "batch time signals"],
+    ) -> tuple[Float[Array, "batch time signals levels"], View]:
+        steps = seen.shape[1]
+
+        def causal(x: Array) -> Array:
+            """The batch's own steps, time before signals, zero until there is an observation."""
+            x = x[:, :, -steps:].swapaxes(1, 2)
+            return jnp.where(jnp.expand_dims(seen, tuple(range(3, x.ndim))), x, 0)
+
+        lags = np.arange(steps)[:, None] + np.arange(self.window + 1 - self.lags, self.window + 1)
+        recent = causal(series[:, :, lags])
+        series = series[..., -(steps + wavelets.support(self.depth, self.wavelet) - 1) :]
+        absolute = series + origin[..., None]
+        last = jnp.where(seen, causal(series), -origin[:, None])
+        held = causal(wavelets.held_vectors(absolute, self.level))
+        vectors = causal(wavelets.coefficient_vectors(absolute, self.level, self.wavelet))
+        if not self.innovation:
+            view = View(last, jnp.ones_like(last), vectors[..., :0], held, recent)
+            return self._chosen(vectors), view
+
         # Dividing a coefficient by the gain of its level turns it into a difference of means.
         gains = jnp.abs(wavelets.newest_sample_weights(self.depth, series.dtype))[None, None, None]
-        details = causal(wavelets.coefficient_vectors(series, self.depth))[..., 1:]
-        details = details * gains[..., 1:] / scale[..., None]
-        squashed = jnp.arcsinh(details * K("GAIN", 1))
-        height = jnp.arcsinh(vectors[..., :1] * 2 ** (-self.level / 2)) * K("LEVEL", 1)
-        dense = [*flags, jnp.log(scale / typical) * K("LOGS", 0.5)]
-        if self.level:
-            coefficients = jnp.concatenate([height, squashed], axis=-1)
-        else:
-            coefficients, dense = height, [*dense, squashed[..., 0]]
-        step = Step(jnp.concatenate(dense, axis=-1), coefficients)
-        return Past(history, count, mean_change), step, View(last, scale, squashed if K("SQ", 0) else details, held)
+        details = causal(wavelets.coefficient_vectors(series, self.depth, self.wavelet))
+        details = self._chosen(details * gains / scale[..., None])[..., 1:]
+        height = self._chosen(vectors)[..., :1] * 2 ** (-self.level / 2)
+        coefficients = jnp.arcsinh(jnp.concatenate([height, details[..., : self.level]], axis=-1))
+        return coefficients, View(last, scale, details, held, recent)
 
+    def _chosen(self, vectors: Float[Array, "*steps levels"]) -> Float[Array, "*steps levels"]:
+        if not self.levels:
+            return vectors
+        kept = np.isin(wavelets.level_names(self.level), self.levels)
+        return jnp.where(np.broadcast_to(kept, vectors.shape), vectors, 0)
 
-def _fill(
-    past: Past, values: Float[Array, "batch time signals"], observed: Bool[Array, "batch time signals"]
-) -> tuple[Float[Array, "batch signals extended"], Bool[Array, "batch time signals"]]:
-    """The history followed by the values, each gap filled with the value before it.
-
-    A series is taken to have stood at its first value before it began. The second result is
-    false on the steps before that value, whose filling the caller must not use.
-    """
-    values = jnp.where(observed, values, 0)
-    steps = jnp.arange(values.shape[1], dtype=jnp.int32)[None, :, None]
-    newest = jax.lax.cummax(jnp.where(observed, steps, -1), axis=1)
-    first = jnp.take_along_axis(values, jnp.argmax(observed, axis=1, keepdims=True), axis=1)
-    begun = past.count > 0
-    history = jnp.where(begun[..., None], past.history, first.swapaxes(1, 2))
-    carried = jnp.take_along_axis(values, jnp.maximum(newest, 0), axis=1)
-    filled = jnp.where(newest >= 0, carried, history[:, None, :, -1])
-    return jnp.concatenate([history, filled.swapaxes(1, 2)], axis=-1), begun[:, None] | (newest >= 0)
-
-
-def _track_changes(
-    past: Past, change: Float[Array, "batch time signals"], observed: Bool[Array, "batch time signals"]
-) -> tuple[Array, Array, Float[Array, "batch time signals 2"]]:
-    """Moving averages of |change|, which are plain means until their spans have filled."""
-    spans = jnp.array([RECENT_SPAN, LONG_SPAN], change.dtype)[None, None]
-
-    def update(state: tuple[Array, Array], now: tuple[Array, Array]) -> tuple[tuple, Array]:
-        (count, mean), (size, is_observed) = state, now
-        rate = jnp.where(is_observed[..., None], 1 / jnp.clip(count[..., None], 1, spans), 0)
-        mean = mean + rate * (size[..., None] - mean)
-        return (jnp.where(is_observed, jnp.minimum(count + 1, LONG_SPAN), count), mean), mean
-
-    # This is |change|, with the gradient of a central difference where a value repeats.
-    sizes = (change * jnp.sign(change)).swapaxes(0, 1)
-    state = (past.count, past.mean_change)
-    (count, mean), means = jax.lax.scan(update, state, (sizes, observed.swapaxes(0, 1)))
-    return count, mean, means.swapaxes(0, 1)
-
-
-def _tail(
-    series: Float[Array, "batch signals extended"], batch: Sequences, window: int
-) -> Float[Array, "batch signals window"]:
-    """The last `window` values before each series' padding."""
-    positions = batch.lengths[:, None, None] + jnp.arange(window)[None, None]
-    return jnp.take_along_axis(series, positions, axis=-1)
+    def _sparse(
+        self,
+        past: Past,
+        values: Float[Array, "batch time sparse"],
+        present: Bool[Array, "batch time sparse"],
+    ) -> tuple[Past, Float[Array, "batch time sparse"], Bool[Array, "batch time sparse"]]:
+        filled, seen = memory.carry_forward(values, present, past.sparse, past.sparse_seen)
+        if self.on_change:
+            before = jnp.concatenate([past.sparse[:, None], filled[:, :-1]], axis=1)
+            seen_before = jnp.concatenate([past.sparse_seen[:, None], seen[:, :-1]], axis=1)
+            watched = np.isin(np.arange(values.shape[-1]), self.on_change)[None, None]
+            present = present & ~(watched & seen_before & (filled == before))
+        past = past._replace(sparse=filled[:, -1], sparse_seen=seen[:, -1])
+        return past, jnp.arcsinh(filled) if self.innovation else filled, present

@@ -3,15 +3,19 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from wavets.cells import Cell, Step, Trace, scan
 from wavets.cells.base import Carry, Params
 from wavets.cells.scan import first_step
-from wavets.networks.front_end import FrontEnd, Past
+from wavets.networks.class_head import ClassHead
+from wavets.networks.dropout import Training, drop_features
+from wavets.networks.forecast_head import ForecastHead
+from wavets.networks.front_end import FrontEnd
+from wavets.networks.memory import Past
 from wavets.sequences import Sequences
 
 
@@ -20,6 +24,7 @@ class State(NamedTuple):
 
     past: Past
     carries: tuple[Carry, ...]
+    head: Any
 
 
 class Output(NamedTuple):
@@ -27,35 +32,37 @@ class Output(NamedTuple):
     probes: dict[str, Array]  # of the bottom cell
 
 
-class Training(NamedTuple):
-    """What `apply` needs to know while the network is being trained."""
-
-    key: PRNGKeyArray
-    progress: Float[Array, ""]  # from 0 to 1
-    dropout: Float[Array, ""]
-
-
 @dataclasses.dataclass(frozen=True)
 class Network:
+    """
+    Attributes:
+        apart: if not 0, each of the first `apart` signals goes through the network by itself,
+            with the signals after them beside it, so that all targets share one set of weights.
+    """
+
     front_end: FrontEnd
     cells: tuple[Cell, ...]
-    head: nn.Module
+    head: ForecastHead | ClassHead
+    apart: int = 0
 
     def init(
         self, key: PRNGKeyArray, batch: Sequences, typical_change: Float[Array, " signals"]
     ) -> Params:
         """Parameters for batches like this one. `typical_change` is stored, and never trained."""
         params: Params = {"typical_change": typical_change}
-        _, inputs, view = self.front_end(self.front_end.start(batch), batch, typical_change)
+        if self.apart:
+            batch, typical_change = _select(batch, typical_change, self._columns(batch)[0])
+        _, bottom, view = self.front_end(self.front_end.start(batch), batch, typical_change)
+        trace, inputs = _no_trace(bottom), bottom
         for depth, cell in enumerate(self.cells):
-            inputs = _fold(inputs, cell)
-            step, cell_key = first_step(inputs), jax.random.fold_in(key, depth)
-            variables = cell.init(cell_key, cell.initialize_carry(step), step)
-            params[f"layer_{depth}"] = variables["params"]
-            _, trace = scan(cell, variables["params"], inputs, batch.valid)
+            step, cell_key = first_step(_fold(inputs, cell)), jax.random.fold_in(key, depth)
+            (carry, output), variables = cell.init_with_output(cell_key, cell.initialize_carry(step), step)
+            params[f"layer_{depth}"] = variables.get("params", {})
+            trace = jax.tree.map(lambda x: x[:, None], Trace(output, cell.probe(carry)))
+            trace = jax.tree.map(lambda x: jnp.repeat(x, batch.dense.shape[1], axis=1), trace)
             inputs = Step(trace.outputs)
         head_key = jax.random.fold_in(key, len(self.cells))
-        return {**params, "head": self.head.init(head_key, trace, view)["params"]}
+        return {**params, "head": self.head.init(head_key, None, trace, view, batch, None)["params"]}
 
     def apply(
         self,
@@ -63,35 +70,83 @@ class Network:
         batch: Sequences,
         state: State | None = None,
         training: Training | None = None,
+        lead: Sequences | None = None,
     ) -> tuple[State, Output]:
-        """Predict at every step of `batch`, going on from `state` if the series began earlier."""
-        past = self.front_end.start(batch) if state is None else state.past
+        """Predict at every step of `batch`, going on from `state` if the series began earlier.
+
+        `lead` holds steps just before the batch that only the front end reads. It fills a long
+        history at little cost.
+        """
         typical_change = jax.lax.stop_gradient(params["typical_change"])
+        if not self.apart:
+            return self._apply(params, batch, typical_change, state, training, lead)
+
+        def one(columns: Int[Array, " chosen"], state: State | None) -> tuple[State, Output]:
+            own_lead = None if lead is None else _select(lead, typical_change, columns)[0]
+            own = _select(batch, typical_change, columns)
+            return self._apply(params, *own, state, training, own_lead)
+
+        state, (prediction, probes) = jax.vmap(one, (0, 1), 1)(self._columns(batch), state)
+        prediction = jax.tree.map(lambda x: x.swapaxes(1, 3)[:, 0], prediction)
+        return state, Output(prediction, {name: probe[:, 0] for name, probe in probes.items()})
+
+    def start(self, params: Params, batch: Sequences) -> State:
+        """The state before any step: what a batch of nothing but padding leaves."""
+        return self.apply(params, batch.between(0, 1)._replace(lengths=0 * batch.lengths))[0]
+
+    def _apply(
+        self,
+        params: Params,
+        batch: Sequences,
+        typical_change: Float[Array, " signals"],
+        state: State | None,
+        training: Training | None,
+        lead: Sequences | None,
+    ) -> tuple[State, Output]:
+        past, carries, memo = state or (self.front_end.start(batch), (None,) * len(self.cells), None)
+        spared = getattr(self.head, "targets", 0)
+        if lead is not None:
+            past, _, _ = self.front_end(past, drop_features(lead, training, spared), typical_change)
+        batch = drop_features(batch, training, spared)
         past, inputs, view = self.front_end(past, batch, typical_change)
-        carries, traces = [], []
-        for depth, cell in enumerate(self.cells):
-            carry = None if state is None else state.carries[depth]
-            weights = params[f"layer_{depth}"]
+        trace, moved, probes = _no_trace(inputs), [], []
+        for depth, (cell, carry) in enumerate(zip(self.cells, carries, strict=True)):
+            cell = cell.at(None if training is None else training.progress)
+            weights = params.get(f"layer_{depth}", {})
             carry, trace = scan(cell, weights, _fold(inputs, cell), batch.valid, carry)
-            if training is not None:
-                trace = _drop_units(trace, jax.random.fold_in(training.key, depth), training.dropout)
             inputs = Step(trace.outputs)
-            carries.append(carry)
-            traces.append(trace)
-        prediction = self.head.apply({"params": params["head"]}, traces[-1], view)
-        return State(past, tuple(carries)), Output(prediction, traces[0].probes)
+            moved.append(carry)
+            probes.append(trace.probes)
+        head: Any = self.head.apply({"params": params["head"]}, memo, trace, view, batch, training)
+        return State(past, tuple(moved), head[0]), Output(head[1], probes[0] if probes else {})
+
+    def _columns(self, batch: Sequences) -> Int[Array, "targets chosen"]:
+        others = range(self.apart, batch.dense.shape[-1])
+        return jnp.asarray(np.array([[target, *others] for target in range(self.apart)], np.int32))
+
+
+def _select(
+    batch: Sequences, typical_change: Float[Array, " signals"], columns: Int[Array, " chosen"]
+) -> tuple[Sequences, Float[Array, " chosen"]]:
+    chosen = {name: getattr(batch, name)[..., columns] for name in ("dense", "observed", "origin")}
+    return batch._replace(**chosen), typical_change[columns]
+
+
+def _no_trace(inputs: Step) -> Trace:
+    """What a network without cells passes on: a constant, which leaves the head a bias."""
+    return Trace(jnp.zeros((*inputs.dense.shape[:2], 1), inputs.dense.dtype), {})
 
 
 def _fold(inputs: Step, cell: Cell) -> Step:
     """Move the inputs that `cell` has no special use for into `dense`."""
-    if inputs.coefficients is None or "coefficients" in cell.reads:
-        return inputs
-    levels = jax.lax.collapse(inputs.coefficients, 2)
-    return inputs._replace(dense=jnp.concatenate([levels, inputs.dense], -1), coefficients=None)
-
-
-def _drop_units(trace: Trace, key: PRNGKeyArray, rate: Float[Array, ""]) -> Trace:
-    """Dropout with one mask for all steps of a series (Gal and Ghahramani, 2016)."""
-    batch, _, units = trace.outputs.shape
-    kept = jax.random.uniform(key, (batch, 1, units)) >= rate
-    return trace._replace(outputs=jnp.where(kept, trace.outputs / (1 - rate), 0))
+    folded = [inputs.dense]
+    if inputs.coefficients is not None and "coefficients" not in cell.reads:
+        folded.append(jax.lax.collapse(inputs.coefficients, 2))
+        inputs = inputs._replace(coefficients=None)
+    if inputs.sparse is not None and inputs.present is not None and "sparse" not in cell.reads:
+        folded += [inputs.sparse, inputs.present.astype(inputs.sparse.dtype)]
+        inputs = inputs._replace(sparse=None, present=None)
+    if inputs.delta is not None and "delta" not in cell.reads:
+        folded.append(jnp.log1p(inputs.delta))
+        inputs = inputs._replace(delta=None)
+    return inputs._replace(dense=jnp.concatenate(folded, axis=-1))

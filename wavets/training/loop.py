@@ -1,20 +1,22 @@
 """The training loop: rounds of jitted steps, with early stopping between them."""
 
 import dataclasses
-from typing import NamedTuple
+import time
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from tqdm.auto import tqdm
 
 from wavets.cells.base import Params
-from wavets.errors import DivergedError
-from wavets.training import steps
-from wavets.training.batches import Corpus, Spans, tile_windows
+from wavets.training import devices, steps
+from wavets.training.feeder import Data, Feeder
+from wavets.training.objective import Tally
 
-MAX_VALIDATION_WINDOWS = 2048
+# A round is taken in pieces of about this long, so that a checkpoint or Ctrl-C never waits.
+PIECE_SECONDS = 2.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,55 +24,125 @@ class Schedule:
     steps: int
     validate_every: int
     patience: int  # rounds without a better validation error; 0 never stops early
-    progress: bool
+    progress: bool = False
+    devices: int = 0  # at most; 0 uses all
+    device_megabytes: float = 1024
 
 
-class Data(NamedTuple):
-    corpus: Corpus
-    train: Spans
-    validation: Spans
-    typical_change: Float[np.ndarray, " signals"]
+class Members(NamedTuple):
+    """The networks to train side by side. None of them affects another."""
+
+    streams: Int[np.ndarray, "members 2"]  # a seed, and a number within its ensemble
+    rates: steps.Rates
+
+
+class Progress(NamedTuple):
+    """All that training needs in order to go on. A member that has ended keeps its best."""
+
+    step: int
+    learner: steps.Learner
+    best: Params
+    best_error: Float[np.ndarray, " members"]
+    stale: Int[np.ndarray, " members"]
+    diverged_at: Int[np.ndarray, " members"]  # 0 if it never did
+    ended: Bool[np.ndarray, " members"]
+    history: dict[str, Float[np.ndarray, "rounds members"]]
+
+
+class Checkpoint(Protocol):
+    def restore(self, start: Progress) -> Progress:
+        """Where an earlier run of the same job got to, or else `start`."""
+
+    def offer(self, fetch: Callable[[], Progress], is_last: bool) -> None:
+        """Called between pieces of work. It may save what `fetch` gives, and it may raise."""
 
 
 def train(
-    problem: steps.Problem, rates: steps.Rates, schedule: Schedule, data: Data, seed: int
-) -> tuple[Params, list[dict[str, float]]]:
-    """Train one network for each entry of `rates`. Returns their best weights and the history."""
-    members = len(rates.learning_rate)
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(seed), jnp.arange(members))
-    windows = tile_windows(
-        data.validation, problem.batch_size, problem.window, MAX_VALIDATION_WINDOWS
+    problem: steps.Problem,
+    members: Members,
+    schedule: Schedule,
+    data: Data,
+    checkpoint: Checkpoint | None = None,
+) -> Progress:
+    mesh = devices.make_mesh(len(members.streams), schedule.devices)
+    feeder = Feeder(problem, mesh, data, schedule.device_megabytes * 1e6)
+    progress = start(problem, members, data)
+    progress = checkpoint.restore(progress) if checkpoint else progress
+    learner, rates = devices.put((progress.learner, members.rates), mesh, devices.BY_MEMBER)
+    every, step, piece, drawn = schedule.validate_every, int(progress.step), 1, -1
+
+    def fetch() -> Progress:
+        return progress._replace(step=step, learner=devices.fetch(learner))
+
+    is_quiet = not schedule.progress or jax.process_index() > 0
+    with tqdm(total=schedule.steps, initial=step, unit="step", disable=is_quiet) as bar:
+        while step < schedule.steps and not progress.ended.all():
+            if drawn != step // every:
+                drawn = step // every
+                corpus, draw = feeder.round(members.streams, drawn, every)
+            round_stop = min((drawn + 1) * every, schedule.steps)
+            stop, began = min(step + piece, round_stop), time.monotonic()
+            bounds = devices.put(np.array([step, stop, schedule.steps], np.int32), mesh, devices.EVERYWHERE)
+            learner = steps.advance(problem, mesh, learner, rates, corpus, draw, bounds)
+            jax.block_until_ready(learner)
+            pace = (stop - step) / (time.monotonic() - began + 1e-6)
+            piece = devices.as_first_host(int(np.clip(pace * PIECE_SECONDS, 1, every)))
+            bar.update(stop - step)
+            step = stop
+            if step == round_stop:
+                sums = steps.validate(problem, mesh, learner.average, *feeder.validation)
+                progress = _review(problem, schedule, fetch(), *devices.fetch(sums))
+                zeros = devices.put(np.zeros_like(progress.learner.loss_sum), mesh, devices.BY_MEMBER)
+                learner = learner._replace(loss_sum=zeros)
+                bar.set_postfix(validation=f"{progress.best_error.min():.4g}", refresh=False)
+            if checkpoint:
+                checkpoint.offer(fetch, step == schedule.steps or bool(progress.ended.all()))
+        if step < schedule.steps:
+            bar.set_description("stopped early")
+    return progress
+
+
+def start(problem: steps.Problem, members: Members, data: Data) -> Progress:
+    zero, count = np.zeros(1, np.int32), len(members.streams)
+    batch = data.corpus.take(zero, zero, zero + 1, 1, problem.reach)
+    learners = [
+        jax.device_get(steps.initialize(problem.network, seed, number, batch, data.typical_change))
+        for seed, number in members.streams.astype(np.int32)
+    ]
+    learner = jax.tree.map(lambda *each: np.stack(each), *learners)
+    never = np.zeros(count, np.int64)
+    return Progress(0, learner, learner.average, np.full(count, np.inf), never, never, never > 0, {})
+
+
+def _review(
+    problem: steps.Problem,
+    schedule: Schedule,
+    progress: Progress,
+    loss: Tally,
+    statistics: np.ndarray,
+    firing: dict[str, Tally],
+) -> Progress:
+    """Record a round, keep the weights that improved, and end the members that are done."""
+    going, taken = ~progress.ended, (progress.step - 1) % schedule.validate_every + 1
+    error = np.array([problem.objective.error(member) for member in statistics])
+    means = {name: np.asarray(x.total / np.maximum(x.weight, 1e-30)) for name, x in ({"validation_loss": loss} | firing).items()}
+    row = {"step": progress.step, "loss": progress.learner.loss_sum / taken, **means, "validation_error": error}
+    history = {
+        name: np.vstack([*progress.history.get(name, ()), np.where(going, value, np.nan)])
+        for name, value in row.items()
+    }
+    diverged = going & ~np.isfinite([row["loss"], means["validation_loss"], error]).all(axis=0)
+    improved = going & ~diverged & (error < progress.best_error)
+    stale = np.where(improved, 0, progress.stale + 1)
+
+    def keep(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        return np.where(improved.reshape(-1, *[1] * (old.ndim - 1)), new, old)
+
+    return progress._replace(
+        best=jax.tree.map(keep, progress.best, progress.learner.average),
+        best_error=keep(progress.best_error, error),
+        stale=stale,
+        diverged_at=np.where(diverged, progress.step, progress.diverged_at),
+        ended=progress.ended | diverged | (stale >= (schedule.patience or np.inf)),
+        history=history,
     )
-    corpus, spans, windows = jax.device_put((data.corpus, data.train, windows))
-    learner = steps.initialize(problem, keys, corpus, data.typical_change)
-    best = jax.device_get(learner.average)
-    best_errors, stale = np.full(members, np.inf), np.zeros(members, int)
-    history = []
-    with tqdm(total=schedule.steps, unit="step", disable=not schedule.progress) as bar:
-        for first in range(0, schedule.steps, schedule.validate_every):
-            stop = min(first + schedule.validate_every, schedule.steps)
-            bounds = np.array([first, stop, schedule.steps], np.int32)
-            learner, losses, errors = steps.advance(problem, learner, rates, corpus, spans, bounds)
-            validation = np.asarray(steps.validate(problem, learner.average, corpus, windows))
-            if not np.isfinite([losses, validation]).all():
-                raise DivergedError(
-                    f"The loss stopped being finite between steps {first} and {stop}. Lower "
-                    f"train.learning_rate (now {float(rates.learning_rate[0]):g}), and look for "
-                    "extreme values in the data, such as a placeholder for missing ones."
-                )
-            improved = validation < best_errors
-            best = _replace_members(best, jax.device_get(learner.average), improved)
-            best_errors, stale = np.minimum(validation, best_errors), np.where(improved, 0, stale + 1)
-            measures = {"loss": losses, "train_error": errors, "validation_error": validation}
-            means = {name: float(np.mean(value)) for name, value in measures.items()}
-            history.append({"step": stop, **means})
-            bar.set_postfix(validation=f"{validation.mean():.4g}", refresh=False)
-            bar.update(stop - first)
-            if schedule.patience and stale.min() >= schedule.patience:
-                bar.set_description("stopped early")
-                break
-    return best, history
-
-
-def _replace_members(old: Params, new: Params, chosen: Bool[np.ndarray, " members"]) -> Params:
-    return jax.tree.map(lambda a, b: np.where(chosen.reshape(-1, *[1] * (a.ndim - 1)), b, a), old, new)

@@ -1,18 +1,21 @@
-"""The jitted pieces of training. Every array here has a leading axis of ensemble members."""
+"""The jitted pieces of training. Their arrays have a leading axis of ensemble members."""
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int
 
 from wavets.cells.base import Params
-from wavets.networks import Network, Training
-from wavets.training.batches import Corpus, Spans, sample_windows
-from wavets.training.losses import Objective, Tally
+from wavets.networks import Network, Output, Training
+from wavets.sequences import Sequences
+from wavets.training import devices
+from wavets.training.batches import Corpus, Spans
+from wavets.training.objective import Objective, Tally, Truth
 
 WARMUP_SHARE = 0.03
 FINAL_RATE_SHARE = 0.05
@@ -26,71 +29,110 @@ class Problem:
     objective: Objective
     batch_size: int
     window: int
+    settle: int = 0  # the steps at the start of a window that are read but not scored
+    drops_units: bool = False
+    drops_features: bool = False
+
+    @property
+    def lead(self) -> int:
+        return self.network.front_end.lags
+
+    @property
+    def reach(self) -> int:
+        return self.objective.offsets[-1]
 
 
 class Rates(NamedTuple):
-    """Settings that are plain numbers to the compiled program."""
+    """Settings that are plain numbers to the compiled program, so members may differ in them."""
 
-    learning_rate: Float[Array, "*members"]
-    weight_decay: Float[Array, "*members"]
-    dropout: Float[Array, "*members"]
-    clip_norm: Float[Array, "*members"]
-    averaging: Float[Array, "*members"]
+    learning_rate: Any
+    weight_decay: Any
+    dropout: Any
+    feature_dropout: Any
+    clip_norm: Any
+    averaging: Any
 
 
 class Learner(NamedTuple):
     params: Params
     average: Params  # the moving average of params, which is what gets validated and kept
     optimizer: optax.OptState
-    key: PRNGKeyArray
+    loss_sum: Float[Array, "*members"]  # since the last validation
 
 
-@functools.partial(jax.jit, static_argnums=0)
+class Draw(NamedTuple):
+    """The batches of one round, as `[member, step, window]` arrays."""
+
+    windows: Spans
+    seeds: Any
+
+
+@functools.partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
 def initialize(
-    problem: Problem, keys: PRNGKeyArray, corpus: Corpus, typical_change: Float[Array, " signals"]
+    network: Network,
+    seed: Int[Array, ""],
+    member: Int[Array, ""],
+    batch: Sequences,
+    typical_change: Float[Array, " signals"],
 ) -> Learner:
-    def one(key: PRNGKeyArray) -> Learner:
-        init_key, key = jax.random.split(key)
-        zero = jnp.zeros(1, jnp.int32)
-        params = problem.network.init(init_key, corpus.take(zero, zero, zero + 1, 1), typical_change)
-        return Learner(params, params, _optimizer(1.0, 0.0, 1.0).init(params), key)
-
-    return jax.vmap(one)(keys)
+    """One member before training. It runs once, so quick compilation beats quick code."""
+    params = network.init(jax.random.fold_in(jax.random.key(seed), member), batch, typical_change)
+    return Learner(params, params, _optimizer(1.0, 0.0, 1.0).init(params), jnp.zeros((), batch.dense.dtype))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def advance(
     problem: Problem,
+    mesh: Mesh,
     learner: Learner,
     rates: Rates,
     corpus: Corpus,
-    spans: Spans,
+    draw: Draw,
     steps: Int[Array, " 3"],
-) -> tuple[Learner, Float[Array, " members"], Float[Array, " members"]]:
-    """Take optimiser steps `first` up to `stop` of `total`. Returns their mean loss and error."""
-    first, stop, total = steps
+) -> Learner:
+    """Take optimiser steps `first` up to `stop` of `total`, all within the round of `draw`."""
 
-    def one(learner: Learner, rates: Rates) -> tuple[Learner, Array, Array]:
-        def body(step: Array, carry: tuple[Learner, Array]) -> tuple[Learner, Array]:
-            learner, measures = _step(problem, carry[0], rates, corpus, spans, step, total)
-            return learner, carry[1] + measures / (stop - first)
+    def on_device(learner: Learner, rates: Rates, corpus: Corpus, draw: Draw, steps: Array) -> Learner:
+        first, stop, total = steps
 
-        zeros = jnp.zeros(2, corpus.fields["dense"].dtype)
-        learner, (loss, error) = jax.lax.fori_loop(first, stop, body, (learner, zeros))
-        return learner, loss, error
+        def one(learner: Learner, rates: Rates, draw: Draw) -> Learner:
+            def body(step: Array, learner: Learner) -> Learner:
+                batch = jax.tree.map(lambda x: x[step % len(x)], draw)
+                return _step(problem, learner, rates, corpus, batch, step, total)
 
-    return jax.vmap(one)(learner, rates)
+            return jax.lax.fori_loop(first, stop, body, learner)
+
+        return devices.each_member(one, learner, rates, draw)
+
+    each, whole = devices.BY_MEMBER, devices.EVERYWHERE
+    specs = (each, each, whole, devices.TRAINING_WINDOWS, whole)
+    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=each, check_vma=False)
+    return sharded(learner, rates, corpus, draw, steps)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def validate(
-    problem: Problem, params: Params, corpus: Corpus, windows: Spans
-) -> Float[Array, " members"]:
-    def one(params: Params) -> Array:
-        errors = jax.lax.map(lambda batch: _measure(problem, params, corpus, batch)[1], windows)
-        return jax.tree.map(jnp.sum, errors).mean
+    problem: Problem, mesh: Mesh, params: Params, corpus: Corpus, windows: Spans
+) -> tuple[Tally, Array, dict[str, Tally]]:
+    """The loss, the objective's statistics and the firing rates, summed over all windows."""
 
-    return jax.vmap(one)(params)
+    def measure(params: Params, corpus: Corpus, windows: Spans) -> tuple:
+        output, batch, truth = _predict(problem, params, corpus, windows)
+        seen = (output.prediction, batch, truth)
+        layers = jnp.moveaxis(output.probes.get("boundary", batch.dense[..., :0]), -1, 0)
+        firing = {f"firing_rate_{i + 1}": Tally.of(x, batch.valid) for i, x in enumerate(layers)}
+        return problem.objective.losses(*seen)[0], problem.objective.statistics(*seen), firing
+
+    def on_device(params: Params, corpus: Corpus, windows: Spans) -> tuple:
+        def one(params: Params) -> tuple:
+            sums = jax.lax.map(functools.partial(measure, params, corpus), windows)
+            return jax.tree.map(lambda x: x.sum(axis=0), sums)
+
+        return jax.lax.psum(devices.each_member(one, params), devices.BATCH)
+
+    each, specs = devices.BY_MEMBER, (devices.BY_MEMBER, devices.EVERYWHERE, devices.VALIDATION_WINDOWS)
+    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=each, check_vma=False)
+    return sharded(params, corpus, windows)
 
 
 def _step(
@@ -98,41 +140,51 @@ def _step(
     learner: Learner,
     rates: Rates,
     corpus: Corpus,
-    spans: Spans,
+    draw: Draw,
     step: Int[Array, ""],
     total: Int[Array, ""],
-) -> tuple[Learner, Float[Array, " 2"]]:
-    batch_key, dropout_key = jax.random.split(jax.random.fold_in(learner.key, step))
-    windows = sample_windows(batch_key, spans, problem.batch_size, problem.window)
-    progress = ((step + 1) / total).astype(jnp.float32)
-    training = Training(dropout_key, progress, rates.dropout)
+) -> Learner:
+    progress = (step + 1).astype(jnp.float32) / total.astype(jnp.float32)
+    training = Training(
+        draw.seeds,
+        progress,
+        rates.dropout if problem.drops_units else None,
+        rates.feature_dropout if problem.drops_features else None,
+    )
 
-    def mean_loss(params: Params) -> tuple[Array, Array]:
-        loss, error = _measure(problem, params, corpus, windows, training)
-        return loss.mean, error.mean
+    def share_of_loss(params: Params) -> tuple[Array, Array]:
+        output, batch, truth = _predict(problem, params, corpus, draw.windows, training)
+        totals, weights = jnp.array(problem.objective.losses(output.prediction, batch, truth)).T
+        weights = jax.lax.psum(jax.lax.stop_gradient(weights), devices.BATCH)
+        shares = totals / jnp.where(weights > 0, weights, 1)
+        return shares.sum(), shares[0]
 
-    (loss, error), gradients = jax.value_and_grad(mean_loss, has_aux=True)(learner.params)
-    learning_rate = rates.learning_rate * _schedule(progress)
-    optimizer = _optimizer(learning_rate, rates.weight_decay, rates.clip_norm)
+    shares = jax.grad(share_of_loss, has_aux=True)(learner.params)
+    gradients, loss = jax.lax.psum(shares, devices.BATCH)
+    optimizer = _optimizer(rates.learning_rate * _schedule(progress), rates.weight_decay, rates.clip_norm)
     updates, optimizer_state = optimizer.update(gradients, learner.optimizer, learner.params)
-    params = optax.apply_updates(learner.params, updates)
+    params: Any = optax.apply_updates(learner.params, updates)
     # The average spans a share of the steps so far, so it forgets the random start at once.
     pull = 1 / (1 + rates.averaging * step.astype(jnp.float32))
     average = jax.tree.map(lambda old, new: old + pull * (new - old), learner.average, params)
-    return Learner(params, average, optimizer_state, learner.key), jnp.stack([loss, error])
+    return Learner(params, average, optimizer_state, learner.loss_sum + loss)
 
 
-def _measure(
-    problem: Problem,
-    params: Params,
-    corpus: Corpus,
-    windows: Spans,
-    training: Training | None = None,
-) -> tuple[Tally, Tally]:
-    batch = corpus.take(windows.series, windows.start, windows.stop, problem.window)
-    rows = windows.start[:, None] + jnp.arange(problem.window)[None]
-    _, output = problem.network.apply(params, batch, training=training)
-    return problem.objective(output.prediction, batch, batch.valid & (rows >= windows.scored[:, None]))
+def _predict(
+    problem: Problem, params: Params, corpus: Corpus, windows: Spans, training: Training | None = None
+) -> tuple[Output, Sequences, Truth]:
+    series, start, scored, stop, limit = windows
+    offsets, lead = problem.objective.offsets, None
+    batch = corpus.take(series, start, stop, problem.window, problem.reach)
+    if problem.lead:
+        lead = corpus.take(series, jnp.maximum(start - problem.lead, 0), start, problem.lead)
+    _, output = problem.network.apply(params, batch, training=training, lead=lead)
+
+    position = start[:, None] + jnp.arange(problem.window, dtype=start.dtype)[None]
+    inside = position[..., None] + jnp.array([[offsets]], start.dtype) < limit[:, None, None]
+    counted = inside & (batch.valid & (position >= scored[:, None]))[..., None]
+    values = corpus.ahead(problem.objective.field, corpus.rows(series, start, problem.window), offsets)
+    return output, batch, Truth(values, counted)
 
 
 def _schedule(progress: Float[Array, ""]) -> Float[Array, ""]:

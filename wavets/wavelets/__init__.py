@@ -6,6 +6,7 @@ from wavets.wavelets.stepwise import (
     held_vectors,
     isdwt_step,
     newest_sample_weights,
+    sample_vector,
     sdwt_init,
     sdwt_step,
 )
@@ -19,6 +20,7 @@ __all__ = [
     "isdwt_step",
     "level_names",
     "newest_sample_weights",
+    "sample_vector",
     "sdwt",
     "sdwt_init",
     "sdwt_step",

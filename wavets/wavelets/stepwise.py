@@ -45,6 +45,12 @@ def newest_sample_weights(level: int, dtype: DTypeLike = float) -> Float[Array, 
     return jnp.array(weights, dtype)
 
 
+def sample_vector(change: Float[Array, "*batch"], level: int) -> Float[Array, "*batch levels"]:
+    """`v * change`: how the Haar `c[t]` moves when `x[t]` alone moves by `change`."""
+    weights = newest_sample_weights(level, change.dtype)
+    return change[..., None] * jnp.broadcast_to(weights, (*change.shape, level + 1))
+
+
 def sdwt_init(
     first: Float[ArrayLike, "*batch"], level: int, wavelet: str = "haar"
 ) -> Float[Array, "*batch history"]:

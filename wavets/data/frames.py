@@ -1,0 +1,182 @@
+"""Bring a user's DataFrame to one shape: a row a time, with a column a variable."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float64
+
+from wavets.data.dates import parse_times
+from wavets.errors import WavetsError, listing, unknown
+
+ID, TIME, TARGET, LABEL, SPLIT = "unique_id", "ds", "y", "label", "split"
+SINGLE_SERIES_ID = "series"
+# Lower-case names that are taken for a role when the config names no column for it.
+ID_NAMES = (
+    *(ID, "id", "series", "series_id", "item_id", "patient_id", "patient"),
+    *("record_id", "recordid", "stay_id", "subject_id", "sensor_id"),
+)
+TIME_NAMES = (
+    *(TIME, "timestamp", "datetime", "date_time", "date", "time", "charttime"),
+    *("period", "quarter", "month", "year", "t"),
+)
+VARIABLE_NAMES = ("variable", "parameter", "feature", "metric")
+VALUE_NAMES = ("value", "valuenum")
+
+
+def as_frame(data: pd.DataFrame | pd.Series) -> pd.DataFrame:
+    """A frame with text column names, and with any time stamps or ids of its index as columns."""
+    if isinstance(data, pd.Series):
+        data = data.to_frame(TARGET if data.name is None else data.name)
+    if not isinstance(data, pd.DataFrame):
+        raise WavetsError(
+            f"Expected a pandas DataFrame, not {type(data).__name__}. "
+            "Use wavets.read_table for a file, or pd.DataFrame({'y': values}) for an array."
+        )
+    if isinstance(data.index, pd.DatetimeIndex | pd.PeriodIndex) and TIME not in data:
+        data = data.rename_axis(data.index.name or TIME)
+    named = [name for name in data.index.names if name is not None and name not in data]
+    frame = (data.reset_index(named) if named else data).reset_index(drop=True).rename(columns=str)
+    if frame.columns.has_duplicates:
+        repeated = frame.columns[frame.columns.duplicated()].unique()
+        raise WavetsError(f"More than one column is called {listing(repeated)}.")
+    if frame.empty:
+        raise WavetsError("The data has no rows.")
+    return frame
+
+
+def plain_name(name: str) -> str:
+    """A column's name without its letter case and spacing.
+
+    >>> plain_name(" Patient ID ")
+    'patient_id'
+    """
+    return "_".join(name.lower().replace("_", " ").split())
+
+
+def match_column(frame: pd.DataFrame, name: str) -> str | None:
+    """The column called `name`, or else the only one that differs just in case and spacing."""
+    alike = [column for column in frame.columns if plain_name(column) == plain_name(name)]
+    return name if name in frame else alike[0] if len(alike) == 1 else None
+
+
+def require_column(frame: pd.DataFrame, name: str, setting: str) -> str:
+    if (column := match_column(frame, name)) is None:
+        raise unknown(f"column for {setting}:", name, list(frame.columns))
+    return column
+
+
+def find_column(frame: pd.DataFrame, name: str | None, usual: Sequence[str]) -> str | None:
+    """The column called `name`, which `read_table` may have renamed, or one with a usual name."""
+    if name is not None:
+        if usual[0] in frame and match_column(frame, name) is None:
+            return usual[0]
+        return require_column(frame, name, usual[0])
+    return next(filter(None, (match_column(frame, name) for name in usual)), None)
+
+
+def series_keys(frame: pd.DataFrame, id: str | None, time: str | None) -> pd.DataFrame:
+    """`unique_id` and `ds` of each row, sorted, and indexed by the row's place in the frame."""
+    ids = frame[id] if id else pd.Series(SINGLE_SERIES_ID, frame.index)
+    if ids.isna().any():
+        raise WavetsError(f"Column {id!r} has no id in data row {np.argmax(ids.isna()) + 1}.")
+    if isinstance(ids.dtype, pd.CategoricalDtype):
+        ids = ids.astype(ids.cat.categories.dtype)
+    times = parse_times(frame[time]) if time else ids.groupby(ids).cumcount()
+    if times.isna().any():
+        # A series without events has one row, for its label and static values, and needs no time.
+        undated = times.isna() & (ids.duplicated(keep=False) | times.isna().all())
+        if undated.any():
+            row = int(np.argmax(undated))
+            raise WavetsError(f"Series {ids[row]!r} has no {time!r} in data row {row + 1}.")
+        times = times.fillna(times.min())
+    return pd.DataFrame({ID: ids, TIME: times}).sort_values([ID, TIME], kind="stable")
+
+
+def widen(frame: pd.DataFrame, keys: list[str], variable: str, value: str) -> pd.DataFrame:
+    """An event log with a column for each variable. Repeated measurements keep a row each."""
+    names = frame[variable].astype("string").str.strip().replace("", pd.NA)
+    if nameless := int((names.isna() & frame[value].notna()).sum()):
+        warnings.warn(f"{nameless} values have no {variable!r}, and are not used.", stacklevel=2)
+    others = frame.drop(columns=[variable, value])
+    if clashes := sorted(set(names.dropna()) & set(others.columns)):
+        raise WavetsError(f"{listing(clashes)} is both a column and a name in {variable!r}.")
+    by = [frame[key] for key in keys]
+    repeat = names.groupby([*by, names], dropna=False).cumcount()
+    rows = names.groupby([*by, repeat], dropna=False, sort=False).ngroup()
+    columns = {}
+    for name, values in frame[value].groupby(names):
+        numbers = pd.to_numeric(values, errors="coerce")
+        chosen = numbers if numbers.count() > values.count() / 2 and numbers.count() == values.count() else values
+        columns[name] = chosen.set_axis(rows[values.index])
+    wide = others.groupby(rows).first()
+    return wide.join(pd.DataFrame(columns)).reset_index(drop=True)
+
+
+def join_static(frame: pd.DataFrame, static: pd.DataFrame, id: str | None = None) -> pd.DataFrame:
+    """`frame` with the labels and static values of a second table, which has a row a series.
+
+    A series that only the second table has is kept, as one row without a time.
+    """
+    frame, static = as_frame(frame), as_frame(static)
+    left, right = find_column(frame, id, ID_NAMES), find_column(static, id, ID_NAMES)
+    if left is None or right is None:
+        raise WavetsError("Both tables need a column of series ids. Name it with data.id.")
+    static = static.rename(columns={right: left})
+    if frame[left].dtype != static[left].dtype:
+        frame, static = frame.astype({left: str}), static.astype({left: str})
+    if (repeated := static[left][static[left].duplicated()]).size:
+        raise WavetsError(f"The static table has more than one row for {listing(repeated.unique())}.")
+    if shared := sorted(set(frame.columns) & set(static.columns) - {left}):
+        raise WavetsError(f"Both tables have a column {listing(shared)}. Drop one of them.")
+    if not static[left].isin(frame[left]).any():
+        raise WavetsError(
+            f"The tables share no id: {listing(frame[left].unique(), 3)} "
+            f"against {listing(static[left], 3)}."
+        )
+    return frame.merge(static, on=left, how="outer")
+
+
+def numbers_in(column: pd.Series) -> Float64[np.ndarray, " rows"]:
+    if column.dtype.kind in "mMc":
+        raise WavetsError(f"Column {column.name!r} holds {column.dtype} values, not real numbers.")
+    numbers = pd.to_numeric(column, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+    is_text = np.isnan(numbers) & column.notna().to_numpy()
+    if is_text.any():
+        row = int(np.argmax(is_text))
+        raise WavetsError(
+            f"Column {column.name!r} must hold numbers, but data row {row + 1} has the text "
+            f"{column.iloc[row]!r}. If that marks a missing value, add it to data.na_values."
+        )
+    if np.isinf(numbers).any():
+        raise WavetsError(
+            f"Column {column.name!r} has an infinite value in data row "
+            f"{np.argmax(np.isinf(numbers)) + 1}. Correct it, or leave it empty to mark it missing."
+        )
+    return numbers
+
+
+def category_codes(column: pd.Series, categories: Sequence[object]) -> np.ndarray:
+    """Each value's place among `categories`: -1 if it is missing, and -2 if it is not among them."""
+    codes, values = pd.factorize(column)
+    places = {_spelling(category): place for place, category in enumerate(categories)}
+    return np.array([*(places.get(_spelling(value), -2) for value in values), -1])[codes]
+
+
+def categories_of(column: pd.Series) -> tuple:
+    """The distinct values, sorted, as plain Python values. 1.0 and 1 are the same."""
+    values = {_plain(value) for value in column.dropna().unique()}
+    return tuple(sorted(values, key=lambda value: (isinstance(value, str), value)))
+
+
+def _plain(value: object) -> object:
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value if isinstance(value, int | float) else str(value)
+
+
+def _spelling(value: object) -> str:
+    plain = _plain(value)
+    return str(int(plain) if isinstance(plain, bool) else plain)

@@ -1,0 +1,74 @@
+"""A history with the rows to forecast added at its end."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from wavets.data import frames
+from wavets.data.frames import ID, TIME
+from wavets.data.schema import Schema
+from wavets.data.table import Table
+from wavets.errors import WavetsError, listing
+
+MAX_HORIZON = 100_000
+
+
+def extend(
+    data: pd.DataFrame, schema: Schema, horizon: int | None, future: pd.DataFrame | None
+) -> tuple[Table, Int[np.ndarray, " series"]]:
+    """The table, and the row at which each series' history ends."""
+    if horizon and horizon > MAX_HORIZON:
+        raise WavetsError(f"The horizon is {horizon}, and the limit is {MAX_HORIZON}.")
+    past = Table.from_frame(data, schema)
+    counts = np.add.reduceat(~np.isnan(past.targets), past.first_row)
+    for series, column in np.argwhere(counts == 0)[:1]:
+        raise WavetsError(
+            f"Series {listing([past.ids[series]])} has no value of {schema.targets[column]!r} to forecast from."
+        )
+    if future is None and schema.known:
+        raise WavetsError(
+            f"The model needs {listing(schema.known)} for the steps to forecast. "
+            "Pass them as `future`, or with --future."
+        )
+    ahead = _steps_ahead(past, horizon or 1) if future is None else _given(past, future, horizon)
+    table = past.followed_by(ahead)
+    cutoffs = table.first_row + past.lengths - 1
+    is_ahead = np.arange(len(table.values)) > cutoffs[table.series]
+    lacking = np.isnan(table.values[:, schema.place("known")]) & is_ahead[:, None]
+    for row, column in np.argwhere(lacking)[:1]:
+        raise WavetsError(f"{table.where(row)} has no future value of {schema.features('known')[column]!r}.")
+    return table, cutoffs
+
+
+def _steps_ahead(past: Table, horizon: int) -> pd.DataFrame:
+    last = past.last_row.repeat(horizon)
+    steps = np.tile(np.arange(1, horizon + 1), len(past.ids))
+    return pd.DataFrame(past.keys(last) | {TIME: past.schema.clock.shift(past.times[last], steps)})
+
+
+def _given(past: Table, data: pd.DataFrame, horizon: int | None) -> pd.DataFrame:
+    """The user's future rows. Without ids they serve every series; without times they follow on."""
+    schema, future = past.schema, frames.as_frame(data)
+    id = frames.find_column(future, schema.id if schema.id in future else None, frames.ID_NAMES)
+    time = frames.find_column(future, schema.time if schema.time in future else None, frames.TIME_NAMES)
+    known = {frames.require_column(future, name, "the future"): name for name in schema.known}
+    if id is None:
+        future, id = pd.DataFrame({ID: past.ids}).merge(future, how="cross"), ID
+    keys = frames.series_keys(future, id, time)
+    keys = keys[keys[ID].isin(past.ids)]
+    owner, step = past.ids.get_indexer(keys[ID]), keys.groupby(ID).cumcount().to_numpy() + 1
+    last = past.times[past.last_row[owner]]
+    if time is None:
+        keys[TIME] = schema.clock.shift(last, step)
+    try:
+        is_early = (pd.Index(keys[TIME]) <= last) | keys.duplicated()
+    except TypeError:
+        raise WavetsError(f"The future has {keys[TIME].dtype} times, but the history {last.dtype}.") from None
+    if is_early.any():
+        series, stamp = keys[is_early].iloc[0]
+        raise WavetsError(f"The future time {stamp} of {listing([series])} repeats, or is not after its history.")
+    counts = np.bincount(owner, minlength=len(past.ids))
+    if (counts < (horizon or 1)).any():
+        short = past.ids[counts < (horizon or 1)]
+        raise WavetsError(f"The future has fewer than {horizon or 1} rows for {listing(short)}.")
+    return keys.join(future[list(known)].rename(columns=known))[step <= (horizon or np.inf)]

@@ -1,0 +1,44 @@
+"""Find the length of a season."""
+
+import numpy as np
+from jaxtyping import Float64
+
+from wavets.data.table import Table
+
+LONGEST_SEASON, SEASONS_NEEDED = 400, 3
+# The correlation between changes one season apart. A calendar's own cycle needs less evidence.
+CALENDAR_CORRELATION, BARE_CORRELATION = 0.1, 0.3
+MOST_SERIES, MOST_ROWS = 64, 20_000
+
+
+def find_season(table: Table) -> int:
+    """The steps in the shortest cycle that the targets plainly follow, or 1."""
+    longest = min(int(np.median(table.lengths)) // SEASONS_NEEDED, LONGEST_SEASON)
+    if not table.schema.clock.regular or longest < 2:
+        return 1
+    chosen = np.unique(np.linspace(0, len(table.ids) - 1, MOST_SERIES).astype(int))
+    signals = [x for series in chosen for x in table.targets[table.rows_of(series)][-MOST_ROWS:].T]
+    noise = 4 / np.sqrt(sum(map(len, signals)))
+    for season in (round(steps) for steps in table.schema.clock.cycles().values()):
+        if season <= longest:
+            # Changes over a twelfth of the season, since single steps of a long one are all noise.
+            correlation = _change_correlation(signals, max(season // 12, 1), season)
+            if correlation[season] > max(CALENDAR_CORRELATION, noise, correlation[season // 2]):
+                return season
+    correlation = _change_correlation(signals, 1, longest + 1)
+    # A smooth series correlates with itself at short lags. A season is a peak after a trough.
+    rise = np.minimum(correlation, correlation - np.minimum.accumulate(correlation))
+    is_peak = (np.diff(rise, prepend=1) > 0) & (np.diff(rise, append=2) <= 0)
+    strong = is_peak & (rise > max(BARE_CORRELATION, noise, 0.8 * rise.max()))
+    return int(np.argmax(strong)) or 1
+
+
+def _change_correlation(signals: list[np.ndarray], span: int, lags: int) -> Float64[np.ndarray, " lags"]:
+    correlations = []
+    for signal in signals:
+        changes = signal[span:] - signal[:-span]
+        changes = np.nan_to_num(changes - np.nan_to_num(changes).sum() / max(len(changes), 1))
+        size = len(changes) + lags + 1
+        covariance = np.fft.irfft(np.abs(np.fft.rfft(changes, size)) ** 2, size)[: lags + 1]
+        correlations.append(covariance / (covariance[0] or 1))
+    return np.mean(correlations, axis=0)

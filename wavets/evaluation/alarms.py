@@ -1,0 +1,137 @@
+"""From class probabilities to change points, and how well those match the true ones."""
+
+import itertools
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from wavets.data.table import Table
+from wavets.errors import WavetsError
+
+THRESHOLDS = (0.5, 0.7, 0.8, 0.9, 0.95, 0.99)
+PERSISTENCES = (1, 2, 4, 8, 16, 32, 64, 128)
+DEFAULT_PERIOD_STEPS = 1000
+Regimes = Int[np.ndarray, " rows"]
+
+
+class AlarmRule(NamedTuple):
+    """The regime changes once another class has held `threshold` for `persistence` steps."""
+
+    threshold: float = 0.5
+    persistence: int = 1
+
+    def regimes(self, probabilities: Float[np.ndarray, "rows classes"], position: Int[np.ndarray, " rows"]) -> Regimes:
+        """The regime at each row, or -1 until the first has been established."""
+        rows = np.arange(len(position))
+        sure = np.where(probabilities.max(axis=1) >= self.threshold, probabilities.argmax(axis=1), -1)
+        begins = (position == 0) | (sure != np.roll(sure, 1))
+        run = rows - np.maximum.accumulate(np.where(begins, rows, 0)) + 1
+        return _held(np.where(run >= self.persistence, sure, -1), position)
+
+
+def change_rows(regimes: Regimes, position: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " changes"]:
+    before = np.roll(regimes, 1)
+    return np.flatnonzero((position > 0) & (regimes != before) & (before >= 0))
+
+
+def true_regimes(table: Table) -> Regimes:
+    """An unlabelled row stays in the regime before it."""
+    return _held(table.labels, table.position)
+
+
+def score_events(
+    table: Table, detected: Regimes, scored: np.ndarray, tolerance: int, per: str | float | None
+) -> dict[str, float]:
+    """An alarm is true if it is the first for a change, and comes while the new regime lasts.
+
+    It may be up to `tolerance` steps early. Only changes and alarms in `scored` rows count.
+    """
+    truth = true_regimes(table)
+    changes, alarms = change_rows(truth, table.position), change_rows(detected, table.position)
+    ends = np.minimum(np.append(changes[1:], len(truth)), table.last_row[table.series[changes]] + 1)
+    alarms, free, pairs = alarms[scored[alarms] & (truth[alarms] >= 0)], set(alarms), []
+    for change, end in zip(changes[scored[changes]], ends[scored[changes]], strict=True):
+        earliest = max(change - tolerance, table.first_row[table.series[change]])
+        near = alarms[np.searchsorted(alarms, earliest) : np.searchsorted(alarms, end)]
+        if (alarm := next((a for a in near if a in free and detected[a] == truth[change]), None)) is not None:
+            free.remove(alarm)
+            pairs.append((change, alarm))
+    count, clock = int(scored[changes].sum()), table.schema.clock
+    scores = {
+        "changes": count,
+        "detected": len(pairs),
+        "false_alarms": len(alarms) - len(pairs),
+        "false_alarm_rate": (len(alarms) - len(pairs)) / _periods(table, scored, per),
+    }
+    if count:
+        scores["event_f1"] = 2 * len(pairs) / (count + len(alarms))
+    if pairs:
+        change, alarm = np.array(pairs).T
+        elapsed = np.cumsum(table.elapsed) * clock.step
+        scores["delay_steps"] = float(np.median(alarm - change))
+        if clock.unit in ("numbers", "nanoseconds"):
+            delay = np.median(elapsed[alarm] - elapsed[change])
+            scores["delay_time"] = float(delay if clock.unit == "numbers" else delay / 1e9)
+    return scores
+
+
+def choose_rule(
+    table: Table,
+    probabilities: Float[np.ndarray, "rows classes"],
+    scored: np.ndarray,
+    false_alarms: float,
+    per: str | float | None,
+    tolerance: int,
+) -> AlarmRule:
+    """The rule with the best event F1, and then the least delay, within the false-alarm rate."""
+    if not scored[change_rows(true_regimes(table), table.position)].any():
+        warnings.warn(
+            "The validation rows hold no change of regime, so the alarm rule is not calibrated: "
+            "it follows the likeliest class. Raise data.validation_share.",
+            stacklevel=2,
+        )
+        return AlarmRule()
+
+    def rank(rule: AlarmRule) -> tuple[float, ...]:
+        scores = score_events(table, rule.regimes(probabilities, table.position), scored, tolerance, per)
+        excess = max(scores["false_alarm_rate"] - false_alarms, 0)
+        return excess, -scores["event_f1"], scores.get("delay_steps", np.inf)
+
+    ranks = {rule: rank(rule) for rule in itertools.starmap(AlarmRule, itertools.product(THRESHOLDS, PERSISTENCES))}
+    best = min(ranks, key=ranks.__getitem__)
+    if ranks[best][0] or not ranks[best][1]:
+        warnings.warn(f"No alarm rule finds changes within {false_alarms:g} false alarms per {period_name(per)}.", stacklevel=2)
+    return best
+
+
+def period_name(per: str | float | None) -> str:
+    if per is None:
+        return f"{DEFAULT_PERIOD_STEPS} steps"
+    return per if isinstance(per, str) else f"{per:g} units of time"
+
+
+def _periods(table: Table, scored: np.ndarray, per: str | float | None) -> float:
+    if per is None:
+        return scored.sum() / DEFAULT_PERIOD_STEPS
+    clock = table.schema.clock
+    try:
+        if isinstance(per, str) != (clock.unit != "numbers"):
+            raise ValueError
+        steps = pd.Timedelta(per) / pd.Timedelta(days=1) / clock.days if isinstance(per, str) else per / clock.step
+        if not steps > 0:
+            raise ValueError
+    except ValueError:
+        raise WavetsError(
+            f"alarm.per is {per!r}. It must be a duration such as '1h' where the times are time "
+            "stamps, and a positive number where they are numbers."
+        ) from None
+    return max(table.elapsed[scored].sum() / steps, 1e-12)
+
+
+def _held(values: Regimes, position: Int[np.ndarray, " rows"]) -> Regimes:
+    """Each -1 replaced by the last other value of its series."""
+    rows = np.arange(len(values))
+    return values[np.maximum.accumulate(np.where((values >= 0) | (position == 0), rows, 0))]

@@ -1,0 +1,49 @@
+"""Dropout with one mask for all steps of a series (Gal and Ghahramani, 2016)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from wavets.sequences import Sequences
+
+
+class Training(NamedTuple):
+    """What a network needs to know while it is being trained. A rate of None costs nothing."""
+
+    seeds: Int[Array, " batch"]  # one a series, so that splitting a batch changes no mask
+    progress: Float[Array, ""]  # from 0 to 1
+    dropout: Float[Array, ""] | None = None
+    feature_dropout: Float[Array, ""] | None = None
+
+
+def drop_units(
+    x: Float[Array, "batch time units"], training: Training | None, layer: int
+) -> Float[Array, "batch time units"]:
+    if training is None or training.dropout is None:
+        return x
+    kept = _keep(training.seeds, layer + 1, x.shape[-1], training.dropout)
+    return jnp.where(kept, x / (1 - training.dropout), 0)
+
+
+def drop_features(batch: Sequences, training: Training | None, spared: int) -> Sequences:
+    """Hide whole features, as if they had never been measured, but not the first `spared`."""
+    if training is None or training.feature_dropout is None:
+        return batch
+    signals = batch.dense.shape[-1]
+    kept = _keep(training.seeds, 0, signals + batch.sparse.shape[-1], training.feature_dropout)
+    kept = kept.at[..., :spared].set(True)
+    return batch._replace(
+        observed=batch.observed & kept[..., :signals], present=batch.present & kept[..., signals:]
+    )
+
+
+def _keep(
+    seeds: Int[Array, " batch"], stream: int, count: int, rate: Float[Array, ""]
+) -> Bool[Array, "batch 1 count"]:
+    def draw(seed: Array) -> Array:
+        key = jax.random.fold_in(jax.random.key(seed), stream)
+        return jax.random.uniform(key, (1, count), jnp.float32) >= rate
+
+    return jax.vmap(draw)(seeds)

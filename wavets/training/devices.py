@@ -1,0 +1,56 @@
+"""Spread ensemble members and batches over all devices of all hosts."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+MEMBERS, BATCH = "members", "batch"
+EVERYWHERE, BY_MEMBER = PartitionSpec(), PartitionSpec(MEMBERS)
+TRAINING_WINDOWS = PartitionSpec(MEMBERS, None, BATCH)
+VALIDATION_WINDOWS = PartitionSpec(None, BATCH)
+
+
+def make_mesh(members: int, most: int = 0) -> Mesh:
+    """Members go on devices of their own as far as they divide, since they need not talk."""
+    devices = jax.devices()[: most or None]
+    return Mesh(np.array(devices).reshape(math.gcd(members, len(devices)), -1), (MEMBERS, BATCH))
+
+
+def put(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
+    """Arrays that every host has whole, laid out over the mesh."""
+    sharding = NamedSharding(mesh, spec)
+
+    def place(x: Any) -> jax.Array:
+        x = np.asarray(x)
+        return jax.make_array_from_callback(x.shape, sharding, x.__getitem__)
+
+    return jax.tree.map(place, tree)
+
+
+def fetch(tree: Any) -> Any:
+    """Whole NumPy arrays on every host."""
+    if jax.process_count() == 1:
+        return jax.device_get(tree)
+    from jax.experimental import multihost_utils
+
+    return multihost_utils.process_allgather(tree, tiled=True)
+
+
+def as_first_host(value: int) -> int:
+    """A decision that all hosts must share, though their clocks differ."""
+    if jax.process_count() == 1:
+        return value
+    from jax.experimental import multihost_utils
+
+    return int(multihost_utils.broadcast_one_to_all(np.int32(value)))
+
+
+def each_member(function: Callable[..., Any], *stacked: Any) -> Any:
+    """`vmap`, except that one member alone keeps plain matmuls, which run faster."""
+    if len(jax.tree.leaves(stacked)[0]) > 1:
+        return jax.vmap(function)(*stacked)
+    return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], stacked)))
