@@ -41,6 +41,16 @@ def default_config() -> ConfigDict:
         "fold": 0,
         "motifs": {"series": 200, "length": 300, "noise": 0.0, "seed": 0},
         "heart_rate": {"beats": 16, "length": 300, "annotator": placeholder(str)},
+        "irregular": {"series": 1500, "seed": 0},
+        "physionet2012": {"sets": "ab"},
+        "household": {
+            **{"sampling": "random", "sparse": (), "ratio": 0.07, "seed": 0},
+            **{"span": 120, "shift": 30, "records": 50, "horizon": 30},
+        },
+        "switching": {
+            **{"series": 200, "length": 175, "dimensions": 10},
+            **{"changes": True, "missing": 0.0, "draw": 0},
+        },
     }
     model = {
         "cell": "wrnn",

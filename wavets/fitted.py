@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 from pathlib import Path
 from typing import Any, Self
 
@@ -51,6 +52,12 @@ class Fitted:
     @functools.cached_property
     def target_scaler(self) -> Scaler:
         return self.scaler.part(self.schema.place("targets"))
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """Tells this model's weights from any other's."""
+        weights = b"".join(np.asarray(x).tobytes() for x in jax.tree.leaves((self.params, self.scaler)))
+        return hashlib.sha256(weights).hexdigest()
 
     def require_task(self, method: str, *tasks: str) -> None:
         if self.config.task not in tasks:

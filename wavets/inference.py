@@ -93,7 +93,7 @@ def forecasts_at(network: Network, params: Params, corpus: Corpus, rows: Rows, h
             future = corpus.take(series, stop, stop, rolled_steps(network, horizon), ahead)
             wanted = position[:, nth] >= 0
             places.append(place[wanted, nth])
-            pieces.append(np.asarray(_roll(network, params, state, newest, future))[wanted])
+            pieces.append(np.asarray(roll(network, params, state, newest, future))[wanted])
     return np.concatenate(pieces)[np.argsort(np.concatenate(places))][..., :horizon]
 
 
@@ -129,7 +129,7 @@ def _advance(
 def _begin(network: Network, params: Params, batch: Sequences) -> tuple[State, Array]:
     empty = batch.between(0, 1)._replace(lengths=0 * batch.lengths)
     state, output = apply_members(network, params, empty)
-    return state, jnp.zeros_like(_newest(output, empty))
+    return state, jnp.zeros_like(newest_forecast(output, empty))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -137,17 +137,17 @@ def _advance_to_newest(
     network: Network, params: Params, batch: Sequences, state: State, newest: Array
 ) -> tuple[State, Array]:
     state, output = apply_members(network, params, batch, state)
-    return state, jnp.where(batch.lengths[None, None, :, None, None] > 0, _newest(output, batch), newest)
+    return state, jnp.where(batch.lengths[None, None, :, None, None] > 0, newest_forecast(output, batch), newest)
 
 
-def _newest(output: Output, batch: Sequences) -> Array:
+def newest_forecast(output: Output, batch: Sequences) -> Array:
     """`[mean or spread, member, series, target, horizon]` at each series' last step."""
     both = jnp.stack([output.prediction.mean, output.prediction.spread])
     return both[:, :, jnp.arange(len(batch.lengths)), jnp.maximum(batch.lengths - 1, 0)]
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _roll(network: Network, params: Params, state: State, newest: Array, future: Sequences) -> Array:
+def roll(network: Network, params: Params, state: State, newest: Array, future: Sequences) -> Array:
     mean = roll_members(network, params, state, newest[0], future).mean(axis=0)
     spread = jnp.sqrt((newest[1] ** 2).mean(axis=0))
     extra = mean.shape[-1] - spread.shape[-1]

@@ -1,10 +1,11 @@
 """The fitted model that users hold."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float64, Int
+from jaxtyping import Array, ArrayLike, Float, Float64, Int
 
 from wavets import inference
 from wavets.data.corpus import to_corpus
@@ -15,6 +16,10 @@ from wavets.evaluation.alarms import change_rows
 from wavets.evaluation.forecaster import Columns, Forecaster, Levels
 from wavets.evaluation.intervals import check_levels
 from wavets.fitted import Fitted
+from wavets.influence.explain import Explainer
+from wavets.influence.function import predict_next
+from wavets.influence.motifs import influential_motifs
+from wavets.streaming.stream import Stream
 
 
 class Model(Fitted, Forecaster):
@@ -47,6 +52,72 @@ class Model(Fitted, Forecaster):
         regimes = self.alarm.regimes(self.probabilities_at(table, np.arange(len(table.values))), table.position)
         rows, classes = change_rows(regimes, table.position), pd.Index(self.schema.classes)
         return pd.DataFrame(table.keys(rows) | {"from": classes[regimes[rows - 1]], "to": classes[regimes[rows]]})
+
+    def predict_next(
+        self, x: Float[ArrayLike, "time ..."], frame: pd.DataFrame | None = None, future: pd.DataFrame | None = None
+    ) -> Float[Array, "..."]:
+        """The next value of each target, or the class probabilities, for `jax.grad`, `jit` and `vmap`.
+
+        Args:
+            x: one series as `[time]`, or `[time, feature]` with the targets, then the dense and
+                the sparse features. NaN is missing.
+            frame: that series, if the model also reads its times or other columns.
+            future: as for `forecast`.
+        """
+        return predict_next(self, x, frame, future)
+
+    def influence(
+        self,
+        frame: pd.DataFrame,
+        *,
+        at: int = -1,
+        target: Any = None,
+        step: int = 1,
+        method: str = "gradient",
+        future: pd.DataFrame | None = None,
+    ) -> pd.DataFrame:
+        """`unique_id, ds, variable, influence`: how each value bears on its series' prediction.
+
+        Args:
+            frame: the data. A static value is listed at its series' first time.
+            at: the last row that the prediction sees. Later rows have no influence.
+            target: the column or the class to explain; by default the first, or the last class.
+            step: which step of the forecast to explain.
+            method: `gradient` is the change in the prediction for each unit of the value.
+                `integrated` is the value's share of the change from a baseline, and sets
+                `attrs["completeness_error"]` to how far the shares are from adding up.
+            future: as for `forecast`.
+        """
+        return Explainer.of(self, frame, at, target, step, future).influence(method)
+
+    def influence_by_level(
+        self, frame: pd.DataFrame, *, at: int = -1, target: str | None = None, future: pd.DataFrame | None = None
+    ) -> pd.DataFrame:
+        """A Wavelet RNN's `influence`, with a row for each `level`. The levels sum to the total.
+
+        `learned` leaves out what would hold if the signal merely stayed where it is.
+        """
+        return Explainer.of(self, frame, at, target, 1, future).by_level()
+
+    def influence_matrix(
+        self,
+        frame: pd.DataFrame,
+        *,
+        variable: str | None = None,
+        target: Any = None,
+        step: int = 1,
+        future: pd.DataFrame | None = None,
+    ) -> pd.DataFrame:
+        """For one series, the influence of `variable` at each time (columns) on each prediction (rows)."""
+        return Explainer.of(self, frame, -1, target, step, future).matrix(variable)
+
+    def influential_motifs(self, frame: pd.DataFrame, clusters: int = 4) -> pd.DataFrame:
+        """The stretches that most influence each level of a Wavelet RNN, grouped by their shape."""
+        return influential_motifs(self, frame, clusters)
+
+    def stream(self, horizon: int | None = None, level: Levels = None, resume: str | Path | None = None) -> Stream:
+        """Predictions as data arrives, going on from the file `resume` if one is given."""
+        return Stream(self, horizon, level, resume)
 
     def predict_at(
         self, table: Table, cutoffs: Int[np.ndarray, " cutoffs"], horizon: int, level: Levels = None

@@ -39,7 +39,10 @@ class Prepared(NamedTuple):
 
 def prepare(config: ConfigDict, frame: pd.DataFrame, tests: bool) -> Prepared:
     check_config(config)
-    schema, frame = infer_schema(frame, config.data, config.task, CELLS[config.model.cell].reads)
+    settings = config.data.to_dict()
+    if settings["calendar"] is None and config.model.horizon == 1:
+        settings["calendar"] = False  # the last steps already tell the next one's phase
+    schema, frame = infer_schema(frame, settings, config.task, CELLS[config.model.cell].reads)
     table = Table.from_frame(frame, schema)
     if schema.label and not schema.labels_steps and (table.labels < 0).any():
         unlabelled = table.ids[table.labels[table.last_row] < 0]

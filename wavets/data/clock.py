@@ -1,6 +1,7 @@
 """How a data set counts time: its step, its gaps, and the time stamps still to come."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -75,6 +76,20 @@ class Clock:
         """The steps from the time before to each time."""
         counts = self.counts(times)
         return np.diff(counts, prepend=counts[:1]) / self.step
+
+    def between(self, earlier: Any, later: Any) -> float:
+        """`elapsed` for one pair of times. An Index is made only where the calendar is needed."""
+        if self.unit in ("numbers", "nanoseconds"):
+            return (later - earlier if self.unit == "numbers" else (later - earlier).value) / self.step
+        return self.elapsed(pd.DatetimeIndex([earlier, later]))[1]
+
+    def after(self, time: Any) -> Any:
+        """`shift` for one time and one step."""
+        if self.unit == "numbers":
+            return time + (int(self.step) if self.step.is_integer() else self.step)
+        if self.unit == "nanoseconds":
+            return time + pd.Timedelta(int(self.step))
+        return self.shift(pd.Index([time]), np.ones(1, int))[0]
 
     def shift(self, times: pd.Index, steps: Int[np.ndarray, " rows"]) -> pd.Index:
         """Each time, its own number of steps later."""

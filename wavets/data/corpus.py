@@ -24,7 +24,7 @@ def to_corpus(table: Table, scaler: Scaler) -> Corpus:
         raise WavetsError(f"{table.where(row)} is after its prediction time, or it has none.")
     for row in np.flatnonzero((values[:, schema.place("delta", "static_delta")] < 0).any(axis=1))[:1]:
         raise WavetsError(f"{table.where(row)} has a negative delta. Deltas are elapsed times.")
-    fields = step_fields(schema, values, origin[table.series], table.times, table.elapsed, waits)
+    fields = step_fields(schema, values, origin[table.series], calendar_features(table.times, schema.calendar), table.elapsed, waits)
     fields |= {"origin": origin, "static_dense": static_field(scaler, table.statics)}
     fields = {name: x.astype(dtype) if x.dtype.kind == "f" else x for name, x in fields.items()}
     return Corpus(fields | {"label": table.labels.astype(np.int32)}, table.first_row.astype(np.int32))
@@ -34,7 +34,7 @@ def step_fields(
     schema: Schema,
     values: Float64[np.ndarray, "rows features"],
     origin: np.ndarray,
-    times: pd.Index,
+    calendar: Float64[np.ndarray, "rows phases"],
     elapsed: Float64[np.ndarray, " rows"],
     waits: Float64[np.ndarray, "rows waits"],
 ) -> dict[str, np.ndarray]:
@@ -42,7 +42,7 @@ def step_fields(
     dense, sparse = values[:, schema.place("targets", "dense")], values[:, schema.place("sparse")]
     filled = np.where(np.isnan(values), 0, values)
     elapsed = elapsed[:, None][:, : schema.times_steps]
-    known = [np.arcsinh(filled[:, schema.place("known")]), calendar_features(times, schema.calendar)]
+    known = [np.arcsinh(filled[:, schema.place("known")]), calendar]
     # How far off a step is helps to forecast it, and the time left helps to weigh it.
     known += [np.log1p(elapsed)] if schema.targets else []
     known += [np.log1p(waits) / 2] if schema.time_left else []
@@ -51,9 +51,9 @@ def step_fields(
         "observed": ~np.isnan(dense),
         "sparse": sparse,
         "present": ~np.isnan(sparse),
-        "delta": np.hstack([elapsed, filled[:, schema.place("delta")]]),
-        "static_delta": np.hstack([waits, filled[:, schema.place("static_delta")]]),
-        "known": np.hstack(known),
+        "delta": np.concatenate([elapsed, filled[:, schema.place("delta")]], axis=1),
+        "static_delta": np.concatenate([waits, filled[:, schema.place("static_delta")]], axis=1),
+        "known": np.concatenate(known, axis=1),
     }
 
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Float64, Int
 
 from wavets.data import frames
 from wavets.data.frames import ID, TIME
 from wavets.data.schema import Schema
-from wavets.data.table import Table
+from wavets.data.table import Table, encode
 from wavets.errors import WavetsError, listing
 
 MAX_HORIZON = 100_000
@@ -25,22 +25,32 @@ def extend(
         raise WavetsError(
             f"Series {listing([past.ids[series]])} has no value of {schema.targets[column]!r} to forecast from."
         )
+    table = past.followed_by(*rows_ahead(past, horizon, future))
+    return table, table.first_row + past.lengths - 1
+
+
+def rows_ahead(
+    past: Table, horizon: int | None, future: pd.DataFrame | None
+) -> tuple[pd.DataFrame, Float64[np.ndarray, "rows features"]]:
+    """The ids and times of the rows to forecast, and their values: NaN but for those known."""
+    schema = past.schema
     if future is None and schema.known:
         raise WavetsError(
             f"The model needs {listing(schema.known)} for the steps to forecast. "
             "Pass them as `future`, or with --future."
         )
-    ahead = _steps_ahead(past, horizon or 1) if future is None else _given(past, future, horizon)
-    table = past.followed_by(ahead)
-    cutoffs = table.first_row + past.lengths - 1
-    is_ahead = np.arange(len(table.values)) > cutoffs[table.series]
-    lacking = np.isnan(table.values[:, schema.place("known")]) & is_ahead[:, None]
-    for row, column in np.argwhere(lacking)[:1]:
-        raise WavetsError(f"{table.where(row)} has no future value of {schema.features('known')[column]!r}.")
-    return table, cutoffs
+    ahead = next_steps(past, horizon or 1) if future is None else _given(past, future, horizon)
+    known, values = encode(ahead, schema, "known"), np.full((len(ahead), past.values.shape[1]), np.nan)
+    for row, column in np.argwhere(np.isnan(known))[:1]:
+        raise WavetsError(
+            f"Series {listing([ahead[ID].iloc[row]])} has no future value of "
+            f"{schema.features('known')[column]!r} at {ahead[TIME].iloc[row]}."
+        )
+    values[:, schema.place("known")] = known
+    return ahead, values
 
 
-def _steps_ahead(past: Table, horizon: int) -> pd.DataFrame:
+def next_steps(past: Table, horizon: int) -> pd.DataFrame:
     last = past.last_row.repeat(horizon)
     steps = np.tile(np.arange(1, horizon + 1), len(past.ids))
     return pd.DataFrame(past.keys(last) | {TIME: past.schema.clock.shift(past.times[last], steps)})

@@ -1,6 +1,8 @@
 """Which column of a frame plays which role. A saved model keeps it."""
 
 import dataclasses
+import functools
+import itertools
 from typing import Any
 
 import pandas as pd
@@ -73,8 +75,12 @@ class Schema:
 
     def place(self, *roles: str) -> slice:
         """Where these neighbouring roles lie among a Table's columns."""
-        start = len(self.features(*STEP_ROLES[: STEP_ROLES.index(roles[0])]))
-        return slice(start, start + len(self.features(*roles)))
+        return slice(self._places[roles[0]].start, self._places[roles[-1]].stop)
+
+    @functools.cached_property
+    def _places(self) -> dict[str, range]:
+        edges = [0, *itertools.accumulate(len(self.features(role)) for role in STEP_ROLES)]
+        return {role: range(*ends) for role, ends in zip(STEP_ROLES, itertools.pairwise(edges), strict=True)}
 
     def tidy(self, data: pd.DataFrame | pd.Series) -> pd.DataFrame:
         """The data as a wide frame with this schema's column names, or an error naming what it lacks."""

@@ -100,14 +100,24 @@ class Table:
         """The rows before each series' stop. A series with none is left out."""
         return self._take(np.flatnonzero(self.position < stops[self.series]))
 
-    def only(self, series: int, stop: int | None = None) -> "Table":
-        rows = self.rows_of(series)
-        return self._take(np.arange(rows.start, rows.stop)[:stop])
+    def only(self, series: int, start: int = 0, stop: int | None = None) -> "Table":
+        return self._take(self.first_row[series] + np.arange(self.lengths[series])[start:stop])
 
-    def followed_by(self, ahead: pd.DataFrame) -> "Table":
-        """With later rows of the same series, which hold only what is known in advance."""
-        values = np.full((len(ahead), self.values.shape[1]), np.nan)
-        values[:, self.schema.place("known")] = encode(ahead, self.schema, "known")
+    def excerpts(self, rows: Int[np.ndarray, "excerpts length"]) -> "Table":
+        """Runs of rows as series of their own, numbered from 0, with their gaps as plain rows."""
+        series = self.series[rows[:, 0]]
+        return dataclasses.replace(
+            self,
+            ids=pd.RangeIndex(len(rows)),
+            lengths=np.full(len(rows), rows.shape[1]),
+            statics=self.statics[series],
+            deadlines=None if self.deadlines is None else self.deadlines[series],
+            **{name: getattr(self, name)[rows.ravel()] for name in ("times", "values", "labels")},
+            source_rows=rows.ravel(),
+        )
+
+    def followed_by(self, ahead: pd.DataFrame, values: Float64[np.ndarray, "later features"]) -> "Table":
+        """With later rows of the same series, whose ids and times are in `ahead`."""
         series = np.append(self.series, self.ids.get_indexer(ahead[ID]))
         order, later = np.argsort(series, kind="stable"), pd.Index(ahead[TIME])
         later = later.tz_convert(self.times.tz) if getattr(later, "tz", None) else later

@@ -6,37 +6,54 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from wavets.datasets import heart_rate, motifs, warps
+from wavets.datasets import (
+    atrial_fibrillation,
+    benchmarks,
+    heart_rate,
+    household,
+    irregular,
+    motifs,
+    physionet2012,
+    switching,
+    warps,
+)
 from wavets.errors import WavetsError, require_choice
 
-__all__ = ["load", "motifs", "warps"]
+__all__ = ["load", "motifs", "switching", "warps"]
 
 
 class Dataset(NamedTuple):
     load: Callable[..., pd.DataFrame]
-    group: str | None  # the column whose values a split keeps together
+    settings: dict[str, Any] = {}  # noqa: RUF012  # for the keys of config.data that a run leaves open
 
     @property
-    def options(self) -> list[str]:
-        return list(inspect.signature(self.load).parameters)
+    def options(self) -> dict[str, inspect.Parameter]:
+        return dict(inspect.signature(self.load).parameters)
 
 
 DATASETS = {
-    "heart_rate": Dataset(heart_rate.load, group="subject"),
-    "motifs": Dataset(motifs.load, group="unique_id"),
+    "atrial_fibrillation": Dataset(atrial_fibrillation.load),
+    "ett": Dataset(benchmarks.load_ett, {"target": "*"}),
+    "heart_rate": Dataset(heart_rate.load, {"group": "subject"}),
+    "household": Dataset(household.load),
+    "irregular": Dataset(irregular.load, {"prediction_time": irregular.HOURS}),
+    "m4_hourly": Dataset(benchmarks.load_m4_hourly),
+    "motifs": Dataset(motifs.load, {"group": "unique_id"}),
+    "physionet2012": Dataset(physionet2012.load),
+    "switching": Dataset(switching.load, {"target": "*"}),
 }
 
 
 def load(name: str, **options: Any) -> pd.DataFrame:
-    """A data set by name. docs/data.md lists the names and the options of each.
+    """A data set by name. docs/datasets.md lists the names and the options of each.
 
     >>> load("motifs", series=2, length=50).shape
     (100, 4)
     """
     require_choice("data set", name, DATASETS)
-    dataset = DATASETS[name]
+    known = DATASETS[name].options
     for option in options:
-        require_choice(f"option of the {name} data", option, dataset.options)
-    if "path" in dataset.options and options.get("path") is None:
+        require_choice(f"option of the {name} data", option, known)
+    if "path" in known and known["path"].default is not None and options.get("path") is None:
         raise WavetsError(f"The {name} data is read from your files: set data.path to them.")
-    return dataset.load(**options)
+    return DATASETS[name].load(**options)

@@ -31,6 +31,12 @@ class AlarmRule(NamedTuple):
         run = rows - np.maximum.accumulate(np.where(begins, rows, 0)) + 1
         return _held(np.where(run >= self.persistence, sure, -1), position)
 
+    def step(self, state: tuple[int, int, int], probabilities: Float[np.ndarray, " classes"]) -> tuple[int, int, int]:
+        """`regimes` for one row. The state is the likely class, its run so far, and the regime."""
+        sure = int(probabilities.argmax()) if probabilities.max() >= self.threshold else -1
+        run = min(state[1] + 1, self.persistence) if sure == state[0] else 1
+        return sure, run, sure if sure >= 0 and run >= self.persistence else state[2]
+
 
 def change_rows(regimes: Regimes, position: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " changes"]:
     before = np.roll(regimes, 1)

@@ -1,0 +1,1 @@
+"""Predictions as data arrives, in constant time and memory a step."""
