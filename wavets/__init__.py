@@ -5,35 +5,41 @@ from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 __all__ = [
+    "DataWarning",
     "Model",
     "WavetsError",
     "datasets",
     "fit",
     "get_config",
     "isdwt",
+    "join_static",
     "load",
+    "plots",
     "read_table",
     "sdwt",
 ]
 
 if TYPE_CHECKING:
-    from wavets import datasets
+    from wavets import datasets, plots
     from wavets.config import get_config
-    from wavets.data.reading import read_table
-    from wavets.errors import WavetsError
+    from wavets.reading.table import read_table
+    from wavets.errors import DataWarning, WavetsError
+    from wavets.data.frames import join_static
     from wavets.fitting import fit
     from wavets.model import Model, load
     from wavets.wavelets import isdwt, sdwt
 
 # Names load on first use, so that `wavets --help` does not wait for JAX.
 _HOMES = {
+    "DataWarning": "errors",
     "Model": "model",
     "WavetsError": "errors",
     "fit": "fitting",
     "get_config": "config",
     "isdwt": "wavelets",
+    "join_static": "data.frames",
     "load": "model",
-    "read_table": "data.reading",
+    "read_table": "reading.table",
     "sdwt": "wavelets",
 }
 

@@ -1,5 +1,6 @@
 """Every setting with its default, and the configs that ship with wavets."""
 
+import dataclasses
 import runpy
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,12 +11,15 @@ from ml_collections import ConfigDict
 from ml_collections.config_dict import placeholder
 
 from wavets.errors import WavetsError, unknown
+from wavets.reading.options import Options
 
 # A wheel holds configs/ inside the package; a checkout has it beside the package.
 _PACKAGE = Path(__file__).parent
 CONFIG_FOLDER = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 # The options of read_table, which config.data holds too.
-READER_KEYS = ("id", "time")
+READER_KEYS = tuple(field.name for field in dataclasses.fields(Options))
+# Those that say how values are spelled, which a user's other tables share.
+SPELLING_KEYS = ("encoding", "decimal", "na_values", "dayfirst", "time_format", "timezone")
 
 
 def default_config() -> ConfigDict:
@@ -103,7 +107,8 @@ def default_config() -> ConfigDict:
     }
     alarm = {"false_alarms": 1.0, "per": None, "tolerance": 5}
     report = {"baselines": (), "arima_refit": 32, "warmup": 32, "level": (80, 95), "figures": True}
-    groups = {"data": data, "model": model, "train": train, "alarm": alarm, "report": report}
+    sweep = {"method": "grid", "trials": 16, "space": ()}  # pairs of a key and its values
+    groups = {"data": data, "model": model, "train": train, "alarm": alarm, "report": report, "sweep": sweep}
     settings = {"task": "forecast", "seed": 0, **groups}
     return ConfigDict(settings).lock()
 

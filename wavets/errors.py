@@ -1,6 +1,7 @@
 """Errors that the user can mend. The commands print them as one line."""
 
 import difflib
+import warnings
 from collections.abc import Collection
 from pathlib import Path
 
@@ -11,6 +12,14 @@ class WavetsError(ValueError):
 
 class DivergedError(WavetsError):
     """The training loss stopped being finite."""
+
+
+class DataWarning(UserWarning):
+    """Something in the data was treated in a way that the user should know of."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=3)
 
 
 def unknown(kind: str, name: object, known: Collection[str]) -> WavetsError:

@@ -53,6 +53,11 @@ class Fitted:
     def target_scaler(self) -> Scaler:
         return self.scaler.part(self.schema.place("targets"))
 
+    @property
+    def validation_error(self) -> float:
+        """What early stopping watched, at the best round."""
+        return float(self.history["validation_error"].min())
+
     @functools.cached_property
     def fingerprint(self) -> str:
         """Tells this model's weights from any other's."""

@@ -29,14 +29,15 @@ def fit(config: ConfigDict, frame: pd.DataFrame) -> Model:
     The same config and data give the same model. Neither argument is changed.
     """
     config = complete(config)
-    return fit_prepared(config, prepare(config, frame, tests=False))
+    prepared = prepare(config, frame, tests=False)
+    return calibrate(fit_one(config, prepared), prepared)
 
 
-def fit_prepared(config: ConfigDict, prepared: Prepared, checkpoint: loop.Checkpoint | None = None) -> Model:
+def fit_one(config: ConfigDict, prepared: Prepared, checkpoint: loop.Checkpoint | None = None) -> Model:
     (model,) = fit_together([config], prepared, checkpoint)
     if isinstance(model, DivergedError):
         raise model
-    return calibrate(model, prepared)
+    return model
 
 
 def fit_together(
@@ -83,10 +84,10 @@ def calibrate(model: Model, prepared: Prepared) -> Model:
     config, prepared = model.config, prepared.without_test()
     table, held_back = prepared.table, prepared.rows("validation")
     if config.task == "label_steps":
-        prepared = Prepared(table.head(np.where(prepared.split.train_stop < table.lengths, table.lengths, 0)), prepared.split)
-        held_back = held_back[np.isin(table.ids, prepared.table.ids)[table.series]]
-        shares = model.probabilities_at(prepared.table, np.arange(len(held_back)))
-        model.alarm = alarms.choose_rule(prepared.table, shares, held_back, **config.alarm)
+        validates = prepared.split.train_stop < table.lengths
+        table, held_back = table.head(table.lengths * validates), held_back[validates[table.series]]
+        shares = model.probabilities_at(table, np.arange(len(held_back)))
+        model.alarm = alarms.choose_rule(table, shares, held_back, **config.alarm)
     elif config.task == "forecast" and config.train.calibration_horizon:
         trained = config.model.horizon
         horizon = trained if trained > 1 else config.train.calibration_horizon

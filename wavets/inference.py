@@ -46,6 +46,11 @@ def probabilities(output: Output) -> Array:
     return jnp.exp(output.prediction.log_probabilities).mean(axis=0)
 
 
+def boundaries(output: Output) -> Array:
+    """Those of the first member, since members need not agree on any."""
+    return output.probes["boundary"][0]
+
+
 def horizon_of(network: Network) -> int:
     return getattr(network.head, "horizon", 0)
 

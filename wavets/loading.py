@@ -1,13 +1,17 @@
 """The data that a config names."""
 
+import contextlib
+from typing import Any
+
 import pandas as pd
 from ml_collections import ConfigDict
 
 from wavets import datasets
-from wavets.config import READER_KEYS, complete
-from wavets.data.frames import join_static
-from wavets.data.reading import read_table
-from wavets.errors import require_choice
+from wavets.config import READER_KEYS, SPELLING_KEYS, complete
+from wavets.data.frames import TIME, join_static
+from wavets.reading.table import read_table
+from wavets.data.schema import Schema
+from wavets.errors import WavetsError, existing, require_choice
 
 
 def load_data(config: ConfigDict) -> tuple[ConfigDict, pd.DataFrame]:
@@ -31,7 +35,29 @@ def load_data(config: ConfigDict) -> tuple[ConfigDict, pd.DataFrame]:
 
 def read_files(data: ConfigDict, path: str, static_path: str | None = None) -> pd.DataFrame:
     """A user's table, with her table of labels and static values if she has one."""
-    frame = read_table(path, **{key: data[key] for key in READER_KEYS if data[key] is not None})
+    frame = read_table(path, **{key: data[key] for key in READER_KEYS})
     if static_path is None:
         return frame
-    return join_static(frame, read_table(static_path, id=data.id, time=False), data.id)
+    return join_static(frame, read_table(static_path, id=data.id, time=False, **_spelling(data)))
+
+
+def load_new_data(config: ConfigDict, schema: Schema, path: str, static_path: str | None) -> pd.DataFrame:
+    """A saved model's new data: a table, or files in the layout of the data set it was trained on."""
+    dataset = datasets.DATASETS.get(config.data.name)
+    if dataset is None or "path" not in dataset.options:
+        return read_files(config.data, path, static_path)
+    if existing(path).is_file():
+        with contextlib.suppress(WavetsError):
+            return schema.tidy(read_files(config.data, path, static_path))
+    return datasets.load(config.data.name, path=path, **config.data.get(config.data.name, {}))
+
+
+def read_future(config: ConfigDict, path: str | None) -> pd.DataFrame | None:
+    if path is None:
+        return None
+    frame = read_table(path, **_spelling(config.data))
+    return frame if frame.attrs["time"] else frame.drop(columns=TIME)
+
+
+def _spelling(data: ConfigDict) -> dict[str, Any]:
+    return {key: data[key] for key in SPELLING_KEYS}

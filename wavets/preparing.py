@@ -1,6 +1,5 @@
 """From a config and a frame to what the training loop takes."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from wavets.data.roles import infer_schema
 from wavets.data.scaling import Scaler, typical_change
 from wavets.data.splits import Split, split_table
 from wavets.data.table import Table
-from wavets.errors import WavetsError, listing
+from wavets.errors import WavetsError, listing, warn
 from wavets.resolving import check_config
 from wavets.training.batches import Spans
 from wavets.training.class_loss import ClassObjective
@@ -46,7 +45,7 @@ def prepare(config: ConfigDict, frame: pd.DataFrame, tests: bool) -> Prepared:
     table = Table.from_frame(frame, schema)
     if schema.label and not schema.labels_steps and (table.labels < 0).any():
         unlabelled = table.ids[table.labels[table.last_row] < 0]
-        warnings.warn(f"Series {listing(unlabelled, 5)} have no label, and are left out.", stacklevel=2)
+        warn(f"Series {listing(unlabelled, 5)} have no label, and are left out.")
     return Prepared(table, split_table(table, frame, config.data, tests))
 
 

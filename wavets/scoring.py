@@ -50,13 +50,17 @@ def forecast_baselines(config: ConfigDict, prepared: Prepared) -> dict[str, Base
     return baselines
 
 
+def require_test_rows(prepared: Prepared) -> None:
+    if not prepared.rows("test").any() or prepared.table.lengths.max() < 2 * bool(prepared.table.schema.targets):
+        rows = len(prepared.table.values)
+        raise WavetsError(f"The data's {rows} rows leave none to test on. Give more, or raise data.test_share.")
+
+
 def starts_of_test(prepared: Prepared, warmup: int, horizon: int) -> tuple[Int[np.ndarray, " series"], int]:
     """How many rows of each series come before its test, and the horizon that the test rows allow."""
     lengths, stop = prepared.table.lengths, prepared.split.validation_stop
     warmup = max(min(warmup, lengths.max() // 2), 1)
     starts = np.where(stop > 0, stop, warmup)
-    if (lengths <= starts).all():
-        raise WavetsError("There are no test rows. Give more data, or raise data.test_share.")
     return starts, int(min(horizon, (lengths - starts).max()))
 
 

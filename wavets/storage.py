@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import uuid
 import zipfile
 import zlib
@@ -12,12 +13,14 @@ from typing import Any, BinaryIO
 
 import jax
 import numpy as np
+import pandas as pd
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from wavets.errors import WavetsError, existing
 
 FORMAT_VERSION = 1
 MAX_EXPANDED_BYTES = 2 * 1024**3
+FORMULA = re.compile(r"(?![-+]\d*\.?\d+$)\s*[-+=@]|[\t\r]")
 
 
 @contextlib.contextmanager
@@ -44,6 +47,23 @@ def write_text(path: Path, text: str) -> None:
 
 def write_json(path: Path, content: Any) -> None:
     write_text(path, json.dumps(content, indent=2) + "\n")
+
+
+def write_csv(path: Path, frame: pd.DataFrame) -> None:
+    write_text(path, csv_text(frame))
+
+
+def csv_text(frame: pd.DataFrame) -> str:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+
+    def inert(cell: object) -> object:
+        return f"'{cell}" if isinstance(cell, str) and FORMULA.match(cell) else cell
+
+    texts = [name for name in frame.columns if frame[name].dtype.kind == "O"]
+    frame = frame.copy()
+    for name in texts:
+        frame[name] = frame[name].astype("category").map(inert)
+    return frame.rename(columns=inert).to_csv(index=False, lineterminator="\n")
 
 
 def write_archive(path: Path, kind: str, manifest: dict[str, Any], arrays: dict[str, Any]) -> None:

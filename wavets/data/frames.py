@@ -1,6 +1,5 @@
 """Bring a user's DataFrame to one shape: a row a time, with a column a variable."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 from jaxtyping import Float64
 
 from wavets.data.dates import parse_times
-from wavets.errors import WavetsError, listing, unknown
+from wavets.errors import WavetsError, listing, unknown, warn
 
 ID, TIME, TARGET, LABEL, SPLIT = "unique_id", "ds", "y", "label", "split"
 SINGLE_SERIES_ID = "series"
@@ -73,12 +72,20 @@ def find_column(frame: pd.DataFrame, name: str | None, usual: Sequence[str]) -> 
         if usual[0] in frame and match_column(frame, name) is None:
             return usual[0]
         return require_column(frame, name, usual[0])
-    return next(filter(None, (match_column(frame, name) for name in usual)), None)
+    # A capital T is more often a temperature than a time.
+    found = (match_column(frame, name) for name in usual)
+    return next((column for column in found if column and column != "T"), None)
+
+
+def find_id(frame: pd.DataFrame, name: str | None) -> str | None:
+    """Like `find_column`, but an `id` that differs in every row only numbers the rows."""
+    found = find_column(frame, name, ID_NAMES)
+    return None if name is None and found not in (None, ID) and len(frame) > 1 and frame[found].is_unique else found
 
 
 def series_keys(frame: pd.DataFrame, id: str | None, time: str | None) -> pd.DataFrame:
     """`unique_id` and `ds` of each row, sorted, and indexed by the row's place in the frame."""
-    ids = frame[id] if id else pd.Series(SINGLE_SERIES_ID, frame.index)
+    ids = frame[id] if id else pd.Series(SINGLE_SERIES_ID, frame.index, object)
     if ids.isna().any():
         raise WavetsError(f"Column {id!r} has no id in data row {np.argmax(ids.isna()) + 1}.")
     if isinstance(ids.dtype, pd.CategoricalDtype):
@@ -89,16 +96,17 @@ def series_keys(frame: pd.DataFrame, id: str | None, time: str | None) -> pd.Dat
         undated = times.isna() & (ids.duplicated(keep=False) | times.isna().all())
         if undated.any():
             row = int(np.argmax(undated))
-            raise WavetsError(f"Series {ids[row]!r} has no {time!r} in data row {row + 1}.")
+            raise WavetsError(f"Series {ids[row]!r} has no time in data row {row + 1}.")
         times = times.fillna(times.min())
-    return pd.DataFrame({ID: ids, TIME: times}).sort_values([ID, TIME], kind="stable")
+    keys = pd.DataFrame({ID: ids, TIME: times})
+    return keys.sort_values([ID, TIME] if id else TIME, kind="stable")
 
 
 def widen(frame: pd.DataFrame, keys: list[str], variable: str, value: str) -> pd.DataFrame:
     """An event log with a column for each variable. Repeated measurements keep a row each."""
     names = frame[variable].astype("string").str.strip().replace("", pd.NA)
     if nameless := int((names.isna() & frame[value].notna()).sum()):
-        warnings.warn(f"{nameless} values have no {variable!r}, and are not used.", stacklevel=2)
+        warn(f"{nameless} values have no {variable!r}, and are not used.")
     others = frame.drop(columns=[variable, value])
     if clashes := sorted(set(names.dropna()) & set(others.columns)):
         raise WavetsError(f"{listing(clashes)} is both a column and a name in {variable!r}.")
@@ -108,7 +116,7 @@ def widen(frame: pd.DataFrame, keys: list[str], variable: str, value: str) -> pd
     columns = {}
     for name, values in frame[value].groupby(names):
         numbers = pd.to_numeric(values, errors="coerce")
-        chosen = numbers if numbers.count() > values.count() / 2 and numbers.count() == values.count() else values
+        chosen = numbers if numbers.count() == values.count() else values
         columns[name] = chosen.set_axis(rows[values.index])
     wide = others.groupby(rows).first()
     return wide.join(pd.DataFrame(columns)).reset_index(drop=True)
@@ -124,6 +132,8 @@ def join_static(frame: pd.DataFrame, static: pd.DataFrame, id: str | None = None
     if left is None or right is None:
         raise WavetsError("Both tables need a column of series ids. Name it with data.id.")
     static = static.rename(columns={right: left})
+    if static.attrs.get("time") == []:  # read_table numbered its rows
+        static = static.drop(columns=TIME)
     if frame[left].dtype != static[left].dtype:
         frame, static = frame.astype({left: str}), static.astype({left: str})
     if (repeated := static[left][static[left].duplicated()]).size:

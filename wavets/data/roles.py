@@ -73,7 +73,7 @@ def _layout(frame: pd.DataFrame, settings: Mapping[str, Any]) -> Schema:
     if settings["variable"] and not value:
         raise WavetsError("An event log needs data.value, the column with the values.")
     return Schema(
-        id=frames.find_column(frame, settings["id"], frames.ID_NAMES),
+        id=frames.find_id(frame, settings["id"]),
         time=frames.find_column(frame, time, frames.TIME_NAMES),
         variable=variable if is_log else None,
         value=value if is_log else None,

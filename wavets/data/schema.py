@@ -85,7 +85,7 @@ class Schema:
     def tidy(self, data: pd.DataFrame | pd.Series) -> pd.DataFrame:
         """The data as a wide frame with this schema's column names, or an error naming what it lacks."""
         frame = frames.as_frame(data)
-        id = frames.find_column(frame, self.id if self.id in frame else None, frames.ID_NAMES)
+        id = frames.find_id(frame, self.id if self.id in frame else None)
         id = None if id in self.columns(*STEP_ROLES, "static") else id
         time = frames.find_column(frame, self.time, frames.TIME_NAMES) if self.time else None
         keys = {old: new for old, new in ((id, frames.ID), (time, frames.TIME)) if old}

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from wavets.data import frames
 from wavets.data.clock import Clock, missing_steps
 from wavets.data.frames import ID, TIME
 from wavets.data.schema import STEP_ROLES, Schema
-from wavets.errors import WavetsError, listing
+from wavets.errors import WavetsError, listing, warn
 
 # With more of its rows in conflict than this, a table probably holds several series.
 CONFLICT_SHARE = 0.25
@@ -96,6 +95,13 @@ class Table:
     def rows_of(self, series: int) -> slice:
         return slice(self.first_row[series], self.first_row[series] + self.lengths[series])
 
+    def signal(self, series: int, name: str | None = None) -> pd.Series:
+        """One feature of one series, by default the first, indexed by time."""
+        names, rows = self.schema.features(*STEP_ROLES), self.rows_of(series)
+        if not names:
+            return pd.Series(np.nan, self.times[rows], name="")
+        return pd.Series(self.values[rows, names.index(name or names[0])], self.times[rows], name=name or names[0])
+
     def head(self, stops: Int[np.ndarray, " series"]) -> "Table":
         """The rows before each series' stop. A series with none is left out."""
         return self._take(np.flatnonzero(self.position < stops[self.series]))
@@ -159,7 +165,7 @@ class Table:
                     "series, set data.id to the column that tells them apart. To average the "
                     "repeats, set data.repeats to 'mean'."
                 )
-            warnings.warn(f"{first}. All {conflicts.sum()} such repeats are averaged.", stacklevel=2)
+            warn(f"{first}. All {conflicts.sum()} such repeats are averaged.")
         sums = np.add.reduceat(np.where(measured, self.values, 0), starts)
         labelled = np.maximum.reduceat(np.where(self.labels >= 0, np.arange(len(is_repeat)), -1), starts)
         labels = np.where(labelled >= 0, self.labels[labelled], -1)
@@ -210,7 +216,7 @@ def encode(frame: pd.DataFrame, schema: Schema, *roles: str) -> Float64[np.ndarr
         codes = frames.category_codes(frame[name], schema.categories[name])
         if (codes == -2).any():
             unseen = listing(frame[name][codes == -2].unique())
-            warnings.warn(f"Training never saw {unseen} in {name!r}: read as no category.", stacklevel=2)
+            warn(f"Training never saw {unseen} in {name!r}: read as no category.")
         indicators = codes[:, None] == np.arange(len(schema.categories[name]))
         blocks.append(np.where(codes[:, None] == -1, np.nan, indicators))
     return np.hstack(blocks)
@@ -238,7 +244,7 @@ def _label_codes(column: pd.Series, classes: tuple) -> Int[np.ndarray, " rows"]:
     codes = frames.category_codes(column, classes)
     if (codes == -2).any():
         unseen = listing(column[codes == -2].unique())
-        warnings.warn(f"The model has no class {unseen}: read as unlabelled.", stacklevel=2)
+        warn(f"The model has no class {unseen}: read as unlabelled.")
     return np.maximum(codes, -1)
 
 
@@ -253,5 +259,5 @@ def _with_fitting_clock(schema: Schema, times: pd.Index, follows: np.ndarray) ->
     elif schema.calendar or schema.times_steps or schema.prediction_time is not None:
         raise WavetsError(f"The model reads times with a step of {clock}, but these are {times.dtype}.")
     own = Clock.infer(times, follows)
-    warnings.warn(f"The model was trained on a step of {clock}, but this data has {own}.", stacklevel=2)
+    warn(f"The model was trained on a step of {clock}, but this data has {own}.")
     return dataclasses.replace(schema, clock=own, fills_gaps=schema.fills_gaps and own.regular)

@@ -1,14 +1,13 @@
 """Heart rate from beat annotations, prepared as in Finkelstein (2017), section 5.2."""
 
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from wavets.data.beats import find_records, read_intervals
-from wavets.errors import WavetsError, listing
+from wavets.errors import WavetsError, listing, warn
 
 SHORTEST_SECONDS, LONGEST_SECONDS = 0.3, 2.0
 # CAST names a record by treatment and subject, then a for before or b for on therapy.
@@ -44,7 +43,7 @@ def load(
             f"{max(map(len, rates.values()))}. {advice}"
         )
     if short:
-        warnings.warn(f"Left out {listing(short)}: fewer than {length} points. {advice}", stacklevel=2)
+        warn(f"Left out {listing(short)}: fewer than {length} points. {advice}")
     frames = [
         pd.DataFrame({"unique_id": name, "ds": np.arange(len(rate)), "y": rate, "subject": _subject(name)})
         .iloc[: length or None]

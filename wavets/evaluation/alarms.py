@@ -1,7 +1,6 @@
 """From class probabilities to change points, and how well those match the true ones."""
 
 import itertools
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +8,12 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from wavets.data.table import Table
-from wavets.errors import WavetsError
+from wavets.errors import WavetsError, warn
 
 THRESHOLDS = (0.5, 0.7, 0.8, 0.9, 0.95, 0.99)
 PERSISTENCES = (1, 2, 4, 8, 16, 32, 64, 128)
 DEFAULT_PERIOD_STEPS = 1000
+EVENT_SCORES = ("changes", "detected", "false_alarms", "false_alarm_rate", "event_f1", "delay_steps", "delay_time")
 Regimes = Int[np.ndarray, " rows"]
 
 
@@ -94,10 +94,9 @@ def choose_rule(
 ) -> AlarmRule:
     """The rule with the best event F1, and then the least delay, within the false-alarm rate."""
     if not scored[change_rows(true_regimes(table), table.position)].any():
-        warnings.warn(
+        warn(
             "The validation rows hold no change of regime, so the alarm rule is not calibrated: "
-            "it follows the likeliest class. Raise data.validation_share.",
-            stacklevel=2,
+            "it follows the likeliest class. Raise data.validation_share."
         )
         return AlarmRule()
 
@@ -109,7 +108,7 @@ def choose_rule(
     ranks = {rule: rank(rule) for rule in itertools.starmap(AlarmRule, itertools.product(THRESHOLDS, PERSISTENCES))}
     best = min(ranks, key=ranks.__getitem__)
     if ranks[best][0] or not ranks[best][1]:
-        warnings.warn(f"No alarm rule finds changes within {false_alarms:g} false alarms per {period_name(per)}.", stacklevel=2)
+        warn(f"No alarm rule finds changes within {false_alarms:g} false alarms per {period_name(per)}.")
     return best
 
 

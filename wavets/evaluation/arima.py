@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float64
 
 from wavets.data.table import Table
+from wavets.errors import warn
 from wavets.evaluation.baselines import Baseline, Cutoffs, Forecasts, last_values
 
 # A fit reads this many of the newest values at most.
@@ -46,10 +47,9 @@ class Arima(Baseline):
                 forecasts[block, :, target] = result
         self.fits, self.failed_fits = self.fits + len(jobs), self.failed_fits + len(causes)
         if causes:
-            warnings.warn(
+            warn(
                 f"{len(causes)} of {len(jobs)} ARIMA fits failed, and the last value stands in "
-                f"for them. The first: {causes[0]}",
-                stacklevel=2,
+                f"for them. The first: {causes[0]}"
             )
         return forecasts
 

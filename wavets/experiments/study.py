@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+import re
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -66,9 +67,9 @@ class Study:
 
     def results(self, jobs: Sequence[Job], only: str = "") -> pd.DataFrame:
         """The rows of every job. Several processes may share the work by sharing the folder."""
-        chosen = [job for job in jobs if only in job.name]
+        chosen = [job for job in jobs if re.search(only, job.name)]
         if not chosen:
-            raise WavetsError(f"No job has {only!r} in its name. They are like {jobs[0].name!r}.")
+            raise WavetsError(f"No job's name matches {only!r}. They are like {jobs[0].name!r}.")
         (self.workdir / "results").mkdir(parents=True, exist_ok=True)
         for timeout in (0, -1):
             for number, job in enumerate(chosen, start=1):
@@ -90,7 +91,7 @@ class Study:
 
     def _file(self, job: Job) -> Path:
         """Named by its settings too, so that a changed job is run anew."""
-        settings = {key: value for key, value in flatten(job.config).items() if value is not None and key != "data.path"}
+        settings = {key: value for key, value in flatten(job.config).items() if value is not None and key != "data.path" and not key.startswith("sweep.")}
         digest = hashlib.sha256(json.dumps([settings, job.seeds], sort_keys=True).encode()).hexdigest()
         return self.workdir / "results" / f"{job.name}-{digest[:8]}.json"
 

@@ -31,6 +31,7 @@ METHODS: dict[str, tuple[str, Settings]] = {
     "wrnn_multi": ("wrnn_multi", {}),
     **{f"thesis {cell}": (cell, THESIS) for cell in ("lstm", "clockwork", "hmlstm", "wrnn", "wrnn_multi")},
 }
+SLOW_METHODS = ("wrnn_multi", "thesis hmlstm", "thesis wrnn_multi")
 BASELINES = ("arima", "least_squares", "naive")
 NOISES, HEART_RATE = (0.0, 1.0, 5.0), "heart rate"
 
@@ -46,7 +47,10 @@ def jobs(study: Study) -> Iterator[Job]:
         for method in BASELINES:
             yield Job(labels | {"method": method}, study.config("lstm", data, refit), _baseline)
         for method, (name, changes) in METHODS.items():
-            yield Job(labels | {"method": method}, study.config(name, data, changes), _network, study.choose(1, 3))
+            # The heart-rate records hold a fifth as many points as the motif signals.
+            smaller = {"train.batch_size": 8} if "thesis" in method and labels["data"] == HEART_RATE else {}
+            seeds = study.choose(1, 2 if method in SLOW_METHODS else 3, 5)
+            yield Job(labels | {"method": method}, study.config(name, data, changes, smaller), _network, seeds)
 
 
 def _network(job: Job, study: Study) -> list[Row]:

@@ -19,6 +19,8 @@ from wavets.sequences import Sequences
 # The scale stays above these shares of the long-run and the training data's typical change,
 # so that a flat stretch does not magnify the first movement after it without bound.
 LONG_SHARE, TYPICAL_SHARE = 0.2, 0.01
+# A signal's level tells series apart, so it starts quiet: that delays learning them by heart.
+HEIGHT_GAIN = 0.3
 
 
 class View(NamedTuple):
@@ -118,7 +120,7 @@ class FrontEnd:
         gains = jnp.abs(wavelets.newest_sample_weights(self.depth, series.dtype))[None, None, None]
         details = causal(wavelets.coefficient_vectors(series, self.depth, self.wavelet))
         details = self._chosen(details * gains / scale[..., None])[..., 1:]
-        height = self._chosen(vectors)[..., :1] * 2 ** (-self.level / 2)
+        height = self._chosen(vectors)[..., :1] * 2 ** (-self.level / 2) * HEIGHT_GAIN
         coefficients = jnp.arcsinh(jnp.concatenate([height, details[..., : self.level]], axis=-1))
         return coefficients, View(last, scale, details, held, recent)
 

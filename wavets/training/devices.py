@@ -40,13 +40,13 @@ def fetch(tree: Any) -> Any:
     return multihost_utils.process_allgather(tree, tiled=True)
 
 
-def as_first_host(value: int) -> int:
-    """A decision that all hosts must share, though their clocks differ."""
+def most_on_any_host(value: int) -> int:
+    """For a decision that all hosts must share, though their clocks and signals differ."""
     if jax.process_count() == 1:
         return value
     from jax.experimental import multihost_utils
 
-    return int(multihost_utils.broadcast_one_to_all(np.int32(value)))
+    return int(multihost_utils.process_allgather(np.int32(value)).max())
 
 
 def each_member(function: Callable[..., Any], *stacked: Any) -> Any:

@@ -16,7 +16,7 @@ from wavets.training.feeder import Data, Feeder
 from wavets.training.objective import Tally
 
 # A round is taken in pieces of about this long, so that a checkpoint or Ctrl-C never waits.
-PIECE_SECONDS = 2.0
+PIECE_SECONDS = 1.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +86,7 @@ def train(
             learner = steps.advance(problem, mesh, learner, rates, corpus, draw, bounds)
             jax.block_until_ready(learner)
             pace = (stop - step) / (time.monotonic() - began + 1e-6)
-            piece = devices.as_first_host(int(np.clip(pace * PIECE_SECONDS, 1, every)))
+            piece = devices.most_on_any_host(int(np.clip(pace * PIECE_SECONDS, 1, every)))
             bar.update(stop - step)
             step = stop
             if step == round_stop:

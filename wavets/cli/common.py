@@ -1,0 +1,94 @@
+"""From flags to configs, models and frames."""
+
+import argparse
+import ast
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from ml_collections import ConfigDict
+
+from wavets.config import UNTYPED_KEYS, complete, locate, set_value
+from wavets.errors import WavetsError
+
+if TYPE_CHECKING:
+    from wavets.model import Model
+    from wavets.reports.summary import Summary
+
+# Past this many, host devices spend more on adding up gradients than they save.
+MOST_HOST_DEVICES = 4
+
+
+def overridden(config: ConfigDict, overrides: dict[str, str]) -> ConfigDict:
+    config = complete(config)
+    for key, text in overrides.items():
+        group, name = locate(config, key)
+        kind = object if key in UNTYPED_KEYS else group.get_type(name)
+        set_value(config, key, text if kind is str and text != "None" else _value(text, kind))
+    return config
+
+
+def _value(text: str, kind: type) -> Any:
+    """A Python literal, or else text. Settings that are lists may leave out their brackets."""
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    try:
+        value = ast.literal_eval(text)
+    except (ValueError, SyntaxError):
+        return tuple(part.strip() for part in text.strip("()[]").split(",") if part.strip()) if kind is tuple else text
+    return int(value) if kind is int and isinstance(value, float) and value.is_integer() else value
+
+
+def use_all_cores(flags: argparse.Namespace | None = None) -> None:
+    """Give each core a device of its own, and join the other hosts. It must come before JAX starts."""
+    import jax
+
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    is_chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
+    try:
+        if not is_chosen:
+            jax.config.update("jax_num_cpu_devices", min(cores, MOST_HOST_DEVICES))
+    except RuntimeError:  # called from a program that has already started JAX
+        pass
+    if flags is None or flags.coordinator is None:
+        return
+    if flags.coordinator == "auto":
+        jax.distributed.initialize()
+    elif flags.processes is None or flags.process_id is None or not 0 <= flags.process_id < flags.processes:
+        raise WavetsError("--coordinator needs --processes, and a --process_id from 0 to one less.")
+    else:
+        jax.distributed.initialize(
+            flags.coordinator, flags.processes, flags.process_id,
+            cluster_detection_method="deactivate", coordinator_bind_address=flags.coordinator,
+        )  # fmt: skip
+
+
+def model_and_data(flags: argparse.Namespace) -> tuple["Model", ConfigDict, pd.DataFrame]:
+    """The new data is read as the model's own was, but for what the flags change."""
+    from wavets.loading import load_new_data
+    from wavets.model import load
+
+    path = Path(flags.model).expanduser()
+    model = load(path / "model.npz" if path.is_dir() else path)
+    if fixed := [key for key in flags.overrides if key.split(".")[0] not in ("data", "report")]:
+        raise WavetsError(f"A saved model's config.{fixed[0]} cannot be changed, only how data is read and reported.")
+    config = overridden(model.config, flags.overrides)
+    return model, config, load_new_data(config, model.schema, flags.data, flags.static)
+
+
+def require_other_file(out: str | None, flags: argparse.Namespace) -> None:
+    inputs = (flags.model, flags.data, flags.static, getattr(flags, "future", None))
+    if out and any(Path(out).resolve() == Path(name).resolve() for name in inputs if name):
+        raise WavetsError(f"{out} is one of the inputs. Write to another file.")
+
+
+def print_summary(summary: "Summary") -> None:
+    from wavets.evaluation.alarms import EVENT_SCORES
+
+    for alert in summary.alerts():
+        print(alert)
+    print(summary.scores.to_string(na_rep="", float_format="{:.4g}".format))
+    own = summary.test.scores["model"]
+    if events := [f"{key} {own[key]:.4g}" for key in EVENT_SCORES if key in own]:
+        print(", ".join(events))

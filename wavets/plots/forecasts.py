@@ -1,0 +1,41 @@
+"""Forecasts over the values that they forecast."""
+
+import pandas as pd
+from matplotlib.axes import Axes
+
+from wavets.data.frames import ID, TIME
+from wavets.plots import style
+
+
+def plot_forecast(history: pd.Series, forecast: pd.DataFrame, axes: Axes | None = None) -> Axes:
+    """A fan chart of one variable of one series.
+
+    Args:
+        history: the values seen, indexed by time.
+        forecast: rows of `Model.forecast`, or of one cutoff of `Model.backtest`.
+        axes: where to draw.
+    """
+    axes = style.own_axes(axes)
+    axes.plot(style.time_axis(axes, history.index), history.to_numpy(), color=style.INK, lw=1, label="observed")
+    return _draw(axes, forecast, None if len(history) else "observed")
+
+
+def plot_backtest(backtest: pd.DataFrame, axes: Axes | None = None) -> Axes:
+    """One-step forecasts of one variable of one series, over its values."""
+    return _draw(style.own_axes(axes), backtest, "observed")
+
+
+def _draw(axes: Axes, rows: pd.DataFrame, truth_label: str | None) -> Axes:
+    times, marker = style.time_axis(axes, rows[TIME]), "o" if len(rows) < 3 else ""
+    if "y" in rows:
+        axes.plot(times, rows["y"], color=style.INK, lw=1, marker=marker, label=truth_label)
+    axes.plot(times, rows["forecast"], color=style.RED, lw=1.2, marker=marker, label="forecast")
+    levels = sorted((name[3:] for name in rows.columns if name.startswith("lo-")), key=float)
+    for rank, level in enumerate(levels):
+        band = {"color": style.ORANGE, "alpha": 0.4 / (rank + 1), "lw": 6 * (len(rows) == 1), "label": f"{level}% interval"}
+        axes.fill_between(times, rows[f"lo-{level}"], rows[f"hi-{level}"], **band)
+    axes.set(xlabel="time", ylabel=style.text(rows["variable"].iloc[0]) if "variable" in rows else "")
+    if ID in rows:
+        style.title(axes, style.text(rows[ID].iloc[0]))
+    style.legend(axes)
+    return axes

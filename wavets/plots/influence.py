@@ -1,0 +1,125 @@
+"""Influence plots (Finkelstein, 2017, chapter 4). A signal is a Series indexed by time."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.animation import FuncAnimation
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from wavets.data.frames import TIME
+from wavets.plots import style
+
+MOST_VARIABLES = 20
+
+
+def plot_influence(signal: pd.Series, influence: pd.Series, axes: Axes | None = None, scale: Normalize | None = None) -> Axes:
+    """The signal, with each point coloured by its influence: red raises the prediction, blue lowers it.
+
+    `influence` is indexed by time too. Without a shared `scale` the axes get a colour bar.
+    """
+    axes = style.own_axes(axes)
+    times, norm = style.time_axis(axes, signal.index), scale or style.signed_scale(influence)
+    shown = signal.index.isin(influence.index)
+    axes.plot(times, signal.to_numpy(), color=style.GREY, lw=0.7, zorder=1)
+    colors = influence.reindex(signal.index[shown])
+    axes.scatter(times[shown], signal[shown], c=colors, s=22, cmap=style.DIVERGING, norm=norm, edgecolors=style.GREY, lw=0.3)
+    if scale is None:
+        _color_bar([axes], norm)
+        axes.set(xlabel="time", ylabel=style.text(signal.name))
+    return axes
+
+
+def plot_influence_grid(signal: pd.Series, matrix: pd.DataFrame, columns: int = 4) -> Figure:
+    """A panel for each row of `Model.influence_matrix`, over the times in `signal` (figures 4.1, 4.2)."""
+    figure, grid = style.panels(-(-len(matrix) // columns), columns, height=1.6, sharex=True, sharey=True)
+    scale = style.signed_scale(matrix)
+    for axes, (cutoff, row) in zip(grid, matrix.iterrows(), strict=False):
+        plot_influence(signal, row.loc[:cutoff], axes, scale).collections[0].set_sizes([9])
+        axes.set_title(f"after {cutoff}".removesuffix(" 00:00:00"), fontsize=8)
+        axes.tick_params(labelsize=6)
+    for axes in grid[len(matrix) :]:
+        axes.set_axis_off()
+    figure.supylabel(style.text(signal.name), fontsize=10)
+    _color_bar(grid, scale)
+    return figure
+
+
+def animate_influence(signal: pd.Series, matrix: pd.DataFrame) -> FuncAnimation:
+    """A frame for each row of `Model.influence_matrix`. Keep it with `.save("influence.gif")`."""
+    figure, (axes,) = style.panels()
+    scale = style.signed_scale(matrix)
+    _color_bar([axes], scale)
+
+    def draw(row: int) -> list:
+        axes.clear()
+        plot_influence(signal, matrix.iloc[row].loc[: matrix.index[row]], axes, scale)
+        axes.set(xlabel="time", ylabel=style.text(signal.name))
+        style.title(axes, f"The prediction made after {matrix.index[row]}")
+        return []
+
+    return FuncAnimation(figure, draw, len(matrix), interval=200)
+
+
+def plot_influence_by_level(signal: pd.Series, by_level: pd.DataFrame) -> Figure:
+    """From `Model.influence_by_level`, for one variable of one series (figure 4.3)."""
+    levels = dict(list(by_level.set_index(TIME).groupby("level", sort=False)))
+    figure, grid = style.panels(len(levels), 2, height=1.15, sharex=True, sharey=True)
+    scale = style.signed_scale(by_level[["influence", "learned"]])
+    for (level, rows), whole, learned in zip(levels.items(), grid[::2], grid[1::2], strict=True):
+        for axes, column in ((whole, "influence"), (learned, "learned")):
+            plot_influence(signal, rows[column], axes, scale).collections[0].set_sizes([12])
+        whole.set_ylabel(str(level), rotation=0, ha="right")
+    style.title(grid[0], f"Each level's share, on {style.text(signal.name)}")
+    style.title(grid[1], "Its learned part")
+    figure.supxlabel("time", fontsize=10)
+    _color_bar(grid, scale)
+    return figure
+
+
+def plot_influence_map(influence: pd.DataFrame, axes: Axes | None = None, label: str = "influence") -> Axes:
+    """One series of `Model.influence` by variable and time, with the weightiest variables on top."""
+    table = influence.pivot(index="variable", columns=TIME, values="influence")
+    table = table.loc[table.abs().sum(axis=1).nlargest(MOST_VARIABLES).index[::-1]]
+    axes = axes or style.panels(height=1.2 + 0.2 * len(table))[1][0]
+    times, scale = style.time_axis(axes, table.columns), style.signed_scale(table)
+    axes.pcolormesh(times, np.arange(len(table)), table.fillna(0), cmap=style.DIVERGING, norm=scale, shading="nearest")
+    axes.set_yticks(range(len(table)), [style.text(name) for name in table.index], fontsize=8)
+    axes.set_xlabel("time")
+    _color_bar([axes], scale, label)
+    return axes
+
+
+def plot_reach(profiles: Mapping[str, pd.Series], axes: Axes | None = None) -> Axes:
+    """How far back models look: for each, the mean absolute influence, indexed by lag."""
+    axes = style.own_axes(axes)
+    for (name, profile), color, marker in zip(profiles.items(), style.PALETTE, style.MARKERS, strict=False):
+        axes.plot(profile.where(profile > 0), color=color, lw=1.2, marker=marker, ms=3, markevery=0.1, label=style.text(name))
+    axes.set(xlabel="steps before the one forecast", ylabel="mean |influence|", yscale="log")
+    style.legend(axes)
+    return axes
+
+
+def plot_motifs(motifs: pd.DataFrame) -> Figure:
+    """From `Model.influential_motifs`: a row for each level, with each motif's stretches and their mean."""
+    groups = motifs.sort_values("motif", kind="stable").groupby(["level", "motif"])
+    levels, count = motifs["level"].unique(), motifs["motif"].nunique()
+    figure, grid = style.panels(len(levels), count, height=1.25, sharey=True)
+    for axes, (row, motif) in zip(grid, np.ndindex(len(levels), count), strict=True):
+        rows = groups.get_group((levels[row], motif))
+        shapes = np.stack(rows["values"])
+        axes.plot(shapes[:25].T, color=style.SKY, lw=0.5, alpha=0.5)
+        axes.plot(np.average(shapes, axis=0, weights=rows["weight"]), color=style.INK)
+        axes.set_title(f"{levels[row]}: {len(rows)} stretches", fontsize=8)
+        axes.tick_params(labelsize=7)
+    figure.supxlabel("step in the stretch", fontsize=10)
+    figure.supylabel("standardised value", fontsize=10)
+    return figure
+
+
+def _color_bar(axes: Sequence[Axes], scale: Normalize, label: str = "influence") -> None:
+    mappable = ScalarMappable(scale, style.DIVERGING)
+    axes[0].figure.colorbar(mappable, ax=axes, label=label, pad=0.02, aspect=20 + 2 * len(axes), format="%g")

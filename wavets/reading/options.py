@@ -1,0 +1,51 @@
+"""The options of `read_table`, and its limits."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+
+from wavets.errors import WavetsError
+
+MAX_BYTES, MAX_COLUMNS = 2 * 1024**3, 20_000
+# No table compresses this well. Small files are let through, since they cost nothing.
+MAX_EXPANSION, SMALL_BYTES = 200, 128 * 1024**2
+LAYOUTS = ("columns", "rows", "months")
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """See `read_table`."""
+
+    id: str | None = None
+    time: str | Sequence[str] | bool | None = None
+    layout: str | None = None
+    sheet: str | int | None = None
+    header: int | bool | None = None
+    names: Sequence[str] | None = None
+    sep: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    na_values: Sequence[str | float] | str | float | None = None
+    dayfirst: bool | None = None
+    time_format: str | None = None
+    timezone: str | None = None
+
+    @property
+    def marks(self) -> list:
+        """`na_values` as a list."""
+        marks = self.na_values
+        return [] if marks is None else [marks] if isinstance(marks, str | int | float) else list(marks)
+
+
+def byte_limit(path: Path) -> int:
+    return min(MAX_BYTES, max(SMALL_BYTES, MAX_EXPANSION * path.stat().st_size))
+
+
+def check_size(path: Path, expanded: int = 0, columns: int = 0) -> None:
+    if expanded > byte_limit(path):
+        raise WavetsError(
+            f"{path} holds over {byte_limit(path):,} bytes. The limit is {MAX_BYTES:,}, or "
+            f"{MAX_EXPANSION} times a compressed file's size. Split it, or pass a DataFrame."
+        )
+    if columns > MAX_COLUMNS:
+        raise WavetsError(f"{path} has {columns:,} columns, and the limit is {MAX_COLUMNS:,}.")

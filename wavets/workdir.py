@@ -1,0 +1,94 @@
+"""A run's folder: one run at a time, and nothing in it overwritten unasked."""
+
+import contextlib
+import hashlib
+import itertools
+import json
+import shutil
+from collections.abc import Iterator
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import filelock
+import pandas as pd
+from ml_collections import ConfigDict
+
+import wavets
+from wavets import storage
+from wavets.config import flatten
+from wavets.errors import WavetsError
+
+REQUEST, FINISHED = "request.json", "metrics.json"
+OUR_FILES = (
+    *(REQUEST, FINISHED, "model.npz", "config.json", "history.csv", "report.html"),
+    *("trials.csv", "change_points.csv"),
+)
+OUR_FOLDERS = ("checkpoints", "figures")
+# These change how a run goes or where its files lie, but not what it computes.
+FREE_KEYS = ("train.progress", "train.devices", "train.device_megabytes", "data.path", "data.static_path")
+LIBRARIES = ("jax", "jaxlib", "flax", "optax", "numpy", "pandas")
+
+
+def describe_request(config: ConfigDict, frame: pd.DataFrame, **more: Any) -> dict[str, Any]:
+    """What must be the same for a run to go on where another stopped."""
+    digest = hashlib.sha256(pd.util.hash_pandas_object(frame, index=False).to_numpy().tobytes())
+    digest.update(repr(list(frame.columns)).encode())
+    settings = {key: value for key, value in flatten(config).items() if key not in FREE_KEYS}
+    return json.loads(json.dumps(settings | more | {"the data": f"{len(frame)} rows, checksum {digest.hexdigest()[:12]}"}))
+
+
+def default_workdir(name: str, request: dict[str, Any]) -> Path:
+    """`runs/NAME`, `runs/NAME-2` and so on: the first that is new, or holds this same run unfinished."""
+    folders = (Path("runs", name + f"-{n}" * (n > 1)) for n in itertools.count(1))
+    return next(
+        folder
+        for folder in folders
+        if not folder.exists()
+        or ((folder / REQUEST).exists() and not (folder / FINISHED).exists() and not _differences(folder, request))
+    )
+
+
+@contextlib.contextmanager
+def claim(folder: Path, request: dict[str, Any], overwrite: bool = False) -> Iterator[None]:
+    """Hold the folder for this run. The system frees the lock if the process is killed."""
+    if folder.is_file():
+        raise WavetsError(f"{folder} is a file. The workdir must be a folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = filelock.FileLock(folder / ".lock").acquire(timeout=0)
+    except filelock.Timeout:
+        raise WavetsError(f"Another run is using {folder}.") from None
+    with lock:
+        advice = "Give another --workdir, or --overwrite to start afresh."
+        if overwrite:
+            _clear(folder)
+        elif (folder / FINISHED).exists():
+            raise WavetsError(f"{folder} holds a finished run. {advice}")
+        elif not (folder / REQUEST).exists():
+            if taken := [name for name in (*OUR_FILES, *OUR_FOLDERS) if (folder / name).exists()]:
+                raise WavetsError(f"{folder} already has {taken[0]}. {advice}")
+        elif differences := _differences(folder, request):
+            raise WavetsError(f"{folder} holds an unfinished run that differs: {'; '.join(differences)}. {advice}")
+        for partial in folder.glob("**/.*.partial"):
+            partial.unlink()
+        storage.write_json(folder / REQUEST, request)
+        yield
+
+
+def versions() -> dict[str, str]:
+    return {"wavets": wavets.__version__, **{name: metadata.version(name) for name in LIBRARIES}}
+
+
+def _differences(folder: Path, request: dict[str, Any]) -> list[str]:
+    with storage.understanding(folder / REQUEST, "request"):
+        stored = json.loads((folder / REQUEST).read_text())
+        return [f"{key} was {old} and is now {request[key]}" for key, old in stored.items() if request.get(key, old) != old]
+
+
+def _clear(folder: Path) -> None:
+    """Only what a run writes. A folder of figures goes only if a run made it."""
+    for name in OUR_FOLDERS if (folder / REQUEST).exists() or (folder / FINISHED).exists() else ():
+        shutil.rmtree(folder / name, ignore_errors=True)
+    for name in OUR_FILES:
+        (folder / name).unlink(missing_ok=True)
