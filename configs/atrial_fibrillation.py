@@ -13,9 +13,11 @@ def get_config() -> ConfigDict:
     config.task = "label_steps"
     config.data.name = "atrial_fibrillation"
     config.model.cell = "wrnn"
-    config.train.steps = 2000
-    config.train.window = 256
-    config.train.validate_every = 200
+    config.model.transitions = True
+    config.train.steps = 2500
+    config.train.window = 384
+    config.train.learning_rate = 0.007
     config.train.weight_decay = 0.1
+    config.train.validate_every = 250
     config.alarm.per = 3600
     return config

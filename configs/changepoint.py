@@ -17,9 +17,15 @@ def get_config() -> ConfigDict:
     config.data.name = "switching"
     config.model.cell = "gru"
     config.model.form = "thesis"
-    config.model.units = 16
+    config.model.units = 8
+    config.model.members = 2
     config.model.ahead = 1
     config.model.transitions = True
+    config.train.steps = 2500
     config.train.window = 175
+    config.train.learning_rate = 0.02
+    config.train.weight_decay = 1.0
     config.train.auxiliary = 1.0
+    config.train.validate_every = 100
+    config.train.patience = 0
     return config

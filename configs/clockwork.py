@@ -5,11 +5,11 @@ python scripts/train.py --config=configs/clockwork.py
 
 from ml_collections import ConfigDict
 
-from wavets.config import default_config
+import wavets
 
 
 def get_config() -> ConfigDict:
-    config = default_config()
+    config = wavets.get_config("wrnn")
     config.model.cell = "clockwork"
     config.model.units = 64
     return config

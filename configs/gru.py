@@ -1,14 +1,14 @@
-"""A GRU with the same scaling and target as the Wavelet RNN, but no wavelets.
+"""A GRU with the scaling, target and training of the Wavelet RNN, but no wavelets.
 
 python scripts/train.py --config=configs/gru.py
 """
 
 from ml_collections import ConfigDict
 
-from wavets.config import default_config
+import wavets
 
 
 def get_config() -> ConfigDict:
-    config = default_config()
+    config = wavets.get_config("wrnn")
     config.model.cell = "gru"
     return config

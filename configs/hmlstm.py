@@ -5,10 +5,11 @@ python scripts/train.py --config=configs/hmlstm.py
 
 from ml_collections import ConfigDict
 
-from wavets.config import default_config
+import wavets
 
 
 def get_config() -> ConfigDict:
-    config = default_config()
+    config = wavets.get_config("wrnn")
     config.model.cell = "hmlstm"
+    config.model.members = 1
     return config

@@ -14,12 +14,13 @@ def get_config() -> ConfigDict:
     config.data.name = "household"
     config.data.prediction_time = 120
     config.model.cell = "stlstm"
-    config.model.units = 64
-    config.model.layers = 2
-    config.train.steps = 3000
+    config.model.summaries = True
+    config.model.decoder = (64,)
+    config.train.steps = 2000
     config.train.batch_size = 64
     config.train.learning_rate = 0.005
     config.train.weight_decay = 0.1
+    config.train.class_weights = (1.5, 1.0, 1.5)
     config.train.metric = "f1"
     config.train.validate_every = 200
     config.train.patience = 15

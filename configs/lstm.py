@@ -1,14 +1,14 @@
-"""An LSTM with the same scaling and target as the Wavelet RNN, but no wavelets.
+"""An LSTM with the scaling, target and training of the Wavelet RNN, but no wavelets.
 
 python scripts/train.py --config=configs/lstm.py
 """
 
 from ml_collections import ConfigDict
 
-from wavets.config import default_config
+import wavets
 
 
 def get_config() -> ConfigDict:
-    config = default_config()
+    config = wavets.get_config("wrnn")
     config.model.cell = "lstm"
     return config

@@ -12,4 +12,9 @@ from wavets.config import default_config
 def get_config() -> ConfigDict:
     config = default_config()
     config.model.cell = "wrnn"
+    config.model.members = 2
+    config.model.decoder = (32,)
+    config.train.weight_decay = 0.3
+    config.train.dropout = 0.1
+    config.train.relative = 0.5
     return config

@@ -14,8 +14,12 @@ def build_network(config: ConfigDict, schema: Schema) -> Network:
     model, innovation = config.model, config.model.form == "innovation"
     sparse, changing = schema.features("sparse"), schema.features("changing")
     on_change = tuple(sparse.index(name) for name in changing)
-    front_end = FrontEnd(model.level, innovation, model.wavelet, model.levels, model.lags, on_change)
-    cells = (build_cell(model), *(LSTM(model.units) for _ in range(model.layers - 1)))[: model.layers]
+    front_end = FrontEnd(
+        model.level, innovation, model.wavelet, model.levels, model.lags, on_change
+    )
+    cells = (build_cell(model), *(LSTM(model.units) for _ in range(model.layers - 1)))[
+        : model.layers
+    ]
     decoder = Decoder(model.decoder, model.units)
     if config.task != "forecast":
         classes = ClassHead(decoder, len(schema.classes), model.summaries, model.transitions)
@@ -31,4 +35,8 @@ def build_cell(model: ConfigDict) -> Cell:
     kind = CELLS[model.cell]
     fields = [field.name for field in dataclasses.fields(kind)]
     cell = kind(**{name: model[name] for name in fields if name in model})
-    return Restarted(cell=cell, memory=model.memory) if model.memory and "memory" not in fields else cell
+    return (
+        Restarted(cell=cell, memory=model.memory)
+        if model.memory and "memory" not in fields
+        else cell
+    )

@@ -21,7 +21,9 @@ class Interrupted(KeyboardInterrupt):
     """Training was told to stop, and has saved its progress."""
 
     def __init__(self, number: int, step: int) -> None:
-        super().__init__(f"Stopped at step {step}, which is saved. The same command goes on from there.")
+        super().__init__(
+            f"Stopped at step {step}, which is saved. The same command goes on from there."
+        )
         self.exit_code = 128 + number
 
 
@@ -40,11 +42,20 @@ class FileCheckpoint:
 
     def offer(self, fetch: Callable[[], Progress], is_last: bool) -> None:
         stop = devices.most_on_any_host(self._signal)
-        if stop or is_last or devices.most_on_any_host(time.monotonic() - self._saved_at > SAVE_SECONDS):
+        if (
+            stop
+            or is_last
+            or devices.most_on_any_host(time.monotonic() - self._saved_at > SAVE_SECONDS)
+        ):
             progress = fetch()
             if jax.process_index() == 0:
-                arrays = {"progress": storage.named_leaves(progress._replace(history={})), "history": progress.history}
-                storage.write_archive(self.path, "checkpoint", {"history": list(progress.history)}, arrays)
+                arrays = {
+                    "progress": storage.named_leaves(progress._replace(history={})),
+                    "history": progress.history,
+                }
+                storage.write_archive(
+                    self.path, "checkpoint", {"history": list(progress.history)}, arrays
+                )
             self._saved_at = time.monotonic()
             if stop:
                 raise Interrupted(stop, progress.step)

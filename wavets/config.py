@@ -13,9 +13,14 @@ from ml_collections.config_dict import placeholder
 from wavets.errors import WavetsError, unknown
 from wavets.reading.options import Options
 
-# A wheel holds configs/ inside the package; a checkout has it beside the package.
-_PACKAGE = Path(__file__).parent
-CONFIG_FOLDER = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+def shipped_folder(name: str) -> Path:
+    """A wheel holds configs/ and third_party/ inside the package; a checkout has them beside it."""
+    package = Path(__file__).parent
+    return package / name if (package / name).is_dir() else package.parent / name
+
+
+CONFIG_FOLDER = shipped_folder("configs")
 # The options of read_table, which config.data holds too.
 READER_KEYS = tuple(field.name for field in dataclasses.fields(Options))
 # Those that say how values are spelled, which a user's other tables share.
@@ -79,7 +84,7 @@ def default_config() -> ConfigDict:
         "depth": 2,
         "sparse_units": 8,
         "aggregation": "dense",
-        "sparse_gates": "whole",
+        "sparse_gates": "own",
         "share_sparse": False,
     }
     train = {
@@ -108,7 +113,14 @@ def default_config() -> ConfigDict:
     alarm = {"false_alarms": 1.0, "per": None, "tolerance": 5}
     report = {"baselines": (), "arima_refit": 32, "warmup": 32, "level": (80, 95), "figures": True}
     sweep = {"method": "grid", "trials": 16, "space": ()}  # pairs of a key and its values
-    groups = {"data": data, "model": model, "train": train, "alarm": alarm, "report": report, "sweep": sweep}
+    groups = {
+        "data": data,
+        "model": model,
+        "train": train,
+        "alarm": alarm,
+        "report": report,
+        "sweep": sweep,
+    }
     settings = {"task": "forecast", "seed": 0, **groups}
     return ConfigDict(settings).lock()
 
@@ -160,7 +172,13 @@ def flatten(settings: ConfigDict | Mapping[str, Any], prefix: str = "") -> dict[
 def set_value(config: ConfigDict, key: str, value: Any) -> None:
     group, name = locate(config, key)
     value = value.item() if isinstance(value, np.generic) else value
-    value = str(value) if isinstance(value, Path) else tuple(value) if isinstance(value, list) else value
+    value = (
+        str(value)
+        if isinstance(value, Path)
+        else tuple(value)
+        if isinstance(value, list)
+        else value
+    )
     if key not in UNTYPED_KEYS and isinstance(group[name], tuple) and not isinstance(value, tuple):
         value = (value,)
     try:

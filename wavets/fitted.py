@@ -14,11 +14,12 @@ from ml_collections import ConfigDict
 import wavets
 from wavets import storage
 from wavets.assembly import build_network
+from wavets.cells import CELLS
 from wavets.cells.base import Params
 from wavets.config import complete
 from wavets.data.scaling import Scaler
 from wavets.data.schema import Schema
-from wavets.errors import WavetsError
+from wavets.errors import WavetsError, require_choice
 from wavets.evaluation.alarms import AlarmRule
 from wavets.evaluation.intervals import LEVELS, Calibration, check_levels
 from wavets.networks import Network
@@ -61,15 +62,21 @@ class Fitted:
     @functools.cached_property
     def fingerprint(self) -> str:
         """Tells this model's weights from any other's."""
-        weights = b"".join(np.asarray(x).tobytes() for x in jax.tree.leaves((self.params, self.scaler)))
+        weights = b"".join(
+            np.asarray(x).tobytes() for x in jax.tree.leaves((self.params, self.scaler))
+        )
         return hashlib.sha256(weights).hexdigest()
 
     def require_task(self, method: str, *tasks: str) -> None:
         if self.config.task not in tasks:
             instead = "forecast or backtest" if self.config.task == "forecast" else "predict_proba"
-            raise WavetsError(f"This model's task is {self.config.task}, which has no {method}. Use {instead}.")
+            raise WavetsError(
+                f"This model's task is {self.config.task}, which has no {method}. Use {instead}."
+            )
 
-    def in_user_units(self, mean: np.ndarray, spread: np.ndarray, level: Any) -> dict[str, np.ndarray]:
+    def in_user_units(
+        self, mean: np.ndarray, spread: np.ndarray, level: Any
+    ) -> dict[str, np.ndarray]:
         """`forecast` and its bounds, from standardised `[..., horizon, target]` arrays."""
         columns = {"forecast": mean}
         for value in check_levels(level):
@@ -81,6 +88,7 @@ class Fitted:
         """Write the model to one .npz file. An earlier file is replaced only by a whole one."""
         manifest = {
             "wavets": wavets.__version__,
+            "fingerprint": self.fingerprint,
             "config": self.config.to_dict(),
             "schema": dataclasses.asdict(self.schema),
             "alarm": self.alarm._asdict(),
@@ -107,7 +115,7 @@ class Fitted:
                 Calibration(arrays["calibration"]),
                 AlarmRule(**manifest["alarm"]),
             )
-            members = {len(weights) for weights in jax.tree.leaves(model.params)}
-            if members != {model.config.model.members} or not model.network:
-                raise ValueError("its weights do not fit its config")
+            if model.fingerprint != manifest.get("fingerprint", model.fingerprint):
+                raise ValueError("its weights do not fit its manifest")
+            require_choice("cell", model.config.model.cell, CELLS)
         return model

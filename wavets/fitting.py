@@ -1,6 +1,7 @@
 """From configs and a frame to fitted models."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ from ml_collections import ConfigDict
 
 from wavets.assembly import build_network
 from wavets.config import complete
+from wavets.data.scaling import Scaler
 from wavets.errors import DivergedError
 from wavets.evaluation import alarms
 from wavets.evaluation.intervals import Calibration
@@ -16,11 +18,22 @@ from wavets.model import Model
 from wavets.preparing import Prepared, build_objective, prepare, training_data
 from wavets.resolving import resolve
 from wavets.training import loop, steps
+from wavets.training.feeder import Data
 
 # Trials that differ only in these keys share a compiled program.
 VECTORISED_KEYS = ("seed", *(f"train.{name}" for name in steps.Rates._fields))
 # Intervals are calibrated on this many cutoffs at most; on fewer where each must be rolled forward.
 DIRECT_CUTOFFS, ROLLED_CUTOFFS = 20_000, 2_000
+
+
+class Task(NamedTuple):
+    """Resolved configs, and what the training loop takes for them."""
+
+    configs: list[ConfigDict]
+    scaler: Scaler
+    problem: steps.Problem
+    members: loop.Members
+    data: Data
 
 
 def fit(config: ConfigDict, frame: pd.DataFrame) -> Model:
@@ -33,7 +46,9 @@ def fit(config: ConfigDict, frame: pd.DataFrame) -> Model:
     return calibrate(fit_one(config, prepared), prepared)
 
 
-def fit_one(config: ConfigDict, prepared: Prepared, checkpoint: loop.Checkpoint | None = None) -> Model:
+def fit_one(
+    config: ConfigDict, prepared: Prepared, checkpoint: loop.Checkpoint | None = None
+) -> Model:
     (model,) = fit_together([config], prepared, checkpoint)
     if isinstance(model, DivergedError):
         raise model
@@ -44,13 +59,37 @@ def fit_together(
     configs: Sequence[ConfigDict], prepared: Prepared, checkpoint: loop.Checkpoint | None = None
 ) -> list[Model | DivergedError]:
     """Train configs that differ only in VECTORISED_KEYS side by side. No test row is read."""
+    task = pose(configs, prepared)
+    settings, size = task.configs[0].train, task.configs[0].model.members
+    schedule = loop.Schedule(
+        **{name: settings[name] for name in loop.Schedule.__dataclass_fields__}
+    )
+    progress = loop.train(task.problem, task.members, schedule, task.data, checkpoint)
+
+    def result(config: ConfigDict, own: slice) -> Model | DivergedError:
+        if step := progress.diverged_at[own].max():
+            return DivergedError(
+                f"The loss stopped being finite by step {step}. Lower train.learning_rate (now "
+                f"{config.train.learning_rate:g}), and look for extreme values in the data, such "
+                "as a placeholder for missing ones."
+            )
+        params = jax.tree.map(lambda x: x[own], progress.best)
+        return Model(config, prepared.table.schema, task.scaler, params, _history(progress, own))
+
+    return [
+        result(config, slice(i * size, (i + 1) * size)) for i, config in enumerate(task.configs)
+    ]
+
+
+def pose(configs: Sequence[ConfigDict], prepared: Prepared) -> Task:
     prepared = prepared.without_test()
     training_rows = prepared.table.head(prepared.split.train_stop)
-    configs = [resolve(config, training_rows if len(training_rows.ids) else prepared.table) for config in configs]
+    configs = [resolve(config, training_rows) for config in configs]
     config, size = configs[0], configs[0].model.members
     scaler, data = training_data(config, prepared)
-    rates = steps.Rates(*(np.repeat([c.train[name] for c in configs], size).astype(np.float32) for name in steps.Rates._fields))
-    members = loop.Members(np.array([(c.seed, number) for c in configs for number in range(size)]), rates)
+    by_name = ([each.train[name] for each in configs] for name in steps.Rates._fields)
+    rates = steps.Rates(*(np.repeat(values, size).astype(np.float32) for values in by_name))
+    streams = np.array([(each.seed, number) for each in configs for number in range(size)])
     problem = steps.Problem(
         build_network(config, prepared.table.schema),
         build_objective(config, prepared),
@@ -60,23 +99,17 @@ def fit_together(
         drops_units=bool(rates.dropout.any()),
         drops_features=bool(rates.feature_dropout.any()),
     )
-    schedule = loop.Schedule(**{name: config.train[name] for name in loop.Schedule.__dataclass_fields__})
-    progress = loop.train(problem, members, schedule, data, checkpoint)
+    return Task(configs, scaler, problem, loop.Members(streams, rates), data)
 
-    def result(config: ConfigDict, own: slice) -> Model | DivergedError:
-        if step := progress.diverged_at[own].max():
-            return DivergedError(
-                f"The loss stopped being finite by step {step}. Lower train.learning_rate (now "
-                f"{config.train.learning_rate:g}), and look for extreme values in the data, such "
-                "as a placeholder for missing ones."
-            )
-        # A member that has ended stays in the means with its last figures.
-        rounds = {name: pd.DataFrame(x[:, own]).dropna(how="all").ffill() for name, x in progress.history.items()}
-        history = pd.DataFrame({name: x.max(axis=1).astype(int) if name == "step" else x.mean(axis=1) for name, x in rounds.items()})
-        params = jax.tree.map(lambda x: x[own], progress.best)
-        return Model(config, prepared.table.schema, scaler, params, history)
 
-    return [result(config, slice(i * size, (i + 1) * size)) for i, config in enumerate(configs)]
+def _history(progress: loop.Progress, members: slice) -> pd.DataFrame:
+    """Means over an ensemble. A member that has ended stays in them with its last figures."""
+    rounds = {
+        name: pd.DataFrame(x[:, members]).dropna(how="all").ffill()
+        for name, x in progress.history.items()
+    }
+    means = pd.DataFrame({name: x.mean(axis=1) for name, x in rounds.items()})
+    return means.assign(step=rounds["step"].max(axis=1).astype(int))
 
 
 def calibrate(model: Model, prepared: Prepared) -> Model:
@@ -100,5 +133,7 @@ def calibrate(model: Model, prepared: Prepared) -> Model:
         rows = cutoffs[:, None] + np.arange(1, horizon + 1)
         inside = rows <= table.last_row[table.series[cutoffs], None]
         truth = model.target_scaler.apply(table.targets)[np.where(inside, rows, 0)]
-        model.calibration = Calibration.fit(np.where(inside[..., None], (truth - mean) / spread, np.nan))
+        model.calibration = Calibration.fit(
+            np.where(inside[..., None], (truth - mean) / spread, np.nan)
+        )
     return model

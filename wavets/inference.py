@@ -69,7 +69,9 @@ def at_rows(
         state, stop = None, position.max(axis=1) + 1
         width = _width(network, corpus, len(series), stop.max())
         for start in range(0, stop.max(), width):
-            batch = corpus.take(series, np.full_like(series, start), stop, width, horizon_of(network))
+            batch = corpus.take(
+                series, np.full_like(series, start), stop, width, horizon_of(network)
+            )
             state, selected = _advance(network, select, params, batch, state)
             which, nth = np.nonzero((position >= start) & (position < start + width))
             places.append(place[which, nth])
@@ -77,7 +79,9 @@ def at_rows(
     return np.concatenate(pieces)[np.argsort(np.concatenate(places))]
 
 
-def forecasts_at(network: Network, params: Params, corpus: Corpus, rows: Rows, horizon: int) -> np.ndarray:
+def forecasts_at(
+    network: Network, params: Params, corpus: Corpus, rows: Rows, horizon: int
+) -> np.ndarray:
     """Means and spreads as `[row, 2, target, horizon]`. Rolled steps keep the last spread."""
     if horizon <= horizon_of(network):
         return at_rows(network, params, corpus, rows, mean_and_spread)[..., :horizon]
@@ -110,7 +114,9 @@ def _groups(corpus: Corpus, rows: Rows) -> Iterator[tuple[np.ndarray, np.ndarray
     longest_first = np.argsort(-positions[first + counts - 1], kind="stable")
     for offset in range(0, len(series), size):
         chosen = longest_first[offset : offset + size]
-        ids, begin, count = (np.pad(x[chosen], (0, size - len(chosen))) for x in (series, first, counts))
+        ids, begin, count = (
+            np.pad(x[chosen], (0, size - len(chosen))) for x in (series, first, counts)
+        )
         nth = np.arange(count.max())
         place = np.where(nth < count[:, None], begin[:, None] + nth, -1)
         yield ids, place, np.where(place >= 0, positions[place], -1)
@@ -124,13 +130,19 @@ def _width(network: Network, corpus: Corpus, series: int, steps: int) -> int:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _advance(
-    network: Network, select: Callable[[Output], Any], params: Params, batch: Sequences, state: State | None
+    network: Network,
+    select: Callable[[Output], Any],
+    params: Params,
+    batch: Sequences,
+    state: State | None,
 ) -> tuple[State, Any]:
     state, output = apply_members(network, params, batch, state)
     return state, select(output)
 
 
-@functools.partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
+@functools.partial(
+    jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0}
+)
 def _begin(network: Network, params: Params, batch: Sequences) -> tuple[State, Array]:
     empty = batch.between(0, 1)._replace(lengths=0 * batch.lengths)
     state, output = apply_members(network, params, empty)
@@ -142,7 +154,9 @@ def _advance_to_newest(
     network: Network, params: Params, batch: Sequences, state: State, newest: Array
 ) -> tuple[State, Array]:
     state, output = apply_members(network, params, batch, state)
-    return state, jnp.where(batch.lengths[None, None, :, None, None] > 0, newest_forecast(output, batch), newest)
+    return state, jnp.where(
+        batch.lengths[None, None, :, None, None] > 0, newest_forecast(output, batch), newest
+    )
 
 
 def newest_forecast(output: Output, batch: Sequences) -> Array:

@@ -9,9 +9,9 @@ from ml_collections import ConfigDict
 from wavets import datasets
 from wavets.config import READER_KEYS, SPELLING_KEYS, complete
 from wavets.data.frames import TIME, join_static
-from wavets.reading.table import read_table
 from wavets.data.schema import Schema
 from wavets.errors import WavetsError, existing, require_choice
+from wavets.reading.table import read_table
 
 
 def load_data(config: ConfigDict) -> tuple[ConfigDict, pd.DataFrame]:
@@ -41,8 +41,10 @@ def read_files(data: ConfigDict, path: str, static_path: str | None = None) -> p
     return join_static(frame, read_table(static_path, id=data.id, time=False, **_spelling(data)))
 
 
-def load_new_data(config: ConfigDict, schema: Schema, path: str, static_path: str | None) -> pd.DataFrame:
-    """A saved model's new data: a table, or files in the layout of the data set it was trained on."""
+def load_new_data(
+    config: ConfigDict, schema: Schema, path: str, static_path: str | None
+) -> pd.DataFrame:
+    """A table, or files in the layout of the data set that the model was trained on."""
     dataset = datasets.DATASETS.get(config.data.name)
     if dataset is None or "path" not in dataset.options:
         return read_files(config.data, path, static_path)

@@ -43,20 +43,30 @@ class Model(Fitted, Forecaster):
         table = Table.from_frame(frame, self.schema)
         rows = np.arange(len(table.values)) if self.schema.labels_steps else table.last_row
         keys = pd.DataFrame(table.keys(rows) if self.schema.labels_steps else {ID: table.ids})
-        return keys.join(pd.DataFrame(self.probabilities_at(table, rows), columns=list(self.schema.classes)))
+        return keys.join(
+            pd.DataFrame(self.probabilities_at(table, rows), columns=list(self.schema.classes))
+        )
 
     def change_points(self, frame: pd.DataFrame) -> pd.DataFrame:
         """`unique_id, ds, from, to`: each time that the alarm rule saw the regime change."""
         self.require_task("change_points", "label_steps")
         table = Table.from_frame(frame, self.schema)
-        regimes = self.alarm.regimes(self.probabilities_at(table, np.arange(len(table.values))), table.position)
+        regimes = self.alarm.regimes(
+            self.probabilities_at(table, np.arange(len(table.values))), table.position
+        )
         rows, classes = change_rows(regimes, table.position), pd.Index(self.schema.classes)
-        return pd.DataFrame(table.keys(rows) | {"from": classes[regimes[rows - 1]], "to": classes[regimes[rows]]})
+        return pd.DataFrame(
+            table.keys(rows) | {"from": classes[regimes[rows - 1]], "to": classes[regimes[rows]]}
+        )
 
     def predict_next(
-        self, x: Float[ArrayLike, "time ..."], frame: pd.DataFrame | None = None, future: pd.DataFrame | None = None
+        self,
+        x: Float[ArrayLike, "time ..."],
+        frame: pd.DataFrame | None = None,
+        future: pd.DataFrame | None = None,
     ) -> Float[Array, "..."]:
-        """The next value of each target, or the class probabilities, for `jax.grad`, `jit` and `vmap`.
+        """The next value of each target, or the class probabilities, for `jax.grad`, `jit` and
+        `vmap`.
 
         Args:
             x: one series as `[time]`, or `[time, feature]` with the targets, then the dense and
@@ -91,7 +101,12 @@ class Model(Fitted, Forecaster):
         return Explainer.of(self, frame, at, target, step, future).influence(method)
 
     def influence_by_level(
-        self, frame: pd.DataFrame, *, at: int = -1, target: str | None = None, future: pd.DataFrame | None = None
+        self,
+        frame: pd.DataFrame,
+        *,
+        at: int = -1,
+        target: str | None = None,
+        future: pd.DataFrame | None = None,
     ) -> pd.DataFrame:
         """A Wavelet RNN's `influence`, with a row for each `level`. The levels sum to the total.
 
@@ -108,14 +123,18 @@ class Model(Fitted, Forecaster):
         step: int = 1,
         future: pd.DataFrame | None = None,
     ) -> pd.DataFrame:
-        """For one series, the influence of `variable` at each time (columns) on each prediction (rows)."""
+        """For one series, the influence of `variable` at each time (columns) on each prediction
+        (rows).
+        """
         return Explainer.of(self, frame, -1, target, step, future).matrix(variable)
 
     def influential_motifs(self, frame: pd.DataFrame, clusters: int = 4) -> pd.DataFrame:
         """The stretches that most influence each level of a Wavelet RNN, grouped by their shape."""
         return influential_motifs(self, frame, clusters)
 
-    def stream(self, horizon: int | None = None, level: Levels = None, resume: str | Path | None = None) -> Stream:
+    def stream(
+        self, horizon: int | None = None, level: Levels = None, resume: str | Path | None = None
+    ) -> Stream:
         """Predictions as data arrives, going on from the file `resume` if one is given."""
         return Stream(self, horizon, level, resume)
 
@@ -127,7 +146,10 @@ class Model(Fitted, Forecaster):
 
     def standardised_at(
         self, table: Table, cutoffs: Int[np.ndarray, " cutoffs"], horizon: int
-    ) -> tuple[Float64[np.ndarray, "cutoffs horizon targets"], Float64[np.ndarray, "cutoffs horizon targets"]]:
+    ) -> tuple[
+        Float64[np.ndarray, "cutoffs horizon targets"],
+        Float64[np.ndarray, "cutoffs horizon targets"],
+    ]:
         """Means and spreads. Both are NaN where a target has had no value to forecast from."""
         self.require_task("forecast", "forecast")
         corpus = to_corpus(table, self.scaler)
@@ -137,7 +159,9 @@ class Model(Fitted, Forecaster):
         begun = pd.DataFrame(~np.isnan(table.targets)).groupby(table.series).cummax().to_numpy(bool)
         return mean + np.where(begun[cutoffs], origin, np.nan)[:, None], spread
 
-    def probabilities_at(self, table: Table, rows: Int[np.ndarray, " rows"]) -> Float64[np.ndarray, "rows classes"]:
+    def probabilities_at(
+        self, table: Table, rows: Int[np.ndarray, " rows"]
+    ) -> Float64[np.ndarray, "rows classes"]:
         corpus = to_corpus(table, self.scaler)
         shares = inference.at_rows(self.network, self.params, corpus, rows, inference.probabilities)
         shares = _finite(shares, table, rows).astype(np.float64)

@@ -58,7 +58,9 @@ def training_data(config: ConfigDict, prepared: Prepared) -> tuple[Scaler, Data]
     validation = _spans(table, train_stop, stop, offset, settle, "validation")
     training_rows = table.head(train_stop)
     scaler = Scaler.fit(training_rows, config.data.log)
-    return scaler, Data(to_corpus(table, scaler), train, validation, typical_change(training_rows, scaler))
+    return scaler, Data(
+        to_corpus(table, scaler), train, validation, typical_change(training_rows, scaler)
+    )
 
 
 def build_objective(config: ConfigDict, prepared: Prepared) -> Objective:
@@ -67,9 +69,15 @@ def build_objective(config: ConfigDict, prepared: Prepared) -> Objective:
         return ForecastObjective(train.loss, config.model.horizon, train.relative)
     classes, counts = table.schema.classes, {}
     for part in ("train", "validation"):
-        rows = prepared.rows(part) & (table.labels >= 0) & (table.schema.labels_steps | (table.position == 0))
+        rows = (
+            prepared.rows(part)
+            & (table.labels >= 0)
+            & (table.schema.labels_steps | (table.position == 0))
+        )
         counts[part] = np.bincount(table.labels[rows], minlength=len(classes))
-        if np.count_nonzero(counts[part]) < 2 and (part == "train" or train.metric not in ("loss", "accuracy")):
+        if np.count_nonzero(counts[part]) < 2 and (
+            part == "train" or train.metric not in ("loss", "accuracy")
+        ):
             raise WavetsError(
                 f"The {part} rows hold only the class {classes[counts[part].argmax()]!r}. "
                 "Give more data, or change data.validation_share or data.split."
@@ -77,11 +85,18 @@ def build_objective(config: ConfigDict, prepared: Prepared) -> Objective:
     weights = train.class_weights or (1.0,) * len(classes)
     if weights == "balanced":
         weights = tuple((counts["train"].mean() / np.maximum(counts["train"], 1)).tolist())
-    if not isinstance(weights, tuple) or len(weights) != len(classes) or not all(isinstance(w, int | float) and w > 0 for w in weights):
+    if (
+        not isinstance(weights, tuple)
+        or len(weights) != len(classes)
+        or not all(isinstance(w, int | float) and w > 0 for w in weights)
+    ):
         raise WavetsError(
-            f"train.class_weights must be 'balanced', or a positive number for each of {listing(classes)}."
+            "train.class_weights must be 'balanced', or a positive number for each of "
+            f"{listing(classes)}."
         )
-    return ClassObjective(weights, train.metric, config.model.ahead, train.replication, train.auxiliary)
+    return ClassObjective(
+        weights, train.metric, config.model.ahead, train.replication, train.auxiliary
+    )
 
 
 def _spans(
@@ -92,7 +107,9 @@ def _spans(
     settle: int,
     use: str,
 ) -> Spans:
-    """The predictions about rows `first:limit`, each made `offset` rows before, where there is a truth."""
+    """The predictions about rows `first:limit`, each made `offset` rows before, where there is a
+    truth.
+    """
     is_true = table.labels >= 0
     if table.schema.targets:
         observed = pd.DataFrame(~np.isnan(table.targets))
@@ -101,7 +118,9 @@ def _spans(
     if table.schema.label and not table.schema.labels_steps:
         scored = np.maximum(first, stop - 1)
     made_at = table.position - offset
-    series = np.unique(table.series[is_true & (made_at >= scored[table.series]) & (made_at < stop[table.series])])
+    series = np.unique(
+        table.series[is_true & (made_at >= scored[table.series]) & (made_at < stop[table.series])]
+    )
     if not len(series):
         raise WavetsError(
             f"There is too little data: no {use} row has a value to predict and a past to predict "

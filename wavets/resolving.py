@@ -54,11 +54,15 @@ def check_config(config: ConfigDict) -> None:
         require_choice(key, settings[key], choices)
     for key, (low, high) in RANGES.items():
         value = settings[key]
-        if (value is None and key not in LEFT_TO_THE_DATA) or (value is not None and not low <= value < high):
+        if (value is None and key not in LEFT_TO_THE_DATA) or (
+            value is not None and not low <= value < high
+        ):
             bounds = f"at least {low}" + (f" and below {high}" if high <= 1 else "")
             raise WavetsError(f"config.{key} must be {bounds}, not {value}.")
     if not all(isinstance(width, int) and width > 0 for width in model.decoder):
-        raise WavetsError(f"config.model.decoder must list the widths of layers, not {model.decoder}.")
+        raise WavetsError(
+            f"config.model.decoder must list the widths of layers, not {model.decoder}."
+        )
     if model.form == "thesis" and (model.horizon > 1 or model.lags):
         raise WavetsError(
             "The thesis form predicts one step from no lags. Leave model.horizon at 1: "
@@ -77,7 +81,9 @@ def resolve(config: ConfigDict, table: Table) -> ConfigDict:
     default_window = LONGEST_WHOLE_SERIES if config.task == "classify" else DEFAULT_WINDOW
     train.window = max(min(train.window or default_window, longest), 2)
     if model.memory > train.window:
-        raise WavetsError(f"model.memory {model.memory} is longer than the {train.window} steps of a window.")
+        raise WavetsError(
+            f"model.memory {model.memory} is longer than the {train.window} steps of a window."
+        )
     reads_wavelets = "coefficients" in CELLS[model.cell].reads
     model.level = _level(model, longest, train.window) if reads_wavelets else 0
     for name in model.levels:

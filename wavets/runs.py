@@ -32,7 +32,9 @@ class Run(NamedTuple):
 def train_and_evaluate(
     config: ConfigDict, folder: str | Path | None = None, overwrite: bool = False, name: str = "run"
 ) -> Run | None:
-    """An unfinished run in `folder` goes on. Of several hosts, only the first writes, and gets a Run.
+    """An unfinished run in `folder` goes on.
+
+    Of several hosts, only the first writes, and gets a Run.
 
     Args:
         config: the settings.
@@ -56,10 +58,14 @@ def train_and_evaluate(
 
 
 @contextlib.contextmanager
-def claimed(folder: str | Path | None, name: str, request: dict[str, Any], overwrite: bool) -> Iterator[Path]:
+def claimed(
+    folder: str | Path | None, name: str, request: dict[str, Any], overwrite: bool
+) -> Iterator[Path]:
     home = workdir.default_workdir(name, request) if folder is None else Path(folder).expanduser()
     devices.most_on_any_host(0)  # every host has chosen its folder before the first makes it
-    with contextlib.nullcontext() if jax.process_index() else workdir.claim(home, request, overwrite):
+    with (
+        contextlib.nullcontext() if jax.process_index() else workdir.claim(home, request, overwrite)
+    ):
         devices.most_on_any_host(0)  # and none looks for a checkpoint before it has been cleared
         yield home
 
@@ -67,20 +73,26 @@ def claimed(folder: str | Path | None, name: str, request: dict[str, Any], overw
 def finish(folder: Path, summary: Summary, notes: list[str], *first: Section) -> Run:
     """Write what follows training. The metrics come last, since they mark the run as finished."""
     model = summary.model
-    storage.write_json(folder / "config.json", model.config.to_dict() | {"versions": workdir.versions()})
+    storage.write_json(
+        folder / "config.json", model.config.to_dict() | {"versions": workdir.versions()}
+    )
     storage.write_csv(folder / "history.csv", model.history)
     write_results(folder, summary, notes, model.config.report.figures, *first)
     shutil.rmtree(folder / "checkpoints", ignore_errors=True)
     return Run(folder, summary)
 
 
-def write_results(folder: Path, summary: Summary, notes: list[str], figures: bool, *first: Section) -> None:
+def write_results(
+    folder: Path, summary: Summary, notes: list[str], figures: bool, *first: Section
+) -> None:
     model = summary.model
     subject = ", ".join(model.schema.targets) or model.schema.label
     title = f"{model.config.model.cell}: {model.config.task.replace('_', ' ')}, {subject}"
     sections = [*first, *summary.sections(figures)]
     write_report(folder, title, sections, [*summary.alerts(), *dict.fromkeys(notes)])
-    storage.write_json(folder / workdir.FINISHED, {"task": model.config.task, "scores": summary.test.scores})
+    storage.write_json(
+        folder / workdir.FINISHED, {"task": model.config.task, "scores": summary.test.scores}
+    )
 
 
 @contextlib.contextmanager
@@ -90,7 +102,9 @@ def noting_warnings() -> Iterator[list[str]]:
     with warnings.catch_warnings():
         show = warnings.showwarning
 
-        def note(message: Warning | str, category: type[Warning], filename: str, *rest: Any) -> None:
+        def note(
+            message: Warning | str, category: type[Warning], filename: str, *rest: Any
+        ) -> None:
             if issubclass(category, DataWarning):
                 notes.append(str(message))
             show(message, category, filename, *rest)

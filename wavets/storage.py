@@ -69,7 +69,9 @@ def csv_text(frame: pd.DataFrame) -> str:
 def write_archive(path: Path, kind: str, manifest: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Store nested dicts of arrays under names such as `params/head/linear/kernel`."""
     text = json.dumps({"format": FORMAT_VERSION, "kind": kind, **manifest})
-    named: dict[str, Any] = {name: np.asarray(array) for name, array in flatten_dict(arrays, sep="/").items()}
+    named: dict[str, Any] = {
+        name: np.asarray(array) for name, array in flatten_dict(arrays, sep="/").items()
+    }
     if any(array.dtype.hasobject for array in named.values()):
         raise TypeError("Only plain arrays can be stored.")
     with replacing(path) as file:
@@ -83,7 +85,9 @@ def read_archive(path: str | Path, kind: str) -> tuple[dict[str, Any], dict[str,
         raise WavetsError(f"{path} is a folder. Give the {kind}'s .npz file.")
     with understanding(path, kind), np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
         if (size := sum(entry.file_size for entry in archive.zip.infolist())) > MAX_EXPANDED_BYTES:
-            raise WavetsError(f"{path} expands to {size:,} bytes, and the limit is {MAX_EXPANDED_BYTES:,}.")
+            raise WavetsError(
+                f"{path} expands to {size:,} bytes, and the limit is {MAX_EXPANDED_BYTES:,}."
+            )
         manifest = json.loads(archive["manifest"].tobytes())
         if manifest["format"] > FORMAT_VERSION:
             raise WavetsError(
@@ -92,19 +96,30 @@ def read_archive(path: str | Path, kind: str) -> tuple[dict[str, Any], dict[str,
             )
         if manifest["kind"] != kind:
             raise WavetsError(f"{path} holds a wavets {manifest['kind']}, not a {kind}.")
-        return manifest, unflatten_dict({k: archive[k] for k in archive if k != "manifest"}, sep="/")
+        return manifest, unflatten_dict(
+            {k: archive[k] for k in archive if k != "manifest"}, sep="/"
+        )
 
 
 @contextlib.contextmanager
 def understanding(path: str | Path, kind: str) -> Iterator[None]:
     """Whatever goes wrong in making sense of a file becomes an error that names it."""
-    faults = (zipfile.BadZipFile, zlib.error, EOFError, MemoryError, NotImplementedError, RuntimeError)
+    faults = (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        MemoryError,
+        NotImplementedError,
+        RuntimeError,
+    )
     try:
         yield
     except (*faults, LookupError, ValueError, TypeError, AttributeError) as error:
         if isinstance(error, WavetsError) and str(path) in str(error):
             raise
-        raise WavetsError(f"{path} is not a wavets {kind} file, or it is damaged: {error}") from None
+        raise WavetsError(
+            f"{path} is not a wavets {kind} file, or it is damaged: {error}"
+        ) from None
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:
@@ -115,4 +130,6 @@ def named_leaves(tree: Any) -> dict[str, Any]:
 
 def like(template: Any, named: dict[str, Any]) -> Any:
     """The inverse of `named_leaves`, into the structure of `template`."""
-    return jax.tree.unflatten(jax.tree.structure(template), [named[name] for name in named_leaves(template)])
+    return jax.tree.unflatten(
+        jax.tree.structure(template), [named[name] for name in named_leaves(template)]
+    )

@@ -26,7 +26,13 @@ OUR_FILES = (
 )
 OUR_FOLDERS = ("checkpoints", "figures")
 # These change how a run goes or where its files lie, but not what it computes.
-FREE_KEYS = ("train.progress", "train.devices", "train.device_megabytes", "data.path", "data.static_path")
+FREE_KEYS = (
+    "train.progress",
+    "train.devices",
+    "train.device_megabytes",
+    "data.path",
+    "data.static_path",
+)
 LIBRARIES = ("jax", "jaxlib", "flax", "optax", "numpy", "pandas")
 
 
@@ -35,17 +41,27 @@ def describe_request(config: ConfigDict, frame: pd.DataFrame, **more: Any) -> di
     digest = hashlib.sha256(pd.util.hash_pandas_object(frame, index=False).to_numpy().tobytes())
     digest.update(repr(list(frame.columns)).encode())
     settings = {key: value for key, value in flatten(config).items() if key not in FREE_KEYS}
-    return json.loads(json.dumps(settings | more | {"the data": f"{len(frame)} rows, checksum {digest.hexdigest()[:12]}"}))
+    return json.loads(
+        json.dumps(
+            settings | more | {"the data": f"{len(frame)} rows, checksum {digest.hexdigest()[:12]}"}
+        )
+    )
 
 
 def default_workdir(name: str, request: dict[str, Any]) -> Path:
-    """`runs/NAME`, `runs/NAME-2` and so on: the first that is new, or holds this same run unfinished."""
+    """`runs/NAME`, `runs/NAME-2` and so on: the first that is new, or holds this same run
+    unfinished.
+    """
     folders = (Path("runs", name + f"-{n}" * (n > 1)) for n in itertools.count(1))
     return next(
         folder
         for folder in folders
         if not folder.exists()
-        or ((folder / REQUEST).exists() and not (folder / FINISHED).exists() and not _differences(folder, request))
+        or (
+            (folder / REQUEST).exists()
+            and not (folder / FINISHED).exists()
+            and not _differences(folder, request)
+        )
     )
 
 
@@ -69,7 +85,9 @@ def claim(folder: Path, request: dict[str, Any], overwrite: bool = False) -> Ite
             if taken := [name for name in (*OUR_FILES, *OUR_FOLDERS) if (folder / name).exists()]:
                 raise WavetsError(f"{folder} already has {taken[0]}. {advice}")
         elif differences := _differences(folder, request):
-            raise WavetsError(f"{folder} holds an unfinished run that differs: {'; '.join(differences)}. {advice}")
+            raise WavetsError(
+                f"{folder} holds an unfinished run that differs: {'; '.join(differences)}. {advice}"
+            )
         for partial in folder.glob("**/.*.partial"):
             partial.unlink()
         storage.write_json(folder / REQUEST, request)
@@ -83,7 +101,11 @@ def versions() -> dict[str, str]:
 def _differences(folder: Path, request: dict[str, Any]) -> list[str]:
     with storage.understanding(folder / REQUEST, "request"):
         stored = json.loads((folder / REQUEST).read_text())
-        return [f"{key} was {old} and is now {request[key]}" for key, old in stored.items() if request.get(key, old) != old]
+        return [
+            f"{key} was {old} and is now {request[key]}"
+            for key, old in stored.items()
+            if request.get(key, old) != old
+        ]
 
 
 def _clear(folder: Path) -> None:

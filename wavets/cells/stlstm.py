@@ -37,7 +37,7 @@ class STLSTM(Cell):
 
     sparse_units: int = 8
     aggregation: str = "dense"
-    sparse_gates: str = "whole"
+    sparse_gates: str = "own"
     share_sparse: bool = False
 
     reads: ClassVar[tuple[str, ...]] = ("delta", "sparse")
@@ -46,7 +46,10 @@ class STLSTM(Cell):
         require_choice("model.aggregation", self.aggregation, AGGREGATIONS)
         require_choice("model.sparse_gates", self.sparse_gates, SPARSE_GATES)
         features = 0 if inputs.sparse is None else inputs.sparse.shape[-1]
-        dense, each = self.zeros(inputs, self.units), self.zeros(inputs, self.sparse_units * features)
+        dense, each = (
+            self.zeros(inputs, self.units),
+            self.zeros(inputs, self.sparse_units * features),
+        )
         aggregate = self.zeros(inputs, self.sparse_units if features else 0)
         return SparseMemory(Memory(dense, dense), Memory(each, each), aggregate)
 
@@ -81,7 +84,9 @@ class STLSTM(Cell):
         rows = h.shape[-1] if reads_whole else units
         normal = nn.initializers.normal
         weight = self.param("sparse_weight", normal(0.5), (4 * units, sets), jnp.float32)
-        bias = self.param("sparse_bias", lambda key: jnp.tile(lstm_bias(key, units)[:, None], (1, sets)))
+        bias = self.param(
+            "sparse_bias", lambda key: jnp.tile(lstm_bias(key, units)[:, None], (1, sets))
+        )
         shape = (rows, 4 * units, sets)
         kernel = self.param("sparse_kernel", normal(0.5 / rows**0.5), shape, jnp.float32)
         if reads_whole:

@@ -25,7 +25,9 @@ class Decay(nn.Module):
         units, deltas = memory.shape[-1], delta.shape[-1]
         kernel = self.param("kernel", glorot, units, units)
         bias = self.param("bias", nn.initializers.zeros, (units,), jnp.float32)
-        rate = self.param("rate", nn.initializers.constant(math.log(math.e - 1)), (deltas,), jnp.float32)
+        rate = self.param(
+            "rate", nn.initializers.constant(math.log(math.e - 1)), (deltas,), jnp.float32
+        )
         alpha = jnp.broadcast_to(nn.softplus(rate), delta.shape)
         # ln(e + x) is written 1 + log1p(x / e), so that it is exactly 1 at x = 0.
         excess = jnp.log1p(jnp.sum(alpha * delta, axis=-1, keepdims=True) / math.e)

@@ -48,7 +48,9 @@ class Restarted(Cell):
         repeated = jax.tree.map(lambda x: jnp.repeat(x, self.memory, axis=0), inputs)
         moved, outputs = jax.tree.map(apart, self.cell(runs, repeated))
         fresh = self.cell.initialize_carry(inputs)
-        carry = jax.tree.map(lambda x, new: jnp.concatenate([x[:, 1:], new[:, None]], 1), moved, fresh)
+        carry = jax.tree.map(
+            lambda x, new: jnp.concatenate([x[:, 1:], new[:, None]], 1), moved, fresh
+        )
         return carry, outputs[:, 0]
 
     @nn.nowrap

@@ -14,7 +14,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         show = warnings.showwarning
         warnings.showwarning = lambda message, category, *rest: (  # type: ignore[assignment]
-            _say(f"warning: {message}") if issubclass(category, DataWarning) else show(message, category, *rest)
+            _say(f"warning: {message}")
+            if issubclass(category, DataWarning)
+            else show(message, category, *rest)
         )
         try:
             flags = build_parser().parse(sys.argv[1:] if argv is None else list(argv))

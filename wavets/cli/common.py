@@ -2,6 +2,7 @@
 
 import argparse
 import ast
+import contextlib
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -36,26 +37,38 @@ def _value(text: str, kind: type) -> Any:
     try:
         value = ast.literal_eval(text)
     except (ValueError, SyntaxError):
-        return tuple(part.strip() for part in text.strip("()[]").split(",") if part.strip()) if kind is tuple else text
+        return (
+            tuple(part.strip() for part in text.strip("()[]").split(",") if part.strip())
+            if kind is tuple
+            else text
+        )
     return int(value) if kind is int and isinstance(value, float) and value.is_integer() else value
 
 
 def use_all_cores(flags: argparse.Namespace | None = None) -> None:
-    """Give each core a device of its own, and join the other hosts. It must come before JAX starts."""
+    """Give each core a device of its own, and join the other hosts.
+
+    It must come before JAX starts.
+    """
     import jax
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    is_chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
-    try:
-        if not is_chosen:
-            jax.config.update("jax_num_cpu_devices", min(cores, MOST_HOST_DEVICES))
-    except RuntimeError:  # called from a program that has already started JAX
-        pass
+    from wavets.training.devices import cores
+
+    is_chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get(
+        "XLA_FLAGS", ""
+    )
+    if not is_chosen:
+        with contextlib.suppress(RuntimeError):  # called from a program that has started JAX
+            jax.config.update("jax_num_cpu_devices", min(cores(), MOST_HOST_DEVICES))
     if flags is None or flags.coordinator is None:
         return
     if flags.coordinator == "auto":
         jax.distributed.initialize()
-    elif flags.processes is None or flags.process_id is None or not 0 <= flags.process_id < flags.processes:
+    elif (
+        flags.processes is None
+        or flags.process_id is None
+        or not 0 <= flags.process_id < flags.processes
+    ):
         raise WavetsError("--coordinator needs --processes, and a --process_id from 0 to one less.")
     else:
         jax.distributed.initialize(
@@ -72,7 +85,10 @@ def model_and_data(flags: argparse.Namespace) -> tuple["Model", ConfigDict, pd.D
     path = Path(flags.model).expanduser()
     model = load(path / "model.npz" if path.is_dir() else path)
     if fixed := [key for key in flags.overrides if key.split(".")[0] not in ("data", "report")]:
-        raise WavetsError(f"A saved model's config.{fixed[0]} cannot be changed, only how data is read and reported.")
+        raise WavetsError(
+            f"A saved model's config.{fixed[0]} cannot be changed, only how data is read and "
+            "reported."
+        )
     config = overridden(model.config, flags.overrides)
     return model, config, load_new_data(config, model.schema, flags.data, flags.static)
 

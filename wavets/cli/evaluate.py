@@ -28,8 +28,12 @@ def run(flags: argparse.Namespace) -> None:
         table = Table.from_frame(frame, model.schema)
         if flags.start is not None or flags.horizon is not None:
             model.require_task("--start or --horizon", "forecast")
-        warmup = min(max(config.report.warmup, config.model.lags), max(int(table.lengths.max()) // 2, 1))
-        start = check_count("--start", warmup if flags.start is None else flags.start) * bool(model.schema.targets)
+        warmup = min(
+            max(config.report.warmup, config.model.lags), max(int(table.lengths.max()) // 2, 1)
+        )
+        start = check_count("--start", warmup if flags.start is None else flags.start) * bool(
+            model.schema.targets
+        )
         stops = np.minimum(table.lengths, start)
         if (stops == table.lengths).all():
             raise WavetsError(f"No series has a row to forecast after its first {start}.")

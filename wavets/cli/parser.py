@@ -10,7 +10,9 @@ from wavets.errors import WavetsError
 from wavets.experiments import PAPERS
 
 OVERRIDE = "--config."
-OVERRIDE_HELP = "Any setting can be changed as --config.KEY=VALUE, such as --config.data.target=sales."
+OVERRIDE_HELP = (
+    "Any setting can be changed as --config.KEY=VALUE, such as --config.data.target=sales."
+)
 TAKE_OVERRIDES = ("train", "sweep", "describe", "predict", "evaluate", "influence")
 
 
@@ -27,7 +29,13 @@ class Parser(argparse_flags.ArgumentParser):
         while rest:
             if (word := rest.pop(0)).startswith(OVERRIDE):
                 key, equals, value = word.removeprefix(OVERRIDE).partition("=")
-                overrides[key] = value if equals else rest.pop(0) if rest and not rest[0].startswith("--") else "True"
+                overrides[key] = (
+                    value
+                    if equals
+                    else rest.pop(0)
+                    if rest and not rest[0].startswith("--")
+                    else "True"
+                )
             else:
                 others.append(word)
         flags = self.parse_args(others)
@@ -44,14 +52,27 @@ def build_parser() -> Parser:
 
     def command(name: str, purpose: str) -> Any:
         epilog = OVERRIDE_HELP if name in TAKE_OVERRIDES else None
-        return commands.add_parser(name, help=purpose, description=purpose, epilog=epilog).add_argument
+        return commands.add_parser(
+            name, help=purpose, description=purpose, epilog=epilog
+        ).add_argument
 
-    for name, purpose in (("train", "Train a model, test it and write a report."), ("sweep", "Search over settings.")):
+    for name, purpose in (
+        ("train", "Train a model, test it and write a report."),
+        ("sweep", "Search over settings."),
+    ):
         flag = command(name, purpose)
-        flag("--config", default="wrnn" if name == "train" else name, help="a config's name or file (default: %(default)s)")
+        flag(
+            "--config",
+            default="wrnn" if name == "train" else name,
+            help="a config's name or file (default: %(default)s)",
+        )
         flag("--workdir", help="the run's folder (default: a new one under runs/)")
         flag("--overwrite", action="store_true", help="start afresh in a folder that holds a run")
-        flag("--coordinator", metavar="HOST:PORT", help="train on several hosts: the first one's address, or 'auto' on a TPU pod or Slurm")
+        flag(
+            "--coordinator",
+            metavar="HOST:PORT",
+            help="train on several hosts: the first one's address, or 'auto' on a TPU pod or Slurm",
+        )
         flag("--processes", type=int, help="how many hosts there are")
         flag("--process_id", type=int, help="this host's number, from 0")
 
@@ -70,31 +91,60 @@ def build_parser() -> Parser:
     flag("--overwrite", action="store_true", help="replace an earlier evaluation in that folder")
 
     flag = _on_model(command("influence", "Explain a saved model's predictions."))
-    flag("--out", default="influence", help="a folder for the CSV files and figures (default: %(default)s)")
-    flag("--series", help="the id of the one series to explain (default: all, with figures of the first)")
-    flag("--at", type=int, default=-1, help="the last row that the prediction sees (default: the last)")
+    flag(
+        "--out",
+        default="influence",
+        help="a folder for the CSV files and figures (default: %(default)s)",
+    )
+    flag(
+        "--series",
+        help="the id of the one series to explain (default: all, with figures of the first)",
+    )
+    flag(
+        "--at",
+        type=int,
+        default=-1,
+        help="the last row that the prediction sees (default: the last)",
+    )
     flag("--target", help="the column or class to explain")
     flag("--step", type=int, default=1, help="which step of the forecast to explain")
     flag("--method", default="gradient", choices=("gradient", "integrated"))
     flag("--future", help="a table of the covariates known in advance")
     flag("--animate", action="store_true", help="also write a GIF of successive predictions")
-    flag("--motifs", type=int, metavar="COUNT", help="also cluster the influential stretches of each level")
+    flag(
+        "--motifs",
+        type=int,
+        metavar="COUNT",
+        help="also cluster the influential stretches of each level",
+    )
 
     flag = command("describe", "Show how a data file is understood.")
     flag("file")
-    flag("--config", help="the config by which to assign roles (default: by whether there is a label)")
+    flag(
+        "--config",
+        help="the config by which to assign roles (default: by whether there is a label)",
+    )
 
     flag = command("reproduce", "Reproduce a paper's tables and figures.")
     flag("--paper", required=True, choices=PAPERS)
-    flag("--data", help="a folder with a subfolder for each data set (default: $WAVETS_DATA, or else download)")
+    flag(
+        "--data",
+        help="a folder of data sets, a subfolder each (default: $WAVETS_DATA, or download)",
+    )
     flag("--workdir", help="where results are kept (default: runs/reproduce/PAPER)")
-    flag("--quick", action="store_true", help="a few minutes' version, which only shows that it runs")
+    flag(
+        "--quick", action="store_true", help="a few minutes' version, which only shows that it runs"
+    )
     flag("--full", action="store_true", help="the paper's whole grid")
-    flag("--only", default="", help="run only the jobs whose names match this pattern, and write no report")
+    flag(
+        "--only",
+        default="",
+        help="run only the jobs whose names match this pattern, and write no report",
+    )
 
     flag = command("benchmark", "Time training beside PyTorch and PyWavelets.")
     flag("--out", default="bench.json")
-    flag("--only", default="", help="run only the cases with this in their names")
+    flag("--only", default="", help="run only the cases whose names match this pattern")
     flag("--rounds", type=int, default=5, help="how often the two sides take turns")
     return parser
 

@@ -20,7 +20,9 @@ def run(flags: argparse.Namespace) -> None:
         result = model.change_points(frame)
     elif model.schema.targets or flags.horizon or flags.level or flags.future or flags.plot:
         model.require_task("--horizon, --level, --future or --plot", "forecast")
-        result = model.forecast(frame, flags.horizon, flags.level, read_future(config, flags.future))
+        result = model.forecast(
+            frame, flags.horizon, flags.level, read_future(config, flags.future)
+        )
     else:
         result = model.predict_proba(frame)
     if flags.out:
@@ -31,4 +33,6 @@ def run(flags: argparse.Namespace) -> None:
         from wavets.plots.report import save_figure
         from wavets.reports.forecasts import forecast_figure
 
-        save_figure(forecast_figure(result, Table.from_frame(frame, model.schema)), Path(flags.plot))
+        save_figure(
+            forecast_figure(result, Table.from_frame(frame, model.schema)), Path(flags.plot)
+        )

@@ -18,13 +18,22 @@ def run(flags: argparse.Namespace) -> None:
     from wavets.plots.report import write_report
 
     size = "quick" if flags.quick else "full" if flags.full else "default"
-    folder = Path(flags.workdir or Path("runs", "reproduce", flags.paper + f"-{size}" * (size != "default")))
+    folder = Path(
+        flags.workdir or Path("runs", "reproduce", flags.paper + f"-{size}" * (size != "default"))
+    )
     data = flags.data or os.environ.get("WAVETS_DATA")
-    study, paper = Study(folder, existing(data) if data else None, size), import_module(f"wavets.experiments.{flags.paper}")
+    study, paper = (
+        Study(folder, existing(data) if data else None, size),
+        import_module(f"wavets.experiments.{flags.paper}"),
+    )
     results = study.results(list(paper.jobs(study)), flags.only)
     if flags.only:
         return
-    plain = [name for name in results.columns if not results[name].map(lambda x: isinstance(x, list | dict)).any()]
+    plain = [
+        name
+        for name in results.columns
+        if not results[name].map(lambda x: isinstance(x, list | dict)).any()
+    ]
     storage.write_csv(folder / "results.csv", results[plain])
     sections = list(paper.report(results, study))
     alerts = ["A quick run trains for a few steps only. Its figures mean nothing."] * flags.quick

@@ -44,7 +44,9 @@ def find_records(path: str | Path, annotator: str | None = None) -> dict[str, Pa
 
 def read_intervals(file: Path) -> pd.DataFrame:
     """`seconds` between beats, and whether the beats at both ends are `normal`."""
-    if _is_text(file) or not file.with_suffix(".hea").exists() and file.suffix[1:] not in ANNOTATORS:
+    if _is_text(file) or (
+        not file.with_suffix(".hea").exists() and file.suffix[1:] not in ANNOTATORS
+    ):
         return _from_text(file)
     marks = read_annotations(file)
     beats = marks[marks["symbol"].isin(BEAT_SYMBOLS)]
@@ -78,7 +80,9 @@ def _from_text(file: Path) -> pd.DataFrame:
     }
     values, symbols = [], []
     for index, (number, fields) in enumerate(rows.items()):
-        places = [i for i, field in enumerate(fields) if re.fullmatch(r"\d*\.?\d+(e[-+]?\d+)?", field)]
+        places = [
+            i for i, field in enumerate(fields) if re.fullmatch(r"\d*\.?\d+(e[-+]?\d+)?", field)
+        ]
         if len(places) == 1:
             values.append(float(fields[places[0]]))
             symbols.append(next(iter(fields[places[0] + 1 :]), None))

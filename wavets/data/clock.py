@@ -25,7 +25,10 @@ CYCLE_DAYS = {"day": 1.0, "week": 7.0, "year": DAYS_A_YEAR}
 
 @dataclasses.dataclass(frozen=True)
 class Clock:
-    """One step is `step` of `unit`: `numbers`, or a key of UNIT_DAYS. Days follow the wall clock."""
+    """One step is `step` of `unit`: `numbers`, or a key of UNIT_DAYS.
+
+    Days follow the wall clock.
+    """
 
     unit: str = "numbers"
     step: float = 1.0
@@ -80,7 +83,9 @@ class Clock:
     def between(self, earlier: Any, later: Any) -> float:
         """`elapsed` for one pair of times. An Index is made only where the calendar is needed."""
         if self.unit in ("numbers", "nanoseconds"):
-            return (later - earlier if self.unit == "numbers" else (later - earlier).value) / self.step
+            return (
+                later - earlier if self.unit == "numbers" else (later - earlier).value
+            ) / self.step
         return self.elapsed(pd.DatetimeIndex([earlier, later]))[1]
 
     def after(self, time: Any) -> Any:
@@ -98,7 +103,9 @@ class Clock:
             return times + amount
         if self.unit == "nanoseconds":
             later = times + pd.to_timedelta(amount, "ns")
-            return later.as_unit(times.unit) if (later.as_unit(times.unit) == later).all() else later
+            return (
+                later.as_unit(times.unit) if (later.as_unit(times.unit) == later).all() else later
+            )
         wall = _wall(times)
         days = wall.astype("M8[D]")
         if self.unit == "days":
@@ -123,7 +130,9 @@ class Clock:
         """The steps in a day, a week and a year, where there are at least three."""
         if self.unit == "numbers":
             return {}
-        return {name: days / self.days for name, days in CYCLE_DAYS.items() if days / self.days > 2.99}
+        return {
+            name: days / self.days for name, days in CYCLE_DAYS.items() if days / self.days > 2.99
+        }
 
 
 def missing_steps(elapsed: Float64[np.ndarray, "*rows"]) -> Int[np.ndarray, "*rows"]:
@@ -131,7 +140,9 @@ def missing_steps(elapsed: Float64[np.ndarray, "*rows"]) -> Int[np.ndarray, "*ro
     return np.clip(np.rint(elapsed) - 1, 0, LONGEST_GAP).astype(np.int64)
 
 
-def calendar_features(times: pd.Index, cycles: tuple[str, ...]) -> Float64[np.ndarray, "rows features"]:
+def calendar_features(
+    times: pd.Index, cycles: tuple[str, ...]
+) -> Float64[np.ndarray, "rows features"]:
     """The first two harmonics of each time's place in its day, week or year, by the wall clock."""
     if not cycles:
         return np.zeros((len(times), 0))
@@ -160,6 +171,10 @@ def _possible_units(times: pd.Index) -> list[str]:
         units.insert(0, "business_days")
     if dates.is_month_end.all():
         units.insert(0, "month_ends")
-    elif dates.day.nunique() == 1 or (len(days) > 5 and np.diff(days).astype(int).min() >= 26 and dates.day.max() - dates.day.min() < 6):
+    elif dates.day.nunique() == 1 or (
+        len(days) > 5
+        and np.diff(days).astype(int).min() >= 26
+        and dates.day.max() - dates.day.min() < 6
+    ):
         units.insert(0, "months")
     return units

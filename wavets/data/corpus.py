@@ -18,16 +18,31 @@ def to_corpus(table: Table, scaler: Scaler) -> Corpus:
     schema, dtype = table.schema, jax.dtypes.canonicalize_dtype(float)
     values = scaler.part(slice(table.values.shape[1])).apply(table.values)
     signals = pd.DataFrame(values[:, schema.place("targets", "dense")])
-    origin = signals.groupby(table.series).first().fillna(0).to_numpy(dtype).reshape(len(table.ids), -1)
-    waits = time_left(schema, table.times, None if table.deadlines is None else table.deadlines[table.series])
+    origin = (
+        signals.groupby(table.series).first().fillna(0).to_numpy(dtype).reshape(len(table.ids), -1)
+    )
+    waits = time_left(
+        schema, table.times, None if table.deadlines is None else table.deadlines[table.series]
+    )
     for row in np.flatnonzero(~(waits >= 0).all(axis=1))[:1]:
         raise WavetsError(f"{table.where(row)} is after its prediction time, or it has none.")
-    for row in np.flatnonzero((values[:, schema.place("delta", "static_delta")] < 0).any(axis=1))[:1]:
+    for row in np.flatnonzero((values[:, schema.place("delta", "static_delta")] < 0).any(axis=1))[
+        :1
+    ]:
         raise WavetsError(f"{table.where(row)} has a negative delta. Deltas are elapsed times.")
-    fields = step_fields(schema, values, origin[table.series], calendar_features(table.times, schema.calendar), table.elapsed, waits)
+    fields = step_fields(
+        schema,
+        values,
+        origin[table.series],
+        calendar_features(table.times, schema.calendar),
+        table.elapsed,
+        waits,
+    )
     fields |= {"origin": origin, "static_dense": static_field(scaler, table.statics)}
     fields = {name: x.astype(dtype) if x.dtype.kind == "f" else x for name, x in fields.items()}
-    return Corpus(fields | {"label": table.labels.astype(np.int32)}, table.first_row.astype(np.int32))
+    return Corpus(
+        fields | {"label": table.labels.astype(np.int32)}, table.first_row.astype(np.int32)
+    )
 
 
 def step_fields(
@@ -59,7 +74,9 @@ def step_fields(
 
 def static_field(scaler: Scaler, statics: Float64[np.ndarray, "series statics"]) -> np.ndarray:
     """A missing static value counts as the training median."""
-    return np.nan_to_num(scaler.part(slice(len(scaler.center) - statics.shape[1], None)).apply(statics))
+    return np.nan_to_num(
+        scaler.part(slice(len(scaler.center) - statics.shape[1], None)).apply(statics)
+    )
 
 
 def time_left(

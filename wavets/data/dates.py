@@ -30,7 +30,9 @@ DATES = [
         r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)(?=[T ])",
     )
 ]
-CLOCK = re.compile(r"(\d+)(?:[:.h](\d\d)(?:[:.](\d\d)([.,]\d+)?)?)? ?([ap]m)? ?(z|utc|gmt|[-+]\d\d:?\d\d)?", re.I)
+CLOCK = re.compile(
+    r"(\d+)(?:[:.h](\d\d)(?:[:.](\d\d)([.,]\d+)?)?)? ?([ap]m)? ?(z|utc|gmt|[-+]\d\d:?\d\d)?", re.I
+)
 ORIGINS = {"excel": ("D", "1899-12-30"), "epoch_s": ("s", "unix"), "epoch_ms": ("ms", "unix")}
 
 
@@ -44,8 +46,12 @@ def is_clock_time(cell: str) -> bool:
     return bool(match and (":" in cell or match[5] or (match[3] and "00" in (match[2], match[3]))))
 
 
-def parse_times(column: pd.Series, dayfirst: bool | None = None, time_format: str | None = None) -> pd.Series:
-    """Numbers and time stamps as they are, and text as time stamps, or durations if it has no dates."""
+def parse_times(
+    column: pd.Series, dayfirst: bool | None = None, time_format: str | None = None
+) -> pd.Series:
+    """Numbers and time stamps as they are, and text as time stamps, or durations if it has no
+    dates.
+    """
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if is_datetime64_any_dtype(column) or column.dtype.kind == "m":
@@ -56,7 +62,9 @@ def parse_times(column: pd.Series, dayfirst: bool | None = None, time_format: st
         if time_format not in ORIGINS:
             return column
         unit, origin = ORIGINS[time_format]
-        return pd.to_datetime(column, unit=unit, origin=origin).dt.round("s" if unit == "D" else "us")
+        return pd.to_datetime(column, unit=unit, origin=origin).dt.round(
+            "s" if unit == "D" else "us"
+        )
     codes, distinct = pd.factorize(column)
     if not len(distinct):
         return column
@@ -64,8 +72,10 @@ def parse_times(column: pd.Series, dayfirst: bool | None = None, time_format: st
     times = _parse(cells, str(column.name), dayfirst, time_format)
     for bad in np.flatnonzero(times.isna())[:1]:
         raise WavetsError(
-            f"Column {column.name!r} has {cells[bad]!r} in data row {np.argmax(codes == bad) + 1}, which "
-            "is not a time like the others. Mend it, or set the option time, dayfirst or time_format."
+            f"Column {column.name!r} has {cells[bad]!r} in data row "
+            f"{np.argmax(codes == bad) + 1}, which "
+            "is not a time like the others. Mend it, or set the option time, dayfirst or "
+            "time_format."
         )
     return pd.Series(times.array.take(codes, allow_fill=True), column.index, name=column.name)
 
@@ -74,7 +84,10 @@ def _parse(cells: list[str], name: str, dayfirst: bool | None, time_format: str 
     if time_format and "%" in time_format:
         return _stamps(cells, time_format)
     if time_format not in (None, "clock", "number"):
-        raise WavetsError(f"Column {name!r} holds text, so time_format must be a strptime format, not {time_format!r}.")
+        raise WavetsError(
+            f"Column {name!r} holds text, so time_format must be a strptime format, not "
+            f"{time_format!r}."
+        )
     if time_format == "clock" or (is_clock_time(cells[0]) and not DATES[1].fullmatch(cells[0])):
         return pd.to_timedelta([_clock(cell) for cell in cells], errors="coerce")
     if re.fullmatch(r"-?[\d.]+", cells[0]) and not looks_like_time(cells[0]):
@@ -84,13 +97,18 @@ def _parse(cells: list[str], name: str, dayfirst: bool | None, time_format: str 
     date = next((date for cell in cells[:20] for date in DATES if date.fullmatch(cell)), DATES[0])
     parts = [match.groupdict() if (match := date.fullmatch(cell)) else None for cell in cells]
     if any(part and len(part["year"]) == 2 for part in parts):
-        warn(f"Column {name!r} has years of two digits, read as the century up to {_latest_year()}. The option time_format changes that.")
+        warn(
+            f"Column {name!r} has years of two digits, read as the century up to "
+            f"{_latest_year()}. The option time_format changes that."
+        )
     if "first" not in date.groupindex:
         return _stamps([_iso(part, True) for part in parts], "ISO8601")
     if dayfirst is None and next(filter(None, parts))["mark"] == ".":
         dayfirst = True
     orders = (True, False) if dayfirst is None else (bool(dayfirst),)
-    return _choose([_stamps([_iso(part, order) for part in parts], "ISO8601") for order in orders], cells, name)
+    return _choose(
+        [_stamps([_iso(part, order) for part in parts], "ISO8601") for order in orders], cells, name
+    )
 
 
 def _choose(readings: list[pd.Index], cells: list[str], name: str) -> pd.Index:
@@ -103,7 +121,10 @@ def _choose(readings: list[pd.Index], cells: list[str], name: str) -> pd.Index:
     if min(unevenness) < 4 and max(unevenness) > 20:
         return readings[int(np.argmin(unevenness))]
     example = cells[int(np.argmax(readings[0] != readings[1]))]
-    raise WavetsError(f"{example!r} in column {name!r} may be day-first or month-first. Set the option dayfirst to True or False.")
+    raise WavetsError(
+        f"{example!r} in column {name!r} may be day-first or month-first. Set the option dayfirst "
+        "to True or False."
+    )
 
 
 def _stamps(cells: list, spelling: str) -> pd.Index:
@@ -111,7 +132,9 @@ def _stamps(cells: list, spelling: str) -> pd.Index:
         return pd.to_datetime(cells, format=spelling, errors="coerce")
     except ValueError:  # more than one UTC offset, as across a clock change
         has_offset = [bool(re.search(r"(Z|[-+]\d\d:?\d\d)$", cell or "Z")) for cell in cells]
-        cells = [cell if is_zoned else None for cell, is_zoned in zip(cells, has_offset, strict=True)]
+        cells = [
+            cell if is_zoned else None for cell, is_zoned in zip(cells, has_offset, strict=True)
+        ]
         return pd.to_datetime(cells, format=spelling, errors="coerce", utc=True)
 
 
@@ -124,9 +147,16 @@ def _iso(part: dict[str, str] | None, dayfirst: bool) -> str | None:
     if "first" in part:
         day, month = (part["first"], part["second"])[:: 1 if dayfirst else -1]
     elif "week" in part:
-        return str(datetime.date.fromisocalendar(year, 1, 1) + datetime.timedelta(weeks=int(part["week"]) - 1))
+        return str(
+            datetime.date.fromisocalendar(year, 1, 1)
+            + datetime.timedelta(weeks=int(part["week"]) - 1)
+        )
     elif month is None:
-        month = str(3 * int(part["quarter"]) - 2 if "quarter" in part else MONTH_NAMES.index(part["name"].lower()) + 1)
+        month = str(
+            3 * int(part["quarter"]) - 2
+            if "quarter" in part
+            else MONTH_NAMES.index(part["name"].lower()) + 1
+        )
     return f"{year:04d}-{month:0>2}-{day:0>2}T{_clock(part['clock'] or '0:00') or '?'}"
 
 
@@ -137,7 +167,8 @@ def _clock(cell: str) -> str | None:
     if not (minute or half):
         return None
     hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
-    return f"{hours:02d}:{minute or '00'}:{second or '00'}{fraction.replace(',', '.')}{'Z' if zone.isalpha() else zone}"
+    seconds = (second or "00") + fraction.replace(",", ".")
+    return f"{hours:02d}:{minute or '00'}:{seconds}{'Z' if zone.isalpha() else zone}"
 
 
 def _latest_year() -> int:

@@ -80,7 +80,11 @@ def find_column(frame: pd.DataFrame, name: str | None, usual: Sequence[str]) -> 
 def find_id(frame: pd.DataFrame, name: str | None) -> str | None:
     """Like `find_column`, but an `id` that differs in every row only numbers the rows."""
     found = find_column(frame, name, ID_NAMES)
-    return None if name is None and found not in (None, ID) and len(frame) > 1 and frame[found].is_unique else found
+    return (
+        None
+        if name is None and found not in (None, ID) and len(frame) > 1 and frame[found].is_unique
+        else found
+    )
 
 
 def series_keys(frame: pd.DataFrame, id: str | None, time: str | None) -> pd.DataFrame:
@@ -137,7 +141,9 @@ def join_static(frame: pd.DataFrame, static: pd.DataFrame, id: str | None = None
     if frame[left].dtype != static[left].dtype:
         frame, static = frame.astype({left: str}), static.astype({left: str})
     if (repeated := static[left][static[left].duplicated()]).size:
-        raise WavetsError(f"The static table has more than one row for {listing(repeated.unique())}.")
+        raise WavetsError(
+            f"The static table has more than one row for {listing(repeated.unique())}."
+        )
     if shared := sorted(set(frame.columns) & set(static.columns) - {left}):
         raise WavetsError(f"Both tables have a column {listing(shared)}. Drop one of them.")
     if not static[left].isin(frame[left]).any():
@@ -168,7 +174,7 @@ def numbers_in(column: pd.Series) -> Float64[np.ndarray, " rows"]:
 
 
 def category_codes(column: pd.Series, categories: Sequence[object]) -> np.ndarray:
-    """Each value's place among `categories`: -1 if it is missing, and -2 if it is not among them."""
+    """Each value's place among `categories`: -1 if it is missing, and -2 if it is another."""
     codes, values = pd.factorize(column)
     places = {_spelling(category): place for place, category in enumerate(categories)}
     return np.array([*(places.get(_spelling(value), -2) for value in values), -1])[codes]

@@ -23,7 +23,8 @@ def extend(
     counts = np.add.reduceat(~np.isnan(past.targets), past.first_row)
     for series, column in np.argwhere(counts == 0)[:1]:
         raise WavetsError(
-            f"Series {listing([past.ids[series]])} has no value of {schema.targets[column]!r} to forecast from."
+            f"Series {listing([past.ids[series]])} has no value of {schema.targets[column]!r} to "
+            "forecast from."
         )
     table = past.followed_by(*rows_ahead(past, horizon, future))
     return table, table.first_row + past.lengths - 1
@@ -40,7 +41,10 @@ def rows_ahead(
             "Pass them as `future`, or with --future."
         )
     ahead = next_steps(past, horizon or 1) if future is None else _given(past, future, horizon)
-    known, values = encode(ahead, schema, "known"), np.full((len(ahead), past.values.shape[1]), np.nan)
+    known, values = (
+        encode(ahead, schema, "known"),
+        np.full((len(ahead), past.values.shape[1]), np.nan),
+    )
     for row, column in np.argwhere(np.isnan(known))[:1]:
         raise WavetsError(
             f"Series {listing([ahead[ID].iloc[row]])} has no future value of "
@@ -60,7 +64,9 @@ def _given(past: Table, data: pd.DataFrame, horizon: int | None) -> pd.DataFrame
     """The user's future rows. Without ids they serve every series; without times they follow on."""
     schema, future = past.schema, frames.as_frame(data)
     id = frames.find_column(future, schema.id if schema.id in future else None, frames.ID_NAMES)
-    time = frames.find_column(future, schema.time if schema.time in future else None, frames.TIME_NAMES)
+    time = frames.find_column(
+        future, schema.time if schema.time in future else None, frames.TIME_NAMES
+    )
     known = {frames.require_column(future, name, "the future"): name for name in schema.known}
     if id is None:
         future, id = pd.DataFrame({ID: past.ids}).merge(future, how="cross"), ID
@@ -73,10 +79,14 @@ def _given(past: Table, data: pd.DataFrame, horizon: int | None) -> pd.DataFrame
     try:
         is_early = (pd.Index(keys[TIME]) <= last) | keys.duplicated()
     except TypeError:
-        raise WavetsError(f"The future has {keys[TIME].dtype} times, but the history {last.dtype}.") from None
+        raise WavetsError(
+            f"The future has {keys[TIME].dtype} times, but the history {last.dtype}."
+        ) from None
     if is_early.any():
         series, stamp = keys[is_early].iloc[0]
-        raise WavetsError(f"The future time {stamp} of {listing([series])} repeats, or is not after its history.")
+        raise WavetsError(
+            f"The future time {stamp} of {listing([series])} repeats, or is not after its history."
+        )
     counts = np.bincount(owner, minlength=len(past.ids))
     if (counts < (horizon or 1)).any():
         short = past.ids[counts < (horizon or 1)]

@@ -24,7 +24,10 @@ CYCLES_NEEDED = 2
 
 
 def infer_schema(
-    data: pd.DataFrame | pd.Series, settings: Mapping[str, Any], task: str, reads: tuple[str, ...] = ()
+    data: pd.DataFrame | pd.Series,
+    settings: Mapping[str, Any],
+    task: str,
+    reads: tuple[str, ...] = (),
 ) -> tuple[Schema, pd.DataFrame]:
     """The schema, and the data as a wide frame.
 
@@ -41,7 +44,9 @@ def infer_schema(
     keys = frames.series_keys(frame, ID if ID in frame else None, TIME if schema.time else None)
     keys[TIME] = coarsen(pd.Index(keys[TIME]), schema.resolution)
     ordered = frame.loc[keys.index]
-    named = {role: _named(frame, settings, role) for role in (*FEATURE_ROLES, "categorical", "ignore")}
+    named = {
+        role: _named(frame, settings, role) for role in (*FEATURE_ROLES, "categorical", "ignore")
+    }
     roles = {role: named[role] for role in FEATURE_ROLES}
     reserved = {ID, TIME, SPLIT, settings["group"], settings["prediction_time"], *named["ignore"]}
     taken = {name for names in roles.values() for name in names}
@@ -58,7 +63,9 @@ def infer_schema(
         raise WavetsError(f"{listing(sorted(twice))} has more than one role in config.data.")
     if not used:
         raise WavetsError(f"The data has no feature beside its label {schema.label!r}.")
-    changing = tuple(name for name in roles["sparse"] if frame[name].notna().mean() >= MEASURED_SHARE)
+    changing = tuple(
+        name for name in roles["sparse"] if frame[name].notna().mean() >= MEASURED_SHARE
+    )
     may_be_text = [name for role in ("dense", "sparse", "known", "static") for name in roles[role]]
     categories = _categories(frame, may_be_text, named["categorical"])
     schema = dataclasses.replace(schema, **roles, changing=changing, categories=categories)  # type: ignore[arg-type]
@@ -114,8 +121,12 @@ def _with_label(schema: Schema, frame: pd.DataFrame, name: str, task: str) -> Sc
         found = f"only the class {classes[0]!r}" if classes else "no labels"
         raise WavetsError(f"Column {label!r} has {found}. There must be two classes or more.")
     if len(classes) > MAX_CATEGORIES:
-        raise WavetsError(f"Column {label!r} has {len(classes)} distinct values: too many for classes.")
-    return dataclasses.replace(schema, label=label, classes=classes, labels_steps=task == "label_steps")
+        raise WavetsError(
+            f"Column {label!r} has {len(classes)} distinct values: too many for classes."
+        )
+    return dataclasses.replace(
+        schema, label=label, classes=classes, labels_steps=task == "label_steps"
+    )
 
 
 def _role(column: pd.Series, ids: pd.Series, may_be_sparse: bool) -> str:
@@ -124,7 +135,9 @@ def _role(column: pd.Series, ids: pd.Series, may_be_sparse: bool) -> str:
     starts = owners.ne(owners.shift()).to_numpy(bool, na_value=True)
     changes = measured.ne(measured.shift()).to_numpy(bool, na_value=True) & ~starts
     # A value that first appears later is a measurement. As a static it would be known too early.
-    is_known_at_once = ids.drop_duplicates().index.isin(measured.index[starts]).sum() == starts.sum()
+    is_known_at_once = (
+        ids.drop_duplicates().index.isin(measured.index[starts]).sum() == starts.sum()
+    )
     if not changes.any() and is_known_at_once and ids.nunique() > 1:
         return "static"
     is_rare = len(measured) < MEASURED_SHARE * len(column) or changes.mean() < CHANGING_SHARE
@@ -151,7 +164,9 @@ def _categories(frame: pd.DataFrame, features: list[str], declared: Names) -> di
     return categories
 
 
-def _with_clock(schema: Schema, keys: pd.DataFrame, calendar: bool | None, reads_delta: bool) -> Schema:
+def _with_clock(
+    schema: Schema, keys: pd.DataFrame, calendar: bool | None, reads_delta: bool
+) -> Schema:
     times, follows = pd.Index(keys[TIME]), keys[ID].duplicated().to_numpy()
     clock = Clock.infer(times, follows)
     elapsed = clock.elapsed(times)[follows]
@@ -162,7 +177,9 @@ def _with_clock(schema: Schema, keys: pd.DataFrame, calendar: bool | None, reads
         raise WavetsError("data.calendar needs time stamps that are under four months apart.")
     if calendar is None:
         span = clock.elapsed(pd.Index([times.min(), times.max()]))[1]
-        cycles = {name: n for name, n in cycles.items() if schema.targets and span >= CYCLES_NEEDED * n}
+        cycles = {
+            name: n for name, n in cycles.items() if schema.targets and span >= CYCLES_NEEDED * n
+        }
     return dataclasses.replace(
         schema,
         clock=clock,

@@ -26,7 +26,7 @@ class Scaler(NamedTuple):
 
     @classmethod
     def fit(cls, table: Table, log: bool = False) -> "Scaler":
-        """Targets get their mean and standard deviation, and features their median and quartiles."""
+        """Mean and standard deviation for targets; median and quartiles for features."""
         schema, fitted = table.schema, []
         columns = iter([*table.values.T, *table.statics.T])
         for role in (*STEP_ROLES, "static"):
@@ -34,7 +34,9 @@ class Scaler(NamedTuple):
                 values = next(columns)
                 values, logged = values[~np.isnan(values)], log and role == "targets"
                 if role == "targets" and not len(values):
-                    raise WavetsError(f"Column {name!r} has no value in the rows used for training.")
+                    raise WavetsError(
+                        f"Column {name!r} has no value in the rows used for training."
+                    )
                 kind = role if name in getattr(schema, role) else "indicator"
                 values = _log(values, np) if logged else values
                 fitted.append((*_center_and_spread(values, kind), logged))
@@ -50,9 +52,15 @@ class Scaler(NamedTuple):
 
     def invert(self, values: Any, xp: Any = np) -> Any:
         values = values * self.spread + self.center
-        return xp.where(self.logged, xp.exp(xp.where(self.logged, values, 0)), values) if self.logged.any() else values
+        return (
+            xp.where(self.logged, xp.exp(xp.where(self.logged, values, 0)), values)
+            if self.logged.any()
+            else values
+        )
 
-    def slope(self, values: Float64[np.ndarray, "... features"]) -> Float64[np.ndarray, "... features"]:
+    def slope(
+        self, values: Float64[np.ndarray, "... features"]
+    ) -> Float64[np.ndarray, "... features"]:
         """The derivative of `apply`."""
         return 1 / self.spread / np.where(self.logged, values, 1)
 
@@ -62,7 +70,11 @@ def typical_change(table: Table, scaler: Scaler) -> np.ndarray:
     signals = table.schema.place("targets", "dense")
     if not signals.stop:
         return np.zeros(0, np.float32)
-    filled = pd.DataFrame(scaler.part(signals).apply(table.values[:, signals])).groupby(table.series).ffill()
+    filled = (
+        pd.DataFrame(scaler.part(signals).apply(table.values[:, signals]))
+        .groupby(table.series)
+        .ffill()
+    )
     means = filled.groupby(table.series).diff().abs().groupby(table.series).mean()
     return means.where(means > 0).median().fillna(1).to_numpy(np.float32)
 

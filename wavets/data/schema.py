@@ -80,28 +80,38 @@ class Schema:
     @functools.cached_property
     def _places(self) -> dict[str, range]:
         edges = [0, *itertools.accumulate(len(self.features(role)) for role in STEP_ROLES)]
-        return {role: range(*ends) for role, ends in zip(STEP_ROLES, itertools.pairwise(edges), strict=True)}
+        return {
+            role: range(*ends)
+            for role, ends in zip(STEP_ROLES, itertools.pairwise(edges), strict=True)
+        }
 
     def tidy(self, data: pd.DataFrame | pd.Series) -> pd.DataFrame:
-        """The data as a wide frame with this schema's column names, or an error naming what it lacks."""
+        """The data as a wide frame with this schema's column names, or an error naming what it
+        lacks.
+        """
         frame = frames.as_frame(data)
         id = frames.find_id(frame, self.id if self.id in frame else None)
         id = None if id in self.columns(*STEP_ROLES, "static") else id
         time = frames.find_column(frame, self.time, frames.TIME_NAMES) if self.time else None
         keys = {old: new for old, new in ((id, frames.ID), (time, frames.TIME)) if old}
-        frame = frame.drop(columns=[new for old, new in keys.items() if old != new], errors="ignore")
+        frame = frame.drop(
+            columns=[new for old, new in keys.items() if old != new], errors="ignore"
+        )
         frame = frame.rename(columns=keys)
         needed = self.columns(*STEP_ROLES, "static")
         needed += [self.prediction_time] if isinstance(self.prediction_time, str) else []
         if self.variable and self.value and self.variable in frame and self.value in frame:
             frame = frames.widen(frame, list(keys.values()), self.variable, self.value)
             # An event log says that a variable was never measured by not naming it.
-            unmeasured = [name for name in self.columns("dense", "sparse", "static") if name not in frame]
+            unmeasured = [
+                name for name in self.columns("dense", "sparse", "static") if name not in frame
+            ]
             frame = frame.reindex(columns=[*frame.columns, *unmeasured])
         found = {name: frames.match_column(frame, name) for name in [*needed, self.label or ""]}
         if absent := [name for name in needed if found[name] is None]:
             raise WavetsError(
-                f"The data has no column {listing(absent)}. Its columns are {listing(frame.columns)}."
+                f"The data has no column {listing(absent)}. Its columns are "
+                f"{listing(frame.columns)}."
             )
         return frame.rename(columns={column: name for name, column in found.items() if column})
 
@@ -111,7 +121,10 @@ class Schema:
         shown = {role: repr(name) for role, name in roles.items() if name}
         seldom_measured = [name for name in self.sparse if name not in self.changing]
         lists = {role: getattr(self, role) for role in (*STEP_ROLES, "static") if role != "sparse"}
-        lists |= {"sparse, seldom measured": seldom_measured, "sparse, seldom changing": self.changing}
+        lists |= {
+            "sparse, seldom measured": seldom_measured,
+            "sparse, seldom changing": self.changing,
+        }
         lists |= {"classes": self.classes, "calendar": self.calendar}
         shown |= {role: listing(names, 60) for role, names in lists.items() if names}
         return shown | {"step": str(self.clock)}

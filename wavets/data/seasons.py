@@ -33,7 +33,9 @@ def find_season(table: Table) -> int:
     return int(np.argmax(strong)) or 1
 
 
-def _change_correlation(signals: list[np.ndarray], span: int, lags: int) -> Float64[np.ndarray, " lags"]:
+def _change_correlation(
+    signals: list[np.ndarray], span: int, lags: int
+) -> Float64[np.ndarray, " lags"]:
     correlations = []
     for signal in signals:
         changes = signal[span:] - signal[:-span]

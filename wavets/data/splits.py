@@ -24,7 +24,9 @@ class Split(NamedTuple):
     validation_stop: Int[np.ndarray, " series"]
 
 
-def split_table(table: Table, frame: pd.DataFrame, settings: Mapping[str, Any], tests: bool) -> Split:
+def split_table(
+    table: Table, frame: pd.DataFrame, settings: Mapping[str, Any], tests: bool
+) -> Split:
     """Split as `config.data` says. Without `tests`, only a `split` column sets test rows aside."""
     how, schema = settings["split"], table.schema
     require_choice("data.split", how, ("auto", "time", "series"))
@@ -41,7 +43,9 @@ def split_table(table: Table, frame: pd.DataFrame, settings: Mapping[str, Any], 
     if SPLIT in frame and settings["split"] == "auto":
         train_stop, stop = _from_column(table, frame[SPLIT])
     elif tests and how == "time":
-        stop = np.maximum(stop - (settings["test_rows"] or np.round(settings["test_share"] * stop)), 0).astype(int)
+        stop = np.maximum(
+            stop - (settings["test_rows"] or np.round(settings["test_share"] * stop)), 0
+        ).astype(int)
     elif tests:
         folds = max(round(1 / settings["test_share"]), 2)
         if not 0 <= settings["fold"] < min(folds, groups.max() + 1):
@@ -73,7 +77,9 @@ def _groups(table: Table, frame: pd.DataFrame, name: str | None) -> Int[np.ndarr
     return pd.factorize(labels.iloc[table.source_rows[table.first_row]], sort=True)[0]
 
 
-def _ranks(table: Table, groups: Int[np.ndarray, " series"], by_class: bool) -> Int[np.ndarray, " series"]:
+def _ranks(
+    table: Table, groups: Int[np.ndarray, " series"], by_class: bool
+) -> Int[np.ndarray, " series"]:
     """The groups in an order from which an even selection has its share of every class."""
     if not by_class:
         return groups
@@ -90,5 +96,7 @@ def _from_column(table: Table, column: pd.Series) -> tuple[np.ndarray, np.ndarra
         )
     parts = pd.Series(codes[table.source_rows]).where(table.source_rows >= 0).ffill().to_numpy()
     for row in np.flatnonzero((np.diff(parts, prepend=0) < 0) & (table.position > 0))[:1]:
-        raise WavetsError(f"{table.where(row)} is out of order: {listing(PARTS)} must follow in time.")
+        raise WavetsError(
+            f"{table.where(row)} is out of order: {listing(PARTS)} must follow in time."
+        )
     return np.add.reduceat(parts < 1, table.first_row), np.add.reduceat(parts < 2, table.first_row)

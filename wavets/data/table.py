@@ -45,16 +45,24 @@ class Table:
 
         labels = np.full(len(rows), -1)
         if schema.label and schema.label in frame:
-            column = frame[schema.label].iloc[rows] if schema.labels_steps else per_series([schema.label]).iloc[codes, 0]
+            column = (
+                frame[schema.label].iloc[rows]
+                if schema.labels_steps
+                else per_series([schema.label]).iloc[codes, 0]
+            )
             labels = _label_codes(column, schema.classes)
         deadlines = None
         if isinstance(schema.prediction_time, str):
-            deadlines = pd.Index(frames.parse_times(per_series([schema.prediction_time]).iloc[:, 0]))
+            deadlines = pd.Index(
+                frames.parse_times(per_series([schema.prediction_time]).iloc[:, 0])
+            )
         elif schema.prediction_time is not None:
             deadlines = pd.Index(np.full(len(ids), schema.prediction_time))
         statics = encode(per_series(list(schema.static)), schema, "static")
         values = encode(frame, schema, *STEP_ROLES)[rows]
-        table = cls(schema, ids, np.bincount(codes), statics, deadlines, times, values, labels, rows)
+        table = cls(
+            schema, ids, np.bincount(codes), statics, deadlines, times, values, labels, rows
+        )
         table = table._merge_repeats()
         return table._fill_gaps() if schema.fills_gaps else table
 
@@ -100,7 +108,11 @@ class Table:
         names, rows = self.schema.features(*STEP_ROLES), self.rows_of(series)
         if not names:
             return pd.Series(np.nan, self.times[rows], name="")
-        return pd.Series(self.values[rows, names.index(name or names[0])], self.times[rows], name=name or names[0])
+        return pd.Series(
+            self.values[rows, names.index(name or names[0])],
+            self.times[rows],
+            name=name or names[0],
+        )
 
     def head(self, stops: Int[np.ndarray, " series"]) -> "Table":
         """The rows before each series' stop. A series with none is left out."""
@@ -122,7 +134,9 @@ class Table:
             source_rows=rows.ravel(),
         )
 
-    def followed_by(self, ahead: pd.DataFrame, values: Float64[np.ndarray, "later features"]) -> "Table":
+    def followed_by(
+        self, ahead: pd.DataFrame, values: Float64[np.ndarray, "later features"]
+    ) -> "Table":
         """With later rows of the same series, whose ids and times are in `ahead`."""
         series = np.append(self.series, self.ids.get_indexer(ahead[ID]))
         order, later = np.argsort(series, kind="stable"), pd.Index(ahead[TIME])
@@ -158,7 +172,9 @@ class Table:
         conflicts = counts.max(axis=1, initial=1).clip(1) - 1
         if conflicts.any() and self.schema.repeats != "mean" and self.schema.resolution is None:
             first = f"{self.where(starts[np.argmax(conflicts > 0)])} has more than one value"
-            is_suspect = conflicts.sum() > CONFLICT_SHARE * len(is_repeat) and not self.schema.variable
+            is_suspect = (
+                conflicts.sum() > CONFLICT_SHARE * len(is_repeat) and not self.schema.variable
+            )
             if is_suspect or self.schema.repeats == "error":
                 raise WavetsError(
                     f"{first} ({conflicts.sum()} repeated times in all). If the data holds several "
@@ -167,7 +183,9 @@ class Table:
                 )
             warn(f"{first}. All {conflicts.sum()} such repeats are averaged.")
         sums = np.add.reduceat(np.where(measured, self.values, 0), starts)
-        labelled = np.maximum.reduceat(np.where(self.labels >= 0, np.arange(len(is_repeat)), -1), starts)
+        labelled = np.maximum.reduceat(
+            np.where(self.labels >= 0, np.arange(len(is_repeat)), -1), starts
+        )
         labels = np.where(labelled >= 0, self.labels[labelled], -1)
         values = sums / np.where(counts > 0, counts, np.nan)
         return dataclasses.replace(self._take(starts), values=values, labels=labels)
@@ -195,7 +213,11 @@ def coarsen(times: pd.Index, resolution: str | float | None) -> pd.Index:
         return times
     try:
         if isinstance(resolution, str):
-            return times.ceil(resolution) if getattr(times, "tz", None) is None else times.tz_convert("UTC").ceil(resolution).tz_convert(times.tz)
+            return (
+                times.ceil(resolution)
+                if getattr(times, "tz", None) is None
+                else times.tz_convert("UTC").ceil(resolution).tz_convert(times.tz)
+            )
         if resolution > 0:
             return pd.Index(np.ceil(times.to_numpy() / resolution - 1e-9) * resolution + 0.0)
     except (ValueError, TypeError, AttributeError):
@@ -206,7 +228,9 @@ def coarsen(times: pd.Index, resolution: str | float | None) -> pd.Index:
     )
 
 
-def encode(frame: pd.DataFrame, schema: Schema, *roles: str) -> Float64[np.ndarray, "rows features"]:
+def encode(
+    frame: pd.DataFrame, schema: Schema, *roles: str
+) -> Float64[np.ndarray, "rows features"]:
     """Columns as numbers. A category that training never saw sets none of its indicators."""
     blocks = [np.zeros((len(frame), 0))]
     for name in schema.columns(*roles):
@@ -257,7 +281,9 @@ def _with_fitting_clock(schema: Schema, times: pd.Index, follows: np.ndarray) ->
         if not is_plain or (np.abs(intervals - 1) < 0.5).any():
             return schema
     elif schema.calendar or schema.times_steps or schema.prediction_time is not None:
-        raise WavetsError(f"The model reads times with a step of {clock}, but these are {times.dtype}.")
+        raise WavetsError(
+            f"The model reads times with a step of {clock}, but these are {times.dtype}."
+        )
     own = Clock.infer(times, follows)
     warn(f"The model was trained on a step of {clock}, but this data has {own}.")
     return dataclasses.replace(schema, clock=own, fills_gaps=schema.fills_gaps and own.regular)

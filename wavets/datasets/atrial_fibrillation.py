@@ -1,4 +1,6 @@
-"""RR intervals labelled by rhythm, from the MIT-BIH Atrial Fibrillation Database (Moody and Mark, 1983)."""
+"""RR intervals labelled by rhythm, from the MIT-BIH Atrial Fibrillation Database (Moody and Mark,
+1983).
+"""
 
 from pathlib import Path
 
@@ -10,10 +12,33 @@ from wavets.datasets.downloads import Source, fetch
 from wavets.errors import WavetsError
 
 HOME = "https://physionet.org/files/afdb/1.0.0"
-RECORDS = (
-    "00735 03665 04015 04043 04048 04126 04746 04908 04936 05091 05121 05261 06426 "
-    "06453 06995 07162 07859 07879 07910 08215 08219 08378 08405 08434 08455"
-).split()
+RECORDS = [
+    "00735",
+    "03665",
+    "04015",
+    "04043",
+    "04048",
+    "04126",
+    "04746",
+    "04908",
+    "04936",
+    "05091",
+    "05121",
+    "05261",
+    "06426",
+    "06453",
+    "06995",
+    "07162",
+    "07859",
+    "07879",
+    "07910",
+    "08215",
+    "08219",
+    "08378",
+    "08405",
+    "08434",
+    "08455",
+]
 
 
 def load(path: str | Path | None = None) -> pd.DataFrame:
@@ -24,8 +49,11 @@ def load(path: str | Path | None = None) -> pd.DataFrame:
     """
     if path is None:
         names = [f"{record}.{suffix}" for record in RECORDS for suffix in ("hea", "atr", "qrs")]
-        path = [fetch(Source(f"afdb/{name}", f"{HOME}/{name}")) for name in names][0].parent
-    return pd.concat([_record(name, file) for name, file in find_records(path).items()], ignore_index=True)
+        for name in names:
+            path = fetch(Source(f"afdb/{name}", f"{HOME}/{name}")).parent
+    return pd.concat(
+        [_record(name, file) for name, file in find_records(path).items()], ignore_index=True
+    )
 
 
 def _record(name: str, file: Path) -> pd.DataFrame:
@@ -37,4 +65,6 @@ def _record(name: str, file: Path) -> pd.DataFrame:
     is_fibrillation = np.append(False, rhythms["note"].str.startswith("(AFIB"))
     current = np.searchsorted(rhythms["sample"] / rhythms.attrs["rate"], beats[1:], side="right")
     label = np.where(is_fibrillation[current], "AFIB", "other")
-    return pd.DataFrame({"unique_id": name, "ds": beats[1:], "log_rr": np.log(np.diff(beats)), "label": label})
+    return pd.DataFrame(
+        {"unique_id": name, "ds": beats[1:], "log_rr": np.log(np.diff(beats)), "label": label}
+    )

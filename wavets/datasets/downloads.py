@@ -51,9 +51,13 @@ def fetch(source: Source) -> Path:
         downloader = pooch.HTTPDownloader(timeout=TIMEOUT_SECONDS)
         pooch.retrieve(source.url, expected, file.name, file.parent, downloader=downloader)
     except OSError as error:
-        raise WavetsError(f"{source.name} could not be downloaded ({type(error).__name__}). {advice}") from None
+        raise WavetsError(
+            f"{source.name} could not be downloaded ({type(error).__name__}). {advice}"
+        ) from None
     except ValueError:
-        raise WavetsError(f"{source.name} came with the wrong checksum, and was not kept. {advice}") from None
+        raise WavetsError(
+            f"{source.name} came with the wrong checksum, and was not kept. {advice}"
+        ) from None
     if expected is None:
         note.write_text(pooch.file_hash(str(file)))
     return file

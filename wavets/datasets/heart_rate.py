@@ -30,7 +30,9 @@ def load(
         annotator: the suffix of the annotation files, if not qrs, ecg or atr.
     """
     if beats < 1 or length < 0:
-        raise WavetsError(f"beats must be 1 or more and length 0 or more, not {beats} and {length}.")
+        raise WavetsError(
+            f"beats must be 1 or more and length 0 or more, not {beats} and {length}."
+        )
     rates = {
         name: _heart_rate(read_intervals(file), beats)
         for name, file in find_records(path, annotator).items()
@@ -45,8 +47,9 @@ def load(
     if short:
         warn(f"Left out {listing(short)}: fewer than {length} points. {advice}")
     frames = [
-        pd.DataFrame({"unique_id": name, "ds": np.arange(len(rate)), "y": rate, "subject": _subject(name)})
-        .iloc[: length or None]
+        pd.DataFrame(
+            {"unique_id": name, "ds": np.arange(len(rate)), "y": rate, "subject": _subject(name)}
+        ).iloc[: length or None]
         for name, rate in rates.items()
         if name not in short
     ]

@@ -56,7 +56,10 @@ def load(
     for name in sparse:
         require_choice("household feature", name, FEATURES)
     if not (1 <= records <= span and shift > 0 and horizon > 0 and 0 < ratio <= 1):
-        raise WavetsError("Household windows need 1 <= records <= span, a positive shift and horizon, and a ratio in (0, 1].")
+        raise WavetsError(
+            "Household windows need 1 <= records <= span, a positive shift and horizon, and a "
+            "ratio in (0, 1]."
+        )
     minutes = _read(locate(SOURCE, path, "household_power_consumption.txt*"))
     edges = (np.array(SPLIT_EDGES) * len(minutes)).astype(int)
     starts = np.arange(0, len(minutes) - span - horizon + 1, shift)
@@ -66,14 +69,18 @@ def load(
     if not len(starts):
         raise WavetsError(f"The household file has {len(minutes)} rows: too few for a window.")
     total = np.append(0, np.cumsum(voltage))
-    rise = (total[starts + span + horizon] - total[starts + span]) / horizon - (total[starts + span] - total[starts]) / span
+    rise = (total[starts + span + horizon] - total[starts + span]) / horizon - (
+        total[starts + span] - total[starts]
+    ) / span
     margin, first = voltage[: edges[0]].std() / 2, minutes.index[starts]
     windows = {
         "unique_id": np.arange(len(starts)),
         "weekday": pd.Categorical(first.day_name()),
         "day": pd.Categorical(first.day),
         "part_of_day": pd.Categorical.from_codes(first.hour // 6, list(PARTS_OF_DAY)),
-        "label": pd.Categorical.from_codes(np.digitize(rise, [-margin, margin]), ["lower", "level", "higher"]),
+        "label": pd.Categorical.from_codes(
+            np.digitize(rise, [-margin, margin]), ["lower", "level", "higher"]
+        ),
         "split": pd.Categorical.from_codes(part, ["train", "validation", "test"]),
     }
 
@@ -90,11 +97,15 @@ def load(
 @functools.lru_cache(maxsize=1)
 def _read_once(file: Path, modified: int) -> pd.DataFrame:
     try:
-        table = pd.read_csv(file, sep=";", na_values="?", dtype={"Date": "category", "Time": "category"})
+        table = pd.read_csv(
+            file, sep=";", na_values="?", dtype={"Date": "category", "Time": "category"}
+        )
         start = pd.to_datetime(f"{table['Date'][0]} {table['Time'][0]}", dayfirst=True)
         minutes = table[list(FEATURES)].astype(float).ffill().bfill()
     except (KeyError, ValueError) as error:
-        raise WavetsError(f"{file} is not in the layout of UCI's household power file: {error}") from None
+        raise WavetsError(
+            f"{file} is not in the layout of UCI's household power file: {error}"
+        ) from None
     return minutes.set_axis(pd.date_range(start, periods=len(table), freq="min"))
 
 
@@ -103,13 +114,17 @@ def _read(file: Path) -> pd.DataFrame:
     return _read_once(file, file.stat().st_mtime_ns)
 
 
-def _at_random(rng: np.random.Generator, windows: int, span: int, records: int) -> Int[np.ndarray, "windows records"]:
+def _at_random(
+    rng: np.random.Generator, windows: int, span: int, records: int
+) -> Int[np.ndarray, "windows records"]:
     order = rng.random((windows, span))
     order[:, 0] = -1
     return np.sort(order.argsort(axis=1)[:, :records], axis=1)
 
 
-def _in_groups(rng: np.random.Generator, windows: int, span: int, records: int) -> Int[np.ndarray, "windows records"]:
+def _in_groups(
+    rng: np.random.Generator, windows: int, span: int, records: int
+) -> Int[np.ndarray, "windows records"]:
     """Every arrangement of groups that do not overlap is equally likely."""
     if records % GROUP:
         raise WavetsError(f"Sampling in groups needs records to be a multiple of {GROUP}.")

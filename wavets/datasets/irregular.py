@@ -35,5 +35,9 @@ def load(series: int = 1500, seed: int = 0) -> pd.DataFrame:
             "lactate": np.where(rng.random(visits) < 0.12, np.exp(0.5 + 0.4 * now), np.nan),
             "ventilated": (np.maximum.accumulate(now) > 1.5).astype(float),
         }
-        patients.append(pd.DataFrame(columns).assign(age=age, ward=ward, label="worse" if risk > 0.8 else "stable"))
+        patients.append(
+            pd.DataFrame(columns).assign(
+                age=age, ward=ward, label="worse" if risk > 0.8 else "stable"
+            )
+        )
     return pd.concat(patients, ignore_index=True)

@@ -15,11 +15,45 @@ from wavets.errors import WavetsError
 HOME = "https://physionet.org/files/challenge-2012/1.0.0"
 DESCRIPTORS = ["Age", "Gender", "Height", "ICUType"]
 UNKNOWN = -1
-VARIABLES = (
-    "ALP ALT AST Albumin BUN Bilirubin Cholesterol Creatinine DiasABP FiO2 GCS Glucose HCO3 HCT HR "
-    "K Lactate MAP MechVent Mg NIDiasABP NIMAP NISysABP Na PaCO2 PaO2 Platelets RespRate SaO2 "
-    "SysABP Temp TroponinI TroponinT Urine WBC Weight pH"
-).split()
+VARIABLES = [
+    "ALP",
+    "ALT",
+    "AST",
+    "Albumin",
+    "BUN",
+    "Bilirubin",
+    "Cholesterol",
+    "Creatinine",
+    "DiasABP",
+    "FiO2",
+    "GCS",
+    "Glucose",
+    "HCO3",
+    "HCT",
+    "HR",
+    "K",
+    "Lactate",
+    "MAP",
+    "MechVent",
+    "Mg",
+    "NIDiasABP",
+    "NIMAP",
+    "NISysABP",
+    "Na",
+    "PaCO2",
+    "PaO2",
+    "Platelets",
+    "RespRate",
+    "SaO2",
+    "SysABP",
+    "Temp",
+    "TroponinI",
+    "TroponinT",
+    "Urine",
+    "WBC",
+    "Weight",
+    "pH",
+]
 
 
 def load(path: str | Path | None = None, sets: str = "ab") -> pd.DataFrame:
@@ -44,13 +78,21 @@ def load(path: str | Path | None = None, sets: str = "ab") -> pd.DataFrame:
 
 def _load_set(path: str | Path | None, letter: str) -> pd.DataFrame:
     stays, outcomes = f"set-{letter}", f"Outcomes-{letter}.txt"
-    texts = _texts(locate(Source(f"{stays}.tar.gz", f"{HOME}/{stays}.tar.gz"), path, f"{stays}.zip", stays))
+    texts = _texts(
+        locate(Source(f"{stays}.tar.gz", f"{HOME}/{stays}.tar.gz"), path, f"{stays}.zip", stays)
+    )
     labels = pd.read_csv(locate(Source(outcomes, f"{HOME}/{outcomes}"), path), index_col="RecordID")
     if not texts:
         raise WavetsError(f"{stays} holds no stays, which are files such as 132539.txt.")
     bodies = [text.strip().splitlines()[1:] for text in texts.values()]
     lines = io.BytesIO(b"\n".join(line for body in bodies for line in body))
-    events = pd.read_csv(lines, names=["time", "name", "value"], keep_default_na=False, na_values=[""], skip_blank_lines=False)
+    events = pd.read_csv(
+        lines,
+        names=["time", "name", "value"],
+        keep_default_na=False,
+        na_values=[""],
+        skip_blank_lines=False,
+    )
     events["unique_id"] = np.repeat([int(name) for name in texts], [len(body) for body in bodies])
     codes, clock = pd.factorize(events.pop("time"))
     events["ds"] = np.array([int(time[:-3]) + int(time[-2:]) / 60 for time in clock])[codes]
@@ -70,11 +112,19 @@ def _texts(source: Path) -> dict[str, bytes]:
         return name.endswith(".txt") and Path(name).stem.isdigit()
 
     if source.is_dir():
-        return {file.stem: file.read_bytes() for file in sorted(source.rglob("*.txt")) if is_stay(file.name)}
+        return {
+            file.stem: file.read_bytes()
+            for file in sorted(source.rglob("*.txt"))
+            if is_stay(file.name)
+        }
     try:
         if zipfile.is_zipfile(source):
             with zipfile.ZipFile(source) as zipped:
-                return {Path(name).stem: zipped.read(name) for name in zipped.namelist() if is_stay(name)}
+                return {
+                    Path(name).stem: zipped.read(name)
+                    for name in zipped.namelist()
+                    if is_stay(name)
+                }
         with tarfile.open(source) as tar:
             files = ((entry.name, tar.extractfile(entry)) for entry in tar if entry.isfile())
             return {Path(name).stem: file.read() for name, file in files if file and is_stay(name)}

@@ -1,4 +1,4 @@
-"""A linear process whose dynamics change for good once it crosses a plane (Cai, 2016, section 2)."""
+"""A linear process that changes for good once it crosses a plane (Cai, 2016, section 2)."""
 
 import itertools
 from typing import NamedTuple
@@ -24,23 +24,35 @@ class Process(NamedTuple):
 
     def expected_values(self) -> Float[np.ndarray, "series length dimensions"]:
         """The oracle's forecast of the step after each: it knows the matrices and the regime."""
-        return np.where(self.changed[..., None], self.values @ self.after.T, self.values @ self.before.T)
+        return np.where(
+            self.changed[..., None], self.values @ self.after.T, self.values @ self.before.T
+        )
 
     def chance_of_change(self) -> Float[np.ndarray, "series length"]:
         """The oracle's probability that the step after each is in the second regime."""
         deviation = NOISE * np.linalg.norm(self.direction)
-        return np.where(self.changed, 1, norm.sf(THRESHOLD, self.expected_values() @ self.direction, deviation))
+        return np.where(
+            self.changed, 1, norm.sf(THRESHOLD, self.expected_values() @ self.direction, deviation)
+        )
 
 
-def generate(series: int = 200, length: int = 175, dimensions: int = 10, changes: bool = True, seed: int = 0) -> Process:
-    """`P[t+1] = A P[t] + noise` until `P . direction` first exceeds 0.5, and `B P[t] + noise` after.
+def generate(
+    series: int = 200, length: int = 175, dimensions: int = 10, changes: bool = True, seed: int = 0
+) -> Process:
+    """`P[t+1] = A P[t] + noise` until `P .
+
+    direction` first exceeds 0.5, and `B P[t] + noise` after.
 
     Without `changes`, B is A.
     """
     if min(series, length) < 1 or dimensions < RANK:
-        raise WavetsError(f"The switching process needs a series, a step and {RANK} dimensions at least.")
+        raise WavetsError(
+            f"The switching process needs a series, a step and {RANK} dimensions at least."
+        )
     rng = np.random.default_rng(seed)
-    matrices = rng.standard_normal((2, dimensions, RANK)) @ rng.standard_normal((2, RANK, dimensions))
+    matrices = rng.standard_normal((2, dimensions, RANK)) @ rng.standard_normal(
+        (2, RANK, dimensions)
+    )
     before, after = NORM * matrices / np.linalg.norm(matrices, 2, axis=(1, 2), keepdims=True)
     after = after if changes else before
     direction = rng.standard_normal(dimensions) / np.sqrt(dimensions)
@@ -56,22 +68,36 @@ def generate(series: int = 200, length: int = 175, dimensions: int = 10, changes
 def balanced_seed(draw: int) -> int:
     """The seed of the `draw`-th process, from 0, that spends 15 to 35% of its steps unchanged."""
     low, high = BALANCED_SHARES
-    seeds = (seed for seed in itertools.count() if low <= 1 - generate(seed=seed).changed.mean() <= high)
+    seeds = (
+        seed for seed in itertools.count() if low <= 1 - generate(seed=seed).changed.mean() <= high
+    )
     return next(itertools.islice(seeds, draw, None))
 
 
 def load(
-    series: int = 200, length: int = 175, dimensions: int = 10, changes: bool = True, missing: float = 0.0, draw: int = 0
+    series: int = 200,
+    length: int = 175,
+    dimensions: int = 10,
+    changes: bool = True,
+    missing: float = 0.0,
+    draw: int = 0,
 ) -> pd.DataFrame:
     """A balanced draw as a frame: `x0`, `x1`, ... and the `label`, `before` or `changed`.
 
     `missing` is the share of values that are blanked at random.
     """
     if not 0 <= missing < 1 or draw < 0:
-        raise WavetsError(f"missing must be in [0, 1) and draw 0 or more, not {missing} and {draw}.")
+        raise WavetsError(
+            f"missing must be in [0, 1) and draw 0 or more, not {missing} and {draw}."
+        )
     process = generate(series, length, dimensions, changes, balanced_seed(draw))
     values = process.values.reshape(-1, dimensions)
     values = np.where(np.random.default_rng(draw).random(values.shape) < missing, np.nan, values)
-    keys = {"unique_id": np.repeat(np.arange(series), length), "ds": np.tile(np.arange(length), series)}
+    keys = {
+        "unique_id": np.repeat(np.arange(series), length),
+        "ds": np.tile(np.arange(length), series),
+    }
     signals = {f"x{i}": column for i, column in enumerate(values.T)}
-    return pd.DataFrame(keys | signals | {"label": np.where(process.changed.ravel(), "changed", "before")})
+    return pd.DataFrame(
+        keys | signals | {"label": np.where(process.changed.ravel(), "changed", "before")}
+    )

@@ -58,14 +58,18 @@ def sine_distortion(strength: float, waves: int = 1) -> Signal:
     """Time that runs fast and slow by turns, by up to the share `strength`."""
     _require_positive(waves=waves)
     if not abs(strength) < 1:
-        raise WavetsError(f"A strength of {strength} would stop or reverse time. Keep it within ±1.")
+        raise WavetsError(
+            f"A strength of {strength} would stop or reverse time. Keep it within ±1."
+        )
     return lambda t: t + strength * np.sin(np.pi * waves * t) / (np.pi * waves)
 
 
 def invert_distortion(distortion: Signal, low: float = 0.0, high: float = 1.0) -> Signal:
     """The inverse of any function that increases on [low, high]. NaN outside its range."""
     if not np.all(np.diff(distortion(np.linspace(low, high, 257))) > 0):
-        raise WavetsError(f"The distortion has no inverse: it does not increase on [{low}, {high}].")
+        raise WavetsError(
+            f"The distortion has no inverse: it does not increase on [{low}, {high}]."
+        )
 
     def inverse(t: Values) -> Values:
         # Rounding may leave the ends of the range just outside it.

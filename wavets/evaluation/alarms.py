@@ -13,7 +13,15 @@ from wavets.errors import WavetsError, warn
 THRESHOLDS = (0.5, 0.7, 0.8, 0.9, 0.95, 0.99)
 PERSISTENCES = (1, 2, 4, 8, 16, 32, 64, 128)
 DEFAULT_PERIOD_STEPS = 1000
-EVENT_SCORES = ("changes", "detected", "false_alarms", "false_alarm_rate", "event_f1", "delay_steps", "delay_time")
+EVENT_SCORES = (
+    "changes",
+    "detected",
+    "false_alarms",
+    "false_alarm_rate",
+    "event_f1",
+    "delay_steps",
+    "delay_time",
+)
 Regimes = Int[np.ndarray, " rows"]
 
 
@@ -23,22 +31,30 @@ class AlarmRule(NamedTuple):
     threshold: float = 0.5
     persistence: int = 1
 
-    def regimes(self, probabilities: Float[np.ndarray, "rows classes"], position: Int[np.ndarray, " rows"]) -> Regimes:
+    def regimes(
+        self, probabilities: Float[np.ndarray, "rows classes"], position: Int[np.ndarray, " rows"]
+    ) -> Regimes:
         """The regime at each row, or -1 until the first has been established."""
         rows = np.arange(len(position))
-        sure = np.where(probabilities.max(axis=1) >= self.threshold, probabilities.argmax(axis=1), -1)
+        sure = np.where(
+            probabilities.max(axis=1) >= self.threshold, probabilities.argmax(axis=1), -1
+        )
         begins = (position == 0) | (sure != np.roll(sure, 1))
         run = rows - np.maximum.accumulate(np.where(begins, rows, 0)) + 1
         return _held(np.where(run >= self.persistence, sure, -1), position)
 
-    def step(self, state: tuple[int, int, int], probabilities: Float[np.ndarray, " classes"]) -> tuple[int, int, int]:
+    def step(
+        self, state: tuple[int, int, int], probabilities: Float[np.ndarray, " classes"]
+    ) -> tuple[int, int, int]:
         """`regimes` for one row. The state is the likely class, its run so far, and the regime."""
         sure = int(probabilities.argmax()) if probabilities.max() >= self.threshold else -1
         run = min(state[1] + 1, self.persistence) if sure == state[0] else 1
         return sure, run, sure if sure >= 0 and run >= self.persistence else state[2]
 
 
-def change_rows(regimes: Regimes, position: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " changes"]:
+def change_rows(
+    regimes: Regimes, position: Int[np.ndarray, " rows"]
+) -> Int[np.ndarray, " changes"]:
     before = np.roll(regimes, 1)
     return np.flatnonzero((position > 0) & (regimes != before) & (before >= 0))
 
@@ -62,7 +78,9 @@ def score_events(
     for change, end in zip(changes[scored[changes]], ends[scored[changes]], strict=True):
         earliest = max(change - tolerance, table.first_row[table.series[change]])
         near = alarms[np.searchsorted(alarms, earliest) : np.searchsorted(alarms, end)]
-        if (alarm := next((a for a in near if a in free and detected[a] == truth[change]), None)) is not None:
+        if (
+            alarm := next((a for a in near if a in free and detected[a] == truth[change]), None)
+        ) is not None:
             free.remove(alarm)
             pairs.append((change, alarm))
     count, clock = int(scored[changes].sum()), table.schema.clock
@@ -101,14 +119,22 @@ def choose_rule(
         return AlarmRule()
 
     def rank(rule: AlarmRule) -> tuple[float, ...]:
-        scores = score_events(table, rule.regimes(probabilities, table.position), scored, tolerance, per)
+        scores = score_events(
+            table, rule.regimes(probabilities, table.position), scored, tolerance, per
+        )
         excess = max(scores["false_alarm_rate"] - false_alarms, 0)
         return excess, -scores["event_f1"], scores.get("delay_steps", np.inf)
 
-    ranks = {rule: rank(rule) for rule in itertools.starmap(AlarmRule, itertools.product(THRESHOLDS, PERSISTENCES))}
+    ranks = {
+        rule: rank(rule)
+        for rule in itertools.starmap(AlarmRule, itertools.product(THRESHOLDS, PERSISTENCES))
+    }
     best = min(ranks, key=ranks.__getitem__)
     if ranks[best][0] or not ranks[best][1]:
-        warn(f"No alarm rule finds changes within {false_alarms:g} false alarms per {period_name(per)}.")
+        warn(
+            f"No alarm rule finds changes within {false_alarms:g} false alarms per "
+            f"{period_name(per)}."
+        )
     return best
 
 
@@ -125,7 +151,11 @@ def _periods(table: Table, scored: np.ndarray, per: str | float | None) -> float
     try:
         if isinstance(per, str) != (clock.unit != "numbers"):
             raise ValueError
-        steps = pd.Timedelta(per) / pd.Timedelta(days=1) / clock.days if isinstance(per, str) else per / clock.step
+        steps = (
+            pd.Timedelta(per) / pd.Timedelta(days=1) / clock.days
+            if isinstance(per, str)
+            else per / clock.step
+        )
         if not steps > 0:
             raise ValueError
     except ValueError:

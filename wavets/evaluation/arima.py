@@ -33,7 +33,9 @@ class Arima(Baseline):
         values, owners = last_values(table), table.series[cutoffs]
         forecasts = values[cutoffs, None].repeat(horizon, axis=1)
         period = (cutoffs - cutoffs[np.searchsorted(owners, owners)]) // self.refit
-        blocks = np.split(np.arange(len(cutoffs)), np.flatnonzero(np.diff(owners) | np.diff(period)) + 1)
+        blocks = np.split(
+            np.arange(len(cutoffs)), np.flatnonzero(np.diff(owners) | np.diff(period)) + 1
+        )
         jobs = list(itertools.product(blocks, range(values.shape[1])))
 
         def arguments(block: np.ndarray, target: int) -> tuple:
@@ -68,7 +70,9 @@ def forecast_block(
         return values[cutoffs, None].repeat(horizon, axis=1)
     try:
         with warnings.catch_warnings(action="ignore"):
-            fitted = pmdarima.auto_arima(values[: cutoffs[0] + 1], seasonal=False, error_action="ignore")
+            fitted = pmdarima.auto_arima(
+                values[: cutoffs[0] + 1], seasonal=False, error_action="ignore"
+            )
             system = fitted.arima_res_.apply(values).filter_results
     except (ValueError, IndexError, np.linalg.LinAlgError) as error:
         return " ".join(str(error).split())[:200]
@@ -76,4 +80,6 @@ def forecast_block(
     for _ in range(horizon):
         forecasts.append(system.design[0, :, 0] @ state + system.obs_intercept[0, 0])
         state = system.transition[..., 0] @ state + system.state_intercept[:, :1]
-    return np.transpose(forecasts) if np.isfinite(forecasts).all() else "its forecasts are not finite"
+    return (
+        np.transpose(forecasts) if np.isfinite(forecasts).all() else "its forecasts are not finite"
+    )

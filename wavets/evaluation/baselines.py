@@ -25,7 +25,9 @@ class Baseline(Forecaster):
     @abc.abstractmethod
     def points(self, table: Table, cutoffs: Cutoffs, horizon: int) -> Forecasts: ...
 
-    def predict_at(self, table: Table, cutoffs: Cutoffs, horizon: int, level: Levels = None) -> Columns:
+    def predict_at(
+        self, table: Table, cutoffs: Cutoffs, horizon: int, level: Levels = None
+    ) -> Columns:
         if level is not None:
             raise WavetsError("Baselines give no intervals. Leave out `level`.")
         return {"forecast": self.points(table, cutoffs, horizon)}
@@ -45,7 +47,9 @@ class SeasonalNaive(Baseline):
     season: int
 
     def points(self, table: Table, cutoffs: Cutoffs, horizon: int) -> Forecasts:
-        same_phase = pd.DataFrame(table.targets).groupby([table.series, table.position % self.season])
+        same_phase = pd.DataFrame(table.targets).groupby(
+            [table.series, table.position % self.season]
+        )
         back = self.season - 1 - np.arange(horizon) % self.season
         values = same_phase.ffill().to_numpy()[np.maximum(cutoffs[:, None] - back, 0)]
         is_known = (back <= table.position[cutoffs, None])[..., None] & ~np.isnan(values)
@@ -63,7 +67,10 @@ class LeastSquares(Baseline):
         known = self.training
         rows = np.arange(0, len(known.values), -(-len(known.values) // MOST_REGRESSION_ROWS))
         details, last = self._details(known, rows), last_values(known)[rows]
-        queries, forecasts = self._details(table, cutoffs), last_values(table)[cutoffs, None].repeat(horizon, 1)
+        queries, forecasts = (
+            self._details(table, cutoffs),
+            last_values(table)[cutoffs, None].repeat(horizon, 1),
+        )
         for step, target in np.ndindex(horizon, last.shape[1]):
             later = np.minimum(rows + step + 1, len(known.values) - 1)
             change = known.targets[later, target] - last[:, target]
@@ -76,7 +83,9 @@ class LeastSquares(Baseline):
         """Each series is taken to have stood at its first value before it began."""
         filled = pd.DataFrame(last_values(table)).groupby(table.series).bfill().fillna(0).to_numpy()
         lags = np.arange(1 - wavelets.support(self.level), 1)
-        windows = filled[np.maximum(rows[:, None] + lags, table.first_row[table.series[rows], None])]
+        windows = filled[
+            np.maximum(rows[:, None] + lags, table.first_row[table.series[rows], None])
+        ]
         bands = wavelets.coefficient_vectors((windows - windows[:, -1:]).swapaxes(1, 2), self.level)
         return np.asarray(bands, np.float64)[:, :, 0, 1:]
 

@@ -42,7 +42,18 @@ def _summaries(table: Table, rows: Rows) -> Float64[np.ndarray, "rows features"]
     groups = pd.DataFrame(table.values).groupby(table.series)
     first, last, mean = groups.first(), groups.last(), groups.mean()
     span = np.add.reduceat(table.elapsed, table.first_row)[:, None]
-    parts = [first, last, mean, groups.min(), groups.max(), groups.std(), groups.count(), last - first, last - mean, span]
+    parts = [
+        first,
+        last,
+        mean,
+        groups.min(),
+        groups.max(),
+        groups.std(),
+        groups.count(),
+        last - first,
+        last - mean,
+        span,
+    ]
     return np.hstack(parts)[table.series[rows]]
 
 
@@ -51,8 +62,13 @@ def _rolling_statistics(table: Table, rows: Rows) -> Float64[np.ndarray, "rows f
     changes = values.groupby(table.series).diff()
     parts = [values.to_numpy()[rows], changes.to_numpy()[rows]]
     for window in ROLLING_WINDOWS:
-        levels, sizes = (x.groupby(table.series).rolling(window, min_periods=1) for x in (values, changes.abs()))
-        parts += [statistic().to_numpy()[rows] for statistic in (levels.mean, levels.std, sizes.mean, sizes.median)]
+        levels, sizes = (
+            x.groupby(table.series).rolling(window, min_periods=1) for x in (values, changes.abs())
+        )
+        parts += [
+            statistic().to_numpy()[rows]
+            for statistic in (levels.mean, levels.std, sizes.mean, sizes.median)
+        ]
     return np.hstack(parts)
 
 

@@ -49,7 +49,9 @@ class Forecaster(abc.ABC):
         if horizon is not None or future is None:
             horizon = check_count("horizon", self.default_horizon if horizon is None else horizon)
         table, cutoffs = extend(frame, self.schema, horizon, future)
-        return self._frame(table, cutoffs, int((table.last_row - cutoffs).max()), level).drop(columns=["cutoff", "y"])
+        return self._frame(table, cutoffs, int((table.last_row - cutoffs).max()), level).drop(
+            columns=["cutoff", "y"]
+        )
 
     def backtest(
         self,
@@ -84,7 +86,9 @@ class Forecaster(abc.ABC):
         """`backtest` with a start for each series."""
         after_start = table.position + 1 - starts[table.series]
         fits = table.position + horizon < table.lengths[table.series]
-        cutoffs = np.flatnonzero((after_start >= 0) & (after_start % stride == 0) & fits & (table.source_rows >= 0))
+        cutoffs = np.flatnonzero(
+            (after_start >= 0) & (after_start % stride == 0) & fits & (table.source_rows >= 0)
+        )
         if not len(cutoffs):
             raise WavetsError(
                 f"No series has {horizon} rows to forecast after its first {starts.min()}: "
@@ -92,7 +96,9 @@ class Forecaster(abc.ABC):
             )
         return self._frame(table, cutoffs, horizon, level)
 
-    def _frame(self, table: Table, cutoffs: Int[np.ndarray, " cutoffs"], horizon: int, level: Levels) -> pd.DataFrame:
+    def _frame(
+        self, table: Table, cutoffs: Int[np.ndarray, " cutoffs"], horizon: int, level: Levels
+    ) -> pd.DataFrame:
         names = self.schema.targets
         if len(cutoffs) * horizon * len(names) > MAX_FORECASTS:
             raise WavetsError(
@@ -105,15 +111,21 @@ class Forecaster(abc.ABC):
         kept[kept] = table.source_rows[rows[kept]] >= 0
         values = {name: column[kept] for name, column in columns.items()}
         frame = long_frame(table.keys(rows[kept]), names, **values, y=table.targets[rows[kept]])
-        frame.insert(frame.shape[1] - 1, "cutoff", table.times[cutoffs].repeat(kept.sum(axis=1) * len(names)))
+        frame.insert(
+            frame.shape[1] - 1, "cutoff", table.times[cutoffs].repeat(kept.sum(axis=1) * len(names))
+        )
         return frame
 
 
-def long_frame(keys: dict[str, pd.Index], variables: Sequence[str], **columns: np.ndarray) -> pd.DataFrame:
+def long_frame(
+    keys: dict[str, pd.Index], variables: Sequence[str], **columns: np.ndarray
+) -> pd.DataFrame:
     """One row for each key and variable, from arrays shaped `[key, variable]`."""
     repeated = {name: key.repeat(len(variables)) for name, key in keys.items()}
     names = pd.Index(variables)[np.tile(np.arange(len(variables)), len(next(iter(keys.values()))))]
-    return pd.DataFrame({**repeated, "variable": names, **{k: v.ravel() for k, v in columns.items()}})
+    return pd.DataFrame(
+        {**repeated, "variable": names, **{k: v.ravel() for k, v in columns.items()}}
+    )
 
 
 def check_count(name: str, value: object) -> int:

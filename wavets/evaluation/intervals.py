@@ -23,7 +23,14 @@ class Calibration(NamedTuple):
     def fit(cls, errors: Float64[np.ndarray, "cutoffs horizon targets"]) -> "Calibration":
         """From errors in units of the spread, NaN where unknown, as far ahead as any is known."""
         by_step = [np.abs(step[~np.isnan(step)]) for step in errors.swapaxes(0, 1)]
-        reach = max((step + 1 for step, known in enumerate(by_step) if len(known) >= min(8, len(by_step[0]))), default=0)
+        reach = max(
+            (
+                step + 1
+                for step, known in enumerate(by_step)
+                if len(known) >= min(8, len(by_step[0]))
+            ),
+            default=0,
+        )
         widths = []
         for step in range(reach):
             radius = int(ERRORS_NEEDED / max(len(by_step[step]), 1) / 2)
@@ -33,16 +40,22 @@ class Calibration(NamedTuple):
         return cls(np.reshape(widths, (-1, len(LEVELS))))
 
     def width(self, level: float, horizon: int) -> Float64[np.ndarray, " horizon"]:
-        """Past the calibrated steps it grows with the square root of the distance, like a random walk's."""
+        """Past the calibrated steps it grows with the square root of the distance, like a random
+        walk's.
+        """
         if not len(self.widths):
             raise WavetsError("This model has no intervals: train.calibration_horizon was 0.")
         known = np.array([np.interp(level, LEVELS, step) for step in self.widths[:horizon]])
-        return np.append(known, known[-1] * np.sqrt(np.arange(len(known) + 1, horizon + 1) / len(known)))
+        return np.append(
+            known, known[-1] * np.sqrt(np.arange(len(known) + 1, horizon + 1) / len(known))
+        )
 
 
 def check_levels(level: Levels) -> list[float]:
     levels = [] if level is None else list(np.atleast_1d(level).tolist())
     for value in levels:
         if not isinstance(value, numbers.Real) or not 1 <= value <= LEVELS[-1]:
-            raise WavetsError(f"A level is a percentage from 1 to {LEVELS[-1]}, such as 80, not {value!r}.")
+            raise WavetsError(
+                f"A level is a percentage from 1 to {LEVELS[-1]}, such as 80, not {value!r}."
+            )
     return levels

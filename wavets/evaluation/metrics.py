@@ -12,16 +12,27 @@ Scores = dict[str, float]
 CALIBRATION_BINS = 10
 
 
-def score_backtests(backtests: dict[str, pd.DataFrame], history: Table, season: int = 1) -> dict[str, Scores]:
+def score_backtests(
+    backtests: dict[str, pd.DataFrame], history: Table, season: int = 1
+) -> dict[str, Scores]:
     """Each method's errors, on the same rows: those with a value that every method forecast.
 
     MASE divides by each series' mean change over one `season` in `history`.
     """
     first = next(iter(backtests.values()))
-    shared = first["y"].notna().to_numpy() & np.all([rows["forecast"].notna() for rows in backtests.values()], axis=0)
+    shared = first["y"].notna().to_numpy() & np.all(
+        [rows["forecast"].notna() for rows in backtests.values()], axis=0
+    )
     if not shared.any():
         raise WavetsError("The test rows have no observed value to score.")
-    changes = pd.DataFrame(history.targets).groupby(history.series).diff(season).abs().groupby(history.series).mean()
+    changes = (
+        pd.DataFrame(history.targets)
+        .groupby(history.series)
+        .diff(season)
+        .abs()
+        .groupby(history.series)
+        .mean()
+    )
     scales = np.vstack([changes.where(changes > 0), np.full(changes.shape[1], np.nan)])
     targets = pd.Index(history.schema.targets).get_indexer(first["variable"][shared])
     scale = scales[history.ids.get_indexer(first[ID][shared]), targets]
@@ -31,26 +42,38 @@ def score_backtests(backtests: dict[str, pd.DataFrame], history: Table, season: 
 def _forecast_scores(rows: pd.DataFrame, scale: Float64[np.ndarray, " rows"]) -> Scores:
     y, forecast = rows["y"].to_numpy(), rows["forecast"].to_numpy()
     error, size = np.abs(forecast - y), np.abs(forecast) + np.abs(y)
-    scores = {"mse": np.mean(error**2), "mae": error.mean(), "smape": np.mean(200 * error / np.where(size > 0, size, 1))}
+    scores = {
+        "mse": np.mean(error**2),
+        "mae": error.mean(),
+        "smape": np.mean(200 * error / np.where(size > 0, size, 1)),
+    }
     if not np.isnan(scale).all():
         scores["mase"] = np.nanmean(error / scale)
     pinball = []
     for level in (name.removeprefix("lo-") for name in rows.columns if name.startswith("lo-")):
         low, high, tail = rows[f"lo-{level}"], rows[f"hi-{level}"], (1 - float(level) / 100) / 2
         scores[f"coverage_{level}"] = 100 * rows["y"].between(low, high).mean()
-        pinball += [np.maximum(q * (y - bound), (q - 1) * (y - bound)).mean() for q, bound in ((tail, low), (1 - tail, high))]
+        pinball += [
+            np.maximum(q * (y - bound), (q - 1) * (y - bound)).mean()
+            for q, bound in ((tail, low), (1 - tail, high))
+        ]
     scores |= {"pinball": np.mean(pinball)} if pinball else {}
     return {name: float(value) for name, value in scores.items()}
 
 
-def score_classes(labels: Int[np.ndarray, " cases"], probabilities: Float[np.ndarray, "cases classes"]) -> Scores:
+def score_classes(
+    labels: Int[np.ndarray, " cases"], probabilities: Float[np.ndarray, "cases classes"]
+) -> Scores:
     """`f1` is the mean over classes. With two classes, `auroc` and `auprc` are the second's.
 
     With one class only among the labels, the scores that need two are left out.
     """
     from sklearn import metrics
 
-    chosen, truth = probabilities.argmax(axis=1), labels[:, None] == np.arange(probabilities.shape[1])
+    chosen, truth = (
+        probabilities.argmax(axis=1),
+        labels[:, None] == np.arange(probabilities.shape[1]),
+    )
     confidence = probabilities.max(axis=1)
     bins = np.minimum((confidence * CALIBRATION_BINS).astype(int), CALIBRATION_BINS - 1)
     scores = {"accuracy": np.mean(chosen == labels)}
@@ -59,9 +82,15 @@ def score_classes(labels: Int[np.ndarray, " cases"], probabilities: Float[np.nda
         scores |= {
             "f1": metrics.f1_score(labels, chosen, average="macro"),
             "weighted_f1": metrics.f1_score(labels, chosen, average="weighted"),
-            "auroc": np.mean([metrics.roc_auc_score(truth[:, k], probabilities[:, k]) for k in ranked]),
-            "auprc": np.mean([metrics.average_precision_score(truth[:, k], probabilities[:, k]) for k in ranked]),
+            "auroc": np.mean(
+                [metrics.roc_auc_score(truth[:, k], probabilities[:, k]) for k in ranked]
+            ),
+            "auprc": np.mean(
+                [metrics.average_precision_score(truth[:, k], probabilities[:, k]) for k in ranked]
+            ),
         }
     scores["log_loss"] = -np.log(probabilities[truth].clip(1e-12)).mean()
-    scores["calibration_error"] = np.abs(np.bincount(bins, confidence - (chosen == labels))).sum() / len(labels)
+    scores["calibration_error"] = np.abs(
+        np.bincount(bins, confidence - (chosen == labels))
+    ).sum() / len(labels)
     return {name: float(value) for name, value in scores.items()}

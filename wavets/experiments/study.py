@@ -11,14 +11,16 @@ from typing import Any, NamedTuple
 
 import filelock
 import pandas as pd
+from matplotlib.figure import Figure
 from ml_collections import ConfigDict
 
 from wavets import storage
-from wavets.config import flatten, get_config, set_value
+from wavets.config import complete, flatten, get_config, set_value
 from wavets.errors import DivergedError, WavetsError
-from wavets.fitting import fit_together
+from wavets.fitting import calibrate, fit_together
 from wavets.loading import load_data
 from wavets.model import Model
+from wavets.plots import style
 from wavets.preparing import Prepared, prepare
 
 Row = dict[str, Any]
@@ -35,7 +37,9 @@ class Job(NamedTuple):
 
     @property
     def name(self) -> str:
-        return "-".join(str(value).replace(" ", "_").replace(",", "") for value in self.labels.values())
+        return "-".join(
+            str(value).replace(" ", "_").replace(",", "") for value in self.labels.values()
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,10 +55,15 @@ class Study:
     size: str = "default"
 
     def choose(self, quick: Any, default: Any, full: Any = None) -> Any:
-        return {"quick": quick, "default": default, "full": default if full is None else full}[self.size]
+        return {"quick": quick, "default": default, "full": default if full is None else full}[
+            self.size
+        ]
 
     def path(self, folder: str) -> str | None:
         return None if self.data is None else str(self.data / folder)
+
+    def model_file(self, job: Job) -> Path:
+        return self.workdir / "models" / f"{job.name}.npz"
 
     def config(self, name: str, *changes: Settings) -> ConfigDict:
         config = get_config(name)
@@ -78,7 +87,9 @@ class Study:
                         self._finish(job, f"{number}/{len(chosen)}")
                 except filelock.Timeout:
                     continue
-        rows = [job.labels | row for job in chosen for row in json.loads(self._file(job).read_text())]
+        rows = [
+            job.labels | row for job in chosen for row in json.loads(self._file(job).read_text())
+        ]
         return pd.DataFrame(rows)
 
     def _finish(self, job: Job, place: str) -> None:
@@ -86,13 +97,21 @@ class Study:
             began = time.monotonic()
             rows = job.run(job, self)
             seconds = time.monotonic() - began
-            storage.write_json(self._file(job), [{"seconds": seconds / len(rows)} | row for row in rows])
+            storage.write_json(
+                self._file(job), [{"seconds": seconds / len(rows)} | row for row in rows]
+            )
             print(f"[{place}] {job.name}: {seconds:.0f} s", flush=True)
 
     def _file(self, job: Job) -> Path:
         """Named by its settings too, so that a changed job is run anew."""
-        settings = {key: value for key, value in flatten(job.config).items() if value is not None and key != "data.path" and not key.startswith("sweep.")}
-        digest = hashlib.sha256(json.dumps([settings, job.seeds], sort_keys=True).encode()).hexdigest()
+        settings = {
+            key: value
+            for key, value in flatten(job.config).items()
+            if value is not None and key != "data.path" and not key.startswith("sweep.")
+        }
+        digest = hashlib.sha256(
+            json.dumps([settings, job.seeds], sort_keys=True).encode()
+        ).hexdigest()
         return self.workdir / "results" / f"{job.name}-{digest[:8]}.json"
 
 
@@ -103,18 +122,20 @@ def load(job: Job) -> tuple[ConfigDict, pd.DataFrame, Prepared]:
 
 def fit_seeds(config: ConfigDict, prepared: Prepared, seeds: int) -> list[Model]:
     """A model for each seed, trained as one sweep."""
-    configs = [config.copy_and_resolve_references() for _ in range(seeds)]
+    configs = [complete(config) for _ in range(seeds)]
     for seed, each in enumerate(configs):
         each.seed = seed
     models = []
     for model in fit_together(configs, prepared):
         if isinstance(model, DivergedError):
             raise model
-        models.append(model)
+        models.append(calibrate(model, prepared))
     return models
 
 
-def mean_and_spread(rows: pd.DataFrame, index: Any, columns: Any, value: str, digits: int = 3) -> pd.DataFrame:
+def mean_and_spread(
+    rows: pd.DataFrame, index: Any, columns: Any, value: str, digits: int = 3
+) -> pd.DataFrame:
     """A table of `mean ± standard deviation`, in the order in which its labels first appear."""
 
     def cell(values: Iterable[float]) -> str:
@@ -123,3 +144,27 @@ def mean_and_spread(rows: pd.DataFrame, index: Any, columns: Any, value: str, di
         return f"{values.mean():.{digits}f}{spread}" if len(values) else ""
 
     return rows.pivot_table(value, index, columns, aggfunc=cell, sort=False).fillna("")
+
+
+def plot_means(rows: pd.DataFrame, x: str, by: str, measures: dict[str, str]) -> Figure:
+    """A panel for each measure, with a line for each value of `by` and bars of one standard
+    deviation.
+    """
+    figure, grid = style.panels(1, len(measures), height=3.4)
+    names = list(rows[by].unique())
+    for axes, (measure, label) in zip(grid, measures.items(), strict=True):
+        for name, own in rows.dropna(subset=measure).groupby(by, sort=False):
+            groups, n = own.groupby(x)[measure], names.index(name)
+            means = groups.mean()
+            axes.errorbar(
+                means.index,
+                means,
+                groups.std().fillna(0),
+                color=style.PALETTE[n],
+                marker=style.MARKERS[n],
+                ms=4,
+                label=name,
+            )
+        axes.set(xlabel=x, ylabel=label, xticks=rows[x].unique())
+        style.legend(axes, ncols=3)
+    return figure

@@ -22,28 +22,39 @@ MEASURED_ROLES = ("targets", "dense", "sparse")
 
 
 def predict_next(
-    model: Fitted, x: Float[ArrayLike, "time ..."], frame: pd.DataFrame | None, future: pd.DataFrame | None
+    model: Fitted,
+    x: Float[ArrayLike, "time ..."],
+    frame: pd.DataFrame | None,
+    future: pd.DataFrame | None,
 ) -> Float[Array, "..."]:
     schema, names = model.schema, model.schema.features(*MEASURED_ROLES)
     given = np.asarray(x, float) if isinstance(x, list | tuple | pd.Series | pd.DataFrame) else x
     shape = jnp.shape(given)
     if not shape or not shape[0] or (shape[1:] or (1,)) != (len(names),):
-        raise WavetsError(f"x has the shape {shape}, but needs a row a step and a column for each of {listing(names)}.")
+        raise WavetsError(
+            f"x has the shape {shape}, but needs a row a step and a column for each of "
+            f"{listing(names)}."
+        )
     batch = _context(model, shape[0], frame, future)
     # A NumPy array is standardised in float64 first, which keeps a large offset harmless.
     xp = jnp if isinstance(given, jax.Array) else np
     values = xp.reshape(given, (shape[0], -1))
     observed, scaler = ~xp.isnan(values), model.scaler.part(schema.place(*MEASURED_ROLES))
-    scaler = jax.tree.map(lambda field: field[None], scaler._replace(center=np.nan_to_num(scaler.center)))
+    scaler = jax.tree.map(
+        lambda field: field[None], scaler._replace(center=np.nan_to_num(scaler.center))
+    )
     values = scaler.apply(xp.where(observed, values, 1), xp)
     observed &= ~np.isnan(model.scaler.center[None, : len(names)])
     signals = batch.dense.shape[-1]
     origin = xp.take_along_axis(values, xp.argmax(observed, axis=0)[None], axis=0)[:, :signals]
     origin = jax.lax.stop_gradient(origin) if xp is jnp else origin
     batch = batch._replace(
-        dense=(values[:, :signals] - origin)[None], observed=observed[None, :, :signals], origin=origin,
-        sparse=values[None, :, signals:], present=observed[None, :, signals:],
-    )  # fmt: skip
+        dense=(values[:, :signals] - origin)[None],
+        observed=observed[None, :, :signals],
+        origin=origin,
+        sparse=values[None, :, signals:],
+        present=observed[None, :, signals:],
+    )
     prediction = _last_prediction(model.network, model.params, batch)
     if not schema.targets:
         return prediction
@@ -52,26 +63,40 @@ def predict_next(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _last_prediction(network: Network, params: Params, batch: Sequences) -> Float[Array, " outputs"]:
+def _last_prediction(
+    network: Network, params: Params, batch: Sequences
+) -> Float[Array, " outputs"]:
     _, output = inference.apply_members(network, params, batch)
     if inference.horizon_of(network):
         return output.prediction.mean[:, 0, -1, :, 0].mean(axis=0)
     return inference.probabilities(output)[0, -1]
 
 
-def _context(model: Fitted, steps: int, frame: pd.DataFrame | None, future: pd.DataFrame | None) -> Sequences:
+def _context(
+    model: Fitted, steps: int, frame: pd.DataFrame | None, future: pd.DataFrame | None
+) -> Sequences:
     """All that a network reads beside the measurements."""
     schema = model.schema
     if frame is None:
         needs = [*schema.columns("known", "delta", "static", "static_delta")]
-        needs += ["time stamps"] * bool(schema.calendar or schema.times_steps or schema.prediction_time is not None)
+        needs += ["time stamps"] * bool(
+            schema.calendar or schema.times_steps or schema.prediction_time is not None
+        )
         if needs:
-            raise WavetsError(f"This model also reads {listing(needs)}. Pass the series' frame too: predict_next(x, frame).")
+            raise WavetsError(
+                f"This model also reads {listing(needs)}. Pass the series' frame too: "
+                "predict_next(x, frame)."
+            )
         return Sequences.from_dense(np.zeros((1, steps, len(schema.features("targets", "dense")))))
     table = Table.from_frame(frame, schema)
     if table.lengths.tolist() != [steps]:
-        raise WavetsError(f"The frame must be one series of {steps} steps, gaps included, like x. It has {listing(table.lengths)}.")
+        raise WavetsError(
+            f"The frame must be one series of {steps} steps, gaps included, like x. It has "
+            f"{listing(table.lengths)}."
+        )
     if schema.targets:
         table, _ = extend(frame, schema, 1, future)
     zero = np.zeros(1, np.int32)
-    return to_corpus(table, model.scaler).take(zero, zero, zero + steps, steps, inference.horizon_of(model.network))
+    return to_corpus(table, model.scaler).take(
+        zero, zero, zero + steps, steps, inference.horizon_of(model.network)
+    )

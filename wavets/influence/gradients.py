@@ -50,7 +50,10 @@ class Case(NamedTuple):
 def answers(question: Question, case: Case, inputs: Inputs) -> Float[Array, "series parts"]:
     """Probabilities, or standardised forecasts relative to each series' origin."""
     network, index, lengths = question.network, question.output, case.lengths
-    corpus, series = case.corpus._replace(fields=case.corpus.fields | inputs), jnp.arange(len(lengths))
+    corpus, series = (
+        case.corpus._replace(fields=case.corpus.fields | inputs),
+        jnp.arange(len(lengths)),
+    )
     ahead = inference.horizon_of(network)
     batch = corpus.take(series, 0 * lengths, lengths, question.width, ahead)
     state, output = inference.apply_members(network, case.params, batch)
@@ -64,7 +67,9 @@ def answers(question: Question, case: Case, inputs: Inputs) -> Float[Array, "ser
         held, learned = last.held[:, :, index].mean(axis=0), last.learned[:, :, index].mean(axis=0)
         weights = wavelets.newest_sample_weights(held.shape[-1] - 1, held.dtype)[None]
         return jnp.concatenate([weights * (held + learned), weights * learned], axis=-1)
-    future = corpus.take(series, lengths, lengths, inference.rolled_steps(network, question.step), ahead)
+    future = corpus.take(
+        series, lengths, lengths, inference.rolled_steps(network, question.step), ahead
+    )
     forecasts = inference.roll_members(network, case.params, state, last.mean, future)
     return forecasts[:, :, index, question.step - 1 : question.step].mean(axis=0)
 
@@ -73,7 +78,10 @@ def answers(question: Question, case: Case, inputs: Inputs) -> Float[Array, "ser
 def gradients(
     question: Question, case: Case, inputs: Inputs, parts: Int[Array, " chosen"]
 ) -> tuple[Float[Array, "series parts"], Inputs]:
-    """The answers, and the gradient of each chosen part. Series do not meet, so one pass serves all."""
+    """The answers, and the gradient of each chosen part.
+
+    Series do not meet, so one pass serves all.
+    """
     values, pull_back = jax.vjp(functools.partial(answers, question, case), inputs)
     picks = jax.nn.one_hot(parts, values.shape[1], dtype=values.dtype)
     return values, jax.vmap(lambda pick: pull_back(jnp.broadcast_to(pick, values.shape))[0])(picks)

@@ -32,7 +32,9 @@ def influential_motifs(model: Fitted, frame: pd.DataFrame, clusters: int = 4) ->
     excerpts = table.excerpts(rows)
     by_level = Explainer(model, excerpts, excerpts.lengths, 0).by_level()
     signal, found = last_values(table)[:, 0], []
-    for level, shares in by_level[by_level["variable"] == model.schema.targets[0]].groupby("level", sort=False):
+    for level, shares in by_level[by_level["variable"] == model.schema.targets[0]].groupby(
+        "level", sort=False
+    ):
         size = min(max(2 ** int(level[1:]), SHORTEST_STRETCH), length)
         weights = np.abs(shares["learned"].to_numpy()).reshape(rows.shape)
         totals = np.lib.stride_tricks.sliding_window_view(weights, size, axis=1).sum(axis=-1)
@@ -42,8 +44,17 @@ def influential_motifs(model: Fitted, frame: pd.DataFrame, clusters: int = 4) ->
         values, weight = values[usable], weight[usable]
         shapes = (values - values.mean(axis=1, keepdims=True)) / values.std(axis=1, keepdims=True)
         if len(np.unique(shapes, axis=0)) < clusters:
-            raise WavetsError(f"The data has too few distinct stretches for {clusters} motifs at level {level}.")
-        labels = KMeans(clusters, n_init=4, random_state=0).fit_predict(shapes, sample_weight=weight)
-        columns = {"level": level, "motif": labels, **table.keys(stretches[usable, -1]), "weight": weight}
+            raise WavetsError(
+                f"The data has too few distinct stretches for {clusters} motifs at level {level}."
+            )
+        labels = KMeans(clusters, n_init=4, random_state=0).fit_predict(
+            shapes, sample_weight=weight
+        )
+        columns = {
+            "level": level,
+            "motif": labels,
+            **table.keys(stretches[usable, -1]),
+            "weight": weight,
+        }
         found.append(pd.DataFrame(columns | {"values": list(shapes)}))
     return pd.concat(found, ignore_index=True)[["level", "motif", ID, TIME, "weight", "values"]]

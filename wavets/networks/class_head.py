@@ -60,7 +60,9 @@ class ClassHead(nn.Module):
         logits = project("classes", features, self.classes)
         if self.transitions:
             shape = (self.classes, self.classes)
-            moves = project("moves", features, *shape) + TRIGGER_GAIN * project("triggers", values, *shape)
+            moves = project("moves", features, *shape) + TRIGGER_GAIN * project(
+                "triggers", values, *shape
+            )
             moves += STAY_LOGIT * jnp.eye(self.classes, dtype=moves.dtype)[None, None]
             regime, beliefs = _filter(regime, moves, batch.valid)
             logits += beliefs

@@ -64,7 +64,10 @@ class ForecastHead(nn.Module):
 
         change = jnp.zeros_like(last)
         if seasons:
-            change, unit = LagPath(self.horizon, name="lags")(seasons, features) - last, seasons.unit
+            change, unit = (
+                LagPath(self.horizon, name="lags")(seasons, features) - last,
+                seasons.unit,
+            )
         if batch.known.shape[-1]:
             change += unit * self._known_effect(features, batch)
         if "prediction" in trace.probes and not self.decoder.widths:
@@ -78,11 +81,15 @@ class ForecastHead(nn.Module):
             learned = emitted - held
         learned += wavelets.sample_vector(change[..., 0], held.shape[-1] - 1)
         # The inverse is linear and takes hold[t] to x[t]. Adding that exactly saves rounding.
-        mean = last + jnp.concatenate([wavelets.isdwt_step(learned)[..., None], change[..., 1:]], -1)
+        mean = last + jnp.concatenate(
+            [wavelets.isdwt_step(learned)[..., None], change[..., 1:]], -1
+        )
 
         features = features if self.spread_teaches else jax.lax.stop_gradient(features)
         log_spread = project("spread", features, self.targets, self.horizon)
-        return None, Forecast(mean, unit * jnp.exp(4 * jnp.tanh(log_spread / 4)), unit, held, learned)
+        return None, Forecast(
+            mean, unit * jnp.exp(4 * jnp.tanh(log_spread / 4)), unit, held, learned
+        )
 
     def _known_effect(
         self, features: Float[Array, "batch time features"], batch: Sequences

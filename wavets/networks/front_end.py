@@ -89,7 +89,11 @@ class FrontEnd:
             dense.append(jnp.log(scale / typical) / 2)
             dense += [] if self.level else [jnp.arcsinh(view.details[..., 0])]
         delta = jnp.where(valid, batch.delta, 0)
-        return past, Step(jnp.concatenate(dense, axis=-1), coefficients, sparse, present, delta), view
+        return (
+            past,
+            Step(jnp.concatenate(dense, axis=-1), coefficients, sparse, present, delta),
+            view,
+        )
 
     def _transform(
         self,

@@ -11,8 +11,6 @@ from jaxtyping import Array, Float
 from wavets.networks.decoder import project
 from wavets.networks.memory import magnitude
 
-import os
-K = lambda n, d: float(os.environ.get(n, d))
 # Keeps the unit above zero where every season repeats the one before it.
 SCALE_SHARE = 0.05
 
@@ -41,7 +39,7 @@ class Seasons(NamedTuple):
         swing = magnitude(shape).mean(axis=-1, keepdims=True) + self.unit
         departures = jax.lax.collapse(self.departures, -2)
         squashed = departures * jax.lax.rsqrt(1 + departures**2 / 9)
-        return jnp.concatenate([squashed * K("DG", 0.5), shape / swing, jnp.log(self.unit / swing) / 2], -1)
+        return jnp.concatenate([squashed / 2, shape / swing, jnp.log(self.unit / swing) / 2], -1)
 
 
 class LagPath(nn.Module):
@@ -62,9 +60,9 @@ class LagPath(nn.Module):
         flat = jax.lax.collapse(seasons.departures, -2)
         fading = self.param("fading", lambda _: 0.95 ** jnp.arange(self.horizon, dtype=jnp.float32))
         # Adam moves every weight at one pace, so a layer with many inputs is slowed to match.
-        departure = project("linear", flat * K("LG", 1) / flat.shape[-1] ** 0.5, self.horizon)
+        departure = project("linear", flat / flat.shape[-1] ** 0.5, self.horizon)
         departure += fading[None, None, None] * flat[..., -1:]
-        features = features * K("FG", 2) / features.shape[-1] ** 0.5
+        features = 2 * features / features.shape[-1] ** 0.5
         departure += project("direct", features, targets, self.horizon)
         if season > 1:
             weights = project("seasons", features, targets, count)

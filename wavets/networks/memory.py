@@ -80,4 +80,6 @@ def tail(
     series: Float[Array, "batch signals extended"], lengths: Int[Array, " batch"], window: int
 ) -> Float[Array, "batch signals window"]:
     """The last `window` values before each series' padding."""
-    return jax.vmap(lambda x, start: jax.lax.dynamic_slice_in_dim(x, start, window, 1))(series, lengths)
+    return jax.vmap(lambda x, start: jax.lax.dynamic_slice_in_dim(x, start, window, 1))(
+        series, lengths
+    )

@@ -55,14 +55,19 @@ class Network:
         _, bottom, view = self.front_end(self.front_end.start(batch), batch, typical_change)
         trace, inputs = _no_trace(bottom), bottom
         for depth, cell in enumerate(self.cells):
-            step, cell_key = first_step(_fold(inputs, cell)), jax.random.fold_in(key, depth)
-            (carry, output), variables = cell.init_with_output(cell_key, cell.initialize_carry(step), step)
+            step, cell_key = first_step(fold(inputs, cell)), jax.random.fold_in(key, depth)
+            (carry, output), variables = cell.init_with_output(
+                cell_key, cell.initialize_carry(step), step
+            )
             params[f"layer_{depth}"] = variables.get("params", {})
             trace = jax.tree.map(lambda x: x[:, None], Trace(output, cell.probe(carry)))
             trace = jax.tree.map(lambda x: jnp.repeat(x, batch.dense.shape[1], axis=1), trace)
             inputs = Step(trace.outputs)
         head_key = jax.random.fold_in(key, len(self.cells))
-        return {**params, "head": self.head.init(head_key, None, trace, view, batch, None)["params"]}
+        return {
+            **params,
+            "head": self.head.init(head_key, None, trace, view, batch, None)["params"],
+        }
 
     def apply(
         self,
@@ -103,7 +108,11 @@ class Network:
         training: Training | None,
         lead: Sequences | None,
     ) -> tuple[State, Output]:
-        past, carries, memo = state or (self.front_end.start(batch), (None,) * len(self.cells), None)
+        past, carries, memo = state or (
+            self.front_end.start(batch),
+            (None,) * len(self.cells),
+            None,
+        )
         spared = getattr(self.head, "targets", 0)
         if lead is not None:
             past, _, _ = self.front_end(past, drop_features(lead, training, spared), typical_change)
@@ -113,7 +122,7 @@ class Network:
         for depth, (cell, carry) in enumerate(zip(self.cells, carries, strict=True)):
             cell = cell.at(None if training is None else training.progress)
             weights = params.get(f"layer_{depth}", {})
-            carry, trace = scan(cell, weights, _fold(inputs, cell), batch.valid, carry)
+            carry, trace = scan(cell, weights, fold(inputs, cell), batch.valid, carry)
             inputs = Step(trace.outputs)
             moved.append(carry)
             probes.append(trace.probes)
@@ -137,7 +146,7 @@ def _no_trace(inputs: Step) -> Trace:
     return Trace(jnp.zeros((*inputs.dense.shape[:2], 1), inputs.dense.dtype), {})
 
 
-def _fold(inputs: Step, cell: Cell) -> Step:
+def fold(inputs: Step, cell: Cell) -> Step:
     """Move the inputs that `cell` has no special use for into `dense`."""
     folded = [inputs.dense]
     if inputs.coefficients is not None and "coefficients" not in cell.reads:

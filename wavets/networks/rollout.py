@@ -35,7 +35,9 @@ def roll_forward(
 
     def advance(carry: tuple[State, Array], steps: dict[str, Array]) -> tuple[tuple, Array]:
         state, forecast = carry
-        steps["dense"] = jnp.zeros_like(steps["dense"]).at[..., :targets].set(forecast.swapaxes(1, 2))
+        steps["dense"] = (
+            jnp.zeros_like(steps["dense"]).at[..., :targets].set(forecast.swapaxes(1, 2))
+        )
         block = future._replace(**steps, lengths=jnp.full_like(future.lengths, horizon))
         state, output = network.apply(params, block, state)
         return (state, output.prediction.mean[:, -1]), output.prediction.mean[:, -1]

@@ -1,6 +1,12 @@
 """Figures. A function with an `axes` argument draws there, or on new axes, and returns them."""
 
-from wavets.plots.classes import plot_calibration, plot_confusion, plot_precision_recall, plot_regimes, plot_roc
+from wavets.plots.classes import (
+    plot_calibration,
+    plot_confusion,
+    plot_precision_recall,
+    plot_regimes,
+    plot_roc,
+)
 from wavets.plots.forecasts import plot_backtest, plot_forecast
 from wavets.plots.influence import (
     animate_influence,

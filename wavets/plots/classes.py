@@ -16,7 +16,9 @@ Chances = Mapping[str, Float[np.ndarray, " cases"]]  # by the name of the method
 LINE_STYLES = ("-", "--", ":", "-.")
 
 
-def plot_confusion(counts: Int[np.ndarray, "true predicted"], classes: Sequence[object], axes: Axes | None = None) -> Axes:
+def plot_confusion(
+    counts: Int[np.ndarray, "true predicted"], classes: Sequence[object], axes: Axes | None = None
+) -> Axes:
     """Counts, shaded by their share of the true class."""
     axes, names = style.own_axes(axes), [style.text(name) for name in classes]
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
@@ -40,21 +42,30 @@ def plot_roc(truth: Truth, chances: Chances, axes: Axes | None = None) -> Axes:
 def plot_precision_recall(truth: Truth, chances: Chances, axes: Axes | None = None) -> Axes:
     from sklearn.metrics import precision_recall_curve
 
-    curves = {name: precision_recall_curve(truth, each, drop_intermediate=True)[1::-1] for name, each in chances.items()}
+    curves = {
+        name: precision_recall_curve(truth, each, drop_intermediate=True)[1::-1]
+        for name, each in chances.items()
+    }
     return _curves(curves, "recall", "precision", axes, diagonal=False)
 
 
 def plot_calibration(truth: Truth, chances: Chances, axes: Axes | None = None) -> Axes:
     from sklearn.calibration import calibration_curve
 
-    curves = {name: calibration_curve(truth, each.clip(0, 1), n_bins=8)[::-1] for name, each in chances.items()}
+    curves = {
+        name: calibration_curve(truth, each.clip(0, 1), n_bins=8)[::-1]
+        for name, each in chances.items()
+    }
     return _curves(curves, "predicted probability", "observed share", axes, diagonal=True)
 
 
 def plot_regimes(
-    signal: pd.Series, regimes: Mapping[str, Int[np.ndarray, " time"]], classes: Sequence[object], axes: Axes | None = None
+    signal: pd.Series,
+    regimes: Mapping[str, Int[np.ndarray, " time"]],
+    classes: Sequence[object],
+    axes: Axes | None = None,
 ) -> Axes:
-    """A signal over a strip for each of `regimes`, which hold numbers of classes, or -1 for none."""
+    """A signal over a strip for each of `regimes`: numbers of classes, or -1 for none."""
     axes = style.own_axes(axes)
     times = style.time_axis(axes, signal.index)
     axes.plot(times, signal.to_numpy(), color=style.INK, lw=0.8 if len(times) < 2000 else 0.15)
@@ -62,18 +73,46 @@ def plot_regimes(
     colors = [style.PALETTE[i % len(style.PALETTE)] for i in range(len(classes))]
     for row, (name, codes) in enumerate(regimes.items()):
         band = low - (high - low) * (0.14 * row + np.array([0.12, 0]))
-        axes.pcolormesh(edges, band, np.ma.masked_less(codes, 0)[None], cmap=ListedColormap(colors), vmin=-0.5, vmax=len(classes) - 0.5)
-        axes.text(1.005, band.mean(), name, transform=axes.get_yaxis_transform(), va="center", fontsize=8)
+        axes.pcolormesh(
+            edges,
+            band,
+            np.ma.masked_less(codes, 0)[None],
+            cmap=ListedColormap(colors),
+            vmin=-0.5,
+            vmax=len(classes) - 0.5,
+        )
+        axes.text(
+            1.005, band.mean(), name, transform=axes.get_yaxis_transform(), va="center", fontsize=8
+        )
     axes.set_yticks([tick for tick in axes.get_yticks() if low <= tick <= high])
-    axes.set(xlabel="time", ylabel=style.text(signal.name), ylim=(low - (high - low) * 0.14 * len(regimes), high))
-    style.legend(axes, handles=[Patch(color=color, label=style.text(name)) for color, name in zip(colors, classes, strict=True)])
+    axes.set(
+        xlabel="time",
+        ylabel=style.text(signal.name),
+        ylim=(low - (high - low) * 0.14 * len(regimes), high),
+    )
+    style.legend(
+        axes,
+        handles=[
+            Patch(color=color, label=style.text(name))
+            for color, name in zip(colors, classes, strict=True)
+        ],
+    )
     return axes
 
 
-def _curves(curves: Mapping[str, Sequence[np.ndarray]], x: str, y: str, axes: Axes | None, diagonal: bool) -> Axes:
+def _curves(
+    curves: Mapping[str, Sequence[np.ndarray]], x: str, y: str, axes: Axes | None, diagonal: bool
+) -> Axes:
     axes = style.own_axes(axes)
     for (name, curve), color, line in zip(curves.items(), style.PALETTE, LINE_STYLES, strict=False):
-        axes.plot(*curve, color=color, ls=line, marker="o" * (len(curve[0]) < 12), ms=3, label=style.text(name))
+        axes.plot(
+            *curve,
+            color=color,
+            ls=line,
+            marker="o" * (len(curve[0]) < 12),
+            ms=3,
+            label=style.text(name),
+        )
     if diagonal:
         axes.plot([0, 1], [0, 1], color=style.GREY, lw=0.6)
     axes.set(xlabel=x, ylabel=y, xlim=(-0.02, 1.02), ylim=(-0.02, 1.02))

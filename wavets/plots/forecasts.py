@@ -16,7 +16,13 @@ def plot_forecast(history: pd.Series, forecast: pd.DataFrame, axes: Axes | None 
         axes: where to draw.
     """
     axes = style.own_axes(axes)
-    axes.plot(style.time_axis(axes, history.index), history.to_numpy(), color=style.INK, lw=1, label="observed")
+    axes.plot(
+        style.time_axis(axes, history.index),
+        history.to_numpy(),
+        color=style.INK,
+        lw=1,
+        label="observed",
+    )
     return _draw(axes, forecast, None if len(history) else "observed")
 
 
@@ -32,9 +38,16 @@ def _draw(axes: Axes, rows: pd.DataFrame, truth_label: str | None) -> Axes:
     axes.plot(times, rows["forecast"], color=style.RED, lw=1.2, marker=marker, label="forecast")
     levels = sorted((name[3:] for name in rows.columns if name.startswith("lo-")), key=float)
     for rank, level in enumerate(levels):
-        band = {"color": style.ORANGE, "alpha": 0.4 / (rank + 1), "lw": 6 * (len(rows) == 1), "label": f"{level}% interval"}
+        band = {
+            "color": style.ORANGE,
+            "alpha": 0.4 / (rank + 1),
+            "lw": 6 * (len(rows) == 1),
+            "label": f"{level}% interval",
+        }
         axes.fill_between(times, rows[f"lo-{level}"], rows[f"hi-{level}"], **band)
-    axes.set(xlabel="time", ylabel=style.text(rows["variable"].iloc[0]) if "variable" in rows else "")
+    axes.set(
+        xlabel="time", ylabel=style.text(rows["variable"].iloc[0]) if "variable" in rows else ""
+    )
     if ID in rows:
         style.title(axes, style.text(rows[ID].iloc[0]))
     style.legend(axes)

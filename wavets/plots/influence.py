@@ -16,8 +16,14 @@ from wavets.plots import style
 MOST_VARIABLES = 20
 
 
-def plot_influence(signal: pd.Series, influence: pd.Series, axes: Axes | None = None, scale: Normalize | None = None) -> Axes:
-    """The signal, with each point coloured by its influence: red raises the prediction, blue lowers it.
+def plot_influence(
+    signal: pd.Series,
+    influence: pd.Series,
+    axes: Axes | None = None,
+    scale: Normalize | None = None,
+) -> Axes:
+    """The signal, with each point coloured by its influence: red raises the prediction, blue lowers
+    it.
 
     `influence` is indexed by time too. Without a shared `scale` the axes get a colour bar.
     """
@@ -26,7 +32,16 @@ def plot_influence(signal: pd.Series, influence: pd.Series, axes: Axes | None = 
     shown = signal.index.isin(influence.index)
     axes.plot(times, signal.to_numpy(), color=style.GREY, lw=0.7, zorder=1)
     colors = influence.reindex(signal.index[shown])
-    axes.scatter(times[shown], signal[shown], c=colors, s=22, cmap=style.DIVERGING, norm=norm, edgecolors=style.GREY, lw=0.3)
+    axes.scatter(
+        times[shown],
+        signal[shown],
+        c=colors,
+        s=22,
+        cmap=style.DIVERGING,
+        norm=norm,
+        edgecolors=style.GREY,
+        lw=0.3,
+    )
     if scale is None:
         _color_bar([axes], norm)
         axes.set(xlabel="time", ylabel=style.text(signal.name))
@@ -34,8 +49,12 @@ def plot_influence(signal: pd.Series, influence: pd.Series, axes: Axes | None = 
 
 
 def plot_influence_grid(signal: pd.Series, matrix: pd.DataFrame, columns: int = 4) -> Figure:
-    """A panel for each row of `Model.influence_matrix`, over the times in `signal` (figures 4.1, 4.2)."""
-    figure, grid = style.panels(-(-len(matrix) // columns), columns, height=1.6, sharex=True, sharey=True)
+    """A panel for each row of `Model.influence_matrix`, over the times in `signal` (figures 4.1,
+    4.2).
+    """
+    figure, grid = style.panels(
+        -(-len(matrix) // columns), columns, height=1.6, sharex=True, sharey=True
+    )
     scale = style.signed_scale(matrix)
     for axes, (cutoff, row) in zip(grid, matrix.iterrows(), strict=False):
         plot_influence(signal, row.loc[:cutoff], axes, scale).collections[0].set_sizes([9])
@@ -80,13 +99,22 @@ def plot_influence_by_level(signal: pd.Series, by_level: pd.DataFrame) -> Figure
     return figure
 
 
-def plot_influence_map(influence: pd.DataFrame, axes: Axes | None = None, label: str = "influence") -> Axes:
-    """One series of `Model.influence` by variable and time, with the weightiest variables on top."""
+def plot_influence_map(
+    influence: pd.DataFrame, axes: Axes | None = None, label: str = "influence"
+) -> Axes:
+    """One series of `Model.influence` by variable and time, the weightiest on top."""
     table = influence.pivot(index="variable", columns=TIME, values="influence")
     table = table.loc[table.abs().sum(axis=1).nlargest(MOST_VARIABLES).index[::-1]]
     axes = axes or style.panels(height=1.2 + 0.2 * len(table))[1][0]
     times, scale = style.time_axis(axes, table.columns), style.signed_scale(table)
-    axes.pcolormesh(times, np.arange(len(table)), table.fillna(0), cmap=style.DIVERGING, norm=scale, shading="nearest")
+    axes.pcolormesh(
+        times,
+        np.arange(len(table)),
+        table.fillna(0),
+        cmap=style.DIVERGING,
+        norm=scale,
+        shading="nearest",
+    )
     axes.set_yticks(range(len(table)), [style.text(name) for name in table.index], fontsize=8)
     axes.set_xlabel("time")
     _color_bar([axes], scale, label)
@@ -96,15 +124,27 @@ def plot_influence_map(influence: pd.DataFrame, axes: Axes | None = None, label:
 def plot_reach(profiles: Mapping[str, pd.Series], axes: Axes | None = None) -> Axes:
     """How far back models look: for each, the mean absolute influence, indexed by lag."""
     axes = style.own_axes(axes)
-    for (name, profile), color, marker in zip(profiles.items(), style.PALETTE, style.MARKERS, strict=False):
-        axes.plot(profile.where(profile > 0), color=color, lw=1.2, marker=marker, ms=3, markevery=0.1, label=style.text(name))
+    for (name, profile), color, marker in zip(
+        profiles.items(), style.PALETTE, style.MARKERS, strict=False
+    ):
+        axes.plot(
+            profile.where(profile > 0),
+            color=color,
+            lw=1.2,
+            marker=marker,
+            ms=3,
+            markevery=0.1,
+            label=style.text(name),
+        )
     axes.set(xlabel="steps before the one forecast", ylabel="mean |influence|", yscale="log")
     style.legend(axes)
     return axes
 
 
 def plot_motifs(motifs: pd.DataFrame) -> Figure:
-    """From `Model.influential_motifs`: a row for each level, with each motif's stretches and their mean."""
+    """From `Model.influential_motifs`: a row for each level, with each motif's stretches and their
+    mean.
+    """
     groups = motifs.sort_values("motif", kind="stable").groupby(["level", "motif"])
     levels, count = motifs["level"].unique(), motifs["motif"].nunique()
     figure, grid = style.panels(len(levels), count, height=1.25, sharey=True)
@@ -122,4 +162,6 @@ def plot_motifs(motifs: pd.DataFrame) -> Figure:
 
 def _color_bar(axes: Sequence[Axes], scale: Normalize, label: str = "influence") -> None:
     mappable = ScalarMappable(scale, style.DIVERGING)
-    axes[0].figure.colorbar(mappable, ax=axes, label=label, pad=0.02, aspect=20 + 2 * len(axes), format="%g")
+    axes[0].figure.colorbar(
+        mappable, ax=axes, label=label, pad=0.02, aspect=20 + 2 * len(axes), format="%g"
+    )

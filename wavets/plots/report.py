@@ -24,15 +24,40 @@ class Section:
     figures: dict[str, Figure] = dataclasses.field(default_factory=dict)
 
 
-def write_report(folder: Path, title: str, sections: Iterable[Section], alerts: Sequence[str] = ()) -> None:
+def write_report(
+    folder: Path, title: str, sections: Iterable[Section], alerts: Sequence[str] = ()
+) -> None:
     """`report.html`, with `alerts` before all else, and `figures/NAME.png`."""
     parts = []
     for section in sections:
-        images = {name: save_figure(figure, folder / "figures" / f"{name}.png") for name, figure in section.figures.items()}
-        table = None if section.table is None else section.table.to_html(border=0, na_rep="", float_format="{:.4g}".format, header=not section.table.columns.equals(pd.RangeIndex(1)))
-        parts.append({"title": section.title, "notes": section.notes, "table": table, "images": {name: base64.b64encode(png).decode() for name, png in images.items()}})
-    template = jinja2.Template(Path(__file__).with_suffix(".html").read_text("utf-8"), autoescape=True)
-    storage.write_text(folder / "report.html", template.render(title=title, alerts=alerts, sections=parts))
+        images = {
+            name: save_figure(figure, folder / "figures" / f"{name}.png")
+            for name, figure in section.figures.items()
+        }
+        table = (
+            None
+            if section.table is None
+            else section.table.to_html(
+                border=0,
+                na_rep="",
+                float_format="{:.4g}".format,
+                header=not section.table.columns.equals(pd.RangeIndex(1)),
+            )
+        )
+        parts.append(
+            {
+                "title": section.title,
+                "notes": section.notes,
+                "table": table,
+                "images": {name: base64.b64encode(png).decode() for name, png in images.items()},
+            }
+        )
+    template = jinja2.Template(
+        Path(__file__).with_suffix(".html").read_text("utf-8"), autoescape=True
+    )
+    storage.write_text(
+        folder / "report.html", template.render(title=title, alerts=alerts, sections=parts)
+    )
 
 
 def save_figure(figure: Figure, path: Path) -> bytes:

@@ -18,9 +18,18 @@ MARKERS = "osD^vPX"
 LONGEST_LABEL = 48
 
 
-def panels(rows: int = 1, columns: int = 1, height: float = 3.0, width: float = 9.0, **shared: Any) -> tuple[Figure, list[Axes]]:
+def panels(
+    rows: int = 1, columns: int = 1, height: float = 3.0, width: float = 9.0, **shared: Any
+) -> tuple[Figure, list[Axes]]:
     """A figure whose rows are each `height` inches."""
-    figure, grid = pyplot.subplots(rows, columns, figsize=(width, rows * height + 0.4), layout="constrained", squeeze=False, **shared)
+    figure, grid = pyplot.subplots(
+        rows,
+        columns,
+        figsize=(width, rows * height + 0.4),
+        layout="constrained",
+        squeeze=False,
+        **shared,
+    )
     for axes in grid.flat:
         axes.spines[["top", "right"]].set_visible(False)
     return figure, list(grid.flat)
@@ -48,18 +57,29 @@ def time_axis(axes: Axes, times: Any) -> np.ndarray:
         locator = dates.AutoDateLocator(minticks=3, maxticks=8)
         axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
         return dates.date2num(times.tz_localize(None).to_numpy())
-    return np.asarray(times.total_seconds() if isinstance(times, pd.TimedeltaIndex) else times, float)
+    return np.asarray(
+        times.total_seconds() if isinstance(times, pd.TimedeltaIndex) else times, float
+    )
 
 
 def signed_scale(values: Any) -> colors.Normalize:
-    """Centred on zero, and logarithmic over two decades, so that one large value leaves the rest visible."""
+    """Centred on zero, and logarithmic over two decades, so that one large value leaves the rest
+    visible.
+    """
     largest = float(np.nanmax(np.abs(values), initial=0)) or 1.0
     return colors.SymLogNorm(10 ** np.ceil(np.log10(largest) - 2), 0.7, vmin=-largest, vmax=largest)
 
 
 def legend(axes: Axes, **options: Any) -> None:
     """Above the axes, clear of the data."""
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, fontsize=8, borderaxespad=0.1, **{"ncols": 5} | options)
+    axes.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+        fontsize=8,
+        borderaxespad=0.1,
+        **{"ncols": 5} | options,
+    )
 
 
 def title(axes: Axes, words: str) -> None:

@@ -15,7 +15,14 @@ def plot_trials(trials: pd.DataFrame) -> Figure:
         is_numeric = trials[key].dtype.kind in "if"
         values = trials[key] if is_numeric else trials[key].map(style.text)
         axes.scatter(values, trials["validation_error"], s=16, color=style.BLUE, alpha=0.7)
-        axes.scatter(values[:1], trials["validation_error"][:1], s=120, marker="*", color=style.ORANGE, label="best")
+        axes.scatter(
+            values[:1],
+            trials["validation_error"][:1],
+            s=120,
+            marker="*",
+            color=style.ORANGE,
+            label="best",
+        )
         axes.set_xlabel(key)
         if is_numeric and values.min() > 0 and values.max() >= 10 * values.min():
             axes.set_xscale("log")

@@ -8,27 +8,50 @@ from matplotlib.axes import Axes
 from wavets.plots import style
 
 
-def plot_history(history: pd.DataFrame, columns: tuple[str, ...] = ("loss", "validation_loss"), axes: Axes | None = None) -> Axes:
+def plot_history(
+    history: pd.DataFrame,
+    columns: tuple[str, ...] = ("loss", "validation_loss"),
+    axes: Axes | None = None,
+) -> Axes:
     """Columns of `Model.history` against the step, with the best round marked."""
     axes = style.own_axes(axes)
     for name, color, marker in zip(columns, style.PALETTE, style.MARKERS, strict=False):
         label = "training loss" if name == "loss" else name.replace("_", " ")
-        axes.plot(history["step"], history[name], color=color, marker=marker, ms=3, lw=1.2, label=label)
-    axes.axvline(history["step"][history["validation_error"].idxmin()], color=style.GREY, ls=":", label="best")
+        axes.plot(
+            history["step"], history[name], color=color, marker=marker, ms=3, lw=1.2, label=label
+        )
+    axes.axvline(
+        history["step"][history["validation_error"].idxmin()],
+        color=style.GREY,
+        ls=":",
+        label="best",
+    )
     axes.set_xlabel("optimiser step")
     style.legend(axes)
     return axes
 
 
-def plot_boundaries(signal: pd.Series, boundaries: Float[np.ndarray, "time layers"], axes: Axes | None = None) -> Axes:
-    """A signal, with a row of ticks under it for each layer of an HM-LSTM where it ended a segment."""
+def plot_boundaries(
+    signal: pd.Series, boundaries: Float[np.ndarray, "time layers"], axes: Axes | None = None
+) -> Axes:
+    """A signal, over a row of ticks for each HM-LSTM layer where it ended a segment."""
     axes = style.own_axes(axes)
     times = style.time_axis(axes, signal.index)
     axes.plot(times, signal.to_numpy(), color=style.INK, lw=1)
     low, high = axes.get_ylim()
     for layer, fired in enumerate(boundaries.T > 0.5):
-        top, label = low - 0.1 * layer * (high - low), f"layer {layer + 1}: {fired.mean():.0%} of steps"
-        axes.vlines(times[fired], top - 0.08 * (high - low), top, color=style.PALETTE[layer % 7], lw=1, label=label)
+        top, label = (
+            low - 0.1 * layer * (high - low),
+            f"layer {layer + 1}: {fired.mean():.0%} of steps",
+        )
+        axes.vlines(
+            times[fired],
+            top - 0.08 * (high - low),
+            top,
+            color=style.PALETTE[layer % 7],
+            lw=1,
+            label=label,
+        )
     axes.set(xlabel="time", ylabel=style.text(signal.name))
     style.legend(axes)
     return axes

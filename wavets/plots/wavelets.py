@@ -20,30 +20,53 @@ def plot_dwt(x: Signal, level: int = 5, wavelet: str = "haar", axes: Pair | None
     """The decimated transform: a coefficient at level j spans 2**j samples."""
     bands = pywt.wavedec(_checked(x, level, wavelet), wavelet, "periodization", level)
     spans = [2**level, *(2**j for j in range(level, 0, -1))]
-    return _heat_map(x, [np.repeat(b, span)[: np.size(x)] for b, span in zip(bands, spans, strict=True)], "DWT", axes)
+    return _heat_map(
+        x,
+        [np.repeat(b, span)[: np.size(x)] for b, span in zip(bands, spans, strict=True)],
+        "DWT",
+        axes,
+    )
 
 
 def plot_swt(x: Signal, level: int = 5, wavelet: str = "haar", axes: Pair | None = None) -> Pair:
     """The stationary transform, which wraps round and reads the future."""
     if len(_checked(x, level, wavelet)) % 2**level:
-        raise WavetsError(f"The SWT needs a length that is a multiple of {2**level}, not {np.size(x)}. The SDWT takes any.")
+        raise WavetsError(
+            f"The SWT needs a length that is a multiple of {2**level}, not {np.size(x)}. The SDWT "
+            "takes any."
+        )
     return _heat_map(x, pywt.swt(np.array(x, float), wavelet, level, trim_approx=True), "SWT", axes)
 
 
 def plot_sdwt(x: Signal, level: int = 5, wavelet: str = "haar", axes: Pair | None = None) -> Pair:
     """The sequential transform. Each coefficient stands at the newest sample that it reads."""
     bands = wavelets.sdwt(_checked(x, level, wavelet), level, wavelet)
-    return _heat_map(x, [np.append(np.full(np.size(x) - len(b), np.nan), b) for b in bands], "SDWT", axes)
+    return _heat_map(
+        x, [np.append(np.full(np.size(x) - len(b), np.nan), b) for b in bands], "SDWT", axes
+    )
 
 
-def plot_stability(signals: Float[ArrayLike, "series time"], level: int = 5, axes: Axes | None = None) -> Axes:
+def plot_stability(
+    signals: Float[ArrayLike, "series time"], level: int = 5, axes: Axes | None = None
+) -> Axes:
     """For each pair of signals, the distance between their SDWTs against that between them."""
     from scipy.spatial.distance import pdist
 
     axes = style.own_axes(axes)
-    apart, transformed = pdist(np.asarray(signals)), pdist(np.hstack(wavelets.sdwt(np.asarray(signals), level)))
-    axes.scatter(apart, transformed, s=6, color=style.BLUE, alpha=0.5, lw=0, label="a pair of signals")
-    axes.axline((0, 0), slope=2 ** (level / 2), color=style.GREY, ls="--", label=f"upper bound: {2 ** (level / 2):.2f} times")
+    apart, transformed = (
+        pdist(np.asarray(signals)),
+        pdist(np.hstack(wavelets.sdwt(np.asarray(signals), level))),
+    )
+    axes.scatter(
+        apart, transformed, s=6, color=style.BLUE, alpha=0.5, lw=0, label="a pair of signals"
+    )
+    axes.axline(
+        (0, 0),
+        slope=2 ** (level / 2),
+        color=style.GREY,
+        ls="--",
+        label=f"upper bound: {2 ** (level / 2):.2f} times",
+    )
     axes.axline((0, 0), slope=1, color=style.GREY, ls=":", label="lower bound: equal")
     axes.set(xlabel="distance between signals", ylabel="distance between SDWTs", xlim=0, ylim=0)
     style.legend(axes)
@@ -61,10 +84,19 @@ def _heat_map(x: Signal, rows: Sequence[np.ndarray], name: str, axes: Pair | Non
     heat, line = style.panels(2, height=1.8, sharex=True)[1] if axes is None else axes
     # Each level has its own scale, since the approximation would outshine all the details.
     largest = np.nanmax(np.abs(rows), axis=1, keepdims=True)
-    image = heat.imshow(rows / np.where(largest > 0, largest, 1), cmap=style.DIVERGING, vmin=-1, vmax=1, aspect="auto", interpolation="nearest")
+    image = heat.imshow(
+        rows / np.where(largest > 0, largest, 1),
+        cmap=style.DIVERGING,
+        vmin=-1,
+        vmax=1,
+        aspect="auto",
+        interpolation="nearest",
+    )
     heat.set_facecolor("#cccccc")
     heat.set_yticks(range(len(rows)), wavelets.level_names(len(rows) - 1))
-    heat.figure.colorbar(image, ax=heat, label="share of\nlevel's largest", pad=0.01, ticks=[-1, 0, 1])
+    heat.figure.colorbar(
+        image, ax=heat, label="share of\nlevel's largest", pad=0.01, ticks=[-1, 0, 1]
+    )
     style.title(heat, name)
     line.plot(np.asarray(x), color=style.INK, lw=1)
     line.set(xlabel="sample", ylabel="signal", xlim=heat.get_xlim())

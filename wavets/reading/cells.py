@@ -12,10 +12,18 @@ from wavets.errors import WavetsError, warn
 
 # Missing in any column but the ids. The others are missing only among numbers.
 PLAIN_MARKS = ["", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>", "?"]
-MARK = re.compile(r"|n\.?/?a\.?|-?nan|null|none|nil|missing|<na>|\\n|[?.*:\u2013\u2014-]+|#[a-z/0]+[!?]?", re.I)
+MARK = re.compile(
+    r"|n\.?/?a\.?|-?nan|null|none|nil|missing|<na>|\\n|[?.*:\u2013\u2014-]+|#[a-z/0]+[!?]?", re.I
+)
 SPELLINGS = {
-    ".": re.compile(r"[-+]?((\d+|[1-9]\d{0,2}([, ']\d{3})+|[1-9]\d?(,\d\d)+,\d{3})(\.\d*)?|\.\d+)(e[-+]?\d+)?|[-+]?inf(inity)?", re.I),
-    ",": re.compile(r"[-+]?((\d+|[1-9]\d{0,2}([. ']\d{3})+)(,\d*)?|,\d+)(e[-+]?\d+)?|[-+]?inf(inity)?", re.I),
+    ".": re.compile(
+        r"[-+]?((\d+|[1-9]\d{0,2}([, ']\d{3})+|[1-9]\d?(,\d\d)+,\d{3})(\.\d*)?|\.\d+)"
+        r"(e[-+]?\d+)?|[-+]?inf(inity)?",
+        re.I,
+    ),
+    ",": re.compile(
+        r"[-+]?((\d+|[1-9]\d{0,2}([. ']\d{3})+)(,\d*)?|,\d+)(e[-+]?\d+)?|[-+]?inf(inity)?", re.I
+    ),
 }
 UNIT_SIGN = re.compile(r"^([-+]?) ?[$€£¥] ?| ?[$€£¥%]$")
 PADDED_CODE = re.compile(r"0\d+")
@@ -42,8 +50,13 @@ def choose_decimal(columns: dict[str, pd.Series], has_points: bool, sep: str) ->
     """
     proofs, doubt = {}, None
     for name, column in columns.items():
-        cells = [_plain(cell) for cell in column.dropna().unique()[:5000] if not MARK.fullmatch(cell)]
-        fits = [[mark for mark, spelling in SPELLINGS.items() if spelling.fullmatch(cell)] for cell in cells]
+        cells = [
+            _plain(cell) for cell in column.dropna().unique()[:5000] if not MARK.fullmatch(cell)
+        ]
+        fits = [
+            [mark for mark, spelling in SPELLINGS.items() if spelling.fullmatch(cell)]
+            for cell in cells
+        ]
         if sum(map(bool, fits)) > len(fits) / 2:
             for cell, marks in zip(cells, fits, strict=True):
                 if len(marks) == 1:
@@ -51,7 +64,10 @@ def choose_decimal(columns: dict[str, pd.Series], has_points: bool, sep: str) ->
                 elif marks and re.search("[.,]", cell):
                     doubt = (cell, name)
     if "," in proofs and (has_points or "." in proofs):
-        raise WavetsError(f"The file has decimal points, but also {proofs[',']}. Set the option decimal to '.' or ','.")
+        raise WavetsError(
+            f"The file has decimal points, but also {proofs[',']}. Set the option decimal to '.' "
+            "or ','."
+        )
     if proofs or has_points or doubt is None:
         return next(iter(proofs), ".")
     if sep != ",":
@@ -60,7 +76,10 @@ def choose_decimal(columns: dict[str, pd.Series], has_points: bool, sep: str) ->
             "separator. Set the option decimal to '.' or ','."
         )
     if "," in doubt[0]:
-        warn(f"{doubt[0]!r} in {doubt[1]!r} is read as thousands. If not, set the option decimal to ','.")
+        warn(
+            f"{doubt[0]!r} in {doubt[1]!r} is read as thousands. If not, set the option decimal "
+            "to ','."
+        )
     return "."
 
 
@@ -68,7 +87,9 @@ def as_numbers(column: pd.Series, decimal: str) -> pd.Series:
     """The column as numbers if all of it can be. Mostly numbers stay text, with a warning."""
     codes, cells = pd.factorize(column)
     first = [cell for cell in cells[:200] if not MARK.fullmatch(cell)]
-    if sum(kind_of(cell) == "number" for cell in first) < len(first) / 2 or any(map(PADDED_CODE.fullmatch, first)):
+    if sum(kind_of(cell) == "number" for cell in first) < len(first) / 2 or any(
+        map(PADDED_CODE.fullmatch, first)
+    ):
         return column
     numbers, strays, grouping = [], [], re.compile(f"[ '{',' if decimal == '.' else '.'}]")
     for cell in cells:
@@ -86,12 +107,17 @@ def as_numbers(column: pd.Series, decimal: str) -> pd.Series:
     if signs:
         warn(f"Column {column.name!r} is read as numbers, without its {signs.pop()} signs.")
     values = pd.Series(np.append(numbers, np.nan)[codes], column.index, name=column.name)
-    is_whole = (values.abs() < 2**53).all() and not any(re.search(f"[{decimal}e]", cell.lower()) for cell in cells)
+    is_whole = (values.abs() < 2**53).all() and not any(
+        re.search(f"[{decimal}e]", cell.lower()) for cell in cells
+    )
     return values.astype(np.int64) if is_whole else values
 
 
 def mask_sentinels(column: pd.Series, marks: list) -> pd.Series:
-    """Numbers that the user named become missing. One that she may have overlooked draws a warning."""
+    """Numbers that the user named become missing.
+
+    One that she may have overlooked draws a warning.
+    """
     if not is_numeric_dtype(column) or is_bool_dtype(column):
         return column
     numbers = pd.to_numeric(pd.Series(marks, dtype=object), errors="coerce").dropna().tolist()
@@ -114,7 +140,9 @@ def mask_sentinels(column: pd.Series, marks: list) -> pd.Series:
 def _plain(cell: str) -> str:
     """Without typographic digits, spaces and minus signs, accountants' brackets or a currency."""
     if not cell.isascii():
-        narrow = (unicodedata.normalize("NFKC", c) if c.isspace() or c >= "\uff00" else c for c in cell)
+        narrow = (
+            unicodedata.normalize("NFKC", c) if c.isspace() or c >= "\uff00" else c for c in cell
+        )
         cell = "".join(narrow).replace("\u2212", "-").replace("\u2013", "-").replace("\u2019", "'")
     if cell.startswith("(") and cell.endswith(")"):
         cell = "-" + cell[1:-1]

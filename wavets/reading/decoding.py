@@ -33,7 +33,14 @@ def read_text(path: Path, encoding: str | None) -> bytes:
             while size <= byte_limit(path) and (piece := stream.read(2**24)):
                 pieces.append(piece)
                 size += len(piece)
-    except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile, RuntimeError) as error:
+    except (
+        EOFError,
+        zlib.error,
+        lzma.LZMAError,
+        gzip.BadGzipFile,
+        zipfile.BadZipFile,
+        RuntimeError,
+    ) as error:
         raise WavetsError(f"{path} cannot be expanded: {error}") from None
     check_size(path, size)
     data = b"".join(pieces)
@@ -41,7 +48,9 @@ def read_text(path: Path, encoding: str | None) -> bytes:
         data = unicodedata.normalize("NFC", _decode(data, path, encoding).lstrip("\ufeff")).encode()
     if b"\0" in data:
         if data.count(b"\0") > 0.02 * len(data) or re.search(rb"\0[^\0,;\t\r\n\"]", data):
-            raise WavetsError(f"{path} is not a table: it holds NUL bytes, like a binary or damaged file.")
+            raise WavetsError(
+                f"{path} is not a table: it holds NUL bytes, like a binary or damaged file."
+            )
         data = data.replace(b"\0", b"")  # the padding of a fixed-width export
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
 
@@ -51,15 +60,25 @@ def _open(path: Path) -> IO[bytes]:
         start = file.read(8)
     if start.startswith(b"PK\x03\x04"):
         with zipfile.ZipFile(path) as archive:
-            names = [n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")]
+            names = [
+                n
+                for n in archive.namelist()
+                if not n.endswith("/") and not n.startswith("__MACOSX")
+            ]
             if len(names) != 1:
-                raise WavetsError(f"{path} holds {listing(names)}. Unpack it, and give one file or the folder.")
+                raise WavetsError(
+                    f"{path} holds {listing(names)}. Unpack it, and give one file or the folder."
+                )
             return archive.open(names[0])
-    return next((opener for magic, opener in COMPRESSIONS.items() if start.startswith(magic)), open)(path, "rb")
+    return next(
+        (opener for magic, opener in COMPRESSIONS.items() if start.startswith(magic)), open
+    )(path, "rb")
 
 
 def _decode(data: bytes, path: Path, encoding: str | None) -> str:
-    encoding = encoding or next((name for mark, name in MARKS.items() if data.startswith(mark)), None)
+    encoding = encoding or next(
+        (name for mark, name in MARKS.items() if data.startswith(mark)), None
+    )
     if encoding is None and b"\0" in data[:2] and data[2:4].count(b"\0") == 1:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
@@ -73,7 +92,10 @@ def _decode(data: bytes, path: Path, encoding: str | None) -> str:
                 f"Line {line} of {path} is not {encoding or 'UTF-8'} text. If it is in an older "
                 "code page, name that with the option encoding, such as 'cp1252'."
             ) from None
-    warn(f"{path.name} is not UTF-8, and is read as {guess}. If names look wrong, set the option encoding.")
+    warn(
+        f"{path.name} is not UTF-8, and is read as {guess}. If names look wrong, set the option "
+        "encoding."
+    )
     return data.decode(guess, errors="replace")
 
 

@@ -15,9 +15,33 @@ from wavets.reading.decoding import read_text
 from wavets.reading.options import MAX_BYTES, Options, check_size
 from wavets.reading.text import UNNAMED, parse_text
 
-TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".tab", ".xlsx", ".parquet", ".npy", ".gz", ".bz2", ".xz", ".zip"}
+TABLE_SUFFIXES = {
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".dat",
+    ".tab",
+    ".xlsx",
+    ".parquet",
+    ".npy",
+    ".gz",
+    ".bz2",
+    ".xz",
+    ".zip",
+}
 NOT_DATA = ("readme", "license", "licence", "sha256sums")
-OTHER_FORMATS = {".xls", ".ods", ".json", ".jsonl", ".npz", ".pkl", ".pickle", ".h5", ".mat", ".tar"}
+OTHER_FORMATS = {
+    ".xls",
+    ".ods",
+    ".json",
+    ".jsonl",
+    ".npz",
+    ".pkl",
+    ".pickle",
+    ".h5",
+    ".mat",
+    ".tar",
+}
 
 
 def read_any(path: Path, options: Options) -> pd.DataFrame:
@@ -27,8 +51,16 @@ def read_any(path: Path, options: Options) -> pd.DataFrame:
     if suffix == ".dat" and path.with_suffix(".hea").exists():
         path, suffix = path.with_suffix(".hea"), ".hea"
     if OTHER_FORMATS & {part.lower() for part in path.suffixes[-2:]}:
-        raise WavetsError(f"{path} is in a format that wavets does not read. Save it as CSV, xlsx or Parquet.")
-    read = {".xlsx": _excel, ".xlsm": _excel, ".parquet": _parquet, ".npy": _array, ".hea": _record}.get(suffix, _text)
+        raise WavetsError(
+            f"{path} is in a format that wavets does not read. Save it as CSV, xlsx or Parquet."
+        )
+    read = {
+        ".xlsx": _excel,
+        ".xlsm": _excel,
+        ".parquet": _parquet,
+        ".npy": _array,
+        ".hea": _record,
+    }.get(suffix, _text)
     try:
         return read(path, options)
     except WavetsError as error:
@@ -55,7 +87,9 @@ def _excel(path: Path, options: Options) -> pd.DataFrame:
         for sheet in (sheet for sheet in book.worksheets if wanted in (None, sheet.title)):
             sheet.reset_dimensions()
             text = io.StringIO()
-            csv.writer(text, delimiter="\t", lineterminator="\n").writerows(sheet.iter_rows(values_only=True))
+            csv.writer(text, delimiter="\t", lineterminator="\n").writerows(
+                sheet.iter_rows(values_only=True)
+            )
             texts |= {sheet.title: text.getvalue()} if text.getvalue().strip() else {}
     finally:
         book.close()
@@ -79,11 +113,14 @@ def _array(path: Path, options: Options) -> pd.DataFrame:
         return pd.DataFrame(array if array.dtype.names else {TARGET: array})
     if array.ndim != 2 or (array.shape[1] > array.shape[0] and options.layout is None):
         raise WavetsError(
-            f"Its array has the shape {array.shape}. It needs two axes at most, with a row for each "
+            f"Its array has the shape {array.shape}. It needs two axes at most, with a row for "
+            "each "
             "time (the option layout='columns') or for each series (layout='rows')."
         )
     check_size(path, columns=array.shape[1])
-    frame = pd.DataFrame(array, columns=options.names or [UNNAMED.format(i + 1) for i in range(array.shape[1])])
+    frame = pd.DataFrame(
+        array, columns=options.names or [UNNAMED.format(i + 1) for i in range(array.shape[1])]
+    )
     return frame.reset_index(names=ID) if options.layout == "rows" else frame
 
 
@@ -94,12 +131,20 @@ def _record(path: Path, options: Options) -> pd.DataFrame:
     name = str(path.resolve().with_suffix(""))
     header = wfdb.rdheader(name)
     if not header.n_sig:
-        raise WavetsError("It has annotations but no signals. For beats, set data.name to heart_rate.")
+        raise WavetsError(
+            "It has annotations but no signals. For beats, set data.name to heart_rate."
+        )
     check_size(path, columns=header.n_sig)
     if 8 * (header.sig_len or 0) * header.n_sig > MAX_BYTES:
-        raise WavetsError(f"Its {header.sig_len:,} samples of {header.n_sig} signals are over the limit of {MAX_BYTES:,} bytes.")
+        raise WavetsError(
+            f"Its {header.sig_len:,} samples of {header.n_sig} signals are over the limit of "
+            f"{MAX_BYTES:,} bytes."
+        )
     record = wfdb.rdrecord(name)
-    names = [f"{n}_{i + 1}" if record.sig_name.count(n) > 1 else str(n) for i, n in enumerate(record.sig_name)]
+    names = [
+        f"{n}_{i + 1}" if record.sig_name.count(n) > 1 else str(n)
+        for i, n in enumerate(record.sig_name)
+    ]
     frame = pd.DataFrame(record.p_signal, columns=names)
     frame.insert(0, TIME, np.arange(len(frame)) / record.fs)
     frame.attrs["time_format"] = "number"
@@ -108,9 +153,18 @@ def _record(path: Path, options: Options) -> pd.DataFrame:
 
 def _folder(path: Path, options: Options) -> pd.DataFrame:
     """A series for each file, called after it, unless the files have ids of their own."""
-    files = [file for file in sorted(path.rglob("[!.~]*")) if file.is_file() and file.stem.lower() not in NOT_DATA]
+    files = [
+        file
+        for file in sorted(path.rglob("[!.~]*"))
+        if file.is_file() and file.stem.lower() not in NOT_DATA
+    ]
     if headers := [file for file in files if file.suffix == ".hea"]:
-        segments = {line.split()[0] for file in headers for line in file.read_text(errors="replace").splitlines()[1:] if line.strip()}
+        segments = {
+            line.split()[0]
+            for file in headers
+            for line in file.read_text(errors="replace").splitlines()[1:]
+            if line.strip()
+        }
         tables = [file for file in headers if file.stem not in segments]
     else:
         tables = [file for file in files if file.suffix.lower() in TABLE_SUFFIXES]
@@ -131,5 +185,8 @@ def _folder(path: Path, options: Options) -> pd.DataFrame:
         has_ids = find_id(part, options.id) is not None
         parts[name.as_posix()] = part if has_ids else part.assign(**{ID: name.as_posix()})
     if len({tuple(sorted(part.columns)) for part in parts.values()}) > 1:
-        warn(f"The files in {path} have different columns. A column that a file lacks is missing there.")
+        warn(
+            f"The files in {path} have different columns. A column that a file lacks is missing "
+            "there."
+        )
     return pd.concat(parts.values(), ignore_index=True)

@@ -34,7 +34,13 @@ class Options:
     def marks(self) -> list:
         """`na_values` as a list."""
         marks = self.na_values
-        return [] if marks is None else [marks] if isinstance(marks, str | int | float) else list(marks)
+        return (
+            []
+            if marks is None
+            else [marks]
+            if isinstance(marks, str | int | float)
+            else list(marks)
+        )
 
 
 def byte_limit(path: Path) -> int:

@@ -54,7 +54,21 @@ def read_table(
         time_format: a strptime format, "number", "excel", "epoch_s" or "epoch_ms".
         timezone: of the times, such as "Europe/Berlin".
     """
-    options = Options(id, time, layout, sheet, header, names, sep, encoding, decimal, na_values, dayfirst, time_format, timezone)
+    options = Options(
+        id,
+        time,
+        layout,
+        sheet,
+        header,
+        names,
+        sep,
+        encoding,
+        decimal,
+        na_values,
+        dayfirst,
+        time_format,
+        timezone,
+    )
     record = Path(f"{path}.hea").expanduser()
     file = existing(record if record.exists() and not Path(path).exists() else path)
     frame = read_any(file, options)
@@ -69,22 +83,44 @@ def _arrange(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
         raise WavetsError("It has no rows.")
     time_names = timing.time_columns(frame, options)
     values = frame.drop(columns=time_names)
-    keys = pd.DataFrame({TIME: timing.read_times(frame, time_names, options)} if time_names else {}, frame.index)
-    id = frames.find_id(values, options.id) if options.time is not False or len(frame) < 2 else frames.find_column(values, options.id, frames.ID_NAMES)
+    keys = pd.DataFrame(
+        {TIME: timing.read_times(frame, time_names, options)} if time_names else {}, frame.index
+    )
+    id = (
+        frames.find_id(values, options.id)
+        if options.time is not False or len(frame) < 2
+        else frames.find_column(values, options.id, frames.ID_NAMES)
+    )
     id = id or _telling_column(values, keys)
     if id:
         ids = values.pop(id)
         keys[ID] = ids.astype("str").where(ids.notna()) if ids.dtype.kind == "O" else ids
     if clashes := [name for name in (ID, TIME) if name in values]:
-        raise WavetsError(f"The column {listing(clashes)} is not the id or the time, so it needs another name.")
+        raise WavetsError(
+            f"The column {listing(clashes)} is not the id or the time, so it needs another name."
+        )
     if frame.attrs.get("headerless") and values.shape[1] == 1:
         values.columns = [TARGET]
     for name in values.columns:
         column = values[name]
-        is_text = isinstance(column.dtype, pd.CategoricalDtype) and not is_numeric_dtype(column.cat.categories)
-        values[name] = column.astype("str").where(column.notna()) if is_text else mask_sentinels(column, options.marks)
-    if time_names and keys[TIME].dtype.kind == "m" and not id and (keys[TIME].diff() < pd.Timedelta(hours=-12)).any():
-        raise WavetsError(f"The times of day in {listing(time_names)} pass midnight. Add dates, or set the option time to False.")
+        is_text = isinstance(column.dtype, pd.CategoricalDtype) and not is_numeric_dtype(
+            column.cat.categories
+        )
+        values[name] = (
+            column.astype("str").where(column.notna())
+            if is_text
+            else mask_sentinels(column, options.marks)
+        )
+    if (
+        time_names
+        and keys[TIME].dtype.kind == "m"
+        and not id
+        and (keys[TIME].diff() < pd.Timedelta(hours=-12)).any()
+    ):
+        raise WavetsError(
+            f"The times of day in {listing(time_names)} pass midnight. Add dates, or set the "
+            "option time to False."
+        )
     keys = frames.series_keys(keys, ID if id else None, TIME if time_names else None)
     table = (keys if id else keys[[TIME]]).join(values).reset_index(drop=True)
     table.attrs = {"id": id, "time": time_names}
@@ -97,7 +133,13 @@ def _telling_column(values: pd.DataFrame, keys: pd.DataFrame) -> str | None:
         return None
     if frames.find_column(values, None, frames.VARIABLE_NAMES):
         return None
-    texts = [name for name in values.columns if values[name].dtype.kind == "O" and values[name].notna().all() and not values[name].is_unique]
+    texts = [
+        name
+        for name in values.columns
+        if values[name].dtype.kind == "O"
+        and values[name].notna().all()
+        and not values[name].is_unique
+    ]
     telling = [name for name in texts if not keys.assign(other=values[name]).duplicated().any()]
     if len(telling) != 1:
         return None

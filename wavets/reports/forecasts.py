@@ -19,13 +19,27 @@ EXAMPLES, SHOWN_STEPS = 3, 200
 def forecast_sections(test: ForecastTest, table: Table) -> Iterator[Section]:
     rows = test.backtests["model"]
     is_one_step = not rows.duplicated([ID, "variable", "cutoff"]).any()
-    note = "Each is made one step before." if is_one_step else "Each is the last made for its series."
-    yield Section("Forecasts of the test rows", [note], figures={"forecast": forecast_figure(rows, table, is_one_step)})
+    note = (
+        "Each is made one step before." if is_one_step else "Each is the last made for its series."
+    )
+    yield Section(
+        "Forecasts of the test rows",
+        [note],
+        figures={"forecast": forecast_figure(rows, table, is_one_step)},
+    )
     if not is_one_step:
         figure, (axes,) = style.panels()
         step = rows.groupby([ID, "variable", "cutoff"], sort=False).cumcount() + 1
-        for (name, each), color, marker in zip(test.backtests.items(), style.PALETTE, style.MARKERS, strict=False):
-            axes.plot((each["forecast"] - each["y"]).abs().groupby(step).mean(), color=color, marker=marker, ms=3, label=name)
+        for (name, each), color, marker in zip(
+            test.backtests.items(), style.PALETTE, style.MARKERS, strict=False
+        ):
+            axes.plot(
+                (each["forecast"] - each["y"]).abs().groupby(step).mean(),
+                color=color,
+                marker=marker,
+                ms=3,
+                label=name,
+            )
         axes.set(xlabel="steps ahead", ylabel="mean absolute error", ylim=0)
         style.legend(axes)
         yield Section("Error by distance", figures={"error_by_step": figure})

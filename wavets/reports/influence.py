@@ -20,9 +20,18 @@ def influence_section(model: Model, table: Table, series: int) -> Section:
     """For the last prediction that can be checked, from its last READ_STEPS rows."""
     own = table.only(series, -READ_STEPS)
     seen = np.maximum(own.lengths - bool(model.schema.targets), 1)
-    explainer = Explainer(model, own, seen, 0 if model.schema.targets else len(model.schema.classes) - 1)
-    subject = f"the next {model.schema.targets[0]}" if model.schema.targets else f"the probability of class {model.schema.classes[-1]}"
-    note = f"How each value of {own.ids[0]} bears on {subject}, as predicted at {own.times[seen[0] - 1]}. Red raises it and blue lowers it."
+    explainer = Explainer(
+        model, own, seen, 0 if model.schema.targets else len(model.schema.classes) - 1
+    )
+    subject = (
+        f"the next {model.schema.targets[0]}"
+        if model.schema.targets
+        else f"the probability of class {model.schema.classes[-1]}"
+    )
+    note = (
+        f"How each value of {own.ids[0]} bears on {subject}, as predicted at "
+        f"{own.times[seen[0] - 1]}. Red raises it and blue lowers it."
+    )
     return Section("Influence", [note], figures=influence_figures(explainer))
 
 
@@ -38,17 +47,30 @@ def influence_figures(explainer: Explainer, steps: bool = False) -> dict[str, Fi
 
     if len(model.scaler.center) == 1 or model.schema.targets:
         figures["influence"], (axes,) = style.panels()
-        plots.plot_influence(signal, recent(explainer.influence()).set_index(TIME)["influence"], axes)
+        plots.plot_influence(
+            signal, recent(explainer.influence()).set_index(TIME)["influence"], axes
+        )
     if len(model.scaler.center) > 1:
         # Gradients in different units do not compare, but shares of the prediction do.
         shares = explainer.influence("integrated")
         shares = shares[shares[TIME].isin(signal.index)]
-        figures["influence_map"] = plots.plot_influence_map(shares, label="share (integrated gradients)").figure  # type: ignore[assignment]
-    if model.config.model.level and model.schema.targets and explainer.step == 1 and not model.config.model.lags:
-        figures["influence_by_level"] = plots.plot_influence_by_level(signal.tail(64), recent(explainer.by_level()))
+        figures["influence_map"] = plots.plot_influence_map(
+            shares, label="share (integrated gradients)"
+        ).figure  # type: ignore[assignment]
+    if (
+        model.config.model.level
+        and model.schema.targets
+        and explainer.step == 1
+        and not model.config.model.lags
+    ):
+        figures["influence_by_level"] = plots.plot_influence_by_level(
+            signal.tail(64), recent(explainer.by_level())
+        )
     if steps:
         matrix = explainer.matrix()
-        figures["influence_grid"] = plots.plot_influence_grid(signal.tail(48), matrix.tail(GRID_PANELS))
+        figures["influence_grid"] = plots.plot_influence_grid(
+            signal.tail(48), matrix.tail(GRID_PANELS)
+        )
         figures["influence_reach"], (axes,) = style.panels()
         plots.plot_reach({model.config.model.cell: reach(matrix, shown)}, axes)
     return figures
@@ -63,8 +85,20 @@ def reach(matrix: pd.DataFrame, lags: int) -> pd.Series:
 
 def boundary_section(model: Model, table: Table, series: int) -> Section:
     own = table.only(series, -READ_STEPS)
-    fired = inference.at_rows(model.network, model.params, to_corpus(own, model.scaler), own.position, inference.boundaries)
+    fired = inference.at_rows(
+        model.network,
+        model.params,
+        to_corpus(own, model.scaler),
+        own.position,
+        inference.boundaries,
+    )
     figure, (axes, rates) = style.panels(2)
     plots.plot_boundaries(own.signal(0).tail(300), fired[-300:], axes)
-    plots.plot_history(model.history, tuple(model.history.filter(like="firing_rate")), rates).set(ylabel="share of steps", ylim=(-0.03, 1.03))
-    return Section("Boundaries", ["A layer that fires at no step, or at every step, finds no segments."], figures={"boundaries": figure})
+    plots.plot_history(model.history, tuple(model.history.filter(like="firing_rate")), rates).set(
+        ylabel="share of steps", ylim=(-0.03, 1.03)
+    )
+    return Section(
+        "Boundaries",
+        ["A layer that fires at no step, or at every step, finds no segments."],
+        figures={"boundaries": figure},
+    )

@@ -20,8 +20,13 @@ from wavets.reports.labels import label_sections
 from wavets.scoring import ClassTest, ForecastTest, score_forecasts, score_labels
 
 SCORE_NOTES = {
-    "forecast": "Errors are in the target's own units, sMAPE and coverage in percent. Lower errors are better.",
-    "labels": "F1 is the mean over classes. Higher is better, but for log_loss and calibration_error.",
+    "forecast": (
+        "Errors are in the target's own units, sMAPE and coverage in percent. Lower errors are "
+        "better."
+    ),
+    "labels": (
+        "F1 is the mean over classes. Higher is better, but for log_loss and calibration_error."
+    ),
 }
 
 
@@ -31,43 +36,70 @@ class Summary(NamedTuple):
     test: ForecastTest | ClassTest
 
     @classmethod
-    def of(cls, model: Model, prepared: Prepared, config: ConfigDict, horizon: int | None = None) -> "Summary":
+    def of(
+        cls, model: Model, prepared: Prepared, config: ConfigDict, horizon: int | None = None
+    ) -> "Summary":
         if model.schema.targets:
             return cls(model, prepared, score_forecasts(model, prepared, config, horizon))
         return cls(model, prepared, score_labels(model, prepared, config))
 
     @property
     def scores(self) -> pd.DataFrame:
-        return pd.DataFrame.from_dict(self.test.scores, orient="index").drop(columns=list(EVENT_SCORES), errors="ignore")
+        return pd.DataFrame.from_dict(self.test.scores, orient="index").drop(
+            columns=list(EVENT_SCORES), errors="ignore"
+        )
 
     def alerts(self) -> list[str]:
         """What a reader must know before any score."""
         scores, alerts = self.scores, []
         if isinstance(self.test, ForecastTest):
             measure = scores.columns[1 if self.model.config.train.loss == "mae" else 0]
-            better = scores[measure][scores[measure] < scores[measure]["model"] * (1 - 1e-6)].sort_values()
+            better = scores[measure][
+                scores[measure] < scores[measure]["model"] * (1 - 1e-6)
+            ].sort_values()
         else:
-            measure = "auroc" if "auroc" in scores and not self.model.schema.labels_steps else "accuracy"
-            better = scores[measure][scores[measure] > scores[measure]["model"]].sort_values(ascending=False)
+            measure = (
+                "auroc" if "auroc" in scores and not self.model.schema.labels_steps else "accuracy"
+            )
+            better = scores[measure][scores[measure] > scores[measure]["model"]].sort_values(
+                ascending=False
+            )
             if len(np.unique(self.test.labels)) < 2:
                 only = self.model.schema.classes[self.test.labels[0]]
-                alerts.append(f"The test rows hold only the class {only!r}, so F1, AUROC and AUPRC are left out.")
+                alerts.append(
+                    f"The test rows hold only the class {only!r}, so F1, AUROC and AUPRC are left "
+                    "out."
+                )
             if self.test.scores["model"].get("changes") == 0:
-                alerts.append("The test rows hold no change of regime, so there is no delay or event F1.")
+                alerts.append(
+                    "The test rows hold no change of regime, so there is no delay or event F1."
+                )
         if len(better):
             rivals = ", ".join(f"{name} ({value:.4g})" for name, value in better.items())
-            alerts.insert(0, f"The model's {measure} of {scores[measure]['model']:.4g} loses to {rivals}.")
+            alerts.insert(
+                0, f"The model's {measure} of {scores[measure]['model']:.4g} loses to {rivals}."
+            )
         return alerts
 
     def sections(self, figures: bool = True) -> Iterator[Section]:
         model, table = self.model, self.prepared.table
-        yield Section("Test scores", [SCORE_NOTES["forecast" if model.schema.targets else "labels"]], self.scores)
+        yield Section(
+            "Test scores",
+            [SCORE_NOTES["forecast" if model.schema.targets else "labels"]],
+            self.scores,
+        )
         if figures:
             yield from self._figures()
-        rows = ", ".join(f"{self.prepared.rows(part).sum():,} {part}" for part in ("train", "validation", "test"))
+        rows = ", ".join(
+            f"{self.prepared.rows(part).sum():,} {part}" for part in ("train", "validation", "test")
+        )
         facts = {"series": f"{len(table.ids):,}", "rows": rows, **model.schema.describe()}
         yield Section("Data", table=pd.Series(facts).to_frame())
-        settings = {key: str(value) for key, value in flatten(model.config).items() if key.split(".")[0] in ("model", "train", "seed")}
+        settings = {
+            key: str(value)
+            for key, value in flatten(model.config).items()
+            if key.split(".")[0] in ("model", "train", "seed")
+        }
         yield Section("Settings", table=pd.Series(settings).to_frame())
 
     def _figures(self) -> Iterator[Section]:
@@ -84,5 +116,7 @@ class Summary(NamedTuple):
         figure, (losses, errors) = style.panels(1, 2)
         plots.plot_history(model.history, axes=losses)
         plots.plot_history(model.history, ("validation_error",), errors)
-        note = "Both are of standardised values. The validation error decides which weights are kept."
+        note = (
+            "Both are of standardised values. The validation error decides which weights are kept."
+        )
         yield Section("Training", [note], figures={"learning_curve": figure})

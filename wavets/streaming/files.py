@@ -13,20 +13,34 @@ from wavets.streaming.tracks import Track, from_json, to_json
 ARRAYS = ("origin", "statics", "sums", "counts")
 
 
-def save_tracks(path: str | Path, fingerprint: str, tracks: dict[Any, Track], packing: Packing) -> None:
+def save_tracks(
+    path: str | Path, fingerprint: str, tracks: dict[Any, Track], packing: Packing
+) -> None:
     """States are stored by name, so that the file does not depend on how they are packed."""
     flat = list(tracks.values())
     earlier = [track.before for track in flat if track.before]
-    links = np.where([bool(track.before) for track in flat], len(flat) + np.cumsum([bool(t.before) for t in flat]) - 1, -1)
+    links = np.where(
+        [bool(track.before) for track in flat],
+        len(flat) + np.cumsum([bool(t.before) for t in flat]) - 1,
+        -1,
+    )
     flat += earlier
     states = [storage.named_leaves(packing.unpack(track.state)) for track in flat]
-    arrays: dict[str, Any] = {"state": {name: np.stack([state[name] for state in states]) for name in (states or [{}])[0]}}
-    arrays |= {name: np.array(np.broadcast_arrays(*(getattr(track, name) for track in flat))) for name in ARRAYS}
+    arrays: dict[str, Any] = {
+        "state": {name: np.stack([state[name] for state in states]) for name in (states or [{}])[0]}
+    }
+    arrays |= {
+        name: np.array(np.broadcast_arrays(*(getattr(track, name) for track in flat)))
+        for name in ARRAYS
+    }
     manifest = {
         "model": fingerprint,
         "ids": [to_json(id) for id in tracks],
         "before": links.tolist(),
-        "tracks": [{"time": to_json(t.time), "deadline": to_json(t.deadline), "alarm": t.alarm} for t in flat],
+        "tracks": [
+            {"time": to_json(t.time), "deadline": to_json(t.deadline), "alarm": t.alarm}
+            for t in flat
+        ],
     }
     storage.write_archive(Path(path).expanduser(), "stream", manifest, arrays)
 

@@ -35,7 +35,10 @@ class Corpus(NamedTuple):
     first_row: Any
 
     def rows(self, series: Any, start: Any, width: int) -> Any:
-        """The `[series, width]` row numbers from `start` on. Past a series' end they mean nothing."""
+        """The `[series, width]` row numbers from `start` on.
+
+        Past a series' end they mean nothing.
+        """
         return self._inside((self.first_row[series] + start)[:, None] + np.arange(width)[None])
 
     def ahead(self, name: str, rows: Any, offsets: range) -> Any:
@@ -53,7 +56,7 @@ class Corpus(NamedTuple):
         )
 
     def excerpt(self, windows: Spans, before: int, after: int) -> tuple["Corpus", Spans]:
-        """Only the rows from `before` each window's start to `after` it, and the windows in them."""
+        """The rows from `before` each window's start to `after` it, and the windows in them."""
         series, start = windows.series.ravel(), windows.start.ravel()
         rows = self.rows(series, start - before, before + after).ravel()
         fields = {k: v[series if k in SERIES_FIELDS else rows] for k, v in self.fields.items()}

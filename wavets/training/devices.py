@@ -1,6 +1,7 @@
 """Spread ensemble members and batches over all devices of all hosts."""
 
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,10 @@ MEMBERS, BATCH = "members", "batch"
 EVERYWHERE, BY_MEMBER = PartitionSpec(), PartitionSpec(MEMBERS)
 TRAINING_WINDOWS = PartitionSpec(MEMBERS, None, BATCH)
 VALIDATION_WINDOWS = PartitionSpec(None, BATCH)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def make_mesh(members: int, most: int = 0) -> Mesh:

@@ -31,21 +31,34 @@ class Feeder:
     def __init__(self, problem: Problem, mesh: Mesh, data: Data, device_bytes: float) -> None:
         self.problem, self.mesh, self.data = problem, mesh, data
         fits = sum(x.nbytes for x in jax.tree.leaves(data.corpus)) <= device_bytes
-        self.resident = devices.put(data.corpus.padded(), mesh, devices.EVERYWHERE) if fits else None
+        self.resident = (
+            devices.put(data.corpus.padded(), mesh, devices.EVERYWHERE) if fits else None
+        )
         most = max(MAX_VALIDATION_STEPS // (problem.window + problem.lead), 1)
-        tiles = tile_windows(data.validation, problem.batch_size, problem.window, most, problem.settle)
+        tiles = tile_windows(
+            data.validation, problem.batch_size, problem.window, most, problem.settle
+        )
         self.validation = self._send(tiles, devices.VALIDATION_WINDOWS)
 
-    def round(self, streams: Int[np.ndarray, "members 2"], number: int, steps: int) -> tuple[Corpus, Draw]:
-        """The batches of round `number`. Each member draws from its own stream of random numbers."""
+    def round(
+        self, streams: Int[np.ndarray, "members 2"], number: int, steps: int
+    ) -> tuple[Corpus, Draw]:
+        """The batches of round `number`.
+
+        Each member draws from its own stream of random numbers.
+        """
         shape, drawn = (steps, self.problem.batch_size), []
         for stream in streams:
             rng = np.random.default_rng([*stream, number])
-            windows = sample_windows(rng, self.data.train, shape, self.problem.window, self.problem.settle)
+            windows = sample_windows(
+                rng, self.data.train, shape, self.problem.window, self.problem.settle
+            )
             drawn.append(Draw(windows, rng.integers(2**31, size=shape, dtype=np.int32)))
         windows, seeds = jax.tree.map(lambda *members: np.stack(members), *drawn)
         corpus, windows = self._send(windows, devices.TRAINING_WINDOWS)
-        return corpus, Draw(windows, devices.put(self._even(seeds), self.mesh, devices.TRAINING_WINDOWS))
+        return corpus, Draw(
+            windows, devices.put(self._even(seeds), self.mesh, devices.TRAINING_WINDOWS)
+        )
 
     def _send(self, windows: Spans, spec: jax.sharding.PartitionSpec) -> tuple[Corpus, Spans]:
         corpus, windows = self.resident, self._even(windows)

@@ -82,7 +82,9 @@ def train(
                 corpus, draw = feeder.round(members.streams, drawn, every)
             round_stop = min((drawn + 1) * every, schedule.steps)
             stop, began = min(step + piece, round_stop), time.monotonic()
-            bounds = devices.put(np.array([step, stop, schedule.steps], np.int32), mesh, devices.EVERYWHERE)
+            bounds = devices.put(
+                np.array([step, stop, schedule.steps], np.int32), mesh, devices.EVERYWHERE
+            )
             learner = steps.advance(problem, mesh, learner, rates, corpus, draw, bounds)
             jax.block_until_ready(learner)
             pace = (stop - step) / (time.monotonic() - began + 1e-6)
@@ -92,7 +94,9 @@ def train(
             if step == round_stop:
                 sums = steps.validate(problem, mesh, learner.average, *feeder.validation)
                 progress = _review(problem, schedule, fetch(), *devices.fetch(sums))
-                zeros = devices.put(np.zeros_like(progress.learner.loss_sum), mesh, devices.BY_MEMBER)
+                zeros = devices.put(
+                    np.zeros_like(progress.learner.loss_sum), mesh, devices.BY_MEMBER
+                )
                 learner = learner._replace(loss_sum=zeros)
                 bar.set_postfix(validation=f"{progress.best_error.min():.4g}", refresh=False)
             if checkpoint:
@@ -111,7 +115,9 @@ def start(problem: steps.Problem, members: Members, data: Data) -> Progress:
     ]
     learner = jax.tree.map(lambda *each: np.stack(each), *learners)
     never = np.zeros(count, np.int64)
-    return Progress(0, learner, learner.average, np.full(count, np.inf), never, never, never > 0, {})
+    return Progress(
+        0, learner, learner.average, np.full(count, np.inf), never, never, never > 0, {}
+    )
 
 
 def _review(
@@ -125,8 +131,16 @@ def _review(
     """Record a round, keep the weights that improved, and end the members that are done."""
     going, taken = ~progress.ended, (progress.step - 1) % schedule.validate_every + 1
     error = np.array([problem.objective.error(member) for member in statistics])
-    means = {name: np.asarray(x.total / np.maximum(x.weight, 1e-30)) for name, x in ({"validation_loss": loss} | firing).items()}
-    row = {"step": progress.step, "loss": progress.learner.loss_sum / taken, **means, "validation_error": error}
+    means = {
+        name: np.asarray(x.total / np.maximum(x.weight, 1e-30))
+        for name, x in ({"validation_loss": loss} | firing).items()
+    }
+    row = {
+        "step": progress.step,
+        "loss": progress.learner.loss_sum / taken,
+        **means,
+        "validation_error": error,
+    }
     history = {
         name: np.vstack([*progress.history.get(name, ()), np.where(going, value, np.nan)])
         for name, value in row.items()

@@ -67,7 +67,9 @@ class Draw(NamedTuple):
     seeds: Any
 
 
-@functools.partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
+@functools.partial(
+    jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0}
+)
 def initialize(
     network: Network,
     seed: Int[Array, ""],
@@ -77,7 +79,9 @@ def initialize(
 ) -> Learner:
     """One member before training. It runs once, so quick compilation beats quick code."""
     params = network.init(jax.random.fold_in(jax.random.key(seed), member), batch, typical_change)
-    return Learner(params, params, _optimizer(1.0, 0.0, 1.0).init(params), jnp.zeros((), batch.dense.dtype))
+    return Learner(
+        params, params, _optimizer(1.0, 0.0, 1.0).init(params), jnp.zeros((), batch.dense.dtype)
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -92,7 +96,9 @@ def advance(
 ) -> Learner:
     """Take optimiser steps `first` up to `stop` of `total`, all within the round of `draw`."""
 
-    def on_device(learner: Learner, rates: Rates, corpus: Corpus, draw: Draw, steps: Array) -> Learner:
+    def on_device(
+        learner: Learner, rates: Rates, corpus: Corpus, draw: Draw, steps: Array
+    ) -> Learner:
         first, stop, total = steps
 
         def one(learner: Learner, rates: Rates, draw: Draw) -> Learner:
@@ -130,7 +136,10 @@ def validate(
 
         return jax.lax.psum(devices.each_member(one, params), devices.BATCH)
 
-    each, specs = devices.BY_MEMBER, (devices.BY_MEMBER, devices.EVERYWHERE, devices.VALIDATION_WINDOWS)
+    each, specs = (
+        devices.BY_MEMBER,
+        (devices.BY_MEMBER, devices.EVERYWHERE, devices.VALIDATION_WINDOWS),
+    )
     sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=each, check_vma=False)
     return sharded(params, corpus, windows)
 
@@ -161,7 +170,9 @@ def _step(
 
     shares = jax.grad(share_of_loss, has_aux=True)(learner.params)
     gradients, loss = jax.lax.psum(shares, devices.BATCH)
-    optimizer = _optimizer(rates.learning_rate * _schedule(progress), rates.weight_decay, rates.clip_norm)
+    optimizer = _optimizer(
+        rates.learning_rate * _schedule(progress), rates.weight_decay, rates.clip_norm
+    )
     updates, optimizer_state = optimizer.update(gradients, learner.optimizer, learner.params)
     params: Any = optax.apply_updates(learner.params, updates)
     # The average spans a share of the steps so far, so it forgets the random start at once.
@@ -171,7 +182,11 @@ def _step(
 
 
 def _predict(
-    problem: Problem, params: Params, corpus: Corpus, windows: Spans, training: Training | None = None
+    problem: Problem,
+    params: Params,
+    corpus: Corpus,
+    windows: Spans,
+    training: Training | None = None,
 ) -> tuple[Output, Sequences, Truth]:
     series, start, scored, stop, limit = windows
     offsets, lead = problem.objective.offsets, None
@@ -183,7 +198,9 @@ def _predict(
     position = start[:, None] + jnp.arange(problem.window, dtype=start.dtype)[None]
     inside = position[..., None] + jnp.array([[offsets]], start.dtype) < limit[:, None, None]
     counted = inside & (batch.valid & (position >= scored[:, None]))[..., None]
-    values = corpus.ahead(problem.objective.field, corpus.rows(series, start, problem.window), offsets)
+    values = corpus.ahead(
+        problem.objective.field, corpus.rows(series, start, problem.window), offsets
+    )
     return output, batch, Truth(values, counted)
 
 

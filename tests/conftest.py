@@ -1,0 +1,45 @@
+import os
+from pathlib import Path
+
+import hypothesis
+import jax
+import matplotlib
+import pytest
+
+hypothesis.settings.register_profile(
+    "quick", max_examples=20, deadline=None, derandomize=True, database=None
+)
+hypothesis.settings.load_profile("quick")
+matplotlib.use("Agg")
+# The tests spend their time compiling small programs, not running them.
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+os.environ["WAVETS_OFFLINE"] = "1"
+jax.config.update("jax_num_cpu_devices", 1)
+os.environ["JAX_NUM_CPU_DEVICES"] = "1"
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if not os.environ.get("WAVETS_DATA"):
+        pytest.skip("WAVETS_DATA is not set")
+    return Path(os.environ["WAVETS_DATA"]).resolve()
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def strict():
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    from matplotlib import pyplot
+
+    pyplot.close("all")

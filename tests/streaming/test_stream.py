@@ -1,0 +1,74 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.support import example, patients, rich, untrained
+from wavets import WavetsError
+
+
+def test_pushed_values_give_the_backtest_through_gaps_and_missing_values():
+    frame, model = example("plain")
+    frame = frame[:60].assign(y=lambda f: f["y"].mask(f["ds"].isin([0, 9]))).drop(index=[20, 21])
+    stream = model.stream(level=80)
+    pushed = pd.DataFrame(
+        [
+            {k: v.item() for k, v in stream.push(y, time).items()}
+            for time, y in zip(frame["ds"], frame["y"], strict=True)
+        ],
+        frame["ds"],
+    )
+    expected = model.backtest(frame, level=80).set_index("cutoff")[pushed.columns]
+    np.testing.assert_allclose(pushed.loc[expected.index], expected, rtol=1e-5)
+
+
+def test_many_series_with_covariates_resume_from_a_file(tmp_path):
+    (frame, model), longer = example("rich"), rich((70, 70))
+    early, stream = frame["ds"] < frame["ds"][30], model.stream(horizon=5, level=95)
+    stream.update(frame[early], future=longer[longer["ds"] >= frame["ds"][30]])
+    stream.save(tmp_path / "stream.npz")
+    future = longer[longer["ds"] > longer["unique_id"].map(frame.groupby("unique_id")["ds"].max())]
+    resumed = model.stream(horizon=5, level=95, resume=tmp_path / "stream.npz").update(
+        frame[~early], future
+    )
+    pd.testing.assert_frame_equal(resumed, model.forecast(frame, 5, 95, future), rtol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["classify", "label_steps"])
+def test_probabilities_equal_the_batch(kind):
+    frame, model = example(kind)
+    stream, early = model.stream(), frame.groupby("unique_id").cumcount() < 2
+    stream.update(frame[early])
+    expected = model.predict_proba(frame)
+    expected = expected[~early].reset_index(drop=True) if kind == "label_steps" else expected
+    pd.testing.assert_frame_equal(stream.update(frame[~early]), expected, atol=1e-4)
+    if kind == "label_steps":
+        last = model.change_points(frame).groupby("unique_id")["to"].last().to_dict()
+        assert last and last.items() <= stream.regimes.items()
+
+
+def test_rows_within_one_bin_are_merged_as_in_the_batch(tmp_path):
+    frame = patients()
+    model = untrained(frame, task="classify", model__cell="tlstm", data__resolution=6)
+    own, stream = (
+        frame[frame["unique_id"] == "patient_01"].drop(columns=["unique_id", "label"]),
+        model.stream(),
+    )
+    for row in own.to_dict("records"):
+        result = stream.push(row, row.pop("ds"))
+    assert result["worse"] == pytest.approx(model.predict_proba(own)["worse"].item(), abs=1e-5)
+
+
+def test_failed_update_leaves_the_stream_whole(tmp_path):
+    frame, model = example("plain")
+    stream, late = model.stream(), frame[frame["ds"] >= 10]
+    stream.update(frame[frame["ds"] < 10])
+    with pytest.raises(WavetsError, match="'s1' has reached 9"):
+        stream.update(pd.concat([late, frame[63:64]]))
+    with pytest.raises(WavetsError, match="infinite"):
+        stream.push(np.inf, id="s0")
+    with pytest.raises(WavetsError, match="not of the kind"):
+        stream.push(1.0, pd.Timestamp("2024-01-01"), "s0")
+    pd.testing.assert_frame_equal(stream.update(late), model.forecast(frame), rtol=1e-5)
+    stream.save(tmp_path / "stream.npz")
+    with pytest.raises(WavetsError, match="another model"):
+        example("label_steps")[1].stream(resume=tmp_path / "stream.npz")

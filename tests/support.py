@@ -1,0 +1,135 @@
+"""Small frames and models that many tests share."""
+
+import functools
+
+import jax
+import numpy as np
+import pandas as pd
+
+import wavets
+from wavets.assembly import build_network
+from wavets.config import default_config, set_value
+from wavets.evaluation.alarms import AlarmRule
+from wavets.evaluation.intervals import Calibration
+from wavets.preparing import prepare, training_data
+from wavets.resolving import resolve
+
+
+def small_config(**changes):
+    """Keys are written `model__cell`."""
+    config = default_config()
+    small = {
+        "model__units": 4,
+        "model__sparse_units": 2,
+        "train__steps": 20,
+        "train__batch_size": 4,
+    }
+    small |= {
+        "train__validate_every": 10,
+        "train__progress": False,
+        "train__calibration_horizon": 1,
+    }
+    for key, value in (small | changes).items():
+        set_value(config, key.replace("__", "."), value)
+    return config
+
+
+def waves(lengths=(60, 45), seed=0, freq=None):
+    rng = np.random.default_rng(seed)
+    parts = []
+    for number, length in enumerate(lengths):
+        t = np.arange(length)
+        ds = pd.date_range("2024-03-29", periods=length, freq=freq) if freq else t
+        y = 50 + 5 * np.sin(t / 3 + number) + rng.normal(size=length)
+        parts.append(pd.DataFrame({"unique_id": f"s{number}", "ds": ds, "y": y}))
+    return pd.concat(parts, ignore_index=True)
+
+
+def rich(lengths=(60, 45)):
+    """Hourly, with a second target, every kind of covariate, a gap and missing values."""
+    frame, rng = waves(lengths, freq="h"), np.random.default_rng(1)
+    frame["z"], frame["past"], frame["price"] = (
+        rng.normal(size=(3, len(frame))) * [[3], [2], [1]] + 20
+    )
+    frame["size"] = frame["unique_id"].str[1:].astype(float)
+    frame.loc[[5, 6, 30], "y"] = np.nan
+    return frame.drop(index=[11, 12]).reset_index(drop=True)
+
+
+RICH = {
+    "data__target": ("y", "z"),
+    "data__dense": "past",
+    "data__known": "price",
+    "data__static": "size",
+    "model__horizon": 3,
+    "model__season": 4,
+    "model__lags": 8,
+    "model__decoder": (4,),
+    "model__members": 2,
+    "data__log": True,
+    "model__level": 2,
+}
+
+
+def patients(series=24):
+    return wavets.datasets.load("irregular", series=series)
+
+
+def regimes(series=8, length=40):
+    return wavets.datasets.load(
+        "switching", series=series, length=length, dimensions=3, missing=0.1
+    )
+
+
+def randomized(params, seed=0, size=0.3):
+    """Every weight non-zero, so that no path through a network hides behind a zero."""
+    rng = np.random.default_rng(seed)
+    return jax.tree.map(lambda x: (size * rng.normal(size=x.shape)).astype(x.dtype), params)
+
+
+def untrained(frame, **changes):
+    """A whole model with random weights, which costs no training."""
+    config = small_config(**changes)
+    prepared = prepare(config, frame, tests=False)
+    config = resolve(config, prepared.table)
+    scaler, data = training_data(config, prepared)
+    network, zero = build_network(config, prepared.table.schema), np.zeros(1, np.int32)
+    batch = data.corpus.take(zero, zero, zero + 1, 1, config.model.horizon)
+    shapes = jax.eval_shape(network.init, jax.random.key(0), batch, data.typical_change)
+    members = [
+        randomized(shapes, seed) | {"typical_change": data.typical_change}
+        for seed in range(config.model.members)
+    ]
+    params = jax.tree.map(lambda *each: np.stack(each), *members)
+    calibration = Calibration.fit(np.random.default_rng(0).normal(size=(200, 2, 1)))
+    history = pd.DataFrame(
+        {"step": [1], "loss": [0.0], "validation_loss": [0.0], "validation_error": [1.0]}
+    )
+    return wavets.Model(
+        config, prepared.table.schema, scaler, params, history, calibration, AlarmRule(0.55, 2)
+    )
+
+
+@functools.cache
+def example(kind):
+    """A frame and an untrained model, for each task."""
+    frame, changes = {
+        "plain": (waves(), {"model__level": 3, "model__season": 1}),
+        "rich": (rich(), RICH),
+        "classify": (
+            patients(),
+            {
+                "task": "classify",
+                "model__cell": "stlstm",
+                "model__summaries": True,
+                "data__prediction_time": 48,
+                "data__time_left": True,
+                "model__decoder": (4,),
+            },
+        ),
+        "label_steps": (
+            regimes(),
+            {"task": "label_steps", "model__transitions": True, "model__level": 2},
+        ),
+    }[kind]
+    return frame, untrained(frame, **changes)
