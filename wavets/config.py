@@ -162,7 +162,7 @@ def complete(settings: ConfigDict | Mapping[str, Any]) -> ConfigDict:
 
 def flatten(settings: ConfigDict | Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """The settings by their dotted keys."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in settings.items():
         is_group = isinstance(value, ConfigDict | Mapping)
         flat |= flatten(value, f"{prefix}{key}.") if is_group else {f"{prefix}{key}": value}

@@ -32,7 +32,7 @@ class Prepared(NamedTuple):
 
     def rows(self, part: str) -> Bool[np.ndarray, " rows"]:
         """Which rows are for `train`, `validation` or `test`."""
-        passed = sum(self.table.position >= stop[self.table.series] for stop in self.split)
+        passed = np.sum([self.table.position >= stop[self.table.series] for stop in self.split], 0)
         return passed == ("train", "validation", "test").index(part)
 
 

@@ -83,8 +83,10 @@ def read_archive(path: str | Path, kind: str) -> tuple[dict[str, Any], dict[str,
     file = existing(path)
     if file.is_dir():
         raise WavetsError(f"{path} is a folder. Give the {kind}'s .npz file.")
-    with understanding(path, kind), np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-        if (size := sum(entry.file_size for entry in archive.zip.infolist())) > MAX_EXPANDED_BYTES:
+    with file.open("rb") as stream, understanding(path, kind):
+        size = sum(entry.file_size for entry in zipfile.ZipFile(stream).infolist())
+        archive = np.lib.npyio.NpzFile(stream, allow_pickle=False)
+        if size > MAX_EXPANDED_BYTES:
             raise WavetsError(
                 f"{path} expands to {size:,} bytes, and the limit is {MAX_EXPANDED_BYTES:,}."
             )

@@ -272,3 +272,8 @@ def test_real_records(real_data):
         )
     assert read_table(real_data / "m4_hourly" / "Hourly-train.csv")["unique_id"].nunique() == 414
     assert read_table(real_data / "occupancy" / "datatest.txt")["Temperature"][0] == 23.7
+
+
+def test_codes_that_are_all_digits_stay_text(read):
+    frame = read("id,t,zip,y\n007,1,01234,1\n007,2,01234,2\n7,1,99999,3\n1.0,1,99999,4\n")
+    assert frame["unique_id"].tolist() == ["007", "007", "1.0", "7"] and frame["zip"][0] == "01234"

@@ -1,5 +1,6 @@
 """The one masked scan."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -32,9 +33,11 @@ def scan(
     # Zeroing padding first keeps a NaN there out of the gradients too.
     inputs = jax.tree.map(lambda x: _where(valid, x, jnp.zeros_like(x)), inputs)
 
+    apply: Callable = cell.apply
+
     def advance(carry: Carry, now: tuple[Step, Bool[Array, " batch"]]) -> tuple[Carry, Trace]:
         step, is_real = now
-        moved, output = cell.apply({"params": params}, carry, step)
+        moved, output = apply({"params": params}, carry, step)
         kept = jax.tree.map(lambda new, old: _where(is_real, new, old), moved, carry)
         recorded = Trace(output, cell.probe(moved))
         return kept, jax.tree.map(lambda x: _where(is_real, x, jnp.zeros_like(x)), recorded)

@@ -13,7 +13,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run `wavets COMMAND ...`. What the user can mend is printed as one line."""
     with warnings.catch_warnings():
         show = warnings.showwarning
-        warnings.showwarning = lambda message, category, *rest: (  # type: ignore[assignment]
+        warnings.showwarning = lambda message, category, *rest: (
             _say(f"warning: {message}")
             if issubclass(category, DataWarning)
             else show(message, category, *rest)

@@ -167,7 +167,7 @@ def _possible_units(times: pd.Index) -> list[str]:
     days = np.unique(wall.astype("M8[D]"))
     dates, units = pd.DatetimeIndex(days), ["days"]
     is_daily = len(days) > 1 and np.median(np.diff(days).astype(int)) < 2
-    if is_daily and dates.dayofweek.max() < 5 and (np.diff(dates.dayofweek) < 0).any():
+    if is_daily and dates.day_of_week.max() < 5 and (np.diff(dates.day_of_week) < 0).any():
         units.insert(0, "business_days")
     if dates.is_month_end.all():
         units.insert(0, "month_ends")

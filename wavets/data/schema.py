@@ -60,7 +60,8 @@ class Schema:
         """The inverse of `dataclasses.asdict`, after a trip through JSON."""
         fields = {k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
         fields["categories"] = {name: tuple(v) for name, v in fields["categories"].items()}
-        return cls(**fields | {"clock": Clock(**fields["clock"])})
+        fields["clock"] = Clock(**fields["clock"])
+        return cls(**fields)
 
     def columns(self, *roles: str) -> list[str]:
         return [column for role in roles for column in getattr(self, role)]

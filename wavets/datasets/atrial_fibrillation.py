@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from wavets.data.beats import BEAT_SYMBOLS, find_records, read_annotations
-from wavets.datasets.downloads import Source, fetch
+from wavets.datasets.downloads import Source, cache_folder, fetch
 from wavets.errors import WavetsError
 
 HOME = "https://physionet.org/files/afdb/1.0.0"
@@ -50,7 +50,8 @@ def load(path: str | Path | None = None) -> pd.DataFrame:
     if path is None:
         names = [f"{record}.{suffix}" for record in RECORDS for suffix in ("hea", "atr", "qrs")]
         for name in names:
-            path = fetch(Source(f"afdb/{name}", f"{HOME}/{name}")).parent
+            fetch(Source(f"afdb/{name}", f"{HOME}/{name}"))
+        path = cache_folder() / "afdb"
     return pd.concat(
         [_record(name, file) for name, file in find_records(path).items()], ignore_index=True
     )

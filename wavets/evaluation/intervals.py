@@ -1,6 +1,5 @@
 """Prediction intervals by split conformal calibration of the network's own spread."""
 
-import numbers
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +53,7 @@ class Calibration(NamedTuple):
 def check_levels(level: Levels) -> list[float]:
     levels = [] if level is None else list(np.atleast_1d(level).tolist())
     for value in levels:
-        if not isinstance(value, numbers.Real) or not 1 <= value <= LEVELS[-1]:
+        if not isinstance(value, int | float) or not 1 <= value <= LEVELS[-1]:
             raise WavetsError(
                 f"A level is a percentage from 1 to {LEVELS[-1]}, such as 80, not {value!r}."
             )

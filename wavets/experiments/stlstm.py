@@ -111,7 +111,9 @@ def jobs(study: Study) -> Iterator[Job]:
                 job(SPARSE, ratio, "stlstm", 1, statics=kind) for kind in ("dense", "delta", "none")
             )
     if study.size == "full":
-        subsets = [((name,), sampling) for name in FEATURES for sampling in ("random", "groups")]
+        subsets: list[tuple] = [
+            ((name,), sampling) for name in FEATURES for sampling in ("random", "groups")
+        ]
         subsets += [(SPARSE[:2], "groups"), ((*SPARSE, "Sub_metering_3"), "groups")]
         yield from (
             job(sparse, r, cell, 3, how)
@@ -132,7 +134,8 @@ def _alone(job: Job, study: Study) -> list[Row]:
 
 def _with_baselines(job: Job, study: Study) -> list[Row]:
     """Each score comes with its standard deviation over resamplings of the test series."""
-    (config, _, prepared), rows = load(job), []
+    config, _, prepared = load(job)
+    rows: list[Row] = []
     for model in fit_seeds(config, prepared, job.seeds):
         model.save(study.model_file(job))
         test = score_labels(model, prepared, config, baselines=not rows)

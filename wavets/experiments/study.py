@@ -5,7 +5,7 @@ import hashlib
 import json
 import re
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -138,8 +138,8 @@ def mean_and_spread(
 ) -> pd.DataFrame:
     """A table of `mean ± standard deviation`, in the order in which its labels first appear."""
 
-    def cell(values: Iterable[float]) -> str:
-        values = pd.Series(values).dropna()
+    def cell(values: pd.Series) -> str:
+        values = values.dropna()
         spread = f" ± {values.std():.{digits}f}" if len(values) > 1 else ""
         return f"{values.mean():.{digits}f}{spread}" if len(values) else ""
 

@@ -233,7 +233,7 @@ class Explainer:
         # crowd there.
         nodes, weights = np.polynomial.legendre.leggauss(INTEGRATION_POINTS)
         nodes = (nodes + 1) / 2
-        shares = sum(
+        shares: Any = sum(
             weight * node * at(node**2)[1] for node, weight in zip(nodes, weights, strict=True)
         )
         totals = np.add.reduceat(shares.sum(axis=1), self.table.first_row)

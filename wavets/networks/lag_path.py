@@ -66,5 +66,7 @@ class LagPath(nn.Module):
         departure += project("direct", features, targets, self.horizon)
         if season > 1:
             weights = project("seasons", features, targets, count)
-            departure += jnp.sum(weights[..., None] * seasons.departures, axis=-2)[..., phase]
+            by_row = (jax.lax.collapse(x, 0, 3) for x in (weights[..., None], seasons.departures))
+            same_phase = jnp.multiply(*by_row).sum(axis=1).reshape(seasons.profile.shape)
+            departure += same_phase[..., phase]
         return seasons.profile[..., phase] + seasons.unit * departure

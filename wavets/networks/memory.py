@@ -12,7 +12,7 @@ RECENT_SPAN, LONG_SPAN = 16, 256
 
 class Past(NamedTuple):
     history: Float[Array, "batch signals window"]
-    count: Float[Array, "batch signals"]  # values observed, up to LONG_SPAN
+    observations: Float[Array, "batch signals"]  # counted up to LONG_SPAN
     mean_change: Float[Array, "batch signals 2"]  # recent and long-run
     sparse: Float[Array, "batch sparse"]
     sparse_seen: Bool[Array, "batch sparse"]
@@ -47,8 +47,8 @@ def extend_history(
     """
     first_step = jnp.argmax(observed, axis=1, keepdims=True)
     first = jnp.take_along_axis(jnp.where(observed, values, 0), first_step, axis=1)
-    history = jnp.where(past.count[..., None] > 0, past.history, first.swapaxes(1, 2))
-    filled, seen = carry_forward(values, observed, history[..., -1], past.count > 0)
+    history = jnp.where(past.observations[..., None] > 0, past.history, first.swapaxes(1, 2))
+    filled, seen = carry_forward(values, observed, history[..., -1], past.observations > 0)
     return jnp.concatenate([history, filled.swapaxes(1, 2)], axis=-1), seen
 
 
@@ -67,8 +67,8 @@ def track_changes(
         return (jnp.where(is_observed, jnp.minimum(count + 1, LONG_SPAN), count), mean), mean
 
     steps = (magnitude(change).swapaxes(0, 1), observed.swapaxes(0, 1))
-    (count, mean), means = jax.lax.scan(update, (past.count, past.mean_change), steps)
-    return past._replace(count=count, mean_change=mean), means.swapaxes(0, 1)
+    (count, mean), means = jax.lax.scan(update, (past.observations, past.mean_change), steps)
+    return past._replace(observations=count, mean_change=mean), means.swapaxes(0, 1)
 
 
 def magnitude(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

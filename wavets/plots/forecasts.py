@@ -1,5 +1,7 @@
 """Forecasts over the values that they forecast."""
 
+from typing import Any
+
 import pandas as pd
 from matplotlib.axes import Axes
 
@@ -38,7 +40,7 @@ def _draw(axes: Axes, rows: pd.DataFrame, truth_label: str | None) -> Axes:
     axes.plot(times, rows["forecast"], color=style.RED, lw=1.2, marker=marker, label="forecast")
     levels = sorted((name[3:] for name in rows.columns if name.startswith("lo-")), key=float)
     for rank, level in enumerate(levels):
-        band = {
+        band: dict[str, Any] = {
             "color": style.ORANGE,
             "alpha": 0.4 / (rank + 1),
             "lw": 6 * (len(rows) == 1),

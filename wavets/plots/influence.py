@@ -21,6 +21,7 @@ def plot_influence(
     influence: pd.Series,
     axes: Axes | None = None,
     scale: Normalize | None = None,
+    size: float = 22,
 ) -> Axes:
     """The signal, with each point coloured by its influence: red raises the prediction, blue lowers
     it.
@@ -36,7 +37,7 @@ def plot_influence(
         times[shown],
         signal[shown],
         c=colors,
-        s=22,
+        s=size,
         cmap=style.DIVERGING,
         norm=norm,
         edgecolors=style.GREY,
@@ -57,7 +58,7 @@ def plot_influence_grid(signal: pd.Series, matrix: pd.DataFrame, columns: int = 
     )
     scale = style.signed_scale(matrix)
     for axes, (cutoff, row) in zip(grid, matrix.iterrows(), strict=False):
-        plot_influence(signal, row.loc[:cutoff], axes, scale).collections[0].set_sizes([9])
+        plot_influence(signal, row.loc[:cutoff], axes, scale, 9)
         axes.set_title(f"after {cutoff}".removesuffix(" 00:00:00"), fontsize=8)
         axes.tick_params(labelsize=6)
     for axes in grid[len(matrix) :]:
@@ -90,7 +91,7 @@ def plot_influence_by_level(signal: pd.Series, by_level: pd.DataFrame) -> Figure
     scale = style.signed_scale(by_level[["influence", "learned"]])
     for (level, rows), whole, learned in zip(levels.items(), grid[::2], grid[1::2], strict=True):
         for axes, column in ((whole, "influence"), (learned, "learned")):
-            plot_influence(signal, rows[column], axes, scale).collections[0].set_sizes([12])
+            plot_influence(signal, rows[column], axes, scale, 12)
         whole.set_ylabel(str(level), rotation=0, ha="right")
     style.title(grid[0], f"Each level's share, on {style.text(signal.name)}")
     style.title(grid[1], "Its learned part")

@@ -79,7 +79,8 @@ def _excel(path: Path, options: Options) -> pd.DataFrame:
 
     with zipfile.ZipFile(path) as archive:
         check_size(path, sum(entry.file_size for entry in archive.infolist()))
-    book, texts = openpyxl.load_workbook(path, read_only=True, data_only=True), {}
+    book = openpyxl.load_workbook(path, read_only=True, data_only=True)
+    texts: dict[str, str] = {}
     try:
         wanted = book.sheetnames[options.sheet] if isinstance(options.sheet, int) else options.sheet
         if wanted is not None:

@@ -15,6 +15,7 @@ from wavets.reading.options import Options
 
 UNNAMED = "column_{}"
 CLOCK_TIME = re.compile(r"\d{1,2}:\d\d(:\d\d(\.\d+)?)?")
+POINTED = re.compile(r"[-+]?\d*\.\d+([eE][-+]?\d+)?")
 MAYBE_THOUSANDS = re.compile(r"-?([1-9]\d{0,2}\.\d{3}|\d{1,3})|")
 
 
@@ -42,7 +43,7 @@ def parse_text(data: bytes, options: Options) -> pd.DataFrame:
     decimal = options.decimal
     if decimal is None:
         has_points = any(
-            "." in cell and cells.kind_of(cell) == "number" and not MAYBE_THOUSANDS.fullmatch(cell)
+            POINTED.fullmatch(cell) and not MAYBE_THOUSANDS.fullmatch(cell)
             for name in set(names) - texts
             for cell in samples[name]
         )
@@ -94,7 +95,7 @@ def _names(layout: Layout, data: bytes, options: Options) -> list[str]:
             raise WavetsError(
                 f"The option names has {len(header)} names, but the rows have {width} fields."
             )
-    elif header and all(len(row) == len(header) + 1 and row[-1] for row in layout.sample):
+    elif header and {len(row) for row in layout.sample} == {len(header) + 1} and any(row[-1] for row in layout.sample):
         clocks = [i for i, cell in enumerate(layout.sample[0]) if i and CLOCK_TIME.fullmatch(cell)]
         if layout.sep == SPACES and clocks:  # a date and its time of day share one name
             header = [*header[: clocks[0] - 1], "date", "time", *header[clocks[0] :]]
@@ -137,7 +138,7 @@ def _read(
             names=names,
             low_memory=False,
             **spacing,
-            dtype=dict.fromkeys(texts, "category"),
+            dtype=dict.fromkeys(texts, object),
             skip_blank_lines=len(names) > 1,
             keep_default_na=False,
             na_values={name: [""] if is_id[name] else marks for name in names},

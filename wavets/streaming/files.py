@@ -47,7 +47,7 @@ def save_tracks(
 
 def load_tracks(path: str | Path, fingerprint: str, packing: Packing) -> dict[Any, Track]:
     manifest, arrays = storage.read_archive(path, "stream")
-    template = packing.structure.unflatten(packing.leaves)
+    template = packing.unpack(np.zeros(packing.edges[-1]))
 
     def track(number: int, before: int = -1) -> Track:
         state = storage.like(template, {name: x[number] for name, x in arrays["state"].items()})

@@ -36,8 +36,8 @@ class Packing:
 
     def unpack(self, row: Any) -> Any:
         spans = zip(self.leaves, self.edges[:-1], self.edges[1:], strict=True)
-        return self.structure.unflatten(
-            [row[a:b].reshape(x.shape).astype(x.dtype) for x, a, b in spans]
+        return jax.tree.unflatten(
+            self.structure, [row[a:b].reshape(x.shape).astype(x.dtype) for x, a, b in spans]
         )
 
 

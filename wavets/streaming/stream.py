@@ -96,11 +96,12 @@ class Stream:
         for position in range(table.lengths.max()):
             series = np.flatnonzero(table.lengths > position)
             rows = table.first_row[series] + position
-            arguments = (
-                [x[i] for i in at] for x, at in ((ids, series), (tracks, series), (times, rows))
-            )
             moved, results = self._engine.advance(
-                *arguments, table.values[rows], None if known is None else known[series]
+                [ids[i] for i in series],
+                [tracks[i] for i in series],
+                [times[row] for row in rows],
+                table.values[rows],
+                None if known is None else known[series],
             )
             for i, row, track, result in zip(series, rows, moved, results, strict=True):
                 tracks[i], outputs[row if schema.labels_steps else i] = track, result

@@ -3,7 +3,7 @@
 import dataclasses
 import time
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -135,7 +135,7 @@ def _review(
         name: np.asarray(x.total / np.maximum(x.weight, 1e-30))
         for name, x in ({"validation_loss": loss} | firing).items()
     }
-    row = {
+    row: dict[str, Any] = {
         "step": progress.step,
         "loss": progress.learner.loss_sum / taken,
         **means,
