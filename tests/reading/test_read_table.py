@@ -67,6 +67,7 @@ TWINS = {
     "title": "Sales, by shop\n\nExported,2024-05-01\n" + CLEAN,
     "comments": "# made, today\n" + CLEAN + "# end\n",
     "units": "\n".join([HEADER, ",day,kg", *ROWS]),
+    "dashes": "\n".join([HEADER, ",,-", *ROWS]),
     "groups": "Keys,,Values\n" + CLEAN,
     "footer": CLEAN + ",,\nTotal,,1239.25\nSource: us\n",
     "names": CLEAN.replace(HEADER, "Unique ID , DATE,y"),

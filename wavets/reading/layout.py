@@ -209,7 +209,8 @@ def _first_data(lines: list[Line], header: Line, kinds: list[str]) -> Line | Non
     has_values = any(kind in ("number", "time") for kind in kinds) and len(kinds) > 1
     for line in below[:3]:
         agreeing, others = _matches(line, kinds)
-        if agreeing or not ((others and has_values) or COMMENT.match(line.text)):
+        is_words = has_values and (others or not line.cells[0])
+        if agreeing or not (is_words or COMMENT.match(line.text)):
             return line
     return next(iter(below), None)
 

@@ -95,7 +95,11 @@ def _names(layout: Layout, data: bytes, options: Options) -> list[str]:
             raise WavetsError(
                 f"The option names has {len(header)} names, but the rows have {width} fields."
             )
-    elif header and {len(row) for row in layout.sample} == {len(header) + 1} and any(row[-1] for row in layout.sample):
+    elif (
+        header
+        and {len(row) for row in layout.sample} == {len(header) + 1}
+        and any(row[-1] for row in layout.sample)
+    ):
         clocks = [i for i, cell in enumerate(layout.sample[0]) if i and CLOCK_TIME.fullmatch(cell)]
         if layout.sep == SPACES and clocks:  # a date and its time of day share one name
             header = [*header[: clocks[0] - 1], "date", "time", *header[clocks[0] :]]

@@ -1,0 +1,42 @@
+"""The public surface, as lines of text."""
+
+import inspect
+
+import wavets
+from wavets.cells import CELLS
+from wavets.cli.parser import build_parser
+from wavets.config import config_names, default_config, flatten
+from wavets.streaming.stream import Stream
+
+MODEL_METHODS = (
+    "backtest change_points forecast influence influence_by_level influence_matrix "
+    "influential_motifs predict_next predict_proba save stream"
+)
+
+
+def arguments(name, function):
+    """A line for each argument, so that adding one changes no other line."""
+    yield name
+    for place, p in enumerate(inspect.signature(function).parameters.values()):
+        position = f"#{place}" if p.kind == p.POSITIONAL_OR_KEYWORD else p.kind.name.lower()
+        yield f"{name} {position} {p.name}" + ("" if p.default is p.empty else f"={p.default!r}")
+
+
+def surface():
+    for module in (wavets, wavets.plots, wavets.datasets):
+        for name in module.__all__:
+            value, full_name = getattr(module, name), f"{module.__name__}.{name}"
+            yield from arguments(full_name, value) if inspect.isfunction(value) else [full_name]
+    for owner, names in ((wavets.Model, MODEL_METHODS), (Stream, "forget push save update")):
+        for name in names.split():
+            yield from arguments(f"{owner.__name__}.{name}", getattr(owner, name))
+    for name, dataset in wavets.datasets.DATASETS.items():
+        yield from arguments(f"dataset {name}", dataset.load)
+    yield from (f"cell {name}" for name in CELLS)
+    yield from (f"config {name}" for name in config_names())
+    yield from (f"key {key}" for key in flatten(default_config()))
+    for command, parser in build_parser()._subparsers._group_actions[0].choices.items():
+        yield from (
+            f"wavets {command} {(action.option_strings or [action.dest])[-1]}"
+            for action in parser._actions
+        )
