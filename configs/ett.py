@@ -16,6 +16,7 @@ def get_config() -> ConfigDict:
     config.model.season = 24
     config.model.lags = 504
     config.model.units = 16
+    config.model.members = 4
     config.train.loss = "mae"
     config.train.steps = 1000
     config.train.batch_size = 8

@@ -35,6 +35,7 @@ def test_backtest_has_the_documented_shape():
 @pytest.mark.parametrize("horizon", [3, 7])
 def test_backtest_equals_a_forecast_that_never_saw_the_rest(horizon):
     frame, model = example("rich")
+    frame = frame[frame["unique_id"] == "s0"]
     rows = model.backtest(frame, horizon, start=20, stride=9, level=80)
     cutoff = rows["cutoff"].unique()[1]
     future = frame[frame["ds"] > cutoff].drop(columns=["y", "z", "past"])

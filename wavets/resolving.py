@@ -7,7 +7,7 @@ from ml_collections import ConfigDict
 
 from wavets.cells import CELLS
 from wavets.config import complete, flatten
-from wavets.data.seasons import find_season
+from wavets.data.seasons import find_echo, find_season
 from wavets.data.table import Table
 from wavets.errors import WavetsError, require_choice
 from wavets.training.class_loss import METRICS
@@ -44,7 +44,7 @@ RANGES = {
 }
 LEFT_TO_THE_DATA = ("model.season", "model.lags", "train.window")
 DEFAULT_LEVEL, DEFAULT_WINDOW, LONGEST_WHOLE_SERIES = 5, 128, 1024
-DEFAULT_SEASONS, MOST_LAGS = 8, 512
+DEFAULT_SEASONS, MOST_LAGS, ECHO_ROUNDING = 8, 512, 16
 
 
 def check_config(config: ConfigDict) -> None:
@@ -95,6 +95,8 @@ def resolve(config: ConfigDict, table: Table) -> ConfigDict:
         wanted = max(DEFAULT_SEASONS * model.season, 4 * model.horizon)
         most = min(MOST_LAGS, int(np.median(table.lengths)) // 3)
         model.lags = max(min(wanted, most) // model.season, 2) * model.season
+    elif model.lags is None and reads_lags:
+        model.lags = -(-find_echo(table) // ECHO_ROUNDING) * ECHO_ROUNDING
     model.lags = -(-(model.lags or 0) // model.season) * model.season * reads_lags
     if model.joint is None:
         model.joint = not model.lags

@@ -123,11 +123,11 @@ def test_recovers_known_lags_and_their_signs():
         y[t] += 0.5 * y[t - 1] - 0.4 * y[t - 24]
     frame = pd.DataFrame({"y": y})
     settings = {
-        "model__lags": 32,
-        "model__season": 1,
         "train__steps": 400,
         "train__learning_rate": 0.03,
         "train__window": 32,
+        "train__batch_size": 16,
+        "train__weight_decay": 0.1,
     }
     by_lag = (
         wavets.fit(small_config(**settings), frame)

@@ -67,7 +67,9 @@ def test_longer_filter_and_chosen_levels_decide_how_far_back_the_inputs_reach():
             model__form="innovation",
             **changes,
         )
-        model.params["typical_change"] *= 1e9  # the scale then ignores the signal
+        head = model.params["head"]
+        model.params["head"] = jax.tree.map(np.zeros_like, head)
+        model.params["head"]["linear"]["kernel"] = head["linear"]["kernel"]
         return np.count_nonzero(
             np.abs(jax.jit(jax.grad(model.predict_next))(waves()["y"].to_numpy()[:30])) > 1e-4
         )

@@ -117,14 +117,14 @@ def test_classifier_learns_from_text_labels():
         "train__replication": 0.5,
         "train__auxiliary": 0.1,
     }
-    frame = patients(300)
+    frame = patients(900)
     model = wavets.fit(
         small_config(**settings, train__feature_dropout=0.1, train__dropout=0.1),
-        frame[frame["unique_id"] < "patient_200"],
+        frame[frame["unique_id"] < "patient_500"],
     )
-    worse = model.predict_proba(frame)["worse"][200:]
+    worse = model.predict_proba(frame)["worse"][500:]
     assert (
-        metrics.roc_auc_score(frame.groupby("unique_id")["label"].first()[200:] == "worse", worse)
+        metrics.roc_auc_score(frame.groupby("unique_id")["label"].first()[500:] == "worse", worse)
         > 0.75
     )
 

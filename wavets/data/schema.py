@@ -86,6 +86,10 @@ class Schema:
             for role, ends in zip(STEP_ROLES, itertools.pairwise(edges), strict=True)
         }
 
+    def untimed(self) -> "Schema":
+        """For rows that have no times, and are one step apart."""
+        return dataclasses.replace(self, time=None, clock=Clock(), resolution=None)
+
     def tidy(self, data: pd.DataFrame | pd.Series) -> pd.DataFrame:
         """The data as a wide frame with this schema's column names, or an error naming what it
         lacks.

@@ -1,4 +1,4 @@
-"""Find the length of a season."""
+"""Find the length of a season, and how far back a signal echoes."""
 
 import numpy as np
 from jaxtyping import Float64
@@ -8,6 +8,7 @@ from wavets.data.table import Table
 LONGEST_SEASON, SEASONS_NEEDED = 400, 3
 # The correlation between changes one season apart. A calendar's own cycle needs less evidence.
 CALENDAR_CORRELATION, BARE_CORRELATION = 0.1, 0.3
+NEAR_LAGS, LONGEST_ECHO, ECHO_WEIGHT = 8, 64, 0.15
 MOST_SERIES, MOST_ROWS = 64, 20_000
 
 
@@ -16,8 +17,7 @@ def find_season(table: Table) -> int:
     longest = min(int(np.median(table.lengths)) // SEASONS_NEEDED, LONGEST_SEASON)
     if not table.schema.clock.regular or longest < 2:
         return 1
-    chosen = np.unique(np.linspace(0, len(table.ids) - 1, MOST_SERIES).astype(int))
-    signals = [x for series in chosen for x in table.targets[table.rows_of(series)][-MOST_ROWS:].T]
+    signals = _sample(table)
     noise = 4 / np.sqrt(sum(map(len, signals)))
     for season in (round(steps) for steps in table.schema.clock.cycles().values()):
         if season <= longest:
@@ -31,6 +31,37 @@ def find_season(table: Table) -> int:
     is_peak = (np.diff(rise, prepend=1) > 0) & (np.diff(rise, append=2) <= 0)
     strong = is_peak & (rise > max(BARE_CORRELATION, noise, 0.8 * rise.max()))
     return int(np.argmax(strong)) or 1
+
+
+def find_echo(table: Table) -> int:
+    """The longest single lag that stands out in a linear fit, or 0.
+
+    Wavelets blur the distant past, so such a lag needs the lag path.
+    """
+    order = min(int(np.median(table.lengths)) // 8, LONGEST_ECHO)
+    if not table.schema.clock.regular or order <= NEAR_LAGS:
+        return 0
+    windows = [
+        np.lib.stride_tricks.sliding_window_view(x / (np.nanstd(x) or 1), order + 1)
+        for x in _sample(table)
+        if np.count_nonzero(~np.isnan(x)) > order
+    ]
+    rows = np.concatenate(
+        [each[-MOST_ROWS // len(windows) :] for each in windows] or [np.zeros((0, 2))]
+    )
+    rows = rows[~np.isnan(rows).any(axis=1)]
+    if len(rows) < 10 * order:
+        return 0
+    rows = rows - rows[:, :-1].mean(axis=1, keepdims=True)
+    weights = np.abs(np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=1e-6)[0][::-1])
+    far = weights[NEAR_LAGS:]
+    strong = np.flatnonzero(far > max(ECHO_WEIGHT, 8 * np.median(far)))
+    return int(strong[-1]) + NEAR_LAGS + 1 if len(strong) else 0
+
+
+def _sample(table: Table) -> list[Float64[np.ndarray, " time"]]:
+    chosen = np.unique(np.linspace(0, len(table.ids) - 1, MOST_SERIES).astype(int))
+    return [x for series in chosen for x in table.targets[table.rows_of(series)][-MOST_ROWS:].T]
 
 
 def _change_correlation(

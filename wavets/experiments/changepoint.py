@@ -24,7 +24,7 @@ from wavets.plots.report import Section
 from wavets.preparing import Prepared
 from wavets.scoring import score_labels
 
-WINDOWS, MISSING = (1, 5, 9, 13, 17), (0.1, 0.3, 0.5)
+WINDOWS, MISSING = (1, 5, 9, 13, 17), (0.25, 0.5)
 REGRESSION, CLASSIFICATION = "regression", "classification"
 # The window at which each task's missing values are studied, and regression without changes.
 MAIN_WINDOW = {REGRESSION: 5, CLASSIFICATION: 17}

@@ -24,7 +24,8 @@ def jobs(study: Study) -> Iterator[Job]:
     for name in SCORES:
         for variant, changes in VARIANTS.items():
             config = study.config(name, {"data.path": study.path(name)}, changes)
-            yield Job({"data": name, "variant": variant}, config, _run, study.choose(1, 2, 5))
+            seeds = 1 if name == "ett" and variant != "whole" else 2
+            yield Job({"data": name, "variant": variant}, config, _run, study.choose(1, seeds, 5))
 
 
 def _run(job: Job, study: Study) -> list[Row]:

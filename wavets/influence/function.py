@@ -78,16 +78,19 @@ def _context(
     """All that a network reads beside the measurements."""
     schema = model.schema
     if frame is None:
+        is_irregular = schema.times_steps and not schema.clock.regular
         needs = [*schema.columns("known", "delta", "static", "static_delta")]
         needs += ["time stamps"] * bool(
-            schema.calendar or schema.times_steps or schema.prediction_time is not None
+            schema.calendar or is_irregular or schema.prediction_time is not None
         )
         if needs:
             raise WavetsError(
                 f"This model also reads {listing(needs)}. Pass the series' frame too: "
                 "predict_next(x, frame)."
             )
-        return Sequences.from_dense(np.zeros((1, steps, len(schema.features("targets", "dense")))))
+        ticks = pd.RangeIndex(steps + inference.horizon_of(model.network))
+        blank = pd.DataFrame(np.nan, ticks, schema.columns(*MEASURED_ROLES))
+        return _batch(model, Table.from_frame(blank, schema.untimed()), steps)
     table = Table.from_frame(frame, schema)
     if table.lengths.tolist() != [steps]:
         raise WavetsError(
@@ -96,6 +99,10 @@ def _context(
         )
     if schema.targets:
         table, _ = extend(frame, schema, 1, future)
+    return _batch(model, table, steps)
+
+
+def _batch(model: Fitted, table: Table, steps: int) -> Sequences:
     zero = np.zeros(1, np.int32)
     return to_corpus(table, model.scaler).take(
         zero, zero, zero + steps, steps, inference.horizon_of(model.network)

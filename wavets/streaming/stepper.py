@@ -44,7 +44,7 @@ class Packing:
 class Stepper:
     def __init__(self, network: Network, params: Params, horizon: int, example: Fields) -> None:
         """`example` has the fields of one series, without an axis for series."""
-        self.network, self.params, self.horizon = network, params, horizon
+        self.network, self.params, self.horizon = network, jax.device_put(params), horizon
         self.dtype = jax.dtypes.canonicalize_dtype(float)
         example = {
             k: v.astype(self.dtype) if v.dtype.kind == "f" else v for k, v in example.items()

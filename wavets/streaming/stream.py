@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wavets.data.clock import Clock
 from wavets.data.frames import ID, SINGLE_SERIES_ID, TIME, as_frame
 from wavets.data.future import next_steps, rows_ahead
 from wavets.data.schema import STEP_ROLES
@@ -69,12 +68,9 @@ class Stream:
         """
         schema, frame = self._schema, as_frame(data)
         is_timed = schema.time is not None and (schema.time in frame or TIME in frame)
-        untouched = dataclasses.replace(
-            schema, time=schema.time if is_timed else None, fills_gaps=False
-        )
-        if not is_timed:
-            untouched = dataclasses.replace(untouched, clock=Clock(), resolution=None)
-        table = Table.from_frame(frame, untouched)
+        # Gaps are crossed step by step, since one may lie between two updates.
+        reading = dataclasses.replace(schema if is_timed else schema.untimed(), fills_gaps=False)
+        table = Table.from_frame(frame, reading)
         if is_timed:
             self._require_kind(table.times)
         ids = table.ids.tolist()

@@ -30,7 +30,9 @@ def put(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
     sharding = NamedSharding(mesh, spec)
 
     def place(x: Any) -> jax.Array:
-        x = np.asarray(x)
+        if jax.process_count() == 1:
+            return jax.device_put(x, sharding)
+        # device_put would send every host's copy round, to check that they are the same.
         return jax.make_array_from_callback(x.shape, sharding, x.__getitem__)
 
     return jax.tree.map(place, tree)

@@ -110,7 +110,11 @@ def start(problem: steps.Problem, members: Members, data: Data) -> Progress:
     zero, count = np.zeros(1, np.int32), len(members.streams)
     batch = data.corpus.take(zero, zero, zero + 1, 1, problem.reach)
     learners = [
-        jax.device_get(steps.initialize(problem.network, seed, number, batch, data.typical_change))
+        jax.device_get(
+            steps.initialize(
+                problem.network, *jax.device_put((seed, number, batch, data.typical_change))
+            )
+        )
         for seed, number in members.streams.astype(np.int32)
     ]
     learner = jax.tree.map(lambda *each: np.stack(each), *learners)
