@@ -12,7 +12,7 @@ def get_config() -> ConfigDict:
     config = default_config()
     config.data.name = "m4_hourly"
     config.data.log = True
-    config.data.validation_rows = 48
+    config.data.validation_rows = 168
     config.model.horizon = 48
     config.model.season = 24
     config.model.lags = 336

@@ -90,7 +90,7 @@ def test_predict_and_evaluate_labels(kind, tmp_path):
 def test_losing_to_a_baseline_is_said_first(capsys):
     example("plain")[1].save("m.npz")
     assert main(["evaluate", "--model=m.npz", "--data=waves.csv"]) == 0
-    assert "loses to naive" in capsys.readouterr().out.splitlines()[0]
+    assert "loses to least_squares" in capsys.readouterr().out.splitlines()[0]
 
 
 def test_influence_writes_tables_and_figures(tmp_path):

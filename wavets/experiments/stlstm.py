@@ -100,16 +100,12 @@ def jobs(study: Study) -> Iterator[Job]:
 
     for cell in ("tlstm", "lstm"):
         yield job((), 1.0, cell, 2, "random")
-    for ratio in study.choose(RATIOS[:1], RATIOS):
+    for ratio in study.choose(RATIOS[:1], (RATIOS[0], RATIOS[-1]), RATIOS):
+        yield from (job(SPARSE, ratio, cell, 2) for cell in ("stlstm", "tlstm", "lstm"))
+        yield from (job(SPARSE, ratio, "stlstm", 1, aggregation=how) for how in ("mean", "max"))
         yield from (
-            job(SPARSE, ratio, cell, seeds)
-            for cell, seeds in (("stlstm", 2), ("tlstm", 2), ("lstm", 1))
+            job(SPARSE, ratio, "stlstm", 1, statics=kind) for kind in ("dense", "delta", "none")
         )
-        if ratio in study.choose(RATIOS, (RATIOS[0], RATIOS[-1]), RATIOS):
-            yield from (job(SPARSE, ratio, "stlstm", 1, aggregation=how) for how in ("mean", "max"))
-            yield from (
-                job(SPARSE, ratio, "stlstm", 1, statics=kind) for kind in ("dense", "delta", "none")
-            )
     if study.size == "full":
         subsets: list[tuple] = [
             ((name,), sampling) for name in FEATURES for sampling in ("random", "groups")
@@ -181,8 +177,8 @@ def report(results: pd.DataFrame, study: Study) -> Iterator[Section]:
     ]
     if study.size != "full":
         notes.append(
-            "Cut for time: each network trains for 1.3 epochs, on one sparse set, and tables 1a "
-            "and 1b have two ratios and one seed. --full runs the whole grid."
+            "Cut for time: each network trains for 1.3 epochs, on one sparse set at two ratios, "
+            "and tables 1a and 1b have one seed. --full runs the whole grid."
         )
     figure = plot_means(plain[plain.index.isin(thinned.index)], "ratio", "cell", {"f1": "macro F1"})
     yield Section(

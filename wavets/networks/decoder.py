@@ -43,3 +43,8 @@ class Decoder(nn.Module):
 def project(name: str, x: Array, *shape: int) -> Array:
     """A linear layer of the calling module. It starts at zero, so it adds nothing until trained."""
     return nn.DenseGeneral(shape, kernel_init=nn.initializers.zeros, name=name)(x)
+
+
+def slowed(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Adam moves every weight at one pace, so a layer with many inputs needs smaller ones."""
+    return x / x.shape[-1] ** 0.5

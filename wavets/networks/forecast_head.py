@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from wavets import wavelets
 from wavets.cells import Trace
-from wavets.networks.decoder import Decoder, project
+from wavets.networks.decoder import Decoder, project, slowed
 from wavets.networks.dropout import Training
 from wavets.networks.front_end import View
 from wavets.networks.lag_path import LagPath, Seasons
@@ -86,6 +86,8 @@ class ForecastHead(nn.Module):
         )
 
         features = features if self.spread_teaches else jax.lax.stop_gradient(features)
+        # The lag path's decoder is wide, and its sum would otherwise swing the spread about.
+        features = slowed(features) if seasons else features
         log_spread = project("spread", features, self.targets, self.horizon)
         return None, Forecast(
             mean, unit * jnp.exp(4 * jnp.tanh(log_spread / 4)), unit, held, learned
@@ -97,7 +99,7 @@ class ForecastHead(nn.Module):
         """Each step ahead reads what is known of it, and of the present, but of no other step."""
         known = jnp.where(batch.valid[..., None, None], batch.known[:, :, : self.horizon + 1], 0)
         both = jnp.concatenate([known[:, :, 1:], known[:, :, 1:] - known[:, :, :1]], axis=-1)
-        context = project("known_context", features / features.shape[-1] ** 0.5, KNOWN_UNITS)
+        context = project("known_context", slowed(features), KNOWN_UNITS)
         hidden = nn.tanh(nn.Dense(KNOWN_UNITS, name="known")(both) + context[:, :, None])
         effect = project("known_effect", jnp.concatenate([hidden, both], axis=-1), self.targets)
         return effect.swapaxes(2, 3)

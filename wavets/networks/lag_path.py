@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from wavets.networks.decoder import project
+from wavets.networks.decoder import project, slowed
 from wavets.networks.memory import magnitude
 
 # Keeps the unit above zero where every season repeats the one before it.
@@ -59,10 +59,9 @@ class LagPath(nn.Module):
         phase = np.arange(self.horizon) % season
         flat = jax.lax.collapse(seasons.departures, -2)
         fading = self.param("fading", lambda _: 0.95 ** jnp.arange(self.horizon, dtype=jnp.float32))
-        # Adam moves every weight at one pace, so a layer with many inputs is slowed to match.
-        departure = project("linear", flat / flat.shape[-1] ** 0.5, self.horizon)
+        departure = project("linear", slowed(flat), self.horizon)
         departure += fading[None, None, None] * flat[..., -1:]
-        features = 2 * features / features.shape[-1] ** 0.5
+        features = 2 * slowed(features)
         departure += project("direct", features, targets, self.horizon)
         if season > 1:
             weights = project("seasons", features, targets, count)
