@@ -15,6 +15,7 @@ ANNOTATORS = ("qrs", "ecg", "atr")  # where both exist, as in afdb, .atr holds o
 TEXT_SUFFIXES = (".csv", ".txt", ".rr", ".tsv")
 # PhysioNet folders hold these beside their records.
 NOT_RECORDS = re.compile(r"readme|licen[sc]e|sha\d*sums|md5sums|notes|records|annotators", re.I)
+NUMBER = re.compile(r"\d*\.?\d+(e[-+]?\d+)?")
 # No heart beats as slowly as once in ten seconds, or as fast as once in ten milliseconds.
 MILLISECONDS_ABOVE = 10
 
@@ -72,32 +73,37 @@ def _from_text(file: Path) -> pd.DataFrame:
     """Lines with an interval, then perhaps the label of the beat that ends it."""
     with gzip.open(file) if file.suffix == ".gz" else file.open("rb") as stream:
         lines = stream.read().decode("utf-8-sig", errors="replace").splitlines()
-    # ann2rr can print times and the opening beat's label too, in brackets or before the interval.
-    rows = {
-        number: re.sub(r'\[[^]]*\]|[,;"]', " ", line).split()
-        for number, line in enumerate(lines, start=1)
-        if line.strip() and not line.lstrip().startswith("#")
-    }
-    values, symbols = [], []
-    for index, (number, fields) in enumerate(rows.items()):
-        places = [
-            i for i, field in enumerate(fields) if re.fullmatch(r"\d*\.?\d+(e[-+]?\d+)?", field)
-        ]
-        if len(places) == 1:
-            values.append(float(fields[places[0]]))
-            symbols.append(next(iter(fields[places[0] + 1 :]), None))
-        elif index or places:
-            raise WavetsError(
-                f"Line {number} of {file} should hold one RR interval and at most beat labels "
-                f"beside it, but reads {lines[number - 1][:60]!r}."
-            )
-    if not values:
+    # A day's hundred thousand lines hold only a few hundred distinct ones.
+    codes, distinct = pd.factorize(np.array(lines, object))
+    parsed = [_parse_line(line) for line in distinct]
+    counts = np.array([len(numbers) for numbers, _ in parsed], int)[codes]
+    rows = np.flatnonzero(
+        np.array([bool(line.strip()) and line.lstrip()[0] != "#" for line in distinct], bool)[codes]
+    )
+    rows = rows[1:] if len(rows) and not counts[rows[0]] else rows  # a header
+    for row in rows[counts[rows] != 1][:1]:
+        raise WavetsError(
+            f"Line {row + 1} of {file} should hold one RR interval and at most beat labels "
+            f"beside it, but reads {lines[row][:60]!r}."
+        )
+    if not len(rows):
         raise WavetsError(f"{file} holds no RR intervals.")
-    seconds = np.array(values) / (1000 if np.median(values) > MILLISECONDS_ABOVE else 1)
+    values = np.array([next(iter(numbers), np.nan) for numbers, _ in parsed])[codes[rows]]
+    symbols = np.array([symbol for _, symbol in parsed], object)[codes[rows]]
+    seconds = values / (1000 if np.median(values) > MILLISECONDS_ABOVE else 1)
     if not any(symbols):
         return pd.DataFrame({"seconds": seconds, "normal": True})
     # The first row has no opening beat: it is the offset from the start of the record.
-    return _intervals(seconds[1:], np.array(symbols, object))
+    return _intervals(seconds[1:], symbols)
+
+
+def _parse_line(line: str) -> tuple[list[float], str | None]:
+    """A line's numbers, and the label after the last of them."""
+    # ann2rr can print times and the opening beat's label too, in brackets or before the interval.
+    fields = re.sub(r'\[[^]]*\]|[,;"]', " ", line).split()
+    places = [i for i, field in enumerate(fields) if NUMBER.fullmatch(field)]
+    after = fields[places[-1] + 1 :] if places else []
+    return [float(fields[i]) for i in places], next(iter(after), None)
 
 
 def _intervals(seconds: np.ndarray, symbols: np.ndarray) -> pd.DataFrame:
