@@ -37,7 +37,6 @@ METHODS: dict[str, tuple[str, Settings]] = {
         for cell in ("lstm", "clockwork", "hmlstm", "wrnn", "wrnn_multi")
     },
 }
-SLOW_METHODS = ("wrnn_multi", "thesis hmlstm", "thesis wrnn_multi")
 BASELINES = ("arima", "least_squares", "naive")
 LEVELS = (80, 95)
 NOISES, HEART_RATE = (0.0, 1.0, 5.0), "heart rate"
@@ -66,7 +65,7 @@ def jobs(study: Study) -> Iterator[Job]:
                 if "thesis" in method and labels["data"] == HEART_RATE
                 else {}
             )
-            seeds = study.choose(1, 2 if method in SLOW_METHODS else 3, 5)
+            seeds = study.choose(1, 3 if method in ("wrnn", "lstm") else 2, 5)
             yield Job(
                 labels | {"method": method},
                 study.config(name, data, changes, smaller),
