@@ -66,7 +66,8 @@ class MultiWRNN(Cell):
         own = jnp.moveaxis(coefficients, -1, 0)
         states = (carry.c.swapaxes(0, 1), carry.h.swapaxes(0, 1))
         by_level: tuple[Array, ...] = (own, *states, kernel, bias, readout, readout_bias)
-        _, (c, h, prediction) = jax.lax.scan(descend, jnp.zeros_like(own[0]), by_level)
+        _, moved = jax.lax.scan(descend, jnp.zeros_like(own[0]), by_level)
+        c, h, prediction = moved
         carry = Levels(c.swapaxes(0, 1), h.swapaxes(0, 1), jnp.moveaxis(prediction, 0, -1))
         return carry, jax.lax.collapse(carry.h, 1)
 
