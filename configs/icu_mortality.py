@@ -16,7 +16,7 @@ def get_config() -> ConfigDict:
     config.data.categorical = ("ICUType",)
     config.data.validation_share = 0.1
     config.model.cell = "stlstm"
-    config.model.members = 4
+    config.model.members = 8
     config.model.summaries = True
     config.model.decoder = (128,)
     config.train.steps = 700
