@@ -117,6 +117,8 @@ class Summary(NamedTuple):
         plots.plot_history(model.history, axes=losses)
         plots.plot_history(model.history, ("validation_error",), errors)
         note = (
-            "Both are of standardised values. The validation error decides which weights are kept."
+            "Both are of standardised values. The validation error decides which weights are kept. "
+            "The training loss tends to lie higher: it includes any dropout, and the first steps "
+            "of each window, which have no past."
         )
         yield Section("Training", [note], figures={"learning_curve": figure})
