@@ -65,8 +65,7 @@ class Model(Fitted, Forecaster):
         frame: pd.DataFrame | None = None,
         future: pd.DataFrame | None = None,
     ) -> Float[Array, "..."]:
-        """The next value of each target, or the class probabilities, for `jax.grad`, `jit` and
-        `vmap`.
+        """Each target's next value, or the class probabilities, for `jax.grad`, `jit`, `vmap`.
 
         Args:
             x: one series as `[time]`, or `[time, feature]` with the targets, then the dense and
@@ -123,9 +122,7 @@ class Model(Fitted, Forecaster):
         step: int = 1,
         future: pd.DataFrame | None = None,
     ) -> pd.DataFrame:
-        """For one series, the influence of `variable` at each time (columns) on each prediction
-        (rows).
-        """
+        """The influence of `variable` at each time (columns) on each prediction (rows)."""
         return Explainer.of(self, frame, -1, target, step, future).matrix(variable)
 
     def influential_motifs(self, frame: pd.DataFrame, clusters: int = 4) -> pd.DataFrame:

@@ -107,9 +107,7 @@ def _spans(
     settle: int,
     use: str,
 ) -> Spans:
-    """The predictions about rows `first:limit`, each made `offset` rows before, where there is a
-    truth.
-    """
+    """The predictions about rows `first:limit` that have a truth, made `offset` rows before."""
     is_true = table.labels >= 0
     if table.schema.targets:
         observed = pd.DataFrame(~np.isnan(table.targets))

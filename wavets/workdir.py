@@ -49,9 +49,7 @@ def describe_request(config: ConfigDict, frame: pd.DataFrame, **more: Any) -> di
 
 
 def default_workdir(name: str, request: dict[str, Any]) -> Path:
-    """`runs/NAME`, `runs/NAME-2` and so on: the first that is new, or holds this same run
-    unfinished.
-    """
+    """The first of `runs/NAME`, `runs/NAME-2`, ... that is new, or holds this run unfinished."""
     folders = (Path("runs", name + f"-{n}" * (n > 1)) for n in itertools.count(1))
     return next(
         folder

@@ -14,6 +14,7 @@ from tests.cells import references
 from tests.support import randomized
 from wavets.cells import CELLS, GRU, HMLSTM, LSTM, STLSTM, TLSTM, Restarted, Step, scan
 from wavets.cells.scan import first_step
+from wavets.cells.tlstm import Decay
 
 BATCH, TIME = 3, 9
 VARIANTS = {name: (name, {}) for name in CELLS} | {
@@ -185,10 +186,15 @@ def test_lstm_and_gru_agree_with_flax():
     )
 
 
-def test_tlstm_without_elapsed_time_is_exactly_an_lstm():
+def test_tlstm_without_elapsed_time_is_an_lstm():
     params, inputs, valid = weights_for(TLSTM(4)), draw_inputs(), jnp.asarray(ALL_VALID)
+    memory = np.random.default_rng(0).normal(size=(*inputs.delta.shape[:-1], 4))
+    decayed = Decay().apply({"params": params["decay"]}, jnp.asarray(memory), 0 * inputs.delta)
+    np.testing.assert_array_equal(decayed, memory)
     timed = scan(TLSTM(4), params, inputs._replace(delta=0 * inputs.delta), valid)[1].outputs
-    np.testing.assert_array_equal(timed, scan(LSTM(4), params, inputs, valid)[1].outputs)
+    # Two compiled programs may fuse their multiply-adds differently, in the last bit.
+    plain = scan(LSTM(4), params, inputs, valid)[1].outputs
+    np.testing.assert_allclose(timed, plain, rtol=0, atol=1e-15)
 
 
 def test_absent_sparse_feature_keeps_its_state_and_its_nan_reaches_nothing():

@@ -49,9 +49,7 @@ def is_clock_time(cell: str) -> bool:
 def parse_times(
     column: pd.Series, dayfirst: bool | None = None, time_format: str | None = None
 ) -> pd.Series:
-    """Numbers and time stamps as they are, and text as time stamps, or durations if it has no
-    dates.
-    """
+    """Text as time stamps, or as durations if it has no dates. Other times stay as they are."""
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if is_datetime64_any_dtype(column) or column.dtype.kind == "m":

@@ -91,9 +91,7 @@ class Schema:
         return dataclasses.replace(self, time=None, clock=Clock(), resolution=None)
 
     def tidy(self, data: pd.DataFrame | pd.Series) -> pd.DataFrame:
-        """The data as a wide frame with this schema's column names, or an error naming what it
-        lacks.
-        """
+        """The data as a wide frame with this schema's names, or an error naming what it lacks."""
         frame = frames.as_frame(data)
         id = frames.find_id(frame, self.id if self.id in frame else None)
         id = None if id in self.columns(*STEP_ROLES, "static") else id

@@ -1,6 +1,4 @@
-"""RR intervals labelled by rhythm, from the MIT-BIH Atrial Fibrillation Database (Moody and Mark,
-1983).
-"""
+"""RR intervals and rhythms of the MIT-BIH Atrial Fibrillation Database (Moody and Mark, 1983)."""
 
 from pathlib import Path
 

@@ -39,9 +39,7 @@ class Calibration(NamedTuple):
         return cls(np.reshape(widths, (-1, len(LEVELS))))
 
     def width(self, level: float, horizon: int) -> Float64[np.ndarray, " horizon"]:
-        """Past the calibrated steps it grows with the square root of the distance, like a random
-        walk's.
-        """
+        """Past the calibrated steps it grows like a random walk's, with the root of distance."""
         if not len(self.widths):
             raise WavetsError("This model has no intervals: train.calibration_horizon was 0.")
         known = np.array([np.interp(level, LEVELS, step) for step in self.widths[:horizon]])

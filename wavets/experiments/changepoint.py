@@ -162,9 +162,7 @@ def _run(job: Job, study: Study) -> list[Row]:
 def _forest(
     prepared: Prepared, truth: np.ndarray, training: np.ndarray, rows: np.ndarray, window: int
 ) -> np.ndarray:
-    """It needs no early stopping, so it trains on the validation patients too, and on complete
-    targets.
-    """
+    """It trains on complete targets, and on the validation patients too, needing no early stop."""
     from sklearn import ensemble
 
     kind: Any = (

@@ -147,9 +147,7 @@ def mean_and_spread(
 
 
 def plot_means(rows: pd.DataFrame, x: str, by: str, measures: dict[str, str]) -> Figure:
-    """A panel for each measure, with a line for each value of `by` and bars of one standard
-    deviation.
-    """
+    """A panel for each measure, a line for each `by`, and bars of one standard deviation."""
     figure, grid = style.panels(1, len(measures), height=3.4)
     names = list(rows[by].unique())
     for axes, (measure, label) in zip(grid, measures.items(), strict=True):

@@ -199,9 +199,7 @@ class Explainer:
         return self._by_feature(slopes)[..., feature] * per_unit * gain
 
     def _integrated(self) -> tuple[Float64[np.ndarray, "rows features"], float]:
-        """Each value's share of the change in the prediction from its baseline, and the largest
-        shortfall.
-        """
+        """Each value's share of the change from the baseline, and the largest shortfall."""
         question, case = self._ask("last")
         inputs, rows = case.inputs, len(self.table.values)
         baseline = {

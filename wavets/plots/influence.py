@@ -23,8 +23,7 @@ def plot_influence(
     scale: Normalize | None = None,
     size: float = 22,
 ) -> Axes:
-    """The signal, with each point coloured by its influence: red raises the prediction, blue lowers
-    it.
+    """The signal, coloured by influence: red raises the prediction and blue lowers it.
 
     `influence` is indexed by time too. Without a shared `scale` the axes get a colour bar.
     """
@@ -50,9 +49,7 @@ def plot_influence(
 
 
 def plot_influence_grid(signal: pd.Series, matrix: pd.DataFrame, columns: int = 4) -> Figure:
-    """A panel for each row of `Model.influence_matrix`, over the times in `signal` (figures 4.1,
-    4.2).
-    """
+    """A panel for each row of `Model.influence_matrix`, over `signal` (figures 4.1 and 4.2)."""
     figure, grid = style.panels(
         -(-len(matrix) // columns), columns, height=1.6, sharex=True, sharey=True
     )
@@ -143,9 +140,7 @@ def plot_reach(profiles: Mapping[str, pd.Series], axes: Axes | None = None) -> A
 
 
 def plot_motifs(motifs: pd.DataFrame) -> Figure:
-    """From `Model.influential_motifs`: a row for each level, with each motif's stretches and their
-    mean.
-    """
+    """From `Model.influential_motifs`: a row a level, with each motif's stretches and mean."""
     groups = motifs.sort_values("motif", kind="stable").groupby(["level", "motif"])
     levels, count = motifs["level"].unique(), motifs["motif"].nunique()
     figure, grid = style.panels(len(levels), count, height=1.25, sharey=True)

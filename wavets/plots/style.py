@@ -63,9 +63,7 @@ def time_axis(axes: Axes, times: Any) -> np.ndarray:
 
 
 def signed_scale(values: Any) -> colors.Normalize:
-    """Centred on zero, and logarithmic over two decades, so that one large value leaves the rest
-    visible.
-    """
+    """Centred on zero, and logarithmic, so that one large value leaves the rest visible."""
     largest = float(np.nanmax(np.abs(values), initial=0)) or 1.0
     return colors.SymLogNorm(10 ** np.ceil(np.log10(largest) - 2), 0.7, vmin=-largest, vmax=largest)
 

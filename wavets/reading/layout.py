@@ -124,9 +124,7 @@ def _column_kinds(body: list[Line]) -> list[str]:
 
 
 def _matches(line: Line, kinds: list[str]) -> tuple[int, int]:
-    """How many of a line's cells are the numbers or times that their columns hold, and how many are
-    not.
-    """
+    """How many of a line's cells are what their columns hold, and how many are not."""
     pairs = [
         (own, usual)
         for own, usual in zip(line.kinds, kinds, strict=False)

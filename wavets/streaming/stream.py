@@ -61,8 +61,7 @@ class Stream:
     def update(
         self, data: pd.DataFrame | pd.Series, future: pd.DataFrame | None = None
     ) -> pd.DataFrame:
-        """Take in new rows of any number of series, and give what `forecast` or `predict_proba`
-        would.
+        """Take in new rows of any series, and give what `forecast` or `predict_proba` would.
 
         The result covers the series in `data`. Rows without times follow on one step apart.
         """
