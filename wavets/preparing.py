@@ -21,6 +21,8 @@ from wavets.training.feeder import Data
 from wavets.training.forecast_loss import ForecastObjective
 from wavets.training.objective import Objective
 
+LAG_WARMUP = 8
+
 
 class Prepared(NamedTuple):
     table: Table
@@ -54,7 +56,10 @@ def training_data(config: ConfigDict, prepared: Prepared) -> tuple[Scaler, Data]
     table, (train_stop, stop) = prepared
     offset = 1 if table.schema.targets else config.model.ahead
     settle = max(config.model.memory - 1, 0)
-    train = _spans(table, np.zeros_like(stop), train_stop, offset, settle, "training")
+    # The lag path's unit is near zero at a series' start, and errors there would swamp the rest.
+    warmup = max(config.model.season, LAG_WARMUP) if config.model.lags else 0
+    first = np.minimum(warmup, train_stop // 4)
+    train = _spans(table, first, train_stop, offset, settle, "training")
     validation = _spans(table, train_stop, stop, offset, settle, "validation")
     training_rows = table.head(train_stop)
     scaler = Scaler.fit(training_rows, config.data.log)

@@ -55,7 +55,7 @@ class ForecastHead(nn.Module):
         batch: Sequences,
         training: Training | None,
     ) -> tuple[None, Forecast]:
-        last, scale, _, held, recent = jax.tree.map(lambda x: x[:, :, : self.targets], view)
+        last, scale, details, held, recent = jax.tree.map(lambda x: x[:, :, : self.targets], view)
         last, unit = last[..., None], scale[..., None]
         seasons = Seasons.of(recent, scale, self.season) if recent.shape[-1] else None
         reads_lags = seasons is not None and self.decoder.widths
@@ -64,10 +64,8 @@ class ForecastHead(nn.Module):
 
         change = jnp.zeros_like(last)
         if seasons:
-            change, unit = (
-                LagPath(self.horizon, name="lags")(seasons, features) - last,
-                seasons.unit,
-            )
+            ahead = LagPath(self.horizon, name="lags")(seasons, unit * details, features)
+            change, unit = ahead - last, seasons.unit
         if batch.known.shape[-1]:
             change += unit * self._known_effect(features, batch)
         if "prediction" in trace.probes and not self.decoder.widths:

@@ -6,13 +6,17 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from wavets.networks.decoder import project, slowed
 from wavets.networks.memory import magnitude
 
 # Keeps the unit above zero where every season repeats the one before it.
 SCALE_SHARE = 0.05
+# A season's profile may be smoothed over this share of its length on each side.
+SMOOTHING_SHARE = 1 / 24
+# Smoothing is a single weight, which has to reach 1 before the wide layers overfit.
+SMOOTHING_PACE = 5.0
 
 
 class Seasons(NamedTuple):
@@ -41,26 +45,42 @@ class Seasons(NamedTuple):
         squashed = departures * jax.lax.rsqrt(1 + departures**2 / 9)
         return jnp.concatenate([squashed / 2, shape / swing, jnp.log(self.unit / swing) / 2], -1)
 
+    def roughness(self, phases: Int[np.ndarray, " phases"]) -> Float[Array, "*batch phases"]:
+        """How far the profile lies above the mean of its neighbours, in units of `unit`."""
+        season = self.profile.shape[-1]
+        radius = int(season * SMOOTHING_SHARE)
+        neighbours = (phases[:, None] + np.arange(-radius, radius + 1)) % season
+        weights = np.eye(season)[phases] - np.eye(season)[neighbours].mean(axis=1)
+        shape = self.profile - self.profile.mean(axis=-1, keepdims=True)
+        return shape @ jnp.asarray(weights.T, shape.dtype) / self.unit
+
 
 class LagPath(nn.Module):
     """The mean season, plus a departure from it for each step ahead.
 
-    That departure is the newest one fading, plus a linear map of them all, plus the departures
-    at the same phase of earlier seasons, weighted by the network, plus the network's own.
+    That departure is the newest one fading, plus linear maps of them all and of the SDWT's
+    details, plus the departures at the same phase of earlier seasons, weighted by the network,
+    plus the network's own. A mean of few seasons is noisy, so it may learn to be smoothed.
     """
 
     horizon: int
 
     @nn.compact
     def __call__(
-        self, seasons: Seasons, features: Float[Array, "batch time features"]
+        self,
+        seasons: Seasons,
+        details: Float[Array, "batch time targets details"],
+        features: Float[Array, "batch time features"],
     ) -> Float[Array, "batch time targets horizon"]:
         targets, count, season = seasons.departures.shape[2:]
         phase = np.arange(self.horizon) % season
         flat = jax.lax.collapse(seasons.departures, -2)
         fading = self.param("fading", lambda _: 0.95 ** jnp.arange(self.horizon, dtype=jnp.float32))
         departure = project("linear", slowed(flat), self.horizon)
-        departure += fading[None, None, None] * flat[..., -1:]
+        departure += project("details", details / seasons.unit, self.horizon)
+        smoothing = SMOOTHING_PACE * self.param("smoothing", nn.initializers.zeros, (), jnp.float32)
+        noise = smoothing * seasons.roughness(np.append(season - 1, phase))
+        departure += fading[None, None, None] * (flat[..., -1:] + noise[..., :1]) - noise[..., 1:]
         features = 2 * slowed(features)
         departure += project("direct", features, targets, self.horizon)
         if season > 1:
