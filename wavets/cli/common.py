@@ -101,10 +101,11 @@ def require_other_file(out: str | None, flags: argparse.Namespace) -> None:
 
 def print_summary(summary: "Summary") -> None:
     from wavets.evaluation.alarms import EVENT_SCORES
+    from wavets.plots.style import number
 
     for alert in summary.alerts():
         print(alert)
-    print(summary.scores.to_string(na_rep="", float_format="{:.4g}".format))
+    print(summary.scores.to_string(na_rep="", float_format=number))
     own = summary.test.scores["model"]
-    if events := [f"{key} {own[key]:.4g}" for key in EVENT_SCORES if key in own]:
+    if events := [f"{key} {number(own[key])}" for key in EVENT_SCORES if key in own]:
         print(", ".join(events))

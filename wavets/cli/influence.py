@@ -8,7 +8,7 @@ import numpy as np
 
 from wavets import inference, plots, storage
 from wavets.cli.common import model_and_data
-from wavets.data.frames import ID
+from wavets.data.frames import ID, SINGLE_SERIES_ID
 from wavets.errors import require_choice
 from wavets.influence.explain import Explainer
 from wavets.loading import read_future
@@ -20,7 +20,7 @@ def run(flags: argparse.Namespace) -> None:
     (model, config, frame), folder = model_and_data(flags), Path(flags.out)
     chosen = model.schema.tidy(frame)
     if flags.series is not None:
-        ids = chosen[ID].astype(str) if ID in chosen else np.full(len(chosen), "series")
+        ids = chosen[ID].astype(str) if ID in chosen else np.full(len(chosen), SINGLE_SERIES_ID)
         require_choice("series", flags.series, list(dict.fromkeys(ids)))
         chosen = chosen[ids == flags.series]
     explainer = Explainer.of(

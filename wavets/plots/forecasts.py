@@ -51,6 +51,6 @@ def _draw(axes: Axes, rows: pd.DataFrame, truth_label: str | None) -> Axes:
         xlabel="time", ylabel=style.text(rows["variable"].iloc[0]) if "variable" in rows else ""
     )
     if ID in rows:
-        style.title(axes, style.text(rows[ID].iloc[0]))
+        style.series_title(axes, rows[ID].iloc[0])
     style.legend(axes)
     return axes

@@ -12,6 +12,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from wavets import storage
+from wavets.plots import style
 
 
 @dataclasses.dataclass
@@ -40,7 +41,7 @@ def write_report(
             else section.table.to_html(
                 border=0,
                 na_rep="",
-                float_format="{:.4g}".format,
+                float_format=style.number,
                 header=not section.table.columns.equals(pd.RangeIndex(1)),
             )
         )

@@ -8,6 +8,8 @@ from matplotlib import colors, dates, pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from wavets.data.frames import SINGLE_SERIES_ID
+
 # Okabe and Ito's palette, which stays distinct for the colour-blind.
 BLUE, ORANGE, GREEN, PINK, SKY, RED, YELLOW = PALETTE = (
     *("#0072b2", "#e69f00", "#009e73", "#cc79a7"),
@@ -50,6 +52,15 @@ def text(value: object) -> str:
     return " " * label.startswith("_") + label.replace("$", r"\$")
 
 
+def number(value: float) -> str:
+    """Four digits, or a whole number in full up to a billion.
+
+    >>> number(0.123456), number(10470.3)
+    ('0.1235', '10,470')
+    """
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
 def time_axis(axes: Axes, times: Any) -> np.ndarray:
     """Times as matplotlib takes them, by their own wall clock, with the x axis set up for them."""
     times = pd.Index(times)
@@ -78,6 +89,11 @@ def legend(axes: Axes, **options: Any) -> None:
         borderaxespad=0.1,
         **{"ncols": 5} | options,
     )
+
+
+def series_title(axes: Axes, id: object) -> None:
+    """A lone series without an id needs no title."""
+    title(axes, "" if id == SINGLE_SERIES_ID else text(id))
 
 
 def title(axes: Axes, words: str) -> None:

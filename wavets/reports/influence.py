@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from wavets import inference, plots
 from wavets.data.corpus import to_corpus
-from wavets.data.frames import TIME
+from wavets.data.frames import SINGLE_SERIES_ID, TIME
 from wavets.data.table import Table
 from wavets.influence.explain import Explainer
 from wavets.model import Model
@@ -28,9 +28,12 @@ def influence_section(model: Model, table: Table, series: int) -> Section:
         if model.schema.targets
         else f"the probability of class {model.schema.classes[-1]}"
     )
+    time = own.times[seen[0] - 1]
+    when = f"time {time:.10g}" if isinstance(time, float) else str(time).removesuffix(" 00:00:00")
+    whose = "" if own.ids[0] == SINGLE_SERIES_ID else f" of series {own.ids[0]}"
     note = (
-        f"How each value of {own.ids[0]} bears on {subject}, as predicted at "
-        f"{own.times[seen[0] - 1]}. Red raises it and blue lowers it."
+        f"How each value{whose} bears on {subject}, as predicted at {when}. Red raises it and "
+        "blue lowers it."
     )
     return Section("Influence", [note], figures=influence_figures(explainer))
 

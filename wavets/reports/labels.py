@@ -62,7 +62,7 @@ def _regimes(model: Model, test: ClassTest, table: Table) -> Section:
         detected = model.alarm.regimes(model.probabilities_at(own, own.position), own.position)
         regimes = {"true": truth[table.rows_of(series)][start:], "detected": detected[start:]}
         plots.plot_regimes(own.signal(0).iloc[start:], regimes, table.schema.classes, axes)
-        style.title(axes, style.text(own.ids[0]))
+        style.series_title(axes, own.ids[0])
     threshold, persistence = model.alarm
     notes = [
         f"A change is reported once a class has had a probability of {threshold:g} or more for "
@@ -74,7 +74,7 @@ def _regimes(model: Model, test: ClassTest, table: Table) -> Section:
     ]
     events = pd.Series(
         {
-            key: f"{test.scores['model'][key]:.4g}"
+            key: style.number(test.scores["model"][key])
             for key in alarms.EVENT_SCORES
             if key in test.scores["model"]
         }

@@ -75,10 +75,9 @@ class Summary(NamedTuple):
                     "The test rows hold no change of regime, so there is no delay or event F1."
                 )
         if len(better):
-            rivals = ", ".join(f"{name} ({value:.4g})" for name, value in better.items())
-            alerts.insert(
-                0, f"The model's {measure} of {scores[measure]['model']:.4g} loses to {rivals}."
-            )
+            rivals = ", ".join(f"{name} ({style.number(value)})" for name, value in better.items())
+            own = style.number(scores[measure]["model"])
+            alerts.insert(0, f"The model's {measure} of {own} loses to {rivals}.")
         return alerts
 
     def sections(self, figures: bool = True) -> Iterator[Section]:
@@ -116,9 +115,10 @@ class Summary(NamedTuple):
         figure, (losses, errors) = style.panels(1, 2)
         plots.plot_history(model.history, axes=losses)
         plots.plot_history(model.history, ("validation_error",), errors)
-        note = (
-            "Both are of standardised values. The validation error decides which weights are kept. "
-            "The training loss tends to lie higher: it includes any dropout, and the first steps "
-            "of each window, which have no past."
-        )
-        yield Section("Training", [note], figures={"learning_curve": figure})
+        notes = ["The validation error decides which weights are kept."]
+        if model.schema.targets:
+            notes.append(
+                "Both are of standardised values. The training loss tends to lie higher: it "
+                "includes any dropout, and the first steps of each window, which have no past."
+            )
+        yield Section("Training", notes, figures={"learning_curve": figure})
