@@ -7,6 +7,9 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+Result = dict[str, float]
+Case = Callable[[int, float], Result]  # from the rounds to take, and the matmul peak
+
 TURN_SECONDS = 0.25
 # Worker threads spin for a while after their last job, and would slow the next side's turn.
 REST_SECONDS = 0.1

@@ -144,6 +144,12 @@ def build_parser() -> Parser:
 
     flag = command("benchmark", "Time training beside PyTorch and PyWavelets.")
     flag("--out", default="bench.json")
+    flag(
+        "--suite",
+        default="training",
+        choices=("training", "usage"),
+        help="usage times starting, reading, streams, influence and ten times the data",
+    )
     flag("--only", default="", help="run only the cases whose names match this pattern")
     flag("--rounds", type=int, default=5, help="how often the two sides take turns")
     return parser

@@ -1,4 +1,4 @@
-"""What is timed. Each case gives a dict, with `speedup` where it has a peer."""
+"""Training steps, the SDWT and sweeps, with `speedup` where a case has a peer."""
 
 import functools
 import runpy
@@ -12,7 +12,7 @@ import pandas as pd
 import pywt
 
 from wavets import wavelets
-from wavets.benchmarks.timing import by_turns, seconds
+from wavets.benchmarks.timing import Case, Result, by_turns, seconds
 from wavets.cells import scan
 from wavets.config import default_config, get_config, shipped_folder
 from wavets.errors import WavetsError
@@ -24,7 +24,6 @@ from wavets.sweeps import trials_of
 from wavets.training import devices, loop, steps
 from wavets.training.feeder import Feeder
 
-Result = dict[str, Any]
 UNITS, STEPS_A_CALL, SHAPES = 64, 8, {"": (32, 300), "_128x120": (128, 120)}
 PEERED = {
     "lstm": 0,
@@ -192,7 +191,7 @@ def sweep(rounds: int, peak: float) -> Result:
     }
 
 
-CASES: dict[str, Callable[[int, float], Result]] = {
+CASES: dict[str, Case] = {
     **{
         cell + suffix: functools.partial(against_torch, cell, shape)
         for suffix, shape in SHAPES.items()
