@@ -66,6 +66,8 @@ def test_failed_update_leaves_the_stream_whole(tmp_path):
         stream.update(pd.concat([late, frame[63:64]]))
     with pytest.raises(WavetsError, match="infinite"):
         stream.push(np.inf, id="s0")
+    with pytest.raises(WavetsError, match="use push"):
+        stream.update(1.0)
     with pytest.raises(WavetsError, match="not of the kind"):
         stream.push(1.0, pd.Timestamp("2024-01-01"), "s0")
     pd.testing.assert_frame_equal(stream.update(late), model.forecast(frame), rtol=1e-5)

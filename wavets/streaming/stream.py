@@ -65,6 +65,8 @@ class Stream:
 
         The result covers the series in `data`. Rows without times follow on one step apart.
         """
+        if isinstance(data, numbers.Real | Mapping):
+            raise WavetsError("update takes a frame. For one value or one row, use push.")
         schema, frame = self._schema, as_frame(data)
         is_timed = schema.time is not None and (schema.time in frame or TIME in frame)
         # Gaps are crossed step by step, since one may lie between two updates.
