@@ -25,6 +25,9 @@ class Seasons(NamedTuple):
     profile: Float[Array, "*batch season"]
     departures: Float[Array, "*batch seasons season"]  # in units of `unit`
     unit: Float[Array, "*batch 1"]
+    # What is not a departure is measured in this. Where the seasons repeat well it would be huge
+    # in units of `unit`, and the jitter of its weights would swamp the forecast.
+    wide_unit: Float[Array, "*batch 1"]
 
     @classmethod
     def of(
@@ -35,7 +38,7 @@ class Seasons(NamedTuple):
         profile = folded.mean(axis=-2)
         departures = folded - profile[..., None, :]
         unit = (magnitude(departures).mean(axis=(-2, -1)) + SCALE_SHARE * scale)[..., None]
-        return cls(profile, departures / unit[..., None], unit)
+        return cls(profile, departures / unit[..., None], unit, jnp.maximum(unit, scale[..., None]))
 
     def description(self) -> Float[Array, "*batch features"]:
         """What a decoder reads."""
@@ -46,13 +49,13 @@ class Seasons(NamedTuple):
         return jnp.concatenate([squashed / 2, shape / swing, jnp.log(self.unit / swing) / 2], -1)
 
     def roughness(self, phases: Int[np.ndarray, " phases"]) -> Float[Array, "*batch phases"]:
-        """How far the profile lies above the mean of its neighbours, in units of `unit`."""
+        """How far the profile lies above the mean of its neighbours, in units of `wide_unit`."""
         season = self.profile.shape[-1]
         radius = int(season * SMOOTHING_SHARE)
         neighbours = (phases[:, None] + np.arange(-radius, radius + 1)) % season
         weights = np.eye(season)[phases] - np.eye(season)[neighbours].mean(axis=1)
         shape = self.profile - self.profile.mean(axis=-1, keepdims=True)
-        return shape @ jnp.asarray(weights.T, shape.dtype) / self.unit
+        return shape @ jnp.asarray(weights.T, shape.dtype) / self.wide_unit
 
 
 class LagPath(nn.Module):
@@ -77,7 +80,7 @@ class LagPath(nn.Module):
         flat = jax.lax.collapse(seasons.departures, -2)
         fading = self.param("fading", lambda _: 0.95 ** jnp.arange(self.horizon, dtype=jnp.float32))
         departure = project("linear", slowed(flat), self.horizon)
-        departure += project("details", details / seasons.unit, self.horizon)
+        departure += project("details", details / seasons.wide_unit, self.horizon)
         smoothing = SMOOTHING_PACE * self.param("smoothing", nn.initializers.zeros, (), jnp.float32)
         noise = smoothing * seasons.roughness(np.append(season - 1, phase))
         departure += fading[None, None, None] * (flat[..., -1:] + noise[..., :1]) - noise[..., 1:]

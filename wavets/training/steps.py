@@ -170,6 +170,9 @@ def _step(
 
     shares = jax.grad(share_of_loss, has_aux=True)(learner.params)
     gradients, loss = jax.lax.psum(shares, devices.BATCH)
+    # Clipping cannot mend a gradient that has overflowed, as a straight-through one may.
+    is_finite = jnp.isfinite(optax.tree.norm(gradients))
+    gradients = jax.tree.map(lambda x: jnp.where(is_finite, x, 0), gradients)
     optimizer = _optimizer(
         rates.learning_rate * _schedule(progress), rates.weight_decay, rates.clip_norm
     )
