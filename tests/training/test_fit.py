@@ -87,6 +87,16 @@ def test_swept_trial_equals_the_same_alone_though_another_diverges():
         wavets.fit(configs[1], waves())
 
 
+def test_overflowed_gradient_is_skipped_but_not_for_ever():
+    optimizer, params = steps._optimizer(0.1, 0.0, 1.0), {"kernel": np.ones(2, np.float32)}
+    state, moves = optimizer.init(params), []
+    for size in [np.inf, 1.0] + [np.inf] * (steps.MOST_SKIPPED_STEPS + 1):
+        updates, state = optimizer.update({"kernel": size * params["kernel"]}, state, params)
+        moves.append(updates["kernel"][0])
+    expected = [0, -0.1] + [0] * steps.MOST_SKIPPED_STEPS + [np.nan]
+    np.testing.assert_allclose(moves, expected, rtol=1e-4)
+
+
 def test_streaming_from_the_host_changes_nothing():
     settings = BASE | {
         "model__layers": 0,

@@ -19,6 +19,9 @@ from wavets.training.objective import Objective, Tally, Truth
 
 WARMUP_SHARE = 0.03
 FINAL_RATE_SHARE = 0.05
+# Clipping cannot mend a gradient that has overflowed, as a straight-through one may. Its step is
+# skipped; after this many in a row the run is left to diverge.
+MOST_SKIPPED_STEPS = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -170,9 +173,6 @@ def _step(
 
     shares = jax.grad(share_of_loss, has_aux=True)(learner.params)
     gradients, loss = jax.lax.psum(shares, devices.BATCH)
-    # Clipping cannot mend a gradient that has overflowed, as a straight-through one may.
-    is_finite = jnp.isfinite(optax.tree.norm(gradients))
-    gradients = jax.tree.map(lambda x: jnp.where(is_finite, x, 0), gradients)
     optimizer = _optimizer(
         rates.learning_rate * _schedule(progress), rates.weight_decay, rates.clip_norm
     )
@@ -220,4 +220,5 @@ def _optimizer(
         return jax.tree.map_with_path(lambda path, _: "kernel" in path[-1].key, params)
 
     adam = optax.adamw(learning_rate, b2=0.99, weight_decay=weight_decay, mask=kernels)
-    return optax.chain(optax.clip_by_global_norm(clip_norm), adam)
+    clipped = optax.chain(optax.clip_by_global_norm(clip_norm), adam)
+    return optax.apply_if_finite(clipped, MOST_SKIPPED_STEPS)
