@@ -13,6 +13,7 @@ REGULAR_SHARE, JITTER = 0.6, 0.1
 LONGEST_GAP, MOST_FILLING = 1024, 3
 NANOSECONDS_A_DAY = 86_400e9
 DAYS_A_YEAR = 365.2425
+ONE_DAY, ONE_MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 UNIT_DAYS = {
     "nanoseconds": 1 / NANOSECONDS_A_DAY,
     "days": 1.0,
@@ -109,14 +110,15 @@ class Clock:
         wall = _wall(times)
         days = wall.astype("M8[D]")
         if self.unit == "days":
-            moved = days + amount
+            moved = days + amount * ONE_DAY
         elif self.unit == "business_days":
             moved = np.busday_offset(days, amount, roll="backward")
         else:
             month = days.astype("M8[M]")
-            moved = (month + amount + 1).astype("M8[D]") - 1
+            target = month + amount * ONE_MONTH
+            moved = (target + ONE_MONTH).astype("M8[D]") - ONE_DAY
             if self.unit == "months":
-                moved = np.minimum(moved, (month + amount).astype("M8[D]") + (days - month))
+                moved = np.minimum(moved, target.astype("M8[D]") + (days - month))
         later = pd.DatetimeIndex(wall + (moved - days))
         summer = np.ones(len(later), bool)
         return later.tz_localize(times.tz, ambiguous=summer, nonexistent="shift_forward")

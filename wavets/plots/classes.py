@@ -53,7 +53,7 @@ def plot_calibration(truth: Truth, chances: Chances, axes: Axes | None = None) -
     from sklearn.calibration import calibration_curve
 
     curves = {
-        name: calibration_curve(truth, each.clip(0, 1), n_bins=8)[::-1]
+        name: calibration_curve(truth, each.clip(0, 1), n_bins=8, strategy="uniform")[::-1]
         for name, each in chances.items()
     }
     return _curves(curves, "predicted probability", "observed share", axes, diagonal=True)
