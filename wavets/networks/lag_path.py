@@ -52,8 +52,9 @@ class Seasons(NamedTuple):
         """How far the profile lies above the mean of its neighbours, in units of `wide_unit`."""
         season = self.profile.shape[-1]
         radius = int(season * SMOOTHING_SHARE)
-        neighbours = (phases[:, None] + np.arange(-radius, radius + 1)) % season
-        weights = np.eye(season)[phases] - np.eye(season)[neighbours].mean(axis=1)
+        offset = (np.arange(season) - phases[:, None]) % season
+        is_near = np.minimum(offset, season - offset) <= radius
+        weights = (offset == 0) - is_near / (2 * radius + 1)
         shape = self.profile - self.profile.mean(axis=-1, keepdims=True)
         return shape @ jnp.asarray(weights.T, shape.dtype) / self.wide_unit
 
