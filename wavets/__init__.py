@@ -22,11 +22,11 @@ __all__ = [
 if TYPE_CHECKING:
     from wavets import datasets, plots
     from wavets.config import get_config
-    from wavets.data.frames import join_static
     from wavets.errors import DataWarning, WavetsError
     from wavets.fitting import fit
     from wavets.model import Model, load
     from wavets.reading.table import read_table
+    from wavets.tables.frames import join_static
     from wavets.wavelets import isdwt, sdwt
 
 # Names load on first use, so that `wavets --help` does not wait for JAX.
@@ -37,7 +37,7 @@ _HOMES = {
     "fit": "fitting",
     "get_config": "config",
     "isdwt": "wavelets",
-    "join_static": "data.frames",
+    "join_static": "tables.frames",
     "load": "model",
     "read_table": "reading.table",
     "sdwt": "wavelets",

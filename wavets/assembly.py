@@ -5,8 +5,8 @@ import dataclasses
 from ml_collections import ConfigDict
 
 from wavets.cells import CELLS, LSTM, Cell, Restarted
-from wavets.data.schema import Schema
 from wavets.networks import ClassHead, Decoder, ForecastHead, FrontEnd, Network
+from wavets.tables.schema import Schema
 
 
 def build_network(config: ConfigDict, schema: Schema) -> Network:

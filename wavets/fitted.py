@@ -17,12 +17,12 @@ from wavets.assembly import build_network
 from wavets.cells import CELLS
 from wavets.cells.base import Params
 from wavets.config import complete
-from wavets.data.scaling import Scaler
-from wavets.data.schema import Schema
 from wavets.errors import WavetsError, require_choice
 from wavets.evaluation.alarms import AlarmRule
 from wavets.evaluation.intervals import LEVELS, Calibration, check_levels
 from wavets.networks import Network
+from wavets.tables.scaling import Scaler
+from wavets.tables.schema import Schema
 
 
 @dataclasses.dataclass(eq=False, repr=False)

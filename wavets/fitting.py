@@ -10,13 +10,13 @@ from ml_collections import ConfigDict
 
 from wavets.assembly import build_network
 from wavets.config import complete
-from wavets.data.scaling import Scaler
 from wavets.errors import DivergedError
 from wavets.evaluation import alarms
 from wavets.evaluation.intervals import Calibration
 from wavets.model import Model
 from wavets.preparing import Prepared, build_objective, prepare, training_data
 from wavets.resolving import resolve
+from wavets.tables.scaling import Scaler
 from wavets.training import loop, steps
 from wavets.training.feeder import Data
 

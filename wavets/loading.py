@@ -8,10 +8,10 @@ from ml_collections import ConfigDict
 
 from wavets import datasets
 from wavets.config import READER_KEYS, SPELLING_KEYS, complete
-from wavets.data.frames import TIME, join_static
-from wavets.data.schema import Schema
 from wavets.errors import WavetsError, existing, require_choice
 from wavets.reading.table import read_table
+from wavets.tables.frames import TIME, join_static
+from wavets.tables.schema import Schema
 
 
 def load_data(config: ConfigDict) -> tuple[ConfigDict, pd.DataFrame]:

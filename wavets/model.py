@@ -8,9 +8,6 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, Float64, Int
 
 from wavets import inference
-from wavets.data.corpus import to_corpus
-from wavets.data.frames import ID
-from wavets.data.table import Table
 from wavets.errors import WavetsError
 from wavets.evaluation.alarms import change_rows
 from wavets.evaluation.forecaster import Columns, Forecaster, Levels
@@ -20,6 +17,9 @@ from wavets.influence.explain import Explainer
 from wavets.influence.function import predict_next
 from wavets.influence.motifs import influential_motifs
 from wavets.streaming.stream import Stream
+from wavets.tables.corpus import to_corpus
+from wavets.tables.frames import ID
+from wavets.tables.table import Table
 
 
 class Model(Fitted, Forecaster):

@@ -8,13 +8,13 @@ from jaxtyping import Bool, Int
 from ml_collections import ConfigDict
 
 from wavets.cells import CELLS
-from wavets.data.corpus import to_corpus
-from wavets.data.roles import infer_schema
-from wavets.data.scaling import Scaler, typical_change
-from wavets.data.splits import Split, split_table
-from wavets.data.table import Table
 from wavets.errors import WavetsError, listing, warn
 from wavets.resolving import check_config
+from wavets.tables.corpus import to_corpus
+from wavets.tables.roles import infer_schema
+from wavets.tables.scaling import Scaler, typical_change
+from wavets.tables.splits import Split, split_table
+from wavets.tables.table import Table
 from wavets.training.batches import Spans
 from wavets.training.class_loss import ClassObjective
 from wavets.training.feeder import Data

@@ -7,9 +7,9 @@ from ml_collections import ConfigDict
 
 from wavets.cells import CELLS
 from wavets.config import complete, flatten
-from wavets.data.seasons import find_echo, find_season
-from wavets.data.table import Table
 from wavets.errors import WavetsError, require_choice
+from wavets.tables.seasons import find_echo, find_season
+from wavets.tables.table import Table
 from wavets.training.class_loss import METRICS
 from wavets.training.forecast_loss import FORECAST_LOSSES
 from wavets.wavelets.filters import check_level, deepest_level, level_names, support

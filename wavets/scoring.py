@@ -7,7 +7,6 @@ import pandas as pd
 from jaxtyping import Bool, Float64, Int
 from ml_collections import ConfigDict
 
-from wavets.data.table import Table
 from wavets.errors import WavetsError
 from wavets.evaluation import alarms
 from wavets.evaluation.arima import Arima
@@ -16,6 +15,7 @@ from wavets.evaluation.classifiers import CLASSIFIERS
 from wavets.evaluation.metrics import Scores, score_backtests, score_classes
 from wavets.model import Model
 from wavets.preparing import Prepared
+from wavets.tables.table import Table
 from wavets.wavelets import deepest_level
 
 # Past this many forecasts, a test takes evenly spaced cutoffs.

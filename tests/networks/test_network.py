@@ -7,9 +7,9 @@ import pytest
 
 from tests.support import example, rich, untrained, waves
 from wavets import inference, wavelets
-from wavets.data.corpus import to_corpus
-from wavets.data.table import Table
 from wavets.evaluation.baselines import Naive
+from wavets.tables.corpus import to_corpus
+from wavets.tables.table import Table
 
 
 def whole_batch(model, frame):

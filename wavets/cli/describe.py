@@ -6,12 +6,12 @@ import pandas as pd
 
 from wavets.cli.common import overridden
 from wavets.config import default_config, get_config
-from wavets.data import frames
-from wavets.data.clock import Clock, missing_steps
-from wavets.data.frames import ID, LABEL, TIME
-from wavets.data.roles import infer_schema
 from wavets.errors import WavetsError, listing
 from wavets.loading import read_files
+from wavets.tables import frames
+from wavets.tables.clock import Clock, missing_steps
+from wavets.tables.frames import ID, LABEL, TIME
+from wavets.tables.roles import infer_schema
 
 
 def run(flags: argparse.Namespace) -> None:

@@ -8,13 +8,13 @@ import pandas as pd
 
 from wavets import runs, storage, workdir
 from wavets.cli.common import model_and_data, print_summary
-from wavets.data.splits import Split
-from wavets.data.table import Table
 from wavets.errors import WavetsError
 from wavets.evaluation.forecaster import check_count
 from wavets.preparing import Prepared
 from wavets.reports.summary import Summary
 from wavets.scoring import ForecastTest
+from wavets.tables.splits import Split
+from wavets.tables.table import Table
 
 
 def run(flags: argparse.Namespace) -> None:

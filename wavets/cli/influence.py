@@ -8,12 +8,12 @@ import numpy as np
 
 from wavets import inference, plots, storage
 from wavets.cli.common import model_and_data
-from wavets.data.frames import ID, SINGLE_SERIES_ID
 from wavets.errors import require_choice
 from wavets.influence.explain import Explainer
 from wavets.loading import read_future
 from wavets.plots.report import save_figure
 from wavets.reports.influence import READ_STEPS, SHOWN_STEPS, influence_figures
+from wavets.tables.frames import ID, SINGLE_SERIES_ID
 
 
 def run(flags: argparse.Namespace) -> None:

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from wavets import storage
 from wavets.cli.common import model_and_data, require_other_file
-from wavets.data.table import Table
 from wavets.errors import require_choice
 from wavets.loading import read_future
+from wavets.tables.table import Table
 
 
 def run(flags: argparse.Namespace) -> None:

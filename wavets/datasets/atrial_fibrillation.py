@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from wavets.data.beats import BEAT_SYMBOLS, find_records, read_annotations
 from wavets.datasets.downloads import Source, cache_folder, fetch
 from wavets.errors import WavetsError
+from wavets.tables.beats import BEAT_SYMBOLS, find_records, read_annotations
 
 HOME = "https://physionet.org/files/afdb/1.0.0"
 RECORDS = [

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from wavets.data.frames import widen
 from wavets.datasets.downloads import Source, locate
 from wavets.errors import WavetsError
+from wavets.tables.frames import widen
 
 HOME = "https://physionet.org/files/challenge-2012/1.0.0"
 DESCRIPTORS = ["Age", "Gender", "Height", "ICUType"]

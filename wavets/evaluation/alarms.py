@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from wavets.data.table import Table
 from wavets.errors import WavetsError, warn
+from wavets.tables.table import Table
 
 THRESHOLDS = (0.5, 0.7, 0.8, 0.9, 0.95, 0.99)
 PERSISTENCES = (1, 2, 4, 8, 16, 32, 64, 128)

@@ -7,9 +7,9 @@ import warnings
 import numpy as np
 from jaxtyping import Float64
 
-from wavets.data.table import Table
 from wavets.errors import warn
 from wavets.evaluation.baselines import Baseline, Cutoffs, Forecasts, last_values
+from wavets.tables.table import Table
 
 # A fit reads this many of the newest values at most.
 LONGEST_HISTORY = 2000

@@ -8,10 +8,10 @@ import pandas as pd
 from jaxtyping import Float64, Int
 
 from wavets import wavelets
-from wavets.data.schema import Schema
-from wavets.data.table import Table
 from wavets.errors import WavetsError
 from wavets.evaluation.forecaster import Columns, Forecaster, Levels
+from wavets.tables.schema import Schema
+from wavets.tables.table import Table
 
 Cutoffs = Int[np.ndarray, " cutoffs"]
 Forecasts = Float64[np.ndarray, "cutoffs horizon targets"]

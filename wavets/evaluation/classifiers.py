@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float64, Int
 
-from wavets.data.table import Table
+from wavets.tables.table import Table
 
 Rows = Int[np.ndarray, " rows"]
 Probabilities = Float64[np.ndarray, "rows classes"]

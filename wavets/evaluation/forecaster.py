@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float64, Int
 
-from wavets.data.future import extend
-from wavets.data.schema import Schema
-from wavets.data.table import Table
 from wavets.errors import WavetsError
+from wavets.tables.future import extend
+from wavets.tables.schema import Schema
+from wavets.tables.table import Table
 
 Levels = Sequence[float] | float | None
 Columns = dict[str, Float64[np.ndarray, "cutoffs horizon targets"]]

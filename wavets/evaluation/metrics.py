@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Float64, Int
 
-from wavets.data.frames import ID
-from wavets.data.table import Table
 from wavets.errors import WavetsError
+from wavets.tables.frames import ID
+from wavets.tables.table import Table
 
 Scores = dict[str, float]
 CALIBRATION_BINS = 10

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from wavets.data.frames import ID, TIME
 from wavets.evaluation.forecaster import Forecaster
 from wavets.experiments.study import Job, Row, Settings, Study, fit_seeds, load, mean_and_spread
 from wavets.experiments.wrnn_figures import overlays, wavelet_figures
@@ -13,6 +12,7 @@ from wavets.experiments.wrnn_influence import influence_study
 from wavets.plots.report import Section
 from wavets.preparing import Prepared
 from wavets.scoring import forecast_baselines, starts_of_test
+from wavets.tables.frames import ID, TIME
 
 THESIS: Settings = {
     "model.form": "thesis",

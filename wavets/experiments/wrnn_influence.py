@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from wavets import plots
-from wavets.data.frames import ID, TIME
-from wavets.data.table import Table
 from wavets.experiments.study import Job, Study, load
 from wavets.influence.explain import Explainer
 from wavets.model import Model
 from wavets.plots import style
 from wavets.plots.report import Section
+from wavets.tables.frames import ID, TIME
+from wavets.tables.table import Table
 
 COMPARED = ("wrnn", "lstm", "thesis wrnn", "thesis lstm")
 FORECASTS, STEPS, MASKED, RECENT = 256, 128, 5, 32

@@ -11,15 +11,15 @@ import pandas as pd
 from jaxtyping import Float64, Int
 
 from wavets import inference
-from wavets.data import frames
-from wavets.data.corpus import to_corpus
-from wavets.data.future import extend
-from wavets.data.schema import STEP_ROLES
-from wavets.data.table import Table
 from wavets.errors import WavetsError, listing, require_choice
 from wavets.evaluation.forecaster import check_count, long_frame
 from wavets.fitted import Fitted
 from wavets.influence.gradients import Case, Inputs, Question, gradients
+from wavets.tables import frames
+from wavets.tables.corpus import to_corpus
+from wavets.tables.future import extend
+from wavets.tables.schema import STEP_ROLES
+from wavets.tables.table import Table
 from wavets.training.batches import bucket, pad_axis
 from wavets.wavelets import level_names
 

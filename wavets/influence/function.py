@@ -10,13 +10,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from wavets import inference
 from wavets.cells.base import Params
-from wavets.data.corpus import to_corpus
-from wavets.data.future import extend
-from wavets.data.table import Table
 from wavets.errors import WavetsError, listing
 from wavets.fitted import Fitted
 from wavets.networks import Network
 from wavets.sequences import Sequences
+from wavets.tables.corpus import to_corpus
+from wavets.tables.future import extend
+from wavets.tables.table import Table
 
 MEASURED_ROLES = ("targets", "dense", "sparse")
 

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from wavets.data.frames import ID, TIME
-from wavets.data.table import Table
 from wavets.errors import WavetsError
 from wavets.evaluation.baselines import last_values
 from wavets.evaluation.forecaster import check_count
 from wavets.fitted import Fitted
 from wavets.influence.explain import Explainer
+from wavets.tables.frames import ID, TIME
+from wavets.tables.table import Table
 
 SHORTEST_STRETCH, EXCERPT_STEPS, MOST_EXCERPTS = 8, 128, 256
 

@@ -5,8 +5,8 @@ from typing import Any
 import pandas as pd
 from matplotlib.axes import Axes
 
-from wavets.data.frames import ID, TIME
 from wavets.plots import style
+from wavets.tables.frames import ID, TIME
 
 
 def plot_forecast(history: pd.Series, forecast: pd.DataFrame, axes: Axes | None = None) -> Axes:

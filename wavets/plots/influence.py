@@ -10,8 +10,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from wavets.data.frames import TIME
 from wavets.plots import style
+from wavets.tables.frames import TIME
 
 MOST_VARIABLES = 20
 

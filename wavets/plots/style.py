@@ -8,7 +8,7 @@ from matplotlib import colors, dates, pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from wavets.data.frames import SINGLE_SERIES_ID
+from wavets.tables.frames import SINGLE_SERIES_ID
 
 # Okabe and Ito's palette, which stays distinct for the colour-blind.
 BLUE, ORANGE, GREEN, PINK, SKY, RED, YELLOW = PALETTE = (

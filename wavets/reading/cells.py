@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
-from wavets.data.dates import looks_like_time
 from wavets.errors import WavetsError, warn
+from wavets.tables.dates import looks_like_time
 
 # Missing in any column but the ids. The others are missing only among numbers.
 PLAIN_MARKS = ["", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>", "?"]

@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from wavets.data.frames import ID, TARGET, TIME, as_frame, find_id
 from wavets.errors import WavetsError, listing, require_choice, warn
 from wavets.reading.decoding import read_text
 from wavets.reading.options import MAX_BYTES, Options, check_size
 from wavets.reading.text import UNNAMED, parse_text
+from wavets.tables.frames import ID, TARGET, TIME, as_frame, find_id
 
 TABLE_SUFFIXES = {
     ".csv",

@@ -7,10 +7,10 @@ import itertools
 import re
 from typing import NamedTuple
 
-from wavets.data.frames import ID_NAMES, TIME_NAMES, plain_name
 from wavets.errors import WavetsError, warn
 from wavets.reading.cells import kind_of
 from wavets.reading.options import MAX_COLUMNS, Options
+from wavets.tables.frames import ID_NAMES, TIME_NAMES, plain_name
 
 SPACES = " "
 SAMPLE_BYTES, SAMPLE_LINES, SAMPLE_COLUMNS, FOOTER_LINES = 2**21, 400, 64, 30

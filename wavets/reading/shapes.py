@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
-from wavets.data.dates import looks_like_time, parse_times
-from wavets.data.frames import ID, TARGET, TIME, TIME_NAMES, find_column, require_column
 from wavets.errors import WavetsError, listing, require_choice, warn
 from wavets.reading.options import LAYOUTS, Options
+from wavets.tables.dates import looks_like_time, parse_times
+from wavets.tables.frames import ID, TARGET, TIME, TIME_NAMES, find_column, require_column
 
 MONTHS = {
     name.lower(): number

@@ -6,14 +6,14 @@ from pathlib import Path
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
-from wavets.data import frames
-from wavets.data.frames import ID, TARGET, TIME
 from wavets.errors import WavetsError, existing, listing, warn
 from wavets.reading import timing
 from wavets.reading.cells import mask_sentinels
 from wavets.reading.formats import read_any
 from wavets.reading.options import Options
 from wavets.reading.shapes import time_down_rows
+from wavets.tables import frames
+from wavets.tables.frames import ID, TARGET, TIME
 
 
 def read_table(

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wavets.data.frames import ID_NAMES, plain_name
 from wavets.errors import WavetsError, listing, require_choice, warn
 from wavets.reading import cells
 from wavets.reading.layout import SPACES, Layout, find_layout
 from wavets.reading.options import Options
+from wavets.tables.frames import ID_NAMES, plain_name
 
 UNNAMED = "column_{}"
 CLOCK_TIME = re.compile(r"\d{1,2}:\d\d(:\d\d(\.\d+)?)?")

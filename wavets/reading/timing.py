@@ -4,8 +4,11 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
 
-from wavets.data.dates import is_clock_time, looks_like_time, parse_times
-from wavets.data.frames import (
+from wavets.errors import WavetsError, listing, warn
+from wavets.reading.options import Options
+from wavets.reading.shapes import MONTHS
+from wavets.tables.dates import is_clock_time, looks_like_time, parse_times
+from wavets.tables.frames import (
     TIME,
     TIME_NAMES,
     find_column,
@@ -13,9 +16,6 @@ from wavets.data.frames import (
     plain_name,
     require_column,
 )
-from wavets.errors import WavetsError, listing, warn
-from wavets.reading.options import Options
-from wavets.reading.shapes import MONTHS
 
 PARTS = {
     "year": ("year", "yr", "yyyy"),

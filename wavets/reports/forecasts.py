@@ -7,11 +7,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from wavets import plots
-from wavets.data.frames import ID
-from wavets.data.table import Table
 from wavets.plots import style
 from wavets.plots.report import Section
 from wavets.scoring import ForecastTest
+from wavets.tables.frames import ID
+from wavets.tables.table import Table
 
 EXAMPLES, SHOWN_STEPS = 3, 200
 

@@ -5,13 +5,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from wavets import inference, plots
-from wavets.data.corpus import to_corpus
-from wavets.data.frames import SINGLE_SERIES_ID, TIME
-from wavets.data.table import Table
 from wavets.influence.explain import Explainer
 from wavets.model import Model
 from wavets.plots import style
 from wavets.plots.report import Section
+from wavets.tables.corpus import to_corpus
+from wavets.tables.frames import SINGLE_SERIES_ID, TIME
+from wavets.tables.table import Table
 
 SHOWN_STEPS, GRID_PANELS, READ_STEPS = 96, 16, 1024
 

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from wavets import plots
-from wavets.data.table import Table
 from wavets.evaluation import alarms
 from wavets.model import Model
 from wavets.plots import style
 from wavets.plots.report import Section
 from wavets.scoring import ClassTest
+from wavets.tables.table import Table
 
 EXAMPLES, MOST_CURVES = 3, 4
 

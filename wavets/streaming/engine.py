@@ -8,12 +8,12 @@ import pandas as pd
 from jaxtyping import Float64
 
 from wavets import inference
-from wavets.data.clock import calendar_features, missing_steps
-from wavets.data.corpus import static_field, step_fields, time_left
 from wavets.errors import WavetsError
 from wavets.fitted import Fitted
 from wavets.streaming.stepper import Fields, Stepper
 from wavets.streaming.tracks import Track
+from wavets.tables.clock import calendar_features, missing_steps
+from wavets.tables.corpus import static_field, step_fields, time_left
 
 Values = Float64[np.ndarray, "series features"]
 

@@ -10,10 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wavets.data.frames import ID, SINGLE_SERIES_ID, TIME, as_frame
-from wavets.data.future import next_steps, rows_ahead
-from wavets.data.schema import STEP_ROLES
-from wavets.data.table import Table
 from wavets.errors import WavetsError
 from wavets.evaluation.forecaster import Levels, check_count, long_frame
 from wavets.evaluation.intervals import check_levels
@@ -21,6 +17,10 @@ from wavets.fitted import Fitted
 from wavets.streaming.engine import Engine
 from wavets.streaming.files import load_tracks, save_tracks
 from wavets.streaming.tracks import Track
+from wavets.tables.frames import ID, SINGLE_SERIES_ID, TIME, as_frame
+from wavets.tables.future import next_steps, rows_ahead
+from wavets.tables.schema import STEP_ROLES
+from wavets.tables.table import Table
 
 
 class Stream:

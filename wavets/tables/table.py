@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float64, Int
 
-from wavets.data import frames
-from wavets.data.clock import Clock, missing_steps
-from wavets.data.frames import ID, TIME
-from wavets.data.schema import STEP_ROLES, Schema
 from wavets.errors import WavetsError, listing, warn
+from wavets.tables import frames
+from wavets.tables.clock import Clock, missing_steps
+from wavets.tables.frames import ID, TIME
+from wavets.tables.schema import STEP_ROLES, Schema
 
 # With more of its rows in conflict than this, a table probably holds several series.
 CONFLICT_SHARE = 0.25

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 import wavets
 from tests.support import patients, small_config, waves
 from wavets import DataWarning, WavetsError
-from wavets.data.clock import Clock
-from wavets.data.seasons import find_season
 from wavets.preparing import prepare
+from wavets.tables.clock import Clock
+from wavets.tables.seasons import find_season
 
 
 def table_of(frame, **changes):

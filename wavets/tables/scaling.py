@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float64
 
-from wavets.data.schema import STEP_ROLES
-from wavets.data.table import Table
 from wavets.errors import WavetsError
+from wavets.tables.schema import STEP_ROLES
+from wavets.tables.table import Table
 
 NORMAL_QUARTILE_RANGE = 1.349
 

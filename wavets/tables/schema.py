@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from wavets.data import frames
-from wavets.data.clock import Clock
 from wavets.errors import WavetsError, listing
+from wavets.tables import frames
+from wavets.tables.clock import Clock
 
 # The roles with a value at each step, in the order of a Table's columns.
 STEP_ROLES = ("targets", "dense", "sparse", "known", "delta", "static_delta")

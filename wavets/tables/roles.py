@@ -7,12 +7,12 @@ from typing import Any
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
-from wavets.data import frames
-from wavets.data.clock import Clock
-from wavets.data.frames import ID, LABEL, SPLIT, TARGET, TIME
-from wavets.data.schema import Names, Schema
-from wavets.data.table import coarsen
 from wavets.errors import WavetsError, listing, require_choice
+from wavets.tables import frames
+from wavets.tables.clock import Clock
+from wavets.tables.frames import ID, LABEL, SPLIT, TARGET, TIME
+from wavets.tables.schema import Names, Schema
+from wavets.tables.table import coarsen
 
 FEATURE_ROLES = ("dense", "sparse", "known", "delta", "static", "static_delta")
 ALL_COLUMNS = "*"

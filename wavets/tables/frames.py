@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float64
 
-from wavets.data.dates import parse_times
 from wavets.errors import WavetsError, listing, unknown, warn
+from wavets.tables.dates import parse_times
 
 ID, TIME, TARGET, LABEL, SPLIT = "unique_id", "ds", "y", "label", "split"
 SINGLE_SERIES_ID = "series"

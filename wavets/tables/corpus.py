@@ -5,11 +5,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float64
 
-from wavets.data.clock import calendar_features
-from wavets.data.scaling import Scaler
-from wavets.data.schema import Schema
-from wavets.data.table import Table
 from wavets.errors import WavetsError
+from wavets.tables.clock import calendar_features
+from wavets.tables.scaling import Scaler
+from wavets.tables.schema import Schema
+from wavets.tables.table import Table
 from wavets.training.batches import Corpus
 
 

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float64, Int
 
-from wavets.data import frames
-from wavets.data.frames import ID, TIME
-from wavets.data.schema import Schema
-from wavets.data.table import Table, encode
 from wavets.errors import WavetsError, listing
+from wavets.tables import frames
+from wavets.tables.frames import ID, TIME
+from wavets.tables.schema import Schema
+from wavets.tables.table import Table, encode
 
 MAX_HORIZON = 100_000
 

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float64
 
-from wavets.data.table import Table
+from wavets.tables.table import Table
 
 LONGEST_SEASON, SEASONS_NEEDED = 400, 3
 # The correlation between changes one season apart. A calendar's own cycle needs less evidence.

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from wavets.data import frames
-from wavets.data.frames import ID, SPLIT
-from wavets.data.table import Table
 from wavets.errors import WavetsError, listing, require_choice
+from wavets.tables import frames
+from wavets.tables.frames import ID, SPLIT
+from wavets.tables.table import Table
 
 PARTS = ("train", "validation", "test")
 # Fewer labelled recordings than this are split in time, not between them.
