@@ -22,15 +22,6 @@ CLEAN = (
 DAYS = pd.to_datetime(["2024-01-12", "2024-01-13"] * 2)
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, name="data.csv", **given):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_table(tmp_path / name, **given)
-
-    return read
-
-
 def zipped(text):
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
         archive.writestr("data.csv", text)

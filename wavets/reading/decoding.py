@@ -24,8 +24,8 @@ MARKS = {
 CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "big5"]
 
 
-def read_text(path: Path, encoding: str | None) -> bytes:
-    """UTF-8 without a mark, with composed accents and plain line ends."""
+def read_bytes(path: Path) -> bytes:
+    """Expanded, if the file is compressed."""
     check_size(path, path.stat().st_size)
     try:
         with _open(path) as stream:
@@ -43,7 +43,11 @@ def read_text(path: Path, encoding: str | None) -> bytes:
     ) as error:
         raise WavetsError(f"{path} cannot be expanded: {error}") from None
     check_size(path, size)
-    data = b"".join(pieces)
+    return b"".join(pieces)
+
+
+def as_utf8(data: bytes, path: Path, encoding: str | None) -> bytes:
+    """UTF-8 without a mark, with composed accents and plain line ends."""
     if encoding or not data.isascii() or b"\0" in data[:4]:
         data = unicodedata.normalize("NFC", _decode(data, path, encoding).lstrip("\ufeff")).encode()
     if b"\0" in data:

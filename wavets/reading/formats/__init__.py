@@ -10,7 +10,10 @@ import numpy as np
 import pandas as pd
 
 from wavets.errors import WavetsError, listing, require_choice, warn
-from wavets.reading.decoding import read_text
+from wavets.reading.decoding import as_utf8, read_bytes
+from wavets.reading.formats import tagged
+from wavets.reading.formats.aeon import read_aeon
+from wavets.reading.formats.monash import read_monash
 from wavets.reading.options import MAX_BYTES, Options, check_size
 from wavets.reading.text import UNNAMED, parse_text
 from wavets.tables.frames import ID, TARGET, TIME, as_frame, find_id
@@ -21,6 +24,8 @@ TABLE_SUFFIXES = {
     ".txt",
     ".dat",
     ".tab",
+    ".ts",
+    ".tsf",
     ".xlsx",
     ".parquet",
     ".npy",
@@ -70,7 +75,11 @@ def read_any(path: Path, options: Options) -> pd.DataFrame:
 
 
 def _text(path: Path, options: Options) -> pd.DataFrame:
-    return parse_text(read_text(path, options.encoding), options)
+    data = as_utf8(tagged.blank_description(read_bytes(path)), path, options.encoding)
+    if tagged.is_tagged(data):
+        file = tagged.split_tagged(data)
+        return read_monash(file) if file.words("attribute") else read_aeon(file)
+    return parse_text(data, options)
 
 
 def _excel(path: Path, options: Options) -> pd.DataFrame:
@@ -183,6 +192,8 @@ def _folder(path: Path, options: Options) -> pd.DataFrame:
         if name.as_posix() in parts:
             raise WavetsError(f"{path} has two files for the series {name.as_posix()!r}.")
         part = read_any(file, options)
+        if part.attrs.get("numbered_series"):
+            part[ID] = f"{name.as_posix()}/" + part[ID].astype(str)
         has_ids = find_id(part, options.id) is not None
         parts[name.as_posix()] = part if has_ids else part.assign(**{ID: name.as_posix()})
     if len({tuple(sorted(part.columns)) for part in parts.values()}) > 1:
