@@ -14,7 +14,11 @@ from typing import IO, Any
 from wavets.errors import WavetsError, listing, warn
 from wavets.reading.options import byte_limit, check_size
 
-COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+COMPRESSIONS: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,  # a level, then a block or the end
+    rb"\xfd7zXZ": lzma.open,
+}
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -37,10 +41,12 @@ def read_bytes(path: Path) -> bytes:
         EOFError,
         zlib.error,
         lzma.LZMAError,
-        gzip.BadGzipFile,
+        OSError,  # what gzip and bz2 raise for damage
         zipfile.BadZipFile,
         RuntimeError,
     ) as error:
+        if getattr(error, "errno", None):  # the disk's fault, not the content's
+            raise
         raise WavetsError(f"{path} cannot be expanded: {error}") from None
     check_size(path, size)
     return b"".join(pieces)
@@ -61,7 +67,7 @@ def as_utf8(data: bytes, path: Path, encoding: str | None) -> bytes:
 
 def _open(path: Path) -> IO[bytes]:
     with path.open("rb") as file:
-        start = file.read(8)
+        start = file.read(10)
     if start.startswith(b"PK\x03\x04"):
         with zipfile.ZipFile(path) as archive:
             names = [
@@ -74,9 +80,10 @@ def _open(path: Path) -> IO[bytes]:
                     f"{path} holds {listing(names)}. Unpack it, and give one file or the folder."
                 )
             return archive.open(names[0])
-    return next(
-        (opener for magic, opener in COMPRESSIONS.items() if start.startswith(magic)), open
-    )(path, "rb")
+    for magic, opener in COMPRESSIONS.items():
+        if re.match(magic, start):
+            return opener(path, "rb")
+    return path.open("rb")
 
 
 def _decode(data: bytes, path: Path, encoding: str | None) -> str:

@@ -9,7 +9,7 @@ from wavets.errors import WavetsError
 MAX_BYTES, MAX_COLUMNS = 2 * 1024**3, 20_000
 # No table compresses this well. Small files are let through, since they cost nothing.
 MAX_EXPANSION, SMALL_BYTES = 200, 128 * 1024**2
-LAYOUTS = ("columns", "rows", "months")
+LAYOUTS = ("columns", "rows", "labelled_rows", "months")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,14 +33,11 @@ class Options:
     @property
     def marks(self) -> list:
         """`na_values` as a list."""
-        marks = self.na_values
-        return (
-            []
-            if marks is None
-            else [marks]
-            if isinstance(marks, str | int | float)
-            else list(marks)
-        )
+        if self.na_values is None:
+            return []
+        if isinstance(self.na_values, str | int | float):
+            return [self.na_values]
+        return list(self.na_values)
 
 
 def byte_limit(path: Path) -> int:

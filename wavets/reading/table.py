@@ -7,11 +7,12 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from wavets.errors import WavetsError, existing, listing, warn
-from wavets.reading import timing
-from wavets.reading.cells import mask_sentinels
 from wavets.reading.formats import read_any
+from wavets.reading.ids import telling_column, warn_of_lookalikes
 from wavets.reading.options import Options
-from wavets.reading.shapes import time_down_rows
+from wavets.reading.sentinels import mask_sentinels
+from wavets.reading.time_columns import find_time_columns, warn_of_unused_times
+from wavets.reading.timing import finest_rows, read_times
 from wavets.tables import frames
 from wavets.tables.frames import ID, TARGET, TIME
 
@@ -39,10 +40,11 @@ def read_table(
     settles it. Lines that are skipped, and guesses, draw a warning.
 
     Args:
-        path: text (compressed too), xlsx, Parquet, npy, a WFDB record, or a folder of those.
+        path: text (compressed too), a workbook, Parquet, npy, a WFDB record, or a folder of those.
         id: the column that tells series apart.
         time: the time's column, or columns such as ("year", "month"). False numbers the rows.
-        layout: time runs down `columns`, along `rows` (a series each), or by year and `months`.
+        layout: time runs down `columns`, along `rows` (a series each), along `labelled_rows`
+            (a class, then a series), or by year and `months`.
         sheet: of a workbook, by name or by number from 0.
         header: the number of the header's line, from 1, or False if there is none.
         names: for the columns, in place of the header's.
@@ -73,7 +75,7 @@ def read_table(
     file = existing(record if record.exists() and not Path(path).exists() else path)
     frame = read_any(file, options)
     try:
-        return _arrange(time_down_rows(frame, options), options)
+        return _arrange(frame, options)
     except WavetsError as error:
         raise WavetsError(f"{file}: {error}") from None
 
@@ -81,67 +83,91 @@ def read_table(
 def _arrange(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
     if frame.empty:
         raise WavetsError("It has no rows.")
-    time_names = timing.time_columns(frame, options)
-    values = frame.drop(columns=time_names)
-    keys = pd.DataFrame(
-        {TIME: timing.read_times(frame, time_names, options)} if time_names else {}, frame.index
-    )
-    id = (
-        frames.find_id(values, options.id)
-        if options.time is not False or len(frame) < 2
-        else frames.find_column(values, options.id, frames.ID_NAMES)
-    )
-    id = id or _telling_column(values, keys)
+    time_names = find_time_columns(frame, options)
+    if len(time_names) == 1 and options.time_format is None:
+        frame = finest_rows(frame, time_names[0])
+    values, keys = frame.drop(columns=time_names), pd.DataFrame(index=frame.index)
+    if time_names:
+        keys[TIME] = read_times(frame, time_names, options)
+    id = _find_id(values, keys, options)
     if id:
         ids = values.pop(id)
-        keys[ID] = ids.astype("str").where(ids.notna()) if ids.dtype.kind == "O" else ids
+        keys[ID] = _as_text(ids) if ids.dtype.kind == "O" else ids
+        warn_of_lookalikes(keys[ID])
     if clashes := [name for name in (ID, TIME) if name in values]:
         raise WavetsError(
             f"The column {listing(clashes)} is not the id or the time, so it needs another name."
         )
+    if time_names:
+        keys, values = _dated_rows(keys, values, time_names)
+        _refuse_midnight(keys, time_names)
+    if options.time is None:
+        warn_of_unused_times(values, time_names, keys.get(TIME))
     if frame.attrs.get("headerless") and values.shape[1] == 1:
         values.columns = [TARGET]
-    for name in values.columns:
-        column = values[name]
-        is_text = isinstance(column.dtype, pd.CategoricalDtype) and not is_numeric_dtype(
-            column.cat.categories
-        )
-        values[name] = (
-            column.astype("str").where(column.notna())
-            if is_text
-            else mask_sentinels(column, options.marks)
-        )
-    if (
-        time_names
-        and keys[TIME].dtype.kind == "m"
-        and not id
-        and (keys[TIME].diff() < pd.Timedelta(hours=-12)).any()
-    ):
-        raise WavetsError(
-            f"The times of day in {listing(time_names)} pass midnight. Add dates, or set the "
-            "option time to False."
-        )
     keys = frames.series_keys(keys, ID if id else None, TIME if time_names else None)
-    table = (keys if id else keys[[TIME]]).join(values).reset_index(drop=True)
+    table = (keys if id else keys[[TIME]]).join(_finished(values, options)).reset_index(drop=True)
     table.attrs = {"id": id, "time": time_names}
     return table
 
 
-def _telling_column(values: pd.DataFrame, keys: pd.DataFrame) -> str | None:
-    """Where times repeat throughout, the one column of text that tells their rows apart."""
-    if keys.columns.empty or keys[TIME].is_unique or keys[TIME].duplicated().mean() < 0.3:
-        return None
-    if frames.find_column(values, None, frames.VARIABLE_NAMES):
-        return None
-    texts = [
-        name
-        for name in values.columns
-        if values[name].dtype.kind == "O"
-        and values[name].notna().all()
-        and not values[name].is_unique
-    ]
-    telling = [name for name in texts if not keys.assign(other=values[name]).duplicated().any()]
-    if len(telling) != 1:
-        return None
-    warn(f"Times repeat, so {telling[0]!r} is read as the series' id. The option id changes that.")
-    return telling[0]
+def _find_id(values: pd.DataFrame, keys: pd.DataFrame, options: Options) -> str | None:
+    if options.time is False and len(values) > 1:  # a static table has each id once
+        return frames.find_column(values, options.id, frames.ID_NAMES)
+    id = frames.find_id(values, options.id)
+    if id or TIME not in keys:
+        return id
+    is_dated = keys[TIME].notna()
+    if not is_dated.all():
+        values, keys = values[is_dated], keys[is_dated]
+    return telling_column(values, keys[TIME], values.attrs.get("partitions", []))
+
+
+def _dated_rows(
+    keys: pd.DataFrame, values: pd.DataFrame, time_names: list[str]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Without the rows that have no time, such as a device's settings."""
+    is_dated = keys[TIME].notna()
+    is_stray = ~is_dated
+    if is_stray.any() and ID in keys:  # a series without events has one row, and no time
+        is_stray &= keys[ID].duplicated(keep=False) | keys[ID].isna()
+    if not is_stray.any():
+        return keys, values
+    among_dated = is_stray & is_dated.cummax() & is_dated[::-1].cummax()
+    rows = f"{is_stray.sum():,} rows, from data row {is_stray.argmax() + 1},"
+    if not is_dated.any() or among_dated.sum() > is_dated.sum() / 2:
+        raise WavetsError(
+            f"{rows} have no time in {listing(time_names)}. Fill them in, or set the option time "
+            "to another column or to False."
+        )
+    warn(f"{rows} have no time in {listing(time_names)}, and are left out.")
+    return keys[~is_stray].reset_index(drop=True), values[~is_stray].reset_index(drop=True)
+
+
+def _refuse_midnight(keys: pd.DataFrame, time_names: list[str]) -> None:
+    if keys[TIME].dtype.kind != "m" or ID in keys:
+        return
+    if (keys[TIME].diff() < pd.Timedelta(hours=-12)).any():
+        raise WavetsError(
+            f"The times of day in {listing(time_names)} pass midnight. Add dates, or set the "
+            "option time to False."
+        )
+
+
+def _finished(values: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """With text as strings, and the numbers that mark missing values masked."""
+    marks = pd.to_numeric(pd.Series(options.marks, dtype=object), errors="coerce").dropna().tolist()
+    changed = {}
+    for name, column in values.items():
+        is_coded = isinstance(column.dtype, pd.CategoricalDtype)
+        if is_coded and not is_numeric_dtype(column.cat.categories):
+            changed[name] = _as_text(column)
+        elif (masked := mask_sentinels(column, marks)) is not column:
+            changed[name] = masked
+    # Setting columns one at a time takes time in proportion to the square of their number.
+    parts = [values.drop(columns=list(changed)), pd.DataFrame(changed, values.index)]
+    return pd.concat(parts, axis=1)[values.columns]
+
+
+def _as_text(column: pd.Series) -> pd.Series:
+    return column.astype("str").where(column.notna())

@@ -24,7 +24,7 @@ DATES = [
         rf"{_NAME}[-/ ']*{_YEAR}",
         r"(?P<year>\d{4})(?:[-/]| ?m)(?P<month>\d\d?)",
         r"(?P<month>\d\d?)[-/](?P<year>\d{4})",
-        r"(?P<year>\d{4})[-/ ]?q(?P<quarter>[1-4])",
+        r"(?P<year>\d{4})[-/ ]?[qt](?P<quarter>[1-4])",
         r"q(?P<quarter>[1-4])[-/ ]*(?P<year>\d{4})",
         r"(?P<year>\d{4})-?w(?P<week>\d\d)",
         r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)(?=[T ])",
@@ -34,6 +34,28 @@ CLOCK = re.compile(
     r"(\d+)(?:[:.h](\d\d)(?:[:.](\d\d)([.,]\d+)?)?)? ?([ap]m)? ?(z|utc|gmt|[-+]\d\d:?\d\d)?", re.I
 )
 ORIGINS = {"excel": ("D", "1899-12-30"), "epoch_s": ("s", "unix"), "epoch_ms": ("ms", "unix")}
+# A bare number is taken for a year only in this range.
+YEARS = (1500, 2200)
+FREQUENCIES = ("yearly", "quarterly", "monthly", "weekly", "daily")
+
+
+def is_year(cell: str) -> bool:
+    return len(cell) == 4 and cell.isdecimal() and YEARS[0] <= int(cell) <= YEARS[1]
+
+
+def frequency_of(cell: str) -> str | None:
+    """Which of FREQUENCIES a period such as `2024 Q1` belongs to."""
+    if is_year(cell):
+        return "yearly"
+    match = next(filter(None, (date.fullmatch(cell) for date in DATES)), None)
+    if match is None:
+        return None
+    parts = {part for part, text in match.groupdict().items() if text}
+    if parts & {"day", "first"}:
+        return "daily"
+    if "week" in parts:
+        return "weekly"
+    return "quarterly" if "quarter" in parts else "monthly"
 
 
 def looks_like_time(cell: str) -> bool:

@@ -56,8 +56,16 @@ def plain_name(name: str) -> str:
 
 def match_column(frame: pd.DataFrame, name: str) -> str | None:
     """The column called `name`, or else the only one that differs just in case and spacing."""
-    alike = [column for column in frame.columns if plain_name(column) == plain_name(name)]
-    return name if name in frame else alike[0] if len(alike) == 1 else None
+    return name if name in frame else _by_plain_name(frame).get(plain_name(name))
+
+
+def _by_plain_name(frame: pd.DataFrame) -> dict[str, str | None]:
+    """None where two columns are alike."""
+    columns: dict[str, str | None] = {}
+    for column in frame.columns.tolist():
+        plain = plain_name(column)
+        columns[plain] = None if plain in columns else column
+    return columns
 
 
 def require_column(frame: pd.DataFrame, name: str, setting: str) -> str:
@@ -73,7 +81,8 @@ def find_column(frame: pd.DataFrame, name: str | None, usual: Sequence[str]) -> 
             return usual[0]
         return require_column(frame, name, usual[0])
     # A capital T is more often a temperature than a time.
-    found = (match_column(frame, name) for name in usual)
+    alike = _by_plain_name(frame)
+    found = (name if name in frame else alike.get(plain_name(name)) for name in usual)
     return next((column for column in found if column and column != "T"), None)
 
 

@@ -1,0 +1,60 @@
+"""The files of wristbands, watches and meters."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from wavets import WavetsError, read_table
+
+pytestmark = pytest.mark.filterwarnings("ignore::wavets.DataWarning")
+START = pd.Timestamp(1_900_000_000, unit="s")
+
+
+def test_start_and_rate(files, read):
+    frame = read_table(files / "start-and-rate.csv")
+    assert frame["ds"].tolist() == list(pd.date_range(START, periods=20, freq="s"))
+    assert frame["y"].tolist() == [60.5, 61.5, 62.5, 63.5, 64.5] * 4
+    assert len(read_table(files / "start-and-rate.csv", header=False)) == 22
+    for start in ("1900000000.00", str(START)):
+        frame = read(f"{start}, {start}\n32.0, 32.0\n-1,63\n-2,62\n0,60\n")
+        assert frame["ds"].tolist() == list(pd.date_range(START, periods=3, freq="31250us"))
+        assert frame["column_2"].tolist() == [63, 62, 60]
+
+
+def test_start_and_offsets(files):
+    frame = read_table(files / "start-as-header.csv")
+    assert list(frame) == ["ds", "IBI"] and set(frame["IBI"]) == {0.75}
+    assert (frame["ds"] - START).dt.total_seconds().tolist() == [5 + 0.75 * n for n in range(20)]
+
+
+def test_a_list_of_large_numbers_is_no_recording(read):
+    assert len(read("1900000000\n1900000060\n1900000120\n")) == 3
+
+
+def test_heart_rate_watch(files, read):
+    assert read_table(files / "sections.hrm")["y"].tolist() == list(range(800, 818))
+    frame = read(
+        "[Params]\nDate=20310301\nStartTime=9:30:00.0\nInterval=5\n\n[HRData]\n90\t210\n92\t215\n"
+    )
+    assert frame["ds"].astype(str).tolist() == ["2031-03-01 09:30:00", "2031-03-01 09:30:05"]
+    assert frame["y"].tolist() == [90, 92]
+
+
+def test_other_sections_are_refused(read):
+    with pytest.raises(WavetsError, match=r"sections, such as \[Beats\]"):
+        read("[Zones]\n190\n170\n\n[Beats]\n800\n801\n802\n803\n")
+
+
+def test_meter_data(files):
+    frame = read_table(files / "day-a-row-meter.csv")
+    assert frame["unique_id"].unique().tolist() == ["TOY0000001/B1", "TOY0000001/E1"]
+    assert frame["ds"].tolist() == list(pd.date_range("2031-03-01", periods=288, freq="30min")) * 2
+    assert frame["y"][[0, 47, 48]].tolist() == [0.2, 0.4, 0.3]
+
+
+def test_meter_intervals_without_a_reading_are_missing(read):
+    channel = "200,M1,E1,E1,E1,N1,S1,kWh,360,\n"
+    days = "300,20310301,1,0,0,4,V,,,\n400,1,1,A,,\n400,2,3,N,,\n300,20310302,0,0,0,0,N,,,\n900\n"
+    np.testing.assert_array_equal(read(channel + days)["y"], [1, np.nan, np.nan, 4, *[np.nan] * 4])
+    with pytest.raises(WavetsError, match=r"Line 2 .* has 3 readings"):
+        read(channel + "300,20310301,1,2,3,A,,,\n")

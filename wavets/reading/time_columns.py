@@ -1,0 +1,184 @@
+"""Find which of a file's columns hold its time."""
+
+import re
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_numeric_dtype
+
+from wavets.errors import WavetsError, listing, warn
+from wavets.reading.options import Options
+from wavets.reading.parts import HOUR_NAMES, YEAR_NAMES, are_years, part_columns
+from wavets.reading.periods import are_dotted_months
+from wavets.tables.compact import compact_format
+from wavets.tables.dates import YEARS, is_clock_time, is_year, looks_like_time
+from wavets.tables.frames import (
+    TIME,
+    TIME_NAMES,
+    find_column,
+    find_id,
+    match_column,
+    plain_name,
+    require_column,
+)
+
+DATE_NAMES = TIME_NAMES[: TIME_NAMES.index("date") + 1]
+TIME_WORD = re.compile(
+    r"(?<![a-z])(date(time)?|datum|fecha|time(stamp)?|zeit|epoch|yyyy\w*)(?![a-z])"
+)
+TIME_OF_DAY = re.compile(r"\d\d?:\d\d[\d:.]*( ?[ap]m)?", re.I)
+MIDNIGHT = re.compile(r"[0:.]+|12[0:.]+ ?am", re.I)
+CELLS_TO_JUDGE = 50
+# With fewer distinct values, and no telling name, a number may be a date by chance.
+FEWEST_DISGUISED_DATES = 4
+
+
+def find_time_columns(frame: pd.DataFrame, options: Options) -> list[str]:
+    """One column, a date and a time of day, or a year, a month and so on. None numbers the rows."""
+    if options.time is False:
+        return []
+    if isinstance(options.time, str) and options.time not in frame and TIME in frame:
+        return [TIME]
+    if options.time is not None and options.time is not True:
+        names = [options.time] if isinstance(options.time, str | int) else options.time
+        return [require_column(frame, str(name), "time") for name in names]
+    if "time_format" in frame.attrs and TIME in frame:  # the format itself gave the times
+        return [TIME]
+    dated = _dated_columns(frame)
+    clocks = [name for name in dated if is_clock_time(str(frame[name].dropna().iloc[0]))]
+    dates = [name for name in dated if name not in clocks]
+    usual = find_column(frame[dates], None, TIME_NAMES) or find_column(frame, None, DATE_NAMES)
+    date = match_column(frame, TIME) or usual or _only(dates)
+    if date is None:
+        others = part_columns(frame) or clocks[:1] or _counting_column(frame.drop(columns=dated))
+        if others and not _repeats(frame, others):
+            return others
+        disguised = _disguised_dates(frame)
+        date = find_column(frame[disguised], None, TIME_NAMES) or _only(disguised)
+        if date is None:
+            return others or _leading_years(frame)
+    return [date, *_time_of_day_column(frame, date, clocks)]
+
+
+def warn_of_unused_times(values: pd.DataFrame, used: list[str], times: pd.Series | None) -> None:
+    """A column that looks like dates is never left among the values in silence."""
+    unused = _dated_columns(values) + _disguised_dates(values)
+    if times is None:
+        unused += [name for name in values.columns if TIME_WORD.search(plain_name(name))]
+    elif times.dtype.kind == "M":
+        unused += _decimal_years(values, times)
+    if unused:
+        instead = f"The time is read from {listing(used)}" if used else "The rows are numbered"
+        warn(
+            f"{instead}, and {listing(dict.fromkeys(unused), 4)} may hold times but is kept as a "
+            "value. The options time and time_format change that."
+        )
+
+
+def holds_times(column: pd.Series) -> bool:
+    if column.dtype.kind != "O":
+        return column.dtype.kind == "M" and bool(column.notna().any())
+    known = np.flatnonzero(column.notna())
+    stride = max(len(known) // CELLS_TO_JUDGE, 1)
+    cells = [str(cell) for cell in column.array[known[::stride]]]
+    times = sum(map(looks_like_time, cells))
+    return times > 0 and times + sum(map(is_year, cells)) > len(cells) / 2
+
+
+def _dated_columns(frame: pd.DataFrame) -> list[str]:
+    others = [name for name, dtype in frame.dtypes.items() if dtype.kind in "OM"]
+    return [name for name in others if holds_times(frame[name])]
+
+
+def _numbers_between(frame: pd.DataFrame, low: float, high: float) -> list[str]:
+    """The columns whose first rows lie in a range: a quick sieve for a wide table."""
+    names = [name for name, dtype in frame.dtypes.items() if dtype.kind in "iuf"]
+    first = frame.head(CELLS_TO_JUDGE)[names].to_numpy(np.float64, na_value=np.nan)
+    is_within = (np.fmin.reduce(first) >= low) & (np.fmax.reduce(first) <= high)
+    return [name for name, fits in zip(names, is_within, strict=True) if fits]
+
+
+def _disguised_dates(frame: pd.DataFrame) -> list[str]:
+    """The columns of numbers such as 20240131 and 2024.01."""
+    found = []
+    for name in _numbers_between(frame, YEARS[0], 10**14):
+        numbers = frame[name].dropna().unique().astype(np.float64)
+        is_named_so = TIME_WORD.search(plain_name(name)) is not None
+        is_telling = is_named_so or len(numbers) >= FEWEST_DISGUISED_DATES
+        if is_telling and (compact_format(np.asarray(numbers)) or are_dotted_months(numbers)):
+            found.append(name)
+    return found
+
+
+def _decimal_years(values: pd.DataFrame, times: pd.Series) -> list[str]:
+    return [
+        name
+        for name in _numbers_between(values, *YEARS)
+        if not are_years(values[name]) and (values[name] // 1 == times.dt.year).all()
+    ]
+
+
+def _only(dates: list[str]) -> str | None:
+    if len(dates) > 1:
+        raise WavetsError(f"{listing(dates)} all hold dates. Choose one with the option time.")
+    return next(iter(dates), None)
+
+
+def _repeats(frame: pd.DataFrame, names: list[str]) -> bool:
+    """Whether a series has two rows that these columns do not tell apart."""
+    id = find_id(frame, None)
+    return bool(frame.duplicated([id, *names] if id else names).any())
+
+
+def _counting_column(frame: pd.DataFrame) -> list[str]:
+    if name := find_column(frame, None, TIME_NAMES):
+        return [name]
+    name = find_column(frame, None, YEAR_NAMES)
+    return [name] if name and are_years(frame[name]) else []
+
+
+def _leading_years(frame: pd.DataFrame) -> list[str]:
+    """The first column, whatever it is called, if it goes through the years in even steps."""
+    name = frame.columns[0]
+    if min(frame.shape[1] + 1, len(frame)) < 3 or not _numbers_between(frame[[name]], *YEARS):
+        return []
+    steps = frame[name].diff()[1:]
+    if not steps.median() or not ((steps / steps.median() - 1).abs() < 0.4).mean() > 0.9:
+        return []
+    warn(f"Column {name!r} is read as years. If it is not the time, set the option time.")
+    return [name]
+
+
+def _time_of_day_column(frame: pd.DataFrame, date: str, clocks: list[str]) -> list[str]:
+    if not _are_whole_days(frame[date]):
+        return []
+    if clocks:
+        return [name for name in clocks[:1] if name != date]
+    name = find_column(frame, None, (HOUR_NAMES[0], "time", *HOUR_NAMES[1:], "hhmm"))
+    if name is None or name == date or hours_in(frame[name]) is None:
+        return []
+    return [name] if _repeats(frame, [date]) else []
+
+
+def hours_in(column: pd.Series) -> pd.Series | None:
+    """The hours since midnight, from numbers such as 9 or 0930."""
+    numbers = column
+    if not is_numeric_dtype(column):
+        numbers = pd.to_numeric(column.astype(object), errors="coerce")
+    known = numbers[column.notna()]
+    if known.between(0, 24).all():
+        return numbers
+    if (known.between(0, 2400) & (known % 100 < 60) & (known % 1 == 0)).all() and known.max() > 99:
+        return numbers // 100 + numbers % 100 / 60
+    return None
+
+
+def _are_whole_days(column: pd.Series) -> bool:
+    distinct = pd.Series(column.unique()).dropna()
+    if column.dtype.kind == "M":
+        return bool((distinct == distinct.dt.normalize()).all())
+    if is_numeric_dtype(column):
+        spelling = compact_format(distinct.to_numpy(np.float64)) or ""
+        return bool((distinct % 1 == 0).all()) and "%H" not in spelling
+    clocks = (TIME_OF_DAY.search(str(cell)) for cell in distinct)
+    return all(clock is None or MIDNIGHT.fullmatch(clock[0]) for clock in clocks)
