@@ -49,7 +49,10 @@ def default_config() -> ConfigDict:
         "test_rows": 0,
         "fold": 0,
         "motifs": {"series": 200, "length": 300, "noise": 0.0, "seed": 0},
-        "heart_rate": {"beats": 16, "length": 300, "annotator": placeholder(str)},
+        "heart_rate": {
+            **{"beats": 16, "length": 300},
+            **{"annotator": placeholder(str), "sampling_rate": placeholder(float)},
+        },
         "irregular": {"series": 1500, "seed": 0},
         "physionet2012": {"sets": "ab"},
         "household": {

@@ -15,7 +15,11 @@ CAST_RECORD = re.compile(r"([efm]\d{3})[a-z]")
 
 
 def load(
-    path: str | Path, beats: int = 16, length: int = 300, annotator: str | None = None
+    path: str | Path,
+    beats: int = 16,
+    length: int = 300,
+    annotator: str | None = None,
+    sampling_rate: float | None = None,
 ) -> pd.DataFrame:
     """Beats a minute as `y`, with each record's name as `unique_id` and its `subject`.
 
@@ -27,25 +31,32 @@ def load(
         beats: how many intervals are averaged into one point.
         length: the points kept from the start of each record; shorter records are left out,
             with a warning. 0 keeps every record whole.
-        annotator: the suffix of the annotation files, if not qrs, ecg or atr.
+        annotator: the suffix of the annotation files, if not atr, qrs or ecg.
+        sampling_rate: in Hz, for text that counts its intervals in samples and has no WFDB
+            header beside it. 1000 says that they are milliseconds.
     """
     if beats < 1 or length < 0:
         raise WavetsError(
             f"beats must be 1 or more and length 0 or more, not {beats} and {length}."
         )
+    if sampling_rate is not None and not sampling_rate > 0:
+        raise WavetsError(f"sampling_rate must be above 0, not {sampling_rate}.")
     rates = {
-        name: _heart_rate(read_intervals(file), beats)
+        name: _heart_rate(read_intervals(file, sampling_rate), beats)
         for name, file in find_records(path, annotator).items()
     }
     short = [name for name, rate in rates.items() if len(rate) < max(length, 1)]
+    enough = f"{length} points of {beats} normal beats" if length > 1 else f"{beats} normal beats"
     advice = "Lower data.heart_rate.length, or set it to 0 for whole records."
+    if length <= 1:
+        advice = f"Only intervals of {SHORTEST_SECONDS} to {LONGEST_SECONDS:g} s count."
     if len(short) == len(rates):
         raise WavetsError(
-            f"No record in {path} has {length} points of {beats} normal beats; the longest has "
-            f"{max(map(len, rates.values()))}. {advice}"
+            f"No record in {path} has {enough}; the longest gives "
+            f"{max(map(len, rates.values()))} points. {advice}"
         )
     if short:
-        warn(f"Left out {listing(short)}: fewer than {length} points. {advice}")
+        warn(f"Left out {listing(short)}: fewer than {enough}. {advice}")
     frames = [
         pd.DataFrame(
             {"unique_id": name, "ds": np.arange(len(rate)), "y": rate, "subject": _subject(name)}

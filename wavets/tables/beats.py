@@ -6,49 +6,83 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float64
 
-from wavets.errors import WavetsError, existing
+from wavets.errors import WavetsError, existing, listing, warn
 
 # WFDB's beat labels. Its other annotations mark rhythms, noise and comments.
 BEAT_SYMBOLS = tuple("NLRBAaJSVrFejnE/fQ?")
-ANNOTATORS = ("qrs", "ecg", "atr")  # where both exist, as in afdb, .atr holds only rhythms
+# People have reviewed the beats in .atr, and programs made the others.
+ANNOTATORS = ("atr", "qrs", "ecg")
 TEXT_SUFFIXES = (".csv", ".txt", ".rr", ".tsv")
 # PhysioNet folders hold these beside their records.
 NOT_RECORDS = re.compile(r"readme|licen[sc]e|sha\d*sums|md5sums|notes|records|annotators", re.I)
 NUMBER = re.compile(r"\d*\.?\d+(e[-+]?\d+)?")
 # No heart beats as slowly as once in ten seconds, or as fast as once in ten milliseconds.
-MILLISECONDS_ABOVE = 10
+LONGEST_SECONDS = 10
+# Whole numbers may be samples, which ann2rr prints by default, or milliseconds. At the usual rates
+# of 128 to 500 Hz, a median under the first of these is likely samples, and over the second not.
+LIKELY_SAMPLES, SURELY_MILLISECONDS = 500, 700
+STATED_RATE = re.compile(
+    r"(\d+(?:\.\d+)?) ?hz|(?:\bfs|sampl\w+[ _](?:rate|frequency))\W+(\d+(?:\.\d+)?)", re.I
+)
+STATED_MILLISECONDS = re.compile(r"(?<![a-z])(ms|msecs?|milliseconds?)(?![a-z])", re.I)
 
 
 def find_records(path: str | Path, annotator: str | None = None) -> dict[str, Path]:
     """The file with each record's beats, by the record's name, from a file or a tree of folders."""
     path = existing(path)
     files = sorted(path.rglob("[!.]*")) if path.is_dir() else [path]
-    annotations: dict[Path, Path] = {}
+    annotations: dict[Path, list[Path]] = {}
     for suffix in (annotator,) if annotator else ANNOTATORS:
         for file in files:
             if file.suffix == f".{suffix}":
-                annotations.setdefault(file.with_suffix(""), file)
+                annotations.setdefault(file.with_suffix(""), []).append(file)
     texts = [file for file in files if _is_text(file) and not NOT_RECORDS.fullmatch(_name(file))]
-    found = list(annotations.values()) or (texts if path.is_dir() else files)
+    found = [_with_beats(each) for each in annotations.values()]
+    found = found or (texts if path.is_dir() else files)
     if not found:
         raise WavetsError(
             f"{path} holds no WFDB annotations (.{annotator or ', .'.join(ANNOTATORS)}) "
             f"and no lists of RR intervals ({', '.join(TEXT_SUFFIXES)})."
         )
+    return _by_name(found)
+
+
+def _with_beats(files: list[Path]) -> Path:
+    """The first of a record's annotation files that holds beats. In afdb, .atr has only rhythms."""
+    for file in files[:-1]:
+        if read_annotations(file)["symbol"].isin(BEAT_SYMBOLS).mean() > 0.5:
+            return file
+    return files[-1]
+
+
+def _by_name(files: list[Path]) -> dict[str, Path]:
+    """PhysioNet keeps earlier versions of records in a subfolder, such as afdb's `old`."""
     records: dict[str, Path] = {}
-    for file in found:
-        if records.setdefault(_name(file), file) != file:
-            raise WavetsError(f"{records[_name(file)]} and {file} have the same record name.")
+    superseded = []
+    for file in sorted(files, key=lambda file: len(file.parts)):
+        current = records.setdefault(_name(file), file)
+        if current.parent in file.parent.parents:
+            superseded.append(file.relative_to(current.parent).as_posix())
+        elif current != file:
+            raise WavetsError(f"{current} and {file} have the same record name.")
+    if superseded:
+        warn(f"Left out {listing(superseded)}: the folder above has records of the same names.")
     return dict(sorted(records.items()))
 
 
-def read_intervals(file: Path) -> pd.DataFrame:
-    """`seconds` between beats, and whether the beats at both ends are `normal`."""
+def read_intervals(file: Path, sampling_rate: float | None = None) -> pd.DataFrame:
+    """`seconds` between beats, and whether the beats at both ends are `normal`.
+
+    Args:
+        file: WFDB annotations, or text with an interval on each line.
+        sampling_rate: in Hz, for text whose intervals are counted in samples.
+    """
     if _is_text(file) or (
         not file.with_suffix(".hea").exists() and file.suffix[1:] not in ANNOTATORS
     ):
-        return _from_text(file)
+        return _from_text(file, sampling_rate)
     marks = read_annotations(file)
     beats = marks[marks["symbol"].isin(BEAT_SYMBOLS)]
     return _intervals(np.diff(beats["sample"]) / marks.attrs["rate"], beats["symbol"].to_numpy())
@@ -69,7 +103,7 @@ def read_annotations(file: Path) -> pd.DataFrame:
     return frame
 
 
-def _from_text(file: Path) -> pd.DataFrame:
+def _from_text(file: Path, sampling_rate: float | None) -> pd.DataFrame:
     """Lines with an interval, then perhaps the label of the beat that ends it."""
     with gzip.open(file) if file.suffix == ".gz" else file.open("rb") as stream:
         lines = stream.read().decode("utf-8-sig", errors="replace").splitlines()
@@ -90,11 +124,52 @@ def _from_text(file: Path) -> pd.DataFrame:
         raise WavetsError(f"{file} holds no RR intervals.")
     values = np.array([next(iter(numbers), np.nan) for numbers, _ in parsed])[codes[rows]]
     symbols = np.array([symbol for _, symbol in parsed], object)[codes[rows]]
-    seconds = values / (1000 if np.median(values) > MILLISECONDS_ABOVE else 1)
+    seconds = values / _units_a_second(values, " ".join(lines[: rows[0]]), file, sampling_rate)
     if not any(symbols):
         return pd.DataFrame({"seconds": seconds, "normal": True})
     # The first row has no opening beat: it is the offset from the start of the record.
     return _intervals(seconds[1:], symbols)
+
+
+def _units_a_second(
+    intervals: Float64[np.ndarray, " beats"], heading: str, file: Path, sampling_rate: float | None
+) -> float:
+    """1 for seconds, 1000 for milliseconds, or the rate for samples."""
+    median = np.median(intervals)
+    if median <= LONGEST_SECONDS:
+        return 1
+    if STATED_MILLISECONDS.search(heading):
+        return 1000
+    if sampling_rate:
+        return sampling_rate
+    if (intervals % 1).any():
+        return 1000
+    if stated := STATED_RATE.search(heading):
+        return float(stated[1] or stated[2])
+    rate = _rate_in_header(file)
+    if rate and median / rate < 2:  # or else milliseconds happen to lie beside the record
+        return rate
+    advice = (
+        f"If they are samples, as ann2rr prints by default, put {_name(file)}.hea beside the file "
+        "or set data.heart_rate.sampling_rate. For milliseconds, set that to 1000."
+    )
+    if median < LIKELY_SAMPLES or "sample" in heading.lower():
+        raise WavetsError(f"The intervals in {file} are about {median:g}, in no unit. {advice}")
+    if median < SURELY_MILLISECONDS:
+        warn(f"The intervals in {file.name}, about {median:g}, are read as milliseconds. {advice}")
+    return 1000
+
+
+def _rate_in_header(file: Path) -> float | None:
+    import wfdb
+
+    for name in (_name(file), file.name.partition(".")[0]):
+        if file.with_name(f"{name}.hea").exists():
+            try:
+                return wfdb.rdheader(str(file.resolve().with_name(name))).fs
+            except (ValueError, IndexError) as error:
+                raise WavetsError(f"{name}.hea is not a WFDB header: {error}") from None
+    return None
 
 
 def _parse_line(line: str) -> tuple[list[float], str | None]:
