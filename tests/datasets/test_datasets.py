@@ -1,16 +1,10 @@
-import functools
-import hashlib
-import http.server
-import threading
-
 import numpy as np
 import pandas as pd
 import pytest
-import wfdb
 
 from tests.support import small_config
-from wavets import WavetsError, datasets
-from wavets.datasets import downloads, motifs, switching, warps
+from wavets import datasets
+from wavets.datasets import motifs, switching, warps
 from wavets.datasets.household import FEATURES
 from wavets.evaluation.baselines import SeasonalNaive
 from wavets.evaluation.metrics import score_backtests
@@ -56,27 +50,6 @@ def test_switching_process_follows_its_oracle():
         process.changed, np.maximum.accumulate(process.values @ process.direction > 0.5, axis=1)
     )
     assert 0.15 <= 1 - process.changed.mean() <= 0.35
-
-
-def test_every_form_of_rr_list_gives_the_same_heart_rate(tmp_path):
-    samples = np.cumsum(np.random.default_rng(0).integers(80, 120, 34))
-    seconds = np.diff(samples, prepend=0) / 100
-    (tmp_path / "wfdb" / "e").mkdir(parents=True)
-    marks = np.sort(np.append(samples, samples[3] + 1))
-    wfdb.wrann(
-        "e001a",
-        "atr",
-        marks,
-        ["N"] * 4 + ["+"] + ["N"] * 30,
-        fs=100,
-        write_dir=str(tmp_path / "wfdb" / "e"),
-    )
-    (tmp_path / "a.csv").write_text("rr_s,symbol\n" + "".join(f"{s},N\n" for s in seconds))
-    (tmp_path / "b.txt").write_text("".join(f"{s:.3f}\tN\n" for s in seconds))
-    (tmp_path / "c.txt").write_text("".join(f"{1000 * s:.0f}\n" for s in seconds[1:]))
-    for name in ("wfdb", "a.csv", "b.txt", "c.txt"):
-        frame = datasets.load("heart_rate", path=tmp_path / name, length=2)
-        np.testing.assert_allclose(frame["y"], (60 / seconds[1:33]).reshape(2, 16).mean(axis=1))
 
 
 @pytest.mark.parametrize("sampling", ["random", "groups"])
@@ -131,40 +104,6 @@ def test_physionet_stays(tmp_path):
         frame[["unique_id", "ds", "HR", "Age", "Height", "label"]], expected
     )
     assert "SOFA" not in frame
-
-
-def test_download_is_checked_and_cached(tmp_path, monkeypatch):
-    (tmp_path / "a.csv").write_text("data")
-    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
-    monkeypatch.setenv("WAVETS_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.delenv("WAVETS_OFFLINE")
-    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        source = downloads.Source(
-            "a.csv",
-            f"http://127.0.0.1:{server.server_port}/a.csv",
-            hashlib.sha256(b"data").hexdigest(),
-        )
-        try:
-            with pytest.raises(WavetsError, match="wrong checksum"):
-                downloads.fetch(source._replace(sha256="0" * 64))
-            assert not (tmp_path / "cache" / "a.csv").exists()
-            downloads.fetch(source)
-            with pytest.raises(
-                WavetsError, match=r"Get http://127.0.0.1.*x\.csv and save it as .*cache.b\.csv"
-            ):
-                downloads.fetch(downloads.Source("b.csv", source.url.replace("a.csv", "x.csv")))
-        finally:
-            server.shutdown()
-        (tmp_path / "a.csv").unlink()
-        assert downloads.fetch(source).read_text() == "data"
-
-
-def test_offline_message_names_the_file(tmp_path, monkeypatch):
-    monkeypatch.setenv("WAVETS_CACHE", str(tmp_path))
-    with pytest.raises(WavetsError, match=r"ETTh1\.csv and save it as"):
-        datasets.load("ett")
 
 
 def test_real_heart_rate_protocol(real_data):

@@ -14,6 +14,8 @@ from wavets.errors import WavetsError, require_choice
 SOURCE = Source(
     "household_power_consumption.zip",
     "https://archive.ics.uci.edu/static/public/235/individual+household+electric+power+consumption.zip",
+    # As others have recorded it. We have had no copy from the publisher to check it against.
+    "9f84b46ade8a2d8e1286ec4b2b6c2987a45a755c59f263be3b3b3d10dfbda3ff",
 )
 FEATURES = (
     *("Global_active_power", "Global_reactive_power", "Voltage", "Global_intensity"),

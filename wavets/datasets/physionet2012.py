@@ -81,7 +81,8 @@ def _load_set(path: str | Path | None, letter: str) -> pd.DataFrame:
     texts = _texts(
         locate(Source(f"{stays}.tar.gz", f"{HOME}/{stays}.tar.gz"), path, f"{stays}.zip", stays)
     )
-    labels = pd.read_csv(locate(Source(outcomes, f"{HOME}/{outcomes}"), path), index_col="RecordID")
+    source = Source(outcomes, f"{HOME}/{outcomes}", opening=b"RecordID")
+    labels = pd.read_csv(locate(source, path), index_col="RecordID")
     if not texts:
         raise WavetsError(f"{stays} holds no stays, which are files such as 132539.txt.")
     bodies = [text.strip().splitlines()[1:] for text in texts.values()]
