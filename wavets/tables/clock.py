@@ -1,80 +1,157 @@
 """How a data set counts time: its step, its gaps, and the time stamps still to come."""
 
 import dataclasses
+import functools
+import numbers
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float64, Int
 
+from wavets.tables import zones
+from wavets.tables.patterns import (
+    DAY,
+    DAYS_A_YEAR,
+    ONE_DAY,
+    ONE_MONTH,
+    Monthly,
+    Weekly,
+    day_of_month,
+)
+
 # A clock is regular if this share of its intervals are one step, to within JITTER steps.
 REGULAR_SHARE, JITTER = 0.6, 0.1
+MOST_JITTER_NANOSECONDS = 300e9
 # A gap is filled with at most this many missing rows, and all gaps with this many a real row.
 LONGEST_GAP, MOST_FILLING = 1024, 3
 NANOSECONDS_A_DAY = 86_400e9
-DAYS_A_YEAR = 365.2425
-ONE_DAY, ONE_MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
-UNIT_DAYS = {
-    "nanoseconds": 1 / NANOSECONDS_A_DAY,
-    "days": 1.0,
-    "business_days": 1.4,
-    "months": DAYS_A_YEAR / 12,
-    "month_ends": DAYS_A_YEAR / 12,
-}
+UNIT_DAYS = {"nanoseconds": 1 / NANOSECONDS_A_DAY, "days": 1.0, "months": DAYS_A_YEAR / 12}
 CYCLE_DAYS = {"day": 1.0, "week": 7.0, "year": DAYS_A_YEAR}
+# The units whose steps go from one slot of a pattern to the next. Two patterns have names.
+PATTERN_UNITS: dict[str, Any] = {"week_days": Weekly, "week_times": Weekly, "month_days": Monthly}
+NAMED_PATTERNS: dict[str, Weekly | Monthly] = {
+    "business_days": Weekly(tuple(range(0, 5 * DAY, DAY))),
+    "month_ends": Monthly(("last day",)),
+}
+Follows = Bool[np.ndarray, " rows"]
 
 
 @dataclasses.dataclass(frozen=True)
 class Clock:
-    """One step is `step` of `unit`: `numbers`, or a key of UNIT_DAYS.
+    """One step is `step` of `unit`. Days and patterns follow the wall clock.
 
-    Days follow the wall clock.
+    Attributes:
+        unit: `numbers`, or a key of UNIT_DAYS, PATTERN_UNITS or NAMED_PATTERNS. All but the first
+            also read dates that are written as whole numbers.
+        regular: whether most times are one step apart, and the others a whole number of steps.
+        slots: those of the pattern, for one of PATTERN_UNITS.
+        zone: whose wall clock counts. Without one, that of the times at hand does.
     """
 
     unit: str = "numbers"
     step: float = 1.0
     regular: bool = True
+    slots: tuple = ()
+    zone: str | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "slots", tuple(self.slots))  # JSON gives a list
 
     @classmethod
-    def infer(cls, times: pd.Index, follows: Bool[np.ndarray, " rows"]) -> "Clock":
-        """From sorted times. `follows` is false on the first row of each series."""
-        clocks = [cls._fit(unit, times, follows) for unit in _possible_units(times)]
-        return next((clock for clock in clocks if clock.regular), clocks[-1])
+    def infer(cls, times: pd.Index, follows: Follows) -> "Clock":
+        """An even step, unless a learned pattern tells better which time comes next.
 
-    @classmethod
-    def _fit(cls, unit: str, times: pd.Index, follows: Bool[np.ndarray, " rows"]) -> "Clock":
-        intervals = cls(unit).elapsed(times)[follows]
+        Args:
+            times: sorted within each series.
+            follows: false on the first row of each series.
+        """
+        if isinstance(times, pd.TimedeltaIndex):
+            return cls("nanoseconds")._fitted(times, follows)
+        if not zones.are_dates(times):
+            return cls("numbers")._fitted(times, follows)
+        times, zone = zones.as_stamps(times), zones.zone_name(times)
+        wall = zones.wall_times(times, zone)
+        clocks = [cls(unit, zone=zone)._fitted(times, follows) for unit in _units(wall, follows)]
+        best = next((clock for clock in clocks if clock.regular), clocks[-1])
+        misses = best.misses(times, follows)
+        # From 28 February, only a pattern knows whether the 28th, the 30th or the 31st is next.
+        is_month_end = best.unit == "months" and pd.DatetimeIndex(wall).day.max() >= 28
+        if not (misses or is_month_end):
+            return best
+        for unit, slots in _patterns(wall, follows, has_days=best.unit != "nanoseconds"):
+            learned = cls(unit, slots=slots, zone=zone)._fitted(times, follows)
+            gain = misses - learned.misses(times, follows)
+            if learned.regular and gain >= _gain_needed(learned, is_month_end, follows):
+                return learned
+        return best
+
+    def _fitted(self, times: pd.Index, follows: Follows) -> "Clock":
+        """With the usual interval as its step."""
+        intervals = self.elapsed(times)[follows]
         intervals = intervals[intervals > 0]
         if not len(intervals):
-            return cls(unit)
+            return self
         step = float(np.quantile(intervals, 0.5, method="lower"))
+        if self.pattern:
+            step = max(float(round(step)), 1.0)
         steps = intervals / step
         on_grid = (np.abs(steps - steps.round()) < JITTER) & (steps > 0.5)
         filling = np.minimum(steps.round() - 1, LONGEST_GAP).mean()
         is_steady = np.mean(np.abs(steps - 1) < JITTER) >= REGULAR_SHARE and on_grid.mean() > 0.98
-        return cls(unit, step, bool(is_steady and filling <= MOST_FILLING))
+        is_regular = bool(is_steady and filling <= MOST_FILLING)
+        return dataclasses.replace(self, step=step, regular=is_regular)
+
+    def misses(self, times: pd.Index, follows: Follows) -> int:
+        """How many of the times are not the one that it expects after the time before."""
+        if self.unit == "nanoseconds":
+            errors = np.abs(self.elapsed(times)[follows] - 1) * self.step
+            return int((errors > min(JITTER * self.step, MOST_JITTER_NANOSECONDS)).sum())
+        rows = np.flatnonzero(follows)
+        return int((self.shift(times[rows - 1], np.ones(len(rows), int)) != times[rows]).sum())
+
+    @functools.cached_property
+    def pattern(self) -> Weekly | Monthly | None:
+        if self.unit in PATTERN_UNITS:
+            return PATTERN_UNITS[self.unit](self.slots)
+        return NAMED_PATTERNS.get(self.unit)
 
     def __str__(self) -> str:
-        span = f"{self.step:g} {self.unit.replace('_', ' ').removesuffix('s' * (self.step == 1))}"
-        if self.unit in ("numbers", "nanoseconds"):
-            span = f"{self.step:g}" if self.unit == "numbers" else str(pd.Timedelta(self.step))
-        return span.removeprefix("0 days ") if self.regular else f"irregular, typically {span}"
+        if self.unit == "numbers":
+            span = f"{self.step:g}"
+        elif self.unit == "nanoseconds":
+            span = str(pd.Timedelta(self.step)).removeprefix("0 days ")
+        elif self.unit == "month_days":
+            every = "month" if self.step == 1 else f"{self.step / len(self.slots):g} months"
+            span = f"{' and '.join(self.slots)} of every {every}"
+        elif self.unit in PATTERN_UNITS:
+            span = f"{len(self.slots) / self.step:g} {self.unit.removeprefix('week_')} a week"
+        else:
+            name = self.unit.replace("_", " ")
+            span = f"1 {name[:-1]}" if self.step == 1 else f"{self.step:g} {name}"
+        return span if self.regular else f"irregular, typically {span}"
 
     def reads(self, times: pd.Index) -> bool:
         if isinstance(times, pd.TimedeltaIndex):
             return self.unit == "nanoseconds"
-        return (self.unit != "numbers") == isinstance(times, pd.DatetimeIndex)
+        if self.unit == "numbers":
+            return not isinstance(times, pd.DatetimeIndex)
+        return zones.are_dates(times)
 
     def counts(self, times: pd.Index) -> np.ndarray:
         """Times as numbers of the unit. Whole numbers stay whole, so differences are exact."""
         if self.unit == "numbers":
             return times.to_numpy(np.float64 if times.dtype.kind == "f" else np.int64)
         if self.unit == "nanoseconds":
-            return times.as_unit("ns").asi8
-        days = _wall(times).astype("M8[D]")
-        if self.unit == "business_days":
-            return np.busday_count(np.datetime64(0, "D"), days)
-        return (days if self.unit == "days" else days.astype("M8[M]")).astype(np.int64)
+            return zones.as_stamps(times).as_unit("ns").asi8
+        counted = self._counted(zones.wall_times(times, self.zone))
+        if self.pattern:
+            return self.pattern.places(np.where(np.isnat(counted), np.datetime64(0, "D"), counted))
+        return (counted if self.unit == "days" else counted.astype("M8[M]")).astype(np.int64)
+
+    def _counted(self, wall: np.ndarray) -> np.ndarray:
+        """A clock that counts days leaves each time's hour as it is."""
+        return wall if self.unit == "week_times" else wall.astype("M8[D]")
 
     def elapsed(self, times: pd.Index) -> Float64[np.ndarray, " rows"]:
         """The steps from the time before to each time."""
@@ -83,19 +160,24 @@ class Clock:
 
     def between(self, earlier: Any, later: Any) -> float:
         """`elapsed` for one pair of times. An Index is made only where the calendar is needed."""
-        if self.unit in ("numbers", "nanoseconds"):
-            return (
-                later - earlier if self.unit == "numbers" else (later - earlier).value
-            ) / self.step
-        return self.elapsed(pd.DatetimeIndex([earlier, later]))[1]
+        if self.unit == "numbers":
+            return (later - earlier) / self.step
+        if self.unit == "nanoseconds" and not isinstance(earlier, numbers.Real):
+            return (later - earlier).value / self.step
+        if getattr(earlier, "tz", None) and getattr(later, "tz", None):
+            earlier = earlier.tz_convert(later.tz)
+        pair = pd.Index([earlier, later])
+        if not self.reads(pair):
+            raise ValueError(f"{earlier!r} and {later!r} are not dates of one kind.")
+        return self.elapsed(pair)[1]
 
     def after(self, time: Any) -> Any:
         """`shift` for one time and one step."""
         if self.unit == "numbers":
             return time + (int(self.step) if self.step.is_integer() else self.step)
-        if self.unit == "nanoseconds":
+        if self.unit == "nanoseconds" and not isinstance(time, numbers.Real):
             return time + pd.Timedelta(int(self.step))
-        return self.shift(pd.Index([time]), np.ones(1, int))[0]
+        return self.shift(pd.Index([time]), np.ones(1, int)).tolist()[0]
 
     def shift(self, times: pd.Index, steps: Int[np.ndarray, " rows"]) -> pd.Index:
         """Each time, its own number of steps later."""
@@ -103,38 +185,38 @@ class Clock:
         if self.unit == "numbers":
             return times + amount
         if self.unit == "nanoseconds":
-            later = times + pd.to_timedelta(amount, "ns")
-            return (
-                later.as_unit(times.unit) if (later.as_unit(times.unit) == later).all() else later
-            )
-        wall = _wall(times)
-        days = wall.astype("M8[D]")
-        if self.unit == "days":
-            moved = days + amount * ONE_DAY
-        elif self.unit == "business_days":
-            moved = np.busday_offset(days, amount, roll="backward")
+            stamps = zones.as_stamps(times)
+            later = stamps + amount.astype(np.int64).astype("m8[ns]")
+            is_exact = (later.as_unit(stamps.unit) == later).all()
+            return zones.like(later.as_unit(stamps.unit) if is_exact else later, times)
+        wall = zones.wall_times(times, self.zone)
+        counted = self._counted(wall)
+        if self.pattern:
+            places = np.floor(self.pattern.places(counted)).astype(np.int64)
+            moved = np.where(amount == 0, counted, self.pattern.times(places + amount))
+        elif self.unit == "days":
+            moved = counted + amount * ONE_DAY
         else:
-            month = days.astype("M8[M]")
-            target = month + amount * ONE_MONTH
-            moved = (target + ONE_MONTH).astype("M8[D]") - ONE_DAY
-            if self.unit == "months":
-                moved = np.minimum(moved, target.astype("M8[D]") + (days - month))
-        later = pd.DatetimeIndex(wall + (moved - days))
-        summer = np.ones(len(later), bool)
-        return later.tz_localize(times.tz, ambiguous=summer, nonexistent="shift_forward")
+            month = counted.astype("M8[M]")
+            moved = day_of_month(month + amount * ONE_MONTH, (counted - month) // ONE_DAY + 1)
+        return zones.from_wall(wall + (moved - counted), self.zone, times)
 
     @property
     def days(self) -> float:
         """The mean length of a step."""
+        if self.pattern:
+            return DAYS_A_YEAR / self.pattern.per_year * self.step
         return UNIT_DAYS[self.unit] * self.step
 
     def cycles(self) -> dict[str, float]:
-        """The steps in a day, a week and a year, where there are at least three."""
+        """The steps in a day, a week and a year, shortest first, where there are at least three."""
         if self.unit == "numbers":
             return {}
-        return {
-            name: days / self.days for name, days in CYCLE_DAYS.items() if days / self.days > 2.99
-        }
+        if self.pattern:
+            steps = {name: slots / self.step for name, slots in self.pattern.cycles().items()}
+        else:
+            steps = {name: days / self.days for name, days in CYCLE_DAYS.items()}
+        return {name: count for name, count in steps.items() if count > 2.99}
 
 
 def missing_steps(elapsed: Float64[np.ndarray, "*rows"]) -> Int[np.ndarray, "*rows"]:
@@ -143,40 +225,63 @@ def missing_steps(elapsed: Float64[np.ndarray, "*rows"]) -> Int[np.ndarray, "*ro
 
 
 def calendar_features(
-    times: pd.Index, cycles: tuple[str, ...]
+    times: pd.Index, cycles: tuple[str, ...], zone: str | None = None
 ) -> Float64[np.ndarray, "rows features"]:
-    """The first two harmonics of each time's place in its day, week or year, by the wall clock."""
+    """The first two harmonics of each time's place in its day, week or year, by the wall clock.
+
+    Args:
+        times: time stamps, or dates as whole numbers.
+        cycles: keys of CYCLE_DAYS.
+        zone: that of the model's clock.
+    """
     if not cycles:
         return np.zeros((len(times), 0))
-    days = (_wall(times) - np.datetime64(0, "D")) / np.timedelta64(1, "D")
+    days = (zones.wall_times(times, zone) - np.datetime64(0, "D")) / ONE_DAY
     turns = np.array([harmonic / CYCLE_DAYS[name] for name in cycles for harmonic in (1, 2)])
     angles = 2 * np.pi * days[:, None] * turns
     return np.hstack([np.sin(angles), np.cos(angles)])
 
 
-def _wall(times: pd.DatetimeIndex) -> np.ndarray:
-    return times.tz_localize(None).to_numpy()
-
-
-def _possible_units(times: pd.Index) -> list[str]:
-    """Coarsest first."""
-    if not isinstance(times, pd.DatetimeIndex):
-        return ["nanoseconds" if isinstance(times, pd.TimedeltaIndex) else "numbers"]
-    wall = _wall(times)
-    time_of_day = wall - wall.astype("M8[D]")
-    if (time_of_day != time_of_day[0]).any():
+def _units(wall: np.ndarray, follows: Follows) -> list[str]:
+    """The even units that may fit, coarsest first. Each series may have its own day and hour."""
+    days = wall.astype("M8[D]")
+    if np.diff(wall - days)[follows[1:]].any():
         return ["nanoseconds"]
-    days = np.unique(wall.astype("M8[D]"))
-    dates, units = pd.DatetimeIndex(days), ["days"]
-    is_daily = len(days) > 1 and np.median(np.diff(days).astype(int)) < 2
-    if is_daily and dates.day_of_week.max() < 5 and (np.diff(dates.day_of_week) < 0).any():
-        units.insert(0, "business_days")
-    if dates.is_month_end.all():
-        units.insert(0, "month_ends")
-    elif dates.day.nunique() == 1 or (
-        len(days) > 5
-        and np.diff(days).astype(int).min() >= 26
-        and dates.day.max() - dates.day.min() < 6
-    ):
-        units.insert(0, "months")
-    return units
+    dates = pd.DatetimeIndex(days)
+    day, is_last = dates.day.to_numpy(), dates.is_month_end
+    gaps = np.diff(days)[follows[1:]] // ONE_DAY
+    if not gaps.any():  # one time a series
+        return ["months" if ((day == 1) | is_last).all() else "days"]
+    change = np.diff(day)
+    is_same_day = (change == 0) | (is_last[1:] & (change < 0)) | (is_last[:-1] & (change > 0))
+    is_about_same_day = len(gaps) > 4 and np.ptp(day) < 6
+    if gaps[gaps > 0].min() >= 26 and (is_same_day[follows[1:]].all() or is_about_same_day):
+        return ["months", "days"]
+    return ["days"]
+
+
+def _patterns(wall: np.ndarray, follows: Follows, has_days: bool) -> list[tuple[str, tuple]]:
+    """The unit and slots of each pattern that the times may follow."""
+    gaps = np.diff(wall)[follows[1:]] / ONE_DAY
+    usual_gap = np.median(gaps[gaps > 0]) if gaps.any() else np.inf
+    found: dict[str, Weekly | Monthly | None] = {}
+    if usual_gap < 7 and has_days:
+        found["week_days"] = Weekly.learn(wall.astype("M8[D]"), follows)
+    elif 1 / DAY <= usual_gap < 7:
+        found["week_times"] = Weekly.learn(wall, follows)
+    if usual_gap > 4 and has_days:
+        found["month_days"] = Monthly.learn(wall)
+    names = {pattern: name for name, pattern in NAMED_PATTERNS.items()}
+    return [
+        (names[pattern], ()) if has_days and pattern in names else (unit, pattern.slots)
+        for unit, pattern in found.items()
+        if pattern
+    ]
+
+
+def _gain_needed(learned: Clock, is_month_end: bool, follows: Follows) -> int:
+    """How many more of the times a pattern must foresee than an even step does."""
+    if learned.unit == "month_days" and len(learned.slots) > 1:
+        # Weekly times with one gap fit four Mondays a month, too.
+        return 2 if follows.sum() > 4 else 1
+    return 0 if is_month_end else 1

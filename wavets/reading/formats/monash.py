@@ -9,6 +9,7 @@ from jaxtyping import Int
 from wavets.errors import WavetsError, listing, warn
 from wavets.reading.formats.tagged import Tagged, parse_values
 from wavets.tables.frames import ID, TARGET, TIME
+from wavets.tables.patterns import ONE_DAY, ONE_MONTH, day_of_month
 
 SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 7 * 86_400}
 MONTHS = {"month": 1, "quarter": 3, "year": 12}
@@ -87,10 +88,8 @@ def _times(starts: np.ndarray, steps: Int[np.ndarray, " rows"], frequency: str) 
     units, unit = steps * int(match[1] or 1), match[2]
     if unit in SECONDS:
         return (starts + units * np.timedelta64(SECONDS[unit], "s")).astype("M8[us]")
-    one_day, one_month = np.timedelta64(1, "D"), np.timedelta64(1, "M")
     days, months = starts.astype("M8[D]"), starts.astype("M8[M]")
-    reached = months + units * MONTHS[unit] * one_month
-    last_days = (reached + one_month).astype("M8[D]") - one_day
-    same_days = np.minimum(reached.astype("M8[D]") + (days - months), last_days)
-    is_month_end = (days + one_day).astype("M8[M]") != months
-    return (np.where(is_month_end, last_days, same_days) + (starts - days)).astype("M8[us]")
+    is_month_end = days == day_of_month(months, 31)
+    day = np.where(is_month_end, 31, (days - months) // ONE_DAY + 1)
+    reached = day_of_month(months + units * MONTHS[unit] * ONE_MONTH, day)
+    return (reached + (starts - days)).astype("M8[us]")
