@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 import wavets
-from wavets.assembly import build_network
 from wavets.config import default_config, set_value
 from wavets.evaluation.alarms import AlarmRule
 from wavets.evaluation.intervals import Calibration
-from wavets.preparing import prepare, training_data
-from wavets.resolving import resolve
+from wavets.model.preparing import prepare, training_data
+from wavets.model.resolving import resolve
+from wavets.tasks import TASKS
 
 
 def small_config(**changes):
@@ -92,8 +92,8 @@ def untrained(frame, **changes):
     config = small_config(**changes)
     prepared = prepare(config, frame, tests=False)
     config = resolve(config, prepared.table)
-    scaler, data = training_data(config, prepared)
-    network, zero = build_network(config, prepared.table.schema), np.zeros(1, np.int32)
+    scaler, calibrated, data = training_data(config, prepared)
+    network, zero = TASKS[config.task].network(config, prepared.table.schema), np.zeros(1, np.int32)
     batch = data.corpus.take(zero, zero, zero + 1, 1, config.model.horizon)
     shapes = jax.eval_shape(network.init, jax.random.key(0), batch, data.typical_change)
     members = [
@@ -106,7 +106,14 @@ def untrained(frame, **changes):
         {"step": [1], "loss": [0.0], "validation_loss": [0.0], "validation_error": [1.0]}
     )
     return wavets.Model(
-        config, prepared.table.schema, scaler, params, history, calibration, AlarmRule(0.55, 2)
+        config,
+        prepared.table.schema,
+        scaler,
+        params,
+        history,
+        calibration,
+        AlarmRule(0.55, 2),
+        calibrated=calibrated,
     )
 
 

@@ -13,10 +13,11 @@ import pytest
 
 import wavets
 from tests.support import example, small_config, waves
-from wavets import WavetsError, storage, workdir
-from wavets.checkpoints import FileCheckpoint, Interrupted
-from wavets.fitting import fit_one
-from wavets.preparing import prepare
+from wavets import WavetsError, storage
+from wavets.model.fitting import fit_one
+from wavets.model.preparing import prepare
+from wavets.runs import workdir
+from wavets.training.checkpoints import FileCheckpoint, Interrupted
 
 
 def test_killed_run_resumes_to_the_scores_of_an_unbroken_one(tmp_path):
@@ -35,7 +36,7 @@ def test_killed_run_resumes_to_the_scores_of_an_unbroken_one(tmp_path):
         "report.figures": False,
     }
     program = (
-        "import sys, wavets.checkpoints as c, wavets.cli as m; c.SAVE_SECONDS = 0; "
+        "import sys, wavets.training.checkpoints as c, wavets.cli as m; c.SAVE_SECONDS = 0; "
         "sys.exit(m.main())"
     )
 

@@ -23,8 +23,7 @@ if TYPE_CHECKING:
     from wavets import datasets, plots
     from wavets.config import get_config
     from wavets.errors import DataWarning, WavetsError
-    from wavets.fitting import fit
-    from wavets.model import Model, load
+    from wavets.model import Model, fit, load
     from wavets.reading.table import read_table
     from wavets.tables.frames import join_static
     from wavets.wavelets import isdwt, sdwt
@@ -34,7 +33,7 @@ _HOMES = {
     "DataWarning": "errors",
     "Model": "model",
     "WavetsError": "errors",
-    "fit": "fitting",
+    "fit": "model",
     "get_config": "config",
     "isdwt": "wavelets",
     "join_static": "tables.frames",

@@ -29,7 +29,7 @@ SPELLING_KEYS = ("encoding", "decimal", "na_values", "dayfirst", "time_format", 
 
 def default_config() -> ConfigDict:
     """The settings that each config starts from. docs/configs.md explains them."""
-    # None, where it is not a placeholder, takes one column name or a tuple of them.
+    # A key that starts as a bare None has no fixed type: it takes one name or a tuple, say.
     data = {
         "name": placeholder(str),
         "path": placeholder(str),
@@ -129,7 +129,10 @@ def default_config() -> ConfigDict:
 
 
 def get_config(name: str | Path) -> ConfigDict:
-    """A config that ships with wavets, by its name, or your own, by the path of its file.
+    """A new config, which you may change.
+
+    Args:
+        name: of a config that ships with wavets, or the path of your own .py file.
 
     >>> get_config("lstm").model.cell
     'lstm'
@@ -167,22 +170,19 @@ def flatten(settings: ConfigDict | Mapping[str, Any], prefix: str = "") -> dict[
     """The settings by their dotted keys."""
     flat: dict[str, Any] = {}
     for key, value in settings.items():
-        is_group = isinstance(value, ConfigDict | Mapping)
-        flat |= flatten(value, f"{prefix}{key}.") if is_group else {f"{prefix}{key}": value}
+        if isinstance(value, ConfigDict | Mapping):
+            flat |= flatten(value, f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}"] = value
     return flat
 
 
 def set_value(config: ConfigDict, key: str, value: Any) -> None:
+    """Change the setting with the dotted `key`. A lone value serves where a tuple is wanted."""
     group, name = locate(config, key)
-    value = value.item() if isinstance(value, np.generic) else value
-    value = (
-        str(value)
-        if isinstance(value, Path)
-        else tuple(value)
-        if isinstance(value, list)
-        else value
-    )
-    if key not in UNTYPED_KEYS and isinstance(group[name], tuple) and not isinstance(value, tuple):
+    value = _plain(value)
+    wants_tuple = key not in UNTYPED_KEYS and isinstance(group[name], tuple)
+    if wants_tuple and not isinstance(value, tuple):
         value = (value,)
     try:
         if key in UNTYPED_KEYS:
@@ -193,6 +193,17 @@ def set_value(config: ConfigDict, key: str, value: Any) -> None:
     except TypeError:
         kind = group.get_type(name).__name__
         raise WavetsError(f"config.{key} must be of type {kind}, not {value!r}.") from None
+
+
+def _plain(value: Any) -> Any:
+    """A value of a type that a config holds, and that its JSON gives back."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, Path):
+        return str(value)
+    if isinstance(value, list):
+        return tuple(value)
+    return value
 
 
 def locate(config: ConfigDict, key: str) -> tuple[ConfigDict, str]:

@@ -10,7 +10,7 @@ import wavets
 from tests.support import example, waves
 from wavets.cli import main
 from wavets.config import config_names
-from wavets.resolving import check_config
+from wavets.model.resolving import check_config
 
 SMALL = [
     "--config.train.steps=20",

@@ -6,11 +6,12 @@ import wavets
 from wavets.cells import CELLS
 from wavets.cli.parser import build_parser
 from wavets.config import config_names, default_config, flatten
-from wavets.streaming.stream import Stream
+from wavets.model.streaming.stream import Stream
 
 MODEL_METHODS = (
     "backtest change_points forecast influence influence_by_level influence_matrix "
     "influential_motifs predict_next predict_proba save stream"
+    " predict"
 )
 
 

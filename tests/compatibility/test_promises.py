@@ -9,9 +9,9 @@ import pytest
 import wavets
 from tests.compatibility.surface import surface
 from wavets.cells import CELLS
-from wavets.checkpoints import FileCheckpoint
-from wavets.fitting import fit_one
-from wavets.preparing import prepare
+from wavets.model.fitting import fit_one
+from wavets.model.preparing import prepare
+from wavets.training.checkpoints import FileCheckpoint
 
 HERE = Path(__file__).parent
 STORED = HERE / "format_1"

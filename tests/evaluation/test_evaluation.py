@@ -14,7 +14,7 @@ from wavets.evaluation.arima import Arima
 from wavets.evaluation.baselines import LeastSquares, Naive, SeasonalNaive
 from wavets.evaluation.intervals import Calibration
 from wavets.evaluation.metrics import score_backtests, score_classes
-from wavets.preparing import prepare
+from wavets.model.preparing import prepare
 
 
 def table_of(frame, **changes):

@@ -6,17 +6,17 @@ import pandas as pd
 import pytest
 
 from tests.support import example, rich, untrained, waves
-from wavets import inference, wavelets
+from wavets import wavelets
 from wavets.evaluation.baselines import Naive
-from wavets.tables.corpus import to_corpus
 from wavets.tables.table import Table
+from wavets.training.corpus import to_corpus
 
 
 def whole_batch(model, frame):
     table = Table.from_frame(frame, model.schema)
     series = np.arange(len(table.ids))
     batch = to_corpus(table, model.scaler).take(
-        series, 0 * series, table.lengths, table.lengths.max(), inference.horizon_of(model.network)
+        series, 0 * series, table.lengths, table.lengths.max(), model.task.steps_ahead(model.config)
     )
     return jax.tree.map(jax.numpy.asarray, batch), jax.tree.map(
         lambda x: jax.numpy.asarray(x[0]), model.params

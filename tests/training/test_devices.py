@@ -10,8 +10,8 @@ import pytest
 
 from tests.support import small_config, waves
 from wavets.cells import CELLS
-from wavets.fitting import pose
-from wavets.preparing import prepare
+from wavets.model.fitting import pose
+from wavets.model.preparing import prepare
 from wavets.training import devices, loop, steps
 from wavets.training.feeder import Feeder
 

@@ -7,14 +7,15 @@ from pathlib import Path
 
 from wavets.cli.common import use_all_cores
 from wavets.errors import unknown
+from wavets.runs.speed import SUITES
 
 
 def run(flags: argparse.Namespace) -> None:
     use_all_cores()
     from wavets import storage
-    from wavets.benchmarks.timing import matmul_peak
+    from wavets.runs.speed.stopwatch import matmul_peak
 
-    cases = import_module(f"wavets.benchmarks.{flags.suite}").CASES
+    cases = import_module(f"wavets.runs.speed.{SUITES[flags.suite]}").CASES
     names = [name for name in cases if re.search(flags.only, name)]
     if not names:
         raise unknown("case", flags.only, cases)
@@ -22,8 +23,6 @@ def run(flags: argparse.Namespace) -> None:
     print(f"matmul peak: {peak / 1e9:.0f} GFLOP/s")
     for name in names:
         results[name] = cases[name](max(flags.rounds, 1), peak)
-        print(
-            f"{name}: {', '.join(f'{key} {value:.3g}' for key, value in results[name].items())}",
-            flush=True,
-        )
+        figures = ", ".join(f"{key} {value:.3g}" for key, value in results[name].items())
+        print(f"{name}: {figures}", flush=True)
         storage.write_json(Path(flags.out), results)

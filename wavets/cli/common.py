@@ -14,8 +14,8 @@ from wavets.config import UNTYPED_KEYS, complete, locate, set_value
 from wavets.errors import WavetsError
 
 if TYPE_CHECKING:
-    from wavets.model import Model
-    from wavets.reports.summary import Summary
+    from wavets.model.model import Model
+    from wavets.tasks.assessment import Assessment
 
 # Past this many, host devices spend more on adding up gradients than they save.
 MOST_HOST_DEVICES = 4
@@ -79,8 +79,8 @@ def use_all_cores(flags: argparse.Namespace | None = None) -> None:
 
 def model_and_data(flags: argparse.Namespace) -> tuple["Model", ConfigDict, pd.DataFrame]:
     """The new data is read as the model's own was, but for what the flags change."""
-    from wavets.loading import load_new_data
-    from wavets.model import load
+    from wavets.model.model import load
+    from wavets.runs.sources import load_new_data
 
     path = Path(flags.model).expanduser()
     model = load(path / "model.npz" if path.is_dir() else path)
@@ -99,13 +99,13 @@ def require_other_file(out: str | None, flags: argparse.Namespace) -> None:
         raise WavetsError(f"{out} is one of the inputs. Write to another file.")
 
 
-def print_summary(summary: "Summary") -> None:
-    from wavets.evaluation.alarms import EVENT_SCORES
+def print_summary(test: "Assessment") -> None:
+    """What to beware of, and then the scores."""
     from wavets.plots.style import number
+    from wavets.runs.summary import alerts
 
-    for alert in summary.alerts():
+    for alert in alerts(test):
         print(alert)
-    print(summary.scores.to_string(na_rep="", float_format=number))
-    own = summary.test.scores["model"]
-    if events := [f"{key} {number(own[key])}" for key in EVENT_SCORES if key in own]:
-        print(", ".join(events))
+    print(test.score_table().to_string(na_rep="", float_format=number))
+    if own := test.own_scores():
+        print(", ".join(f"{name} {number(score)}" for name, score in own.items()))

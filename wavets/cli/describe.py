@@ -3,81 +3,82 @@
 import argparse
 
 import pandas as pd
+from ml_collections import ConfigDict
 
+from wavets.cells import CELLS
 from wavets.cli.common import overridden
 from wavets.config import default_config, get_config
-from wavets.errors import WavetsError, listing
-from wavets.loading import read_files
-from wavets.tables import frames
+from wavets.errors import WavetsError, listing, require_choice
+from wavets.runs.sources import read_files
+from wavets.tables import roles
 from wavets.tables.clock import Clock, missing_steps
-from wavets.tables.frames import ID, LABEL, TIME
-from wavets.tables.roles import infer_schema
+from wavets.tables.frames import ID, TIME
+from wavets.tasks import get_task, guess_task
 
 
 def run(flags: argparse.Namespace) -> None:
-    config = overridden(
-        get_config(flags.config) if flags.config else default_config(), flags.overrides
-    )
+    config = get_config(flags.config) if flags.config else default_config()
+    config = overridden(config, flags.overrides)
+    config.data.calendar = False  # its phases are not columns of the file
     frame = read_files(config.data, flags.file, config.data.static_path)
-    times = pd.Index(frame[TIME].fillna(frame[TIME].min()))
-    follows = frame[ID].duplicated().to_numpy() if ID in frame else frame.index > 0
-    clock = Clock.infer(times, follows)
-    elapsed = clock.elapsed(times)[follows]
-    gaps = missing_steps(elapsed)
-    facts = {
-        "rows": f"{len(frame):,}",
-        "series": f"{frame[ID].nunique():,}: {listing(frame[ID].unique(), 5)}"
-        if ID in frame
-        else "1",
-        "time": listing(frame.attrs.get("time", [TIME])) or "none, so the rows are numbered",
-        "span": f"{times.min()} to {times.max()}",
-        "step": str(clock),
-        "gaps": f"{(gaps > 0).sum():,}, of {gaps.sum():,} steps in all"
-        if clock.regular
-        else "do not apply",
-        "repeated times": f"{(elapsed == 0).sum():,}",
-    }
-    label = frames.match_column(frame, config.data.label or LABEL)
-    if label and not flags.config and "task" not in flags.overrides:
-        config.task = (
-            "classify"
-            if ID in frame and frame.groupby(ID)[label].nunique().max() == 1
-            else "label_steps"
-        )
+    facts = _shape(frame)
     try:
-        reads = (
-            ("sparse", "delta")
-            if config.model.cell == "stlstm" or (not flags.config and config.task != "forecast")
-            else ()
-        )
-        schema, frame = infer_schema(
-            frame, config.data.to_dict() | {"calendar": False}, config.task, reads
-        )
-        facts |= {"task": config.task} | {
-            role: names
-            for role, names in schema.describe().items()
-            if role not in ("id", "time", "step")
-        }
+        found = roles.survey(frame, config.data)
+        frame = found.tidy.frame
+        facts |= _roles(found, config, flags)
     except WavetsError as error:
         facts["roles"] = str(error)
     for name, fact in facts.items():
-        print(f"{name + ':':16}{fact}")
-    print(f"\n{_columns(frame.drop(columns=[ID, TIME], errors='ignore')).to_string(na_rep='')}")
+        print(f"{name + ':':15} {fact}")
+    values = frame.drop(columns=[ID, TIME], errors="ignore")
+    print(f"\n{_columns(values).to_string(na_rep='')}")
+
+
+def _shape(frame: pd.DataFrame) -> dict[str, str]:
+    """The series and their times, which can be told even where the roles cannot."""
+    times = pd.Index(frame[TIME].fillna(frame[TIME].min()))
+    series, follows = "1", frame.index > 0
+    if ID in frame:
+        series = f"{frame[ID].nunique():,}: {listing(frame[ID].unique(), 5)}"
+        follows = frame[ID].duplicated().to_numpy()
+    clock = Clock.infer(times, follows)
+    elapsed = clock.elapsed(times)[follows]
+    gaps = "do not apply"
+    if clock.regular:
+        skipped = missing_steps(elapsed)
+        gaps = f"{(skipped > 0).sum():,}, of {skipped.sum():,} steps in all"
+    return {
+        "rows": f"{len(frame):,}",
+        "series": series,
+        "time": listing(frame.attrs.get("time", [TIME])) or "none, so the rows are numbered",
+        "span": f"{times.min()} to {times.max()}",
+        "step": str(clock),
+        "gaps": gaps,
+        "repeated times": f"{(elapsed == 0).sum():,}",
+    }
+
+
+def _roles(found: roles.Survey, config: ConfigDict, flags: argparse.Namespace) -> dict[str, str]:
+    """The task and the roles: as the flags choose them, or else as the data suggests."""
+    if not flags.config and "task" not in flags.overrides:
+        config.task = guess_task(found, default=config.task)
+    if flags.config or "model.cell" in flags.overrides:
+        require_choice("model.cell", config.model.cell, CELLS)
+        reads = CELLS[config.model.cell].reads
+    else:  # with no cell chosen, show every role that some cell has a use for
+        reads = tuple(kind for cell in CELLS.values() for kind in cell.reads)
+    described = get_task(config.task).understand(found, config, reads).describe()
+    shown = {role: names for role, names in described.items() if role not in ("id", "time", "step")}
+    return {"task": config.task} | shown
 
 
 def _columns(values: pd.DataFrame) -> pd.DataFrame:
     numbers = values.select_dtypes("number")
-    kinds = pd.Series(
-        {
-            name: "number" if name in numbers else f"{values[name].nunique()} distinct"
-            for name in values
-        },
-        dtype=object,
-    )
+    holds = [
+        "number" if name in numbers else f"{values[name].nunique()} distinct" for name in values
+    ]
+    facts = pd.DataFrame({"holds": holds, "missing": values.isna().sum()}, index=values.columns)
     ranges = {"lowest": numbers.min(), "mean": numbers.mean(), "highest": numbers.max()}
-    shown = {
-        name: column.map("{:.6g}".format, na_action="ignore") for name, column in ranges.items()
-    }
-    return pd.DataFrame(
-        {"holds": kinds, "missing": values.isna().sum(), **shown}, index=values.columns
-    )
+    for name, column in ranges.items():
+        facts[name] = column.map("{:.6g}".format, na_action="ignore")
+    return facts

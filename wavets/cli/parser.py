@@ -7,7 +7,8 @@ from absl.flags import argparse_flags
 
 import wavets
 from wavets.errors import WavetsError
-from wavets.experiments import PAPERS
+from wavets.runs.papers import PAPERS
+from wavets.runs.speed import SUITES
 
 OVERRIDE = "--config."
 OVERRIDE_HELP = (
@@ -147,7 +148,7 @@ def build_parser() -> Parser:
     flag(
         "--suite",
         default="training",
-        choices=("training", "usage"),
+        choices=SUITES,
         help="usage times starting, reading, streams, influence and ten times the data",
     )
     flag("--only", default="", help="run only the cases whose names match this pattern")

@@ -5,40 +5,49 @@ import os
 from importlib import import_module
 from pathlib import Path
 
+import pandas as pd
+
 from wavets.cli.common import use_all_cores
 from wavets.errors import WavetsError, existing
+from wavets.runs.papers import PAPERS
 
 
 def run(flags: argparse.Namespace) -> None:
-    if flags.quick and flags.full:
-        raise WavetsError("Give --quick or --full, not both.")
+    size = _size(flags)
     use_all_cores()
     from wavets import storage
-    from wavets.experiments.study import Study
-    from wavets.plots.report import write_report
+    from wavets.plots.page import write_report
+    from wavets.runs.papers.study import Study
 
-    size = "quick" if flags.quick else "full" if flags.full else "default"
-    folder = Path(
-        flags.workdir or Path("runs", "reproduce", flags.paper + f"-{size}" * (size != "default"))
-    )
+    name = flags.paper if size == "default" else f"{flags.paper}-{size}"
+    folder = Path(flags.workdir or Path("runs", "reproduce", name))
     data = flags.data or os.environ.get("WAVETS_DATA")
-    study, paper = (
-        Study(folder, existing(data) if data else None, size),
-        import_module(f"wavets.experiments.{flags.paper}"),
-    )
+    study = Study(folder, existing(data) if data else None, size)
+    paper = import_module(f"wavets.runs.papers.{PAPERS[flags.paper]}")
     results = study.results(list(paper.jobs(study)), flags.only)
     if flags.only:
         return
-    plain = [
-        name
-        for name in results.columns
-        if not results[name].map(lambda x: isinstance(x, list | dict)).any()
-    ]
-    storage.write_csv(folder / "results.csv", results[plain])
+    storage.write_csv(folder / "results.csv", _plain_columns(results))
     sections = list(paper.report(results, study))
-    alerts = ["A quick run trains for a few steps only. Its figures mean nothing."] * flags.quick
+    alerts = []
+    if flags.quick:
+        alerts.append("A quick run trains for a few steps only. Its figures mean nothing.")
     write_report(folder, str(paper.__doc__).splitlines()[0], sections, alerts)
     for section in sections:
         if section.table is not None:
             print("", section.title, *section.notes, section.table.to_string(), sep="\n")
     print(f"Wrote {folder / 'report.html'}")
+
+
+def _size(flags: argparse.Namespace) -> str:
+    if flags.quick and flags.full:
+        raise WavetsError("Give --quick or --full, not both.")
+    if flags.quick:
+        return "quick"
+    return "full" if flags.full else "default"
+
+
+def _plain_columns(results: pd.DataFrame) -> pd.DataFrame:
+    """Without the lists and tables that only the figures need."""
+    is_nested = results.map(lambda cell: isinstance(cell, list | dict)).any()
+    return results.loc[:, ~is_nested]

@@ -61,7 +61,7 @@ def change_rows(
 
 def true_regimes(table: Table) -> Regimes:
     """An unlabelled row stays in the regime before it."""
-    return _held(table.labels, table.position)
+    return _held(table.class_codes, table.position)
 
 
 def score_events(

@@ -27,6 +27,9 @@ class Arima(Baseline):
     fits: int = 0
     failed_fits: int = 0
 
+    def counts(self) -> dict[str, int]:
+        return {"fits": self.fits, "failed_fits": self.failed_fits}
+
     def points(self, table: Table, cutoffs: Cutoffs, horizon: int) -> Forecasts:
         from joblib import Parallel, delayed
 

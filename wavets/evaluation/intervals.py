@@ -48,6 +48,9 @@ class Calibration(NamedTuple):
         )
 
 
+UNCALIBRATED = Calibration(np.zeros((0, len(LEVELS))))
+
+
 def check_levels(level: Levels) -> list[float]:
     levels = [] if level is None else list(np.atleast_1d(level).tolist())
     for value in levels:

@@ -1,6 +1,5 @@
 """Whole networks: a front end, a stack of cells and a head."""
 
-from wavets.networks.class_head import Classes, ClassHead
 from wavets.networks.decoder import Decoder
 from wavets.networks.dropout import Training
 from wavets.networks.forecast_head import Forecast, ForecastHead
@@ -9,8 +8,6 @@ from wavets.networks.network import Network, Output, State
 from wavets.networks.rollout import roll_forward
 
 __all__ = [
-    "ClassHead",
-    "Classes",
     "Decoder",
     "Forecast",
     "ForecastHead",

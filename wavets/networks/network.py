@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from wavets.cells import Cell, Step, Trace, scan
 from wavets.cells.base import Carry, Params
 from wavets.cells.scan import first_step
-from wavets.networks.class_head import ClassHead
 from wavets.networks.dropout import Training, drop_features
-from wavets.networks.forecast_head import ForecastHead
 from wavets.networks.front_end import FrontEnd
 from wavets.networks.memory import Past
 from wavets.sequences import Sequences
@@ -42,7 +41,7 @@ class Network:
 
     front_end: FrontEnd
     cells: tuple[Cell, ...]
-    head: ForecastHead | ClassHead
+    head: nn.Module
     apart: int = 0
 
     def init(

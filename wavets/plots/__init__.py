@@ -7,8 +7,7 @@ from wavets.plots.classes import (
     plot_regimes,
     plot_roc,
 )
-from wavets.plots.forecasts import plot_backtest, plot_forecast
-from wavets.plots.influence import (
+from wavets.plots.explanations import (
     animate_influence,
     plot_influence,
     plot_influence_by_level,
@@ -17,8 +16,9 @@ from wavets.plots.influence import (
     plot_motifs,
     plot_reach,
 )
-from wavets.plots.training import plot_boundaries, plot_history
-from wavets.plots.wavelets import plot_dwt, plot_sdwt, plot_stability, plot_swt
+from wavets.plots.forecasts import plot_backtest, plot_forecast
+from wavets.plots.history import plot_boundaries, plot_history
+from wavets.plots.scalograms import plot_dwt, plot_sdwt, plot_stability, plot_swt
 
 __all__ = [
     "animate_influence",

@@ -13,7 +13,6 @@ from wavets.plots import style
 
 Truth = Bool[np.ndarray, " cases"]
 Chances = Mapping[str, Float[np.ndarray, " cases"]]  # by the name of the method
-LINE_STYLES = ("-", "--", ":", "-.")
 
 
 def plot_confusion(
@@ -104,7 +103,9 @@ def _curves(
     curves: Mapping[str, Sequence[np.ndarray]], x: str, y: str, axes: Axes | None, diagonal: bool
 ) -> Axes:
     axes = style.own_axes(axes)
-    for (name, curve), color, line in zip(curves.items(), style.PALETTE, LINE_STYLES, strict=False):
+    for (name, curve), color, line in zip(
+        curves.items(), style.PALETTE, style.LINE_STYLES, strict=False
+    ):
         axes.plot(
             *curve,
             color=color,

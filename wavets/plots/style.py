@@ -17,6 +17,7 @@ BLUE, ORANGE, GREEN, PINK, SKY, RED, YELLOW = PALETTE = (
 )
 INK, GREY, DIVERGING = "#222222", "#999999", "RdBu_r"
 MARKERS = "osD^vPX"
+LINE_STYLES = ("-", "--", ":", "-.")
 LONGEST_LABEL = 48
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
@@ -10,12 +10,11 @@ from pandas.api.types import is_numeric_dtype
 from wavets.errors import WavetsError, listing, require_choice
 from wavets.tables import frames
 from wavets.tables.clock import Clock
-from wavets.tables.frames import ID, LABEL, SPLIT, TARGET, TIME
+from wavets.tables.frames import ID, SPLIT, TIME
 from wavets.tables.schema import Names, Schema
-from wavets.tables.table import coarsen
+from wavets.tables.table import Tidy
 
 FEATURE_ROLES = ("dense", "sparse", "known", "delta", "static", "static_delta")
-ALL_COLUMNS = "*"
 # A feature is sparse if it is measured, or else changes, at less than these shares of the steps.
 MEASURED_SHARE, CHANGING_SHARE = 0.5, 0.1
 MAX_CATEGORIES = 256
@@ -23,53 +22,96 @@ MAX_CATEGORIES = 256
 CYCLES_NEEDED = 2
 
 
-def infer_schema(
-    data: pd.DataFrame | pd.Series,
-    settings: Mapping[str, Any],
-    task: str,
-    reads: tuple[str, ...] = (),
-) -> tuple[Schema, pd.DataFrame]:
-    """The schema, and the data as a wide frame.
+class Survey(NamedTuple):
+    """What is known of the data before a task has picked its outcome.
 
-    Args:
-        data: the user's frame.
+    Attributes:
+        tidy: the data.
         settings: `config.data`.
-        task: forecasts read only the columns that are named; the other tasks read them all.
-        reads: the kinds of input that the cell has a special use for.
+        schema: the keys, and the roles that the settings name.
+        free: the columns that have no role yet.
+        categorical: the columns that the settings declare categorical.
     """
+
+    tidy: Tidy
+    settings: Mapping[str, Any]
+    schema: Schema
+    free: Names
+    categorical: Names
+
+
+def survey(data: pd.DataFrame | pd.Series, settings: Mapping[str, Any]) -> Survey:
+    """Tidy a user's frame, and give its columns the roles named in `settings`, or `config.data`."""
     require_choice("data.repeats", settings["repeats"], ("auto", "mean", "error"))
     frame = frames.as_frame(data)
-    schema = _layout(frame, settings)
-    frame = schema.tidy(frame)
-    keys = frames.series_keys(frame, ID if ID in frame else None, TIME if schema.time else None)
-    keys[TIME] = coarsen(pd.Index(keys[TIME]), schema.resolution)
-    ordered = frame.loc[keys.index]
-    named = {
-        role: _named(frame, settings, role) for role in (*FEATURE_ROLES, "categorical", "ignore")
+    layout = _layout(frame, settings)
+    tidy = Tidy.of(frame, layout)
+    roles: dict[str, Any] = {
+        role: named_columns(tidy.frame, settings, role) for role in FEATURE_ROLES
     }
-    roles = {role: named[role] for role in FEATURE_ROLES}
-    reserved = {ID, TIME, SPLIT, settings["group"], settings["prediction_time"], *named["ignore"]}
-    taken = {name for names in roles.values() for name in names}
-    free = [name for name in frame.columns if name not in reserved | taken]
-    if task == "forecast":
-        roles["targets"] = _targets(frame, settings, free)
-    else:
-        schema = _with_label(schema, frame, settings["label"] or LABEL, task)
-        for name in free:
-            if name != schema.label and frame[name].notna().any():
-                roles[_role(ordered[name], keys[ID], "sparse" in reads)] += (name,)
-    used = [name for names in roles.values() for name in names]
+    schema = dataclasses.replace(layout, **roles)
+    categorical = named_columns(tidy.frame, settings, "categorical")
+    taken = {ID, TIME, SPLIT, settings["group"], settings["prediction_time"]}
+    taken.update(named_columns(tidy.frame, settings, "ignore"), schema.columns(*FEATURE_ROLES))
+    free = tuple(name for name in tidy.frame.columns if name not in taken)
+    return Survey(tidy, settings, schema, free, categorical)
+
+
+def with_features(schema: Schema, tidy: Tidy, names: Names, may_be_sparse: bool) -> Schema:
+    """`schema`, with each column of `names` that holds a value as the feature it looks like."""
+    owners = pd.Series(tidy.series, tidy.order)
+    for name in names:
+        column = tidy.column(name)
+        if column.notna().any():
+            role = _role(column, owners, may_be_sparse)
+            longer: dict[str, Any] = {role: (*getattr(schema, role), name)}
+            schema = dataclasses.replace(schema, **longer)
+    return schema
+
+
+def with_encodings(schema: Schema, found: Survey) -> Schema:
+    """`schema`, whose columns all have their roles, with how each is to become numbers."""
+    frame = found.tidy.frame
+    used = schema.columns("targets", *FEATURE_ROLES)
     if twice := {name for name in used if used.count(name) > 1 or name == schema.label}:
         raise WavetsError(f"{listing(sorted(twice))} has more than one role in config.data.")
-    if not used:
-        raise WavetsError(f"The data has no feature beside its label {schema.label!r}.")
-    changing = tuple(
-        name for name in roles["sparse"] if frame[name].notna().mean() >= MEASURED_SHARE
+    changing = tuple(name for name in schema.sparse if frame[name].notna().mean() >= MEASURED_SHARE)
+    may_be_text = schema.columns("dense", "sparse", "known", "static")
+    categories = _categories(frame, may_be_text, found.categorical)
+    return dataclasses.replace(schema, changing=changing, categories=categories)
+
+
+def with_clock(
+    schema: Schema, tidy: Tidy, calendar: bool | None, reads_delta: bool, may_fill_gaps: bool
+) -> Schema:
+    """`schema`, with how it treats time.
+
+    Args:
+        schema: the schema so far.
+        tidy: the data.
+        calendar: whether the phases of day, week and year are features. None takes those of the
+            cycles that the data spans often enough.
+        reads_delta: whether the cell has a use for the time between rows.
+        may_fill_gaps: whether steps that a regular clock skips may become rows of missing values.
+    """
+    times = tidy.times
+    clock = Clock.infer(times, tidy.follows)
+    elapsed = clock.elapsed(times)[tidy.follows]
+    fills_gaps = may_fill_gaps and clock.regular and not reads_delta
+    is_uneven = not clock.regular or bool((elapsed > 1.5).any())
+    cycles = clock.cycles() if isinstance(times, pd.DatetimeIndex) else {}
+    if calendar and not cycles:
+        raise WavetsError("data.calendar needs time stamps that are under four months apart.")
+    if calendar is None:
+        span = clock.elapsed(pd.Index([times.min(), times.max()]))[1]
+        cycles = {name: steps for name, steps in cycles.items() if span >= CYCLES_NEEDED * steps}
+    return dataclasses.replace(
+        schema,
+        clock=clock,
+        fills_gaps=fills_gaps,
+        times_steps=reads_delta or (is_uneven and not fills_gaps),
+        calendar=() if calendar is False else tuple(cycles),
     )
-    may_be_text = [name for role in ("dense", "sparse", "known", "static") for name in roles[role]]
-    categories = _categories(frame, may_be_text, named["categorical"])
-    schema = dataclasses.replace(schema, **roles, changing=changing, categories=categories)  # type: ignore[arg-type]
-    return _with_clock(schema, keys, settings["calendar"], "delta" in reads), frame
 
 
 def _layout(frame: pd.DataFrame, settings: Mapping[str, Any]) -> Schema:
@@ -88,45 +130,13 @@ def _layout(frame: pd.DataFrame, settings: Mapping[str, Any]) -> Schema:
     )
 
 
-def _named(frame: pd.DataFrame, settings: Mapping[str, Any], key: str) -> Names:
+def named_columns(frame: pd.DataFrame, settings: Mapping[str, Any], key: str) -> Names:
+    """The columns of `frame` that `settings[key]` names."""
     names = settings[key] if isinstance(settings[key], list | tuple) else [settings[key]]
     given = [str(name) for name in names if name is not None]
     if key == "ignore":
         return tuple(frames.match_column(frame, name) or name for name in given)
     return tuple(frames.require_column(frame, name, f"data.{key}") for name in given)
-
-
-def _targets(frame: pd.DataFrame, settings: Mapping[str, Any], free: list[str]) -> Names:
-    numeric = [name for name in free if is_numeric_dtype(frame[name]) and frame[name].notna().any()]
-    if settings["target"] not in (None, ALL_COLUMNS, ()):
-        targets = _named(frame, settings, "target")
-        if {ID, TIME} & set(targets):
-            raise WavetsError("data.target cannot be the id or the time.")
-        return targets
-    if settings["target"] == ALL_COLUMNS and numeric:
-        return tuple(numeric)
-    if usual := frames.match_column(frame[free], TARGET):
-        return (usual,)
-    if len(numeric) == 1 or len(free) == 1:
-        return ((numeric or free)[0],)
-    if not numeric:
-        raise WavetsError(f"No column has numbers to forecast. Found {listing(frame.columns)}.")
-    raise WavetsError(f"Set data.target to the column to forecast: one of {listing(numeric)}.")
-
-
-def _with_label(schema: Schema, frame: pd.DataFrame, name: str, task: str) -> Schema:
-    label = frames.require_column(frame, name, "data.label")
-    classes = frames.categories_of(frame[label])
-    if len(classes) < 2:
-        found = f"only the class {classes[0]!r}" if classes else "no labels"
-        raise WavetsError(f"Column {label!r} has {found}. There must be two classes or more.")
-    if len(classes) > MAX_CATEGORIES:
-        raise WavetsError(
-            f"Column {label!r} has {len(classes)} distinct values: too many for classes."
-        )
-    return dataclasses.replace(
-        schema, label=label, classes=classes, labels_steps=task == "label_steps"
-    )
 
 
 def _role(column: pd.Series, ids: pd.Series, may_be_sparse: bool) -> str:
@@ -162,28 +172,3 @@ def _categories(frame: pd.DataFrame, features: list[str], declared: Names) -> di
                 f"feature may have {MAX_CATEGORIES}. Add it to data.ignore."
             )
     return categories
-
-
-def _with_clock(
-    schema: Schema, keys: pd.DataFrame, calendar: bool | None, reads_delta: bool
-) -> Schema:
-    times, follows = pd.Index(keys[TIME]), keys[ID].duplicated().to_numpy()
-    clock = Clock.infer(times, follows)
-    elapsed = clock.elapsed(times)[follows]
-    fills_gaps = bool(schema.targets) and clock.regular and not reads_delta
-    is_uneven = not clock.regular or bool((elapsed > 1.5).any())
-    cycles = clock.cycles() if isinstance(times, pd.DatetimeIndex) else {}
-    if calendar and not cycles:
-        raise WavetsError("data.calendar needs time stamps that are under four months apart.")
-    if calendar is None:
-        span = clock.elapsed(pd.Index([times.min(), times.max()]))[1]
-        cycles = {
-            name: n for name, n in cycles.items() if schema.targets and span >= CYCLES_NEEDED * n
-        }
-    return dataclasses.replace(
-        schema,
-        clock=clock,
-        fills_gaps=fills_gaps,
-        times_steps=reads_delta or (is_uneven and not fills_gaps),
-        calendar=() if calendar is False else tuple(cycles),
-    )

@@ -42,6 +42,12 @@ class Scaler(NamedTuple):
                 fitted.append((*_center_and_spread(values, kind), logged))
         return cls(*map(np.array, zip(*fitted, strict=True)))
 
+    @classmethod
+    def of_outcome(cls, values: Float64[np.ndarray, " values"], log: bool = False) -> "Scaler":
+        """For one column with no missing value, which is standardised as a target is."""
+        center, spread = _center_and_spread(_log(values, np) if log else values, "targets")
+        return cls(np.array([center]), np.array([spread]), np.array([log]))
+
     def part(self, features: slice) -> "Scaler":
         return Scaler(*(field[features] for field in self))
 
@@ -52,11 +58,9 @@ class Scaler(NamedTuple):
 
     def invert(self, values: Any, xp: Any = np) -> Any:
         values = values * self.spread + self.center
-        return (
-            xp.where(self.logged, xp.exp(xp.where(self.logged, values, 0)), values)
-            if self.logged.any()
-            else values
-        )
+        if self.logged.any():
+            values = xp.where(self.logged, xp.exp(xp.where(self.logged, values, 0)), values)
+        return values
 
     def slope(
         self, values: Float64[np.ndarray, "... features"]

@@ -24,9 +24,11 @@ class Schema:
         variable: with `value`, the columns of an event log.
         changing: the sparse columns that are seldom changing, not seldom measured.
         categories: the values of each categorical column, which becomes an indicator for each.
+        classes: the values of the label, if it is a class and not a number.
         labels_steps: whether the label belongs to each step, not to the series.
         fills_gaps: whether skipped time steps become rows of missing values.
         times_steps: whether the time since the row before is a feature.
+        times_ahead: whether that time is also known in advance, for the rows to come.
         calendar: the cycles, of day, week and year, whose phase is a feature.
     """
 
@@ -53,6 +55,7 @@ class Schema:
     clock: Clock = dataclasses.field(default_factory=Clock)
     fills_gaps: bool = False
     times_steps: bool = False
+    times_ahead: bool = False
     calendar: Names = ()
 
     @classmethod
@@ -61,6 +64,8 @@ class Schema:
         fields = {k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
         fields["categories"] = {name: tuple(v) for name, v in fields["categories"].items()}
         fields["clock"] = Clock(**fields["clock"])
+        # Release 0.1.0 did not store this: it held wherever there were targets.
+        fields.setdefault("times_ahead", bool(fields["targets"]))
         return cls(**fields)
 
     def columns(self, *roles: str) -> list[str]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool, Float64, Int
 
 from wavets.errors import WavetsError, listing, require_choice
 from wavets.tables import frames
@@ -13,8 +13,6 @@ from wavets.tables.frames import ID, SPLIT
 from wavets.tables.table import Table
 
 PARTS = ("train", "validation", "test")
-# Fewer labelled recordings than this are split in time, not between them.
-FEW_SERIES = 5
 
 
 class Split(NamedTuple):
@@ -24,47 +22,97 @@ class Split(NamedTuple):
     validation_stop: Int[np.ndarray, " series"]
 
 
+class Prepared(NamedTuple):
+    """A table, and what each of its rows is for."""
+
+    table: Table
+    split: Split
+
+    def without_test(self) -> "Prepared":
+        stop = self.split.validation_stop
+        return Prepared(self.table.head(stop), Split(*(part[stop > 0] for part in self.split)))
+
+    def training_rows(self) -> Table:
+        return self.table.head(self.split.train_stop)
+
+    def rows(self, part: str) -> Bool[np.ndarray, " rows"]:
+        """Which rows are for `train`, `validation` or `test`."""
+        table = self.table
+        stops_passed = np.sum([table.position >= stop[table.series] for stop in self.split], axis=0)
+        return stops_passed == PARTS.index(part)
+
+
+class SplitAdvice(NamedTuple):
+    """How to split where the settings leave it open.
+
+    Attributes:
+        between_series: keep each series whole, in place of cutting it in time.
+        strata: a number for each series. Every part gets its share of the low and the high ones.
+    """
+
+    between_series: bool = False
+    strata: Float64[np.ndarray, " series"] | None = None
+
+
 def split_table(
-    table: Table, frame: pd.DataFrame, settings: Mapping[str, Any], tests: bool
+    table: Table,
+    frame: pd.DataFrame,
+    settings: Mapping[str, Any],
+    tests: bool,
+    advice: SplitAdvice,
 ) -> Split:
-    """Split as `config.data` says. Without `tests`, only a `split` column sets test rows aside."""
-    how, schema = settings["split"], table.schema
+    """Split a table's rows.
+
+    Args:
+        table: the rows.
+        frame: the tidy frame behind it, for its `split` column and its groups.
+        settings: `config.data`.
+        tests: whether to set test rows aside. A `split` column does so regardless.
+        advice: for what the settings leave open.
+    """
+    how = settings["split"]
     require_choice("data.split", how, ("auto", "time", "series"))
     groups = _groups(table, frame, settings["group"])
-    is_whole = bool(schema.label) and not schema.labels_steps
+    ranks = _ranks(groups, advice.strata)
     if how == "auto":
-        is_many = schema.labels_steps and len(table.ids) >= FEW_SERIES
         is_grouped = settings["group"] and groups.max() >= 2
-        how = "series" if is_whole or is_many or is_grouped else "time"
-    if is_whole and how == "time":
-        raise WavetsError("Whole series are classified, so data.split cannot be 'time'.")
+        how = "series" if advice.between_series or is_grouped else "time"
 
-    stop, train_stop = table.lengths, None
+    stop = table.lengths
     if SPLIT in frame and settings["split"] == "auto":
         train_stop, stop = _from_column(table, frame[SPLIT])
+        if (train_stop < stop).any():
+            return Split(train_stop, stop)
     elif tests and how == "time":
-        stop = np.maximum(
-            stop - (settings["test_rows"] or np.round(settings["test_share"] * stop)), 0
-        ).astype(int)
+        tested = settings["test_rows"] or np.round(settings["test_share"] * stop)
+        stop = np.maximum(stop - tested, 0).astype(int)
     elif tests:
-        folds = max(round(1 / settings["test_share"]), 2)
-        if not 0 <= settings["fold"] < min(folds, groups.max() + 1):
-            last = min(folds, groups.max() + 1) - 1
-            raise WavetsError(f"data.fold is {settings['fold']}, but the folds are 0 to {last}.")
-        stop = np.where(_ranks(table, groups, is_whole) % folds == settings["fold"], 0, stop)
+        stop = np.where(_is_in_fold(ranks, settings["test_share"], settings["fold"]), 0, stop)
 
-    if train_stop is not None and (train_stop < stop).any():
-        return Split(train_stop, stop)
     if how == "time":
         kept_back = settings["validation_rows"] or np.ceil(settings["validation_share"] * stop)
         return Split(np.maximum(stop - kept_back, np.minimum(stop, 2)).astype(int), stop)
-    ranks = _ranks(table, groups, is_whole)
-    rest = np.unique(ranks[stop > 0])
-    if len(rest) < 2:
+    untested = np.unique(ranks[stop > 0])
+    if len(untested) < 2:
         raise WavetsError(f"{groups.max() + 1} series or groups are too few to split between.")
-    count = int(np.clip(round(settings["validation_share"] * len(rest)), 1, len(rest) - 1))
-    validated = rest[((np.arange(count) + 0.5) * len(rest) / count).astype(int)]
+    validated = _even_selection(untested, settings["validation_share"])
     return Split(np.where(np.isin(ranks, validated), 0, stop), stop)
+
+
+def _is_in_fold(
+    ranks: Int[np.ndarray, " series"], share: float, fold: int
+) -> Bool[np.ndarray, " series"]:
+    folds = max(round(1 / share), 2)
+    last = min(folds - 1, ranks.max())
+    if not 0 <= fold <= last:
+        raise WavetsError(f"data.fold is {fold}, but the folds are 0 to {last}.")
+    return ranks % folds == fold
+
+
+def _even_selection(ranks: Int[np.ndarray, " all"], share: float) -> Int[np.ndarray, " chosen"]:
+    """About `share` of the ranks, evenly spaced: at least one, and never all."""
+    count = int(np.clip(round(share * len(ranks)), 1, len(ranks) - 1))
+    return ranks[((np.arange(count) + 0.5) * len(ranks) / count).astype(int)]
 
 
 def _groups(table: Table, frame: pd.DataFrame, name: str | None) -> Int[np.ndarray, " series"]:
@@ -78,13 +126,13 @@ def _groups(table: Table, frame: pd.DataFrame, name: str | None) -> Int[np.ndarr
 
 
 def _ranks(
-    table: Table, groups: Int[np.ndarray, " series"], by_class: bool
+    groups: Int[np.ndarray, " series"], strata: Float64[np.ndarray, " series"] | None
 ) -> Int[np.ndarray, " series"]:
-    """The groups in an order from which an even selection has its share of every class."""
-    if not by_class:
+    """The groups in an order from which an even selection has its share of every stratum."""
+    if strata is None:
         return groups
-    classes = pd.Series(table.labels[table.last_row]).groupby(groups).max().to_numpy()
-    return np.argsort(np.argsort(classes, kind="stable"))[groups]
+    highest = pd.Series(strata).groupby(groups).max().fillna(-np.inf).to_numpy()
+    return np.argsort(np.argsort(highest, kind="stable"))[groups]
 
 
 def _from_column(table: Table, column: pd.Series) -> tuple[np.ndarray, np.ndarray]:

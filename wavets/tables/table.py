@@ -2,10 +2,11 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float64, Int
+from jaxtyping import Bool, Float64, Int
 
 from wavets.errors import WavetsError, listing, warn
 from wavets.tables import frames
@@ -19,6 +20,62 @@ ROW_FIELDS = ("times", "values", "labels", "source_rows")
 
 
 @dataclasses.dataclass(frozen=True)
+class Tidy:
+    """A user's data, tidied once: every later stage reads this, and never her frame.
+
+    Attributes:
+        frame: wide, with the schema's names, in the user's order of rows.
+        order: the frame's rows, sorted by series and time. The other fields are in this order.
+        series: the number of each row's series.
+        ids: the id of each series.
+        times: each row's time, at the schema's resolution.
+    """
+
+    frame: pd.DataFrame
+    order: Int[np.ndarray, " rows"]
+    series: Int[np.ndarray, " rows"]
+    ids: pd.Index
+    times: pd.Index
+
+    @classmethod
+    def of(cls, data: pd.DataFrame | pd.Series, schema: Schema) -> "Tidy":
+        frame = schema.tidy(data)
+        keys = frames.series_keys(frame, ID if ID in frame else None, TIME if schema.time else None)
+        series, ids = pd.factorize(keys[ID])
+        times = coarsen(pd.Index(keys[TIME]), schema.resolution)
+        return cls(frame, keys.index.to_numpy(), series, ids, times)
+
+    @property
+    def follows(self) -> Bool[np.ndarray, " rows"]:
+        """Whether each row is of the same series as the row before it."""
+        return np.diff(self.series, prepend=-1) == 0
+
+    def column(self, name: str) -> pd.Series:
+        """A column, sorted by series and time."""
+        return self.frame[name].iloc[self.order]
+
+    def constants(self, names: list[str], advice: str) -> pd.DataFrame:
+        """Each series' one value of each column, or else an error that ends with `advice`."""
+        if not names:
+            return pd.DataFrame(index=range(len(self.ids)))
+        for name in names:
+            codes, _ = pd.factorize(self.column(name))
+            is_given = codes >= 0
+            first = pd.Series(codes).where(is_given).groupby(self.series).transform("first")
+            differs = is_given & (codes != first.to_numpy())
+            if differs.any():
+                raise WavetsError(
+                    f"Series {listing([self.ids[self.series[differs.argmax()]]])} has more than "
+                    f"one value of {name!r}, which must be the same throughout a series. {advice}"
+                )
+        return self.frame[names].iloc[self.order].groupby(self.series).first()
+
+
+# Gives each sorted row's label as a number, and NaN where it has none.
+LabelReader = Callable[[Tidy, Schema], Float64[np.ndarray, " rows"]]
+
+
+@dataclasses.dataclass(frozen=True)
 class Table:
     """Series end to end, in the order of their ids, each sorted by time. NaN is missing."""
 
@@ -29,39 +86,36 @@ class Table:
     deadlines: pd.Index | None  # each series' prediction time
     times: pd.Index
     values: Float64[np.ndarray, "rows features"]  # in the order of STEP_ROLES
-    labels: Int[np.ndarray, " rows"]  # -1 where there is none
+    labels: Float64[np.ndarray, " rows"]  # a number, or a class's place in schema.classes
     source_rows: Int[np.ndarray, " rows"]  # where each row stood in the frame; -1 for a gap
 
     @classmethod
-    def from_frame(cls, data: pd.DataFrame | pd.Series, schema: Schema) -> "Table":
-        frame = schema.tidy(data)
-        keys = frames.series_keys(frame, ID if ID in frame else None, TIME if schema.time else None)
-        rows, (codes, ids) = keys.index.to_numpy(), pd.factorize(keys[ID])
-        times = coarsen(pd.Index(keys[TIME]), schema.resolution)
-        schema = _with_fitting_clock(schema, times, np.diff(codes, prepend=-1) == 0)
+    def from_frame(
+        cls, data: pd.DataFrame | pd.Series, schema: Schema, read_labels: LabelReader | None = None
+    ) -> "Table":
+        """The columns that `schema` names. Without `read_labels`, no row has a label."""
+        return cls.from_tidy(Tidy.of(data, schema), schema, read_labels)
 
-        def per_series(names: list[str]) -> pd.DataFrame:
-            return _constants(frame[names].iloc[rows], codes, ids)
-
-        labels = np.full(len(rows), -1)
-        if schema.label and schema.label in frame:
-            column = (
-                frame[schema.label].iloc[rows]
-                if schema.labels_steps
-                else per_series([schema.label]).iloc[codes, 0]
-            )
-            labels = _label_codes(column, schema.classes)
-        deadlines = None
-        if isinstance(schema.prediction_time, str):
-            deadlines = pd.Index(
-                frames.parse_times(per_series([schema.prediction_time]).iloc[:, 0])
-            )
-        elif schema.prediction_time is not None:
-            deadlines = pd.Index(np.full(len(ids), schema.prediction_time))
-        statics = encode(per_series(list(schema.static)), schema, "static")
-        values = encode(frame, schema, *STEP_ROLES)[rows]
+    @classmethod
+    def from_tidy(
+        cls, tidy: Tidy, schema: Schema, read_labels: LabelReader | None = None
+    ) -> "Table":
+        """`from_frame`, for data that has been tidied already."""
+        schema = _with_fitting_clock(schema, tidy.times, tidy.follows)
+        labels = np.full(len(tidy.order), np.nan)
+        if read_labels and schema.label in tidy.frame:
+            labels = read_labels(tidy, schema)
+        statics = tidy.constants(list(schema.static), "For a feature that changes, use data.dense.")
         table = cls(
-            schema, ids, np.bincount(codes), statics, deadlines, times, values, labels, rows
+            schema=schema,
+            ids=tidy.ids,
+            lengths=np.bincount(tidy.series),
+            statics=encode(statics, schema, "static"),
+            deadlines=_deadlines(tidy, schema.prediction_time),
+            times=tidy.times,
+            values=encode(tidy.frame, schema, *STEP_ROLES)[tidy.order],
+            labels=labels,
+            source_rows=tidy.order,
         )
         table = table._merge_repeats()
         return table._fill_gaps() if schema.fills_gaps else table
@@ -92,6 +146,15 @@ class Table:
     @property
     def targets(self) -> Float64[np.ndarray, "rows targets"]:
         return self.values[:, self.schema.place("targets")]
+
+    @property
+    def is_labelled(self) -> Bool[np.ndarray, " rows"]:
+        return ~np.isnan(self.labels)
+
+    @property
+    def class_codes(self) -> Int[np.ndarray, " rows"]:
+        """The labels as places in `schema.classes`, and -1 where there is none."""
+        return np.nan_to_num(self.labels, nan=-1).astype(int)
 
     def keys(self, rows: Int[np.ndarray, " chosen"] | slice) -> dict[str, pd.Index]:
         return {ID: self.ids[self.series[rows]], TIME: self.times[rows]}
@@ -146,7 +209,7 @@ class Table:
             lengths=np.bincount(series),
             times=self.times.append(later)[order],
             values=np.vstack([self.values, values])[order],
-            labels=np.full(len(order), -1),
+            labels=np.full(len(order), np.nan),
             source_rows=np.append(self.source_rows, np.arange(len(ahead)))[order],
         )
         return table._fill_gaps() if self.schema.fills_gaps else table
@@ -184,9 +247,9 @@ class Table:
             warn(f"{first}. All {conflicts.sum()} such repeats are averaged.")
         sums = np.add.reduceat(np.where(measured, self.values, 0), starts)
         labelled = np.maximum.reduceat(
-            np.where(self.labels >= 0, np.arange(len(is_repeat)), -1), starts
+            np.where(self.is_labelled, np.arange(len(is_repeat)), -1), starts
         )
-        labels = np.where(labelled >= 0, self.labels[labelled], -1)
+        labels = np.where(labelled >= 0, self.labels[labelled], np.nan)
         values = sums / np.where(counts > 0, counts, np.nan)
         return dataclasses.replace(self._take(starts), values=values, labels=labels)
 
@@ -246,30 +309,14 @@ def encode(
     return np.hstack(blocks)
 
 
-def _constants(frame: pd.DataFrame, codes: Int[np.ndarray, " rows"], ids: pd.Index) -> pd.DataFrame:
-    """Each series' one value of each column."""
-    if frame.columns.empty:
-        return pd.DataFrame(index=range(len(ids)))
-    groups = frame.groupby(codes)
-    first = groups.first()
-    for name in frame.columns:
-        values, _ = pd.factorize(frame[name])
-        own = pd.Series(values).where(values >= 0).groupby(codes).transform("first")
-        if (differs := (values >= 0) & (values != own.to_numpy())).any():
-            raise WavetsError(
-                f"Series {listing([ids[codes[np.argmax(differs)]]])} has more than one value of "
-                f"{name!r}, which must be the same throughout a series. To label each step, "
-                "use the task label_steps; for a feature that changes, use data.dense."
-            )
-    return first
-
-
-def _label_codes(column: pd.Series, classes: tuple) -> Int[np.ndarray, " rows"]:
-    codes = frames.category_codes(column, classes)
-    if (codes == -2).any():
-        unseen = listing(column[codes == -2].unique())
-        warn(f"The model has no class {unseen}: read as unlabelled.")
-    return np.maximum(codes, -1)
+def _deadlines(tidy: Tidy, prediction_time: str | float | None) -> pd.Index | None:
+    """Each series' prediction time, from a column's name or from one number for all."""
+    if prediction_time is None:
+        return None
+    if isinstance(prediction_time, str):
+        times = tidy.constants([prediction_time], "Check data.prediction_time.")
+        return pd.Index(frames.parse_times(times[prediction_time]))
+    return pd.Index(np.full(len(tidy.ids), prediction_time))
 
 
 def _with_fitting_clock(schema: Schema, times: pd.Index, follows: np.ndarray) -> Schema:

@@ -1,1 +1,0 @@
-"""Speed beside other libraries, measured in one run on one machine."""

@@ -1,0 +1,79 @@
+"""Boosted trees on hand-made features: the baseline that a model of labels has to beat."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float64, Int
+
+from wavets.tables.table import Table
+
+Rows = Int[np.ndarray, " rows"]
+Features = Float64[np.ndarray, "rows features"]
+Describe = Callable[[Table, Rows], Features]
+ROLLING_WINDOWS = (8, 32, 128)
+MOST_TRAINING_ROWS = 300_000
+
+
+def training_sample(count: int) -> Rows:
+    """Which of `count` cases the trees train on: all, unless there are very many."""
+    return np.sort(np.random.default_rng(0).permutation(count)[:MOST_TRAINING_ROWS])
+
+
+def features_for(
+    table: Table, describe: Describe, training: Rows, asked: Rows
+) -> tuple[Features, Features]:
+    """The features at the `training` rows and at the `asked` rows: `describe`, and the statics."""
+    rows = np.append(training, asked)
+    features = np.hstack([describe(table, rows), table.statics[table.series[rows]]])
+    is_ever_known = ~np.isnan(features[: len(training)]).all(axis=0)
+    features = features[:, is_ever_known]
+    return features[: len(training)], features[len(training) :]
+
+
+def tree_settings(can_stop_early: bool) -> dict[str, Any]:
+    """For scikit-learn's histogram boosting. Stopping early needs enough cases to hold back."""
+    return {
+        "learning_rate": 0.04,
+        "max_iter": 400 if can_stop_early else 100,
+        "max_leaf_nodes": 15,
+        "max_features": 0.3,
+        "l2_regularization": 1.0,
+        "early_stopping": can_stop_early,
+        "n_iter_no_change": 40,
+        "random_state": 0,
+    }
+
+
+def series_summaries(table: Table, rows: Rows) -> Features:
+    """Statistics of each feature over the whole series of each row."""
+    groups = pd.DataFrame(table.values).groupby(table.series)
+    first, last, mean = groups.first(), groups.last(), groups.mean()
+    span = np.add.reduceat(table.elapsed, table.first_row)[:, None]
+    parts = [
+        first,
+        last,
+        mean,
+        groups.min(),
+        groups.max(),
+        groups.std(),
+        groups.count(),
+        last - first,
+        last - mean,
+        span,
+    ]
+    return np.hstack(parts)[table.series[rows]]
+
+
+def rolling_statistics(table: Table, rows: Rows) -> Features:
+    """Statistics of each feature and of its changes, over windows that end at each row."""
+    values = pd.DataFrame(table.values).groupby(table.series).ffill()
+    changes = values.groupby(table.series).diff()
+    parts = [values.to_numpy()[rows], changes.to_numpy()[rows]]
+    for window in ROLLING_WINDOWS:
+        levels = values.groupby(table.series).rolling(window, min_periods=1)
+        sizes = changes.abs().groupby(table.series).rolling(window, min_periods=1)
+        for statistic in (levels.mean, levels.std, sizes.mean, sizes.median):
+            parts.append(statistic().to_numpy()[rows])
+    return np.hstack(parts)

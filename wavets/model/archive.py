@@ -1,0 +1,67 @@
+"""A model's file. docs/format.md describes it."""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import jax
+import numpy as np
+import pandas as pd
+
+import wavets
+from wavets import storage
+from wavets.cells import CELLS
+from wavets.config import complete
+from wavets.errors import require_choice
+from wavets.tables.scaling import Scaler
+from wavets.tables.schema import Schema
+from wavets.tasks import get_task
+from wavets.tasks.base import Fitted
+
+Kind = TypeVar("Kind", bound=Fitted)
+
+
+def fingerprint(model: Fitted) -> str:
+    """A checksum of the weights and the standardisation."""
+    leaves = jax.tree.leaves((model.params, model.scaler))
+    return hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in leaves)).hexdigest()
+
+
+def write_model(model: Fitted, checksum: str, path: Path) -> None:
+    """Store `model`, whose fingerprint is `checksum`. Its task stores what it calibrated."""
+    own_entries, own_arrays = model.task.store(model.calibrated)
+    manifest = {
+        "wavets": wavets.__version__,
+        "fingerprint": checksum,
+        "config": model.config.to_dict(),
+        "schema": dataclasses.asdict(model.schema),
+        "history": list(model.history.columns),
+    }
+    arrays = {
+        "params": model.params,
+        "scaler": model.scaler._asdict(),
+        "history": model.history.to_numpy(float),
+    }
+    storage.write_archive(path, "model", manifest | own_entries, arrays | own_arrays)
+
+
+def read_model(build: Callable[..., Kind], path: str | Path) -> Kind:
+    """The model in the file at `path`, as an instance of the class `build`."""
+    manifest, arrays = storage.read_archive(path, "model")
+    with storage.understanding(path, "model"):
+        config = complete(manifest["config"])
+        require_choice("cell", config.model.cell, CELLS)
+        history = pd.DataFrame(arrays["history"], columns=manifest["history"])
+        model = build(
+            config,
+            Schema.from_dict(manifest["schema"]),
+            Scaler(**arrays["scaler"]),
+            arrays["params"],
+            history.astype({"step": int}),
+            calibrated=get_task(config.task).restore(manifest, arrays),
+        )
+        if "fingerprint" in manifest and manifest["fingerprint"] != fingerprint(model):
+            raise ValueError("its weights do not fit its manifest")
+    return model

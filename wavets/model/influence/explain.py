@@ -1,0 +1,256 @@
+"""Influence as frames, in the user's own names, times and units."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float64, Int
+
+from wavets.errors import WavetsError, listing, require_choice
+from wavets.evaluation.forecaster import check_count, long_frame
+from wavets.model.influence.gradients import Inputs, Parts, Question, gradients, inputs_of
+from wavets.tables.frames import ID, TIME
+from wavets.tables.schema import STEP_ROLES
+from wavets.tables.table import Table
+from wavets.tasks.base import Fitted
+from wavets.tasks.subject import Case, Subject
+from wavets.training.batches import bucket, pad_axis
+from wavets.training.corpus import to_corpus
+
+# A backward pass keeps a few arrays of steps x (units + lags) numbers for each member. One series
+# may need MAX_VALUES of them, and short series share a pass up to BLOCK_VALUES.
+MAX_VALUES = 2**26
+BLOCK_VALUES = 2**22
+MAX_MATRIX_STEPS = 10_000
+MATRIX_CHUNK = 32
+INTEGRATION_POINTS = 64
+
+
+@dataclasses.dataclass
+class Explainer:
+    """One prediction of `subject` for each series of `table`, made after `seen` of its rows."""
+
+    model: Fitted
+    table: Table
+    seen: Int[np.ndarray, " series"]
+    subject: Subject
+
+    @classmethod
+    def of(
+        cls,
+        model: Fitted,
+        table: Table,
+        at: int = -1,
+        target: Any = None,
+        step: int = 1,
+        future: pd.DataFrame | None = None,
+    ) -> "Explainer":
+        """For a table of the model's columns. The rest is as in `Model.influence`."""
+        step = check_count("step", step)
+        seen = _rows_seen(table, at)
+        subject = model.task.subject(model, target, step)
+        return cls(model, subject.context(table, seen, future), seen, subject)
+
+    @classmethod
+    def at_ends(cls, model: Fitted, table: Table) -> "Explainer":
+        """Of the model's default subject, after the last row of each series."""
+        return cls(model, table, table.lengths, model.task.subject(model))
+
+    def influence(self, method: str = "gradient") -> pd.DataFrame:
+        """See `Model.influence`."""
+        require_choice("method", method, ("gradient", "integrated"))
+        pieces, shortfalls = [], []
+        for block in self._blocks(parts=1):
+            if method == "gradient":
+                (shares,) = block._gradients("last", np.arange(1))
+            else:
+                shares, shortfall = block._integrated()
+                shortfalls.append(shortfall)
+            pieces.append(block._frame(influence=shares))
+        frame = pd.concat(pieces, ignore_index=True)
+        frame.attrs = {"completeness_error": max(shortfalls)} if shortfalls else {}
+        return frame
+
+    def by_level(self) -> pd.DataFrame:
+        """See `Model.influence_by_level`."""
+        names = self.subject.levels
+        if not names:
+            raise WavetsError("Only the one-step forecast of a Wavelet RNN splits by level.")
+        pieces = []
+        for block in self._blocks(parts=2 * len(names)):
+            # Part 0 is the prediction itself.
+            totals, learned = np.split(block._gradients("levels", 1 + np.arange(2 * len(names))), 2)
+            for i, name in enumerate(names):
+                rows = block._frame(influence=totals[i], learned=learned[i])
+                pieces.append(rows.assign(level=name))
+        frame = pd.concat(pieces, ignore_index=True)
+        return frame[[ID, TIME, "variable", "level", "influence", "learned"]]
+
+    def matrix(self, variable: str | None = None) -> pd.DataFrame:
+        """See `Model.influence_matrix`."""
+        names, length = self.model.schema.features(*STEP_ROLES), int(self.seen[0])
+        variable = variable or self.subject.signal or names[0]
+        require_choice("variable", variable, names)
+        if len(self.table.ids) > 1:
+            raise WavetsError(
+                f"The matrix is for one series, and the data has {len(self.table.ids)}. Pass one."
+            )
+        if length > MAX_MATRIX_STEPS:
+            raise WavetsError(
+                f"The matrix is limited to {MAX_MATRIX_STEPS:,} steps, and the series has "
+                f"{length:,}."
+            )
+        if not self.subject.has_matrix:
+            raise WavetsError("The matrix reaches only as far ahead as model.horizon.")
+        chunk = int(np.clip(MAX_VALUES // self._cost(), 1, MATRIX_CHUNK))
+        matrix = np.zeros((length, length), np.float32)
+        for first in range(0, length, chunk):
+            cutoffs = np.arange(first, first + chunk)
+            shares = self._gradients("every", cutoffs, names.index(variable))
+            matrix[first : first + chunk] = shares[: length - first, :length]
+        is_real = self.table.source_rows[:length] >= 0
+        times = self.table.times[:length][is_real]
+        if not is_real.all():
+            matrix = matrix[np.ix_(is_real, is_real)]
+        return pd.DataFrame(matrix, times.rename("cutoff"), times.rename(TIME), copy=False)
+
+    def _cost(self) -> int:
+        """The values that a backward pass keeps for the longest series."""
+        settings = self.model.config.model
+        passes = settings.members * max(self.model.network.apart, 1)
+        return int(self.seen.max()) * passes * (settings.units + settings.lags)
+
+    def _blocks(self, parts: int) -> Iterator["Explainer"]:
+        """Explainers of as many series as one pass can hold, with `parts` gradients each."""
+        if self._cost() > MAX_VALUES:
+            most = MAX_VALUES * int(self.seen.max()) // self._cost()
+            raise WavetsError(
+                f"With this model, influence is limited to {most:,} steps of a series. Pass only "
+                "its last ones."
+            )
+        size = max(BLOCK_VALUES // (self._cost() * parts), 1)
+        block_of_series = np.arange(len(self.seen)) // size
+        for number in range(block_of_series[-1] + 1):
+            chosen = block_of_series == number
+            table = self.table.head(np.where(chosen, self.table.lengths, 0))
+            yield dataclasses.replace(self, table=table, seen=self.seen[chosen])
+
+    def _ask(self, parts: Parts) -> tuple[Question, Case]:
+        """Padded to one of a few sizes, so that new data seldom compiles anew."""
+        longest = int(self.seen.max())
+        width = bucket(longest) if longest < 1024 else math.ceil(longest / 512) * 512
+        corpus = to_corpus(self.table, self.model.scaler).padded()
+        lengths = pad_axis(self.seen.astype(np.int32), 0, len(corpus.first_row))
+        question = Question(self.model.network, self.subject, parts, width)
+        return question, Case(self.model.params, corpus, lengths)
+
+    def _gradients(
+        self, parts: Parts, chosen: Int[np.ndarray, " chosen"], feature: int | slice = slice(None)
+    ) -> np.ndarray:
+        """As `[chosen, row, feature]`, in units of the prediction for each unit of the feature."""
+        question, case = self._ask(parts)
+        inputs = inputs_of(case)
+        fits_at_once = self._cost() * len(chosen) <= MAX_VALUES
+        pieces = np.split(chosen, 1 if fits_at_once else len(chosen))
+        results = [jax.device_get(gradients(question, case, inputs, piece)) for piece in pieces]
+        answers = results[0][0]
+        slopes = jax.tree.map(lambda *each: np.concatenate(each), *(each for _, each in results))
+        # The corpus holds the arcsinh of a known value, whose derivative this is.
+        slopes["known"] = slopes["known"] / np.cosh(inputs["known"])
+
+        raw = np.hstack([self.table.values, self.table.statics[self.table.series]])
+        per_unit = np.where(np.isnan(raw), 0, self.model.scaler.slope(raw))[:, feature]
+        origin = case.corpus.fields["origin"]
+        if parts == "every":  # one series, and a prediction for each chosen row
+            asked = answers[0, chosen.clip(max=question.width - 1)]
+            gain = self._in_user_units(asked, origin[:1])[1][:, None]
+        else:
+            gain = self._in_user_units(answers[:, 0], origin)[1][self.table.series, None]
+        return self._by_feature(slopes)[..., feature] * per_unit * gain
+
+    def _integrated(self) -> tuple[Float64[np.ndarray, "rows features"], float]:
+        """Each value's share of the change from the baseline, and the largest shortfall."""
+        question, case = self._ask("last")
+        inputs, baseline = inputs_of(case), self._baseline(case)
+        gaps = {name: np.nan_to_num(x - baseline[name]) for name, x in inputs.items()}
+
+        def at(way: float) -> tuple[np.ndarray, np.ndarray]:
+            """The predictions, and gradient times gap, at this share of the way to the data."""
+            point = {
+                name: (x - (1 - way) * gaps[name]).astype(x.dtype) for name, x in inputs.items()
+            }
+            answers, slopes = jax.device_get(gradients(question, case, point, np.arange(1)))
+            value, gain = self._in_user_units(answers[:, 0], case.corpus.fields["origin"])
+            (products,) = self._by_feature({name: slopes[name] * gaps[name] for name in slopes})
+            return value[: len(self.seen)], products * gain[self.table.series, None]
+
+        # The scale that a network divides by changes fastest near a flat baseline. Squaring the
+        # nodes crowds the points there, and `node` is the weight that this substitution brings.
+        nodes, weights = np.polynomial.legendre.leggauss(INTEGRATION_POINTS)
+        nodes = (nodes + 1) / 2
+        shares: Any = sum(
+            weight * node * at(node**2)[1] for node, weight in zip(nodes, weights, strict=True)
+        )
+        totals = np.add.reduceat(shares.sum(axis=1), self.table.first_row)
+        change = at(1.0)[0] - at(0.0)[0]
+        return shares, float(np.abs(change - totals).max())
+
+    def _baseline(self, case: Case) -> Inputs:
+        """Where integration starts: typical values, at the data's own times."""
+        inputs = inputs_of(case)
+        baseline: dict[str, Any] = {name: np.zeros_like(x) for name, x in inputs.items()}
+        baseline |= {name: inputs[name] for name in ("delta", "static_delta")}
+        # The user's own known columns come first. Those after them are made from the times.
+        own = len(self.model.schema.features("known"))
+        baseline["known"][:, own:] = inputs["known"][:, own:]
+        baseline["dense"][: len(self.table.values)] = self.subject.neutral_signals(self.table, case)
+        return baseline
+
+    def _in_user_units(self, answers: np.ndarray, origin: Any) -> tuple[np.ndarray, np.ndarray]:
+        return self.subject.in_user_units(self.model, answers.astype(np.float64), origin)
+
+    def _by_feature(self, fields: Inputs) -> np.ndarray:
+        """`[part, row, feature]`: the table's columns, then the statics on first rows."""
+        schema, table = self.model.schema, self.table
+        rows = {name: np.asarray(x[:, : len(table.values)]) for name, x in fields.items()}
+        # A field also holds columns made from the times, which are no feature of the user's: after
+        # her own in `known`, and before them in the deltas.
+        blocks = [
+            rows["dense"],
+            rows["sparse"],
+            rows["known"][..., : len(schema.features("known"))],
+        ]
+        for role in ("delta", "static_delta"):
+            made = rows[role].shape[-1] - len(schema.features(role))
+            blocks.append(rows[role][..., made:])
+        is_first = table.position[:, None] == 0
+        blocks.append(np.where(is_first, fields["static_dense"][:, table.series], 0))
+        return np.concatenate(blocks, axis=-1)
+
+    def _frame(self, **columns: Float64[np.ndarray, "rows features"]) -> pd.DataFrame:
+        """A row for each of the user's values. A static one is listed once a series."""
+        table = self.table
+        names = self.model.schema.features(*STEP_ROLES, "static")
+        rows = np.flatnonzero(table.source_rows >= 0)
+        # Adding 0 turns -0.0 into 0.0.
+        values = {name: column[rows] + 0.0 for name, column in columns.items()}
+        is_step = np.arange(len(names)) < table.values.shape[1]
+        is_listed = is_step | (table.position[rows, None] == 0)
+        return long_frame(table.keys(rows), names, **values)[is_listed.ravel()]
+
+
+def _rows_seen(table: Table, at: int) -> Int[np.ndarray, " series"]:
+    """How many rows lead up to each series' row `at`. The user's count leaves out filled gaps."""
+    real = np.flatnonzero(table.source_rows >= 0)
+    counts = np.bincount(table.series[real])
+    fewest = counts.min()
+    if not isinstance(at, numbers.Integral) or not -fewest <= at < fewest:
+        shortest = listing([table.ids[counts.argmin()]])
+        raise WavetsError(f"at is {at!r}, but series {shortest} has the rows 0 to {fewest - 1}.")
+    first = np.cumsum(counts) - counts
+    return table.position[real[first + at % counts]] + 1

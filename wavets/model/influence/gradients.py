@@ -1,0 +1,62 @@
+"""Differentiate an ensemble's predictions with respect to the rows of a corpus."""
+
+import functools
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from wavets.networks import Network
+from wavets.tasks.subject import Case, Subject
+
+Inputs = dict[str, Array]  # the fields of a corpus that hold the user's numbers
+INPUT_FIELDS = ("dense", "sparse", "known", "delta", "static_delta", "static_dense")
+Parts = Literal["last", "every", "levels"]
+
+
+class Question(NamedTuple):
+    """Which numbers to explain.
+
+    Attributes:
+        parts: `last` for the prediction at each series' last row; `every` for the one at each
+            row; `levels` for the last one and its shares by wavelet level.
+        width: the rows read, padding included.
+    """
+
+    network: Network
+    subject: Subject
+    parts: Parts
+    width: int
+
+
+def inputs_of(case: Case) -> Inputs:
+    return {name: case.corpus.fields[name] for name in INPUT_FIELDS}
+
+
+def answers(question: Question, case: Case, inputs: Inputs) -> Float[Array, "series parts"]:
+    """The subject's answers, with `inputs` in place of the case's own."""
+    network, subject, parts, width = question
+    case = case._replace(corpus=case.corpus._replace(fields=case.corpus.fields | inputs))
+    if parts == "every":
+        return subject.at_every_row(network, case, width)
+    if parts == "levels":
+        return subject.by_level(network, case, width)
+    return subject.at_last_row(network, case, width)[:, None]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def gradients(
+    question: Question, case: Case, inputs: Inputs, parts: Int[Array, " chosen"]
+) -> tuple[Float[Array, "series parts"], Inputs]:
+    """The answers, and the gradient of each of the chosen `parts`.
+
+    No series affects another's answer, so one backward pass serves them all.
+    """
+    values, pull_back = jax.vjp(functools.partial(answers, question, case), inputs)
+
+    def gradient(part: Int[Array, ""]) -> Inputs:
+        pick = jax.nn.one_hot(part, values.shape[1], dtype=values.dtype)
+        return pull_back(jnp.broadcast_to(pick, values.shape))[0]
+
+    return values, jax.vmap(gradient)(parts)

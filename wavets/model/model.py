@@ -1,0 +1,278 @@
+"""The fitted model that users hold."""
+
+import functools
+from pathlib import Path
+from typing import Any, Self
+
+import pandas as pd
+from jaxtyping import Array, ArrayLike, Float
+from ml_collections import ConfigDict
+
+from wavets.cells.base import Params
+from wavets.evaluation.alarms import AlarmRule
+from wavets.evaluation.forecaster import Levels
+from wavets.evaluation.intervals import UNCALIBRATED, Calibration
+from wavets.model import archive
+from wavets.model.influence.explain import Explainer
+from wavets.model.influence.function import predict_next
+from wavets.model.influence.stretches import influential_motifs
+from wavets.model.streaming.stream import Stream
+from wavets.tables.scaling import Scaler
+from wavets.tables.schema import Schema
+from wavets.tasks import get_task
+from wavets.tasks.base import Calibrated, Fitted, Task
+
+
+class Model(Fitted):
+    """What `wavets.fit` and `wavets.load` return. It takes and gives values in your own units.
+
+    A method that the model's task lacks raises an error which names the ones to use.
+    """
+
+    def __init__(
+        self,
+        config: ConfigDict,
+        schema: Schema,
+        scaler: Scaler,
+        params: Params,
+        history: pd.DataFrame,
+        calibration: Calibration | None = None,
+        alarm: AlarmRule | None = None,
+        *,
+        calibrated: Calibrated | None = None,
+    ) -> None:
+        """The arguments are the attributes of `Fitted`, and two shorthands into `calibrated`."""
+        super().__init__(config, schema, scaler, params, history, dict(calibrated or {}))
+        if calibration is not None:
+            self.calibration = calibration
+        if alarm is not None:
+            self.alarm = alarm
+
+    def __repr__(self) -> str:
+        outcome = self.task.outcome_name(self.schema)
+        return f"<wavets.Model: {self.config.model.cell} to {self.config.task} {outcome}>"
+
+    @property
+    def task(self) -> Task:
+        return get_task(self.config.task)
+
+    @property
+    def calibration(self) -> Calibration:
+        """The widths of its prediction intervals, of which it may have none."""
+        return self.calibrated.get("calibration", UNCALIBRATED)
+
+    @calibration.setter
+    def calibration(self, widths: Calibration) -> None:
+        self.calibrated["calibration"] = widths
+
+    @property
+    def alarm(self) -> AlarmRule:
+        """The rule that turns its probabilities into change points, if it finds those."""
+        return self.calibrated.get("alarm", AlarmRule())
+
+    @alarm.setter
+    def alarm(self, rule: AlarmRule) -> None:
+        self.calibrated["alarm"] = rule
+
+    @property
+    def validation_error(self) -> float:
+        """What early stopping watched, at the best round."""
+        return float(self.history["validation_error"].min())
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """Tells this model's weights from any other's."""
+        return archive.fingerprint(self)
+
+    def forecast(
+        self,
+        frame: pd.DataFrame,
+        horizon: int | None = None,
+        level: Levels = None,
+        future: pd.DataFrame | None = None,
+    ) -> pd.DataFrame:
+        """The steps after the end of each series: `unique_id, ds, variable, forecast`.
+
+        Args:
+            frame: the history.
+            horizon: how many steps; by default those in `future`, or those trained for.
+            level: percentages, each of which adds the columns `lo-80` and `hi-80`, say.
+            future: the time stamps to forecast, and any covariates known in advance.
+        """
+        return self.task.forecaster(self).forecast(frame, horizon, level, future)
+
+    def backtest(
+        self,
+        frame: pd.DataFrame,
+        horizon: int | None = None,
+        start: int = 1,
+        level: Levels = None,
+        stride: int = 1,
+    ) -> pd.DataFrame:
+        """Forecasts made through each series, without refitting. The last ends with its series.
+
+        The columns are those of `forecast`, then `cutoff`, the last time seen, and `y`, the value
+        that followed.
+
+        Args:
+            frame: the series.
+            horizon: the steps of each forecast; by default those trained for.
+            start: how many rows of a series its first forecast sees.
+            level: as for `forecast`.
+            stride: the rows from one forecast to the next.
+        """
+        return self.task.forecaster(self).backtest(frame, horizon, start, level, stride)
+
+    def predict(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """`unique_id`, then `ds` if each step is labelled, then `prediction`.
+
+        The prediction is the number, or the likeliest class. Forecasts have `forecast` instead.
+
+        Args:
+            frame: the series. It needs no label column.
+        """
+        return self.task.predict(self, frame)
+
+    def predict_proba(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """`unique_id`, then `ds` if each step is labelled, then the probability of each class.
+
+        With `model.ahead = k`, a row has what is expected k steps after its own time.
+
+        Args:
+            frame: the series. It needs no label column.
+        """
+        return self.task.predict_proba(self, frame)
+
+    def change_points(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """`unique_id, ds, from, to`: each time that the alarm rule saw the regime change.
+
+        Args:
+            frame: the series. It needs no label column.
+        """
+        return self.task.change_points(self, frame)
+
+    def predict_next(
+        self,
+        x: Float[ArrayLike, "time ..."],
+        frame: pd.DataFrame | None = None,
+        future: pd.DataFrame | None = None,
+    ) -> Float[Array, "..."]:
+        """The prediction after `x` as an array, for `jax.grad`, `jit` and `vmap`.
+
+        It is each target's next value, the probability of each class, or the one number.
+
+        Args:
+            x: one series as `[time]`, or `[time, feature]` with the targets, then the dense and
+                the sparse features. NaN is missing.
+            frame: that series, if the model also reads its times or other columns.
+            future: as for `forecast`.
+        """
+        return predict_next(self, x, frame, future)
+
+    def influence(
+        self,
+        frame: pd.DataFrame,
+        *,
+        at: int = -1,
+        target: Any = None,
+        step: int = 1,
+        method: str = "gradient",
+        future: pd.DataFrame | None = None,
+    ) -> pd.DataFrame:
+        """`unique_id, ds, variable, influence`: how each value bears on its series' prediction.
+
+        Args:
+            frame: the data. A static value is listed at its series' first time.
+            at: the last row that the prediction sees. Later rows have no influence.
+            target: the column or the class to explain; by default the first, or the last class.
+            step: which step of the forecast to explain.
+            method: `gradient` is the change in the prediction for each unit of the value.
+                `integrated` is the value's share of the change from a baseline, and sets
+                `attrs["completeness_error"]` to how far the shares are from adding up.
+            future: as for `forecast`.
+        """
+        return Explainer.of(self, self.read(frame), at, target, step, future).influence(method)
+
+    def influence_by_level(
+        self,
+        frame: pd.DataFrame,
+        *,
+        at: int = -1,
+        target: str | None = None,
+        future: pd.DataFrame | None = None,
+    ) -> pd.DataFrame:
+        """A Wavelet RNN's `influence`, with a row for each `level`. The levels sum to the total.
+
+        `learned` leaves out what would hold if the signal merely stayed where it is.
+
+        Args:
+            frame: the data.
+            at: the last row that the forecast sees.
+            target: the column whose next value to explain; by default the first.
+            future: as for `forecast`.
+        """
+        return Explainer.of(self, self.read(frame), at, target, 1, future).by_level()
+
+    def influence_matrix(
+        self,
+        frame: pd.DataFrame,
+        *,
+        variable: str | None = None,
+        target: Any = None,
+        step: int = 1,
+        future: pd.DataFrame | None = None,
+    ) -> pd.DataFrame:
+        """The influence of one variable at each time (columns) on each prediction (rows).
+
+        Args:
+            frame: one series.
+            variable: whose influence to give; by default the target, or the first feature.
+            target: as for `influence`.
+            step: as for `influence`, up to `model.horizon`.
+            future: as for `forecast`.
+        """
+        return Explainer.of(self, self.read(frame), -1, target, step, future).matrix(variable)
+
+    def influential_motifs(self, frame: pd.DataFrame, clusters: int = 4) -> pd.DataFrame:
+        """The stretches that most influence each level of a Wavelet RNN, grouped by their shape.
+
+        Args:
+            frame: the series to search.
+            clusters: how many motifs to find at each level.
+        """
+        return influential_motifs(self, self.read(frame), clusters)
+
+    def stream(
+        self, horizon: int | None = None, level: Levels = None, resume: str | Path | None = None
+    ) -> Stream:
+        """Predictions as data arrives.
+
+        Args:
+            horizon: the steps of each forecast; by default those trained for.
+            level: as for `forecast`.
+            resume: a file that `Stream.save` wrote, from which to go on.
+        """
+        follower = self.task.follower(self, horizon=horizon, level=level)
+        return Stream(follower, self.fingerprint, resume)
+
+    def save(self, path: str | Path) -> None:
+        """Write the model to one .npz file. An earlier file is replaced only by a whole one.
+
+        Args:
+            path: the file. Its folder is made if need be.
+        """
+        archive.write_model(self, self.fingerprint, Path(path).expanduser())
+
+    @classmethod
+    def load(cls, path: str | Path) -> Self:
+        """The same as `wavets.load`."""
+        return archive.read_model(cls, path)
+
+
+def load(path: str | Path) -> Model:
+    """Open a model.
+
+    Args:
+        path: a file that `Model.save` or a run wrote.
+    """
+    return Model.load(path)

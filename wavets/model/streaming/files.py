@@ -1,0 +1,66 @@
+"""A stream's tracks on disk."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wavets import storage
+from wavets.errors import WavetsError
+from wavets.model.streaming.stepper import Packing
+from wavets.model.streaming.tracks import Track, from_json, to_json
+
+ARRAYS = ("origin", "statics", "sums", "counts")
+
+
+def save_tracks(
+    path: str | Path, fingerprint: str, tracks: dict[Any, Track], packing: Packing
+) -> None:
+    """States are stored by name, so that the file does not depend on how they are packed."""
+    # The tracks, then the earlier ones that some of them keep. `links` has the places of those.
+    flat, links = list(tracks.values()), []
+    for track in tracks.values():
+        links.append(len(flat) if track.before else -1)
+        if track.before:
+            flat.append(track.before)
+    states = [storage.named_leaves(packing.unpack(track.state)) for track in flat]
+    names = states[0] if states else ()
+    arrays: dict[str, Any] = {
+        "state": {name: np.stack([state[name] for state in states]) for name in names}
+    }
+    for name in ARRAYS:
+        arrays[name] = np.array(np.broadcast_arrays(*(getattr(track, name) for track in flat)))
+    manifest = {
+        "model": fingerprint,
+        "ids": [to_json(id) for id in tracks],
+        "before": links,
+        "tracks": [
+            {"time": to_json(t.time), "deadline": to_json(t.deadline), "alarm": t.alarm}
+            for t in flat
+        ],
+    }
+    storage.write_archive(Path(path).expanduser(), "stream", manifest, arrays)
+
+
+def load_tracks(path: str | Path, fingerprint: str, packing: Packing) -> dict[Any, Track]:
+    """The inverse of `save_tracks`, for the model with this `fingerprint` only."""
+    manifest, arrays = storage.read_archive(path, "stream")
+    template = packing.unpack(np.zeros(packing.edges[-1]))
+
+    def track(number: int, before: int = -1) -> Track:
+        state = storage.like(template, {name: x[number] for name, x in arrays["state"].items()})
+        facts = manifest["tracks"][number]
+        return Track(
+            packing.pack(state, np),
+            **{name: arrays[name][number] for name in ARRAYS},
+            deadline=from_json(facts["deadline"]),
+            time=from_json(facts["time"]),
+            alarm=tuple(facts["alarm"]),
+            before=track(before) if before >= 0 else None,
+        )
+
+    with storage.understanding(path, "stream"):
+        if manifest["model"] != fingerprint:
+            raise WavetsError(f"{path} is the stream of another model.")
+        pairs = enumerate(zip(manifest["ids"], manifest["before"], strict=True))
+        return {from_json(id): track(number, before) for number, (id, before) in pairs}

@@ -1,1 +1,0 @@
-"""What a run says of a model, task by task."""

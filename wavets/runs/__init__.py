@@ -1,0 +1,1 @@
+"""Work that fills a folder: training, sweeps, the papers' tables and the speed benchmark."""

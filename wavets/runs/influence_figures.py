@@ -1,0 +1,95 @@
+"""The figures that explain one prediction of one series."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+from matplotlib.figure import Figure
+
+from wavets import plots
+from wavets.model.influence.explain import Explainer
+from wavets.networks import Output
+from wavets.plots import style
+from wavets.plots.page import Section
+from wavets.tables.frames import SINGLE_SERIES_ID, TIME
+from wavets.tables.table import Table
+from wavets.tasks.base import Fitted
+
+# A figure's prediction reads a series' last READ_STEPS rows, and shows the last SHOWN_STEPS.
+READ_STEPS = 1024
+SHOWN_STEPS = 96
+GRID_PANELS = 16
+BOUNDARY_STEPS = 300
+
+
+def influence_section(model: Fitted, table: Table, series: int) -> Section:
+    """For the last prediction that can be checked, of the table's series number `series`."""
+    own, subject = table.only(series, -READ_STEPS), model.task.subject(model)
+    seen = np.maximum(own.lengths - subject.truth_offset, 1)
+    time = own.times[seen[0] - 1]
+    when = f"time {time:.10g}" if isinstance(time, float) else str(time).removesuffix(" 00:00:00")
+    whose = "" if own.ids[0] == SINGLE_SERIES_ID else f" of series {own.ids[0]}"
+    note = (
+        f"How each value{whose} bears on {subject.description}, as predicted at {when}. Red raises "
+        "it and blue lowers it."
+    )
+    figures = influence_figures(Explainer(model, own, seen, subject))
+    return Section("Influence", [note], figures=figures)
+
+
+def influence_figures(explainer: Explainer, steps: bool = False) -> dict[str, Figure]:
+    """For an explainer of one series. `steps` adds the figures of its successive predictions."""
+    subject, settings = explainer.subject, explainer.model.config.model
+    seen = int(explainer.seen[0])
+    shown = min(max(SHOWN_STEPS, settings.lags), seen)
+    signal = explainer.table.signal(0, subject.signal).iloc[seen - shown : seen]
+    features = len(explainer.model.scaler.center)
+    figures = {}
+
+    def of_signal(rows: pd.DataFrame) -> pd.DataFrame:
+        return rows[rows[TIME].isin(signal.index) & (rows["variable"] == signal.name)]
+
+    if features == 1 or subject.signal is not None:
+        figures["influence"], (axes,) = style.panels()
+        influence = of_signal(explainer.influence()).set_index(TIME)["influence"]
+        plots.plot_influence(signal, influence, axes)
+    if features > 1:
+        # Gradients in different units do not compare, but shares of the prediction do.
+        shares = explainer.influence("integrated")
+        shares = shares[shares[TIME].isin(signal.index)]
+        axes = plots.plot_influence_map(shares, label="share (integrated gradients)")
+        figures["influence_map"] = axes.figure  # type: ignore[assignment]
+    if subject.levels and not settings.lags:
+        by_level = of_signal(explainer.by_level())
+        figures["influence_by_level"] = plots.plot_influence_by_level(signal.tail(64), by_level)
+    if steps:
+        matrix = explainer.matrix()
+        grid = plots.plot_influence_grid(signal.tail(48), matrix.tail(GRID_PANELS))
+        figures["influence_grid"] = grid
+        figures["influence_reach"], (axes,) = style.panels()
+        plots.plot_reach({settings.cell: reach(matrix, shown)}, axes)
+    return figures
+
+
+def reach(matrix: pd.DataFrame, lags: int) -> pd.Series:
+    """The mean absolute influence at each lag, over the predictions that have that long a past."""
+    sizes = np.abs(matrix.to_numpy())
+    lags = min(lags, len(sizes))
+    rows = np.arange(lags - 1, len(sizes))
+    return pd.Series({lag + 1: sizes[rows, rows - lag].mean() for lag in range(lags)})
+
+
+def boundary_section(model: Fitted, table: Table, series: int) -> Section:
+    """Where the layers of a cell with boundaries fired in one series, and how often in training."""
+    own = table.only(series, -READ_STEPS)
+    fired = model.at_rows(own, own.position, _boundaries)
+    figure, (axes, rates) = style.panels(2)
+    plots.plot_boundaries(own.signal(0).tail(BOUNDARY_STEPS), fired[-BOUNDARY_STEPS:], axes)
+    plots.plot_history(model.history, tuple(model.history.filter(like="firing_rate")), rates)
+    rates.set(ylabel="share of steps", ylim=(-0.03, 1.03))
+    note = "A layer that fires at no step, or at every step, finds no segments."
+    return Section("Boundaries", [note], figures={"boundaries": figure})
+
+
+def _boundaries(output: Output) -> Array:
+    """Those of the first member, since members need not agree on any."""
+    return output.probes["boundary"][0]

@@ -1,0 +1,9 @@
+"""The papers' tables and figures, each a list of runs and a report of their results."""
+
+# The name that `wavets reproduce --paper` takes, and its module here.
+PAPERS = {
+    "wrnn": "finkelstein",
+    "stlstm": "stec",
+    "changepoint": "cai",
+    "forecasting": "long_horizons",
+}

@@ -1,0 +1,169 @@
+"""Run a paper's jobs, keeping each result, so that an interrupted study goes on."""
+
+import dataclasses
+import hashlib
+import json
+import re
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import filelock
+import pandas as pd
+from matplotlib.figure import Figure
+from ml_collections import ConfigDict
+
+from wavets import storage
+from wavets.config import complete, flatten, get_config, set_value
+from wavets.errors import DivergedError, WavetsError
+from wavets.model.fitting import calibrate, fit_together
+from wavets.model.model import Model
+from wavets.model.preparing import prepare
+from wavets.plots import style
+from wavets.runs.sources import load_data
+from wavets.tables.splits import Prepared
+
+Row = dict[str, Any]
+Settings = dict[str, Any]
+
+
+class Job(NamedTuple):
+    """`run` gives a row for each seed. `labels` name the job, and are added to its rows."""
+
+    labels: Row
+    config: ConfigDict
+    run: Callable[["Job", "Study"], list[Row]]
+    seeds: int = 1
+
+    @property
+    def name(self) -> str:
+        return "-".join(
+            str(value).replace(" ", "_").replace(",", "") for value in self.labels.values()
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """
+    Attributes:
+        data: a folder with a subfolder for each data set, or None to download them.
+        size: `quick` only shows that it runs; `full` is the paper's whole grid.
+    """
+
+    workdir: Path
+    data: Path | None = None
+    size: str = "default"
+
+    def choose(self, quick: Any, default: Any, full: Any = None) -> Any:
+        return {"quick": quick, "default": default, "full": default if full is None else full}[
+            self.size
+        ]
+
+    def path(self, folder: str) -> str | None:
+        return None if self.data is None else str(self.data / folder)
+
+    def model_file(self, job: Job) -> Path:
+        return self.workdir / "models" / f"{job.name}.npz"
+
+    def config(self, name: str, *changes: Settings) -> ConfigDict:
+        config = get_config(name)
+        quiet = {"train.progress": False, "train.calibration_horizon": 0}
+        for key, value in (item for group in (quiet, *changes) for item in group.items()):
+            set_value(config, key, value)
+        if self.size == "quick":
+            config.train.steps, config.model.members = min(config.train.steps, 60), 1
+        return config
+
+    def results(self, jobs: Sequence[Job], only: str = "") -> pd.DataFrame:
+        """The rows of every job. Several processes may share the work by sharing the folder."""
+        chosen = [job for job in jobs if re.search(only, job.name)]
+        if not chosen:
+            raise WavetsError(f"No job's name matches {only!r}. They are like {jobs[0].name!r}.")
+        (self.workdir / "results").mkdir(parents=True, exist_ok=True)
+        for timeout in (0, -1):
+            for number, job in enumerate(chosen, start=1):
+                try:
+                    with filelock.FileLock(self._file(job).with_suffix(".lock"), timeout=timeout):
+                        self._finish(job, f"{number}/{len(chosen)}")
+                except filelock.Timeout:
+                    continue
+        rows = [
+            job.labels | row for job in chosen for row in json.loads(self._file(job).read_text())
+        ]
+        return pd.DataFrame(rows)
+
+    def _finish(self, job: Job, place: str) -> None:
+        if not self._file(job).exists():
+            began = time.monotonic()
+            rows = job.run(job, self)
+            seconds = time.monotonic() - began
+            storage.write_json(
+                self._file(job), [{"seconds": seconds / len(rows)} | row for row in rows]
+            )
+            print(f"[{place}] {job.name}: {seconds:.0f} s", flush=True)
+
+    def _file(self, job: Job) -> Path:
+        """Named by its settings too, so that a changed job is run anew."""
+        settings = {
+            key: value
+            for key, value in flatten(job.config).items()
+            if value is not None and key != "data.path" and not key.startswith("sweep.")
+        }
+        digest = hashlib.sha256(
+            json.dumps([settings, job.seeds], sort_keys=True).encode()
+        ).hexdigest()
+        return self.workdir / "results" / f"{job.name}-{digest[:8]}.json"
+
+
+def load(job: Job) -> tuple[ConfigDict, pd.DataFrame, Prepared]:
+    config, frame = load_data(job.config)
+    return config, frame, prepare(config, frame, tests=True)
+
+
+def fit_seeds(config: ConfigDict, prepared: Prepared, seeds: int) -> list[Model]:
+    """A model for each seed, trained as one sweep."""
+    configs = [complete(config) for _ in range(seeds)]
+    for seed, each in enumerate(configs):
+        each.seed = seed
+    models = []
+    for model in fit_together(configs, prepared):
+        if isinstance(model, DivergedError):
+            raise model
+        models.append(calibrate(model, prepared))
+    return models
+
+
+def mean_and_spread(
+    rows: pd.DataFrame, index: Any, columns: Any, value: str, digits: int = 3
+) -> pd.DataFrame:
+    """A table of `mean ± standard deviation`, in the order in which its labels first appear."""
+
+    def cell(values: pd.Series) -> str:
+        values = values.dropna()
+        spread = f" ± {values.std():.{digits}f}" if len(values) > 1 else ""
+        return f"{values.mean():.{digits}f}{spread}" if len(values) else ""
+
+    return rows.pivot_table(value, index, columns, aggfunc=cell, sort=False).fillna("")
+
+
+def plot_means(rows: pd.DataFrame, x: str, by: str, measures: dict[str, str]) -> Figure:
+    """A panel for each measure, a line for each `by`, and bars of one standard deviation."""
+    figure, grid = style.panels(1, len(measures), height=3.4)
+    names = list(rows[by].unique())
+    for axes, (measure, label) in zip(grid, measures.items(), strict=True):
+        for name, own in rows.dropna(subset=measure).groupby(by, sort=False):
+            groups, n = own.groupby(x)[measure], names.index(name)
+            means = groups.mean()
+            axes.errorbar(
+                means.index,
+                means,
+                groups.std().fillna(0),
+                color=style.PALETTE[n],
+                marker=style.MARKERS[n],
+                ms=4,
+                label=name,
+            )
+        axes.set(xlabel=x, ylabel=label, xticks=rows[x].unique())
+        style.legend(axes, ncols=3)
+    return figure

@@ -1,0 +1,137 @@
+"""A run: load the data, train, test beside the baselines, and write the folder."""
+
+import contextlib
+import shutil
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+from ml_collections import ConfigDict
+
+from wavets import storage
+from wavets.config import complete
+from wavets.errors import DataWarning, WavetsError
+from wavets.model.fitting import calibrate, fit_one
+from wavets.model.model import Model
+from wavets.model.preparing import prepare
+from wavets.model.resolving import check_config
+from wavets.plots.page import Section, write_report
+from wavets.runs import summary, workdir
+from wavets.runs.sources import load_data
+from wavets.tables.splits import Prepared
+from wavets.tasks import get_task
+from wavets.tasks.assessment import Assessment
+from wavets.training import devices
+from wavets.training.checkpoints import FileCheckpoint
+
+
+class Run(NamedTuple):
+    folder: Path
+    test: Assessment
+
+
+def train_and_evaluate(
+    config: ConfigDict, folder: str | Path | None = None, overwrite: bool = False, name: str = "run"
+) -> Run | None:
+    """Train, test and write a run's folder. An unfinished run in `folder` goes on.
+
+    Of several hosts, only the first writes, and gets a Run.
+
+    Args:
+        config: the settings.
+        folder: by default a new one under `runs`, called after `name`.
+        overwrite: start afresh in a folder that holds a run.
+        name: of the default folder.
+    """
+    with noting_warnings() as notes:
+        check_config(complete(config))
+        config, frame = load_data(config)
+        prepared = prepare(config, frame, tests=True)
+        _require_test_rows(config, prepared)
+        with claimed(folder, name, workdir.describe_request(config, frame), overwrite) as home:
+            checkpoint = FileCheckpoint(home / "checkpoints" / "training.npz")
+            with checkpoint.catching_signals():
+                model = fit_one(config, prepared, checkpoint)
+            if jax.process_index():
+                return None
+            return finish(home, model, prepared, notes)
+
+
+@contextlib.contextmanager
+def claimed(
+    folder: str | Path | None, name: str, request: dict[str, Any], overwrite: bool
+) -> Iterator[Path]:
+    """The run's folder, which the first host holds. See `workdir.claim`."""
+    home = workdir.default_workdir(name, request) if folder is None else Path(folder).expanduser()
+    _wait_for_all_hosts()  # so that each has chosen its folder before the first makes it
+    with contextlib.ExitStack() as stack:
+        if jax.process_index() == 0:
+            stack.enter_context(workdir.claim(home, request, overwrite))
+        _wait_for_all_hosts()  # so that none finds a checkpoint that is about to be cleared
+        yield home
+
+
+def finish(
+    folder: Path, model: Model, prepared: Prepared, notes: list[str], *first: Section
+) -> Run:
+    """Calibrate, save and test a trained model, and write its report.
+
+    Args:
+        folder: the run's folder.
+        model: as training left it.
+        prepared: its data, with the test rows.
+        notes: warnings to put at the top of the report.
+        first: sections to put before the model's own.
+    """
+    config = model.config
+    calibrate(model, prepared).save(folder / "model.npz")
+    test = model.task.assess(model, prepared, config)
+    storage.write_json(folder / "config.json", config.to_dict() | {"versions": workdir.versions()})
+    storage.write_csv(folder / "history.csv", model.history)
+    write_results(folder, test, notes, config.report.figures, *first)
+    shutil.rmtree(folder / "checkpoints", ignore_errors=True)
+    return Run(folder, test)
+
+
+def write_results(
+    folder: Path, test: Assessment, notes: list[str], figures: bool, *first: Section
+) -> None:
+    """The report, and then the metrics, which come last since they mark a run as finished."""
+    sections = [*first, *summary.sections(test, figures)]
+    alerts = [*summary.alerts(test), *dict.fromkeys(notes)]
+    write_report(folder, summary.title(test), sections, alerts)
+    metrics = {"task": test.model.config.task, "scores": test.scores}
+    storage.write_json(folder / workdir.FINISHED, metrics)
+
+
+@contextlib.contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """Our warnings about the data go into the report, as well as to the user."""
+    notes: list[str] = []
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def note(
+            message: Warning | str, category: type[Warning], filename: str, *rest: Any
+        ) -> None:
+            if issubclass(category, DataWarning):
+                notes.append(str(message))
+            show(message, category, filename, *rest)
+
+        warnings.showwarning = note  # type: ignore[assignment]
+        yield notes
+
+
+def _require_test_rows(config: ConfigDict, prepared: Prepared) -> None:
+    table = prepared.table
+    if not prepared.rows("test").any() or table.lengths.max() < get_task(config.task).fewest_rows:
+        raise WavetsError(
+            f"The data's {len(table.values)} rows leave none to test on. Give more, or raise "
+            "data.test_share."
+        )
+
+
+def _wait_for_all_hosts() -> None:
+    devices.most_on_any_host(0)

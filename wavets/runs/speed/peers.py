@@ -1,0 +1,206 @@
+"""Training steps, the SDWT and sweeps, with `speedup` where a case has a peer."""
+
+import functools
+import runpy
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import pywt
+
+from wavets import wavelets
+from wavets.cells import scan
+from wavets.config import default_config, get_config, shipped_folder
+from wavets.errors import WavetsError
+from wavets.model.fitting import fit_together, pose
+from wavets.model.preparing import prepare
+from wavets.networks.network import fold
+from wavets.runs.sources import load_data
+from wavets.runs.speed.stopwatch import Case, Result, by_turns, seconds
+from wavets.runs.sweeps import trials_of
+from wavets.training import devices, loop, steps
+from wavets.training.feeder import Feeder
+
+UNITS, STEPS_A_CALL, SHAPES = 64, 8, {"": (32, 300), "_128x120": (128, 120)}
+PEERED = {
+    "lstm": 0,
+    "gru": 0,
+    "tlstm": 0,
+    "stlstm": 4,
+    "clockwork": 0,
+    "hmlstm": 0,
+}  # sparse features
+
+
+class TrainingStep:
+    """The step that `wavets.fit` takes: gathering a batch, the front end, the loss and AdamW."""
+
+    def __init__(self, cell: str, sparse: int, batch: int, window: int) -> None:
+        rng, config, rows = np.random.default_rng(0), default_config(), 64 * 2 * window
+        frame = pd.DataFrame(
+            {"unique_id": np.arange(rows) // (2 * window), "y": rng.normal(size=rows).cumsum()}
+        )
+        config.data.sparse = tuple(f"s{i}" for i in range(sparse))
+        frame = frame.assign(
+            **{
+                name: np.where(rng.random(rows) < 0.1, rng.normal(size=rows), np.nan)
+                for name in config.data.sparse
+            }
+        )
+        config.model.update(cell=cell, units=UNITS, season=1)
+        config.train.update(batch_size=batch, window=window, loss="mse")
+        self.posed, mesh = pose([config], prepare(config, frame, tests=False)), devices.make_mesh(1)
+        problem, members, data = self.posed.problem, self.posed.members, self.posed.data
+        self.learner = loop.start(problem, members, data).learner
+        placed = devices.put((self.learner, members.rates), mesh, devices.BY_MEMBER)
+        bounds = devices.put(np.array([0, STEPS_A_CALL, 1000], np.int32), mesh, devices.EVERYWHERE)
+        self.arguments = (
+            *placed,
+            *Feeder(problem, mesh, data, np.inf).round(members.streams, 0, STEPS_A_CALL),
+            bounds,
+        )
+        began = time.perf_counter()
+        self.compiled: Any = steps.advance.lower(problem, mesh, *self.arguments).compile()
+        self.compile_seconds = time.perf_counter() - began
+
+    def __call__(self) -> Any:
+        return self.compiled(*self.arguments)
+
+    def facts(self, call_seconds: float, peak: float) -> Result:
+        problem, weights = (
+            self.posed.problem,
+            jax.tree.leaves_with_path(self.learner.params["layer_0"]),
+        )
+        # Two operations for each weight going forward, and four going back.
+        operations = (
+            6
+            * sum(x.size for path, x in weights if "kernel" in path[-1].key)
+            * problem.batch_size
+            * problem.window
+        )
+        memory = self.compiled.memory_analysis().temp_size_in_bytes * jax.device_count()
+        return {
+            "ms": 1e3 * call_seconds / STEPS_A_CALL,
+            "compile_seconds": self.compile_seconds,
+            "peak_megabytes": memory / 1e6,
+            "share_of_matmul_peak": operations * STEPS_A_CALL / call_seconds / peak,
+        }
+
+    def peer(self, name: str) -> Callable[[], None]:
+        """The same cell in PyTorch, once it has given the same outputs for the same weights."""
+        try:
+            trainer = runpy.run_path(str(shipped_folder("third_party") / "torch_peers.py"))[
+                "trainer"
+            ]
+        except ImportError:
+            raise WavetsError(
+                "The benchmark's peers need PyTorch: pip install 'wavets[bench]'."
+            ) from None
+        problem, params = self.posed.problem, jax.tree.map(lambda x: x[0], self.learner.params)
+        series, (cell,), front_end = (
+            np.arange(problem.batch_size) % 64,
+            problem.network.cells,
+            problem.network.front_end,
+        )
+        batch = jax.device_put(
+            self.posed.data.corpus.take(
+                series, 0 * series, 0 * series + problem.window, problem.window, 1
+            )
+        )
+        inputs = jax.jit(
+            lambda b: fold(front_end(front_end.start(b), b, params["typical_change"])[1], cell)
+        )(batch)
+        ours = jax.jit(functools.partial(scan, cell))(params["layer_0"], inputs, batch.valid)[
+            1
+        ].outputs
+        theirs, step = trainer(
+            name,
+            cell,
+            params["layer_0"],
+            {k: v for k, v in inputs._asdict().items() if v is not None},
+            devices.cores(),
+        )
+        # Later on, a rounding error can tip a boundary or grow in a chaotic network.
+        np.testing.assert_allclose(ours[:, :16], theirs[:, :16], atol=1e-4)
+        return step
+
+
+def against_torch(cell: str, shape: tuple[int, int], rounds: int, peak: float) -> Result:
+    step = TrainingStep(cell, PEERED[cell], *shape)
+    times = by_turns(rounds, ours=step, peer=step.peer(cell))
+    return {
+        "speedup": times["peer"] * STEPS_A_CALL / times["ours"],
+        "peer_ms": 1e3 * times["peer"],
+    } | step.facts(times["ours"], peak)
+
+
+def against_own(cell: str, other: str, sparse: int, rounds: int, peak: float) -> Result:
+    step = TrainingStep(cell, sparse, *SHAPES[""])
+    times = by_turns(rounds, ours=step, other=TrainingStep(other, sparse, *SHAPES[""]))
+    return {f"{other}_steps": times["ours"] / times["other"]} | step.facts(times["ours"], peak)
+
+
+def sdwt(rounds: int, peak: float) -> Result:
+    x = np.random.default_rng(0).normal(size=(64, 16_384)).astype(np.float32)
+    on_device, transform = jax.device_put(x), jax.jit(functools.partial(wavelets.sdwt, level=5))
+    sides = {
+        "ours": lambda: transform(on_device),
+        "peer": lambda: pywt.swt(x, "haar", 5, trim_approx=True),
+    }
+    compile_seconds = seconds(sides["ours"])
+    for ours, theirs in zip(*(side() for side in sides.values()), strict=True):
+        np.testing.assert_allclose(ours, theirs[:, : ours.shape[1]], atol=1e-4)
+    times = by_turns(rounds, **sides)
+    facts = {
+        "ms": 1e3 * times["ours"],
+        "peer_ms": 1e3 * times["peer"],
+        "compile_seconds": compile_seconds,
+    }
+    return {
+        "speedup": times["peer"] / times["ours"],
+        **facts,
+        "peak_megabytes": sum(band.nbytes for band in transform(on_device)) / 1e6,
+    }
+
+
+def sweep(rounds: int, peak: float) -> Result:
+    """Trials in one process share a compilation even one after another.
+
+    Separate commands do not.
+    """
+    config, frame = load_data(get_config("sweep"))
+    config.train.update(progress=False, steps=100)
+    configs, prepared = (
+        [trial.config for trial in trials_of(config)],
+        prepare(config, frame, tests=True),
+    )
+
+    def from_cold(*groups: list) -> float:
+        jax.clear_caches()
+        return seconds(lambda: [fit_together(group, prepared) for group in groups])
+
+    together, in_turn = from_cold(configs), from_cold(*([each] for each in configs))
+    apart = sum(from_cold([each]) for each in configs)
+    return {
+        "speedup": in_turn / together,
+        "speedup_over_compiling_each": apart / together,
+        "seconds": together,
+    }
+
+
+CASES: dict[str, Case] = {
+    **{
+        cell + suffix: functools.partial(against_torch, cell, shape)
+        for suffix, shape in SHAPES.items()
+        for cell in PEERED
+    },
+    "wrnn": functools.partial(against_own, "wrnn", "lstm", 0),
+    "wrnn_multi": functools.partial(against_own, "wrnn_multi", "lstm", 0),
+    "stlstm_4_sparse": functools.partial(against_own, "stlstm", "tlstm", 4),
+    "stlstm_37_sparse": functools.partial(against_own, "stlstm", "tlstm", 37),
+    "sdwt": sdwt,
+    "sweep": sweep,
+}

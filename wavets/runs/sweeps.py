@@ -1,0 +1,196 @@
+"""Grid and random search. Trials of one shape train as one compiled program."""
+
+import itertools
+import json
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from ml_collections import ConfigDict
+
+from wavets import storage
+from wavets.config import complete, flatten, locate, set_value
+from wavets.errors import DivergedError, WavetsError, require_choice
+from wavets.model.fitting import VECTORISED_KEYS, fit_together
+from wavets.model.model import Model
+from wavets.model.preparing import prepare
+from wavets.model.resolving import check_config
+from wavets.plots.page import Section
+from wavets.plots.trials import plot_trials
+from wavets.runs import workdir
+from wavets.runs.run import Run, claimed, finish, noting_warnings
+from wavets.runs.sources import load_data
+from wavets.tables.splits import Prepared
+from wavets.training.checkpoints import FileCheckpoint
+
+MAX_TRIALS = 10_000
+# A group is split past this many members for each device, which bounds its memory.
+MEMBERS_A_DEVICE = 32
+# The validation errors of trials that differ in these are not of the same thing.
+INCOMPARABLE_KEYS = (
+    "task",
+    "train.metric",
+    "train.relative",
+    "model.horizon",
+    "model.ahead",
+    "data.log",
+    "data.target",
+    "data.label",
+)
+
+
+class Trial(NamedTuple):
+    number: int
+    changes: dict[str, Any]
+    config: ConfigDict
+
+
+class Best(NamedTuple):
+    """The trial with the lowest validation error so far, and its data."""
+
+    model: Model
+    prepared: Prepared
+
+
+def trials_of(config: ConfigDict) -> list[Trial]:
+    """The trials that `config.sweep` describes."""
+    method, space = config.sweep.method, dict(config.sweep.space)
+    require_choice("sweep.method", method, ("grid", "random"))
+    _check_space(config, space, allows_ranges=method == "random")
+    count = config.sweep.trials
+    if method == "grid":
+        count = math.prod(len(values) for values in space.values())
+    if not 1 <= count <= MAX_TRIALS:
+        raise WavetsError(f"The sweep has {count:,} trials, and may have 1 to {MAX_TRIALS:,}.")
+
+    points: Iterable[Sequence[Any]]
+    if method == "grid":
+        points = itertools.product(*space.values())
+    else:
+        rng = np.random.default_rng(config.seed)
+        points = [[_draw(rng, values) for values in space.values()] for _ in range(count)]
+    trials = []
+    for number, point in enumerate(points):
+        trial = Trial(number, dict(zip(space, point, strict=True)), complete(config))
+        for key, value in trial.changes.items():
+            set_value(trial.config, key, value)
+        check_config(trial.config)
+        trials.append(trial)
+    return trials
+
+
+def sweep(
+    config: ConfigDict,
+    folder: str | Path | None = None,
+    overwrite: bool = False,
+    name: str = "sweep",
+) -> Run | None:
+    """Train every trial, rank them by validation error, and test only the best.
+
+    It resumes like a run, and its arguments are those of `train_and_evaluate`.
+    """
+    with noting_warnings() as notes:
+        config, frame = load_data(config)
+        trials = trials_of(config)
+        if key := _incomparable_key(dict(config.sweep.space)):
+            notes.append(
+                f"Trials that differ in {key} measure their validation error differently, "
+                "so their ranks do not compare."
+            )
+        with claimed(folder, name, workdir.describe_request(config, frame), overwrite) as home:
+            rows, best = _train_all(trials, frame, home / "checkpoints")
+            if jax.process_index():
+                return None
+            return _conclude(home, rows, best, notes)
+
+
+def _check_space(config: ConfigDict, space: dict[str, Any], allows_ranges: bool) -> None:
+    if not space:
+        raise WavetsError("config.sweep.space is empty. See configs/sweep.py for an example.")
+    for key, values in space.items():
+        locate(config, key)
+        is_list = isinstance(values, list | tuple) and len(values) > 0
+        is_range = isinstance(values, Mapping) and set(values) - {"log"} == {"low", "high"}
+        if not (is_list or (is_range and allows_ranges)):
+            raise WavetsError(
+                f"The sweep over {key} must list values, or in a random search give low and high."
+            )
+
+
+def _incomparable_key(space: dict[str, Any]) -> str | None:
+    for key in space:
+        if key in INCOMPARABLE_KEYS:
+            return key
+    # Early stopping watches the MAE for this loss, and the MSE for the others.
+    return "train.loss" if "mae" in space.get("train.loss", ()) else None
+
+
+def _train_all(
+    trials: list[Trial], frame: pd.DataFrame, checkpoints: Path
+) -> tuple[pd.DataFrame, Best | None]:
+    """A row for each trial, and the best of those that did not diverge."""
+    varies_data = any(key.startswith("data.") for key in trials[0].changes)
+    rows, best = [], None
+    for number, group in enumerate(_groups(trials)):
+        config = group[0].config
+        if varies_data:
+            config, frame = load_data(config)
+        prepared = prepare(config, frame, tests=True)
+        checkpoint = FileCheckpoint(checkpoints / f"group_{number}.npz")
+        with checkpoint.catching_signals():
+            models = fit_together([trial.config for trial in group], prepared, checkpoint)
+        for trial, model in zip(group, models, strict=True):
+            row = {"trial": trial.number, **trial.changes}
+            if isinstance(model, DivergedError):
+                rows.append(row | {"validation_error": np.nan, "status": "diverged"})
+                continue
+            rows.append(row | {"validation_error": model.validation_error, "status": "ok"})
+            if best is None or model.validation_error < best.model.validation_error:
+                best = Best(model, prepared)
+    return pd.DataFrame(rows), best
+
+
+def _conclude(folder: Path, rows: pd.DataFrame, best: Best | None, notes: list[str]) -> Run:
+    rows = rows.sort_values(["validation_error", "trial"], ignore_index=True)
+    storage.write_csv(folder / "trials.csv", rows)
+    if best is None:
+        raise DivergedError("Every trial diverged. Lower the learning rates.")
+    section = Section(
+        "Trials",
+        ["Ranked by validation error. The rest of this page is about the first."],
+        rows.set_index("trial"),
+        {"trials": plot_trials(rows)},
+    )
+    return finish(folder, best.model, best.prepared, notes, section)
+
+
+def _groups(trials: list[Trial]) -> Iterator[list[Trial]]:
+    """Trials that can train side by side, in one compiled program."""
+    by_shape: dict[str, list[Trial]] = {}
+    for trial in trials:
+        settings = flatten(trial.config)
+        shape = {key: value for key, value in settings.items() if key not in VECTORISED_KEYS}
+        by_shape.setdefault(json.dumps(shape), []).append(trial)
+    for group in by_shape.values():
+        size = max(MEMBERS_A_DEVICE * jax.device_count() // group[0].config.model.members, 1)
+        yield from (group[first : first + size] for first in range(0, len(group), size))
+
+
+def _draw(rng: np.random.Generator, values: Any) -> Any:
+    """One of a list, or a number in a range: a whole one if both its ends are whole."""
+    if not isinstance(values, Mapping):
+        return values[rng.integers(len(values))]
+    low, high = values["low"], values["high"]
+    if not low <= high or (values.get("log") and low <= 0):
+        raise WavetsError(
+            f"A range needs low <= high, and above 0 if it is logarithmic, not {low} and {high}."
+        )
+    if values.get("log"):
+        value = float(np.exp(rng.uniform(np.log(low), np.log(high))))
+    else:
+        value = float(rng.uniform(low, high))
+    return round(value) if isinstance(low, int) and isinstance(high, int) else value

@@ -1,0 +1,5 @@
+"""Give each whole series one of a few classes."""
+
+from wavets.tasks.classify.task import Classifying
+
+__all__ = ["Classifying"]

@@ -1,0 +1,96 @@
+"""Score class probabilities beside those of simple classifiers."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from wavets.evaluation import boosting
+from wavets.evaluation.metrics import Scores, score_classes
+from wavets.tables.table import Table
+from wavets.tasks.assessment import Assessment
+from wavets.tasks.classify.readout import PROBABILITIES
+from wavets.tasks.inference import Rows
+from wavets.tasks.labelled.cases import Baseline, Cases, Outputs
+from wavets.tasks.labelled.scopes import Labels
+
+if TYPE_CHECKING:
+    from wavets.plots.page import Section
+
+# The trees hold cases back to stop early only if every class has this many.
+CASES_TO_STOP_EARLY = 20
+
+
+@dataclasses.dataclass
+class ClassAssessment(Assessment):
+    cases: Cases
+
+    score_note = (
+        "F1 is the mean over classes. Higher is better, but for log_loss and calibration_error."
+    )
+    higher_is_better = True
+
+    @property
+    def codes(self) -> Int[np.ndarray, " cases"]:
+        """The true class of each case, by its number."""
+        return self.cases.labels.astype(int)
+
+    def measure(self) -> str:
+        return "auroc" if "auroc" in self.scores["model"] else "accuracy"
+
+    def predictions(self) -> pd.DataFrame:
+        classes = pd.Index(self.model.schema.classes)
+        keys = self.prepared.table.keys(self.cases.rows) | {"true_class": classes[self.codes]}
+        return PROBABILITIES.frame(self.model, keys, self.cases.predictions["model"])
+
+    def sections(self) -> Iterator["Section"]:
+        from wavets.tasks.classify.figures import class_section
+
+        yield class_section(self.codes, self.cases.predictions, self.model.schema.classes)
+
+    def example(self) -> int:
+        """The series that is likeliest to be of the last class, which is the one explained."""
+        surest = self.cases.predictions["model"][:, -1].argmax()
+        return int(self.prepared.table.series[self.cases.rows[surest]])
+
+    def cautions(self) -> list[str]:
+        if len(np.unique(self.codes)) > 1:
+            return []
+        only = self.model.schema.classes[self.codes[0]]
+        return [f"The test rows hold only the class {only!r}, so F1, AUROC and AUPRC are left out."]
+
+
+def score_methods(cases: Cases) -> dict[str, Scores]:
+    codes = cases.labels.astype(int)
+    return {name: score_classes(codes, shares) for name, shares in cases.predictions.items()}
+
+
+def majority(
+    table: Table, describe: boosting.Describe, training: Rows, labels: Labels, asked: Rows
+) -> Outputs:
+    """The share of each class in training, whatever the features."""
+    counts = np.bincount(labels.astype(int), minlength=len(table.schema.classes))
+    return np.tile(counts / len(labels), (len(asked), 1))
+
+
+def gradient_boosting(
+    table: Table, describe: boosting.Describe, training: Rows, labels: Labels, asked: Rows
+) -> Outputs:
+    """scikit-learn's boosted trees."""
+    from sklearn.ensemble import HistGradientBoostingClassifier
+
+    kept = boosting.training_sample(len(training))
+    codes = labels[kept].astype(int)
+    known, unknown = boosting.features_for(table, describe, training[kept], asked)
+    rarest = int(np.unique(codes, return_counts=True)[1].min())
+    trees = HistGradientBoostingClassifier(**boosting.tree_settings(rarest >= CASES_TO_STOP_EARLY))
+    trees.fit(known, codes)
+    probabilities = np.zeros((len(asked), len(table.schema.classes)))
+    probabilities[:, trees.classes_] = trees.predict_proba(unknown)
+    return probabilities
+
+
+BASELINES: dict[str, Baseline] = {"majority": majority, "gradient_boosting": gradient_boosting}

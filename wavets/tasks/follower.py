@@ -1,0 +1,79 @@
+"""What a stream asks of a task: the work of one step, and the shape of its results."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Float64, Int
+
+from wavets.networks import State
+from wavets.tables.table import Table
+from wavets.tasks.base import Fitted
+from wavets.training.batches import Corpus
+
+# A few plain numbers that a follower keeps for each series, and a stream saves.
+Alarm = tuple[Any, ...]
+Outputs = Float[np.ndarray, "results outputs"]
+Origins = Float64[np.ndarray, "series signals"]  # NaN for a signal that has had no value
+
+
+class Plan(NamedTuple):
+    """What one update of a stream is to give.
+
+    Attributes:
+        rows: the rows of the update whose outputs are wanted, sorted.
+        keys: the columns that name the rows of the result.
+        future: the values known in advance of the rows after the update, if there are any.
+    """
+
+    rows: Int[np.ndarray, " results"]
+    keys: dict[str, pd.Index]
+    future: Float64[np.ndarray, "series ahead features"] | None = None
+
+
+class Follower(abc.ABC):
+    """
+    Attributes:
+        ahead: for how many later rows a step reads what is known in advance.
+        first_alarm: the alarm state of a new series.
+    """
+
+    ahead = 0
+    first_alarm: Alarm = ()
+
+    def __init__(self, model: Fitted) -> None:
+        self.model = model
+        self.params = jax.device_put(model.params)
+
+    @abc.abstractmethod
+    def step(self, state: State | None, corpus: Corpus, steps: int) -> tuple[State, Array]:
+        """Read the first row of `corpus`, which is one series of `1 + ahead` rows. JAX traces it.
+
+        With `steps` 0 in place of 1 nothing is read, which gives the state of a new series.
+        """
+
+    def watch(self, alarm: Alarm, outputs: Float[np.ndarray, " outputs"]) -> Alarm:
+        """A series' alarm state after a step with these flattened outputs."""
+        return alarm
+
+    def regimes(self, alarms: dict[Any, Alarm]) -> dict[Any, Any]:
+        """See `Stream.regimes`."""
+        raise self.model.task.lacks(self.model, "regimes")
+
+    @abc.abstractmethod
+    def plan(self, table: Table, future: pd.DataFrame | None) -> Plan:
+        """Check an update before any series moves on."""
+
+    @abc.abstractmethod
+    def frame(self, plan: Plan, outputs: Outputs, origins: Origins) -> pd.DataFrame:
+        """What `Stream.update` returns, from the flattened outputs at `plan.rows`."""
+
+    @abc.abstractmethod
+    def row(self, outputs: Outputs, origins: Origins) -> dict[Any, Any]:
+        """What `Stream.push` returns, from the outputs of its one step."""
+
+    @abc.abstractmethod
+    def row_of_frame(self, frame: pd.DataFrame) -> dict[Any, Any]:
+        """The same as `row`, from what `frame` gave for an update of one row."""

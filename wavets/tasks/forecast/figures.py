@@ -1,0 +1,65 @@
+"""The figures of a forecaster's report."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from wavets import plots
+from wavets.plots import style
+from wavets.plots.page import Section
+from wavets.tables.frames import ID
+from wavets.tables.table import Table
+
+EXAMPLES = 3
+SHOWN_STEPS = 200
+ONE_FORECAST = [ID, "variable", "cutoff"]
+
+
+def forecast_sections(backtests: dict[str, pd.DataFrame], table: Table) -> Iterator[Section]:
+    """From each method's backtest of `table`."""
+    rows = backtests["model"]
+    is_one_step = not rows.duplicated(ONE_FORECAST).any()
+    note = "Each is the last made for its series."
+    if is_one_step:
+        note = "Each is made one step before."
+    figure = forecast_figure(rows, table, is_one_step)
+    yield Section("Forecasts of the test rows", [note], figures={"forecast": figure})
+    if not is_one_step:
+        yield Section("Error by distance", figures={"error_by_step": _error_by_step(backtests)})
+
+
+def forecast_figure(rows: pd.DataFrame, table: Table, is_one_step: bool = False) -> Figure:
+    """A few evenly chosen series and variables.
+
+    Args:
+        rows: a backtest or a forecast.
+        table: the history.
+        is_one_step: draw a run of one-step forecasts, in place of the last whole forecast.
+    """
+    pairs = rows[[ID, "variable"]].drop_duplicates()
+    pairs = pairs.iloc[np.unique(np.linspace(0, len(pairs) - 1, EXAMPLES).astype(int))]
+    figure, grid = style.panels(len(pairs), height=2.6)
+    for axes, (id, variable) in zip(grid, pairs.itertuples(index=False), strict=True):
+        own = rows[(rows[ID] == id) & (rows["variable"] == variable)]
+        if is_one_step:
+            plots.plot_backtest(own.tail(SHOWN_STEPS), axes)
+            continue
+        history = table.signal(table.ids.get_loc(id), variable)
+        if "cutoff" in own:
+            own = own[own["cutoff"] == own["cutoff"].max()]
+            history = history.loc[: own["cutoff"].iloc[0]]
+        plots.plot_forecast(history.tail(max(3 * len(own), 48)), own, axes)
+    return figure
+
+
+def _error_by_step(backtests: dict[str, pd.DataFrame]) -> Figure:
+    figure, (axes,) = style.panels()
+    step = backtests["model"].groupby(ONE_FORECAST, sort=False).cumcount() + 1
+    for name, color, marker in zip(backtests, style.PALETTE, style.MARKERS, strict=False):
+        error = (backtests[name]["forecast"] - backtests[name]["y"]).abs()
+        axes.plot(error.groupby(step).mean(), color=color, marker=marker, ms=3, label=name)
+    axes.set(xlabel="steps ahead", ylabel="mean absolute error", ylim=0)
+    style.legend(axes)
+    return figure

@@ -1,0 +1,72 @@
+"""Forecasts from a stream."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from wavets.errors import WavetsError
+from wavets.evaluation.forecaster import Columns, Levels, check_count, long_frame
+from wavets.evaluation.intervals import check_levels
+from wavets.networks import State
+from wavets.tables.frames import ID, TIME
+from wavets.tables.future import next_steps, rows_ahead
+from wavets.tables.table import Table
+from wavets.tasks import inference
+from wavets.tasks.follower import Follower, Origins, Outputs, Plan
+from wavets.tasks.forecast import rolling
+from wavets.tasks.forecast.predicting import NetworkForecaster
+from wavets.training.batches import Corpus
+
+
+class ForecastFollower(Follower):
+    """A step's outputs are standardised means and spreads, as `[2, target, horizon]`."""
+
+    def __init__(self, forecaster: NetworkForecaster, horizon: int | None, level: Levels) -> None:
+        super().__init__(forecaster.model)
+        self.forecaster = forecaster
+        self.level = check_levels(level)
+        if horizon is None:
+            horizon = forecaster.default_horizon
+        self.horizon = check_count("horizon", horizon)
+        self.direct = rolling.trained_horizon(self.model.network)
+        self.rolled = rolling.rolled_steps(self.model.network, self.horizon)
+        self.ahead = self.direct + self.rolled
+
+    def step(self, state: State | None, corpus: Corpus, steps: int) -> tuple[State, Array]:
+        network, zero = self.model.network, np.zeros(1, np.int32)
+        batch = corpus.take(zero, zero, jnp.asarray(zero + steps), 1, self.direct)
+        state, output = inference.apply_members(network, self.params, batch, state)
+        future = corpus.take(zero, zero + 1, jnp.asarray(zero + 1), self.rolled, self.direct)
+        newest = rolling.newest_forecast(output, batch)
+        return state, rolling.roll(network, self.params, state, newest, future)[..., : self.horizon]
+
+    def plan(self, table: Table, future: pd.DataFrame | None) -> Plan:
+        ahead, values = rows_ahead(table, self.horizon, future)
+        if (ahead[TIME].to_numpy() != next_steps(table, self.horizon)[TIME].to_numpy()).any():
+            raise WavetsError(
+                f"A stream forecasts the next steps of {table.schema.clock}. The future has other "
+                "times."
+            )
+        keys = {key: pd.Index(ahead[key]) for key in (ID, TIME)}
+        if future is None:
+            return Plan(table.last_row, keys)
+        return Plan(table.last_row, keys, values.reshape(len(table.ids), self.horizon, -1))
+
+    def frame(self, plan: Plan, outputs: Outputs, origins: Origins) -> pd.DataFrame:
+        return long_frame(plan.keys, self.model.schema.targets, **self._columns(outputs, origins))
+
+    def row(self, outputs: Outputs, origins: Origins) -> dict[Any, Any]:
+        return {name: column[0] for name, column in self._columns(outputs, origins).items()}
+
+    def row_of_frame(self, frame: pd.DataFrame) -> dict[Any, Any]:
+        values = frame.drop(columns=[ID, TIME, "variable"])
+        return {name: values[name].to_numpy().reshape(self.horizon, -1) for name in values}
+
+    def _columns(self, outputs: Outputs, origins: Origins) -> Columns:
+        """NaN for a target that has had no value yet."""
+        targets = len(self.model.schema.targets)
+        mean, spread = outputs.reshape(len(outputs), 2, targets, -1).transpose(1, 0, 3, 2)
+        return self.forecaster.in_user_units(mean + origins[:, None, :targets], spread, self.level)

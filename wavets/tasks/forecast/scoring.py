@@ -1,0 +1,117 @@
+"""Score forecasts beside the baselines, on rows that none of them was trained on."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+from ml_collections import ConfigDict
+
+from wavets.evaluation.arima import Arima
+from wavets.evaluation.baselines import Baseline, LeastSquares, Naive, SeasonalNaive
+from wavets.evaluation.metrics import Scores, score_backtests
+from wavets.tables.splits import Prepared
+from wavets.tasks.assessment import Assessment
+from wavets.tasks.forecast.predicting import NetworkForecaster
+from wavets.wavelets import deepest_level
+
+if TYPE_CHECKING:
+    from wavets.plots.page import Section
+
+# Past this many forecasts, a test takes evenly spaced cutoffs.
+MOST_FORECASTS = 2_500_000
+
+
+@dataclasses.dataclass
+class ForecastAssessment(Assessment):
+    backtests: dict[str, pd.DataFrame]  # by method
+
+    score_note = (
+        "Errors are in the target's own units, sMAPE and coverage in percent. Lower errors are "
+        "better."
+    )
+    training_notes = (
+        "Both are of standardised values. The training loss tends to lie higher: it includes any "
+        "dropout, and the first steps of each window, which have no past.",
+    )
+
+    def measure(self) -> str:
+        error = "mae" if self.model.config.train.loss == "mae" else "mse"
+        return f"scaled_{error}" if f"scaled_{error}" in self.scores["model"] else error
+
+    def predictions(self) -> pd.DataFrame:
+        return self.backtests["model"]
+
+    def sections(self) -> Iterator["Section"]:
+        from wavets.tasks.forecast.figures import forecast_sections
+
+        return forecast_sections(self.backtests, self.prepared.table)
+
+
+def score_forecasts(
+    forecaster: NetworkForecaster,
+    prepared: Prepared,
+    config: ConfigDict,
+    horizon: int | None,
+    baselines: bool,
+) -> ForecastAssessment:
+    """Backtest every method from the same cutoffs. The arguments are those of `Task.assess`."""
+    model, table = forecaster.model, prepared.table
+    horizon = horizon or forecaster.default_horizon
+    starts, horizon = starts_of_test(prepared, config.report.warmup, horizon)
+    cutoffs = np.maximum(table.lengths - starts - horizon + 1, 0).sum()
+    stride = math.ceil(cutoffs * horizon * len(table.schema.targets) / MOST_FORECASTS)
+    level = config.report.level if len(forecaster.calibration.widths) else None
+
+    rivals = forecast_baselines(config, prepared) if baselines else {}
+    backtests = {"model": forecaster.backtest_table(table, starts, horizon, level, stride)}
+    for name, rival in rivals.items():
+        backtests[name] = rival.backtest_table(table, starts, horizon, None, stride)
+
+    scores = score_backtests(backtests, table.head(starts), model.config.model.season)
+    if len(table.schema.targets) > 1 and not model.config.data.log:
+        spreads = dict(zip(table.schema.targets, forecaster.target_scaler.spread, strict=True))
+        for name, rows in backtests.items():
+            scores[name] = _scaled_errors(rows, spreads) | scores[name]
+    for name, rival in rivals.items():
+        scores[name] |= rival.counts()
+    return ForecastAssessment(model, prepared, scores, backtests)
+
+
+def forecast_baselines(config: ConfigDict, prepared: Prepared) -> dict[str, Baseline]:
+    """The cheap ones, and those that `config.report.baselines` asks for."""
+    schema, training = prepared.table.schema, prepared.without_test().table
+    baselines: dict[str, Baseline] = {"naive": Naive(schema)}
+    season = config.model.season or 1
+    if season == 1:  # the model found none, but the calendar may have one
+        season = round(next(iter(schema.clock.cycles().values()), 1))
+    if 1 < season < prepared.table.lengths.max() and schema.clock.regular:
+        baselines["seasonal_naive"] = SeasonalNaive(schema, season)
+    if len(training.ids):
+        level = int(np.clip(deepest_level(int(training.lengths.max()) // 4), 1, 5))
+        baselines["least_squares"] = LeastSquares(schema, training, level)
+    if "arima" in config.report.baselines:
+        baselines["arima"] = Arima(schema, config.report.arima_refit)
+    return baselines
+
+
+def starts_of_test(
+    prepared: Prepared, warmup: int, horizon: int
+) -> tuple[Int[np.ndarray, " series"], int]:
+    """The rows of each series before its test, and the horizon that the test rows allow.
+
+    A series that is all test rows is read for `warmup` of them first.
+    """
+    lengths, stop = prepared.table.lengths, prepared.split.validation_stop
+    warmup = max(min(warmup, lengths.max() // 2), 1)
+    starts = np.where(stop > 0, stop, warmup)
+    return starts, int(min(horizon, (lengths - starts).max()))
+
+
+def _scaled_errors(rows: pd.DataFrame, spreads: dict[str, float]) -> Scores:
+    """In standard deviations of each target, so that the largest does not decide alone."""
+    error = (rows["forecast"] - rows["y"]) / rows["variable"].map(spreads)
+    return {"scaled_mse": float((error**2).mean()), "scaled_mae": float(error.abs().mean())}

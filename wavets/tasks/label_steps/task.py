@@ -1,0 +1,62 @@
+"""The label_steps task's side of the contract: classifying each step, and an alarm rule."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from ml_collections import ConfigDict
+
+from wavets.evaluation import alarms
+from wavets.tables.roles import Survey
+from wavets.tables.splits import Prepared
+from wavets.tables.table import Table
+from wavets.tasks.base import Calibrated, Fitted
+from wavets.tasks.classify import Classifying
+from wavets.tasks.label_steps.following import RegimeFollower
+from wavets.tasks.label_steps.scoring import StepAssessment, score_steps
+from wavets.tasks.labelled import looks
+from wavets.tasks.labelled.cases import Cases
+from wavets.tasks.labelled.scopes import EachStep
+
+
+class LabellingSteps(Classifying):
+    """It calibrates `alarm`, the rule that turns probabilities into change points."""
+
+    methods = "predict_proba, predict or change_points"
+    scope = EachStep()
+
+    def suits(self, found: Survey) -> bool:
+        return looks.label_column(found) is not None and looks.series_labels(found) is None
+
+    def initial_calibration(self, config: ConfigDict, training: Table) -> Calibrated:
+        return {"alarm": alarms.AlarmRule()}
+
+    def calibrate(self, model: Fitted, prepared: Prepared) -> Calibrated:
+        table = prepared.table
+        validates = prepared.split.train_stop < table.lengths
+        held_back = prepared.rows("validation")[validates[table.series]]
+        table = table.head(np.where(validates, table.lengths, 0))
+        shares = self.readout.at_rows(model, table, self.scope.cases(table))
+        return {"alarm": alarms.choose_rule(table, shares, held_back, **model.config.alarm)}
+
+    def store(self, calibrated: Calibrated) -> tuple[dict[str, Any], dict[str, Any]]:
+        return {"alarm": calibrated["alarm"]._asdict()}, {}
+
+    def restore(self, manifest: dict[str, Any], arrays: dict[str, Any]) -> Calibrated:
+        return {"alarm": alarms.AlarmRule(**manifest["alarm"])}
+
+    def change_points(self, model: Fitted, frame: pd.DataFrame) -> pd.DataFrame:
+        table = model.read(frame)
+        shares = self.readout.at_rows(model, table, self.scope.cases(table))
+        regimes = model.calibrated["alarm"].regimes(shares, table.position)
+        rows = alarms.change_rows(regimes, table.position)
+        classes = pd.Index(model.schema.classes)
+        moves = {"from": classes[regimes[rows - 1]], "to": classes[regimes[rows]]}
+        return pd.DataFrame(table.keys(rows) | moves)
+
+    def follower(self, model: Fitted, **options: Any) -> RegimeFollower:
+        self.refuse_options(model, options)
+        return RegimeFollower(model, self.scope, self.readout)
+
+    def judge(self, model: Fitted, prepared: Prepared, cases: Cases) -> StepAssessment:
+        return score_steps(model, prepared, cases)

@@ -1,0 +1,1 @@
+"""What the tasks with a label column share. It is not a task itself."""

@@ -1,0 +1,38 @@
+"""The layers that every head for labels has."""
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from wavets.cells import Trace
+from wavets.networks.decoder import Decoder, project
+from wavets.networks.dropout import Training
+from wavets.networks.summaries import Summary, measurements, summarize
+from wavets.sequences import Sequences
+
+
+class LabelHead(nn.Module):
+    """A head predicts at every step. A whole series gets the prediction of its last step.
+
+    Attributes:
+        summaries: let the decoder also read running statistics of every feature.
+    """
+
+    decoder: Decoder = Decoder()
+    summaries: bool = False
+
+    @nn.nowrap
+    def decode(
+        self, summary: Summary | None, trace: Trace, batch: Sequences, training: Training | None
+    ) -> tuple[Summary | None, Float[Array, "batch time features"]]:
+        """The running statistics after the batch, and the features to predict a label from."""
+        values, measured = measurements(batch)
+        statistics = values[..., :0]
+        if self.summaries:
+            summary, statistics = summarize(summary, jnp.arcsinh(values), measured)
+        return summary, self.decoder(trace.outputs, statistics, batch, training)
+
+    @nn.nowrap
+    def next_values(self, trace: Trace, batch: Sequences) -> Float[Array, "batch time measured"]:
+        """A guess at each dense and sparse feature's next value, for the auxiliary loss."""
+        return project("next_values", trace.outputs, batch.dense.shape[-1] + batch.sparse.shape[-1])

@@ -1,0 +1,77 @@
+"""From the outputs of a network that predicts labels to what the user sees."""
+
+import abc
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Float64
+
+from wavets.cells.base import Params
+from wavets.networks import Network, Output
+from wavets.sequences import Sequences
+from wavets.tables.table import Table
+from wavets.tasks import inference
+from wavets.tasks.base import Fitted
+
+
+class Readout(abc.ABC):
+    """One for each kind of label. Batches, streams and influence all go through it."""
+
+    @abc.abstractmethod
+    def pool(self, output: Output) -> Float[Array, "series steps outputs"]:
+        """The ensemble's outputs, from its members'."""
+
+    @abc.abstractmethod
+    def columns(self, model: Fitted) -> Sequence[Any]:
+        """The name of each output."""
+
+    @abc.abstractmethod
+    def prediction(self, model: Fitted, outputs: Float64[np.ndarray, "cases outputs"]) -> Any:
+        """The one best guess for each case, from outputs in the user's units."""
+
+    @abc.abstractmethod
+    def choose(self, model: Fitted, target: Any) -> tuple[int, str]:
+        """The number and a description of the output that `Model.influence` calls `target`."""
+
+    def in_user_units(self, model: Fitted, outputs: Any, xp: Any = np) -> Any:
+        """Of what `pool` gives. `xp` is `numpy`, or `jax.numpy` for gradients."""
+        return outputs
+
+    def gain(self, model: Fitted, converted: np.ndarray) -> np.ndarray:
+        """The derivative of `in_user_units`, where it gave `converted`."""
+        return np.ones_like(converted)
+
+    def at_rows(
+        self, model: Fitted, table: Table, rows: inference.Rows
+    ) -> Float64[np.ndarray, "rows outputs"]:
+        """The outputs at the table's sorted `rows`, in the user's units."""
+        pooled = model.at_rows(table, rows, self.pool).astype(np.float64)
+        return inference.require_finite(self.in_user_units(model, pooled), table, rows)
+
+    def after_batch(self, model: Fitted, batch: Sequences) -> Float[Array, "..."]:
+        """The outputs after a batch of one series; a scalar if there is one output."""
+        pooled = _last_outputs(model.network, self.pool, model.params, batch)
+        outputs = self.in_user_units(model, pooled, jnp)
+        return outputs[0] if len(outputs) == 1 else outputs
+
+    def frame(
+        self,
+        model: Fitted,
+        keys: dict[str, pd.Index],
+        outputs: Float64[np.ndarray, "cases outputs"],
+    ) -> pd.DataFrame:
+        """`keys`, and then a column for each output."""
+        return pd.DataFrame(keys).join(pd.DataFrame(outputs, columns=list(self.columns(model))))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _last_outputs(
+    network: Network, pool: inference.Select, params: Params, batch: Sequences
+) -> Float[Array, " outputs"]:
+    _, output = inference.apply_members(network, params, batch)
+    return pool(output)[0, -1]

@@ -1,0 +1,80 @@
+"""What influence asks of a task: one output, as a function that JAX can differentiate."""
+
+import abc
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Float64, Int
+
+from wavets.cells.base import Params
+from wavets.networks import Network
+from wavets.tables.table import Table
+from wavets.tasks.base import Fitted
+from wavets.training.batches import Corpus
+
+
+class Case(NamedTuple):
+    """The arrays behind one prediction for each series."""
+
+    params: Params
+    corpus: Corpus
+    lengths: Int[np.ndarray | Array, " series"]  # the rows of each series that are seen
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Subject(abc.ABC):
+    """It is a static argument of jit, so its fields must be hashable.
+
+    Its answers may be in any unit that `in_user_units` converts. `width` is the number of rows
+    to read of each series, padding included.
+
+    Attributes:
+        output: the number of the output, such as a target or a class.
+        description: what it is, to end the sentence "How each value bears on".
+        signal: the feature whose own future it is, if any. Figures draw that one.
+        truth_offset: how many rows after the prediction its truth lies.
+        levels: the names of the wavelet levels that it splits into, if it does.
+        has_matrix: whether `at_every_row` can be computed.
+        is_stepwise: whether the predictions before a series' end are worth drawing.
+    """
+
+    output: int
+    description: str
+    signal: str | None = None
+    truth_offset: int = 0
+    levels: tuple[str, ...] = ()
+    has_matrix: bool = True
+    is_stepwise: bool = True
+
+    def context(
+        self, table: Table, seen: Int[np.ndarray, " series"], future: pd.DataFrame | None
+    ) -> Table:
+        """`table`, with any later rows that a prediction after `seen` of its rows also reads."""
+        return table
+
+    @abc.abstractmethod
+    def at_last_row(self, network: Network, case: Case, width: int) -> Float[Array, " series"]:
+        """The answer after the rows that are seen."""
+
+    @abc.abstractmethod
+    def at_every_row(self, network: Network, case: Case, width: int) -> Float[Array, "series rows"]:
+        """The answer after each row."""
+
+    def by_level(self, network: Network, case: Case, width: int) -> Float[Array, "series parts"]:
+        """The last answer, then each level's share of it, then each level's learned share."""
+        raise NotImplementedError("A subject that names levels must split by them.")
+
+    def in_user_units(
+        self,
+        model: Fitted,
+        answers: Float64[np.ndarray, " answers"],
+        origin: Float[np.ndarray, "#answers signals"],
+    ) -> tuple[Float64[np.ndarray, " answers"], Float64[np.ndarray, " answers"]]:
+        """The answers in the user's units, and the derivative of that conversion."""
+        return answers, np.ones_like(answers)
+
+    def neutral_signals(self, table: Table, case: Case) -> Float[np.ndarray, "rows signals"]:
+        """The corpus's `dense` field where integrated gradients start: each signal's centre."""
+        return -case.corpus.fields["origin"][table.series]
