@@ -2,13 +2,14 @@
 
 from wavets.errors import require_choice
 from wavets.tables.roles import Survey
-from wavets.tasks import classify, forecast, label_steps
+from wavets.tasks import classify, forecast, label_steps, regress
 from wavets.tasks.base import Task
 
 TASKS: dict[str, Task] = {
     "forecast": forecast.Forecasting(),
     "classify": classify.Classifying(),
     "label_steps": label_steps.LabellingSteps(),
+    "regress": regress.Regressing(),
 }
 
 

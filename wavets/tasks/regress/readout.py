@@ -1,0 +1,39 @@
+"""A regressor's one output, in the label's own unit."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float, Float64
+
+from wavets.errors import require_choice
+from wavets.networks import Output
+from wavets.tasks.base import Fitted
+from wavets.tasks.labelled.readout import Readout
+
+# The name of the label's Scaler, in `Fitted.calibrated` and in the model's file.
+SCALE = "label_scale"
+
+
+class Number(Readout):
+    def pool(self, output: Output) -> Float[Array, "series steps 1"]:
+        return output.prediction.value.mean(axis=0)
+
+    def columns(self, model: Fitted) -> tuple[str]:
+        return ("prediction",)
+
+    def prediction(
+        self, model: Fitted, outputs: Float64[np.ndarray, "cases 1"]
+    ) -> Float64[np.ndarray, " cases"]:
+        return outputs[:, 0]
+
+    def choose(self, model: Fitted, target: Any) -> tuple[int, str]:
+        label = str(model.schema.label)
+        if target is not None:
+            require_choice("target", target, (label, *self.columns(model)))
+        return 0, f"the predicted {label}"
+
+    def in_user_units(self, model: Fitted, outputs: Any, xp: Any = np) -> Any:
+        return model.calibrated[SCALE].invert(outputs, xp)
+
+    def gain(self, model: Fitted, converted: np.ndarray) -> np.ndarray:
+        return 1 / model.calibrated[SCALE].slope(converted)

@@ -1,0 +1,97 @@
+"""Score predicted numbers beside those of simple regressors."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from wavets.evaluation import boosting
+from wavets.evaluation.metrics import Scores
+from wavets.tables.frames import ID
+from wavets.tables.scaling import Scaler
+from wavets.tables.table import Table
+from wavets.tasks.assessment import Assessment
+from wavets.tasks.inference import Rows
+from wavets.tasks.labelled.cases import Baseline, Cases, Outputs
+from wavets.tasks.labelled.scopes import Labels
+
+if TYPE_CHECKING:
+    from wavets.plots.page import Section
+
+# The trees hold a tenth of the cases back to stop early, if there are this many.
+CASES_TO_STOP_EARLY = 200
+
+
+@dataclasses.dataclass
+class NumberAssessment(Assessment):
+    cases: Cases
+
+    score_note = (
+        "RMSE and MAE are in the label's own unit, and lower is better. r2 is the share of the "
+        "test labels' variance that is explained: 1 is perfect, and below 0 is worse than their "
+        "own mean."
+    )
+    training_notes = ("Both are of the standardised label.",)
+
+    def measure(self) -> str:
+        return "mae" if self.model.config.train.loss == "mae" else "rmse"
+
+    def predictions(self) -> pd.DataFrame:
+        table, cases = self.prepared.table, self.cases
+        ids = table.ids[table.series[cases.rows]]
+        guesses = cases.predictions["model"][:, 0]
+        return pd.DataFrame({ID: ids, "true_value": cases.labels, "prediction": guesses})
+
+    def sections(self) -> Iterator["Section"]:
+        from wavets.tasks.regress.figures import number_section
+
+        yield number_section(self.cases, str(self.model.schema.label))
+
+    def example(self) -> int:
+        """The series with the highest prediction."""
+        highest = self.cases.predictions["model"][:, 0].argmax()
+        return int(self.prepared.table.series[self.cases.rows[highest]])
+
+    def cautions(self) -> list[str]:
+        if "r2" in self.scores["model"]:
+            return []
+        return [f"Every test series has the label {self.cases.labels[0]:g}, so r2 is left out."]
+
+
+def score_numbers(labels: Labels, guesses: Labels) -> Scores:
+    """`rmse`, `mse`, `mae` and, if the labels vary, `r2`."""
+    errors = guesses - labels
+    mse = float(np.mean(errors**2))
+    scores = {"rmse": mse**0.5, "mse": mse, "mae": float(np.abs(errors).mean())}
+    if labels.min() < labels.max():
+        scores["r2"] = 1 - mse / float(labels.var())
+    return scores
+
+
+def mean(
+    table: Table, describe: boosting.Describe, training: Rows, labels: Labels, asked: Rows
+) -> Outputs:
+    """The mean training label, whatever the features."""
+    return np.full((len(asked), 1), labels.mean())
+
+
+def gradient_boosting(
+    table: Table, describe: boosting.Describe, training: Rows, labels: Labels, asked: Rows
+) -> Outputs:
+    """scikit-learn's boosted trees, on the squared error."""
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    kept = boosting.training_sample(len(training))
+    known, unknown = boosting.features_for(table, describe, training[kept], asked)
+    trees = HistGradientBoostingRegressor(
+        **boosting.tree_settings(len(kept) >= CASES_TO_STOP_EARLY)
+    )
+    # The trees stop at an absolute tolerance, so labels in tiny units would stop them at once.
+    scale = Scaler.of_outcome(labels[kept])
+    trees.fit(known, scale.apply(labels[kept]))
+    return scale.invert(trees.predict(unknown))[:, None]
+
+
+BASELINES: dict[str, Baseline] = {"mean": mean, "gradient_boosting": gradient_boosting}
