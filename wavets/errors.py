@@ -36,8 +36,7 @@ def require_choice(kind: str, name: object, known: Collection[str]) -> None:
 
 def listing(names: Collection[object], limit: int = 12) -> str:
     """Names quoted and joined, cut short so that a message stays one readable line."""
-    # NumPy's scalars have their type in their repr.
-    shown = ", ".join(repr(getattr(x, "item", lambda x=x: x)()) for x in list(names)[:limit])
+    shown = ", ".join(repr(_plain(name)) for name in list(names)[:limit])
     return shown if len(names) <= limit else f"{shown} and {len(names) - limit} more"
 
 
@@ -46,3 +45,8 @@ def existing(path: str | Path) -> Path:
     if not path.exists():
         raise WavetsError(f"The path {path} does not exist.")
     return path
+
+
+def _plain(value: object) -> object:
+    """A NumPy scalar as a Python one, whose repr does not spell out its type."""
+    return value.item() if hasattr(value, "item") else value

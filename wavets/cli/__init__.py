@@ -4,20 +4,31 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from typing import Any
 
 from wavets.cli.parser import build_parser
 from wavets.errors import DataWarning, WavetsError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run `wavets COMMAND ...`. What the user can mend is printed as one line."""
+    """Run `wavets COMMAND ...`. What the user can mend is printed as one line.
+
+    Args:
+        argv: the words after `wavets`; by default those of this process.
+
+    Returns:
+        The exit code.
+    """
     with warnings.catch_warnings():
         show = warnings.showwarning
-        warnings.showwarning = lambda message, category, *rest: (
-            _say(f"warning: {message}")
-            if issubclass(category, DataWarning)
-            else show(message, category, *rest)
-        )
+
+        def show_ours_plainly(message: Warning | str, category: type[Warning], *rest: Any) -> None:
+            if issubclass(category, DataWarning):
+                _say(f"warning: {message}")
+            else:
+                show(message, category, *rest)
+
+        warnings.showwarning = show_ours_plainly  # type: ignore[assignment]
         try:
             flags = build_parser().parse(sys.argv[1:] if argv is None else list(argv))
             import_module(f"wavets.cli.{flags.command}").run(flags)

@@ -22,31 +22,34 @@ MOST_HOST_DEVICES = 4
 
 
 def overridden(config: ConfigDict, overrides: dict[str, str]) -> ConfigDict:
+    """A copy of `config`, changed by the text of each `--config.KEY=VALUE` in `overrides`."""
     config = complete(config)
     for key, text in overrides.items():
         group, name = locate(config, key)
         kind = object if key in UNTYPED_KEYS else group.get_type(name)
-        set_value(config, key, text if kind is str and text != "None" else _value(text, kind))
+        set_value(config, key, _value(text, kind))
     return config
 
 
 def _value(text: str, kind: type) -> Any:
     """A Python literal, or else text. Settings that are lists may leave out their brackets."""
+    if kind is str and text != "None":
+        return text
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
     try:
         value = ast.literal_eval(text)
     except (ValueError, SyntaxError):
-        return (
-            tuple(part.strip() for part in text.strip("()[]").split(",") if part.strip())
-            if kind is tuple
-            else text
-        )
-    return int(value) if kind is int and isinstance(value, float) and value.is_integer() else value
+        if kind is not tuple:
+            return text
+        return tuple(part.strip() for part in text.strip("()[]").split(",") if part.strip())
+    if kind is int and isinstance(value, float) and value.is_integer():
+        return int(value)  # such as 1e4
+    return value
 
 
-def use_all_cores(flags: argparse.Namespace | None = None) -> None:
-    """Give each core a device of its own, and join the other hosts.
+def use_all_cores() -> None:
+    """Give each core a device of its own, unless the user has set a number of devices.
 
     It must come before JAX starts.
     """
@@ -54,31 +57,34 @@ def use_all_cores(flags: argparse.Namespace | None = None) -> None:
 
     from wavets.training.devices import cores
 
-    is_chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get(
-        "XLA_FLAGS", ""
-    )
-    if not is_chosen:
-        with contextlib.suppress(RuntimeError):  # called from a program that has started JAX
-            jax.config.update("jax_num_cpu_devices", min(cores(), MOST_HOST_DEVICES))
-    if flags is None or flags.coordinator is None:
+    if "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", ""):
+        return
+    with contextlib.suppress(RuntimeError):  # called from a program that has started JAX
+        jax.config.update("jax_num_cpu_devices", min(cores(), MOST_HOST_DEVICES))
+
+
+def join_hosts(flags: argparse.Namespace) -> None:
+    """Connect to the other hosts, if `--coordinator` says that there are any."""
+    import jax
+
+    if flags.coordinator is None:
         return
     if flags.coordinator == "auto":
         jax.distributed.initialize()
-    elif (
-        flags.processes is None
-        or flags.process_id is None
-        or not 0 <= flags.process_id < flags.processes
-    ):
+        return
+    if flags.process_id not in range(flags.processes or 0):
         raise WavetsError("--coordinator needs --processes, and a --process_id from 0 to one less.")
-    else:
-        jax.distributed.initialize(
-            flags.coordinator, flags.processes, flags.process_id,
-            cluster_detection_method="deactivate", coordinator_bind_address=flags.coordinator,
-        )  # fmt: skip
+    jax.distributed.initialize(
+        flags.coordinator,
+        flags.processes,
+        flags.process_id,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=flags.coordinator,
+    )
 
 
 def model_and_data(flags: argparse.Namespace) -> tuple["Model", ConfigDict, pd.DataFrame]:
-    """The new data is read as the model's own was, but for what the flags change."""
+    """The saved model, its config after the flags, and the new data as that config reads it."""
     from wavets.model.model import load
     from wavets.runs.sources import load_new_data
 
@@ -94,6 +100,7 @@ def model_and_data(flags: argparse.Namespace) -> tuple["Model", ConfigDict, pd.D
 
 
 def require_other_file(out: str | None, flags: argparse.Namespace) -> None:
+    """Refuse to write the file `out` over one that the command reads."""
     inputs = (flags.model, flags.data, flags.static, getattr(flags, "future", None))
     if out and any(Path(out).resolve() == Path(name).resolve() for name in inputs if name):
         raise WavetsError(f"{out} is one of the inputs. Write to another file.")

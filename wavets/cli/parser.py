@@ -26,24 +26,28 @@ class Parser(argparse_flags.ArgumentParser):
 
     def parse(self, argv: list[str]) -> argparse.Namespace:
         """The flags, with the text of each `--config.KEY=VALUE` in `overrides`."""
-        overrides, others, rest = {}, [], list(argv)
-        while rest:
-            if (word := rest.pop(0)).startswith(OVERRIDE):
-                key, equals, value = word.removeprefix(OVERRIDE).partition("=")
-                overrides[key] = (
-                    value
-                    if equals
-                    else rest.pop(0)
-                    if rest and not rest[0].startswith("--")
-                    else "True"
-                )
-            else:
-                others.append(word)
+        overrides, others = _split_off_overrides(argv)
         flags = self.parse_args(others)
         if overrides and flags.command not in TAKE_OVERRIDES:
             self.error(f"{flags.command} takes no {OVERRIDE}KEY flags")
         flags.overrides = overrides
         return flags
+
+
+def _split_off_overrides(argv: list[str]) -> tuple[dict[str, str], list[str]]:
+    """The overrides, each `KEY=VALUE`, `KEY VALUE` or a bare `KEY`, and the other words."""
+    overrides, others, rest = {}, [], list(argv)
+    while rest:
+        word = rest.pop(0)
+        if not word.startswith(OVERRIDE):
+            others.append(word)
+            continue
+        key, equals, value = word.removeprefix(OVERRIDE).partition("=")
+        if not equals:
+            value_follows = rest and not rest[0].startswith("--")
+            value = rest.pop(0) if value_follows else "True"
+        overrides[key] = value
+    return overrides, others
 
 
 def build_parser() -> Parser:
@@ -52,10 +56,10 @@ def build_parser() -> Parser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str) -> Any:
+        """Add a command, and give the function that adds a flag to it."""
         epilog = OVERRIDE_HELP if name in TAKE_OVERRIDES else None
-        return commands.add_parser(
-            name, help=purpose, description=purpose, epilog=epilog
-        ).add_argument
+        own = commands.add_parser(name, help=purpose, description=purpose, epilog=epilog)
+        return own.add_argument
 
     for name, purpose in (
         ("train", "Train a model, test it and write a report."),
@@ -77,7 +81,7 @@ def build_parser() -> Parser:
         flag("--processes", type=int, help="how many hosts there are")
         flag("--process_id", type=int, help="this host's number, from 0")
 
-    flag = _on_model(command("predict", "Forecast, classify or label new data with a saved model."))
+    flag = _on_model(command("predict", "Predict from new data with a saved model."))
     flag("--out", help="the CSV file to write (default: standard output)")
     flag("--horizon", type=int, help="steps to forecast (default: those trained for)")
     flag("--level", type=_numbers, help="prediction intervals, such as 80,95")

@@ -3,13 +3,14 @@
 import argparse
 from pathlib import Path
 
-from wavets.cli.common import overridden, print_summary, use_all_cores
+from wavets.cli.common import join_hosts, overridden, print_summary, use_all_cores
 from wavets.config import get_config
 
 
 def run(flags: argparse.Namespace) -> None:
     config = overridden(get_config(flags.config), flags.overrides)
-    use_all_cores(flags)
+    use_all_cores()
+    join_hosts(flags)
     from wavets.runs.run import train_and_evaluate
     from wavets.runs.sweeps import sweep
 

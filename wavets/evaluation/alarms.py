@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from wavets.errors import WavetsError, warn
+from wavets.tables.clock import Clock
 from wavets.tables.table import Table
 
 THRESHOLDS = (0.5, 0.7, 0.8, 0.9, 0.95, 0.99)
@@ -48,8 +49,11 @@ class AlarmRule(NamedTuple):
     ) -> tuple[int, int, int]:
         """`regimes` for one row. The state is the likely class, its run so far, and the regime."""
         sure = int(probabilities.argmax()) if probabilities.max() >= self.threshold else -1
-        run = min(state[1] + 1, self.persistence) if sure == state[0] else 1
-        return sure, run, sure if sure >= 0 and run >= self.persistence else state[2]
+        was_sure, run, regime = state
+        run = min(run + 1, self.persistence) if sure == was_sure else 1
+        if sure >= 0 and run >= self.persistence:
+            regime = sure
+        return sure, run, regime
 
 
 def change_rows(
@@ -73,16 +77,16 @@ def score_events(
     """
     truth = true_regimes(table)
     changes, alarms = change_rows(truth, table.position), change_rows(detected, table.position)
+    alarms = alarms[scored[alarms] & (truth[alarms] >= 0)]
     ends = np.minimum(np.append(changes[1:], len(truth)), table.last_row[table.series[changes]] + 1)
-    alarms, free, pairs = alarms[scored[alarms] & (truth[alarms] >= 0)], set(alarms), []
+    unmatched, pairs = set(alarms), []
     for change, end in zip(changes[scored[changes]], ends[scored[changes]], strict=True):
         earliest = max(change - tolerance, table.first_row[table.series[change]])
-        near = alarms[np.searchsorted(alarms, earliest) : np.searchsorted(alarms, end)]
-        if (
-            alarm := next((a for a in near if a in free and detected[a] == truth[change]), None)
-        ) is not None:
-            free.remove(alarm)
-            pairs.append((change, alarm))
+        for alarm in alarms[np.searchsorted(alarms, earliest) : np.searchsorted(alarms, end)]:
+            if alarm in unmatched and detected[alarm] == truth[change]:
+                unmatched.remove(alarm)
+                pairs.append((change, alarm))
+                break
     count, clock = int(scored[changes].sum()), table.schema.clock
     scores = {
         "changes": count,
@@ -125,12 +129,10 @@ def choose_rule(
         excess = max(scores["false_alarm_rate"] - false_alarms, 0)
         return excess, -scores["event_f1"], scores.get("delay_steps", np.inf)
 
-    ranks = {
-        rule: rank(rule)
-        for rule in itertools.starmap(AlarmRule, itertools.product(THRESHOLDS, PERSISTENCES))
-    }
-    best = min(ranks, key=ranks.__getitem__)
-    if ranks[best][0] or not ranks[best][1]:
+    rules = [AlarmRule(*pair) for pair in itertools.product(THRESHOLDS, PERSISTENCES)]
+    best = min(rules, key=rank)
+    excess, minus_f1, _ = rank(best)
+    if excess > 0 or minus_f1 == 0:
         warn(
             f"No alarm rule finds changes within {false_alarms:g} false alarms per "
             f"{period_name(per)}."
@@ -145,25 +147,28 @@ def period_name(per: str | float | None) -> str:
 
 
 def _periods(table: Table, scored: np.ndarray, per: str | float | None) -> float:
+    """How many periods `per` the scored rows last."""
     if per is None:
         return scored.sum() / DEFAULT_PERIOD_STEPS
-    clock = table.schema.clock
-    try:
-        if isinstance(per, str) != (clock.unit != "numbers"):
-            raise ValueError
-        steps = (
-            pd.Timedelta(per) / pd.Timedelta(days=1) / clock.days
-            if isinstance(per, str)
-            else per / clock.step
-        )
-        if not steps > 0:
-            raise ValueError
-    except ValueError:
+    steps = _period_steps(table.schema.clock, per)
+    if not steps > 0:
         raise WavetsError(
             f"alarm.per is {per!r}. It must be a duration such as '1h' where the times are time "
             "stamps, and a positive number where they are numbers."
-        ) from None
+        )
     return max(table.elapsed[scored].sum() / steps, 1e-12)
+
+
+def _period_steps(clock: Clock, per: str | float) -> float:
+    """The clock's steps in the period `per`, or NaN if that is no length of time on this clock."""
+    if clock.unit == "numbers":
+        return np.nan if isinstance(per, str) else per / clock.step
+    if not isinstance(per, str):
+        return np.nan
+    try:
+        return pd.Timedelta(per) / pd.Timedelta(days=1) / clock.days
+    except ValueError:
+        return np.nan
 
 
 def _held(values: Regimes, position: Int[np.ndarray, " rows"]) -> Regimes:

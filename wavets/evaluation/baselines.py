@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 
 import numpy as np
 import pandas as pd
@@ -69,12 +70,11 @@ class LeastSquares(Baseline):
 
     def points(self, table: Table, cutoffs: Cutoffs, horizon: int) -> Forecasts:
         known = self.training
-        rows = np.arange(0, len(known.values), -(-len(known.values) // MOST_REGRESSION_ROWS))
+        stride = math.ceil(len(known.values) / MOST_REGRESSION_ROWS)
+        rows = np.arange(0, len(known.values), stride)
         details, last = self._details(known, rows), last_values(known)[rows]
-        queries, forecasts = (
-            self._details(table, cutoffs),
-            last_values(table)[cutoffs, None].repeat(horizon, 1),
-        )
+        queries = self._details(table, cutoffs)
+        forecasts = last_values(table)[cutoffs, None].repeat(horizon, axis=1)
         for step, target in np.ndindex(horizon, last.shape[1]):
             later = np.minimum(rows + step + 1, len(known.values) - 1)
             change = known.targets[later, target] - last[:, target]

@@ -38,20 +38,12 @@ class Forecaster(abc.ABC):
         level: Levels = None,
         future: pd.DataFrame | None = None,
     ) -> pd.DataFrame:
-        """The steps after the end of each series: `unique_id, ds, variable, forecast`.
-
-        Args:
-            frame: the history.
-            horizon: how many steps; by default those in `future`, or those trained for.
-            level: percentages, each of which adds the columns `lo-80` and `hi-80`, say.
-            future: the time stamps to forecast, and any covariates known in advance.
-        """
+        """The steps after the end of each series. The arguments are as in `Model.forecast`."""
         if horizon is not None or future is None:
             horizon = check_count("horizon", self.default_horizon if horizon is None else horizon)
         table, cutoffs = extend(frame, self.schema, horizon, future)
-        return self._frame(table, cutoffs, int((table.last_row - cutoffs).max()), level).drop(
-            columns=["cutoff", "y"]
-        )
+        steps = int((table.last_row - cutoffs).max())
+        return self._frame(table, cutoffs, steps, level).drop(columns=["cutoff", "y"])
 
     def backtest(
         self,
@@ -61,12 +53,7 @@ class Forecaster(abc.ABC):
         level: Levels = None,
         stride: int = 1,
     ) -> pd.DataFrame:
-        """Forecasts made through each series, every `stride` rows, without refitting.
-
-        The first forecast of a series sees its first `start` rows, and the last one ends with
-        the series. The columns are those of `forecast`, then `cutoff`, the last time seen, and
-        `y`, the value that followed.
-        """
+        """Forecasts made through each series. The arguments are as in `Model.backtest`."""
         horizon = check_count("horizon", self.default_horizon if horizon is None else horizon)
         table = Table.from_frame(frame, self.schema)
         starts = np.full(len(table.ids), check_count("start", start))
@@ -111,9 +98,8 @@ class Forecaster(abc.ABC):
         kept[kept] = table.source_rows[rows[kept]] >= 0
         values = {name: column[kept] for name, column in columns.items()}
         frame = long_frame(table.keys(rows[kept]), names, **values, y=table.targets[rows[kept]])
-        frame.insert(
-            frame.shape[1] - 1, "cutoff", table.times[cutoffs].repeat(kept.sum(axis=1) * len(names))
-        )
+        made_at = table.times[cutoffs].repeat(kept.sum(axis=1) * len(names))
+        frame.insert(frame.columns.get_loc("y"), "cutoff", made_at)
         return frame
 
 
@@ -122,7 +108,8 @@ def long_frame(
 ) -> pd.DataFrame:
     """One row for each key and variable, from arrays shaped `[key, variable]`."""
     repeated = {name: key.repeat(len(variables)) for name, key in keys.items()}
-    names = pd.Index(variables)[np.tile(np.arange(len(variables)), len(next(iter(keys.values()))))]
+    count = len(next(iter(keys.values())))
+    names = pd.Index(variables)[np.tile(np.arange(len(variables)), count)]
     return pd.DataFrame(
         {**repeated, "variable": names, **{k: v.ravel() for k, v in columns.items()}}
     )

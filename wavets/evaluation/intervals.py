@@ -22,18 +22,14 @@ class Calibration(NamedTuple):
     def fit(cls, errors: Float64[np.ndarray, "cutoffs horizon targets"]) -> "Calibration":
         """From errors in units of the spread, NaN where unknown, as far ahead as any is known."""
         by_step = [np.abs(step[~np.isnan(step)]) for step in errors.swapaxes(0, 1)]
-        reach = max(
-            (
-                step + 1
-                for step, known in enumerate(by_step)
-                if len(known) >= min(8, len(by_step[0]))
-            ),
-            default=0,
-        )
+        # Series end, so later steps have fewer errors. A step needs a few, or as many as the first.
+        enough = min(8, len(by_step[0]))
+        reach = max(step + 1 for step, known in enumerate(by_step) if len(known) >= enough)
         widths = []
         for step in range(reach):
             radius = int(ERRORS_NEEDED / max(len(by_step[step]), 1) / 2)
             pool = np.concatenate(by_step[max(step - radius, 0) : step + radius + 1])
+            # The conformal correction: of n errors, take the quantile (n + 1) / n as high.
             shares = np.minimum(LEVELS / 100 * (1 + 1 / max(len(pool), 1)), 1)
             widths.append(np.quantile(pool, shares) if len(pool) else np.full(len(LEVELS), np.inf))
         return cls(np.reshape(widths, (-1, len(LEVELS))))

@@ -20,19 +20,13 @@ def score_backtests(
     MASE divides by each series' mean change over one `season` in `history`.
     """
     first = next(iter(backtests.values()))
-    shared = first["y"].notna().to_numpy() & np.all(
-        [rows["forecast"].notna() for rows in backtests.values()], axis=0
-    )
+    is_forecast = np.all([rows["forecast"].notna() for rows in backtests.values()], axis=0)
+    shared = first["y"].notna().to_numpy() & is_forecast
     if not shared.any():
         raise WavetsError("The test rows have no observed value to score.")
-    changes = (
-        pd.DataFrame(history.targets)
-        .groupby(history.series)
-        .diff(season)
-        .abs()
-        .groupby(history.series)
-        .mean()
-    )
+    differences = pd.DataFrame(history.targets).groupby(history.series).diff(season)
+    changes = differences.abs().groupby(history.series).mean()
+    # The last row, of NaN, is for the series that have no history: their place is -1.
     scales = np.vstack([changes.where(changes > 0), np.full(changes.shape[1], np.nan)])
     targets = pd.Index(history.schema.targets).get_indexer(first["variable"][shared])
     scale = scales[history.ids.get_indexer(first[ID][shared]), targets]
@@ -57,7 +51,8 @@ def _forecast_scores(rows: pd.DataFrame, scale: Float64[np.ndarray, " rows"]) ->
             np.maximum(q * (y - bound), (q - 1) * (y - bound)).mean()
             for q, bound in ((tail, low), (1 - tail, high))
         ]
-    scores |= {"pinball": np.mean(pinball)} if pinball else {}
+    if pinball:
+        scores["pinball"] = np.mean(pinball)
     return {name: float(value) for name, value in scores.items()}
 
 
@@ -70,10 +65,8 @@ def score_classes(
     """
     from sklearn import metrics
 
-    chosen, truth = (
-        probabilities.argmax(axis=1),
-        labels[:, None] == np.arange(probabilities.shape[1]),
-    )
+    chosen = probabilities.argmax(axis=1)
+    truth = labels[:, None] == np.arange(probabilities.shape[1])
     confidence = probabilities.max(axis=1)
     bins = np.minimum((confidence * CALIBRATION_BINS).astype(int), CALIBRATION_BINS - 1)
     scores = {"accuracy": np.mean(chosen == labels)}
@@ -90,7 +83,6 @@ def score_classes(
             ),
         }
     scores["log_loss"] = -np.log(probabilities[truth].clip(1e-12)).mean()
-    scores["calibration_error"] = np.abs(
-        np.bincount(bins, confidence - (chosen == labels))
-    ).sum() / len(labels)
+    overconfidence = np.bincount(bins, confidence - (chosen == labels))
+    scores["calibration_error"] = np.abs(overconfidence).sum() / len(labels)
     return {name: float(value) for name, value in scores.items()}

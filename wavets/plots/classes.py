@@ -25,7 +25,7 @@ def plot_confusion(
     for (true, predicted), count in np.ndenumerate(counts if len(names) <= 12 else counts[:0]):
         color = "white" if shares[true, predicted] > 0.6 else style.INK
         axes.text(predicted, true, f"{count:,}", ha="center", va="center", color=color, fontsize=8)
-    axes.set_xticks(range(len(names)), names, rotation=45 * (len(names) > 3))
+    axes.set_xticks(range(len(names)), names, rotation=45 if len(names) > 3 else 0)
     axes.set_yticks(range(len(names)), names)
     axes.set(xlabel="predicted", ylabel="true")
     return axes
@@ -110,7 +110,7 @@ def _curves(
             *curve,
             color=color,
             ls=line,
-            marker="o" * (len(curve[0]) < 12),
+            marker="o" if len(curve[0]) < 12 else "",
             ms=3,
             label=style.text(name),
         )

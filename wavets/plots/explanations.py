@@ -1,5 +1,6 @@
 """Influence plots (Finkelstein, 2017, chapter 4). A signal is a Series indexed by time."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -51,7 +52,7 @@ def plot_influence(
 def plot_influence_grid(signal: pd.Series, matrix: pd.DataFrame, columns: int = 4) -> Figure:
     """A panel for each row of `Model.influence_matrix`, over `signal` (figures 4.1 and 4.2)."""
     figure, grid = style.panels(
-        -(-len(matrix) // columns), columns, height=1.6, sharex=True, sharey=True
+        math.ceil(len(matrix) / columns), columns, height=1.6, sharex=True, sharey=True
     )
     scale = style.signed_scale(matrix)
     for axes, (cutoff, row) in zip(grid, matrix.iterrows(), strict=False):

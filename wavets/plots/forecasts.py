@@ -43,7 +43,7 @@ def _draw(axes: Axes, rows: pd.DataFrame, truth_label: str | None) -> Axes:
         band: dict[str, Any] = {
             "color": style.ORANGE,
             "alpha": 0.4 / (rank + 1),
-            "lw": 6 * (len(rows) == 1),
+            "lw": 6 if len(rows) == 1 else 0,  # a band over one step has no area to fill
             "label": f"{level}% interval",
         }
         axes.fill_between(times, rows[f"lo-{level}"], rows[f"hi-{level}"], **band)

@@ -40,15 +40,13 @@ def plot_boundaries(
     axes.plot(times, signal.to_numpy(), color=style.INK, lw=1)
     low, high = axes.get_ylim()
     for layer, fired in enumerate(boundaries.T > 0.5):
-        top, label = (
-            low - 0.1 * layer * (high - low),
-            f"layer {layer + 1}: {fired.mean():.0%} of steps",
-        )
+        top = low - 0.1 * layer * (high - low)
+        label = f"layer {layer + 1}: {fired.mean():.0%} of steps"
         axes.vlines(
             times[fired],
             top - 0.08 * (high - low),
             top,
-            color=style.PALETTE[layer % 7],
+            color=style.PALETTE[layer % len(style.PALETTE)],
             lw=1,
             label=label,
         )

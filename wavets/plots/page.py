@@ -5,6 +5,7 @@ import dataclasses
 import io
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import pandas as pd
@@ -29,36 +30,27 @@ def write_report(
     folder: Path, title: str, sections: Iterable[Section], alerts: Sequence[str] = ()
 ) -> None:
     """`report.html`, with `alerts` before all else, and `figures/NAME.png`."""
-    parts = []
-    for section in sections:
-        images = {
-            name: save_figure(figure, folder / "figures" / f"{name}.png")
-            for name, figure in section.figures.items()
-        }
-        table = (
-            None
-            if section.table is None
-            else section.table.to_html(
-                border=0,
-                na_rep="",
-                float_format=style.number,
-                header=not section.table.columns.equals(pd.RangeIndex(1)),
-            )
-        )
-        parts.append(
-            {
-                "title": section.title,
-                "notes": section.notes,
-                "table": table,
-                "images": {name: base64.b64encode(png).decode() for name, png in images.items()},
-            }
-        )
-    template = jinja2.Template(
-        Path(__file__).with_suffix(".html").read_text("utf-8"), autoescape=True
+    parts = [_part(section, folder / "figures") for section in sections]
+    source = Path(__file__).with_suffix(".html").read_text("utf-8")
+    page = jinja2.Template(source, autoescape=True).render(
+        title=title, alerts=alerts, sections=parts
     )
-    storage.write_text(
-        folder / "report.html", template.render(title=title, alerts=alerts, sections=parts)
-    )
+    storage.write_text(folder / "report.html", page)
+
+
+def _part(section: Section, figure_folder: Path) -> dict[str, Any]:
+    """A section as the template takes it. Its figures are saved on the way."""
+    images = {}
+    for name, figure in section.figures.items():
+        png = save_figure(figure, figure_folder / f"{name}.png")
+        images[name] = base64.b64encode(png).decode()
+    table = None
+    if section.table is not None:
+        is_list = section.table.columns.equals(pd.RangeIndex(1))  # one column with no name
+        table = section.table.to_html(
+            border=0, na_rep="", float_format=style.number, header=not is_list
+        )
+    return {"title": section.title, "notes": section.notes, "table": table, "images": images}
 
 
 def save_figure(figure: Figure, path: Path) -> bytes:

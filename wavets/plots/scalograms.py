@@ -53,10 +53,8 @@ def plot_stability(
     from scipy.spatial.distance import pdist
 
     axes = style.own_axes(axes)
-    apart, transformed = (
-        pdist(np.asarray(signals)),
-        pdist(np.hstack(wavelets.sdwt(np.asarray(signals), level))),
-    )
+    apart = pdist(np.asarray(signals))
+    transformed = pdist(np.hstack(wavelets.sdwt(np.asarray(signals), level)))
     axes.scatter(
         apart, transformed, s=6, color=style.BLUE, alpha=0.5, lw=0, label="a pair of signals"
     )

@@ -49,8 +49,11 @@ def text(value: object) -> str:
     US\$ per CA\$
     """
     label = " ".join(str(value).split())
-    label = label if len(label) <= LONGEST_LABEL else label[: LONGEST_LABEL - 1] + "…"
-    return " " * label.startswith("_") + label.replace("$", r"\$")
+    if len(label) > LONGEST_LABEL:
+        label = label[: LONGEST_LABEL - 1] + "…"
+    if label.startswith("_"):  # a legend leaves such labels out
+        label = f" {label}"
+    return label.replace("$", r"\$")
 
 
 def number(value: float) -> str:

@@ -1,5 +1,7 @@
 """A sweep's trials."""
 
+import math
+
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -10,7 +12,7 @@ def plot_trials(trials: pd.DataFrame) -> Figure:
     """Validation error against each swept key, from trials ranked best first."""
     keys = trials.columns.drop(["trial", "validation_error", "status"])
     columns = min(len(keys), 3)
-    figure, grid = style.panels(-(-len(keys) // columns), columns, sharey=True)
+    figure, grid = style.panels(math.ceil(len(keys) / columns), columns, sharey=True)
     for axes, key in zip(grid, keys, strict=False):
         is_numeric = trials[key].dtype.kind in "if"
         values = trials[key] if is_numeric else trials[key].map(style.text)

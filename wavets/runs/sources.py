@@ -28,8 +28,11 @@ def load_data(config: ConfigDict) -> tuple[ConfigDict, pd.DataFrame]:
         return config, read_files(data, data.path, data.static_path)
     data.name = name
     for key, value in dataset.settings.items():
-        data[key] = value if data[key] is None else data[key]
-    options = dict(data.get(name, {})) | ({"path": data.path} if "path" in dataset.options else {})
+        if data[key] is None:
+            data[key] = value
+    options = dict(data.get(name, {}))
+    if "path" in dataset.options:
+        options["path"] = data.path
     return config, datasets.load(name, **options)
 
 
@@ -48,13 +51,14 @@ def load_new_data(
     dataset = datasets.DATASETS.get(config.data.name)
     if dataset is None or "path" not in dataset.options:
         return read_files(config.data, path, static_path)
-    if existing(path).is_file():
+    if existing(path).is_file():  # a plain table serves if it has the model's columns
         with contextlib.suppress(WavetsError):
             return schema.tidy(read_files(config.data, path, static_path))
     return datasets.load(config.data.name, path=path, **config.data.get(config.data.name, {}))
 
 
 def read_future(config: ConfigDict, path: str | None) -> pd.DataFrame | None:
+    """The table of `--future`. If it has no times it gets none, so it follows on the history."""
     if path is None:
         return None
     frame = read_table(path, **_spelling(config.data))

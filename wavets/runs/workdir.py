@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import itertools
 import json
 import shutil
 from collections.abc import Iterator
@@ -41,31 +40,29 @@ def describe_request(config: ConfigDict, frame: pd.DataFrame, **more: Any) -> di
     digest = hashlib.sha256(pd.util.hash_pandas_object(frame, index=False).to_numpy().tobytes())
     digest.update(repr(list(frame.columns)).encode())
     settings = {key: value for key, value in flatten(config).items() if key not in FREE_KEYS}
-    return json.loads(
-        json.dumps(
-            settings | more | {"the data": f"{len(frame)} rows, checksum {digest.hexdigest()[:12]}"}
-        )
-    )
+    data = f"{len(frame)} rows, checksum {digest.hexdigest()[:12]}"
+    # Through JSON and back, so that it compares equal to what a folder has stored.
+    return json.loads(json.dumps(settings | more | {"the data": data}))
 
 
 def default_workdir(name: str, request: dict[str, Any]) -> Path:
     """The first of `runs/NAME`, `runs/NAME-2`, ... that is new, or holds this run unfinished."""
-    folders = (Path("runs", name + f"-{n}" * (n > 1)) for n in itertools.count(1))
-    return next(
-        folder
-        for folder in folders
-        if not folder.exists()
-        or (
-            (folder / REQUEST).exists()
-            and not (folder / FINISHED).exists()
-            and not _differences(folder, request)
-        )
-    )
+    folder, number = Path("runs", name), 1
+    while folder.exists() and not _can_go_on(folder, request):
+        number += 1
+        folder = Path("runs", f"{name}-{number}")
+    return folder
 
 
 @contextlib.contextmanager
 def claim(folder: Path, request: dict[str, Any], overwrite: bool = False) -> Iterator[None]:
-    """Hold the folder for this run. The system frees the lock if the process is killed."""
+    """Hold the folder for this run. The system frees the lock if the process is killed.
+
+    Args:
+        folder: the run's folder, which is made if need be.
+        request: from `describe_request`. An unfinished run in the folder must have had the same.
+        overwrite: clear away an earlier run, in place of refusing the folder.
+    """
     if folder.is_file():
         raise WavetsError(f"{folder} is a file. The workdir must be a folder.")
     folder.mkdir(parents=True, exist_ok=True)
@@ -96,6 +93,11 @@ def versions() -> dict[str, str]:
     return {"wavets": wavets.__version__, **{name: metadata.version(name) for name in LIBRARIES}}
 
 
+def _can_go_on(folder: Path, request: dict[str, Any]) -> bool:
+    is_unfinished = (folder / REQUEST).exists() and not (folder / FINISHED).exists()
+    return is_unfinished and not _differences(folder, request)
+
+
 def _differences(folder: Path, request: dict[str, Any]) -> list[str]:
     with storage.understanding(folder / REQUEST, "request"):
         stored = json.loads((folder / REQUEST).read_text())
@@ -108,7 +110,8 @@ def _differences(folder: Path, request: dict[str, Any]) -> list[str]:
 
 def _clear(folder: Path) -> None:
     """Only what a run writes. A folder of figures goes only if a run made it."""
-    for name in OUR_FOLDERS if (folder / REQUEST).exists() or (folder / FINISHED).exists() else ():
-        shutil.rmtree(folder / name, ignore_errors=True)
+    if (folder / REQUEST).exists() or (folder / FINISHED).exists():
+        for name in OUR_FOLDERS:
+            shutil.rmtree(folder / name, ignore_errors=True)
     for name in OUR_FILES:
         (folder / name).unlink(missing_ok=True)

@@ -28,8 +28,12 @@ class Interrupted(KeyboardInterrupt):
 
 
 class FileCheckpoint:
+    """A `loop.Checkpoint` in the file at `path`."""
+
     def __init__(self, path: Path) -> None:
-        self.path, self._saved_at, self._signal = path, time.monotonic(), 0
+        self.path = path
+        self._saved_at = time.monotonic()
+        self._signal = 0  # the number of the signal that asked to stop, if one has
 
     def restore(self, start: Progress) -> Progress:
         if not self.path.exists():
@@ -42,23 +46,20 @@ class FileCheckpoint:
 
     def offer(self, fetch: Callable[[], Progress], is_last: bool) -> None:
         stop = devices.most_on_any_host(self._signal)
-        if (
-            stop
-            or is_last
-            or devices.most_on_any_host(time.monotonic() - self._saved_at > SAVE_SECONDS)
-        ):
-            progress = fetch()
-            if jax.process_index() == 0:
-                arrays = {
-                    "progress": storage.named_leaves(progress._replace(history={})),
-                    "history": progress.history,
-                }
-                storage.write_archive(
-                    self.path, "checkpoint", {"history": list(progress.history)}, arrays
-                )
-            self._saved_at = time.monotonic()
-            if stop:
-                raise Interrupted(stop, progress.step)
+        is_due = time.monotonic() - self._saved_at > SAVE_SECONDS
+        if not (stop or is_last or devices.most_on_any_host(is_due)):
+            return
+        progress = fetch()  # every host takes part in this, though only the first writes
+        if jax.process_index() == 0:
+            arrays = {
+                "progress": storage.named_leaves(progress._replace(history={})),
+                "history": progress.history,
+            }
+            manifest = {"history": list(progress.history)}
+            storage.write_archive(self.path, "checkpoint", manifest, arrays)
+        self._saved_at = time.monotonic()
+        if stop:
+            raise Interrupted(stop, progress.step)
 
     @contextlib.contextmanager
     def catching_signals(self) -> Iterator[None]:

@@ -1,10 +1,11 @@
 """Cai (2016): forests, perceptrons and a GRU on windows of a switching process."""
 
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
+from ml_collections import ConfigDict
 
 from wavets import plots
 from wavets.datasets import switching
@@ -27,7 +28,7 @@ from wavets.tasks.label_steps.scoring import StepAssessment
 
 WINDOWS, MISSING = (1, 5, 9, 13, 17), (0.25, 0.5)
 REGRESSION, CLASSIFICATION = "regression", "classification"
-# The window at which each task's missing values are studied, and regression without changes.
+# The window at which each problem's missing values are studied, and regression without changes.
 MAIN_WINDOW = {REGRESSION: 5, CLASSIFICATION: 17}
 WINDOWED: Settings = {
     "model.members": 1,
@@ -50,7 +51,8 @@ CAI: dict[str, Settings] = {
         "train.dropout": 0.5,
     },
 }
-TASKS: dict[str, Settings] = {
+# The paper's two problems, which its tables call tasks, and the settings of each.
+PROBLEMS: dict[str, Settings] = {
     CLASSIFICATION: {},
     REGRESSION: {
         "task": "forecast",
@@ -64,7 +66,7 @@ TASKS: dict[str, Settings] = {
 
 def jobs(study: Study) -> Iterator[Job]:
     def job(
-        task: str,
+        problem: str,
         model: str,
         window: int,
         draw: int = 0,
@@ -76,37 +78,42 @@ def jobs(study: Study) -> Iterator[Job]:
             f"data.switching.{key}": value
             for key, value in (facts | {"series": study.choose(25, 200)}).items()
         }
-        own: Settings = (
-            {"model.cell": model, "model.members": 1, "model.units": 16}
-            if model in ("tlstm", "stlstm")
-            else {}
-        )
+        own: Settings = {}
+        if model in ("tlstm", "stlstm"):
+            own = {"model.cell": model, "model.members": 1, "model.units": 16}
         if model == "stlstm":
             own["data.sparse"] = tuple(f"x{i}" for i in range(10))
         if model in CAI:
             own = WINDOWED | CAI[model] | {"model.memory": window}
-        config = study.config("changepoint", data, TASKS[task], own)
-        labels = {"task": task, "model": model, "window": window, "draw": draw, "missing": missing}
-        return Job(labels | {"process": "switching" if changes else "steady"}, config, _run)
+        config = study.config("changepoint", data, PROBLEMS[problem], own)
+        labels = {
+            "task": problem,
+            "model": model,
+            "window": window,
+            "draw": draw,
+            "missing": missing,
+        }
+        run = {REGRESSION: _next_values, CLASSIFICATION: _next_regime}[problem]
+        return Job(labels | {"process": "switching" if changes else "steady"}, config, run)
 
     for draw in range(study.choose(1, 5)):
         yield from (
             job(CLASSIFICATION, model, 17, draw) for model in ("changepoint", "oracle", *CAI)
         )
-    for task, main in MAIN_WINDOW.items():
+    for problem, main in MAIN_WINDOW.items():
         windows = study.choose((main,), WINDOWS)
         yield from (
-            job(task, model, w)
+            job(problem, model, w)
             for w in windows
             for model in CAI
-            if (task, w) != (CLASSIFICATION, 17)
+            if (problem, w) != (CLASSIFICATION, 17)
         )
         # Every target of a forecast is dense, which leaves an STLSTM nothing to do that a TLSTM
         # does not.
-        recurrent = ("tlstm", "stlstm") if task == CLASSIFICATION else ("tlstm",)
-        yield from (job(task, model, main) for model in recurrent)
+        recurrent = ("tlstm", "stlstm") if problem == CLASSIFICATION else ("tlstm",)
+        yield from (job(problem, model, main) for model in recurrent)
         yield from (
-            job(task, model, main, missing=share)
+            job(problem, model, main, missing=share)
             for share in study.choose(MISSING[-1:], MISSING)
             for model in (*CAI, *recurrent)
         )
@@ -119,43 +126,51 @@ def jobs(study: Study) -> Iterator[Job]:
         yield Job({"task": "atrial fibrillation", "fold": fold}, config, _fibrillation)
 
 
-def _run(job: Job, study: Study) -> list[Row]:
-    """Every model predicts the step after each whole window of the test patients."""
-    (config, _, prepared), labels = load(job), job.labels
-    table, options = prepared.table, config.data.switching
-    process = switching.generate(
-        options.series, changes=options.changes, seed=switching.balanced_seed(options.draw)
-    )
-    is_case = (table.position >= labels["window"] - 1) & (table.position < options.length - 1)
-    rows, is_regression = (
-        np.flatnonzero(is_case & prepared.rows("test")),
-        labels["task"] == REGRESSION,
-    )
-    truth = process.values.reshape(len(is_case), -1) if is_regression else process.changed.ravel()
-    if labels["model"] == "oracle":
-        guess = (
-            process.expected_values().reshape(truth.shape)[rows]
-            if is_regression
-            else process.chance_of_change().ravel()[rows] > 0.5
-        )
-    elif labels["model"] == "forest":
-        guess = _forest(
-            prepared,
-            truth,
-            np.flatnonzero(is_case & ~prepared.rows("test")),
-            rows,
-            labels["window"],
-        )
+class Windows(NamedTuple):
+    """A job's data. Every model predicts the step after each whole window of the test patients."""
+
+    config: ConfigDict
+    prepared: Prepared
+    process: Any  # the simulation behind the data, which the oracle knows
+    training: np.ndarray  # the rows at which the other patients' windows end
+    tested: np.ndarray
+
+
+def _windows(job: Job) -> Windows:
+    config, _, prepared = load(job)
+    position, options = prepared.table.position, config.data.switching
+    seed = switching.balanced_seed(options.draw)
+    process = switching.generate(options.series, changes=options.changes, seed=seed)
+    is_case = (position >= job.labels["window"] - 1) & (position < options.length - 1)
+    is_test = prepared.rows("test")
+    training, tested = np.flatnonzero(is_case & ~is_test), np.flatnonzero(is_case & is_test)
+    return Windows(config, prepared, process, training, tested)
+
+
+def _next_values(job: Job, study: Study) -> list[Row]:
+    config, prepared, process, training, rows = _windows(job)
+    truth = process.values.reshape(len(prepared.table.values), -1)
+    if job.labels["model"] == "oracle":
+        guess = process.expected_values().reshape(truth.shape)[rows]
+    elif job.labels["model"] == "forest":
+        guess = _forest(prepared, truth, training, rows, job.labels["window"])
     else:
         (model,) = fit_seeds(config, prepared, 1)
-        guess = (
-            model.task.forecaster(model).predict_at(table, rows, 1)["forecast"][:, 0]
-            if is_regression
-            else PROBABILITIES.at_rows(model, table, rows)[:, 1] > 0.5
-        )
-    if is_regression:
-        error = np.nan_to_num(guess) - truth[rows + 1]
-        return [{"mse": float(np.mean(error**2)), "mae": float(np.abs(error).mean())}]
+        guess = model.task.forecaster(model).predict_at(prepared.table, rows, 1)["forecast"][:, 0]
+    error = np.nan_to_num(guess) - truth[rows + 1]
+    return [{"mse": float(np.mean(error**2)), "mae": float(np.abs(error).mean())}]
+
+
+def _next_regime(job: Job, study: Study) -> list[Row]:
+    config, prepared, process, training, rows = _windows(job)
+    truth = process.changed.ravel()
+    if job.labels["model"] == "oracle":
+        guess = process.chance_of_change().ravel()[rows] > 0.5
+    elif job.labels["model"] == "forest":
+        guess = _forest(prepared, truth, training, rows, job.labels["window"])
+    else:
+        (model,) = fit_seeds(config, prepared, 1)
+        guess = PROBABILITIES.at_rows(model, prepared.table, rows)[:, 1] > 0.5
     confusion = np.bincount(2 * truth[rows + 1] + guess, minlength=4).reshape(2, 2)
     return [{"accuracy": float(np.mean(guess == truth[rows + 1])), "confusion": confusion.tolist()}]
 
@@ -193,7 +208,7 @@ def report(results: pd.DataFrame, study: Study) -> Iterator[Section]:
     whole = results[(results["missing"] == 0) & (results["process"] == "switching")].astype(
         {"window": int, "draw": int}
     )
-    classes, regression = (whole[whole["task"] == task] for task in (CLASSIFICATION, REGRESSION))
+    classes, regression = (whole[whole["task"] == name] for name in (CLASSIFICATION, REGRESSION))
     at_17 = classes[(classes["window"] == 17) & ~classes["model"].isin(["tlstm", "stlstm"])]
     table = (
         at_17.pivot_table("accuracy", "model", "draw", sort=False)

@@ -60,11 +60,9 @@ def jobs(study: Study) -> Iterator[Job]:
             yield Job(labels | {"method": method}, study.config("lstm", data, refit), _baseline)
         for method, (name, changes) in METHODS.items():
             # The heart-rate records hold a fifth as many points as the motif signals.
-            smaller = (
-                {"train.batch_size": 8}
-                if "thesis" in method and labels["data"] == HEART_RATE
-                else {}
-            )
+            smaller = {}
+            if "thesis" in method and labels["data"] == HEART_RATE:
+                smaller = {"train.batch_size": 8}
             seeds = study.choose(1, 3 if method in ("wrnn", "lstm") else 2, 5)
             yield Job(
                 labels | {"method": method},
@@ -130,11 +128,10 @@ def report(results: pd.DataFrame, study: Study) -> Iterator[Section]:
         "The mean and standard deviation over seeds. Heart rate is pooled over its folds.",
         f"{np.sum(arima['failed_fits']):.0f} of {np.sum(arima['fits']):.0f} ARIMA fits failed.",
     ]
-    notes += (
-        []
-        if study.data
-        else ["Heart rate is left out: give --data, a folder with the CAST records in cast_rr."]
-    )
+    if not study.data:
+        notes.append(
+            "Heart rate is left out: give --data, a folder with the CAST records in cast_rr."
+        )
     yield Section(
         "One-step MSE (tables 5.1 to 5.4)",
         notes,

@@ -1,5 +1,7 @@
 """The figures of Finkelstein (2017), chapters 1, 2 and 5."""
 
+import math
+
 import numpy as np
 import pandas as pd
 
@@ -21,7 +23,9 @@ def overlays(results: pd.DataFrame) -> Section:
     for data, rows in first[~first["method"].isin(["naive", "least_squares", "lstm"])].groupby(
         "data", sort=False
     ):
-        figure, grid = style.panels(-(-len(rows) // 2), 2, height=1.9, sharex=True, sharey=True)
+        figure, grid = style.panels(
+            math.ceil(len(rows) / 2), 2, height=1.9, sharex=True, sharey=True
+        )
         for axes, method, example in zip(grid, rows["method"], rows["example"], strict=False):
             plots.plot_backtest(pd.DataFrame(example).tail(SHOWN_STEPS), axes)
             style.title(axes, method)

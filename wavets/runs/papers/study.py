@@ -56,9 +56,12 @@ class Study:
     size: str = "default"
 
     def choose(self, quick: Any, default: Any, full: Any = None) -> Any:
-        return {"quick": quick, "default": default, "full": default if full is None else full}[
-            self.size
-        ]
+        """The value for this study's size. A full study takes `default` if `full` is not given."""
+        if self.size == "quick":
+            return quick
+        if self.size == "full" and full is not None:
+            return full
+        return default
 
     def path(self, folder: str) -> str | None:
         return None if self.data is None else str(self.data / folder)
@@ -81,6 +84,7 @@ class Study:
         if not chosen:
             raise WavetsError(f"No job's name matches {only!r}. They are like {jobs[0].name!r}.")
         (self.workdir / "results").mkdir(parents=True, exist_ok=True)
+        # The first pass skips the jobs that another process holds, and the second waits for them.
         for timeout in (0, -1):
             for number, job in enumerate(chosen, start=1):
                 try:

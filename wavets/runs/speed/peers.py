@@ -12,7 +12,7 @@ import pandas as pd
 import pywt
 
 from wavets import wavelets
-from wavets.cells import scan
+from wavets.cells import Step, scan
 from wavets.config import default_config, get_config, shipped_folder
 from wavets.errors import WavetsError
 from wavets.model.fitting import fit_together, pose
@@ -21,18 +21,13 @@ from wavets.networks.network import fold
 from wavets.runs.sources import load_data
 from wavets.runs.speed.stopwatch import Case, Result, by_turns, seconds
 from wavets.runs.sweeps import trials_of
+from wavets.sequences import Sequences
 from wavets.training import devices, loop, steps
 from wavets.training.feeder import Feeder
 
 UNITS, STEPS_A_CALL, SHAPES = 64, 8, {"": (32, 300), "_128x120": (128, 120)}
-PEERED = {
-    "lstm": 0,
-    "gru": 0,
-    "tlstm": 0,
-    "stlstm": 4,
-    "clockwork": 0,
-    "hmlstm": 0,
-}  # sparse features
+# The cells that have a peer in PyTorch, and how many sparse features each is timed with.
+PEERED = {"lstm": 0, "gru": 0, "tlstm": 0, "stlstm": 4, "clockwork": 0, "hmlstm": 0}
 
 
 class TrainingStep:
@@ -70,17 +65,11 @@ class TrainingStep:
         return self.compiled(*self.arguments)
 
     def facts(self, call_seconds: float, peak: float) -> Result:
-        problem, weights = (
-            self.posed.problem,
-            jax.tree.leaves_with_path(self.learner.params["layer_0"]),
-        )
+        problem = self.posed.problem
+        leaves = jax.tree.leaves_with_path(self.learner.params["layer_0"])
+        weights = sum(x.size for path, x in leaves if "kernel" in path[-1].key)
         # Two operations for each weight going forward, and four going back.
-        operations = (
-            6
-            * sum(x.size for path, x in weights if "kernel" in path[-1].key)
-            * problem.batch_size
-            * problem.window
-        )
+        operations = 6 * weights * problem.batch_size * problem.window
         memory = self.compiled.memory_analysis().temp_size_in_bytes * jax.device_count()
         return {
             "ms": 1e3 * call_seconds / STEPS_A_CALL,
@@ -92,37 +81,29 @@ class TrainingStep:
     def peer(self, name: str) -> Callable[[], None]:
         """The same cell in PyTorch, once it has given the same outputs for the same weights."""
         try:
-            trainer = runpy.run_path(str(shipped_folder("third_party") / "torch_peers.py"))[
-                "trainer"
-            ]
+            peers = runpy.run_path(str(shipped_folder("third_party") / "torch_peers.py"))
         except ImportError:
             raise WavetsError(
                 "The benchmark's peers need PyTorch: pip install 'wavets[bench]'."
             ) from None
         problem, params = self.posed.problem, jax.tree.map(lambda x: x[0], self.learner.params)
-        series, (cell,), front_end = (
-            np.arange(problem.batch_size) % 64,
-            problem.network.cells,
-            problem.network.front_end,
+        (cell,), front_end = problem.network.cells, problem.network.front_end
+        series = np.arange(problem.batch_size) % 64
+        start = np.zeros_like(series)
+        batch = self.posed.data.corpus.take(
+            series, start, start + problem.window, problem.window, 1
         )
-        batch = jax.device_put(
-            self.posed.data.corpus.take(
-                series, 0 * series, 0 * series + problem.window, problem.window, 1
-            )
-        )
-        inputs = jax.jit(
-            lambda b: fold(front_end(front_end.start(b), b, params["typical_change"])[1], cell)
-        )(batch)
-        ours = jax.jit(functools.partial(scan, cell))(params["layer_0"], inputs, batch.valid)[
-            1
-        ].outputs
-        theirs, step = trainer(
-            name,
-            cell,
-            params["layer_0"],
-            {k: v for k, v in inputs._asdict().items() if v is not None},
-            devices.cores(),
-        )
+        batch = jax.device_put(batch)
+
+        @jax.jit
+        def cell_inputs(batch: Sequences) -> Step:
+            _, inputs, _ = front_end(front_end.start(batch), batch, params["typical_change"])
+            return fold(inputs, cell)
+
+        inputs, weights = cell_inputs(batch), params["layer_0"]
+        ours = jax.jit(functools.partial(scan, cell))(weights, inputs, batch.valid)[1].outputs
+        given = {key: x for key, x in inputs._asdict().items() if x is not None}
+        theirs, step = peers["trainer"](name, cell, weights, given, devices.cores())
         # Later on, a rounding error can tip a boundary or grow in a chaotic network.
         np.testing.assert_allclose(ours[:, :16], theirs[:, :16], atol=1e-4)
         return step
@@ -173,10 +154,8 @@ def sweep(rounds: int, peak: float) -> Result:
     """
     config, frame = load_data(get_config("sweep"))
     config.train.update(progress=False, steps=100)
-    configs, prepared = (
-        [trial.config for trial in trials_of(config)],
-        prepare(config, frame, tests=True),
-    )
+    configs = [trial.config for trial in trials_of(config)]
+    prepared = prepare(config, frame, tests=True)
 
     def from_cold(*groups: list) -> float:
         jax.clear_caches()

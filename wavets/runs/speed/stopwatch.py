@@ -40,10 +40,6 @@ def matmul_peak() -> float:
     size = 1536
     x = np.ones((size, size), np.float32)
     on_device, multiply = jax.device_put(x), jax.jit(lambda x: x @ x)
-    return (
-        2
-        * size**3
-        / min(
-            seconds(work) for work in (lambda: x @ x, lambda: multiply(on_device)) for _ in range(4)
-        )
-    )
+    rivals = (lambda: x @ x, lambda: multiply(on_device))
+    fastest = min(seconds(work) for work in rivals for _ in range(4))
+    return 2 * size**3 / fastest
