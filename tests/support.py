@@ -1,6 +1,8 @@
 """Small frames and models that many tests share."""
 
 import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -75,6 +77,12 @@ def patients(series=24):
     return wavets.datasets.load("irregular", series=series)
 
 
+def stays(series=24):
+    """The patients, with the days of each stay as their label."""
+    frame = patients(series)
+    return frame.assign(label=frame.groupby("unique_id")["pulse"].transform("mean") / 8)
+
+
 def regimes(series=8, length=40):
     return wavets.datasets.load(
         "switching", series=series, length=length, dimensions=3, missing=0.1
@@ -117,26 +125,33 @@ def untrained(frame, **changes):
     )
 
 
+class Example(NamedTuple):
+    frame: Callable[[], pd.DataFrame]
+    changes: dict
+
+
+WHOLE_SERIES = {
+    "model__cell": "stlstm",
+    "model__summaries": True,
+    "model__decoder": (4,),
+    "data__prediction_time": 48,
+    "data__time_left": True,
+}
+# One for each task, under its name, and a forecast with every kind of feature.
+EXAMPLES = {
+    "forecast": Example(waves, {"model__level": 3, "model__season": 1}),
+    "classify": Example(patients, {"task": "classify", **WHOLE_SERIES}),
+    "label_steps": Example(
+        regimes, {"task": "label_steps", "model__transitions": True, "model__level": 2}
+    ),
+    "regress": Example(stays, {"task": "regress", **WHOLE_SERIES}),
+    "rich": Example(rich, RICH),
+}
+EXAMPLES["plain"] = EXAMPLES["forecast"]
+
+
 @functools.cache
 def example(kind):
-    """A frame and an untrained model, for each task."""
-    frame, changes = {
-        "plain": (waves(), {"model__level": 3, "model__season": 1}),
-        "rich": (rich(), RICH),
-        "classify": (
-            patients(),
-            {
-                "task": "classify",
-                "model__cell": "stlstm",
-                "model__summaries": True,
-                "data__prediction_time": 48,
-                "data__time_left": True,
-                "model__decoder": (4,),
-            },
-        ),
-        "label_steps": (
-            regimes(),
-            {"task": "label_steps", "model__transitions": True, "model__level": 2},
-        ),
-    }[kind]
-    return frame, untrained(frame, **changes)
+    """A frame and an untrained model."""
+    frame = EXAMPLES[kind].frame()
+    return frame, untrained(frame, **EXAMPLES[kind].changes)

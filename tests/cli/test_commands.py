@@ -8,6 +8,7 @@ import pytest
 
 import wavets
 from tests.support import example, waves
+from wavets.cells import CELLS
 from wavets.cli import main
 from wavets.config import config_names
 from wavets.model.resolving import check_config
@@ -73,18 +74,22 @@ def test_train_writes_a_whole_run_in_which_names_stay_text(tmp_path, capsys):
     assert "finished run" in capsys.readouterr().err and (run / "report.html").read_text() == page
 
 
-@pytest.mark.parametrize("kind", ["classify", "label_steps"])
-def test_predict_and_evaluate_labels(kind, tmp_path):
-    frame, model = example(kind)
+def test_evaluate_prints_the_event_scores_apart(capsys):
+    frame, model = example("label_steps")
     frame.to_csv("a.csv", index=False)
     model.save("m.npz")
-    assert main(["predict", "--model=m.npz", "--data=a.csv", "--out=p.csv"]) == 0
-    np.testing.assert_allclose(
-        pd.read_csv("p.csv").iloc[:, -1], model.predict_proba(frame).iloc[:, -1], atol=1e-5
-    )
-    assert main(["evaluate", "--model=m.npz", "--data=a.csv", "--out=e"]) == 0
-    scores = json.loads((tmp_path / "e" / "metrics.json").read_text())["scores"]["model"]
-    assert ("event_f1" in scores) == (kind == "label_steps") and 0 <= scores["auroc"] <= 1
+    assert main(["evaluate", "--model=m.npz", "--data=a.csv"]) == 0
+    *table, events = capsys.readouterr().out.splitlines()
+    assert "event_f1" in events and "event_f1" not in "".join(table) and "auroc" in table[-2]
+
+
+@pytest.mark.parametrize("flag", ["--horizon=3", "--level=80", "--plot=a.png", "--change_points"])
+def test_flags_of_other_tasks_are_refused_before_anything_is_written(flag, tmp_path, capsys):
+    frame, model = example("classify")
+    frame.to_csv("a.csv", index=False)
+    model.save("m.npz")
+    assert main(["predict", "--model=m.npz", "--data=a.csv", "--out=p.csv", flag]) == 1
+    assert "task is classify" in capsys.readouterr().err and not (tmp_path / "p.csv").exists()
 
 
 def test_losing_to_a_baseline_is_said_first(capsys):
@@ -118,6 +123,17 @@ def test_describe(capsys):
     assert all(
         fact in text for fact in ("rows: 103", "step: 1 day", "gaps: 1, of 2 steps", "targets: 'y'")
     )
+
+
+def test_describe_asks_the_cell_whether_it_reads_sparse_features(monkeypatch, capsys):
+    def is_sparse(*flags):
+        assert main(["describe", "a.csv", *flags]) == 0
+        return "sparse, seldom measured: 'lactate'" in capsys.readouterr().out
+
+    example("classify")[0].to_csv("a.csv", index=False)
+    monkeypatch.setitem(CELLS, "mine", CELLS["stlstm"])
+    assert is_sparse() and is_sparse("--config=tlstm", "--config.model.cell=mine")
+    assert not is_sparse("--config=tlstm")
 
 
 def test_sweep_ranks_trials_and_keeps_the_best(tmp_path):

@@ -33,17 +33,12 @@ def test_many_series_with_covariates_resume_from_a_file(tmp_path):
     pd.testing.assert_frame_equal(resumed, model.forecast(frame, 5, 95, future), rtol=1e-4)
 
 
-@pytest.mark.parametrize("kind", ["classify", "label_steps"])
-def test_probabilities_equal_the_batch(kind):
-    frame, model = example(kind)
-    stream, early = model.stream(), frame.groupby("unique_id").cumcount() < 2
-    stream.update(frame[early])
-    expected = model.predict_proba(frame)
-    expected = expected[~early].reset_index(drop=True) if kind == "label_steps" else expected
-    pd.testing.assert_frame_equal(stream.update(frame[~early]), expected, atol=1e-4)
-    if kind == "label_steps":
-        last = model.change_points(frame).groupby("unique_id")["to"].last().to_dict()
-        assert last and last.items() <= stream.regimes.items()
+def test_regimes_are_those_of_the_last_change_points():
+    frame, model = example("label_steps")
+    stream = model.stream()
+    stream.update(frame)
+    last = model.change_points(frame).groupby("unique_id")["to"].last().to_dict()
+    assert last and last.items() <= stream.regimes.items()
 
 
 def test_rows_within_one_bin_are_merged_as_in_the_batch(tmp_path):
