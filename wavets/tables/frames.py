@@ -33,7 +33,8 @@ def as_frame(data: pd.DataFrame | pd.Series) -> pd.DataFrame:
             f"Expected a pandas DataFrame, not {type(data).__name__}. "
             "Use wavets.read_table for a file, or pd.DataFrame({'y': values}) for an array."
         )
-    if isinstance(data.index, pd.DatetimeIndex | pd.PeriodIndex) and TIME not in data:
+    is_timed = isinstance(data.index, pd.PeriodIndex) or data.index.dtype.kind == "M"
+    if is_timed and TIME not in data:
         data = data.rename_axis(data.index.name or TIME)
     named = [name for name in data.index.names if name is not None and name not in data]
     frame = (data.reset_index(named) if named else data).reset_index(drop=True).rename(columns=str)
@@ -42,6 +43,16 @@ def as_frame(data: pd.DataFrame | pd.Series) -> pd.DataFrame:
         raise WavetsError(f"More than one column is called {listing(repeated)}.")
     if frame.empty:
         raise WavetsError("The data has no rows.")
+    return _with_numpy_times(frame)
+
+
+def _with_numpy_times(frame: pd.DataFrame) -> pd.DataFrame:
+    """Pandas makes no DatetimeIndex of the dates and time stamps that Arrow holds."""
+    for name, dtype in frame.dtypes.items():
+        if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "mM":
+            import pyarrow
+
+            frame[name] = pyarrow.array(frame[name]).to_pandas(date_as_object=False).array
     return frame
 
 
@@ -94,6 +105,28 @@ def find_id(frame: pd.DataFrame, name: str | None) -> str | None:
         if name is None and found not in (None, ID) and len(frame) > 1 and frame[found].is_unique
         else found
     )
+
+
+def respell_ids(ids: pd.Series, known: pd.Index) -> pd.Series:
+    """Ids as `known` has them, since one table may hold 7 where another holds "7" or "007"."""
+    by_text = {_spelling(id): id for id in known}
+    by_number: dict[str, list] = {}
+    for text, id in by_text.items():
+        by_number.setdefault(_unpadded(text), []).append(id)
+
+    def respell(id: object) -> object:
+        text = _spelling(id)
+        if text in by_text:
+            return by_text[text]
+        alike = by_number.get(_unpadded(text), [])
+        is_one_a_number = len(alike) == 1 and isinstance(id, str) != isinstance(alike[0], str)
+        return alike[0] if is_one_a_number else id
+
+    return ids.astype(object).map({id: respell(id) for id in ids.dropna().unique()})
+
+
+def _unpadded(text: str) -> str:
+    return str(int(text)) if text.isdecimal() else text
 
 
 def series_keys(frame: pd.DataFrame, id: str | None, time: str | None) -> pd.DataFrame:

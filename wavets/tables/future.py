@@ -5,7 +5,7 @@ import pandas as pd
 from jaxtyping import Float64, Int
 
 from wavets.errors import WavetsError, listing
-from wavets.tables import frames
+from wavets.tables import frames, zones
 from wavets.tables.frames import ID, TIME
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table, encode
@@ -70,12 +70,18 @@ def _given(past: Table, data: pd.DataFrame, horizon: int | None) -> pd.DataFrame
     known = {frames.require_column(future, name, "the future"): name for name in schema.known}
     if id is None:
         future, id = pd.DataFrame({ID: past.ids}).merge(future, how="cross"), ID
-    keys = frames.series_keys(future, id, time)
-    keys = keys[keys[ID].isin(past.ids)]
+    # Other series are left out before sorting, since their ids may be of another kind.
+    future[id] = frames.respell_ids(future[id], past.ids)
+    future = future[future[id].isin(past.ids) | future[id].isna()].reset_index(drop=True)
+    if future.empty:
+        raise WavetsError(f"The future has no rows for {listing(past.ids)}.")
+    keys = frames.series_keys(future.infer_objects(), id, time)
     owner, step = past.ids.get_indexer(keys[ID]), keys.groupby(ID).cumcount().to_numpy() + 1
     last = past.times[past.last_row[owner]]
     if time is None:
         keys[TIME] = schema.clock.shift(last, step)
+    elif schema.clock.unit != "numbers" and all(map(zones.are_dates, (last, pd.Index(keys[TIME])))):
+        keys[TIME] = zones.like(zones.as_stamps(pd.Index(keys[TIME])), last)
     try:
         is_early = (pd.Index(keys[TIME]) <= last) | keys.duplicated()
     except TypeError:
