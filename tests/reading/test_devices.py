@@ -27,6 +27,15 @@ def test_start_and_offsets(files):
     assert (frame["ds"] - START).dt.total_seconds().tolist() == [5 + 0.75 * n for n in range(20)]
 
 
+def test_recordings_that_a_spreadsheet_has_saved(read):
+    frame = read('"1900000000,0";"IBI";\n\n"5,0";"0,75";\n"5,75";"0,5";\n')
+    assert frame["IBI"].tolist() == [0.75, 0.5] and frame["ds"][0] == START + pd.Timedelta("5s")
+    text = "Pulse\n1900000000\n1\n60\n61\n62\n"
+    with pytest.raises(WavetsError, match=r"looks like a start time.*option header"):
+        read(text)
+    assert len(read(text, header=1)) == 5
+
+
 def test_a_list_of_large_numbers_is_no_recording(read):
     assert len(read("1900000000\n1900000060\n1900000120\n")) == 3
 
@@ -56,5 +65,6 @@ def test_meter_intervals_without_a_reading_are_missing(read):
     channel = "200,M1,E1,E1,E1,N1,S1,kWh,360,\n"
     days = "300,20310301,1,0,0,4,V,,,\n400,1,1,A,,\n400,2,3,N,,\n300,20310302,0,0,0,0,N,,,\n900\n"
     np.testing.assert_array_equal(read(channel + days)["y"], [1, np.nan, np.nan, 4, *[np.nan] * 4])
+    assert read((channel + days).replace(",", ";").replace(";4;V", ";4,5;V"))["y"][3] == 4.5
     with pytest.raises(WavetsError, match=r"Line 2 .* has 3 readings"):
         read(channel + "300,20310301,1,2,3,A,,,\n")

@@ -69,6 +69,13 @@ def test_periods_across(read, header, times, order):
     assert frame["ds"][:3].tolist() == times
 
 
+def test_series_that_start_late(read):
+    years = ",".join(map(str, range(1940, 2022)))
+    rows = "".join(f"{name},{name}1{',' * 80},1.5,2.5\n" for name in "ABC")
+    frame = read(f"Source,Us,\n\nUpdated,2030-01-25,\n\nName,Code,{years}\n{rows}").dropna()
+    assert frame["ds"].tolist() == [2020, 2021] * 3 and frame["y"].tolist() == [1.5, 2.5] * 3
+
+
 def test_years_among_quarters_across(read):
     with pytest.warns(DataWarning, match="left out 1 yearly"):
         frame = read("geo,2020,2020Q1,2020Q2,2020Q3,2020Q4\nA,10,1,2,3,4\nB,26,5,6,7,8\n")
@@ -102,6 +109,7 @@ def test_other_grids_of_years_and_months(read):
         read(grid.to_csv(index_label="Year")),
         read(named.T.to_csv(index_label="Month")),
         read(grid.to_csv(header=False), layout="months"),
+        read(f"2001 2003\n{grid.to_csv(header=False, sep=' ')}-99.9\nOur index\n", layout="months"),
     ):
         assert frame["ds"].tolist() == list(months)
         assert frame["y"].tolist() == grid.to_numpy().ravel().tolist()

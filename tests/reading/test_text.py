@@ -69,6 +69,17 @@ def test_header_repeated_by_joining_files(read):
     assert frame.to_dict("list") == {"ds": list(range(6)), "y": [1.5, 2.5] * 3}
 
 
+def test_second_column_of_a_name_that_says_nothing(read):
+    with pytest.warns(DataWarning, match="second column 'Jahr', which only says 'year'"):
+        frame = read("Jahr;Jahr;Nord;\n2001;year;7.5;\n2002;year;8.5;\n")
+    assert frame.to_dict("list") == {"ds": [2001, 2002], "Nord": [7.5, 8.5]}
+
+
+def test_marks_after_the_last_rows_of_a_file_without_a_header(read):
+    rows = [f"{1900 + n // 12} {n % 12 + 1:02d} {n}.5 {'*' * (n > 497)}" for n in range(500)]
+    assert read("\n".join(rows))["y"].tolist() == [n + 0.5 for n in range(500)]
+
+
 def test_suffixes_multiply(files):
     volumes = read_table(files / "volume-suffix.csv")["Vol."]
     assert volumes[:3].tolist() == [1_250_000, 2250, 3_250_000]

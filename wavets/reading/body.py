@@ -39,12 +39,18 @@ def tidy_body(
     lines = body.decode(errors="replace").split("\n")
     if header:
         lines = _without_headings(lines, [header, *above])
-    if header and sep == SPACES:
-        width = len(header.cells)
-        if all(len(row.cells) > width for row in rows):  # row names, or a date and its time
-            width += 1
-        lines = _fit_fields(lines, width, rows, kinds)
+    if sep == SPACES:
+        lines = _fit_fields(lines, _width(header, rows), rows, kinds)
     return "\n".join(lines).encode()
+
+
+def _width(header: Line | None, rows: list[Line]) -> int:
+    widths = [len(row.cells) for row in rows]
+    if header is None:
+        return max(widths)
+    if min(widths) > len(header.cells):  # row names, or a date and its time under one name
+        return len(header.cells) + 1
+    return len(header.cells)
 
 
 def _without_headings(lines: list[str], headings: list[Line]) -> list[str]:

@@ -57,6 +57,8 @@ def find_header(
             header = header or _best(named, width)
             return header, _first_data(lines, header, kinds)
     rest = [line for line in lines[min(start, len(lines) - 1) :] if not line.is_comment]
+    if sep == SPACES and len(rest) > 1 and len(rest[0].cells) < fields / 4:  # its years, say
+        rest = rest[1:]
     return None, next(iter(above + rest), None)
 
 
@@ -84,7 +86,9 @@ def _data_start(lines: list[Line], kinds: list[str], periods: set[int]) -> int:
             clean.append(place)
     # A stray line of export details may look like data, but two in a row seldom do.
     sure = (place for place in clean if place + 1 in clean or place + 1 == len(lines))
-    return next(sure, clean[0] if clean else 1)
+    # The first columns of a wide table may all be empty.
+    under_periods = [place + 1 for place, line in enumerate(lines) if line.number in periods]
+    return next(itertools.chain(sure, clean, under_periods), 1)
 
 
 def _is_prose(line: Line, fields: int, sep: str) -> bool:
@@ -193,9 +197,10 @@ def _has_usual_name(line: Line) -> bool:
 def _is_period_row(line: Line, last: Line, kinds: list[str]) -> bool:
     """Whether it heads a table with a series a row: names, then periods or counted steps."""
     cells = line.cells[: min(line.width, SAMPLE_COLUMNS)]
-    if len(cells) < 4 or line.kinds[0] not in ("text", "empty"):
+    is_named = line.kinds[0] in ("text", "empty")
+    if len(cells) < 4 or not (is_named or kind_of(line.cells[line.width - 1]) == "text"):
         return False
-    if len(cells) > 4 and "time" not in kinds and _count_up(cells[1:]):
+    if is_named and len(cells) > 4 and "time" not in kinds and _count_up(cells[1:]):
         return True
     periods = find_periods(cells)
     places = [place for place, cell in enumerate(cells) if cell in periods]
@@ -205,7 +210,8 @@ def _is_period_row(line: Line, last: Line, kinds: list[str]) -> bool:
         return False
     # Prices may pass for years, but then the rows below have such numbers too.
     below = [last.cells[place] for place in places if place < len(last.cells)]
-    return _count_up(list(periods)) or not any(map(is_year, below))
+    may_be_prices = all(map(is_year, periods)) and any(map(is_year, below))
+    return _count_up(list(periods)) or not may_be_prices
 
 
 def _count_up(cells: list[str]) -> bool:

@@ -1,6 +1,7 @@
 """Find what tells a file's series apart."""
 
 import collections
+import unicodedata
 
 import pandas as pd
 
@@ -80,10 +81,11 @@ def warn_of_lookalikes(ids: pd.Series) -> None:
         return
     spellings = collections.defaultdict(list)
     for id in ids.dropna().unique().tolist():
-        spellings["".join(str(id).casefold().split())].append(id)
+        plain = unicodedata.normalize("NFKC", str(id)).casefold().removesuffix(".")
+        spellings["".join(plain.split())].append(id)
     alike = [id for group in spellings.values() if len(group) > 1 for id in group]
     if alike:
         warn(
-            f"The ids {listing(alike)} differ only in letter case or spacing, and are read as "
-            "separate series. If they are the same, spell them alike."
+            f"The ids {listing(alike)} differ only in letter case, spacing or a full stop, and "
+            "are read as separate series. If they are the same, spell them alike."
         )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from wavets.errors import WavetsError, warn
 from wavets.reading.body import tidy_body
 from wavets.reading.header import find_header
-from wavets.reading.lines import Line, as_lines, column_kinds, find_separator
+from wavets.reading.lines import SPACES, Line, as_lines, column_kinds, find_separator
 from wavets.reading.options import MAX_COLUMNS, Options
 
 SAMPLE_BYTES, SAMPLE_LINES, FOOTER_LINES = 2**21, 400, 30
@@ -72,7 +72,10 @@ def _end(data: bytes, first: Line, sep: str, kinds: list[str]) -> int:
     lines = as_lines(raw, sep, len(data) - sum(len(line) + 1 for line in raw) + 1)
     footer, stop = [], len(data.rstrip()) if data[-2:].isspace() else len(data)
     for line in (line for line in reversed(lines) if any(line.cells)):
-        if not (_is_summary(line, lines, kinds) or _is_remark(line, first, kinds)):
+        is_lone_number = sep == SPACES and len(line.cells) == 1 and len(first.cells) > 4
+        if not (
+            is_lone_number or _is_summary(line, lines, kinds) or _is_remark(line, first, kinds)
+        ):
             break
         footer.append(line)
         stop = line.offset

@@ -77,13 +77,16 @@ def find_separator(head: list[bytes]) -> str:
     def splits(sep: str) -> bool:
         return sum(len(split(text, sep)) > 1 for text in texts) > 0.6 * len(texts)
 
-    def numbers(sep: str) -> int:
+    def values(sep: str) -> int:
+        """A date counts twice, since spaces would cut two numbers out of 27 Feb 1991."""
         cells = (cell for text in texts for cell in split(text, sep)[:SAMPLE_COLUMNS])
-        return sum(kind_of(cell) == "number" for cell in cells)
+        return sum({"number": 1, "time": 2}.get(kind_of(cell), 0) for cell in cells)
 
     if found := next(filter(splits, "\t;|"), None):
         return found
-    return SPACES if splits(SPACES) and numbers(SPACES) > numbers(",") else ","
+    if all(", " in text for text in texts):  # no decimal comma has a space after it
+        return ","
+    return SPACES if splits(SPACES) and values(SPACES) > values(",") else ","
 
 
 def column_kinds(lines: list[Line]) -> list[str]:
@@ -91,6 +94,9 @@ def column_kinds(lines: list[Line]) -> list[str]:
     body = lines[1:] or lines
     if len(lines) > 5:
         body = lines[len(lines) // 2 :]
+    dated = [line for line in body[:60] if "time" in line.kinds]
+    if len(dated) == 1 < len(body) and dated[0].kinds.count("time") > 2:  # a header of periods
+        body = [line for line in body if line is not dated[0]]
     columns = itertools.zip_longest(*(line.kinds for line in body[:60]), fillvalue="empty")
     counts = (collections.Counter(kind for kind in column if kind != "empty") for column in columns)
     return [count.most_common(1)[0][0] if count else "empty" for count in counts]

@@ -78,10 +78,10 @@ def _leading_parts(frame: pd.DataFrame) -> list[str]:
         if not _fits(frame[name], part) or not frame.duplicated(names).any():
             break
         names.append(name)
-    warn(
-        f"The file has no header, and {listing(names)} are read as its date. The options "
-        "names and time change that."
-    )
+    advice = "The options names and time change that."
+    if len(names) == 1 and frame.shape[1] in (13, 14):
+        advice += " If the next twelve are months, set the option layout to 'months'."
+    warn(f"The file has no header, and {listing(names)} are read as its date. {advice}")
     return names
 
 

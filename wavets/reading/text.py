@@ -1,6 +1,5 @@
 """Delimited text as a frame of numbers and text."""
 
-import collections
 import io
 import itertools
 import re
@@ -39,11 +38,11 @@ def parse_text(data: bytes, options: Options) -> pd.DataFrame:
     columns = _read(layout, len(names), texts, ids, options)
 
     def open_columns() -> dict[str, Text]:
-        return {
-            names[place]: column
-            for place, column in columns.items()
-            if isinstance(column, Text) and place not in ids
-        }
+        found: dict[str, np.ndarray | Text] = {}
+        for place, column in columns.items():
+            if place not in ids:
+                found.setdefault(names[place], column)
+        return {name: column for name, column in found.items() if isinstance(column, Text)}
 
     decimal = options.decimal
     if decimal is None:
@@ -92,9 +91,14 @@ def _id_places(names: list[str], samples: list[tuple[str, ...]], options: Option
     wanted = {plain_name(options.id)} if options.id else set(ID_NAMES)
     places = {place for place, name in enumerate(names) if plain_name(name) in wanted}
     if periods := find_periods(names):
-        labels = range(names.index(next(iter(periods))))
-        places |= {place for place in labels if "text" in map(kind_of, samples[place])}
+        labels = (place for place, name in enumerate(names) if name not in periods)
+        places |= {place for place in labels if _is_mostly_text(samples[place])}
     return places
+
+
+def _is_mostly_text(sample: tuple[str, ...]) -> bool:
+    kinds = [kind_of(cell) for cell in sample]
+    return kinds.count("text") > kinds.count("number")
 
 
 def _needs_care(sample: tuple[str, ...], sep: str, options: Options) -> bool:
@@ -191,21 +195,23 @@ def _take(column: np.ndarray | Text, kept: np.ndarray) -> np.ndarray | Text:
 
 
 def _by_name(columns: Columns, names: list[str]) -> dict[str, np.ndarray | Text]:
-    """A column that is printed twice, as a year is at both ends of a wide table, is kept once."""
-    copies = collections.defaultdict(list)
+    """A name may come twice only if nothing is lost with its second column."""
+    named: dict[str, np.ndarray | Text] = {}
+    repeated = []
     for place, name in enumerate(names):
-        copies[name].append(columns[place])
-    repeated = [
-        name
-        for name, (first, *others) in copies.items()
-        if not all(pd.Index(_as_array(first)).equals(pd.Index(_as_array(c))) for c in others)
-    ]
+        first, column = named.setdefault(name, columns[place]), columns[place]
+        if first is column or pd.Index(_as_array(first)).equals(pd.Index(_as_array(column))):
+            continue  # as a year is printed at both ends of a wide table
+        if isinstance(column, Text) and len(column.cells) == 1 < len(column.codes):
+            warn(f"Left out a second column {name!r}, which only says {column.cells[0]!r}.")
+        else:
+            repeated.append(name)
     if repeated:
         raise WavetsError(
-            f"More than one column is called {listing(repeated)}. Give other names with the "
-            "option names."
+            f"More than one column is called {listing(dict.fromkeys(repeated))}. Give other names "
+            "with the option names."
         )
-    return {name: alike[0] for name, alike in copies.items()}
+    return named
 
 
 def _as_array(column: np.ndarray | Text) -> np.ndarray | pd.Categorical:

@@ -66,11 +66,14 @@ def _read_text(data: bytes, options: Options) -> pd.DataFrame:
         return read_monash(file) if file.words("attribute") else read_aeon(file)
     if data[:200].lstrip().lower().startswith((b"<!doctype", b"<html", b"<?xml", b"<table")):
         raise WavetsError("It is a web page or XML, not a table. Save it as CSV or xlsx.")
-    if options.header is None:
-        if nem12.is_meter_data(data):
-            return nem12.read_meter_data(data)
-        if polar.is_exercise(data):
-            return polar.read_exercise(data)
-        if (recording := wristband.read_recording(data, options)) is not None:
-            return recording
-    return parse_text(data, options)
+    if options.header is not None:
+        return parse_text(data, options)
+    if nem12.is_meter_data(data):
+        return nem12.read_meter_data(data)
+    if polar.is_exercise(data):
+        return polar.read_exercise(data)
+    frame = wristband.read_recording(data, options)
+    if frame is None:
+        frame = parse_text(data, options)
+        wristband.refuse_start_among_values(frame)
+    return frame

@@ -8,10 +8,14 @@ import pandas as pd
 from jaxtyping import Float64
 
 from wavets.errors import WavetsError
+from wavets.reading.lines import COMMENT
 from wavets.tables.frames import ID, TARGET, TIME
 
-# Some retailers leave out the first record.
-OPENING = re.compile(rb'\s*"?(100"?,"?NEM1[23]|200"?,[^\n]*\n"?300"?,"?\d{8}"?,)', re.I)
+HEADER = re.compile(rb"^\W*100(\.0)?\W+NEM1([23])", re.I | re.M)
+# Some retailers leave that out, and start with a channel and its first day.
+FIRST_DAY = re.compile(rb"^\W*200\W.*\n+\W*300\W+\d{8}\W", re.M)
+FIRST_CHANNEL = re.compile(rb'^"?200"? *([,;\t])', re.M)
+HEAD_BYTES = 4000
 CHANNEL, DAY, QUALITY = "200", "300", "400"
 OTHER_RECORDS = ("100", "500", "900")
 MINUTES_A_DAY = 1440
@@ -19,16 +23,22 @@ NO_READING = "N"  # the quality of an interval whose 0 only fills its place
 
 
 def is_meter_data(data: bytes) -> bool:
-    return OPENING.match(data) is not None
+    return bool(HEADER.search(data[:HEAD_BYTES]) or FIRST_DAY.search(data[:HEAD_BYTES]))
 
 
 def read_meter_data(data: bytes) -> pd.DataFrame:
     """A series for each meter and channel, with each interval dated at its start."""
-    if b"NEM13" in data[:20].upper():
+    if (header := HEADER.search(data[:HEAD_BYTES])) and header[2] == b"3":
         raise WavetsError("It is NEM13, with a meter's running totals. Only NEM12 is read.")
+    opening = FIRST_CHANNEL.search(data)
+    if opening is None:
+        raise WavetsError("It is NEM12 meter data, but no line starts a channel with 200.")
+    lines = data[opening.start() :].decode().split("\n")
+    rows = csv.reader(lines, delimiter=opening[1].decode(), skipinitialspace=True)
     channel, days, readings = None, [], []
-    for number, fields in enumerate(csv.reader(data.decode().split("\n")), start=1):
-        record = fields[0].strip() if fields else ""
+    for number, row in enumerate(rows, start=data.count(b"\n", 0, opening.start()) + 1):
+        fields = [field.strip() for field in row]
+        record = fields[0] if fields and not COMMENT.match(fields[0]) else ""
         try:
             if record == CHANNEL:
                 channel = (f"{fields[1]}/{fields[4]}", fields[7], _minutes(fields[8]))
@@ -68,4 +78,4 @@ def _day_values(fields: list[str], count: int) -> Float64[np.ndarray, " interval
         raise ValueError(f"it has {found} readings, and the channel's day has {count}")
     if found < len(fields) and fields[found].startswith(NO_READING):
         return np.full(count, np.nan)
-    return np.array([field.strip() or "nan" for field in fields[:count]], np.float64)
+    return np.array([field.replace(",", ".") or "nan" for field in fields[:count]], np.float64)
