@@ -77,16 +77,17 @@ def find_separator(head: list[bytes]) -> str:
     def splits(sep: str) -> bool:
         return sum(len(split(text, sep)) > 1 for text in texts) > 0.6 * len(texts)
 
-    def values(sep: str) -> int:
-        """A date counts twice, since spaces would cut two numbers out of 27 Feb 1991."""
+    def numbers(sep: str) -> int:
+        """With those in a date such as 27 Feb 1991, which spaces would cut up."""
         cells = (cell for text in texts for cell in split(text, sep)[:SAMPLE_COLUMNS])
-        return sum({"number": 1, "time": 2}.get(kind_of(cell), 0) for cell in cells)
+        words = (cell.split() if kind_of(cell) == "time" else [cell] for cell in cells)
+        return sum(kind_of(word) == "number" for word in itertools.chain.from_iterable(words))
 
     if found := next(filter(splits, "\t;|"), None):
         return found
     if all(", " in text for text in texts):  # no decimal comma has a space after it
         return ","
-    return SPACES if splits(SPACES) and values(SPACES) > values(",") else ","
+    return SPACES if splits(SPACES) and numbers(SPACES) > numbers(",") else ","
 
 
 def column_kinds(lines: list[Line]) -> list[str]:
