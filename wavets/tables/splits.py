@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float64, Int
 
 from wavets.errors import WavetsError, listing, require_choice
-from wavets.tables import frames
+from wavets.tables import coverage, frames
 from wavets.tables.frames import ID, SPLIT
 from wavets.tables.table import Table
 
@@ -70,6 +70,18 @@ def split_table(
         tests: whether to set test rows aside. A `split` column does so regardless.
         advice: for what the settings leave open.
     """
+    split = _split(table, frame, settings, tests, advice)
+    coverage.warn_of_unlearned(table, *split)
+    return split
+
+
+def _split(
+    table: Table,
+    frame: pd.DataFrame,
+    settings: Mapping[str, Any],
+    tests: bool,
+    advice: SplitAdvice,
+) -> Split:
     how = settings["split"]
     require_choice("data.split", how, ("auto", "time", "series"))
     groups = _groups(table, frame, settings["group"])
@@ -91,11 +103,15 @@ def split_table(
 
     if how == "time":
         kept_back = settings["validation_rows"] or np.ceil(settings["validation_share"] * stop)
-        return Split(np.maximum(stop - kept_back, np.minimum(stop, 2)).astype(int), stop)
+        train_stop = np.maximum(stop - kept_back, np.minimum(stop, 2)).astype(int)
+        if not settings["validation_rows"]:
+            train_stop = coverage.past_late_classes(table, train_stop, stop)
+        return Split(train_stop, stop)
     untested = np.unique(ranks[stop > 0])
     if len(untested) < 2:
         raise WavetsError(f"{groups.max() + 1} series or groups are too few to split between.")
     validated = _even_selection(untested, settings["validation_share"])
+    validated = coverage.sparing_classes(validated, table, ranks, stop)
     return Split(np.where(np.isin(ranks, validated), 0, stop), stop)
 
 
