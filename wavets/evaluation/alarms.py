@@ -8,7 +8,6 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from wavets.errors import WavetsError, warn
-from wavets.tables.clock import Clock
 from wavets.tables.table import Table
 
 THRESHOLDS = (0.5, 0.7, 0.8, 0.9, 0.95, 0.99)
@@ -150,7 +149,7 @@ def _periods(table: Table, scored: np.ndarray, per: str | float | None) -> float
     """How many periods `per` the scored rows last."""
     if per is None:
         return scored.sum() / DEFAULT_PERIOD_STEPS
-    steps = _period_steps(table.schema.clock, per)
+    steps = _period_steps(table, per)
     if not steps > 0:
         raise WavetsError(
             f"alarm.per is {per!r}. It must be a duration such as '1h' where the times are time "
@@ -159,12 +158,15 @@ def _periods(table: Table, scored: np.ndarray, per: str | float | None) -> float
     return max(table.elapsed[scored].sum() / steps, 1e-12)
 
 
-def _period_steps(clock: Clock, per: str | float) -> float:
+def _period_steps(table: Table, per: str | float) -> float:
     """The clock's steps in the period `per`, or NaN if that is no length of time on this clock."""
+    clock = table.schema.clock
     if clock.unit == "numbers":
         return np.nan if isinstance(per, str) else per / clock.step
-    if not isinstance(per, str):
-        return np.nan
+    if not isinstance(per, str):  # it counts in the last digits of dates such as 20240131
+        is_numbered = table.times.dtype.kind in "iuf"
+        usual = np.diff(table.times)[table.position[1:] > 0] if is_numbered else []
+        return per / np.median(usual) if len(usual) else np.nan
     try:
         return pd.Timedelta(per) / pd.Timedelta(days=1) / clock.days
     except ValueError:

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float64, Int
 
 from wavets.errors import WavetsError
+from wavets.tables.clock_changes import by_wall_clock
 from wavets.tables.future import extend
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table
@@ -92,7 +93,7 @@ class Forecaster(abc.ABC):
                 f"That is {len(cutoffs) * horizon * len(names):,} forecasts, and one call makes "
                 f"{MAX_FORECASTS:,} at most. Raise the stride, or lower the horizon."
             )
-        columns = self.predict_at(table, cutoffs, horizon, level)
+        columns = by_wall_clock(self.predict_at, table, cutoffs, horizon, level)
         rows = cutoffs[:, None] + np.arange(1, horizon + 1)
         kept = rows <= table.last_row[table.series[cutoffs], None]
         kept[kept] = table.source_rows[rows[kept]] >= 0

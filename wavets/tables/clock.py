@@ -27,6 +27,7 @@ MOST_JITTER_NANOSECONDS = 300e9
 LONGEST_GAP, MOST_FILLING = 1024, 3
 NANOSECONDS_A_DAY = 86_400e9
 UNIT_DAYS = {"nanoseconds": 1 / NANOSECONDS_A_DAY, "days": 1.0, "months": DAYS_A_YEAR / 12}
+SHORTEST_MONTHLY_STEP = 10  # in days
 CYCLE_DAYS = {"day": 1.0, "week": 7.0, "year": DAYS_A_YEAR}
 # The units whose steps go from one slot of a pattern to the next. Two patterns have names.
 PATTERN_UNITS: dict[str, Any] = {"week_days": Weekly, "week_times": Weekly, "month_days": Monthly}
@@ -59,18 +60,19 @@ class Clock:
         object.__setattr__(self, "slots", tuple(self.slots))  # JSON gives a list
 
     @classmethod
-    def infer(cls, times: pd.Index, follows: Follows) -> "Clock":
+    def infer(cls, times: pd.Index, follows: Follows, zone: str | None = None) -> "Clock":
         """An even step, unless a learned pattern tells better which time comes next.
 
         Args:
             times: sorted within each series.
             follows: false on the first row of each series.
+            zone: whose wall clock counts, if not that of the times.
         """
         if isinstance(times, pd.TimedeltaIndex):
             return cls("nanoseconds")._fitted(times, follows)
         if not zones.are_dates(times):
             return cls("numbers")._fitted(times, follows)
-        times, zone = zones.as_stamps(times), zones.zone_name(times)
+        times, zone = zones.as_stamps(times), zone or zones.zone_name(times)
         wall = zones.wall_times(times, zone)
         clocks = [cls(unit, zone=zone)._fitted(times, follows) for unit in _units(wall, follows)]
         best = next((clock for clock in clocks if clock.regular), clocks[-1])
@@ -85,6 +87,15 @@ class Clock:
             if learned.regular and gain >= _gain_needed(learned, is_month_end, follows):
                 return learned
         return best
+
+    def on_days_of(self, times: pd.Index, follows: Follows) -> "Clock":
+        """Itself, or one of the same pace that knows on which days of the month `times` fall."""
+        if self.unit == "numbers" or self.days < SHORTEST_MONTHLY_STEP:
+            return self
+        own = self.infer(times, follows, self.zone)
+        is_alike = own.regular and abs(own.days / self.days - 1) < 0.01
+        is_better = is_alike and own.misses(times, follows) < self.misses(times, follows)
+        return own if is_better else self
 
     def _fitted(self, times: pd.Index, follows: Follows) -> "Clock":
         """With the usual interval as its step."""

@@ -13,6 +13,7 @@ from wavets.tables.clock import Clock
 from wavets.tables.frames import ID, SPLIT, TIME
 from wavets.tables.schema import Names, Schema
 from wavets.tables.table import Tidy
+from wavets.tables.zones import are_dates
 
 FEATURE_ROLES = ("dense", "sparse", "known", "delta", "static", "static_delta")
 # A feature is sparse if it is measured, or else changes, at less than these shares of the steps.
@@ -99,7 +100,7 @@ def with_clock(
     elapsed = clock.elapsed(times)[tidy.follows]
     fills_gaps = may_fill_gaps and clock.regular and not reads_delta
     is_uneven = not clock.regular or bool((elapsed > 1.5).any())
-    cycles = clock.cycles() if isinstance(times, pd.DatetimeIndex) else {}
+    cycles = clock.cycles() if are_dates(times) else {}
     if calendar and not cycles:
         raise WavetsError("data.calendar needs time stamps that are under four months apart.")
     if calendar is None:

@@ -16,6 +16,10 @@ from wavets.tables.schema import STEP_ROLES, Schema
 
 # With more of its rows in conflict than this, a table probably holds several series.
 CONFLICT_SHARE = 0.25
+# New data is finer than the model's if this share of its intervals is under this part of a step.
+FINER_SHARE, FINER_STEP = 0.1, 0.75
+# So few intervals, all of them long, may just be gaps.
+FEW_INTERVALS = 8
 ROW_FIELDS = ("times", "values", "labels", "source_rows")
 
 
@@ -322,15 +326,25 @@ def _deadlines(tidy: Tidy, prediction_time: str | float | None) -> pd.Index | No
 def _with_fitting_clock(schema: Schema, times: pd.Index, follows: np.ndarray) -> Schema:
     """The training data's clock, unless these times are plainly of another kind or pace."""
     clock = schema.clock
-    if clock.reads(times):
-        intervals = clock.elapsed(times)[follows]
-        is_plain = schema.fills_gaps and len(intervals) > 8
-        if not is_plain or (np.abs(intervals - 1) < 0.5).any():
-            return schema
-    elif schema.calendar or schema.times_steps or schema.prediction_time is not None:
-        raise WavetsError(
-            f"The model reads times with a step of {clock}, but these are {times.dtype}."
-        )
-    own = Clock.infer(times, follows)
+    if not clock.reads(times):
+        if schema.calendar or schema.times_steps or schema.prediction_time is not None:
+            raise WavetsError(
+                f"The model reads times with a step of {clock}, but these are {times.dtype}."
+            )
+    elif not schema.fills_gaps:
+        return schema
+    elif not _has_other_pace(clock, times, follows):
+        return dataclasses.replace(schema, clock=clock.on_days_of(times, follows))
+    own = Clock.infer(times, follows, clock.zone)
     warn(f"The model was trained on a step of {clock}, but this data has {own}.")
     return dataclasses.replace(schema, clock=own, fills_gaps=schema.fills_gaps and own.regular)
+
+
+def _has_other_pace(clock: Clock, times: pd.Index, follows: np.ndarray) -> bool:
+    """Whether many times lie between the clock's steps, or none follows at its step."""
+    is_new = follows & np.append(False, times[1:] != times[:-1])
+    intervals = clock.elapsed(times)[is_new]
+    between_steps = (intervals < FINER_STEP).sum()
+    if between_steps > max(FINER_SHARE * len(intervals), 1):
+        return True
+    return len(intervals) > FEW_INTERVALS and not (np.abs(intervals - 1) < 0.5).any()

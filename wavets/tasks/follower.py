@@ -37,10 +37,12 @@ class Follower(abc.ABC):
     """
     Attributes:
         ahead: for how many later rows a step reads what is known in advance.
+        horizon: the length of the last axis of a step's outputs, if they are about later steps.
         first_alarm: the alarm state of a new series.
     """
 
     ahead = 0
+    horizon = 0
     first_alarm: Alarm = ()
 
     def __init__(self, model: Fitted) -> None:

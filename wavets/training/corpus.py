@@ -34,7 +34,7 @@ def to_corpus(table: Table, scaler: Scaler) -> Corpus:
         schema,
         values,
         origin[table.series],
-        calendar_features(table.times, schema.calendar),
+        calendar_features(table.times, schema.calendar, schema.clock.zone),
         table.elapsed,
         waits,
     )

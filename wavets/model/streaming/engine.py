@@ -169,7 +169,7 @@ class Engine:
             return np.zeros((len(times) * rows, 0))
         steps = np.tile(np.arange(rows), len(times))
         stamps = self.schema.clock.shift(pd.Index(times).repeat(rows), steps)
-        return calendar_features(stamps, self.schema.calendar)
+        return calendar_features(stamps, self.schema.calendar, self.schema.clock.zone)
 
     def _waits(self, tracks: list[Track], times: list) -> Float64[np.ndarray, "series waits"]:
         if self.schema.prediction_time is None:

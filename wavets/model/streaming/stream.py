@@ -12,9 +12,9 @@ import pandas as pd
 from jaxtyping import Float64
 
 from wavets.errors import WavetsError
-from wavets.model.streaming.engine import Engine
 from wavets.model.streaming.files import load_tracks, save_tracks
 from wavets.model.streaming.tracks import Track
+from wavets.model.streaming.wall import engine_for
 from wavets.tables.frames import ID, SINGLE_SERIES_ID, TIME, as_frame
 from wavets.tables.schema import STEP_ROLES
 from wavets.tables.table import Table
@@ -31,7 +31,7 @@ class Stream:
         self._follower = follower
         self._fingerprint = fingerprint
         self._schema = schema = follower.model.schema
-        self._engine = Engine(follower)
+        self._engine = engine_for(follower)
         self._columns = schema.columns(*STEP_ROLES)
         # Whether a row is nothing but a number for each column, which `push` reads by itself.
         self._is_plain = not (

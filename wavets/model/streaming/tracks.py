@@ -21,6 +21,7 @@ class Track:
         alarm: what the task's follower keeps of the outputs so far.
         before: the track as it was before the newest row, kept where rows of one time are merged.
         sums: and `counts`, of the values merged into the newest row.
+        outputs: of the newest step, kept for an hour that the clocks repeat. They are not saved.
     """
 
     state: Float[np.ndarray, " state"]
@@ -32,6 +33,7 @@ class Track:
     before: "Track | None" = None
     sums: Float64[np.ndarray, " features"] | float = 0.0
     counts: Float64[np.ndarray, " features"] | float = 0.0
+    outputs: Float[np.ndarray, " outputs"] | None = None
 
 
 def to_json(value: Any) -> Any:
