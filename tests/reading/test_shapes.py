@@ -126,6 +126,27 @@ def test_a_day_a_row(read):
     assert frame["ds"][:8].tolist() == list(pd.date_range("2031-03-01 06:00", periods=8, freq="6h"))
 
 
+def test_numbered_hours_across(read):
+    def text(prefix):
+        hours = pd.DataFrame(np.arange(48).reshape(2, 24) + 0.5, ["2031-03-01", "2031-03-02"])
+        return hours.rename(columns=lambda n: f"{prefix}{n + 1}").to_csv(index_label="date")
+
+    with pytest.warns(DataWarning, match="option layout to 'days'"):
+        assert read(text("")).shape == (2, 25)
+    for frame in (read(text("HE")), read(text(""), layout="days")):
+        assert frame["ds"].tolist() == list(pd.date_range("2031-03-01", periods=48, freq="h"))
+        assert frame["y"].tolist() == [n + 0.5 for n in range(48)]
+    with pytest.raises(WavetsError, match="layout 'days' needs"):
+        read("date,y\n2031-03-01,1\n", layout="days")
+
+
+def test_quarters_across(read):
+    frame = read("Year,Q1,Q2,Q3,Q4\n2001,1,2,3,4\n2002,5,6,7,8\n")
+    assert frame["ds"].tolist() == list(pd.date_range("2001", periods=8, freq="QS"))
+    assert frame["y"].tolist() == list(range(1, 9))
+    assert "Q3" in read("Year,Q1,Q2,Q3,Q4\n2001,1,2,3,4\n2001,5,6,7,8\n")
+
+
 def test_label_then_values(files, read):
     frame = read_table(files / "label-then-values.tsv")
     assert frame.groupby("unique_id")["label"].first().tolist() == [1, 2] * 3

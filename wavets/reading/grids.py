@@ -1,5 +1,7 @@
 """Tables with the coarse part of the time down one side, and the fine part across the other."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
@@ -11,20 +13,37 @@ from wavets.reading.parts import YEAR_NAMES, are_years, month_of
 from wavets.reading.periods import find_periods
 from wavets.reading.time_columns import find_time_columns
 from wavets.reading.timing import read_times
-from wavets.reading.wide import require_numbers
+from wavets.reading.wide import counted_steps, require_numbers
 from wavets.tables.dates import is_clock_time, is_year, parse_times
 from wavets.tables.frames import ID, TARGET, TIME, find_column
 
-FEWEST_TIMES_OF_DAY = 4
+MONTH_NUMBER, QUARTER = re.compile(r"(\d+)"), re.compile(r"(?:q|qtr|quarter) ?(\d+)", re.I)
+HOUR_NUMBER = re.compile(r"(h|he|hh|hr|hour)[ _]?\d+", re.I)
+FEWEST_TIMES_OF_DAY, READINGS_A_DAY, MINUTES_A_DAY = 4, (24, 48, 96, 144, 288), 1440
 
 
 def month_columns(frame: pd.DataFrame) -> dict[str, int]:
-    """Those called Jan to Dec, or 1 to 12 beside a column of years."""
+    """Those called Jan to Dec. Beside a column of years, also 1 to 12 and Q1 to Q4."""
     names = frame.columns.tolist()
-    numbered = {name: int(name) for name in names if name.isdecimal()}
-    if list(numbered.values()) == list(range(1, 13)) and find_column(frame, None, YEAR_NAMES):
-        return numbered
-    return {name: month for name in names if (month := month_of(name))}
+    if named := {name: month for name in names if (month := month_of(name))}:
+        return named
+    for spelling, count in ((MONTH_NUMBER, 12), (QUARTER, 4)):
+        numbers = {name: int(match[1]) for name in names if (match := spelling.fullmatch(name))}
+        if list(numbers.values()) == list(range(1, count + 1)):
+            year = find_column(frame, None, YEAR_NAMES)
+            months = {name: (n - 1) * 12 // count + 1 for name, n in numbers.items()}
+            return months if year else {}
+    return {}
+
+
+def has_years_down(frame: pd.DataFrame) -> bool:
+    months = month_columns(frame)
+    if len(set(months.values())) == 12:
+        return True
+    # The answers to a survey are Q1 to Q4 too, but many people give them in one year.
+    if len(months) != 4 or not all(map(QUARTER.fullmatch, months)):
+        return False
+    return bool(frame[find_column(frame, None, YEAR_NAMES)].is_unique)
 
 
 def from_years_down(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
@@ -67,15 +86,31 @@ def from_months_down(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def clock_columns(frame: pd.DataFrame) -> dict[str, str]:
-    """Those called after times of day, if there are enough to be a day's readings."""
-    periods = find_periods([name for name in frame.columns.tolist() if ":" in name])
+    """The time of day of each column that is called 0:30, say, or H1 to H24."""
+    names = frame.columns.tolist()
+    periods = find_periods([name for name in names if ":" in name])
     clocks = {name: period for name, period in periods.items() if is_clock_time(period)}
-    return clocks if len(clocks) >= FEWEST_TIMES_OF_DAY else {}
+    if len(clocks) >= FEWEST_TIMES_OF_DAY:
+        return clocks
+    return _spread_over_a_day([name for name in names if HOUR_NUMBER.fullmatch(name)])
 
 
-def from_days_down(frame: pd.DataFrame, options: Options) -> pd.DataFrame | None:
+def numbered_clock_columns(frame: pd.DataFrame) -> dict[str, str]:
+    """The time of day that each numbered column would have. They might be shops, too."""
+    return _spread_over_a_day([name for name in frame.columns.tolist() if name[-1:].isdecimal()])
+
+
+def _spread_over_a_day(names: list[str]) -> dict[str, str]:
+    if len(names) not in READINGS_A_DAY or counted_steps(names) != names:
+        return {}
+    starts = range(0, MINUTES_A_DAY, MINUTES_A_DAY // len(names))
+    return {name: f"{at // 60}:{at % 60:02d}" for name, at in zip(names, starts, strict=True)}
+
+
+def from_days_down(
+    frame: pd.DataFrame, clocks: dict[str, str], options: Options
+) -> pd.DataFrame | None:
     """From a day a row, with the times of day across. None if the rows have no dates."""
-    clocks = clock_columns(frame)
     labels = frame.drop(columns=list(clocks))
     date = find_time_columns(labels, options) if labels.shape[1] else []
     if not date or (len(date) == 1 and are_years(labels[date[0]])):

@@ -97,7 +97,7 @@ def _is_remark(line: Line, first: Line, kinds: list[str]) -> bool:
     agreeing, others = line.matches(kinds)
     if agreeing:  # a sentence may have a number where a column has its numbers
         starts_wrongly = line.kinds[0] == "text" and kinds[0] in ("number", "time")
-        return starts_wrongly and others >= agreeing and not _has_time(line, kinds)
+        return starts_wrongly and others >= max(agreeing, 2) and not _has_time(line, kinds)
     if line.is_comment and "text" in line.kinds:
         return True
     return len(kinds) > 1 and (others > 0 or len(line.cells) == 1 < len(first.cells))

@@ -31,7 +31,7 @@ GROUPING = {".": re.compile("[ ',]"), ",": re.compile("[ '.]")}
 # 12e or 12 E is a flagged number only among plain ones. Elsewhere it is a code.
 LETTER_FLAG = re.compile(r"(?<=\d)(?: ?[eprEPR]| [A-F])$")
 SIGNS = re.compile("[$€£¥%]")
-CELLS_TO_JUDGE, CELLS_TO_PROVE = 200, 5000
+CELLS_TO_JUDGE, CELLS_TO_PROVE, FEW_CATEGORIES = 200, 5000, 5
 
 
 class Text(NamedTuple):
@@ -95,7 +95,7 @@ def as_numbers(columns: Mapping[str, Text], decimal: str) -> dict[str, np.ndarra
         if SIMPLE_COLUMNS[decimal].fullmatch(joined) and joined.count("\n") == len(text.cells):
             numbers = np.array(joined.replace(",", ".").split(), np.float64)
             is_whole = decimal not in joined
-        elif _may_be_numbers(text.cells) and (parsed := _parse(name, text, decimal)):
+        elif _may_be_numbers(text) and (parsed := _parse(name, text, decimal)):
             numbers, is_whole = parsed.numbers, parsed.is_whole
             for remark in parsed.remarks:
                 remarks[remark].append(name)
@@ -119,9 +119,12 @@ def _digits(cell: str) -> str:
     return MAGNITUDE.sub("", plain(FLAG.sub("", cell)))
 
 
-def _may_be_numbers(cells: list[str]) -> bool:
-    first = [cell for cell in cells[:CELLS_TO_JUDGE] if not MARK.fullmatch(cell)]
+def _may_be_numbers(text: Text) -> bool:
+    first = [cell for cell in text.cells[:CELLS_TO_JUDGE] if not MARK.fullmatch(cell)]
     if any(map(PADDED_CODE.fullmatch, first)):
+        return False
+    is_category = len(first) <= FEW_CATEGORIES and (text.codes >= 0).sum() >= 3 * len(first)
+    if is_category and any(map(MAGNITUDE.search, first)):  # such as scanners of 1.5T and 3T
         return False
     if sum(kind_of(cell) == "number" for cell in first) >= len(first) / 2:
         return True

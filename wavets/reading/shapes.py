@@ -9,7 +9,7 @@ from pandas.api.types import is_numeric_dtype
 from wavets.errors import WavetsError, require_choice, warn
 from wavets.reading import grids, wide
 from wavets.reading.options import LAYOUTS, Options
-from wavets.reading.time_columns import holds_times
+from wavets.reading.time_columns import has_whole_days, holds_times
 from wavets.tables.dates import YEARS
 
 ARCHIVE_NAME = re.compile(r"_(TRAIN|TEST)\.")
@@ -21,10 +21,8 @@ NEIGHBOURLY = 5
 def time_down_rows(frame: pd.DataFrame, options: Options, file_name: str) -> pd.DataFrame:
     if frame.empty or ("time_format" in frame.attrs and options.layout is None):
         return frame
-    if options.layout is None and grids.clock_columns(frame):
-        days = grids.from_days_down(frame, options)
-        if days is not None:
-            return days
+    if options.layout in (None, "days") and (days := _from_days(frame, options)) is not None:
+        return days
     layout = options.layout or _find_layout(frame, options, file_name)
     require_choice("layout", layout, LAYOUTS)
     if layout == "months" and grids.has_months_down(frame):
@@ -36,8 +34,31 @@ def time_down_rows(frame: pd.DataFrame, options: Options, file_name: str) -> pd.
     return wide.from_rows(frame, options) if layout == "rows" else frame
 
 
+def _from_days(frame: pd.DataFrame, options: Options) -> pd.DataFrame | None:
+    """The table with a row for each time, if it has a day a row."""
+    clocks, numbered = grids.clock_columns(frame), grids.numbered_clock_columns(frame)
+    if options.layout == "days":
+        days = (
+            grids.from_days_down(frame, clocks or numbered, options) if clocks or numbered else None
+        )
+        if days is None:
+            raise WavetsError(
+                "The layout 'days' needs a column of dates, and columns that are called after "
+                "times of day, or numbered up to 24, 48, 96, 144 or 288."
+            )
+        return days
+    if clocks:
+        return grids.from_days_down(frame, clocks, options)
+    if numbered and options.time is None and has_whole_days(frame.drop(columns=list(numbered))):
+        warn(
+            f"Its {len(numbered)} numbered columns are read as variables. If they are the times "
+            "of each row's day, set the option layout to 'days'."
+        )
+    return None
+
+
 def _find_layout(frame: pd.DataFrame, options: Options, file_name: str) -> str:
-    if len(set(grids.month_columns(frame).values())) == 12:
+    if grids.has_years_down(frame):
         return "months"
     if options.time is not None:
         return "columns"

@@ -44,7 +44,7 @@ def read_table(
         id: the column that tells series apart.
         time: the time's column, or columns such as ("year", "month"). False numbers the rows.
         layout: time runs down `columns`, along `rows` (a series each), along `labelled_rows`
-            (a class, then a series), or by year and `months`.
+            (a class, then a series), by year and `months`, or by `days` with their times across.
         sheet: of a workbook, by name or by number from 0.
         header: the number of the header's line, from 1, or False if there is none.
         names: for the columns, in place of the header's.

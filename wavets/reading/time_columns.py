@@ -85,6 +85,12 @@ def holds_times(column: pd.Series) -> bool:
     return times > 0 and times + sum(map(is_year, cells)) > len(cells) / 2
 
 
+def has_whole_days(frame: pd.DataFrame) -> bool:
+    """Whether it has dates, and no times of day."""
+    dated = _dated_columns(frame) + _disguised_dates(frame)
+    return bool(dated) and all(_are_whole_days(frame[name]) for name in dated)
+
+
 def _dated_columns(frame: pd.DataFrame) -> list[str]:
     others = [name for name, dtype in frame.dtypes.items() if dtype.kind in "OM"]
     return [name for name in others if holds_times(frame[name])]

@@ -29,7 +29,7 @@ def has_series_in_rows(frame: pd.DataFrame) -> bool:
     names = frame.columns.tolist()
     if _periods(names):
         return True
-    steps = _counted_steps(names[1:])
+    steps = counted_steps(names[1:])
     labels = frame[names[: len(names) - len(steps)]]
     if len(steps) < FEWEST_STEPS or any(map(is_numeric_dtype, labels.dtypes)):
         return False
@@ -85,10 +85,10 @@ def require_numbers(cells: pd.DataFrame) -> None:
 def _periods(names: list[str]) -> dict[str, str]:
     """X1 to X3000 are steps, though some of them look like years."""
     periods = find_periods(names)
-    return periods if all(name in periods for name in _counted_steps(names)[:-1]) else {}
+    return periods if all(name in periods for name in counted_steps(names)[:-1]) else {}
 
 
-def _counted_steps(names: list[str]) -> list[str]:
+def counted_steps(names: list[str]) -> list[str]:
     """The names at the end that count up, such as d_1, d_2, d_3."""
     last = NUMBERED.fullmatch(names[-1]) if names else None
     count = 0
