@@ -265,8 +265,9 @@ def _units(wall: np.ndarray, follows: Follows) -> list[str]:
         return ["months" if ((day == 1) | is_last).all() else "days"]
     change = np.diff(day)
     is_same_day = (change == 0) | (is_last[1:] & (change < 0)) | (is_last[:-1] & (change > 0))
-    is_about_same_day = len(gaps) > 4 and np.ptp(day) < 6
-    if gaps[gaps > 0].min() >= 26 and (is_same_day[follows[1:]].all() or is_about_same_day):
+    shortest = gaps[gaps > 0].min()
+    is_about_same_day = len(gaps) > 4 and np.ptp(day) < 6 and (gaps % shortest).any()
+    if shortest >= 26 and (is_same_day[follows[1:]].all() or is_about_same_day):
         return ["months", "days"]
     return ["days"]
 
@@ -295,4 +296,6 @@ def _gain_needed(learned: Clock, is_month_end: bool, follows: Follows) -> int:
     if learned.unit == "month_days" and len(learned.slots) > 1:
         # Weekly times with one gap fit four Mondays a month, too.
         return 2 if follows.sum() > 4 else 1
-    return 0 if is_month_end else 1
+    if learned.unit == "week_times" and follows.sum() < 8:  # one missing row is no closed hour
+        return 2
+    return 0 if is_month_end or learned.unit == "business_days" else 1
