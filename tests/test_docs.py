@@ -1,9 +1,11 @@
 """The README's and the docs' examples run, and their links lead somewhere."""
 
+import ast
 import re
 import shlex
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import wavets
@@ -12,6 +14,7 @@ from wavets import config as configs
 from wavets.cells import CELLS
 from wavets.cli.common import overridden
 from wavets.cli.parser import build_parser
+from wavets.model.resolving import check_config
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -23,6 +26,8 @@ def blocks(page, language):
 
 
 def run(page, monkeypatch, tmp_path):
+    """The names that a page's examples define, and the value of each bare expression by line."""
+
     def brief(name):
         config = configs.get_config(name)
         config.train.update(steps=2, batch_size=2, validate_every=2, progress=False)
@@ -32,19 +37,30 @@ def run(page, monkeypatch, tmp_path):
     monkeypatch.setattr(wavets, "get_config", brief)
     monkeypatch.chdir(tmp_path)
     waves((200,), freq="D").to_csv("my.csv", index=False)
-    names = {}
+    names, results = {}, {}
     for code in blocks(page, "python"):
-        exec(code, names)
-    return names
+        for statement in ast.parse(code).body:
+            if not isinstance(statement, ast.Expr):
+                exec(ast.unparse(statement), names)
+                continue
+            line = code.splitlines()[statement.end_lineno - 1]
+            results[line] = eval(ast.unparse(statement), names)
+    return names, results
 
 
 @pytest.mark.filterwarnings("ignore::wavets.DataWarning")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem
 )
-def test_python_examples_run(page, monkeypatch, tmp_path):
-    names = run(page, monkeypatch, tmp_path)
-    assert len(names) > 2
+def test_python_examples_run_and_give_the_columns_that_they_promise(page, monkeypatch, tmp_path):
+    names, results = run(page, monkeypatch, tmp_path)
+    for line, result in results.items():
+        if promised := re.search(r"# (unique_id[-\w, ]*)", line):
+            columns = promised[1].replace(",", " ").split()
+            assert list(result)[: len(columns)] == columns, line
+            assert "..." in line or len(columns) == result.shape[1], line
+        if isinstance(result, pd.DataFrame):
+            assert result.notna().all(axis=None), line
     if "Elman" in names:
         monkeypatch.setitem(CELLS, "elman", names["Elman"])
         config = wavets.get_config("wrnn")
@@ -52,19 +68,62 @@ def test_python_examples_run(page, monkeypatch, tmp_path):
         assert wavets.fit(config, waves()).params["layer_0"]["kernel"].shape[-1] == 4
 
 
+def commands(text):
+    pattern = r"(?:^|`)(?:wavets |python scripts/)(\w+(?:\.py)? --[^`#\n]*)"
+    return [
+        shlex.split(command.replace(".py --", " --", 1))
+        for command in re.findall(pattern, text, re.M)
+    ]
+
+
+def configured(words):
+    """The config that a command would run with, checked as a run checks it."""
+    flags = build_parser().parse(words)
+    name = getattr(flags, "config", None) or "wrnn"
+    if name.endswith(".py"):
+        name = ROOT / name
+    config = overridden(configs.get_config(name), flags.overrides)
+    check_config(config)
+    return config
+
+
 @every_page
-def test_commands_parse_and_links_resolve(page):
+def test_commands_are_valid_and_links_resolve(page):
     text = page.read_text()
-    for command in re.findall(
-        r"(?:^|`)(?:wavets |python scripts/)(\w+(?:\.py)? --[^`#\n]*)", text, re.M
-    ):
-        flags = build_parser().parse(shlex.split(command.replace(".py --", " --", 1)))
-        assert overridden(configs.default_config(), flags.overrides).is_locked
+    for words in commands(text):
+        configured(words)
     for link in re.findall(r"]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
 
 
+def test_the_check_of_commands_finds_them_and_can_fail():
+    (words,) = commands((ROOT / "README.md").read_text().partition("wavets describe")[2])[:1]
+    assert words[0] == "train"
+    for fault in ("--config=wrn", "--config.model.cell=ltsm", "--config.model.horizon=0"):
+        with pytest.raises(wavets.WavetsError):
+            configured([*words, fault])
+
+
+def home_of(group):
+    """The part of the docs in which the settings of a group may go by their last names."""
+    if group == "data":
+        return (ROOT / "docs/data.md").read_text()
+    if group.startswith("data."):
+        rows = (ROOT / "docs/datasets.md").read_text().splitlines()
+        return "".join(row for row in rows if row.startswith(f"| `{group.removeprefix('data.')}`"))
+    top, *sections = (ROOT / "docs/configs.md").read_text().split("\n## ")
+    if not group:
+        return top
+    return "".join(section for section in sections if section.startswith(f"{group}\n"))
+
+
+def is_documented(key):
+    group, _, name = key.rpartition(".")
+    in_full = rf"`(config\.)?{re.escape(key)}[` ]"
+    return f"`{name}`" in home_of(group) or any(re.search(in_full, p.read_text()) for p in PAGES)
+
+
 def test_every_setting_is_documented():
-    text = " ".join(page.read_text() for page in PAGES)
     keys = configs.flatten(configs.default_config())
-    assert [key for key in keys if not re.search(rf"[`.]{key.split('.')[-1]}\b", text)] == []
+    assert [key for key in keys if not is_documented(key)] == []
+    assert not is_documented("model.steps")  # though train.steps is

@@ -182,6 +182,16 @@ def test_every_config_is_valid_and_says_how_to_run_it(name):
     assert f"--config=configs/{name}.py" in (wavets.config.CONFIG_FOLDER / f"{name}.py").read_text()
 
 
+def test_predict_loads_no_library_for_figures_or_baselines():
+    example("plain")[1].save("m.npz")
+    program = (
+        "import sys, wavets.cli; "
+        "assert wavets.cli.main(['predict', '--model=m.npz', '--data=waves.csv']) == 0; "
+        "assert not {'matplotlib', 'sklearn', 'pmdarima', 'wfdb'} & set(sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+
+
 def test_import_and_help_load_nothing_heavy():
     program = (
         "import sys, wavets.cli; wavets.cli.build_parser(); assert 'jax' not in sys.modules; "

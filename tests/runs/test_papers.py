@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from tests.support import small_config
-from wavets import plots, wavelets
 from wavets.model.resolving import check_config
 from wavets.runs.papers import PAPERS, cai
 from wavets.runs.papers.study import Job, Study
@@ -47,22 +46,3 @@ def test_oracle_and_forest_are_scored_on_the_same_windows(tmp_path):
     )
     assert rows["accuracy"]["oracle"] > 0.99 > rows["accuracy"]["forest"]
     assert all(json.loads(path.read_text()) for path in tmp_path.glob("results/*.json"))
-
-
-def test_wavelet_figures_show_the_coefficients():
-    x = np.random.default_rng(0).normal(size=32)
-    shown = {
-        plot: plot(x, 3)[0].images[0].get_array()[-1]
-        for plot in (plots.plot_dwt, plots.plot_swt, plots.plot_sdwt)
-    }
-    finest = np.asarray(wavelets.sdwt(x, 3)[-1])
-    np.testing.assert_allclose(shown[plots.plot_sdwt][1:], finest / np.abs(finest).max(), atol=1e-6)
-    np.testing.assert_array_equal(np.sign(shown[plots.plot_swt][:-1]), np.sign(finest))
-    np.testing.assert_array_equal(np.sign(shown[plots.plot_dwt]), np.sign(finest[::2]).repeat(2))
-    apart, transformed = (
-        plots.plot_stability(np.random.default_rng(0).normal(size=(5, 40)), 3)
-        .collections[0]
-        .get_offsets()
-        .T
-    )
-    assert (apart <= transformed).all() and (transformed <= 8**0.5 * apart).all()

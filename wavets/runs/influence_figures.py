@@ -56,7 +56,7 @@ def influence_figures(explainer: Explainer, steps: bool = False) -> dict[str, Fi
         # Gradients in different units do not compare, but shares of the prediction do.
         shares = explainer.influence("integrated")
         shares = shares[shares[TIME].isin(signal.index)]
-        axes = plots.plot_influence_map(shares, label="share (integrated gradients)")
+        axes = plots.plot_influence_map(shares, label="share (integrated\ngradients)")
         figures["influence_map"] = axes.figure  # type: ignore[assignment]
     if subject.levels and not settings.lags:
         by_level = of_signal(explainer.by_level())
