@@ -1,0 +1,52 @@
+"""The paces at which simulated series are sampled."""
+
+from typing import NamedTuple
+
+from numpy.random import Generator
+
+from wavets.datasets.simulator.parts import chance, log_uniform
+from wavets.datasets.simulator.seasons import DAYS_A_YEAR
+
+
+class Calendar(NamedTuple):
+    """
+    Attributes:
+        seasons: the steps in the two shortest cycles, as a network is told them.
+        year: the steps in a year.
+        horizon: how far ahead such series are commonly forecast.
+    """
+
+    seasons: tuple[float, float]
+    year: float
+    horizon: int
+
+    @property
+    def day(self) -> float:
+        return self.year / DAYS_A_YEAR
+
+
+FIXED = {
+    "yearly": Calendar((1, 0), 1, 7),
+    "quarterly": Calendar((4, 0), 4, 10),
+    "monthly": Calendar((12, 0), 12, 20),
+    "weekly": Calendar((DAYS_A_YEAR / 7, 0), DAYS_A_YEAR / 7, 20),
+    "business": Calendar((5, DAYS_A_YEAR * 5 / 7), DAYS_A_YEAR * 5 / 7, 30),
+    "daily": Calendar((7, DAYS_A_YEAR), DAYS_A_YEAR, 48),
+    "hourly": Calendar((24, 168), 24 * DAYS_A_YEAR, 60),
+}
+
+
+def draw_calendar(rng: Generator, name: str, length: int) -> Calendar:
+    """One of FIXED; or `intraday`; or `cyclic` or `plain`, whose rows are only numbered."""
+    if name in FIXED:
+        return FIXED[name]
+    if name == "intraday":
+        day = int(rng.choice([4, 6, 8, 12, 48, 48, 96, 96, 144, 288]))
+        return Calendar((day, 7 * day), day * DAYS_A_YEAR, max(min(2 * day, 128), 24))
+    year = log_uniform(rng, 1, 400)
+    if name == "plain":
+        return Calendar((0, 0), year, 24)
+    period = log_uniform(rng, 2, min(400, length / 3))
+    if period < 4 or chance(rng, 0.6):
+        period = round(period)
+    return Calendar((period, 0), period, int(max(min(period * 1.5, 128), 12)))
