@@ -44,6 +44,10 @@ class Network:
     head: nn.Module
     apart: int = 0
 
+    @property
+    def lead(self) -> int:
+        return self.front_end.lags
+
     def init(
         self, key: PRNGKeyArray, batch: Sequences, typical_change: Float[Array, " signals"]
     ) -> Params:

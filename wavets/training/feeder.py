@@ -1,10 +1,11 @@
 """Get each round's batches to the devices."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Float, Int
 
 from wavets.training import devices
@@ -19,6 +20,27 @@ class Data(NamedTuple):
     train: Spans
     validation: Spans
     typical_change: Float[np.ndarray, " signals"]
+
+    def feeder(self, problem: Problem, mesh: Mesh, device_bytes: float) -> "Feeder":
+        return Feeder(problem, mesh, self, device_bytes)
+
+
+class Simulation(NamedTuple):
+    """Data that is made anew for each round, so that a network never sees a series twice.
+
+    Attributes:
+        simulate: from a generator and a number of steps to a corpus, and its `[step, window]`
+            windows for each part of the problem.
+        corpus: with `validation`, one fixed result of `simulate`.
+    """
+
+    simulate: Callable[[np.random.Generator, int], tuple[Corpus, tuple[Spans, ...]]]
+    corpus: Corpus
+    validation: tuple[Spans, ...]
+    typical_change: Float[np.ndarray, " signals"]
+
+    def feeder(self, problem: Problem, mesh: Mesh, device_bytes: float) -> "SimulationFeeder":
+        return SimulationFeeder(mesh, self)
 
 
 class Feeder:
@@ -53,23 +75,43 @@ class Feeder:
             windows = sample_windows(
                 rng, self.data.train, shape, self.problem.window, self.problem.settle
             )
-            drawn.append(Draw(windows, rng.integers(2**31, size=shape, dtype=np.int32)))
+            drawn.append((windows, rng.integers(2**31, size=shape, dtype=np.int32)))
         windows, seeds = jax.tree.map(lambda *members: np.stack(members), *drawn)
-        corpus, windows = self._send(windows, devices.TRAINING_WINDOWS)
-        return corpus, Draw(
-            windows, devices.put(self._even(seeds), self.mesh, devices.TRAINING_WINDOWS)
-        )
+        corpus, sent = self._send(windows, devices.TRAINING_WINDOWS)
+        return corpus, Draw(sent, _spread((seeds,), self.mesh, devices.TRAINING_WINDOWS))
 
-    def _send(self, windows: Spans, spec: jax.sharding.PartitionSpec) -> tuple[Corpus, Spans]:
-        corpus, windows = self.resident, self._even(windows)
+    def _send(self, windows: Spans, spec: PartitionSpec) -> tuple[Corpus, tuple[Spans]]:
+        corpus = self.resident
         if corpus is None:
             after = self.problem.window + self.problem.reach
             rows, windows = self.data.corpus.excerpt(windows, self.problem.lead, after)
             corpus = devices.put(rows, self.mesh, devices.EVERYWHERE)
-        return corpus, devices.put(windows, self.mesh, spec)
+        return corpus, _spread((windows,), self.mesh, spec)
 
-    def _even(self, batches: Any) -> Any:
-        """Add empty windows until each device has as many."""
-        shards = self.mesh.shape[devices.BATCH]
-        size = -(-self.problem.batch_size // shards) * shards
-        return jax.tree.map(lambda x: pad_axis(x, -1, size), batches)
+
+class SimulationFeeder:
+    """Feeds one member. Every host simulates the same series, and its devices take their share."""
+
+    def __init__(self, mesh: Mesh, data: Simulation) -> None:
+        self.mesh, self.data = mesh, data
+        corpus = devices.put(data.corpus, mesh, devices.EVERYWHERE)
+        self.validation = corpus, _spread(data.validation, mesh, devices.VALIDATION_WINDOWS)
+
+    def round(
+        self, streams: Int[np.ndarray, "1 2"], number: int, steps: int
+    ) -> tuple[Corpus, Draw]:
+        """The batches of round `number`, which depend on nothing but it and the seed."""
+        (stream,) = streams
+        rng = np.random.default_rng([*stream, number])
+        corpus, windows = self.data.simulate(rng, steps)
+        seeds = [rng.integers(2**31, size=each.series.shape, dtype=np.int32) for each in windows]
+        draw = jax.tree.map(lambda x: x[None], Draw(windows, tuple(seeds)))
+        corpus = devices.put(corpus, self.mesh, devices.EVERYWHERE)
+        return corpus, _spread(draw, self.mesh, devices.TRAINING_WINDOWS)
+
+
+def _spread(batches: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
+    """Batches on the devices, with empty windows added until each device has as many."""
+    shards = mesh.shape[devices.BATCH]
+    even = jax.tree.map(lambda x: pad_axis(x, -1, -(-x.shape[-1] // shards) * shards), batches)
+    return devices.put(even, mesh, spec)

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from wavets.cells.base import Params
 from wavets.training import devices, steps
-from wavets.training.feeder import Data, Feeder
+from wavets.training.feeder import Data, Simulation
 from wavets.training.objective import Tally
 
 # A round is taken in pieces of about this long, so that a checkpoint or Ctrl-C never waits.
@@ -61,12 +61,17 @@ def train(
     problem: steps.Problem,
     members: Members,
     schedule: Schedule,
-    data: Data,
+    data: Data | Simulation,
     checkpoint: Checkpoint | None = None,
+    weights: Params | None = None,
 ) -> Progress:
+    """Train the members side by side, from `checkpoint`, or from `weights`, or from their seeds."""
     mesh = devices.make_mesh(len(members.streams), schedule.devices)
-    feeder = Feeder(problem, mesh, data, schedule.device_megabytes * 1e6)
+    feeder = data.feeder(problem, mesh, schedule.device_megabytes * 1e6)
     progress = start(problem, members, data)
+    if weights is not None:
+        learner = progress.learner._replace(params=weights, average=weights)
+        progress = progress._replace(learner=learner, best=weights)
     progress = checkpoint.restore(progress) if checkpoint else progress
     learner, rates = devices.put((progress.learner, members.rates), mesh, devices.BY_MEMBER)
     every, step, piece, drawn = schedule.validate_every, int(progress.step), 1, -1
@@ -106,17 +111,13 @@ def train(
     return progress
 
 
-def start(problem: steps.Problem, members: Members, data: Data) -> Progress:
+def start(problem: steps.Problem, members: Members, data: Data | Simulation) -> Progress:
     zero, count = np.zeros(1, np.int32), len(members.streams)
     batch = data.corpus.take(zero, zero, zero + 1, 1, problem.reach)
-    learners = [
-        jax.device_get(
-            steps.initialize(
-                problem.network, *jax.device_put((seed, number, batch, data.typical_change))
-            )
-        )
-        for seed, number in members.streams.astype(np.int32)
-    ]
+    learners = []
+    for seed, number in members.streams.astype(np.int32):
+        arguments = jax.device_put((seed, number, batch, data.typical_change))
+        learners.append(steps.initialize(problem.network, problem.optimizer, *arguments))
     learner = jax.tree.map(lambda *each: np.stack(each), *learners)
     never = np.zeros(count, np.int64)
     return Progress(

@@ -2,16 +2,16 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from wavets.cells.base import Params
-from wavets.networks import Network, Output, Training
+from wavets.networks import Output, Training
 from wavets.sequences import Sequences
 from wavets.training import devices
 from wavets.training.batches import Corpus, Spans
@@ -22,23 +22,53 @@ FINAL_RATE_SHARE = 0.05
 # Clipping cannot mend a gradient that has overflowed, as a straight-through one may. Its step is
 # skipped; after this many in a row the run is left to diverge.
 MOST_SKIPPED_STEPS = 10
+# Muon's updates are scaled to the size that Adam's usually have, so that one rate suits both.
+MUON_UPDATE_SIZE = 0.2
+
+
+class Trainable(Protocol):
+    """What the loop asks of a network. It must be hashable, for jit."""
+
+    @property
+    def lead(self) -> int:
+        """The rows before a window that it reads too."""
+
+    def init(
+        self, key: PRNGKeyArray, batch: Sequences, typical_change: Float[Array, " signals"]
+    ) -> Params: ...
+
+    def apply(
+        self, params: Params, batch: Sequences, *, training: Training | None, lead: Sequences | None
+    ) -> tuple[Any, Output]: ...
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """Everything that decides the compiled program."""
+    """Everything that decides the compiled program.
 
-    network: Network
+    Attributes:
+        settle: the steps at the start of a window that are read but not scored.
+        optimizer: `adamw` or `muon`.
+        companions: batches of other shapes for the same weights. Each step takes one of each.
+    """
+
+    network: Trainable
     objective: Objective
     batch_size: int
     window: int
-    settle: int = 0  # the steps at the start of a window that are read but not scored
+    settle: int = 0
     drops_units: bool = False
     drops_features: bool = False
+    optimizer: str = "adamw"
+    companions: tuple["Problem", ...] = ()
+
+    @property
+    def parts(self) -> tuple["Problem", ...]:
+        return (self, *self.companions)
 
     @property
     def lead(self) -> int:
-        return self.network.front_end.lags
+        return self.network.lead
 
     @property
     def reach(self) -> int:
@@ -64,17 +94,18 @@ class Learner(NamedTuple):
 
 
 class Draw(NamedTuple):
-    """The batches of one round, as `[member, step, window]` arrays."""
+    """The batches of one round, as `[member, step, window]` arrays for each part of a Problem."""
 
-    windows: Spans
-    seeds: Any
+    windows: tuple[Spans, ...]
+    seeds: tuple[Any, ...]
 
 
 @functools.partial(
-    jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0}
+    jax.jit, static_argnums=(0, 1), compiler_options={"xla_backend_optimization_level": 0}
 )
 def initialize(
-    network: Network,
+    network: Trainable,
+    optimizer: str,
     seed: Int[Array, ""],
     member: Int[Array, ""],
     batch: Sequences,
@@ -82,9 +113,8 @@ def initialize(
 ) -> Learner:
     """One member before training. It runs once, so quick compilation beats quick code."""
     params = network.init(jax.random.fold_in(jax.random.key(seed), member), batch, typical_change)
-    return Learner(
-        params, params, _optimizer(1.0, 0.0, 1.0).init(params), jnp.zeros((), batch.dense.dtype)
-    )
+    optimizer_state = _optimizer(1.0, 0.0, 1.0, optimizer).init(params)
+    return Learner(params, params, optimizer_state, jnp.zeros((), batch.dense.dtype))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -121,28 +151,29 @@ def advance(
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def validate(
-    problem: Problem, mesh: Mesh, params: Params, corpus: Corpus, windows: Spans
+    problem: Problem, mesh: Mesh, params: Params, corpus: Corpus, windows: tuple[Spans, ...]
 ) -> tuple[Tally, Array, dict[str, Tally]]:
     """The loss, the objective's statistics and the firing rates, summed over all windows."""
 
-    def measure(params: Params, corpus: Corpus, windows: Spans) -> tuple:
-        output, batch, truth = _predict(problem, params, corpus, windows)
+    def measure(part: Problem, params: Params, corpus: Corpus, windows: Spans) -> tuple:
+        output, batch, truth = _predict(part, params, corpus, windows)
         seen = (output.prediction, batch, truth)
         layers = jnp.moveaxis(output.probes.get("boundary", batch.dense[..., :0]), -1, 0)
         firing = {f"firing_rate_{i + 1}": Tally.of(x, batch.valid) for i, x in enumerate(layers)}
-        return problem.objective.losses(*seen)[0], problem.objective.statistics(*seen), firing
+        return part.objective.losses(*seen)[0], part.objective.statistics(*seen), firing
 
-    def on_device(params: Params, corpus: Corpus, windows: Spans) -> tuple:
+    def on_device(params: Params, corpus: Corpus, windows: tuple[Spans, ...]) -> tuple:
         def one(params: Params) -> tuple:
-            sums = jax.lax.map(functools.partial(measure, params, corpus), windows)
-            return jax.tree.map(lambda x: x.sum(axis=0), sums)
+            sums = [
+                jax.lax.map(functools.partial(measure, part, params, corpus), own)
+                for part, own in zip(problem.parts, windows, strict=True)
+            ]
+            return jax.tree.map(lambda *each: jnp.concatenate(each).sum(axis=0), *sums)
 
         return jax.lax.psum(devices.each_member(one, params), devices.BATCH)
 
-    each, specs = (
-        devices.BY_MEMBER,
-        (devices.BY_MEMBER, devices.EVERYWHERE, devices.VALIDATION_WINDOWS),
-    )
+    each = devices.BY_MEMBER
+    specs = (each, devices.EVERYWHERE, devices.VALIDATION_WINDOWS)
     sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=each, check_vma=False)
     return sharded(params, corpus, windows)
 
@@ -157,25 +188,25 @@ def _step(
     total: Int[Array, ""],
 ) -> Learner:
     progress = (step + 1).astype(jnp.float32) / total.astype(jnp.float32)
-    training = Training(
-        draw.seeds,
-        progress,
-        rates.dropout if problem.drops_units else None,
-        rates.feature_dropout if problem.drops_features else None,
-    )
+    dropout = rates.dropout if problem.drops_units else None
+    feature_dropout = rates.feature_dropout if problem.drops_features else None
+
+    def tallies(params: Params, part: Problem, windows: Spans, seeds: Array) -> Array:
+        training = Training(seeds, progress, dropout, feature_dropout)
+        output, batch, truth = _predict(part, params, corpus, windows, training)
+        return jnp.array(part.objective.losses(output.prediction, batch, truth))
 
     def share_of_loss(params: Params) -> tuple[Array, Array]:
-        output, batch, truth = _predict(problem, params, corpus, draw.windows, training)
-        totals, weights = jnp.array(problem.objective.losses(output.prediction, batch, truth)).T
+        by_part = [tallies(params, *each) for each in zip(problem.parts, *draw, strict=True)]
+        totals, weights = functools.reduce(jnp.add, by_part).T
         weights = jax.lax.psum(jax.lax.stop_gradient(weights), devices.BATCH)
         shares = totals / jnp.where(weights > 0, weights, 1)
         return shares.sum(), shares[0]
 
     shares = jax.grad(share_of_loss, has_aux=True)(learner.params)
     gradients, loss = jax.lax.psum(shares, devices.BATCH)
-    optimizer = _optimizer(
-        rates.learning_rate * _schedule(progress), rates.weight_decay, rates.clip_norm
-    )
+    learning_rate = rates.learning_rate * _schedule(progress)
+    optimizer = _optimizer(learning_rate, rates.weight_decay, rates.clip_norm, problem.optimizer)
     updates, optimizer_state = optimizer.update(gradients, learner.optimizer, learner.params)
     params: Any = optax.apply_updates(learner.params, updates)
     # The average spans a share of the steps so far, so it forgets the random start at once.
@@ -214,11 +245,16 @@ def _schedule(progress: Float[Array, ""]) -> Float[Array, ""]:
 
 
 def _optimizer(
-    learning_rate: Array | float, weight_decay: Array | float, clip_norm: Array | float
+    learning_rate: Any, weight_decay: Any, clip_norm: Any, name: str = "adamw"
 ) -> optax.GradientTransformation:
     def kernels(params: Params) -> Params:
         return jax.tree.map_with_path(lambda path, _: "kernel" in path[-1].key, params)
 
-    adam = optax.adamw(learning_rate, b2=0.99, weight_decay=weight_decay, mask=kernels)
-    clipped = optax.chain(optax.clip_by_global_norm(clip_norm), adam)
+    if name == "muon":
+        descent = optax.contrib.muon(
+            learning_rate, weight_decay=weight_decay, adam_b2=0.99, consistent_rms=MUON_UPDATE_SIZE
+        )
+    else:
+        descent = optax.adamw(learning_rate, b2=0.99, weight_decay=weight_decay, mask=kernels)
+    clipped = optax.chain(optax.clip_by_global_norm(clip_norm), descent)
     return optax.apply_if_finite(clipped, MOST_SKIPPED_STEPS)
