@@ -82,3 +82,13 @@ def test_short_series_is_told_which_level_fits():
 def test_longer_filters_are_not_inverted():
     with pytest.raises(WavetsError, match="Only the Haar"):
         wavelets.isdwt(wavelets.sdwt(SIGNAL, 2, "db2"))
+
+
+def test_running_means_are_the_scaled_approximations():
+    x = np.random.default_rng(0).normal(size=(2, 40))
+    means = wavelets.running_means(jnp.asarray(x), 4)
+    for level in range(5):
+        windows = np.lib.stride_tricks.sliding_window_view(x, 2**level, axis=-1)
+        own = means[level][:, 2**level - 1 :]
+        np.testing.assert_allclose(own, windows.mean(axis=-1), atol=1e-6)
+        np.testing.assert_allclose(own * 2 ** (level / 2), wavelets.sdwt(x, level)[0], atol=1e-5)

@@ -10,7 +10,7 @@ from wavets.wavelets.stepwise import (
     sdwt_init,
     sdwt_step,
 )
-from wavets.wavelets.transform import isdwt, sdwt
+from wavets.wavelets.transform import isdwt, running_means, sdwt
 
 __all__ = [
     "coefficient_vectors",
@@ -20,6 +20,7 @@ __all__ = [
     "isdwt_step",
     "level_names",
     "newest_sample_weights",
+    "running_means",
     "sample_vector",
     "sdwt",
     "sdwt_init",

@@ -8,6 +8,7 @@ import math
 import operator
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Real
 
@@ -42,6 +43,22 @@ def sdwt(
         details.append(_causal_filter(approximation, high_pass, 2**j))
         approximation = _causal_filter(approximation, low_pass, 2**j)
     return [approximation, *reversed(details)]
+
+
+def running_means(x: Float[Array, "*batch time"], level: int) -> Float[Array, "levels *batch time"]:
+    """The Haar approximations `a_j / 2**(j/2)` for j from 0 to `level`: means of `2**j` samples.
+
+    The difference of two neighbours is a detail, `d_j / 2**(j/2)`. Every level keeps the length
+    of `x`, so its first `2**j - 1` values mean nothing.
+
+    >>> running_means(jnp.arange(4.0), level=2)[:, -1].tolist()
+    [3.0, 2.5, 1.5]
+    """
+
+    def widen(means: Array, width: Array) -> tuple[Array, Array]:
+        return (means + jnp.roll(means, width, axis=-1)) / 2, means
+
+    return jax.lax.scan(widen, x, 2 ** jnp.arange(level + 1))[1]
 
 
 def isdwt(coefficients: Sequence[Float[ArrayLike, "..."]]) -> Float[Array, "..."]:

@@ -1,0 +1,1 @@
+"""The two networks that are pretrained to find changes: in a whole stretch, and as rows arrive."""

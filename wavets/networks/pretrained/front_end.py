@@ -1,0 +1,250 @@
+"""From one series' values to what the pretrained cell and head read. It has no weights.
+
+Every input is a ratio to the series' own variability, so a change of units changes none.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from wavets.networks.memory import magnitude
+from wavets.networks.pretrained import history
+from wavets.networks.pretrained.echoes import (
+    Cycle,
+    Echoes,
+    Place,
+    Turns,
+    echoes_of,
+    mean_of,
+    seasonal_share,
+    turns_of,
+)
+from wavets.networks.pretrained.history import DEPTH, Rows, Running, Scalar, look_up
+
+CYCLES = 3
+# The rows over which the sizes of recent changes are averaged.
+SPANS = (6, 24, 128)
+# The changes whose sizes are tracked, as a row of `_views` and a detail. The first three, in
+# these shares, make the unit: where a season explains nearly everything, it is what is left.
+TRACKED = ((0, 0), (1, 0), (1, 2), (1, 1), (1, 4), (0, 2), (2, 1), (3, 1), (4, 0), (4, 2), (5, 1))
+UNIT_SHARES = (0.04, 0.45, 0.5)
+# The unit of a series that has stood still for long stays above this share of its range.
+RANGE_SHARE = 0.002
+DRIFT_LAGS = (4, 12, 48, 2**DEPTH - 1)
+# The cell reads each drift, and then three slopes between seasons, as a change over these rows.
+DRIFT_ROWS = (4, 8, 16, 32, 16, 32, 128)
+TINY = 1e-30
+
+
+class Piece(NamedTuple):
+    """Some rows of one series."""
+
+    values: Float[Array, "*batch time"]
+    observed: Bool[Array, "*batch time"]
+    length: Int[Array, "*batch"]
+    zero: Float[Array, "*batch"]  # the user's zero among the values; NaN if it has no meaning
+
+    @property
+    def valid(self) -> Bool[Array, " time"]:
+        return jnp.arange(len(self.values)) < self.length
+
+
+class Past(NamedTuple):
+    running: Running
+    rows: Rows
+    sizes: Float[Array, "*batch spans sizes"]
+    measured: Float[Array, "*batch"]  # how many changes `sizes` has averaged
+
+
+class Record(NamedTuple):
+    """The stored rows followed by a piece's own."""
+
+    rows: Rows
+    smooths: Float[Array, "*batch rows 2 levels"]
+
+
+class Moment(NamedTuple):
+    """What the head reads of one step."""
+
+    place: Int[Array, "*steps"]  # in the Record
+    running: Running
+    details: Float[Array, "*steps details"]  # finest first; those wider than a season lack it
+    gaps: Float[Array, "*steps details"]  # the rows over which each detail is a change
+    drifts: Float[Array, "*steps drifts"]  # slopes between far rows, and between seasons
+    echoes: Echoes
+    unit: Float[Array, "*steps"]  # the series' variability; 0 while it has never moved
+
+
+@dataclasses.dataclass(frozen=True)
+class FrontEnd:
+    """
+    Attributes:
+        span: the furthest back that a season is looked up.
+        stored: the rows kept between pieces.
+        cycles: 1 or CYCLES. Leaving out those of a second season that no series has changes
+            nothing.
+        wavelets: if false, plain lags take the place of the SDWT.
+    """
+
+    span: int
+    stored: int
+    cycles: int
+    wavelets: bool = True
+
+    def start(self, dtype: jnp.dtype) -> Past:
+        rows = Rows(*(jnp.zeros(self.stored, dtype) for _ in Rows._fields))
+        sizes = jnp.zeros((len(SPANS), len(TRACKED) + 1), dtype)
+        return Past(Running.start(dtype), rows, sizes, jnp.zeros((), dtype))
+
+    def skim(self, past: Past, piece: Piece, seasons: Float[Array, "time 2"]) -> Past:
+        """Store the rows and no more."""
+        return dataclasses.replace(self, cycles=1)._store(past, piece, seasons)[0]
+
+    def read(
+        self, past: Past, piece: Piece, seasons: Float[Array, "time 2"]
+    ) -> tuple[Past, Record, Moment, Float[Array, "time features"]]:
+        """Store the rows, and give a Moment and the cell's inputs for each."""
+        past, rows, each, cycles, turns = self._store(past, piece, seasons)
+        record = Record(rows, history.smooths(rows, self.wavelets))
+        places = self.stored + jnp.arange(len(seasons))
+        moments, views = jax.vmap(self._look_back, (None, 0, 0, 0, 0))(
+            record, places, each, cycles, turns
+        )
+        seen = rows.seen[self.stored :] > 0
+        past, sizes, measured = _track(past, views, seen & (each.age > 1))
+        shares = np.array([UNIT_SHARES], sizes.dtype)
+        unit = jnp.sum(shares * sizes[:, -1, : len(UNIT_SHARES)], axis=-1)
+        moments = moments._replace(unit=unit + RANGE_SHARE * (each.high - each.low))
+        features = jax.vmap(_describe, (0, 0, 0, 0, 0, 0, None))(
+            moments, views, sizes, measured, seen, seasons, piece.zero
+        )
+        return past, record, moments, features
+
+    def _store(
+        self, past: Past, piece: Piece, seasons: Float[Array, "time 2"]
+    ) -> tuple[Past, Rows, Running, Cycle, Turns]:
+        running, (each, believed) = history.take_in(
+            past.running, piece.values, piece.observed, piece.valid, piece.zero
+        )
+        seen = believed.astype(each.last.dtype)
+        new = Rows(each.last, each.last, seen, each.total, each.lost, each.age)
+        rows = jax.tree.map(jnp.append, past.rows, new)
+
+        def at_row(now: Place, lengths: Float[Array, " 2"]) -> tuple[Cycle, Turns, Scalar]:
+            cycles = Cycle.each(lengths, self.cycles)
+            turns = jax.vmap(lambda cycle: turns_of(cycle, rows, now, self.span))(cycles)
+            return cycles, turns, seasonal_share(jax.tree.map(lambda x: x[0], turns), rows, now)
+
+        cycles, turns, shares = jax.vmap(at_row)(self.stored + jnp.arange(len(seasons)), seasons)
+        rows = rows._replace(adjusted=jnp.append(past.rows.adjusted, each.last - shares))
+        kept = Rows(*(jax.lax.dynamic_slice_in_dim(x, piece.length, self.stored) for x in rows))
+        return past._replace(running=running, rows=kept), rows, each, cycles, turns
+
+    def _look_back(
+        self, record: Record, now: Place, running: Running, cycles: Cycle, turns: Turns
+    ) -> tuple[Moment, Float[Array, "views details"]]:
+        rows, smooths = record
+
+        def of_cycle(cycle: Cycle, own_turns: Turns) -> Echoes:
+            return echoes_of(cycle, own_turns, rows, smooths, now, self.wavelets)
+
+        echoes = jax.vmap(of_cycle)(cycles, turns)
+        means = look_up(smooths, now)
+        both = means[:, :-1] - means[:, 1:]
+        details = jnp.where(cycles.is_fine[0], both[0], both[1])
+
+        lags = jnp.minimum(np.array(DRIFT_LAGS, means.dtype), jnp.maximum(running.age - 1, 0))
+        then = look_up(rows.adjusted, now - lags.astype(jnp.int32))
+        drifts = (look_up(rows.adjusted, now) - then) / jnp.maximum(lags, 1)
+        slopes = _all_cycles(turns.slope)
+        between = jnp.stack([slopes[0, 0], slopes[0, :4].mean(), slopes[-1, 0]])
+        gaps = jnp.diff(history.delays(running.age, self.wavelets))
+        moment = Moment(
+            now, running, details, gaps, jnp.append(drifts, between), echoes, running.last
+        )
+        return moment, _views(both, details, echoes)
+
+
+def in_units(x: Float[Array, "*shape"], unit: Scalar) -> Float[Array, "*shape"]:
+    """`x / unit`, squashed like an arcsinh; 0 for a series that has never moved."""
+    ratio = x / jnp.where(unit > TINY, unit, jnp.inf)
+    # Written with `where`, the slope at zero is 1, as it should be.
+    return jnp.where(ratio < 0, -1, 1) * jnp.log1p(jnp.where(ratio < 0, -ratio, ratio)) * 1.4
+
+
+def _all_cycles(x: Float[Array, "cycles width"]) -> Float[Array, "all width"]:
+    return jnp.pad(x, ((0, CYCLES - len(x)), (0, 0)))
+
+
+def _views(
+    both: Float[Array, "2 details"], details: Float[Array, " details"], echoes: Echoes
+) -> Float[Array, "views details"]:
+    """The raw details, then those without each cycle's mean turn, then without its newest."""
+    usable = echoes.seen & echoes.turns.is_whole
+    own, is_fine = both[np.array([0, 0, 1])[: len(usable)]], echoes.cycle.is_fine
+    by_mean = own - jax.vmap(mean_of)(echoes.details, usable) - details[None]
+    by_mean = jnp.where(is_fine & usable.any(axis=1, keepdims=True), by_mean, 0)
+    by_newest = jnp.where(is_fine & usable[:, :1], own - echoes.details[:, 0] - details[None], 0)
+    without = jnp.concatenate([_all_cycles(by_mean), _all_cycles(by_newest)[:2]]) + details[None]
+    return 2 * jnp.concatenate([both[:1], without])
+
+
+def _track(
+    past: Past, views: Float[Array, "time views details"], counted: Bool[Array, " time"]
+) -> tuple[Past, Float[Array, "time spans sizes"], Float[Array, " time"]]:
+    """Moving averages of the sizes of changes. They are plain means until their spans fill."""
+    spans = np.array(SPANS, views.dtype)[:, None]
+    bends = views[:, 1, :1] - views[:, 1, 1:2] / 2  # zero along a straight line
+    sizes = magnitude(jnp.concatenate([views[:, *np.transpose(TRACKED)], bends], axis=1))
+
+    def update(state: tuple[Array, Array], now: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        (means, count), (size, is_counted) = state, now
+        count = jnp.where(is_counted, jnp.minimum(count + 1, SPANS[-1]), count)
+        moved = means + (size[None] - means) / jnp.clip(count, 1, spans)
+        means = jnp.where(is_counted, moved, means)
+        return (means, count), (means, count)
+
+    last, (means, counts) = jax.lax.scan(update, (past.sizes, past.measured), (sizes, counted))
+    return past._replace(sizes=last[0], measured=last[1]), means, counts
+
+
+def _describe(
+    moment: Moment,
+    views: Float[Array, "views details"],
+    sizes: Float[Array, "spans sizes"],
+    measured: Scalar,
+    seen: Bool[Array, ""],
+    seasons: Float[Array, " 2"],
+    zero: Scalar,
+) -> Float[Array, " features"]:
+    running, unit = moment.running, moment.unit
+    # A series that has been negative is read the same wherever its zero lies.
+    is_positive = ~running.was_negative
+    zero = jnp.where(is_positive, zero, running.last)
+    places = jnp.stack([zero, running.high, running.low])
+    heights = in_units(running.last - places, unit)
+    changes = jnp.append(views.ravel(), moment.drifts * np.array(DRIFT_ROWS, unit.dtype))
+    flags = [
+        is_positive,
+        is_positive & history.is_zero(running.last, zero),
+        is_positive & history.is_zero(running.low, zero),
+        ~seen,
+        seasons[0] == 1,
+        seasons[0] >= 2,
+    ]
+    turns = _all_cycles(moment.echoes.turns.is_whole.astype(unit.dtype)).sum(axis=1)[:2]
+    counts = [jnp.stack([running.age / 4, measured]), seasons, turns]
+    return jnp.concatenate(
+        [
+            in_units(changes, unit),
+            jnp.log(sizes.ravel() / jnp.where(unit > TINY, unit, jnp.inf) + 0.02),
+            jnp.clip(heights, -10, 10) / 3,
+            jnp.stack(flags).astype(unit.dtype),
+            jnp.log1p(jnp.minimum(jnp.concatenate(counts), 512)) / 2 - 1,
+            2 / (measured[None] + 1),
+        ]
+    )

@@ -1,0 +1,208 @@
+"""One step's forecast at one distance, as weights on the series' own wavelet details and seasons.
+
+With `x` the last value and `d` its details, the inverse SDWT is `x = a + sum(d)`. The network
+says how much of each detail fades, how much carries on as a slope, and which earlier seasons to
+repeat. So one set of weights serves every season and horizon, and the forecast splits into parts.
+"""
+
+from typing import NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from wavets.networks.memory import magnitude
+from wavets.networks.pretrained.echoes import TURNS, Echoes, Sequels, mean_of
+from wavets.networks.pretrained.front_end import CYCLES, TINY, Moment, in_units
+from wavets.networks.pretrained.history import DEPTH, Scalar
+
+QUANTILES = (0.005, 0.025, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.975, 0.995)
+MEDIAN = QUANTILES.index(0.5)
+# The distances between those quantiles of a standard normal, from which training starts.
+NORMAL_GAPS = (0.62, 0.68, 0.44, 0.32, 0.27, 0.25, 0.25, 0.27, 0.32, 0.44, 0.68, 0.62)
+# Which gaps lie between each quantile and the median, with the sign of that side.
+_FROM_MEDIAN = np.tri(len(QUANTILES), len(NORMAL_GAPS), -1) - (np.arange(len(NORMAL_GAPS)) < MEDIAN)
+# Further ahead than this, the weights stay as they are here and only the intervals grow.
+FURTHEST = 1024.0
+# A slope carries on for at most about this many times the rows that it was measured over.
+SLOPE_REACH = 8.0
+# The spread of a series that has never moved, as a share of its height, after one row.
+UNTRIED_SHARE = 0.25
+CYCLE_CHOICES = 8
+
+
+class Outlook(NamedTuple):
+    """All of it is measured from the series' origin, and nothing is yet held above zero."""
+
+    quantiles: Float[Array, "*steps quantiles"]
+    trend: Float[Array, "*steps"]
+    seasons: Float[Array, "*steps 2"]
+    # The median less the last value, by SDWT level: the approximation, then the coarsest detail.
+    by_level: Float[Array, "*steps levels"]
+    unit: Float[Array, "*steps"]
+
+
+class Repeat(NamedTuple):
+    """What one cycle adds to a forecast, at full strength."""
+
+    change: Float[Array, "*cycles"]  # from the present's phase to the forecast step's
+    departure: Float[Array, "*cycles"]  # of the forecast step's phase from the level
+    details: Float[Array, "*cycles details"]  # the cycle's share of the present details
+
+
+class Head(nn.Module):
+    widths: tuple[int, ...]
+
+    @nn.compact
+    def __call__(
+        self,
+        context: Float[Array, " context"],
+        moment: Moment,
+        sequels: Sequels,
+        distance: Scalar,
+        zero: Scalar,
+    ) -> Outlook:
+        ahead, unit = jnp.minimum(distance, FURTHEST), moment.unit
+        facts = _describe(moment, sequels, ahead)
+        hidden = context + nn.Dense(len(context), name="distance")(facts)
+        for depth, size in enumerate(self.widths):
+            inner = nn.relu(nn.Dense(size, name=f"inner_{depth}")(_normalized(hidden)))
+            hidden += nn.Dense(len(context), name=f"outer_{depth}")(inner) / 2
+        sizes = [DEPTH, DEPTH, len(moment.drifts), 1, 1, len(NORMAL_GAPS)]
+        sizes.append(CYCLES * (CYCLE_CHOICES + TURNS))
+        choices = nn.Dense(sum(sizes), kernel_init=nn.initializers.zeros, name="choices")(
+            _normalized(hidden)
+        )
+        fading, onward, drifting, offset, spread, gaps, by_cycle = jnp.split(
+            choices / 2, np.cumsum(sizes)[:-1]
+        )
+
+        change, seasons, details = _seasons(by_cycle.reshape(CYCLES, -1), moment, sequels, zero)
+        faded = -nn.sigmoid(2 * fading - jnp.arange(DEPTH, dtype=unit.dtype) / 2) * details
+        carried = onward / 4 * _damped(ahead / jnp.maximum(moment.gaps, 0.5)) * details
+        reach = jnp.maximum(moment.running.age, 4)
+        drift = jnp.sum(drifting / 4 * moment.drifts) * reach * _damped(ahead / reach)
+        drift += offset[0] * unit * jnp.sqrt(ahead) / 2
+        by_level = jnp.append(drift, (faded + carried + change)[::-1])
+        median = moment.running.last + by_level.sum()
+
+        width = _spread_unit(moment, zero) * ahead**0.25 * jnp.sqrt(distance / ahead)
+        steps = width * jnp.array(NORMAL_GAPS, unit.dtype) * jnp.exp(_bounded(2 * spread + gaps))
+        quantiles = median + jnp.sum(steps[None] * _FROM_MEDIAN.astype(unit.dtype), axis=1)
+        return Outlook(quantiles, carried.sum() + drift, seasons, by_level, unit)
+
+
+def _seasons(
+    choices: Float[Array, "cycles choices"], moment: Moment, sequels: Sequels, zero: Scalar
+) -> tuple[Float[Array, " details"], Float[Array, " 2"], Float[Array, " details"]]:
+    """The seasons' change at their own levels, their departures, and the details without them."""
+    count, dtype = len(sequels.seen), choices.dtype
+    repeats = jax.vmap(_repeat, (0, 0, 0, None, None))(
+        choices[:count], moment.echoes, sequels, moment, zero
+    )
+    strengths = nn.sigmoid(4 * choices[:count, 0] - np.array([0, 2, 2], dtype)[:count])
+    first, whole, own = jnp.pad(jnp.where(sequels.seen.any(axis=1), strengths, 0), (0, 3 - count))
+    # The second cycle holds the first season too, so it takes its place as far as it counts.
+    shares = jnp.array([[first, 0, 0], [-first * whole, whole, own]], dtype)[:, :count]
+    change, departures = (jnp.sum(shares * x[None], axis=1) for x in repeats[:2])
+    details = moment.details - jnp.sum(shares.sum(axis=0)[:, None] * repeats.details, axis=0)
+
+    levels = jnp.maximum(moment.echoes.cycle.is_fine[:2].sum(axis=1, keepdims=True) - 1, 0)
+    change = jnp.where(np.arange(DEPTH)[None] == levels, change[:, None], 0).sum(axis=0)
+    return change, departures, details
+
+
+def _repeat(
+    choices: Float[Array, " choices"],
+    echoes: Echoes,
+    sequels: Sequels,
+    moment: Moment,
+    zero: Scalar,
+) -> Repeat:
+    """A weighted mean of earlier turns. Those that are like the present, and typical, can win."""
+    _, likeness, typicality, growth, swell, momentum = choices[:6]
+    smoothing, preferences = choices[6:CYCLE_CHOICES], choices[CYCLE_CHOICES:]
+    turns, unit, numbers = echoes.turns, moment.unit, np.arange(TURNS, dtype=choices.dtype)
+    blend = nn.softmax(2 * jnp.append(1, smoothing))
+    value = jnp.sum(sequels.value * blend[None], axis=-1)
+    baseline = turns.baseline(sequels.lag)
+    departures = sequels.value[:, 0] - baseline
+    oddness = magnitude(departures - mean_of(departures, sequels.seen))
+    present = jnp.where(echoes.cycle.is_fine, moment.details, 0)
+    unlike = magnitude(echoes.details - present[None]).sum(axis=-1)
+    logits = 2 * preferences - np.log1p(numbers) - jnp.where(echoes.seen, 0, 4)
+    logits -= 4 * likeness * _relative(unlike, sequels.seen, unit)
+    logits -= 4 * typicality * _relative(oddness, sequels.seen, unit)
+    weights = nn.softmax(jnp.where(sequels.seen, logits, -1e4))
+    # A shape that has been changing may go on past its newest turn.
+    has_three = (sequels.seen & echoes.seen & turns.is_whole)[:3].all()
+    onward = np.pad(np.array([1, -0.5, -0.5], numbers.dtype), (0, TURNS - 3))
+    weights += jnp.where(has_three, momentum, 0) * onward
+
+    # A season of a positive series often grows with its level.
+    zero = jnp.where(moment.running.was_negative, 0, zero)
+    then, now = turns.baseline(turns.anchor) - zero, turns.level[0] - zero
+    can_grow = ~moment.running.was_negative & (then > TINY) & (then > now / 100)
+    ratios = jnp.where(can_grow, jnp.clip(now / jnp.where(can_grow, then, 1), 0.25, 4), 1)
+    weights *= (1 + 1.3 * nn.sigmoid(2 * growth) * (ratios - 1)) * (1 + swell / 16)
+
+    steps = (turns.anchor - sequels.lag).astype(unit.dtype)
+    weights = jnp.where(sequels.seen, weights, 0)
+    return Repeat(
+        jnp.sum(weights * (value - echoes.value - turns.slope * steps)),
+        jnp.sum(weights * (value - baseline)),
+        jnp.sum(weights[:, None] * echoes.details, axis=0),
+    )
+
+
+def _describe(moment: Moment, sequels: Sequels, ahead: Scalar) -> Float[Array, " features"]:
+    """The distance, and what each cycle did at the forecast step's phase."""
+    unit, age = moment.unit, jnp.clip(moment.running.age, 1, 2048)
+
+    def of_cycle(echoes: Echoes, sequel: Sequels) -> Float[Array, " features"]:
+        value = sequel.value[:, 0]
+        departures = value - echoes.turns.baseline(sequel.lag)
+        parts = jnp.stack([departures, value - sequel.value[:, 2], value - echoes.value], axis=1)
+        means = mean_of(parts, sequel.seen)
+        scatter = 3 * mean_of(magnitude(departures - means[0]), sequel.seen)
+        newest = jnp.where(sequel.seen[:2], departures[:2] - means[0], 0)
+        turns = ahead / jnp.maximum(echoes.cycle.period, 2)
+        counts = jnp.log1p(jnp.stack([2 * turns, sequel.seen.sum().astype(unit.dtype)])) / 2
+        sizes = in_units(jnp.concatenate([means, scatter[None], newest]), unit)
+        facts = jnp.concatenate([sizes, counts, jnp.cos(2 * jnp.pi * turns)[None]])
+        return jnp.where(sequel.seen.any(), facts, 0)
+
+    cycles = jax.vmap(of_cycle)(moment.echoes, sequels)
+    facts = jnp.stack(
+        [jnp.log(ahead) - 2, 2 / ahead, jnp.log1p(ahead / 32), jnp.log1p(4 * ahead / age)]
+    )
+    return jnp.append(facts, jnp.pad(cycles, ((0, CYCLES - len(cycles)), (0, 0))))
+
+
+def _spread_unit(moment: Moment, zero: Scalar) -> Scalar:
+    """A series that has never moved has only its height to go by, and less so the longer it is."""
+    running = moment.running
+    height = jnp.where(jnp.isnan(zero), 1, magnitude(running.last - jnp.nan_to_num(zero)))
+    untried = UNTRIED_SHARE * height / jnp.maximum(running.age, 1) ** 2
+    return jnp.where(moment.unit > TINY, moment.unit, untried)
+
+
+def _relative(
+    sizes: Float[Array, " turns"], counted: Bool[Array, " turns"], unit: Scalar
+) -> Float[Array, " turns"]:
+    usual = mean_of(sizes, counted) + unit / 10
+    return jnp.where(counted, sizes, 0) / jnp.where(usual > TINY, usual, jnp.inf)
+
+
+def _damped(steps: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return steps / (1 + steps / SLOPE_REACH)
+
+
+def _bounded(logarithm: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return logarithm * jax.lax.rsqrt(1 + (logarithm / 8) ** 2)
+
+
+def _normalized(x: Float[Array, " width"]) -> Float[Array, " width"]:
+    return x * jax.lax.rsqrt(jnp.mean(x**2) + 1e-3)
