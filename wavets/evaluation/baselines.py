@@ -26,10 +26,6 @@ class Baseline(Forecaster):
     @abc.abstractmethod
     def points(self, table: Table, cutoffs: Cutoffs, horizon: int) -> Forecasts: ...
 
-    def counts(self) -> dict[str, int]:
-        """What to report of its work so far, beside its scores."""
-        return {}
-
     def predict_at(
         self, table: Table, cutoffs: Cutoffs, horizon: int, level: Levels = None
     ) -> Columns:
