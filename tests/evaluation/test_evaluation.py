@@ -119,10 +119,23 @@ def test_rule_meets_the_stated_false_alarm_rate():
     shares, scored = np.c_[1 - chance, chance], np.ones(400, bool)
     assert [
         alarms.choose_rule(labelled(labels), shares, scored, rate, None, 0).persistence
-        for rate in (0, 10)
+        for rate in (0, 20)
     ] == [4, 1]
     with pytest.warns(DataWarning, match="no change of regime"):
         alarms.choose_rule(labelled(labels), shares, np.arange(400) < 50, 1, None, 0)
+
+
+def test_rule_keeps_a_margin_and_the_rate_on_the_training_rows_too():
+    labels = np.tile(np.repeat([0, 1, 0, 1, 0], [100, 100, 100, 2, 98]), 2)
+
+    def persistence(blips, rate):
+        chance = np.where(labels | np.isin(np.arange(800) // 3, blips), 0.999, 0.001)
+        shares, validates = np.c_[1 - chance, chance], np.arange(800) >= 400
+        return alarms.choose_rule(labelled(labels), shares, validates, rate, None, 0).persistence
+
+    # One blip is two false alarms in 400 rows: 5 in 1,000, and over twice that with the margin.
+    assert [persistence([], 6), persistence([150], 6), persistence([150], 20)] == [1, 4, 1]
+    assert persistence([9], 6) == 4
 
 
 @given(st.lists(st.floats(0, 1), min_size=1, max_size=30), st.integers(1, 4))

@@ -10,8 +10,10 @@ from jaxtyping import Float, Int
 from wavets.errors import WavetsError, warn
 from wavets.tables.table import Table
 
-THRESHOLDS = (0.5, 0.7, 0.8, 0.9, 0.95, 0.99)
-PERSISTENCES = (1, 2, 4, 8, 16, 32, 64, 128)
+THRESHOLDS = (0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 0.997)
+PERSISTENCES = (1, 2, 4, 8, 12, 16, 24, 32, 64, 128)
+# A rule's false alarms count as this many standard errors more, by their scatter over stretches.
+STANDARD_ERRORS, STRETCHES = 1.5, 10
 DEFAULT_PERIOD_STEPS = 1000
 EVENT_SCORES = (
     "changes",
@@ -55,6 +57,16 @@ class AlarmRule(NamedTuple):
         return sure, run, regime
 
 
+class Events(NamedTuple):
+    changes: int
+    pairs: list[tuple[int, int]]  # the row of a change, and of its alarm
+    false: Int[np.ndarray, " alarms"]
+
+    @property
+    def f1(self) -> float:
+        return 2 * len(self.pairs) / max(self.changes + len(self.pairs) + len(self.false), 1)
+
+
 def change_rows(
     regimes: Regimes, position: Int[np.ndarray, " rows"]
 ) -> Int[np.ndarray, " changes"]:
@@ -74,27 +86,19 @@ def score_events(
 
     It may be up to `tolerance` steps early. Only changes and alarms in `scored` rows count.
     """
-    truth = true_regimes(table)
-    changes, alarms = change_rows(truth, table.position), change_rows(detected, table.position)
-    alarms = alarms[scored[alarms] & (truth[alarms] >= 0)]
-    ends = np.minimum(np.append(changes[1:], len(truth)), table.last_row[table.series[changes]] + 1)
-    unmatched, pairs = set(alarms), []
-    for change, end in zip(changes[scored[changes]], ends[scored[changes]], strict=True):
-        earliest = max(change - tolerance, table.first_row[table.series[change]])
-        for alarm in alarms[np.searchsorted(alarms, earliest) : np.searchsorted(alarms, end)]:
-            if alarm in unmatched and detected[alarm] == truth[change]:
-                unmatched.remove(alarm)
-                pairs.append((change, alarm))
-                break
-    count, clock = int(scored[changes].sum()), table.schema.clock
+    events, clock = (
+        _events(table, true_regimes(table), detected, scored, tolerance),
+        table.schema.clock,
+    )
+    pairs = events.pairs
     scores = {
-        "changes": count,
+        "changes": events.changes,
         "detected": len(pairs),
-        "false_alarms": len(alarms) - len(pairs),
-        "false_alarm_rate": (len(alarms) - len(pairs)) / _periods(table, scored, per),
+        "false_alarms": len(events.false),
+        "false_alarm_rate": len(events.false) / _periods(table, scored, per),
     }
-    if count:
-        scores["event_f1"] = 2 * len(pairs) / (count + len(alarms))
+    if events.changes:
+        scores["event_f1"] = events.f1
     if pairs:
         change, alarm = np.array(pairs).T
         elapsed = np.cumsum(table.elapsed) * clock.step
@@ -113,20 +117,29 @@ def choose_rule(
     per: str | float | None,
     tolerance: int,
 ) -> AlarmRule:
-    """The rule with the best event F1, and then the least delay, within the false-alarm rate."""
-    if not scored[change_rows(true_regimes(table), table.position)].any():
+    """The rule with the best event F1, and then the least delay, within the false-alarm rate.
+
+    The `scored` rows are the validation rows. They are few, so a rule has to keep the rate with a
+    margin, and on the other rows too: what a rule does even to those, it will do to new ones.
+    """
+    truth = true_regimes(table)
+    if not scored[change_rows(truth, table.position)].any():
         warn(
             "The validation rows hold no change of regime, so the alarm rule is not calibrated: "
             "it follows the likeliest class. Raise data.validation_share."
         )
         return AlarmRule()
 
+    parts = [(rows, _periods(table, rows, per)) for rows in (scored, ~scored) if rows.any()]
+
     def rank(rule: AlarmRule) -> tuple[float, ...]:
-        scores = score_events(
-            table, rule.regimes(probabilities, table.position), scored, tolerance, per
-        )
-        excess = max(scores["false_alarm_rate"] - false_alarms, 0)
-        return excess, -scores["event_f1"], scores.get("delay_steps", np.inf)
+        detected, rates, events = rule.regimes(probabilities, table.position), [], []
+        for rows, periods in parts:
+            events.append(_events(table, truth, detected, rows, tolerance))
+            rates.append(_cautious_count(events[-1].false, rows) / periods)
+        delays = [alarm - change for change, alarm in events[0].pairs] or [np.inf]
+        f1 = float(np.mean([each.f1 for each in events]))
+        return max(max(rates) - false_alarms, 0), -f1, float(np.median(delays))
 
     rules = [AlarmRule(*pair) for pair in itertools.product(THRESHOLDS, PERSISTENCES)]
     best = min(rules, key=rank)
@@ -137,6 +150,31 @@ def choose_rule(
             f"{period_name(per)}."
         )
     return best
+
+
+def _events(
+    table: Table, truth: Regimes, detected: Regimes, scored: np.ndarray, tolerance: int
+) -> Events:
+    changes, alarms = change_rows(truth, table.position), change_rows(detected, table.position)
+    alarms = alarms[scored[alarms] & (truth[alarms] >= 0)]
+    ends = np.minimum(np.append(changes[1:], len(truth)), table.last_row[table.series[changes]] + 1)
+    unmatched, pairs = set(alarms), []
+    for change, end in zip(changes[scored[changes]], ends[scored[changes]], strict=True):
+        earliest = max(change - tolerance, table.first_row[table.series[change]])
+        for alarm in alarms[np.searchsorted(alarms, earliest) : np.searchsorted(alarms, end)]:
+            if alarm in unmatched and detected[alarm] == truth[change]:
+                unmatched.remove(alarm)
+                pairs.append((change, alarm))
+                break
+    return Events(int(scored[changes].sum()), pairs, np.array(sorted(unmatched), int))
+
+
+def _cautious_count(alarms: Int[np.ndarray, " alarms"], scored: np.ndarray) -> float:
+    """How many there are, plus a margin. Alarms come in bursts, so their scatter sets it."""
+    rows = np.flatnonzero(scored)
+    stretch = np.searchsorted(rows, alarms) * STRETCHES // len(rows)
+    variance = STRETCHES * np.bincount(stretch, minlength=STRETCHES).var(ddof=1)
+    return len(alarms) + STANDARD_ERRORS * float(np.sqrt(max(variance, len(alarms))))
 
 
 def period_name(per: str | float | None) -> str:
