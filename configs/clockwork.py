@@ -10,6 +10,7 @@ import wavets
 
 def get_config() -> ConfigDict:
     config = wavets.get_config("wrnn")
+    config.model.pretrained = False
     config.model.cell = "clockwork"
     config.model.units = 64
     return config

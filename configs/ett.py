@@ -12,6 +12,7 @@ def get_config() -> ConfigDict:
     config = default_config()
     config.data.name = "ett"
     config.data.target = "*"
+    config.model.pretrained = True
     config.model.horizon = 96
     config.model.season = 24
     config.model.lags = 504

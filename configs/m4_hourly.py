@@ -13,6 +13,8 @@ def get_config() -> ConfigDict:
     config.data.name = "m4_hourly"
     config.data.log = True
     config.data.validation_rows = 168
+    config.model.pretrained = True
+    config.model.seasons = (24, 168)
     config.model.horizon = 48
     config.model.season = 24
     config.model.lags = 336

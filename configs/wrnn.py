@@ -1,4 +1,4 @@
-"""The single-network Wavelet RNN: the default for forecasting.
+"""The default for forecasting: the pretrained forecast, and a Wavelet RNN that learns the rest.
 
 python scripts/train.py --config=configs/wrnn.py
 python scripts/train.py --config=configs/wrnn.py --config.data.path=my.csv
@@ -12,6 +12,7 @@ from wavets.config import default_config
 def get_config() -> ConfigDict:
     config = default_config()
     config.model.cell = "wrnn"
+    config.model.pretrained = True
     config.model.members = 2
     config.model.decoder = (32,)
     config.train.weight_decay = 0.3

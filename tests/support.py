@@ -89,6 +89,13 @@ def regimes(series=8, length=40):
     )
 
 
+def shifts(lengths=(60, 45), seed=0):
+    """Noise whose level shifts at the rows 8 and 30."""
+    frame = waves(lengths, seed)
+    noise = np.random.default_rng(seed).normal(size=len(frame))
+    return frame.assign(y=noise + 9 * frame["ds"].between(8, 29))
+
+
 def randomized(params, seed=0, size=0.3):
     """Every weight non-zero, so that no path through a network hides behind a zero."""
     rng = np.random.default_rng(seed)
@@ -99,6 +106,8 @@ def untrained(frame, **changes):
     """A whole model with random weights, which costs no training."""
     config = small_config(**changes)
     prepared = prepare(config, frame, tests=False)
+    if not TASKS[config.task].is_worth_training(config, prepared):
+        return wavets.fit(config, frame)
     config = resolve(config, prepared.table)
     scaler, calibrated, data = training_data(config, prepared)
     network, zero = TASKS[config.task].network(config, prepared.table.schema), np.zeros(1, np.int32)
@@ -145,6 +154,7 @@ EXAMPLES = {
         regimes, {"task": "label_steps", "model__transitions": True, "model__level": 2}
     ),
     "regress": Example(stays, {"task": "regress", **WHOLE_SERIES}),
+    "segment": Example(shifts, {"task": "segment"}),
     "rich": Example(rich, RICH),
 }
 EXAMPLES["plain"] = EXAMPLES["forecast"]

@@ -31,6 +31,7 @@ def test_killed_run_resumes_to_the_scores_of_an_unbroken_one(tmp_path):
     }
     settings |= {
         "model.members": 1,
+        "model.pretrained": False,
         "train.window": 16,
         "train.calibration_horizon": 0,
         "report.figures": False,
@@ -121,7 +122,7 @@ def inflate(path):
         (lambda path: path.write_bytes(path.read_bytes()[:-200]), "damaged"),
         (lambda path: path.write_text("hello"), "not a wavets model"),
         (lambda path: np.savez(path, x=[1]), "not a wavets model"),
-        (lambda path: rewrite(path, {"format": 2}), "has format 2"),
+        (lambda path: rewrite(path, {"format": 99}), "has format 99"),
         (lambda path: rewrite(path, {"kind": "stream"}), "holds a wavets stream"),
         (
             lambda path: rewrite(path, **{"params/layer_0/kernel": np.zeros((1, 2, 2))}),

@@ -15,6 +15,7 @@ __all__ = [
     "join_static",
     "load",
     "plots",
+    "pretrained",
     "read_table",
     "sdwt",
 ]
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from wavets import datasets, plots
     from wavets.config import get_config
     from wavets.errors import DataWarning, WavetsError
-    from wavets.model import Model, fit, load
+    from wavets.model import Model, fit, load, pretrained
     from wavets.reading.table import read_table
     from wavets.tables.frames import join_static
     from wavets.wavelets import isdwt, sdwt
@@ -38,6 +39,7 @@ _HOMES = {
     "isdwt": "wavelets",
     "join_static": "tables.frames",
     "load": "model",
+    "pretrained": "model",
     "read_table": "reading.table",
     "sdwt": "wavelets",
 }

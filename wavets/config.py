@@ -67,6 +67,8 @@ def default_config() -> ConfigDict:
     model = {
         "cell": "wrnn",
         "form": "innovation",
+        "pretrained": False,
+        "seasons": None,  # one number or two
         "units": 32,
         "layers": 1,
         "members": 1,

@@ -18,7 +18,7 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 
 from wavets.errors import WavetsError, existing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_EXPANDED_BYTES = 2 * 1024**3
 FORMULA = re.compile(r"(?![-+]\d*\.?\d+$)\s*[-+=@]|[\t\r]")
 

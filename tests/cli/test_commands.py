@@ -95,7 +95,8 @@ def test_flags_of_other_tasks_are_refused_before_anything_is_written(flag, tmp_p
 def test_losing_to_a_baseline_is_said_first(capsys):
     example("plain")[1].save("m.npz")
     assert main(["evaluate", "--model=m.npz", "--data=waves.csv"]) == 0
-    assert "loses to least_squares" in capsys.readouterr().out.splitlines()[0]
+    first = capsys.readouterr().out.splitlines()[0]
+    assert all(word in first for word in ("loses to ets", "least_squares", "pretrained"))
 
 
 def test_influence_writes_tables_and_figures(tmp_path):

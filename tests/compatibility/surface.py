@@ -11,7 +11,7 @@ from wavets.model.streaming.stream import Stream
 MODEL_METHODS = (
     "backtest change_points forecast influence influence_by_level influence_matrix "
     "influential_motifs predict_next predict_proba save stream"
-    " predict"
+    " predict components suited_to"
 )
 
 

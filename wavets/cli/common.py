@@ -11,7 +11,7 @@ import pandas as pd
 from ml_collections import ConfigDict
 
 from wavets.config import UNTYPED_KEYS, complete, locate, set_value
-from wavets.errors import WavetsError
+from wavets.errors import WavetsError, require_choice
 
 if TYPE_CHECKING:
     from wavets.model.model import Model
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 # Past this many, host devices spend more on adding up gradients than they save.
 MOST_HOST_DEVICES = 4
+PLOT_FORMATS = (".png", ".svg", ".pdf")
 
 
 def overridden(config: ConfigDict, overrides: dict[str, str]) -> ConfigDict:
@@ -83,27 +84,45 @@ def join_hosts(flags: argparse.Namespace) -> None:
     )
 
 
-def model_and_data(flags: argparse.Namespace) -> tuple["Model", ConfigDict, pd.DataFrame]:
-    """The saved model, its config after the flags, and the new data as that config reads it."""
-    from wavets.model.model import load
+def model_and_data(
+    flags: argparse.Namespace, task: str = "forecast"
+) -> tuple["Model", ConfigDict, pd.DataFrame]:
+    """The model, its config after the flags, and the new data as that config reads it.
+
+    Without `--model` it is the pretrained one for `task`.
+    """
+    from wavets.model.model import load, pretrained
     from wavets.runs.sources import load_new_data
 
-    path = Path(flags.model).expanduser()
-    model = load(path / "model.npz" if path.is_dir() else path)
+    if (flags.file is None) == (flags.data is None):
+        raise WavetsError(f"Give the data once: wavets {flags.command} FILE.")
+    if flags.model is None:
+        model = pretrained(task)
+    else:
+        path = Path(flags.model).expanduser()
+        model = load(path / "model.npz" if path.is_dir() else path)
     if fixed := [key for key in flags.overrides if key.split(".")[0] not in ("data", "report")]:
         raise WavetsError(
             f"A saved model's config.{fixed[0]} cannot be changed, only how data is read and "
             "reported."
         )
     config = overridden(model.config, flags.overrides)
-    return model, config, load_new_data(config, model.schema, flags.data, flags.static)
+    frame = load_new_data(config, model.schema, flags.file or flags.data, flags.static)
+    if model.is_open:  # it has no roles of its own, so the flags may name them
+        model = model.replaced(config=config)
+    return model.suited_to(frame, flags.season), config, frame
 
 
-def require_other_file(out: str | None, flags: argparse.Namespace) -> None:
-    """Refuse to write the file `out` over one that the command reads."""
-    inputs = (flags.model, flags.data, flags.static, getattr(flags, "future", None))
-    if out and any(Path(out).resolve() == Path(name).resolve() for name in inputs if name):
-        raise WavetsError(f"{out} is one of the inputs. Write to another file.")
+def check_outputs(flags: argparse.Namespace, *files: str | None) -> None:
+    """Refuse a `--plot` of no known format, and `files` that are inputs or are named twice."""
+    if flags.plot:
+        require_choice("format of --plot", Path(flags.plot).suffix, PLOT_FORMATS)
+    inputs = (flags.model, flags.file, flags.data, flags.static, getattr(flags, "future", None))
+    taken = {Path(name).resolve(): "one of the inputs" for name in inputs if name}
+    for name in filter(None, files):
+        if use := taken.get(Path(name).resolve()):
+            raise WavetsError(f"{name} is {use}. Write to another file.")
+        taken[Path(name).resolve()] = "another of the outputs"
 
 
 def print_summary(test: "Assessment") -> None:

@@ -55,6 +55,6 @@ def _one_series(table: Table, id: str) -> Table:
 
 def _end_of_first_series(explainer: Explainer) -> Explainer:
     """What the figures show: the first series, from its last READ_STEPS rows that are seen."""
-    skipped = max(int(explainer.seen[0]) - READ_STEPS, 0)
+    skipped = max(int(explainer.seen[0]) - READ_STEPS, 0) if explainer.subject.is_local else 0
     table = explainer.table.only(0, skipped)
     return dataclasses.replace(explainer, table=table, seen=explainer.seen[:1] - skipped)

@@ -14,7 +14,8 @@ OVERRIDE = "--config."
 OVERRIDE_HELP = (
     "Any setting can be changed as --config.KEY=VALUE, such as --config.data.target=sales."
 )
-TAKE_OVERRIDES = ("train", "sweep", "describe", "predict", "evaluate", "influence")
+TAKE_OVERRIDES = ("train", "sweep", "pretrain", "describe")
+TAKE_OVERRIDES += ("predict", "segment", "evaluate", "influence")
 
 
 class Parser(argparse_flags.ArgumentParser):
@@ -61,14 +62,15 @@ def build_parser() -> Parser:
         own = commands.add_parser(name, help=purpose, description=purpose, epilog=epilog)
         return own.add_argument
 
-    for name, purpose in (
-        ("train", "Train a model, test it and write a report."),
-        ("sweep", "Search over settings."),
+    for name, default, purpose in (
+        ("train", "wrnn", "Train a model, test it and write a report."),
+        ("sweep", "sweep", "Search over settings."),
+        ("pretrain", "pretrain_forecast", "Pretrain a network on simulated series."),
     ):
         flag = command(name, purpose)
         flag(
             "--config",
-            default="wrnn" if name == "train" else name,
+            default=default,
             help="a config's name or file (default: %(default)s)",
         )
         flag("--workdir", help="the run's folder (default: a new one under runs/)")
@@ -81,13 +83,20 @@ def build_parser() -> Parser:
         flag("--processes", type=int, help="how many hosts there are")
         flag("--process_id", type=int, help="this host's number, from 0")
 
-    flag = _on_model(command("predict", "Predict from new data with a saved model."))
+    flag = _on_model(command("predict", "Forecast a file at once, or apply a saved model to it."))
     flag("--out", help="the CSV file to write (default: standard output)")
     flag("--horizon", type=int, help="steps to forecast (default: those trained for)")
     flag("--level", type=_numbers, help="prediction intervals, such as 80,95")
     flag("--future", help="a table of the times to forecast and the covariates known in advance")
     flag("--plot", help="draw a fan chart in this .png, .svg or .pdf file")
     flag("--change_points", action="store_true", help="list changes of regime, not probabilities")
+
+    flag = _on_model(command("segment", "Find where a file's series change. It needs no labels."))
+    flag("--out", help="a CSV file for the changes")
+    flag("--segments", help="a CSV file for the table of segments that is printed")
+    flag("--plot", help="draw the segments in this .png, .svg or .pdf file")
+    flag("--count", type=int, help="the number of changes to find in each series")
+    flag("--threshold", type=float, help="the least score of a change, from 0 to 1 (default: 0.5)")
 
     flag = _on_model(command("evaluate", "Score a saved model on new data, beside baselines."))
     flag("--out", help="a folder for the predictions, the metrics and a report")
@@ -161,8 +170,10 @@ def build_parser() -> Parser:
 
 
 def _on_model(flag: Any) -> Any:
-    flag("--model", required=True, help="a model.npz, or a run's folder")
-    flag("--data", required=True, help="the data file or folder")
+    flag("file", nargs="?", help="the data file or folder")
+    flag("--data", help="the same as FILE")
+    flag("--model", help="a model.npz, or a run's folder (default: the pretrained one)")
+    flag("--season", type=_numbers, help="the steps in one season or two, such as 12 or 24,168")
     flag("--static", help="a second table, with a row of labels and static values for each series")
     return flag
 

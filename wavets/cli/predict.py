@@ -5,18 +5,13 @@ import sys
 from pathlib import Path
 
 from wavets import storage
-from wavets.cli.common import model_and_data, require_other_file
-from wavets.errors import require_choice
+from wavets.cli.common import check_outputs, model_and_data
 from wavets.runs.sources import read_future
-
-PLOT_FORMATS = (".png", ".svg", ".pdf")
 
 
 def run(flags: argparse.Namespace) -> None:
-    require_other_file(flags.out, flags)
+    check_outputs(flags, flags.out)
     model, config, frame = model_and_data(flags)
-    if flags.plot:
-        require_choice("format of --plot", Path(flags.plot).suffix, PLOT_FORMATS)
     if flags.change_points:
         result = model.change_points(frame)
     else:

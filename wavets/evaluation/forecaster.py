@@ -2,7 +2,7 @@
 
 import abc
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from wavets.tables.table import Table
 
 Levels = Sequence[float] | float | None
 Columns = dict[str, Float64[np.ndarray, "cutoffs horizon targets"]]
+Predict = Callable[[Table, np.ndarray, int, Levels], Columns]
 MAX_FORECASTS = 50_000_000
 
 
@@ -25,6 +26,10 @@ class Forecaster(abc.ABC):
     @property
     def default_horizon(self) -> int:
         return 1
+
+    def counts(self) -> dict[str, int]:
+        """Facts about its work so far, to list beside its scores."""
+        return {}
 
     @abc.abstractmethod
     def predict_at(
@@ -40,11 +45,22 @@ class Forecaster(abc.ABC):
         future: pd.DataFrame | None = None,
     ) -> pd.DataFrame:
         """The steps after the end of each series. The arguments are as in `Model.forecast`."""
+        return self.ahead(self.predict_at, frame, horizon, level, future)
+
+    def ahead(
+        self,
+        predict: Predict,
+        frame: pd.DataFrame,
+        horizon: int | None,
+        level: Levels,
+        future: pd.DataFrame | None,
+    ) -> pd.DataFrame:
+        """`forecast`, with the columns that `predict` gives."""
         if horizon is not None or future is None:
             horizon = check_count("horizon", self.default_horizon if horizon is None else horizon)
         table, cutoffs = extend(frame, self.schema, horizon, future)
         steps = int((table.last_row - cutoffs).max())
-        return self._frame(table, cutoffs, steps, level).drop(columns=["cutoff", "y"])
+        return self._frame(predict, table, cutoffs, steps, level).drop(columns=["cutoff", "y"])
 
     def backtest(
         self,
@@ -82,10 +98,15 @@ class Forecaster(abc.ABC):
                 f"No series has {horizon} rows to forecast after its first {starts.min()}: "
                 f"the longest has {table.lengths.max()}. Lower the start or the horizon."
             )
-        return self._frame(table, cutoffs, horizon, level)
+        return self._frame(self.predict_at, table, cutoffs, horizon, level)
 
     def _frame(
-        self, table: Table, cutoffs: Int[np.ndarray, " cutoffs"], horizon: int, level: Levels
+        self,
+        predict: Predict,
+        table: Table,
+        cutoffs: Int[np.ndarray, " cutoffs"],
+        horizon: int,
+        level: Levels,
     ) -> pd.DataFrame:
         names = self.schema.targets
         if len(cutoffs) * horizon * len(names) > MAX_FORECASTS:
@@ -93,7 +114,7 @@ class Forecaster(abc.ABC):
                 f"That is {len(cutoffs) * horizon * len(names):,} forecasts, and one call makes "
                 f"{MAX_FORECASTS:,} at most. Raise the stride, or lower the horizon."
             )
-        columns = by_wall_clock(self.predict_at, table, cutoffs, horizon, level)
+        columns = by_wall_clock(predict, table, cutoffs, horizon, level)
         rows = cutoffs[:, None] + np.arange(1, horizon + 1)
         kept = rows <= table.last_row[table.series[cutoffs], None]
         kept[kept] = table.source_rows[rows[kept]] >= 0

@@ -4,7 +4,6 @@ import dataclasses
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
 
 import jax
 import numpy as np
@@ -18,14 +17,12 @@ from wavets.errors import require_choice
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import Schema
 from wavets.tasks import get_task
-from wavets.tasks.base import Fitted
-
-Kind = TypeVar("Kind", bound=Fitted)
+from wavets.tasks.base import Fitted, Kind
 
 
 def fingerprint(model: Fitted) -> str:
     """A checksum of the weights and the standardisation."""
-    leaves = jax.tree.leaves((model.params, model.scaler))
+    leaves = jax.tree.leaves((model.task.weights(model), model.scaler))
     return hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in leaves)).hexdigest()
 
 
@@ -58,7 +55,7 @@ def read_model(build: Callable[..., Kind], path: str | Path) -> Kind:
             config,
             Schema.from_dict(manifest["schema"]),
             Scaler(**arrays["scaler"]),
-            arrays["params"],
+            arrays.get("params", {}),
             history.astype({"step": int}),
             calibrated=get_task(config.task).restore(manifest, arrays),
         )

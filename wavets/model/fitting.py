@@ -1,5 +1,7 @@
 """From configs and a frame to fitted models."""
 
+import dataclasses
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,18 +13,21 @@ from ml_collections import ConfigDict
 from wavets.config import complete
 from wavets.errors import DivergedError
 from wavets.model.model import Model
-from wavets.model.preparing import prepare, training_data
+from wavets.model.preparing import prepare, training_data, training_spans
 from wavets.model.resolving import resolve
 from wavets.tables.scaling import Scaler
 from wavets.tables.splits import Prepared
 from wavets.tasks import get_task
 from wavets.tasks.base import Calibrated
 from wavets.tasks.spans import settling_steps
-from wavets.training import loop, steps
+from wavets.training import devices, loop, steps
 from wavets.training.feeder import Data
 
 # Trials that differ only in these keys share a compiled program.
 VECTORISED_KEYS = ("seed", *(f"train.{name}" for name in steps.Rates._fields))
+# Learning the validation rows too takes this share of the best step, at this share of the rate.
+FURTHER_STEPS, FURTHER_RATE = 0.3, 0.3
+HISTORY_COLUMNS = ("step", "loss", "validation_loss", "validation_error")
 
 
 class Posed(NamedTuple):
@@ -52,6 +57,8 @@ def fit_one(
     config: ConfigDict, prepared: Prepared, checkpoint: loop.Checkpoint | None = None
 ) -> Model:
     """`fit_together` for one config, whose divergence is raised."""
+    if not get_task(config.task).is_worth_training(config, prepared.without_test()):
+        return _untrained(config, prepared.without_test())
     (model,) = fit_together([config], prepared, checkpoint)
     if isinstance(model, DivergedError):
         raise model
@@ -72,10 +79,7 @@ def fit_together(
         For each config its model, or the error that says it diverged.
     """
     posed = pose(configs, prepared)
-    settings, size = posed.configs[0].train, posed.configs[0].model.members
-    schedule = loop.Schedule(
-        **{name: settings[name] for name in loop.Schedule.__dataclass_fields__}
-    )
+    schedule, size = schedule_of(posed.configs[0]), posed.configs[0].model.members
     progress = loop.train(posed.problem, posed.members, schedule, posed.data, checkpoint)
 
     def result(config: ConfigDict, own: slice) -> Model | DivergedError:
@@ -86,7 +90,7 @@ def fit_together(
                 "as a placeholder for missing ones."
             )
         params = jax.tree.map(lambda x: x[own], progress.best)
-        schema, history = prepared.table.schema, _history(progress, own)
+        schema, history = prepared.table.schema, history_of(progress, own)
         return Model(config, schema, posed.scaler, params, history, calibrated=posed.calibrated)
 
     return [
@@ -102,7 +106,7 @@ def pose(configs: Sequence[ConfigDict], prepared: Prepared) -> Posed:
     config = configs[0]
     task = get_task(config.task)
     scaler, calibrated, data = training_data(config, prepared)
-    members = _members(configs)
+    members = members_of(configs)
     problem = steps.Problem(
         task.network(config, prepared.table.schema),
         task.objective(config, prepared),
@@ -116,12 +120,51 @@ def pose(configs: Sequence[ConfigDict], prepared: Prepared) -> Posed:
 
 
 def calibrate(model: Model, prepared: Prepared) -> Model:
-    """`model`, after its task has measured what it needs on the validation rows of `prepared`."""
-    model.calibrated |= model.task.calibrate(model, prepared.without_test())
+    """The finished model, once its task has used the validation rows of `prepared`.
+
+    It may train further, so every host must call it.
+    """
+    task, prepared = model.task, prepared.without_test()
+    model.calibrated |= task.calibrate(model, prepared)
+    model = task.finish(model, prepared)
+    if devices.most_on_any_host(task.learns_from_validation(model)):
+        return _trained_further(model, prepared)
     return model
 
 
-def _members(configs: list[ConfigDict]) -> loop.Members:
+def _untrained(config: ConfigDict, prepared: Prepared) -> Model:
+    """A model with no network of its own, for its task to finish. All its rows set its scale."""
+    table = prepared.table
+    config = resolve(config, table)
+    calibrated = get_task(config.task).initial_calibration(config, table)
+    history = pd.DataFrame(columns=HISTORY_COLUMNS, dtype=float).astype({"step": int})
+    scaler = Scaler.fit(table, config.data.log)
+    return Model(config, table.schema, scaler, {}, history, calibrated=calibrated)
+
+
+def _trained_further(model: Model, prepared: Prepared) -> Model:
+    """Go on briefly from the best weights, on the training and the validation rows together."""
+    config, posed = model.config, pose([model.config], prepared)
+    spans = training_spans(config, prepared.table, prepared.split.validation_stop)
+    rates = posed.members.rates
+    members = posed.members._replace(
+        rates=rates._replace(learning_rate=FURTHER_RATE * rates.learning_rate)
+    )
+    best_step = model.history["step"][model.history["validation_error"].idxmin()]
+    steps = math.ceil(FURTHER_STEPS * best_step)
+    schedule = dataclasses.replace(schedule_of(config), steps=steps, patience=0)
+    data = posed.data._replace(train=spans)
+    progress = loop.train(posed.problem, members, schedule, data, weights=model.params)
+    return model if progress.diverged_at.any() else model.replaced(params=progress.learner.average)
+
+
+def schedule_of(config: ConfigDict) -> loop.Schedule:
+    """The settings that say how long, and where, to train."""
+    names = loop.Schedule.__dataclass_fields__
+    return loop.Schedule(**{name: config.train[name] for name in names})
+
+
+def members_of(configs: list[ConfigDict]) -> loop.Members:
     """Each config's whole ensemble, one after another."""
     size = configs[0].model.members
     streams = [(config.seed, number) for config in configs for number in range(size)]
@@ -132,7 +175,7 @@ def _members(configs: list[ConfigDict]) -> loop.Members:
     return loop.Members(np.array(streams), steps.Rates(**rates))
 
 
-def _history(progress: loop.Progress, members: slice) -> pd.DataFrame:
+def history_of(progress: loop.Progress, members: slice) -> pd.DataFrame:
     """Means over an ensemble. A member that has ended stays in them with its last figures."""
     rounds = {
         name: pd.DataFrame(x[:, members]).dropna(how="all").ffill()

@@ -1,6 +1,7 @@
 """The fitted model that users hold."""
 
 import functools
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -9,18 +10,22 @@ from jaxtyping import Array, ArrayLike, Float
 from ml_collections import ConfigDict
 
 from wavets.cells.base import Params
+from wavets.errors import WavetsError
 from wavets.evaluation.alarms import AlarmRule
 from wavets.evaluation.forecaster import Levels
 from wavets.evaluation.intervals import UNCALIBRATED, Calibration
 from wavets.model import archive
 from wavets.model.influence.explain import Explainer
-from wavets.model.influence.function import predict_next
+from wavets.model.influence.function import columns_like, predict_next
 from wavets.model.influence.stretches import influential_motifs
+from wavets.model.streaming.opening import OpenStream
 from wavets.model.streaming.stream import Stream
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import Schema
 from wavets.tasks import get_task
 from wavets.tasks.base import Calibrated, Fitted, Task
+
+Season = float | Sequence[float] | None
 
 
 class Model(Fitted):
@@ -49,6 +54,8 @@ class Model(Fitted):
             self.alarm = alarm
 
     def __repr__(self) -> str:
+        if self.is_open:
+            return f"<wavets.Model: pretrained to {self.config.task}>"
         outcome = self.task.outcome_name(self.schema)
         return f"<wavets.Model: {self.config.model.cell} to {self.config.task} {outcome}>"
 
@@ -90,6 +97,8 @@ class Model(Fitted):
         horizon: int | None = None,
         level: Levels = None,
         future: pd.DataFrame | None = None,
+        *,
+        season: Season = None,
     ) -> pd.DataFrame:
         """The steps after the end of each series: `unique_id, ds, variable, forecast`.
 
@@ -98,8 +107,32 @@ class Model(Fitted):
             horizon: how many steps; by default those in `future`, or those trained for.
             level: percentages, each of which adds the columns `lo-80` and `hi-80`, say.
             future: the time stamps to forecast, and any covariates known in advance.
+            season: the steps in one season or in two, or 1 for none. By default the pretrained
+                forecast goes by the calendar, or by the values where there is no calendar.
         """
-        return self.task.forecaster(self).forecast(frame, horizon, level, future)
+        model = self.suited_to(frame, season)
+        return self.task.forecaster(model).forecast(frame, horizon, level, future)
+
+    def components(
+        self,
+        frame: pd.DataFrame,
+        horizon: int | None = None,
+        future: pd.DataFrame | None = None,
+        *,
+        season: Season = None,
+    ) -> pd.DataFrame:
+        """The rows of `forecast`, with columns that sum to it in its place.
+
+        They are `level`, `trend`, `season` and `second_season`; then, if a fitted model has them,
+        `covariates` for what is known in advance, and `learned` for its own network.
+
+        Args:
+            frame: the history.
+            horizon: as for `forecast`.
+            future: as for `forecast`.
+            season: as for `forecast`.
+        """
+        return self.task.components(self.suited_to(frame, season), frame, horizon, future)
 
     def backtest(
         self,
@@ -108,6 +141,8 @@ class Model(Fitted):
         start: int = 1,
         level: Levels = None,
         stride: int = 1,
+        *,
+        season: Season = None,
     ) -> pd.DataFrame:
         """Forecasts made through each series, without refitting. The last ends with its series.
 
@@ -120,18 +155,21 @@ class Model(Fitted):
             start: how many rows of a series its first forecast sees.
             level: as for `forecast`.
             stride: the rows from one forecast to the next.
+            season: as for `forecast`.
         """
-        return self.task.forecaster(self).backtest(frame, horizon, start, level, stride)
+        model = self.suited_to(frame, season)
+        return self.task.forecaster(model).backtest(frame, horizon, start, level, stride)
 
     def predict(self, frame: pd.DataFrame) -> pd.DataFrame:
         """`unique_id`, then `ds` if each step is labelled, then `prediction`.
 
-        The prediction is the number, or the likeliest class. Forecasts have `forecast` instead.
+        The prediction is the number, the likeliest class, or the number of the row's segment.
+        Forecasts have `forecast` instead.
 
         Args:
             frame: the series. It needs no label column.
         """
-        return self.task.predict(self, frame)
+        return self.task.predict(self.suited_to(frame), frame)
 
     def predict_proba(self, frame: pd.DataFrame) -> pd.DataFrame:
         """`unique_id`, then `ds` if each step is labelled, then the probability of each class.
@@ -143,31 +181,46 @@ class Model(Fitted):
         """
         return self.task.predict_proba(self, frame)
 
-    def change_points(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """`unique_id, ds, from, to`: each time that the alarm rule saw the regime change.
+    def change_points(
+        self, frame: pd.DataFrame, *, count: int | None = None, threshold: float | None = None
+    ) -> pd.DataFrame:
+        """A row for each change.
+
+        For the task `segment` it is `unique_id, ds, score`: the first time of a new segment, and
+        how sure the change is, from 0 to 1. For `label_steps` it is `unique_id, ds, from, to`:
+        each time that the alarm rule saw the regime change.
 
         Args:
             frame: the series. It needs no label column.
+            count: for `segment`, the number of changes to give for each series, however weak.
+            threshold: for `segment`, the least score. Below 0.5 gives more changes, and above
+                it fewer.
         """
-        return self.task.change_points(self, frame)
+        model = self.suited_to(frame)
+        return self.task.change_points(model, frame, count=count, threshold=threshold)
 
     def predict_next(
         self,
         x: Float[ArrayLike, "time ..."],
         frame: pd.DataFrame | None = None,
         future: pd.DataFrame | None = None,
+        *,
+        season: Season = None,
     ) -> Float[Array, "..."]:
         """The prediction after `x` as an array, for `jax.grad`, `jit` and `vmap`.
 
-        It is each target's next value, the probability of each class, or the one number.
+        It is each target's next value, the probability of each class, the one number, or the
+        log-odds that `x` holds a change.
 
         Args:
             x: one series as `[time]`, or `[time, feature]` with the targets, then the dense and
                 the sparse features. NaN is missing.
             frame: that series, if the model also reads its times or other columns.
             future: as for `forecast`.
+            season: as for `forecast`.
         """
-        return predict_next(self, x, frame, future)
+        model = self.suited_to(columns_like(x) if frame is None else frame, season)
+        return predict_next(model, x, frame, future)
 
     def influence(
         self,
@@ -178,6 +231,7 @@ class Model(Fitted):
         step: int = 1,
         method: str = "gradient",
         future: pd.DataFrame | None = None,
+        season: Season = None,
     ) -> pd.DataFrame:
         """`unique_id, ds, variable, influence`: how each value bears on its series' prediction.
 
@@ -190,8 +244,10 @@ class Model(Fitted):
                 `integrated` is the value's share of the change from a baseline, and sets
                 `attrs["completeness_error"]` to how far the shares are from adding up.
             future: as for `forecast`.
+            season: as for `forecast`.
         """
-        return Explainer.of(self, self.read(frame), at, target, step, future).influence(method)
+        model = self.suited_to(frame, season)
+        return Explainer.of(model, model.read(frame), at, target, step, future).influence(method)
 
     def influence_by_level(
         self,
@@ -200,6 +256,7 @@ class Model(Fitted):
         at: int = -1,
         target: str | None = None,
         future: pd.DataFrame | None = None,
+        season: Season = None,
     ) -> pd.DataFrame:
         """A Wavelet RNN's `influence`, with a row for each `level`. The levels sum to the total.
 
@@ -210,8 +267,10 @@ class Model(Fitted):
             at: the last row that the forecast sees.
             target: the column whose next value to explain; by default the first.
             future: as for `forecast`.
+            season: as for `forecast`.
         """
-        return Explainer.of(self, self.read(frame), at, target, 1, future).by_level()
+        model = self.suited_to(frame, season)
+        return Explainer.of(model, model.read(frame), at, target, 1, future).by_level()
 
     def influence_matrix(
         self,
@@ -231,7 +290,8 @@ class Model(Fitted):
             step: as for `influence`, up to `model.horizon`.
             future: as for `forecast`.
         """
-        return Explainer.of(self, self.read(frame), -1, target, step, future).matrix(variable)
+        model = self.suited_to(frame)
+        return Explainer.of(model, model.read(frame), -1, target, step, future).matrix(variable)
 
     def influential_motifs(self, frame: pd.DataFrame, clusters: int = 4) -> pd.DataFrame:
         """The stretches that most influence each level of a Wavelet RNN, grouped by their shape.
@@ -240,10 +300,18 @@ class Model(Fitted):
             frame: the series to search.
             clusters: how many motifs to find at each level.
         """
-        return influential_motifs(self, self.read(frame), clusters)
+        model = self.suited_to(frame)
+        return influential_motifs(model, model.read(frame), clusters)
 
     def stream(
-        self, horizon: int | None = None, level: Levels = None, resume: str | Path | None = None
+        self,
+        horizon: int | None = None,
+        level: Levels = None,
+        resume: str | Path | None = None,
+        *,
+        season: Season = None,
+        false_alarms: float | None = None,
+        per: float | None = None,
     ) -> Stream:
         """Predictions as data arrives.
 
@@ -251,9 +319,28 @@ class Model(Fitted):
             horizon: the steps of each forecast; by default those trained for.
             level: as for `forecast`.
             resume: a file that `Stream.save` wrote, from which to go on.
+            season: as for `forecast`.
+            false_alarms: for `segment`, how many a series may have where nothing changes; 1 by
+                default.
+            per: in how many rows; 1,000 by default.
         """
-        follower = self.task.follower(self, horizon=horizon, level=level)
-        return Stream(follower, self.fingerprint, resume)
+        model = self if season is None else self.task.with_season(self, season)
+        options = {"horizon": horizon, "level": level, "false_alarms": false_alarms, "per": per}
+        if model.is_open:
+            return OpenStream(model, model.fingerprint, resume, **options)
+        return Stream(self.task.follower(model, **options), model.fingerprint, resume)
+
+    def suited_to(self, frame: pd.DataFrame, season: Season = None) -> Self:
+        """The model that answers for `frame`. A pretrained one takes on its columns and its pace.
+
+        Args:
+            frame: the data.
+            season: as for `forecast`.
+        """
+        model = self if season is None else self.task.with_season(self, season)
+        if not model.is_open:
+            return model
+        return self.task.bound(model, self.task.schema_for(model, frame))
 
     def save(self, path: str | Path) -> None:
         """Write the model to one .npz file. An earlier file is replaced only by a whole one.
@@ -267,6 +354,20 @@ class Model(Fitted):
     def load(cls, path: str | Path) -> Self:
         """The same as `wavets.load`."""
         return archive.read_model(cls, path)
+
+
+def pretrained(task: str = "forecast", *, season: Season = None) -> Model:
+    """A model that needs no fitting. Its weights ship with wavets, and saw only simulated series.
+
+    Args:
+        task: `forecast`, or `segment` to find change points.
+        season: as for `Model.forecast`, for every call.
+    """
+    path = get_task(task).pretrained_file()
+    if path is None:
+        raise WavetsError(f"There is no pretrained model for the task {task}. Use wavets.fit.")
+    model = Model.load(path)
+    return model if season is None else model.task.with_season(model, season)
 
 
 def load(path: str | Path) -> Model:

@@ -12,7 +12,8 @@ from wavets.tables.scaling import Scaler, typical_change
 from wavets.tables.splits import Prepared, split_table
 from wavets.tables.table import Table
 from wavets.tasks import get_task
-from wavets.tasks.base import Calibrated
+from wavets.tasks.base import Calibrated, Positions
+from wavets.training.batches import Spans
 from wavets.training.corpus import to_corpus
 from wavets.training.feeder import Data
 
@@ -36,6 +37,14 @@ def prepare(config: ConfigDict, frame: pd.DataFrame, tests: bool) -> Prepared:
     return Prepared(table, split)
 
 
+def training_spans(config: ConfigDict, table: Table, stop: Positions) -> Spans:
+    """The predictions to learn from, of those about each series' rows before `stop`."""
+    # The lag path measures errors in a unit that is near zero at a series' start, so the errors
+    # of the first rows would swamp the rest.
+    warmup = max(config.model.season, LAG_WARMUP) if config.model.lags else 0
+    return get_task(config.task).scored_spans(config, table, np.minimum(warmup, stop // 4), stop)
+
+
 def training_data(config: ConfigDict, prepared: Prepared) -> tuple[Scaler, Calibrated, Data]:
     """The standardisation, what the task measures before training, and the loop's data.
 
@@ -45,10 +54,7 @@ def training_data(config: ConfigDict, prepared: Prepared) -> tuple[Scaler, Calib
     """
     task = get_task(config.task)
     table, (train_stop, stop) = prepared
-    # The lag path measures errors in a unit that is near zero at a series' start, so the errors
-    # of the first rows would swamp the rest.
-    warmup = max(config.model.season, LAG_WARMUP) if config.model.lags else 0
-    train = task.scored_spans(config, table, np.minimum(warmup, train_stop // 4), train_stop)
+    train = training_spans(config, table, train_stop)
     validation = task.scored_spans(config, table, train_stop, stop)
     for use, spans in (("training", train), ("validation", validation)):
         if not len(spans.series):

@@ -19,6 +19,7 @@ from wavets.plots.explanations import (
 from wavets.plots.forecasts import plot_backtest, plot_forecast
 from wavets.plots.history import plot_boundaries, plot_history
 from wavets.plots.scalograms import plot_dwt, plot_sdwt, plot_stability, plot_swt
+from wavets.plots.segments import plot_segments
 
 __all__ = [
     "animate_influence",
@@ -39,6 +40,7 @@ __all__ = [
     "plot_regimes",
     "plot_roc",
     "plot_sdwt",
+    "plot_segments",
     "plot_stability",
     "plot_swt",
 ]

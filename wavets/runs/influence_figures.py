@@ -23,7 +23,8 @@ BOUNDARY_STEPS = 300
 
 def influence_section(model: Fitted, table: Table, series: int) -> Section:
     """For the last prediction that can be checked, of the table's series number `series`."""
-    own, subject = table.only(series, -READ_STEPS), model.task.subject(model)
+    subject = model.task.subject(model)
+    own = table.only(series, -READ_STEPS if subject.is_local else 0)
     seen = np.maximum(own.lengths - subject.truth_offset, 1)
     time = own.times[seen[0] - 1]
     when = f"time {time:.10g}" if isinstance(time, float) else str(time).removesuffix(" 00:00:00")
@@ -40,7 +41,7 @@ def influence_figures(explainer: Explainer, steps: bool = False) -> dict[str, Fi
     """For an explainer of one series. `steps` adds the figures of its successive predictions."""
     subject, settings = explainer.subject, explainer.model.config.model
     seen = int(explainer.seen[0])
-    shown = min(max(SHOWN_STEPS, settings.lags), seen)
+    shown = min(max(SHOWN_STEPS, settings.lags), seen) if subject.is_local else seen
     signal = explainer.table.signal(0, subject.signal).iloc[seen - shown : seen]
     features = len(explainer.model.scaler.center)
     figures = {}
@@ -48,9 +49,12 @@ def influence_figures(explainer: Explainer, steps: bool = False) -> dict[str, Fi
     def of_signal(rows: pd.DataFrame) -> pd.DataFrame:
         return rows[rows[TIME].isin(signal.index) & (rows["variable"] == signal.name)]
 
+    by_level = of_signal(explainer.by_level()) if subject.levels and not settings.lags else None
     if features == 1 or subject.signal is not None:
         figures["influence"], (axes,) = style.panels()
-        influence = of_signal(explainer.influence()).set_index(TIME)["influence"]
+        # The levels sum to the whole, which saves compiling a second backward pass.
+        rows = of_signal(explainer.influence()) if by_level is None else by_level
+        influence = rows.groupby(TIME)["influence"].sum()
         plots.plot_influence(signal, influence, axes)
     if features > 1:
         # Gradients in different units do not compare, but shares of the prediction do.
@@ -58,9 +62,9 @@ def influence_figures(explainer: Explainer, steps: bool = False) -> dict[str, Fi
         shares = shares[shares[TIME].isin(signal.index)]
         axes = plots.plot_influence_map(shares, label="share (integrated\ngradients)")
         figures["influence_map"] = axes.figure  # type: ignore[assignment]
-    if subject.levels and not settings.lags:
-        by_level = of_signal(explainer.by_level())
-        figures["influence_by_level"] = plots.plot_influence_by_level(signal.tail(64), by_level)
+    if by_level is not None:
+        recent = signal.tail(64) if subject.is_local else signal
+        figures["influence_by_level"] = plots.plot_influence_by_level(recent, by_level)
     if steps:
         matrix = explainer.matrix()
         grid = plots.plot_influence_grid(signal.tail(48), matrix.tail(GRID_PANELS))

@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import pandas as pd
 from ml_collections import ConfigDict
 
 from wavets import storage
-from wavets.config import complete
+from wavets.config import complete, default_config, flatten, set_value
 from wavets.errors import DataWarning, WavetsError
 from wavets.model.fitting import calibrate, fit_one
 from wavets.model.model import Model
@@ -48,15 +49,30 @@ def train_and_evaluate(
     with noting_warnings() as notes:
         check_config(complete(config))
         config, frame = load_data(config)
+        if not overwrite:
+            config = as_begun(config, frame, folder, name)
         prepared = prepare(config, frame, tests=True)
         _require_test_rows(config, prepared)
         with claimed(folder, name, workdir.describe_request(config, frame), overwrite) as home:
             checkpoint = FileCheckpoint(home / "checkpoints" / "training.npz")
             with checkpoint.catching_signals():
                 model = fit_one(config, prepared, checkpoint)
+            model = calibrate(model, prepared)
             if jax.process_index():
                 return None
             return finish(home, model, prepared, notes)
+
+
+def as_begun(
+    config: ConfigDict, frame: pd.DataFrame, folder: str | Path | None, name: str
+) -> ConfigDict:
+    """`config`, but a run that an older release began goes on without the settings added since."""
+    request = workdir.describe_request(config, frame)
+    config, defaults = complete(config), flatten(default_config())
+    for key in workdir.settings_added_since(_home(folder, name, request), request):
+        if key in defaults:  # a default is always what the releases before its key did
+            set_value(config, key, defaults[key])
+    return config
 
 
 @contextlib.contextmanager
@@ -64,7 +80,7 @@ def claimed(
     folder: str | Path | None, name: str, request: dict[str, Any], overwrite: bool
 ) -> Iterator[Path]:
     """The run's folder, which the first host holds. See `workdir.claim`."""
-    home = workdir.default_workdir(name, request) if folder is None else Path(folder).expanduser()
+    home = _home(folder, name, request)
     _wait_for_all_hosts()  # so that each has chosen its folder before the first makes it
     with contextlib.ExitStack() as stack:
         if jax.process_index() == 0:
@@ -76,17 +92,17 @@ def claimed(
 def finish(
     folder: Path, model: Model, prepared: Prepared, notes: list[str], *first: Section
 ) -> Run:
-    """Calibrate, save and test a trained model, and write its report.
+    """Save and test a finished model, and write its report.
 
     Args:
         folder: the run's folder.
-        model: as training left it.
+        model: as `calibrate` left it.
         prepared: its data, with the test rows.
         notes: warnings to put at the top of the report.
         first: sections to put before the model's own.
     """
     config = model.config
-    calibrate(model, prepared).save(folder / "model.npz")
+    model.save(folder / "model.npz")
     test = model.task.assess(model, prepared, config)
     storage.write_json(folder / "config.json", config.to_dict() | {"versions": workdir.versions()})
     storage.write_csv(folder / "history.csv", model.history)
@@ -122,6 +138,10 @@ def noting_warnings() -> Iterator[list[str]]:
 
         warnings.showwarning = note  # type: ignore[assignment]
         yield notes
+
+
+def _home(folder: str | Path | None, name: str, request: dict[str, Any]) -> Path:
+    return workdir.default_workdir(name, request) if folder is None else Path(folder).expanduser()
 
 
 def _require_test_rows(config: ConfigDict, prepared: Prepared) -> None:

@@ -37,7 +37,8 @@ def sections(test: Assessment, figures: bool = True) -> Iterator[Section]:
         yield influence_section(model, table, test.example())
         if "firing_rate_1" in model.history:
             yield boundary_section(model, table, test.example())
-        yield _training_section(test)
+        if model.params:
+            yield _training_section(test)
 
     rows = ", ".join(f"{test.prepared.rows(part).sum():,} {part}" for part in PARTS)
     facts = {"series": f"{len(table.ids):,}", "rows": rows, **model.schema.describe()}

@@ -15,14 +15,14 @@ from ml_collections import ConfigDict
 from wavets import storage
 from wavets.config import complete, flatten, locate, set_value
 from wavets.errors import DivergedError, WavetsError, require_choice
-from wavets.model.fitting import VECTORISED_KEYS, fit_together
+from wavets.model.fitting import VECTORISED_KEYS, calibrate, fit_together
 from wavets.model.model import Model
 from wavets.model.preparing import prepare
 from wavets.model.resolving import check_config
 from wavets.plots.page import Section
 from wavets.plots.trials import plot_trials
 from wavets.runs import workdir
-from wavets.runs.run import Run, claimed, finish, noting_warnings
+from wavets.runs.run import Run, as_begun, claimed, finish, noting_warnings
 from wavets.runs.sources import load_data
 from wavets.tables.splits import Prepared
 from wavets.training.checkpoints import FileCheckpoint
@@ -95,6 +95,8 @@ def sweep(
     """
     with noting_warnings() as notes:
         config, frame = load_data(config)
+        if not overwrite:
+            config = as_begun(config, frame, folder, name)
         trials = trials_of(config)
         if key := _incomparable_key(dict(config.sweep.space)):
             notes.append(
@@ -103,6 +105,8 @@ def sweep(
             )
         with claimed(folder, name, workdir.describe_request(config, frame), overwrite) as home:
             rows, best = _train_all(trials, frame, home / "checkpoints")
+            if best is not None:
+                best = best._replace(model=calibrate(best.model, best.prepared))
             if jax.process_index():
                 return None
             return _conclude(home, rows, best, notes)

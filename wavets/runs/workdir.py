@@ -45,6 +45,14 @@ def describe_request(config: ConfigDict, frame: pd.DataFrame, **more: Any) -> di
     return json.loads(json.dumps(settings | more | {"the data": data}))
 
 
+def settings_added_since(folder: Path, request: dict[str, Any]) -> list[str]:
+    """The keys of `request` that an older release's unfinished run in `folder` lacks."""
+    if not (folder / REQUEST).is_file() or (folder / FINISHED).exists():
+        return []
+    with storage.understanding(folder / REQUEST, "request"):
+        return sorted(set(request) - set(json.loads((folder / REQUEST).read_text())))
+
+
 def default_workdir(name: str, request: dict[str, Any]) -> Path:
     """The first of `runs/NAME`, `runs/NAME-2`, ... that is new, or holds this run unfinished."""
     folder, number = Path("runs", name), 1

@@ -48,6 +48,11 @@ class Scaler(NamedTuple):
         center, spread = _center_and_spread(_log(values, np) if log else values, "targets")
         return cls(np.array([center]), np.array([spread]), np.array([log]))
 
+    @classmethod
+    def neutral(cls, features: int) -> "Scaler":
+        """One that leaves every value as it is."""
+        return cls(np.zeros(features), np.ones(features), np.zeros(features, bool))
+
     def part(self, features: slice) -> "Scaler":
         return Scaler(*(field[features] for field in self))
 

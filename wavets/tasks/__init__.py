@@ -2,7 +2,7 @@
 
 from wavets.errors import require_choice
 from wavets.tables.roles import Survey
-from wavets.tasks import classify, forecast, label_steps, regress
+from wavets.tasks import classify, forecast, label_steps, regress, segment
 from wavets.tasks.base import Task
 
 TASKS: dict[str, Task] = {
@@ -10,6 +10,7 @@ TASKS: dict[str, Task] = {
     "classify": classify.Classifying(),
     "label_steps": label_steps.LabellingSteps(),
     "regress": regress.Regressing(),
+    "segment": segment.Segmenting(),
 }
 
 

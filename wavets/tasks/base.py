@@ -3,7 +3,8 @@
 import abc
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, Any, ClassVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,13 +18,15 @@ from wavets.networks import Network
 from wavets.sequences import Sequences
 from wavets.tables.roles import Survey
 from wavets.tables.scaling import Scaler
-from wavets.tables.schema import Schema
+from wavets.tables.schema import STEP_ROLES, Schema
 from wavets.tables.splits import Prepared, Split, SplitAdvice
 from wavets.tables.table import Table, Tidy
-from wavets.tasks import inference
+from wavets.tasks import columns, inference
 from wavets.training.batches import Spans
 from wavets.training.corpus import to_corpus
+from wavets.training.feeder import Simulation
 from wavets.training.objective import Objective
+from wavets.training.steps import Problem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,6 +38,8 @@ if TYPE_CHECKING:
 # What a task has measured on the data, beside the weights, under names of its own choosing.
 Calibrated = dict[str, Any]
 Positions = Int[np.ndarray, " series"]
+WEIGHTS = Path(__file__).parents[1] / "weights"
+Kind = TypeVar("Kind", bound="Fitted")
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -65,6 +70,16 @@ class Fitted(abc.ABC):
     @functools.cached_property
     def network(self) -> Network:
         return self.task.network(self.config, self.schema)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether it has no columns yet, and takes those of each frame that it is given."""
+        return not self.schema.columns(*STEP_ROLES, "static")
+
+    def replaced(self, **changes: Any) -> Self:
+        """A model like this one, but for the attributes given."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(Fitted)}
+        return type(self)(**fields | changes)
 
     def read(self, frame: pd.DataFrame) -> Table:
         """A user's frame as a table of this model's columns."""
@@ -132,9 +147,13 @@ class Task(abc.ABC):
 
     # Train
 
-    @abc.abstractmethod
+    def is_worth_training(self, config: ConfigDict, prepared: Prepared) -> bool:
+        """False where the task can answer without a network, and this data could teach none."""
+        return True
+
     def network(self, config: ConfigDict, schema: Schema) -> Network:
         """The network of a resolved config."""
+        raise _learns_nothing(config)
 
     def steps_ahead(self, config: ConfigDict) -> int:
         """For how many later steps the network reads what is known in advance."""
@@ -148,21 +167,61 @@ class Task(abc.ABC):
         """Fields with a value a row that the objective reads, and the corpus does not have yet."""
         return {}
 
-    @abc.abstractmethod
     def scored_spans(
         self, config: ConfigDict, table: Table, first: Positions, limit: Positions
     ) -> Spans:
         """The predictions that count, of those about each series' rows `first:limit`."""
+        raise _learns_nothing(config)
 
-    @abc.abstractmethod
     def objective(self, config: ConfigDict, prepared: Prepared) -> Objective:
         """What training minimises, and what early stopping watches."""
+        raise _learns_nothing(config)
+
+    # Pretrain
+
+    def pretraining(self, config: ConfigDict) -> tuple[Problem, Simulation]:
+        """What the training loop takes in order to pretrain this task's network."""
+        raise WavetsError(f"The task {config.task} has no network to pretrain.")
+
+    def pretrained_fields(self, config: ConfigDict, weights: Params) -> dict[str, Any]:
+        """All but the history of the `Fitted` that holds what `pretraining` made."""
+        raise NotImplementedError("A task that pretrains must say what model that makes.")
+
+    def pretrained_file(self) -> Path | None:
+        """The shipped model that `pretraining` made, if there is one."""
+        return None
+
+    def schema_for(self, model: Fitted, frame: pd.DataFrame, like: Schema | None = None) -> Schema:
+        """How an open model reads `frame`. With `like`, only the clock is worked out anew."""
+        if like is None:
+            return columns.open_schema(columns.open_survey(frame, model.config))
+        return columns.reclocked(like, Tidy.of(frame, like))
+
+    def bound(self, model: Kind, schema: Schema) -> Kind:
+        """An open model, as an ordinary one with this schema."""
+        raise NotImplementedError("A task that pretrains must say how its model takes a schema.")
+
+    def with_season(self, model: Kind, season: Any) -> Kind:
+        """`model`, told the length of the season."""
+        raise self.lacks(model, "season")
 
     # Finish
 
     def calibrate(self, model: Fitted, prepared: Prepared) -> Calibrated:
         """What to add to `model.calibrated`, from the validation rows. No test row is given."""
         return {}
+
+    def finish(self, model: Kind, prepared: Prepared) -> Kind:
+        """The model as users get it, once it is calibrated. No test row is given."""
+        return model
+
+    def learns_from_validation(self, model: Fitted) -> bool:
+        """Whether the finished model's network goes on to train on the validation rows too."""
+        return False
+
+    def weights(self, model: Fitted) -> Any:
+        """All the arrays that its predictions depend on, but for the standardisation."""
+        return model.params
 
     def store(self, calibrated: Calibrated) -> tuple[dict[str, Any], dict[str, Any]]:
         """`calibrated` as entries for the model file's manifest, and for its arrays."""
@@ -186,6 +245,12 @@ class Task(abc.ABC):
         """What `Model.forecast` and `Model.backtest` call."""
         raise self.lacks(model, "forecast")
 
+    def components(
+        self, model: Fitted, frame: pd.DataFrame, horizon: int | None, future: pd.DataFrame | None
+    ) -> pd.DataFrame:
+        """See `Model.components`."""
+        raise self.lacks(model, "components")
+
     def predict(self, model: Fitted, frame: pd.DataFrame) -> pd.DataFrame:
         """See `Model.predict`."""
         raise self.lacks(model, "predict")
@@ -194,9 +259,13 @@ class Task(abc.ABC):
         """See `Model.predict_proba`."""
         raise self.lacks(model, "predict_proba")
 
-    def change_points(self, model: Fitted, frame: pd.DataFrame) -> pd.DataFrame:
+    def change_points(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
         """See `Model.change_points`."""
         raise self.lacks(model, "change_points")
+
+    def segments(self, model: Fitted, frame: pd.DataFrame, changes: pd.DataFrame) -> pd.DataFrame:
+        """A row for each stretch of `frame` between the `changes` that the model found in it."""
+        raise self.lacks(model, "segments")
 
     @abc.abstractmethod
     def predict_next(self, model: Fitted, batch: Sequences) -> Float[Array, "..."]:
@@ -253,3 +322,10 @@ class Task(abc.ABC):
         """The options called `names`, None where absent. Any other with a value is refused."""
         self.refuse_options(model, {name: options[name] for name in options if name not in names})
         return {name: options.get(name) for name in names}
+
+
+def _learns_nothing(config: ConfigDict) -> WavetsError:
+    return WavetsError(
+        f"The task {config.task} learns nothing from data, so there is nothing to train or sweep. "
+        f"Use wavets.pretrained({config.task!r})."
+    )

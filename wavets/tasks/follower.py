@@ -47,7 +47,7 @@ class Follower(abc.ABC):
 
     def __init__(self, model: Fitted) -> None:
         self.model = model
-        self.params = jax.device_put(model.params)
+        self.params = jax.device_put(model.task.weights(model))
 
     @abc.abstractmethod
     def step(self, state: State | None, corpus: Corpus, steps: int) -> tuple[State, Array]:
@@ -73,8 +73,8 @@ class Follower(abc.ABC):
         """What `Stream.update` returns, from the flattened outputs at `plan.rows`."""
 
     @abc.abstractmethod
-    def row(self, outputs: Outputs, origins: Origins) -> dict[Any, Any]:
-        """What `Stream.push` returns, from the outputs of its one step."""
+    def row(self, outputs: Outputs, origins: Origins, time: Any) -> dict[Any, Any]:
+        """What `Stream.push` returns, from the outputs of its one step, at `time`."""
 
     @abc.abstractmethod
     def row_of_frame(self, frame: pd.DataFrame) -> dict[Any, Any]:

@@ -2,14 +2,12 @@
 
 import abc
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Float64, Int
 
-from wavets.cells.base import Params
-from wavets.networks import Network
 from wavets.tables.table import Table
 from wavets.tasks.base import Fitted
 from wavets.training.batches import Corpus
@@ -18,7 +16,7 @@ from wavets.training.batches import Corpus
 class Case(NamedTuple):
     """The arrays behind one prediction for each series."""
 
-    params: Params
+    params: Any  # what `Task.weights` gives
     corpus: Corpus
     lengths: Int[np.ndarray | Array, " series"]  # the rows of each series that are seen
 
@@ -38,6 +36,7 @@ class Subject(abc.ABC):
         levels: the names of the wavelet levels that it splits into, if it does.
         has_matrix: whether `at_every_row` can be computed.
         is_stepwise: whether the predictions before a series' end are worth drawing.
+        is_local: whether it rests mostly on the last rows, so that figures may leave out the rest.
     """
 
     output: int
@@ -47,6 +46,7 @@ class Subject(abc.ABC):
     levels: tuple[str, ...] = ()
     has_matrix: bool = True
     is_stepwise: bool = True
+    is_local: bool = True
 
     def context(
         self, table: Table, seen: Int[np.ndarray, " series"], future: pd.DataFrame | None
@@ -55,16 +55,22 @@ class Subject(abc.ABC):
         return table
 
     @abc.abstractmethod
-    def at_last_row(self, network: Network, case: Case, width: int) -> Float[Array, " series"]:
+    def at_last_row(self, case: Case, width: int) -> Float[Array, " series"]:
         """The answer after the rows that are seen."""
 
-    @abc.abstractmethod
-    def at_every_row(self, network: Network, case: Case, width: int) -> Float[Array, "series rows"]:
+    def at_every_row(self, case: Case, width: int) -> Float[Array, "series rows"]:
         """The answer after each row."""
+        raise NotImplementedError("A subject that has a matrix must answer at every row.")
 
-    def by_level(self, network: Network, case: Case, width: int) -> Float[Array, "series parts"]:
+    def by_level(self, case: Case, width: int) -> Float[Array, "series parts"]:
         """The last answer, then each level's share of it, then each level's learned share."""
         raise NotImplementedError("A subject that names levels must split by them.")
+
+    def kept_values(self, model: Fitted, rows: int) -> int:
+        """About how many numbers a backward pass over `rows` rows keeps."""
+        settings = model.config.model
+        passes = settings.members * max(model.network.apart, 1)
+        return rows * passes * (settings.units + settings.lags)
 
     def in_user_units(
         self,

@@ -106,7 +106,9 @@ class Explainer:
                 f"{length:,}."
             )
         if not self.subject.has_matrix:
-            raise WavetsError("The matrix reaches only as far ahead as model.horizon.")
+            raise WavetsError(
+                "The matrix is for predictions made at every row, up to model.horizon steps ahead."
+            )
         chunk = int(np.clip(MAX_VALUES // self._cost(), 1, MATRIX_CHUNK))
         matrix = np.zeros((length, length), np.float32)
         for first in range(0, length, chunk):
@@ -121,9 +123,7 @@ class Explainer:
 
     def _cost(self) -> int:
         """The values that a backward pass keeps for the longest series."""
-        settings = self.model.config.model
-        passes = settings.members * max(self.model.network.apart, 1)
-        return int(self.seen.max()) * passes * (settings.units + settings.lags)
+        return self.subject.kept_values(self.model, int(self.seen.max()))
 
     def _blocks(self, parts: int) -> Iterator["Explainer"]:
         """Explainers of as many series as one pass can hold, with `parts` gradients each."""
@@ -146,8 +146,8 @@ class Explainer:
         width = bucket(longest) if longest < 1024 else math.ceil(longest / 512) * 512
         corpus = to_corpus(self.table, self.model.scaler).padded()
         lengths = pad_axis(self.seen.astype(np.int32), 0, len(corpus.first_row))
-        question = Question(self.model.network, self.subject, parts, width)
-        return question, Case(self.model.params, corpus, lengths)
+        question = Question(self.subject, parts, width)
+        return question, Case(self.model.task.weights(self.model), corpus, lengths)
 
     def _gradients(
         self, parts: Parts, chosen: Int[np.ndarray, " chosen"], feature: int | slice = slice(None)

@@ -41,6 +41,13 @@ def predict_next(
     return model.task.predict_next(model, _with_measurements(model, batch, x))
 
 
+def columns_like(x: Float[ArrayLike, "time ..."]) -> pd.DataFrame:
+    """A frame with as many columns as `x`, for a model that has none of its own."""
+    shape: Any = np.shape(x) if isinstance(x, list | tuple) else getattr(x, "shape", ())
+    columns = shape[1] if len(shape) > 1 else 1
+    return pd.DataFrame(np.zeros((1, columns))).add_prefix("y")
+
+
 def _with_measurements(model: Fitted, batch: Sequences, x: Any) -> Sequences:
     """`batch`, with the standardised `x` as its dense and sparse features."""
     # A NumPy array is standardised in float64 first, which keeps a large offset harmless.

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from wavets.networks import Network
 from wavets.tasks.subject import Case, Subject
 
 Inputs = dict[str, Array]  # the fields of a corpus that hold the user's numbers
@@ -24,7 +23,6 @@ class Question(NamedTuple):
         width: the rows read, padding included.
     """
 
-    network: Network
     subject: Subject
     parts: Parts
     width: int
@@ -36,13 +34,13 @@ def inputs_of(case: Case) -> Inputs:
 
 def answers(question: Question, case: Case, inputs: Inputs) -> Float[Array, "series parts"]:
     """The subject's answers, with `inputs` in place of the case's own."""
-    network, subject, parts, width = question
+    subject, parts, width = question
     case = case._replace(corpus=case.corpus._replace(fields=case.corpus.fields | inputs))
     if parts == "every":
-        return subject.at_every_row(network, case, width)
+        return subject.at_every_row(case, width)
     if parts == "levels":
-        return subject.by_level(network, case, width)
-    return subject.at_last_row(network, case, width)[:, None]
+        return subject.by_level(case, width)
+    return subject.at_last_row(case, width)[:, None]
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -14,7 +14,7 @@ ARRAYS = ("origin", "statics", "sums", "counts")
 
 
 def save_tracks(
-    path: str | Path, fingerprint: str, tracks: dict[Any, Track], packing: Packing
+    path: str | Path, fingerprint: str, tracks: dict[Any, Track], packing: Packing, **more: Any
 ) -> None:
     """States are stored by name, so that the file does not depend on how they are packed."""
     # The tracks, then the earlier ones that some of them keep. `links` has the places of those.
@@ -39,7 +39,7 @@ def save_tracks(
             for t in flat
         ],
     }
-    storage.write_archive(Path(path).expanduser(), "stream", manifest, arrays)
+    storage.write_archive(Path(path).expanduser(), "stream", manifest | more, arrays)
 
 
 def load_tracks(path: str | Path, fingerprint: str, packing: Packing) -> dict[Any, Track]:

@@ -56,6 +56,8 @@ class Stream:
     ) -> pd.DataFrame:
         """Take in new rows, and give what `forecast`, `predict_proba` or `predict` would.
 
+        A stream of the task `segment` gives a row for each alarm: `unique_id, ds, start, score`.
+
         Args:
             data: rows of any series, which the result covers. Rows without times follow on one
                 step apart.
@@ -82,7 +84,7 @@ class Stream:
 
         Returns:
             `forecast` and any bounds as `[horizon, target]` arrays, or each class's probability,
-            or the `prediction`.
+            or the `prediction`, or whether there is an `alarm`, with its `start` and `score`.
         """
         row = values if isinstance(values, Mapping) else {self._columns[0]: values}
         # An absent column counts as text, so that the frame's route reports it.
@@ -98,7 +100,7 @@ class Stream:
         if track.time is None:
             self._require_kind(pd.Index([time]))
         (track,), outputs = self._engine.advance([id], [track], [time], np.array([cells], float))
-        result = self._follower.row(outputs, track.origin[None])
+        result = self._follower.row(outputs, track.origin[None], time)
         self._tracks[id] = track
         return result
 
@@ -117,7 +119,13 @@ class Stream:
         Args:
             path: the file, from which `model.stream(resume=path)` goes on.
         """
-        save_tracks(path, self._fingerprint, self._tracks, self._engine.stepper.state)
+        save_tracks(
+            path, self._fingerprint, self._tracks, self._engine.stepper.state, **self._facts()
+        )
+
+    def _facts(self) -> dict[str, Any]:
+        """More entries for the manifest of the saved file."""
+        return {}
 
     def _read(self, frame: pd.DataFrame) -> tuple[Table, list[Track]]:
         """The new rows with their times, and the track of each of their series."""

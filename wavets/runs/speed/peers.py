@@ -17,6 +17,7 @@ from wavets.config import default_config, get_config, shipped_folder
 from wavets.errors import WavetsError
 from wavets.model.fitting import fit_together, pose
 from wavets.model.preparing import prepare
+from wavets.networks import Network
 from wavets.networks.network import fold
 from wavets.runs.sources import load_data
 from wavets.runs.speed.stopwatch import Case, Result, by_turns, seconds
@@ -87,6 +88,7 @@ class TrainingStep:
                 "The benchmark's peers need PyTorch: pip install 'wavets[bench]'."
             ) from None
         problem, params = self.posed.problem, jax.tree.map(lambda x: x[0], self.learner.params)
+        assert isinstance(problem.network, Network)
         (cell,), front_end = problem.network.cells, problem.network.front_end
         series = np.arange(problem.batch_size) % 64
         start = np.zeros_like(series)

@@ -1,10 +1,12 @@
 """Size the prediction intervals by the errors on the validation rows."""
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float64, Int
+from ml_collections import ConfigDict
 
 from wavets.evaluation.intervals import Calibration
 from wavets.tables.splits import Prepared
+from wavets.tables.table import Table
 from wavets.tasks.forecast.predicting import NetworkForecaster
 
 # Intervals are calibrated on this many cutoffs at most; on fewer where each must be rolled forward.
@@ -13,21 +15,33 @@ ROLLED_CUTOFFS = 2_000
 
 
 def calibrate_intervals(forecaster: NetworkForecaster, prepared: Prepared) -> Calibration:
-    """A direct model is calibrated for its horizon; a one-step model for the config's."""
+    """Of a model's own network."""
     config, table = forecaster.model.config, prepared.table
-    trained = config.model.horizon
-    horizon = trained if trained > 1 else config.train.calibration_horizon
-    most = DIRECT_CUTOFFS if horizon == trained else ROLLED_CUTOFFS
-    cutoffs = _cutoffs(prepared, config.report.warmup, most)
-
+    horizon = tested_horizon(config)
+    most = DIRECT_CUTOFFS if horizon == config.model.horizon else ROLLED_CUTOFFS
+    cutoffs = validation_cutoffs(prepared, config.report.warmup, most)
     mean, spread = forecaster.standardised_at(table, cutoffs, horizon)
+    return Calibration.fit((truths_after(forecaster, table, cutoffs, horizon) - mean) / spread)
+
+
+def tested_horizon(config: ConfigDict) -> int:
+    """A direct model is tested for its horizon; a one-step model for the config's."""
+    if config.model.horizon > 1:
+        return config.model.horizon
+    return max(config.train.calibration_horizon, 1)
+
+
+def truths_after(
+    forecaster: NetworkForecaster, table: Table, cutoffs: Int[np.ndarray, " cutoffs"], horizon: int
+) -> Float64[np.ndarray, "cutoffs horizon targets"]:
+    """Standardised, and NaN past the end of a series."""
     rows = cutoffs[:, None] + np.arange(1, horizon + 1)
     inside = rows <= table.last_row[table.series[cutoffs], None]
-    truth = forecaster.target_scaler.apply(table.targets)[np.where(inside, rows, 0)]
-    return Calibration.fit(np.where(inside[..., None], (truth - mean) / spread, np.nan))
+    truths = forecaster.target_scaler.apply(table.targets)[np.where(inside, rows, 0)]
+    return np.where(inside[..., None], truths, np.nan)
 
 
-def _cutoffs(prepared: Prepared, warmup: int, most: int) -> Int[np.ndarray, " cutoffs"]:
+def validation_cutoffs(prepared: Prepared, warmup: int, most: int) -> Int[np.ndarray, " cutoffs"]:
     """Rows just before a validation row. Those with little past go, unless they are most."""
     position = prepared.table.position
     cutoffs = np.flatnonzero(prepared.rows("validation") & (position > 0)) - 1

@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -10,13 +9,16 @@ from jaxtyping import Array, Float, Float64, Int
 
 from wavets import wavelets
 from wavets.errors import WavetsError, require_choice
-from wavets.networks import Forecast, Network, State
+from wavets.sequences import Sequences
 from wavets.tables.future import MAX_HORIZON, rows_ahead
 from wavets.tables.table import Table
-from wavets.tasks import inference
 from wavets.tasks.base import Fitted
-from wavets.tasks.forecast import rolling
+from wavets.tasks.forecast.predictor import Later, Predictor
+from wavets.tasks.forecast.pretrained.prior import PIECE_ROWS
 from wavets.tasks.subject import Case, Subject
+
+# About what a backward pass through the pretrained network keeps for each row of a piece.
+PRIOR_VALUES_A_ROW = 200
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -25,9 +27,11 @@ class ForecastSubject(Subject):
 
     Attributes:
         step: how far ahead the forecast looks.
+        predictor: what makes it.
     """
 
     step: int
+    predictor: Predictor
 
     @classmethod
     def of(cls, model: Fitted, target: str | None, step: int) -> "ForecastSubject":
@@ -37,6 +41,7 @@ class ForecastSubject(Subject):
         require_choice("target", target, targets)
         if step > MAX_HORIZON:
             raise WavetsError(f"The step is {step}, and the limit is {MAX_HORIZON}.")
+        predictor = Predictor.of(model)
         splits_by_level = settings.level and step == 1
         return cls(
             output=targets.index(target),
@@ -44,8 +49,9 @@ class ForecastSubject(Subject):
             signal=target,
             truth_offset=step,
             levels=tuple(wavelets.level_names(settings.level)) if splits_by_level else (),
-            has_matrix=step <= settings.horizon,
+            has_matrix=predictor.own is None or step <= settings.horizon,
             step=step,
+            predictor=predictor,
         )
 
     def context(
@@ -60,27 +66,25 @@ class ForecastSubject(Subject):
         is_added = longer.position >= table.lengths[longer.series]
         return dataclasses.replace(longer, source_rows=np.where(is_added, -1, longer.source_rows))
 
-    def at_last_row(self, network: Network, case: Case, width: int) -> Float[Array, " series"]:
-        state, forecast = _read(network, case, width)
-        series, lengths = jnp.arange(len(case.lengths)), case.lengths
-        rolled = rolling.rolled_steps(network, self.step)
-        future = case.corpus.take(
-            series, lengths, lengths, rolled, rolling.trained_horizon(network)
-        )
-        last = _last(forecast, case).mean
-        forecasts = rolling.roll_members(network, case.params, state, last, future)
-        return forecasts[:, :, self.output, self.step - 1].mean(axis=0)
+    def at_last_row(self, case: Case, width: int) -> Float[Array, " series"]:
+        batch, later = self._inputs(case, width)
+        _, channels = self.predictor.after(case.params, batch, later, self._distances)
+        return channels[:, 0, self.output, 0]
 
-    def at_every_row(self, network: Network, case: Case, width: int) -> Float[Array, "series rows"]:
-        _, forecast = _read(network, case, width)
-        return forecast.mean[..., self.output, self.step - 1].mean(axis=0)
+    def at_every_row(self, case: Case, width: int) -> Float[Array, "series rows"]:
+        batch, _ = self._inputs(case, width, self.step)
+        return self.predictor.every(case.params, batch, self.step)[..., self.output]
 
-    def by_level(self, network: Network, case: Case, width: int) -> Float[Array, "series parts"]:
-        last = _last(_read(network, case, width)[1], case)
-        own = jax.tree.map(lambda x: x[:, :, self.output].mean(axis=0), last)
-        weights = wavelets.newest_sample_weights(len(self.levels) - 1, own.held.dtype)[None]
-        shares = [weights * (own.held + own.learned), weights * own.learned]
-        return jnp.concatenate([own.mean[:, :1], *shares], axis=-1)
+    def by_level(self, case: Case, width: int) -> Float[Array, "series parts"]:
+        batch, later = self._inputs(case, width)
+        parts = self.predictor.by_level(case.params, batch, later, len(self.levels) - 1)
+        return parts[:, self.output]
+
+    def kept_values(self, model: Fitted, rows: int) -> int:
+        own = super().kept_values(model, rows)
+        if self.predictor.prior is None:
+            return own
+        return own + min(rows, PIECE_ROWS) * PRIOR_VALUES_A_ROW * len(model.schema.targets)
 
     def in_user_units(
         self,
@@ -99,14 +103,12 @@ class ForecastSubject(Subject):
         means = signals.where(is_seen, axis=0).groupby(table.series).transform("mean")
         return means.fillna(0).to_numpy()
 
+    @property
+    def _distances(self) -> range:
+        return range(self.step, self.step + 1)
 
-def _read(network: Network, case: Case, width: int) -> tuple[State, Forecast]:
-    series, ahead = jnp.arange(len(case.lengths)), rolling.trained_horizon(network)
-    batch = case.corpus.take(series, 0 * case.lengths, case.lengths, width, ahead)
-    state, output = inference.apply_members(network, case.params, batch)
-    return state, output.prediction
-
-
-def _last(forecast: Forecast, case: Case) -> Forecast:
-    series = jnp.arange(len(case.lengths))
-    return jax.tree.map(lambda x: x[:, series, case.lengths - 1], forecast)
+    def _inputs(self, case: Case, width: int, ahead: int = 0) -> tuple[Sequences, Later]:
+        series, lengths = jnp.arange(len(case.lengths)), case.lengths
+        ahead = max(ahead, self.predictor.direct)
+        batch = case.corpus.take(series, 0 * lengths, lengths, width, ahead)
+        return batch, self.predictor.later(case.corpus, series, lengths, self._distances)

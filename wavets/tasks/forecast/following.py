@@ -1,5 +1,6 @@
 """Forecasts from a stream."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,39 +10,34 @@ from jaxtyping import Array
 
 from wavets.errors import WavetsError
 from wavets.evaluation.forecaster import Columns, Levels, check_count, long_frame
-from wavets.evaluation.intervals import check_levels
-from wavets.networks import State
 from wavets.tables.frames import ID, TIME
 from wavets.tables.future import next_steps, rows_ahead
 from wavets.tables.table import Table
-from wavets.tasks import inference
 from wavets.tasks.follower import Follower, Origins, Outputs, Plan
-from wavets.tasks.forecast import rolling
 from wavets.tasks.forecast.predicting import NetworkForecaster
 from wavets.training.batches import Corpus
 
 
 class ForecastFollower(Follower):
-    """A step's outputs are standardised means and spreads, as `[2, target, horizon]`."""
+    """A step's outputs are standardised, as `[channel, target, horizon]`."""
 
     def __init__(self, forecaster: NetworkForecaster, horizon: int | None, level: Levels) -> None:
         super().__init__(forecaster.model)
         self.forecaster = forecaster
-        self.level = check_levels(level)
+        self.level = forecaster.check_levels(level)
         if horizon is None:
             horizon = forecaster.default_horizon
         self.horizon = check_count("horizon", horizon)
-        self.direct = rolling.trained_horizon(self.model.network)
-        self.rolled = rolling.rolled_steps(self.model.network, self.horizon)
-        self.ahead = self.direct + self.rolled
+        self.predictor = forecaster.predictor
+        self.ahead = math.ceil(self.horizon / self.predictor.direct) * self.predictor.direct
 
-    def step(self, state: State | None, corpus: Corpus, steps: int) -> tuple[State, Array]:
-        network, zero = self.model.network, np.zeros(1, np.int32)
-        batch = corpus.take(zero, zero, jnp.asarray(zero + steps), 1, self.direct)
-        state, output = inference.apply_members(network, self.params, batch, state)
-        future = corpus.take(zero, zero + 1, jnp.asarray(zero + 1), self.rolled, self.direct)
-        newest = rolling.newest_forecast(output, batch)
-        return state, rolling.roll(network, self.params, state, newest, future)[..., : self.horizon]
+    def step(self, state: Any, corpus: Corpus, steps: int) -> tuple[Any, Array]:
+        zero, distances = np.zeros(1, np.int32), range(1, self.horizon + 1)
+        batch = corpus.take(zero, zero, jnp.asarray(zero + steps), 1, self.predictor.direct)
+        if not steps:
+            return self.predictor.start(self.params, batch), jnp.zeros(0)
+        later = self.predictor.later(corpus, zero, jnp.asarray(zero + 1), distances)
+        return self.predictor.after(self.params, batch, later, distances, state)
 
     def plan(self, table: Table, future: pd.DataFrame | None) -> Plan:
         ahead, values = rows_ahead(table, self.horizon, future)
@@ -58,7 +54,7 @@ class ForecastFollower(Follower):
     def frame(self, plan: Plan, outputs: Outputs, origins: Origins) -> pd.DataFrame:
         return long_frame(plan.keys, self.model.schema.targets, **self._columns(outputs, origins))
 
-    def row(self, outputs: Outputs, origins: Origins) -> dict[Any, Any]:
+    def row(self, outputs: Outputs, origins: Origins, time: Any) -> dict[Any, Any]:
         return {name: column[0] for name, column in self._columns(outputs, origins).items()}
 
     def row_of_frame(self, frame: pd.DataFrame) -> dict[Any, Any]:
@@ -68,5 +64,6 @@ class ForecastFollower(Follower):
     def _columns(self, outputs: Outputs, origins: Origins) -> Columns:
         """NaN for a target that has had no value yet."""
         targets = len(self.model.schema.targets)
-        mean, spread = outputs.reshape(len(outputs), 2, targets, -1).transpose(1, 0, 3, 2)
-        return self.forecaster.in_user_units(mean + origins[:, None, :targets], spread, self.level)
+        outputs = outputs.reshape(len(outputs), -1, targets, self.horizon)
+        channels = self.forecaster.with_origin(outputs, origins[:, :targets])
+        return self.forecaster.in_user_units(channels, self.level)

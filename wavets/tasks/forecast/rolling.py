@@ -35,7 +35,7 @@ def forecasts_at(
     """The ensemble's means and spreads for the `horizon` steps after each of the sorted `rows`."""
     direct = trained_horizon(network)
     if horizon <= direct:
-        both = inference.at_rows(network, params, corpus, rows, _mean_and_spread, direct)
+        both = inference.at_rows(network, params, corpus, rows, mean_and_spread, direct)
     else:
         both = _rolled_at(network, params, corpus, rows, rolled_steps(network, horizon))
     return both[..., :horizon]
@@ -69,7 +69,7 @@ def _pooled(spreads: Float[Array, "members *shape"]) -> Float[Array, "*shape"]:
     return jnp.sqrt((spreads**2).mean(axis=0))
 
 
-def _mean_and_spread(output: Output) -> Float[Array, "series steps 2 targets horizon"]:
+def mean_and_spread(output: Output) -> Float[Array, "series steps 2 targets horizon"]:
     forecast = output.prediction
     return jnp.stack([forecast.mean.mean(axis=0), _pooled(forecast.spread)], axis=2)
 

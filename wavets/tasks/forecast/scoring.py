@@ -10,12 +10,16 @@ import pandas as pd
 from jaxtyping import Int
 from ml_collections import ConfigDict
 
+from wavets.errors import warn
 from wavets.evaluation.arima import Arima
 from wavets.evaluation.baselines import Baseline, LeastSquares, Naive, SeasonalNaive
+from wavets.evaluation.forecaster import Forecaster
 from wavets.evaluation.metrics import Scores, score_backtests
+from wavets.evaluation.smoothing import Smoothing
 from wavets.tables.splits import Prepared
 from wavets.tasks.assessment import Assessment
 from wavets.tasks.forecast.predicting import NetworkForecaster
+from wavets.tasks.forecast.pretrained.opening import as_baseline
 from wavets.wavelets import deepest_level
 
 if TYPE_CHECKING:
@@ -23,6 +27,7 @@ if TYPE_CHECKING:
 
 # Past this many forecasts, a test takes evenly spaced cutoffs.
 MOST_FORECASTS = 2_500_000
+MOST_SMOOTHED = 1500
 
 
 @dataclasses.dataclass
@@ -41,6 +46,14 @@ class ForecastAssessment(Assessment):
     def measure(self) -> str:
         error = "mae" if self.model.config.train.loss == "mae" else "mse"
         return f"scaled_{error}" if f"scaled_{error}" in self.scores["model"] else error
+
+    def cautions(self) -> list[str]:
+        basis = self.model.calibrated.get("basis")
+        if basis is None or basis.shares.any() or not self.prepared.rows("train").any():
+            return []
+        if not self.model.params:
+            return ["The data is too little to train on, so the model is the pretrained forecast."]
+        return ["The trained network did not improve on the pretrained forecast, and is not used."]
 
     def predictions(self) -> pd.DataFrame:
         return self.backtests["model"]
@@ -64,9 +77,12 @@ def score_forecasts(
     starts, horizon = starts_of_test(prepared, config.report.warmup, horizon)
     cutoffs = np.maximum(table.lengths - starts - horizon + 1, 0).sum()
     stride = math.ceil(cutoffs * horizon * len(table.schema.targets) / MOST_FORECASTS)
-    level = config.report.level if len(forecaster.calibration.widths) else None
+    level = config.report.level if forecaster.has_intervals else None
 
-    rivals = forecast_baselines(config, prepared) if baselines else {}
+    rivals: dict[str, Forecaster] = {}
+    if baselines:
+        rivals |= forecast_baselines(config, prepared)
+        rivals["pretrained"] = NetworkForecaster(as_baseline(model))
     backtests = {"model": forecaster.backtest_table(table, starts, horizon, level, stride)}
     for name, rival in rivals.items():
         backtests[name] = rival.backtest_table(table, starts, horizon, None, stride)
@@ -88,11 +104,20 @@ def forecast_baselines(config: ConfigDict, prepared: Prepared) -> dict[str, Base
     season = config.model.season or 1
     if season == 1:  # the model found none, but the calendar may have one
         season = round(next(iter(schema.clock.cycles().values()), 1))
-    if 1 < season < prepared.table.lengths.max() and schema.clock.regular:
+    has_season = 1 < season < prepared.table.lengths.max() and schema.clock.regular
+    if has_season:
         baselines["seasonal_naive"] = SeasonalNaive(schema, season)
     if len(training.ids):
         level = int(np.clip(deepest_level(int(training.lengths.max()) // 4), 1, 5))
         baselines["least_squares"] = LeastSquares(schema, training, level)
+    tested = prepared.split.validation_stop < prepared.table.lengths
+    if tested.sum() * len(schema.targets) <= MOST_SMOOTHED or "ets" in config.report.baselines:
+        baselines["ets"] = Smoothing(schema, season=season if has_season else 1)
+    else:
+        warn(
+            f"Exponential smoothing is slow on more than {MOST_SMOOTHED:,} series, and is left "
+            "out. Add 'ets' to report.baselines to have it."
+        )
     if "arima" in config.report.baselines:
         baselines["arima"] = Arima(schema, config.report.arima_refit)
     return baselines

@@ -1,5 +1,6 @@
 """The forecast task's side of the contract."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 from ml_collections import ConfigDict
 
+from wavets.cells.base import Params
 from wavets.errors import WavetsError, require_choice
 from wavets.evaluation.forecaster import check_count
 from wavets.evaluation.intervals import UNCALIBRATED, Calibration
@@ -17,23 +19,27 @@ from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared, Split
 from wavets.tables.table import Table
 from wavets.tasks.assembly import build_network
-from wavets.tasks.base import Calibrated, Fitted, Positions, Task
+from wavets.tasks.base import Calibrated, Fitted, Kind, Positions, Task
 from wavets.tasks.forecast import understanding
 from wavets.tasks.forecast.calibrating import calibrate_intervals
 from wavets.tasks.forecast.explaining import ForecastSubject
 from wavets.tasks.forecast.following import ForecastFollower
 from wavets.tasks.forecast.objective import FORECAST_LOSSES, ForecastObjective
 from wavets.tasks.forecast.predicting import NetworkForecaster
+from wavets.tasks.forecast.predictor import weights_of
+from wavets.tasks.forecast.pretrained import earning, lessons, opening
 from wavets.tasks.forecast.scoring import ForecastAssessment, score_forecasts
 from wavets.tasks.spans import settling_steps, spans_with_truth
 from wavets.training.batches import Spans
+from wavets.training.feeder import Simulation
+from wavets.training.steps import Problem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 class Forecasting(Task):
-    """It calibrates `calibration`, the widths of its intervals."""
+    """It calibrates its intervals' widths, `calibration`, and any pretrained `basis`."""
 
     methods = "forecast or backtest"
     fewest_rows = 2
@@ -41,6 +47,7 @@ class Forecasting(Task):
     def check(self, config: ConfigDict) -> None:
         super().check(config)
         require_choice("train.loss", config.train.loss, FORECAST_LOSSES)
+        opening.check_seasons("model.seasons", config.model.seasons or ())
 
     def understand(self, found: Survey, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
         return understanding.forecast_schema(found, config, reads)
@@ -49,7 +56,11 @@ class Forecasting(Task):
         return ", ".join(schema.targets)
 
     def resolve(self, config: ConfigDict, training: Table) -> None:
+        opening.resolve_seasons(config.model, training.schema)
         understanding.resolve_lag_path(config.model, training)
+
+    def is_worth_training(self, config: ConfigDict, prepared: Prepared) -> bool:
+        return not opening.builds_on_it(config.model) or earning.could_earn(config, prepared)
 
     def network(self, config: ConfigDict, schema: Schema) -> Network:
         model, targets = config.model, len(schema.targets)
@@ -81,16 +92,59 @@ class Forecasting(Task):
     def objective(self, config: ConfigDict, prepared: Prepared) -> ForecastObjective:
         return ForecastObjective(config.train.loss, config.model.horizon, config.train.relative)
 
+    def pretraining(self, config: ConfigDict) -> tuple[Problem, Simulation]:
+        return lessons.pose(lessons.design_of(config), config.train.batch_size, config.seed)
+
+    def pretrained_fields(self, config: ConfigDict, weights: Params) -> dict[str, Any]:
+        return opening.open_fields(config, lessons.design_of(config), weights)
+
+    def pretrained_file(self) -> Path:
+        return opening.SHIPPED
+
+    def bound(self, model: Kind, schema: Schema) -> Kind:
+        return opening.unfitted(model, schema, model.calibrated["basis"])
+
+    def with_season(self, model: Kind, season: Any) -> Kind:
+        if "basis" not in model.calibrated:
+            raise WavetsError(
+                "season= is for models that build on the pretrained forecast. This one was trained "
+                f"with model.season {model.config.model.season}."
+            )
+        return opening.with_seasons(model, season)
+
     def calibrate(self, model: Fitted, prepared: Prepared) -> Calibrated:
-        if not model.config.train.calibration_horizon:
+        if not model.config.train.calibration_horizon or not model.params:
             return {}
         return {"calibration": calibrate_intervals(self.forecaster(model), prepared)}
 
+    def finish(self, model: Kind, prepared: Prepared) -> Kind:
+        if not model.config.model.pretrained:
+            return model
+        return earning.build_on_pretrained(model, prepared)
+
+    def learns_from_validation(self, model: Fitted) -> bool:
+        return "basis" in model.calibrated and bool(model.calibrated["basis"].shares.any())
+
+    def weights(self, model: Fitted) -> Any:
+        return weights_of(model)
+
     def store(self, calibrated: Calibrated) -> tuple[dict[str, Any], dict[str, Any]]:
-        return {}, {"calibration": calibrated["calibration"].widths}
+        entries, arrays = (
+            opening.store_basis(calibrated["basis"]) if "basis" in calibrated else ({}, {})
+        )
+        return entries, arrays | {"calibration": calibrated["calibration"].widths}
 
     def restore(self, manifest: dict[str, Any], arrays: dict[str, Any]) -> Calibrated:
-        return {"calibration": Calibration(arrays["calibration"])}
+        calibrated: Calibrated = {"calibration": Calibration(arrays["calibration"])}
+        if "pretrained" in manifest:
+            calibrated["basis"] = opening.restore_basis(manifest, arrays)
+        return calibrated
+
+    def components(
+        self, model: Fitted, frame: pd.DataFrame, horizon: int | None, future: pd.DataFrame | None
+    ) -> pd.DataFrame:
+        forecaster = self.forecaster(model)
+        return forecaster.ahead(forecaster.components_at, frame, horizon, None, future)
 
     def output_frame(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
         own = self.own_options(model, options, "horizon", "level", "future")

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from ml_collections import ConfigDict
 
@@ -32,10 +31,7 @@ class LabellingSteps(Classifying):
         return {"alarm": alarms.AlarmRule()}
 
     def calibrate(self, model: Fitted, prepared: Prepared) -> Calibrated:
-        table = prepared.table
-        validates = prepared.split.train_stop < table.lengths
-        held_back = prepared.rows("validation")[validates[table.series]]
-        table = table.head(np.where(validates, table.lengths, 0))
+        table, held_back = prepared.table, prepared.rows("validation")
         shares = self.readout.at_rows(model, table, self.scope.cases(table))
         return {"alarm": alarms.choose_rule(table, shares, held_back, **model.config.alarm)}
 
@@ -45,7 +41,8 @@ class LabellingSteps(Classifying):
     def restore(self, manifest: dict[str, Any], arrays: dict[str, Any]) -> Calibrated:
         return {"alarm": alarms.AlarmRule(**manifest["alarm"])}
 
-    def change_points(self, model: Fitted, frame: pd.DataFrame) -> pd.DataFrame:
+    def change_points(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
+        self.refuse_options(model, options)
         table = model.read(frame)
         shares = self.readout.at_rows(model, table, self.scope.cases(table))
         regimes = model.calibrated["alarm"].regimes(shares, table.position)

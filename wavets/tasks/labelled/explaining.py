@@ -15,16 +15,17 @@ from wavets.tasks.subject import Case, Subject
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class LabelSubject(Subject):
+    network: Network
     readout: Readout
 
-    def at_last_row(self, network: Network, case: Case, width: int) -> Float[Array, " series"]:
+    def at_last_row(self, case: Case, width: int) -> Float[Array, " series"]:
         series = jnp.arange(len(case.lengths))
-        return self.at_every_row(network, case, width)[series, case.lengths - 1]
+        return self.at_every_row(case, width)[series, case.lengths - 1]
 
-    def at_every_row(self, network: Network, case: Case, width: int) -> Float[Array, "series rows"]:
+    def at_every_row(self, case: Case, width: int) -> Float[Array, "series rows"]:
         series = jnp.arange(len(case.lengths))
         batch = case.corpus.take(series, 0 * case.lengths, case.lengths, width)
-        _, output = inference.apply_members(network, case.params, batch)
+        _, output = inference.apply_members(self.network, case.params, batch)
         return self.readout.pool(output)[..., self.output]
 
     def in_user_units(

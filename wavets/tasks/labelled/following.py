@@ -38,7 +38,7 @@ class LabelFollower(Follower):
         converted = self.readout.in_user_units(self.model, outputs)
         return self.readout.frame(self.model, plan.keys, converted)
 
-    def row(self, outputs: Outputs, origins: Origins) -> dict[Any, Any]:
+    def row(self, outputs: Outputs, origins: Origins, time: Any) -> dict[Any, Any]:
         converted = self.readout.in_user_units(self.model, outputs[0])
         return dict(zip(self.readout.columns(self.model), converted.tolist(), strict=True))
 

@@ -124,6 +124,7 @@ class LabelTask(Task):
             output=output,
             description=description,
             is_stepwise=self.scope.is_stepwise,
+            network=model.network,
             readout=self.readout,
         )
 

@@ -1,0 +1,143 @@
+"""`wavets.fit` with `model.pretrained`."""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import wavets
+from tests.support import small_config
+from wavets import WavetsError
+from wavets.config import flatten
+from wavets.model.preparing import prepare
+from wavets.runs import run, workdir
+from wavets.tables.scaling import Scaler
+from wavets.tasks.forecast.pretrained import covariates, earning
+
+STORED = Path(__file__).parents[2] / "compatibility" / "format_1"
+MONTHS = pd.date_range("2000-01", periods=600, freq="MS")
+FUTURE = pd.DataFrame({"price": [3.0, -3.0, 0.0, 1.0]})
+
+
+def sales(rows=600, seed=0):
+    """A season, a price that is known in advance, and another signal that leads by one step."""
+    rng = np.random.default_rng(seed)
+    price, lead, noise = rng.normal(size=(3, rows))
+    y = 50 + 6 * np.sin(np.arange(rows) * np.pi / 6) - 4 * price + 3 * np.roll(lead, 1) + noise / 3
+    return pd.DataFrame({"ds": MONTHS[:rows], "y": y, "price": price, "lead": lead})
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    config = small_config(
+        model__pretrained=True,
+        data__known="price",
+        data__dense="lead",
+        model__units=8,
+        model__level=2,
+        train__steps=300,
+        train__validate_every=50,
+        train__window=32,
+        train__weight_decay=0.01,
+    )
+    return wavets.fit(config, sales())
+
+
+@pytest.mark.parametrize("rows", [1, 3, 144])
+def test_with_little_data_the_result_is_the_pretrained_forecast(rows, tmp_path):
+    frame = sales(rows)[["ds", "y"]]
+    wavets.fit(wavets.get_config("wrnn"), frame).save(tmp_path / "model.npz")
+    model = wavets.load(tmp_path / "model.npz")
+    expected = wavets.pretrained().forecast(frame, 12, [80])
+    pd.testing.assert_frame_equal(model.forecast(frame, 12, [80]), expected, rtol=1e-4)
+    assert model.history.empty
+
+
+def test_fit_learns_what_the_pretrained_forecast_cannot_know(fitted):
+    frame = sales(seed=1)
+    own = fitted.backtest(frame, start=100, level=80)
+    alone = wavets.pretrained().backtest(frame[["ds", "y"]], start=100)
+    errors = [(rows["forecast"] - rows["y"]).std() for rows in (own, alone)]
+    assert errors[0] < 1.8 < 4.5 < errors[1]  # the leading signal alone leaves 3
+    assert 0.7 < own["y"].between(own["lo-80"], own["hi-80"]).mean() < 0.97
+    parts = fitted.components(frame, future=FUTURE).iloc[:, 3:]
+    np.testing.assert_allclose(parts.sum(axis=1), fitted.forecast(frame, future=FUTURE)["forecast"])
+    assert np.polyfit(FUTURE["price"], parts["covariates"], 1)[0] == pytest.approx(-4, abs=0.4)
+
+
+def test_blend_is_the_same_in_a_file_a_stream_and_under_grad(fitted, tmp_path):
+    frame = sales(100, seed=2)
+    frame.loc[90, "y"] *= 1000
+    expected = fitted.forecast(frame, level=[80], future=FUTURE)
+    unspoilt = fitted.forecast(sales(100, seed=2), level=[80], future=FUTURE)
+    pd.testing.assert_frame_equal(expected, unspoilt, atol=2)
+    fitted.save(tmp_path / "model.npz")
+    model = wavets.load(tmp_path / "model.npz")
+    streamed = model.stream(4, level=[80]).update(frame, FUTURE)
+    pd.testing.assert_frame_equal(streamed, expected, rtol=1e-4, check_dtype=False)
+
+    x = jax.numpy.asarray(frame[["y", "lead"]].to_numpy())
+    assert model.predict_next(x, frame, FUTURE[:1]) == pytest.approx(
+        expected["forecast"][0], rel=1e-4
+    )
+    by_level = model.influence_by_level(frame, future=FUTURE[:1])
+    influence = by_level.pivot_table("influence", "ds", "variable", aggfunc="sum")
+    assert influence["lead"].iloc[-1] == pytest.approx(3, abs=1) and influence["y"].iloc[90] == 0
+
+
+def test_blend_keeps_a_constant_and_stays_above_zero(fitted):
+    frame = sales(100).assign(price=fitted.scaler.center[-1])
+    same = FUTURE.assign(price=frame["price"][0])
+    np.testing.assert_allclose(fitted.forecast(frame.assign(y=20.0), future=same)["forecast"], 20)
+    dear = fitted.forecast(sales(100), level=[95], future=FUTURE * 10)
+    assert dear[["forecast", "lo-95"]].min().tolist() == [0, 0]
+
+
+def test_effects_are_not_fooled_by_a_shared_trend_or_season():
+    rng, t = np.random.default_rng(0), np.arange(200)
+    season, offer = np.sin(t * np.pi / 6), 1.0 * (rng.random(200) < 0.2)
+    y = rng.normal(0.5, 1, 200).cumsum() + 10 * season + 5 * offer
+    idle = rng.normal(0.5, 1, 200).cumsum() + 5 * season
+    frame = pd.DataFrame({"y": y, "offer": offer, "idle": idle})
+    table = prepare(small_config(data__known=("offer", "idle")), frame, tests=False).table
+    effects = covariates.fit_effects(table, Scaler(np.zeros(3), np.ones(3), np.zeros(3, bool)), 12)
+    np.testing.assert_allclose(effects[:, 0], [5, 0], atol=0.3)
+
+
+def test_share_is_earned_by_evidence_only():
+    rng, stretches = np.random.default_rng(0), np.arange(2000) // 4
+    useful, noise, idle = rng.normal(size=(3, 2000, 1))
+    assert earning._best_share(0.6 * useful + noise, useful, stretches, "mse") == pytest.approx(
+        0.6, abs=0.1
+    )
+    assert earning._best_share(noise, idle, stretches, "mse") == 0
+    assert earning._best_share(useful[:16], useful[:16], stretches[:16], "mae") == 0
+
+
+def test_season_that_the_calendar_lacks_is_taken_from_the_data():
+    y = np.sin(2 * np.pi * np.arange(210) / 17)
+    frame = pd.DataFrame({"ds": MONTHS[:200], "y": y[:200]})
+    model = wavets.fit(wavets.get_config("wrnn"), frame)
+    np.testing.assert_allclose(model.forecast(frame, 10)["forecast"], y[200:], atol=0.1)
+
+
+def test_model_from_nothing_says_what_it_lacks():
+    model = wavets.load(STORED / "waves-wrnn.model.npz")
+    frame = pd.read_csv(STORED / "waves.csv")
+    assert model.config.model.pretrained is False
+    for call in (lambda: model.components(frame), lambda: model.forecast(frame, season=4)):
+        with pytest.raises(WavetsError, match="pretrained forecast"):
+            call()
+
+
+def test_run_begun_before_pretraining_existed_goes_on_without_it(tmp_path):
+    config, frame = wavets.get_config("wrnn"), sales(10)
+    request = workdir.describe_request(config, frame)
+    (tmp_path / workdir.REQUEST).write_text(json.dumps(request))
+    assert flatten(run.as_begun(config, frame, tmp_path, "wrnn")) == flatten(config)
+    del request["model.pretrained"]
+    (tmp_path / workdir.REQUEST).write_text(json.dumps(request))
+    assert run.as_begun(config, frame, tmp_path, "wrnn").model.pretrained is False

@@ -1,0 +1,28 @@
+"""`wavets segment`."""
+
+import argparse
+from pathlib import Path
+
+from wavets import storage
+from wavets.cli.common import check_outputs, model_and_data
+
+MOST_PRINTED = 60
+
+
+def run(flags: argparse.Namespace) -> None:
+    check_outputs(flags, flags.out, flags.segments)
+    model, _, frame = model_and_data(flags, "segment")
+    changes = model.change_points(frame, count=flags.count, threshold=flags.threshold)
+    segments = model.task.segments(model, frame, changes)
+    if flags.out:
+        storage.write_csv(Path(flags.out), changes)
+    if flags.segments:
+        storage.write_csv(Path(flags.segments), segments)
+    if flags.plot:
+        from wavets.plots.page import save_figure
+
+        save_figure(model.task.output_figure(model, frame, changes), Path(flags.plot))
+    print("1 change." if len(changes) == 1 else f"{len(changes):,} changes.")
+    shown = {"index": False, "na_rep": "", "max_rows": MOST_PRINTED}
+    measures = dict.fromkeys(("score", "mean", "slope", "spread"), "{:.4g}".format)
+    print(segments.to_string(formatters=measures, **shown))

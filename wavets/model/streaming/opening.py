@@ -1,0 +1,129 @@
+"""The stream of an open model, which learns its columns and its pace from the rows that arrive."""
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from wavets import storage
+from wavets.errors import WavetsError
+from wavets.model.streaming.stream import Stream
+from wavets.model.streaming.tracks import from_json, to_json
+from wavets.tables.frames import ID, SINGLE_SERIES_ID, TARGET, TIME, as_frame
+from wavets.tables.schema import Schema
+from wavets.tasks.base import Fitted
+
+# One row shows no pace, and a week of them no closed day. So until a series has this many, all
+# rows are kept, and are read again whenever they show another clock.
+SETTLING_ROWS = 32
+
+
+class OpenStream(Stream):
+    """The first update fixes the columns."""
+
+    def __init__(
+        self, model: Fitted, fingerprint: str, resume: str | Path | None, **options: Any
+    ) -> None:
+        self._open, self._options, self._fingerprint = model, options, fingerprint
+        self._is_bound = False
+        self._early: pd.DataFrame | None = None
+        self._tracks = {}
+        # Made now, so that bad options are refused now.
+        self._follower = self._follower_for(Schema(targets=(TARGET,)))
+        if resume is not None:
+            self._resume(resume)
+
+    def update(
+        self, data: pd.DataFrame | pd.Series, future: pd.DataFrame | None = None
+    ) -> pd.DataFrame:
+        """See `Stream.update`."""
+        if self._is_settled or not isinstance(data, pd.DataFrame | pd.Series):
+            return super().update(data, future)
+        before = dict(vars(self))
+        try:
+            return self._settle(as_frame(data), future)
+        except BaseException:
+            vars(self).update(before)
+            raise
+
+    def push(
+        self, values: float | Mapping[str, Any], time: Any = None, id: Any = SINGLE_SERIES_ID
+    ) -> dict[Any, Any]:
+        """See `Stream.push`."""
+        if self._is_settled:
+            return super().push(values, time, id)
+        if not isinstance(values, Mapping):
+            values = {self._columns[0] if self._is_bound else TARGET: values}
+        row = {name: float("nan") if value is None else value for name, value in values.items()}
+        return self._push_as_frame(row, time, id)
+
+    def forget(self, id: Any) -> None:
+        """See `Stream.forget`."""
+        super().forget(id)
+        if self._early is not None:
+            self._early = self._early[self._early[ID] != id]
+
+    def save(self, path: str | Path) -> None:
+        """See `Stream.save`."""
+        if not self._is_bound:
+            raise WavetsError("The stream has had no rows, so there is nothing to save.")
+        super().save(path)
+
+    @property
+    def _is_settled(self) -> bool:
+        return self._is_bound and self._early is None
+
+    def _settle(self, frame: pd.DataFrame, future: pd.DataFrame | None) -> pd.DataFrame:
+        task, early = self._open.task, self._early
+        if not self._is_bound:
+            self._bind(task.schema_for(self._open, frame))
+        if self._schema.time is None:
+            return super().update(frame, future)
+        if self._schema.time in frame or TIME in frame:
+            rows = self._schema.tidy(frame)
+        else:  # these rows follow on at the pace so far
+            table, _ = self._read(frame)
+            rows = pd.DataFrame(table.values, columns=self._columns).assign(
+                **table.keys(slice(None))
+            )
+        rows = rows.assign(**{ID: rows.get(ID, SINGLE_SERIES_ID)})[[ID, TIME, *self._columns]]
+        everything = rows if early is None else pd.concat([early, rows], ignore_index=True)
+        schema = (
+            self._schema if early is None else task.schema_for(self._open, everything, self._schema)
+        )
+        if early is not None and schema != self._schema:
+            self._bind(schema)
+            if len(early):
+                super().update(early)
+        result = super().update(frame, future)
+        is_enough = everything[ID].value_counts().max() >= SETTLING_ROWS
+        self._early = None if is_enough else everything
+        return result
+
+    def _follower_for(self, schema: Schema) -> Any:
+        task = self._open.task
+        return task.follower(task.bound(self._open, schema), **self._options)
+
+    def _bind(self, schema: Schema, resume: str | Path | None = None) -> None:
+        super().__init__(self._follower_for(schema), self._fingerprint, resume)
+        self._is_bound = True
+
+    def _facts(self) -> dict[str, Any]:
+        early = None
+        if self._early is not None:
+            early = {name: [to_json(cell) for cell in self._early[name]] for name in self._early}
+        return {"schema": dataclasses.asdict(self._schema), "early": early}
+
+    def _resume(self, path: str | Path) -> None:
+        manifest, _ = storage.read_archive(path, "stream")
+        if manifest.get("model") != self._fingerprint:
+            raise WavetsError(f"{path} is the stream of another model.")
+        with storage.understanding(path, "stream"):
+            schema, early = Schema.from_dict(manifest["schema"]), manifest["early"]
+            if early is not None:
+                self._early = pd.DataFrame(
+                    {name: list(map(from_json, early[name])) for name in early}
+                )
+        self._bind(schema, path)

@@ -1,0 +1,117 @@
+"""The simulated series on which the forecaster is pretrained, as batches of three shapes."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.random import Generator
+
+from wavets.datasets import simulator
+from wavets.datasets.simulator.parts import chance, log_uniform
+from wavets.training.batches import Corpus, Spans
+from wavets.training.simulated import Example, slotted_corpus
+
+# A window that starts inside its series is scored once the cell has read this many rows.
+SETTLING_ROWS = 16
+# Long series cost most to simulate, so each serves this many windows.
+LONG_REUSE = 3
+
+
+class Shape(NamedTuple):
+    """
+    Attributes:
+        share: of the windows in a batch.
+        window: the rows that the cell reads.
+        lead: the most rows before a window, in which seasons are looked up.
+        paces: how common each calendar is.
+    """
+
+    share: float
+    window: int
+    lead: int
+    paces: dict[str, float]
+
+    def count(self, batch_size: int) -> int:
+        return max(round(self.share * batch_size), 1)
+
+
+SHAPES = (
+    Shape(0.6, 44, 0, {"yearly": 42, "quarterly": 28, "monthly": 18, "plain": 6, "cyclic": 6}),
+    Shape(
+        0.22,
+        128,
+        0,
+        {"monthly": 58, "quarterly": 7, "yearly": 3, "weekly": 6, "daily": 7, "business": 1}
+        | {"hourly": 2, "plain": 9, "cyclic": 7},
+    ),
+    Shape(
+        0.18,
+        176,
+        2560,
+        {"weekly": 17, "daily": 29, "business": 4, "hourly": 27, "intraday": 6, "monthly": 3}
+        | {"plain": 7, "cyclic": 7},
+    ),
+)
+# A weekly or monthly series is seldom longer than this.
+LONGEST = {"weekly": 1600, "monthly": 600, "plain": 1200, "hourly": 1600}
+
+
+def simulate_round(batch_size: int, rng: Generator, steps: int) -> tuple[Corpus, tuple[Spans, ...]]:
+    """New series, and for each of SHAPES their windows for `steps` batches."""
+    examples: list[Example] = []
+    slots: list[int] = []
+    windows = []
+    for shape in SHAPES:
+        wanted = (steps, shape.count(batch_size))
+        count = -(-steps * wanted[1] // (LONG_REUSE if shape.lead else 1))
+        own = [_example(rng, shape) for _ in range(count)]
+        chosen = np.resize(np.arange(count), wanted)
+        lengths = np.array([len(example.values) for example in own])[chosen]
+        windows.append(_windows(rng, len(examples) + chosen, lengths, shape.window))
+        examples += own
+        slots += [shape.lead + shape.window] * count
+    return slotted_corpus(examples, np.array(slots)), tuple(windows)
+
+
+def _example(rng: Generator, shape: Shape) -> Example:
+    """At each row it is told the two seasons and a distance, and asked for the value there."""
+    pace, length = simulator.choose(rng, shape.paces), shape.window
+    if shape.lead:
+        longest = min(shape.lead + shape.window, LONGEST.get(pace, np.inf))
+        length = int(rng.uniform(shape.window**0.5, longest**0.5) ** 2)
+    reach = 3 * length // 4 if not shape.lead else int(log_uniform(rng, 100, 1000))
+    values, calendar = simulator.simulate(rng, length + reach, pace)
+    values = values / (np.nanmax(np.abs(values)) or 1)
+
+    usual = rng.integers(1, calendar.horizon + 1, length)
+    any_distance = np.floor((reach + 1) ** rng.random(length))
+    distances = np.where(rng.random(length) < 0.7, np.minimum(usual, reach), any_distance)
+    outcome = values[np.arange(length) + distances.astype(int)] - np.float32(values[0])
+    seasons = _seasons_told(rng, calendar.seasons, pace, length)
+    return Example(values[:length], np.column_stack([seasons, distances]), outcome)
+
+
+def _seasons_told(
+    rng: Generator, seasons: tuple[float, float], pace: str, length: int
+) -> Float[np.ndarray, "rows 2"]:
+    """Without a calendar, a season is known only after a few turns, and may be a false one."""
+    told = np.tile(np.array(seasons, float), (length, 1))
+    if pace == "plain" and chance(rng, 0.15):
+        told[:, 0] = round(log_uniform(rng, 2, max(length / 3, 3)))
+    if chance(rng, 0.7 if pace in ("plain", "cyclic") else 0.06):
+        told[: int(told[0, 0] * rng.uniform(1.5, 3) + 8)] = 0
+        told[:, 1] *= rng.integers(2)
+        told[told == 1] = 0
+    return told
+
+
+def _windows(
+    rng: Generator,
+    series: Int[np.ndarray, "*batch"],
+    lengths: Int[np.ndarray, "*batch"],
+    width: int,
+) -> Spans:
+    start = ((lengths - width) * rng.random(series.shape) ** 0.6).astype(int)
+    start = np.where(rng.random(series.shape) < 0.08, 0, start)
+    scored = np.where(start > 0, start + SETTLING_ROWS, 0)
+    return Spans(*(x.astype(np.int32) for x in (series, start, scored, start + width, lengths)))

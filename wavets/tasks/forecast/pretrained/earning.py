@@ -1,0 +1,163 @@
+"""What a fit adds to the pretrained forecast. Each part must earn its place in validation."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float64, Int
+from ml_collections import ConfigDict
+
+from wavets.config import default_config
+from wavets.tables.schema import STEP_ROLES
+from wavets.tables.splits import Prepared
+from wavets.tables.table import Table
+from wavets.tasks.base import Fitted, Kind
+from wavets.tasks.forecast.calibrating import tested_horizon, truths_after, validation_cutoffs
+from wavets.tasks.forecast.predicting import NetworkForecaster
+from wavets.tasks.forecast.pretrained import blending, opening
+from wavets.tasks.forecast.pretrained.covariates import fit_effects
+
+Errors = Float64[np.ndarray, "cutoffs targets horizon"]
+# Shares are tested on at most this many cutoffs and forecasts, which keeps it to a few seconds.
+MOST_CUTOFFS, MOST_FORECASTS = 4000, 400_000
+FEWEST_VALUES, FEWEST_TRAINING_ROWS = 400, 4
+SHARES = np.linspace(0, 1, 21)
+# A share is judged by its gain less this many standard errors, over at least so many stretches.
+STANDARD_ERRORS, FEWEST_STRETCHES = 1.5, 6
+SHORTEST_STRETCH = 4
+# Effects are significant in training already, so validation drops them only if they do harm.
+HARM = 1.02
+# A season that is not the calendar's has to leave no more than this share of the error.
+OTHER_SEASON_ERROR = 0.8
+
+
+def could_earn(config: ConfigDict, prepared: Prepared) -> bool:
+    """Whether to train a network at all. On one short series it could not prove itself."""
+    table, training = prepared.table, prepared.training_rows()
+    has_value = ~np.isnan(table.targets).all(axis=1)
+    can_validate = (has_value & prepared.rows("validation") & (table.position > 0)).any()
+    counts = pd.DataFrame(training.targets).groupby(training.series).count()
+    if not can_validate or counts.max(axis=None) < FEWEST_TRAINING_ROWS:
+        return False
+    is_alone = len(table.schema.columns(*STEP_ROLES, "static")) == 1
+    was_asked = config.train.steps != default_config().train.steps
+    return was_asked or not is_alone or has_value.sum() >= FEWEST_VALUES
+
+
+def build_on_pretrained(model: Kind, prepared: Prepared) -> Kind:
+    """`model`, with a `basis` in `calibrated`. Its own network, if it has one, is calibrated."""
+    basis = opening.shipped_basis(model.schema)
+    model = model.replaced(calibrated=model.calibrated | {"basis": basis})
+    horizon = tested_horizon(model.config)
+    most = min(MOST_CUTOFFS, MOST_FORECASTS // (horizon * len(model.schema.targets)) + 1)
+    cutoffs = validation_cutoffs(prepared, model.config.report.warmup, most)
+    if not len(cutoffs):
+        return _with_effects(model, prepared.table)
+    trial = _Trial(prepared.table, cutoffs, horizon)
+
+    if season := _other_season(model):
+        other = opening.with_seasons(model, season)
+        if trial.error(other) < OTHER_SEASON_ERROR * trial.error(model):
+            model = other
+    other = _with_effects(model, prepared.training_rows())
+    has_effects = other.calibrated["basis"].effects.any()
+    if not has_effects or trial.error(other) < HARM * trial.error(model):
+        model = other
+        with_all_rows = _with_effects(model, prepared.table)
+    else:
+        with_all_rows = model
+    if not model.params:
+        return with_all_rows
+    usual_length = np.median(prepared.training_rows().lengths)
+    ready = float(np.clip(usual_length, 4, max(model.config.model.lags, 16)))
+    shares = trial.shares(model, ready)
+    return _changed(with_all_rows, shares=shares.astype(np.float32), ready=ready)
+
+
+class _Trial:
+    """Forecasts from the same validation cutoffs, and their errors."""
+
+    def __init__(self, table: Table, cutoffs: Int[np.ndarray, " cutoffs"], horizon: int) -> None:
+        self.table, self.cutoffs, self.horizon = table, cutoffs, horizon
+        self.owners = table.series[cutoffs]
+
+    def error(self, model: Fitted) -> float:
+        """The prior's absolute error, as a geometric mean, so that each series counts alike."""
+        forecaster = NetworkForecaster(model)
+        mean = forecaster.standardised_at(self.table, self.cutoffs, self.horizon)[0]
+        errors = np.abs(mean - truths_after(forecaster, self.table, self.cutoffs, self.horizon))
+        by_series = self._by_series(errors.swapaxes(1, 2))
+        return float(np.exp(np.log(pd.Series(by_series.ravel()) + 1e-12).mean()))
+
+    def shares(self, model: Fitted, ready: float) -> Float64[np.ndarray, "horizon targets"]:
+        """The own network's share, for each octave of steps ahead."""
+        forecaster = NetworkForecaster(model, with_own=True)
+        sources = forecaster.sources_at(self.table, self.cutoffs, self.horizon)
+        guess, median = sources.guess, sources.guess.median + sources.effect
+        distances = np.arange(1.0, self.horizon + 1)
+        readiness = blending.share_at(np.ones((self.horizon, 1)), ready, guess, distances, np)
+        pulls = readiness * blending.pull_of(guess, median, sources.own[:, 0], np)
+        truths = truths_after(forecaster, self.table, self.cutoffs, self.horizon).swapaxes(1, 2)
+        errors = truths - median - sources.origin[..., None]
+        # Half the 80% interval is about a typical error, and puts all series on one scale.
+        unit = self._by_series(blending.width_of(guess) / 2)[..., None]
+        unit = np.where(unit > 0, unit, np.nan)
+
+        shares = np.zeros((self.horizon, errors.shape[1]))
+        for octave in range(self.horizon.bit_length()):
+            steps = slice(2**octave - 1, 2 ** (octave + 1) - 1)
+            # Forecasts that overlap err together, so evidence is counted by stretches of time.
+            length = max(min(2 ** (octave + 1), self.horizon), SHORTEST_STRETCH)
+            stretches = (
+                self.owners * len(self.table.values) + self.table.position[self.cutoffs] // length
+            )
+            for target in range(shares.shape[1]):
+                error, pull = (x[:, target, steps] / unit[:, target] for x in (errors, pulls))
+                shares[steps, target] = _best_share(error, pull, stretches, model.config.train.loss)
+        return shares
+
+    def _by_series(self, sizes: Errors) -> Float64[np.ndarray, "cutoffs targets"]:
+        """Each target's mean over the steps and cutoffs of its series."""
+        flat = pd.DataFrame(sizes.swapaxes(1, 2).reshape(-1, sizes.shape[1]))
+        means = flat.groupby(self.owners.repeat(sizes.shape[2])).transform("mean")
+        return means.to_numpy()[:: sizes.shape[2]]
+
+
+def _best_share(
+    errors: Float64[np.ndarray, "cutoffs steps"],
+    pulls: Float64[np.ndarray, "cutoffs steps"],
+    stretches: Int[np.ndarray, " cutoffs"],
+    loss: str,
+) -> float:
+    """The share with the best gain that the evidence assures. It is 0 if none has any."""
+    is_known = ~np.isnan(errors + pulls)
+    left = errors[is_known][:, None] - pulls[is_known][:, None] * SHARES[None]
+    # Squared while small, and linear beyond, so that a few outliers decide nothing.
+    losses = np.abs(left) if loss == "mae" else np.hypot(1, left)
+    owners = np.broadcast_to(stretches[:, None], errors.shape)[is_known]
+    gains = pd.DataFrame(losses[:, :1] - losses).groupby(owners).sum()
+    if len(gains) < FEWEST_STRETCHES:
+        return 0.0
+    # Few stretches also estimate their own scatter poorly.
+    caution = STANDARD_ERRORS * (1 + FEWEST_STRETCHES / len(gains))
+    return float(SHARES[np.argmax(gains.mean() - caution * gains.sem())])
+
+
+def _other_season(model: Fitted) -> int | None:
+    """A season of the training rows that the calendar lacks, unless the user named one."""
+    settings, calendar = model.config.model, opening.calendar_seasons(model.schema)
+    if settings.seasons or not calendar or settings.season < 2:
+        return None
+    is_calendars = any(abs(steps - settings.season) < 1 for steps in calendar)
+    return None if is_calendars else settings.season
+
+
+def _with_effects(model: Kind, table: Table) -> Kind:
+    if not model.schema.known:
+        return model
+    prior = opening.prior_of(model.calibrated["basis"].design, model.config, model.schema)
+    season = round(prior.seasons[0]) if prior.seasons[0] >= 2 else model.config.model.season
+    return _changed(model, effects=fit_effects(table, model.scaler, season).astype(np.float32))
+
+
+def _changed(model: Kind, **fields: object) -> Kind:
+    basis = model.calibrated["basis"]._replace(**fields)
+    return model.replaced(calibrated=model.calibrated | {"basis": basis})

@@ -1,0 +1,101 @@
+"""The log-odds that the rows seen hold a change, as what influence explains."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from wavets import wavelets
+from wavets.cells.base import Params
+from wavets.errors import WavetsError, require_choice
+from wavets.networks.changes import offline
+from wavets.networks.changes.bins import DEPTH, Binned, to_bins
+from wavets.networks.changes.layers import log_odds
+from wavets.sequences import Sequences
+from wavets.tasks.base import Fitted
+from wavets.tasks.segment.learned import FEWEST_ROWS
+from wavets.tasks.subject import Case, Subject
+
+VALUES_A_ROW = 40
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ChangeSubject(Subject):
+    """
+    Attributes:
+        signals: the numbers of those to look for a change in.
+    """
+
+    signals: tuple[int, ...]
+
+    @classmethod
+    def of(cls, model: Fitted, target: str | None, step: int) -> "ChangeSubject":
+        """Of a change in the column `target`, or by default in any."""
+        if step != 1:
+            raise WavetsError("Only a forecast has a step ahead to explain.")
+        names = model.schema.targets
+        if target is not None:
+            require_choice("target", target, names)
+        signals = tuple(range(len(names))) if target is None else (names.index(target),)
+        return cls(
+            output=0,
+            description="the log-odds of a change",
+            signal=names[signals[0]],
+            levels=tuple(wavelets.level_names(DEPTH)),
+            has_matrix=False,
+            is_stepwise=False,
+            is_local=False,
+            signals=signals,
+        )
+
+    def at_last_row(self, case: Case, width: int) -> Float[Array, " series"]:
+        return evidence(case.params, self._batch(case, width), self.signals)
+
+    def by_level(self, case: Case, width: int) -> Float[Array, "series parts"]:
+        """Each part is the whole answer, with a gradient through one level alone."""
+        binned = _binned(self._batch(case, width), self.signals)
+        frozen = jax.lax.stop_gradient(binned.means)
+
+        def through(is_live: Bool[Array, " levels"]) -> Float[Array, " series"]:
+            means = jnp.where(is_live[None, None], binned.means, frozen)
+            return _pooled(case.params, binned._replace(means=means), len(self.signals))
+
+        parts = jax.vmap(through, out_axes=1)(np.eye(DEPTH + 1, dtype=bool))
+        return jnp.concatenate([jax.lax.stop_gradient(parts[:, :1]), parts, parts], axis=1)
+
+    def kept_values(self, model: Fitted, rows: int) -> int:
+        return max(rows, 2048) * VALUES_A_ROW * len(self.signals)
+
+    def _batch(self, case: Case, width: int) -> Sequences:
+        series = jnp.arange(len(case.lengths))
+        return case.corpus.take(series, 0 * case.lengths, case.lengths, width)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def evidence(
+    weights: Params, batch: Sequences, signals: tuple[int, ...]
+) -> Float[Array, " series"]:
+    """The log-odds that any of these signals changes, in each series."""
+    return _pooled(weights, _binned(batch, signals), len(signals))
+
+
+def _binned(batch: Sequences, signals: tuple[int, ...]) -> Binned:
+    """Each signal of each series, with its missing values left out."""
+    observed = batch.observed & batch.valid[..., None]
+    values, observed = (
+        jnp.pad(jnp.asarray(x)[..., np.array(signals)], ((0, 0), (0, FEWEST_ROWS), (0, 0)))
+        .swapaxes(1, 2)
+        .reshape(len(x) * len(signals), -1)
+        for x in (jnp.where(observed, batch.dense, 0), observed)
+    )
+    values = jnp.take_along_axis(values, jnp.argsort(~observed, axis=1, stable=True), axis=1)
+    return jax.vmap(to_bins)(values, observed.sum(axis=1))
+
+
+def _pooled(weights: Params, binned: Binned, signals: int) -> Float[Array, " series"]:
+    each = log_odds(offline.logits(weights["offline"], binned))
+    each = jnp.where(binned.rows >= FEWEST_ROWS, each, offline.IMPOSSIBLE)
+    return jax.nn.logsumexp(each.reshape(-1, signals), axis=1) - np.log(signals).item()

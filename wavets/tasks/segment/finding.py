@@ -1,0 +1,104 @@
+"""The changes in every series of a table, and the segments between them."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float64, Int
+
+from wavets.errors import WavetsError, listing, warn
+from wavets.evaluation.forecaster import check_count
+from wavets.tables.frames import ID, TIME
+from wavets.tables.table import Table
+from wavets.tasks.base import Fitted
+from wavets.tasks.inference import Rows
+from wavets.tasks.segment.learned import FEWEST_ROWS, LearnedScore
+from wavets.tasks.segment.search import Score, Search
+from wavets.tasks.segment.shapes import ShapeScore
+
+
+class Changes(NamedTuple):
+    rows: Int[np.ndarray, " changes"]  # of the table; each is the first of a segment
+    scores: Float64[np.ndarray, " changes"]
+
+
+def scores_of(model: Fitted) -> tuple[Score, Score]:
+    return LearnedScore(jax.device_put(model.calibrated["weights"]["offline"])), ShapeScore()
+
+
+def find_changes(
+    table: Table, scores: Sequence[Score], count: Any = None, threshold: Any = None
+) -> Changes:
+    """The options are those of `Model.change_points`."""
+    least = _least_evidence(count, threshold)
+    if count is not None and count != 0:
+        count = check_count("count", count)
+    values = pd.DataFrame(table.targets).groupby(table.series).count().max(axis=1)
+    if len(short := table.ids[values < FEWEST_ROWS]):
+        warn(
+            f"Series {listing(short, 5)} have under {FEWEST_ROWS} values: too few to find a change."
+        )
+    rows, evidence, lacking = [], [], []
+    for series, first in enumerate(table.first_row):
+        found = Search(table.targets[table.rows_of(series)], scores).changes(least, count)
+        rows += [first + change.row for change in found]
+        evidence += [change.evidence for change in found]
+        if count and len(found) < count:
+            lacking.append(table.ids[series])
+    if lacking:
+        warn(f"Series {listing(lacking, 5)} are too short or too flat for {count} changes.")
+    return Changes(np.array(rows, int), np.exp(-np.logaddexp(0, -np.array(evidence))))
+
+
+def rows_of(table: Table, changes: pd.DataFrame) -> Rows:
+    """The inverse of `table.keys`."""
+    keys = pd.MultiIndex.from_arrays(list(table.keys(slice(None)).values()))
+    return keys.get_indexer(pd.MultiIndex.from_frame(changes[[ID, TIME]]))
+
+
+def segment_numbers(table: Table, changes: Rows) -> Int[np.ndarray, " rows"]:
+    """Each row's segment, counted from 0 in each series."""
+    passed = np.cumsum(np.bincount(changes, minlength=len(table.values)))
+    return passed - passed[table.first_row][table.series]
+
+
+def describe_segments(table: Table, changes: Changes) -> pd.DataFrame:
+    """A row for each segment and signal, with the score of the change that began it."""
+    firsts = np.union1d(table.first_row, changes.rows)
+    scores = pd.Series(changes.scores, changes.rows).reindex(firsts)
+    is_real, rows = table.source_rows >= 0, []
+    for first, stop in zip(firsts, [*firsts[1:], len(table.values)], strict=True):
+        own = first + np.flatnonzero(is_real[first:stop])
+        keys = {ID: table.ids[table.series[first]], "start": table.times[first]}
+        keys |= {"end": table.times[own[-1]], "rows": len(own), "score": scores[first]}
+        for name, values in zip(table.schema.targets, table.targets[first:stop].T, strict=True):
+            rows.append(keys | {"variable": name} | _summary(values))
+    return pd.DataFrame(rows)
+
+
+def _summary(values: Float64[np.ndarray, " rows"]) -> dict[str, float]:
+    """The mean, the slope for each step, and the standard deviation about that line."""
+    steps = np.flatnonzero(~np.isnan(values))
+    if len(steps) < 2:
+        return {
+            "mean": values[steps[0]] if len(steps) else np.nan,
+            "slope": np.nan,
+            "spread": np.nan,
+        }
+    values, steps = values[steps], steps - steps.mean()
+    slope = steps @ (values - values.mean()) / (steps @ steps)
+    return {"mean": values.mean(), "slope": slope, "spread": np.std(values - slope * steps)}
+
+
+def _least_evidence(count: Any, threshold: Any) -> float:
+    if threshold is None:
+        return 0.0
+    if count is not None:
+        raise WavetsError("Give count or threshold, not both.")
+    if not isinstance(threshold, numbers.Real) or not 0 < float(threshold) < 1:
+        raise WavetsError(f"threshold must be a score between 0 and 1, not {threshold!r}.")
+    return math.log(threshold / (1 - threshold))

@@ -1,0 +1,91 @@
+"""Alarms from a stream."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from wavets.errors import WavetsError
+from wavets.networks.changes import online
+from wavets.networks.changes.layers import log_odds
+from wavets.tables.frames import TIME
+from wavets.tables.table import Table
+from wavets.tasks.base import Fitted
+from wavets.tasks.follower import Follower, Origins, Outputs, Plan
+from wavets.tasks.segment.rates import threshold_for
+from wavets.training.batches import Corpus
+
+DEFAULT_FALSE_ALARMS, DEFAULT_ROWS = 1, 1000
+
+
+class AlarmFollower(Follower):
+    """A step's outputs are whether it raised an alarm, the score, and the new regime's rows.
+
+    Each signal is watched by itself, with its share of the false alarms. An alarm starts them all
+    afresh, so that the new regime becomes the usual one.
+    """
+
+    horizon = 1
+
+    def __init__(self, model: Fitted, false_alarms: Any, per: Any) -> None:
+        super().__init__(model)
+        rate = _positive("false_alarms", false_alarms, DEFAULT_FALSE_ALARMS)
+        rate /= _positive("per, a number of rows,", per, DEFAULT_ROWS)
+        self.signals = len(model.schema.targets)
+        self.threshold = threshold_for(rate / self.signals, model.calibrated["rates"])
+
+    def step(self, state: Any, corpus: Corpus, steps: int) -> tuple[Any, Array]:
+        values, observed = (
+            corpus.fields[name][0, : self.signals] for name in ("dense", "observed")
+        )
+        weights = self.params["online"]
+        fresh = online.start(weights, self.signals, values.dtype)
+        if not steps:
+            return fresh, jnp.zeros(0)
+        state, logits = online.read(weights, state, values[:, None], observed.astype(jnp.int32))
+        evidence = jnp.where(observed, log_odds(logits[:, 0]), -jnp.inf)
+        surest = jnp.argmax(evidence)
+        is_alarm = evidence[surest] >= self.threshold
+        state = jax.tree.map(lambda new, old: jnp.where(is_alarm, new, old), fresh, state)
+        score, age = jax.nn.sigmoid(evidence[surest]), online.median_age(logits[surest, 0])
+        return state, jnp.stack([is_alarm.astype(score.dtype), score, age])
+
+    def plan(self, table: Table, future: pd.DataFrame | None) -> Plan:
+        self.model.task.refuse_options(self.model, {"future": future})
+        return Plan(np.arange(len(table.values)), table.keys(slice(None)))
+
+    def frame(self, plan: Plan, outputs: Outputs, origins: Origins) -> pd.DataFrame:
+        is_alarm = outputs[:, 0] > 0
+        keys = {name: column[is_alarm] for name, column in plan.keys.items()}
+        _, scores, ages = outputs[is_alarm].T
+        return pd.DataFrame(keys | {"start": self._starts(keys[TIME], ages), "score": scores})
+
+    def row(self, outputs: Outputs, origins: Origins, time: Any) -> dict[Any, Any]:
+        is_alarm, score, age = outputs[0]
+        if not is_alarm:
+            return {"alarm": False}
+        (start,) = self._starts(pd.Index([time]), np.array([age]))
+        return {"alarm": True, "start": start, "score": float(score)}
+
+    def row_of_frame(self, frame: pd.DataFrame) -> dict[Any, Any]:
+        if frame.empty:
+            return {"alarm": False}
+        return {"alarm": True} | frame[["start", "score"]].to_dict("records")[0]
+
+    def _starts(self, times: pd.Index, ages: np.ndarray) -> pd.Index:
+        if times.empty:
+            return times
+        return self.model.schema.clock.shift(times, 1 - ages.astype(np.int64))
+
+
+def _positive(name: str, value: Any, default: float) -> float:
+    if value is None:
+        return default
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < value < math.inf:
+        raise WavetsError(f"{name} must be a number above 0, not {value!r}.")
+    return float(value)

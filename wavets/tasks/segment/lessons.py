@@ -1,0 +1,166 @@
+"""The two networks as the training loop sees them, and the simulated series they learn from."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+from ml_collections import ConfigDict
+from numpy.random import Generator
+
+from wavets.cells.base import Params
+from wavets.datasets.simulator.changes import place_changes, simulate_changes
+from wavets.datasets.simulator.parts import chance, log_uniform
+from wavets.errors import WavetsError
+from wavets.networks import Output, Training
+from wavets.networks.changes import offline, online
+from wavets.networks.changes.bins import BINS, LONGEST_TRAINED, to_bins
+from wavets.sequences import Sequences
+from wavets.training.batches import Corpus, Spans
+from wavets.training.feeder import Simulation
+from wavets.training.objective import Tally, Truth
+from wavets.training.simulated import Example, slotted_corpus
+from wavets.training.steps import Problem
+
+# The shortest and the longest stretch of each shape of batch, and its share of the batch.
+STRETCHES = ((8, 160, 0.36), (160, 1024, 0.32), (1024, LONGEST_TRAINED, 0.12))
+WATCHED_ROWS, WATCHED_SHARE = 448, 0.2
+# The chance that a stretch has a change, and that a watched series has one.
+CHANGE_CHANCE, WATCHED_CHANCE = 0.55, 0.7
+# A watched series' rows together weigh about as much as one stretch.
+ROW_WEIGHT = 0.02
+VALIDATION_BATCHES = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Pupil:
+    """It holds the weights of both networks, and applies one of them."""
+
+    units: int
+    is_online: bool
+    lead = 0
+
+    def init(
+        self, key: PRNGKeyArray, batch: Sequences, typical_change: Float[Array, " signals"]
+    ) -> Params:
+        first, second = jax.random.split(key)
+        return {
+            "offline": offline.init(first, self.units),
+            "online": online.init(second, self.units),
+        }
+
+    def apply(
+        self, params: Params, batch: Sequences, *, training: Training | None, lead: Sequences | None
+    ) -> tuple[Any, Output]:
+        values = batch.dense[..., 0]
+        if not self.is_online:
+            binned = jax.vmap(to_bins)(values, batch.lengths)
+            return None, Output(offline.logits(params["offline"], binned), {})
+        watch = online.start(params["online"], len(values), values.dtype)
+        watch, logits = online.read(params["online"], watch, values, batch.lengths)
+        return watch, Output(logits, {})
+
+
+@dataclasses.dataclass(frozen=True)
+class ChoiceObjective:
+    """The surprise at the right choice. A row's outcome is its number in a new regime, or 0."""
+
+    is_online: bool
+
+    field = "outcome"
+    offsets = range(1)
+
+    def losses(self, prediction: Array, batch: Sequences, truth: Truth) -> tuple[Tally, ...]:
+        ages, counted = truth.values[..., 0, 0], truth.counted[..., 0]
+        chances = nn.log_softmax(prediction)
+        if self.is_online:
+            choice = jnp.searchsorted(jnp.array(online.AGES, ages.dtype), ages, side="right")
+            surprise = -jnp.take_along_axis(chances, choice[..., None], axis=-1)[..., 0]
+            return (Tally.of(surprise, ROW_WEIGHT * counted),)
+        # Any of a stretch's changes is a right answer, since the search then looks for the others.
+        rows = jnp.maximum(batch.lengths, 1)[:, None]
+        places = jnp.round(jnp.arange(ages.shape[1])[None] * jnp.minimum(rows, BINS) / rows)
+        is_change = (ages == 1) & counted
+        is_right = jax.vmap(lambda at, marks: jnp.zeros(BINS, bool).at[at].max(marks))(
+            jnp.clip(places, 1, BINS - 1).astype(jnp.int32), is_change
+        )
+        is_right = is_right.at[:, 0].set(~is_change.any(axis=1))
+        surprise = -nn.logsumexp(jnp.where(is_right, chances, 2 * offline.IMPOSSIBLE), axis=1)
+        return (Tally.of(surprise, batch.lengths > 0),)
+
+    def statistics(self, prediction: Array, batch: Sequences, truth: Truth) -> Array:
+        return jnp.stack(self.losses(prediction, batch, truth)[0])
+
+    def error(self, statistics: np.ndarray) -> float:
+        return float(statistics[0] / max(statistics[1], 1))
+
+
+def pose(config: ConfigDict) -> tuple[Problem, Simulation]:
+    """What the loop takes in order to pretrain both networks."""
+    model, size = config.model, config.train.batch_size
+    if (model.cell, model.layers, model.members) != ("gru", 1, 1):
+        raise WavetsError(
+            "Pretraining to segment takes one member, with one layer of the cell gru."
+        )
+    shapes = [(False, longest, share) for _, longest, share in STRETCHES]
+    first, *others = (
+        Problem(
+            Pupil(model.units, is_online), ChoiceObjective(is_online), _count(share, size), rows
+        )
+        for is_online, rows, share in [*shapes, (True, WATCHED_ROWS, WATCHED_SHARE)]
+    )
+    simulate = functools.partial(simulate_round, size)
+    # The loop's own generators have the member, 0, in second place.
+    validation = simulate(np.random.default_rng([config.seed, 1]), VALIDATION_BATCHES)
+    problem = dataclasses.replace(first, optimizer="muon", companions=tuple(others))
+    return problem, Simulation(simulate, *validation, np.ones(1, np.float32))
+
+
+def simulate_round(batch_size: int, rng: Generator, steps: int) -> tuple[Corpus, tuple[Spans, ...]]:
+    """New series, and their windows for `steps` batches of each shape."""
+    makers: list[tuple[Any, int, float]] = [
+        (functools.partial(_stretch, shortest=shortest, longest=longest), longest, share)
+        for shortest, longest, share in STRETCHES
+    ]
+    examples: list[Example] = []
+    slots: list[int] = []
+    windows = []
+    for make, rows, share in [*makers, (_watched, WATCHED_ROWS, WATCHED_SHARE)]:
+        shape = (steps, _count(share, batch_size))
+        own = [make(rng) for _ in range(np.prod(shape))]
+        series = len(examples) + np.arange(len(own), dtype=np.int32).reshape(shape)
+        lengths = np.array([len(example.values) for example in own], np.int32).reshape(shape)
+        windows.append(Spans(series, 0 * series, 0 * series, lengths, lengths))
+        examples += own
+        slots += [rows] * len(own)
+    return slotted_corpus(examples, np.array(slots)), tuple(windows)
+
+
+def _count(share: float, batch_size: int) -> int:
+    return max(round(share * batch_size), 1)
+
+
+def _stretch(rng: Generator, shortest: int, longest: int) -> Example:
+    length = int(log_uniform(rng, shortest, longest) ** 0.5 * rng.uniform(shortest, longest) ** 0.5)
+    changes = place_changes(rng, length) if chance(rng, CHANGE_CHANCE) else np.zeros(0, int)
+    wandering = chance(rng, 0.35 if length < 1024 else 0.1)
+    return _example(*simulate_changes(rng, length, changes, wandering))
+
+
+def _watched(rng: Generator) -> Example:
+    """It ends some time after its one change, since an alarm would have ended it too."""
+    changes, length = np.zeros(0, int), WATCHED_ROWS
+    if chance(rng, WATCHED_CHANCE):
+        changes = rng.integers(20, WATCHED_ROWS - 40, 1)
+        length = min(changes[0] + online.AGES[-1], WATCHED_ROWS)
+    return _example(*simulate_changes(rng, length, changes, chance(rng, 0.06), online.AGES[-1]))
+
+
+def _example(values: np.ndarray, changes: np.ndarray) -> Example:
+    rows = np.arange(len(values))
+    begun = np.append(0, changes)[np.searchsorted(changes, rows, side="right")]
+    return Example(values, np.zeros((len(rows), 0)), np.where(begun > 0, rows - begun + 1, 0))

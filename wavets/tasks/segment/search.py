@@ -1,0 +1,135 @@
+"""Binary segmentation of one series, by any scores. Each change is then judged once more."""
+
+import functools
+import heapq
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Float64
+
+Values = Float64[np.ndarray, " rows"]
+# Many changes may look like none from afar, so a quiet stretch is also read in ever smaller
+# windows, down to this many rows.
+SHORTEST_WINDOW = 1024
+# A change is judged again on at most this many times as many rows on one side as on the other.
+LOPSIDED = 24
+
+
+class Proposal(NamedTuple):
+    row: int  # the first of the new segment
+    evidence: float  # the log-odds that there is a change
+
+
+class Score(Protocol):
+    """It reads one signal, with no value missing."""
+
+    def propose(self, values: Values) -> Proposal | None:
+        """The likeliest change, or None if this score cannot judge these values."""
+
+    def sharpen(self, values: Values, row: int) -> int:
+        """A more exact place for the change that it proposed."""
+
+
+class Finding(NamedTuple):
+    """A proposal, with where and by what it was made."""
+
+    evidence: float
+    row: int
+    start: int
+    stop: int
+    signal: int
+    score: int
+
+
+class Search:
+    """Over `values`, as `[row, signal]`, in which NaN is missing."""
+
+    def __init__(
+        self, values: Float64[np.ndarray, "rows signals"], scores: Sequence[Score]
+    ) -> None:
+        self.rows, self.scores = len(values), scores
+        self.observed = [np.flatnonzero(~np.isnan(column)) for column in values.T]
+        self.signals = [column[rows] for column, rows in zip(values.T, self.observed, strict=True)]
+        self._surest = functools.cache(self._propose)
+
+    def changes(self, least: float, count: int | None = None) -> list[Proposal]:
+        """Those with `least` evidence or more, or else the best `count`, in order of time."""
+        found: dict[int, float] = {}
+        waiting: list[tuple[float, Finding, int, int]] = []
+        stretches = [(0, self.rows)]
+        while count is None or len(found) < count:
+            for start, stop in stretches:
+                if finding := self._search(start, stop, least):
+                    heapq.heappush(waiting, (-finding.evidence, finding, start, stop))
+            if not waiting or (count is None and waiting[0][1].evidence < least):
+                break
+            _, finding, start, stop = heapq.heappop(waiting)
+            row = self._sharpened(finding)
+            found[row], stretches = finding.evidence, [(start, row), (row, stop)]
+        return self._reviewed(found, least if count is None else -math.inf)
+
+    def _search(self, start: int, stop: int, least: float) -> Finding | None:
+        best = None
+        for windows in _windows(start, stop):
+            findings = [self._surest(*window) for window in windows]
+            best = max(filter(None, [best, *findings]), default=None)
+            if best and best.evidence >= least:
+                break
+        return best
+
+    def _reviewed(self, found: dict[int, float], least: float) -> list[Proposal]:
+        """Between its neighbours, a change is placed better, and one found twice falls away."""
+        kept: list[Proposal] = []
+        for row, stop in itertools.pairwise([*sorted(found), self.rows]):
+            start = kept[-1].row if kept else 0
+            reach = LOPSIDED * min(row - start, stop - row)
+            finding = self._surest(max(start, row - reach), min(stop, row + reach))
+            if finding and finding.evidence >= max(least, REVIEW):
+                kept.append(Proposal(self._sharpened(finding), finding.evidence))
+            elif least == -math.inf or finding is None:
+                kept.append(Proposal(row, found[row]))
+        return kept
+
+    def _propose(self, start: int, stop: int) -> Finding | None:
+        # The more stretches and signals there are to look at, the more one has to stand out.
+        tries = PENALTY * math.log(self.rows / (stop - start)) + math.log(len(self.signals))
+        findings = []
+        for signal, (number, score) in itertools.product(
+            range(len(self.signals)), enumerate(self.scores)
+        ):
+            rows, values = self._part(signal, start, stop)
+            if proposal := score.propose(values):
+                row = int(rows[proposal.row])
+                findings.append(
+                    Finding(proposal.evidence - tries, row, start, stop, signal, number)
+                )
+        return max(findings, default=None)
+
+    def _sharpened(self, finding: Finding) -> int:
+        rows, values = self._part(finding.signal, finding.start, finding.stop)
+        place = self.scores[finding.score].sharpen(values, int(np.searchsorted(rows, finding.row)))
+        return int(rows[place])
+
+    def _part(self, signal: int, start: int, stop: int) -> tuple[np.ndarray, Values]:
+        own = slice(*np.searchsorted(self.observed[signal], [start, stop]))
+        return self.observed[signal][own], self.signals[signal][own]
+
+
+PENALTY = 1.0
+REVIEW = -2.0
+
+
+def _windows(start: int, stop: int) -> Iterator[list[tuple[int, int]]]:
+    """The whole stretch, and then overlapping windows of it, of each size in turn.
+
+    They lie on one grid for the whole series, so that each is scored only once.
+    """
+    yield [(start, stop)]
+    sizes = SHORTEST_WINDOW * 4 ** np.arange(16)
+    for size in sizes[2 * sizes <= stop - start][::-1].tolist():
+        stride = 3 * size // 4
+        inner = range(-(-start // stride) * stride, stop - size, stride)
+        yield [(first, first + size) for first in (start, *inner, stop - size)]

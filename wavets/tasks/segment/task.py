@@ -1,0 +1,144 @@
+"""The segment task's side of the contract."""
+
+import dataclasses
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Float64
+from ml_collections import ConfigDict
+
+from wavets import storage
+from wavets.cells.base import Params
+from wavets.config import complete
+from wavets.errors import WavetsError
+from wavets.sequences import Sequences
+from wavets.tables import frames
+from wavets.tables.roles import Survey
+from wavets.tables.scaling import Scaler
+from wavets.tables.schema import STEP_ROLES, Schema
+from wavets.tables.splits import Prepared
+from wavets.tables.table import Table, Tidy
+from wavets.tasks import columns
+from wavets.tasks.base import WEIGHTS, Calibrated, Fitted, Kind, Task
+from wavets.tasks.labelled.looks import label_column
+from wavets.tasks.segment import finding, lessons
+from wavets.tasks.segment.explaining import ChangeSubject, evidence
+from wavets.tasks.segment.following import AlarmFollower
+from wavets.tasks.segment.rates import measure_rates
+from wavets.tasks.segment.scoring import SegmentAssessment, score_segments
+from wavets.training.feeder import Simulation
+from wavets.training.steps import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The rates of false alarms are measured on this many series of each process, for each in a batch.
+SERIES_FOR_RATES = 4
+
+
+class Segmenting(Task):
+    """It learns nothing from the user's data. It holds pretrained `weights`, and their `rates`."""
+
+    methods = "change_points or predict"
+
+    def understand(self, found: Survey, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
+        label = label_column(found)
+        if config.data.label and label is None:
+            frames.require_column(found.tidy.frame, config.data.label, "data.label")
+        if config.data.log:
+            raise WavetsError("data.log is not for the task segment. Take the logarithm first.")
+        found = found._replace(free=tuple(name for name in found.free if name != label))
+        return dataclasses.replace(columns.open_schema(found), label=label, fills_gaps=False)
+
+    def outcome_name(self, schema: Schema) -> str:
+        return ", ".join(schema.targets)
+
+    def read_labels(self, tidy: Tidy, schema: Schema) -> Float64[np.ndarray, " rows"]:
+        """They only serve to score the changes, so any names will do."""
+        codes, _ = pd.factorize(tidy.column(str(schema.label)))
+        return np.where(codes >= 0, codes, np.nan)
+
+    def is_worth_training(self, config: ConfigDict, prepared: Prepared) -> bool:
+        return False
+
+    def initial_calibration(self, config: ConfigDict, training: Table) -> Calibrated:
+        return self.restore(*storage.read_archive(self.pretrained_file(), "model"))
+
+    def pretraining(self, config: ConfigDict) -> tuple[Problem, Simulation]:
+        return lessons.pose(config)
+
+    def pretrained_fields(self, config: ConfigDict, weights: Params) -> dict[str, Any]:
+        series = SERIES_FOR_RATES * config.train.batch_size
+        rates = measure_rates(weights["online"], series, config.seed)
+        config = complete(config)
+        config.model.update(level=0, season=1, lags=0, joint=True)
+        fields = {"config": config, "schema": Schema(), "scaler": Scaler.neutral(0), "params": {}}
+        return fields | {"calibrated": {"weights": weights, "rates": rates}}
+
+    def pretrained_file(self) -> Path:
+        return WEIGHTS / "segment.npz"
+
+    def schema_for(self, model: Fitted, frame: pd.DataFrame, like: Schema | None = None) -> Schema:
+        if like is None:
+            return self.understand(columns.open_survey(frame, model.config), model.config, ())
+        return dataclasses.replace(super().schema_for(model, frame, like), fills_gaps=False)
+
+    def bound(self, model: Kind, schema: Schema) -> Kind:
+        scaler = Scaler.neutral(len(schema.features(*STEP_ROLES, "static")))
+        return model.replaced(schema=schema, scaler=scaler)
+
+    def weights(self, model: Fitted) -> Params:
+        return model.calibrated["weights"]
+
+    def store(self, calibrated: Calibrated) -> tuple[dict[str, Any], dict[str, Any]]:
+        return {}, {"pretrained": {name: calibrated[name] for name in ("weights", "rates")}}
+
+    def restore(self, manifest: dict[str, Any], arrays: dict[str, Any]) -> Calibrated:
+        return dict(arrays["pretrained"])
+
+    def output_frame(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
+        return self.change_points(model, frame, **options)
+
+    def output_figure(self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame) -> "Figure":
+        from wavets.tasks.segment.figures import segment_figure
+
+        table = model.read(frame)
+        return segment_figure(table, finding.rows_of(table, result))
+
+    def change_points(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
+        own, table = self.own_options(model, options, "count", "threshold"), model.read(frame)
+        changes = finding.find_changes(table, finding.scores_of(model), **own)
+        return pd.DataFrame(table.keys(changes.rows) | {"score": changes.scores})
+
+    def segments(self, model: Fitted, frame: pd.DataFrame, changes: pd.DataFrame) -> pd.DataFrame:
+        table = model.read(frame)
+        found = finding.Changes(finding.rows_of(table, changes), changes["score"].to_numpy())
+        return finding.describe_segments(table, found)
+
+    def predict(self, model: Fitted, frame: pd.DataFrame) -> pd.DataFrame:
+        table = model.read(frame)
+        changes = finding.find_changes(table, finding.scores_of(model))
+        numbers = finding.segment_numbers(table, changes.rows)
+        return pd.DataFrame(table.keys(slice(None)) | {"prediction": numbers})
+
+    def predict_next(self, model: Fitted, batch: Sequences) -> Float[Array, "..."]:
+        return evidence(self.weights(model), batch, self.subject(model).signals)[0]
+
+    def follower(self, model: Fitted, **options: Any) -> AlarmFollower:
+        return AlarmFollower(model, **self.own_options(model, options, "false_alarms", "per"))
+
+    def subject(self, model: Fitted, target: Any = None, step: int = 1) -> ChangeSubject:
+        return ChangeSubject.of(model, target, step)
+
+    def assess(
+        self,
+        model: Fitted,
+        prepared: Prepared,
+        config: ConfigDict,
+        horizon: int | None = None,
+        baselines: bool = True,
+    ) -> SegmentAssessment:
+        self.refuse_options(model, {"horizon": horizon})
+        return score_segments(model, prepared, baselines)
