@@ -6,4 +6,6 @@ PAPERS = {
     "stlstm": "stec",
     "changepoint": "cai",
     "forecasting": "long_horizons",
+    "pretrained": "ten_tasks",
+    "segment": "unlabelled",
 }

@@ -198,6 +198,7 @@ def _forest(
 def _fibrillation(job: Job, study: Study) -> list[Row]:
     config, _, prepared = load(job)
     (model,) = fit_seeds(config, prepared, 1)
+    model.save(study.model_file(job))
     test = cast(StepAssessment, model.task.assess(model, prepared, config))
     steps = prepared.table.elapsed[prepared.rows("test")].sum()
     sizes = {"cases": len(test.cases.rows), "hours": steps * model.schema.clock.step / 3600}

@@ -37,6 +37,8 @@ METHODS: dict[str, tuple[str, Settings]] = {
         for cell in ("lstm", "clockwork", "hmlstm", "wrnn", "wrnn_multi")
     },
 }
+# The thesis has no pretraining.
+FROM_NOTHING = {"model.pretrained": False}
 BASELINES = ("arima", "least_squares", "naive")
 LEVELS = (80, 95)
 NOISES, HEART_RATE = (0.0, 1.0, 5.0), "heart rate"
@@ -66,13 +68,14 @@ def jobs(study: Study) -> Iterator[Job]:
             seeds = study.choose(1, 3 if method in ("wrnn", "lstm") else 2, 5)
             yield Job(
                 labels | {"method": method},
-                study.config(name, data, changes, smaller),
-                _network,
+                study.config(name, data, changes, smaller, FROM_NOTHING),
+                score_network,
                 seeds,
             )
 
 
-def _network(job: Job, study: Study) -> list[Row]:
+def score_network(job: Job, study: Study) -> list[Row]:
+    """The sums of each seed's one-step errors on the test rows."""
     config, frame, prepared = load(job)
     models = fit_seeds(config, prepared, job.seeds)
     models[0].save(study.model_file(job))

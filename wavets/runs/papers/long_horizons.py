@@ -1,4 +1,4 @@
-"""Many steps ahead: M4 hourly and ETTh1, with and without the recurrent part and the wavelets."""
+"""Many steps ahead: M4 hourly and ETTh1, with and without the pretrained forecast."""
 
 import time
 from collections.abc import Iterator
@@ -10,8 +10,7 @@ from wavets.runs.papers.study import Job, Row, Settings, Study, fit_seeds, load,
 
 VARIANTS: dict[str, Settings] = {
     "whole": {"train.calibration_horizon": 1},
-    "no wavelets": {"model.cell": "lstm"},
-    "no recurrent part": {"model.layers": 0},
+    "from nothing": {"model.pretrained": False},
 }
 SCORES = {
     "m4_hourly": ["smape", "mase", "coverage_80", "coverage_95", "training_seconds"],
@@ -23,8 +22,7 @@ def jobs(study: Study) -> Iterator[Job]:
     for name in SCORES:
         for variant, changes in VARIANTS.items():
             config = study.config(name, {"data.path": study.path(name)}, changes)
-            seeds = 1 if name == "ett" and variant != "whole" else 2
-            yield Job({"data": name, "variant": variant}, config, _run, study.choose(1, seeds, 5))
+            yield Job({"data": name, "variant": variant}, config, _run, study.choose(1, 2, 5))
 
 
 def _run(job: Job, study: Study) -> list[Row]:
