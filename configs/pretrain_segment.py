@@ -13,7 +13,7 @@ def get_config() -> ConfigDict:
     config.task = "segment"
     config.model.cell = "gru"
     config.model.units = 32
-    config.train.steps = 6000
+    config.train.steps = 7000
     config.train.batch_size = 64
     config.train.learning_rate = 0.006
     config.train.weight_decay = 0.02

@@ -15,6 +15,9 @@ from wavets.datasets.simulator.parts import Values, chance, log_uniform
 Rows = Int[np.ndarray, " changes"]
 # A change is at least this many standard errors large, as a smaller one could teach nothing.
 LEAST_EVIDENCE = 4.0
+# A walk is seen to change from this many rows on, if two levels explain this share of its
+# variance, and one line no more than that.
+FEWEST_WALKED, LEAST_SEEN, MOST_ALONG_LINE = 60, 0.3, 0.88
 
 
 class Changing(NamedTuple):
@@ -79,14 +82,29 @@ def simulate_changes(
     return Changing(_recorded(rng, _render(rng, regimes, lengths, wandering)), changes)
 
 
+def seen_change(values: Values) -> Rows:
+    """Where people would cut a random walk, which never returns to a level: at its greatest shift.
+
+    A short one, or one that mostly follows a line, they leave whole.
+    """
+    rows = np.arange(1, len(values))
+    centred = values - values.mean()
+    gains = np.cumsum(centred)[:-1] ** 2 / (rows * rows[::-1]) / (centred.var() + 1e-12)
+    along_line = np.corrcoef(np.arange(len(values)), values)[0, 1] ** 2
+    if len(values) < FEWEST_WALKED or along_line > MOST_ALONG_LINE or gains.max() < LEAST_SEEN:
+        return rows[:0]
+    return rows[[gains.argmax()]]
+
+
 def _first_regime(rng: Generator, span: int, wandering: bool) -> Regime:
     regime = Regime()
     if wandering:
         regime.memory = rng.uniform(0, 0.7) * chance(rng, 0.5)
-        regime.slope = rng.normal(0.5, 1) * log_uniform(rng, 0.05, 3) * chance(rng, 0.7)
+        regime.slope = rng.normal(0.5, 1) * log_uniform(rng, 0.03, 3) * chance(rng, 0.6)
     else:
-        if chance(rng, 0.4):
-            regime.memory = math.exp(-1 / log_uniform(rng, 0.6, min(max(span / 12, 1), 100)))
+        if chance(rng, 0.45):
+            longest = min(max(span / 12, 1), 100)
+            regime.memory = math.exp(-1 / (0.6 * (longest / 0.6) ** (rng.random() ** 0.7)))
         elif chance(rng, 0.08):
             regime.memory = -rng.uniform(0.2, 0.8)
         if chance(rng, 0.25):
@@ -159,7 +177,7 @@ def _render(
         slope = slope * np.exp(rng.normal(0.3, 1) * np.linspace(-1, 1, len(slope)))
     values = by_row("level") + np.cumsum(slope)
     if wandering:
-        kept = 1 if chance(rng, 0.5) else math.exp(-log_uniform(rng, 3, 20) / len(values))
+        kept = 1 if chance(rng, 0.7) else math.exp(-log_uniform(rng, 1, 5) / len(values))
         if chance(rng, 0.4):  # a shift may take a few rows
             values = parts.recur(values, blur := rng.uniform(0, 0.6)) * (1 - blur)
         values += parts.recur(noise, kept)

@@ -9,6 +9,9 @@ from numpy.random import Generator
 from wavets.datasets.simulator import parts, seasons
 from wavets.datasets.simulator.parts import Values, log_uniform
 
+# A cycle with fewer turns than this cannot be told from changes.
+FEWEST_TURNS = 4
+
 
 def white(rng: Generator, length: int) -> Values:
     return rng.standard_normal(length)
@@ -19,7 +22,7 @@ def autocorrelated(rng: Generator, length: int, memory: float) -> Values:
 
 
 def seasonal(rng: Generator, length: int, shortest: float, longest: float) -> Values:
-    period = round(log_uniform(rng, shortest, longest))
+    period = min(round(log_uniform(rng, shortest, longest)), length // FEWEST_TURNS)
     cycle = seasons.season(rng, length, period, rng.uniform(1, 4), drift=0)
     return log_uniform(rng, 0.7, 10) * cycle + white(rng, length)
 

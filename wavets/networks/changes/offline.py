@@ -44,3 +44,20 @@ def logits(params: Params, binned: Binned) -> Float[Array, "batch bins"]:
     places = dense(params["place"], nn.silu(hidden + context[:, None]))[..., 0] - jnp.log(count)
     none = dense(params["none"], nn.silu(context))
     return jnp.where(np.arange(BINS)[None] == 0, none, jnp.where(valid, places, IMPOSSIBLE))
+
+
+def agreed_logits(params: Params, binned: Binned) -> Float[Array, "batch bins"]:
+    """`logits`, averaged over each stretch as it is, backwards, upside down, and both."""
+    count, places = (
+        jnp.minimum(binned.rows, BINS)[:, None],
+        jnp.arange(BINS, dtype=binned.rows.dtype)[None],
+    )
+    backwards = jnp.where(binned.valid, count - 1 - places, places)
+    means = jnp.concatenate(
+        [binned.means, jnp.take_along_axis(binned.means, backwards[..., None], 1)]
+    )
+    means = jnp.concatenate([means, means.at[..., 0].multiply(-1)])
+    each = logits(params, Binned(means, jnp.tile(binned.rows, 4)))
+    forward, backward = each.reshape(2, 2, -1, BINS).mean(axis=0)
+    mirrored = jnp.where(binned.valid & (places > 0), count - places, places)
+    return (forward + jnp.take_along_axis(backward, mirrored, axis=1)) / 2

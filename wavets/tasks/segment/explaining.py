@@ -96,6 +96,6 @@ def _binned(batch: Sequences, signals: tuple[int, ...]) -> Binned:
 
 
 def _pooled(weights: Params, binned: Binned, signals: int) -> Float[Array, " series"]:
-    each = log_odds(offline.logits(weights["offline"], binned))
+    each = log_odds(offline.agreed_logits(weights["offline"], binned))
     each = jnp.where(binned.rows >= FEWEST_ROWS, each, offline.IMPOSSIBLE)
     return jax.nn.logsumexp(each.reshape(-1, signals), axis=1) - np.log(signals).item()

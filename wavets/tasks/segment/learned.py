@@ -20,6 +20,9 @@ PADDED_ROWS = (2**8, 2**11, 2**14)
 ZOOM = 1 / 6
 # A place's chance counts together with those of this many bins on each side.
 NEAR_BINS = 3
+# A bend is looked for within this share of the shorter side, and must explain this share of what
+# one line leaves.
+BEND_REACH, LEAST_BEND = 0.25, 0.05
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,14 +39,16 @@ class LearnedScore:
 
     def sharpen(self, values: Values, row: int) -> int:
         """Zoom in until a bin is a row, or until the change no longer shows."""
+        if (bend := _bend_near(values, row)) is not None:
+            return bend
         rows = len(values)
         while rows > BINS:
             slack, rows = 1.5 * rows / BINS + 1, max(int(rows * ZOOM), BINS)
             start = int(np.clip(row - rows // 2, 0, len(values) - rows))
             logits = self._logits(values[start : start + rows])
             distances = np.abs(start + np.arange(1, BINS) * rows / BINS - row)
-            logits[1:] -= (distances / slack) ** 2 / 8
-            if _log_odds(logits) < -2:
+            logits[1:] -= (distances / slack) ** 2 / 4
+            if _log_odds(logits) < -1:
                 break
             row = start + _likeliest(logits, rows)
         return row
@@ -57,6 +62,35 @@ class LearnedScore:
         values = (values - values[0]) / (np.ptp(values) or 1)
         binned = _to_bins(pad_axis(values.astype(np.float32), 0, size), np.int32(len(values)))
         return np.array(_logits(self.weights, binned), np.float64)
+
+
+def _bend_near(values: Values, row: int) -> int | None:
+    """Where two lines that meet fit best, if that is near `row` and fits better than any step.
+
+    A bend fades from view as one zooms in, but least squares places it well.
+    """
+    rows = len(values)
+    if rows <= BINS:
+        return None
+    time = np.linspace(-1, 1, rows) / np.linalg.norm(np.linspace(-1, 1, rows))
+    left = (values - values.mean()) / np.ptp(values)
+    left -= time * (time @ left)
+
+    def later(x: Values) -> Values:
+        return np.cumsum(x[::-1])[::-1]
+
+    # A step is 1 from a row on, and a bend is a sum of steps. Each gains by its part off the line.
+    count, near = (
+        np.arange(rows, 0.0, -1),
+        np.abs(np.arange(rows) - row) <= BEND_REACH * min(row, rows - row),
+    )
+    gains = []
+    for squares, sums in ((count, later), (later(count**2), lambda x: later(later(x)))):
+        off_line = squares - sums(np.ones(rows)) ** 2 / rows - sums(time) ** 2
+        gains.append(np.where(near, sums(left) ** 2 / np.maximum(off_line, 1e-3), 0))
+    step, bend = gains
+    is_bend = bend.max() > max(step.max(), LEAST_BEND * (left @ left))
+    return int(np.clip(bend.argmax(), 1, rows - 1)) if is_bend else None
 
 
 def _log_odds(logits: Float64[np.ndarray, " bins"]) -> float:
@@ -78,4 +112,4 @@ _to_bins = jax.jit(to_bins)
 
 @jax.jit
 def _logits(weights: Params, binned: Binned) -> Float[Array, " bins"]:
-    return offline.logits(weights, jax.tree.map(lambda x: x[None], binned))[0]
+    return offline.agreed_logits(weights, jax.tree.map(lambda x: x[None], binned))[0]

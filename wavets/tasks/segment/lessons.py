@@ -13,7 +13,7 @@ from ml_collections import ConfigDict
 from numpy.random import Generator
 
 from wavets.cells.base import Params
-from wavets.datasets.simulator.changes import place_changes, simulate_changes
+from wavets.datasets.simulator.changes import place_changes, seen_change, simulate_changes
 from wavets.datasets.simulator.parts import chance, log_uniform
 from wavets.errors import WavetsError
 from wavets.networks import Output, Training
@@ -30,7 +30,7 @@ from wavets.training.steps import Problem
 STRETCHES = ((8, 160, 0.36), (160, 1024, 0.32), (1024, LONGEST_TRAINED, 0.12))
 WATCHED_ROWS, WATCHED_SHARE = 448, 0.2
 # The chance that a stretch has a change, and that a watched series has one.
-CHANGE_CHANCE, WATCHED_CHANCE = 0.55, 0.7
+CHANGE_CHANCE, WATCHED_CHANCE = 0.5, 0.7
 # A watched series' rows together weigh about as much as one stretch.
 ROW_WEIGHT = 0.02
 VALIDATION_BATCHES = 16
@@ -89,6 +89,9 @@ class ChoiceObjective:
             jnp.clip(places, 1, BINS - 1).astype(jnp.int32), is_change
         )
         is_right = is_right.at[:, 0].set(~is_change.any(axis=1))
+        # One near the middle is the best, as it parts the most rows.
+        way = jnp.clip(jnp.arange(BINS)[None] / jnp.minimum(rows, BINS), 0.01, 0.99)
+        chances += jnp.log(4 * way * (1 - way)).at[:, 0].set(0)
         surprise = -nn.logsumexp(jnp.where(is_right, chances, 2 * offline.IMPOSSIBLE), axis=1)
         return (Tally.of(surprise, batch.lengths > 0),)
 
@@ -148,7 +151,10 @@ def _stretch(rng: Generator, shortest: int, longest: int) -> Example:
     length = int(log_uniform(rng, shortest, longest) ** 0.5 * rng.uniform(shortest, longest) ** 0.5)
     changes = place_changes(rng, length) if chance(rng, CHANGE_CHANCE) else np.zeros(0, int)
     wandering = chance(rng, 0.35 if length < 1024 else 0.1)
-    return _example(*simulate_changes(rng, length, changes, wandering))
+    values, changes = simulate_changes(rng, length, changes, wandering)
+    if wandering and not len(changes):
+        changes = seen_change(values)
+    return _example(values, changes)
 
 
 def _watched(rng: Generator) -> Example:

@@ -16,6 +16,13 @@ Values = Float64[np.ndarray, " rows"]
 SHORTEST_WINDOW = 1024
 # A change is judged again on at most this many times as many rows on one side as on the other.
 LOPSIDED = 24
+# People see no change in a stretch that looks flat beside the rest. That costs a change at most
+# this much of its log-odds, by spreads that are measured on at most this many rows.
+FLATTEST, SAMPLED_ROWS = 2.0, 4096
+# Chance hardly ever gives high log-odds, so past this logarithm more tries count for little.
+FULL_TRIES = 2.5
+# With less evidence than this, a second look has lost sight of a change, and cannot place it.
+LOST = -2.0
 
 
 class Proposal(NamedTuple):
@@ -53,6 +60,7 @@ class Search:
         self.rows, self.scores = len(values), scores
         self.observed = [np.flatnonzero(~np.isnan(column)) for column in values.T]
         self.signals = [column[rows] for column, rows in zip(values.T, self.observed, strict=True)]
+        self.spreads = [_spread(signal) for signal in self.signals]
         self._surest = functools.cache(self._propose)
 
     def changes(self, least: float, count: int | None = None) -> list[Proposal]:
@@ -87,7 +95,7 @@ class Search:
             start = kept[-1].row if kept else 0
             reach = LOPSIDED * min(row - start, stop - row)
             finding = self._surest(max(start, row - reach), min(stop, row + reach))
-            if finding and finding.evidence >= max(least, REVIEW):
+            if finding and finding.evidence >= max(least, LOST):
                 kept.append(Proposal(self._sharpened(finding), finding.evidence))
             elif least == -math.inf or finding is None:
                 kept.append(Proposal(row, found[row]))
@@ -95,17 +103,18 @@ class Search:
 
     def _propose(self, start: int, stop: int) -> Finding | None:
         # The more stretches and signals there are to look at, the more one has to stand out.
-        tries = PENALTY * math.log(self.rows / (stop - start)) + math.log(len(self.signals))
+        tries = math.log(self.rows / (stop - start))
+        tries = min(tries, FULL_TRIES + (tries - FULL_TRIES) / 6) + math.log(len(self.signals))
         findings = []
-        for signal, (number, score) in itertools.product(
-            range(len(self.signals)), enumerate(self.scores)
-        ):
+        for signal, whole_spread in enumerate(self.spreads):
             rows, values = self._part(signal, start, stop)
-            if proposal := score.propose(values):
-                row = int(rows[proposal.row])
-                findings.append(
-                    Finding(proposal.evidence - tries, row, start, stop, signal, number)
-                )
+            doubt = tries + _flatness(values, whole_spread)
+            for number, score in enumerate(self.scores):
+                if proposal := score.propose(values):
+                    row = int(rows[proposal.row])
+                    findings.append(
+                        Finding(proposal.evidence - doubt, row, start, stop, signal, number)
+                    )
         return max(findings, default=None)
 
     def _sharpened(self, finding: Finding) -> int:
@@ -118,8 +127,19 @@ class Search:
         return self.observed[signal][own], self.signals[signal][own]
 
 
-PENALTY = 1.0
-REVIEW = -2.0
+def _spread(values: Values) -> float:
+    sample = values[:: len(values) // SAMPLED_ROWS + 1]
+    return float(np.abs(sample - np.median(sample)).mean()) if len(sample) else 0.0
+
+
+def _flatness(values: Values, whole_spread: float) -> float:
+    """The logarithm of how much flatter a stretch is than its whole signal, within bounds."""
+    spread = _spread(values)
+    return (
+        float(np.clip(math.log(whole_spread / spread), 0, FLATTEST))
+        if spread and whole_spread
+        else 0.0
+    )
 
 
 def _windows(start: int, stop: int) -> Iterator[list[tuple[int, int]]]:

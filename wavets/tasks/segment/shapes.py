@@ -95,7 +95,7 @@ def _graph(
     rows: int,
 ) -> Graph:
     """How many more neighbours each pair of bins shares than chance would give it."""
-    asked = np.unique(np.linspace(0, len(starts) - 1, MOST_ASKED).astype(int))
+    asked = np.linspace(0, len(starts) - 1, min(MOST_ASKED, len(starts) // 3)).astype(int)
     nearness = windows[asked] @ windows.T
     nearness -= (windows**2).sum(axis=1)[None] / 2
     overlaps = np.searchsorted(starts, starts[asked, None] + [-width, width])
