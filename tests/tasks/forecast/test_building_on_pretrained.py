@@ -113,6 +113,8 @@ def test_share_is_earned_by_evidence_only():
     assert earning._best_share(0.6 * useful + noise, useful, stretches, "mse") == pytest.approx(
         0.6, abs=0.1
     )
+    rare = 3.0 * (rng.random((2000, 1)) < 0.3)  # its mean is far above its median, which is 0
+    assert earning._best_share(rare, np.ones_like(rare), stretches, "likelihood") == 0
     assert earning._best_share(noise, idle, stretches, "mse") == 0
     assert earning._best_share(useful[:16], useful[:16], stretches[:16], "mae") == 0
 

@@ -47,6 +47,10 @@ class Forecasting(Task):
     def check(self, config: ConfigDict) -> None:
         super().check(config)
         require_choice("train.loss", config.train.loss, FORECAST_LOSSES)
+        if config.model.shapes:
+            raise WavetsError(
+                "model.shapes is for labels. To forecast, start from the config wrnn."
+            )
         opening.check_seasons("model.seasons", config.model.seasons or ())
 
     def understand(self, found: Survey, config: ConfigDict, reads: tuple[str, ...]) -> Schema:

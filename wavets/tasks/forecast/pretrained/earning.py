@@ -20,7 +20,7 @@ Errors = Float64[np.ndarray, "cutoffs targets horizon"]
 MOST_CUTOFFS, MOST_FORECASTS = 4000, 400_000
 FEWEST_VALUES, FEWEST_TRAINING_ROWS = 400, 4
 SHARES = np.linspace(0, 1, 21)
-# A share is judged by its gain less this many standard errors, over at least so many stretches.
+# A share's gain must exceed this many standard errors, over at least so many stretches.
 STANDARD_ERRORS, FEWEST_STRETCHES = 1.5, 6
 SHORTEST_STRETCH = 4
 # Effects are significant in training already, so validation drops them only if they do harm.
@@ -127,7 +127,7 @@ def _best_share(
     stretches: Int[np.ndarray, " cutoffs"],
     loss: str,
 ) -> float:
-    """The share with the best gain that the evidence assures. It is 0 if none has any."""
+    """The share with the best gain, of those that the evidence shows to have any; or else 0."""
     is_known = ~np.isnan(errors + pulls)
     left = errors[is_known][:, None] - pulls[is_known][:, None] * SHARES[None]
     # Squared while small, and linear beyond, so that a few outliers decide nothing.
@@ -138,7 +138,10 @@ def _best_share(
         return 0.0
     # Few stretches also estimate their own scatter poorly.
     caution = STANDARD_ERRORS * (1 + FEWEST_STRETCHES / len(gains))
-    return float(SHARES[np.argmax(gains.mean() - caution * gains.sem())])
+    is_assured = gains.mean() > caution * gains.sem()
+    if loss != "mse":  # on skewed data, such as rare counts, a mean would pull the median off
+        is_assured &= np.abs(left).mean(axis=0) <= np.abs(left[:, 0]).mean()
+    return float(SHARES[np.argmax(gains.mean().where(is_assured, 0))])
 
 
 def _other_season(model: Fitted) -> int | None:
