@@ -81,6 +81,8 @@ def default_config() -> ConfigDict:
         "ahead": 0,
         "summaries": False,
         "transitions": False,
+        "shapes": False,
+        "spacings": None,  # one number or several
         "level": placeholder(int),
         "wavelet": "haar",
         "levels": (),

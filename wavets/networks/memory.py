@@ -45,10 +45,20 @@ def extend_history(
     A series is taken to have stood at its first value before it began. The second result is
     false on the steps before that value, whose filling the caller must not use.
     """
+    return fill_after(past.history, past.observations > 0, values, observed)
+
+
+def fill_after(
+    history: Float[Array, "batch signals window"],
+    has_begun: Bool[Array, "batch signals"],
+    values: Float[Array, "batch time signals"],
+    observed: Bool[Array, "batch time signals"],
+) -> tuple[Float[Array, "batch signals extended"], Bool[Array, "batch time signals"]]:
+    """`extend_history`, from a bare history."""
     first_step = jnp.argmax(observed, axis=1, keepdims=True)
     first = jnp.take_along_axis(jnp.where(observed, values, 0), first_step, axis=1)
-    history = jnp.where(past.observations[..., None] > 0, past.history, first.swapaxes(1, 2))
-    filled, seen = carry_forward(values, observed, history[..., -1], past.observations > 0)
+    history = jnp.where(has_begun[..., None], history, first.swapaxes(1, 2))
+    filled, seen = carry_forward(values, observed, history[..., -1], has_begun)
     return jnp.concatenate([history, filled.swapaxes(1, 2)], axis=-1), seen
 
 

@@ -48,6 +48,10 @@ class Network:
     def lead(self) -> int:
         return self.front_end.lags
 
+    def values_a_step(self, signals: int) -> int:
+        """About how many numbers it works on for each step of a series."""
+        return signals * self.front_end.window
+
     def init(
         self, key: PRNGKeyArray, batch: Sequences, typical_change: Float[Array, " signals"]
     ) -> Params:

@@ -25,7 +25,9 @@ def alerts(test: Assessment) -> list[str]:
         return test.cautions()
     rivals = ", ".join(f"{name} ({style.number(score)})" for name, score in winners.items())
     own = style.number(test.scores["model"][test.measure()])
-    return [f"The model's {test.measure()} of {own} loses to {rivals}.", *test.cautions()]
+    loss = f"The model's {test.measure()} of {own} loses to {rivals}."
+    advice = test.model.task.advice(test.model, test.prepared)
+    return [f"{loss} {advice}" if advice else loss, *test.cautions()]
 
 
 def sections(test: Assessment, figures: bool = True) -> Iterator[Section]:
@@ -37,7 +39,7 @@ def sections(test: Assessment, figures: bool = True) -> Iterator[Section]:
         yield influence_section(model, table, test.example())
         if "firing_rate_1" in model.history:
             yield boundary_section(model, table, test.example())
-        if model.params:
+        if model.params and len(model.history):
             yield _training_section(test)
 
     rows = ", ".join(f"{test.prepared.rows(part).sum():,} {part}" for part in PARTS)

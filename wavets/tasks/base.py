@@ -69,7 +69,7 @@ class Fitted(abc.ABC):
 
     @functools.cached_property
     def network(self) -> Network:
-        return self.task.network(self.config, self.schema)
+        return self.task.fitted_network(self)
 
     @property
     def is_open(self) -> bool:
@@ -154,6 +154,10 @@ class Task(abc.ABC):
     def network(self, config: ConfigDict, schema: Schema) -> Network:
         """The network of a resolved config."""
         raise _learns_nothing(config)
+
+    def fitted_network(self, model: Fitted) -> Network:
+        """The network that applies `model.params`, with whatever `finish` has added to it."""
+        return self.network(model.config, model.schema)
 
     def steps_ahead(self, config: ConfigDict) -> int:
         """For how many later steps the network reads what is known in advance."""
@@ -306,6 +310,10 @@ class Task(abc.ABC):
             horizon: how far ahead to test, for a task that looks ahead.
             baselines: whether to score the task's baselines too.
         """
+
+    def advice(self, model: Fitted, prepared: Prepared) -> str | None:
+        """What to try, for a model that has lost to a baseline."""
+        return None
 
     def lacks(self, model: Fitted, feature: str) -> WavetsError:
         """The error for asking `model` for a `feature` that only other tasks have."""

@@ -52,7 +52,8 @@ def at_rows(
         params: its weights, with a leading axis of members.
         corpus: the series.
         rows: sorted rows of the corpus.
-        select: what to keep of the output.
+        select: what to keep of the output. If only last rows are wanted, one step may stand
+            for the last that was read.
         ahead: for how many later steps the network reads what is known in advance.
     """
     places, pieces = [], []
@@ -65,7 +66,8 @@ def at_rows(
             state, selected = _advance(network, select, params, batch, state)
             which, nth = np.nonzero((position >= start) & (position < start + width))
             places.append(place[which, nth])
-            pieces.append(np.asarray(selected)[which, position[which, nth] - start])
+            steps = np.minimum(position[which, nth] - start, selected.shape[1] - 1)
+            pieces.append(np.asarray(selected)[which, steps])
     return in_order(pieces, places)
 
 
@@ -89,7 +91,7 @@ def blocks(corpus: Corpus, rows: Rows, most: int = BLOCK_SERIES[-1]) -> Iterator
 def block_width(network: Network, corpus: Corpus, series: int, steps: int) -> int:
     """How many steps to read in one call, when `series` series each have up to `steps` to go."""
     signals = max(corpus.fields["dense"].shape[1], 1)
-    values_a_step = series * signals * network.front_end.window
+    values_a_step = series * network.values_a_step(signals)
     affordable = [
         size for size in BLOCK_STEPS if size <= 32 or size * values_a_step <= BLOCK_VALUES
     ]

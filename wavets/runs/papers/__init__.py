@@ -8,4 +8,5 @@ PAPERS = {
     "forecasting": "long_horizons",
     "pretrained": "ten_tasks",
     "segment": "unlabelled",
+    "shapes": "small_sets",
 }

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from wavets.networks import Output
 from wavets.tables import frames
 from wavets.tables.table import Table
 from wavets.tasks.base import Fitted
+from wavets.tasks.classify.head import Classes
 from wavets.tasks.inference import Rows
 from wavets.tasks.labelled.readout import Readout
 
@@ -19,6 +21,9 @@ from wavets.tasks.labelled.readout import Readout
 class Probabilities(Readout):
     def pool(self, output: Output) -> Float[Array, "series steps classes"]:
         return jnp.exp(output.prediction.log_probabilities).mean(axis=0)
+
+    def of_scores(self, scores: Float[Array, "series steps classes"]) -> Classes:
+        return Classes(jax.nn.log_softmax(scores), scores[..., :0])
 
     def columns(self, model: Fitted) -> tuple:
         return model.schema.classes

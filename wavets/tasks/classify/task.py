@@ -1,7 +1,7 @@
 """The classify task's side of the contract."""
 
 import dataclasses
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -22,9 +22,11 @@ from wavets.tasks.classify.objective import METRICS, ClassObjective
 from wavets.tasks.classify.readout import PROBABILITIES
 from wavets.tasks.classify.scoring import BASELINES, ClassAssessment, score_methods
 from wavets.tasks.labelled import looks
-from wavets.tasks.labelled.cases import Cases
+from wavets.tasks.labelled.cases import Cases, Outputs
 from wavets.tasks.labelled.scopes import Labels, Scope, WholeSeries
 from wavets.tasks.labelled.task import LabelTask
+
+SHARPNESSES = np.geomspace(0.5, 100, 60)
 
 
 class Classifying(LabelTask):
@@ -93,6 +95,22 @@ class Classifying(LabelTask):
             replication=train.replication,
             auxiliary=train.auxiliary,
         )
+
+    def linear_targets(self, model: Fitted, labels: Labels) -> Outputs:
+        return np.eye(len(model.schema.classes))[labels.astype(int)]
+
+    def score_losses(self, scores: Outputs, targets: Outputs) -> Labels:
+        return np.logaddexp.reduce(scores, axis=1) - np.sum(scores * targets, axis=1)
+
+    def to_scores(self, model: Fitted, held_out: Outputs, targets: Outputs) -> tuple[float, Any]:
+        """The temperature with the best held-out likelihood, and any weights of the classes."""
+        # As in Platt's scaling, a few cases without a mistake do not prove certainty.
+        doubt = 1 / (len(targets) + 2)
+        softened = (1 - doubt) * targets + doubt / targets.shape[1]
+        losses = [self.score_losses(factor * held_out, softened).mean() for factor in SHARPNESSES]
+        counts, classes = targets.sum(axis=0).astype(int), model.schema.classes
+        weights = _class_weights(model.config.train.class_weights, counts, classes)
+        return float(SHARPNESSES[np.argmin(losses)]), np.log(weights)
 
     def predict_proba(self, model: Fitted, frame: pd.DataFrame) -> pd.DataFrame:
         return self.output_frame(model, frame)

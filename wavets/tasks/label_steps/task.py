@@ -9,7 +9,7 @@ from wavets.evaluation import alarms
 from wavets.tables.roles import Survey
 from wavets.tables.splits import Prepared
 from wavets.tables.table import Table
-from wavets.tasks.base import Calibrated, Fitted
+from wavets.tasks.base import Calibrated, Fitted, Kind
 from wavets.tasks.classify import Classifying
 from wavets.tasks.label_steps.following import RegimeFollower
 from wavets.tasks.label_steps.scoring import StepAssessment, score_steps
@@ -30,10 +30,12 @@ class LabellingSteps(Classifying):
     def initial_calibration(self, config: ConfigDict, training: Table) -> Calibrated:
         return {"alarm": alarms.AlarmRule()}
 
-    def calibrate(self, model: Fitted, prepared: Prepared) -> Calibrated:
+    def finish(self, model: Kind, prepared: Prepared) -> Kind:
+        model = super().finish(model, prepared)
         table, held_back = prepared.table, prepared.rows("validation")
         shares = self.readout.at_rows(model, table, self.scope.cases(table))
-        return {"alarm": alarms.choose_rule(table, shares, held_back, **model.config.alarm)}
+        rule = alarms.choose_rule(table, shares, held_back, **model.config.alarm)
+        return model.replaced(calibrated=model.calibrated | {"alarm": rule})
 
     def store(self, calibrated: Calibrated) -> tuple[dict[str, Any], dict[str, Any]]:
         return {"alarm": calibrated["alarm"]._asdict()}, {}

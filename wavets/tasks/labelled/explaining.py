@@ -28,6 +28,10 @@ class LabelSubject(Subject):
         _, output = inference.apply_members(self.network, case.params, batch)
         return self.readout.pool(output)[..., self.output]
 
+    def kept_values(self, model: Fitted, rows: int) -> int:
+        own = super().kept_values(model, rows)
+        return own + rows * self.network.values_a_step(signals=0)
+
     def in_user_units(
         self,
         model: Fitted,

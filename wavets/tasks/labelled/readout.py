@@ -38,6 +38,10 @@ class Readout(abc.ABC):
     def choose(self, model: Fitted, target: Any) -> tuple[int, str]:
         """The number and a description of the output that `Model.influence` calls `target`."""
 
+    @abc.abstractmethod
+    def of_scores(self, scores: Float[Array, "series steps outputs"]) -> Any:
+        """A member's prediction, from the outputs of a linear head."""
+
     def in_user_units(self, model: Fitted, outputs: Any, xp: Any = np) -> Any:
         """Of what `pool` gives. `xp` is `numpy`, or `jax.numpy` for gradients."""
         return outputs

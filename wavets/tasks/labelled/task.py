@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from ml_collections import ConfigDict
 
 from wavets.errors import WavetsError, listing, warn
+from wavets.networks import Network, Output
 from wavets.sequences import Sequences
 from wavets.tables import frames, roles
 from wavets.tables.frames import LABEL
@@ -17,14 +18,19 @@ from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared, SplitAdvice
 from wavets.tables.table import Table, Tidy
 from wavets.tasks.assessment import Assessment
-from wavets.tasks.base import Fitted, Positions, Task
-from wavets.tasks.labelled.cases import Baseline, Cases, labelled_cases
+from wavets.tasks.base import Fitted, Kind, Positions, Task
+from wavets.tasks.labelled import shapes
+from wavets.tasks.labelled.cases import Baseline, Cases, Outputs, labelled_cases
 from wavets.tasks.labelled.explaining import LabelSubject
 from wavets.tasks.labelled.following import LabelFollower
 from wavets.tasks.labelled.readout import Readout
-from wavets.tasks.labelled.scopes import Labels, Scope
+from wavets.tasks.labelled.scopes import FEW_SERIES, Labels, Scope
 from wavets.tasks.spans import spans_with_truth
 from wavets.training.batches import Spans
+
+# Beside shapes, a recurrent network is not worth training on fewer labelled series than this.
+SMALL_SET = 500
+SHARES = np.linspace(0, 1, 11)
 
 
 class LabelTask(Task):
@@ -52,7 +58,21 @@ class LabelTask(Task):
     def judge(self, model: Fitted, prepared: Prepared, cases: Cases) -> Assessment:
         """Score each method's predictions."""
 
+    @abc.abstractmethod
+    def linear_targets(self, model: Fitted, labels: Labels) -> Outputs:
+        """What a linear head is to give for these labels."""
+
+    @abc.abstractmethod
+    def score_losses(self, scores: Outputs, targets: Outputs) -> Labels:
+        """The loss of each case, from the scores that `Readout.of_scores` takes."""
+
+    def to_scores(self, model: Fitted, held_out: Outputs, targets: Outputs) -> tuple[float, Any]:
+        """The factor and the offset that turn a linear head's outputs into those scores."""
+        return 1.0, 0.0
+
     def check(self, config: ConfigDict) -> None:
+        if config.model.spacings is not None:
+            shapes.check_spacings(config.model.spacings)
         if self.scope.is_stepwise:
             return  # steps may be labelled ahead, and split in time
         super().check(config)
@@ -90,6 +110,62 @@ class LabelTask(Task):
 
     def default_window(self) -> int:
         return self.scope.window
+
+    def resolve(self, config: ConfigDict, training: Table) -> None:
+        super().resolve(config, training)
+        if config.model.shapes:
+            shapes.resolve_spacings(config.model, training, self.scope.is_stepwise)
+
+    def is_worth_training(self, config: ConfigDict, prepared: Prepared) -> bool:
+        if not config.model.shapes:
+            return True
+        fewest = FEW_SERIES if self.scope.is_stepwise else SMALL_SET
+        return config.model.layers > 0 and _labelled_series(prepared) >= fewest
+
+    def fitted_network(self, model: Fitted) -> Network:
+        own = super().fitted_network(model)
+        if "shapes" not in model.params:
+            return own
+        network = shapes.with_packets(own, model.config, model.schema)
+        return dataclasses.replace(network, predict=self.readout.of_scores)
+
+    def finish(self, model: Kind, prepared: Prepared) -> Kind:
+        """With `model.shapes`, fit the linear head. By cross-validation it can use all rows."""
+        if not model.config.model.shapes:
+            return model
+        table, everywhere = prepared.table, np.ones(len(prepared.table.values), bool)
+        rows, labels = labelled_cases(table, self.scope, everywhere, model.config.model.ahead)
+        if len(rows) < 2:
+            raise WavetsError(f"There is too little data: {len(rows)} labelled cases.")
+        chosen = shapes.chosen_cases(len(rows))
+        rows, targets = rows[chosen], self.linear_targets(model, labels[chosen])
+        params, held_out = shapes.fit_shapes(model, table, rows, targets)
+        factor, offset = self.to_scores(model, held_out, targets)
+        params |= {"weights": factor * params["weights"], "bias": factor * params["bias"] + offset}
+
+        share, validates = 0.0, prepared.rows("validation")[rows]
+        if model.params and validates.any():
+            own = model.at_rows(table, rows[validates], _mean_scores)
+            linear = factor * held_out[validates] + offset
+            share = self._earned_share(linear, own, targets[validates])
+        members = model.config.model.members if share else 1
+        params = {
+            name: np.repeat(np.asarray(x, np.float32)[None], members, axis=0)
+            for name, x in (params | {"share": share}).items()
+        }
+        return model.replaced(params=(model.params if share else {}) | {"shapes": params})
+
+    def advice(self, model: Fitted, prepared: Prepared) -> str | None:
+        if model.config.model.shapes or _labelled_series(prepared) >= 2 * SMALL_SET:
+            return None
+        return f"On a set this small, try --config=shapes --config.task={model.config.task}."
+
+    def _earned_share(self, linear: Outputs, own: Outputs, targets: Outputs) -> float:
+        """The recurrent network's share with the best gain, less a standard error of that."""
+        losses = np.array([self.score_losses(linear + x * (own - linear), targets) for x in SHARES])
+        gains = losses[0] - losses
+        errors = gains.std(axis=1) / np.sqrt(len(targets))
+        return float(SHARES[np.argmax(gains.mean(axis=1) - errors)])
 
     def scored_spans(
         self, config: ConfigDict, table: Table, first: Positions, limit: Positions
@@ -152,3 +228,11 @@ class LabelTask(Task):
             for name, fit in self.baselines.items():
                 predictions[name] = fit(table, self.scope.describe, training, training_labels, rows)
         return self.judge(model, prepared, Cases(rows, labels, predictions, followed, trace))
+
+
+def _labelled_series(prepared: Prepared) -> int:
+    return len(np.unique(prepared.table.series[prepared.table.is_labelled]))
+
+
+def _mean_scores(output: Output) -> Float[Array, "series steps outputs"]:
+    return output.prediction[0].mean(axis=0)

@@ -9,6 +9,7 @@ from wavets.errors import require_choice
 from wavets.networks import Output
 from wavets.tasks.base import Fitted
 from wavets.tasks.labelled.readout import Readout
+from wavets.tasks.regress.head import Estimate
 
 # The name of the label's Scaler, in `Fitted.calibrated` and in the model's file.
 SCALE = "label_scale"
@@ -17,6 +18,9 @@ SCALE = "label_scale"
 class Number(Readout):
     def pool(self, output: Output) -> Float[Array, "series steps 1"]:
         return output.prediction.value.mean(axis=0)
+
+    def of_scores(self, scores: Float[Array, "series steps 1"]) -> Estimate:
+        return Estimate(scores, scores[..., :0])
 
     def columns(self, model: Fitted) -> tuple[str]:
         return ("prediction",)

@@ -18,7 +18,7 @@ from wavets.tables.table import Table, Tidy
 from wavets.tasks.assembly import build_network
 from wavets.tasks.base import Calibrated, Fitted
 from wavets.tasks.labelled import looks
-from wavets.tasks.labelled.cases import Cases
+from wavets.tasks.labelled.cases import Cases, Outputs
 from wavets.tasks.labelled.scopes import Labels, WholeSeries
 from wavets.tasks.labelled.task import LabelTask
 from wavets.tasks.regress.head import NumberHead
@@ -93,6 +93,12 @@ class Regressing(LabelTask):
     def objective(self, config: ConfigDict, prepared: Prepared) -> NumberObjective:
         train = config.train
         return NumberObjective(train.loss, replication=train.replication, auxiliary=train.auxiliary)
+
+    def linear_targets(self, model: Fitted, labels: Labels) -> Outputs:
+        return model.calibrated[SCALE].apply(labels)[:, None]
+
+    def score_losses(self, scores: Outputs, targets: Outputs) -> Labels:
+        return (scores - targets)[:, 0] ** 2
 
     def store(self, calibrated: Calibrated) -> tuple[dict[str, Any], dict[str, Any]]:
         return {}, {SCALE: calibrated[SCALE]._asdict()}
