@@ -14,8 +14,7 @@ OVERRIDE = "--config."
 OVERRIDE_HELP = (
     "Any setting can be changed as --config.KEY=VALUE, such as --config.data.target=sales."
 )
-TAKE_OVERRIDES = ("train", "sweep", "pretrain", "describe")
-TAKE_OVERRIDES += ("predict", "segment", "evaluate", "influence")
+TAKE_NO_OVERRIDES = ("reproduce", "benchmark")
 
 
 class Parser(argparse_flags.ArgumentParser):
@@ -29,7 +28,7 @@ class Parser(argparse_flags.ArgumentParser):
         """The flags, with the text of each `--config.KEY=VALUE` in `overrides`."""
         overrides, others = _split_off_overrides(argv)
         flags = self.parse_args(others)
-        if overrides and flags.command not in TAKE_OVERRIDES:
+        if overrides and flags.command in TAKE_NO_OVERRIDES:
             self.error(f"{flags.command} takes no {OVERRIDE}KEY flags")
         flags.overrides = overrides
         return flags
@@ -58,7 +57,7 @@ def build_parser() -> Parser:
 
     def command(name: str, purpose: str) -> Any:
         """Add a command, and give the function that adds a flag to it."""
-        epilog = OVERRIDE_HELP if name in TAKE_OVERRIDES else None
+        epilog = None if name in TAKE_NO_OVERRIDES else OVERRIDE_HELP
         own = commands.add_parser(name, help=purpose, description=purpose, epilog=epilog)
         return own.add_argument
 

@@ -137,7 +137,7 @@ def choose_rule(
         for rows, periods in parts:
             events.append(_events(table, truth, detected, rows, tolerance))
             rates.append(_cautious_count(events[-1].false, rows) / periods)
-        delays = [alarm - change for change, alarm in events[0].pairs] or [np.inf]
+        delays = [float(alarm - change) for change, alarm in events[0].pairs] or [np.inf]
         f1 = float(np.mean([each.f1 for each in events]))
         return max(max(rates) - false_alarms, 0), -f1, float(np.median(delays))
 

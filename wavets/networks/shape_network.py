@@ -47,7 +47,8 @@ class ShapeNetwork(Network):
         if self.predict is None:
             wanted = pools if self.packets.is_stepwise else pooling.means[:, None]
             return ShapeState(pooling, None), Output((packets, wanted), {})
-        scores, probes = pools.sum(axis=2) + shapes["bias"].astype(pools.dtype)[None, None], {}
+        scores = pools.sum(axis=2) + shapes["bias"].astype(pools.dtype)[None, None]
+        probes: dict = {}
         if "head" in params:
             own, (prediction, probes) = super().apply(params, batch, own)
             scores += shapes["share"].astype(pools.dtype) * (prediction[0] - scores)

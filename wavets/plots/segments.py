@@ -26,7 +26,7 @@ def plot_segments(signal: pd.Series, changes: Iterable[Any], axes: Axes | None =
         times[is_known], values[is_known], color=style.INK, lw=0.9 if len(times) < 2000 else 0.3
     )
     edges = [(times[row - 1] + times[row]) / 2 for row in firsts if 0 < row < len(times)]
-    height = {"transform": axes.get_xaxis_transform()}
+    height: dict[str, Any] = {"transform": axes.get_xaxis_transform()}
     shaded = np.reshape([*edges, times[-1]][: (len(edges) + 1) // 2 * 2], (-1, 2))
     spans = [(start, stop - start) for start, stop in shaded]
     axes.broken_barh(spans, (0, 1), color=style.SKY, alpha=0.18, lw=0, **height)

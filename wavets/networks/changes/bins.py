@@ -28,7 +28,7 @@ class Binned(NamedTuple):
 
     @property
     def valid(self) -> Bool[Array, "*batch bins"]:
-        return np.arange(BINS).reshape(*[1] * self.rows.ndim, -1) < self.rows[..., None]
+        return self.rows[..., None] > np.arange(BINS).reshape(*[1] * self.rows.ndim, -1)
 
 
 def to_bins(values: Float[Array, " time"], rows: Int[Array, ""]) -> Binned:

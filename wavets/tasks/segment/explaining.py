@@ -63,7 +63,7 @@ class ChangeSubject(Subject):
             means = jnp.where(is_live[None, None], binned.means, frozen)
             return _pooled(case.params, binned._replace(means=means), len(self.signals))
 
-        parts = jax.vmap(through, out_axes=1)(np.eye(DEPTH + 1, dtype=bool))
+        parts = jax.vmap(through, out_axes=1)(jnp.eye(DEPTH + 1, dtype=bool))
         return jnp.concatenate([jax.lax.stop_gradient(parts[:, :1]), parts, parts], axis=1)
 
     def kept_values(self, model: Fitted, rows: int) -> int:

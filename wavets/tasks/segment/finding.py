@@ -101,4 +101,4 @@ def _least_evidence(count: Any, threshold: Any) -> float:
         raise WavetsError("Give count or threshold, not both.")
     if not isinstance(threshold, numbers.Real) or not 0 < float(threshold) < 1:
         raise WavetsError(f"threshold must be a score between 0 and 1, not {threshold!r}.")
-    return math.log(threshold / (1 - threshold))
+    return math.log(float(threshold) / (1 - float(threshold)))

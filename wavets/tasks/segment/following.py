@@ -86,6 +86,7 @@ class AlarmFollower(Follower):
 def _positive(name: str, value: Any, default: float) -> float:
     if value is None:
         return default
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < value < math.inf:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not 0 < value < math.inf:
         raise WavetsError(f"{name} must be a number above 0, not {value!r}.")
     return float(value)

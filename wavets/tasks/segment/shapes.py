@@ -71,7 +71,7 @@ def _graphs(values: Values) -> list[Graph]:
     # Chosen at random, since an even spacing could fall in step with a cycle.
     count = len(values) - views[-1][0] + 1
     starts = np.sort(rng.choice(count, min(count, MOST_COMPARED), replace=False))
-    graphs = []
+    graphs: list = []
     for width, is_scaled in reversed(views):
         own = starts + (views[-1][0] - width) // 2
         windows = values[own[:, None] + np.arange(width)]
