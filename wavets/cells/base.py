@@ -48,6 +48,13 @@ class Cell(nn.Module):
         return {}
 
     @nn.nowrap
+    def shortcut(
+        self, params: Params, inputs: Step, valid: Bool[Array, "batch time"], carry: Carry
+    ) -> tuple[Carry, Any] | None:
+        """What `scan` would give, if the cell has a quicker way through many steps."""
+        return None
+
+    @nn.nowrap
     def at(self, progress: Float[Array, ""] | None) -> "Cell":
         """The cell to use when training is `progress` of the way through, or over (None)."""
         return self

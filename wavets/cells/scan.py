@@ -32,6 +32,8 @@ def scan(
         carry = cell.initialize_carry(first_step(inputs))
     # Zeroing padding first keeps a NaN there out of the gradients too.
     inputs = jax.tree.map(lambda x: _where(valid, x, jnp.zeros_like(x)), inputs)
+    if (result := cell.shortcut(params, inputs, valid, carry)) is not None:
+        return result
 
     apply: Callable = cell.apply
 
