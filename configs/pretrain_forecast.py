@@ -1,4 +1,4 @@
-"""The shipped forecaster, from simulated series and a seed. It takes about an hour on one core.
+"""The shipped forecaster, from simulated series and a seed. It takes an hour or two of one core.
 
 python scripts/pretrain.py --config=configs/pretrain_forecast.py
 

@@ -46,3 +46,19 @@ def test_oracle_and_forest_are_scored_on_the_same_windows(tmp_path):
     )
     assert rows["accuracy"]["oracle"] > 0.99 > rows["accuracy"]["forest"]
     assert all(json.loads(path.read_text()) for path in tmp_path.glob("results/*.json"))
+
+
+def test_table_of_finished_runs_serves_a_new_folder(tmp_path):
+    calls = []
+
+    def run(job, study):
+        calls.append(job.name)
+        return [{"method": "ours", "f1": 0.5, "seed": 3}, {"method": "other", "auroc": 0.25}]
+
+    jobs = [Job({"name": name}, small_config(), run) for name in "ab"]
+    table = tmp_path / "runs.csv"
+    first = Study(tmp_path / "first", table=table).results(jobs[:1])
+    second = Study(tmp_path / "second", table=table).results(jobs)
+    assert calls == ["a", "b"] and len(table.read_text().splitlines()) == 5
+    columns = ["name", "method", "f1", "seed", "auroc"]
+    assert second[columns][:2].equals(first[columns])

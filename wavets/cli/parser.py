@@ -145,6 +145,7 @@ def build_parser() -> Parser:
         help="a folder of data sets, a subfolder each (default: $WAVETS_DATA, or download)",
     )
     flag("--workdir", help="where results are kept (default: runs/reproduce/PAPER)")
+    flag("--table", help="a CSV file of finished runs: they are skipped, and new ones are added")
     flag(
         "--quick", action="store_true", help="a few minutes' version, which only shows that it runs"
     )

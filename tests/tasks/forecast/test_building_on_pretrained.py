@@ -143,3 +143,15 @@ def test_run_begun_before_pretraining_existed_goes_on_without_it(tmp_path):
     del request["model.pretrained"]
     (tmp_path / workdir.REQUEST).write_text(json.dumps(request))
     assert run.as_begun(config, frame, tmp_path, "wrnn").model.pretrained is False
+
+
+@pytest.mark.parametrize("rows", [1, 3])
+def test_new_series_of_a_few_rows_gets_wide_intervals_and_counts_stay_above_zero(rows):
+    rng, days = np.random.default_rng(0), pd.date_range("2023-01-02", periods=60)
+    means = np.array([100, 110, 120, 110, 130, 60, 50])
+    shop = pd.DataFrame({"ds": days, "y": rng.poisson(means[days.day_of_week])})
+    model = wavets.fit(wavets.get_config("wrnn"), shop)
+    result = model.forecast(shop.tail(rows), horizon=14, level=[95])
+    truth = pd.Series(means[result["ds"].dt.day_of_week])
+    assert truth.between(result["lo-95"], result["hi-95"]).mean() >= 0.5
+    assert (result["lo-95"] >= 0).all()

@@ -15,12 +15,13 @@ from matplotlib.figure import Figure
 from ml_collections import ConfigDict
 
 from wavets import storage
-from wavets.config import complete, flatten, get_config, set_value
+from wavets.config import complete, default_config, flatten, get_config, set_value
 from wavets.errors import DivergedError, WavetsError
 from wavets.model.fitting import calibrate, fit_together
 from wavets.model.model import Model
 from wavets.model.preparing import prepare
 from wavets.plots import style
+from wavets.runs.papers.ledger import Ledger
 from wavets.runs.sources import load_data
 from wavets.tables.splits import Prepared
 
@@ -42,6 +43,18 @@ class Job(NamedTuple):
             str(value).replace(" ", "_").replace(",", "") for value in self.labels.values()
         )
 
+    @property
+    def key(self) -> str:
+        """Its name and a digest of its settings, so that a changed job is run anew."""
+        defaults = flatten(default_config())
+        settings = {
+            key: value
+            for key, value in flatten(self.config).items()
+            if value != defaults[key] and key != "data.path"
+        }
+        text = json.dumps([settings, self.seeds], sort_keys=True)
+        return f"{self.name}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+
 
 @dataclasses.dataclass(frozen=True)
 class Study:
@@ -49,11 +62,13 @@ class Study:
     Attributes:
         data: a folder with a subfolder for each data set, or None to download them.
         size: `quick` only shows that it runs; `full` is the paper's whole grid.
+        table: a CSV file of finished jobs, which are not run again. Others are added to it.
     """
 
     workdir: Path
     data: Path | None = None
     size: str = "default"
+    table: Path | None = None
 
     def choose(self, quick: Any, default: Any, full: Any = None) -> Any:
         """The value for this study's size. A full study takes `default` if `full` is not given."""
@@ -98,26 +113,22 @@ class Study:
         return pd.DataFrame(rows)
 
     def _finish(self, job: Job, place: str) -> None:
-        if not self._file(job).exists():
+        file, ledger = self._file(job), Ledger(self.table) if self.table else None
+        if ledger and (kept := ledger.rows(job.key)):
+            storage.write_json(file, kept)
+            return
+        if not file.exists():
             began = time.monotonic()
             rows = job.run(job, self)
             seconds = time.monotonic() - began
-            storage.write_json(
-                self._file(job), [{"seconds": seconds / len(rows)} | row for row in rows]
-            )
+            storage.write_json(file, [{"seconds": seconds / len(rows)} | row for row in rows])
             print(f"[{place}] {job.name}: {seconds:.0f} s", flush=True)
+        if ledger:
+            with filelock.FileLock(self.workdir / "table.lock"):
+                ledger.add(job.key, json.loads(file.read_text()))
 
     def _file(self, job: Job) -> Path:
-        """Named by its settings too, so that a changed job is run anew."""
-        settings = {
-            key: value
-            for key, value in flatten(job.config).items()
-            if value is not None and key != "data.path" and not key.startswith("sweep.")
-        }
-        digest = hashlib.sha256(
-            json.dumps([settings, job.seeds], sort_keys=True).encode()
-        ).hexdigest()
-        return self.workdir / "results" / f"{job.name}-{digest[:8]}.json"
+        return self.workdir / "results" / f"{job.key}.json"
 
 
 def load(job: Job) -> tuple[ConfigDict, pd.DataFrame, Prepared]:
