@@ -21,10 +21,12 @@ os.environ["JAX_NUM_CPU_DEVICES"] = "1"
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilations(tmp_path_factory):
     """Workers and the commands that tests start compile much the same programs."""
+    own = tmp_path_factory.getbasetemp()
+    shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    os.environ["WAVETS_CACHE"] = str(shared / "cache")
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
-    own = tmp_path_factory.getbasetemp()
-    folder = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "compiled"
+    folder = shared / "compiled"
     settings = {"compilation_cache_dir": str(folder), "persistent_cache_min_compile_time_secs": 0.3}
     for name, value in settings.items():
         os.environ[f"JAX_{name.upper()}"] = str(value)

@@ -8,6 +8,7 @@ __all__ = [
     "DataWarning",
     "Model",
     "WavetsError",
+    "cache_compilations",
     "datasets",
     "fit",
     "get_config",
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from wavets.model import Model, fit, load, pretrained
     from wavets.reading.table import read_table
     from wavets.tables.frames import join_static
+    from wavets.training.caching import cache_compilations
     from wavets.wavelets import isdwt, sdwt
 
 # Names load on first use, so that `wavets --help` does not wait for JAX.
@@ -34,6 +36,7 @@ _HOMES = {
     "DataWarning": "errors",
     "Model": "model",
     "WavetsError": "errors",
+    "cache_compilations": "training.caching",
     "fit": "model",
     "get_config": "config",
     "isdwt": "wavelets",

@@ -119,7 +119,8 @@ def default_config() -> ConfigDict:
     }
     alarm = {"false_alarms": 1.0, "per": None, "tolerance": 5}
     report = {"baselines": (), "arima_refit": 32, "warmup": 32, "level": (80, 95), "figures": True}
-    sweep = {"method": "grid", "trials": 16, "space": ()}  # pairs of a key and its values
+    # The space is pairs of a key and its values.
+    sweep = {"method": "grid", "trials": 16, "space": (), "halving": 0}
     groups = {
         "data": data,
         "model": model,
@@ -212,13 +213,13 @@ def _plain(value: Any) -> Any:
 
 def locate(config: ConfigDict, key: str) -> tuple[ConfigDict, str]:
     """The group that holds a dotted key, and the key's name in it."""
-    known = flatten(config)
-    if key not in known:
-        raise unknown("config key", key, known)
     *groups, name = key.split(".")
+    home: Any = config
     for group in groups:
-        config = config[group]
-    return config, name
+        home = home.get(group) if isinstance(home, ConfigDict) else None
+    if not isinstance(home, ConfigDict) or name not in home or isinstance(home[name], ConfigDict):
+        raise unknown("config key", key, flatten(config))
+    return home, name
 
 
 _DEFAULTS = default_config()

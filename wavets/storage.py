@@ -14,6 +14,7 @@ from typing import Any, BinaryIO
 import jax
 import numpy as np
 import pandas as pd
+import platformdirs
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from wavets.errors import WavetsError, existing
@@ -21,6 +22,12 @@ from wavets.errors import WavetsError, existing
 FORMAT_VERSION = 2
 MAX_EXPANDED_BYTES = 2 * 1024**3
 FORMULA = re.compile(r"(?![-+]\d*\.?\d+$)\s*[-+=@]|[\t\r]")
+
+
+def cache_folder() -> Path:
+    """Where downloads and compiled programs are kept."""
+    chosen = os.environ.get("WAVETS_CACHE") or platformdirs.user_cache_dir("wavets", False)
+    return Path(chosen).expanduser()
 
 
 @contextlib.contextmanager

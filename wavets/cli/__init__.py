@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
+import wavets
 from wavets.cli.parser import build_parser
 from wavets.errors import DataWarning, WavetsError
 
@@ -31,7 +32,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = show_ours_plainly  # type: ignore[assignment]
         try:
             flags = build_parser().parse(sys.argv[1:] if argv is None else list(argv))
-            import_module(f"wavets.cli.{flags.command}").run(flags)
+            command = import_module(f"wavets.cli.{flags.command}")
+            if flags.command != "benchmark":  # which times compiling
+                wavets.cache_compilations()
+            command.run(flags)
         except (WavetsError, OSError, MemoryError) as error:
             _say(f"error: {str(error) or 'There is not enough memory.'}")
             return 1

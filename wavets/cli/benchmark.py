@@ -5,7 +5,7 @@ import re
 from importlib import import_module
 from pathlib import Path
 
-from wavets.cli.common import use_all_cores
+from wavets.cli.hosts import use_all_cores
 from wavets.errors import unknown
 from wavets.runs.speed import SUITES
 

@@ -2,8 +2,6 @@
 
 import argparse
 import ast
-import contextlib
-import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,8 +15,6 @@ if TYPE_CHECKING:
     from wavets.model.model import Model
     from wavets.tasks.assessment import Assessment
 
-# Past this many, host devices spend more on adding up gradients than they save.
-MOST_HOST_DEVICES = 4
 PLOT_FORMATS = (".png", ".svg", ".pdf")
 
 
@@ -47,41 +43,6 @@ def _value(text: str, kind: type) -> Any:
     if kind is int and isinstance(value, float) and value.is_integer():
         return int(value)  # such as 1e4
     return value
-
-
-def use_all_cores() -> None:
-    """Give each core a device of its own, unless the user has set a number of devices.
-
-    It must come before JAX starts.
-    """
-    import jax
-
-    from wavets.training.devices import cores
-
-    if "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", ""):
-        return
-    with contextlib.suppress(RuntimeError):  # called from a program that has started JAX
-        jax.config.update("jax_num_cpu_devices", min(cores(), MOST_HOST_DEVICES))
-
-
-def join_hosts(flags: argparse.Namespace) -> None:
-    """Connect to the other hosts, if `--coordinator` says that there are any."""
-    import jax
-
-    if flags.coordinator is None:
-        return
-    if flags.coordinator == "auto":
-        jax.distributed.initialize()
-        return
-    if flags.process_id not in range(flags.processes or 0):
-        raise WavetsError("--coordinator needs --processes, and a --process_id from 0 to one less.")
-    jax.distributed.initialize(
-        flags.coordinator,
-        flags.processes,
-        flags.process_id,
-        cluster_detection_method="deactivate",
-        coordinator_bind_address=flags.coordinator,
-    )
 
 
 def model_and_data(

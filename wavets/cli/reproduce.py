@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from wavets.cli.common import use_all_cores
+from wavets.cli.hosts import use_all_cores
 from wavets.errors import WavetsError, existing
 from wavets.runs.papers import PAPERS
 
@@ -22,7 +22,8 @@ def run(flags: argparse.Namespace) -> None:
     name = flags.paper if size == "default" else f"{flags.paper}-{size}"
     folder = Path(flags.workdir or Path("runs", "reproduce", name))
     data = flags.data or os.environ.get("WAVETS_DATA")
-    study = Study(folder, existing(data) if data else None, size)
+    table = Path(flags.table) if flags.table else None
+    study = Study(folder, existing(data) if data else None, size, table)
     paper = import_module(f"wavets.runs.papers.{PAPERS[flags.paper]}")
     results = study.results(list(paper.jobs(study)), flags.only)
     if flags.only:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from wavets.datasets.integrity import damage_in
 from wavets.errors import WavetsError, existing
+from wavets.storage import cache_folder
 
 TIMEOUT_SECONDS = 30
 RETRY_WAIT_SECONDS = (0.5, 1.0, 2.0, 4.0)
@@ -19,12 +20,6 @@ class Source(NamedTuple):
     url: str
     sha256: str | None = None  # None where we have had no copy of the publisher's own file
     opening: bytes = b""  # what the file starts with
-
-
-def cache_folder() -> Path:
-    import pooch
-
-    return Path(os.environ.get("WAVETS_CACHE") or pooch.os_cache("wavets")).expanduser()
 
 
 def locate(source: Source, path: str | Path | None, *other_names: str) -> Path:

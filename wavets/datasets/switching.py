@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
-from scipy.stats import norm
 
 from wavets.errors import WavetsError
 
@@ -30,6 +29,8 @@ class Process(NamedTuple):
 
     def chance_of_change(self) -> Float[np.ndarray, "series length"]:
         """The oracle's probability that the step after each is in the second regime."""
+        from scipy.stats import norm
+
         deviation = NOISE * np.linalg.norm(self.direction)
         return np.where(
             self.changed, 1, norm.sf(THRESHOLD, self.expected_values() @ self.direction, deviation)

@@ -12,7 +12,6 @@ from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
-from scipy.optimize import elementwise
 
 from wavets.errors import WavetsError
 
@@ -72,6 +71,8 @@ def invert_distortion(distortion: Signal, low: float = 0.0, high: float = 1.0) -
         )
 
     def inverse(t: Values) -> Values:
+        from scipy.optimize import elementwise
+
         # Rounding may leave the ends of the range just outside it.
         first, last = distortion(low), distortion(high)
         t = np.where(np.isclose(t, np.clip(t, first, last), 0, 1e-12), np.clip(t, first, last), t)

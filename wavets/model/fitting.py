@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from ml_collections import ConfigDict
@@ -16,6 +15,7 @@ from wavets.model.model import Model
 from wavets.model.preparing import prepare, training_data, training_spans
 from wavets.model.resolving import resolve
 from wavets.tables.scaling import Scaler
+from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared
 from wavets.tasks import get_task
 from wavets.tasks.base import Calibrated
@@ -34,6 +34,7 @@ class Posed(NamedTuple):
     """Resolved configs, what their models share, and what the training loop takes for them."""
 
     configs: list[ConfigDict]
+    schema: Schema
     scaler: Scaler
     calibrated: Calibrated
     problem: steps.Problem
@@ -81,21 +82,22 @@ def fit_together(
     posed = pose(configs, prepared)
     schedule, size = schedule_of(posed.configs[0]), posed.configs[0].model.members
     progress = loop.train(posed.problem, posed.members, schedule, posed.data, checkpoint)
-
-    def result(config: ConfigDict, own: slice) -> Model | DivergedError:
-        if step := progress.diverged_at[own].max():
-            return DivergedError(
-                f"The loss stopped being finite by step {step}. Lower train.learning_rate (now "
-                f"{config.train.learning_rate:g}), and look for extreme values in the data, such "
-                "as a placeholder for missing ones."
-            )
-        params = jax.tree.map(lambda x: x[own], progress.best)
-        schema, history = prepared.table.schema, history_of(progress, own)
-        return Model(config, schema, posed.scaler, params, history, calibrated=posed.calibrated)
-
     return [
-        result(config, slice(i * size, (i + 1) * size)) for i, config in enumerate(posed.configs)
+        model_of(config, posed, progress.of(slice(i * size, (i + 1) * size)))
+        for i, config in enumerate(posed.configs)
     ]
+
+
+def model_of(config: ConfigDict, posed: Posed, progress: loop.Progress) -> Model | DivergedError:
+    """The model that one config's members have become, or the error that says it diverged."""
+    if step := progress.diverged_at.max():
+        return DivergedError(
+            f"The loss stopped being finite by step {step}. Lower train.learning_rate (now "
+            f"{config.train.learning_rate:g}), and look for extreme values in the data, such "
+            "as a placeholder for missing ones."
+        )
+    fields = (config, posed.schema, posed.scaler, progress.best, history_of(progress))
+    return Model(*fields, calibrated=posed.calibrated)
 
 
 def pose(configs: Sequence[ConfigDict], prepared: Prepared) -> Posed:
@@ -116,7 +118,7 @@ def pose(configs: Sequence[ConfigDict], prepared: Prepared) -> Posed:
         drops_units=bool(members.rates.dropout.any()),
         drops_features=bool(members.rates.feature_dropout.any()),
     )
-    return Posed(configs, scaler, calibrated, problem, members, data)
+    return Posed(configs, prepared.table.schema, scaler, calibrated, problem, members, data)
 
 
 def calibrate(model: Model, prepared: Prepared) -> Model:
@@ -154,7 +156,10 @@ def _trained_further(model: Model, prepared: Prepared) -> Model:
     steps = math.ceil(FURTHER_STEPS * best_step)
     schedule = dataclasses.replace(schedule_of(config), steps=steps, patience=0)
     data = posed.data._replace(train=spans)
-    progress = loop.train(posed.problem, members, schedule, data, weights=model.params)
+    begun = loop.start(posed.problem, members, data)
+    learner = begun.learner._replace(params=model.params, average=model.params)
+    begun = begun._replace(learner=learner, best=model.params)
+    progress = loop.train(posed.problem, members, schedule, data, begun=begun)
     return model if progress.diverged_at.any() else model.replaced(params=progress.learner.average)
 
 
@@ -175,11 +180,10 @@ def members_of(configs: list[ConfigDict]) -> loop.Members:
     return loop.Members(np.array(streams), steps.Rates(**rates))
 
 
-def history_of(progress: loop.Progress, members: slice) -> pd.DataFrame:
+def history_of(progress: loop.Progress) -> pd.DataFrame:
     """Means over an ensemble. A member that has ended stays in them with its last figures."""
     rounds = {
-        name: pd.DataFrame(x[:, members]).dropna(how="all").ffill()
-        for name, x in progress.history.items()
+        name: pd.DataFrame(x).dropna(how="all").ffill() for name, x in progress.history.items()
     }
     means = pd.DataFrame({name: x.mean(axis=1) for name, x in rounds.items()})
     return means.assign(step=rounds["step"].max(axis=1).astype(int))

@@ -10,13 +10,18 @@ from wavets.plots import style
 
 def plot_trials(trials: pd.DataFrame) -> Figure:
     """Validation error against each swept key, from trials ranked best first."""
-    keys = trials.columns.drop(["trial", "validation_error", "status"])
+    keys = trials.columns.drop(["trial", "validation_error", "status", "steps"], errors="ignore")
+    is_stopped = trials["status"] == "stopped"
     columns = min(len(keys), 3)
     figure, grid = style.panels(math.ceil(len(keys) / columns), columns, sharey=True)
     for axes, key in zip(grid, keys, strict=False):
         is_numeric = trials[key].dtype.kind in "if"
         values = trials[key] if is_numeric else trials[key].map(style.text)
-        axes.scatter(values, trials["validation_error"], s=16, color=style.BLUE, alpha=0.7)
+        errors = trials["validation_error"]
+        axes.scatter(values[~is_stopped], errors[~is_stopped], s=16, color=style.BLUE, alpha=0.7)
+        if is_stopped.any():
+            stopped = (values[is_stopped], errors[is_stopped])
+            axes.scatter(*stopped, s=16, marker="x", color=style.GREY, label="stopped early")
         axes.scatter(
             values[:1],
             trials["validation_error"][:1],

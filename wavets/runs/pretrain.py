@@ -52,7 +52,7 @@ def pretrain(
         if jax.process_index():
             return None
         weights = jax.tree.map(lambda x: x[0], progress.best)
-        history = fitting.history_of(progress, slice(1))
+        history = fitting.history_of(progress)
         model = Model(history=history, **task.pretrained_fields(config, weights))
         model.save(home / "model.npz")
         versions = {"versions": workdir.versions()}

@@ -1,11 +1,10 @@
-"""Grid and random search. Trials of one shape train as one compiled program."""
+"""Grid and random search: the trials that a config describes, and the folder of their results."""
 
 import itertools
-import json
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,23 +12,18 @@ import pandas as pd
 from ml_collections import ConfigDict
 
 from wavets import storage
-from wavets.config import complete, flatten, locate, set_value
+from wavets.config import complete, locate, set_value
 from wavets.errors import DivergedError, WavetsError, require_choice
-from wavets.model.fitting import VECTORISED_KEYS, calibrate, fit_together
-from wavets.model.model import Model
-from wavets.model.preparing import prepare
+from wavets.model.fitting import calibrate
 from wavets.model.resolving import check_config
 from wavets.plots.page import Section
 from wavets.plots.trials import plot_trials
 from wavets.runs import workdir
 from wavets.runs.run import Run, as_begun, claimed, finish, noting_warnings
 from wavets.runs.sources import load_data
-from wavets.tables.splits import Prepared
-from wavets.training.checkpoints import FileCheckpoint
+from wavets.runs.tournament import Best, Trial, play
 
 MAX_TRIALS = 10_000
-# A group is split past this many members for each device, which bounds its memory.
-MEMBERS_A_DEVICE = 32
 # The validation errors of trials that differ in these are not of the same thing.
 INCOMPARABLE_KEYS = (
     "task",
@@ -43,24 +37,15 @@ INCOMPARABLE_KEYS = (
 )
 
 
-class Trial(NamedTuple):
-    number: int
-    changes: dict[str, Any]
-    config: ConfigDict
-
-
-class Best(NamedTuple):
-    """The trial with the lowest validation error so far, and its data."""
-
-    model: Model
-    prepared: Prepared
-
-
 def trials_of(config: ConfigDict) -> list[Trial]:
     """The trials that `config.sweep` describes."""
     method, space = config.sweep.method, dict(config.sweep.space)
     require_choice("sweep.method", method, ("grid", "random"))
     _check_space(config, space, allows_ranges=method == "random")
+    if config.sweep.halving < 0 or config.sweep.halving == 1:
+        raise WavetsError(
+            f"config.sweep.halving must be 2 or more, or 0 for none, not {config.sweep.halving}."
+        )
     count = config.sweep.trials
     if method == "grid":
         count = math.prod(len(values) for values in space.values())
@@ -104,7 +89,7 @@ def sweep(
                 "so their ranks do not compare."
             )
         with claimed(folder, name, workdir.describe_request(config, frame), overwrite) as home:
-            rows, best = _train_all(trials, frame, home / "checkpoints")
+            rows, best = play(trials, frame, home / "checkpoints")
             if best is not None:
                 best = best._replace(model=calibrate(best.model, best.prepared))
             if jax.process_index():
@@ -117,6 +102,8 @@ def _check_space(config: ConfigDict, space: dict[str, Any], allows_ranges: bool)
         raise WavetsError("config.sweep.space is empty. See configs/sweep.py for an example.")
     for key, values in space.items():
         locate(config, key)
+        if key.startswith("sweep."):
+            raise WavetsError(f"{key} describes the sweep itself, and cannot be swept.")
         is_list = isinstance(values, list | tuple) and len(values) > 0
         is_range = isinstance(values, Mapping) and set(values) - {"log"} == {"low", "high"}
         if not (is_list or (is_range and allows_ranges)):
@@ -133,33 +120,7 @@ def _incomparable_key(space: dict[str, Any]) -> str | None:
     return "train.loss" if "mae" in space.get("train.loss", ()) else None
 
 
-def _train_all(
-    trials: list[Trial], frame: pd.DataFrame, checkpoints: Path
-) -> tuple[pd.DataFrame, Best | None]:
-    """A row for each trial, and the best of those that did not diverge."""
-    varies_data = any(key.startswith("data.") for key in trials[0].changes)
-    rows, best = [], None
-    for number, group in enumerate(_groups(trials)):
-        config = group[0].config
-        if varies_data:
-            config, frame = load_data(config)
-        prepared = prepare(config, frame, tests=True)
-        checkpoint = FileCheckpoint(checkpoints / f"group_{number}.npz")
-        with checkpoint.catching_signals():
-            models = fit_together([trial.config for trial in group], prepared, checkpoint)
-        for trial, model in zip(group, models, strict=True):
-            row = {"trial": trial.number, **trial.changes}
-            if isinstance(model, DivergedError):
-                rows.append(row | {"validation_error": np.nan, "status": "diverged"})
-                continue
-            rows.append(row | {"validation_error": model.validation_error, "status": "ok"})
-            if best is None or model.validation_error < best.model.validation_error:
-                best = Best(model, prepared)
-    return pd.DataFrame(rows), best
-
-
 def _conclude(folder: Path, rows: pd.DataFrame, best: Best | None, notes: list[str]) -> Run:
-    rows = rows.sort_values(["validation_error", "trial"], ignore_index=True)
     storage.write_csv(folder / "trials.csv", rows)
     if best is None:
         raise DivergedError("Every trial diverged. Lower the learning rates.")
@@ -170,18 +131,6 @@ def _conclude(folder: Path, rows: pd.DataFrame, best: Best | None, notes: list[s
         {"trials": plot_trials(rows)},
     )
     return finish(folder, best.model, best.prepared, notes, section)
-
-
-def _groups(trials: list[Trial]) -> Iterator[list[Trial]]:
-    """Trials that can train side by side, in one compiled program."""
-    by_shape: dict[str, list[Trial]] = {}
-    for trial in trials:
-        settings = flatten(trial.config)
-        shape = {key: value for key, value in settings.items() if key not in VECTORISED_KEYS}
-        by_shape.setdefault(json.dumps(shape), []).append(trial)
-    for group in by_shape.values():
-        size = max(MEMBERS_A_DEVICE * jax.device_count() // group[0].config.model.members, 1)
-        yield from (group[first : first + size] for first in range(0, len(group), size))
 
 
 def _draw(rng: np.random.Generator, values: Any) -> Any:

@@ -1,5 +1,7 @@
 """Spread ensemble members and batches over all devices of all hosts."""
 
+import dataclasses
+import functools
 import math
 import os
 from collections.abc import Callable
@@ -19,9 +21,18 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def usable(most: int = 0) -> list[jax.Device]:
+    """As many devices of each host as the poorest has: `most` in all, but one of each at least."""
+    by_host = [jax.local_devices(host) for host in range(jax.process_count())]
+    each = min(map(len, by_host))
+    if most:
+        each = min(each, max(most // len(by_host), 1))
+    return [device for own in by_host for device in own[:each]]
+
+
 def make_mesh(members: int, most: int = 0) -> Mesh:
     """Members go on devices of their own as far as they divide, since they need not talk."""
-    devices = jax.devices()[: most or None]
+    devices = usable(most)
     return Mesh(np.array(devices).reshape(math.gcd(members, len(devices)), -1), (MEMBERS, BATCH))
 
 
@@ -40,20 +51,47 @@ def put(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
 
 def fetch(tree: Any) -> Any:
     """Whole NumPy arrays on every host."""
-    if jax.process_count() == 1:
-        return jax.device_get(tree)
-    from jax.experimental import multihost_utils
+    if jax.process_count() > 1:
+        tree = _gatherer(jax.tree.leaves(tree)[0].sharding.mesh)(tree)
+    return jax.device_get(tree)
 
-    return multihost_utils.process_allgather(tree, tiled=True)
+
+@dataclasses.dataclass(frozen=True)
+class Seats:
+    """Places for members on the devices. Copies fill the spare ones, and are not fetched.
+
+    Attributes:
+        members: how many there are.
+        least: the fewest places.
+    """
+
+    members: int
+    least: int = 0
+
+    @property
+    def count(self) -> int:
+        """Hosts that each have members of their own need not exchange gradients."""
+        count, hosts = max(self.members, self.least), jax.process_count()
+        return count if count < hosts else math.ceil(count / hosts) * hosts
+
+    def filled(self, tree: Any) -> Any:
+        return jax.tree.map(lambda x: np.asarray(x)[np.arange(self.count) % self.members], tree)
+
+    def put(self, tree: Any, mesh: Mesh) -> Any:
+        return put(self.filled(tree), mesh, BY_MEMBER)
+
+    def fetch(self, tree: Any) -> Any:
+        return jax.tree.map(lambda x: x[: self.members], fetch(tree))
 
 
 def most_on_any_host(value: int) -> int:
     """For a decision that all hosts must share, though their clocks and signals differ."""
-    if jax.process_count() == 1:
+    hosts = jax.process_count()
+    if hosts == 1:
         return value
-    from jax.experimental import multihost_utils
-
-    return int(multihost_utils.process_allgather(np.int32(value)).max())
+    # Each host supplies only its own element of this array.
+    each = put(np.full(hosts, value, np.int32), make_mesh(hosts, hosts), BY_MEMBER)
+    return int(fetch(each).max())
 
 
 def each_member(function: Callable[..., Any], *stacked: Any) -> Any:
@@ -61,3 +99,8 @@ def each_member(function: Callable[..., Any], *stacked: Any) -> Any:
     if len(jax.tree.leaves(stacked)[0]) > 1:
         return jax.vmap(function)(*stacked)
     return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], stacked)))
+
+
+@functools.cache
+def _gatherer(mesh: Mesh) -> Callable[[Any], Any]:
+    return jax.jit(lambda tree: tree, out_shardings=NamedSharding(mesh, EVERYWHERE))

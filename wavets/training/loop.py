@@ -2,13 +2,12 @@
 
 import dataclasses
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from tqdm.auto import tqdm
 
 from wavets.cells.base import Params
 from wavets.training import devices, steps
@@ -48,6 +47,20 @@ class Progress(NamedTuple):
     ended: Bool[np.ndarray, " members"]
     history: dict[str, Float[np.ndarray, "rounds members"]]
 
+    def of(self, members: slice) -> "Progress":
+        own = jax.tree.map(lambda x: x[members].copy(), self._replace(step=None, history={}))
+        history = {name: x[:, members] for name, x in self.history.items()}
+        return own._replace(step=self.step, history=history)
+
+    @staticmethod
+    def joined(parts: Sequence["Progress"]) -> "Progress":
+        """The members of all `parts`, which stand at one step."""
+        bare = [part._replace(step=None, history={}) for part in parts]
+        whole = jax.tree.map(lambda *each: np.concatenate(each), *bare)
+        names = parts[0].history
+        history = {name: np.hstack([part.history[name] for part in parts]) for name in names}
+        return whole._replace(step=parts[0].step, history=history)
+
 
 class Checkpoint(Protocol):
     def restore(self, start: Progress) -> Progress:
@@ -63,28 +76,43 @@ def train(
     schedule: Schedule,
     data: Data | Simulation,
     checkpoint: Checkpoint | None = None,
-    weights: Params | None = None,
+    *,
+    begun: Progress | None = None,
+    until: int | None = None,
+    room: int = 0,
 ) -> Progress:
-    """Train the members side by side, from `checkpoint`, or from `weights`, or from their seeds."""
-    mesh = devices.make_mesh(len(members.streams), schedule.devices)
+    """Train the members side by side.
+
+    Args:
+        problem: what they learn.
+        members: their seeds and rates.
+        schedule: how long, and where.
+        data: what they learn from.
+        checkpoint: where to keep the progress, and to go on from.
+        begun: where they stand if the checkpoint is empty; by default at their start.
+        until: the end of a round, at which to pause.
+        room: compile for this many members, so that a smaller group shares a larger one's program.
+    """
+    from tqdm.auto import tqdm
+
+    seats = devices.Seats(len(members.streams), room)
+    mesh = devices.make_mesh(seats.count, schedule.devices)
     feeder = data.feeder(problem, mesh, schedule.device_megabytes * 1e6)
-    progress = start(problem, members, data)
-    if weights is not None:
-        learner = progress.learner._replace(params=weights, average=weights)
-        progress = progress._replace(learner=learner, best=weights)
+    progress = begun or start(problem, members, data)
     progress = checkpoint.restore(progress) if checkpoint else progress
-    learner, rates = devices.put((progress.learner, members.rates), mesh, devices.BY_MEMBER)
+    learner, rates = seats.put((progress.learner, members.rates), mesh)
     every, step, piece, drawn = schedule.validate_every, int(progress.step), 1, -1
+    last = until or schedule.steps
 
     def fetch() -> Progress:
-        return progress._replace(step=step, learner=devices.fetch(learner))
+        return progress._replace(step=step, learner=seats.fetch(learner))
 
     is_quiet = not schedule.progress or jax.process_index() > 0
-    with tqdm(total=schedule.steps, initial=step, unit="step", disable=is_quiet) as bar:
-        while step < schedule.steps and not progress.ended.all():
+    with tqdm(total=last, initial=step, unit="step", disable=is_quiet) as bar:
+        while step < last and not progress.ended.all():
             if drawn != step // every:
                 drawn = step // every
-                corpus, draw = feeder.round(members.streams, drawn, every)
+                corpus, draw = feeder.round(seats.filled(members.streams), drawn, every)
             round_stop = min((drawn + 1) * every, schedule.steps)
             stop, began = min(step + piece, round_stop), time.monotonic()
             bounds = devices.put(
@@ -98,15 +126,13 @@ def train(
             step = stop
             if step == round_stop:
                 sums = steps.validate(problem, mesh, learner.average, *feeder.validation)
-                progress = _review(problem, schedule, fetch(), *devices.fetch(sums))
-                zeros = devices.put(
-                    np.zeros_like(progress.learner.loss_sum), mesh, devices.BY_MEMBER
-                )
+                progress = _review(problem, schedule, fetch(), *seats.fetch(sums))
+                zeros = seats.put(np.zeros_like(progress.learner.loss_sum), mesh)
                 learner = learner._replace(loss_sum=zeros)
                 bar.set_postfix(validation=f"{progress.best_error.min():.4g}", refresh=False)
             if checkpoint:
-                checkpoint.offer(fetch, step == schedule.steps or bool(progress.ended.all()))
-        if step < schedule.steps:
+                checkpoint.offer(fetch, step == last or bool(progress.ended.all()))
+        if step < last:
             bar.set_description("stopped early")
     return progress
 

@@ -2,11 +2,10 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -16,6 +15,9 @@ from wavets.sequences import Sequences
 from wavets.training import devices
 from wavets.training.batches import Corpus, Spans
 from wavets.training.objective import Objective, Tally, Truth
+
+if TYPE_CHECKING:  # it is imported where it is used, so that a prediction does not wait for it
+    import optax
 
 WARMUP_SHARE = 0.03
 FINAL_RATE_SHARE = 0.05
@@ -89,7 +91,7 @@ class Rates(NamedTuple):
 class Learner(NamedTuple):
     params: Params
     average: Params  # the moving average of params, which is what gets validated and kept
-    optimizer: optax.OptState
+    optimizer: "optax.OptState"
     loss_sum: Float[Array, "*members"]  # since the last validation
 
 
@@ -187,6 +189,8 @@ def _step(
     step: Int[Array, ""],
     total: Int[Array, ""],
 ) -> Learner:
+    import optax
+
     progress = (step + 1).astype(jnp.float32) / total.astype(jnp.float32)
     dropout = rates.dropout if problem.drops_units else None
     feature_dropout = rates.feature_dropout if problem.drops_features else None
@@ -240,13 +244,17 @@ def _predict(
 
 def _schedule(progress: Float[Array, ""]) -> Float[Array, ""]:
     """A linear warm-up times a cosine decay."""
+    import optax
+
     decay = optax.cosine_decay_schedule(1.0, 1, alpha=FINAL_RATE_SHARE)(progress)
     return jnp.minimum(progress / WARMUP_SHARE, 1) * decay
 
 
 def _optimizer(
     learning_rate: Any, weight_decay: Any, clip_norm: Any, name: str = "adamw"
-) -> optax.GradientTransformation:
+) -> "optax.GradientTransformation":
+    import optax
+
     def kernels(params: Params) -> Params:
         return jax.tree.map_with_path(lambda path, _: "kernel" in path[-1].key, params)
 

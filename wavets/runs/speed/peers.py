@@ -2,8 +2,10 @@
 
 import functools
 import runpy
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,13 +17,14 @@ from wavets import wavelets
 from wavets.cells import Step, scan
 from wavets.config import default_config, get_config, shipped_folder
 from wavets.errors import WavetsError
-from wavets.model.fitting import fit_together, pose
+from wavets.model.fitting import fit_one, pose
 from wavets.model.preparing import prepare
 from wavets.networks import Network
 from wavets.networks.network import fold
 from wavets.runs.sources import load_data
 from wavets.runs.speed.stopwatch import Case, Result, by_turns, seconds
 from wavets.runs.sweeps import trials_of
+from wavets.runs.tournament import play
 from wavets.sequences import Sequences
 from wavets.training import devices, loop, steps
 from wavets.training.feeder import Feeder
@@ -150,25 +153,30 @@ def sdwt(rounds: int, peak: float) -> Result:
 
 
 def sweep(rounds: int, peak: float) -> Result:
-    """Trials in one process share a compilation even one after another.
+    """The `halving` config against its trials in turn. Each side compiles once, within its time."""
+    config, frame = load_data(get_config("halving"))
+    config.train.progress = False
+    trials, errors = trials_of(config), {}
 
-    Separate commands do not.
-    """
-    config, frame = load_data(get_config("sweep"))
-    config.train.update(progress=False, steps=100)
-    configs = [trial.config for trial in trials_of(config)]
-    prepared = prepare(config, frame, tests=True)
+    def halved() -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            errors["ours"] = play(trials, frame, Path(folder))[0]["validation_error"][0]
 
-    def from_cold(*groups: list) -> float:
+    def in_turn() -> None:
+        prepared = prepare(config, frame, tests=True)
+        errors["peer"] = min(fit_one(trial.config, prepared).validation_error for trial in trials)
+
+    def from_cold(work: Callable[[], None]) -> float:
         jax.clear_caches()
-        return seconds(lambda: [fit_together(group, prepared) for group in groups])
+        return seconds(work)
 
-    together, in_turn = from_cold(configs), from_cold(*([each] for each in configs))
-    apart = sum(from_cold([each]) for each in configs)
+    ours, peer = from_cold(halved), from_cold(in_turn)
     return {
-        "speedup": in_turn / together,
-        "speedup_over_compiling_each": apart / together,
-        "seconds": together,
+        "speedup": peer / ours,
+        "seconds": ours,
+        "peer_seconds": peer,
+        "trials": len(trials),
+        "validation_error_ratio": errors["ours"] / errors["peer"],
     }
 
 

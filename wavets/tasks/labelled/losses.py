@@ -3,7 +3,6 @@
 import dataclasses
 
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Float
 
 from wavets.networks.summaries import measurements
@@ -46,6 +45,8 @@ class LabelObjective:
             lateness = steps / jnp.maximum(steps.max(axis=1, keepdims=True), 1)
             losses.append(Tally.of(self.replication * errors, weights * lateness))
         if self.auxiliary:
+            import optax
+
             values, measured = measurements(batch)
             misses = optax.huber_loss(next_values[:, :-1], jnp.arcsinh(values[:, 1:]))
             losses.append(Tally.of(self.auxiliary * misses, measured[:, 1:]))

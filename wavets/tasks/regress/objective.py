@@ -4,7 +4,6 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float
 
 from wavets.sequences import Sequences
@@ -32,6 +31,8 @@ class NumberObjective(LabelObjective):
     def losses(self, prediction: Estimate, batch: Sequences, truth: Truth) -> tuple[Tally, ...]:
         misses, weights = _misses(prediction, truth)
         if self.loss == "likelihood":
+            import optax
+
             errors = optax.huber_loss(misses, delta=OUTLIER_DEVIATIONS)
         else:
             errors = self._watched(misses)

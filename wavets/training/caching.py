@@ -1,0 +1,147 @@
+"""Keep compiled programs on disk, so that a second run need not compile them again."""
+
+import atexit
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import re
+import warnings
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from wavets import storage
+
+JAX_TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(\w+)'")
+# Beside the arguments, these decide what a function traces to.
+TRACING_SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_disable_jit")
+
+_folder: Path | None = None
+
+
+def cache_compilations(folder: str | Path | None = None, megabytes: float = 500) -> Path | None:
+    """Turn on JAX's persistent compilation cache, for the whole process. The commands do so.
+
+    Call it before anything is compiled. A cache that cannot be written to, or is damaged, only
+    costs time. If JAX has been given a folder already, and `folder` is None, it keeps that one.
+
+    Args:
+        folder: by default `compiled`, in `$WAVETS_CACHE` or else in your own cache folder.
+        megabytes: the most to keep. The programs that were used longest ago go first.
+
+    Returns:
+        The folder; or None if it cannot be made, or if others may write to it. Its files are
+        machine code, so it must be yours alone.
+
+    Example:
+        >>> folder = cache_compilations()  # doctest: +SKIP
+    """
+    global _folder
+    home = storage.cache_folder() / "compiled" if folder is None else Path(folder).expanduser()
+    try:
+        home.mkdir(mode=0o700, parents=True, exist_ok=True)
+        facts = home.stat()
+    except OSError:
+        return None
+    if hasattr(os, "getuid") and (facts.st_uid != os.getuid() or facts.st_mode & 0o002):
+        return None
+    if folder is not None or not jax.config.jax_compilation_cache_dir:
+        # JAX's own bound on the size needs a lock, which a read-only folder cannot give.
+        jax.config.update("jax_compilation_cache_dir", str(home))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if _folder != home:
+        atexit.register(trim, home, megabytes * 1e6)
+    _folder = home
+    _mend_in_silence(home)
+    return home
+
+
+def trim(folder: Path, most_bytes: float) -> None:
+    """Delete the programs that were used longest ago, until the rest fit."""
+    with contextlib.suppress(OSError):  # another run may be trimming too
+        files = [(path.stat(), path) for path in folder.glob("*-cache")]
+        files.sort(key=lambda file: max(file[0].st_atime, file[0].st_mtime), reverse=True)
+        for facts, path in files:
+            most_bytes -= facts.st_size
+            if most_bytes < 0:
+                path.unlink(missing_ok=True)
+
+
+def stored_jit(function: Callable[..., Any], static: int) -> Callable[..., Any]:
+    """`jax.jit`, but with the cache on, a later process skips the tracing too.
+
+    Args:
+        function: its code must be wavets' own, and it may not be called under a transformation.
+        static: how many of its first arguments are static. Their `repr` must say all about them.
+    """
+    jitted = jax.jit(function, static_argnums=tuple(range(static)))
+    programs: dict[Any, Any] = {}
+
+    def call(*arguments: Any) -> Any:
+        if _folder is None or jax.process_count() > 1 or jax.config.jax_disable_jit:
+            return jitted(*arguments)
+        leaves, tree = jax.tree.flatten(arguments[static:])
+        settings = tuple(getattr(jax.config, name) for name in TRACING_SETTINGS)
+        key = (arguments[:static], tree, tuple((x.shape, x.dtype) for x in leaves), settings)
+        if key not in programs:
+            digest = hashlib.sha256(repr((key, _circumstances())).encode()).hexdigest()
+            path = _folder / f"wavets{function.__name__}-{digest}-cache"
+            programs[key] = _read(path) or _write(path, jitted.lower(*arguments).compile())
+        return programs[key](*arguments[static:])
+
+    return call
+
+
+def _read(path: Path) -> Any:
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    try:
+        # zlib's checksum stops a damaged file before any of it is unpickled or run.
+        parts = pickle.loads(zlib.decompress(path.read_bytes()))
+        return deserialize_and_load(*parts, execution_devices=jax.local_devices()[:1])
+    except Exception:  # whatever is wrong with it, compiling anew mends it
+        return None
+
+
+def _write(path: Path, program: Any) -> Any:
+    from jax.experimental.serialize_executable import serialize
+
+    # Not every backend can store its programs.
+    with contextlib.suppress(OSError, ValueError, RuntimeError), storage.replacing(path) as file:
+        file.write(zlib.compress(pickle.dumps(serialize(program)), 1))
+    return program
+
+
+@functools.cache
+def _circumstances() -> tuple:
+    """All else that a program depends on: the code, the compiler and the machine."""
+    import flax
+
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
+    edits = [(str(path), (facts := path.stat()).st_mtime_ns, facts.st_size) for path in sources]
+    device = jax.local_devices()[0]
+    versions = (jax.__version__, jax.lib.__version__, flax.__version__, platform.python_version())
+    machine = (platform.node(), device.device_kind, device.client.platform_version)
+    return edits, versions, machine, os.environ.get("XLA_FLAGS")
+
+
+def _mend_in_silence(folder: Path) -> None:
+    """JAX warns of a damaged entry on every run, and never replaces it."""
+    show = warnings.showwarning
+
+    def mend(message: Warning | str, *rest: Any, **named: Any) -> None:
+        trouble = JAX_TROUBLE.match(str(message))
+        if trouble is None or jax.config.jax_compilation_cache_dir != str(folder):
+            show(message, *rest, **named)
+        elif trouble[1] == "reading":
+            with contextlib.suppress(OSError):
+                for path in folder.glob(f"{trouble[2]}-*-cache"):
+                    path.unlink(missing_ok=True)
+
+    warnings.showwarning = mend
