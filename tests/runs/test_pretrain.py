@@ -18,19 +18,21 @@ TINY += ["--config.train.learning_rate=0.005", "--config.train.progress=False"]
 def test_pretraining_learns_and_goes_on_to_the_same_weights(tmp_path, monkeypatch):
     shape = curriculum.Shape(1, 24, 40, {"quarterly": 1, "daily": 1})
     monkeypatch.setattr(curriculum, "SHAPES", (shape,))
-    assert main([*TINY, f"--workdir={tmp_path / 'whole'}"]) == 0
+    # The network starts as a fair forecaster, so it takes some steps to show a gain.
+    flags = [*TINY, "--config.train.steps=240", "--config.train.validate_every=80"]
+    assert main([*flags, f"--workdir={tmp_path / 'whole'}"]) == 0
 
     offer = checkpoints.FileCheckpoint.offer
 
     def save_and_stop(self, fetch, is_last):
         offer(self, fetch, True)
-        if fetch().step >= 11:
+        if fetch().step >= 81:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
         patch.setattr(checkpoints.FileCheckpoint, "offer", save_and_stop)
-        assert main([*TINY, f"--workdir={tmp_path / 'broken'}"]) == 130
-    assert main([*TINY, f"--workdir={tmp_path / 'broken'}"]) == 0
+        assert main([*flags, f"--workdir={tmp_path / 'broken'}"]) == 130
+    assert main([*flags, f"--workdir={tmp_path / 'broken'}"]) == 0
 
     whole, broken = (wavets.load(tmp_path / name / "model.npz") for name in ("whole", "broken"))
     jax.tree.map(

@@ -11,6 +11,7 @@ from jaxtyping import Float64, Int
 from wavets.errors import WavetsError
 from wavets.tables.clock_changes import by_wall_clock
 from wavets.tables.future import extend
+from wavets.tables.kinds import keeps_kind
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table
 
@@ -37,6 +38,7 @@ class Forecaster(abc.ABC):
     ) -> Columns:
         """`forecast`, and any bounds, for the rows after each cutoff, from the rows up to it."""
 
+    @keeps_kind
     def forecast(
         self,
         frame: pd.DataFrame,
@@ -62,6 +64,7 @@ class Forecaster(abc.ABC):
         steps = int((table.last_row - cutoffs).max())
         return self._frame(predict, table, cutoffs, steps, level).drop(columns=["cutoff", "y"])
 
+    @keeps_kind
     def backtest(
         self,
         frame: pd.DataFrame,

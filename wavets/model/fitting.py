@@ -14,6 +14,7 @@ from wavets.errors import DivergedError
 from wavets.model.model import Model
 from wavets.model.preparing import prepare, training_data, training_spans
 from wavets.model.resolving import resolve
+from wavets.tables import kinds
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared
@@ -42,7 +43,7 @@ class Posed(NamedTuple):
     data: Data
 
 
-def fit(config: ConfigDict, frame: pd.DataFrame) -> Model:
+def fit(config: ConfigDict, frame: kinds.Data) -> Model:
     """Train a model. The same config and data give the same one, and neither is changed.
 
     Args:
@@ -50,7 +51,7 @@ def fit(config: ConfigDict, frame: pd.DataFrame) -> Model:
         frame: the data, of which `config.data.validation_share` is kept back for early stopping.
     """
     config = complete(config)
-    prepared = prepare(config, frame, tests=False)
+    prepared = prepare(config, kinds.to_pandas(frame), tests=False)
     return calibrate(fit_one(config, prepared), prepared)
 
 

@@ -20,6 +20,7 @@ from wavets.model.influence.function import columns_like, predict_next
 from wavets.model.influence.stretches import influential_motifs
 from wavets.model.streaming.opening import OpenStream
 from wavets.model.streaming.stream import Stream
+from wavets.tables.kinds import Data, keeps_kind
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import Schema
 from wavets.tasks import get_task
@@ -91,15 +92,16 @@ class Model(Fitted):
         """Tells this model's weights from any other's."""
         return archive.fingerprint(self)
 
+    @keeps_kind
     def forecast(
         self,
-        frame: pd.DataFrame,
+        frame: Data,
         horizon: int | None = None,
         level: Levels = None,
-        future: pd.DataFrame | None = None,
+        future: Data = None,
         *,
         season: Season = None,
-    ) -> pd.DataFrame:
+    ) -> Data:
         """The steps after the end of each series: `unique_id, ds, variable, forecast`.
 
         Args:
@@ -113,14 +115,15 @@ class Model(Fitted):
         model = self.suited_to(frame, season)
         return self.task.forecaster(model).forecast(frame, horizon, level, future)
 
+    @keeps_kind
     def components(
         self,
-        frame: pd.DataFrame,
+        frame: Data,
         horizon: int | None = None,
-        future: pd.DataFrame | None = None,
+        future: Data = None,
         *,
         season: Season = None,
-    ) -> pd.DataFrame:
+    ) -> Data:
         """The rows of `forecast`, with columns that sum to it in its place.
 
         They are `level`, `trend`, `season` and `second_season`; then, if a fitted model has them,
@@ -134,16 +137,17 @@ class Model(Fitted):
         """
         return self.task.components(self.suited_to(frame, season), frame, horizon, future)
 
+    @keeps_kind
     def backtest(
         self,
-        frame: pd.DataFrame,
+        frame: Data,
         horizon: int | None = None,
         start: int = 1,
         level: Levels = None,
         stride: int = 1,
         *,
         season: Season = None,
-    ) -> pd.DataFrame:
+    ) -> Data:
         """Forecasts made through each series, without refitting. The last ends with its series.
 
         The columns are those of `forecast`, then `cutoff`, the last time seen, and `y`, the value
@@ -160,7 +164,8 @@ class Model(Fitted):
         model = self.suited_to(frame, season)
         return self.task.forecaster(model).backtest(frame, horizon, start, level, stride)
 
-    def predict(self, frame: pd.DataFrame) -> pd.DataFrame:
+    @keeps_kind
+    def predict(self, frame: Data) -> Data:
         """`unique_id`, then `ds` if each step is labelled, then `prediction`.
 
         The prediction is the number, the likeliest class, or the number of the row's segment.
@@ -171,7 +176,8 @@ class Model(Fitted):
         """
         return self.task.predict(self.suited_to(frame), frame)
 
-    def predict_proba(self, frame: pd.DataFrame) -> pd.DataFrame:
+    @keeps_kind
+    def predict_proba(self, frame: Data) -> Data:
         """`unique_id`, then `ds` if each step is labelled, then the probability of each class.
 
         With `model.ahead = k`, a row has what is expected k steps after its own time.
@@ -181,9 +187,10 @@ class Model(Fitted):
         """
         return self.task.predict_proba(self, frame)
 
+    @keeps_kind
     def change_points(
-        self, frame: pd.DataFrame, *, count: int | None = None, threshold: float | None = None
-    ) -> pd.DataFrame:
+        self, frame: Data, *, count: int | None = None, threshold: float | None = None
+    ) -> Data:
         """A row for each change.
 
         For the task `segment` it is `unique_id, ds, score`: the first time of a new segment, and
@@ -202,8 +209,8 @@ class Model(Fitted):
     def predict_next(
         self,
         x: Float[ArrayLike, "time ..."],
-        frame: pd.DataFrame | None = None,
-        future: pd.DataFrame | None = None,
+        frame: Data = None,
+        future: Data = None,
         *,
         season: Season = None,
     ) -> Float[Array, "..."]:
@@ -222,17 +229,18 @@ class Model(Fitted):
         model = self.suited_to(columns_like(x) if frame is None else frame, season)
         return predict_next(model, x, frame, future)
 
+    @keeps_kind
     def influence(
         self,
-        frame: pd.DataFrame,
+        frame: Data,
         *,
         at: int = -1,
         target: Any = None,
         step: int = 1,
         method: str = "gradient",
-        future: pd.DataFrame | None = None,
+        future: Data = None,
         season: Season = None,
-    ) -> pd.DataFrame:
+    ) -> Data:
         """`unique_id, ds, variable, influence`: how each value bears on its series' prediction.
 
         Args:
@@ -249,15 +257,16 @@ class Model(Fitted):
         model = self.suited_to(frame, season)
         return Explainer.of(model, model.read(frame), at, target, step, future).influence(method)
 
+    @keeps_kind
     def influence_by_level(
         self,
-        frame: pd.DataFrame,
+        frame: Data,
         *,
         at: int = -1,
         target: str | None = None,
-        future: pd.DataFrame | None = None,
+        future: Data = None,
         season: Season = None,
-    ) -> pd.DataFrame:
+    ) -> Data:
         """A Wavelet RNN's `influence`, with a row for each `level`. The levels sum to the total.
 
         `learned` leaves out what would hold if the signal merely stayed where it is.
@@ -272,15 +281,16 @@ class Model(Fitted):
         model = self.suited_to(frame, season)
         return Explainer.of(model, model.read(frame), at, target, 1, future).by_level()
 
+    @keeps_kind
     def influence_matrix(
         self,
-        frame: pd.DataFrame,
+        frame: Data,
         *,
         variable: str | None = None,
         target: Any = None,
         step: int = 1,
-        future: pd.DataFrame | None = None,
-    ) -> pd.DataFrame:
+        future: Data = None,
+    ) -> Data:
         """The influence of one variable at each time (columns) on each prediction (rows).
 
         Args:
@@ -293,7 +303,8 @@ class Model(Fitted):
         model = self.suited_to(frame)
         return Explainer.of(model, model.read(frame), -1, target, step, future).matrix(variable)
 
-    def influential_motifs(self, frame: pd.DataFrame, clusters: int = 4) -> pd.DataFrame:
+    @keeps_kind
+    def influential_motifs(self, frame: Data, clusters: int = 4) -> Data:
         """The stretches that most influence each level of a Wavelet RNN, grouped by their shape.
 
         Args:
@@ -330,7 +341,7 @@ class Model(Fitted):
             return OpenStream(model, model.fingerprint, resume, **options)
         return Stream(self.task.follower(model, **options), model.fingerprint, resume)
 
-    def suited_to(self, frame: pd.DataFrame, season: Season = None) -> Self:
+    def suited_to(self, frame: Data, season: Season = None) -> Self:
         """The model that answers for `frame`. A pretrained one takes on its columns and its pace.
 
         Args:

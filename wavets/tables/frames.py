@@ -8,6 +8,7 @@ from jaxtyping import Float64
 
 from wavets.errors import WavetsError, listing, unknown, warn
 from wavets.tables.dates import parse_times
+from wavets.tables.kinds import Data, keeps_kind, to_pandas
 
 ID, TIME, TARGET, LABEL, SPLIT = "unique_id", "ds", "y", "label", "split"
 SINGLE_SERIES_ID = "series"
@@ -24,15 +25,9 @@ VARIABLE_NAMES = ("variable", "parameter", "feature", "metric")
 VALUE_NAMES = ("value", "valuenum")
 
 
-def as_frame(data: pd.DataFrame | pd.Series) -> pd.DataFrame:
+def as_frame(data: Data) -> pd.DataFrame:
     """A frame with text column names, and with any time stamps or ids of its index as columns."""
-    if isinstance(data, pd.Series):
-        data = data.to_frame(TARGET if data.name is None else data.name)
-    if not isinstance(data, pd.DataFrame):
-        raise WavetsError(
-            f"Expected a pandas DataFrame, not {type(data).__name__}. "
-            "Use wavets.read_table for a file, or pd.DataFrame({'y': values}) for an array."
-        )
+    data = to_pandas(data)
     is_timed = isinstance(data.index, pd.PeriodIndex) or data.index.dtype.kind == "M"
     if is_timed and TIME not in data:
         data = data.rename_axis(data.index.name or TIME)
@@ -168,7 +163,8 @@ def widen(frame: pd.DataFrame, keys: list[str], variable: str, value: str) -> pd
     return wide.join(pd.DataFrame(columns)).reset_index(drop=True)
 
 
-def join_static(frame: pd.DataFrame, static: pd.DataFrame, id: str | None = None) -> pd.DataFrame:
+@keeps_kind
+def join_static(frame: Data, static: Data, id: str | None = None) -> Data:
     """`frame` with the labels and static values of a second table, which has a row a series.
 
     A series that only the second table has is kept, as one row without a time.

@@ -10,6 +10,7 @@ import pandas as pd
 from wavets.errors import WavetsError, listing
 from wavets.tables import frames
 from wavets.tables.clock import Clock
+from wavets.tables.kinds import UNNAMED
 
 # The roles with a value at each step, in the order of a Table's columns.
 STEP_ROLES = ("targets", "dense", "sparse", "known", "delta", "static_delta")
@@ -97,7 +98,7 @@ class Schema:
 
     def tidy(self, data: pd.DataFrame | pd.Series) -> pd.DataFrame:
         """The data as a wide frame with this schema's names, or an error naming what it lacks."""
-        frame = frames.as_frame(data)
+        frame = self._named(frames.as_frame(data))
         id = frames.find_id(frame, self.id if self.id in frame else None)
         id = None if id in self.columns(*STEP_ROLES, "static") else id
         time = frames.find_column(frame, self.time, frames.TIME_NAMES) if self.time else None
@@ -122,6 +123,19 @@ class Schema:
                 f"{listing(frame.columns)}."
             )
         return frame.rename(columns={column: name for name, column in found.items() if column})
+
+    def _named(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The columns of an array stand for the measured ones, in order, one step apart."""
+        given, measured = frame.attrs.get(UNNAMED), self.columns("targets", "dense", "sparse")
+        if given is None or not set(given) <= set(frame.columns):
+            return frame
+        if len(given) == len(measured):
+            frame = frame.rename(columns=dict(zip(given, measured, strict=True)))
+        if self.time and frames.find_column(frame, None, frames.TIME_NAMES) is None:
+            frame = frame.assign(**{self.time: range(len(frame))})
+        elif self.time and self.time not in frame:
+            frame = frame.rename(columns={frames.TIME: self.time})
+        return frame
 
     def describe(self) -> dict[str, str]:
         """The roles in use, for people."""

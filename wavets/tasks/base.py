@@ -71,6 +71,10 @@ class Fitted(abc.ABC):
     def network(self) -> Network:
         return self.task.fitted_network(self)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the attributes alone, and nothing that was derived from them."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(Fitted)}
+
     @property
     def is_open(self) -> bool:
         """Whether it has no columns yet, and takes those of each frame that it is given."""

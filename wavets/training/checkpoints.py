@@ -41,7 +41,7 @@ class FileCheckpoint:
         manifest, arrays = storage.read_archive(self.path, "checkpoint")
         with storage.understanding(self.path, "checkpoint"):
             history = {name: arrays["history"][name] for name in manifest["history"]}
-            progress = storage.like(start, arrays["progress"])
+            progress = storage.like(start._replace(history={}), arrays["progress"])
             return progress._replace(step=int(progress.step), history=history)
 
     def offer(self, fetch: Callable[[], Progress], is_last: bool) -> None:

@@ -134,7 +134,7 @@ def train(
                 checkpoint.offer(fetch, step == last or bool(progress.ended.all()))
         if step < last:
             bar.set_description("stopped early")
-    return progress
+    return fetch()
 
 
 def start(problem: steps.Problem, members: Members, data: Data | Simulation) -> Progress:

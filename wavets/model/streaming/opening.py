@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from wavets.errors import WavetsError
 from wavets.model.streaming.stream import Stream
 from wavets.model.streaming.tracks import from_json, to_json
 from wavets.tables.frames import ID, SINGLE_SERIES_ID, TARGET, TIME, as_frame
+from wavets.tables.kinds import Data, keeps_kind
 from wavets.tables.schema import Schema
 from wavets.tasks.base import Fitted
 
@@ -35,11 +37,10 @@ class OpenStream(Stream):
         if resume is not None:
             self._resume(resume)
 
-    def update(
-        self, data: pd.DataFrame | pd.Series, future: pd.DataFrame | None = None
-    ) -> pd.DataFrame:
+    @keeps_kind
+    def update(self, data: Data, future: Data = None) -> Data:
         """See `Stream.update`."""
-        if self._is_settled or not isinstance(data, pd.DataFrame | pd.Series):
+        if self._is_settled or isinstance(data, Real | Mapping):
             return super().update(data, future)
         before = dict(vars(self))
         try:

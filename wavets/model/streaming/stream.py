@@ -16,6 +16,7 @@ from wavets.model.streaming.files import load_tracks, save_tracks
 from wavets.model.streaming.tracks import Track
 from wavets.model.streaming.wall import engine_for
 from wavets.tables.frames import ID, SINGLE_SERIES_ID, TIME, as_frame
+from wavets.tables.kinds import Data, keeps_kind
 from wavets.tables.schema import STEP_ROLES
 from wavets.tables.table import Table
 from wavets.tasks.follower import Follower, Plan
@@ -51,9 +52,8 @@ class Stream:
         """Each series' class by the model's alarm rule, or None until it has settled on one."""
         return self._follower.regimes({id: track.alarm for id, track in self._tracks.items()})
 
-    def update(
-        self, data: pd.DataFrame | pd.Series, future: pd.DataFrame | None = None
-    ) -> pd.DataFrame:
+    @keeps_kind
+    def update(self, data: Data, future: Data = None) -> Data:
         """Take in new rows, and give what `forecast`, `predict_proba` or `predict` would.
 
         A stream of the task `segment` gives a row for each alarm: `unique_id, ds, start, score`.

@@ -1,0 +1,235 @@
+"""A classifier and a regressor of whole series, for scikit-learn's pipelines and searches."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float64
+from ml_collections import ConfigDict
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils import Tags, check_array, check_consistent_length, check_random_state
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+
+from wavets.config import complete, get_config, set_value
+from wavets.errors import WavetsError
+from wavets.model import fit
+from wavets.tables.frames import ID, LABEL, TIME
+
+__all__ = ["WaveletClassifier", "WaveletRegressor"]
+
+Series = Float64[np.ndarray, "signals time"]
+ALLOWED = {"dtype": np.float64, "ensure_all_finite": "allow-nan", "allow_nd": True}
+
+
+class _WaveletEstimator(BaseEstimator):
+    _task: ClassVar[str]
+
+    def __init__(
+        self,
+        config: str | ConfigDict = "shapes",
+        *,
+        settings: Mapping[str, Any] | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.config = config
+        self.settings = settings
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
+        return tags
+
+    def _fit(self, series: list[Series], labels: np.ndarray, **changes: Any) -> Self:
+        check_consistent_length(series, labels)
+        is_named = isinstance(self.config, str)
+        config = get_config(self.config) if is_named else complete(self.config)  # type: ignore[arg-type]
+        frame = _frame(series)
+        seed = self.random_state
+        if not isinstance(seed, int | np.integer):
+            seed = check_random_state(seed).randint(2**31 - 1)
+        own = {"task": self._task, "seed": seed, "train.progress": False}
+        own |= {"data.dense": tuple(frame.columns.drop([ID, TIME])), **changes}
+        for key, value in (own | dict(self.settings or {})).items():
+            set_value(config, key, value)
+        self.model_ = fit(config, frame.assign(**{LABEL: labels[frame[ID]]}))
+        self.n_signals_ = len(series[0])
+        return self
+
+    def _series(self, X: Any, y: Any = "no_validation") -> list[Series]:
+        """Each series of `X`, checked. With `y`, they are the training series."""
+        is_training = not isinstance(y, str)
+        if is_training and y is None:
+            raise WavetsError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
+        if _is_list_of_series(X):
+            series = [np.atleast_2d(check_array(x, ensure_2d=False, **ALLOWED)) for x in X]
+            for name in ("n_features_in_", "feature_names_in_") if is_training else ():
+                vars(self).pop(name, None)
+        else:
+            whole = validate_data(self, X, reset=is_training, **ALLOWED)
+            series = [np.atleast_2d(x) for x in whole]
+        signals = len(series[0]) if is_training else self.n_signals_
+        for number, x in enumerate(series):
+            if x.ndim != 2 or len(x) != signals or not x.size:
+                raise WavetsError(
+                    f"Series {number} has the shape {x.shape}, but must be [signal, time] with "
+                    f"{signals} signals."
+                )
+        return series
+
+    def _new_frame(self, X: Any) -> pd.DataFrame:
+        check_is_fitted(self, "model_")
+        return _frame(self._series(X))
+
+
+class WaveletClassifier(ClassifierMixin, _WaveletEstimator):
+    """Gives each series a class.
+
+    `X` is `[series, time]`, `[series, signal, time]`, or a list of arrays of unequal length, each
+    `[time]` or `[signal, time]`. NaN is missing.
+
+    Args:
+        config: a config, or the name of one.
+        settings: changes to it by dotted key, such as `{"model.spacings": (1, 2, 4)}`.
+        random_state: the seed.
+
+    Attributes:
+        classes_: the labels, sorted.
+        model_: the fitted `wavets.Model`, whose columns are `signal_0` and so on.
+
+    Example:
+        >>> X = np.sin(np.outer([0.2, 0.25, 0.3, 1.0, 1.1, 1.2] * 2, np.arange(32)))
+        >>> y = ["slow"] * 3 + ["fast"] * 3
+        >>> WaveletClassifier().fit(X, y * 2).predict(X[2:4]).tolist()
+        ['slow', 'fast']
+    """
+
+    _task = "classify"
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Learn from labelled series.
+
+        Args:
+            X: the series.
+            y: the class of each.
+
+        Returns:
+            The classifier itself.
+
+        Raises:
+            ValueError: if `X` or `y` is malformed, or there is only one class.
+        """
+        series = self._series(X, y)
+        y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y"), warn=True)
+        check_classification_targets(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise WavetsError(f"y has only one class, {self.classes_[0]}.")
+        return self._fit(series, codes, **{"data.categorical": (LABEL,)})
+
+    def predict_proba(self, X: Any) -> Float64[np.ndarray, "series classes"]:
+        """The probability of each class.
+
+        Args:
+            X: the series.
+
+        Returns:
+            A row for each series, and a column for each of `classes_`.
+
+        Raises:
+            ValueError: if it is not fitted, or `X` is unlike the training series.
+        """
+        frame = self._new_frame(X)
+        shares = self.model_.predict_proba(frame).drop(columns=ID).to_numpy()
+        return shares[:, np.argsort(np.array(self.model_.schema.classes, int))]
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The likeliest class.
+
+        Args:
+            X: the series.
+
+        Returns:
+            One of `classes_` for each series.
+
+        Raises:
+            ValueError: as for `predict_proba`.
+        """
+        likeliest = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[likeliest]
+
+
+class WaveletRegressor(RegressorMixin, _WaveletEstimator):
+    """Gives each series a number. `X` is as for `WaveletClassifier`.
+
+    Args:
+        config: a config, or the name of one.
+        settings: changes to it by dotted key.
+        random_state: the seed.
+
+    Attributes:
+        model_: the fitted `wavets.Model`.
+
+    Example:
+        >>> rates = np.linspace(0.2, 1.2, 12)
+        >>> X = np.sin(np.outer(rates, np.arange(32)))
+        >>> WaveletRegressor().fit(X, rates).score(X, rates) > 0.9
+        True
+    """
+
+    _task = "regress"
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Learn from labelled series.
+
+        Args:
+            X: the series.
+            y: the number of each.
+
+        Returns:
+            The regressor itself.
+
+        Raises:
+            ValueError: if `X` or `y` is malformed.
+        """
+        series = self._series(X, y)
+        y = check_array(y, ensure_2d=False, dtype=np.float64, ensure_min_samples=2, input_name="y")
+        return self._fit(series, column_or_1d(y, warn=True))
+
+    def predict(self, X: Any) -> Float64[np.ndarray, " series"]:
+        """The number of each series.
+
+        Args:
+            X: the series.
+
+        Returns:
+            The predictions, in the unit of `y`.
+
+        Raises:
+            ValueError: if it is not fitted, or `X` is unlike the training series.
+        """
+        frame = self._new_frame(X)
+        return self.model_.predict(frame)["prediction"].to_numpy()
+
+
+def _is_list_of_series(X: Any) -> bool:
+    """Lists of lists of one length are a plain table, as everywhere in scikit-learn."""
+    is_nested = isinstance(X, np.ndarray) and X.dtype == object and X.ndim == 1
+    if not (is_nested or isinstance(X, Sequence)) or not len(X):
+        return False
+    if any(np.ndim(x) == 0 for x in X):
+        return False
+    return len({np.shape(x) for x in X}) > 1 or isinstance(X[0], np.ndarray)
+
+
+def _frame(series: list[Series]) -> pd.DataFrame:
+    lengths = [x.shape[1] for x in series]
+    keys = {
+        ID: np.arange(len(series)).repeat(lengths),
+        TIME: np.concatenate([np.arange(length) for length in lengths]),
+    }
+    return pd.DataFrame(np.hstack(series).T).add_prefix("signal_").assign(**keys)
