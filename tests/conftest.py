@@ -6,6 +6,8 @@ import jax
 import matplotlib
 import pytest
 
+from wavets.training.caching import make_room
+
 hypothesis.settings.register_profile(
     "quick", max_examples=20, deadline=None, derandomize=True, database=None
 )
@@ -53,8 +55,9 @@ def strict():
 
 
 @pytest.fixture(autouse=True)
-def close_figures():
+def clean_up():
     yield
+    make_room()
     from matplotlib import pyplot
 
     pyplot.close("all")

@@ -4,9 +4,10 @@ import os
 import subprocess
 import sys
 
+import jax
 import pytest
 
-from tests.support import waves
+from tests.support import example, waves
 from wavets.training import caching
 
 PROGRAM = """
@@ -69,6 +70,21 @@ def test_trim_keeps_what_was_used_last_and_only_touches_programs(tmp_path):
         os.utime(tmp_path / name, (1000 - age, 500))
     caching.trim(tmp_path, 250)
     assert {path.name for path in tmp_path.iterdir()} == {"new-cache", "old-cache", "mine.txt"}
+
+
+@pytest.mark.parametrize("mappings, clearings", [(60, 0), (80, 1)])
+def test_programs_are_dropped_near_the_limit_of_mappings(
+    mappings, clearings, tmp_path, monkeypatch
+):
+    cleared = []
+    for name, text in (("MAPPINGS", "x\n" * mappings), ("MOST_MAPPINGS", "100\n")):
+        (tmp_path / name).write_text(text)
+        monkeypatch.setattr(caching, name, tmp_path / name)
+    monkeypatch.setattr(caching, "CHECK_SECONDS", 0)
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
+    example("forecast")[1].suited_to(waves())
+    assert len(cleared) == clearings
+    monkeypatch.undo()
 
 
 def test_training_on_other_data_of_a_like_size_compiles_nothing(run, tmp_path):

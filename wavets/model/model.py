@@ -25,6 +25,7 @@ from wavets.tables.scaling import Scaler
 from wavets.tables.schema import Schema
 from wavets.tasks import get_task
 from wavets.tasks.base import Calibrated, Fitted, Task
+from wavets.training.caching import make_room
 
 Season = float | Sequence[float] | None
 
@@ -185,7 +186,7 @@ class Model(Fitted):
         Args:
             frame: the series. It needs no label column.
         """
-        return self.task.predict_proba(self, frame)
+        return self.task.predict_proba(self.suited_to(frame), frame)
 
     @keeps_kind
     def change_points(
@@ -348,6 +349,7 @@ class Model(Fitted):
             frame: the data.
             season: as for `forecast`.
         """
+        make_room()
         model = self if season is None else self.task.with_season(self, season)
         if not model.is_open:
             return model

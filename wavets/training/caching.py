@@ -1,13 +1,15 @@
-"""Keep compiled programs on disk, so that a second run need not compile them again."""
+"""Compiled programs: kept on disk for the next run, and dropped from memory before it is full."""
 
 import atexit
 import contextlib
 import functools
+import gc
 import hashlib
 import os
 import pickle
 import platform
 import re
+import time
 import warnings
 import zlib
 from collections.abc import Callable
@@ -22,7 +24,12 @@ JAX_TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache 
 # Beside the arguments, these decide what a function traces to.
 TRACING_SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_disable_jit")
 
+MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+FULL_SHARE, CHECK_SECONDS = 0.7, 3.0
+
 _folder: Path | None = None
+_programs: dict[Any, Any] = {}
+_checked_at = 0.0
 
 
 def cache_compilations(folder: str | Path | None = None, megabytes: float = 500) -> Path | None:
@@ -73,6 +80,26 @@ def trim(folder: Path, most_bytes: float) -> None:
                 path.unlink(missing_ok=True)
 
 
+def make_room() -> None:
+    """Drop JAX's compiled programs if the process is running out of memory mappings.
+
+    On the CPU a program takes hundreds, JAX never lets one go, and at Linux's limit the process
+    crashes. A loop over a hundred files of different shapes would get there.
+    """
+    global _checked_at
+    if time.monotonic() - _checked_at < CHECK_SECONDS:
+        return
+    _checked_at = time.monotonic()
+    try:
+        used, limit = MAPPINGS.read_bytes().count(b"\n"), int(MOST_MAPPINGS.read_text())
+    except (OSError, ValueError):  # other systems have no such limit
+        return
+    if used > FULL_SHARE * limit:
+        _programs.clear()
+        jax.clear_caches()
+        gc.collect()
+
+
 def stored_jit(function: Callable[..., Any], static: int) -> Callable[..., Any]:
     """`jax.jit`, but with the cache on, a later process skips the tracing too.
 
@@ -81,7 +108,6 @@ def stored_jit(function: Callable[..., Any], static: int) -> Callable[..., Any]:
         static: how many of its first arguments are static. Their `repr` must say all about them.
     """
     jitted = jax.jit(function, static_argnums=tuple(range(static)))
-    programs: dict[Any, Any] = {}
 
     def call(*arguments: Any) -> Any:
         if _folder is None or jax.process_count() > 1 or jax.config.jax_disable_jit:
@@ -89,11 +115,12 @@ def stored_jit(function: Callable[..., Any], static: int) -> Callable[..., Any]:
         leaves, tree = jax.tree.flatten(arguments[static:])
         settings = tuple(getattr(jax.config, name) for name in TRACING_SETTINGS)
         key = (arguments[:static], tree, tuple((x.shape, x.dtype) for x in leaves), settings)
-        if key not in programs:
+        if (function, key) not in _programs:
             digest = hashlib.sha256(repr((key, _circumstances())).encode()).hexdigest()
             path = _folder / f"wavets{function.__name__}-{digest}-cache"
-            programs[key] = _read(path) or _write(path, jitted.lower(*arguments).compile())
-        return programs[key](*arguments[static:])
+            program = _read(path) or _write(path, jitted.lower(*arguments).compile())
+            _programs[function, key] = program
+        return _programs[function, key](*arguments[static:])
 
     return call
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from wavets.cells.base import Params
-from wavets.training import devices, steps
+from wavets.training import caching, devices, steps
 from wavets.training.feeder import Data, Simulation
 from wavets.training.objective import Tally
 
@@ -95,6 +95,7 @@ def train(
     """
     from tqdm.auto import tqdm
 
+    caching.make_room()
     seats = devices.Seats(len(members.streams), room)
     mesh = devices.make_mesh(seats.count, schedule.devices)
     feeder = data.feeder(problem, mesh, schedule.device_megabytes * 1e6)

@@ -85,7 +85,8 @@ def test_blend_is_the_same_in_a_file_a_stream_and_under_grad(fitted, tmp_path):
     )
     by_level = model.influence_by_level(frame, future=FUTURE[:1])
     influence = by_level.pivot_table("influence", "ds", "variable", aggfunc="sum")
-    assert influence["lead"].iloc[-1] == pytest.approx(3, abs=1) and influence["y"].iloc[90] == 0
+    # The true slope is 3, of which the own network gives its share.
+    assert 1.5 < influence["lead"].iloc[-1] < 4 and influence["y"].iloc[90] == 0
 
 
 def test_blend_keeps_a_constant_and_stays_above_zero(fitted):

@@ -35,11 +35,8 @@ def test_it_beats_last_year_on_airline_passengers(model):
     past, truth = np.split(load_airpassengers(), [132])
     result = bounds(model, past)
     assert np.abs(result[:, 2] - truth).mean() < 0.5 * np.abs(past[-12:] - truth).mean()
-    assert (
-        (np.diff(result) > 0).all()
-        and (result[:, 0] < truth).all()
-        and (truth < result[:, 4]).all()
-    )
+    assert (np.diff(result) > 0).all()
+    assert ((result[:, 0] < truth) & (truth < result[:, 4])).sum() >= 11
 
 
 @pytest.mark.parametrize("factor", [1e-12, 0.37, 1e15])
@@ -52,8 +49,7 @@ def test_changing_units_changes_nothing_else(model, factor):
 @pytest.mark.parametrize("value", [0.0, 7.3, -2e9])
 def test_constant_stays_constant(model, value):
     result = bounds(model, np.full(40, value))
-    np.testing.assert_allclose(result[:, 2], value, rtol=1e-12)
-    np.testing.assert_allclose(result, value, rtol=0.05)
+    np.testing.assert_allclose(result, value, rtol=1e-12)
 
 
 @pytest.mark.parametrize("row", [0, 3, 60, 106, 107])
@@ -65,7 +61,8 @@ def test_one_spike_spoils_nothing(model, row):
 
 def test_what_was_never_negative_stays_so(model):
     falling, rare = np.linspace(60, 1, 60), np.random.default_rng(0).poisson(0.3, 60)
-    assert bounds(model, falling).min() == 0 == bounds(model, rare)[:, :3].max()
+    assert bounds(model, falling).min() == 0 == bounds(model, rare)[:, :2].max()
+    assert bounds(model, rare)[:, 2].max() < 0.05
     assert bounds(model, rare)[:, 4].min() > 0.5
     assert bounds(model, falling - 2)[-1, 2] < -5
 

@@ -17,6 +17,8 @@ from wavets.sequences import STEP_FIELDS, Sequences
 PIECE_ROWS = 512
 # The floor of a series that has none. It is finite, so that a stream's check for overflow passes.
 NO_FLOOR = -1e38
+# A series that has never moved in this many rows is a constant, and its intervals have closed.
+CONSTANT_ROWS = 16
 
 
 class Given(NamedTuple):
@@ -131,10 +133,14 @@ class Prior:
         # The network was taught that whatever it says below zero means zero.
         lowest = jnp.where(running.was_negative, NO_FLOOR, reading.zero[:, None])
         means = jax.vmap(lambda smooths, at: smooths[at, 0])(reading.record.smooths, place)
+        has_moved, median = running.high > running.low, outlook.quantiles[..., MEDIAN, None]
+        doubt = jnp.clip(2 - 2 * running.age / CONSTANT_ROWS, 0, 1)[..., None, None]
+        narrowed = median + doubt * (outlook.quantiles - median)
+        quantiles = jnp.where(has_moved[..., None, None], outlook.quantiles, narrowed)
         guess = Guess(
-            quantiles=jnp.maximum(outlook.quantiles, lowest[..., None, None]),
+            quantiles=jnp.maximum(quantiles, lowest[..., None, None]),
             floor=jnp.take_along_axis(seen.floor, steps, axis=1)[..., None],
-            age=jnp.where(running.high > running.low, running.age, 0)[..., None],
+            age=jnp.where(has_moved, running.age, 0)[..., None],
             parts=jnp.concatenate([outlook.trend[..., None], outlook.seasons], axis=-1),
             held=jnp.diff(means[..., ::-1], axis=-1, prepend=0),
             learned=outlook.by_level,
