@@ -11,6 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from wavets.errors import WavetsError
 from wavets.plots import style
 from wavets.tables.frames import TIME
 
@@ -28,6 +29,8 @@ def plot_influence(
 
     `influence` is indexed by time too. Without a shared `scale` the axes get a colour bar.
     """
+    if not influence.index.is_unique:
+        raise WavetsError("The influence repeats its times. Pass one series and one variable.")
     axes = style.own_axes(axes)
     times, norm = style.time_axis(axes, signal.index), scale or style.signed_scale(influence)
     shown = signal.index.isin(influence.index)

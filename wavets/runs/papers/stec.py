@@ -1,13 +1,15 @@
 """Stec et al. (2018) on the household power data, and our models on it and on ICU stays."""
 
 from collections.abc import Iterator
-from typing import cast
+from itertools import product
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from wavets.datasets.household import FEATURES
 from wavets.evaluation.metrics import score_classes
+from wavets.model.fitting import calibrate, fit_one
 from wavets.plots.page import Section
 from wavets.runs.papers.study import (
     Job,
@@ -19,6 +21,7 @@ from wavets.runs.papers.study import (
     mean_and_spread,
     plot_means,
 )
+from wavets.tables.splits import Prepared
 from wavets.tasks.classify.scoring import ClassAssessment
 
 RATIOS = (0.03, 0.07, 0.11, 0.15)
@@ -42,91 +45,101 @@ STATICS: dict[str, Settings] = {
     "delta": {"data.ignore": STATIC},
     "none": {"data.prediction_time": None, "data.ignore": STATIC},
 }
-EPOCH_STEPS, RESAMPLES = 750, 200
+CELLS = ("stlstm", "tlstm", "lstm")
+SAMPLINGS = ("groups", "random")
+# Each network's rate decays to the end of EPOCHS. A few train LONGER times as long, as a check.
+EPOCH_STEPS, EPOCHS, FULL_EPOCHS, LONGER = 750, 4, 200, 4
+SEEDS, RESAMPLES = 3, 200
+F1_SCORES = {"f1": "macro F1", "weighted_f1": "weighted F1"}
+
+
+class Trial(NamedTuple):
+    """One network of the paper's study."""
+
+    sampling: str = "groups"
+    sparse: tuple[str, ...] = SPARSE
+    ratio: float = 1.0
+    cell: str = "stlstm"
+    aggregation: str = "dense"
+    statics: str = "both"
+    length: int = 1
+    seed: int = 0
 
 
 def jobs(study: Study) -> Iterator[Job]:
-    household = {
-        "data.path": study.path("household"),
-        "data.household.shift": study.choose(1500, 30),
-    }
+    yield from (_job(trial, study) for trial in _trials(study))
     for name, data in (
-        ("household", household),
+        ("household", _household(study)),
         ("icu_mortality", {"data.path": study.path("physionet2012")}),
     ):
-        yield Job(
-            {"part": "ours", "config": name},
-            study.config(name, data),
-            _with_baselines,
-            study.choose(1, 1, 3),
-        )
+        labels = {"part": "ours", "config": name}
+        yield Job(labels, study.config(name, data), _with_baselines, study.choose(1, 1, SEEDS))
 
-    def job(
-        sparse: tuple[str, ...],
-        ratio: float,
-        cell: str,
-        seeds: int,
-        sampling: str = "groups",
-        aggregation: str = "dense",
-        statics: str = "both",
-    ) -> Job:
-        data = {
-            f"data.household.{key}": value
-            for key, value in (("sparse", sparse), ("ratio", ratio), ("sampling", sampling))
-        }
-        roles = {
-            "data.sparse": sparse,
-            "data.dense": tuple(name for name in FEATURES if name not in sparse),
-        }
-        length = {
-            "train.steps": study.choose(60, 1000, 200 * EPOCH_STEPS),
-            "train.validate_every": study.choose(60, 200, EPOCH_STEPS),
-        }
-        model = {"model.cell": cell, "model.aggregation": aggregation}
-        config = study.config(
-            "household", household, data, roles, PAPER, length, model, STATICS[statics]
-        )
-        labels = {
-            "part": "paper",
-            "sampling": sampling,
-            "sparse": "+".join(sparse) or "none",
-            "ratio": ratio,
-        }
-        return Job(
-            labels | {"cell": cell, "aggregation": aggregation, "statics": statics},
-            config,
-            _alone,
-            study.choose(1, seeds, 3),
-        )
 
-    for cell in ("tlstm", "lstm"):
-        yield job((), 1.0, cell, 2, "random")
-    for ratio in study.choose(RATIOS[:1], (RATIOS[0], RATIOS[-1]), RATIOS):
-        yield from (job(SPARSE, ratio, cell, 2) for cell in ("stlstm", "tlstm", "lstm"))
-        yield from (job(SPARSE, ratio, "stlstm", 1, aggregation=how) for how in ("mean", "max"))
-        yield from (
-            job(SPARSE, ratio, "stlstm", 1, statics=kind) for kind in ("dense", "delta", "none")
-        )
+def _trials(study: Study) -> Iterator[Trial]:
+    """Those on the same data stand together, so that it is prepared once."""
+    ratios = study.choose(RATIOS[:1], RATIOS)
+    seeds, spare_seeds = range(study.choose(1, SEEDS)), range(study.choose(1, 1, SEEDS))
+    for ratio in ratios:
+        for cell, seed in product(CELLS, seeds):
+            yield Trial(ratio=ratio, cell=cell, seed=seed)
+        for how, seed in product(("mean", "max"), spare_seeds):
+            yield Trial(ratio=ratio, aggregation=how, seed=seed)
+    for ratio, cell, seed in product(ratios, CELLS, spare_seeds):
+        yield Trial("random", ratio=ratio, cell=cell, seed=seed)
+    for ratio, kind, seed in product(ratios, ("dense", "delta", "none"), spare_seeds):
+        yield Trial(ratio=ratio, statics=kind, seed=seed)
+    yield from (Trial(sparse=(), cell="tlstm", seed=seed) for seed in spare_seeds)
+    if study.size == "default":
+        yield from (Trial(ratio=RATIOS[-1], cell=cell, length=LONGER) for cell in CELLS[:2])
     if study.size == "full":
-        subsets: list[tuple] = [
-            ((name,), sampling) for name in FEATURES for sampling in ("random", "groups")
-        ]
-        subsets += [(SPARSE[:2], "groups"), ((*SPARSE, "Sub_metering_3"), "groups")]
-        yield from (
-            job(sparse, r, cell, 3, how)
-            for sparse, how in subsets
-            for r in RATIOS
-            for cell in ("stlstm", "tlstm")
-        )
+        subsets = [(sampling, (name,)) for name, sampling in product(FEATURES, SAMPLINGS)]
+        subsets += [("groups", SPARSE[:2]), ("groups", (*SPARSE, "Sub_metering_3"))]
+        for (sampling, sparse), ratio, cell, seed in product(subsets, RATIOS, CELLS[:2], seeds):
+            yield Trial(sampling, sparse, ratio, cell, seed=seed)
+
+
+def _household(study: Study) -> Settings:
+    return {"data.path": study.path("household"), "data.household.shift": study.choose(1500, 30)}
+
+
+def _job(trial: Trial, study: Study) -> Job:
+    own = {
+        "data.household.sparse": trial.sparse,
+        "data.household.ratio": trial.ratio,
+        "data.household.sampling": trial.sampling,
+        "data.sparse": trial.sparse,
+        "data.dense": tuple(name for name in FEATURES if name not in trial.sparse),
+        "model.cell": trial.cell,
+        "model.aggregation": trial.aggregation,
+        "train.steps": trial.length * study.choose(1, EPOCHS, FULL_EPOCHS) * EPOCH_STEPS,
+        "train.validate_every": study.choose(60, EPOCH_STEPS),
+        "seed": trial.seed,
+    }
+    config = study.config("household", _household(study), PAPER, own, STATICS[trial.statics])
+    labels = {"part": "paper"} | trial._asdict() | {"sparse": "+".join(trial.sparse) or "none"}
+    return Job(labels, config, _alone)
 
 
 def _alone(job: Job, study: Study) -> list[Row]:
-    config, _, prepared = load(job)
-    rows = []
-    for model in fit_seeds(config, prepared, job.seeds):
-        test = model.task.assess(model, prepared, config, baselines=False)
-        rows.append({"seed": model.config.seed} | test.scores["model"])
-    return rows
+    prepared = _prepared(job)
+    model = calibrate(fit_one(job.config, prepared), prepared)
+    scores = model.task.assess(model, prepared, job.config, baselines=False).scores["model"]
+    best = model.history.loc[model.history["validation_error"].idxmin()]
+    validation = {"best_step": int(best["step"]), "validation_f1": 1 - best["validation_error"]}
+    return [validation | {name: scores[name] for name in (*F1_SCORES, "auroc")}]
+
+
+_last_prepared: dict[str, Prepared] = {}
+
+
+def _prepared(job: Job) -> Prepared:
+    """Preparing the windows takes a good part of a run's time, so the last ones are kept."""
+    key = repr((job.config.data.to_dict(), job.config.model.cell))
+    if key not in _last_prepared:
+        _last_prepared.clear()
+        _last_prepared[key] = load(job)[2]
+    return _last_prepared[key]
 
 
 def _with_baselines(job: Job, study: Study) -> list[Row]:
