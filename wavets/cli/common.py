@@ -80,7 +80,7 @@ def check_outputs(flags: argparse.Namespace, *files: str | None) -> None:
         require_choice("format of --plot", Path(flags.plot).suffix, PLOT_FORMATS)
     inputs = (flags.model, flags.file, flags.data, flags.static, getattr(flags, "future", None))
     taken = {Path(name).resolve(): "one of the inputs" for name in inputs if name}
-    for name in filter(None, files):
+    for name in filter(None, (*files, flags.plot)):
         if use := taken.get(Path(name).resolve()):
             raise WavetsError(f"{name} is {use}. Write to another file.")
         taken[Path(name).resolve()] = "another of the outputs"

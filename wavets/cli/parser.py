@@ -88,12 +88,14 @@ def build_parser() -> Parser:
     flag("--level", type=_numbers, help="prediction intervals, such as 80,95")
     flag("--future", help="a table of the times to forecast and the covariates known in advance")
     flag("--plot", help="draw a fan chart in this .png, .svg or .pdf file")
+    flag("--report", help="write a page on which to explore the predictions to this .html file")
     flag("--change_points", action="store_true", help="list changes of regime, not probabilities")
 
     flag = _on_model(command("segment", "Find where a file's series change. It needs no labels."))
     flag("--out", help="a CSV file for the changes")
     flag("--segments", help="a CSV file for the table of segments that is printed")
     flag("--plot", help="draw the segments in this .png, .svg or .pdf file")
+    flag("--report", help="write a page on which to explore the changes to this .html file")
     flag("--count", type=int, help="the number of changes to find in each series")
     flag("--threshold", type=float, help="the least score of a change, from 0 to 1 (default: 0.5)")
 

@@ -3,6 +3,7 @@
 import argparse
 import sys
 from pathlib import Path
+from typing import Any
 
 from wavets import storage
 from wavets.cli.common import check_outputs, model_and_data
@@ -10,8 +11,9 @@ from wavets.runs.sources import read_future
 
 
 def run(flags: argparse.Namespace) -> None:
-    check_outputs(flags, flags.out)
+    check_outputs(flags, flags.out, flags.report)
     model, config, frame = model_and_data(flags)
+    options: dict[str, Any] = {}
     if flags.change_points:
         result = model.change_points(frame)
     else:
@@ -29,3 +31,7 @@ def run(flags: argparse.Namespace) -> None:
         from wavets.plots.page import save_figure
 
         save_figure(figure, Path(flags.plot))
+    if flags.report:
+        from wavets.runs.exploring import write_exploration
+
+        write_exploration(Path(flags.report), model, frame, result, **options)

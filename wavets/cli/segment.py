@@ -10,7 +10,7 @@ MOST_PRINTED = 60
 
 
 def run(flags: argparse.Namespace) -> None:
-    check_outputs(flags, flags.out, flags.segments)
+    check_outputs(flags, flags.out, flags.segments, flags.report)
     model, _, frame = model_and_data(flags, "segment")
     changes = model.change_points(frame, count=flags.count, threshold=flags.threshold)
     segments = model.task.segments(model, frame, changes)
@@ -22,6 +22,10 @@ def run(flags: argparse.Namespace) -> None:
         from wavets.plots.page import save_figure
 
         save_figure(model.task.output_figure(model, frame, changes), Path(flags.plot))
+    if flags.report:
+        from wavets.runs.exploring import write_exploration
+
+        write_exploration(Path(flags.report), model, frame, changes)
     print("1 change." if len(changes) == 1 else f"{len(changes):,} changes.")
     shown = {"index": False, "na_rep": "", "max_rows": MOST_PRINTED}
     measures = dict.fromkeys(("score", "mean", "slope", "spread"), "{:.4g}".format)

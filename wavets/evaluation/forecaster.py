@@ -58,11 +58,17 @@ class Forecaster(abc.ABC):
         future: pd.DataFrame | None,
     ) -> pd.DataFrame:
         """`forecast`, with the columns that `predict` gives."""
+        table, cutoffs, steps = self.extended(frame, horizon, future)
+        return self._frame(predict, table, cutoffs, steps, level).drop(columns=["cutoff", "y"])
+
+    def extended(
+        self, frame: pd.DataFrame, horizon: int | None, future: pd.DataFrame | None
+    ) -> tuple[Table, Int[np.ndarray, " series"], int]:
+        """The series with their rows to forecast, where each history ends, and the most steps."""
         if horizon is not None or future is None:
             horizon = check_count("horizon", self.default_horizon if horizon is None else horizon)
         table, cutoffs = extend(frame, self.schema, horizon, future)
-        steps = int((table.last_row - cutoffs).max())
-        return self._frame(predict, table, cutoffs, steps, level).drop(columns=["cutoff", "y"])
+        return table, cutoffs, int((table.last_row - cutoffs).max())
 
     @keeps_kind
     def backtest(

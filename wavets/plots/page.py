@@ -9,33 +9,46 @@ from typing import Any
 
 import jinja2
 import pandas as pd
+from markupsafe import Markup
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from wavets import storage
 from wavets.plots import style
 
+HERE = Path(__file__).parent
+
 
 @dataclasses.dataclass
 class Section:
-    """All text is shown as text. The keys of `figures` are ours, and become file names."""
+    """All text is shown as text. The keys of `figures` are ours, and become file names.
+
+    `explorer` is what `explorer.pack` gives. One section of a page may have it.
+    """
 
     title: str
     notes: Sequence[str] = ()
     table: pd.DataFrame | None = None
     figures: dict[str, Figure] = dataclasses.field(default_factory=dict)
+    explorer: dict[str, Any] | None = None
 
 
 def write_report(
     folder: Path, title: str, sections: Iterable[Section], alerts: Sequence[str] = ()
 ) -> None:
     """`report.html`, with `alerts` before all else, and `figures/NAME.png`."""
-    parts = [_part(section, folder / "figures") for section in sections]
-    source = Path(__file__).with_suffix(".html").read_text("utf-8")
-    page = jinja2.Template(source, autoescape=True).render(
-        title=title, alerts=alerts, sections=parts
-    )
-    storage.write_text(folder / "report.html", page)
+    write_page(folder / "report.html", title, sections, alerts)
+
+
+def write_page(
+    path: Path, title: str, sections: Iterable[Section], alerts: Sequence[str] = ()
+) -> None:
+    """A page by any name. Any figures also go into the folder `figures` beside it."""
+    parts = [_part(section, path.parent / "figures") for section in sections]
+    templates = jinja2.Environment(loader=jinja2.FileSystemLoader(HERE), autoescape=True)
+    templates.globals["source"] = lambda name: Markup((HERE / name).read_text("utf-8"))
+    page = templates.get_template("page.html").render(title=title, alerts=alerts, sections=parts)
+    storage.write_text(path, page)
 
 
 def _part(section: Section, figure_folder: Path) -> dict[str, Any]:
@@ -50,7 +63,7 @@ def _part(section: Section, figure_folder: Path) -> dict[str, Any]:
         table = section.table.to_html(
             border=0, na_rep="", float_format=style.number, header=not is_list
         )
-    return {"title": section.title, "notes": section.notes, "table": table, "images": images}
+    return vars(section) | {"table": table, "images": images}
 
 
 def save_figure(figure: Figure, path: Path) -> bytes:

@@ -48,12 +48,16 @@ def text(value: object) -> str:
     >>> print(text("US$ per CA$"))
     US\$ per CA\$
     """
-    label = " ".join(str(value).split())
-    if len(label) > LONGEST_LABEL:
-        label = label[: LONGEST_LABEL - 1] + "…"
+    label = shortened(value)
     if label.startswith("_"):  # a legend leaves such labels out
         label = f" {label}"
     return label.replace("$", r"\$")
+
+
+def shortened(value: object, longest: int = LONGEST_LABEL) -> str:
+    """On one line, and cut short if it is long."""
+    label = " ".join(str(value).split())
+    return label if len(label) <= longest else label[: longest - 1] + "…"
 
 
 def number(value: float) -> str:

@@ -9,32 +9,27 @@ from wavets import plots
 from wavets.model.influence.explain import Explainer
 from wavets.networks import Output
 from wavets.plots import style
+from wavets.plots.explorer import moment
 from wavets.plots.page import Section
 from wavets.tables.frames import SINGLE_SERIES_ID, TIME
 from wavets.tables.table import Table
 from wavets.tasks.base import Fitted
+from wavets.tasks.scenes import READ_STEPS
 
-# A figure's prediction reads a series' last READ_STEPS rows, and shows the last SHOWN_STEPS.
-READ_STEPS = 1024
 SHOWN_STEPS = 96
 GRID_PANELS = 16
 BOUNDARY_STEPS = 300
 
 
-def influence_section(model: Fitted, table: Table, series: int) -> Section:
-    """For the last prediction that can be checked, of the table's series number `series`."""
-    subject = model.task.subject(model)
-    own = table.only(series, -READ_STEPS if subject.is_local else 0)
-    seen = np.maximum(own.lengths - subject.truth_offset, 1)
-    time = own.times[seen[0] - 1]
-    when = f"time {time:.10g}" if isinstance(time, float) else str(time).removesuffix(" 00:00:00")
-    whose = "" if own.ids[0] == SINGLE_SERIES_ID else f" of series {own.ids[0]}"
+def influence_section(explainer: Explainer) -> Section:
+    """For an explainer of one series."""
+    own, subject = explainer.table, explainer.subject
+    whose = "" if own.ids[0] == SINGLE_SERIES_ID else f" of series {style.shortened(own.ids[0])}"
     note = (
-        f"How each value{whose} bears on {subject.description}, as predicted at {when}. Red raises "
-        "it and blue lowers it."
+        f"How each value{whose} up to {moment(own.times[explainer.seen[0] - 1])} bears on "
+        f"{subject.description}. Red raises it and blue lowers it."
     )
-    figures = influence_figures(Explainer(model, own, seen, subject))
-    return Section("Influence", [note], figures=figures)
+    return Section("Influence", [note], figures=influence_figures(explainer))
 
 
 def influence_figures(explainer: Explainer, steps: bool = False) -> dict[str, Figure]:
@@ -82,9 +77,9 @@ def reach(matrix: pd.DataFrame, lags: int) -> pd.Series:
     return pd.Series({lag + 1: sizes[rows, rows - lag].mean() for lag in range(lags)})
 
 
-def boundary_section(model: Fitted, table: Table, series: int) -> Section:
+def boundary_section(model: Fitted, table: Table) -> Section:
     """Where the layers of a cell with boundaries fired in one series, and how often in training."""
-    own = table.only(series, -READ_STEPS)
+    own = table.only(0, -READ_STEPS)
     fired = model.at_rows(own, own.position, _boundaries)
     figure, (axes, rates) = style.panels(2)
     plots.plot_boundaries(own.signal(0).tail(BOUNDARY_STEPS), fired[-BOUNDARY_STEPS:], axes)

@@ -8,6 +8,7 @@ from wavets import plots
 from wavets.config import flatten
 from wavets.plots import style
 from wavets.plots.page import Section
+from wavets.runs.exploring import explorer_section, opening_explainer
 from wavets.runs.influence_figures import boundary_section, influence_section
 from wavets.tables.splits import PARTS
 from wavets.tasks.assessment import Assessment
@@ -35,10 +36,12 @@ def sections(test: Assessment, figures: bool = True) -> Iterator[Section]:
     model, table = test.model, test.prepared.table
     yield Section("Test scores", [test.score_note], test.score_table())
     if figures:
+        scenes = test.scenes()
+        yield explorer_section(model, scenes, len(table.ids))
         yield from test.sections()
-        yield influence_section(model, table, test.example())
+        yield influence_section(opening_explainer(model, scenes))
         if "firing_rate_1" in model.history:
-            yield boundary_section(model, table, test.example())
+            yield boundary_section(model, scenes[0].table)
         if model.params and len(model.history):
             yield _training_section(test)
 

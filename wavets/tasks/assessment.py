@@ -5,12 +5,12 @@ import dataclasses
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, ClassVar
 
-import numpy as np
 import pandas as pd
 
 from wavets.evaluation.metrics import Scores
 from wavets.tables.splits import Prepared
 from wavets.tasks.base import Fitted
+from wavets.tasks.scenes import Scene
 
 if TYPE_CHECKING:
     from wavets.plots.page import Section
@@ -49,9 +49,9 @@ class Assessment(abc.ABC):
     def sections(self) -> Iterator["Section"]:
         """The task's own part of the report. Import matplotlib only here."""
 
-    def example(self) -> int:
-        """The number of the series whose prediction the report explains."""
-        return int(self.prepared.table.series[np.argmax(self.prepared.rows("test"))])
+    @abc.abstractmethod
+    def scenes(self) -> list[Scene]:
+        """Predictions for the test rows to explore. The figures explain the first scene's."""
 
     def cautions(self) -> list[str]:
         """What a reader must know of the test rows before she reads any score."""

@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 
     from wavets.tasks.assessment import Assessment
     from wavets.tasks.follower import Follower
+    from wavets.tasks.scenes import Scene
     from wavets.tasks.subject import Subject
 
 # What a task has measured on the data, beside the weights, under names of its own choosing.
@@ -248,6 +249,12 @@ class Task(abc.ABC):
     def output_figure(self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame) -> "Figure":
         """A picture of `result`, which the model gave for `frame`."""
         raise self.lacks(model, "--plot")
+
+    @abc.abstractmethod
+    def scenes(
+        self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
+    ) -> list["Scene"]:
+        """Parts of `result` to explore. The model gave it for `frame`, with these `options`."""
 
     def forecaster(self, model: Fitted) -> Forecaster:
         """What `Model.forecast` and `Model.backtest` call."""

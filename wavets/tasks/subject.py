@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,8 @@ class Case(NamedTuple):
     params: Any  # what `Task.weights` gives
     corpus: Corpus
     lengths: Int[np.ndarray | Array, " series"]  # the rows of each series that are seen
+    output: Int[np.ndarray | Array, ""]  # these two are the subject's
+    step: Int[np.ndarray | Array, ""]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -32,21 +34,28 @@ class Subject(abc.ABC):
         output: the number of the output, such as a target or a class.
         description: what it is, to end the sentence "How each value bears on".
         signal: the feature whose own future it is, if any. Figures draw that one.
-        truth_offset: how many rows after the prediction its truth lies.
+        step: how far ahead it looks, if it is a forecast.
         levels: the names of the wavelet levels that it splits into, if it does.
         has_matrix: whether `at_every_row` can be computed.
         is_stepwise: whether the predictions before a series' end are worth drawing.
         is_local: whether it rests mostly on the last rows, so that figures may leave out the rest.
+        is_pretrained: whether only shipped networks make it, so that its program can be stored.
     """
 
     output: int
     description: str
     signal: str | None = None
-    truth_offset: int = 0
+    step: int = 1
     levels: tuple[str, ...] = ()
     has_matrix: bool = True
     is_stepwise: bool = True
     is_local: bool = True
+    is_pretrained: bool = False
+
+    @property
+    def program(self) -> Self:
+        """All that decides the compiled program, which takes the output and the step as data."""
+        return dataclasses.replace(self, output=0, step=1, description="", signal=None)
 
     def context(
         self, table: Table, seen: Int[np.ndarray, " series"], future: pd.DataFrame | None

@@ -64,9 +64,16 @@ class Corpus(NamedTuple):
         corpus = Corpus(fields, numbers * (before + after) + before - start)
         return corpus, windows._replace(series=numbers.reshape(windows.series.shape))
 
-    def padded(self) -> "Corpus":
-        """Grown to one of a few sizes, so that other data of about this size compiles nothing."""
-        return jax.tree.map(lambda x: pad_axis(x, 0, bucket(len(x))), self)
+    def padded(self, rows: int = 0) -> "Corpus":
+        """Grown to one of a few sizes, so that other data of about this size compiles nothing.
+
+        It has room for `rows` rows at least.
+        """
+        fields = {
+            name: pad_axis(x, 0, bucket(len(x) if name in SERIES_FIELDS else max(len(x), rows)))
+            for name, x in self.fields.items()
+        }
+        return Corpus(fields, pad_axis(self.first_row, 0, bucket(len(self.first_row))))
 
     def _inside(self, rows: Any) -> Any:
         return rows.clip(0, len(self.fields["dense"]) - 1)

@@ -33,12 +33,16 @@ INTEGRATION_POINTS = 64
 
 @dataclasses.dataclass
 class Explainer:
-    """One prediction of `subject` for each series of `table`, made after `seen` of its rows."""
+    """One prediction of `subject` for each series of `table`, made after `seen` of its rows.
+
+    With `room`, it compiles for that many rows, and so shares a longer series' program.
+    """
 
     model: Fitted
     table: Table
     seen: Int[np.ndarray, " series"]
     subject: Subject
+    room: int = 0
 
     @classmethod
     def of(
@@ -69,7 +73,7 @@ class Explainer:
             if method == "gradient":
                 (shares,) = block._gradients("last", np.arange(1))
             else:
-                shares, shortfall = block._integrated()
+                shares, shortfall = block.shares()
                 shortfalls.append(shortfall)
             pieces.append(block._frame(influence=shares))
         frame = pd.concat(pieces, ignore_index=True)
@@ -80,16 +84,23 @@ class Explainer:
         """See `Model.influence_by_level`."""
         names = self.subject.levels
         if not names:
-            raise WavetsError("Only the one-step forecast of a Wavelet RNN splits by level.")
+            raise WavetsError("Only the forecast of a Wavelet RNN splits by level.")
         pieces = []
-        for block in self._blocks(parts=2 * len(names)):
-            # Part 0 is the prediction itself.
-            totals, learned = np.split(block._gradients("levels", 1 + np.arange(2 * len(names))), 2)
+        for block in self._blocks(parts=len(names)):
+            totals, learned = block.slopes(), block.slopes(learned=True)
             for i, name in enumerate(names):
                 rows = block._frame(influence=totals[i], learned=learned[i])
                 pieces.append(rows.assign(level=name))
         frame = pd.concat(pieces, ignore_index=True)
         return frame[[ID, TIME, "variable", "level", "influence", "learned"]]
+
+    def slopes(self, learned: bool = False) -> Float64[np.ndarray, "levels rows features"]:
+        """The gradient through each level, or its learned part. With no levels, it is whole."""
+        count = len(self.subject.levels)
+        if not count:
+            return self._gradients("last", np.arange(1))
+        first = 1 + count if learned else 1  # part 0 is the prediction itself
+        return self._gradients("levels", first + np.arange(count))
 
     def matrix(self, variable: str | None = None) -> pd.DataFrame:
         """See `Model.influence_matrix`."""
@@ -142,12 +153,13 @@ class Explainer:
 
     def _ask(self, parts: Parts) -> tuple[Question, Case]:
         """Padded to one of a few sizes, so that new data seldom compiles anew."""
-        longest = int(self.seen.max())
+        longest = max(int(self.seen.max()), self.room)
         width = bucket(longest) if longest < 1024 else math.ceil(longest / 512) * 512
-        corpus = to_corpus(self.table, self.model.scaler).padded()
+        corpus = to_corpus(self.table, self.model.scaler).padded(self.room)
         lengths = pad_axis(self.seen.astype(np.int32), 0, len(corpus.first_row))
-        question = Question(self.subject, parts, width)
-        return question, Case(self.model.task.weights(self.model), corpus, lengths)
+        choice = (np.array(x, np.int32) for x in (self.subject.output, self.subject.step))
+        case = Case(self.model.task.weights(self.model), corpus, lengths, *choice)
+        return Question(self.subject.program, parts, width), case
 
     def _gradients(
         self, parts: Parts, chosen: Int[np.ndarray, " chosen"], feature: int | slice = slice(None)
@@ -173,7 +185,9 @@ class Explainer:
             gain = self._in_user_units(answers[:, 0], origin)[1][self.table.series, None]
         return self._by_feature(slopes)[..., feature] * per_unit * gain
 
-    def _integrated(self) -> tuple[Float64[np.ndarray, "rows features"], float]:
+    def shares(
+        self, points: int = INTEGRATION_POINTS
+    ) -> tuple[Float64[np.ndarray, "rows features"], float]:
         """Each value's share of the change from the baseline, and the largest shortfall."""
         question, case = self._ask("last")
         inputs, baseline = inputs_of(case), self._baseline(case)
@@ -191,7 +205,7 @@ class Explainer:
 
         # The scale that a network divides by changes fastest near a flat baseline. Squaring the
         # nodes crowds the points there, and `node` is the weight that this substitution brings.
-        nodes, weights = np.polynomial.legendre.leggauss(INTEGRATION_POINTS)
+        nodes, weights = np.polynomial.legendre.leggauss(points)
         nodes = (nodes + 1) / 2
         shares: Any = sum(
             weight * node * at(node**2)[1] for node, weight in zip(nodes, weights, strict=True)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from wavets.tasks.subject import Case, Subject
+from wavets.training.caching import stored_jit
 
 Inputs = dict[str, Array]  # the fields of a corpus that hold the user's numbers
 INPUT_FIELDS = ("dense", "sparse", "known", "delta", "static_delta", "static_dense")
@@ -43,7 +44,6 @@ def answers(question: Question, case: Case, inputs: Inputs) -> Float[Array, "ser
     return subject.at_last_row(case, width)[:, None]
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def gradients(
     question: Question, case: Case, inputs: Inputs, parts: Int[Array, " chosen"]
 ) -> tuple[Float[Array, "series parts"], Inputs]:
@@ -51,6 +51,11 @@ def gradients(
 
     No series affects another's answer, so one backward pass serves them all.
     """
+    compiled = _stored if question.subject.is_pretrained else _jitted
+    return compiled(question, case, inputs, parts)
+
+
+def _gradients(question: Question, case: Case, inputs: Inputs, parts: Array) -> tuple:
     values, pull_back = jax.vjp(functools.partial(answers, question, case), inputs)
 
     def gradient(part: Int[Array, ""]) -> Inputs:
@@ -58,3 +63,7 @@ def gradients(
         return pull_back(jnp.broadcast_to(pick, values.shape))[0]
 
     return values, jax.vmap(gradient)(parts)
+
+
+_jitted = jax.jit(_gradients, static_argnums=0)
+_stored = stored_jit(_gradients, static=1)

@@ -38,6 +38,7 @@ PAPER: Settings = {
     "train.class_weights": None,
     "train.weight_decay": 0.0,
     "train.dropout": 0.0,
+    "train.learning_rate": 0.01,
 }
 STATICS: dict[str, Settings] = {
     "both": {},
@@ -47,8 +48,8 @@ STATICS: dict[str, Settings] = {
 }
 CELLS = ("stlstm", "tlstm", "lstm")
 SAMPLINGS = ("groups", "random")
-# Each network's rate decays to the end of EPOCHS. A few train LONGER times as long, as a check.
-EPOCH_STEPS, EPOCHS, FULL_EPOCHS, LONGER = 750, 4, 200, 4
+# Each network's rate decays to the end of EPOCHS. One trains LONGER times as long, as a check.
+EPOCH_STEPS, EPOCHS, FULL_EPOCHS, LONGER = 750, 4, 200, 3
 SEEDS, RESAMPLES = 3, 200
 F1_SCORES = {"f1": "macro F1", "weighted_f1": "weighted F1"}
 
@@ -89,10 +90,10 @@ def _trials(study: Study) -> Iterator[Trial]:
         yield Trial("random", ratio=ratio, cell=cell, seed=seed)
     for ratio, kind, seed in product(ratios, ("dense", "delta", "none"), spare_seeds):
         yield Trial(ratio=ratio, statics=kind, seed=seed)
-    yield from (Trial(sparse=(), cell="tlstm", seed=seed) for seed in spare_seeds)
     if study.size == "default":
-        yield from (Trial(ratio=RATIOS[-1], cell=cell, length=LONGER) for cell in CELLS[:2])
+        yield Trial(ratio=RATIOS[-1], length=LONGER)
     if study.size == "full":
+        yield from (Trial(sparse=(), cell="tlstm", seed=seed) for seed in seeds)
         subsets = [(sampling, (name,)) for name, sampling in product(FEATURES, SAMPLINGS)]
         subsets += [("groups", SPARSE[:2]), ("groups", (*SPARSE, "Sub_metering_3"))]
         for (sampling, sparse), ratio, cell, seed in product(subsets, RATIOS, CELLS[:2], seeds):

@@ -17,6 +17,8 @@ from wavets.tasks.classify.head import Classes
 from wavets.tasks.inference import Rows
 from wavets.tasks.labelled.readout import Readout
 
+MOST_LISTED = 5
+
 
 class Probabilities(Readout):
     def pool(self, output: Output) -> Float[Array, "series steps classes"]:
@@ -39,6 +41,14 @@ class Probabilities(Readout):
         if code < 0:
             raise WavetsError(f"The model has no class {target!r}. It has {listing(classes)}.")
         return code, f"the probability of class {classes[code]}"
+
+    def describe(
+        self, model: Fitted, outputs: Float64[np.ndarray, " classes"], label: float
+    ) -> tuple[str, dict[str, Any]]:
+        classes, likeliest = model.schema.classes, np.argsort(-outputs)[:MOST_LISTED]
+        facts: dict[str, Any] = {"true class": None if np.isnan(label) else classes[int(label)]}
+        facts |= {f"probability of {classes[code]}": outputs[code] for code in likeliest}
+        return f"Class {classes[likeliest[0]]} ({outputs.max():.0%})", facts
 
     def at_rows(
         self, model: Fitted, table: Table, rows: Rows

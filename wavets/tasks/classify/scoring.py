@@ -15,7 +15,9 @@ from wavets.tasks.assessment import Assessment
 from wavets.tasks.classify.readout import PROBABILITIES
 from wavets.tasks.inference import Rows
 from wavets.tasks.labelled.cases import Baseline, Cases, Outputs
+from wavets.tasks.labelled.scenes import label_scenes
 from wavets.tasks.labelled.scopes import Labels
+from wavets.tasks.scenes import Scene
 
 if TYPE_CHECKING:
     from wavets.plots.page import Section
@@ -51,10 +53,9 @@ class ClassAssessment(Assessment):
 
         yield class_section(self.codes, self.cases.predictions, self.model.schema.classes)
 
-    def example(self) -> int:
-        """The series that is likeliest to be of the last class, which is the one explained."""
-        surest = self.cases.predictions["model"][:, -1].argmax()
-        return int(self.prepared.table.series[self.cases.rows[surest]])
+    def scenes(self) -> list[Scene]:
+        table, cases = self.prepared.table, self.cases
+        return label_scenes(self.model, PROBABILITIES, table, cases.followed, cases.trace)
 
     def cautions(self) -> list[str]:
         if len(np.unique(self.codes)) > 1:

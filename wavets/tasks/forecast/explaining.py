@@ -26,15 +26,17 @@ class ForecastSubject(Subject):
     """Its answers are standardised, and relative to each series' origin.
 
     Attributes:
-        step: how far ahead the forecast looks.
-        predictor: what makes it.
+        distances: the steps that its program forecasts, of which `step` is one.
+        predictor: what makes the forecast.
     """
 
-    step: int
+    distances: range
     predictor: Predictor
 
     @classmethod
-    def of(cls, model: Fitted, target: str | None, step: int) -> "ForecastSubject":
+    def of(
+        cls, model: Fitted, target: str | None, step: int, distances: range | None = None
+    ) -> "ForecastSubject":
         """The forecast of `target`, by default the first, for `step` steps ahead."""
         settings, targets = model.config.model, model.schema.targets
         target = target or targets[0]
@@ -42,14 +44,15 @@ class ForecastSubject(Subject):
         if step > MAX_HORIZON:
             raise WavetsError(f"The step is {step}, and the limit is {MAX_HORIZON}.")
         predictor = Predictor.of(model)
-        splits_by_level = settings.level and step == 1
+        distances = distances or range(step, step + 1)
         return cls(
             output=targets.index(target),
-            description=f"the next {target}",
+            description=f"the next {target}" if step == 1 else f"{target}, {step} steps ahead",
             signal=target,
-            truth_offset=step,
-            levels=tuple(wavelets.level_names(settings.level)) if splits_by_level else (),
-            has_matrix=predictor.own is None or step <= settings.horizon,
+            levels=tuple(wavelets.level_names(settings.level)) if settings.level else (),
+            has_matrix=predictor.own is None or distances[-1] <= settings.horizon,
+            is_pretrained=predictor.own is None,
+            distances=distances,
             step=step,
             predictor=predictor,
         )
@@ -68,17 +71,19 @@ class ForecastSubject(Subject):
 
     def at_last_row(self, case: Case, width: int) -> Float[Array, " series"]:
         batch, later = self._inputs(case, width)
-        _, channels = self.predictor.after(case.params, batch, later, self._distances)
-        return channels[:, 0, self.output, 0]
+        _, channels = self.predictor.after(case.params, batch, later, self.distances)
+        return channels[:, 0, case.output, case.step - self.distances.start]
 
     def at_every_row(self, case: Case, width: int) -> Float[Array, "series rows"]:
-        batch, _ = self._inputs(case, width, self.step)
-        return self.predictor.every(case.params, batch, self.step)[..., self.output]
+        (step,) = self.distances
+        batch, _ = self._inputs(case, width, step)
+        return self.predictor.every(case.params, batch, step)[..., case.output]
 
     def by_level(self, case: Case, width: int) -> Float[Array, "series parts"]:
         batch, later = self._inputs(case, width)
-        parts = self.predictor.by_level(case.params, batch, later, len(self.levels) - 1)
-        return parts[:, self.output]
+        level = len(self.levels) - 1
+        parts = self.predictor.by_level(case.params, batch, later, self.distances, case.step, level)
+        return parts[:, case.output]
 
     def kept_values(self, model: Fitted, rows: int) -> int:
         own = super().kept_values(model, rows)
@@ -103,12 +108,8 @@ class ForecastSubject(Subject):
         means = signals.where(is_seen, axis=0).groupby(table.series).transform("mean")
         return means.fillna(0).to_numpy()
 
-    @property
-    def _distances(self) -> range:
-        return range(self.step, self.step + 1)
-
     def _inputs(self, case: Case, width: int, ahead: int = 0) -> tuple[Sequences, Later]:
         series, lengths = jnp.arange(len(case.lengths)), case.lengths
         ahead = max(ahead, self.predictor.direct)
         batch = case.corpus.take(series, 0 * lengths, lengths, width, ahead)
-        return batch, self.predictor.later(case.corpus, series, lengths, self._distances)
+        return batch, self.predictor.later(case.corpus, series, lengths, self.distances)

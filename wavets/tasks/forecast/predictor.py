@@ -114,25 +114,27 @@ class Predictor:
         return means.reshape(*batch.dense.shape[:2], -1)
 
     def by_level(
-        self, weights: Any, batch: Sequences, later: Later, level: int
+        self, weights: Any, batch: Sequences, later: Later, distances: range, step: Any, level: int
     ) -> Float[Array, "series targets parts"]:
-        """The next mean, then each level's share of it, then each level's learned share."""
+        """The mean at `step`, then each level's share of it, then each level's learned share."""
+        place = step - distances.start
         if self.prior is None:
-            _, channels, last = self._own_after(weights, batch, later, range(1, 2), None)
+            _, channels, last = self._own_after(weights, batch, later, distances, None)
             held, learned = _own_levels(last)
-            return jnp.concatenate([channels[:, 0], held + learned, learned], axis=-1)
-        _, channels, (guess, share, own) = self._blend_after(
-            weights, batch, later, range(1, 2), None
-        )
-        held, learned = _grouped(guess.held, level), _grouped(guess.learned[:, :, 0], level)
-        if own is not None:
-            own_held, own_learned = _own_levels(own)
-            held += share * (own_held - held)
-            learned += share * (own_learned - learned)
-        # Known features, and any bound that was reached, move the whole level of the series.
-        rest = channels[:, 0, :, 0] - (held + learned).sum(axis=-1)
-        learned = learned.at[..., 0].add(rest)
-        return jnp.concatenate([channels[:, 0], held + learned, learned], axis=-1)
+        else:
+            _, channels, (guess, share, own) = self._blend_after(
+                weights, batch, later, distances, None
+            )
+            held, learned = _grouped(guess.held, level), _grouped(guess.learned[:, :, place], level)
+            if own is not None:
+                own_held, own_learned = _own_levels(own)
+                held += share[..., place, None] * (own_held - held)
+                learned += share[..., place, None] * (own_learned - learned)
+        # Known features, any bound that was reached, and what an own network adds after its first
+        # step move the whole level of the series.
+        mean = channels[:, 0, :, place]
+        learned = learned.at[..., 0].add(mean - (held + learned).sum(axis=-1))
+        return jnp.concatenate([mean[..., None], held + learned, learned], axis=-1)
 
     def _blend_after(
         self, weights: Blended, batch: Sequences, later: Later, distances: range, state: Any

@@ -13,13 +13,15 @@ from ml_collections import ConfigDict
 from wavets.errors import warn
 from wavets.evaluation.arima import Arima
 from wavets.evaluation.baselines import Baseline, LeastSquares, Naive, SeasonalNaive
-from wavets.evaluation.forecaster import Forecaster
+from wavets.evaluation.forecaster import Forecaster, Levels
 from wavets.evaluation.metrics import Scores, score_backtests
 from wavets.evaluation.smoothing import Smoothing
 from wavets.tables.splits import Prepared
 from wavets.tasks.assessment import Assessment
 from wavets.tasks.forecast.predicting import NetworkForecaster
 from wavets.tasks.forecast.pretrained.opening import as_baseline
+from wavets.tasks.forecast.scenes import forecast_scenes
+from wavets.tasks.scenes import Scene
 from wavets.wavelets import deepest_level
 
 if TYPE_CHECKING:
@@ -33,6 +35,9 @@ MOST_SMOOTHED = 1500
 @dataclasses.dataclass
 class ForecastAssessment(Assessment):
     backtests: dict[str, pd.DataFrame]  # by method
+    starts: Int[np.ndarray, " series"]  # these three are as `backtest_table` took them
+    horizon: int
+    level: Levels
 
     score_note = (
         "Errors are in the target's own units, sMAPE and coverage in percent. Lower errors are "
@@ -57,6 +62,10 @@ class ForecastAssessment(Assessment):
 
     def predictions(self) -> pd.DataFrame:
         return self.backtests["model"]
+
+    def scenes(self) -> list[Scene]:
+        forecaster, table = NetworkForecaster(self.model), self.prepared.table
+        return forecast_scenes(forecaster, table, self.starts, self.horizon, self.level)
 
     def sections(self) -> Iterator["Section"]:
         from wavets.tasks.forecast.figures import forecast_sections
@@ -94,7 +103,7 @@ def score_forecasts(
             scores[name] = _scaled_errors(rows, spreads) | scores[name]
     for name, rival in rivals.items():
         scores[name] |= rival.counts()
-    return ForecastAssessment(model, prepared, scores, backtests)
+    return ForecastAssessment(model, prepared, scores, backtests, starts, horizon, level)
 
 
 def forecast_baselines(config: ConfigDict, prepared: Prepared) -> dict[str, Baseline]:

@@ -28,7 +28,9 @@ from wavets.tasks.forecast.objective import FORECAST_LOSSES, ForecastObjective
 from wavets.tasks.forecast.predicting import NetworkForecaster
 from wavets.tasks.forecast.predictor import weights_of
 from wavets.tasks.forecast.pretrained import earning, lessons, opening
+from wavets.tasks.forecast.scenes import forecast_scenes
 from wavets.tasks.forecast.scoring import ForecastAssessment, score_forecasts
+from wavets.tasks.scenes import Scene
 from wavets.tasks.spans import settling_steps, spans_with_truth
 from wavets.training.batches import Spans
 from wavets.training.feeder import Simulation
@@ -158,6 +160,16 @@ class Forecasting(Task):
         from wavets.tasks.forecast.figures import forecast_figure
 
         return forecast_figure(result, model.read(frame))
+
+    def scenes(
+        self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
+    ) -> list[Scene]:
+        forecaster = self.forecaster(model)
+        table, cutoffs, steps = forecaster.extended(
+            frame, options.get("horizon"), options.get("future")
+        )
+        starts = table.position[cutoffs] + 1
+        return forecast_scenes(forecaster, table, starts, steps, options.get("level"))
 
     def forecaster(self, model: Fitted) -> NetworkForecaster:
         return NetworkForecaster(model)

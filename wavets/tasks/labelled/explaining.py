@@ -26,7 +26,7 @@ class LabelSubject(Subject):
         series = jnp.arange(len(case.lengths))
         batch = case.corpus.take(series, 0 * case.lengths, case.lengths, width)
         _, output = inference.apply_members(self.network, case.params, batch)
-        return self.readout.pool(output)[..., self.output]
+        return self.readout.pool(output)[..., case.output]
 
     def kept_values(self, model: Fitted, rows: int) -> int:
         own = super().kept_values(model, rows)

@@ -39,6 +39,12 @@ class Readout(abc.ABC):
         """The number and a description of the output that `Model.influence` calls `target`."""
 
     @abc.abstractmethod
+    def describe(
+        self, model: Fitted, outputs: Float64[np.ndarray, " outputs"], label: float
+    ) -> tuple[str, dict[str, Any]]:
+        """A title for one prediction, and facts to list with it. `label` is NaN if unknown."""
+
+    @abc.abstractmethod
     def of_scores(self, scores: Float[Array, "series steps outputs"]) -> Any:
         """A member's prediction, from the outputs of a linear head."""
 

@@ -24,7 +24,9 @@ from wavets.tasks.labelled.cases import Baseline, Cases, Outputs, labelled_cases
 from wavets.tasks.labelled.explaining import LabelSubject
 from wavets.tasks.labelled.following import LabelFollower
 from wavets.tasks.labelled.readout import Readout
+from wavets.tasks.labelled.scenes import label_scenes
 from wavets.tasks.labelled.scopes import FEW_SERIES, Labels, Scope
+from wavets.tasks.scenes import Scene
 from wavets.tasks.spans import spans_with_truth
 from wavets.training.batches import Spans
 
@@ -178,6 +180,15 @@ class LabelTask(Task):
         table = model.read(frame)
         outputs = self.readout.at_rows(model, table, self.scope.cases(table))
         return self.readout.frame(model, self.scope.keys(table), outputs)
+
+    def scenes(
+        self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
+    ) -> list[Scene]:
+        table = model.read(frame)
+        rows = self.scope.cases(table)
+        return label_scenes(
+            model, self.readout, table, rows, self.readout.at_rows(model, table, rows)
+        )
 
     def predict(self, model: Fitted, frame: pd.DataFrame) -> pd.DataFrame:
         table = model.read(frame)

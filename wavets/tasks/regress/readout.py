@@ -36,6 +36,11 @@ class Number(Readout):
             require_choice("target", target, (label, *self.columns(model)))
         return 0, f"the predicted {label}"
 
+    def describe(
+        self, model: Fitted, outputs: Float64[np.ndarray, " 1"], label: float
+    ) -> tuple[str, dict[str, Any]]:
+        return f"{outputs[0]:.4g} predicted", {"prediction": outputs[0], "true value": label}
+
     def in_user_units(self, model: Fitted, outputs: Any, xp: Any = np) -> Any:
         return model.calibrated[SCALE].invert(outputs, xp)
 

@@ -48,6 +48,7 @@ class ChangeSubject(Subject):
             has_matrix=False,
             is_stepwise=False,
             is_local=False,
+            is_pretrained=True,
             signals=signals,
         )
 

@@ -54,10 +54,11 @@ def find_changes(
     return Changes(np.array(rows, int), np.exp(-np.logaddexp(0, -np.array(evidence))))
 
 
-def rows_of(table: Table, changes: pd.DataFrame) -> Rows:
-    """The inverse of `table.keys`."""
+def changes_in(table: Table, changes: pd.DataFrame) -> Changes:
+    """From the frame that `Model.change_points` gave."""
     keys = pd.MultiIndex.from_arrays(list(table.keys(slice(None)).values()))
-    return keys.get_indexer(pd.MultiIndex.from_frame(changes[[ID, TIME]]))
+    rows = keys.get_indexer(pd.MultiIndex.from_frame(changes[[ID, TIME]]))
+    return Changes(rows, changes["score"].to_numpy())
 
 
 def segment_numbers(table: Table, changes: Rows) -> Int[np.ndarray, " rows"]:

@@ -23,10 +23,12 @@ from wavets.tables.table import Table, Tidy
 from wavets.tasks import columns
 from wavets.tasks.base import WEIGHTS, Calibrated, Fitted, Kind, Task
 from wavets.tasks.labelled.looks import label_column
+from wavets.tasks.scenes import Scene
 from wavets.tasks.segment import finding, lessons
 from wavets.tasks.segment.explaining import ChangeSubject, evidence
 from wavets.tasks.segment.following import AlarmFollower
 from wavets.tasks.segment.rates import measure_rates
+from wavets.tasks.segment.scenes import segment_scenes
 from wavets.tasks.segment.scoring import SegmentAssessment, score_segments
 from wavets.training.feeder import Simulation
 from wavets.training.steps import Problem
@@ -105,7 +107,13 @@ class Segmenting(Task):
         from wavets.tasks.segment.figures import segment_figure
 
         table = model.read(frame)
-        return segment_figure(table, finding.rows_of(table, result))
+        return segment_figure(table, finding.changes_in(table, result).rows)
+
+    def scenes(
+        self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
+    ) -> list[Scene]:
+        table = model.read(frame)
+        return segment_scenes(model, table, finding.changes_in(table, result))
 
     def change_points(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
         own, table = self.own_options(model, options, "count", "threshold"), model.read(frame)
@@ -114,8 +122,7 @@ class Segmenting(Task):
 
     def segments(self, model: Fitted, frame: pd.DataFrame, changes: pd.DataFrame) -> pd.DataFrame:
         table = model.read(frame)
-        found = finding.Changes(finding.rows_of(table, changes), changes["score"].to_numpy())
-        return finding.describe_segments(table, found)
+        return finding.describe_segments(table, finding.changes_in(table, changes))
 
     def predict(self, model: Fitted, frame: pd.DataFrame) -> pd.DataFrame:
         table = model.read(frame)

@@ -1,0 +1,145 @@
+"""The part of a report to explore: each scene's predictions, with the influence behind them."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float64
+
+from wavets.model.influence.explain import MAX_VALUES, Explainer
+from wavets.plots import explorer
+from wavets.plots.page import Section, write_page
+from wavets.tables.frames import SINGLE_SERIES_ID
+from wavets.tables.schema import STEP_ROLES
+from wavets.tasks.base import Fitted
+from wavets.tasks.scenes import Highlight, Scene
+
+INTEGRATION_POINTS = 16
+MOST_READ = 8192
+# The values that all backward passes may keep between them, which bounds the time that they take.
+MOST_WORK = 2**28
+MOST_VARIABLES, MOST_EVENTS = 12, 8
+
+
+def write_exploration(
+    path: Path, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
+) -> None:
+    """A page on which to explore `result`. The arguments are those of `Task.scenes`."""
+    scenes, series = model.task.scenes(model, frame, result, **options), len(model.read(frame).ids)
+    title = f"{model.config.task.replace('_', ' ')}: {model.task.outcome_name(model.schema)}"
+    write_page(path, title, [explorer_section(model, scenes, series)])
+
+
+def explorer_section(model: Fitted, scenes: Sequence[Scene], series: int) -> Section:
+    """As many of the scenes as can be explained in reasonable time."""
+    room = _room(model, scenes)
+    subject = scenes[0].highlights[0].subject
+    passes = INTEGRATION_POINTS if subject.signal is None else max(len(subject.levels), 1)
+    work = passes * subject.kept_values(model, room) * sum(len(each.highlights) for each in scenes)
+    scenes = scenes[:: math.ceil(work / MOST_WORK)]
+    notes = ["Point at a prediction, or move the slider. Drag across a chart to zoom."]
+    if (shown := len({scene.table.ids[0] for scene in scenes})) < series:
+        notes[0] += f" {shown} of the {series:,} series can be chosen."
+    views = [_view(model, scene, room) for scene in scenes]
+    return Section("Explore", notes, explorer=explorer.pack(views))
+
+
+def opening_explainer(model: Fitted, scenes: Sequence[Scene]) -> Explainer:
+    """For the prediction that is shown first. It shares the others' compiled program."""
+    scene = scenes[0]
+    return _explainer(model, scene, scene.highlights[scene.opening], _room(model, scenes))
+
+
+def _room(model: Fitted, scenes: Sequence[Scene]) -> int:
+    """The rows of the longest stretch to explain."""
+    highlights = [each for scene in scenes for each in scene.highlights]
+    longest = max(max(each.read.stop, each.row + 1) - each.read.start for each in highlights)
+    wanted = min(longest, MOST_READ)
+    cost = highlights[0].subject.kept_values(model, wanted)
+    return max(min(wanted, MAX_VALUES * wanted // cost), 1)
+
+
+def _explainer(model: Fitted, scene: Scene, highlight: Highlight, room: int) -> Explainer:
+    # The rows up to a forecast's own hold what is known in advance.
+    seen, stop = highlight.read.stop, max(highlight.read.stop, highlight.row + 1)
+    first = min(max(highlight.read.start, stop - room), seen - 1)
+    table = scene.table.only(0, first, stop)
+    return Explainer(model, table, np.array([seen - first]), highlight.subject, room)
+
+
+def _view(model: Fitted, scene: Scene, room: int) -> explorer.View:
+    table, signal = scene.table, scene.highlights[0].subject.signal
+    names = model.schema.features(*STEP_ROLES)
+    pointed = [_pointed(_explainer(model, scene, each, room), each) for each in scene.highlights]
+    weights = sum(each.by_variable.abs().sum().reindex(names, fill_value=0) for each in pointed)
+    ranked = pd.Series(weights).sort_values(ascending=False, kind="stable").index
+    kept = sorted(ranked, key=lambda name: name != signal)[:MOST_VARIABLES]
+    pointed = [
+        dataclasses.replace(each, by_variable=each.by_variable.reindex(columns=kept, fill_value=0))
+        for each in pointed
+    ]
+
+    name = "" if table.ids[0] == SINGLE_SERIES_ID else str(table.ids[0])
+    if signal is not None and (not name or len(table.schema.targets) > 1):
+        name = f"{name} {signal}".strip()
+    values = pd.DataFrame(table.values, columns=names)[kept]
+    lines = (scene.overlay, scene.panel, scene.panel_title)
+    return explorer.View(name or "The series", table.times, values, *lines, pointed, scene.opening)
+
+
+def _pointed(explainer: Explainer, highlight: Highlight) -> explorer.Pointed:
+    model, subject, seen = explainer.model, explainer.subject, int(explainer.seen[0])
+    names = model.schema.features(*STEP_ROLES)
+    rows = pd.RangeIndex(highlight.read.stop - seen, highlight.read.stop)
+    by_level = pd.DataFrame(index=rows)
+    if subject.signal is None:
+        influence = comparable = explainer.shares(INTEGRATION_POINTS)[0]
+        measure = "share"
+    else:
+        slopes = explainer.slopes()
+        influence, measure = slopes.sum(axis=0), "gradient"
+        # For each standard deviation, gradients in different units can be compared.
+        raw = np.hstack([explainer.table.values, explainer.table.statics[explainer.table.series]])
+        comparable = np.nan_to_num(influence / model.scaler.slope(raw))
+        if subject.levels:
+            own = slopes[:, :seen, names.index(subject.signal)]
+            by_level = pd.DataFrame(own.T, rows, list(subject.levels))
+
+    by_variable = pd.DataFrame(comparable[:seen, : len(names)], rows, names)
+    weightiest = by_variable.abs().sum().nlargest(MOST_VARIABLES).index
+    return explorer.Pointed(
+        row=highlight.row,
+        title=highlight.title,
+        description=subject.description,
+        facts=highlight.facts,
+        by_variable=by_variable[weightiest],
+        by_level=by_level,
+        events=_events(explainer, influence, comparable, measure),
+    )
+
+
+def _events(
+    explainer: Explainer,
+    influence: Float64[np.ndarray, "rows features"],
+    comparable: Float64[np.ndarray, "rows features"],
+    measure: str,
+) -> pd.DataFrame:
+    """The values that matter most. A static one has no time."""
+    table, names = explainer.table, explainer.model.schema.features(*STEP_ROLES, "static")
+    raw = np.hstack([table.values, table.statics[table.series]])
+    sizes = np.where(np.isnan(raw), 0, np.abs(comparable)).ravel()
+    largest = np.argsort(-sizes, kind="stable")[:MOST_EVENTS]
+    events: list[dict[str, Any]] = [
+        {
+            "time": explorer.moment(table.times[row]) if column < table.values.shape[1] else "",
+            "variable": names[column],
+            "value": raw[row, column],
+            measure: influence[row, column],
+        }
+        for row, column in zip(*np.divmod(largest[sizes[largest] > 0], len(names)), strict=True)
+    ]
+    return pd.DataFrame(events)
