@@ -17,7 +17,11 @@ from wavets.cli.parser import build_parser
 from wavets.model.resolving import check_config
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
+# The tutorials train in earnest, so `make docs` runs those.
+EXAMPLES = [
+    page for page in PAGES if "```python" in page.read_text() and page.parent.name != "tutorials"
+]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
 
@@ -49,9 +53,7 @@ def run(page, monkeypatch, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::wavets.DataWarning")
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem
-)
+@pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.stem)
 def test_python_examples_run_and_give_the_columns_that_they_promise(page, monkeypatch, tmp_path):
     names, results = run(page, monkeypatch, tmp_path)
     for line, result in results.items():

@@ -139,8 +139,15 @@ def get_config(name: str | Path) -> ConfigDict:
     Args:
         name: of a config that ships with wavets, or the path of your own .py file.
 
-    >>> get_config("lstm").model.cell
-    'lstm'
+    Returns:
+        The settings. They are locked, so a mistyped key is an error.
+
+    Raises:
+        WavetsError: if there is no such config, or its file fails.
+
+    Examples:
+        >>> wavets.get_config("lstm").model.cell
+        'lstm'
     """
     path = Path(name)
     if path.suffix != ".py":

@@ -101,7 +101,7 @@ class WaveletClassifier(ClassifierMixin, _WaveletEstimator):
         classes_: the labels, sorted.
         model_: the fitted `wavets.Model`, whose columns are `signal_0` and so on.
 
-    Example:
+    Examples:
         >>> X = np.sin(np.outer([0.2, 0.25, 0.3, 1.0, 1.1, 1.2] * 2, np.arange(32)))
         >>> y = ["slow"] * 3 + ["fast"] * 3
         >>> WaveletClassifier().fit(X, y * 2).predict(X[2:4]).tolist()
@@ -122,6 +122,11 @@ class WaveletClassifier(ClassifierMixin, _WaveletEstimator):
 
         Raises:
             ValueError: if `X` or `y` is malformed, or there is only one class.
+
+        Examples:
+            >>> X, y = np.sin(np.outer([0.2, 1.1] * 6, np.arange(32))), ["slow", "fast"] * 6
+            >>> WaveletClassifier().fit(X, y).classes_.tolist()
+            ['fast', 'slow']
         """
         series = self._series(X, y)
         y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y"), warn=True)
@@ -142,6 +147,11 @@ class WaveletClassifier(ClassifierMixin, _WaveletEstimator):
 
         Raises:
             ValueError: if it is not fitted, or `X` is unlike the training series.
+
+        Examples:
+            >>> X, y = np.sin(np.outer([0.2, 1.1] * 6, np.arange(32))), ["slow", "fast"] * 6
+            >>> WaveletClassifier().fit(X, y).predict_proba(X).shape
+            (12, 2)
         """
         frame = self._new_frame(X)
         shares = self.model_.predict_proba(frame).drop(columns=ID).to_numpy()
@@ -158,6 +168,11 @@ class WaveletClassifier(ClassifierMixin, _WaveletEstimator):
 
         Raises:
             ValueError: as for `predict_proba`.
+
+        Examples:
+            >>> X, y = np.sin(np.outer([0.2, 1.1] * 6, np.arange(32))), ["slow", "fast"] * 6
+            >>> WaveletClassifier().fit(X, y).predict(X)[:2].tolist()
+            ['slow', 'fast']
         """
         likeliest = self.predict_proba(X).argmax(axis=1)
         return self.classes_[likeliest]
@@ -174,7 +189,7 @@ class WaveletRegressor(RegressorMixin, _WaveletEstimator):
     Attributes:
         model_: the fitted `wavets.Model`.
 
-    Example:
+    Examples:
         >>> rates = np.linspace(0.2, 1.2, 12)
         >>> X = np.sin(np.outer(rates, np.arange(32)))
         >>> WaveletRegressor().fit(X, rates).score(X, rates) > 0.9
@@ -195,6 +210,11 @@ class WaveletRegressor(RegressorMixin, _WaveletEstimator):
 
         Raises:
             ValueError: if `X` or `y` is malformed.
+
+        Examples:
+            >>> X, y = np.sin(np.outer([0.2, 1.1] * 6, np.arange(32))), [0.2, 1.1] * 6
+            >>> WaveletRegressor().fit(X, y).n_signals_
+            1
         """
         series = self._series(X, y)
         y = check_array(y, ensure_2d=False, dtype=np.float64, ensure_min_samples=2, input_name="y")
@@ -211,6 +231,11 @@ class WaveletRegressor(RegressorMixin, _WaveletEstimator):
 
         Raises:
             ValueError: if it is not fitted, or `X` is unlike the training series.
+
+        Examples:
+            >>> X, y = np.sin(np.outer([0.2, 1.1] * 6, np.arange(32))), [0.2, 1.1] * 6
+            >>> WaveletRegressor().fit(X, y).predict(X)[:2].round(1).tolist()
+            [0.2, 1.1]
         """
         frame = self._new_frame(X)
         return self.model_.predict(frame)["prediction"].to_numpy()

@@ -24,9 +24,28 @@ def scan(
     valid: Bool[Array, "batch time"],
     carry: Carry | None = None,
 ) -> tuple[Carry, Trace]:
-    """Run `cell` over `inputs`, from `carry` or from the start, holding the state over padding.
+    """Run a cell over many steps, holding its state over padding.
 
     A series therefore gives the same result alone, padded, in any batch, or in pieces.
+
+    Args:
+        cell: any of `wavets.cells`, or your own.
+        params: its parameters, as in Flax's `variables["params"]`.
+        inputs: with a time axis after the batch.
+        valid: false on padding.
+        carry: the state to go on from; by default the cell's first.
+
+    Returns:
+        The last state, and the cell's outputs at every step.
+
+    Examples:
+        >>> from wavets.cells import GRU
+        >>> cell, x = GRU(units=4), jnp.ones((2, 10, 3))
+        >>> first = Step(x[:, 0])
+        >>> params = cell.init(jax.random.key(0), cell.initialize_carry(first), first)["params"]
+        >>> carry, trace = scan(cell, params, Step(x), jnp.ones((2, 10), bool))
+        >>> trace.outputs.shape
+        (2, 10, 4)
     """
     if carry is None:
         carry = cell.initialize_carry(first_step(inputs))

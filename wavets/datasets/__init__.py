@@ -45,10 +45,21 @@ DATASETS = {
 
 
 def load(name: str, **options: Any) -> pd.DataFrame:
-    """A data set by name. docs/datasets.md lists the names and the options of each.
+    """A data set by name.
 
-    >>> load("motifs", series=2, length=50).shape
-    (100, 4)
+    Args:
+        name: such as `motifs`, `irregular` or `switching`, which are simulated.
+        **options: of that data set. The page on data sets lists them.
+
+    Returns:
+        A pandas frame.
+
+    Raises:
+        WavetsError: if the name or an option is unknown, or the files cannot be had.
+
+    Examples:
+        >>> wavets.datasets.load("motifs", series=2, length=50).shape
+        (100, 4)
     """
     require_choice("data set", name, DATASETS)
     known = DATASETS[name].options

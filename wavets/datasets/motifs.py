@@ -66,6 +66,16 @@ def generate_data(
         coverage: how many instances of each motif are under way at a step, on average.
         amplitude: the median root mean square of an instance of 64 steps. It grows with the
             square root of the duration, as in a random walk.
+
+    Returns:
+        The signals, the same without noise, the motifs, and a table of their instances.
+
+    Raises:
+        WavetsError: if a size is under 1, or the noise is negative.
+
+    Examples:
+        >>> wavets.datasets.motifs.generate_data(series=2, length=50).signals.shape
+        (2, 50)
     """
     if series < 1 or length < 1 or noise < 0:
         raise WavetsError(

@@ -40,11 +40,26 @@ class Process(NamedTuple):
 def generate(
     series: int = 200, length: int = 175, dimensions: int = 10, changes: bool = True, seed: int = 0
 ) -> Process:
-    """`P[t+1] = A P[t] + noise` until `P .
+    """Cai's process: `P[t+1] = A P[t] + noise`, with B in place of A after the change.
 
-    direction` first exceeds 0.5, and `B P[t] + noise` after.
+    The change comes when the product of `P` and a random direction first exceeds 0.5.
 
-    Without `changes`, B is A.
+    Args:
+        series: how many to draw.
+        length: the steps in each.
+        dimensions: of `P`.
+        changes: if false, B is A.
+        seed: decides the matrices and the noise.
+
+    Returns:
+        The values, the regime at each step, and what an oracle would know.
+
+    Raises:
+        WavetsError: if there is no series or step, or under 2 dimensions.
+
+    Examples:
+        >>> wavets.datasets.switching.generate(series=2, length=50).values.shape
+        (2, 50, 10)
     """
     if min(series, length) < 1 or dimensions < RANK:
         raise WavetsError(

@@ -49,6 +49,16 @@ def fit(config: ConfigDict, frame: kinds.Data) -> Model:
     Args:
         config: the settings, such as `wavets.get_config("wrnn")`.
         frame: the data, of which `config.data.validation_share` is kept back for early stopping.
+
+    Returns:
+        The fitted model.
+
+    Raises:
+        WavetsError: if a setting or the data cannot be used, or if training diverges.
+
+    Examples:
+        >>> wavets.fit(wavets.get_config("shapes"), waves).schema.classes
+        ('fast', 'slow')
     """
     config = complete(config)
     prepared = prepare(config, kinds.to_pandas(frame), tests=False)

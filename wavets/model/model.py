@@ -103,7 +103,7 @@ class Model(Fitted):
         *,
         season: Season = None,
     ) -> Data:
-        """The steps after the end of each series: `unique_id, ds, variable, forecast`.
+        """Forecast the steps after the end of each series.
 
         Args:
             frame: the history.
@@ -112,6 +112,18 @@ class Model(Fitted):
             future: the time stamps to forecast, and any covariates known in advance.
             season: the steps in one season or in two, or 1 for none. By default the pretrained
                 forecast goes by the calendar, or by the values where there is no calendar.
+
+        Returns:
+            A row for each series, time and target: `unique_id, ds, variable, forecast`, and any
+            bounds.
+
+        Raises:
+            WavetsError: if the data does not suit the model, a known covariate has no future value,
+                or the model does not forecast.
+
+        Examples:
+            >>> model.forecast(sales, horizon=3, level=80).columns.tolist()
+            ['unique_id', 'ds', 'variable', 'forecast', 'lo-80', 'hi-80']
         """
         model = self.suited_to(frame, season)
         return self.task.forecaster(model).forecast(frame, horizon, level, future)
@@ -125,16 +137,26 @@ class Model(Fitted):
         *,
         season: Season = None,
     ) -> Data:
-        """The rows of `forecast`, with columns that sum to it in its place.
-
-        They are `level`, `trend`, `season` and `second_season`; then, if a fitted model has them,
-        `covariates` for what is known in advance, and `learned` for its own network.
+        """Split the forecast into parts that sum to it.
 
         Args:
             frame: the history.
             horizon: as for `forecast`.
             future: as for `forecast`.
             season: as for `forecast`.
+
+        Returns:
+            The rows of `forecast`, with `level`, `trend`, `season` and `second_season`. A fitted
+            model may add `covariates` for what is known in advance, and `learned` for its own
+            network.
+
+        Raises:
+            WavetsError: as for `forecast`, or if the model does not build on the pretrained
+                forecast.
+
+        Examples:
+            >>> model.components(sales, horizon=3).columns[3:].tolist()
+            ['level', 'trend', 'season', 'second_season']
         """
         return self.task.components(self.suited_to(frame, season), frame, horizon, future)
 
@@ -149,10 +171,7 @@ class Model(Fitted):
         *,
         season: Season = None,
     ) -> Data:
-        """Forecasts made through each series, without refitting. The last ends with its series.
-
-        The columns are those of `forecast`, then `cutoff`, the last time seen, and `y`, the value
-        that followed.
+        """Forecast from many points of each series, without refitting.
 
         Args:
             frame: the series.
@@ -161,30 +180,62 @@ class Model(Fitted):
             level: as for `forecast`.
             stride: the rows from one forecast to the next.
             season: as for `forecast`.
+
+        Returns:
+            The columns of `forecast`, then `cutoff`, the last time seen, and `y`, the value that
+            followed. The last forecast ends with its series.
+
+        Raises:
+            WavetsError: if the data does not suit the model, or no series has `horizon` rows after
+                its first `start`.
+
+        Examples:
+            >>> len(model.backtest(sales, horizon=3, start=33))
+            3
         """
         model = self.suited_to(frame, season)
         return self.task.forecaster(model).backtest(frame, horizon, start, level, stride)
 
     @keeps_kind
     def predict(self, frame: Data) -> Data:
-        """`unique_id`, then `ds` if each step is labelled, then `prediction`.
-
-        The prediction is the number, the likeliest class, or the number of the row's segment.
-        Forecasts have `forecast` instead.
+        """Give the number, the likeliest class, or the number of each row's segment.
 
         Args:
             frame: the series. It needs no label column.
+
+        Returns:
+            `unique_id`, then `ds` if each step is labelled, then `prediction`.
+
+        Raises:
+            WavetsError: if the data does not suit the model, or the model forecasts. It then has
+                `forecast` instead.
+
+        Examples:
+            >>> classifier = wavets.fit(wavets.get_config("shapes"), waves)
+            >>> classifier.predict(waves)["prediction"].tolist()[:4]
+            ['slow', 'fast', 'slow', 'fast']
         """
         return self.task.predict(self.suited_to(frame), frame)
 
     @keeps_kind
     def predict_proba(self, frame: Data) -> Data:
-        """`unique_id`, then `ds` if each step is labelled, then the probability of each class.
+        """Give the probability of each class.
 
         With `model.ahead = k`, a row has what is expected k steps after its own time.
 
         Args:
             frame: the series. It needs no label column.
+
+        Returns:
+            `unique_id`, then `ds` if each step is labelled, then a column for each class.
+
+        Raises:
+            WavetsError: if the data does not suit the model, or the model has no classes.
+
+        Examples:
+            >>> classifier = wavets.fit(wavets.get_config("shapes"), waves)
+            >>> classifier.predict_proba(waves).columns.tolist()
+            ['unique_id', 'fast', 'slow']
         """
         return self.task.predict_proba(self.suited_to(frame), frame)
 
@@ -192,17 +243,27 @@ class Model(Fitted):
     def change_points(
         self, frame: Data, *, count: int | None = None, threshold: float | None = None
     ) -> Data:
-        """A row for each change.
-
-        For the task `segment` it is `unique_id, ds, score`: the first time of a new segment, and
-        how sure the change is, from 0 to 1. For `label_steps` it is `unique_id, ds, from, to`:
-        each time that the alarm rule saw the regime change.
+        """Find where each series changes.
 
         Args:
             frame: the series. It needs no label column.
             count: for `segment`, the number of changes to give for each series, however weak.
             threshold: for `segment`, the least score. Below 0.5 gives more changes, and above
                 it fewer.
+
+        Returns:
+            A row for each change. For the task `segment` it is `unique_id, ds, score`: the first
+            time of a new segment, and how sure the change is, from 0 to 1. For `label_steps` it is
+            `unique_id, ds, from, to`: each time that the alarm rule saw the regime change.
+
+        Raises:
+            WavetsError: if the data does not suit the model, both `count` and `threshold` are
+                given, or the model has another task.
+
+        Examples:
+            >>> shifted = np.random.default_rng(0).normal(size=80) + 8 * (np.arange(80) >= 50)
+            >>> wavets.pretrained("segment").change_points(shifted)["ds"].tolist()
+            [50]
         """
         model = self.suited_to(frame)
         return self.task.change_points(model, frame, count=count, threshold=threshold)
@@ -217,15 +278,23 @@ class Model(Fitted):
     ) -> Float[Array, "..."]:
         """The prediction after `x` as an array, for `jax.grad`, `jit` and `vmap`.
 
-        It is each target's next value, the probability of each class, the one number, or the
-        log-odds that `x` holds a change.
-
         Args:
             x: one series as `[time]`, or `[time, feature]` with the targets, then the dense and
                 the sparse features. NaN is missing.
             frame: that series, if the model also reads its times or other columns.
             future: as for `forecast`.
             season: as for `forecast`.
+
+        Returns:
+            Each target's next value, the probability of each class, the one number, or the log-odds
+            that `x` holds a change.
+
+        Raises:
+            WavetsError: if `x` has the wrong shape, or the model needs `frame` and has none.
+
+        Examples:
+            >>> round(float(model.predict_next(np.full(20, 5.0))), 2)
+            5.0
         """
         model = self.suited_to(columns_like(x) if frame is None else frame, season)
         return predict_next(model, x, frame, future)
@@ -242,7 +311,7 @@ class Model(Fitted):
         future: Data = None,
         season: Season = None,
     ) -> Data:
-        """`unique_id, ds, variable, influence`: how each value bears on its series' prediction.
+        """How each value bears on its series' prediction.
 
         Args:
             frame: the data. A static value is listed at its series' first time.
@@ -254,6 +323,17 @@ class Model(Fitted):
                 `attrs["completeness_error"]` to how far the shares are from adding up.
             future: as for `forecast`.
             season: as for `forecast`.
+
+        Returns:
+            A row for each value: `unique_id, ds, variable, influence`.
+
+        Raises:
+            WavetsError: if the data does not suit the model, there is no such row or target, or a
+                series is too long to explain.
+
+        Examples:
+            >>> model.influence(sales).shape
+            (36, 4)
         """
         model = self.suited_to(frame, season)
         return Explainer.of(model, model.read(frame), at, target, step, future).influence(method)
@@ -268,9 +348,7 @@ class Model(Fitted):
         future: Data = None,
         season: Season = None,
     ) -> Data:
-        """A Wavelet RNN's `influence`, with a row for each `level`. The levels sum to the total.
-
-        `learned` leaves out what would hold if the signal merely stayed where it is.
+        """Split a Wavelet RNN's `influence` by wavelet level.
 
         Args:
             frame: the data.
@@ -278,6 +356,17 @@ class Model(Fitted):
             target: the column whose next value to explain; by default the first.
             future: as for `forecast`.
             season: as for `forecast`.
+
+        Returns:
+            `unique_id, ds, variable, level, influence, learned`. The levels sum to the total.
+            `learned` leaves out what would hold if the signal merely stayed where it is.
+
+        Raises:
+            WavetsError: as for `influence`, or if the model has no levels.
+
+        Examples:
+            >>> model.influence_by_level(sales)["level"].unique().tolist()
+            ['a7', 'd7', 'd6', 'd5', 'd4', 'd3', 'd2', 'd1']
         """
         model = self.suited_to(frame, season)
         return Explainer.of(model, model.read(frame), at, target, 1, future).by_level()
@@ -292,7 +381,7 @@ class Model(Fitted):
         step: int = 1,
         future: Data = None,
     ) -> Data:
-        """The influence of one variable at each time (columns) on each prediction (rows).
+        """The influence of one variable at every time on every prediction.
 
         Args:
             frame: one series.
@@ -300,6 +389,16 @@ class Model(Fitted):
             target: as for `influence`.
             step: as for `influence`, up to `model.horizon`.
             future: as for `forecast`.
+
+        Returns:
+            A row for each prediction, by the last time that it sees, and a column for each time.
+
+        Raises:
+            WavetsError: as for `influence`, or if there are several series or over 10,000 steps.
+
+        Examples:
+            >>> model.influence_matrix(sales).shape
+            (36, 36)
         """
         model = self.suited_to(frame)
         return Explainer.of(model, model.read(frame), -1, target, step, future).matrix(variable)
@@ -311,6 +410,18 @@ class Model(Fitted):
         Args:
             frame: the series to search.
             clusters: how many motifs to find at each level.
+
+        Returns:
+            A row for each stretch: `level, motif, unique_id, ds, weight, values`. `ds` is its last
+            time, and `values` are standardised.
+
+        Raises:
+            WavetsError: if the model has no levels, or the data has too few distinct stretches.
+
+        Examples:
+            >>> motifs = model.influential_motifs(sales, clusters=1)
+            >>> motifs.columns.tolist()
+            ['level', 'motif', 'unique_id', 'ds', 'weight', 'values']
         """
         model = self.suited_to(frame)
         return influential_motifs(model, model.read(frame), clusters)
@@ -335,6 +446,17 @@ class Model(Fitted):
             false_alarms: for `segment`, how many a series may have where nothing changes; 1 by
                 default.
             per: in how many rows; 1,000 by default.
+
+        Returns:
+            A stream with no series yet, or with those of `resume`.
+
+        Raises:
+            WavetsError: if an option is for another task, or `resume` is damaged or another
+                model's.
+
+        Examples:
+            >>> len(model.stream(horizon=3).update(sales))
+            3
         """
         model = self if season is None else self.task.with_season(self, season)
         options = {"horizon": horizon, "level": level, "false_alarms": false_alarms, "per": per}
@@ -348,6 +470,16 @@ class Model(Fitted):
         Args:
             frame: the data.
             season: as for `forecast`.
+
+        Returns:
+            A model with fixed columns. A fitted one is returned as it is.
+
+        Raises:
+            WavetsError: if the data has no column of numbers, or the model takes no `season`.
+
+        Examples:
+            >>> model.suited_to(sales)
+            <wavets.Model: wrnn to forecast sales>
         """
         make_room()
         model = self if season is None else self.task.with_season(self, season)
@@ -360,12 +492,33 @@ class Model(Fitted):
 
         Args:
             path: the file. Its folder is made if need be.
+
+        Raises:
+            OSError: if the file cannot be written.
+
+        Examples:
+            >>> model.save("model.npz")
         """
         archive.write_model(self, self.fingerprint, Path(path).expanduser())
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
-        """The same as `wavets.load`."""
+        """The same as `wavets.load`.
+
+        Args:
+            path: a file that `save` or a run wrote.
+
+        Returns:
+            The model.
+
+        Raises:
+            WavetsError: as for `wavets.load`.
+
+        Examples:
+            >>> model.save("model.npz")
+            >>> wavets.Model.load("model.npz")
+            <wavets.Model: pretrained to forecast>
+        """
         return archive.read_model(cls, path)
 
 
@@ -375,6 +528,16 @@ def pretrained(task: str = "forecast", *, season: Season = None) -> Model:
     Args:
         task: `forecast`, or `segment` to find change points.
         season: as for `Model.forecast`, for every call.
+
+    Returns:
+        A model that takes the columns of whatever data it is given.
+
+    Raises:
+        WavetsError: if the task has no pretrained model, or `season` is no valid length.
+
+    Examples:
+        >>> wavets.pretrained("segment")
+        <wavets.Model: pretrained to segment>
     """
     path = get_task(task).pretrained_file()
     if path is None:
@@ -388,5 +551,16 @@ def load(path: str | Path) -> Model:
 
     Args:
         path: a file that `Model.save` or a run wrote.
+
+    Returns:
+        The model, from this release or any earlier one.
+
+    Raises:
+        WavetsError: if the file is missing, damaged, no model, or of a newer format.
+
+    Examples:
+        >>> model.save("model.npz")
+        >>> wavets.load("model.npz").fingerprint == model.fingerprint
+        True
     """
     return Model.load(path)

@@ -18,7 +18,19 @@ Chances = Mapping[str, Float[np.ndarray, " cases"]]  # by the name of the method
 def plot_confusion(
     counts: Int[np.ndarray, "true predicted"], classes: Sequence[object], axes: Axes | None = None
 ) -> Axes:
-    """Counts, shaded by their share of the true class."""
+    """Counts, shaded by their share of the true class.
+
+    Args:
+        counts: of cases, with a row for each true class and a column for each predicted one.
+        classes: their names.
+        axes: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> axes = plot_confusion(np.array([[8, 2], [1, 9]]), ["well", "ill"])
+    """
     axes, names = style.own_axes(axes), [style.text(name) for name in classes]
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
     axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
@@ -32,6 +44,20 @@ def plot_confusion(
 
 
 def plot_roc(truth: Truth, chances: Chances, axes: Axes | None = None) -> Axes:
+    """The share of true cases found against the share of false alarms.
+
+    Args:
+        truth: whether each case is of the class.
+        chances: for each method's name, its probability of the class in each case.
+        axes: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> truth, chances = np.array([False, True, True]), np.array([0.2, 0.6, 0.9])
+        >>> axes = plot_roc(truth, {"mine": chances})
+    """
     from sklearn.metrics import roc_curve
 
     curves = {name: roc_curve(truth, each)[:2] for name, each in chances.items()}
@@ -39,6 +65,20 @@ def plot_roc(truth: Truth, chances: Chances, axes: Axes | None = None) -> Axes:
 
 
 def plot_precision_recall(truth: Truth, chances: Chances, axes: Axes | None = None) -> Axes:
+    """The share of alarms that are true against the share of true cases found.
+
+    Args:
+        truth: whether each case is of the class.
+        chances: for each method's name, its probability of the class in each case.
+        axes: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> truth, chances = np.array([False, True, True]), np.array([0.2, 0.6, 0.9])
+        >>> axes = plot_precision_recall(truth, {"mine": chances})
+    """
     from sklearn.metrics import precision_recall_curve
 
     curves = {
@@ -49,6 +89,20 @@ def plot_precision_recall(truth: Truth, chances: Chances, axes: Axes | None = No
 
 
 def plot_calibration(truth: Truth, chances: Chances, axes: Axes | None = None) -> Axes:
+    """How often the class occurs against the probability that was given to it.
+
+    Args:
+        truth: whether each case is of the class.
+        chances: for each method's name, its probability of the class in each case.
+        axes: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> truth, chances = np.array([False, True, True]), np.array([0.2, 0.6, 0.9])
+        >>> axes = plot_calibration(truth, {"mine": chances})
+    """
     from sklearn.calibration import calibration_curve
 
     curves = {
@@ -64,7 +118,21 @@ def plot_regimes(
     classes: Sequence[object],
     axes: Axes | None = None,
 ) -> Axes:
-    """A signal over a strip for each of `regimes`: numbers of classes, or -1 for none."""
+    """A signal over strips that show its regimes.
+
+    Args:
+        signal: the values, indexed by time.
+        regimes: for each strip's name, the number of each row's class, or -1 for none.
+        classes: their names.
+        axes: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> signal, regimes = pd.Series([1.0, 1.2, 3.0, 3.1]), {"true": np.array([0, 0, 1, 1])}
+        >>> axes = plot_regimes(signal, regimes, ["calm", "storm"])
+    """
     axes = style.own_axes(axes)
     times = style.time_axis(axes, signal.index)
     axes.plot(times, signal.to_numpy(), color=style.INK, lw=0.8 if len(times) < 2000 else 0.15)

@@ -27,7 +27,23 @@ def plot_influence(
 ) -> Axes:
     """The signal, coloured by influence: red raises the prediction and blue lowers it.
 
-    `influence` is indexed by time too. Without a shared `scale` the axes get a colour bar.
+    Args:
+        signal: the values, indexed by time.
+        influence: of those values, indexed by time too.
+        axes: where to draw; by default on a new figure.
+        scale: of the colours, to share between axes. Without it, they get a colour bar.
+        size: of the dots.
+
+    Returns:
+        The axes.
+
+    Raises:
+        WavetsError: if `influence` has more than one value for a time.
+
+    Examples:
+        >>> signal = sales.set_index("ds")["sales"]
+        >>> influence = model.influence(sales).set_index("ds")["influence"]
+        >>> axes = plot_influence(signal, influence)
     """
     if not influence.index.is_unique:
         raise WavetsError("The influence repeats its times. Pass one series and one variable.")
@@ -53,7 +69,20 @@ def plot_influence(
 
 
 def plot_influence_grid(signal: pd.Series, matrix: pd.DataFrame, columns: int = 4) -> Figure:
-    """A panel for each row of `Model.influence_matrix`, over `signal` (figures 4.1 and 4.2)."""
+    """Successive predictions side by side, as in the thesis's figures 4.1 and 4.2.
+
+    Args:
+        signal: the values, indexed by time.
+        matrix: rows of `Model.influence_matrix`.
+        columns: of panels.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> signal = sales.set_index("ds")["sales"]
+        >>> figure = plot_influence_grid(signal, model.influence_matrix(sales).tail(4))
+    """
     figure, grid = style.panels(
         math.ceil(len(matrix) / columns), columns, height=1.6, sharex=True, sharey=True
     )
@@ -70,7 +99,20 @@ def plot_influence_grid(signal: pd.Series, matrix: pd.DataFrame, columns: int = 
 
 
 def animate_influence(signal: pd.Series, matrix: pd.DataFrame) -> FuncAnimation:
-    """A frame for each row of `Model.influence_matrix`. Keep it with `.save("influence.gif")`."""
+    """Successive predictions, one after another.
+
+    Args:
+        signal: the values, indexed by time.
+        matrix: rows of `Model.influence_matrix`.
+
+    Returns:
+        An animation with a frame for each row.
+
+    Examples:
+        >>> signal = sales.set_index("ds")["sales"]
+        >>> animation = animate_influence(signal, model.influence_matrix(sales).tail(2))
+        >>> animation.save("influence.gif", "pillow")
+    """
     figure, (axes,) = style.panels()
     scale = style.signed_scale(matrix)
     _color_bar([axes], scale)
@@ -86,7 +128,19 @@ def animate_influence(signal: pd.Series, matrix: pd.DataFrame) -> FuncAnimation:
 
 
 def plot_influence_by_level(signal: pd.Series, by_level: pd.DataFrame) -> Figure:
-    """From `Model.influence_by_level`, for one variable of one series (figure 4.3)."""
+    """Each level's influence and its learned part, as in the thesis's figure 4.3.
+
+    Args:
+        signal: the values, indexed by time.
+        by_level: rows of `Model.influence_by_level`, for one variable of one series.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> signal = sales.set_index("ds")["sales"]
+        >>> figure = plot_influence_by_level(signal, model.influence_by_level(sales))
+    """
     levels = dict(list(by_level.set_index(TIME).groupby("level", sort=False)))
     figure, grid = style.panels(len(levels), 2, height=1.15, sharex=True, sharey=True)
     scale = style.signed_scale(by_level[["influence", "learned"]])
@@ -104,7 +158,19 @@ def plot_influence_by_level(signal: pd.Series, by_level: pd.DataFrame) -> Figure
 def plot_influence_map(
     influence: pd.DataFrame, axes: Axes | None = None, label: str = "influence"
 ) -> Axes:
-    """One series of `Model.influence` by variable and time, the weightiest on top."""
+    """Influence by variable and time, with the weightiest variable on top.
+
+    Args:
+        influence: rows of `Model.influence`, for one series.
+        axes: where to draw; by default on a new figure.
+        label: of the colour bar.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> axes = plot_influence_map(model.influence(sales))
+    """
     table = influence.pivot(index="variable", columns=TIME, values="influence")
     table = table.loc[table.abs().sum(axis=1).nlargest(MOST_VARIABLES).index[::-1]]
     axes = axes or style.panels(height=1.2 + 0.2 * len(table))[1][0]
@@ -124,7 +190,18 @@ def plot_influence_map(
 
 
 def plot_reach(profiles: Mapping[str, pd.Series], axes: Axes | None = None) -> Axes:
-    """How far back models look: for each, the mean absolute influence, indexed by lag."""
+    """How far back models look.
+
+    Args:
+        profiles: for each model's name, the mean absolute influence, indexed by lag.
+        axes: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> axes = plot_reach({"mine": pd.Series({1: 0.8, 2: 0.1, 3: 0.02})})
+    """
     axes = style.own_axes(axes)
     for (name, profile), color, marker in zip(
         profiles.items(), style.PALETTE, style.MARKERS, strict=False
@@ -144,7 +221,17 @@ def plot_reach(profiles: Mapping[str, pd.Series], axes: Axes | None = None) -> A
 
 
 def plot_motifs(motifs: pd.DataFrame) -> Figure:
-    """From `Model.influential_motifs`: a row a level, with each motif's stretches and mean."""
+    """A row of panels for each level, with each motif's stretches and their mean.
+
+    Args:
+        motifs: what `Model.influential_motifs` gave.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> figure = plot_motifs(model.influential_motifs(sales, clusters=1))
+    """
     groups = motifs.sort_values("motif", kind="stable").groupby(["level", "motif"])
     levels, count = motifs["level"].unique(), motifs["motif"].nunique()
     figure, grid = style.panels(len(levels), count, height=1.25, sharey=True)

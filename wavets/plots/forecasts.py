@@ -16,6 +16,12 @@ def plot_forecast(history: pd.Series, forecast: pd.DataFrame, axes: Axes | None 
         history: the values seen, indexed by time.
         forecast: rows of `Model.forecast`, or of one cutoff of `Model.backtest`.
         axes: where to draw.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> axes = plot_forecast(sales.set_index("ds")["sales"], model.forecast(sales, 6, level=80))
     """
     axes = style.own_axes(axes)
     axes.plot(
@@ -29,7 +35,18 @@ def plot_forecast(history: pd.Series, forecast: pd.DataFrame, axes: Axes | None 
 
 
 def plot_backtest(backtest: pd.DataFrame, axes: Axes | None = None) -> Axes:
-    """One-step forecasts of one variable of one series, over its values."""
+    """One-step forecasts of one variable of one series, over its values.
+
+    Args:
+        backtest: rows of `Model.backtest`.
+        axes: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> axes = plot_backtest(model.backtest(sales, start=33))
+    """
     return _draw(style.own_axes(axes), backtest, "observed")
 
 

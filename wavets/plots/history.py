@@ -13,7 +13,20 @@ def plot_history(
     columns: tuple[str, ...] = ("loss", "validation_loss"),
     axes: Axes | None = None,
 ) -> Axes:
-    """Columns of `Model.history` against the step, with the best round marked."""
+    """Learning curves, with the best round marked.
+
+    Args:
+        history: `Model.history`.
+        columns: those to draw.
+        axes: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> history = pd.DataFrame({"step": [50, 100], "validation_error": [0.9, 0.7]})
+        >>> axes = plot_history(history, ("validation_error",))
+    """
     axes = style.own_axes(axes)
     for name, color, marker in zip(columns, style.PALETTE, style.MARKERS, strict=False):
         label = "training loss" if name == "loss" else name.replace("_", " ")
@@ -34,7 +47,19 @@ def plot_history(
 def plot_boundaries(
     signal: pd.Series, boundaries: Float[np.ndarray, "time layers"], axes: Axes | None = None
 ) -> Axes:
-    """A signal, over a row of ticks for each HM-LSTM layer where it ended a segment."""
+    """A signal, over a row of ticks for each HM-LSTM layer where it ended a segment.
+
+    Args:
+        signal: the values, indexed by time.
+        boundaries: 1 where a layer ended a segment, and else 0.
+        axes: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> axes = plot_boundaries(pd.Series([1.0, 2.0, 1.5]), np.array([[0.0], [1.0], [0.0]]))
+    """
     axes = style.own_axes(axes)
     times = style.time_axis(axes, signal.index)
     axes.plot(times, signal.to_numpy(), color=style.INK, lw=1)

@@ -17,7 +17,23 @@ Pair = Sequence[Axes]  # for the heat map, and for the signal under it
 
 
 def plot_dwt(x: Signal, level: int = 5, wavelet: str = "haar", axes: Pair | None = None) -> Pair:
-    """The decimated transform: a coefficient at level j spans 2**j samples."""
+    """The decimated transform: a coefficient at level j spans 2**j samples.
+
+    Args:
+        x: one signal.
+        level: the depth.
+        wavelet: its name.
+        axes: two, for the heat map and the signal; by default on a new figure.
+
+    Returns:
+        The two axes.
+
+    Raises:
+        WavetsError: if `x` is not one signal, or is too short for the level.
+
+    Examples:
+        >>> heat, line = plot_dwt(np.sin(np.arange(64) / 3), level=3)
+    """
     bands = pywt.wavedec(_checked(x, level, wavelet), wavelet, "periodization", level)
     spans = [2**level, *(2**j for j in range(level, 0, -1))]
     return _heat_map(
@@ -29,7 +45,24 @@ def plot_dwt(x: Signal, level: int = 5, wavelet: str = "haar", axes: Pair | None
 
 
 def plot_swt(x: Signal, level: int = 5, wavelet: str = "haar", axes: Pair | None = None) -> Pair:
-    """The stationary transform, which wraps round and reads the future."""
+    """The stationary transform, which wraps round and reads the future.
+
+    Args:
+        x: one signal.
+        level: the depth.
+        wavelet: its name.
+        axes: two, for the heat map and the signal; by default on a new figure.
+
+    Returns:
+        The two axes.
+
+    Raises:
+        WavetsError: if `x` is not one signal, or is too short for the level or no multiple of
+            `2**level`.
+
+    Examples:
+        >>> heat, line = plot_swt(np.sin(np.arange(64) / 3), level=3)
+    """
     if len(_checked(x, level, wavelet)) % 2**level:
         raise WavetsError(
             f"The SWT needs a length that is a multiple of {2**level}, not {np.size(x)}. The SDWT "
@@ -39,7 +72,23 @@ def plot_swt(x: Signal, level: int = 5, wavelet: str = "haar", axes: Pair | None
 
 
 def plot_sdwt(x: Signal, level: int = 5, wavelet: str = "haar", axes: Pair | None = None) -> Pair:
-    """The sequential transform. Each coefficient stands at the newest sample that it reads."""
+    """The sequential transform. Each coefficient stands at the newest sample that it reads.
+
+    Args:
+        x: one signal.
+        level: the depth.
+        wavelet: its name.
+        axes: two, for the heat map and the signal; by default on a new figure.
+
+    Returns:
+        The two axes.
+
+    Raises:
+        WavetsError: if `x` is not one signal, or is too short for the level.
+
+    Examples:
+        >>> heat, line = plot_sdwt(np.sin(np.arange(64) / 3), level=3)
+    """
     bands = wavelets.sdwt(_checked(x, level, wavelet), level, wavelet)
     return _heat_map(
         x, [np.append(np.full(np.size(x) - len(b), np.nan), b) for b in bands], "SDWT", axes
@@ -49,7 +98,22 @@ def plot_sdwt(x: Signal, level: int = 5, wavelet: str = "haar", axes: Pair | Non
 def plot_stability(
     signals: Float[ArrayLike, "series time"], level: int = 5, axes: Axes | None = None
 ) -> Axes:
-    """For each pair of signals, the distance between their SDWTs against that between them."""
+    """For each pair of signals, the distance between their SDWTs against that between them.
+
+    Args:
+        signals: of equal length.
+        level: the depth.
+        axes: where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        WavetsError: if the signals are too short for the level.
+
+    Examples:
+        >>> axes = plot_stability(np.random.default_rng(0).normal(size=(5, 32)), level=2)
+    """
     from scipy.spatial.distance import pdist
 
     axes = style.own_axes(axes)

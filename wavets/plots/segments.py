@@ -17,6 +17,12 @@ def plot_segments(signal: pd.Series, changes: Iterable[Any], axes: Axes | None =
         signal: the values, indexed by time.
         changes: the first time of each new segment, such as the `ds` of `Model.change_points`.
         axes: where to draw.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> axes = plot_segments(pd.Series([1.0, 1.2, 0.9, 3.0, 3.1]), changes=[3])
     """
     axes, signal = style.own_axes(axes), signal.sort_index()
     firsts = signal.index.searchsorted(pd.Index(changes)) if len(pd.Index(changes)) else []

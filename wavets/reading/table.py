@@ -55,6 +55,17 @@ def read_table(
         dayfirst: whether 01/02/2024 is in February.
         time_format: a strptime format, "number", "excel", "epoch_s" or "epoch_ms".
         timezone: of the times, such as "Europe/Berlin".
+
+    Returns:
+        A pandas frame.
+
+    Raises:
+        WavetsError: if the file is missing or empty, or cannot be read with certainty.
+
+    Examples:
+        >>> sales.to_csv("sales.csv", index=False, sep=";", decimal=",")
+        >>> wavets.read_table("sales.csv").columns.tolist()
+        ['ds', 'sales']
     """
     options = Options(
         id,

@@ -165,9 +165,24 @@ def widen(frame: pd.DataFrame, keys: list[str], variable: str, value: str) -> pd
 
 @keeps_kind
 def join_static(frame: Data, static: Data, id: str | None = None) -> Data:
-    """`frame` with the labels and static values of a second table, which has a row a series.
+    """Add the labels and static values of a second table.
 
-    A series that only the second table has is kept, as one row without a time.
+    Args:
+        frame: the series.
+        static: a table with a row for each series.
+        id: the column that names the series in both, if it has no usual name.
+
+    Returns:
+        `frame` with the other columns. A series that only `static` has is kept, as one row without
+        a time.
+
+    Raises:
+        WavetsError: if the tables share no id, share another column, or `static` repeats an id.
+
+    Examples:
+        >>> shops = pd.DataFrame({"unique_id": ["north"], "staff": [12]})
+        >>> wavets.join_static(sales.assign(unique_id="north"), shops).shape
+        (36, 4)
     """
     frame, static = as_frame(frame), as_frame(static)
     left, right = find_column(frame, id, ID_NAMES), find_column(static, id, ID_NAMES)

@@ -46,8 +46,9 @@ def cache_compilations(folder: str | Path | None = None, megabytes: float = 500)
         The folder; or None if it cannot be made, or if others may write to it. Its files are
         machine code, so it must be yours alone.
 
-    Example:
-        >>> folder = cache_compilations()  # doctest: +SKIP
+    Examples:
+        >>> wavets.cache_compilations().name
+        'compiled'
     """
     global _folder
     home = storage.cache_folder() / "compiled" if folder is None else Path(folder).expanduser()

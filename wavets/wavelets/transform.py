@@ -19,7 +19,7 @@ from wavets.wavelets.filters import check_level, filter_pair
 def sdwt(
     x: Real[ArrayLike, "..."] | Sequence, level: int = 5, wavelet: str = "haar"
 ) -> list[Float[Array, "..."]]:
-    """The coefficients `[a_J, d_J, ..., d_1]` of `x` along its last axis, for J = `level`.
+    """The sequential discrete wavelet transform (Finkelstein, 2017).
 
     For Haar, with `a_0 = x` and `k = 2**(j-1)`:
 
@@ -29,8 +29,20 @@ def sdwt(
     Nothing wraps round and nothing reads the future, so the levels are aligned at their ends:
     with a filter of L taps, level j has `T - (2**j - 1) * (L - 1)` coefficients.
 
-    >>> [len(band) for band in sdwt(jnp.arange(10.0), level=2)]
-    [7, 7, 9]
+    Args:
+        x: one series or several, with time as the last axis.
+        level: the depth J.
+        wavelet: the name of one of PyWavelets' discrete wavelets.
+
+    Returns:
+        The coefficients `[a_J, d_J, ..., d_1]`.
+
+    Raises:
+        WavetsError: if the series is too short for the level, or the wavelet is unknown.
+
+    Examples:
+        >>> [len(band) for band in wavets.sdwt(np.arange(10.0), level=2)]
+        [7, 7, 9]
     """
     approximation = jnp.asarray(x)
     if approximation.ndim == 0:
@@ -67,8 +79,18 @@ def isdwt(coefficients: Sequence[Float[ArrayLike, "..."]]) -> Float[Array, "..."
     The first `2**J` samples come from the first DWT tree, and each later one from the newest
     coefficient of every level. Longer filters have no well-conditioned inverse without delay.
 
-    >>> isdwt(sdwt(jnp.array([3.0, 1.0, 4.0, 1.0, 5.0]), level=2)).round(4).tolist()
-    [3.0, 1.0, 4.0, 1.0, 5.0]
+    Args:
+        coefficients: what `sdwt` gave with the Haar wavelet.
+
+    Returns:
+        The series, with time as the last axis.
+
+    Raises:
+        WavetsError: if the lengths are not those of a Haar SDWT.
+
+    Examples:
+        >>> wavets.isdwt(wavets.sdwt([3.0, 1.0, 4.0, 1.0, 5.0], level=2)).round(4).tolist()
+        [3.0, 1.0, 4.0, 1.0, 5.0]
     """
     bands = [jnp.asarray(band) for band in coefficients]
     _check_haar_lengths([band.shape[-1] for band in bands])

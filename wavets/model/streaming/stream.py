@@ -54,14 +54,24 @@ class Stream:
 
     @keeps_kind
     def update(self, data: Data, future: Data = None) -> Data:
-        """Take in new rows, and give what `forecast`, `predict_proba` or `predict` would.
-
-        A stream of the task `segment` gives a row for each alarm: `unique_id, ds, start, score`.
+        """Take in new rows.
 
         Args:
             data: rows of any series, which the result covers. Rows without times follow on one
                 step apart.
             future: as for `Model.forecast`.
+
+        Returns:
+            What `forecast`, `predict_proba` or `predict` would give for them. A stream of the task
+            `segment` gives a row for each alarm: `unique_id, ds, start, score`.
+
+        Raises:
+            WavetsError: if a column is missing, or a time goes backwards.
+
+        Examples:
+            >>> stream = model.stream(horizon=3)
+            >>> stream.update(sales)["ds"].dt.month.tolist()
+            [1, 2, 3]
         """
         if isinstance(data, numbers.Real | Mapping):
             raise WavetsError("update takes a frame. For one value or one row, use push.")
@@ -85,6 +95,15 @@ class Stream:
         Returns:
             `forecast` and any bounds as `[horizon, target]` arrays, or each class's probability,
             or the `prediction`, or whether there is an `alarm`, with its `start` and `score`.
+
+        Raises:
+            WavetsError: as for `update`.
+
+        Examples:
+            >>> stream = model.stream(horizon=3)
+            >>> first = stream.update(sales)
+            >>> stream.push(140.0)["forecast"].shape
+            (3, 1)
         """
         row = values if isinstance(values, Mapping) else {self._columns[0]: values}
         # An absent column counts as text, so that the frame's route reports it.
@@ -109,6 +128,14 @@ class Stream:
 
         Args:
             id: the series.
+
+        Raises:
+            WavetsError: if the stream has no such series.
+
+        Examples:
+            >>> stream = model.stream(horizon=3)
+            >>> first = stream.update(sales.assign(unique_id="north"))
+            >>> stream.forget("north")
         """
         if self._tracks.pop(id, None) is None:
             raise WavetsError(f"The stream has no series {id!r}.")
@@ -118,6 +145,15 @@ class Stream:
 
         Args:
             path: the file, from which `model.stream(resume=path)` goes on.
+
+        Raises:
+            OSError: if the file cannot be written.
+
+        Examples:
+            >>> stream = model.stream(horizon=3)
+            >>> first = stream.update(sales)
+            >>> stream.save("stream.npz")
+            >>> stream = model.stream(horizon=3, resume="stream.npz")
         """
         save_tracks(
             path, self._fingerprint, self._tracks, self._engine.stepper.state, **self._facts()

@@ -1,4 +1,8 @@
+"""For the tests, and for the examples in the docstrings."""
+
+import functools
 import os
+import re
 from pathlib import Path
 
 import hypothesis
@@ -61,3 +65,18 @@ def clean_up():
     from matplotlib import pyplot
 
     pyplot.close("all")
+
+
+@functools.cache
+def preamble():
+    page, names = (Path(__file__).parent / "docs/reference/index.md").read_text(), {}
+    exec(re.findall(r"```python\n(.*?)```", page, re.S)[0], names)
+    return {name: value for name, value in names.items() if not name.startswith("__")}
+
+
+@pytest.fixture(autouse=True)
+def docstring_examples(request, doctest_namespace):
+    """Each has the names that the reference's first page defines, and an empty folder."""
+    if isinstance(request.node, pytest.DoctestItem):
+        doctest_namespace.update(preamble())
+        request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
