@@ -19,6 +19,8 @@ hypothesis.settings.load_profile("quick")
 matplotlib.use("Agg")
 # The tests spend their time compiling small programs, not running them.
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):  # this halves the time. Later versions refuse the flag
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ["WAVETS_OFFLINE"] = "1"
 jax.config.update("jax_num_cpu_devices", 1)
 os.environ["JAX_NUM_CPU_DEVICES"] = "1"

@@ -35,7 +35,7 @@ def run(page, monkeypatch, tmp_path):
     def brief(name):
         config = configs.get_config(name)
         config.train.update(steps=2, batch_size=2, validate_every=2, progress=False)
-        config.model.update(units=4, members=1)
+        config.model.update(units=4, members=1, pretrained=False)
         return config
 
     monkeypatch.setattr(wavets, "get_config", brief)

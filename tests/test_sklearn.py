@@ -13,7 +13,7 @@ from wavets.sklearn import WaveletClassifier, WaveletRegressor
 SMALL = {"model.spacings": (1,)}
 
 
-def tones(count=24, length=30, seed=0):
+def tones(count=48, length=30, seed=0):
     """Two signals, of which the second has a rate that is the label."""
     rng = np.random.default_rng(seed)
     rates = rng.permutation(np.linspace(0.3, 1.5, count))

@@ -16,6 +16,7 @@ from wavets.config import complete, get_config, set_value
 from wavets.errors import WavetsError
 from wavets.model import fit
 from wavets.tables.frames import ID, LABEL, TIME
+from wavets.tasks.inference import BLOCK_SERIES
 
 __all__ = ["WaveletClassifier", "WaveletRegressor"]
 
@@ -81,9 +82,13 @@ class _WaveletEstimator(BaseEstimator):
                 )
         return series
 
-    def _new_frame(self, X: Any) -> pd.DataFrame:
+    def _outputs(self, X: Any) -> Float64[np.ndarray, "series outputs"]:
         check_is_fitted(self, "model_")
-        return _frame(self._series(X))
+        series = self._series(X)
+        # A few series would go through a smaller program than many do, which rounds differently.
+        fillers = [series[0][:, :1]] * max(BLOCK_SERIES[-2] + 1 - len(series), 0)
+        outputs = self.model_.task.output_frame(self.model_, _frame(series + fillers))
+        return outputs.drop(columns=ID).to_numpy()[: len(series)]
 
 
 class WaveletClassifier(ClassifierMixin, _WaveletEstimator):
@@ -153,8 +158,7 @@ class WaveletClassifier(ClassifierMixin, _WaveletEstimator):
             >>> WaveletClassifier().fit(X, y).predict_proba(X).shape
             (12, 2)
         """
-        frame = self._new_frame(X)
-        shares = self.model_.predict_proba(frame).drop(columns=ID).to_numpy()
+        shares = self._outputs(X)
         return shares[:, np.argsort(np.array(self.model_.schema.classes, int))]
 
     def predict(self, X: Any) -> np.ndarray:
@@ -237,8 +241,7 @@ class WaveletRegressor(RegressorMixin, _WaveletEstimator):
             >>> WaveletRegressor().fit(X, y).predict(X)[:2].round(1).tolist()
             [0.2, 1.1]
         """
-        frame = self._new_frame(X)
-        return self.model_.predict(frame)["prediction"].to_numpy()
+        return self._outputs(X)[:, 0]
 
 
 def _is_list_of_series(X: Any) -> bool:

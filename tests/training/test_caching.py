@@ -90,6 +90,8 @@ def test_programs_are_dropped_near_the_limit_of_mappings(
 def test_training_on_other_data_of_a_like_size_compiles_nothing(run, tmp_path):
     flags = ["--config=gru", "--config.model.units=4", "--config.model.members=1"]
     flags += ["--config.train.steps=4", "--config.report.figures=False"]
+    flags += ["--config.model.season=19"]  # another season would be another network
+    flags += ["--config.model.lags=38", "--config.train.calibration_horizon=1"]
     programs = []
     for seed, lengths in enumerate([(400, 380, 350), (420, 330, 390)]):
         waves(lengths, seed).to_csv(tmp_path / "a.csv", index=False)

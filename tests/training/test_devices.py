@@ -40,6 +40,7 @@ def test_one_device_four_devices_and_two_processes_agree(tmp_path):
     waves().to_csv(tmp_path / "a.csv", index=False)
     settings = {
         "data.path": "a.csv",
+        "model.pretrained": False,
         "model.units": 4,
         "model.members": 2,
         "train.steps": 12,

@@ -83,11 +83,11 @@ def test_survivor_of_a_killed_host_stops_and_the_command_resumes(killed, start, 
             assert all(host.poll() is None for host in hosts), ends(hosts)
             time.sleep(0.05)
         with np.load(checkpoint) as saved:
-            return saved["progress/step"], saved["history/loss"]
+            return saved["progress/step"], saved.get("history/loss", ())
 
-    hosts = start("train", *long)
-    step_of_next_save(hosts)
-    step, losses = step_of_next_save(hosts)
+    hosts, losses = start("train", *long), ()
+    while not len(losses):  # the first save may come before the first round ends
+        step, losses = step_of_next_save(hosts)
     hosts[killed].kill()
     codes, said = ends(hosts)
     assert codes[1 - killed] and "Another host has stopped" in said[1 - killed]

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import flax.linen as nn
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from wavets.cells.base import Cell, Step, affine, gate_kernel
@@ -16,9 +17,12 @@ class Memory(NamedTuple):
 
 def lstm_update(c: Float[Array, "*batch units"], gates: Float[Array, "*batch gates"]) -> Memory:
     """The LSTM's arithmetic, from the pre-activations of its gates in the order i, f, u, o."""
-    i, f, u, o = jnp.split(gates, 4, axis=-1)
-    c = nn.sigmoid(f) * c + nn.sigmoid(i) * jnp.tanh(u)
-    return Memory(c, nn.sigmoid(o) * jnp.tanh(c))
+    # s(x) = (1 + tanh(x / 2)) / 2, so one tanh serves all four gates, which is much quicker.
+    halves = np.repeat(np.array([0.5, 0.5, 1, 0.5], gates.dtype), gates.shape[-1] // 4)
+    halves = np.expand_dims(halves, tuple(range(gates.ndim - 1)))
+    i, f, u, o = jnp.split(jnp.tanh(gates * halves) * halves + (1 - halves), 4, axis=-1)
+    c = f * c + i * u
+    return Memory(c, o * jnp.tanh(c))
 
 
 def lstm_bias(key: PRNGKeyArray, units: int) -> Float[Array, " gates"]:

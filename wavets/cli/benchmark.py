@@ -6,14 +6,14 @@ from importlib import import_module
 from pathlib import Path
 
 from wavets.cli.hosts import use_all_cores
-from wavets.errors import unknown
+from wavets.errors import unknown, warn
 from wavets.runs.speed import SUITES
 
 
 def run(flags: argparse.Namespace) -> None:
     use_all_cores()
     from wavets import storage
-    from wavets.runs.speed.stopwatch import matmul_peak
+    from wavets.runs.speed.stopwatch import NoData, matmul_peak
 
     cases = import_module(f"wavets.runs.speed.{SUITES[flags.suite]}").CASES
     names = [name for name in cases if re.search(flags.only, name)]
@@ -22,7 +22,13 @@ def run(flags: argparse.Namespace) -> None:
     peak, results = matmul_peak(), {}
     print(f"matmul peak: {peak / 1e9:.0f} GFLOP/s")
     for name in names:
-        results[name] = cases[name](max(flags.rounds, 1), peak)
+        try:
+            results[name] = cases[name](max(flags.rounds, 1), peak)
+        except NoData as error:
+            if len(names) == 1:
+                raise
+            warn(f"{name} is left out. {error}")
+            continue
         figures = ", ".join(f"{key} {value:.3g}" for key, value in results[name].items())
         print(f"{name}: {figures}", flush=True)
         storage.write_json(Path(flags.out), results)

@@ -7,11 +7,13 @@ from typing import Any
 
 from wavets import storage
 from wavets.cli.common import check_outputs, model_and_data
+from wavets.cli.hosts import use_all_cores
 from wavets.runs.sources import read_future
 
 
 def run(flags: argparse.Namespace) -> None:
     check_outputs(flags, flags.out, flags.report)
+    use_all_cores()
     model, config, frame = model_and_data(flags)
     options: dict[str, Any] = {}
     if flags.change_points:

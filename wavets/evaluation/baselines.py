@@ -86,8 +86,9 @@ class LeastSquares(Baseline):
         windows = filled[
             np.maximum(rows[:, None] + lags, table.first_row[table.series[rows], None])
         ]
-        bands = wavelets.coefficient_vectors((windows - windows[:, -1:]).swapaxes(1, 2), self.level)
-        return np.asarray(bands, np.float64)[:, :, 0, 1:]
+        # As a matrix, the transform compiles once for any amount of data.
+        filters = wavelets.coefficient_vectors(np.eye(len(lags), dtype=np.float32), self.level)
+        return (windows - windows[:, -1:]).swapaxes(1, 2) @ np.asarray(filters)[:, 0, 1:]
 
 
 def last_values(table: Table) -> Float64[np.ndarray, "rows targets"]:

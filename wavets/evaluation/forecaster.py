@@ -12,6 +12,7 @@ from wavets.errors import WavetsError
 from wavets.tables.clock_changes import by_wall_clock
 from wavets.tables.future import extend
 from wavets.tables.kinds import keeps_kind
+from wavets.tables.portions import in_portions
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table
 
@@ -58,8 +59,13 @@ class Forecaster(abc.ABC):
         future: pd.DataFrame | None,
     ) -> pd.DataFrame:
         """`forecast`, with the columns that `predict` gives."""
-        table, cutoffs, steps = self.extended(frame, horizon, future)
-        return self._frame(predict, table, cutoffs, steps, level).drop(columns=["cutoff", "y"])
+        pieces = [
+            self._frame(predict, *self.extended(portion, horizon, future), level).drop(
+                columns=["cutoff", "y"]
+            )
+            for portion in in_portions(frame, self.schema.id)
+        ]
+        return pd.concat(pieces, ignore_index=True)
 
     def extended(
         self, frame: pd.DataFrame, horizon: int | None, future: pd.DataFrame | None

@@ -16,6 +16,7 @@ from wavets.errors import WavetsError
 from wavets.evaluation.forecaster import Forecaster
 from wavets.networks import Network
 from wavets.sequences import Sequences
+from wavets.tables import portions
 from wavets.tables.roles import Survey
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import STEP_ROLES, Schema
@@ -203,7 +204,8 @@ class Task(abc.ABC):
     def schema_for(self, model: Fitted, frame: pd.DataFrame, like: Schema | None = None) -> Schema:
         """How an open model reads `frame`. With `like`, only the clock is worked out anew."""
         if like is None:
-            return columns.open_schema(columns.open_survey(frame, model.config))
+            some = portions.sample(frame, model.config.data.id)
+            return columns.open_schema(columns.open_survey(some, model.config))
         return columns.reclocked(like, Tidy.of(frame, like))
 
     def bound(self, model: Kind, schema: Schema) -> Kind:

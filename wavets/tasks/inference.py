@@ -71,12 +71,17 @@ def at_rows(
     return in_order(pieces, places)
 
 
-def blocks(corpus: Corpus, rows: Rows, most: int = BLOCK_SERIES[-1]) -> Iterator[Block]:
-    """The series that own the sorted `rows`, with those of like length together."""
+def blocks(
+    corpus: Corpus, rows: Rows, most: int = BLOCK_SERIES[-1], devices: int = 1
+) -> Iterator[Block]:
+    """The series that own the sorted `rows`, with those of like length together.
+
+    A block has up to `most` series for each of the `devices`.
+    """
     owners = np.searchsorted(corpus.first_row, rows, side="right") - 1
     positions = rows - corpus.first_row[owners]
     series, first, counts = np.unique(owners, return_index=True, return_counts=True)
-    size = min(_round_up(len(series), BLOCK_SERIES), most)
+    size = min(_round_up(len(series), BLOCK_SERIES), most) * devices
     longest_first = np.argsort(-positions[first + counts - 1], kind="stable")
     for offset in range(0, len(series), size):
         chosen = longest_first[offset : offset + size]

@@ -114,6 +114,8 @@ def stored_jit(function: Callable[..., Any], static: int) -> Callable[..., Any]:
         if _folder is None or jax.process_count() > 1 or jax.config.jax_disable_jit:
             return jitted(*arguments)
         leaves, tree = jax.tree.flatten(arguments[static:])
+        if any(isinstance(x, jax.Array) and len(x.devices()) > 1 for x in leaves):
+            return jitted(*arguments)
         settings = tuple(getattr(jax.config, name) for name in TRACING_SETTINGS)
         key = (arguments[:static], tree, tuple((x.shape, x.dtype) for x in leaves), settings)
         if (function, key) not in _programs:

@@ -49,6 +49,14 @@ def put(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
     return jax.tree.map(place, tree)
 
 
+def by_series(tree: Any, shards: int) -> Any:
+    """Arrays split along their first axis, over that many of this host's devices."""
+    if shards == 1:
+        return tree
+    mesh = Mesh(np.array(jax.local_devices()[:shards]), (BATCH,))
+    return jax.device_put(tree, NamedSharding(mesh, PartitionSpec(BATCH)))
+
+
 def fetch(tree: Any) -> Any:
     """Whole NumPy arrays on every host."""
     if jax.process_count() > 1:

@@ -1,4 +1,4 @@
-"""Training steps, the SDWT and sweeps, with `speedup` where a case has a peer."""
+"""Training steps, the SDWT, sweeps and forecasts, with `speedup` where a case has a peer."""
 
 import functools
 import runpy
@@ -17,15 +17,18 @@ from wavets import wavelets
 from wavets.cells import Step, scan
 from wavets.config import default_config, get_config, shipped_folder
 from wavets.errors import WavetsError
+from wavets.model import pretrained
 from wavets.model.fitting import fit_one, pose
 from wavets.model.preparing import prepare
 from wavets.networks import Network
 from wavets.networks.network import fold
+from wavets.runs.papers.ten_tasks import read_tasks
 from wavets.runs.sources import load_data
-from wavets.runs.speed.stopwatch import Case, Result, by_turns, seconds
+from wavets.runs.speed.stopwatch import Case, Result, by_turns, data_file, seconds
 from wavets.runs.sweeps import trials_of
 from wavets.runs.tournament import play
 from wavets.sequences import Sequences
+from wavets.tables.frames import ID
 from wavets.training import devices, loop, steps
 from wavets.training.feeder import Feeder
 
@@ -180,6 +183,22 @@ def sweep(rounds: int, peak: float) -> Result:
     }
 
 
+def against_auto_ets(rounds: int, peak: float) -> Result:
+    """The M3 monthly series, from a frame to a frame. AutoETS has all the cores, and one turn."""
+    task = read_tasks(data_file("monash/tasks.csv").parent)["m3_monthly"]
+    try:
+        from statsforecast import StatsForecast
+        from statsforecast.models import AutoETS
+    except ImportError:
+        raise WavetsError("This peer is statsforecast: pip install 'wavets[bench]'.") from None
+    (past, _), model = next(task.cuts()), pretrained()
+    peer = StatsForecast([AutoETS(season_length=task.season)], "MS", devices.cores())
+    peer.forecast(task.horizon, past[past[ID].isin(past[ID].unique()[:4])])
+    ours = by_turns(rounds, ours=lambda: model.forecast(past, task.horizon))["ours"]
+    theirs = seconds(lambda: peer.forecast(task.horizon, past))
+    return {"speedup": theirs / ours, "seconds": ours, "peer_seconds": theirs}
+
+
 CASES: dict[str, Case] = {
     **{
         cell + suffix: functools.partial(against_torch, cell, shape)
@@ -192,4 +211,5 @@ CASES: dict[str, Case] = {
     "stlstm_37_sparse": functools.partial(against_own, "stlstm", "tlstm", 37),
     "sdwt": sdwt,
     "sweep": sweep,
+    "pretrained": against_auto_ets,
 }

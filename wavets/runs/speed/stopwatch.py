@@ -1,11 +1,15 @@
 """Time rivals by turns, so that a noisy machine slows them alike."""
 
+import os
 import statistics
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import jax
 import numpy as np
+
+from wavets.errors import WavetsError
 
 Result = dict[str, float]
 Case = Callable[[int, float], Result]  # from the rounds to take, and the matmul peak
@@ -13,6 +17,17 @@ Case = Callable[[int, float], Result]  # from the rounds to take, and the matmul
 TURN_SECONDS = 0.25
 # Worker threads spin for a while after their last job, and would slow the next side's turn.
 REST_SECONDS = 0.1
+
+
+class NoData(WavetsError):
+    """A case needs a data set that is not there. The other cases can still run."""
+
+
+def data_file(name: str) -> Path:
+    path = Path(os.environ.get("WAVETS_DATA", ""), name)
+    if not path.exists():
+        raise NoData(f"This case reads {name} in the folder $WAVETS_DATA.")
+    return path
 
 
 def seconds(work: Callable[[], object]) -> float:

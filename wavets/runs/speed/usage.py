@@ -1,12 +1,10 @@
 """What using wavets costs: starting, reading, streaming, explaining, and ten times the data."""
 
-import functools
 import gzip
 import itertools
 import multiprocessing
 import os
 import resource
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -14,19 +12,24 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 
 import wavets
-from wavets.errors import WavetsError
-from wavets.runs.speed.stopwatch import Case, Result, by_turns, seconds
+from wavets.runs.speed.stopwatch import Case, Result, by_turns, data_file, seconds
+from wavets.training import devices
 
 HOUSEHOLD = "household/household_power_consumption.txt.gz"
 
 
-def walks(series: int, length: int) -> pd.DataFrame:
-    values = np.random.default_rng(0).normal(size=(series, length)).cumsum(axis=1)
+def walks(series: int, length: int, seed: int = 0) -> pd.DataFrame:
+    values = np.random.default_rng(seed).normal(size=(series, length)).cumsum(axis=1)
     return pd.DataFrame({"unique_id": np.arange(series).repeat(length), "y": values.ravel()})
+
+
+def _monthly(length: int) -> pd.DataFrame:
+    return walks(1, length).assign(ds=pd.date_range("2000-01", periods=length, freq="MS"))
 
 
 def briefly_fitted(frame: pd.DataFrame) -> "wavets.Model":
@@ -52,6 +55,18 @@ def _fit_and_backtest(series: int, length: int) -> float:
     return seconds(lambda: briefly_fitted(frame).backtest(frame))
 
 
+def _forecast(series: int, length: int) -> float:
+    jax.config.update("jax_num_cpu_devices", devices.cores())
+    days = pd.date_range("2000-01-01", periods=length)
+    frame = walks(series, length).assign(ds=np.tile(days, series))
+    return seconds(lambda: wavets.pretrained().forecast(frame, horizon=12))
+
+
+def _fit_one_series() -> float:
+    config, frame = wavets.get_config("wrnn"), _monthly(144)
+    return seconds(lambda: wavets.fit(config, frame).forecast(frame, horizon=12))
+
+
 def _explain(method: str, length: int) -> float:
     model, frame = briefly_fitted(walks(8, 300)), walks(1, length)
     return seconds(lambda: getattr(model, method)(frame))
@@ -71,9 +86,7 @@ def _read_by_hand(path: Path) -> float:
 
 
 def reading(rounds: int, peak: float) -> Result:
-    whole = Path(os.environ.get("WAVETS_DATA", ""), HOUSEHOLD)
-    if not whole.exists():
-        raise WavetsError(f"This case reads {HOUSEHOLD} in the folder $WAVETS_DATA.")
+    whole = data_file(HOUSEHOLD)
     with tempfile.TemporaryDirectory() as folder:
         tenth = Path(folder, "tenth.txt.gz")
         with gzip.open(whole) as source, gzip.open(tenth, "wb", 1) as target:
@@ -84,22 +97,44 @@ def reading(rounds: int, peak: float) -> Result:
         }
 
 
+def _python(folder: str, *words: str) -> Callable[[], object]:
+    """A command with a compilation cache of its own in `folder`."""
+    environment = {name: x for name, x in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    environment |= {"WAVETS_CACHE": folder}
+    command = [sys.executable, *words]
+    return lambda: subprocess.run(
+        command, cwd=folder, env=environment, check=True, capture_output=True
+    )
+
+
 def starting(rounds: int, peak: float) -> Result:
+    """`wavets predict FILE`, beside the imports that it cannot do without."""
     with tempfile.TemporaryDirectory() as folder:
-        frame = walks(1, 300)
-        briefly_fitted(frame).save(Path(folder, "model.npz"))
-        frame.to_csv(Path(folder, "new.csv"), index=False)
-        predict = ["predict", f"--model={folder}", f"--data={folder}/new.csv"]
+        _monthly(144).to_csv(Path(folder, "new.csv"), index=False)
+        predict = _python(folder, "-m", "wavets", "predict", "new.csv", "--horizon=12")
+        first = seconds(predict)
+        times = by_turns(
+            rounds,
+            predict=predict,
+            imports=_python(folder, "-c", "import jax, pandas"),
+            help=_python(folder, "-m", "wavets", "train", "--help"),
+        )
+    facts = {"first_forecast_seconds": first, "imports_ratio": times["predict"] / times["imports"]}
+    return facts | {f"{name}_seconds": each for name, each in times.items()}
 
-        def median_seconds(flags: list[str]) -> float:
-            command = [sys.executable, "-m", "wavets", *flags]
-            run = functools.partial(subprocess.run, command, check=True, capture_output=True)
-            return statistics.median(seconds(run) for _ in range(rounds))
 
-        return {
-            "help_seconds": median_seconds(["train", "--help"]),
-            "first_forecast_seconds": median_seconds(predict),
-        }
+def training_again(rounds: int, peak: float) -> Result:
+    """`wavets train` on one file, and then on another of a like size."""
+    results = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, frame in (("first", walks(20, 300)), ("second", walks(22, 290, seed=1))):
+            frame.to_csv(Path(folder, f"{name}.csv"), index=False)
+            flags = [f"--config.data.path={name}.csv", "--config.train.steps=100"]
+            before = set(Path(folder).glob("compiled/*-cache"))
+            results[f"{name}_seconds"] = seconds(_python(folder, "-m", "wavets", "train", *flags))
+            compiled = set(Path(folder).glob("compiled/*-cache")) - before
+            results[f"{name}_compilations"] = len(compiled)
+    return results
 
 
 def streaming(rounds: int, peak: float) -> Result:
@@ -121,7 +156,13 @@ CASES: dict[str, Case] = {
         f"fit_and_backtest_{series}x{length}": in_a_new_process(_fit_and_backtest, series, length)
         for series, length in ((100, 2000), (1000, 2000), (100, 20_000))
     },
+    **{
+        f"forecast_{series}x{length}": in_a_new_process(_forecast, series, length)
+        for series, length in ((10_000, 200), (100_000, 200), (10_000, 2000))
+    },
+    "fit_144_rows": in_a_new_process(_fit_one_series),
     "reading": reading,
     "starting": starting,
+    "training_again": training_again,
     "streaming": streaming,
 }

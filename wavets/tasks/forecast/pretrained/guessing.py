@@ -12,6 +12,7 @@ from wavets.tasks import inference
 from wavets.tasks.forecast.pretrained.prior import PIECE_ROWS, Given, Guess, Prior, PriorState, Seen
 from wavets.training.batches import Corpus, pad_axis
 from wavets.training.caching import stored_jit
+from wavets.training.devices import by_series
 
 # One call reads at most this many signals. It guesses from one of these numbers of rows of each,
 # at one of these numbers of distances, so that few shapes are ever compiled.
@@ -19,6 +20,8 @@ MOST_SIGNALS = 64
 CHOSEN_ROWS = (1, 32)
 DISTANCES = (1, 6, 24)
 SHORT_PIECE_ROWS = 128
+# From this many signals up, the work is worth a program of its own for all of this host's devices.
+SHARDED_SIGNALS = 1024
 
 
 def guesses_at(
@@ -52,15 +55,16 @@ def _walk(
     targets, given = np.shape(given.zero)[1], jax.device_put(given)
     is_spike = np.zeros((len(corpus.fields["dense"]), targets), bool)
     places, pieces, width = [], [], 0
-    for series, place, position in inference.blocks(corpus, rows, MOST_SIGNALS // targets):
+    shards = jax.local_device_count() if len(corpus.first_row) * targets >= SHARDED_SIGNALS else 1
+    for series, place, position in inference.blocks(corpus, rows, MOST_SIGNALS // targets, shards):
         stop = position.max(axis=1) + 1
         # The longest series come first, and the shape that suits them serves the rest.
         width = width or (SHORT_PIECE_ROWS if stop.max() <= 2 * PIECE_ROWS else PIECE_ROWS)
-        state = _start(prior, len(series) * targets)
+        state = by_series(_start(prior, len(series) * targets), shards)
         for start in range(0, stop.max(), width):
             starts = np.full_like(series, start)
             batch = corpus.take(series, starts, stop, width)
-            state, seen = _read(prior, given, state, batch)
+            state, seen = _read(prior, given, state, by_series(batch, shards))
             believed = np.asarray(seen.reading.believed).reshape(len(series), targets, width)
             is_read = np.arange(width)[None] < batch.lengths[:, None]
             doubted = np.asarray(batch.observed)[..., :targets] & ~believed.swapaxes(1, 2)
