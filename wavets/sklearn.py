@@ -46,7 +46,7 @@ class _WaveletEstimator(BaseEstimator):
     def _fit(self, series: list[Series], labels: np.ndarray, **changes: Any) -> Self:
         check_consistent_length(series, labels)
         is_named = isinstance(self.config, str)
-        config = get_config(self.config) if is_named else complete(self.config)  # type: ignore[arg-type]
+        config = get_config(self.config) if is_named else complete(self.config)
         frame = _frame(series)
         seed = self.random_state
         if not isinstance(seed, int | np.integer):
@@ -69,7 +69,7 @@ class _WaveletEstimator(BaseEstimator):
         if _is_list_of_series(X):
             series = [np.atleast_2d(check_array(x, ensure_2d=False, **ALLOWED)) for x in X]
             for name in ("n_features_in_", "feature_names_in_") if is_training else ():
-                vars(self).pop(name, None)
+                self.__dict__.pop(name, None)
         else:
             whole = validate_data(self, X, reset=is_training, **ALLOWED)
             series = [np.atleast_2d(x) for x in whole]

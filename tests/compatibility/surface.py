@@ -7,6 +7,7 @@ from wavets.cells import CELLS
 from wavets.cli.parser import build_parser
 from wavets.config import config_names, default_config, flatten
 from wavets.model.streaming.stream import Stream
+from wavets.sklearn import WaveletClassifier, WaveletRegressor
 
 MODEL_METHODS = (
     "backtest change_points forecast influence influence_by_level influence_matrix "
@@ -31,6 +32,8 @@ def surface():
     for owner, names in ((wavets.Model, MODEL_METHODS), (Stream, "forget push save update")):
         for name in names.split():
             yield from arguments(f"{owner.__name__}.{name}", getattr(owner, name))
+    for estimator in (WaveletClassifier, WaveletRegressor):
+        yield from arguments(f"wavets.sklearn.{estimator.__name__}", estimator)
     for name, dataset in wavets.datasets.DATASETS.items():
         yield from arguments(f"dataset {name}", dataset.load)
     yield from (f"cell {name}" for name in CELLS)

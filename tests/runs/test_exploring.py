@@ -28,7 +28,7 @@ def forecast_page(tmp_path_factory):
     """From the command, for a model whose three steps are direct."""
     folder = tmp_path_factory.mktemp("forecast")
     frame = waves(freq="D").replace({"s0": HOSTILE})
-    model = untrained(frame, model__level=3, model__season=1, model__horizon=3, model__lags=0)
+    model = untrained(frame, model__level=3, model__season=1, model__horizon=3)
     model.save(folder / "model.npz")
     frame.to_csv(folder / "a.csv", index=False)
     flags = [f"--model={folder}", "--level=80", f"--out={folder}/f.csv"]

@@ -75,5 +75,5 @@ def _connect(flags: argparse.Namespace) -> None:
         flags.process_id,
         cluster_detection_method="deactivate",
         coordinator_bind_address=flags.coordinator,
-        **patience,  # type: ignore[arg-type]
+        **patience,
     )

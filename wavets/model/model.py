@@ -479,7 +479,7 @@ class Model(Fitted):
 
         Examples:
             >>> model.suited_to(sales)
-            <wavets.Model: wrnn to forecast sales>
+            <wavets.Model: gru to forecast sales>
         """
         make_room()
         model = self if season is None else self.task.with_season(self, season)

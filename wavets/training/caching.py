@@ -59,7 +59,7 @@ def cache_compilations(folder: str | Path | None = None, megabytes: float = 500)
         return None
     if hasattr(os, "getuid") and (facts.st_uid != os.getuid() or facts.st_mode & 0o002):
         return None
-    if folder is not None or not jax.config.jax_compilation_cache_dir:
+    if folder is not None or not _setting("jax_compilation_cache_dir"):
         # JAX's own bound on the size needs a lock, which a read-only folder cannot give.
         jax.config.update("jax_compilation_cache_dir", str(home))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -111,12 +111,12 @@ def stored_jit(function: Callable[..., Any], static: int) -> Callable[..., Any]:
     jitted = jax.jit(function, static_argnums=tuple(range(static)))
 
     def call(*arguments: Any) -> Any:
-        if _folder is None or jax.process_count() > 1 or jax.config.jax_disable_jit:
+        if _folder is None or jax.process_count() > 1 or _setting("jax_disable_jit"):
             return jitted(*arguments)
         leaves, tree = jax.tree.flatten(arguments[static:])
         if any(isinstance(x, jax.Array) and len(x.devices()) > 1 for x in leaves):
             return jitted(*arguments)
-        settings = tuple(getattr(jax.config, name) for name in TRACING_SETTINGS)
+        settings = tuple(_setting(name) for name in TRACING_SETTINGS)
         key = (arguments[:static], tree, tuple((x.shape, x.dtype) for x in leaves), settings)
         if (function, key) not in _programs:
             digest = hashlib.sha256(repr((key, _circumstances())).encode()).hexdigest()
@@ -128,13 +128,19 @@ def stored_jit(function: Callable[..., Any], static: int) -> Callable[..., Any]:
     return call
 
 
+def _setting(name: str) -> Any:
+    return getattr(jax.config, name)
+
+
 def _read(path: Path) -> Any:
     from jax.experimental.serialize_executable import deserialize_and_load
 
     try:
         # zlib's checksum stops a damaged file before any of it is unpickled or run.
-        parts = pickle.loads(zlib.decompress(path.read_bytes()))
-        return deserialize_and_load(*parts, execution_devices=jax.local_devices()[:1])
+        code, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))
+        return deserialize_and_load(
+            code, inputs, outputs, execution_devices=jax.local_devices()[:1]
+        )
     except Exception:  # whatever is wrong with it, compiling anew mends it
         return None
 
@@ -167,7 +173,7 @@ def _mend_in_silence(folder: Path) -> None:
 
     def mend(message: Warning | str, *rest: Any, **named: Any) -> None:
         trouble = JAX_TROUBLE.match(str(message))
-        if trouble is None or jax.config.jax_compilation_cache_dir != str(folder):
+        if trouble is None or _setting("jax_compilation_cache_dir") != str(folder):
             show(message, *rest, **named)
         elif trouble[1] == "reading":
             with contextlib.suppress(OSError):

@@ -3,7 +3,7 @@
 import dataclasses
 import time
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import jax
 import numpy as np
@@ -48,14 +48,18 @@ class Progress(NamedTuple):
     history: dict[str, Float[np.ndarray, "rounds members"]]
 
     def of(self, members: slice) -> "Progress":
-        own = jax.tree.map(lambda x: x[members].copy(), self._replace(step=None, history={}))
+        own = jax.tree.map(lambda x: x[members].copy(), self._bare())
         history = {name: x[:, members] for name, x in self.history.items()}
         return own._replace(step=self.step, history=history)
+
+    def _bare(self) -> "Progress":
+        """Only the fields that have an entry for each member."""
+        return self._replace(step=cast(int, None), history={})
 
     @staticmethod
     def joined(parts: Sequence["Progress"]) -> "Progress":
         """The members of all `parts`, which stand at one step."""
-        bare = [part._replace(step=None, history={}) for part in parts]
+        bare = [part._bare() for part in parts]
         whole = jax.tree.map(lambda *each: np.concatenate(each), *bare)
         names = parts[0].history
         history = {name: np.hstack([part.history[name] for part in parts]) for name in names}

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from wavets.tasks.subject import Case, Subject
 from wavets.training.caching import stored_jit
@@ -45,7 +45,7 @@ def answers(question: Question, case: Case, inputs: Inputs) -> Float[Array, "ser
 
 
 def gradients(
-    question: Question, case: Case, inputs: Inputs, parts: Int[Array, " chosen"]
+    question: Question, case: Case, inputs: Inputs, parts: Int[ArrayLike, " chosen"]
 ) -> tuple[Float[Array, "series parts"], Inputs]:
     """The answers, and the gradient of each of the chosen `parts`.
 

@@ -43,6 +43,8 @@ def influential_motifs(model: Fitted, table: Table, clusters: int = 4) -> pd.Dat
         stretches = rows[np.arange(len(rows)), totals.argmax(axis=1), None] + np.arange(size)
         values, weight = signal[stretches], totals.max(axis=1)
         usable = (values.std(axis=1) > 0) & (weight > 0)
+        if not usable.any():  # a level may be deeper than the series are long
+            continue
         values, weight = values[usable], weight[usable]
         shapes = (values - values.mean(axis=1, keepdims=True)) / values.std(axis=1, keepdims=True)
         if len(np.unique(shapes, axis=0)) < clusters:
@@ -58,4 +60,6 @@ def influential_motifs(model: Fitted, table: Table, clusters: int = 4) -> pd.Dat
             "weight": weight,
         }
         found.append(pd.DataFrame(columns | {"values": list(shapes)}))
+    if not found:
+        raise WavetsError("The data has too few distinct stretches for any motif.")
     return pd.concat(found, ignore_index=True)[["level", "motif", ID, TIME, "weight", "values"]]

@@ -20,7 +20,7 @@ class Ledger:
         """The results of one job, or none if it has not finished."""
         table = self._read()
         own = table[table[JOB] == key].drop(columns=JOB)
-        return own.dropna(axis=1, how="all").to_dict("records")  # type: ignore[return-value]
+        return own.dropna(axis=1, how="all").to_dict("records")
 
     def add(self, key: str, rows: list[dict[str, Any]]) -> None:
         """Keep a job's results, unless they hold the lists and tables that figures need."""

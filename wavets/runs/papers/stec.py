@@ -94,7 +94,9 @@ def _trials(study: Study) -> Iterator[Trial]:
         yield Trial(ratio=RATIOS[-1], length=LONGER)
     if study.size == "full":
         yield from (Trial(sparse=(), cell="tlstm", seed=seed) for seed in seeds)
-        subsets = [(sampling, (name,)) for name, sampling in product(FEATURES, SAMPLINGS)]
+        subsets: list[tuple] = [
+            (sampling, (name,)) for name, sampling in product(FEATURES, SAMPLINGS)
+        ]
         subsets += [("groups", SPARSE[:2]), ("groups", (*SPARSE, "Sub_metering_3"))]
         for (sampling, sparse), ratio, cell, seed in product(subsets, RATIOS, CELLS[:2], seeds):
             yield Trial(sampling, sparse, ratio, cell, seed=seed)

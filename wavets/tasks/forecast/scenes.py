@@ -79,7 +79,7 @@ def _highlight(
     step: int,
     horizon: int,
 ) -> Highlight:
-    row, target = int(facts.name), table.schema.targets[output]  # type: ignore[call-overload]
+    row, target = int(facts.name), table.schema.targets[output]
     subject = ForecastSubject.of(forecaster.model, target, step, range(1, horizon + 1))
     listed = {"observed": table.targets[row, output]} | facts.to_dict()
     title = "The forecast 1 step ahead" if step == 1 else f"The forecast {step} steps ahead"
