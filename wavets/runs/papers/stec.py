@@ -183,38 +183,31 @@ def report(results: pd.DataFrame, study: Study) -> Iterator[Section]:
     )
 
     paper = results[results["part"] == "paper"]
+    for score, name in F1_SCORES.items():
+        yield from _paper_sections(paper[paper["length"] == 1], score, name)
+    if (paper["length"] > 1).any():
+        fields = [name for name in Trial._fields if name != "length"]
+        pair = paper.merge(paper.loc[paper["length"] > 1, fields], on=fields).set_index("length")
+        note = "The same network, and how many times as long it trains."
+        yield Section("Convergence", [note], pair[["best_step", *F1_SCORES]])
+
+
+def _paper_sections(paper: pd.DataFrame, score: str, name: str) -> Iterator[Section]:
     plain = paper[(paper["aggregation"] == "dense") & (paper["statics"] == "both")]
-    thinned = paper[paper["sparse"] == "+".join(SPARSE)]
-    notes = [
-        "Macro F1 on the test windows, with its standard deviation over seeds. The ratio is the "
-        "share of sparse values kept."
-    ]
-    if study.size != "full":
-        notes.append(
-            "Cut for time: each network trains for 1.3 epochs, on one sparse set at two ratios, "
-            "and tables 1a and 1b have one seed. --full runs the whole grid."
-        )
-    figure = plot_means(plain[plain.index.isin(thinned.index)], "ratio", "cell", {"f1": "macro F1"})
-    yield Section(
-        "Cells by sparsity",
-        notes,
-        mean_and_spread(plain, ["sampling", "sparse", "ratio"], "cell", "f1"),
-        {"sparsity": figure},
-    )
-    pairs = plain.pivot_table("f1", ["sampling", "sparse", "ratio", "seed"], "cell").dropna(
-        subset="stlstm"
-    )
-    gains = (100 * (pairs["stlstm"] / pairs["tlstm"] - 1)).rename("gain").reset_index()
-    yield Section(
-        "STLSTM over TLSTM, in percent of F1 (figure 5)",
-        table=mean_and_spread(gains, ["sampling", "sparse"], "ratio", "gain", 1),
-    )
+    thinned = paper[(paper["sparse"] == "+".join(SPARSE)) & (paper["sampling"] == "groups")]
+    note = "With its standard deviation over seeds. The ratio is the share of sparse values kept."
+    figure = plot_means(plain[plain.index.isin(thinned.index)], "ratio", "cell", {score: name})
+    table = mean_and_spread(plain, ["sampling", "sparse", "ratio"], "cell", score)
+    yield Section(f"Cells by sparsity: {name}", [note], table, {f"sparsity_{score}": figure})
+
+    pairs = plain.pivot_table(score, ["sampling", "sparse", "ratio", "seed"], "cell")
+    gains = (100 * (pairs["stlstm"] / pairs["tlstm"] - 1)).dropna().rename("gain").reset_index()
+    table = mean_and_spread(gains, ["sampling", "sparse"], "ratio", "gain", 1)
+    yield Section(f"STLSTM over TLSTM, in percent of {name} (figure 5)", table=table)
 
     own = thinned[thinned["cell"] == "stlstm"]
-    yield Section(
-        "Aggregation (table 1a)",
-        table=mean_and_spread(own[own["statics"] == "both"], "ratio", "aggregation", "f1"),
-    )
-    statics = own[own["aggregation"] == "dense"].pivot_table("f1", "ratio", "statics").dropna()
+    table = mean_and_spread(own[own["statics"] == "both"], "ratio", "aggregation", score)
+    yield Section(f"Aggregation: {name} (table 1a)", table=table)
+    statics = own[own["aggregation"] == "dense"].pivot_table(score, "ratio", "statics").dropna()
     gain = 100 * (statics[["dense", "delta", "both"]].div(statics["none"], axis=0) - 1)
-    yield Section("Percent of F1 that static features add (table 1b)", table=gain.round(2))
+    yield Section(f"Percent of {name} that static features add (table 1b)", table=gain.round(2))
