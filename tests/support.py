@@ -142,6 +142,7 @@ class Example(NamedTuple):
 WHOLE_SERIES = {
     "model__cell": "stlstm",
     "model__summaries": True,
+    "model__embedding": 2,
     "model__decoder": (4,),
     "data__prediction_time": 48,
     "data__time_left": True,

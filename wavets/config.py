@@ -80,6 +80,7 @@ def default_config() -> ConfigDict:
         "joint": placeholder(bool),
         "ahead": 0,
         "summaries": False,
+        "embedding": 0,
         "transitions": False,
         "shapes": False,
         "spacings": None,  # one number or several

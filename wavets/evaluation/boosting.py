@@ -14,6 +14,8 @@ Features = Float64[np.ndarray, "rows features"]
 Describe = Callable[[Table, Rows], Features]
 ROLLING_WINDOWS = (8, 32, 128)
 MOST_TRAINING_ROWS = 300_000
+# The trees hold a tenth of the cases back to stop early, if there are this many.
+CASES_TO_STOP_EARLY = 200
 
 
 def training_sample(count: int) -> Rows:
@@ -32,12 +34,15 @@ def features_for(
     return features[: len(training)], features[len(training) :]
 
 
-def tree_settings(can_stop_early: bool) -> dict[str, Any]:
+def tree_settings(cases: int, can_stop_early: bool = True) -> dict[str, Any]:
     """For scikit-learn's histogram boosting. Stopping early needs enough cases to hold back."""
+    can_stop_early = can_stop_early and cases >= CASES_TO_STOP_EARLY
     return {
         "learning_rate": 0.04,
         "max_iter": 400 if can_stop_early else 100,
         "max_leaf_nodes": 15,
+        # With the usual 20, a few dozen cases would allow hardly any split.
+        "min_samples_leaf": int(np.clip(cases // 10, 2, 20)),
         "max_features": 0.3,
         "l2_regularization": 1.0,
         "early_stopping": can_stop_early,

@@ -24,6 +24,7 @@ AT_LEAST_ONE = (
 )
 AT_LEAST_ZERO = (
     "data.validation_rows data.test_rows model.layers model.memory model.lags model.ahead "
+    "model.embedding "
     "train.learning_rate train.weight_decay train.averaging train.patience train.relative "
     "train.calibration_horizon train.replication train.auxiliary train.devices "
     "train.device_megabytes alarm.false_alarms alarm.tolerance"

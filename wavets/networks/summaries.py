@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -18,6 +19,29 @@ class Summary(NamedTuple):
     highest: Float[Array, "*batch features"]
     mean: Float[Array, "*batch features"]
     recent_mean: Float[Array, "*batch features"]
+
+
+class FeatureEmbedding(nn.Module):
+    """A small layer for each feature, which reads that feature's statistics alone.
+
+    It can learn that both a low and a high value are bad from far fewer cases than a layer that
+    reads all features at once (Gorishniy et al., 2022).
+    """
+
+    units: int
+
+    @nn.compact
+    def __call__(
+        self, statistics: Float[Array, "batch time statistics"]
+    ) -> Float[Array, "batch time embedded"]:
+        kinds = len(Summary._fields)
+        by_feature = statistics.reshape(*statistics.shape[:2], kinds, -1)
+        features = by_feature.shape[-1]
+        normal = nn.initializers.normal
+        kernel = self.param("kernel", normal(kinds**-0.5), (kinds, features, self.units))
+        bias = self.param("bias", normal(0.5), (features * self.units,))
+        mixed = jnp.einsum("btkf,kfu->btfu", by_feature, kernel)
+        return nn.relu(jax.lax.collapse(mixed, 2) + bias[None, None])
 
 
 def measurements(

@@ -154,7 +154,7 @@ def plot_regimes(
     axes.set_yticks([tick for tick in axes.get_yticks() if low <= tick <= high])
     axes.set(
         xlabel="time",
-        ylabel=style.text(signal.name),
+        ylabel=style.name_of(signal),
         ylim=(low - (high - low) * 0.14 * len(regimes), high),
     )
     style.legend(

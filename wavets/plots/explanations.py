@@ -64,7 +64,7 @@ def plot_influence(
     )
     if scale is None:
         _color_bar([axes], norm)
-        axes.set(xlabel="time", ylabel=style.text(signal.name))
+        axes.set(xlabel="time", ylabel=style.name_of(signal))
     return axes
 
 
@@ -93,7 +93,7 @@ def plot_influence_grid(signal: pd.Series, matrix: pd.DataFrame, columns: int = 
         axes.tick_params(labelsize=6)
     for axes in grid[len(matrix) :]:
         axes.set_axis_off()
-    figure.supylabel(style.text(signal.name), fontsize=10)
+    figure.supylabel(style.name_of(signal), fontsize=10)
     _color_bar(grid, scale)
     return figure
 
@@ -120,7 +120,7 @@ def animate_influence(signal: pd.Series, matrix: pd.DataFrame) -> FuncAnimation:
     def draw(row: int) -> list:
         axes.clear()
         plot_influence(signal, matrix.iloc[row].loc[: matrix.index[row]], axes, scale)
-        axes.set(xlabel="time", ylabel=style.text(signal.name))
+        axes.set(xlabel="time", ylabel=style.name_of(signal))
         style.title(axes, f"The prediction made after {matrix.index[row]}")
         return []
 
@@ -148,7 +148,7 @@ def plot_influence_by_level(signal: pd.Series, by_level: pd.DataFrame) -> Figure
         for axes, column in ((whole, "influence"), (learned, "learned")):
             plot_influence(signal, rows[column], axes, scale, 12)
         whole.set_ylabel(str(level), rotation=0, ha="right")
-    style.title(grid[0], f"Each level's share, on {style.text(signal.name)}")
+    style.title(grid[0], f"Each level's share, on {style.name_of(signal)}")
     style.title(grid[1], "Its learned part")
     figure.supxlabel("time", fontsize=10)
     _color_bar(grid, scale)

@@ -75,6 +75,6 @@ def plot_boundaries(
             lw=1,
             label=label,
         )
-    axes.set(xlabel="time", ylabel=style.text(signal.name))
+    axes.set(xlabel="time", ylabel=style.name_of(signal))
     style.legend(axes)
     return axes

@@ -37,5 +37,5 @@ def plot_segments(signal: pd.Series, changes: Iterable[Any], axes: Axes | None =
     spans = [(start, stop - start) for start, stop in shaded]
     axes.broken_barh(spans, (0, 1), color=style.SKY, alpha=0.18, lw=0, **height)
     axes.vlines(edges, 0, 1, color=style.RED, lw=1.2 if len(edges) < 50 else 0.3, **height)
-    axes.set(xlabel="time", ylabel=style.text(signal.name), xmargin=0.01)
+    axes.set(xlabel="time", ylabel=style.name_of(signal), xmargin=0.01)
     return axes

@@ -54,6 +54,15 @@ def text(value: object) -> str:
     return label.replace("$", r"\$")
 
 
+def name_of(signal: pd.Series) -> str:
+    """A label for the values.
+
+    >>> name_of(pd.Series([1.0]))
+    'value'
+    """
+    return text("value" if signal.name is None else signal.name)
+
+
 def shortened(value: object, longest: int = LONGEST_LABEL) -> str:
     """On one line, and cut short if it is long."""
     label = " ".join(str(value).split())

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pandas as pd
 from ml_collections import ConfigDict
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from wavets.config import flatten
 from wavets.errors import DivergedError

@@ -20,7 +20,7 @@ def in_portions(data: Data, id: str | None) -> Iterator[pd.DataFrame]:
     if series is None:
         yield data
         return
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     lengths = np.bincount(series)
     portion_of_series = (np.cumsum(lengths) - lengths) // PORTION_ROWS

@@ -97,7 +97,7 @@ def train(
         until: the end of a round, at which to pause.
         room: compile for this many members, so that a smaller group shares a larger one's program.
     """
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     caching.make_room()
     seats = devices.Seats(len(members.streams), room)

@@ -11,8 +11,8 @@ from wavets.model.fitting import calibrate, fit_one
 from wavets.model.preparing import prepare
 from wavets.plots.page import Section
 from wavets.reading.table import read_table
-from wavets.runs.papers.study import Job, Row, Study, mean_and_spread
-from wavets.tables.frames import ID, LABEL, SPLIT
+from wavets.runs.papers.study import Job, Row, Study, has_peer, mean_and_spread, peer
+from wavets.tables.frames import ID, LABEL, SPLIT, TIME
 
 CLASSES = ("GunPoint", "ItalyPowerDemand", "OSULeaf", "BasicMotions", "JapaneseVowels")
 NUMBERS = ("Covid3Month", "CardanoSentiment")
@@ -29,6 +29,8 @@ def jobs(study: Study) -> Iterator[Job]:
             for seed in range(seeds):
                 config = study.config(method, {"task": task, "seed": seed})
                 yield Job({"data": name, "config": method, "seed": seed}, config, _run)
+    for name in CLASSES if has_peer("aeon") else ():
+        yield Job({"data": name, "config": "minirocket"}, study.config("shapes"), _minirocket)
 
 
 def report(results: pd.DataFrame, study: Study) -> Iterator[Section]:
@@ -50,6 +52,17 @@ def _frame(name: str, data: Path) -> pd.DataFrame:
         frame = read_table(data / "ucr" / name / f"{name}_{part.upper()}.ts")
         parts.append(frame.assign(**{ID: part + frame[ID].astype(str), SPLIT: part}))
     return pd.concat(parts, ignore_index=True)
+
+
+def _minirocket(job: Job, study: Study) -> list[Row]:
+    frame = _frame(job.labels["data"], Path(str(study.data)))
+    series, labels = {}, {}
+    for part, rows in frame.groupby(SPLIT):
+        signals = rows.drop(columns=[ID, TIME, LABEL, SPLIT]).groupby(rows[ID])
+        series[part] = [each.to_numpy(float).T for _, each in signals]
+        labels[part] = rows.groupby(ID)[LABEL].first().to_numpy(str)
+    guesses = peer("shape_peers.py", "minirocket")(series["train"], labels["train"], series["test"])
+    return [{"method": "minirocket", "accuracy": (guesses == labels["test"]).mean()}]
 
 
 def _run(job: Job, study: Study) -> list[Row]:

@@ -4,8 +4,10 @@ import dataclasses
 import hashlib
 import json
 import re
+import runpy
 import time
 from collections.abc import Callable, Sequence
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,8 +17,8 @@ from matplotlib.figure import Figure
 from ml_collections import ConfigDict
 
 from wavets import storage
-from wavets.config import complete, default_config, flatten, get_config, set_value
-from wavets.errors import DivergedError, WavetsError
+from wavets.config import complete, default_config, flatten, get_config, set_value, shipped_folder
+from wavets.errors import DivergedError, WavetsError, warn
 from wavets.model.fitting import calibrate, fit_together
 from wavets.model.model import Model
 from wavets.model.preparing import prepare
@@ -54,6 +56,18 @@ class Job(NamedTuple):
         }
         text = json.dumps([settings, self.seeds], sort_keys=True)
         return f"{self.name}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+
+
+def has_peer(library: str) -> bool:
+    """Whether a library to compare with is installed. If not, a warning says so."""
+    if not find_spec(library):
+        warn(f"{library} is not installed, and is left out. It is in the extra 'bench'.")
+    return bool(find_spec(library))
+
+
+def peer(file: str, name: str) -> Callable:
+    """The function `name` of a file in third_party."""
+    return runpy.run_path(str(shipped_folder("third_party") / file))[name]
 
 
 @dataclasses.dataclass(frozen=True)

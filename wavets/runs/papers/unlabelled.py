@@ -2,25 +2,21 @@
 
 import functools
 import json
-import runpy
 import time
 from collections.abc import Callable, Iterator, Sequence
-from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from wavets.config import shipped_folder
 from wavets.datasets.simulator.parts import Values
 from wavets.datasets.simulator.steady import STEADY
-from wavets.errors import warn
 from wavets.evaluation import segments
 from wavets.model import pretrained
 from wavets.plots.page import Section
 from wavets.runs.papers.alarm_delays import score_alarms
-from wavets.runs.papers.study import Job, Row, Study, mean_and_spread
+from wavets.runs.papers.study import Job, Row, Study, has_peer, mean_and_spread, peer
 from wavets.tasks.segment.finding import scores_of
 from wavets.tasks.segment.search import Search
 
@@ -57,12 +53,7 @@ SETS = {"tcpd": read_tcpd, "tssb": read_tssb}
 
 
 def jobs(study: Study) -> Iterator[Job]:
-    config, methods = study.config("pretrain_segment"), list(OURS)
-    for library in PEERS:
-        if find_spec(library):
-            methods.append(library)
-        else:
-            warn(f"{library} is not installed, and is left out. It is in the extra 'bench'.")
+    config, methods = study.config("pretrain_segment"), [*OURS, *filter(has_peer, PEERS)]
     for name in SETS if study.data else ():
         for method in methods:
             yield Job({"study": name, "method": method}, config, _marked)
@@ -85,7 +76,7 @@ def report(results: pd.DataFrame, study: Study) -> Iterator[Section]:
 
 def _method(name: str) -> Method:
     if name in PEERS:
-        return runpy.run_path(str(shipped_folder("third_party") / "change_peers.py"))[PEERS[name]]
+        return peer("change_peers.py", PEERS[name])
     model = pretrained("segment")
     if name == "wavets":
         return lambda values: model.change_points(pd.DataFrame({"y": values}))["ds"].tolist()

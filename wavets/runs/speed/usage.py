@@ -124,10 +124,12 @@ def starting(rounds: int, peak: float) -> Result:
 
 
 def training_again(rounds: int, peak: float) -> Result:
-    """`wavets train` on one file, and then on another of a like size."""
+    """`wavets train` on one file, and then on two others of a like size."""
     results = {}
     with tempfile.TemporaryDirectory() as folder:
-        for name, frame in (("first", walks(20, 300)), ("second", walks(22, 290, seed=1))):
+        sizes = {"first": (20, 300), "second": (22, 290), "third": (21, 310)}
+        for seed, (name, size) in enumerate(sizes.items()):
+            frame = walks(*size, seed=seed)
             frame.to_csv(Path(folder, f"{name}.csv"), index=False)
             flags = [f"--config.data.path={name}.csv", "--config.train.steps=100"]
             before = set(Path(folder).glob("compiled/*-cache"))

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from wavets.plots.page import Section
 
 # The trees hold cases back to stop early only if every class has this many.
-CASES_TO_STOP_EARLY = 20
+RAREST_TO_STOP_EARLY = 20
 
 
 @dataclasses.dataclass
@@ -87,8 +87,8 @@ def gradient_boosting(
     codes = labels[kept].astype(int)
     known, unknown = boosting.features_for(table, describe, training[kept], asked)
     rarest = int(np.unique(codes, return_counts=True)[1].min())
-    trees = HistGradientBoostingClassifier(**boosting.tree_settings(rarest >= CASES_TO_STOP_EARLY))
-    trees.fit(known, codes)
+    settings = boosting.tree_settings(len(kept), rarest >= RAREST_TO_STOP_EARLY)
+    trees = HistGradientBoostingClassifier(**settings).fit(known, codes)
     probabilities = np.zeros((len(asked), len(table.schema.classes)))
     probabilities[:, trees.classes_] = trees.predict_proba(unknown)
     return probabilities

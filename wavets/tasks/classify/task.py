@@ -75,6 +75,7 @@ class Classifying(LabelTask):
         head = ClassHead(
             Decoder(model.decoder, model.units),
             summaries=model.summaries,
+            embedding=model.embedding,
             classes=len(schema.classes),
             transitions=model.transitions,
         )

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from wavets.cells import Trace
 from wavets.networks.decoder import Decoder, project
 from wavets.networks.dropout import Training
-from wavets.networks.summaries import Summary, measurements, summarize
+from wavets.networks.summaries import FeatureEmbedding, Summary, measurements, summarize
 from wavets.sequences import Sequences
 
 
@@ -16,10 +16,12 @@ class LabelHead(nn.Module):
 
     Attributes:
         summaries: let the decoder also read running statistics of every feature.
+        embedding: if not 0, the units of a layer for each feature between those and the decoder.
     """
 
     decoder: Decoder = Decoder()
     summaries: bool = False
+    embedding: int = 0
 
     @nn.nowrap
     def decode(
@@ -30,6 +32,8 @@ class LabelHead(nn.Module):
         statistics = values[..., :0]
         if self.summaries:
             summary, statistics = summarize(summary, jnp.arcsinh(values), measured)
+        if self.embedding and statistics.shape[-1]:
+            statistics = FeatureEmbedding(self.embedding, name="embedding")(statistics)
         return summary, self.decoder(trace.outputs, statistics, batch, training)
 
     @nn.nowrap

@@ -23,9 +23,6 @@ from wavets.tasks.scenes import Scene
 if TYPE_CHECKING:
     from wavets.plots.page import Section
 
-# The trees hold a tenth of the cases back to stop early, if there are this many.
-CASES_TO_STOP_EARLY = 200
-
 
 @dataclasses.dataclass
 class NumberAssessment(Assessment):
@@ -87,9 +84,7 @@ def gradient_boosting(
 
     kept = boosting.training_sample(len(training))
     known, unknown = boosting.features_for(table, describe, training[kept], asked)
-    trees = HistGradientBoostingRegressor(
-        **boosting.tree_settings(len(kept) >= CASES_TO_STOP_EARLY)
-    )
+    trees = HistGradientBoostingRegressor(**boosting.tree_settings(len(kept)))
     # The trees stop at an absolute tolerance, so labels in tiny units would stop them at once.
     scale = Scaler.of_outcome(labels[kept])
     trees.fit(known, scale.apply(labels[kept]))

@@ -75,7 +75,7 @@ class Regressing(LabelTask):
 
     def network(self, config: ConfigDict, schema: Schema) -> Network:
         model = config.model
-        head = NumberHead(Decoder(model.decoder, model.units), model.summaries)
+        head = NumberHead(Decoder(model.decoder, model.units), model.summaries, model.embedding)
         return build_network(config, schema, head)
 
     def initial_calibration(self, config: ConfigDict, training: Table) -> Calibrated:
