@@ -20,7 +20,7 @@ plugins:
         python:
           paths: [.]
           options:
-            docstring_options: {returns_multiple_items: false, returns_named_value: false}
+            docstring_options: {returns_multiple_items: false}
             docstring_section_style: list
             filters: ["!^_"]
             members_order: source

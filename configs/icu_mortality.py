@@ -18,6 +18,7 @@ def get_config() -> ConfigDict:
     config.model.cell = "stlstm"
     config.model.members = 8
     config.model.summaries = True
+    config.model.embedding = 8
     config.model.decoder = (128,)
     config.train.steps = 700
     config.train.batch_size = 64
