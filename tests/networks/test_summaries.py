@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from wavets.networks.summaries import FeatureEmbedding, summarize
@@ -6,7 +7,8 @@ from wavets.networks.summaries import FeatureEmbedding, summarize
 
 def test_each_feature_is_embedded_from_its_own_statistics(strict):
     rng = np.random.default_rng(0)
-    values, measured = rng.normal(size=(2, 9, 3)).astype(np.float32), rng.random((2, 9, 3)) < 0.7
+    values = jnp.asarray(rng.normal(size=(2, 9, 3)), jnp.float32)
+    measured = jnp.asarray(rng.random((2, 9, 3)) < 0.7)
     _, statistics = summarize(None, values, measured)
     layer = FeatureEmbedding(4)
     embedded, variables = layer.init_with_output(jax.random.key(0), statistics)
