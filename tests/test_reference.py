@@ -23,7 +23,8 @@ def functions(name):
     return {
         f"{name}.{key}": member
         for key, member in members.items()
-        if inspect.isroutine(member) and member.__module__.startswith(home(value))
+        if callable(member) and inspect.isroutine(member)
+        if member.__module__.startswith(home(value))
     }
 
 

@@ -53,6 +53,14 @@ def test_second_process_traces_nothing_and_damage_is_mended_in_silence(run, tmp_
     assert run("-c", PROGRAM, "2").stdout.split()[1:] == ["9.0", "2.0"]
 
 
+def test_program_is_stored_whole_though_jax_has_compiled_it_before(run, tmp_path):
+    run("-c", PROGRAM, "2")
+    (own,) = (tmp_path / "compiled").glob("wavets*")
+    own.unlink()  # an upgrade of wavets has the same effect
+    assert run("-c", PROGRAM, "2").stdout.split()[1:] == ["traced", "9.0", "2.0"]
+    assert run("-c", PROGRAM, "2").stdout.split()[1:] == ["9.0", "2.0"]
+
+
 @pytest.mark.parametrize("fault", ["a file", "open to all"])
 def test_unusable_folder_is_gone_without(fault, tmp_path):
     folder = tmp_path / "compiled"

@@ -78,9 +78,11 @@ def test_survivor_of_a_killed_host_stops_and_the_command_resumes(killed, start, 
     checkpoint = tmp_path / "two/checkpoints/training.npz"
 
     def step_of_next_save(hosts):
+        deadline = time.monotonic() + 600  # hosts that hang must fail the test
         before = checkpoint.stat().st_mtime_ns if checkpoint.exists() else None
         while not checkpoint.exists() or checkpoint.stat().st_mtime_ns == before:
             assert all(host.poll() is None for host in hosts), ends(hosts)
+            assert time.monotonic() < deadline
             time.sleep(0.05)
         with np.load(checkpoint) as saved:
             return saved["progress/step"], saved.get("history/loss", ())

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import jax
 
 from wavets.errors import WavetsError, warn
-from wavets.training import devices
+from wavets.training import caching, devices
 from wavets.training.checkpoints import Interrupted
 
 # Past this many, host devices spend more on adding up gradients than they save.
@@ -40,6 +40,8 @@ def joined(flags: argparse.Namespace) -> Iterator[None]:
         yield
         return
     _connect(flags)
+    if caching.would_hang():
+        jax.config.update("jax_enable_compilation_cache", False)
     if (spare := jax.device_count() - len(devices.usable())) and jax.process_index() == 0:
         warn(f"The hosts have unequal numbers of devices, so {spare} of them stay idle.")
     try:

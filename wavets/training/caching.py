@@ -10,6 +10,7 @@ import pickle
 import platform
 import re
 import time
+import uuid
 import warnings
 import zlib
 from collections.abc import Callable
@@ -35,22 +36,25 @@ _checked_at = 0.0
 def cache_compilations(folder: str | Path | None = None, megabytes: float = 500) -> Path | None:
     """Turn on JAX's persistent compilation cache, for the whole process. The commands do so.
 
-    Call it before anything is compiled. A cache that cannot be written to, or is damaged, only
-    costs time. If JAX has been given a folder already, and `folder` is None, it keeps that one.
+    Call it before anything is compiled, but after any `jax.distributed.initialize`. A cache that
+    cannot be written to, or is damaged, only costs time. If JAX has been given a folder already,
+    and `folder` is None, it keeps that one.
 
     Args:
         folder: by default `compiled`, in `$WAVETS_CACHE` or else in your own cache folder.
         megabytes: the most to keep. The programs that were used longest ago go first.
 
     Returns:
-        The folder; or None if it cannot be made, or if others may write to it. Its files are
-        machine code, so it must be yours alone.
+        The folder; or None if it cannot be made, if others may write to it (its files are machine
+        code), or on the CPUs of several hosts.
 
     Examples:
         >>> wavets.cache_compilations().name
         'compiled'
     """
     global _folder
+    if would_hang():
+        return None
     home = storage.cache_folder() / "compiled" if folder is None else Path(folder).expanduser()
     try:
         home.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -68,6 +72,11 @@ def cache_compilations(folder: str | Path | None = None, megabytes: float = 500)
     _folder = home
     _mend_in_silence(home)
     return home
+
+
+def would_hang() -> bool:
+    """On CPUs, a host with a program from the cache and one that compiled it can deadlock."""
+    return jax.distributed.is_initialized() and jax.default_backend() == "cpu"
 
 
 def trim(folder: Path, most_bytes: float) -> None:
@@ -121,7 +130,7 @@ def stored_jit(function: Callable[..., Any], static: int) -> Callable[..., Any]:
         if (function, key) not in _programs:
             digest = hashlib.sha256(repr((key, _circumstances())).encode()).hexdigest()
             path = _folder / f"wavets{function.__name__}-{digest}-cache"
-            program = _read(path) or _write(path, jitted.lower(*arguments).compile())
+            program = _read(path) or _write(path, _compile_anew(function, static, arguments))
             _programs[function, key] = program
         return _programs[function, key](*arguments[static:])
 
@@ -130,6 +139,16 @@ def stored_jit(function: Callable[..., Any], static: int) -> Callable[..., Any]:
 
 def _setting(name: str) -> Any:
     return getattr(jax.config, name)
+
+
+def _compile_anew(function: Callable[..., Any], static: int, arguments: tuple) -> Any:
+    """A program from JAX's cache loses its machine code when stored again, so take a new name."""
+
+    def renamed(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    renamed.__name__ = f"once_{uuid.uuid4().hex}"
+    return jax.jit(renamed, static_argnums=tuple(range(static))).lower(*arguments).compile()
 
 
 def _read(path: Path) -> Any:
