@@ -19,7 +19,9 @@ def power(exponent, x):
     print("traced")
     return x ** exponent
 
-print(stored_jit(power, static=1)(int(sys.argv[1]), np.float32(3)), jax.jit(abs)(-2.0))
+result = stored_jit(power, static=1)(int(sys.argv[1]), np.float32(3))
+assert jax.typeof(result) == jax.typeof(np.float32(3))
+print(result, jax.jit(abs)(-2.0))
 """
 
 

@@ -132,7 +132,7 @@ def stored_jit(function: Callable[..., Any], static: int) -> Callable[..., Any]:
             path = _folder / f"wavets{function.__name__}-{digest}-cache"
             program = _read(path) or _write(path, _compile_anew(function, static, arguments))
             _programs[function, key] = program
-        return _programs[function, key](*arguments[static:])
+        return jax.tree.map(_retyped, _programs[function, key](*arguments[static:]))
 
     return call
 
@@ -149,6 +149,11 @@ def _compile_anew(function: Callable[..., Any], static: int, arguments: tuple) -
 
     renamed.__name__ = f"once_{uuid.uuid4().hex}"
     return jax.jit(renamed, static_argnums=tuple(range(static))).lower(*arguments).compile()
+
+
+def _retyped(x: jax.Array) -> jax.Array:
+    """The same buffer. In JAX 0.12, a loaded program's results have types that `scan` refuses."""
+    return jax.make_array_from_single_device_arrays(x.shape, x.sharding, [x])
 
 
 def _read(path: Path) -> Any:
