@@ -16,7 +16,8 @@ from wavets.tasks.assessment import Assessment
 
 def title(test: Assessment) -> str:
     config, outcome = test.model.config, test.model.task.outcome_name(test.model.schema)
-    return f"{config.model.cell}: {config.task.replace('_', ' ')}, {outcome}"
+    kind = "shapes" if config.model.shapes else config.model.cell
+    return f"{kind}: {config.task.replace('_', ' ')}, {outcome}"
 
 
 def alerts(test: Assessment) -> list[str]:
