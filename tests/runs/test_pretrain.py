@@ -5,7 +5,7 @@ import pytest
 import wavets
 from wavets.cli import main
 from wavets.tasks.forecast.pretrained import curriculum
-from wavets.tasks.segment import lessons
+from wavets.tasks.segment import pretraining
 from wavets.training import checkpoints
 
 TINY = ["pretrain", "--config.model.units=4", "--config.model.decoder=(4,)"]
@@ -42,7 +42,7 @@ def test_pretraining_learns_and_goes_on_to_the_same_weights(tmp_path, monkeypatc
 
 
 def test_pretraining_to_segment_learns_and_measures_its_false_alarms(tmp_path, monkeypatch):
-    monkeypatch.setattr(lessons, "STRETCHES", ((8, 40, 1.0),))
+    monkeypatch.setattr(pretraining, "STRETCHES", ((8, 40, 1.0),))
     flags = [*TINY, "--config=pretrain_segment", "--config.train.learning_rate=0.05"]
     assert main([*flags, f"--workdir={tmp_path}"]) == 0
     model = wavets.load(tmp_path / "model.npz")

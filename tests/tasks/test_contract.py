@@ -83,13 +83,13 @@ def test_influence_is_the_slope_of_the_prediction(task, float64):
     frame, model = example(task)
     frame = last_series(frame).head(12)
     names = model.schema.features("targets", "dense", "sparse")
-    x, subject = frame[names].to_numpy(float), model.task.subject(model)
+    x, attribution = frame[names].to_numpy(float), model.task.attribution_target(model)
     # Moving a seldom-changing feature would also change where it counts as present.
     direction = np.random.default_rng(0).normal(size=x.shape)
     direction[:, np.isin(names, model.schema.changing)] = 0
 
     def predict(moved):
-        return np.ravel(model.predict_next(x + moved * direction, frame))[subject.output]
+        return np.ravel(model.predict_next(x + moved * direction, frame))[attribution.output]
 
     influence = model.influence(frame).pivot_table("influence", "ds", "variable")[names]
     slope = (predict(1e-6) - predict(-1e-6)) / 2e-6

@@ -22,18 +22,18 @@ def run(flags: argparse.Namespace) -> None:
     chosen = table if flags.series is None else _one_series(table, flags.series)
     future = read_future(config, flags.future)
     explainer = Explainer.of(model, chosen, flags.at, flags.target, flags.step, future)
-    subject = explainer.subject
+    attribution = explainer.attribution
 
     influence = explainer.influence(flags.method)
     storage.write_csv(folder / "influence.csv", influence)
     if flags.method == "integrated":
         shortfall = influence.attrs["completeness_error"]
         print(f"The shares add up to within {shortfall:.3g} of the change from the baseline.")
-    if subject.levels:
+    if attribution.levels:
         storage.write_csv(folder / "influence_by_level.csv", explainer.by_level())
 
     first = _end_of_first_series(explainer)
-    figures = influence_figures(first, steps=subject.is_stepwise and subject.has_matrix)
+    figures = influence_figures(first, steps=attribution.is_stepwise and attribution.has_matrix)
     if flags.motifs:
         motifs = influential_motifs(model, table, flags.motifs)
         storage.write_csv(folder / "motifs.csv", motifs.drop(columns="values"))
@@ -42,7 +42,7 @@ def run(flags: argparse.Namespace) -> None:
         save_figure(figure, folder / f"{name}.png")
     if flags.animate:
         matrix = first.matrix().tail(SHOWN_STEPS)
-        signal = first.table.signal(0, subject.signal).loc[matrix.index]
+        signal = first.table.signal(0, attribution.signal).loc[matrix.index]
         animation = plots.animate_influence(signal, matrix.tail(SHOWN_STEPS // 2))
         animation.save(folder / "influence.gif", "pillow", dpi=80)
     print(f"Wrote {folder}: {', '.join(sorted(path.name for path in folder.iterdir()))}")
@@ -56,6 +56,6 @@ def _one_series(table: Table, id: str) -> Table:
 
 def _end_of_first_series(explainer: Explainer) -> Explainer:
     """What the figures show: the first series, from its last READ_STEPS rows that are seen."""
-    skipped = max(int(explainer.seen[0]) - READ_STEPS, 0) if explainer.subject.is_local else 0
+    skipped = max(int(explainer.seen[0]) - READ_STEPS, 0) if explainer.attribution.is_local else 0
     table = explainer.table.only(0, skipped)
     return dataclasses.replace(explainer, table=table, seen=explainer.seen[:1] - skipped)

@@ -462,7 +462,7 @@ class Model(Fitted):
         options = {"horizon": horizon, "level": level, "false_alarms": false_alarms, "per": per}
         if model.is_open:
             return OpenStream(model, model.fingerprint, resume, **options)
-        return Stream(self.task.follower(model, **options), model.fingerprint, resume)
+        return Stream(self.task.stream_handler(model, **options), model.fingerprint, resume)
 
     def suited_to(self, frame: Data, season: Season = None) -> Self:
         """The model that answers for `frame`. A pretrained one takes on its columns and its pace.

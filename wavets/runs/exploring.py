@@ -37,9 +37,11 @@ def write_exploration(
 def explorer_section(model: Fitted, scenes: Sequence[Scene], series: int) -> Section:
     """As many of the scenes as can be explained in reasonable time."""
     room = _room(model, scenes)
-    subject = scenes[0].highlights[0].subject
-    passes = INTEGRATION_POINTS if subject.signal is None else max(len(subject.levels), 1)
-    work = passes * subject.kept_values(model, room) * sum(len(each.highlights) for each in scenes)
+    attribution = scenes[0].highlights[0].attribution
+    passes = INTEGRATION_POINTS if attribution.signal is None else max(len(attribution.levels), 1)
+    work = (
+        passes * attribution.kept_values(model, room) * sum(len(each.highlights) for each in scenes)
+    )
     scenes = scenes[:: math.ceil(work / MOST_WORK)]
     notes = ["Point at a prediction, or move the slider. Drag across a chart to zoom."]
     if (shown := len({scene.table.ids[0] for scene in scenes})) < series:
@@ -59,7 +61,7 @@ def _room(model: Fitted, scenes: Sequence[Scene]) -> int:
     highlights = [each for scene in scenes for each in scene.highlights]
     longest = max(max(each.read.stop, each.row + 1) - each.read.start for each in highlights)
     wanted = min(longest, MOST_READ)
-    cost = highlights[0].subject.kept_values(model, wanted)
+    cost = highlights[0].attribution.kept_values(model, wanted)
     return max(min(wanted, MAX_VALUES * wanted // cost), 1)
 
 
@@ -68,11 +70,11 @@ def _explainer(model: Fitted, scene: Scene, highlight: Highlight, room: int) -> 
     seen, stop = highlight.read.stop, max(highlight.read.stop, highlight.row + 1)
     first = min(max(highlight.read.start, stop - room), seen - 1)
     table = scene.table.only(0, first, stop)
-    return Explainer(model, table, np.array([seen - first]), highlight.subject, room)
+    return Explainer(model, table, np.array([seen - first]), highlight.attribution, room)
 
 
 def _view(model: Fitted, scene: Scene, room: int) -> explorer.View:
-    table, signal = scene.table, scene.highlights[0].subject.signal
+    table, signal = scene.table, scene.highlights[0].attribution.signal
     names = model.schema.features(*STEP_ROLES)
     pointed = [_pointed(_explainer(model, scene, each, room), each) for each in scene.highlights]
     weights = sum(each.by_variable.abs().sum().reindex(names, fill_value=0) for each in pointed)
@@ -92,11 +94,11 @@ def _view(model: Fitted, scene: Scene, room: int) -> explorer.View:
 
 
 def _pointed(explainer: Explainer, highlight: Highlight) -> explorer.Pointed:
-    model, subject, seen = explainer.model, explainer.subject, int(explainer.seen[0])
+    model, attribution, seen = explainer.model, explainer.attribution, int(explainer.seen[0])
     names = model.schema.features(*STEP_ROLES)
     rows = pd.RangeIndex(highlight.read.stop - seen, highlight.read.stop)
     by_level = pd.DataFrame(index=rows)
-    if subject.signal is None:
+    if attribution.signal is None:
         influence = comparable = explainer.shares(INTEGRATION_POINTS)[0]
         measure = "share"
     else:
@@ -105,16 +107,16 @@ def _pointed(explainer: Explainer, highlight: Highlight) -> explorer.Pointed:
         # For each standard deviation, gradients in different units can be compared.
         raw = np.hstack([explainer.table.values, explainer.table.statics[explainer.table.series]])
         comparable = np.nan_to_num(influence / model.scaler.slope(raw))
-        if subject.levels:
-            own = slopes[:, :seen, names.index(subject.signal)]
-            by_level = pd.DataFrame(own.T, rows, list(subject.levels))
+        if attribution.levels:
+            own = slopes[:, :seen, names.index(attribution.signal)]
+            by_level = pd.DataFrame(own.T, rows, list(attribution.levels))
 
     by_variable = pd.DataFrame(comparable[:seen, : len(names)], rows, names)
     weightiest = by_variable.abs().sum().nlargest(MOST_VARIABLES).index
     return explorer.Pointed(
         row=highlight.row,
         title=highlight.title,
-        description=subject.description,
+        description=attribution.description,
         facts=highlight.facts,
         by_variable=by_variable[weightiest],
         by_level=by_level,

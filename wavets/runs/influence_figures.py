@@ -23,29 +23,29 @@ BOUNDARY_STEPS = 300
 
 def influence_section(explainer: Explainer) -> Section:
     """For an explainer of one series."""
-    own, subject = explainer.table, explainer.subject
+    own, attribution = explainer.table, explainer.attribution
     whose = "" if own.ids[0] == SINGLE_SERIES_ID else f" of series {style.shortened(own.ids[0])}"
     note = (
         f"How each value{whose} up to {moment(own.times[explainer.seen[0] - 1])} bears on "
-        f"{subject.description}. Red raises it and blue lowers it."
+        f"{attribution.description}. Red raises it and blue lowers it."
     )
     return Section("Influence", [note], figures=influence_figures(explainer))
 
 
 def influence_figures(explainer: Explainer, steps: bool = False) -> dict[str, Figure]:
     """For an explainer of one series. `steps` adds the figures of its successive predictions."""
-    subject, settings = explainer.subject, explainer.model.config.model
+    attribution, settings = explainer.attribution, explainer.model.config.model
     seen = int(explainer.seen[0])
-    shown = min(max(SHOWN_STEPS, settings.lags), seen) if subject.is_local else seen
-    signal = explainer.table.signal(0, subject.signal).iloc[seen - shown : seen]
+    shown = min(max(SHOWN_STEPS, settings.lags), seen) if attribution.is_local else seen
+    signal = explainer.table.signal(0, attribution.signal).iloc[seen - shown : seen]
     features = len(explainer.model.scaler.center)
     figures = {}
 
     def of_signal(rows: pd.DataFrame) -> pd.DataFrame:
         return rows[rows[TIME].isin(signal.index) & (rows["variable"] == signal.name)]
 
-    by_level = of_signal(explainer.by_level()) if subject.levels and not settings.lags else None
-    if features == 1 or subject.signal is not None:
+    by_level = of_signal(explainer.by_level()) if attribution.levels and not settings.lags else None
+    if features == 1 or attribution.signal is not None:
         figures["influence"], (axes,) = style.panels()
         # The levels sum to the whole, which saves compiling a second backward pass.
         rows = of_signal(explainer.influence()) if by_level is None else by_level
@@ -58,7 +58,7 @@ def influence_figures(explainer: Explainer, steps: bool = False) -> dict[str, Fi
         axes = plots.plot_influence_map(shares, label="share (integrated\ngradients)")
         figures["influence_map"] = axes.figure  # type: ignore[assignment]
     if by_level is not None:
-        recent = signal.tail(64) if subject.is_local else signal
+        recent = signal.tail(64) if attribution.is_local else signal
         figures["influence_by_level"] = plots.plot_influence_by_level(recent, by_level)
     if steps:
         matrix = explainer.matrix()

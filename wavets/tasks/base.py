@@ -33,9 +33,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from wavets.tasks.assessment import Assessment
-    from wavets.tasks.follower import Follower
+    from wavets.tasks.attribution import AttributionTarget
     from wavets.tasks.scenes import Scene
-    from wavets.tasks.subject import Subject
+    from wavets.tasks.streaming import StreamHandler
 
 # What a task has measured on the data, beside the weights, under names of its own choosing.
 Calibrated = dict[str, Any]
@@ -289,11 +289,13 @@ class Task(abc.ABC):
         """The prediction after a batch of one series, in the user's units. JAX may trace it."""
 
     @abc.abstractmethod
-    def follower(self, model: Fitted, **options: Any) -> "Follower":
+    def stream_handler(self, model: Fitted, **options: Any) -> "StreamHandler":
         """What a stream computes and returns. `options` are those given to `Model.stream`."""
 
     @abc.abstractmethod
-    def subject(self, model: Fitted, target: Any = None, step: int = 1) -> "Subject":
+    def attribution_target(
+        self, model: Fitted, target: Any = None, step: int = 1
+    ) -> "AttributionTarget":
         """The one output that influence explains. The arguments are those of `Model.influence`."""
 
     # Judge

@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from wavets.tables.table import Table
-from wavets.tasks.subject import Subject
+from wavets.tasks.attribution import AttributionTarget
 
 MOST_SCENES = 24
 # A prediction that rests on the recent past is explained from this many rows.
@@ -20,14 +20,14 @@ class Highlight(NamedTuple):
     Attributes:
         row: where it is drawn.
         read: the rows from which it is explained.
-        subject: the number that is explained.
+        attribution: the number that is explained.
         title: a few words that say what is predicted.
         facts: to list beside it.
     """
 
     row: int
     read: range
-    subject: Subject
+    attribution: AttributionTarget
     title: str
     facts: dict[str, Any]
 
@@ -39,7 +39,7 @@ class Scene(NamedTuple):
         table: the series.
         highlights: in order of time. There is at least one.
         opening: the number of the one that is shown first.
-        overlay: lines to draw over the subject's signal, indexed by row. A column `lo-X` and a
+        overlay: lines to draw over the explained signal, indexed by row. A column `lo-X` and a
             column `hi-X` make a band.
         panel: lines for a chart of their own, indexed by row.
         panel_title: of that chart.

@@ -17,8 +17,8 @@ from wavets.model.influence.gradients import Inputs, Parts, Question, gradients,
 from wavets.tables.frames import ID, TIME
 from wavets.tables.schema import STEP_ROLES
 from wavets.tables.table import Table
+from wavets.tasks.attribution import AttributionTarget, Case
 from wavets.tasks.base import Fitted
-from wavets.tasks.subject import Case, Subject
 from wavets.training.batches import bucket, pad_axis
 from wavets.training.corpus import to_corpus
 
@@ -33,7 +33,7 @@ INTEGRATION_POINTS = 64
 
 @dataclasses.dataclass
 class Explainer:
-    """One prediction of `subject` for each series of `table`, made after `seen` of its rows.
+    """One prediction of `attribution` for each series of `table`, made after `seen` of its rows.
 
     With `room`, it compiles for that many rows, and so shares a longer series' program.
     """
@@ -41,7 +41,7 @@ class Explainer:
     model: Fitted
     table: Table
     seen: Int[np.ndarray, " series"]
-    subject: Subject
+    attribution: AttributionTarget
     room: int = 0
 
     @classmethod
@@ -57,13 +57,13 @@ class Explainer:
         """For a table of the model's columns. The rest is as in `Model.influence`."""
         step = check_count("step", step)
         seen = _rows_seen(table, at)
-        subject = model.task.subject(model, target, step)
-        return cls(model, subject.context(table, seen, future), seen, subject)
+        attribution = model.task.attribution_target(model, target, step)
+        return cls(model, attribution.context(table, seen, future), seen, attribution)
 
     @classmethod
     def at_ends(cls, model: Fitted, table: Table) -> "Explainer":
-        """Of the model's default subject, after the last row of each series."""
-        return cls(model, table, table.lengths, model.task.subject(model))
+        """Of the model's default attribution target, after the last row of each series."""
+        return cls(model, table, table.lengths, model.task.attribution_target(model))
 
     def influence(self, method: str = "gradient") -> pd.DataFrame:
         """See `Model.influence`."""
@@ -82,7 +82,7 @@ class Explainer:
 
     def by_level(self) -> pd.DataFrame:
         """See `Model.influence_by_level`."""
-        names = self.subject.levels
+        names = self.attribution.levels
         if not names:
             raise WavetsError("Only the forecast of a Wavelet RNN splits by level.")
         pieces = []
@@ -96,7 +96,7 @@ class Explainer:
 
     def slopes(self, learned: bool = False) -> Float64[np.ndarray, "levels rows features"]:
         """The gradient through each level, or its learned part. With no levels, it is whole."""
-        count = len(self.subject.levels)
+        count = len(self.attribution.levels)
         if not count:
             return self._gradients("last", np.arange(1))
         first = 1 + count if learned else 1  # part 0 is the prediction itself
@@ -105,7 +105,7 @@ class Explainer:
     def matrix(self, variable: str | None = None) -> pd.DataFrame:
         """See `Model.influence_matrix`."""
         names, length = self.model.schema.features(*STEP_ROLES), int(self.seen[0])
-        variable = variable or self.subject.signal or names[0]
+        variable = variable or self.attribution.signal or names[0]
         require_choice("variable", variable, names)
         if len(self.table.ids) > 1:
             raise WavetsError(
@@ -116,7 +116,7 @@ class Explainer:
                 f"The matrix is limited to {MAX_MATRIX_STEPS:,} steps, and the series has "
                 f"{length:,}."
             )
-        if not self.subject.has_matrix:
+        if not self.attribution.has_matrix:
             raise WavetsError(
                 "The matrix is for predictions made at every row, up to model.horizon steps ahead."
             )
@@ -134,7 +134,7 @@ class Explainer:
 
     def _cost(self) -> int:
         """The values that a backward pass keeps for the longest series."""
-        return self.subject.kept_values(self.model, int(self.seen.max()))
+        return self.attribution.kept_values(self.model, int(self.seen.max()))
 
     def _blocks(self, parts: int) -> Iterator["Explainer"]:
         """Explainers of as many series as one pass can hold, with `parts` gradients each."""
@@ -157,9 +157,9 @@ class Explainer:
         width = bucket(longest) if longest < 1024 else math.ceil(longest / 512) * 512
         corpus = to_corpus(self.table, self.model.scaler).padded(self.room)
         lengths = pad_axis(self.seen.astype(np.int32), 0, len(corpus.first_row))
-        choice = (np.array(x, np.int32) for x in (self.subject.output, self.subject.step))
+        choice = (np.array(x, np.int32) for x in (self.attribution.output, self.attribution.step))
         case = Case(self.model.task.weights(self.model), corpus, lengths, *choice)
-        return Question(self.subject.program, parts, width), case
+        return Question(self.attribution.program, parts, width), case
 
     def _gradients(
         self, parts: Parts, chosen: Int[np.ndarray, " chosen"], feature: int | slice = slice(None)
@@ -222,11 +222,13 @@ class Explainer:
         # The user's own known columns come first. Those after them are made from the times.
         own = len(self.model.schema.features("known"))
         baseline["known"][:, own:] = inputs["known"][:, own:]
-        baseline["dense"][: len(self.table.values)] = self.subject.neutral_signals(self.table, case)
+        baseline["dense"][: len(self.table.values)] = self.attribution.neutral_signals(
+            self.table, case
+        )
         return baseline
 
     def _in_user_units(self, answers: np.ndarray, origin: Any) -> tuple[np.ndarray, np.ndarray]:
-        return self.subject.in_user_units(self.model, answers.astype(np.float64), origin)
+        return self.attribution.in_user_units(self.model, answers.astype(np.float64), origin)
 
     def _by_feature(self, fields: Inputs) -> np.ndarray:
         """`[part, row, feature]`: the table's columns, then the statics on first rows."""

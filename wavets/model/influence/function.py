@@ -101,4 +101,4 @@ def _table_of(model: Fitted, steps: int, frame: pd.DataFrame, future: pd.DataFra
             f"The frame must be one series of {steps} steps, gaps included, like x. It has "
             f"{listing(table.lengths)}."
         )
-    return model.task.subject(model).context(table, table.lengths, future)
+    return model.task.attribution_target(model).context(table, table.lengths, future)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from wavets.tasks.subject import Case, Subject
+from wavets.tasks.attribution import AttributionTarget, Case
 from wavets.training.caching import stored_jit
 
 Inputs = dict[str, Array]  # the fields of a corpus that hold the user's numbers
@@ -24,7 +24,7 @@ class Question(NamedTuple):
         width: the rows read, padding included.
     """
 
-    subject: Subject
+    attribution: AttributionTarget
     parts: Parts
     width: int
 
@@ -34,14 +34,14 @@ def inputs_of(case: Case) -> Inputs:
 
 
 def answers(question: Question, case: Case, inputs: Inputs) -> Float[Array, "series parts"]:
-    """The subject's answers, with `inputs` in place of the case's own."""
-    subject, parts, width = question
+    """The attribution target's answers, with `inputs` in place of the case's own."""
+    attribution, parts, width = question
     case = case._replace(corpus=case.corpus._replace(fields=case.corpus.fields | inputs))
     if parts == "every":
-        return subject.at_every_row(case, width)
+        return attribution.at_every_row(case, width)
     if parts == "levels":
-        return subject.by_level(case, width)
-    return subject.at_last_row(case, width)[:, None]
+        return attribution.by_level(case, width)
+    return attribution.at_last_row(case, width)[:, None]
 
 
 def gradients(
@@ -51,7 +51,7 @@ def gradients(
 
     No series affects another's answer, so one backward pass serves them all.
     """
-    compiled = _stored if question.subject.is_pretrained else _jitted
+    compiled = _stored if question.attribution.is_pretrained else _jitted
     return compiled(question, case, inputs, parts)
 
 

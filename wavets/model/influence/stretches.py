@@ -32,8 +32,8 @@ def influential_motifs(model: Fitted, table: Table, clusters: int = 4) -> pd.Dat
     rows = ends[:, None] + np.arange(1 - length, 1)
     explainer = Explainer.at_ends(model, table.excerpts(rows))
     by_level = explainer.by_level()
-    own = by_level[by_level["variable"] == explainer.subject.signal]
-    signal = last_values(table)[:, explainer.subject.output]
+    own = by_level[by_level["variable"] == explainer.attribution.signal]
+    signal = last_values(table)[:, explainer.attribution.output]
     found = []
     for level, shares in own.groupby("level", sort=False):
         depth = int(level[1:])  # a level is called a3 or d3, say

@@ -11,7 +11,7 @@ from wavets.errors import WavetsError
 from wavets.model.streaming.stepper import Fields, Stepper
 from wavets.model.streaming.tracks import Track
 from wavets.tables.clock import calendar_features, missing_steps
-from wavets.tasks.follower import Follower
+from wavets.tasks.streaming import StreamHandler
 from wavets.training.corpus import static_field, step_fields, time_left
 
 Values = Float64[np.ndarray, "series features"]
@@ -27,25 +27,25 @@ class Engine:
         merges: whether rows of one time are averaged, and not refused.
     """
 
-    def __init__(self, follower: Follower) -> None:
-        self.follower = follower
-        self.schema = schema = follower.model.schema
+    def __init__(self, handler: StreamHandler) -> None:
+        self.handler = handler
+        self.schema = schema = handler.model.schema
         self.features = schema.place("targets", "static_delta").stop
         self.signals = schema.place("targets", "dense")
-        self.scaler = follower.model.scaler.part(slice(self.features))
+        self.scaler = handler.model.scaler.part(slice(self.features))
         self.merges = bool(
             schema.resolution is not None or schema.repeats == "mean" or schema.variable
         )
-        self.stepper = Stepper(follower, self._example_fields())
+        self.stepper = Stepper(handler, self._example_fields())
 
     def begin(self, statics: Float64[np.ndarray, " statics"], deadline: Any) -> Track:
         """The track of a series that has had no row yet."""
         return Track(
             self.stepper.start,
             origin=np.full(self.signals.stop, np.nan),
-            statics=static_field(self.follower.model.scaler, statics[None])[0],
+            statics=static_field(self.handler.model.scaler, statics[None])[0],
             deadline=deadline,
-            alarm=self.follower.first_alarm,
+            alarm=self.handler.first_alarm,
         )
 
     def advance(
@@ -95,7 +95,7 @@ class Engine:
             values=np.zeros((1, self.features)),
             origin=blank.origin[None],
             elapsed=np.zeros(1),
-            phases=np.zeros((1 + self.follower.ahead, 4 * len(schema.calendar))),
+            phases=np.zeros((1 + self.handler.ahead, 4 * len(schema.calendar))),
             waits=np.zeros((1, 0 if schema.prediction_time is None else 1)),
             future=None,
         )
@@ -158,13 +158,13 @@ class Engine:
             raise WavetsError(f"A value at {max(times)} is too far from the training data's range.")
         moved = []
         for i, old in enumerate(tracks):
-            alarm = self.follower.watch(old.alarm, outputs[i])
+            alarm = self.handler.watch(old.alarm, outputs[i])
             moved.append(Track(states[i], origin[i], old.statics, old.deadline, times[i], alarm))
         return moved, outputs
 
     def _phases(self, times: list) -> Float64[np.ndarray, "rows phases"]:
         """The calendar at each time, and at the rows ahead of it."""
-        rows = 1 + self.follower.ahead
+        rows = 1 + self.handler.ahead
         if not self.schema.calendar:
             return np.zeros((len(times) * rows, 0))
         steps = np.tile(np.arange(rows), len(times))
@@ -188,11 +188,11 @@ class Engine:
         future: np.ndarray | None,
     ) -> Fields:
         """Rows ahead are one step apart, and hold only what is known in advance."""
-        count, rows = len(tracks), 1 + self.follower.ahead
+        count, rows = len(tracks), 1 + self.handler.ahead
         block, steps = np.zeros((count, rows, self.features)), np.ones((count, rows))
         block[:, 0], steps[:, 0] = values, elapsed
         if future is not None:
-            block[:, 1 : 1 + future.shape[1]] = self.scaler.apply(future[:, : self.follower.ahead])
+            block[:, 1 : 1 + future.shape[1]] = self.scaler.apply(future[:, : self.handler.ahead])
         fields = step_fields(
             self.schema,
             block.reshape(count * rows, -1),

@@ -33,7 +33,7 @@ class OpenStream(Stream):
         self._early: pd.DataFrame | None = None
         self._tracks = {}
         # Made now, so that bad options are refused now.
-        self._follower = self._follower_for(Schema(targets=(TARGET,)))
+        self._handler = self._handler_for(Schema(targets=(TARGET,)))
         if resume is not None:
             self._resume(resume)
 
@@ -103,12 +103,12 @@ class OpenStream(Stream):
         self._early = None if is_enough else everything
         return result
 
-    def _follower_for(self, schema: Schema) -> Any:
+    def _handler_for(self, schema: Schema) -> Any:
         task = self._open.task
-        return task.follower(task.bound(self._open, schema), **self._options)
+        return task.stream_handler(task.bound(self._open, schema), **self._options)
 
     def _bind(self, schema: Schema, resume: str | Path | None = None) -> None:
-        super().__init__(self._follower_for(schema), self._fingerprint, resume)
+        super().__init__(self._handler_for(schema), self._fingerprint, resume)
         self._is_bound = True
 
     def _facts(self) -> dict[str, Any]:

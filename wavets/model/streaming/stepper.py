@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from wavets.sequences import SERIES_FIELDS
-from wavets.tasks.follower import Follower
+from wavets.tasks.streaming import StreamHandler
 from wavets.training.batches import Corpus, bucket, pad_axis
 from wavets.training.devices import each_member
 
@@ -40,9 +40,9 @@ class Packing:
 
 
 class Stepper:
-    def __init__(self, follower: Follower, example: Fields) -> None:
+    def __init__(self, handler: StreamHandler, example: Fields) -> None:
         """`example` has the fields of one series, without an axis for series."""
-        self.follower = follower
+        self.handler = handler
         self.dtype = jax.dtypes.canonicalize_dtype(float)
         example = {
             name: x.astype(self.dtype) if x.dtype.kind == "f" else x for name, x in example.items()
@@ -56,7 +56,7 @@ class Stepper:
     def __call__(
         self, states: Float[np.ndarray, "series state"], fields: Fields
     ) -> tuple[Float[np.ndarray, "series state"], Float[np.ndarray, "series outputs"]]:
-        """The new states, and the follower's outputs, flattened."""
+        """The new states, and the handler's outputs, flattened."""
         count = len(states)
         inputs = [fields[name].reshape(count, -1) for name in sorted(fields)]
         rows = np.concatenate([states, *inputs], axis=1, dtype=self.dtype, casting="unsafe")
@@ -76,7 +76,7 @@ class Stepper:
         return each_member(one, rows)
 
     def _advance(self, state: Any, fields: dict[str, Array], steps: int) -> tuple[Any, Array]:
-        """Lay the fields out as a corpus of one series, and let the follower read it."""
+        """Lay the fields out as a corpus of one series, and let the handler read it."""
         rows = len(fields["known"])
         laid_out = {
             name: jnp.repeat(x[None], 1 if name in SERIES_FIELDS else rows, axis=0)
@@ -84,4 +84,4 @@ class Stepper:
             if name != "known"
         }
         corpus = Corpus(laid_out | {"known": fields["known"]}, np.zeros(1, np.int32))
-        return self.follower.step(state, corpus, steps)
+        return self.handler.step(state, corpus, steps)

@@ -12,14 +12,14 @@ import pandas as pd
 from jaxtyping import Float64
 
 from wavets.errors import WavetsError
+from wavets.model.streaming.daylight_saving import engine_for
 from wavets.model.streaming.files import load_tracks, save_tracks
 from wavets.model.streaming.tracks import Track
-from wavets.model.streaming.wall import engine_for
 from wavets.tables.frames import ID, SINGLE_SERIES_ID, TIME, as_frame
 from wavets.tables.kinds import Data, keeps_kind
 from wavets.tables.schema import STEP_ROLES
 from wavets.tables.table import Table
-from wavets.tasks.follower import Follower, Plan
+from wavets.tasks.streaming import Plan, StreamHandler
 
 
 class Stream:
@@ -28,11 +28,11 @@ class Stream:
     An update that fails leaves every series as it was.
     """
 
-    def __init__(self, follower: Follower, fingerprint: str, resume: str | Path | None) -> None:
-        self._follower = follower
+    def __init__(self, handler: StreamHandler, fingerprint: str, resume: str | Path | None) -> None:
+        self._handler = handler
         self._fingerprint = fingerprint
-        self._schema = schema = follower.model.schema
-        self._engine = engine_for(follower)
+        self._schema = schema = handler.model.schema
+        self._engine = engine_for(handler)
         self._columns = schema.columns(*STEP_ROLES)
         # Whether a row is nothing but a number for each column, which `push` reads by itself.
         self._is_plain = not (
@@ -50,7 +50,7 @@ class Stream:
     @property
     def regimes(self) -> dict[Any, Any]:
         """Each series' class by the model's alarm rule, or None until it has settled on one."""
-        return self._follower.regimes({id: track.alarm for id, track in self._tracks.items()})
+        return self._handler.regimes({id: track.alarm for id, track in self._tracks.items()})
 
     @keeps_kind
     def update(self, data: Data, future: Data = None) -> Data:
@@ -76,9 +76,9 @@ class Stream:
         if isinstance(data, numbers.Real | Mapping):
             raise WavetsError("update takes a frame. For one value or one row, use push.")
         table, tracks = self._read(as_frame(data))
-        plan = self._follower.plan(table, future)
+        plan = self._handler.plan(table, future)
         tracks, outputs = self._advance(table, tracks, plan)
-        result = self._follower.frame(plan, outputs, np.array([track.origin for track in tracks]))
+        result = self._handler.frame(plan, outputs, np.array([track.origin for track in tracks]))
         self._tracks.update(zip(table.ids.tolist(), tracks, strict=True))
         return result
 
@@ -119,7 +119,7 @@ class Stream:
         if track.time is None:
             self._require_kind(pd.Index([time]))
         (track,), outputs = self._engine.advance([id], [track], [time], np.array([cells], float))
-        result = self._follower.row(outputs, track.origin[None], time)
+        result = self._handler.row(outputs, track.origin[None], time)
         self._tracks[id] = track
         return result
 
@@ -208,7 +208,7 @@ class Stream:
         cells = {**row, ID: id}
         if time is not None:
             cells[TIME] = time
-        return self._follower.row_of_frame(self.update(pd.DataFrame([cells])))
+        return self._handler.row_of_frame(self.update(pd.DataFrame([cells])))
 
     def _require_kind(self, times: pd.Index) -> None:
         if not self._schema.clock.reads(times) or times.hasnans:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Float64
 
-from wavets.tasks.follower import Alarm
+from wavets.tasks.streaming import Alarm
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Track:
         time: of the newest row; None before the first.
         origin: each signal's first standardised value, NaN until it has one.
         deadline: the series' prediction time, if the model has those.
-        alarm: what the task's follower keeps of the outputs so far.
+        alarm: what the task's handler keeps of the outputs so far.
         before: the track as it was before the newest row, kept where rows of one time are merged.
         sums: and `counts`, of the values merged into the newest row.
         outputs: of the newest step, kept for an hour that the clocks repeat. They are not saved.

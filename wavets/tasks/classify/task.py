@@ -21,7 +21,7 @@ from wavets.tasks.classify.head import ClassHead
 from wavets.tasks.classify.objective import METRICS, ClassObjective
 from wavets.tasks.classify.readout import PROBABILITIES
 from wavets.tasks.classify.scoring import BASELINES, ClassAssessment, score_methods
-from wavets.tasks.labelled import looks
+from wavets.tasks.labelled import label_inference
 from wavets.tasks.labelled.cases import Cases, Outputs
 from wavets.tasks.labelled.scopes import Labels, Scope, WholeSeries
 from wavets.tasks.labelled.task import LabelTask
@@ -36,8 +36,8 @@ class Classifying(LabelTask):
     baselines = BASELINES
 
     def suits(self, found: Survey) -> bool:
-        labels = looks.series_labels(found)
-        return labels is not None and not looks.is_quantity(labels, found)
+        labels = label_inference.series_labels(found)
+        return labels is not None and not label_inference.is_quantity(labels, found)
 
     def check(self, config: ConfigDict) -> None:
         super().check(config)
@@ -46,8 +46,8 @@ class Classifying(LabelTask):
     def with_label(self, schema: Schema, found: Survey) -> Schema:
         name = schema.label
         classes = frames.categories_of(found.tidy.frame[name])
-        labels = None if self.scope.is_stepwise else looks.series_labels(found)
-        if labels is not None and looks.is_quantity(labels, found):
+        labels = None if self.scope.is_stepwise else label_inference.series_labels(found)
+        if labels is not None and label_inference.is_quantity(labels, found):
             raise WavetsError(
                 f"Column {name!r} has {len(classes)} distinct numbers, which look like a quantity "
                 "and not like classes. To predict the number, set task to 'regress'. If they are "

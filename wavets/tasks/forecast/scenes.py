@@ -7,7 +7,7 @@ from jaxtyping import Int
 from wavets.evaluation.forecaster import Columns, Levels
 from wavets.tables.clock_changes import by_wall_clock
 from wavets.tables.table import Table
-from wavets.tasks.forecast.explaining import ForecastSubject
+from wavets.tasks.forecast.attribution import ForecastAttribution
 from wavets.tasks.forecast.predicting import NetworkForecaster
 from wavets.tasks.scenes import MOST_SCENES, READ_STEPS, Highlight, Scene, evenly
 
@@ -80,7 +80,7 @@ def _highlight(
     horizon: int,
 ) -> Highlight:
     row, target = int(facts.name), table.schema.targets[output]
-    subject = ForecastSubject.of(forecaster.model, target, step, range(1, horizon + 1))
+    attribution = ForecastAttribution.of(forecaster.model, target, step, range(1, horizon + 1))
     listed = {"observed": table.targets[row, output]} | facts.to_dict()
     title = "The forecast 1 step ahead" if step == 1 else f"The forecast {step} steps ahead"
-    return Highlight(row, range(row - step + 1), subject, title, listed)
+    return Highlight(row, range(row - step + 1), attribution, title, listed)

@@ -21,15 +21,15 @@ from wavets.tables.table import Table
 from wavets.tasks.assembly import build_network
 from wavets.tasks.base import Calibrated, Fitted, Kind, Positions, Task
 from wavets.tasks.forecast import understanding
+from wavets.tasks.forecast.attribution import ForecastAttribution
 from wavets.tasks.forecast.calibrating import calibrate_intervals
-from wavets.tasks.forecast.explaining import ForecastSubject
-from wavets.tasks.forecast.following import ForecastFollower
 from wavets.tasks.forecast.objective import FORECAST_LOSSES, ForecastObjective
 from wavets.tasks.forecast.predicting import NetworkForecaster
 from wavets.tasks.forecast.predictor import weights_of
 from wavets.tasks.forecast.pretrained import earning, lessons, opening
 from wavets.tasks.forecast.scenes import forecast_scenes
 from wavets.tasks.forecast.scoring import ForecastAssessment, score_forecasts
+from wavets.tasks.forecast.streaming import ForecastStreamHandler
 from wavets.tasks.scenes import Scene
 from wavets.tasks.spans import settling_steps, spans_with_truth
 from wavets.training.batches import Spans
@@ -177,12 +177,14 @@ class Forecasting(Task):
     def predict_next(self, model: Fitted, batch: Sequences) -> Float[Array, "..."]:
         return self.forecaster(model).next_values(batch)
 
-    def follower(self, model: Fitted, **options: Any) -> ForecastFollower:
+    def stream_handler(self, model: Fitted, **options: Any) -> ForecastStreamHandler:
         own = self.own_options(model, options, "horizon", "level")
-        return ForecastFollower(self.forecaster(model), **own)
+        return ForecastStreamHandler(self.forecaster(model), **own)
 
-    def subject(self, model: Fitted, target: Any = None, step: int = 1) -> ForecastSubject:
-        return ForecastSubject.of(model, target, step)
+    def attribution_target(
+        self, model: Fitted, target: Any = None, step: int = 1
+    ) -> ForecastAttribution:
+        return ForecastAttribution.of(model, target, step)
 
     def split_for_evaluation(
         self, model: Fitted, table: Table, config: ConfigDict, start: int | None

@@ -11,9 +11,9 @@ from wavets.tables.splits import Prepared
 from wavets.tables.table import Table
 from wavets.tasks.base import Calibrated, Fitted, Kind
 from wavets.tasks.classify import Classifying
-from wavets.tasks.label_steps.following import RegimeFollower
 from wavets.tasks.label_steps.scoring import StepAssessment, score_steps
-from wavets.tasks.labelled import looks
+from wavets.tasks.label_steps.streaming import RegimeStreamHandler
+from wavets.tasks.labelled import label_inference
 from wavets.tasks.labelled.cases import Cases
 from wavets.tasks.labelled.scopes import EachStep
 
@@ -25,7 +25,10 @@ class LabellingSteps(Classifying):
     scope = EachStep()
 
     def suits(self, found: Survey) -> bool:
-        return looks.label_column(found) is not None and looks.series_labels(found) is None
+        return (
+            label_inference.label_column(found) is not None
+            and label_inference.series_labels(found) is None
+        )
 
     def initial_calibration(self, config: ConfigDict, training: Table) -> Calibrated:
         return {"alarm": alarms.AlarmRule()}
@@ -53,9 +56,9 @@ class LabellingSteps(Classifying):
         moves = {"from": classes[regimes[rows - 1]], "to": classes[regimes[rows]]}
         return pd.DataFrame(table.keys(rows) | moves)
 
-    def follower(self, model: Fitted, **options: Any) -> RegimeFollower:
+    def stream_handler(self, model: Fitted, **options: Any) -> RegimeStreamHandler:
         self.refuse_options(model, options)
-        return RegimeFollower(model, self.scope, self.readout)
+        return RegimeStreamHandler(model, self.scope, self.readout)
 
     def judge(self, model: Fitted, prepared: Prepared, cases: Cases) -> StepAssessment:
         return score_steps(model, prepared, cases)

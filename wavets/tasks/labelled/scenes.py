@@ -61,7 +61,7 @@ def _highlight(
     names = readout.columns(model)
     # Of two classes it is always the second, so that the colours keep one meaning.
     output = int(outputs.argmax()) if len(names) > 2 else len(names) - 1
-    subject = model.task.subject(model, names[output])
+    attribution = model.task.attribution_target(model, names[output])
     about = row + model.config.model.ahead
     label = table.labels[about] if about < len(table.labels) else np.nan
-    return Highlight(row, range(row + 1), subject, *readout.describe(model, outputs, label))
+    return Highlight(row, range(row + 1), attribution, *readout.describe(model, outputs, label))

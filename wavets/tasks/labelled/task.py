@@ -20,12 +20,12 @@ from wavets.tables.table import Table, Tidy
 from wavets.tasks.assessment import Assessment
 from wavets.tasks.base import Fitted, Kind, Positions, Task
 from wavets.tasks.labelled import shapes
+from wavets.tasks.labelled.attribution import LabelAttribution
 from wavets.tasks.labelled.cases import Baseline, Cases, Outputs, labelled_cases
-from wavets.tasks.labelled.explaining import LabelSubject
-from wavets.tasks.labelled.following import LabelFollower
 from wavets.tasks.labelled.readout import Readout
 from wavets.tasks.labelled.scenes import label_scenes
 from wavets.tasks.labelled.scopes import FEW_SERIES, Labels, Scope
+from wavets.tasks.labelled.streaming import LabelStreamHandler
 from wavets.tasks.scenes import Scene
 from wavets.tasks.spans import spans_with_truth
 from wavets.training.batches import Spans
@@ -199,15 +199,17 @@ class LabelTask(Task):
     def predict_next(self, model: Fitted, batch: Sequences) -> Float[Array, "..."]:
         return self.readout.after_batch(model, batch)
 
-    def follower(self, model: Fitted, **options: Any) -> LabelFollower:
+    def stream_handler(self, model: Fitted, **options: Any) -> LabelStreamHandler:
         self.refuse_options(model, options)
-        return LabelFollower(model, self.scope, self.readout)
+        return LabelStreamHandler(model, self.scope, self.readout)
 
-    def subject(self, model: Fitted, target: Any = None, step: int = 1) -> LabelSubject:
+    def attribution_target(
+        self, model: Fitted, target: Any = None, step: int = 1
+    ) -> LabelAttribution:
         if step != 1:
             raise WavetsError("Only a forecast has a step ahead to explain.")
         output, description = self.readout.choose(model, target)
-        return LabelSubject(
+        return LabelAttribution(
             output=output,
             description=description,
             is_stepwise=self.scope.is_stepwise,

@@ -17,7 +17,7 @@ from wavets.tables.splits import Prepared
 from wavets.tables.table import Table, Tidy
 from wavets.tasks.assembly import build_network
 from wavets.tasks.base import Calibrated, Fitted
-from wavets.tasks.labelled import looks
+from wavets.tasks.labelled import label_inference
 from wavets.tasks.labelled.cases import Cases, Outputs
 from wavets.tasks.labelled.scopes import Labels, WholeSeries
 from wavets.tasks.labelled.task import LabelTask
@@ -36,8 +36,8 @@ class Regressing(LabelTask):
     baselines = BASELINES
 
     def suits(self, found: Survey) -> bool:
-        labels = looks.series_labels(found)
-        return labels is not None and looks.is_quantity(labels, found)
+        labels = label_inference.series_labels(found)
+        return labels is not None and label_inference.is_quantity(labels, found)
 
     def check(self, config: ConfigDict) -> None:
         super().check(config)

@@ -6,7 +6,7 @@ import pandas as pd
 from wavets.tables.table import Table
 from wavets.tasks.base import Fitted
 from wavets.tasks.scenes import MOST_SCENES, Highlight, Scene
-from wavets.tasks.segment.explaining import ChangeSubject
+from wavets.tasks.segment.attribution import ChangeAttribution
 from wavets.tasks.segment.finding import Changes
 
 MOST_HIGHLIGHTS = 144
@@ -19,20 +19,20 @@ def segment_scenes(model: Fitted, table: Table, changes: Changes) -> list[Scene]
     surest = np.zeros(len(table.ids))
     np.maximum.at(surest, table.series[changes.rows], changes.scores)
     chosen = np.argsort(-surest, kind="stable")[:MOST_SCENES]
-    subject, scenes = ChangeSubject.of(model, None, 1), []
+    attribution, scenes = ChangeAttribution.of(model, None, 1), []
     for series in chosen:
         is_own = table.series[changes.rows] == series
         rows, scores = table.position[changes.rows[is_own]], changes.scores[is_own]
         most = MOST_HIGHLIGHTS // len(chosen)
-        scenes.append(_scene(table.only(series), Changes(rows, scores), subject, most))
+        scenes.append(_scene(table.only(series), Changes(rows, scores), attribution, most))
     return scenes
 
 
-def _scene(table: Table, changes: Changes, subject: ChangeSubject, most: int) -> Scene:
+def _scene(table: Table, changes: Changes, attribution: ChangeAttribution, most: int) -> Scene:
     length = int(table.lengths[0])
     if not len(changes.rows):
         read = range(max(length - 2 * FURTHEST, 0), length)
-        return Scene(table, [Highlight(length - 1, read, subject, "No change", {})])
+        return Scene(table, [Highlight(length - 1, read, attribution, "No change", {})])
 
     edges, signal = [0, *changes.rows.tolist(), length], pd.Series(table.targets[:, 0])
     shown, highlights = np.sort(np.argsort(-changes.scores, kind="stable")[:most]), []
@@ -40,9 +40,9 @@ def _scene(table: Table, changes: Changes, subject: ChangeSubject, most: int) ->
         before, row, after = edges[number : number + 3]
         facts = {"score": changes.scores[number]}
         for side, values in (("before", signal[before:row]), ("after", signal[row:after])):
-            facts[f"mean of {subject.signal} {side}"] = values.mean()
+            facts[f"mean of {attribution.signal} {side}"] = values.mean()
         read = range(max(before, row - FURTHEST), min(after, row + FURTHEST))
-        highlights.append(Highlight(row, read, subject, "A change", facts))
+        highlights.append(Highlight(row, read, attribution, "A change", facts))
     means = signal.groupby(np.repeat(np.arange(len(edges) - 1), np.diff(edges))).transform("mean")
     opening = int(changes.scores[shown].argmax())
     return Scene(table, highlights, opening, means.to_frame("each segment's mean"))

@@ -22,14 +22,14 @@ from wavets.tables.splits import Prepared
 from wavets.tables.table import Table, Tidy
 from wavets.tasks import columns
 from wavets.tasks.base import WEIGHTS, Calibrated, Fitted, Kind, Task
-from wavets.tasks.labelled.looks import label_column
+from wavets.tasks.labelled.label_inference import label_column
 from wavets.tasks.scenes import Scene
-from wavets.tasks.segment import finding, lessons
-from wavets.tasks.segment.explaining import ChangeSubject, evidence
-from wavets.tasks.segment.following import AlarmFollower
+from wavets.tasks.segment import finding, pretraining
+from wavets.tasks.segment.attribution import ChangeAttribution, evidence
 from wavets.tasks.segment.rates import measure_rates
 from wavets.tasks.segment.scenes import segment_scenes
 from wavets.tasks.segment.scoring import SegmentAssessment, score_segments
+from wavets.tasks.segment.streaming import AlarmStreamHandler
 from wavets.training.feeder import Simulation
 from wavets.training.steps import Problem
 
@@ -69,7 +69,7 @@ class Segmenting(Task):
         return self.restore(*storage.read_archive(self.pretrained_file(), "model"))
 
     def pretraining(self, config: ConfigDict) -> tuple[Problem, Simulation]:
-        return lessons.pose(config)
+        return pretraining.pose(config)
 
     def pretrained_fields(self, config: ConfigDict, weights: Params) -> dict[str, Any]:
         series = SERIES_FOR_RATES * config.train.batch_size
@@ -131,13 +131,15 @@ class Segmenting(Task):
         return pd.DataFrame(table.keys(slice(None)) | {"prediction": numbers})
 
     def predict_next(self, model: Fitted, batch: Sequences) -> Float[Array, "..."]:
-        return evidence(self.weights(model), batch, self.subject(model).signals)[0]
+        return evidence(self.weights(model), batch, self.attribution_target(model).signals)[0]
 
-    def follower(self, model: Fitted, **options: Any) -> AlarmFollower:
-        return AlarmFollower(model, **self.own_options(model, options, "false_alarms", "per"))
+    def stream_handler(self, model: Fitted, **options: Any) -> AlarmStreamHandler:
+        return AlarmStreamHandler(model, **self.own_options(model, options, "false_alarms", "per"))
 
-    def subject(self, model: Fitted, target: Any = None, step: int = 1) -> ChangeSubject:
-        return ChangeSubject.of(model, target, step)
+    def attribution_target(
+        self, model: Fitted, target: Any = None, step: int = 1
+    ) -> ChangeAttribution:
+        return ChangeAttribution.of(model, target, step)
 
     def assess(
         self,

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from wavets.tasks.follower import Alarm
-from wavets.tasks.labelled.following import LabelFollower
+from wavets.tasks.labelled.streaming import LabelStreamHandler
+from wavets.tasks.streaming import Alarm
 
 
-class RegimeFollower(LabelFollower):
+class RegimeStreamHandler(LabelStreamHandler):
     """Its alarm state is the class that has been likely of late, for how long, and the regime."""
 
     first_alarm = (-1, 0, -1)

@@ -8,13 +8,13 @@ from jaxtyping import Array, Float, Float64
 
 from wavets.networks import Network
 from wavets.tasks import inference
+from wavets.tasks.attribution import AttributionTarget, Case
 from wavets.tasks.base import Fitted
 from wavets.tasks.labelled.readout import Readout
-from wavets.tasks.subject import Case, Subject
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class LabelSubject(Subject):
+class LabelAttribution(AttributionTarget):
     network: Network
     readout: Readout
 

@@ -19,12 +19,12 @@ class Case(NamedTuple):
     params: Any  # what `Task.weights` gives
     corpus: Corpus
     lengths: Int[np.ndarray | Array, " series"]  # the rows of each series that are seen
-    output: Int[np.ndarray | Array, ""]  # these two are the subject's
+    output: Int[np.ndarray | Array, ""]  # these two are the attribution target's
     step: Int[np.ndarray | Array, ""]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Subject(abc.ABC):
+class AttributionTarget(abc.ABC):
     """It is a static argument of jit, so its fields must be hashable.
 
     Its answers may be in any unit that `in_user_units` converts. `width` is the number of rows
@@ -69,11 +69,13 @@ class Subject(abc.ABC):
 
     def at_every_row(self, case: Case, width: int) -> Float[Array, "series rows"]:
         """The answer after each row."""
-        raise NotImplementedError("A subject that has a matrix must answer at every row.")
+        raise NotImplementedError(
+            "An attribution target that has a matrix must answer at every row."
+        )
 
     def by_level(self, case: Case, width: int) -> Float[Array, "series parts"]:
         """The last answer, then each level's share of it, then each level's learned share."""
-        raise NotImplementedError("A subject that names levels must split by them.")
+        raise NotImplementedError("An attribution target that names levels must split by them.")
 
     def kept_values(self, model: Fitted, rows: int) -> int:
         """About how many numbers a backward pass over `rows` rows keeps."""

@@ -13,12 +13,12 @@ from wavets.evaluation.forecaster import Columns, Levels, check_count, long_fram
 from wavets.tables.frames import ID, TIME
 from wavets.tables.future import next_steps, rows_ahead
 from wavets.tables.table import Table
-from wavets.tasks.follower import Follower, Origins, Outputs, Plan
 from wavets.tasks.forecast.predicting import NetworkForecaster
+from wavets.tasks.streaming import Origins, Outputs, Plan, StreamHandler
 from wavets.training.batches import Corpus
 
 
-class ForecastFollower(Follower):
+class ForecastStreamHandler(StreamHandler):
     """A step's outputs are standardised, as `[channel, target, horizon]`."""
 
     def __init__(self, forecaster: NetworkForecaster, horizon: int | None, level: Levels) -> None:

@@ -13,7 +13,7 @@ from wavets.tables.table import Table
 from wavets.tasks.base import Fitted
 from wavets.training.batches import Corpus
 
-# A few plain numbers that a follower keeps for each series, and a stream saves.
+# A few plain numbers that a handler keeps for each series, and a stream saves.
 Alarm = tuple[Any, ...]
 Outputs = Float[np.ndarray, "results outputs"]
 Origins = Float64[np.ndarray, "series signals"]  # NaN for a signal that has had no value
@@ -33,7 +33,7 @@ class Plan(NamedTuple):
     future: Float64[np.ndarray, "series ahead features"] | None = None
 
 
-class Follower(abc.ABC):
+class StreamHandler(abc.ABC):
     """
     Attributes:
         ahead: for how many later rows a step reads what is known in advance.

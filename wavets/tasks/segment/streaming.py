@@ -16,14 +16,14 @@ from wavets.networks.changes.layers import log_odds
 from wavets.tables.frames import TIME
 from wavets.tables.table import Table
 from wavets.tasks.base import Fitted
-from wavets.tasks.follower import Follower, Origins, Outputs, Plan
 from wavets.tasks.segment.rates import threshold_for
+from wavets.tasks.streaming import Origins, Outputs, Plan, StreamHandler
 from wavets.training.batches import Corpus
 
 DEFAULT_FALSE_ALARMS, DEFAULT_ROWS = 1, 1000
 
 
-class AlarmFollower(Follower):
+class AlarmStreamHandler(StreamHandler):
     """A step's outputs are whether it raised an alarm, the score, and the new regime's rows.
 
     Each signal is watched by itself, with its share of the false alarms. An alarm starts them all

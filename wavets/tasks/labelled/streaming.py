@@ -11,13 +11,13 @@ from wavets.networks import State
 from wavets.tables.table import Table
 from wavets.tasks import inference
 from wavets.tasks.base import Fitted
-from wavets.tasks.follower import Follower, Origins, Outputs, Plan
 from wavets.tasks.labelled.readout import Readout
 from wavets.tasks.labelled.scopes import Scope
+from wavets.tasks.streaming import Origins, Outputs, Plan, StreamHandler
 from wavets.training.batches import Corpus
 
 
-class LabelFollower(Follower):
+class LabelStreamHandler(StreamHandler):
     """A step's outputs are those that the readout pools."""
 
     def __init__(self, model: Fitted, scope: Scope, readout: Readout) -> None:

@@ -15,15 +15,15 @@ from wavets.networks.changes import offline
 from wavets.networks.changes.bins import DEPTH, Binned, to_bins
 from wavets.networks.changes.layers import log_odds
 from wavets.sequences import Sequences
+from wavets.tasks.attribution import AttributionTarget, Case
 from wavets.tasks.base import Fitted
 from wavets.tasks.segment.learned import FEWEST_ROWS
-from wavets.tasks.subject import Case, Subject
 
 VALUES_A_ROW = 40
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class ChangeSubject(Subject):
+class ChangeAttribution(AttributionTarget):
     """
     Attributes:
         signals: the numbers of those to look for a change in.
@@ -32,7 +32,7 @@ class ChangeSubject(Subject):
     signals: tuple[int, ...]
 
     @classmethod
-    def of(cls, model: Fitted, target: str | None, step: int) -> "ChangeSubject":
+    def of(cls, model: Fitted, target: str | None, step: int) -> "ChangeAttribution":
         """Of a change in the column `target`, or by default in any."""
         if step != 1:
             raise WavetsError("Only a forecast has a step ahead to explain.")

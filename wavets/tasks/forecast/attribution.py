@@ -12,17 +12,17 @@ from wavets.errors import WavetsError, require_choice
 from wavets.sequences import Sequences
 from wavets.tables.future import MAX_HORIZON, rows_ahead
 from wavets.tables.table import Table
+from wavets.tasks.attribution import AttributionTarget, Case
 from wavets.tasks.base import Fitted
 from wavets.tasks.forecast.predictor import Later, Predictor
 from wavets.tasks.forecast.pretrained.prior import PIECE_ROWS
-from wavets.tasks.subject import Case, Subject
 
 # About what a backward pass through the pretrained network keeps for each row of a piece.
 PRIOR_VALUES_A_ROW = 200
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class ForecastSubject(Subject):
+class ForecastAttribution(AttributionTarget):
     """Its answers are standardised, and relative to each series' origin.
 
     Attributes:
@@ -36,7 +36,7 @@ class ForecastSubject(Subject):
     @classmethod
     def of(
         cls, model: Fitted, target: str | None, step: int, distances: range | None = None
-    ) -> "ForecastSubject":
+    ) -> "ForecastAttribution":
         """The forecast of `target`, by default the first, for `step` steps ahead."""
         settings, targets = model.config.model, model.schema.targets
         target = target or targets[0]

@@ -12,14 +12,18 @@ from wavets.model.streaming.tracks import Track
 from wavets.tables.clock import missing_steps
 from wavets.tables.clock_changes import follows_wall_clock
 from wavets.tables.zones import wall_times
-from wavets.tasks.follower import Follower
+from wavets.tasks.streaming import StreamHandler
 
 
-def engine_for(follower: Follower) -> Engine:
-    return WallEngine(follower) if follows_wall_clock(follower.model.schema) else Engine(follower)
+def engine_for(handler: StreamHandler) -> Engine:
+    return (
+        DaylightSavingEngine(handler)
+        if follows_wall_clock(handler.model.schema)
+        else Engine(handler)
+    )
 
 
-class WallEngine(Engine):
+class DaylightSavingEngine(Engine):
     """Its network takes a step for each time on the wall clock, and none in a repeated hour."""
 
     def advance(
@@ -30,7 +34,7 @@ class WallEngine(Engine):
         values: Values,
         future: Float64[np.ndarray, "series ahead features"] | None = None,
     ) -> tuple[list[Track], np.ndarray]:
-        horizon = self.follower.horizon
+        horizon = self.handler.horizon
         steps = np.array([self._steps_ahead(time) for time in times])
         if future is not None:
             future = _on_steps(future, steps)
@@ -80,7 +84,7 @@ class WallEngine(Engine):
 
     def _steps_ahead(self, time: Any) -> Int[np.ndarray, " horizon"]:
         """The wall clock's steps to each real step after `time`."""
-        clock, steps = self.schema.clock, np.arange(1, self.follower.horizon + 1)
+        clock, steps = self.schema.clock, np.arange(1, self.handler.horizon + 1)
         if not _is_zoned(time):
             return steps
         ahead = wall_times(clock.shift(pd.Index([time]).repeat(len(steps)), steps), clock.zone)
