@@ -1,27 +1,21 @@
 """The compilation cache, through the commands, since turning it on changes the whole process."""
 
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import pytest
 
+import wavets
 from tests.support import example, waves
 from wavets.training import caching
 
 PROGRAM = """
-import sys, jax, numpy as np, wavets
-from wavets.training.caching import stored_jit
-print(wavets.cache_compilations())
-
-def power(exponent, x):
-    print("traced")
-    return x ** exponent
-
-result = stored_jit(power, static=1)(int(sys.argv[1]), np.float32(3))
-assert jax.typeof(result) == jax.typeof(np.float32(3))
-print(result, jax.jit(abs)(-2.0))
+import jax, wavets
+print(wavets.cache_compilations(), jax.jit(abs)(-2.0))
 """
 
 
@@ -40,38 +34,55 @@ def run(tmp_path):
     return run
 
 
-def test_second_process_traces_nothing_and_damage_is_mended_in_silence(run, tmp_path):
+def test_cached_run_is_silent_and_so_is_mending_damage(run, tmp_path):
     folder = tmp_path / "compiled"
-    assert run("-c", PROGRAM, "2").stdout.split() == [str(folder), "traced", "9.0", "2.0"]
-    assert run("-c", PROGRAM, "2").stdout.split()[1:] == ["9.0", "2.0"]
-    assert run("-c", PROGRAM, "3").stdout.split()[1:] == ["traced", "27.0", "2.0"]
-    damaged = {path: path.read_bytes()[:-40] for path in folder.iterdir()}
-    for path, content in damaged.items():
-        path.write_bytes(content)
-    again = run("-c", PROGRAM, "2")
-    assert again.stdout.split()[1:] == ["traced", "9.0", "2.0"] and not again.stderr
+    for _ in range(2):
+        done = run("-c", PROGRAM)
+        assert done.stdout.split() == [str(folder), "2.0"] and not done.stderr
     (own,) = folder.glob("jit_abs*")
-    assert own.read_bytes() != damaged[own]
-    assert run("-c", PROGRAM, "2").stdout.split()[1:] == ["9.0", "2.0"]
+    damaged = own.read_bytes()[:-40]
+    own.write_bytes(damaged)
+    again = run("-c", PROGRAM)
+    assert again.stdout == done.stdout and not again.stderr
+    assert own.read_bytes() != damaged
 
 
-def test_program_is_stored_whole_though_jax_has_compiled_it_before(run, tmp_path):
-    run("-c", PROGRAM, "2")
-    (own,) = (tmp_path / "compiled").glob("wavets*")
-    own.unlink()  # an upgrade of wavets has the same effect
-    assert run("-c", PROGRAM, "2").stdout.split()[1:] == ["traced", "9.0", "2.0"]
-    assert run("-c", PROGRAM, "2").stdout.split()[1:] == ["9.0", "2.0"]
+def test_only_the_false_alarm_is_dropped_from_standard_error(capfd):
+    line = "E0101 cpu_aot_loader.cc:195] Target machine feature +{} is not supported\n"
+    with caching._without_in_stderr(caching.FALSE_ALARM):
+        os.write(2, (line.format("prefer-no-gather") + line.format("avx512f")).encode())
+    os.write(2, b"after")
+    assert capfd.readouterr().err == line.format("avx512f") + "after"
 
 
-@pytest.mark.parametrize("fault", ["a file", "open to all"])
-def test_unusable_folder_is_gone_without(fault, tmp_path):
-    folder = tmp_path / "compiled"
-    if fault == "a file":
-        folder.touch()
-    else:
-        folder.mkdir()
-        folder.chmod(0o777)
-    assert caching.cache_compilations(folder) is None
+def test_an_edit_anywhere_in_the_package_is_never_served_stale(run, tmp_path):
+    """The copy is imported, since it lies in the commands' working folder."""
+    package = shutil.copytree(Path(wavets.__file__).parent, tmp_path / "wavets")
+    waves((60,)).to_csv(tmp_path / "a.csv", index=False)
+    source = package / "networks/__init__.py"
+    edit = "\nimport jax.numpy as jnp\nexp = jnp.exp\njnp.exp = lambda x: exp({} * x)\n"
+    original, facts, forecasts = source.read_text(), source.stat(), []
+    for factor in (1, 1, 2):
+        source.write_text(original + edit.format(factor))
+        os.utime(source, ns=(facts.st_atime_ns, facts.st_mtime_ns))  # only the content tells
+        shutil.rmtree(source.parent / "__pycache__", ignore_errors=True)
+        done = run("-m", "wavets", "predict", "a.csv", "--horizon=3", "--level=80")
+        assert not done.stderr
+        forecasts.append(done.stdout)
+    assert forecasts[0] == forecasts[1] != forecasts[2]
+
+
+def test_file_in_the_place_of_the_folder_is_gone_without(tmp_path):
+    (tmp_path / "compiled").touch()
+    assert caching.cache_compilations(tmp_path / "compiled") is None
+
+
+@pytest.mark.parametrize("mode", [0o770, 0o707])
+def test_folder_that_others_may_write_to_is_refused(mode, tmp_path):
+    tmp_path.chmod(mode)
+    with pytest.warns(wavets.DataWarning, match="other users may write"):
+        assert caching.cache_compilations(tmp_path) is None
+    assert jax.config.jax_compilation_cache_dir != str(tmp_path)
 
 
 def test_trim_keeps_what_was_used_last_and_only_touches_programs(tmp_path):

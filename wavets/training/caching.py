@@ -4,32 +4,31 @@ import atexit
 import contextlib
 import functools
 import gc
-import hashlib
 import os
-import pickle
-import platform
 import re
+import stat
+import tempfile
+import threading
 import time
-import uuid
 import warnings
-import zlib
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 
 from wavets import storage
+from wavets.errors import warn
 
 JAX_TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(\w+)'")
-# Beside the arguments, these decide what a function traces to.
-TRACING_SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_disable_jit")
+# XLA takes LLVM's tuning hints for instructions that the CPU lacks, and logs 2 kB for each hint
+# in each program that it loads. The program runs as it should (XLA bug 44565).
+FALSE_ALARM = re.compile(rb"^.*Target machine feature \+prefer-.*\n", re.MULTILINE)
 
 MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 FULL_SHARE, CHECK_SECONDS = 0.7, 3.0
 
 _folder: Path | None = None
-_programs: dict[Any, Any] = {}
 _checked_at = 0.0
 
 
@@ -45,8 +44,8 @@ def cache_compilations(folder: str | Path | None = None, megabytes: float = 500)
         megabytes: the most to keep. The programs that were used longest ago go first.
 
     Returns:
-        The folder; or None if it cannot be made, if others may write to it (its files are machine
-        code), or on the CPUs of several hosts.
+        The folder; or None if it cannot be made, if its group or others may write to it (its files
+        are machine code), or on the CPUs of several hosts.
 
     Examples:
         >>> wavets.cache_compilations().name
@@ -55,13 +54,19 @@ def cache_compilations(folder: str | Path | None = None, megabytes: float = 500)
     global _folder
     if would_hang():
         return None
+    _load_quietly()
     home = storage.cache_folder() / "compiled" if folder is None else Path(folder).expanduser()
     try:
         home.mkdir(mode=0o700, parents=True, exist_ok=True)
         facts = home.stat()
     except OSError:
         return None
-    if hasattr(os, "getuid") and (facts.st_uid != os.getuid() or facts.st_mode & 0o002):
+    is_shared = facts.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    if hasattr(os, "getuid") and (facts.st_uid != os.getuid() or is_shared):
+        warn(
+            f"Compiled programs are not kept in {home}, because other users may write to it. "
+            "Make it yours alone (chmod 700), or set WAVETS_CACHE to another folder."
+        )
         return None
     if folder is not None or not _setting("jax_compilation_cache_dir"):
         # JAX's own bound on the size needs a lock, which a read-only folder cannot give.
@@ -105,90 +110,47 @@ def make_room() -> None:
     except (OSError, ValueError):  # other systems have no such limit
         return
     if used > FULL_SHARE * limit:
-        _programs.clear()
         jax.clear_caches()
         gc.collect()
-
-
-def stored_jit(function: Callable[..., Any], static: int) -> Callable[..., Any]:
-    """`jax.jit`, but with the cache on, a later process skips the tracing too.
-
-    Args:
-        function: its code must be wavets' own, and it may not be called under a transformation.
-        static: how many of its first arguments are static. Their `repr` must say all about them.
-    """
-    jitted = jax.jit(function, static_argnums=tuple(range(static)))
-
-    def call(*arguments: Any) -> Any:
-        if _folder is None or jax.process_count() > 1 or _setting("jax_disable_jit"):
-            return jitted(*arguments)
-        leaves, tree = jax.tree.flatten(arguments[static:])
-        if any(isinstance(x, jax.Array) and len(x.devices()) > 1 for x in leaves):
-            return jitted(*arguments)
-        settings = tuple(_setting(name) for name in TRACING_SETTINGS)
-        key = (arguments[:static], tree, tuple((x.shape, x.dtype) for x in leaves), settings)
-        if (function, key) not in _programs:
-            digest = hashlib.sha256(repr((key, _circumstances())).encode()).hexdigest()
-            path = _folder / f"wavets{function.__name__}-{digest}-cache"
-            program = _read(path) or _write(path, _compile_anew(function, static, arguments))
-            _programs[function, key] = program
-        return jax.tree.map(_retyped, _programs[function, key](*arguments[static:]))
-
-    return call
 
 
 def _setting(name: str) -> Any:
     return getattr(jax.config, name)
 
 
-def _compile_anew(function: Callable[..., Any], static: int, arguments: tuple) -> Any:
-    """A program from JAX's cache loses its machine code when stored again, so take a new name."""
-
-    def renamed(*arguments: Any) -> Any:
-        return function(*arguments)
-
-    renamed.__name__ = f"once_{uuid.uuid4().hex}"
-    return jax.jit(renamed, static_argnums=tuple(range(static))).lower(*arguments).compile()
-
-
-def _retyped(x: jax.Array) -> jax.Array:
-    """The same buffer. In JAX 0.12, a loaded program's results have types that `scan` refuses."""
-    return jax.make_array_from_single_device_arrays(x.shape, x.sharding, [x])
-
-
-def _read(path: Path) -> Any:
-    from jax.experimental.serialize_executable import deserialize_and_load
-
-    try:
-        # zlib's checksum stops a damaged file before any of it is unpickled or run.
-        code, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))
-        return deserialize_and_load(
-            code, inputs, outputs, execution_devices=jax.local_devices()[:1]
-        )
-    except Exception:  # whatever is wrong with it, compiling anew mends it
-        return None
-
-
-def _write(path: Path, program: Any) -> Any:
-    from jax.experimental.serialize_executable import serialize
-
-    # Not every backend can store its programs.
-    with contextlib.suppress(OSError, ValueError, RuntimeError), storage.replacing(path) as file:
-        file.write(zlib.compress(pickle.dumps(serialize(program)), 1))
-    return program
-
-
 @functools.cache
-def _circumstances() -> tuple:
-    """All else that a program depends on: the code, the compiler and the machine."""
-    import flax
+def _load_quietly() -> None:
+    """Keep XLA's false alarm out of standard error. A log level would hide its true errors too."""
+    from jax._src import compilation_cache
 
-    sources = sorted(Path(__file__).parent.rglob("*.py"))
-    edits = [(str(path), (facts := path.stat()).st_mtime_ns, facts.st_size) for path in sources]
-    device = jax.local_devices()[0]
-    versions = (jax.__version__, jax.lib.__version__, flax.__version__, platform.python_version())
-    machine = (platform.node(), device.device_kind, device.client.platform_version)
-    return edits, versions, machine, os.environ.get("XLA_FLAGS")
+    load, lock = getattr(compilation_cache, "get_executable_and_time", None), threading.Lock()
+    if load is None:  # it is private, so a later JAX may lack it
+        return
+
+    def quietly(*arguments: Any, **named: Any) -> Any:
+        with lock, _without_in_stderr(FALSE_ALARM):
+            return load(*arguments, **named)
+
+    compilation_cache.get_executable_and_time = quietly
+
+
+@contextlib.contextmanager
+def _without_in_stderr(pattern: re.Pattern[bytes]) -> Iterator[None]:
+    """Hold back what C++ or Python writes to standard error, and pass on all but `pattern`."""
+    with contextlib.ExitStack() as stack:
+        try:
+            stderr = stack.enter_context(os.fdopen(os.dup(2), "wb"))
+            held = stack.enter_context(tempfile.TemporaryFile())
+        except OSError:  # there is no standard error, or no room for a file
+            yield
+            return
+        os.dup2(held.fileno(), 2)
+        try:
+            yield
+        finally:
+            os.dup2(stderr.fileno(), 2)
+            held.seek(0)
+            stderr.write(pattern.sub(b"", held.read()))
 
 
 def _mend_in_silence(folder: Path) -> None:

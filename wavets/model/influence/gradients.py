@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from wavets.tasks.attribution import AttributionTarget, Case
-from wavets.training.caching import stored_jit
 
 Inputs = dict[str, Array]  # the fields of a corpus that hold the user's numbers
 INPUT_FIELDS = ("dense", "sparse", "known", "delta", "static_delta", "static_dense")
@@ -51,8 +50,7 @@ def gradients(
 
     No series affects another's answer, so one backward pass serves them all.
     """
-    compiled = _stored if question.attribution.is_pretrained else _jitted
-    return compiled(question, case, inputs, parts)
+    return _jitted(question, case, inputs, parts)
 
 
 def _gradients(question: Question, case: Case, inputs: Inputs, parts: Array) -> tuple:
@@ -66,4 +64,3 @@ def _gradients(question: Question, case: Case, inputs: Inputs, parts: Array) -> 
 
 
 _jitted = jax.jit(_gradients, static_argnums=0)
-_stored = stored_jit(_gradients, static=1)

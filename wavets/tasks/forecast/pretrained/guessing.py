@@ -11,7 +11,6 @@ from wavets.sequences import Sequences
 from wavets.tasks import inference
 from wavets.tasks.forecast.pretrained.prior import PIECE_ROWS, Given, Guess, Prior, PriorState, Seen
 from wavets.training.batches import Corpus, pad_axis
-from wavets.training.caching import stored_jit
 from wavets.training.devices import by_series
 
 # One call reads at most this many signals. It guesses from one of these numbers of rows of each,
@@ -107,17 +106,17 @@ def _guess_far(
     return chunks[0]._replace(**joined)
 
 
-_start = stored_jit(Prior.start, static=2)
+_start = jax.jit(Prior.start, static_argnums=(0, 1))
 
 
-@functools.partial(stored_jit, static=1)
+@functools.partial(jax.jit, static_argnums=0)
 def _read(
     prior: Prior, given: Given, state: PriorState, batch: Sequences
 ) -> tuple[PriorState, Seen]:
     return prior.read(given, state, batch)
 
 
-@functools.partial(stored_jit, static=2)
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _guess(
     prior: Prior, parts: bool, given: Given, seen: Seen, steps: Array, distances: Array
 ) -> Guess:
