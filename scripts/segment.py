@@ -2,7 +2,9 @@
 
 import sys
 
-from wavets.cli import main
+from absl import app
+
+from wavets import cli
 
 if __name__ == "__main__":
-    sys.exit(main(["segment", *sys.argv[1:]]))
+    app.run(cli.run, [sys.argv[0], "segment", *sys.argv[1:]], flags_parser=cli.parse_flags)

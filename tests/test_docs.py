@@ -12,8 +12,8 @@ import wavets
 from tests.support import waves
 from wavets import config as configs
 from wavets.cells import CELLS
-from wavets.cli.common import overridden
-from wavets.cli.parser import build_parser
+from wavets.cli.overrides import overridden
+from wavets.cli.parser import parse
 from wavets.model.resolving import check_config
 
 ROOT = Path(__file__).parent.parent
@@ -80,7 +80,7 @@ def commands(text):
 
 def configured(words):
     """The config that a command would run with, checked as a run checks it."""
-    flags = build_parser().parse(words)
+    flags = parse(words)
     name = getattr(flags, "config", None) or "wrnn"
     if name.endswith(".py"):
         name = ROOT / name

@@ -1,13 +1,16 @@
 """Every setting with its default, and the configs that ship with wavets."""
 
+import copy
 import dataclasses
+import inspect
+import os
 import runpy
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from ml_collections import ConfigDict
+from ml_collections import ConfigDict, FieldReference
 from ml_collections.config_dict import placeholder
 
 from wavets.errors import WavetsError, unknown
@@ -25,6 +28,8 @@ CONFIG_FOLDER = shipped_folder("configs")
 READER_KEYS = tuple(field.name for field in dataclasses.fields(Options))
 # Those that say how values are spelled, which a user's other tables share.
 SPELLING_KEYS = ("encoding", "decimal", "na_values", "dayfirst", "time_format", "timezone")
+# The types of settings. `object` stands for more than one, such as a name or a tuple of names.
+KINDS = (bool, int, float, str, tuple, object)
 
 
 def default_config() -> ConfigDict:
@@ -122,7 +127,7 @@ def default_config() -> ConfigDict:
     report = {"baselines": (), "arima_refit": 32, "warmup": 32, "level": (80, 95), "figures": True}
     # The space is pairs of a key and its values.
     sweep = {"method": "grid", "trials": 16, "space": (), "halving": 0}
-    groups = {
+    groups: dict[str, dict[str, Any]] = {
         "data": data,
         "model": model,
         "train": train,
@@ -130,6 +135,8 @@ def default_config() -> ConfigDict:
         "report": report,
         "sweep": sweep,
     }
+    for group in groups.values():
+        group.update({key: placeholder(object) for key, value in group.items() if value is None})
     settings = {"task": "forecast", "seed": 0, **groups}
     return ConfigDict(settings).lock()
 
@@ -139,9 +146,11 @@ def get_config(name: str | Path) -> ConfigDict:
 
     Args:
         name: of a config that ships with wavets, or the path of your own .py file.
+            `file.py:variant` calls the file's `get_config("variant")`.
 
     Returns:
-        The settings. They are locked, so a mistyped key is an error.
+        The settings. They are locked, so a mistyped key is an error. Keys that the file tied
+        together with `get_ref` stay tied.
 
     Raises:
         WavetsError: if there is no such config, or its file fails.
@@ -150,21 +159,38 @@ def get_config(name: str | Path) -> ConfigDict:
         >>> wavets.get_config("lstm").model.cell
         'lstm'
     """
-    path = Path(name)
+    path, variant = split_variant(name)
     if path.suffix != ".py":
-        if str(name) not in config_names():
-            raise unknown("config", str(name), config_names())
-        path = CONFIG_FOLDER / f"{name}.py"
+        if str(path) not in config_names():
+            raise unknown("config", str(path), config_names())
+        path = CONFIG_FOLDER / f"{path}.py"
     if not path.is_file():
         raise WavetsError(f"The config file {path} does not exist.")
     try:
-        config = runpy.run_path(str(path))["get_config"]()
+        function = runpy.run_path(str(path))["get_config"]
+        if variant and not inspect.signature(function).parameters:
+            raise TypeError(f"It takes no variant, but was given {variant[0]!r}.")
+        config = function(*variant)
+        if not isinstance(config, ConfigDict | Mapping):
+            raise TypeError(f"It must return a config, not {config!r}.")
     except Exception as error:
         cause = " ".join(str(error).split())
         raise WavetsError(
             f"Calling get_config() in {path} failed. {type(error).__name__}: {cause}"
         ) from error
-    return complete(config)
+    return linked(config)
+
+
+def split_variant(name: str | Path) -> tuple[Path, list[str]]:
+    """A config's name or file, and the text after its colon if there is one."""
+    text = str(name)
+    if os.path.isfile(text):  # noqa: PTH113  (Path raises if a long variant is no name of a file)
+        return Path(text), []
+    if ".py:" in text:
+        stem, variant = text.split(".py:", 1)
+        return Path(f"{stem}.py"), [variant]
+    first, *variants = text.split(":", 1)
+    return (Path(first), variants) if first in config_names() else (Path(text), [])
 
 
 def config_names() -> list[str]:
@@ -172,11 +198,43 @@ def config_names() -> list[str]:
 
 
 def complete(settings: ConfigDict | Mapping[str, Any]) -> ConfigDict:
-    """A new locked config: the defaults, changed by whatever `settings` holds."""
+    """A new locked config: the defaults, changed by whatever `settings` holds. No key is tied."""
     config = default_config()
     for key, value in flatten(settings).items():
         set_value(config, key, value)
     return config
+
+
+def linked(settings: ConfigDict | Mapping[str, Any]) -> ConfigDict:
+    """As `complete`, but keys that `settings` ties together by `get_ref` are tied in it too."""
+    config = complete(settings)
+    if isinstance(settings, ConfigDict):
+        with config.unlocked():
+            _copy_references(copy.deepcopy(settings), config)
+    return config
+
+
+def _copy_references(source: ConfigDict, target: ConfigDict) -> None:
+    for name, field in source.items(preserve_field_references=True):
+        if name not in target:
+            continue
+        if isinstance(field, ConfigDict):
+            _copy_references(field, target[name])
+        elif isinstance(field, FieldReference) and field.get_type() in KINDS:
+            value = field.get()
+            if type(value) is type(target[name]):  # `complete` has not had to convert it
+                del target[name]
+                target[name] = field
+
+
+def with_tied(config: ConfigDict, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`changes`, and the new values of the keys that `config` ties to them."""
+    changed = linked(config)
+    before = flatten(changed)
+    for key, value in changes.items():
+        set_value(changed, key, value)
+    tied = {key: value for key, value in flatten(changed).items() if value != before[key]}
+    return tied | dict(changes)
 
 
 def flatten(settings: ConfigDict | Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -194,18 +252,19 @@ def set_value(config: ConfigDict, key: str, value: Any) -> None:
     """Change the setting with the dotted `key`. A lone value serves where a tuple is wanted."""
     group, name = locate(config, key)
     value = _plain(value)
-    wants_tuple = key not in UNTYPED_KEYS and isinstance(group[name], tuple)
-    if wants_tuple and not isinstance(value, tuple):
+    kind = group.get_type(name)
+    if kind is tuple and not isinstance(value, tuple):
         value = (value,)
     try:
-        if key in UNTYPED_KEYS:
-            with group.ignore_type():
-                group[name] = value
-        else:
-            group[name] = value
+        group[name] = value
     except TypeError:
-        kind = group.get_type(name).__name__
-        raise WavetsError(f"config.{key} must be of type {kind}, not {value!r}.") from None
+        raise WavetsError(f"config.{key} must be of type {kind.__name__}, not {value!r}.") from None
+
+
+def kind_of(config: ConfigDict, key: str) -> type:
+    """The type of the setting with the dotted `key`."""
+    group, name = locate(config, key)
+    return group.get_type(name)
 
 
 def _plain(value: Any) -> Any:
@@ -228,10 +287,3 @@ def locate(config: ConfigDict, key: str) -> tuple[ConfigDict, str]:
     if not isinstance(home, ConfigDict) or name not in home or isinstance(home[name], ConfigDict):
         raise unknown("config key", key, flatten(config))
     return home, name
-
-
-_DEFAULTS = default_config()
-# Keys that take values of more than one type, such as a name or a tuple of names.
-UNTYPED_KEYS = frozenset(
-    key for key in flatten(_DEFAULTS) if ConfigDict.get_type(*locate(_DEFAULTS, key)) is type(None)
-)

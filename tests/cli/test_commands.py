@@ -195,7 +195,7 @@ def test_predict_loads_no_library_for_figures_or_baselines():
 
 def test_import_and_help_load_nothing_heavy():
     program = (
-        "import sys, wavets.cli; wavets.cli.build_parser(); assert 'jax' not in sys.modules; "
+        "import sys, wavets.cli; wavets.cli.parse(['train']); assert 'jax' not in sys.modules; "
         "wavets.fit; "
     )
     program += "assert not {'matplotlib', 'sklearn', 'pmdarima', 'wfdb'} & set(sys.modules)"

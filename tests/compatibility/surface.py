@@ -4,7 +4,8 @@ import inspect
 
 import wavets
 from wavets.cells import CELLS
-from wavets.cli.parser import build_parser
+from wavets.cli.commands import COMMANDS
+from wavets.cli.parser import HELP_FLAGS, define
 from wavets.config import config_names, default_config, flatten
 from wavets.model.streaming.stream import Stream
 from wavets.sklearn import WaveletClassifier, WaveletRegressor
@@ -39,8 +40,8 @@ def surface():
     yield from (f"cell {name}" for name in CELLS)
     yield from (f"config {name}" for name in config_names())
     yield from (f"key {key}" for key in flatten(default_config()))
-    for command, parser in build_parser()._subparsers._group_actions[0].choices.items():
-        yield from (
-            f"wavets {command} {(action.option_strings or [action.dest])[-1]}"
-            for action in parser._actions
-        )
+    for name, command in COMMANDS.items():
+        flags = [*define(name), *(flag for flag in HELP_FLAGS if flag != "h")]
+        yield from (f"wavets {name} --{flag}" for flag in flags)
+        if command.file:
+            yield f"wavets {name} file"

@@ -1,13 +1,17 @@
 """The commands. They import their work only once their flags are read, so `--help` is quick."""
 
+import contextlib
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from importlib import import_module
 from typing import Any
 
+from absl import app
+from absl.flags import FLAGS
+
 import wavets
-from wavets.cli.parser import build_parser
+from wavets.cli.parser import Flags, parse
 from wavets.errors import DataWarning, WavetsError
 
 
@@ -15,11 +19,55 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run `wavets COMMAND ...`. What the user can mend is printed as one line.
 
     Args:
-        argv: the words after `wavets`; by default those of this process.
+        argv: the words after `wavets`. By default they are those of this process, which then runs
+            under absl's `app.run`. Given words, it leaves the caller's logging and flags alone.
 
     Returns:
         The exit code.
     """
+    if argv is not None:
+        try:
+            return run(parse(argv))
+        except WavetsError as error:
+            return _report(error)
+    try:
+        app.run(run, flags_parser=parse_flags)
+    except SystemExit as ending:  # it never returns
+        if not isinstance(ending.code, int):
+            raise
+        return ending.code
+
+
+def parse_flags(argv: list[str]) -> Flags:
+    """The `flags_parser` for `app.run`. After the program's name, `argv` has the command's."""
+    try:
+        flags = parse(argv[1:], with_absl_flags=True)
+    except WavetsError as error:
+        sys.exit(_report(error))
+    FLAGS.mark_as_parsed()
+    # Or else absl would turn it up, and show the INFO lines of JAX and matplotlib.
+    FLAGS["verbosity"].using_default_value = False
+    return flags
+
+
+def run(flags: Flags) -> int:
+    """The `main` for `app.run`: do the command's work, and give the exit code."""
+    try:
+        with _plain_warnings():
+            command = import_module(f"wavets.cli.{flags.command}")
+            if flags.command != "benchmark":  # which times compiling
+                wavets.cache_compilations()
+            command.run(flags)
+    except (WavetsError, OSError, MemoryError) as error:
+        return _report(error)
+    except KeyboardInterrupt as interruption:
+        _say(str(interruption) or "Stopped.")
+        return getattr(interruption, "exit_code", 130)
+    return 0
+
+
+@contextlib.contextmanager
+def _plain_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
         show = warnings.showwarning
 
@@ -30,19 +78,12 @@ def main(argv: Sequence[str] | None = None) -> int:
                 show(message, category, *rest)
 
         warnings.showwarning = show_ours_plainly  # type: ignore[assignment]
-        try:
-            flags = build_parser().parse(sys.argv[1:] if argv is None else list(argv))
-            command = import_module(f"wavets.cli.{flags.command}")
-            if flags.command != "benchmark":  # which times compiling
-                wavets.cache_compilations()
-            command.run(flags)
-        except (WavetsError, OSError, MemoryError) as error:
-            _say(f"error: {str(error) or 'There is not enough memory.'}")
-            return 1
-        except KeyboardInterrupt as interruption:
-            _say(str(interruption) or "Stopped.")
-            return getattr(interruption, "exit_code", 130)
-    return 0
+        yield
+
+
+def _report(error: Exception) -> int:
+    _say(f"error: {str(error) or 'There is not enough memory.'}")
+    return 1
 
 
 def _say(message: str) -> None:

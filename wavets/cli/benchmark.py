@@ -1,16 +1,16 @@
 """`wavets benchmark`."""
 
-import argparse
 import re
 from importlib import import_module
 from pathlib import Path
 
 from wavets.cli.hosts import use_all_cores
+from wavets.cli.parser import Flags
 from wavets.errors import unknown, warn
 from wavets.runs.speed import SUITES
 
 
-def run(flags: argparse.Namespace) -> None:
+def run(flags: Flags) -> None:
     use_all_cores()
     from wavets import storage
     from wavets.runs.speed.stopwatch import NoData, matmul_peak

@@ -1,14 +1,13 @@
 """From flags to configs, models and frames."""
 
-import argparse
-import ast
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 from ml_collections import ConfigDict
 
-from wavets.config import UNTYPED_KEYS, complete, locate, set_value
+from wavets.cli.overrides import overridden
+from wavets.cli.parser import Flags
 from wavets.errors import WavetsError, require_choice
 
 if TYPE_CHECKING:
@@ -18,35 +17,8 @@ if TYPE_CHECKING:
 PLOT_FORMATS = (".png", ".svg", ".pdf")
 
 
-def overridden(config: ConfigDict, overrides: dict[str, str]) -> ConfigDict:
-    """A copy of `config`, changed by the text of each `--config.KEY=VALUE` in `overrides`."""
-    config = complete(config)
-    for key, text in overrides.items():
-        group, name = locate(config, key)
-        kind = object if key in UNTYPED_KEYS else group.get_type(name)
-        set_value(config, key, _value(text, kind))
-    return config
-
-
-def _value(text: str, kind: type) -> Any:
-    """A Python literal, or else text. Settings that are lists may leave out their brackets."""
-    if kind is str and text != "None":
-        return text
-    if text.lower() in ("true", "false"):
-        return text.lower() == "true"
-    try:
-        value = ast.literal_eval(text)
-    except (ValueError, SyntaxError):
-        if kind is not tuple:
-            return text
-        return tuple(part.strip() for part in text.strip("()[]").split(",") if part.strip())
-    if kind is int and isinstance(value, float) and value.is_integer():
-        return int(value)  # such as 1e4
-    return value
-
-
 def model_and_data(
-    flags: argparse.Namespace, task: str = "forecast"
+    flags: Flags, task: str = "forecast"
 ) -> tuple["Model", ConfigDict, pd.DataFrame]:
     """The model, its config after the flags, and the new data as that config reads it.
 
@@ -74,7 +46,7 @@ def model_and_data(
     return model.suited_to(frame, flags.season), config, frame
 
 
-def check_outputs(flags: argparse.Namespace, *files: str | None) -> None:
+def check_outputs(flags: Flags, *files: str | None) -> None:
     """Refuse a `--plot` of no known format, and `files` that are inputs or are named twice."""
     if flags.plot:
         require_choice("format of --plot", Path(flags.plot).suffix, PLOT_FORMATS)

@@ -1,12 +1,11 @@
 """`wavets describe`."""
 
-import argparse
-
 import pandas as pd
 from ml_collections import ConfigDict
 
 from wavets.cells import CELLS
-from wavets.cli.common import overridden
+from wavets.cli.overrides import overridden
+from wavets.cli.parser import Flags
 from wavets.config import default_config, get_config
 from wavets.errors import WavetsError, listing, require_choice
 from wavets.runs.sources import read_files
@@ -16,7 +15,7 @@ from wavets.tables.frames import ID, TIME
 from wavets.tasks import get_task, guess_task
 
 
-def run(flags: argparse.Namespace) -> None:
+def run(flags: Flags) -> None:
     config = get_config(flags.config) if flags.config else default_config()
     config = overridden(config, flags.overrides)
     config.data.calendar = False  # its phases are not columns of the file
@@ -58,7 +57,7 @@ def _shape(frame: pd.DataFrame) -> dict[str, str]:
     }
 
 
-def _roles(found: roles.Survey, config: ConfigDict, flags: argparse.Namespace) -> dict[str, str]:
+def _roles(found: roles.Survey, config: ConfigDict, flags: Flags) -> dict[str, str]:
     """The task and the roles: as the flags choose them, or else as the data suggests."""
     if not flags.config and "task" not in flags.overrides:
         config.task = guess_task(found, default=config.task)

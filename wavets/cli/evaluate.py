@@ -1,10 +1,10 @@
 """`wavets evaluate`."""
 
-import argparse
 from pathlib import Path
 
 from wavets import storage
 from wavets.cli.common import model_and_data, print_summary
+from wavets.cli.parser import Flags
 from wavets.errors import WavetsError
 from wavets.evaluation.forecaster import check_count
 from wavets.runs import workdir
@@ -12,7 +12,7 @@ from wavets.runs.run import noting_warnings, write_results
 from wavets.tables.splits import Prepared
 
 
-def run(flags: argparse.Namespace) -> None:
+def run(flags: Flags) -> None:
     folder = Path(flags.out) if flags.out else None
     if folder and (folder / "model.npz").exists():
         raise WavetsError(f"{folder} holds a training run. Give another --out.")

@@ -1,6 +1,5 @@
 """A command's devices, and its fellow hosts."""
 
-import argparse
 import contextlib
 import os
 import sys
@@ -9,6 +8,7 @@ from collections.abc import Iterator
 
 import jax
 
+from wavets.cli.parser import Flags
 from wavets.errors import WavetsError, warn
 from wavets.training import caching, devices
 from wavets.training.checkpoints import Interrupted
@@ -33,7 +33,7 @@ def use_all_cores() -> None:
 
 
 @contextlib.contextmanager
-def joined(flags: argparse.Namespace) -> Iterator[None]:
+def joined(flags: Flags) -> Iterator[None]:
     """Work together with the other hosts, if `--coordinator` says that there are any."""
     use_all_cores()
     if flags.coordinator is None:
@@ -61,7 +61,7 @@ def joined(flags: argparse.Namespace) -> Iterator[None]:
         os._exit(1)
 
 
-def _connect(flags: argparse.Namespace) -> None:
+def _connect(flags: Flags) -> None:
     patience = {
         "shutdown_timeout_seconds": SHUTDOWN_SECONDS,
         "heartbeat_timeout_seconds": HEARTBEAT_SECONDS,

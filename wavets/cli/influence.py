@@ -1,11 +1,11 @@
 """`wavets influence`."""
 
-import argparse
 import dataclasses
 from pathlib import Path
 
 from wavets import plots, storage
 from wavets.cli.common import model_and_data
+from wavets.cli.parser import Flags
 from wavets.errors import require_choice
 from wavets.model.influence.explain import Explainer
 from wavets.model.influence.stretches import influential_motifs
@@ -16,7 +16,7 @@ from wavets.tables.table import Table
 from wavets.tasks.scenes import READ_STEPS
 
 
-def run(flags: argparse.Namespace) -> None:
+def run(flags: Flags) -> None:
     model, config, frame = model_and_data(flags)
     folder, table = Path(flags.out), model.read(frame)
     chosen = table if flags.series is None else _one_series(table, flags.series)

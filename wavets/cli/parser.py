@@ -1,184 +1,170 @@
-"""Every command's flags."""
+"""From the words of a command line to its flags, by absl's rules."""
 
-import argparse
+import difflib
+import sys
+from collections.abc import Callable, Sequence
+from types import SimpleNamespace
 from typing import Any, NoReturn
 
-from absl.flags import argparse_flags
+from absl import flags
 
 import wavets
-from wavets.errors import WavetsError
-from wavets.runs.papers import PAPERS
-from wavets.runs.speed import SUITES
+from wavets.cli.commands import COMMANDS, Flag
+from wavets.errors import WavetsError, require_choice
 
-OVERRIDE = "--config."
-OVERRIDE_HELP = (
-    "Any setting can be changed as --config.KEY=VALUE, such as --config.data.target=sales."
-)
-TAKE_NO_OVERRIDES = ("reproduce", "benchmark")
-
-
-class Parser(argparse_flags.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**options, allow_abbrev=False, inherited_absl_flags=None)
-
-    def error(self, message: str) -> NoReturn:
-        raise WavetsError(f"{message}. See {self.prog} --help.")
-
-    def parse(self, argv: list[str]) -> argparse.Namespace:
-        """The flags, with the text of each `--config.KEY=VALUE` in `overrides`."""
-        overrides, others = _split_off_overrides(argv)
-        flags = self.parse_args(others)
-        if overrides and flags.command in TAKE_NO_OVERRIDES:
-            self.error(f"{flags.command} takes no {OVERRIDE}KEY flags")
-        flags.overrides = overrides
-        return flags
+HELP_FLAGS = ("h", "help", "helpshort", "helpfull")
+ABSL_MODULES = ("absl.app", "absl.logging")
+CONFIG_HELP = """
+Any setting can be changed as --config.KEY=VALUE, such as --config.data.target=sales.
+--config.KEY turns a switch on, and --noconfig.KEY turns it off."""
+FLAGFILE_HELP = "--flagfile=FILE reads more flags from a file, one a line."
 
 
-def _split_off_overrides(argv: list[str]) -> tuple[dict[str, str], list[str]]:
-    """The overrides, each `KEY=VALUE`, `KEY VALUE` or a bare `KEY`, and the other words."""
-    overrides, others, rest = {}, [], list(argv)
-    while rest:
-        word = rest.pop(0)
-        if not word.startswith(OVERRIDE):
-            others.append(word)
-            continue
-        key, equals, value = word.removeprefix(OVERRIDE).partition("=")
-        if not equals:
-            value_follows = rest and not rest[0].startswith("--")
-            value = rest.pop(0) if value_follows else "True"
-        overrides[key] = value
-    return overrides, others
+class Flags(SimpleNamespace):
+    """The value of each of a command's flags, under its name.
+
+    Attributes:
+        command: its name.
+        file: the data file, if one was given.
+        overrides: the text of each `--config.KEY=VALUE`, by its key.
+    """
 
 
-def build_parser() -> Parser:
-    parser = Parser(prog="wavets", description=wavets.__doc__)
-    parser.add_argument("--version", action="version", version=wavets.__version__)
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+def parse(words: Sequence[str], with_absl_flags: bool = False) -> Flags:
+    """Read a command line. Asked for help or the version, it prints that and exits.
 
-    def command(name: str, purpose: str) -> Any:
-        """Add a command, and give the function that adds a flag to it."""
-        epilog = None if name in TAKE_NO_OVERRIDES else OVERRIDE_HELP
-        own = commands.add_parser(name, help=purpose, description=purpose, epilog=epilog)
-        return own.add_argument
+    Args:
+        words: those after `wavets`.
+        with_absl_flags: also take absl's own, such as `--verbosity`, which change the process.
+    """
+    try:
+        words = flags.FlagValues().read_flags_from_files(list(words))
+    except (flags.Error, UnicodeError) as error:
+        raise WavetsError(f"--flagfile cannot be read. {error}") from None
+    overrides: dict[str, str] = {}
+    if any("config." in word for word in words):
+        from wavets.cli.overrides import split_off  # it loads NumPy, which --help can do without
 
-    for name, default, purpose in (
-        ("train", "wrnn", "Train a model, test it and write a report."),
-        ("sweep", "sweep", "Search over settings."),
-        ("pretrain", "pretrain_forecast", "Pretrain a network on simulated series."),
-    ):
-        flag = command(name, purpose)
-        flag(
-            "--config",
-            default=default,
-            help="a config's name or file (default: %(default)s)",
+        overrides, words = split_off(words)
+    name = _command_name(words)
+    command, values = COMMANDS[name], define(name, with_absl_flags)
+    try:
+        _check_spelling(name, values, words[1:])
+        _, *files = values([name, *words[1:]])
+        _check_complete(name, values, files)
+        if overrides and not command.has_config:
+            raise flags.Error(f"{name} takes no --config.KEY flags")
+    except (flags.Error, ValueError) as error:
+        raise WavetsError(f"{_reason(error, values)}. See wavets {name} --help.") from None
+    own = {flag.name: values[flag.name].value for flag in command.flags}
+    return Flags(command=name, file=files[0] if files else None, overrides=overrides, **own)
+
+
+def define(name: str, with_absl_flags: bool = False) -> flags.FlagValues:
+    """A command's flags. Each call has its own, so that one process can run many commands."""
+    values = flags.FlagValues()
+    for flag in COMMANDS[name].flags:
+        flags.DEFINE_flag(_absl_flag(flag), values, module_name="flags")
+    for module in ABSL_MODULES if with_absl_flags else ():
+        for inherited in flags.FLAGS.get_flags_for_module(module):
+            if inherited.name not in HELP_FLAGS:
+                flags.DEFINE_flag(inherited, values, module_name=module)
+    return values
+
+
+class _Converter(flags.ArgumentParser):
+    """absl's parser for a kind of value that it has none for."""
+
+    def __init__(self, convert: Callable[[str], Any]) -> None:
+        self.convert = convert
+
+    def parse(self, argument: str) -> Any:
+        return self.convert(argument)
+
+
+def _absl_flag(flag: Flag) -> flags.Flag:
+    name, text, kind, default, _ = flag
+    if kind is bool:
+        return flags.BooleanFlag(name, bool(default), text)
+    if not callable(kind):
+        return flags.EnumFlag(name, default, text, list(kind))
+    known: dict[Any, flags.ArgumentParser] = {
+        int: flags.IntegerParser(),
+        float: flags.FloatParser(),
+    }
+    return flags.Flag(
+        known.get(kind, _Converter(kind)), flags.ArgumentSerializer(), name, default, text
+    )
+
+
+def _command_name(words: Sequence[str]) -> str:
+    first = words[0] if words else ""
+    if first == "--version":
+        _print_and_exit(wavets.__version__)
+    if _flag_name(first) in HELP_FLAGS:
+        listed = "\n".join(f"  {name:11}{command.purpose}" for name, command in COMMANDS.items())
+        _print_and_exit(
+            f"usage: wavets COMMAND [flags]\n\n{wavets.__doc__}\n\n{listed}\n\n"
+            "wavets COMMAND --help lists a command's flags, and wavets --version gives the version."
         )
-        flag("--workdir", help="the run's folder (default: a new one under runs/)")
-        flag("--overwrite", action="store_true", help="start afresh in a folder that holds a run")
-        flag(
-            "--coordinator",
-            metavar="HOST:PORT",
-            help="train on several hosts: the first one's address, or 'auto' on a TPU pod or Slurm",
-        )
-        flag("--processes", type=int, help="how many hosts there are")
-        flag("--process_id", type=int, help="this host's number, from 0")
-
-    flag = _on_model(command("predict", "Forecast a file at once, or apply a saved model to it."))
-    flag("--out", help="the CSV file to write (default: standard output)")
-    flag("--horizon", type=int, help="steps to forecast (default: those trained for)")
-    flag("--level", type=_numbers, help="prediction intervals, such as 80,95")
-    flag("--future", help="a table of the times to forecast and the covariates known in advance")
-    flag("--plot", help="draw a fan chart in this .png, .svg or .pdf file")
-    flag("--report", help="write a page on which to explore the predictions to this .html file")
-    flag("--change_points", action="store_true", help="list changes of regime, not probabilities")
-
-    flag = _on_model(command("segment", "Find where a file's series change. It needs no labels."))
-    flag("--out", help="a CSV file for the changes")
-    flag("--segments", help="a CSV file for the table of segments that is printed")
-    flag("--plot", help="draw the segments in this .png, .svg or .pdf file")
-    flag("--report", help="write a page on which to explore the changes to this .html file")
-    flag("--count", type=int, help="the number of changes to find in each series")
-    flag("--threshold", type=float, help="the least score of a change, from 0 to 1 (default: 0.5)")
-
-    flag = _on_model(command("evaluate", "Score a saved model on new data, beside baselines."))
-    flag("--out", help="a folder for the predictions, the metrics and a report")
-    flag("--horizon", type=int, help="steps to forecast (default: those trained for)")
-    flag("--start", type=int, help="the rows of each series that come before the first forecast")
-    flag("--overwrite", action="store_true", help="replace an earlier evaluation in that folder")
-
-    flag = _on_model(command("influence", "Explain a saved model's predictions."))
-    flag(
-        "--out",
-        default="influence",
-        help="a folder for the CSV files and figures (default: %(default)s)",
-    )
-    flag(
-        "--series",
-        help="the id of the one series to explain (default: all, with figures of the first)",
-    )
-    flag(
-        "--at",
-        type=int,
-        default=-1,
-        help="the last row that the prediction sees (default: the last)",
-    )
-    flag("--target", help="the column or class to explain")
-    flag("--step", type=int, default=1, help="which step of the forecast to explain")
-    flag("--method", default="gradient", choices=("gradient", "integrated"))
-    flag("--future", help="a table of the covariates known in advance")
-    flag("--animate", action="store_true", help="also write a GIF of successive predictions")
-    flag(
-        "--motifs",
-        type=int,
-        metavar="COUNT",
-        help="also cluster the influential stretches of each level",
-    )
-
-    flag = command("describe", "Show how a data file is understood.")
-    flag("file")
-    flag(
-        "--config",
-        help="the config by which to assign roles (default: by whether there is a label)",
-    )
-
-    flag = command("reproduce", "Reproduce a paper's tables and figures.")
-    flag("--paper", required=True, choices=PAPERS)
-    flag(
-        "--data",
-        help="a folder of data sets, a subfolder each (default: $WAVETS_DATA, or download)",
-    )
-    flag("--workdir", help="where results are kept (default: runs/reproduce/PAPER)")
-    flag("--table", help="a CSV file of finished runs: they are skipped, and new ones are added")
-    flag(
-        "--quick", action="store_true", help="a few minutes' version, which only shows that it runs"
-    )
-    flag("--full", action="store_true", help="the paper's whole grid")
-    flag(
-        "--only",
-        default="",
-        help="run only the jobs whose names match this pattern, and write no report",
-    )
-
-    flag = command("benchmark", "Time training beside PyTorch and PyWavelets.")
-    flag("--out", default="bench.json")
-    flag(
-        "--suite",
-        default="training",
-        choices=SUITES,
-        help="usage times starting, reading, streams, influence and ten times the data",
-    )
-    flag("--only", default="", help="run only the cases whose names match this pattern")
-    flag("--rounds", type=int, default=5, help="how often the two sides take turns")
-    return parser
+    if not first or first.startswith("-"):
+        raise WavetsError("Give a COMMAND first. See wavets --help.")
+    require_choice("command", first, COMMANDS)
+    return first
 
 
-def _on_model(flag: Any) -> Any:
-    flag("file", nargs="?", help="the data file or folder")
-    flag("--data", help="the same as FILE")
-    flag("--model", help="a model.npz, or a run's folder (default: the pretrained one)")
-    flag("--season", type=_numbers, help="the steps in one season or two, such as 12 or 24,168")
-    flag("--static", help="a second table, with a row of labels and static values for each series")
-    return flag
+def _check_spelling(name: str, values: flags.FlagValues, words: list[str]) -> None:
+    """Answer --help, and refuse `--out --plot=a.png`, which absl takes for a file's name."""
+    words = words[: words.index("--")] if "--" in words else words
+    if asked := set(HELP_FLAGS) & {_flag_name(word) for word in words}:
+        _print_and_exit(_help(name, values, full="helpfull" in asked))
+    for word, following in zip(words, [*words[1:], "--"], strict=False):
+        own = _flag_name(word)
+        if own in values and not values[own].boolean and _is_long_flag(following):
+            raise flags.Error(f"{word} needs a value")
 
 
-def _numbers(text: str) -> list[float]:
-    return [float(part) for part in text.strip("[]()").split(",") if part.strip()]
+def _check_complete(name: str, values: flags.FlagValues, files: list[str]) -> None:
+    command = COMMANDS[name]
+    if spare := files[1 if command.file else 0 :]:
+        raise flags.Error(f"unrecognized arguments: {' '.join(spare)}")
+    missing = [f"--{f.name}" for f in command.flags if f.required and not values[f.name].present]
+    if command.file == "FILE" and not files:
+        missing.append("FILE")
+    if missing:
+        raise flags.Error(f"the following arguments are required: {', '.join(missing)}")
+
+
+def _reason(error: Exception, values: flags.FlagValues) -> str:
+    if not isinstance(error, flags.UnrecognizedFlagError):
+        return str(error).rstrip(".")
+    nearest = difflib.get_close_matches(error.flagname, list(values), n=1)
+    hint = f" (did you mean --{nearest[0]}?)" if nearest else ""
+    return f"unrecognized arguments: {error.flagvalue}{hint}"
+
+
+def _help(name: str, values: flags.FlagValues, full: bool) -> str:
+    command = COMMANDS[name]
+    modules = ("flags", *ABSL_MODULES) if full else ("flags",)
+    parts = [
+        " ".join(filter(None, ["usage: wavets", name, command.file, "[flags]\n"])),
+        command.purpose,
+        *filter(None, map(values.module_help, modules)),
+        CONFIG_HELP if command.has_config else "",
+        FLAGFILE_HELP,
+    ]
+    return "\n".join(parts)
+
+
+def _flag_name(word: str) -> str:
+    """absl takes one dash or two."""
+    return word.removeprefix("-").removeprefix("-") if word.startswith("-") else ""
+
+
+def _is_long_flag(word: str) -> bool:
+    return word.startswith("--") and " " not in word
+
+
+def _print_and_exit(text: str) -> NoReturn:
+    print(text)
+    sys.exit(0)

@@ -1,6 +1,5 @@
 """`wavets predict`."""
 
-import argparse
 import sys
 from pathlib import Path
 from typing import Any
@@ -8,10 +7,11 @@ from typing import Any
 from wavets import storage
 from wavets.cli.common import check_outputs, model_and_data
 from wavets.cli.hosts import use_all_cores
+from wavets.cli.parser import Flags
 from wavets.runs.sources import read_future
 
 
-def run(flags: argparse.Namespace) -> None:
+def run(flags: Flags) -> None:
     check_outputs(flags, flags.out, flags.report)
     use_all_cores()
     model, config, frame = model_and_data(flags)

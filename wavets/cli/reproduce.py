@@ -1,6 +1,5 @@
 """`wavets reproduce`."""
 
-import argparse
 import os
 from importlib import import_module
 from pathlib import Path
@@ -8,11 +7,12 @@ from pathlib import Path
 import pandas as pd
 
 from wavets.cli.hosts import use_all_cores
+from wavets.cli.parser import Flags
 from wavets.errors import WavetsError, existing
 from wavets.runs.papers import PAPERS
 
 
-def run(flags: argparse.Namespace) -> None:
+def run(flags: Flags) -> None:
     size = _size(flags)
     use_all_cores()
     from wavets import storage
@@ -40,7 +40,7 @@ def run(flags: argparse.Namespace) -> None:
     print(f"Wrote {folder / 'report.html'}")
 
 
-def _size(flags: argparse.Namespace) -> str:
+def _size(flags: Flags) -> str:
     if flags.quick and flags.full:
         raise WavetsError("Give --quick or --full, not both.")
     if flags.quick:

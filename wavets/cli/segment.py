@@ -1,15 +1,15 @@
 """`wavets segment`."""
 
-import argparse
 from pathlib import Path
 
 from wavets import storage
 from wavets.cli.common import check_outputs, model_and_data
+from wavets.cli.parser import Flags
 
 MOST_PRINTED = 60
 
 
-def run(flags: argparse.Namespace) -> None:
+def run(flags: Flags) -> None:
     check_outputs(flags, flags.out, flags.segments, flags.report)
     model, _, frame = model_and_data(flags, "segment")
     changes = model.change_points(frame, count=flags.count, threshold=flags.threshold)

@@ -1,21 +1,20 @@
 """`wavets train`."""
 
-import argparse
-from pathlib import Path
-
 from wavets.cli import hosts
-from wavets.cli.common import overridden, print_summary
-from wavets.config import get_config
+from wavets.cli.common import print_summary
+from wavets.cli.overrides import overridden
+from wavets.cli.parser import Flags
+from wavets.config import get_config, split_variant
 
 
-def run(flags: argparse.Namespace) -> None:
+def run(flags: Flags) -> None:
     config = overridden(get_config(flags.config), flags.overrides)
     with hosts.joined(flags):
         from wavets.runs.run import train_and_evaluate
         from wavets.runs.sweeps import sweep
 
         work = sweep if flags.command == "sweep" else train_and_evaluate
-        result = work(config, flags.workdir, flags.overwrite, Path(flags.config).stem)
+        result = work(config, flags.workdir, flags.overwrite, split_variant(flags.config)[0].stem)
     if result is None:  # this is not the first of several hosts
         return
     model = result.test.model

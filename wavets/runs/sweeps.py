@@ -12,7 +12,7 @@ import pandas as pd
 from ml_collections import ConfigDict
 
 from wavets import storage
-from wavets.config import complete, locate, set_value
+from wavets.config import complete, locate, set_value, with_tied
 from wavets.errors import DivergedError, WavetsError, require_choice
 from wavets.model.fitting import calibrate
 from wavets.model.resolving import check_config
@@ -37,8 +37,8 @@ INCOMPARABLE_KEYS = (
 )
 
 
-def trials_of(config: ConfigDict) -> list[Trial]:
-    """The trials that `config.sweep` describes."""
+def trials_of(config: ConfigDict, asked: ConfigDict | None = None) -> list[Trial]:
+    """The trials that `config.sweep` describes. Keys follow those that `asked` ties them to."""
     method, space = config.sweep.method, dict(config.sweep.space)
     require_choice("sweep.method", method, ("grid", "random"))
     _check_space(config, space, allows_ranges=method == "random")
@@ -61,7 +61,7 @@ def trials_of(config: ConfigDict) -> list[Trial]:
     trials = []
     for number, point in enumerate(points):
         trial = Trial(number, dict(zip(space, point, strict=True)), complete(config))
-        for key, value in trial.changes.items():
+        for key, value in with_tied(asked or config, trial.changes).items():
             set_value(trial.config, key, value)
         check_config(trial.config)
         trials.append(trial)
@@ -79,10 +79,11 @@ def sweep(
     It resumes like a run, and its arguments are those of `train_and_evaluate`.
     """
     with noting_warnings() as notes:
+        asked = config
         config, frame = load_data(config)
         if not overwrite:
             config = as_begun(config, frame, folder, name)
-        trials = trials_of(config)
+        trials = trials_of(config, asked)
         if key := _incomparable_key(dict(config.sweep.space)):
             notes.append(
                 f"Trials that differ in {key} measure their validation error differently, "

@@ -1,0 +1,158 @@
+"""Every command and its flags. A command's work is `run(flags)`, in the module of its name."""
+
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+from wavets.runs.papers import PAPERS
+from wavets.runs.speed import SUITES
+
+
+class Flag(NamedTuple):
+    """One `--name`.
+
+    Attributes:
+        kind: `bool` for a switch, the choices, or what turns its text into its value.
+    """
+
+    name: str
+    help: str
+    kind: Callable[[str], Any] | Collection[str] = str
+    default: Any = None
+    required: bool = False
+
+
+class Command(NamedTuple):
+    """One `wavets COMMAND`.
+
+    Attributes:
+        file: how its usage shows the data file: `FILE`, `[FILE]`, or empty if it takes none.
+        has_config: whether it takes `--config.KEY=VALUE`.
+    """
+
+    purpose: str
+    flags: tuple[Flag, ...]
+    file: str = ""
+    has_config: bool = True
+
+
+def numbers(text: str) -> list[float]:
+    return [float(part) for part in text.strip("[]()").split(",") if part.strip()]
+
+
+def _training(purpose: str, config: str) -> Command:
+    flags = (
+        Flag("config", "a config's name or file, or FILE.py:VARIANT", default=config),
+        Flag("workdir", "the run's folder (default: a new one under runs/)"),
+        Flag("overwrite", "start afresh in a folder that holds a run", bool),
+        Flag(
+            "coordinator",
+            "train on several hosts: the first one's HOST:PORT, or 'auto' on a TPU pod or Slurm",
+        ),
+        Flag("processes", "how many hosts there are", int),
+        Flag("process_id", "this host's number, from 0", int),
+    )
+    return Command(purpose, flags)
+
+
+def _on_model(purpose: str, *own: Flag) -> Command:
+    """A command that applies a model to a data file, through `common.model_and_data`."""
+    shared = (
+        Flag("data", "the data file or folder, in place of FILE"),
+        Flag("model", "a model.npz, or a run's folder (default: the pretrained one)"),
+        Flag("season", "the steps in one season or two, such as 12 or 24,168", numbers),
+        Flag("static", "a second table, with a row of labels and static values for each series"),
+    )
+    return Command(purpose, (*shared, *own), file="[FILE]")
+
+
+COMMANDS = {
+    "train": _training("Train a model, test it and write a report.", "wrnn"),
+    "sweep": _training("Search over settings.", "sweep"),
+    "pretrain": _training("Pretrain a network on simulated series.", "pretrain_forecast"),
+    "predict": _on_model(
+        "Forecast a file at once, or apply a saved model to it.",
+        Flag("out", "the CSV file to write (default: standard output)"),
+        Flag("horizon", "steps to forecast (default: those trained for)", int),
+        Flag("level", "prediction intervals, such as 80,95", numbers),
+        Flag("future", "a table of the times to forecast and the covariates known in advance"),
+        Flag("plot", "draw a fan chart in this .png, .svg or .pdf file"),
+        Flag("report", "write a page on which to explore the predictions to this .html file"),
+        Flag("change_points", "list changes of regime, not probabilities", bool),
+    ),
+    "segment": _on_model(
+        "Find where a file's series change. It needs no labels.",
+        Flag("out", "a CSV file for the changes"),
+        Flag("segments", "a CSV file for the table of segments that is printed"),
+        Flag("plot", "draw the segments in this .png, .svg or .pdf file"),
+        Flag("report", "write a page on which to explore the changes to this .html file"),
+        Flag("count", "the number of changes to find in each series", int),
+        Flag("threshold", "the least score of a change, from 0 to 1 (default: 0.5)", float),
+    ),
+    "evaluate": _on_model(
+        "Score a saved model on new data, beside baselines.",
+        Flag("out", "a folder for the predictions, the metrics and a report"),
+        Flag("horizon", "steps to forecast (default: those trained for)", int),
+        Flag("start", "the rows of each series that come before the first forecast", int),
+        Flag("overwrite", "replace an earlier evaluation in that folder", bool),
+    ),
+    "influence": _on_model(
+        "Explain a saved model's predictions.",
+        Flag("out", "a folder for the CSV files and figures", default="influence"),
+        Flag(
+            "series",
+            "the id of the one series to explain (default: all, with figures of the first)",
+        ),
+        Flag("at", "the last row that the prediction sees; -1 is the series' last", int, -1),
+        Flag("target", "the column or class to explain"),
+        Flag("step", "which step of the forecast to explain", int, 1),
+        Flag("method", "how influence is measured", ("gradient", "integrated"), "gradient"),
+        Flag("future", "a table of the covariates known in advance"),
+        Flag("animate", "also write a GIF of successive predictions", bool),
+        Flag("motifs", "also sort each level's influential stretches into so many clusters", int),
+    ),
+    "describe": Command(
+        "Show how a data file is understood.",
+        (
+            Flag(
+                "config",
+                "the config by which to assign roles (default: by whether there is a label)",
+            ),
+        ),
+        file="FILE",
+    ),
+    "reproduce": Command(
+        "Reproduce a paper's tables and figures.",
+        (
+            Flag("paper", "whose study to run", PAPERS, required=True),
+            Flag(
+                "data",
+                "a folder of data sets, a subfolder each (default: $WAVETS_DATA, or download)",
+            ),
+            Flag("workdir", "where results are kept (default: runs/reproduce/PAPER)"),
+            Flag("table", "a CSV file of finished runs: they are skipped, and new ones are added"),
+            Flag("quick", "a few minutes' version, which only shows that it runs", bool),
+            Flag("full", "the paper's whole grid", bool),
+            Flag(
+                "only",
+                "run only the jobs whose names match this pattern, and write no report",
+                default="",
+            ),
+        ),
+        has_config=False,
+    ),
+    "benchmark": Command(
+        "Time training beside PyTorch and PyWavelets.",
+        (
+            Flag("out", "the JSON file to write", default="bench.json"),
+            Flag(
+                "suite",
+                "usage times starting, reading, streams, influence and ten times the data",
+                SUITES,
+                "training",
+            ),
+            Flag("only", "run only the cases whose names match this pattern", default=""),
+            Flag("rounds", "how often the two sides take turns", int, 5),
+        ),
+        has_config=False,
+    ),
+}
