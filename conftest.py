@@ -10,6 +10,7 @@ import jax
 import matplotlib
 import pytest
 
+from wavets.cells.registry import BUILT_IN, CELLS
 from wavets.training.caching import make_room
 
 hypothesis.settings.register_profile(
@@ -64,6 +65,8 @@ def strict():
 def clean_up():
     yield
     make_room()
+    for name in set(CELLS) - BUILT_IN:
+        del CELLS[name]
     from matplotlib import pyplot
 
     pyplot.close("all")

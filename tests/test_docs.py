@@ -11,7 +11,6 @@ import pytest
 import wavets
 from tests.support import waves
 from wavets import config as configs
-from wavets.cells import CELLS
 from wavets.cli.overrides import overridden
 from wavets.cli.parser import parse
 from wavets.model.resolving import check_config
@@ -64,7 +63,6 @@ def test_python_examples_run_and_give_the_columns_that_they_promise(page, monkey
         if isinstance(result, pd.DataFrame):
             assert result.notna().all(axis=None), line
     if "Elman" in names:
-        monkeypatch.setitem(CELLS, "elman", names["Elman"])
         config = wavets.get_config("wrnn")
         config.model.cell, config.train.calibration_horizon = "elman", 0
         assert wavets.fit(config, waves()).params["layer_0"]["kernel"].shape[-1] == 4

@@ -9,6 +9,7 @@ __all__ = [
     "Model",
     "WavetsError",
     "cache_compilations",
+    "cells",
     "datasets",
     "fit",
     "get_config",
@@ -22,7 +23,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from wavets import datasets, plots
+    from wavets import cells, datasets, plots
     from wavets.config import get_config
     from wavets.errors import DataWarning, WavetsError
     from wavets.model import Model, fit, load, pretrained

@@ -1,11 +1,13 @@
 """Every setting with its default, and the configs that ship with wavets."""
 
+import contextlib
 import copy
 import dataclasses
 import inspect
 import os
 import runpy
-from collections.abc import Mapping
+import sys
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,7 @@ import numpy as np
 from ml_collections import ConfigDict, FieldReference
 from ml_collections.config_dict import placeholder
 
-from wavets.errors import WavetsError, unknown
+from wavets.errors import WavetsError, listing, unknown, warn
 from wavets.reading.options import Options
 
 
@@ -30,10 +32,24 @@ READER_KEYS = tuple(field.name for field in dataclasses.fields(Options))
 SPELLING_KEYS = ("encoding", "decimal", "na_values", "dayfirst", "time_format", "timezone")
 # The types of settings. `object` stands for more than one, such as a name or a tuple of names.
 KINDS = (bool, int, float, str, tuple, object)
+ANNOTATIONS = {kind.__name__: kind for kind in KINDS}
 
 
 def default_config() -> ConfigDict:
     """The settings that each config starts from. docs/configs.md explains them."""
+    config = _own_defaults()
+    kinds: dict[str, type] = {}
+    for cell in _outside_cells():
+        for name, field in cell_fields(cell).items():
+            kind = ANNOTATIONS.get(getattr(field.type, "__name__", str(field.type)), object)
+            if not isinstance(field.default, (int, float) if kind is float else kind):
+                kind = object
+            kinds[name] = kind if kinds.get(name, kind) is kind else object
+    config.model.update({key: placeholder(kinds[key]) for key in kinds if key not in config.model})
+    return config.lock()
+
+
+def _own_defaults() -> ConfigDict:
     # A key that starts as a bare None has no fixed type: it takes one name or a tuple, say.
     data = {
         "name": placeholder(str),
@@ -138,7 +154,7 @@ def default_config() -> ConfigDict:
     for group in groups.values():
         group.update({key: placeholder(object) for key, value in group.items() if value is None})
     settings = {"task": "forecast", "seed": 0, **groups}
-    return ConfigDict(settings).lock()
+    return ConfigDict(settings)
 
 
 def get_config(name: str | Path) -> ConfigDict:
@@ -166,19 +182,28 @@ def get_config(name: str | Path) -> ConfigDict:
         path = CONFIG_FOLDER / f"{path}.py"
     if not path.is_file():
         raise WavetsError(f"The config file {path} does not exist.")
-    try:
+    with running(path, f"Calling get_config() in {path}"):
         function = runpy.run_path(str(path))["get_config"]
         if variant and not inspect.signature(function).parameters:
             raise TypeError(f"It takes no variant, but was given {variant[0]!r}.")
         config = function(*variant)
         if not isinstance(config, ConfigDict | Mapping):
             raise TypeError(f"It must return a config, not {config!r}.")
+    return linked(config)
+
+
+@contextlib.contextmanager
+def running(path: Path, action: str) -> Iterator[None]:
+    """While a user's file runs, it may import its neighbours, and a failure becomes one line."""
+    sys.path.append(folder := str(path.resolve().parent))
+    try:
+        yield
     except Exception as error:
         cause = " ".join(str(error).split())
-        raise WavetsError(
-            f"Calling get_config() in {path} failed. {type(error).__name__}: {cause}"
-        ) from error
-    return linked(config)
+        raise WavetsError(f"{action} failed. {type(error).__name__}: {cause}") from error
+    finally:
+        with contextlib.suppress(ValueError):  # the file may have changed the list
+            sys.path.remove(folder)
 
 
 def split_variant(name: str | Path) -> tuple[Path, list[str]]:
@@ -201,7 +226,10 @@ def complete(settings: ConfigDict | Mapping[str, Any]) -> ConfigDict:
     """A new locked config: the defaults, changed by whatever `settings` holds. No key is tied."""
     config = default_config()
     for key, value in flatten(settings).items():
-        set_value(config, key, value)
+        group, _, name = key.partition(".")
+        # An unset field of a cell that has since been registered without it does no harm.
+        if not (value is None and group == "model" and name not in config.model):
+            set_value(config, key, value)
     return config
 
 
@@ -287,3 +315,85 @@ def locate(config: ConfigDict, key: str) -> tuple[ConfigDict, str]:
     if not isinstance(home, ConfigDict) or name not in home or isinstance(home[name], ConfigDict):
         raise unknown("config key", key, flatten(config))
     return home, name
+
+
+def _outside_cells() -> dict[str, type]:
+    # None can have been registered before the registry is imported, which would load JAX.
+    registry = sys.modules.get("wavets.cells.registry")
+    if registry is None:
+        return {}
+    return {name: cell for name, cell in registry.CELLS.items() if name not in registry.BUILT_IN}
+
+
+def cell_fields(name: str) -> dict[str, dataclasses.Field]:
+    """Those fields of the outside cell `name` that are settings: any that a file can hold."""
+    cell = _outside_cells().get(name)
+    return {
+        field.name: field
+        for field in (dataclasses.fields(cell) if cell else ())
+        if field.name not in ("parent", "name") and _is_storable(field.default)
+    }
+
+
+def cell_arguments(cell: type, model: ConfigDict) -> dict[str, Any]:
+    """The fields of `cell` that take the key of the same name in `model`, or `config.model`."""
+    names = [field.name for field in dataclasses.fields(cell) if _is_storable(field.default)]
+    return {name: _frozen(model[name]) for name in names if model.get(name) is not None}
+
+
+def settle_cell_fields(config: ConfigDict) -> None:
+    """Fill in an outside cell's defaults, so that its saved models outlast a change of them."""
+    model, shared = config.model, _own_defaults().model
+    for name, field in cell_fields(model.cell).items():
+        value = model[name]
+        if not _is_storable(value):
+            raise WavetsError(
+                f"config.model.{name} is saved with the model, so it must be a number, a text or "
+                f"a tuple of them, not {value!r}."
+            )
+        if name not in shared:
+            if value is None:
+                model[name] = field.default
+        elif name not in ("units", "memory") and field.default != value == shared[name]:
+            warn(
+                f"The cell {model.cell!r} takes its {name} from config.model.{name}, which is "
+                f"{value!r}, and not from its own default, {field.default!r}."
+            )
+
+
+def to_stored(config: ConfigDict) -> dict[str, Any]:
+    """The settings for a model's file, without the fields of cells that it does not use."""
+    stored, kept = config.to_dict(), {*_own_defaults().model, *cell_fields(config.model.cell)}
+    stored["model"] = {key: value for key, value in stored["model"].items() if key in kept}
+    return stored
+
+
+def from_stored(stored: Mapping[str, Any], path: str | Path) -> ConfigDict:
+    """The config of the model's file at `path`, whose cell must be known."""
+    from wavets.cells import CELLS
+
+    cell = stored["model"]["cell"]
+    if cell not in CELLS:
+        raise WavetsError(
+            f"{path} needs the cell {cell!r}, which is not registered. Call "
+            f"wavets.cells.register({cell!r}, YourCell) first, or give a command the file that "
+            "does so as --cells=FILE.py."
+        )
+    lacking = sorted(set(stored["model"]) - {*_own_defaults().model, *cell_fields(cell)})
+    if lacking and cell in _outside_cells():
+        raise WavetsError(
+            f"The class registered as {cell!r} lacks the field {listing(lacking)}, with which "
+            f"{path} was trained."
+        )
+    return complete(stored)
+
+
+def _is_storable(value: Any) -> bool:
+    if isinstance(value, tuple | list):
+        return all(map(_is_storable, value))
+    return value is None or isinstance(value, bool | int | float | str)
+
+
+def _frozen(value: Any) -> Any:
+    """JSON gives lists for tuples, and `jit` needs a cell to be hashable."""
+    return tuple(map(_frozen, value)) if isinstance(value, tuple | list) else value

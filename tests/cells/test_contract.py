@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from tests.cells import references
 from tests.support import randomized
-from wavets.cells import CELLS, GRU, HMLSTM, LSTM, STLSTM, TLSTM, Restarted, Step, scan
+from wavets.cells import CELLS, GRU, HMLSTM, LSTM, STLSTM, TLSTM, FlaxCell, Restarted, Step, scan
 from wavets.cells.scan import first_step
 from wavets.cells.tlstm import Decay
 
@@ -222,3 +222,30 @@ def test_hmlstm_boundaries_learn_only_while_training():
     assert boundary_gradient(HMLSTM(4).at(jnp.zeros(()))) > 0
     assert boundary_gradient(HMLSTM(4).at(None)) == 0
     assert HMLSTM().at(jnp.ones(())).slope > HMLSTM().at(jnp.zeros(())).slope == 1
+
+
+def unpacked(x):
+    dense, coefficients, sparse, present, delta = jnp.split(x, [2, 8, 10, 12], axis=-1)
+    return Step(dense, coefficients.reshape(-1, 2, 3), sparse, present > 0, delta)
+
+
+@pytest.mark.parametrize("name", CELLS)
+def test_under_flax_rnn_it_gives_what_scan_gives(name):
+    (cell, params, run), inputs = build(name), draw_inputs()
+    packed = jnp.concatenate([x.reshape(BATCH, TIME, -1).astype(float) for x in inputs], axis=-1)
+    lengths = np.array([TIME, 4, 1])
+    valid = np.arange(TIME) < lengths[:, None]
+    layer = nn.RNN(FlaxCell(cell, unpacked), return_carry=True)
+    variables = {"params": {"cell": {"cell": params}}}
+    carry, outputs = layer.apply(variables, packed, seq_lengths=jnp.asarray(lengths))
+    expected_carry, trace = run(params, inputs, jnp.asarray(valid))
+    np.testing.assert_allclose(outputs[valid], trace.outputs[valid], atol=1e-10)
+    jax.tree.map(functools.partial(np.testing.assert_allclose, atol=1e-10), carry, expected_carry)
+
+
+@pytest.mark.parametrize("batch", [(), (2, 3)])
+def test_flax_rnn_may_have_any_batch_axes(batch):
+    x, layer = draw_inputs().dense[:1], nn.RNN(FlaxCell(LSTM(units=4)))
+    expected, variables = layer.init_with_output(jax.random.key(0), x)
+    outputs = layer.apply(variables, jnp.broadcast_to(x[0], (*batch, TIME, 2)))
+    np.testing.assert_allclose(outputs, np.broadcast_to(expected[0], (*batch, TIME, 4)), atol=1e-10)

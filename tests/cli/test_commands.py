@@ -8,7 +8,7 @@ import pytest
 
 import wavets
 from tests.support import example, waves
-from wavets.cells import CELLS
+from wavets.cells import STLSTM, register
 from wavets.cli import main
 from wavets.config import config_names
 from wavets.model.resolving import check_config
@@ -126,13 +126,13 @@ def test_describe(capsys):
     )
 
 
-def test_describe_asks_the_cell_whether_it_reads_sparse_features(monkeypatch, capsys):
+def test_describe_asks_the_cell_whether_it_reads_sparse_features(capsys):
     def is_sparse(*flags):
         assert main(["describe", "a.csv", *flags]) == 0
         return "sparse, seldom measured: 'lactate'" in capsys.readouterr().out
 
     example("classify")[0].to_csv("a.csv", index=False)
-    monkeypatch.setitem(CELLS, "mine", CELLS["stlstm"])
+    register("mine", STLSTM)
     assert is_sparse() and is_sparse("--config=tlstm", "--config.model.cell=mine")
     assert not is_sparse("--config=tlstm")
 

@@ -2,27 +2,16 @@
 
 from wavets.cells.base import Cell, Step
 from wavets.cells.clockwork import Clockwork
+from wavets.cells.flax_cell import FlaxCell
 from wavets.cells.gru import GRU
 from wavets.cells.hmlstm import HMLSTM
 from wavets.cells.lstm import LSTM
+from wavets.cells.registry import CELLS, register
 from wavets.cells.scan import Trace, scan
 from wavets.cells.stlstm import STLSTM
 from wavets.cells.tlstm import TLSTM
 from wavets.cells.windowed import Restarted, Window
 from wavets.cells.wrnn import WRNN, MultiWRNN
-
-# Configs and saved models refer to cells by these names.
-CELLS: dict[str, type[Cell]] = {
-    "clockwork": Clockwork,
-    "gru": GRU,
-    "hmlstm": HMLSTM,
-    "lstm": LSTM,
-    "stlstm": STLSTM,
-    "tlstm": TLSTM,
-    "window": Window,
-    "wrnn": WRNN,
-    "wrnn_multi": MultiWRNN,
-}
 
 __all__ = [
     "CELLS",
@@ -34,10 +23,12 @@ __all__ = [
     "WRNN",
     "Cell",
     "Clockwork",
+    "FlaxCell",
     "MultiWRNN",
     "Restarted",
     "Step",
     "Trace",
     "Window",
+    "register",
     "scan",
 ]

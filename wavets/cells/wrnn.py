@@ -16,7 +16,10 @@ from wavets.cells.lstm import LSTM, Memory, lstm_bias, lstm_update
 
 
 class WRNN(LSTM):
-    """The single network: one LSTM reads every level."""
+    """The single network: one LSTM reads every level.
+
+    (c', h') = LSTM((c, h), [coefficients of every signal, dense])
+    """
 
     reads: ClassVar[tuple[str, ...]] = ("coefficients",)
 

@@ -59,6 +59,7 @@ def _on_model(purpose: str, *own: Flag) -> Command:
     shared = (
         Flag("data", "the data file or folder, in place of FILE"),
         Flag("model", "a model.npz, or a run's folder (default: the pretrained one)"),
+        Flag("cells", "a .py file, such as your config, that registers the model's own cell"),
         Flag("season", "the steps in one season or two, such as 12 or 24,168", numbers),
         Flag("static", "a second table, with a row of labels and static values for each series"),
     )

@@ -1,5 +1,6 @@
 """From flags to configs, models and frames."""
 
+import runpy
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -8,7 +9,8 @@ from ml_collections import ConfigDict
 
 from wavets.cli.overrides import overridden
 from wavets.cli.parser import Flags
-from wavets.errors import WavetsError, require_choice
+from wavets.config import running
+from wavets.errors import WavetsError, existing, require_choice
 
 if TYPE_CHECKING:
     from wavets.model.model import Model
@@ -29,6 +31,9 @@ def model_and_data(
 
     if (flags.file is None) == (flags.data is None):
         raise WavetsError(f"Give the data once: wavets {flags.command} FILE.")
+    if flags.cells:
+        with running(source := existing(flags.cells), f"Running {source}"):
+            runpy.run_path(str(source))
     if flags.model is None:
         model = pretrained(task)
     else:

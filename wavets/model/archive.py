@@ -11,9 +11,7 @@ import pandas as pd
 
 import wavets
 from wavets import storage
-from wavets.cells import CELLS
-from wavets.config import complete
-from wavets.errors import require_choice
+from wavets.config import from_stored, to_stored
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import Schema
 from wavets.tasks import get_task
@@ -32,7 +30,7 @@ def write_model(model: Fitted, checksum: str, path: Path) -> None:
     manifest = {
         "wavets": wavets.__version__,
         "fingerprint": checksum,
-        "config": model.config.to_dict(),
+        "config": to_stored(model.config),
         "schema": dataclasses.asdict(model.schema),
         "history": list(model.history.columns),
     }
@@ -48,8 +46,7 @@ def read_model(build: Callable[..., Kind], path: str | Path) -> Kind:
     """The model in the file at `path`, as an instance of the class `build`."""
     manifest, arrays = storage.read_archive(path, "model")
     with storage.understanding(path, "model"):
-        config = complete(manifest["config"])
-        require_choice("cell", config.model.cell, CELLS)
+        config = from_stored(manifest["config"], path)
         history = pd.DataFrame(arrays["history"], columns=manifest["history"])
         model = build(
             config,

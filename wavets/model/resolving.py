@@ -7,7 +7,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from wavets.cells import CELLS
-from wavets.config import complete, flatten
+from wavets.config import complete, flatten, settle_cell_fields
 from wavets.errors import WavetsError, require_choice
 from wavets.tables.table import Table
 from wavets.tasks import TASKS, get_task
@@ -67,6 +67,7 @@ def check_config(config: ConfigDict) -> None:
 def resolve(config: ConfigDict, training: Table) -> ConfigDict:
     """A copy of `config` with nothing left open, judging by the `training` rows."""
     config = complete(config)
+    settle_cell_fields(config)
     task, model, train = get_task(config.task), config.model, config.train
     longest = int(training.lengths.max())
     train.window = max(min(train.window or task.default_window(), longest), 2)

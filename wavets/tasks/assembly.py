@@ -6,6 +6,7 @@ import flax.linen as nn
 from ml_collections import ConfigDict
 
 from wavets.cells import CELLS, LSTM, Cell, Restarted
+from wavets.config import cell_arguments
 from wavets.networks import FrontEnd, Network
 from wavets.tables.schema import Schema
 
@@ -36,7 +37,7 @@ def build_cell(model: ConfigDict) -> Cell:
     """Each field of a cell takes the setting of the same name in `model`, or `config.model`."""
     kind = CELLS[model.cell]
     fields = [field.name for field in dataclasses.fields(kind)]
-    cell = kind(**{name: model[name] for name in fields if name in model})
+    cell = kind(**cell_arguments(kind, model))
     if model.memory and "memory" not in fields:
         return Restarted(cell=cell, memory=model.memory)
     return cell
