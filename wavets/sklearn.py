@@ -21,6 +21,8 @@ from wavets.tasks.inference import BLOCK_SERIES
 __all__ = ["WaveletClassifier", "WaveletRegressor"]
 
 Series = Float64[np.ndarray, "signals time"]
+# JAX takes a seed as a signed 32-bit number, and scikit-learn as an unsigned one.
+LARGEST_SEED = 2**31 - 1
 ALLOWED = {"dtype": np.float64, "ensure_all_finite": "allow-nan", "allow_nd": True}
 
 
@@ -49,8 +51,8 @@ class _WaveletEstimator(BaseEstimator):
         config = get_config(self.config) if is_named else complete(self.config)
         frame = _frame(series)
         seed = self.random_state
-        if not isinstance(seed, int | np.integer):
-            seed = check_random_state(seed).randint(2**31 - 1)
+        if not isinstance(seed, int | np.integer) or seed > LARGEST_SEED:
+            seed = check_random_state(seed).randint(LARGEST_SEED)
         own = {"task": self._task, "seed": seed, "train.progress": False}
         own |= {"data.dense": tuple(frame.columns.drop([ID, TIME])), **changes}
         for key, value in (own | dict(self.settings or {})).items():

@@ -6,7 +6,6 @@ import os
 import re
 import uuid
 import zipfile
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -113,17 +112,9 @@ def read_archive(path: str | Path, kind: str) -> tuple[dict[str, Any], dict[str,
 @contextlib.contextmanager
 def understanding(path: str | Path, kind: str) -> Iterator[None]:
     """Whatever goes wrong in making sense of a file becomes an error that names it."""
-    faults = (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        MemoryError,
-        NotImplementedError,
-        RuntimeError,
-    )
     try:
         yield
-    except (*faults, LookupError, ValueError, TypeError, AttributeError) as error:
+    except Exception as error:  # zipfile, NumPy and their parsers each have errors of their own
         if isinstance(error, WavetsError) and str(path) in str(error):
             raise
         raise WavetsError(

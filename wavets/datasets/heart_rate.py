@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from wavets.datasets.beats import find_records, read_intervals
 from wavets.errors import WavetsError, listing, warn
-from wavets.tables.beats import find_records, read_intervals
 
 SHORTEST_SECONDS, LONGEST_SECONDS = 0.3, 2.0
 # CAST names a record by treatment and subject, then a for before or b for on therapy.

@@ -10,7 +10,7 @@ import pandas as pd
 
 from wavets.datasets.downloads import Source, locate
 from wavets.errors import WavetsError
-from wavets.tables.frames import widen
+from wavets.tables.tidy import widen
 
 HOME = "https://physionet.org/files/challenge-2012/1.0.0"
 DESCRIPTORS = ["Age", "Gender", "Height", "ICUType"]

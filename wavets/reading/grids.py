@@ -7,7 +7,7 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from wavets.errors import WavetsError, listing, warn
-from wavets.reading.ids import joined_ids, naming_columns
+from wavets.reading.ids import naming_columns
 from wavets.reading.options import Options
 from wavets.reading.parts import YEAR_NAMES, are_years, month_of
 from wavets.reading.periods import find_periods
@@ -15,7 +15,7 @@ from wavets.reading.time_columns import find_time_columns
 from wavets.reading.timing import read_times
 from wavets.reading.wide import counted_steps, require_numbers
 from wavets.tables.dates import is_clock_time, is_year, parse_times
-from wavets.tables.frames import ID, TARGET, TIME, find_column
+from wavets.tables.frames import ID, TARGET, TIME, find_column, joined_ids
 
 MONTH_NUMBER, QUARTER = re.compile(r"(\d+)"), re.compile(r"(?:q|qtr|quarter) ?(\d+)", re.I)
 HOUR_NUMBER = re.compile(r"(h|he|hh|hr|hour)[ _]?\d+", re.I)

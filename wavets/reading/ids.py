@@ -64,17 +64,6 @@ def naming_columns(labels: pd.DataFrame, beside: list[str]) -> list[str] | None:
     return names
 
 
-def joined_ids(labels: pd.DataFrame) -> pd.Series:
-    """`East/Bland` from `East` and `Bland`. Empty labels are left out, unless two ids then meet."""
-    if labels.shape[1] == 1:
-        return labels.iloc[:, 0]
-    rows = labels.astype(object).where(labels.notna(), "").astype(str).to_numpy().tolist()
-    ids = ["/".join(filter(None, row)) for row in rows]
-    if len(set(ids)) < len(set(map(tuple, rows))):
-        ids = ["/".join(row) for row in rows]
-    return pd.Series(ids, labels.index)
-
-
 def warn_of_lookalikes(ids: pd.Series) -> None:
     """Ids that were typed by hand may differ by a slip. Only the user can tell."""
     if ids.dtype.kind != "O":

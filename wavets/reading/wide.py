@@ -7,12 +7,21 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from wavets.errors import WavetsError, listing, warn
-from wavets.reading.ids import joined_ids, naming_columns
+from wavets.reading.ids import naming_columns
 from wavets.reading.options import Options
 from wavets.reading.periods import coarser_periods, find_periods
 from wavets.reading.time_columns import holds_times
 from wavets.tables.dates import is_year, parse_times
-from wavets.tables.frames import ID, LABEL, TARGET, TIME, TIME_NAMES, find_column, require_column
+from wavets.tables.frames import (
+    ID,
+    LABEL,
+    TARGET,
+    TIME,
+    TIME_NAMES,
+    find_column,
+    joined_ids,
+    require_column,
+)
 
 NUMBERED = re.compile(r"(\D*)(\d+)")
 # V1 to V5 are five variables, but V1 to V700 are steps.

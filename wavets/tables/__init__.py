@@ -1,1 +1,13 @@
-"""From files to frames, and from frames to arrays."""
+"""From a user's table to arrays. A frame passes these modules once each, in this order.
+
+1. `kinds`, `frames`: a polars table, an array or an indexed frame becomes a plain pandas frame.
+2. `tidy`: that becomes a `Tidy`, with a column for each variable, sorted by series and time.
+3. `roles`: when fitting, its columns get their roles and its times a `Clock`. That is the `Schema`.
+4. `table`: the `Tidy` and the `Schema` become a `Table` of arrays, without repeats or gaps.
+5. `splits`, `coverage`, `scaling`: its rows are shared out for training, and standardised.
+6. `future`: for a forecast, the rows to come are added.
+
+Before step 2, `frequencies` and `portions` may cut a frame into several that each go this way.
+The rest know only of times: `dates` and `compact` parse them; `clock`, `patterns` and `zones` count
+them; `seasons` finds their cycles; `clock_changes` lays rows out across daylight saving.
+"""

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float64, Int
 
+from wavets.errors import WavetsError
 from wavets.tables import zones
 from wavets.tables.patterns import (
     DAY,
@@ -22,6 +23,8 @@ from wavets.tables.patterns import (
 
 # A clock is regular if this share of its intervals are one step, to within JITTER steps.
 REGULAR_SHARE, JITTER = 0.6, 0.1
+# And if this share of them are a whole number of steps, which leaves room for a few stray rows.
+ON_GRID_SHARE = 0.98
 MOST_JITTER_NANOSECONDS = 300e9
 # A gap is filled with at most this many missing rows, and all gaps with this many a real row.
 LONGEST_GAP, MOST_FILLING = 1024, 3
@@ -35,6 +38,14 @@ NAMED_PATTERNS: dict[str, Weekly | Monthly] = {
     "business_days": Weekly(tuple(range(0, 5 * DAY, DAY))),
     "month_ends": Monthly(("last day",)),
 }
+ONE_NANOSECOND, LAST_NANOSECOND_DAY = (
+    np.timedelta64(1, "ns"),
+    np.datetime64(pd.Timestamp.max.date()),
+)
+PAST_NANOSECONDS = (
+    "Times in nanoseconds end in April 2262, and these go further. Lower the horizon, or hold the "
+    "times in microseconds with .dt.as_unit('us')."
+)
 Follows = Bool[np.ndarray, " rows"]
 
 
@@ -89,7 +100,7 @@ class Clock:
         return best
 
     def on_days_of(self, times: pd.Index, follows: Follows) -> "Clock":
-        """Itself, or one of the same pace that knows on which days of the month `times` fall."""
+        """Itself, or one of the same step that knows on which days of the month `times` fall."""
         if self.unit == "numbers" or self.days < SHORTEST_MONTHLY_STEP:
             return self
         own = self.infer(times, follows, self.zone)
@@ -109,17 +120,22 @@ class Clock:
         steps = intervals / step
         on_grid = (np.abs(steps - steps.round()) < JITTER) & (steps > 0.5)
         filling = np.minimum(steps.round() - 1, LONGEST_GAP).mean()
-        is_steady = np.mean(np.abs(steps - 1) < JITTER) >= REGULAR_SHARE and on_grid.mean() > 0.98
+        is_steady = (
+            np.mean(np.abs(steps - 1) < JITTER) >= REGULAR_SHARE and on_grid.mean() > ON_GRID_SHARE
+        )
         is_regular = bool(is_steady and filling <= MOST_FILLING)
         return dataclasses.replace(self, step=step, regular=is_regular)
 
     def misses(self, times: pd.Index, follows: Follows) -> int:
-        """How many of the times are not the one that it expects after the time before."""
+        return int(self.is_missed(times, follows).sum())
+
+    def is_missed(self, times: pd.Index, follows: Follows) -> Bool[np.ndarray, " intervals"]:
+        """Whether each time that follows another is not the one that it expects there."""
         if self.unit == "nanoseconds":
             errors = np.abs(self.elapsed(times)[follows] - 1) * self.step
-            return int((errors > min(JITTER * self.step, MOST_JITTER_NANOSECONDS)).sum())
+            return errors > min(JITTER * self.step, MOST_JITTER_NANOSECONDS)
         rows = np.flatnonzero(follows)
-        return int((self.shift(times[rows - 1], np.ones(len(rows), int)) != times[rows]).sum())
+        return self.shift(times[rows - 1], np.ones(len(rows), int)) != times[rows]
 
     @functools.cached_property
     def pattern(self) -> Weekly | Monthly | None:
@@ -154,7 +170,9 @@ class Clock:
         if self.unit == "numbers":
             return times.to_numpy(np.float64 if times.dtype.kind == "f" else np.int64)
         if self.unit == "nanoseconds":
-            return zones.as_stamps(times).as_unit("ns").asi8
+            # Outside 1677 to 2262 this wraps round, which leaves the differences exact.
+            stamps = zones.as_stamps(times)
+            return stamps.asi8 * (np.timedelta64(1, stamps.unit) // ONE_NANOSECOND)
         counted = self._counted(zones.wall_times(times, self.zone))
         if self.pattern:
             return self.pattern.places(np.where(np.isnat(counted), np.datetime64(0, "D"), counted))
@@ -187,7 +205,7 @@ class Clock:
         if self.unit == "numbers":
             return time + (int(self.step) if self.step.is_integer() else self.step)
         if self.unit == "nanoseconds" and not isinstance(time, numbers.Real):
-            return time + pd.Timedelta(int(self.step))
+            return time + pd.Timedelta(_as_durations(np.array(self.step))[()])
         return self.shift(pd.Index([time]), np.ones(1, int)).tolist()[0]
 
     def shift(self, times: pd.Index, steps: Int[np.ndarray, " rows"]) -> pd.Index:
@@ -197,7 +215,10 @@ class Clock:
             return times + amount
         if self.unit == "nanoseconds":
             stamps = zones.as_stamps(times)
-            later = stamps + amount.astype(np.int64).astype("m8[ns]")
+            try:
+                later = stamps + _as_durations(amount)
+            except (OverflowError, pd.errors.OutOfBoundsDatetime):
+                raise WavetsError(PAST_NANOSECONDS) from None
             is_exact = (later.as_unit(stamps.unit) == later).all()
             return zones.like(later.as_unit(stamps.unit) if is_exact else later, times)
         wall = zones.wall_times(times, self.zone)
@@ -210,6 +231,8 @@ class Clock:
         else:
             month = counted.astype("M8[M]")
             moved = day_of_month(month + amount * ONE_MONTH, (counted - month) // ONE_DAY + 1)
+        if wall.dtype == "M8[ns]" and (moved.astype("M8[D]") >= LAST_NANOSECOND_DAY).any():
+            raise WavetsError(PAST_NANOSECONDS)
         return zones.from_wall(wall + (moved - counted), self.zone, times)
 
     @property
@@ -228,6 +251,12 @@ class Clock:
         else:
             steps = {name: days / self.days for name, days in CYCLE_DAYS.items()}
         return {name: count for name, count in steps.items() if count > 2.99}
+
+
+def _as_durations(nanoseconds: np.ndarray) -> np.ndarray:
+    """In microseconds if that is exact, since a sum takes the finer unit and its shorter range."""
+    whole = nanoseconds.astype(np.int64)
+    return whole.astype("m8[ns]") if (whole % 1000).any() else (whole // 1000).astype("m8[us]")
 
 
 def missing_steps(elapsed: Float64[np.ndarray, "*rows"]) -> Int[np.ndarray, "*rows"]:

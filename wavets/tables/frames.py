@@ -1,13 +1,14 @@
-"""Bring a user's DataFrame to one shape: a row a time, with a column a variable."""
+"""A user's table as a plain frame, and how to find and read its columns."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float64
+from jaxtyping import Float64, Int
+from pandas.api.types import is_extension_array_dtype
 
-from wavets.errors import WavetsError, listing, unknown, warn
-from wavets.tables.dates import parse_times
+from wavets.errors import WavetsError, listing, unknown
+from wavets.tables.dates import looks_like_time, parse_times
 from wavets.tables.kinds import Data, keeps_kind, to_pandas
 
 ID, TIME, TARGET, LABEL, SPLIT = "unique_id", "ds", "y", "label", "split"
@@ -27,28 +28,75 @@ VALUE_NAMES = ("value", "valuenum")
 
 def as_frame(data: Data) -> pd.DataFrame:
     """A frame with text column names, and with any time stamps or ids of its index as columns."""
-    data = to_pandas(data)
-    is_timed = isinstance(data.index, pd.PeriodIndex) or data.index.dtype.kind == "M"
-    if is_timed and TIME not in data:
-        data = data.rename_axis(data.index.name or TIME)
-    named = [name for name in data.index.names if name is not None and name not in data]
-    frame = (data.reset_index(named) if named else data).reset_index(drop=True).rename(columns=str)
+    frame = _with_index_as_columns(to_pandas(data))
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()].unique()
         raise WavetsError(f"More than one column is called {listing(repeated)}.")
     if frame.empty:
         raise WavetsError("The data has no rows.")
-    return _with_numpy_times(frame)
+    return _with_numpy_types(frame)
 
 
-def _with_numpy_times(frame: pd.DataFrame) -> pd.DataFrame:
-    """Pandas makes no DatetimeIndex of the dates and time stamps that Arrow holds."""
+def _with_index_as_columns(data: pd.DataFrame) -> pd.DataFrame:
+    """A level without a name is the time if it holds times. The outer ones are then the id."""
+    index = data.index
+    named = [name for name in index.names if name is not None and name not in data]
+    frame = (data.reset_index(named) if named else data).reset_index(drop=True).rename(columns=str)
+    if None not in index.names:
+        return frame
+    levels = [index.get_level_values(place) for place in range(index.nlevels)]
+    dated = [level for level in levels if _holds_times(level)]
+    inner = dated[-1] if dated else levels[-1]
+    outer = [level for level in levels if level is not inner]
+    # Row numbers, or keys under which dated rows were joined, do not outrank a column of times.
+    is_time = bool(dated) and (inner is levels[-1] or not find_column(frame, None, TIME_NAMES))
+    if inner.name is None and TIME not in frame and is_time:
+        frame.insert(0, TIME, inner)
+    elif inner.name is None and dated:
+        outer = levels[:-1]
+    outer = [level for level in outer if plain_name(str(level.name)) not in VARIABLE_NAMES]
+    if outer and find_id(frame, None) is None:
+        frame.insert(0, ID, joined_ids(pd.DataFrame(dict(enumerate(outer)))))
+    return frame
+
+
+def _holds_times(level: pd.Index) -> bool:
+    if isinstance(level, pd.PeriodIndex) or level.dtype.kind in "mM":
+        return True
+    return level.dtype.kind == "O" and all(looks_like_time(str(cell)) for cell in level[:20])
+
+
+def _with_numpy_types(frame: pd.DataFrame) -> pd.DataFrame:
+    """Pandas makes no DatetimeIndex of Arrow's dates, and takes Arrow's NaN for a value."""
     for name, dtype in frame.dtypes.items():
         if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "mM":
             import pyarrow
 
             frame[name] = pyarrow.array(frame[name]).to_pandas(date_as_object=False).array
+        elif dtype.kind == "f" and is_extension_array_dtype(dtype):
+            frame[name] = frame[name].to_numpy(np.float64, na_value=np.nan)
     return frame
+
+
+def joined_ids(labels: pd.DataFrame) -> pd.Series:
+    """`East/Bland` from `East` and `Bland`. Empty labels are left out, unless two ids then meet."""
+    if labels.shape[1] == 1:
+        return labels.iloc[:, 0]
+    distinct = labels.drop_duplicates()
+    rows = distinct.astype(object).where(distinct.notna(), "").astype(str).to_numpy().tolist()
+    ids = ["/".join(filter(None, row)) for row in rows]
+    if len(set(ids)) < len(ids):
+        ids = ["/".join(cell.replace("/", "\\/") for cell in row) for row in rows]
+    return pd.Series(np.array(ids, object)[row_codes(labels)], labels.index)
+
+
+def row_codes(frame: pd.DataFrame) -> Int[np.ndarray, " rows"]:
+    """A number for each distinct row, in the order in which they first come."""
+    codes = np.zeros(len(frame), np.int64)
+    for _, column in frame.items():
+        own, distinct = pd.factorize(column, use_na_sentinel=False)
+        codes = pd.factorize(codes * len(distinct) + own)[0]
+    return codes
 
 
 def plain_name(name: str) -> str:
@@ -62,16 +110,16 @@ def plain_name(name: str) -> str:
 
 def match_column(frame: pd.DataFrame, name: str) -> str | None:
     """The column called `name`, or else the only one that differs just in case and spacing."""
-    return name if name in frame else _by_plain_name(frame).get(plain_name(name))
+    return name if name in frame else by_plain_name(frame.columns.tolist()).get(plain_name(name))
 
 
-def _by_plain_name(frame: pd.DataFrame) -> dict[str, str | None]:
-    """None where two columns are alike."""
-    columns: dict[str, str | None] = {}
-    for column in frame.columns.tolist():
-        plain = plain_name(column)
-        columns[plain] = None if plain in columns else column
-    return columns
+def by_plain_name(names: Sequence[str]) -> dict[str, str | None]:
+    """None where two names are alike."""
+    found: dict[str, str | None] = {}
+    for name in names:
+        plain = plain_name(name)
+        found[plain] = None if plain in found else name
+    return found
 
 
 def require_column(frame: pd.DataFrame, name: str, setting: str) -> str:
@@ -80,19 +128,28 @@ def require_column(frame: pd.DataFrame, name: str, setting: str) -> str:
     return column
 
 
-def find_column(frame: pd.DataFrame, name: str | None, usual: Sequence[str]) -> str | None:
+def find_column(
+    frame: pd.DataFrame, name: str | Sequence[str] | None, usual: Sequence[str]
+) -> str | None:
     """The column called `name`, which `read_table` may have renamed, or one with a usual name."""
+    if isinstance(name, list | tuple):
+        if len(name) != 1 and usual[0] not in frame:
+            raise WavetsError(
+                f"Only a file's {usual[0]} can be several columns, such as {listing(name)}. "
+                f"In a frame, join them into one column called {usual[0]}."
+            )
+        name = name[0] if len(name) == 1 else usual[0]
     if name is not None:
-        if usual[0] in frame and match_column(frame, name) is None:
+        if usual[0] in frame and match_column(frame, str(name)) is None:
             return usual[0]
-        return require_column(frame, name, usual[0])
+        return require_column(frame, str(name), usual[0])
     # A capital T is more often a temperature than a time.
-    alike = _by_plain_name(frame)
+    alike = by_plain_name(frame.columns.tolist())
     found = (name if name in frame else alike.get(plain_name(name)) for name in usual)
     return next((column for column in found if column and column != "T"), None)
 
 
-def find_id(frame: pd.DataFrame, name: str | None) -> str | None:
+def find_id(frame: pd.DataFrame, name: str | Sequence[str] | None) -> str | None:
     """Like `find_column`, but an `id` that differs in every row only numbers the rows."""
     found = find_column(frame, name, ID_NAMES)
     return (
@@ -143,26 +200,6 @@ def series_keys(frame: pd.DataFrame, id: str | None, time: str | None) -> pd.Dat
     return keys.sort_values([ID, TIME] if id else TIME, kind="stable")
 
 
-def widen(frame: pd.DataFrame, keys: list[str], variable: str, value: str) -> pd.DataFrame:
-    """An event log with a column for each variable. Repeated measurements keep a row each."""
-    names = frame[variable].astype("string").str.strip().replace("", pd.NA)
-    if nameless := int((names.isna() & frame[value].notna()).sum()):
-        warn(f"{nameless} values have no {variable!r}, and are not used.")
-    others = frame.drop(columns=[variable, value])
-    if clashes := sorted(set(names.dropna()) & set(others.columns)):
-        raise WavetsError(f"{listing(clashes)} is both a column and a name in {variable!r}.")
-    by = [frame[key] for key in keys]
-    repeat = names.groupby([*by, names], dropna=False).cumcount()
-    rows = names.groupby([*by, repeat], dropna=False, sort=False).ngroup()
-    columns = {}
-    for name, values in frame[value].groupby(names):
-        numbers = pd.to_numeric(values, errors="coerce")
-        chosen = numbers if numbers.count() == values.count() else values
-        columns[name] = chosen.set_axis(rows[values.index])
-    wide = others.groupby(rows).first()
-    return wide.join(pd.DataFrame(columns)).reset_index(drop=True)
-
-
 @keeps_kind
 def join_static(frame: Data, static: Data, id: str | None = None) -> Data:
     """Add the labels and static values of a second table.
@@ -170,7 +207,8 @@ def join_static(frame: Data, static: Data, id: str | None = None) -> Data:
     Args:
         frame: the series.
         static: a table with a row for each series.
-        id: the column that names the series in both, if it has no usual name.
+        id: the column that names the series in both, unless it has a usual name or is the only
+            one that they share.
 
     Returns:
         `frame` with the other columns. A series that only `static` has is kept, as one row without
@@ -187,7 +225,13 @@ def join_static(frame: Data, static: Data, id: str | None = None) -> Data:
     frame, static = as_frame(frame), as_frame(static)
     left, right = find_column(frame, id, ID_NAMES), find_column(static, id, ID_NAMES)
     if left is None or right is None:
-        raise WavetsError("Both tables need a column of series ids. Name it with data.id.")
+        shared = [name for name in frame if name != TIME and match_column(static, name)]
+        if len(shared) != 1:
+            raise WavetsError(
+                "Both tables need a column of series ids. Name it with the argument id=, or in a "
+                "command with data.id."
+            )
+        left, right = shared[0], match_column(static, shared[0])
     static = static.rename(columns={right: left})
     if static.attrs.get("time") == []:  # read_table numbered its rows
         static = static.drop(columns=TIME)

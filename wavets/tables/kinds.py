@@ -15,7 +15,7 @@ Data: TypeAlias = Any
 Function = TypeVar("Function", bound=Callable[..., Any])
 # The key in `attrs` of a frame whose columns had no names, so that only their order tells them.
 UNNAMED = "wavets_unnamed"
-KEYS = ("unique_id", "ds")
+ID_KEY, TIME_KEYS = "unique_id", ("ds", "cutoff", "start")
 
 
 def to_pandas(data: Data) -> pd.DataFrame:
@@ -86,12 +86,51 @@ def _like(result: pd.DataFrame, given: Any) -> Any:
     plain = result.reset_index(drop=result.index.name is None).rename(columns=str)
     table = pyarrow.Table.from_pandas(plain, preserve_index=False).replace_schema_metadata()
     own = narwhals.from_arrow(table, backend=given.implementation)
-    types = dict(given.schema) if isinstance(given, narwhals.DataFrame) else {}
-    for name in set(KEYS) & set(types) & set(own.columns):
-        is_time = types[name].is_temporal() and own.schema[name].is_temporal()
-        if is_time or (name == KEYS[0] and types[name] != narwhals.Enum):
-            own = own.with_columns(narwhals.col(name).cast(types[name]))
+    if not isinstance(given, narwhals.DataFrame):
+        return own.to_native()
+    sources = dict.fromkeys(TIME_KEYS, _time_column(given)) | {ID_KEY: _id_column(plain, given)}
+    for name, source in sources.items():
+        if source is None or name not in own.columns:
+            continue
+        kind, column = given.schema[source], narwhals.col(name)
+        is_date = kind == narwhals.Date and own.schema[name] == narwhals.Datetime
+        if name == ID_KEY or is_date or type(kind) is type(own.schema[name]):
+            own = own.with_columns(column.cast(kind))
+        elif kind == narwhals.Time and _are_times_of_day(plain[name]):
+            times = (pd.Timestamp(0) + plain[name]).dt.time.tolist()
+            own = own.with_columns(
+                narwhals.new_series(name, times, kind, backend=own.implementation)
+            )
     return own.to_native()
+
+
+def _time_column(given: Any) -> str | None:
+    """`ds`, or else the first column of dates, or else the first of other times."""
+    import narwhals
+
+    temporal = [name for name, kind in given.schema.items() if kind.is_temporal()]
+    dated = [name for name in temporal if given.schema[name] in (narwhals.Date, narwhals.Datetime)]
+    if TIME_KEYS[0] in given.columns:
+        return TIME_KEYS[0] if TIME_KEYS[0] in temporal else None
+    # Of several kinds of date, a wrong one could cut the hours off.
+    return (dated or temporal)[0] if temporal and len({*map(given.schema.get, dated)}) < 2 else None
+
+
+def _id_column(result: pd.DataFrame, given: Any) -> str | None:
+    """The column that holds the result's ids, whatever it is called. The fewest values win."""
+    if ID_KEY not in result or ID_KEY in given.columns:
+        return ID_KEY if ID_KEY in result else None
+    ids = set(result[ID_KEY].unique())
+    keys = [
+        name for name, kind in given.schema.items() if not (kind.is_float() or kind.is_nested())
+    ]
+    values = {name: set(given[name].unique().to_list()) for name in keys}
+    holders = [name for name in keys if ids and ids <= values[name]]
+    return min(holders, key=lambda name: len(values[name]), default=None)
+
+
+def _are_times_of_day(times: pd.Series) -> bool:
+    return times.dtype.kind == "m" and bool((times.dt.days == 0).all())
 
 
 def _unnamed(frame: pd.DataFrame) -> pd.DataFrame:

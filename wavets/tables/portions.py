@@ -32,7 +32,7 @@ def in_portions(data: Data, id: str | None) -> Iterator[pd.DataFrame]:
 
 
 def sample(data: Data, id: str | None) -> Data:
-    """About one portion of evenly chosen series, from which to learn the columns and the pace."""
+    """About one portion of evenly chosen series, from which to learn the columns and the clock."""
     frame = frames.as_frame(data)
     series = _series_numbers(frame, id)
     if series is None:

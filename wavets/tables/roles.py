@@ -12,7 +12,7 @@ from wavets.tables import frames
 from wavets.tables.clock import Clock
 from wavets.tables.frames import ID, SPLIT, TIME
 from wavets.tables.schema import Names, Schema
-from wavets.tables.table import Tidy
+from wavets.tables.tidy import Tidy
 from wavets.tables.zones import are_dates
 
 FEATURE_ROLES = ("dense", "sparse", "known", "delta", "static", "static_delta")
@@ -43,7 +43,7 @@ class Survey(NamedTuple):
 
 def survey(data: pd.DataFrame | pd.Series, settings: Mapping[str, Any]) -> Survey:
     """Tidy a user's frame, and give its columns the roles named in `settings`, or `config.data`."""
-    require_choice("data.repeats", settings["repeats"], ("auto", "mean", "error"))
+    require_choice("data.repeats", settings["repeats"], ("auto", "mean", "sum", "error"))
     frame = frames.as_frame(data)
     layout = _layout(frame, settings)
     tidy = Tidy.of(frame, layout)

@@ -7,10 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from wavets.errors import WavetsError, listing
-from wavets.tables import frames
+from wavets.errors import listing
 from wavets.tables.clock import Clock
-from wavets.tables.kinds import UNNAMED
+from wavets.tables.tidy import wide_frame
 
 # The roles with a value at each step, in the order of a Table's columns.
 STEP_ROLES = ("targets", "dense", "sparse", "known", "delta", "static_delta")
@@ -72,6 +71,11 @@ class Schema:
     def columns(self, *roles: str) -> list[str]:
         return [column for role in roles for column in getattr(self, role)]
 
+    def needed_columns(self) -> list[str]:
+        """Those that new data must have, beside its keys."""
+        deadline = [self.prediction_time] if isinstance(self.prediction_time, str) else []
+        return self.columns(*STEP_ROLES, "static") + deadline
+
     def features(self, *roles: str) -> list[str]:
         """Like `columns`, with a categorical column as `name=value` for each of its values."""
         return [
@@ -98,44 +102,7 @@ class Schema:
 
     def tidy(self, data: pd.DataFrame | pd.Series) -> pd.DataFrame:
         """The data as a wide frame with this schema's names, or an error naming what it lacks."""
-        frame = self._named(frames.as_frame(data))
-        id = frames.find_id(frame, self.id if self.id in frame else None)
-        id = None if id in self.columns(*STEP_ROLES, "static") else id
-        time = frames.find_column(frame, self.time, frames.TIME_NAMES) if self.time else None
-        keys = {old: new for old, new in ((id, frames.ID), (time, frames.TIME)) if old}
-        frame = frame.drop(
-            columns=[new for old, new in keys.items() if old != new], errors="ignore"
-        )
-        frame = frame.rename(columns=keys)
-        needed = self.columns(*STEP_ROLES, "static")
-        needed += [self.prediction_time] if isinstance(self.prediction_time, str) else []
-        if self.variable and self.value and self.variable in frame and self.value in frame:
-            frame = frames.widen(frame, list(keys.values()), self.variable, self.value)
-            # An event log says that a variable was never measured by not naming it.
-            unmeasured = [
-                name for name in self.columns("dense", "sparse", "static") if name not in frame
-            ]
-            frame = frame.reindex(columns=[*frame.columns, *unmeasured])
-        found = {name: frames.match_column(frame, name) for name in [*needed, self.label or ""]}
-        if absent := [name for name in needed if found[name] is None]:
-            raise WavetsError(
-                f"The data has no column {listing(absent)}. Its columns are "
-                f"{listing(frame.columns)}."
-            )
-        return frame.rename(columns={column: name for name, column in found.items() if column})
-
-    def _named(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """The columns of an array stand for the measured ones, in order, one step apart."""
-        given, measured = frame.attrs.get(UNNAMED), self.columns("targets", "dense", "sparse")
-        if given is None or not set(given) <= set(frame.columns):
-            return frame
-        if len(given) == len(measured):
-            frame = frame.rename(columns=dict(zip(given, measured, strict=True)))
-        if self.time and frames.find_column(frame, None, frames.TIME_NAMES) is None:
-            frame = frame.assign(**{self.time: range(len(frame))})
-        elif self.time and self.time not in frame:
-            frame = frame.rename(columns={frames.TIME: self.time})
-        return frame
+        return wide_frame(data, self)
 
     def describe(self) -> dict[str, str]:
         """The roles in use, for people."""

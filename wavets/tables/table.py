@@ -6,73 +6,19 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float64, Int
+from jaxtyping import Bool, Float64, Int, Real
 
 from wavets.errors import WavetsError, listing, warn
 from wavets.tables import frames
-from wavets.tables.clock import Clock, missing_steps
+from wavets.tables.clock import missing_steps
 from wavets.tables.frames import ID, TIME
+from wavets.tables.frequencies import with_fitting_clock
 from wavets.tables.schema import STEP_ROLES, Schema
+from wavets.tables.tidy import Tidy
 
 # With more of its rows in conflict than this, a table probably holds several series.
 CONFLICT_SHARE = 0.25
-# New data is finer than the model's if this share of its intervals is under this part of a step.
-FINER_SHARE, FINER_STEP = 0.1, 0.75
-# So few intervals, all of them long, may just be gaps.
-FEW_INTERVALS = 8
 ROW_FIELDS = ("times", "values", "labels", "source_rows")
-
-
-@dataclasses.dataclass(frozen=True)
-class Tidy:
-    """A user's data, tidied once: every later stage reads this, and never her frame.
-
-    Attributes:
-        frame: wide, with the schema's names, in the user's order of rows.
-        order: the frame's rows, sorted by series and time. The other fields are in this order.
-        series: the number of each row's series.
-        ids: the id of each series.
-        times: each row's time, at the schema's resolution.
-    """
-
-    frame: pd.DataFrame
-    order: Int[np.ndarray, " rows"]
-    series: Int[np.ndarray, " rows"]
-    ids: pd.Index
-    times: pd.Index
-
-    @classmethod
-    def of(cls, data: pd.DataFrame | pd.Series, schema: Schema) -> "Tidy":
-        frame = schema.tidy(data)
-        keys = frames.series_keys(frame, ID if ID in frame else None, TIME if schema.time else None)
-        series, ids = pd.factorize(keys[ID])
-        times = coarsen(pd.Index(keys[TIME]), schema.resolution)
-        return cls(frame, keys.index.to_numpy(), series, ids, times)
-
-    @property
-    def follows(self) -> Bool[np.ndarray, " rows"]:
-        """Whether each row is of the same series as the row before it."""
-        return np.diff(self.series, prepend=-1) == 0
-
-    def column(self, name: str) -> pd.Series:
-        """A column, sorted by series and time."""
-        return self.frame[name].iloc[self.order]
-
-    def constants(self, names: list[str], advice: str) -> pd.DataFrame:
-        """Each series' one value of each column, or else an error that ends with `advice`."""
-        if not names:
-            return pd.DataFrame(index=range(len(self.ids)))
-        for name in names:
-            codes, _ = pd.factorize(self.column(name))
-            is_given = codes >= 0
-            first = pd.Series(codes).where(is_given).groupby(self.series).transform("first")
-            differs = is_given & (codes != first.to_numpy())
-            if differs.any():
-                raise WavetsError(
-                    f"Series {listing([self.ids[self.series[differs.argmax()]]])} has more than "
-                    f"one value of {name!r}, which must be the same throughout a series. {advice}"
-                )
-        return self.frame[names].iloc[self.order].groupby(self.series).first()
 
 
 # Gives each sorted row's label as a number, and NaN where it has none.
@@ -105,7 +51,7 @@ class Table:
         cls, tidy: Tidy, schema: Schema, read_labels: LabelReader | None = None
     ) -> "Table":
         """`from_frame`, for data that has been tidied already."""
-        schema = _with_fitting_clock(schema, tidy.times, tidy.follows)
+        schema = with_fitting_clock(schema, tidy)
         labels = np.full(len(tidy.order), np.nan)
         if read_labels and schema.label in tidy.frame:
             labels = read_labels(tidy, schema)
@@ -230,14 +176,15 @@ class Table:
         )
 
     def _merge_repeats(self) -> "Table":
-        """Rows of one time become one, with the mean of each feature and the last label."""
+        """Rows of one time become one, with the values of `merged` and the last label."""
         is_repeat = np.append(False, self.times[1:] == self.times[:-1]) & (self.position > 0)
         if not is_repeat.any():
             return self
         starts, measured = np.flatnonzero(~is_repeat), ~np.isnan(self.values)
         counts = np.add.reduceat(measured, starts)
         conflicts = counts.max(axis=1, initial=1).clip(1) - 1
-        if conflicts.any() and self.schema.repeats != "mean" and self.schema.resolution is None:
+        is_expected = self.schema.repeats in ("mean", "sum") or self.schema.resolution is not None
+        if conflicts.any() and not is_expected:
             first = f"{self.where(starts[np.argmax(conflicts > 0)])} has more than one value"
             is_suspect = (
                 conflicts.sum() > CONFLICT_SHARE * len(is_repeat) and not self.schema.variable
@@ -245,16 +192,19 @@ class Table:
             if is_suspect or self.schema.repeats == "error":
                 raise WavetsError(
                     f"{first} ({conflicts.sum()} repeated times in all). If the data holds several "
-                    "series, set data.id to the column that tells them apart. To average the "
-                    "repeats, set data.repeats to 'mean'."
+                    "series, set data.id to the column that tells them apart. To merge the "
+                    "repeats, set data.repeats to 'mean' or 'sum'."
                 )
-            warn(f"{first}. All {conflicts.sum()} such repeats are averaged.")
+            warn(
+                f"{first}. All {conflicts.sum()} such repeats are averaged. To add them up, set "
+                "data.repeats to 'sum'."
+            )
         sums = np.add.reduceat(np.where(measured, self.values, 0), starts)
         labelled = np.maximum.reduceat(
             np.where(self.is_labelled, np.arange(len(is_repeat)), -1), starts
         )
         labels = np.where(labelled >= 0, self.labels[labelled], np.nan)
-        values = sums / np.where(counts > 0, counts, np.nan)
+        values = merged(self.schema, sums, counts)
         return dataclasses.replace(self._take(starts), values=values, labels=labels)
 
     def _fill_gaps(self) -> "Table":
@@ -274,25 +224,22 @@ class Table:
         )
 
 
-def coarsen(times: pd.Index, resolution: str | float | None) -> pd.Index:
-    """Times rounded up, so that no value is dated earlier than it was measured."""
-    if resolution is None:
-        return times
-    try:
-        if isinstance(resolution, str):
-            return (
-                times.ceil(resolution)
-                if getattr(times, "tz", None) is None
-                else times.tz_convert("UTC").ceil(resolution).tz_convert(times.tz)
-            )
-        if resolution > 0:
-            return pd.Index(np.ceil(times.to_numpy() / resolution - 1e-9) * resolution + 0.0)
-    except (ValueError, TypeError, AttributeError):
-        pass
-    raise WavetsError(
-        f"data.resolution is {resolution!r}. It must be a positive number where the times are "
-        "numbers, and a duration such as '1h' where they are time stamps."
-    )
+def merged(
+    schema: Schema,
+    sums: Float64[np.ndarray, "rows features"],
+    counts: Real[np.ndarray, "rows features"],
+) -> Float64[np.ndarray, "rows features"]:
+    """The mean of each feature's values at one time, or their sum if `schema.repeats` says so.
+
+    A forecast sums only its targets, since the price of what was sold is no amount. With no
+    targets, the measured numbers are summed.
+    """
+    divisors = np.where(counts > 0, counts, np.nan)
+    if schema.repeats == "sum":
+        amounts = schema.columns("targets") or schema.columns("dense", "sparse")
+        is_summed = [name in amounts for name in schema.features(*STEP_ROLES)]
+        divisors = np.where(is_summed, np.sign(divisors), divisors)
+    return sums / divisors
 
 
 def encode(
@@ -321,30 +268,3 @@ def _deadlines(tidy: Tidy, prediction_time: str | float | None) -> pd.Index | No
         times = tidy.constants([prediction_time], "Check data.prediction_time.")
         return pd.Index(frames.parse_times(times[prediction_time]))
     return pd.Index(np.full(len(tidy.ids), prediction_time))
-
-
-def _with_fitting_clock(schema: Schema, times: pd.Index, follows: np.ndarray) -> Schema:
-    """The training data's clock, unless these times are plainly of another kind or pace."""
-    clock = schema.clock
-    if not clock.reads(times):
-        if schema.calendar or schema.times_steps or schema.prediction_time is not None:
-            raise WavetsError(
-                f"The model reads times with a step of {clock}, but these are {times.dtype}."
-            )
-    elif not schema.fills_gaps:
-        return schema
-    elif not _has_other_pace(clock, times, follows):
-        return dataclasses.replace(schema, clock=clock.on_days_of(times, follows))
-    own = Clock.infer(times, follows, clock.zone)
-    warn(f"The model was trained on a step of {clock}, but this data has {own}.")
-    return dataclasses.replace(schema, clock=own, fills_gaps=schema.fills_gaps and own.regular)
-
-
-def _has_other_pace(clock: Clock, times: pd.Index, follows: np.ndarray) -> bool:
-    """Whether many times lie between the clock's steps, or none follows at its step."""
-    is_new = follows & np.append(False, times[1:] != times[:-1])
-    intervals = clock.elapsed(times)[is_new]
-    between_steps = (intervals < FINER_STEP).sum()
-    if between_steps > max(FINER_SHARE * len(intervals), 1):
-        return True
-    return len(intervals) > FEW_INTERVALS and not (np.abs(intervals - 1) < 0.5).any()

@@ -11,6 +11,7 @@ from wavets.errors import WavetsError
 from wavets.model.streaming.stepper import Fields, Stepper
 from wavets.model.streaming.tracks import Track
 from wavets.tables.clock import calendar_features, missing_steps
+from wavets.tables.table import merged
 from wavets.tasks.streaming import StreamHandler
 from wavets.training.corpus import static_field, step_fields, time_left
 
@@ -24,7 +25,7 @@ class Engine:
     Attributes:
         features: the number of a table's columns.
         signals: the place among them of the targets and the dense features.
-        merges: whether rows of one time are averaged, and not refused.
+        merges: whether rows of one time are merged, and not refused.
     """
 
     def __init__(self, handler: StreamHandler) -> None:
@@ -34,7 +35,7 @@ class Engine:
         self.signals = schema.place("targets", "dense")
         self.scaler = handler.model.scaler.part(slice(self.features))
         self.merges = bool(
-            schema.resolution is not None or schema.repeats == "mean" or schema.variable
+            schema.resolution is not None or schema.repeats in ("mean", "sum") or schema.variable
         )
         self.stepper = Stepper(handler, self._example_fields())
 
@@ -69,7 +70,7 @@ class Engine:
             tracks, elapsed = self._catch_up(ids, tracks, times)
             return self._step(tracks, times, values, elapsed, future)
 
-        # A row at the time of the last one takes that step again, with the mean of both.
+        # A row at the time of the last one takes that step again, with both merged.
         tracks = list(tracks)
         sums, counts = np.nan_to_num(values), (~np.isnan(values)).astype(float)
         for i, track in enumerate(tracks):
@@ -78,8 +79,8 @@ class Engine:
                 counts[i] += track.counts
                 tracks[i] = track.before
         tracks, elapsed = self._catch_up(ids, tracks, times)
-        means = sums / np.where(counts > 0, counts, np.nan)
-        moved, outputs = self._step(tracks, times, means, elapsed, future)
+        values = merged(self.schema, sums, counts)
+        moved, outputs = self._step(tracks, times, values, elapsed, future)
         for i, track in enumerate(tracks):
             before = dataclasses.replace(track, before=None)
             moved[i] = dataclasses.replace(moved[i], before=before, sums=sums[i], counts=counts[i])

@@ -1,0 +1,80 @@
+"""Frames whose series differ in frequency."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import wavets
+from wavets import DataWarning
+from wavets.model.preparing import prepare
+from wavets.tables.clock import Clock
+from wavets.tables.frequencies import split_by_frequency
+from wavets.tables.schema import Schema
+
+KEYS = Schema(id="unique_id", time="ds")
+FREQUENCIES = ("15min", "h", "bh", "D", "B", "W-SUN", "28D", "SMS", "MS", "ME", "QS", "YS")
+
+
+def frame_of(**times):
+    parts = [pd.DataFrame({"unique_id": id, "ds": ds}) for id, ds in times.items()]
+    frame = pd.concat(parts, ignore_index=True)
+    return frame.assign(y=20 + np.sin(frame.index * np.pi / 6))
+
+
+def dates(freq, periods=40, start="2015-01-05"):
+    return pd.date_range(start, periods=periods, freq=freq)
+
+
+def groups(frame):
+    return sorted(
+        "".join(sorted(set(part["unique_id"]))) for part in split_by_frequency(frame, KEYS)
+    )
+
+
+@pytest.mark.parametrize("first, second", list(itertools.combinations(FREQUENCIES, 2)))
+def test_two_frequencies_are_told_apart(first, second):
+    frame = frame_of(a=dates(first), b=dates(second), c=dates(first, 60).delete([7, 30]))
+    assert groups(frame.sample(frac=1, random_state=0)) == ["ac", "b"]
+
+
+def test_many_frequencies_at_once():
+    frame = frame_of(**{freq: dates(freq, 99) for freq in FREQUENCIES})
+    for part in split_by_frequency(frame, KEYS):
+        clock = Clock.infer(pd.Index(part["ds"]), part["unique_id"].duplicated().to_numpy())
+        for freq in part["unique_id"].unique():
+            assert clock.after(dates(freq, 99)[-1]) == dates(freq, 100)[-1]
+
+
+def test_numbers_and_whole_number_dates():
+    assert groups(frame_of(a=np.arange(50) / 250, b=np.arange(50) / 256)) == ["a", "b"]
+    days, months = (dates(freq).strftime("%Y%m%d").astype(int) for freq in ("D", "MS"))
+    assert groups(frame_of(a=days, b=months, c=days[5:])) == ["ac", "b"]
+
+
+@pytest.mark.parametrize("rows", [2, 3, 5])
+def test_a_short_monthly_series_is_not_a_daily_one_with_gaps(rows):
+    assert groups(frame_of(a=dates("D"), b=dates("MS", rows))) == ["a", "b"]
+
+
+def test_gaps_jitter_and_single_rows_are_no_other_frequency():
+    days, rng = dates("D", 200), np.random.default_rng(0)
+    gappy = frame_of(a=days, b=days[rng.random(200) < 0.4], c=days[:1], d=days[[0, 3]])
+    assert groups(gappy) == ["abcd"]
+    jittered = {id: dates("5min") + pd.to_timedelta(rng.normal(size=40), "s") for id in "abc"}
+    assert groups(frame_of(**jittered)) == ["abc"]
+    assert groups(frame_of(**{id: rng.exponential(size=9).cumsum() for id in "abcdef"})) == [
+        "abcdef"
+    ]
+    assert groups(frame_of(a=dates("W-MON"), b=dates("W-FRI").delete(3))) == ["ab"]
+
+
+def test_an_irregular_series_does_not_take_the_others_calendar():
+    events = dates("min", 4000)[np.random.default_rng(0).random(4000) < 0.02]
+    assert groups(frame_of(a=dates("h"), b=events)) == ["a", "b"]
+
+
+def test_fitting_on_mixed_frequencies_says_so():
+    with pytest.warns(DataWarning, match="differ in frequency.*'m': 1 month"):
+        prepare(wavets.get_config("gru"), frame_of(d=dates("D", 99), m=dates("MS")), tests=False)

@@ -1,0 +1,270 @@
+"""Data whose frequency is not the model's, or not the same in all its series.
+
+A `Table` has one `Clock`. So a frame of daily and monthly series is cut into a frame for each
+frequency, and the results are joined again. Where that is not done, the user is warned.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float64, Int
+
+from wavets.errors import WavetsError, listing, warn
+from wavets.tables import frames, zones
+from wavets.tables.clock import JITTER, ON_GRID_SHARE, REGULAR_SHARE, Clock, Follows
+from wavets.tables.dates import parse_times
+from wavets.tables.frames import ID
+from wavets.tables.schema import Schema
+from wavets.tables.tidy import Tidy, coarsen, key_columns
+
+# Intervals within this share of a series' step are even. Months of 28 and 31 days differ by 0.1.
+EVEN = 0.15
+# So few intervals may be even, or all be long, by chance.
+FEW_INTERVALS = 8
+# A week is 7 days and a month 4.3 weeks, while a gap is seldom that many steps.
+COARSER = 4
+# New data is finer than the model's if this share of its intervals is under this part of a step.
+FINER_SHARE, FINER_STEP = 0.1, 0.75
+# How many series are searched for a calendar of their own. It bounds the time on data full of gaps.
+MOST_SEARCHES = 16
+ROUNDING = 1e-6  # of times held as floats, as a share of a step
+Intervals = Float64[np.ndarray, " intervals"]
+Labels = Int[np.ndarray, " series"]
+
+
+class NothingToForecast(WavetsError):
+    """No series of a frame can be forecast. Those of another frequency still may be."""
+
+
+def by_frequency(
+    answer: Callable[[pd.DataFrame], pd.DataFrame], parts: list[pd.DataFrame]
+) -> pd.DataFrame:
+    """The answers for the `parts` that `split_by_frequency` gave, in the order of their ids."""
+    results, failures = [], []
+    for part in parts:
+        try:
+            results.append(answer(part))
+        except NothingToForecast as error:
+            failures.append(error)
+    if not results:
+        raise failures[0]
+    for failure in failures:
+        warn(f"{failure} Only the other series are forecast.")
+    if len(results) == 1:
+        return results[0]
+    joined = pd.concat([result for result in results if len(result)] or results[:1])
+    joined = joined.sort_values(ID, kind="stable", ignore_index=True)
+    # Such as the error of an attribution, of which the worst holds for the whole.
+    joined.attrs = {key: max(each.attrs[key] for each in results) for key in results[0].attrs}
+    return joined
+
+
+def split_by_frequency(data: pd.DataFrame, schema: Schema) -> list[pd.DataFrame]:
+    """The data's rows as a frame for each frequency. Most data has one, and comes back as it is."""
+    frame = frames.as_frame(data)
+    id, time = key_columns(frame, schema) if schema.id or ID in frame else (None, None)
+    if id is None or time is None:
+        return [data]
+    series, _ = pd.factorize(frame[id])
+    times = coarsen(pd.Index(parse_times(frame[time])), schema.resolution)
+    if series.min() < 0 or times.hasnans:  # left whole, so that the error names its row
+        return [data]
+    is_sorted = (np.diff(series) > 0) | ((np.diff(series) == 0) & (times[1:] >= times[:-1]))
+    order = slice(None) if is_sorted.all() else np.lexsort((_as_numbers(times), series))
+    groups = _groups(_Series.of(times[order], series[order]))
+    if len(groups) == 1:
+        return [data]
+    return [frame[np.isin(series, members)] for members in groups]
+
+
+def mixed_frequencies(tidy: Tidy) -> str | None:
+    """A sentence that says so, if the series differ in frequency."""
+    if len(tidy.ids) == 1 or not tidy.follows.any():
+        return None
+    whole = _Series.of(tidy.times, tidy.series)
+    groups = _groups(whole)
+    if len(groups) == 1:
+        return None
+    clocks = {whole.only(members).clock(): tidy.ids[members] for members in groups}
+    if len(clocks) == 1 or not any(clock.regular for clock in clocks):
+        return None
+    shown = [f"{listing(ids, 2)}: {clock}" for clock, ids in list(clocks.items())[:4]]
+    return f"The series differ in frequency ({'; '.join(shown)})"
+
+
+def with_fitting_clock(schema: Schema, tidy: Tidy) -> Schema:
+    """The training data's clock, unless these times are plainly of another kind or frequency."""
+    clock, times, follows = schema.clock, tidy.times, tidy.follows
+    is_readable = clock.reads(times)
+    if not is_readable and (
+        schema.calendar or schema.times_steps or schema.prediction_time is not None
+    ):
+        raise WavetsError(
+            f"The model reads times with a step of {clock}, but these are {times.dtype}."
+        )
+    if not is_readable or (schema.fills_gaps and _has_other_step(clock, times, follows)):
+        own = Clock.infer(times, follows, clock.zone)
+        warn(f"The model was trained on a step of {clock}, but this data has {own}.")
+        schema = dataclasses.replace(
+            schema, clock=own, fills_gaps=schema.fills_gaps and own.regular
+        )
+    elif schema.fills_gaps:
+        schema = dataclasses.replace(schema, clock=clock.on_days_of(times, follows))
+    elif schema.times_ahead and _are_long_and_even(_steps_apart(clock, times, follows)):
+        own = Clock.infer(times, follows, clock.zone)
+        warn(f"This data has a step of {own}, but is forecast at the model's: {clock}.")
+    if (schema.fills_gaps or schema.times_ahead) and (mixed := mixed_frequencies(tidy)):
+        warn(f"{mixed}, but all get one step: {schema.clock}. Give each frequency on its own.")
+    return schema
+
+
+def _has_other_step(clock: Clock, times: pd.Index, follows: Follows) -> bool:
+    """Whether many times lie between the clock's steps, or none follows at its step."""
+    steps = _steps_apart(clock, times, follows)
+    if (steps < FINER_STEP).sum() > max(FINER_SHARE * len(steps), 1):
+        return True
+    is_never_next = len(steps) > FEW_INTERVALS and not (np.abs(steps - 1) < 0.5).any()
+    return is_never_next or _are_long_and_even(steps)
+
+
+def _steps_apart(clock: Clock, times: pd.Index, follows: Follows) -> Intervals:
+    return clock.elapsed(times)[follows & np.append(False, times[1:] != times[:-1])]
+
+
+def _are_long_and_even(steps: Intervals) -> bool:
+    return len(steps) > 1 and bool(COARSER <= steps.min() > steps.max() / (1 + EVEN))
+
+
+class _Series(NamedTuple):
+    """The distinct times of several series, end to end and sorted."""
+
+    times: pd.Index
+    owners: Int[np.ndarray, " rows"]  # the number of each time's series, from 0
+
+    @classmethod
+    def of(cls, times: pd.Index, owners: Int[np.ndarray, " rows"]) -> "_Series":
+        is_new = np.append(True, (np.diff(owners) > 0) | (times[1:] != times[:-1]))
+        return cls(times, owners) if is_new.all() else cls(times[is_new], owners[is_new])
+
+    @property
+    def size(self) -> int:
+        return int(self.owners[-1]) + 1
+
+    @property
+    def follows(self) -> Follows:
+        return np.diff(self.owners, prepend=-1) == 0
+
+    def only(self, members: Int[np.ndarray, " chosen"]) -> "_Series":
+        rows = np.isin(self.owners, members)
+        return _Series(self.times[rows], np.searchsorted(members, self.owners[rows]))
+
+    def clock(self) -> Clock:
+        return Clock.infer(self.times, self.follows)
+
+    def total(self, counted: Bool[np.ndarray, " intervals"]) -> Float64[np.ndarray, " series"]:
+        """How many of each series' intervals are counted."""
+        return np.bincount(self.owners[self.follows], counted, self.size)
+
+
+def _groups(series: _Series) -> list[Int[np.ndarray, " members"]]:
+    """The series' numbers, in groups that can share a clock."""
+    everything = np.arange(series.size)
+    intervals = np.diff(_as_numbers(series.times))[series.follows[1:]]
+    if series.size == 1 or not len(intervals) or np.ptp(intervals) <= ROUNDING * intervals.max():
+        return [everything]
+    labels = _by_step(series, intervals)
+    if np.ptp(labels) == 0 and zones.are_dates(series.times):
+        labels = _by_calendar(series)
+    if np.ptp(labels) == 0:
+        return [everything]
+    parts = (everything[labels == label] for label in np.unique(labels))
+    return [members[group] for members in parts for group in _groups(series.only(members))]
+
+
+def _by_step(series: _Series, intervals: Intervals) -> Labels:
+    """Regular series go by their step. The others join those on whose steps they fall."""
+    owners = series.owners[series.follows]
+
+    def of_each(values: np.ndarray, statistic: str, **options: str) -> np.ndarray:
+        found = pd.Series(values).groupby(owners).agg(statistic, **options)
+        return found.reindex(range(series.size)).to_numpy()
+
+    step = of_each(intervals, "quantile", interpolation="lower")
+    errors = np.abs(intervals / step[owners] - 1)
+    counts, even = np.bincount(owners, minlength=series.size), series.total(errors < EVEN)
+    is_steady = (even >= np.maximum(REGULAR_SHARE * counts, 2)) & (
+        series.total(intervals < FINER_STEP * step[owners]) <= (1 - ON_GRID_SHARE) * counts
+    )
+    # Among mostly irregular series, a short one is even by chance.
+    is_usual = 2 * is_steady.sum() >= (counts >= 2).sum()
+    is_regular = is_steady & (is_usual | (even >= FEW_INTERVALS))
+
+    labels = np.full(series.size, -1)
+    jitter = of_each(np.where(errors < EVEN, errors, 0), "max")
+    labels[is_regular] = _clusters(step[is_regular], 2 * jitter[is_regular] + ROUNDING)
+    shortest, longest = of_each(intervals, "min"), of_each(intervals, "max")
+    for label in reversed(range(labels.max() + 1)):
+        is_member = labels == label
+        usual = np.median(step[is_member])
+        reach = max(COARSER * usual, longest[is_member].max())
+        is_near = (labels < 0) & (shortest > FINER_STEP * usual) & (shortest <= reach)
+        labels[_joining(series, is_member, is_near)] = label
+
+    is_left = (labels < 0) & (counts > 0)
+    mean = of_each(intervals, "mean")[is_left]
+    labels[is_left] = labels.max() + 1 + _clusters(mean, np.full(len(mean), COARSER - 1))
+    labels[labels < 0] = np.bincount(labels[labels >= 0]).argmax()  # one row shows no frequency
+    return labels
+
+
+def _clusters(
+    steps: Float64[np.ndarray, " series"], tolerances: Float64[np.ndarray, " series"]
+) -> Labels:
+    """Numbers from the finest up. A step joins the next if it is within either's tolerance."""
+    distinct, which = np.unique(steps, return_inverse=True)
+    widest = np.zeros(len(distinct))
+    np.maximum.at(widest, which, tolerances)
+    is_apart = distinct[1:] / distinct[:-1] - 1 > np.maximum(widest[1:], widest[:-1])
+    return np.append(0, np.cumsum(is_apart))[which]
+
+
+def _joining(
+    series: _Series, is_member: Bool[np.ndarray, " series"], is_near: Bool[np.ndarray, " series"]
+) -> Bool[np.ndarray, " series"]:
+    """The near series that only have gaps by the members' clock, if it stays regular then."""
+    if not is_near.any():
+        return is_near
+    clock = series.only(np.flatnonzero(is_member)).clock()
+    steps = clock.elapsed(series.times)[series.follows]
+    is_off = (np.abs(steps - steps.round()) >= JITTER) | (steps < 0.5)
+    joins = is_near & (series.total(is_off) <= (1 - ON_GRID_SHARE) * series.total(steps >= 0))
+    together = series.only(np.flatnonzero(is_member | joins)).clock()
+    return joins & (together.regular or not clock.regular)
+
+
+def _by_calendar(series: _Series) -> Labels:
+    """1 for those with a calendar of their own, such as business days among daily series."""
+    shared, follows = series.clock(), series.follows
+    misses = series.total(shared.is_missed(series.times, follows))
+    shares = misses / np.bincount(series.owners)
+    for leader in np.argsort(-shares * (misses >= 2), kind="stable")[:MOST_SEARCHES]:
+        if misses[leader] < 2:
+            break
+        alone = series.only(np.array([leader]))
+        own = alone.clock()
+        is_calendar = own.pattern is not None or len(alone.times) > FEW_INTERVALS
+        if own == shared or not own.regular or not is_calendar:
+            continue
+        own_misses = series.total(own.is_missed(series.times, follows))
+        moves = own_misses <= np.minimum(misses / 2, misses - 2)
+        if moves.any() and not moves.all():
+            return moves.astype(int)
+    return np.zeros(series.size, int)
+
+
+def _as_numbers(times: pd.Index) -> np.ndarray:
+    stamps = zones.as_stamps(times) if zones.are_dates(times) else times
+    return stamps.asi8 if stamps.dtype.kind in "mM" else stamps.to_numpy(np.float64)

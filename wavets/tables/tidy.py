@@ -1,0 +1,208 @@
+"""A frame with the schema's names and a column for each variable, sorted by series and time."""
+
+import dataclasses
+import difflib
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from wavets.errors import WavetsError, listing, warn
+from wavets.tables import frames
+from wavets.tables.frames import ID, TIME
+from wavets.tables.kinds import UNNAMED
+
+if TYPE_CHECKING:
+    from wavets.tables.schema import Schema
+
+# By difflib's measure, one slip in a name of seven letters leaves it this alike.
+MISSPELLING = 0.85
+
+
+@dataclasses.dataclass(frozen=True)
+class Tidy:
+    """A user's data, tidied once: every later stage reads this, and never her frame.
+
+    Attributes:
+        frame: wide, with the schema's names, in the user's order of rows.
+        order: the frame's rows, sorted by series and time. The other fields are in this order.
+        series: the number of each row's series.
+        ids: the id of each series.
+        times: each row's time, at the schema's resolution.
+    """
+
+    frame: pd.DataFrame
+    order: Int[np.ndarray, " rows"]
+    series: Int[np.ndarray, " rows"]
+    ids: pd.Index
+    times: pd.Index
+
+    @classmethod
+    def of(cls, data: pd.DataFrame | pd.Series, schema: "Schema") -> "Tidy":
+        frame = wide_frame(data, schema)
+        keys = frames.series_keys(frame, ID if ID in frame else None, TIME if schema.time else None)
+        series, ids = pd.factorize(keys[ID])
+        times = coarsen(pd.Index(keys[TIME]), schema.resolution)
+        return cls(frame, keys.index.to_numpy(), series, ids, times)
+
+    @property
+    def follows(self) -> Bool[np.ndarray, " rows"]:
+        """Whether each row is of the same series as the row before it."""
+        return np.diff(self.series, prepend=-1) == 0
+
+    def column(self, name: str) -> pd.Series:
+        """A column, sorted by series and time."""
+        return self.frame[name].iloc[self.order]
+
+    def constants(self, names: list[str], advice: str) -> pd.DataFrame:
+        """Each series' one value of each column, or else an error that ends with `advice`."""
+        if not names:
+            return pd.DataFrame(index=range(len(self.ids)))
+        for name in names:
+            codes, _ = pd.factorize(self.column(name))
+            is_given = codes >= 0
+            first = pd.Series(codes).where(is_given).groupby(self.series).transform("first")
+            differs = is_given & (codes != first.to_numpy())
+            if differs.any():
+                raise WavetsError(
+                    f"Series {listing([self.ids[self.series[differs.argmax()]]])} has more than "
+                    f"one value of {name!r}, which must be the same throughout a series. {advice}"
+                )
+        return self.frame[names].iloc[self.order].groupby(self.series).first()
+
+
+def wide_frame(data: pd.DataFrame | pd.Series, schema: "Schema") -> pd.DataFrame:
+    """The data with a column for each of the schema's names, or an error naming what it lacks."""
+    frame = _with_array_names(frames.as_frame(data), schema)
+    id, time = key_columns(frame, schema)
+    keys = {old: new for old, new in ((id, ID), (time, TIME)) if old}
+    displaced = [new for old, new in keys.items() if old != new]
+    frame = frame.drop(columns=displaced, errors="ignore").rename(columns=keys)
+    frame = _from_event_log(frame, list(keys.values()), schema)
+
+    needed = schema.needed_columns()
+    found = {name: frames.match_column(frame, name) for name in [*needed, schema.label or ""]}
+    if absent := [name for name in needed if found[name] is None]:
+        raise WavetsError(
+            f"The data has no column {listing(absent)}. Its columns are {listing(frame.columns)}."
+        )
+    return frame.rename(columns={column: name for name, column in found.items() if column})
+
+
+def key_columns(frame: pd.DataFrame, schema: "Schema") -> tuple[str | None, str | None]:
+    """What the frame calls its id and its time, where it has them."""
+    id = frames.find_id(frame, schema.id if schema.id in frame else None)
+    time = frames.find_column(frame, schema.time, frames.TIME_NAMES) if schema.time else None
+    return None if id in schema.needed_columns() else id, time
+
+
+def _with_array_names(frame: pd.DataFrame, schema: "Schema") -> pd.DataFrame:
+    """The columns of an array stand for the measured ones, in order, one step apart."""
+    given, measured = frame.attrs.get(UNNAMED), schema.columns("targets", "dense", "sparse")
+    if given is None or not set(given) <= set(frame.columns):
+        return frame
+    if len(given) == len(measured):
+        frame = frame.rename(columns=dict(zip(given, measured, strict=True)))
+    if schema.time and frames.find_column(frame, None, frames.TIME_NAMES) is None:
+        frame = frame.assign(**{schema.time: range(len(frame))})
+    elif schema.time and schema.time not in frame:
+        frame = frame.rename(columns={TIME: schema.time})
+    return frame
+
+
+def _from_event_log(frame: pd.DataFrame, keys: list[str], schema: "Schema") -> pd.DataFrame:
+    """The frame made wide, if it is an event log. Its variables are found in any letter case."""
+    if not (schema.variable and schema.value):
+        return frame
+    variable, value = (frames.match_column(frame, name) for name in (schema.variable, schema.value))
+    if variable is None or value is None:
+        return frame
+    known = [*schema.needed_columns(), *filter(None, [schema.label])]
+    names = _respelled(frame[variable], known)
+    wide = widen(frame.assign(**{variable: names}), keys, variable, value)
+
+    # An event log says that a variable was never measured by not naming it.
+    measured = schema.columns("dense", "sparse", "static")
+    unmeasured = [name for name in measured if frames.match_column(wide, name) is None]
+    wide = wide.reindex(columns=[*wide.columns, *unmeasured])
+    if others := sorted(set(names.dropna().unique()) - {*known, ""}):
+        _warn_of_stand_ins(wide, others, [name for name in known if name in wide])
+    return wide
+
+
+def _respelled(names: pd.Series, known: list[str]) -> pd.Series:
+    """Each name as the model spells it, if they differ only in case and spacing."""
+    names = names.astype("string").str.strip()
+    distinct, usual = sorted(names.dropna().unique()), frames.by_plain_name(known)
+    unique = frames.by_plain_name(distinct)
+    if not known and (alike := [name for name in distinct if not unique[frames.plain_name(name)]]):
+        warn(
+            f"The variables {listing(alike)} differ only in letter case or spacing, and are kept "
+            "apart. If they are the same, spell them alike."
+        )
+    spellings = {name: usual.get(frames.plain_name(name)) or name for name in distinct}
+    return names.map(spellings).astype("string")
+
+
+def _warn_of_stand_ins(wide: pd.DataFrame, others: list[str], known: list[str]) -> None:
+    """Of the unread variables that may be one of the model's under another name.
+
+    Such a one is spelled much like it, or is measured only in series that lack it.
+    """
+    if not known:
+        return
+    owners = wide[ID] if ID in wide else np.zeros(len(wide))
+    has = wide[[*others, *known]].notna().groupby(owners, observed=True).any()
+    suspects = [
+        name
+        for name in others
+        if not has.loc[has[name], known].any().all()
+        or difflib.get_close_matches(name, known, cutoff=MISSPELLING)
+    ]
+    if suspects:
+        warn(
+            f"The model does not read the variables {listing(suspects)}, so their values are not "
+            f"used. It reads {listing(known)}."
+        )
+
+
+def widen(frame: pd.DataFrame, keys: list[str], variable: str, value: str) -> pd.DataFrame:
+    """An event log with a column for each variable. Repeated measurements keep a row each."""
+    names = frame[variable].astype("string").str.strip().replace("", pd.NA)
+    if nameless := int((names.isna() & frame[value].notna()).sum()):
+        warn(f"{nameless} values have no {variable!r}, and are not used.")
+    others = frame.drop(columns=[variable, value])
+    if clashes := sorted(set(names.dropna()) & set(others.columns)):
+        raise WavetsError(f"{listing(clashes)} is both a column and a name in {variable!r}.")
+    by = [frame[key] for key in keys]
+    repeat = names.groupby([*by, names], dropna=False).cumcount()
+    rows = names.groupby([*by, repeat], dropna=False, sort=False).ngroup()
+    columns = {}
+    for name, values in frame[value].groupby(names):
+        numbers = pd.to_numeric(values, errors="coerce")
+        chosen = numbers if numbers.count() == values.count() else values
+        columns[name] = chosen.set_axis(rows[values.index])
+    wide = others.groupby(rows).first()
+    return wide.join(pd.DataFrame(columns)).reset_index(drop=True)
+
+
+def coarsen(times: pd.Index, resolution: str | float | None) -> pd.Index:
+    """Times rounded up, so that no value is dated earlier than it was measured."""
+    if resolution is None:
+        return times
+    try:
+        if isinstance(resolution, str):
+            return (
+                times.ceil(resolution)
+                if getattr(times, "tz", None) is None
+                else times.tz_convert("UTC").ceil(resolution).tz_convert(times.tz)
+            )
+        if resolution > 0:
+            return pd.Index(np.ceil(times.to_numpy() / resolution - 1e-9) * resolution + 0.0)
+    except (ValueError, TypeError, AttributeError):
+        pass
+    raise WavetsError(
+        f"data.resolution is {resolution!r}. It must be a positive number where the times are "
+        "numbers, and a duration such as '1h' where they are time stamps."
+    )
