@@ -1,9 +1,11 @@
 """Recurrent networks for multiscale, irregular and sparse time series, in JAX."""
 
+import time
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.2.0"
+_IMPORTED_AT = time.time()  # the cache of traces distrusts sources that changed later
 __all__ = [
     "DataWarning",
     "Model",

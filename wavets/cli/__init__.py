@@ -1,6 +1,7 @@
 """The commands. They import their work only once their flags are read, so `--help` is quick."""
 
 import contextlib
+import gc
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -27,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """
     if argv is not None:
         try:
-            return run(parse(argv))
+            return _execute(parse(argv))
         except WavetsError as error:
             return _report(error)
     try:
@@ -52,6 +53,20 @@ def parse_flags(argv: list[str]) -> Flags:
 
 def run(flags: Flags) -> int:
     """The `main` for `app.run`: do the command's work, and give the exit code."""
+    # Modules last as long as the process. Searching them for garbage, while they load and at the
+    # exit, would take a large part of a short command's time.
+    gc.disable()
+    try:
+        import_module(f"wavets.cli.{flags.command}")
+    except KeyboardInterrupt as interruption:
+        return _stopped(interruption)
+    finally:
+        gc.freeze()
+        gc.enable()
+    return _execute(flags)
+
+
+def _execute(flags: Flags) -> int:
     try:
         with _plain_warnings():
             command = import_module(f"wavets.cli.{flags.command}")
@@ -61,8 +76,7 @@ def run(flags: Flags) -> int:
     except (WavetsError, OSError, MemoryError) as error:
         return _report(error)
     except KeyboardInterrupt as interruption:
-        _say(str(interruption) or "Stopped.")
-        return getattr(interruption, "exit_code", 130)
+        return _stopped(interruption)
     return 0
 
 
@@ -84,6 +98,11 @@ def _plain_warnings() -> Iterator[None]:
 def _report(error: Exception) -> int:
     _say(f"error: {str(error) or 'There is not enough memory.'}")
     return 1
+
+
+def _stopped(interruption: KeyboardInterrupt) -> int:
+    _say(str(interruption) or "Stopped.")
+    return getattr(interruption, "exit_code", 130)
 
 
 def _say(message: str) -> None:

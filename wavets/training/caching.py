@@ -79,6 +79,11 @@ def cache_compilations(folder: str | Path | None = None, megabytes: float = 500)
     return home
 
 
+def active_folder() -> Path | None:
+    """Where `cache_compilations` keeps its files, if it is on."""
+    return _folder
+
+
 def would_hang() -> bool:
     """On CPUs, a host with a program from the cache and one that compiled it can deadlock."""
     return jax.distributed.is_initialized() and jax.default_backend() == "cpu"
