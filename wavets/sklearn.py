@@ -16,7 +16,7 @@ from wavets.config import complete, get_config, set_value
 from wavets.errors import WavetsError
 from wavets.model import fit
 from wavets.tables.frames import ID, LABEL, TIME
-from wavets.tasks.inference import BLOCK_SERIES
+from wavets.tasks.driver import BLOCK_SERIES
 
 __all__ = ["WaveletClassifier", "WaveletRegressor"]
 

@@ -17,8 +17,9 @@ import platformdirs
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from wavets.errors import WavetsError, existing
+from wavets.migrations import upgrade
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_EXPANDED_BYTES = 2 * 1024**3
 FORMULA = re.compile(r"(?![-+]\d*\.?\d+$)\s*[-+=@]|[\t\r]")
 
@@ -85,7 +86,7 @@ def write_archive(path: Path, kind: str, manifest: dict[str, Any], arrays: dict[
 
 
 def read_archive(path: str | Path, kind: str) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The manifest and the arrays that `write_archive` stored."""
+    """The manifest and the arrays that `write_archive` stored, in the newest format."""
     file = existing(path)
     if file.is_dir():
         raise WavetsError(f"{path} is a folder. Give the {kind}'s .npz file.")
@@ -104,9 +105,8 @@ def read_archive(path: str | Path, kind: str) -> tuple[dict[str, Any], dict[str,
             )
         if manifest["kind"] != kind:
             raise WavetsError(f"{path} holds a wavets {manifest['kind']}, not a {kind}.")
-        return manifest, unflatten_dict(
-            {k: archive[k] for k in archive if k != "manifest"}, sep="/"
-        )
+        arrays = unflatten_dict({k: archive[k] for k in archive if k != "manifest"}, sep="/")
+        return upgrade(manifest, arrays)
 
 
 @contextlib.contextmanager

@@ -16,7 +16,7 @@ def whole_batch(model, frame):
     table = Table.from_frame(frame, model.schema)
     series = np.arange(len(table.ids))
     batch = to_corpus(table, model.scaler).take(
-        series, 0 * series, table.lengths, table.lengths.max(), model.task.steps_ahead(model.config)
+        series, 0 * series, table.lengths, table.lengths.max(), model.network.steps_ahead
     )
     return jax.tree.map(jax.numpy.asarray, batch), jax.tree.map(
         lambda x: jax.numpy.asarray(x[0]), model.params

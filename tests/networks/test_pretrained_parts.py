@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from wavets.networks.pretrained import echoes, history, periods
-from wavets.networks.pretrained.front_end import FrontEnd, Piece
+from wavets.networks.pretrained import history, season_finder, seasonal_lags
+from wavets.networks.pretrained.front_end import FrontEnd, Signal
 
 ROWS = 160
 FRONT_END = FrontEnd(span=1000, stored=0, cycles=3)
@@ -12,35 +12,37 @@ FRONT_END = FrontEnd(span=1000, stored=0, cycles=3)
 
 @jax.jit
 def read(values, seasons):
-    piece = Piece(values, ~jnp.isnan(values), jnp.array(ROWS), jnp.array(-1e3))
+    piece = Signal(values, ~jnp.isnan(values), jnp.array(ROWS), jnp.array(-1e3))
     return FRONT_END.read(FRONT_END.start(values.dtype), piece, jnp.tile(seasons, (ROWS, 1)))
 
 
 def test_front_end_agrees_with_plain_loops():
     x = np.random.default_rng(0).normal(size=ROWS).cumsum()
-    _, record, moments, features = read(x, np.array([7.0, 30.4]))
-    now, turns = ROWS - 1, jax.tree.map(lambda each: each[-1], moments.echoes.turns)
+    _, record, summaries, features = read(x, np.array([7.0, 30.4]))
+    now, periods = ROWS - 1, jax.tree.map(lambda each: each[-1], summaries.present_lags.periods)
     widths = np.minimum(2 ** np.arange(history.DEPTH + 1), ROWS)
     np.testing.assert_allclose(record.smooths[now, 0], [x[-w:].mean() for w in widths], atol=1e-5)
 
-    np.testing.assert_array_equal(turns.anchor[1, :4], [28, 63, 91, 119])
-    np.testing.assert_array_equal(turns.anchor[2, :4], [30, 61, 91, 122])
+    np.testing.assert_array_equal(periods.anchor[1, :4], [28, 63, 91, 119])
+    np.testing.assert_array_equal(periods.anchor[2, :4], [30, 61, 91, 122])
     means = np.array([x[ROWS - 7 * (k + 1) : ROWS - 7 * k].mean() for k in range(13)])
-    np.testing.assert_allclose(turns.slope[0], -np.diff(means) / 7, atol=1e-5)
-    lines = means[:-1] + 4 * np.diff(means) / 7  # each anchor is 4 rows before its turn's middle
+    np.testing.assert_allclose(periods.slope[0], -np.diff(means) / 7, atol=1e-5)
+    lines = means[:-1] + 4 * np.diff(means) / 7  # each anchor is 4 rows before its period's middle
     share = np.mean(x[now - 7 * np.arange(1, 13)] - lines)
     assert record.rows.adjusted[now] == pytest.approx(x[now] - share, abs=1e-5)
     assert np.isfinite(features).all()
 
 
 @pytest.mark.parametrize("distance", [1, 7, 8, 45])
-def test_sequels_are_the_newest_values_at_the_phase_forecast(distance):
-    _, record, moments, _ = read(np.arange(float(ROWS)), np.array([7.0, 30.4]))
-    first = jax.tree.map(lambda each: each[-1, 0], moments.echoes)
-    found = echoes.sequels_of(
+def test_target_lags_are_the_newest_values_at_the_phase_forecast(distance):
+    _, record, summaries, _ = read(np.arange(float(ROWS)), np.array([7.0, 30.4]))
+    first = jax.tree.map(lambda each: each[-1, 0], summaries.present_lags)
+    found = seasonal_lags.target_lags_of(
         first, *record, jnp.array(ROWS - 1), jnp.array(1.0 * distance), 1000, True
     )
-    expected = [row for row in range(ROWS - 1 + distance, -1, -7) if row < ROWS][: echoes.TURNS]
+    expected = [row for row in range(ROWS - 1 + distance, -1, -7) if row < ROWS][
+        : seasonal_lags.PERIODS
+    ]
     np.testing.assert_array_equal(found.value[:, 0], expected)
 
 
@@ -76,6 +78,6 @@ def test_seasons_are_found_where_there_are_some():
         (noise[4].cumsum(), (0, 0)),
     ]
     values = jnp.array([x for x, _ in cases])
-    yes, start = jnp.ones(values.shape, bool), periods.Lagged.start(len(cases), values.dtype)
-    _, found = jax.jit(jax.vmap(periods.find_seasons))(start, values, yes, yes)
+    yes, start = jnp.ones(values.shape, bool), season_finder.Lagged.start(len(cases), values.dtype)
+    _, found = jax.jit(jax.vmap(season_finder.find_seasons))(start, values, yes, yes)
     np.testing.assert_allclose(found[:, -1], [expected for _, expected in cases], atol=0.1)

@@ -35,9 +35,7 @@ def test_pretraining_learns_and_goes_on_to_the_same_weights(tmp_path, monkeypatc
     assert main([*flags, f"--workdir={tmp_path / 'broken'}"]) == 0
 
     whole, broken = (wavets.load(tmp_path / name / "model.npz") for name in ("whole", "broken"))
-    jax.tree.map(
-        np.testing.assert_array_equal, *(x.calibrated["basis"].weights for x in (whole, broken))
-    )
+    jax.tree.map(np.testing.assert_array_equal, *(x.params for x in (whole, broken)))
     assert whole.is_open and np.diff(whole.history["validation_error"]).min() < 0
 
 

@@ -34,7 +34,7 @@ def test_fit_tidies_once_and_its_file_opens_whole(task, tmp_path, monkeypatch):
     monkeypatch.setattr(Schema, "tidy", lambda *given: tidied.append(1) or tidy(*given))
     model = wavets.fit(small_config(**EXAMPLES[task].changes), frame)
     assert len(tidied) == 1
-    assert model.history["loss"].nunique() == (2 if model.params else 0)
+    assert model.history["loss"].nunique() == (2 if model.trained_params else 0)
 
     model.save(tmp_path / "model.npz")
     opened = wavets.load(tmp_path / "model.npz")

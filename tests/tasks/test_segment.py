@@ -161,7 +161,7 @@ def test_false_alarms_keep_their_rate(finder, per):
 
 
 def test_online_network_reads_pieces_as_it_reads_the_whole(finder):
-    weights, values = finder.calibrated["weights"]["online"], np.float32(NOISE[None, :90])
+    weights, values = finder.params["pretrained"]["online"], np.float32(NOISE[None, :90])
     read, start = jax.jit(online.read), online.start(weights, 1, values.dtype)
     _, whole = read(weights, start, values, np.array([90]))
     watch, _ = read(weights, start, values, np.array([70]))

@@ -9,6 +9,8 @@ from wavets.cli.common import check_outputs, model_and_data
 from wavets.cli.hosts import use_all_cores
 from wavets.cli.parser import Flags
 from wavets.runs.sources import read_future
+from wavets.tasks import task_as
+from wavets.tasks.protocols import Plottable
 
 
 def run(flags: Flags) -> None:
@@ -23,7 +25,11 @@ def run(flags: Flags) -> None:
         options = {"horizon": flags.horizon, "level": flags.level or None, "future": future}
         result = model.task.output_frame(model, frame, **options)
     # Drawn before anything is written, since the task may have no figure.
-    figure = model.task.output_figure(model, frame, result) if flags.plot else None
+    figure = (
+        task_as(Plottable, model, "--plot").output_figure(model, frame, result)
+        if flags.plot
+        else None
+    )
 
     if flags.out:
         storage.write_csv(Path(flags.out), result)

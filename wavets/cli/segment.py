@@ -5,6 +5,9 @@ from pathlib import Path
 from wavets import storage
 from wavets.cli.common import check_outputs, model_and_data
 from wavets.cli.parser import Flags
+from wavets.tasks import task_as
+from wavets.tasks.protocols import Plottable
+from wavets.tasks.segment import Segmenting
 
 MOST_PRINTED = 60
 
@@ -13,7 +16,7 @@ def run(flags: Flags) -> None:
     check_outputs(flags, flags.out, flags.segments, flags.report)
     model, _, frame = model_and_data(flags, "segment")
     changes = model.change_points(frame, count=flags.count, threshold=flags.threshold)
-    segments = model.task.segments(model, frame, changes)
+    segments = task_as(Segmenting, model, "segments").segments(model, frame, changes)
     if flags.out:
         storage.write_csv(Path(flags.out), changes)
     if flags.segments:
@@ -21,7 +24,10 @@ def run(flags: Flags) -> None:
     if flags.plot:
         from wavets.plots.page import save_figure
 
-        save_figure(model.task.output_figure(model, frame, changes), Path(flags.plot))
+        save_figure(
+            task_as(Plottable, model, "--plot").output_figure(model, frame, changes),
+            Path(flags.plot),
+        )
     if flags.report:
         from wavets.runs.exploring import write_exploration
 

@@ -5,6 +5,8 @@ from wavets.cli.common import print_summary
 from wavets.cli.overrides import overridden
 from wavets.cli.parser import Flags
 from wavets.config import get_config, split_variant
+from wavets.tasks import get_task
+from wavets.tasks.protocols import Advises
 
 
 def run(flags: Flags) -> None:
@@ -18,7 +20,9 @@ def run(flags: Flags) -> None:
     if result is None:  # this is not the first of several hosts
         return
     model = result.test.model
-    for role, names in model.task.guessed_roles(model.schema).items():
+    task = get_task(model.config.task)
+    roles = task.guessed_roles(model.schema) if isinstance(task, Advises) else {}
+    for role, names in roles.items():
         print(f"{role}: {names}")
     print_summary(result.test)
     print(f"Wrote {result.folder / 'report.html'} and {result.folder / 'model.npz'}")

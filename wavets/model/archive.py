@@ -12,21 +12,22 @@ import pandas as pd
 import wavets
 from wavets import storage
 from wavets.config import from_stored, to_stored
+from wavets.networks.pretrained import Architecture
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import Schema
 from wavets.tasks import get_task
-from wavets.tasks.base import Fitted, Kind
+from wavets.tasks.fitted import Fitted, Kind
 
 
 def fingerprint(model: Fitted) -> str:
     """A checksum of the weights and the standardisation."""
-    leaves = jax.tree.leaves((model.task.weights(model), model.scaler))
+    leaves = jax.tree.leaves((get_task(model.config.task).fingerprinted(model), model.scaler))
     return hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in leaves)).hexdigest()
 
 
 def write_model(model: Fitted, checksum: str, path: Path) -> None:
     """Store `model`, whose fingerprint is `checksum`. Its task stores what it calibrated."""
-    own_entries, own_arrays = model.task.store(model.calibrated)
+    own_entries, own_arrays = get_task(model.config.task).store(model.calibrated)
     manifest = {
         "wavets": wavets.__version__,
         "fingerprint": checksum,
@@ -34,6 +35,8 @@ def write_model(model: Fitted, checksum: str, path: Path) -> None:
         "schema": dataclasses.asdict(model.schema),
         "history": list(model.history.columns),
     }
+    if model.architecture is not None:
+        manifest["architecture"] = dataclasses.asdict(model.architecture)
     arrays = {
         "params": model.params,
         "scaler": model.scaler._asdict(),
@@ -48,6 +51,7 @@ def read_model(build: Callable[..., Kind], path: str | Path) -> Kind:
     with storage.understanding(path, "model"):
         config = from_stored(manifest["config"], path)
         history = pd.DataFrame(arrays["history"], columns=manifest["history"])
+        sizes = manifest.get("architecture")
         model = build(
             config,
             Schema.from_dict(manifest["schema"]),
@@ -55,6 +59,7 @@ def read_model(build: Callable[..., Kind], path: str | Path) -> Kind:
             arrays.get("params", {}),
             history.astype({"step": int}),
             calibrated=get_task(config.task).restore(manifest, arrays),
+            architecture=sizes and Architecture.from_dict(sizes),
         )
         if "fingerprint" in manifest and manifest["fingerprint"] != fingerprint(model):
             raise ValueError("its weights do not fit its manifest")

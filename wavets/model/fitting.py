@@ -11,15 +11,16 @@ from ml_collections import ConfigDict
 
 from wavets.config import complete
 from wavets.errors import DivergedError
-from wavets.model.model import Model
+from wavets.model.model import Model, pretrained
 from wavets.model.preparing import prepare, training_data, training_spans
 from wavets.model.resolving import resolve
 from wavets.tables import kinds
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared
-from wavets.tasks import get_task
-from wavets.tasks.base import Calibrated
+from wavets.tasks import get_task, trainable
+from wavets.tasks.fitted import Calibrated
+from wavets.tasks.protocols import Trainable
 from wavets.tasks.spans import settling_steps
 from wavets.training import devices, loop, steps
 from wavets.training.feeder import Data
@@ -69,7 +70,10 @@ def fit_one(
     config: ConfigDict, prepared: Prepared, checkpoint: loop.Checkpoint | None = None
 ) -> Model:
     """`fit_together` for one config, whose divergence is raised."""
-    if not get_task(config.task).is_worth_training(config, prepared.without_test()):
+    task = get_task(config.task)
+    if not isinstance(task, Trainable) or not task.is_worth_training(
+        config, prepared.without_test()
+    ):
         return _untrained(config, prepared.without_test())
     (model,) = fit_together([config], prepared, checkpoint)
     if isinstance(model, DivergedError):
@@ -117,7 +121,7 @@ def pose(configs: Sequence[ConfigDict], prepared: Prepared) -> Posed:
     training_rows = prepared.training_rows()
     configs = [resolve(config, training_rows) for config in configs]
     config = configs[0]
-    task = get_task(config.task)
+    task = trainable(config)
     scaler, calibrated, data = training_data(config, prepared)
     members = members_of(configs)
     problem = steps.Problem(
@@ -138,7 +142,8 @@ def calibrate(model: Model, prepared: Prepared) -> Model:
     It may train further, so every host must call it.
     """
     task, prepared = model.task, prepared.without_test()
-    model.calibrated |= task.calibrate(model, prepared)
+    if not isinstance(task, Trainable):
+        return model
     model = task.finish(model, prepared)
     if devices.most_on_any_host(task.learns_from_validation(model)):
         return _trained_further(model, prepared)
@@ -149,10 +154,15 @@ def _untrained(config: ConfigDict, prepared: Prepared) -> Model:
     """A model with no network of its own, for its task to finish. All its rows set its scale."""
     table = prepared.table
     config = resolve(config, table)
-    calibrated = get_task(config.task).initial_calibration(config, table)
+    params, task = {}, get_task(config.task)
+    if isinstance(task, Trainable):
+        calibrated = task.initial_calibration(config, table)
+    else:
+        shipped = pretrained(config.task)
+        params, calibrated = shipped.params, shipped.calibrated
     history = pd.DataFrame(columns=HISTORY_COLUMNS, dtype=float).astype({"step": int})
     scaler = Scaler.fit(table, config.data.log)
-    return Model(config, table.schema, scaler, {}, history, calibrated=calibrated)
+    return Model(config, table.schema, scaler, params, history, calibrated=calibrated)
 
 
 def _trained_further(model: Model, prepared: Prepared) -> Model:
@@ -168,10 +178,12 @@ def _trained_further(model: Model, prepared: Prepared) -> Model:
     schedule = dataclasses.replace(schedule_of(config), steps=steps, patience=0)
     data = posed.data._replace(train=spans)
     begun = loop.start(posed.problem, members, data)
-    learner = begun.learner._replace(params=model.params, average=model.params)
-    begun = begun._replace(learner=learner, best=model.params)
+    best = model.trained_params
+    begun = begun._replace(learner=begun.learner._replace(params=best, average=best), best=best)
     progress = loop.train(posed.problem, members, schedule, data, begun=begun)
-    return model if progress.diverged_at.any() else model.replaced(params=progress.learner.average)
+    if progress.diverged_at.any():
+        return model
+    return model.replaced(params=model.params | progress.learner.average)
 
 
 def schedule_of(config: ConfigDict) -> loop.Schedule:

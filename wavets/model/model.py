@@ -16,15 +16,24 @@ from wavets.evaluation.forecaster import Levels
 from wavets.evaluation.intervals import UNCALIBRATED, Calibration
 from wavets.model import archive
 from wavets.model.influence.explain import Explainer
-from wavets.model.influence.function import columns_like, predict_next
+from wavets.model.influence.function import apply, columns_like, predict_next, with_params
 from wavets.model.influence.stretches import influential_motifs
 from wavets.model.streaming.opening import OpenStream
 from wavets.model.streaming.stream import Stream
+from wavets.networks import RecurrentNetwork
+from wavets.networks.pretrained import Architecture
+from wavets.tables.frames import ID
 from wavets.tables.kinds import Data, keeps_kind
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import Schema
-from wavets.tasks import get_task
-from wavets.tasks.base import Calibrated, Fitted, Task
+from wavets.tables.table import Table
+from wavets.tasks import get_task, task_as, trainable
+from wavets.tasks.base import Task
+from wavets.tasks.classify import Classifying
+from wavets.tasks.fitted import Calibrated, Fitted
+from wavets.tasks.forecast import Forecasting
+from wavets.tasks.forecast.predicting import NetworkForecaster
+from wavets.tasks.protocols import Embeds, FindsChanges, Predicts, Pretrainable, Streamable
 from wavets.training.caching import make_room
 
 Season = float | Sequence[float] | None
@@ -47,9 +56,12 @@ class Model(Fitted):
         alarm: AlarmRule | None = None,
         *,
         calibrated: Calibrated | None = None,
+        architecture: Architecture | None = None,
     ) -> None:
         """The arguments are the attributes of `Fitted`, and two shorthands into `calibrated`."""
-        super().__init__(config, schema, scaler, params, history, dict(calibrated or {}))
+        super().__init__(
+            config, schema, scaler, params, history, dict(calibrated or {}), architecture
+        )
         if calibration is not None:
             self.calibration = calibration
         if alarm is not None:
@@ -58,12 +70,24 @@ class Model(Fitted):
     def __repr__(self) -> str:
         if self.is_open:
             return f"<wavets.Model: pretrained to {self.config.task}>"
-        outcome = self.task.outcome_name(self.schema)
-        return f"<wavets.Model: {self.config.model.cell} to {self.config.task} {outcome}>"
+        return f"<wavets.Model: {self.config.model.cell} to {self.config.task} {self.outcome}>"
 
     @property
     def task(self) -> Task:
         return get_task(self.config.task)
+
+    @functools.cached_property
+    def network(self) -> RecurrentNetwork:
+        return trainable(self.config).fitted_network(self)
+
+    def read(self, frame: pd.DataFrame) -> Table:
+        return Table.from_frame(frame, self.schema, self.task.read_labels)
+
+    def lacks(self, feature: str) -> WavetsError:
+        return WavetsError(
+            f"This model's task is {self.config.task}, which has no {feature}. Use "
+            f"{self.task.methods}."
+        )
 
     @property
     def calibration(self) -> Calibration:
@@ -88,7 +112,7 @@ class Model(Fitted):
         """What early stopping watched, at the best round."""
         return float(self.history["validation_error"].min())
 
-    @functools.cached_property
+    @property
     def fingerprint(self) -> str:
         """Tells this model's weights from any other's."""
         return archive.fingerprint(self)
@@ -125,8 +149,7 @@ class Model(Fitted):
             >>> model.forecast(sales, horizon=3, level=80).columns.tolist()
             ['unique_id', 'ds', 'variable', 'forecast', 'lo-80', 'hi-80']
         """
-        model = self.suited_to(frame, season)
-        return self.task.forecaster(model).forecast(frame, horizon, level, future)
+        return self._forecaster(frame, season).forecast(frame, horizon, level, future)
 
     @keeps_kind
     def components(
@@ -158,7 +181,8 @@ class Model(Fitted):
             >>> model.components(sales, horizon=3).columns[3:].tolist()
             ['level', 'trend', 'season', 'second_season']
         """
-        return self.task.components(self.suited_to(frame, season), frame, horizon, future)
+        forecaster = self._forecaster(frame, season, "components")
+        return forecaster.ahead(forecaster.components_at, frame, horizon, None, future)
 
     @keeps_kind
     def backtest(
@@ -193,8 +217,7 @@ class Model(Fitted):
             >>> len(model.backtest(sales, horizon=3, start=33))
             3
         """
-        model = self.suited_to(frame, season)
-        return self.task.forecaster(model).backtest(frame, horizon, start, level, stride)
+        return self._forecaster(frame, season).backtest(frame, horizon, start, level, stride)
 
     @keeps_kind
     def predict(self, frame: Data) -> Data:
@@ -215,7 +238,7 @@ class Model(Fitted):
             >>> classifier.predict(waves)["prediction"].tolist()[:4]
             ['slow', 'fast', 'slow', 'fast']
         """
-        return self.task.predict(self.suited_to(frame), frame)
+        return task_as(Predicts, self, "predict").predict(self.suited_to(frame), frame)
 
     @keeps_kind
     def predict_proba(self, frame: Data) -> Data:
@@ -237,7 +260,8 @@ class Model(Fitted):
             >>> classifier.predict_proba(waves).columns.tolist()
             ['unique_id', 'fast', 'slow']
         """
-        return self.task.predict_proba(self.suited_to(frame), frame)
+        task = task_as(Classifying, self, "predict_proba")
+        return task.predict_proba(self.suited_to(frame), frame)
 
     @keeps_kind
     def change_points(
@@ -265,8 +289,70 @@ class Model(Fitted):
             >>> wavets.pretrained("segment").change_points(shifted)["ds"].tolist()
             [50]
         """
-        model = self.suited_to(frame)
-        return self.task.change_points(model, frame, count=count, threshold=threshold)
+        task = task_as(FindsChanges, self, "change_points")
+        return task.change_points(self.suited_to(frame), frame, count=count, threshold=threshold)
+
+    def apply(
+        self,
+        params: Params,
+        values: Float[ArrayLike, "time ..."],
+        horizon: int | None = None,
+        *,
+        season: Season = None,
+        quantiles: Sequence[float] = (0.1, 0.5, 0.9),
+        frame: Data = None,
+        future: Data = None,
+    ) -> Float[Array, "horizon ... quantiles"]:
+        """`forecast` as a pure function of the weights and of arrays, for `jit`, `vmap` and `grad`.
+
+        Args:
+            params: the weights, laid out as `model.params`.
+            values: one series, as `x` is for `predict_next`. NaN is missing.
+            horizon: how many steps; by default those trained for. It is static under `jit`, as
+                `season` and `quantiles` are.
+            season: as for `forecast`. An array has no calendar, so by default it is found in the
+                values.
+            quantiles: the shares of outcomes that are to lie below each result. 0.5 is `forecast`.
+            frame: that series, if the model also reads its times or other columns.
+            future: as for `forecast`.
+
+        Returns:
+            `[horizon, quantile]`, or for several targets `[horizon, target, quantile]`.
+
+        Raises:
+            WavetsError: as for `predict_next`, or if the model does not forecast.
+
+        Examples:
+            >>> model.apply(model.params, np.arange(24.0), horizon=12, season=12).shape
+            (12, 3)
+        """
+        model = self.suited_to(columns_like(values) if frame is None else frame, season)
+        horizon = model.config.model.horizon if horizon is None else horizon
+        return apply(with_params(model, params), values, horizon, quantiles, frame, future)
+
+    @keeps_kind
+    def embed(self, frame: Data, *, season: Season = None) -> Data:
+        """The network's state after each series, as features for clustering or a classifier.
+
+        Args:
+            frame: the series.
+            season: as for `forecast`.
+
+        Returns:
+            A row for each series: `unique_id`, then `state_0`, `state_1` and so on. The pretrained
+            network has a state for each target, so with several each name starts with its target's.
+
+        Raises:
+            WavetsError: if the data does not suit the model.
+
+        Examples:
+            >>> model.embed(sales).shape
+            (1, 65)
+        """
+        model = self.suited_to(frame, season)
+        table = model.read(frame)
+        states = task_as(Embeds, self, "embed").embed(model, table)
+        return pd.concat([pd.DataFrame({ID: table.ids}), states], axis=1)
 
     def predict_next(
         self,
@@ -458,14 +544,15 @@ class Model(Fitted):
             >>> len(model.stream(horizon=3).update(sales))
             3
         """
-        model = self if season is None else self.task.with_season(self, season)
+        model = self.with_season(season)
         options = {"horizon": horizon, "level": level, "false_alarms": false_alarms, "per": per}
         if model.is_open:
             return OpenStream(model, model.fingerprint, resume, **options)
-        return Stream(self.task.stream_handler(model, **options), model.fingerprint, resume)
+        handler = task_as(Streamable, self, "stream").stream_handler(model, **options)
+        return Stream(handler, model.fingerprint, resume)
 
     def suited_to(self, frame: Data, season: Season = None) -> Self:
-        """The model that answers for `frame`. A pretrained one takes on its columns and its pace.
+        """The model that answers for `frame`. A pretrained one takes on its columns and clock.
 
         Args:
             frame: the data.
@@ -482,10 +569,22 @@ class Model(Fitted):
             <wavets.Model: gru to forecast sales>
         """
         make_room()
-        model = self if season is None else self.task.with_season(self, season)
+        model = self.with_season(season)
         if not model.is_open:
             return model
-        return self.task.bound(model, self.task.schema_for(model, frame))
+        task = task_as(Pretrainable, self, "open model")
+        return task.bound(model, task.schema_for(model, frame))
+
+    def with_season(self, season: Season) -> Self:
+        """The model, told the `season` as for `forecast`. With None it is returned as it is."""
+        if season is None:
+            return self
+        return task_as(Forecasting, self, "season").with_season(self, season)
+
+    def _forecaster(
+        self, frame: Data, season: Season, feature: str = "forecast"
+    ) -> NetworkForecaster:
+        return task_as(Forecasting, self, feature).forecaster(self.suited_to(frame, season))
 
     def save(self, path: str | Path) -> None:
         """Write the model to one .npz file. An earlier file is replaced only by a whole one.
@@ -539,11 +638,10 @@ def pretrained(task: str = "forecast", *, season: Season = None) -> Model:
         >>> wavets.pretrained("segment")
         <wavets.Model: pretrained to segment>
     """
-    path = get_task(task).pretrained_file()
-    if path is None:
+    found = get_task(task)
+    if not isinstance(found, Pretrainable):
         raise WavetsError(f"There is no pretrained model for the task {task}. Use wavets.fit.")
-    model = Model.load(path)
-    return model if season is None else model.task.with_season(model, season)
+    return Model.load(found.pretrained_file).with_season(season)
 
 
 def load(path: str | Path) -> Model:

@@ -11,8 +11,8 @@ from wavets.tables.roles import survey
 from wavets.tables.scaling import Scaler, typical_change
 from wavets.tables.splits import Prepared, split_table
 from wavets.tables.table import Table
-from wavets.tasks import get_task
-from wavets.tasks.base import Calibrated, Positions
+from wavets.tasks import get_task, trainable
+from wavets.tasks.fitted import Calibrated, Positions
 from wavets.training.batches import Spans
 from wavets.training.corpus import to_corpus
 from wavets.training.feeder import Data
@@ -42,7 +42,7 @@ def training_spans(config: ConfigDict, table: Table, stop: Positions) -> Spans:
     # The lag path measures errors in a unit that is near zero at a series' start, so the errors
     # of the first rows would swamp the rest.
     warmup = max(config.model.season, LAG_WARMUP) if config.model.lags else 0
-    return get_task(config.task).scored_spans(config, table, np.minimum(warmup, stop // 4), stop)
+    return trainable(config).scored_spans(config, table, np.minimum(warmup, stop // 4), stop)
 
 
 def training_data(config: ConfigDict, prepared: Prepared) -> tuple[Scaler, Calibrated, Data]:
@@ -52,7 +52,7 @@ def training_data(config: ConfigDict, prepared: Prepared) -> tuple[Scaler, Calib
         config: resolved settings.
         prepared: data without test rows.
     """
-    task = get_task(config.task)
+    task = trainable(config)
     table, (train_stop, stop) = prepared
     train = training_spans(config, table, train_stop)
     validation = task.scored_spans(config, table, train_stop, stop)

@@ -11,6 +11,7 @@ from wavets.config import complete, flatten, settle_cell_fields
 from wavets.errors import WavetsError, require_choice
 from wavets.tables.table import Table
 from wavets.tasks import TASKS, get_task
+from wavets.tasks.protocols import Trainable
 from wavets.wavelets.filters import check_level, deepest_level, level_names, support
 
 CHOICES: dict[str, Collection[str]] = {
@@ -69,8 +70,11 @@ def resolve(config: ConfigDict, training: Table) -> ConfigDict:
     config = complete(config)
     settle_cell_fields(config)
     task, model, train = get_task(config.task), config.model, config.train
+    if not isinstance(task, Trainable):
+        model.update(level=0, season=1, lags=0, joint=True)
+        return config
     longest = int(training.lengths.max())
-    train.window = max(min(train.window or task.default_window(), longest), 2)
+    train.window = max(min(train.window or task.default_window, longest), 2)
     if model.memory > train.window:
         raise WavetsError(
             f"model.memory {model.memory} is longer than the {train.window} steps of a window."

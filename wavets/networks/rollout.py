@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from wavets.cells.base import Params
-from wavets.networks.network import Network, State
+from wavets.networks.contract import Network
+from wavets.networks.recurrent import State
 from wavets.sequences import STEP_FIELDS, Sequences
 
 

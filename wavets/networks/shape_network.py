@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 from jaxtyping import Array
 
 from wavets.cells.base import Params
+from wavets.networks.contract import Output
 from wavets.networks.dropout import Training
-from wavets.networks.network import Network, Output, State
 from wavets.networks.packets import THRESHOLDS, Packets, Pooling
+from wavets.networks.recurrent import RecurrentNetwork, State
 from wavets.sequences import Sequences
 
 
@@ -19,7 +20,7 @@ class ShapeState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class ShapeNetwork(Network):
+class ShapeNetwork(RecurrentNetwork):
     """Its params have `shapes`. If they have a `head` too, the recurrent network joins in.
 
     Attributes:
@@ -33,6 +34,10 @@ class ShapeNetwork(Network):
 
     def values_a_step(self, signals: int) -> int:
         return super().values_a_step(signals) + THRESHOLDS * self.packets.count
+
+    def embedding(self, state: Any) -> Any:
+        """The pools are already weighed by the linear head, so there are few of them."""
+        return state.pooling.means, state.own and super().embedding(state.own)
 
     def apply(
         self,

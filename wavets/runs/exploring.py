@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float64
 
-from wavets.model.influence.explain import MAX_VALUES, Explainer
+from wavets.model.influence.explain import MAX_VALUES, Explainer, explainable
 from wavets.plots import explorer
 from wavets.plots.page import Section, write_page
 from wavets.tables.frames import SINGLE_SERIES_ID
 from wavets.tables.schema import STEP_ROLES
-from wavets.tasks.base import Fitted
+from wavets.tasks.fitted import Fitted
 from wavets.tasks.scenes import Highlight, Scene
 
 INTEGRATION_POINTS = 16
@@ -29,8 +29,11 @@ def write_exploration(
     path: Path, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
 ) -> None:
     """A page on which to explore `result`. The arguments are those of `Task.scenes`."""
-    scenes, series = model.task.scenes(model, frame, result, **options), len(model.read(frame).ids)
-    title = f"{model.config.task.replace('_', ' ')}: {model.task.outcome_name(model.schema)}"
+    scenes, series = (
+        explainable(model).scenes(model, frame, result, **options),
+        len(model.read(frame).ids),
+    )
+    title = f"{model.config.task.replace('_', ' ')}: {model.outcome}"
     write_page(path, title, [explorer_section(model, scenes, series)])
 
 

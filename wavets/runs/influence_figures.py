@@ -13,7 +13,7 @@ from wavets.plots.explorer import moment
 from wavets.plots.page import Section
 from wavets.tables.frames import SINGLE_SERIES_ID, TIME
 from wavets.tables.table import Table
-from wavets.tasks.base import Fitted
+from wavets.tasks.fitted import Fitted
 from wavets.tasks.scenes import READ_STEPS
 
 SHOWN_STEPS = 96

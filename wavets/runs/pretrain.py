@@ -9,12 +9,13 @@ from ml_collections import ConfigDict
 
 from wavets import storage
 from wavets.config import complete
-from wavets.errors import DivergedError
+from wavets.errors import DivergedError, WavetsError
 from wavets.model import fitting
 from wavets.model.model import Model
 from wavets.model.resolving import check_config
 from wavets.runs import run, workdir
 from wavets.tasks import get_task
+from wavets.tasks.protocols import Pretrainable
 from wavets.training import loop
 from wavets.training.checkpoints import FileCheckpoint
 
@@ -39,6 +40,8 @@ def pretrain(
     config = complete(config)
     check_config(config)
     task = get_task(config.task)
+    if not isinstance(task, Pretrainable):
+        raise WavetsError(f"The task {config.task} has no network to pretrain.")
     problem, simulation = task.pretraining(config)
     # The validation series stand for the simulator: a run goes on only if they are the same.
     sample = pd.DataFrame(simulation.corpus.fields["dense"])

@@ -11,11 +11,13 @@ from wavets.plots.page import Section
 from wavets.runs.exploring import explorer_section, opening_explainer
 from wavets.runs.influence_figures import boundary_section, influence_section
 from wavets.tables.splits import PARTS
+from wavets.tasks import get_task
 from wavets.tasks.assessment import Assessment
+from wavets.tasks.protocols import Advises
 
 
 def title(test: Assessment) -> str:
-    config, outcome = test.model.config, test.model.task.outcome_name(test.model.schema)
+    config, outcome = test.model.config, test.model.outcome
     kind = "shapes" if config.model.shapes else config.model.cell
     return f"{kind}: {config.task.replace('_', ' ')}, {outcome}"
 
@@ -28,7 +30,8 @@ def alerts(test: Assessment) -> list[str]:
     rivals = ", ".join(f"{name} ({style.number(score)})" for name, score in winners.items())
     own = style.number(test.scores["model"][test.measure()])
     loss = f"The model's {test.measure()} of {own} loses to {rivals}."
-    advice = test.model.task.advice(test.model, test.prepared)
+    task = get_task(test.model.config.task)
+    advice = task.advice(test.model, test.prepared) if isinstance(task, Advises) else None
     return [f"{loss} {advice}" if advice else loss, *test.cautions()]
 
 
@@ -43,7 +46,7 @@ def sections(test: Assessment, figures: bool = True) -> Iterator[Section]:
         yield influence_section(opening_explainer(model, scenes))
         if "firing_rate_1" in model.history:
             yield boundary_section(model, scenes[0].table)
-        if model.params and len(model.history):
+        if model.trained_params and len(model.history):
             yield _training_section(test)
 
     rows = ", ".join(f"{test.prepared.rows(part).sum():,} {part}" for part in PARTS)

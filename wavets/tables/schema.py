@@ -64,8 +64,6 @@ class Schema:
         fields = {k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
         fields["categories"] = {name: tuple(v) for name, v in fields["categories"].items()}
         fields["clock"] = Clock(**fields["clock"])
-        # Release 0.1.0 did not store this: it held wherever there were targets.
-        fields.setdefault("times_ahead", bool(fields["targets"]))
         return cls(**fields)
 
     def columns(self, *roles: str) -> list[str]:

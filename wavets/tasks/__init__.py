@@ -1,9 +1,18 @@
 """What a model can be trained to do. A task is a folder here, and a line in TASKS."""
 
-from wavets.errors import require_choice
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from ml_collections import ConfigDict
+
+from wavets.errors import WavetsError, require_choice
 from wavets.tables.roles import Survey
 from wavets.tasks import classify, forecast, label_steps, regress, segment
 from wavets.tasks.base import Task
+from wavets.tasks.fitted import Fitted
+from wavets.tasks.protocols import Trainable
+
+Able = TypeVar("Able")
 
 TASKS: dict[str, Task] = {
     "forecast": forecast.Forecasting(),
@@ -18,6 +27,25 @@ def get_task(name: str) -> Task:
     """The task that `config.task` names."""
     require_choice("task", name, TASKS)
     return TASKS[name]
+
+
+def task_as(protocol: Callable[..., Able], model: Fitted, feature: str) -> Able:
+    """The model's task if it keeps `protocol`, or else the error that it has no `feature`."""
+    task: Any = get_task(model.config.task)
+    if protocol not in type(task).__mro__:
+        raise model.lacks(feature)
+    return task
+
+
+def trainable(config: ConfigDict) -> Trainable:
+    """The config's task, if it learns from data."""
+    task = get_task(config.task)
+    if not isinstance(task, Trainable):
+        raise WavetsError(
+            f"The task {config.task} learns nothing from data, so there is nothing to train or "
+            f"sweep. Use wavets.pretrained({config.task!r})."
+        )
+    return task
 
 
 def guess_task(found: Survey, default: str) -> str:

@@ -7,18 +7,20 @@ from ml_collections import ConfigDict
 
 from wavets.cells import CELLS, LSTM, Cell, Restarted
 from wavets.config import cell_arguments
-from wavets.networks import FrontEnd, Network
+from wavets.networks import FrontEnd, RecurrentNetwork
 from wavets.tables.schema import Schema
 
 
-def build_network(config: ConfigDict, schema: Schema, head: nn.Module, apart: int = 0) -> Network:
+def build_network(
+    config: ConfigDict, schema: Schema, head: nn.Module, apart: int = 0
+) -> RecurrentNetwork:
     """The config's cell at the bottom, LSTMs above it, and a task's head on top.
 
     Args:
         config: resolved settings.
         schema: the columns that the network reads.
         head: what turns the top layer's output into predictions.
-        apart: as in `Network`.
+        apart: as in `RecurrentNetwork`.
     """
     model = config.model
     sparse = schema.features("sparse")
@@ -30,7 +32,7 @@ def build_network(config: ConfigDict, schema: Schema, head: nn.Module, apart: in
     cells = [
         build_cell(model) if depth == 0 else LSTM(model.units) for depth in range(model.layers)
     ]
-    return Network(front_end, tuple(cells), head, apart)
+    return RecurrentNetwork(front_end, tuple(cells), head, apart)
 
 
 def build_cell(model: ConfigDict) -> Cell:

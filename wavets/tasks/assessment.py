@@ -9,7 +9,7 @@ import pandas as pd
 
 from wavets.evaluation.metrics import Scores
 from wavets.tables.splits import Prepared
-from wavets.tasks.base import Fitted
+from wavets.tasks.fitted import Fitted
 from wavets.tasks.scenes import Scene
 
 if TYPE_CHECKING:

@@ -9,14 +9,14 @@ import pandas as pd
 from jaxtyping import Array, Float, Float64, Int
 
 from wavets.tables.table import Table
-from wavets.tasks.base import Fitted
+from wavets.tasks.fitted import Fitted
 from wavets.training.batches import Corpus
 
 
 class Case(NamedTuple):
     """The arrays behind one prediction for each series."""
 
-    params: Any  # what `Task.weights` gives
+    params: Any  # what `AttributionTarget.params` gives
     corpus: Corpus
     lengths: Int[np.ndarray | Array, " series"]  # the rows of each series that are seen
     output: Int[np.ndarray | Array, ""]  # these two are the attribution target's
@@ -39,7 +39,6 @@ class AttributionTarget(abc.ABC):
         has_matrix: whether `at_every_row` can be computed.
         is_stepwise: whether the predictions before a series' end are worth drawing.
         is_local: whether it rests mostly on the last rows, so that figures may leave out the rest.
-        is_pretrained: whether only shipped networks make it, so that its program can be stored.
     """
 
     output: int
@@ -50,12 +49,19 @@ class AttributionTarget(abc.ABC):
     has_matrix: bool = True
     is_stepwise: bool = True
     is_local: bool = True
-    is_pretrained: bool = False
 
     @property
     def program(self) -> Self:
         """All that decides the compiled program, which takes the output and the step as data."""
         return dataclasses.replace(self, output=0, step=1, description="", signal=None)
+
+    def params(self, model: Fitted) -> Any:
+        """The arrays that its answers read."""
+        return model.params
+
+    def for_series(self, table: Table, seen: Int[np.ndarray, " series"]) -> Self:
+        """Itself, told the data, from which it may find that the older rows cannot matter."""
+        return self
 
     def context(
         self, table: Table, seen: Int[np.ndarray, " series"], future: pd.DataFrame | None

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Float64, Int
+from jaxtyping import Array, Bool, Float, Float64, Int
 
-from wavets.networks import State
 from wavets.tables.table import Table
-from wavets.tasks.base import Fitted
+from wavets.tasks.fitted import Fitted
 from wavets.training.batches import Corpus
 
 # A few plain numbers that a handler keeps for each series, and a stream saves.
@@ -45,15 +44,19 @@ class StreamHandler(abc.ABC):
     horizon = 0
     first_alarm: Alarm = ()
 
-    def __init__(self, model: Fitted) -> None:
+    def __init__(self, model: Fitted, params: Any) -> None:
         self.model = model
-        self.params = jax.device_put(model.task.weights(model))
+        self.params = jax.device_put(params)
 
     @abc.abstractmethod
-    def step(self, state: State | None, corpus: Corpus, steps: int) -> tuple[State, Array]:
+    def start(self, corpus: Corpus) -> Any:
+        """The state of a new series, whose rows are like those of `corpus`. JAX traces it."""
+
+    @abc.abstractmethod
+    def step(self, state: Any, corpus: Corpus, is_wanted: Bool[Array, ""]) -> tuple[Any, Array]:
         """Read the first row of `corpus`, which is one series of `1 + ahead` rows. JAX traces it.
 
-        With `steps` 0 in place of 1 nothing is read, which gives the state of a new series.
+        Unless `is_wanted`, nobody reads the outputs, so it may skip its head.
         """
 
     def watch(self, alarm: Alarm, outputs: Float[np.ndarray, " outputs"]) -> Alarm:
@@ -62,7 +65,7 @@ class StreamHandler(abc.ABC):
 
     def regimes(self, alarms: dict[Any, Alarm]) -> dict[Any, Any]:
         """See `Stream.regimes`."""
-        raise self.model.task.lacks(self.model, "regimes")
+        raise self.model.lacks("regimes")
 
     @abc.abstractmethod
     def plan(self, table: Table, future: pd.DataFrame | None) -> Plan:

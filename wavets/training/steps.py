@@ -2,15 +2,15 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from wavets.cells.base import Params
-from wavets.networks import Output, Training
+from wavets.networks import Network, Output, Training
 from wavets.sequences import Sequences
 from wavets.training import devices
 from wavets.training.batches import Corpus, Spans
@@ -28,22 +28,6 @@ MOST_SKIPPED_STEPS = 10
 MUON_UPDATE_SIZE = 0.2
 
 
-class Trainable(Protocol):
-    """What the loop asks of a network. It must be hashable, for jit."""
-
-    @property
-    def lead(self) -> int:
-        """The rows before a window that it reads too."""
-
-    def init(
-        self, key: PRNGKeyArray, batch: Sequences, typical_change: Float[Array, " signals"]
-    ) -> Params: ...
-
-    def apply(
-        self, params: Params, batch: Sequences, *, training: Training | None, lead: Sequences | None
-    ) -> tuple[Any, Output]: ...
-
-
 @dataclasses.dataclass(frozen=True)
 class Problem:
     """Everything that decides the compiled program.
@@ -54,7 +38,7 @@ class Problem:
         companions: batches of other shapes for the same weights. Each step takes one of each.
     """
 
-    network: Trainable
+    network: Network
     objective: Objective
     batch_size: int
     window: int
@@ -106,7 +90,7 @@ class Draw(NamedTuple):
     jax.jit, static_argnums=(0, 1), compiler_options={"xla_backend_optimization_level": 0}
 )
 def initialize(
-    network: Trainable,
+    network: Network,
     optimizer: str,
     seed: Int[Array, ""],
     member: Int[Array, ""],

@@ -15,7 +15,7 @@ from wavets.config import flatten
 from wavets.model.preparing import prepare
 from wavets.runs import run, workdir
 from wavets.tables.scaling import Scaler
-from wavets.tasks.forecast.pretrained import covariates, earning
+from wavets.tasks.forecast.pretrained import covariates, stacking
 
 STORED = Path(__file__).parents[2] / "compatibility" / "format_1"
 MONTHS = pd.date_range("2000-01", periods=600, freq="MS")
@@ -108,16 +108,16 @@ def test_effects_are_not_fooled_by_a_shared_trend_or_season():
     np.testing.assert_allclose(effects[:, 0], [5, 0], atol=0.3)
 
 
-def test_share_is_earned_by_evidence_only():
+def test_blend_weight_rests_on_evidence_only():
     rng, stretches = np.random.default_rng(0), np.arange(2000) // 4
     useful, noise, idle = rng.normal(size=(3, 2000, 1))
-    assert earning._best_share(0.6 * useful + noise, useful, stretches, "mse") == pytest.approx(
+    assert stacking._best_weight(0.6 * useful + noise, useful, stretches, "mse") == pytest.approx(
         0.6, abs=0.1
     )
     rare = 3.0 * (rng.random((2000, 1)) < 0.3)  # its mean is far above its median, which is 0
-    assert earning._best_share(rare, np.ones_like(rare), stretches, "likelihood") == 0
-    assert earning._best_share(noise, idle, stretches, "mse") == 0
-    assert earning._best_share(useful[:16], useful[:16], stretches[:16], "mae") == 0
+    assert stacking._best_weight(rare, np.ones_like(rare), stretches, "likelihood") == 0
+    assert stacking._best_weight(noise, idle, stretches, "mse") == 0
+    assert stacking._best_weight(useful[:16], useful[:16], stretches[:16], "mae") == 0
 
 
 def test_season_that_the_calendar_lacks_is_taken_from_the_data():

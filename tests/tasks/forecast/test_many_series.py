@@ -13,15 +13,16 @@ from wavets.tables import portions
 
 SHARDED = """
 import pandas, wavets
-from wavets.tasks.forecast.pretrained import guessing
+from wavets.tasks import driver
+from wavets.tasks.forecast.pretrained import base_forecaster
 
-def recorded(tree, shards, split=guessing.by_series):
+def recorded(tree, shards, split=driver.by_series):
     tree = split(tree, shards)
     if hasattr(tree, "dense"):
         print(len(tree.dense.devices()), tree.dense.addressable_shards[0].data.shape[0])
     return tree
 
-guessing.SHARDED_SIGNALS, guessing.by_series = 2, recorded
+base_forecaster.SHARDED_SIGNALS, driver.by_series = 2, recorded
 frame = pandas.read_pickle("frame.pickle")
 wavets.pretrained().forecast(frame, 3, level=80).to_pickle("forecast.pickle")
 """

@@ -11,7 +11,7 @@ import wavets
 from wavets import WavetsError
 from wavets.cli import main
 from wavets.runs.papers import ten_tasks
-from wavets.tasks.forecast.pretrained import opening
+from wavets.tasks.forecast.pretrained import zero_shot
 
 BOUNDS = ["lo-95", "lo-80", "forecast", "hi-80", "hi-95"]
 SEASONAL = 50 + 10 * np.sin(np.arange(108) * np.pi / 6) + np.random.default_rng(0).normal(size=108)
@@ -124,7 +124,7 @@ def test_backtest_reads_nothing_after_a_cutoff(model):
         )
 
 
-def test_stream_learns_its_pace_and_equals_the_batch_across_a_file(model, tmp_path):
+def test_stream_learns_its_frequency_and_equals_the_batch_across_a_file(model, tmp_path):
     hours = np.arange(1900)
     values = 9 + np.sin(hours * np.pi / 12) * (1 + hours // 24 % 7) + np.sin(hours**2.0)
     frame = pd.DataFrame(
@@ -160,9 +160,9 @@ def test_gradient_is_the_slope_and_levels_sum_to_it(model, float64):
 
 def test_saved_model_keeps_its_weights_when_newer_ones_ship(model, tmp_path, monkeypatch):
     model.save(tmp_path / "model.npz")
-    assert opening.SHIPPED.stat().st_size < 4e6
-    monkeypatch.setattr(opening, "SHIPPED", tmp_path / "absent.npz")
-    opening._shipped.cache_clear()
+    assert zero_shot.SHIPPED.stat().st_size < 4e6
+    monkeypatch.setattr(zero_shot, "SHIPPED", tmp_path / "absent.npz")
+    zero_shot._shipped.cache_clear()
     np.testing.assert_array_equal(
         bounds(wavets.load(tmp_path / "model.npz"), SEASONAL), bounds(model, SEASONAL)
     )

@@ -17,8 +17,10 @@ from wavets.model.influence.gradients import Inputs, Parts, Question, gradients,
 from wavets.tables.frames import ID, TIME
 from wavets.tables.schema import STEP_ROLES
 from wavets.tables.table import Table
+from wavets.tasks import task_as
 from wavets.tasks.attribution import AttributionTarget, Case
-from wavets.tasks.base import Fitted
+from wavets.tasks.fitted import Fitted
+from wavets.tasks.protocols import Explainable
 from wavets.training.batches import bucket, pad_axis
 from wavets.training.corpus import to_corpus
 
@@ -57,13 +59,13 @@ class Explainer:
         """For a table of the model's columns. The rest is as in `Model.influence`."""
         step = check_count("step", step)
         seen = _rows_seen(table, at)
-        attribution = model.task.attribution_target(model, target, step)
+        attribution = explainable(model).attribution_target(model, target, step)
         return cls(model, attribution.context(table, seen, future), seen, attribution)
 
     @classmethod
     def at_ends(cls, model: Fitted, table: Table) -> "Explainer":
         """Of the model's default attribution target, after the last row of each series."""
-        return cls(model, table, table.lengths, model.task.attribution_target(model))
+        return cls(model, table, table.lengths, explainable(model).attribution_target(model))
 
     def influence(self, method: str = "gradient") -> pd.DataFrame:
         """See `Model.influence`."""
@@ -158,8 +160,9 @@ class Explainer:
         corpus = to_corpus(self.table, self.model.scaler).padded(self.room)
         lengths = pad_axis(self.seen.astype(np.int32), 0, len(corpus.first_row))
         choice = (np.array(x, np.int32) for x in (self.attribution.output, self.attribution.step))
-        case = Case(self.model.task.weights(self.model), corpus, lengths, *choice)
-        return Question(self.attribution.program, parts, width), case
+        case = Case(self.attribution.params(self.model), corpus, lengths, *choice)
+        program = self.attribution.for_series(self.table, self.seen).program
+        return Question(program, parts, width), case
 
     def _gradients(
         self, parts: Parts, chosen: Int[np.ndarray, " chosen"], feature: int | slice = slice(None)
@@ -258,6 +261,11 @@ class Explainer:
         is_step = np.arange(len(names)) < table.values.shape[1]
         is_listed = is_step | (table.position[rows, None] == 0)
         return long_frame(table.keys(rows), names, **values)[is_listed.ravel()]
+
+
+def explainable(model: Fitted) -> Explainable:
+    """The model's task, if its predictions can be differentiated."""
+    return task_as(Explainable, model, "influence")
 
 
 def _rows_seen(table: Table, at: int) -> Int[np.ndarray, " series"]:

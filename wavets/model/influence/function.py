@@ -1,4 +1,4 @@
-"""A model's next prediction as a pure function of an array, for the user's own JAX code."""
+"""A model's predictions as pure functions of arrays, for the user's own JAX code."""
 
 from typing import Any
 
@@ -8,10 +8,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float
 
+from wavets.cells.base import Params
 from wavets.errors import WavetsError, listing
-from wavets.sequences import Sequences
+from wavets.evaluation.forecaster import check_count
+from wavets.model.influence.explain import explainable
+from wavets.storage import named_leaves
 from wavets.tables.table import Table
-from wavets.tasks.base import Fitted
+from wavets.tasks import task_as
+from wavets.tasks.fitted import Fitted, Kind
+from wavets.tasks.forecast import Forecasting
+from wavets.training.batches import Corpus
 from wavets.training.corpus import to_corpus
 
 MEASURED_ROLES = ("targets", "dense", "sparse")
@@ -24,6 +30,47 @@ def predict_next(
     future: pd.DataFrame | None,
 ) -> Float[Array, "..."]:
     """See `Model.predict_next`."""
+    corpus, rows = _corpus_of(model, x, frame, future, horizon=1)
+    return explainable(model).predict_next(model, corpus, rows)
+
+
+def apply(
+    model: Fitted,
+    values: Float[ArrayLike, "time ..."],
+    horizon: int,
+    quantiles: Any,
+    frame: pd.DataFrame | None,
+    future: pd.DataFrame | None,
+) -> Float[Array, "horizon ... quantiles"]:
+    """See `Model.apply`."""
+    forecaster = task_as(Forecasting, model, "apply").forecaster(model)
+    shares = _checked_quantiles(quantiles)
+    corpus, rows = _corpus_of(model, values, frame, future, check_count("horizon", horizon))
+    result = forecaster.quantiles_after(corpus, rows, horizon, shares)
+    return result[:, 0] if result.shape[1] == 1 else result
+
+
+def with_params(model: Kind, params: Params) -> Kind:
+    """`model` with other weights, which must be laid out as its own are."""
+    if named_leaves(params).keys() != named_leaves(model.params).keys():
+        raise WavetsError("params must be laid out as model.params is. Pass that first.")
+    return model.replaced(params=params)
+
+
+def _checked_quantiles(quantiles: Any) -> list[float]:
+    try:
+        shares = np.atleast_1d(np.asarray(quantiles, float))
+    except (TypeError, ValueError):  # JAX's error for a traced array is a TypeError
+        shares = np.zeros(0)
+    if shares.ndim != 1 or not len(shares) or not ((shares > 0) & (shares < 1)).all():
+        raise WavetsError(f"quantiles must be plain numbers between 0 and 1, not {quantiles!r}.")
+    return shares.tolist()
+
+
+def _corpus_of(
+    model: Fitted, x: Any, frame: pd.DataFrame | None, future: pd.DataFrame | None, horizon: int
+) -> tuple[Corpus, int]:
+    """One series with `x` as its measurements, and how many rows those are."""
     names = model.schema.features(*MEASURED_ROLES)
     if isinstance(x, list | tuple | pd.Series | pd.DataFrame):
         x = np.asarray(x, float)
@@ -35,10 +82,11 @@ def predict_next(
             f"x has the shape {shape}, but needs a row a step and a column for each of "
             f"{listing(names)}."
         )
-    table = _blank_table(model, steps) if frame is None else _table_of(model, steps, frame, future)
-    zero, ahead = np.zeros(1, np.int32), model.task.steps_ahead(model.config)
-    batch = to_corpus(table, model.scaler).take(zero, zero, zero + steps, steps, ahead)
-    return model.task.predict_next(model, _with_measurements(model, batch, x))
+    if frame is None:
+        table = _blank_table(model, steps + horizon)
+    else:
+        table = _table_of(model, steps, frame, future, horizon)
+    return _with_measurements(model, to_corpus(table, model.scaler), x), steps
 
 
 def columns_like(x: Float[ArrayLike, "time ..."]) -> pd.DataFrame:
@@ -48,8 +96,8 @@ def columns_like(x: Float[ArrayLike, "time ..."]) -> pd.DataFrame:
     return pd.DataFrame(np.zeros((1, columns))).add_prefix("y")
 
 
-def _with_measurements(model: Fitted, batch: Sequences, x: Any) -> Sequences:
-    """`batch`, with the standardised `x` as its dense and sparse features."""
+def _with_measurements(model: Fitted, corpus: Corpus, x: Any) -> Corpus:
+    """`corpus`, with the standardised `x` as its dense and sparse features."""
     # A NumPy array is standardised in float64 first, which keeps a large offset harmless.
     xp = jnp if isinstance(x, jax.Array) else np
     values = xp.reshape(x, (len(x), -1))
@@ -62,18 +110,20 @@ def _with_measurements(model: Fitted, batch: Sequences, x: Any) -> Sequences:
     scaler = jax.tree.map(lambda field: field[None], scaler)
     values = scaler.apply(xp.where(is_given, values, 1), xp)
 
-    signals = batch.dense.shape[-1]
+    signals = corpus.fields["dense"].shape[-1]
     first_observed = xp.argmax(observed, axis=0)[None]
     origin = xp.take_along_axis(values, first_observed, axis=0)[:, :signals]
     if xp is jnp:
         origin = jax.lax.stop_gradient(origin)
-    return batch._replace(
-        dense=(values[:, :signals] - origin)[None],
-        observed=observed[None, :, :signals],
-        origin=origin,
-        sparse=values[None, :, signals:],
-        present=observed[None, :, signals:],
-    )
+    fields = {
+        "dense": values[:, :signals] - origin,
+        "observed": observed[:, :signals],
+        "sparse": values[:, signals:],
+        "present": observed[:, signals:],
+    }
+    later = [(0, len(corpus.fields["dense"]) - len(values)), (0, 0)]
+    fields = {name: xp.pad(field, later) for name, field in fields.items()}
+    return corpus._replace(fields=corpus.fields | fields | {"origin": origin})
 
 
 def _blank_table(model: Fitted, steps: int) -> Table:
@@ -88,12 +138,14 @@ def _blank_table(model: Fitted, steps: int) -> Table:
             f"This model also reads {listing(needs)}. Pass the series' frame too: "
             "predict_next(x, frame)."
         )
-    ticks = pd.RangeIndex(steps + model.task.steps_ahead(model.config))
+    ticks = pd.RangeIndex(steps)
     blank = pd.DataFrame(np.nan, ticks, schema.columns(*MEASURED_ROLES))
     return Table.from_frame(blank, schema.untimed())
 
 
-def _table_of(model: Fitted, steps: int, frame: pd.DataFrame, future: pd.DataFrame | None) -> Table:
+def _table_of(
+    model: Fitted, steps: int, frame: pd.DataFrame, future: pd.DataFrame | None, horizon: int
+) -> Table:
     """All that the network reads beside the measurements, from the user's frame."""
     table = model.read(frame)
     if table.lengths.tolist() != [steps]:
@@ -101,4 +153,5 @@ def _table_of(model: Fitted, steps: int, frame: pd.DataFrame, future: pd.DataFra
             f"The frame must be one series of {steps} steps, gaps included, like x. It has "
             f"{listing(table.lengths)}."
         )
-    return model.task.attribution_target(model).context(table, table.lengths, future)
+    target = explainable(model).attribution_target(model, step=horizon)
+    return target.context(table, table.lengths, future)

@@ -9,7 +9,7 @@ from wavets.evaluation.forecaster import check_count
 from wavets.model.influence.explain import Explainer
 from wavets.tables.frames import ID, TIME
 from wavets.tables.table import Table
-from wavets.tasks.base import Fitted
+from wavets.tasks.fitted import Fitted
 
 SHORTEST_STRETCH = 8
 EXCERPT_STEPS = 128

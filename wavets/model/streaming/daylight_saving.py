@@ -33,7 +33,9 @@ class DaylightSavingEngine(Engine):
         times: list,
         values: Values,
         future: Float64[np.ndarray, "series ahead features"] | None = None,
+        is_wanted: bool = True,
     ) -> tuple[list[Track], np.ndarray]:
+        """The outputs are always made, since a repeated hour gives those of the row before it."""
         horizon = self.handler.horizon
         steps = np.array([self._steps_ahead(time) for time in times])
         if future is not None:

@@ -56,6 +56,7 @@ class Engine:
         times: list,
         values: Values,
         future: Float64[np.ndarray, "series ahead features"] | None = None,
+        is_wanted: bool = True,
     ) -> tuple[list[Track], np.ndarray]:
         """The new tracks and their outputs.
 
@@ -65,10 +66,11 @@ class Engine:
             times: of each one's new row.
             values: of each one's new row.
             future: the values known in advance of the rows after it.
+            is_wanted: false if nobody will read the outputs, which spares the head.
         """
         if not self.merges:
             tracks, elapsed = self._catch_up(ids, tracks, times)
-            return self._step(tracks, times, values, elapsed, future)
+            return self._step(tracks, times, values, elapsed, future, is_wanted)
 
         # A row at the time of the last one takes that step again, with both merged.
         tracks = list(tracks)
@@ -80,7 +82,7 @@ class Engine:
                 tracks[i] = track.before
         tracks, elapsed = self._catch_up(ids, tracks, times)
         values = merged(self.schema, sums, counts)
-        moved, outputs = self._step(tracks, times, values, elapsed, future)
+        moved, outputs = self._step(tracks, times, values, elapsed, future, is_wanted)
         for i, track in enumerate(tracks):
             before = dataclasses.replace(track, before=None)
             moved[i] = dataclasses.replace(moved[i], before=before, sums=sums[i], counts=counts[i])
@@ -131,7 +133,7 @@ class Engine:
         nothing = np.full((1, self.features), np.nan)
         skipped = self.schema.clock.shift(pd.Index([track.time] * steps), np.arange(1, steps + 1))
         for time in skipped:
-            (track,), _ = self._step([track], [time], nothing, np.ones(1), None)
+            (track,), _ = self._step([track], [time], nothing, np.ones(1), None, False)
         return track
 
     def _step(
@@ -141,6 +143,7 @@ class Engine:
         values: Values,
         elapsed: np.ndarray,
         future: np.ndarray | None,
+        is_wanted: bool,
     ) -> tuple[list[Track], np.ndarray]:
         values = self.scaler.apply(values)
         # A signal's origin is its first value, rounded as the network will see it.
@@ -154,7 +157,9 @@ class Engine:
             raise WavetsError(
                 f"A row at {max(times)} is after its prediction time, or has a negative delta."
             )
-        states, outputs = self.stepper(np.array([track.state for track in tracks]), fields)
+        states, outputs = self.stepper(
+            np.array([track.state for track in tracks]), fields, is_wanted
+        )
         if not np.isfinite(outputs).all():
             raise WavetsError(f"A value at {max(times)} is too far from the training data's range.")
         moved = []

@@ -1,4 +1,4 @@
-"""The stream of an open model, which learns its columns and its pace from the rows that arrive."""
+"""The stream of an open model, which learns its columns and frequency as rows arrive."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -15,9 +15,11 @@ from wavets.model.streaming.tracks import from_json, to_json
 from wavets.tables.frames import ID, SINGLE_SERIES_ID, TARGET, TIME, as_frame
 from wavets.tables.kinds import Data, keeps_kind
 from wavets.tables.schema import Schema
-from wavets.tasks.base import Fitted
+from wavets.tasks import task_as
+from wavets.tasks.fitted import Fitted
+from wavets.tasks.protocols import Pretrainable, Streamable
 
-# One row shows no pace, and a week of them no closed day. So until a series has this many, all
+# One row shows no frequency, and a week of them no closed day. So until a series has this many, all
 # rows are kept, and are read again whenever they show another clock.
 SETTLING_ROWS = 32
 
@@ -77,14 +79,14 @@ class OpenStream(Stream):
         return self._is_bound and self._early is None
 
     def _settle(self, frame: pd.DataFrame, future: pd.DataFrame | None) -> pd.DataFrame:
-        task, early = self._open.task, self._early
+        task, early = task_as(Pretrainable, self._open, "stream"), self._early
         if not self._is_bound:
             self._bind(task.schema_for(self._open, frame))
         if self._schema.time is None:
             return super().update(frame, future)
         if self._schema.time in frame or TIME in frame:
             rows = self._schema.tidy(frame)
-        else:  # these rows follow on at the pace so far
+        else:  # these rows follow on at the frequency so far
             table, _ = self._read(frame)
             rows = pd.DataFrame(table.values, columns=self._columns).assign(
                 **table.keys(slice(None))
@@ -104,8 +106,8 @@ class OpenStream(Stream):
         return result
 
     def _handler_for(self, schema: Schema) -> Any:
-        task = self._open.task
-        return task.stream_handler(task.bound(self._open, schema), **self._options)
+        model = task_as(Pretrainable, self._open, "stream").bound(self._open, schema)
+        return task_as(Streamable, model, "stream").stream_handler(model, **self._options)
 
     def _bind(self, schema: Schema, resume: str | Path | None = None) -> None:
         super().__init__(self._handler_for(schema), self._fingerprint, resume)

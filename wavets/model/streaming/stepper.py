@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from wavets.sequences import SERIES_FIELDS
 from wavets.tasks.streaming import StreamHandler
@@ -48,40 +48,40 @@ class Stepper:
             name: x.astype(self.dtype) if x.dtype.kind == "f" else x for name, x in example.items()
         }
         self.inputs = Packing(example)
-        start = jax.device_get(jax.jit(lambda fields: self._advance(None, fields, 0)[0])(example))
+        start = jax.device_get(jax.jit(lambda fields: handler.start(_as_corpus(fields)))(example))
         self.state = Packing(start)
         self.start = self.state.pack(start, np)
         self._compiled = jax.jit(self._advance_packed)
 
     def __call__(
-        self, states: Float[np.ndarray, "series state"], fields: Fields
+        self, states: Float[np.ndarray, "series state"], fields: Fields, is_wanted: bool
     ) -> tuple[Float[np.ndarray, "series state"], Float[np.ndarray, "series outputs"]]:
-        """The new states, and the handler's outputs, flattened."""
+        """The new states, and the handler's outputs, flattened, if those are wanted."""
         count = len(states)
         inputs = [fields[name].reshape(count, -1) for name in sorted(fields)]
         rows = np.concatenate([states, *inputs], axis=1, dtype=self.dtype, casting="unsafe")
         if count > 1:  # a few sizes serve any number of series, so few programs are compiled
             rows = pad_axis(rows, 0, bucket(count))
-        rows = np.asarray(self._compiled(rows))
+        rows = np.asarray(self._compiled(rows, np.bool_(is_wanted)))
         return rows[:count, : len(self.start)], rows[:count, len(self.start) :]
 
     def _advance_packed(
-        self, rows: Float[Array, "series packed"]
+        self, rows: Float[Array, "series packed"], is_wanted: Bool[Array, ""]
     ) -> Float[Array, "series results"]:
         def one(row: Array) -> Array:
             state, fields = self.state.unpack(row), self.inputs.unpack(row[len(self.start) :])
-            state, output = self._advance(state, fields, 1)
+            state, output = self.handler.step(state, _as_corpus(fields), is_wanted)
             return jnp.concatenate([self.state.pack(state), output.ravel()])
 
         return each_member(one, rows)
 
-    def _advance(self, state: Any, fields: dict[str, Array], steps: int) -> tuple[Any, Array]:
-        """Lay the fields out as a corpus of one series, and let the handler read it."""
-        rows = len(fields["known"])
-        laid_out = {
-            name: jnp.repeat(x[None], 1 if name in SERIES_FIELDS else rows, axis=0)
-            for name, x in fields.items()
-            if name != "known"
-        }
-        corpus = Corpus(laid_out | {"known": fields["known"]}, np.zeros(1, np.int32))
-        return self.handler.step(state, corpus, steps)
+
+def _as_corpus(fields: dict[str, Array]) -> Corpus:
+    """One step's fields as a corpus of one series, with the rows ahead that are known."""
+    rows = len(fields["known"])
+    laid_out = {
+        name: jnp.repeat(x[None], 1 if name in SERIES_FIELDS else rows, axis=0)
+        for name, x in fields.items()
+        if name != "known"
+    }
+    return Corpus(laid_out | {"known": fields["known"]}, jnp.zeros(1, jnp.int32))

@@ -197,6 +197,7 @@ class Stream:
                 [times[row] for row in rows],
                 table.values[rows],
                 None if plan.future is None else plan.future[series],
+                is_wanted=not wanted.keys().isdisjoint(rows.tolist()),
             )
             for i, row, track, output in zip(series, rows, moved, outputs, strict=True):
                 tracks[i] = track

@@ -13,17 +13,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from wavets.networks.memory import magnitude
 from wavets.networks.pretrained import history
-from wavets.networks.pretrained.echoes import (
-    Cycle,
-    Echoes,
-    Place,
-    Turns,
-    echoes_of,
-    mean_of,
-    seasonal_share,
-    turns_of,
-)
 from wavets.networks.pretrained.history import DEPTH, Rows, Running, Scalar, look_up
+from wavets.networks.pretrained.seasonal_lags import (
+    Cycle,
+    Periods,
+    Place,
+    PresentLags,
+    mean_of,
+    periods_of,
+    present_lags_of,
+    seasonal_share,
+)
 
 CYCLES = 3
 # The rows over which the sizes of recent changes are averaged.
@@ -40,7 +40,7 @@ DRIFT_ROWS = (4, 8, 16, 32, 16, 32, 128)
 TINY = 1e-30
 
 
-class Piece(NamedTuple):
+class Signal(NamedTuple):
     """Some rows of one series."""
 
     values: Float[Array, "*batch time"]
@@ -67,7 +67,7 @@ class Record(NamedTuple):
     smooths: Float[Array, "*batch rows 2 levels"]
 
 
-class Moment(NamedTuple):
+class Summary(NamedTuple):
     """What the head reads of one step."""
 
     place: Int[Array, "*steps"]  # in the Record
@@ -75,7 +75,7 @@ class Moment(NamedTuple):
     details: Float[Array, "*steps details"]  # finest first; those wider than a season lack it
     gaps: Float[Array, "*steps details"]  # the rows over which each detail is a change
     drifts: Float[Array, "*steps drifts"]  # slopes between far rows, and between seasons
-    echoes: Echoes
+    present_lags: PresentLags
     unit: Float[Array, "*steps"]  # the series' variability; 0 while it has never moved
 
 
@@ -100,59 +100,59 @@ class FrontEnd:
         sizes = jnp.zeros((len(SPANS), len(TRACKED) + 1), dtype)
         return Past(Running.start(dtype), rows, sizes, jnp.zeros((), dtype))
 
-    def skim(self, past: Past, piece: Piece, seasons: Float[Array, "time 2"]) -> Past:
+    def skim(self, past: Past, signal: Signal, seasons: Float[Array, "time 2"]) -> Past:
         """Store the rows and no more."""
-        return dataclasses.replace(self, cycles=1)._store(past, piece, seasons)[0]
+        return dataclasses.replace(self, cycles=1)._store(past, signal, seasons)[0]
 
     def read(
-        self, past: Past, piece: Piece, seasons: Float[Array, "time 2"]
-    ) -> tuple[Past, Record, Moment, Float[Array, "time features"]]:
-        """Store the rows, and give a Moment and the cell's inputs for each."""
-        past, rows, each, cycles, turns = self._store(past, piece, seasons)
+        self, past: Past, signal: Signal, seasons: Float[Array, "time 2"]
+    ) -> tuple[Past, Record, Summary, Float[Array, "time features"]]:
+        """Store the rows, and give a Summary and the cell's inputs for each."""
+        past, rows, each, cycles, periods = self._store(past, signal, seasons)
         record = Record(rows, history.smooths(rows, self.wavelets))
         places = self.stored + jnp.arange(len(seasons))
-        moments, views = jax.vmap(self._look_back, (None, 0, 0, 0, 0))(
-            record, places, each, cycles, turns
+        summaries, views = jax.vmap(self._look_back, (None, 0, 0, 0, 0))(
+            record, places, each, cycles, periods
         )
         seen = rows.seen[self.stored :] > 0
         past, sizes, measured = _track(past, views, seen & (each.age > 1))
         shares = np.array([UNIT_SHARES], sizes.dtype)
         unit = jnp.sum(shares * sizes[:, -1, : len(UNIT_SHARES)], axis=-1)
-        moments = moments._replace(unit=unit + RANGE_SHARE * (each.high - each.low))
+        summaries = summaries._replace(unit=unit + RANGE_SHARE * (each.high - each.low))
         features = jax.vmap(_describe, (0, 0, 0, 0, 0, 0, None))(
-            moments, views, sizes, measured, seen, seasons, piece.zero
+            summaries, views, sizes, measured, seen, seasons, signal.zero
         )
-        return past, record, moments, features
+        return past, record, summaries, features
 
     def _store(
-        self, past: Past, piece: Piece, seasons: Float[Array, "time 2"]
-    ) -> tuple[Past, Rows, Running, Cycle, Turns]:
+        self, past: Past, signal: Signal, seasons: Float[Array, "time 2"]
+    ) -> tuple[Past, Rows, Running, Cycle, Periods]:
         running, (each, believed) = history.take_in(
-            past.running, piece.values, piece.observed, piece.valid, piece.zero
+            past.running, signal.values, signal.observed, signal.valid, signal.zero
         )
         seen = believed.astype(each.last.dtype)
         new = Rows(each.last, each.last, seen, each.total, each.lost, each.age)
         rows = jax.tree.map(jnp.append, past.rows, new)
 
-        def at_row(now: Place, lengths: Float[Array, " 2"]) -> tuple[Cycle, Turns, Scalar]:
+        def at_row(now: Place, lengths: Float[Array, " 2"]) -> tuple[Cycle, Periods, Scalar]:
             cycles = Cycle.each(lengths, self.cycles)
-            turns = jax.vmap(lambda cycle: turns_of(cycle, rows, now, self.span))(cycles)
-            return cycles, turns, seasonal_share(jax.tree.map(lambda x: x[0], turns), rows, now)
+            periods = jax.vmap(lambda cycle: periods_of(cycle, rows, now, self.span))(cycles)
+            return cycles, periods, seasonal_share(jax.tree.map(lambda x: x[0], periods), rows, now)
 
-        cycles, turns, shares = jax.vmap(at_row)(self.stored + jnp.arange(len(seasons)), seasons)
+        cycles, periods, shares = jax.vmap(at_row)(self.stored + jnp.arange(len(seasons)), seasons)
         rows = rows._replace(adjusted=jnp.append(past.rows.adjusted, each.last - shares))
-        kept = Rows(*(jax.lax.dynamic_slice_in_dim(x, piece.length, self.stored) for x in rows))
-        return past._replace(running=running, rows=kept), rows, each, cycles, turns
+        kept = Rows(*(jax.lax.dynamic_slice_in_dim(x, signal.length, self.stored) for x in rows))
+        return past._replace(running=running, rows=kept), rows, each, cycles, periods
 
     def _look_back(
-        self, record: Record, now: Place, running: Running, cycles: Cycle, turns: Turns
-    ) -> tuple[Moment, Float[Array, "views details"]]:
+        self, record: Record, now: Place, running: Running, cycles: Cycle, periods: Periods
+    ) -> tuple[Summary, Float[Array, "views details"]]:
         rows, smooths = record
 
-        def of_cycle(cycle: Cycle, own_turns: Turns) -> Echoes:
-            return echoes_of(cycle, own_turns, rows, smooths, now, self.wavelets)
+        def of_cycle(cycle: Cycle, own_periods: Periods) -> PresentLags:
+            return present_lags_of(cycle, own_periods, rows, smooths, now, self.wavelets)
 
-        echoes = jax.vmap(of_cycle)(cycles, turns)
+        present_lags = jax.vmap(of_cycle)(cycles, periods)
         means = look_up(smooths, now)
         both = means[:, :-1] - means[:, 1:]
         details = jnp.where(cycles.is_fine[0], both[0], both[1])
@@ -160,13 +160,13 @@ class FrontEnd:
         lags = jnp.minimum(np.array(DRIFT_LAGS, means.dtype), jnp.maximum(running.age - 1, 0))
         then = look_up(rows.adjusted, now - lags.astype(jnp.int32))
         drifts = (look_up(rows.adjusted, now) - then) / jnp.maximum(lags, 1)
-        slopes = _all_cycles(turns.slope)
+        slopes = _all_cycles(periods.slope)
         between = jnp.stack([slopes[0, 0], slopes[0, :4].mean(), slopes[-1, 0]])
         gaps = jnp.diff(history.delays(running.age, self.wavelets))
-        moment = Moment(
-            now, running, details, gaps, jnp.append(drifts, between), echoes, running.last
+        summary = Summary(
+            now, running, details, gaps, jnp.append(drifts, between), present_lags, running.last
         )
-        return moment, _views(both, details, echoes)
+        return summary, _views(both, details, present_lags)
 
 
 def in_units(x: Float[Array, "*shape"], unit: Scalar) -> Float[Array, "*shape"]:
@@ -181,14 +181,16 @@ def _all_cycles(x: Float[Array, "cycles width"]) -> Float[Array, "all width"]:
 
 
 def _views(
-    both: Float[Array, "2 details"], details: Float[Array, " details"], echoes: Echoes
+    both: Float[Array, "2 details"], details: Float[Array, " details"], present_lags: PresentLags
 ) -> Float[Array, "views details"]:
-    """The raw details, then those without each cycle's mean turn, then without its newest."""
-    usable = echoes.seen & echoes.turns.is_whole
-    own, is_fine = both[np.array([0, 0, 1])[: len(usable)]], echoes.cycle.is_fine
-    by_mean = own - jax.vmap(mean_of)(echoes.details, usable) - details[None]
+    """The raw details, then those without each cycle's mean period, then without its newest."""
+    usable = present_lags.seen & present_lags.periods.is_whole
+    own, is_fine = both[np.array([0, 0, 1])[: len(usable)]], present_lags.cycle.is_fine
+    by_mean = own - jax.vmap(mean_of)(present_lags.details, usable) - details[None]
     by_mean = jnp.where(is_fine & usable.any(axis=1, keepdims=True), by_mean, 0)
-    by_newest = jnp.where(is_fine & usable[:, :1], own - echoes.details[:, 0] - details[None], 0)
+    by_newest = jnp.where(
+        is_fine & usable[:, :1], own - present_lags.details[:, 0] - details[None], 0
+    )
     without = jnp.concatenate([_all_cycles(by_mean), _all_cycles(by_newest)[:2]]) + details[None]
     return 2 * jnp.concatenate([both[:1], without])
 
@@ -213,7 +215,7 @@ def _track(
 
 
 def _describe(
-    moment: Moment,
+    summary: Summary,
     views: Float[Array, "views details"],
     sizes: Float[Array, "spans sizes"],
     measured: Scalar,
@@ -221,13 +223,13 @@ def _describe(
     seasons: Float[Array, " 2"],
     zero: Scalar,
 ) -> Float[Array, " features"]:
-    running, unit = moment.running, moment.unit
+    running, unit = summary.running, summary.unit
     # A series that has been negative is read the same wherever its zero lies.
     is_positive = ~running.was_negative
     zero = jnp.where(is_positive, zero, running.last)
     places = jnp.stack([zero, running.high, running.low])
     heights = in_units(running.last - places, unit)
-    changes = jnp.append(views.ravel(), moment.drifts * np.array(DRIFT_ROWS, unit.dtype))
+    changes = jnp.append(views.ravel(), summary.drifts * np.array(DRIFT_ROWS, unit.dtype))
     flags = [
         is_positive,
         is_positive & history.is_zero(running.last, zero),
@@ -236,8 +238,8 @@ def _describe(
         seasons[0] == 1,
         seasons[0] >= 2,
     ]
-    turns = _all_cycles(moment.echoes.turns.is_whole.astype(unit.dtype)).sum(axis=1)[:2]
-    counts = [jnp.stack([running.age / 4, measured]), seasons, turns]
+    periods = _all_cycles(summary.present_lags.periods.is_whole.astype(unit.dtype)).sum(axis=1)[:2]
+    counts = [jnp.stack([running.age / 4, measured]), seasons, periods]
     return jnp.concatenate(
         [
             in_units(changes, unit),

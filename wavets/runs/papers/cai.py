@@ -24,6 +24,7 @@ from wavets.runs.papers.study import (
 )
 from wavets.tables.splits import Prepared
 from wavets.tasks.classify.readout import PROBABILITIES
+from wavets.tasks.forecast.predicting import NetworkForecaster
 from wavets.tasks.label_steps.scoring import StepAssessment
 
 WINDOWS, MISSING = (1, 5, 9, 13, 17), (0.25, 0.5)
@@ -156,7 +157,7 @@ def _next_values(job: Job, study: Study) -> list[Row]:
         guess = _forest(prepared, truth, training, rows, job.labels["window"])
     else:
         (model,) = fit_seeds(config, prepared, 1)
-        guess = model.task.forecaster(model).predict_at(prepared.table, rows, 1)["forecast"][:, 0]
+        guess = NetworkForecaster(model).predict_at(prepared.table, rows, 1)["forecast"][:, 0]
     error = np.nan_to_num(guess) - truth[rows + 1]
     return [{"mse": float(np.mean(error**2)), "mae": float(np.abs(error).mean())}]
 

@@ -12,6 +12,7 @@ from wavets.runs.papers.finkelstein_influence import influence_study
 from wavets.runs.papers.study import Job, Row, Settings, Study, fit_seeds, load, mean_and_spread
 from wavets.tables.frames import ID, TIME
 from wavets.tables.splits import Prepared
+from wavets.tasks.forecast.predicting import NetworkForecaster
 from wavets.tasks.forecast.scoring import forecast_baselines, starts_of_test
 
 THESIS: Settings = {
@@ -81,8 +82,7 @@ def score_network(job: Job, study: Study) -> list[Row]:
     models[0].save(study.model_file(job))
     level = LEVELS if config.train.calibration_horizon else None
     return [
-        _errors(model.task.forecaster(model), job, frame, prepared, level)
-        | {"seed": model.config.seed}
+        _errors(NetworkForecaster(model), job, frame, prepared, level) | {"seed": model.config.seed}
         for model in models
     ]
 

@@ -14,6 +14,7 @@ from wavets.plots.page import Section
 from wavets.runs.papers.study import Job, Study, load
 from wavets.tables.frames import ID, TIME
 from wavets.tables.table import Table
+from wavets.tasks.forecast.predicting import NetworkForecaster
 
 COMPARED = ("wrnn", "lstm", "thesis wrnn", "thesis lstm")
 FORECASTS, STEPS, MASKED, RECENT = 256, 128, 5, 32
@@ -74,7 +75,7 @@ def _shift(model: Model, excerpts: Table, priority: np.ndarray) -> float:
     masked = dataclasses.replace(
         excerpts, values=np.where(is_masked.reshape(-1, 1), np.nan, excerpts.values)
     )
-    forecaster = model.task.forecaster(model)
+    forecaster = NetworkForecaster(model)
     before, after = (
         forecaster.predict_at(table, table.last_row, 1)["forecast"] for table in (excerpts, masked)
     )

@@ -10,6 +10,7 @@ from wavets.evaluation.metrics import score_backtests
 from wavets.evaluation.smoothing import Smoothing
 from wavets.model import pretrained
 from wavets.runs.papers.study import Job, Row, Study
+from wavets.tasks.forecast.predicting import NetworkForecaster
 
 WINDOWS = 3
 
@@ -21,7 +22,7 @@ def score_single_series(job: Job, study: Study) -> list[Row]:
         model = pretrained().suited_to(frame)
         start = len(frame) - WINDOWS * horizon
         methods = {
-            "pretrained": model.task.forecaster(model),
+            "pretrained": NetworkForecaster(model),
             "ets": Smoothing(model.schema, refit=horizon, season=season),
             "seasonal_naive": SeasonalNaive(model.schema, season),
         }

@@ -20,7 +20,7 @@ from wavets.errors import WavetsError
 from wavets.model import pretrained
 from wavets.model.fitting import fit_one, pose
 from wavets.model.preparing import prepare
-from wavets.networks import Network
+from wavets.networks import RecurrentNetwork
 from wavets.networks.network import fold
 from wavets.runs.papers.ten_tasks import read_tasks
 from wavets.runs.sources import load_data
@@ -94,7 +94,7 @@ class TrainingStep:
                 "The benchmark's peers need PyTorch: pip install 'wavets[bench]'."
             ) from None
         problem, params = self.posed.problem, jax.tree.map(lambda x: x[0], self.learner.params)
-        assert isinstance(problem.network, Network)
+        assert isinstance(problem.network, RecurrentNetwork)
         (cell,), front_end = problem.network.cells, problem.network.front_end
         series = np.arange(problem.batch_size) % 64
         start = np.zeros_like(series)

@@ -12,9 +12,9 @@ from wavets.errors import WavetsError, listing
 from wavets.networks import Output
 from wavets.tables import frames
 from wavets.tables.table import Table
-from wavets.tasks.base import Fitted
 from wavets.tasks.classify.head import Classes
-from wavets.tasks.inference import Rows
+from wavets.tasks.driver import Rows
+from wavets.tasks.fitted import Fitted
 from wavets.tasks.labelled.readout import Readout
 
 MOST_LISTED = 5

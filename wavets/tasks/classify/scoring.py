@@ -13,7 +13,7 @@ from wavets.evaluation.metrics import Scores, score_classes
 from wavets.tables.table import Table
 from wavets.tasks.assessment import Assessment
 from wavets.tasks.classify.readout import PROBABILITIES
-from wavets.tasks.inference import Rows
+from wavets.tasks.driver import Rows
 from wavets.tasks.labelled.cases import Baseline, Cases, Outputs
 from wavets.tasks.labelled.scenes import label_scenes
 from wavets.tasks.labelled.scopes import Labels

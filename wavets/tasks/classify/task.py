@@ -9,18 +9,18 @@ from jaxtyping import Int
 from ml_collections import ConfigDict
 
 from wavets.errors import WavetsError, listing, require_choice, warn
-from wavets.networks import Decoder, Network
+from wavets.networks import Decoder, RecurrentNetwork
 from wavets.tables import frames
 from wavets.tables.roles import MAX_CATEGORIES, Survey
 from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared
 from wavets.tables.table import Table
 from wavets.tasks.assembly import build_network
-from wavets.tasks.base import Calibrated, Fitted
 from wavets.tasks.classify.head import ClassHead
 from wavets.tasks.classify.objective import METRICS, ClassObjective
 from wavets.tasks.classify.readout import PROBABILITIES
 from wavets.tasks.classify.scoring import BASELINES, ClassAssessment, score_methods
+from wavets.tasks.fitted import Calibrated, Fitted
 from wavets.tasks.labelled import label_inference
 from wavets.tasks.labelled.cases import Cases, Outputs
 from wavets.tasks.labelled.scopes import Labels, Scope, WholeSeries
@@ -70,7 +70,7 @@ class Classifying(LabelTask):
             warn(f"The model has no class {unseen}: read as unlabelled.")
         return np.where(codes >= 0, codes, np.nan)
 
-    def network(self, config: ConfigDict, schema: Schema) -> Network:
+    def network(self, config: ConfigDict, schema: Schema) -> RecurrentNetwork:
         model = config.model
         head = ClassHead(
             Decoder(model.decoder, model.units),

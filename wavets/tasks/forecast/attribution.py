@@ -1,24 +1,27 @@
 """One step of one target's forecast, as what influence explains."""
 
 import dataclasses
+import math
+from typing import Self
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Float64, Int
 
 from wavets import wavelets
 from wavets.errors import WavetsError, require_choice
-from wavets.sequences import Sequences
 from wavets.tables.future import MAX_HORIZON, rows_ahead
 from wavets.tables.table import Table
 from wavets.tasks.attribution import AttributionTarget, Case
-from wavets.tasks.base import Fitted
-from wavets.tasks.forecast.predictor import Later, Predictor
-from wavets.tasks.forecast.pretrained.prior import PIECE_ROWS
+from wavets.tasks.driver import Extent
+from wavets.tasks.fitted import Fitted
+from wavets.tasks.forecast.blending import Sources
+from wavets.tasks.forecast.function import ForecastFunction
+from wavets.tasks.forecast.inputs import Inputs
+from wavets.tasks.forecast.pretrained.base_forecaster import PIECE_ROWS
 
 # About what a backward pass through the pretrained network keeps for each row of a piece.
-PRIOR_VALUES_A_ROW = 200
+BASE_VALUES_A_ROW = 200
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -26,12 +29,12 @@ class ForecastAttribution(AttributionTarget):
     """Its answers are standardised, and relative to each series' origin.
 
     Attributes:
-        distances: the steps that its program forecasts, of which `step` is one.
-        predictor: what makes the forecast.
+        function: what makes the forecast. `step` is one of its distances.
+        live_rows: how many last rows the base forecaster's backward pass covers; None for all.
     """
 
-    distances: range
-    predictor: Predictor
+    function: ForecastFunction
+    live_rows: int | None = None
 
     @classmethod
     def of(
@@ -43,19 +46,28 @@ class ForecastAttribution(AttributionTarget):
         require_choice("target", target, targets)
         if step > MAX_HORIZON:
             raise WavetsError(f"The step is {step}, and the limit is {MAX_HORIZON}.")
-        predictor = Predictor.of(model)
-        distances = distances or range(step, step + 1)
+        function = ForecastFunction.of(model, distances or range(step, step + 1), "levels")
         return cls(
             output=targets.index(target),
             description=f"the next {target}" if step == 1 else f"{target}, {step} steps ahead",
             signal=target,
             levels=tuple(wavelets.level_names(settings.level)) if settings.level else (),
-            has_matrix=predictor.own is None or distances[-1] <= settings.horizon,
-            is_pretrained=predictor.own is None,
-            distances=distances,
+            has_matrix=function.own is None or not function.own.answers_from_state,
             step=step,
-            predictor=predictor,
+            function=function,
         )
+
+    def params(self, model: Fitted) -> Inputs:
+        return Inputs.of(model)
+
+    def for_series(self, table: Table, seen: Int[np.ndarray, " series"]) -> Self:
+        if self.function.base is None or seen.max() <= self.function.base.reach:
+            return self
+        is_value = ~np.isnan(table.targets[:, self.output]) & (table.position < seen[table.series])
+        later_values = pd.Series(is_value[::-1]).groupby(table.series[::-1]).cumsum()[::-1]
+        is_live = later_values.to_numpy() <= self.function.base.reach
+        rows = (seen[table.series] - table.position)[is_live].max()
+        return dataclasses.replace(self, live_rows=math.ceil(rows / PIECE_ROWS) * PIECE_ROWS)
 
     def context(
         self, table: Table, seen: Int[np.ndarray, " series"], future: pd.DataFrame | None
@@ -70,26 +82,23 @@ class ForecastAttribution(AttributionTarget):
         return dataclasses.replace(longer, source_rows=np.where(is_added, -1, longer.source_rows))
 
     def at_last_row(self, case: Case, width: int) -> Float[Array, " series"]:
-        batch, later = self._inputs(case, width)
-        _, channels = self.predictor.after(case.params, batch, later, self.distances)
-        return channels[:, 0, case.output, case.step - self.distances.start]
+        mean = self.function.blend(case.params, self._sources(case, width)).mean
+        return mean[:, case.output, case.step - self.function.distances.start]
 
     def at_every_row(self, case: Case, width: int) -> Float[Array, "series rows"]:
-        (step,) = self.distances
-        batch, _ = self._inputs(case, width, step)
-        return self.predictor.every(case.params, batch, step)[..., case.output]
+        sources = self.function.at_every_row(case.params, case.corpus, case.lengths, width)
+        return self.function.blend(case.params, sources).mean[:, case.output, 0].reshape(-1, width)
 
     def by_level(self, case: Case, width: int) -> Float[Array, "series parts"]:
-        batch, later = self._inputs(case, width)
-        level = len(self.levels) - 1
-        parts = self.predictor.by_level(case.params, batch, later, self.distances, case.step, level)
+        sources, place = self._sources(case, width), case.step - self.function.distances.start
+        parts = self.function.by_level(case.params, sources, place, len(self.levels) - 1)
         return parts[:, case.output]
 
     def kept_values(self, model: Fitted, rows: int) -> int:
         own = super().kept_values(model, rows)
-        if self.predictor.prior is None:
+        if self.function.base is None:
             return own
-        return own + min(rows, PIECE_ROWS) * PRIOR_VALUES_A_ROW * len(model.schema.targets)
+        return own + min(rows, PIECE_ROWS) * BASE_VALUES_A_ROW * len(model.schema.targets)
 
     def in_user_units(
         self,
@@ -108,8 +117,6 @@ class ForecastAttribution(AttributionTarget):
         means = signals.where(is_seen, axis=0).groupby(table.series).transform("mean")
         return means.fillna(0).to_numpy()
 
-    def _inputs(self, case: Case, width: int, ahead: int = 0) -> tuple[Sequences, Later]:
-        series, lengths = jnp.arange(len(case.lengths)), case.lengths
-        ahead = max(ahead, self.predictor.direct)
-        batch = case.corpus.take(series, 0 * lengths, lengths, width, ahead)
-        return batch, self.predictor.later(case.corpus, series, lengths, self.distances)
+    def _sources(self, case: Case, width: int) -> Sources:
+        extent = Extent(width, self.live_rows)
+        return self.function.at_last_row(case.params, case.corpus, case.lengths, extent)

@@ -20,7 +20,7 @@ def calibrate_intervals(forecaster: NetworkForecaster, prepared: Prepared) -> Ca
     horizon = tested_horizon(config)
     most = DIRECT_CUTOFFS if horizon == config.model.horizon else ROLLED_CUTOFFS
     cutoffs = validation_cutoffs(prepared, config.report.warmup, most)
-    mean, spread = forecaster.standardised_at(table, cutoffs, horizon)
+    mean, spread, *_ = forecaster.blend_at(table, cutoffs, horizon)
     return Calibration.fit((truths_after(forecaster, table, cutoffs, horizon) - mean) / spread)
 
 

@@ -47,7 +47,7 @@ def forecast_scenes(
     cutoffs = np.flatnonzero((since >= 0) & (since % horizon == 0) & ~is_last)
     columns = by_wall_clock(forecaster.predict_at, table, cutoffs, horizon, level)
     parts: Columns = {}
-    if forecaster.predictor.prior is not None:
+    if forecaster.has_base:
         parts = by_wall_clock(forecaster.components_at, table, cutoffs, horizon, None)
 
     scenes = []

@@ -19,7 +19,7 @@ from wavets.evaluation.smoothing import Smoothing
 from wavets.tables.splits import Prepared
 from wavets.tasks.assessment import Assessment
 from wavets.tasks.forecast.predicting import NetworkForecaster
-from wavets.tasks.forecast.pretrained.opening import as_baseline
+from wavets.tasks.forecast.pretrained.zero_shot import as_baseline
 from wavets.tasks.forecast.scenes import forecast_scenes
 from wavets.tasks.scenes import Scene
 from wavets.wavelets import deepest_level
@@ -53,10 +53,10 @@ class ForecastAssessment(Assessment):
         return f"scaled_{error}" if f"scaled_{error}" in self.scores["model"] else error
 
     def cautions(self) -> list[str]:
-        basis = self.model.calibrated.get("basis")
-        if basis is None or basis.shares.any() or not self.prepared.rows("train").any():
+        stacking = self.model.calibrated.get("stacking")
+        if stacking is None or stacking.weights.any() or not self.prepared.rows("train").any():
             return []
-        if not self.model.params:
+        if not self.model.trained_params:
             return ["The data is too little to train on, so the model is the pretrained forecast."]
         return ["The trained network did not improve on the pretrained forecast, and is not used."]
 

@@ -13,31 +13,37 @@ from wavets.evaluation.forecaster import Columns, Levels, check_count, long_fram
 from wavets.tables.frames import ID, TIME
 from wavets.tables.future import next_steps, rows_ahead
 from wavets.tables.table import Table
-from wavets.tasks.forecast.predicting import NetworkForecaster
+from wavets.tasks.forecast.blending import Blend
+from wavets.tasks.forecast.function import ForecastState
+from wavets.tasks.forecast.predicting import NetworkForecaster, from_origin
 from wavets.tasks.streaming import Origins, Outputs, Plan, StreamHandler
 from wavets.training.batches import Corpus
 
 
 class ForecastStreamHandler(StreamHandler):
-    """A step's outputs are standardised, as `[channel, target, horizon]`."""
+    """A step's outputs are the fields of a Blend, as `[number, target, horizon]`."""
 
     def __init__(self, forecaster: NetworkForecaster, horizon: int | None, level: Levels) -> None:
-        super().__init__(forecaster.model)
+        super().__init__(forecaster.model, forecaster.inputs)
         self.forecaster = forecaster
         self.level = forecaster.check_levels(level)
         if horizon is None:
             horizon = forecaster.default_horizon
         self.horizon = check_count("horizon", horizon)
-        self.predictor = forecaster.predictor
-        self.ahead = math.ceil(self.horizon / self.predictor.direct) * self.predictor.direct
+        self.function = forecaster.function(self.horizon)
+        direct = 1 if self.function.own is None else self.function.own.steps_ahead
+        self.ahead = math.ceil(self.horizon / direct) * direct
 
-    def step(self, state: Any, corpus: Corpus, steps: int) -> tuple[Any, Array]:
-        zero, distances = np.zeros(1, np.int32), range(1, self.horizon + 1)
-        batch = corpus.take(zero, zero, jnp.asarray(zero + steps), 1, self.predictor.direct)
-        if not steps:
-            return self.predictor.start(self.params, batch), jnp.zeros(0)
-        later = self.predictor.later(corpus, zero, jnp.asarray(zero + 1), distances)
-        return self.predictor.after(self.params, batch, later, distances, state)
+    def start(self, corpus: Corpus) -> ForecastState:
+        return self.function.start(self.params, corpus)
+
+    def step(self, state: ForecastState, corpus: Corpus, is_wanted: Array) -> tuple[Any, Array]:
+        state, sources = self.function.step(self.params, corpus, state, is_wanted)
+        mean, spread, floor, offsets = self.function.blend(self.params, sources)
+        rows = [mean, 0 * mean if spread is None else spread]
+        if floor is not None:
+            rows += [floor, jnp.moveaxis(offsets[0], -1, 0)]
+        return state, jnp.concatenate(rows)
 
     def plan(self, table: Table, future: pd.DataFrame | None) -> Plan:
         ahead, values = rows_ahead(table, self.horizon, future)
@@ -64,6 +70,8 @@ class ForecastStreamHandler(StreamHandler):
     def _columns(self, outputs: Outputs, origins: Origins) -> Columns:
         """NaN for a target that has had no value yet."""
         targets = len(self.model.schema.targets)
-        outputs = outputs.reshape(len(outputs), -1, targets, self.horizon)
-        channels = self.forecaster.with_origin(outputs, origins[:, :targets])
-        return self.forecaster.in_user_units(channels, self.level)
+        numbers = outputs.astype(np.float64).reshape(len(outputs), -1, targets, self.horizon)
+        blend = Blend(numbers[:, 0], None if self.function.own is None else numbers[:, 1])
+        if self.function.base is not None:
+            blend = blend._replace(floor=numbers[:, 2], offsets=np.moveaxis(numbers[:, 3:], 1, -1))
+        return self.forecaster.in_user_units(from_origin(blend, origins[:, :targets]), self.level)

@@ -1,6 +1,5 @@
 """The forecast task's side of the contract."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,27 +11,35 @@ from wavets.cells.base import Params
 from wavets.errors import WavetsError, require_choice
 from wavets.evaluation.forecaster import check_count
 from wavets.evaluation.intervals import UNCALIBRATED, Calibration
-from wavets.networks import Decoder, ForecastHead, Network
-from wavets.sequences import Sequences
+from wavets.networks import Decoder, ForecastHead, RecurrentNetwork
 from wavets.tables.roles import Survey
 from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared, Split
 from wavets.tables.table import Table
 from wavets.tasks.assembly import build_network
-from wavets.tasks.base import Calibrated, Fitted, Kind, Positions, Task
+from wavets.tasks.base import Task
+from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Calibrated, Fitted, Kind, Positions
 from wavets.tasks.forecast import understanding
 from wavets.tasks.forecast.attribution import ForecastAttribution
 from wavets.tasks.forecast.calibrating import calibrate_intervals
+from wavets.tasks.forecast.inputs import Stacking, standardised_zero
 from wavets.tasks.forecast.objective import FORECAST_LOSSES, ForecastObjective
 from wavets.tasks.forecast.predicting import NetworkForecaster
-from wavets.tasks.forecast.predictor import weights_of
-from wavets.tasks.forecast.pretrained import earning, lessons, opening
+from wavets.tasks.forecast.pretrained import pretraining, stacking, zero_shot
 from wavets.tasks.forecast.scenes import forecast_scenes
 from wavets.tasks.forecast.scoring import ForecastAssessment, score_forecasts
 from wavets.tasks.forecast.streaming import ForecastStreamHandler
+from wavets.tasks.protocols import (
+    Embeds,
+    Explainable,
+    Plottable,
+    Pretrainable,
+    Streamable,
+    Trainable,
+)
 from wavets.tasks.scenes import Scene
 from wavets.tasks.spans import settling_steps, spans_with_truth
-from wavets.training.batches import Spans
+from wavets.training.batches import Corpus, Spans
 from wavets.training.feeder import Simulation
 from wavets.training.steps import Problem
 
@@ -40,11 +47,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Forecasting(Task):
-    """It calibrates its intervals' widths, `calibration`, and any pretrained `basis`."""
+class Forecasting(Task, Trainable, Pretrainable, Streamable, Explainable, Embeds, Plottable):
+    """It calibrates the widths of intervals, `calibration`, and its two networks' `stacking`."""
 
     methods = "forecast or backtest"
     fewest_rows = 2
+    pretrained_file = zero_shot.SHIPPED
 
     def check(self, config: ConfigDict) -> None:
         super().check(config)
@@ -53,22 +61,19 @@ class Forecasting(Task):
             raise WavetsError(
                 "model.shapes is for labels. To forecast, start from the config wrnn."
             )
-        opening.check_seasons("model.seasons", config.model.seasons or ())
+        zero_shot.check_seasons("model.seasons", config.model.seasons or ())
 
     def understand(self, found: Survey, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
         return understanding.forecast_schema(found, config, reads)
 
-    def outcome_name(self, schema: Schema) -> str:
-        return ", ".join(schema.targets)
-
     def resolve(self, config: ConfigDict, training: Table) -> None:
-        opening.resolve_seasons(config.model, training.schema)
+        zero_shot.resolve_seasons(config.model, training.schema)
         understanding.resolve_lag_path(config.model, training)
 
     def is_worth_training(self, config: ConfigDict, prepared: Prepared) -> bool:
-        return not opening.builds_on_it(config.model) or earning.could_earn(config, prepared)
+        return not zero_shot.builds_on_it(config.model) or stacking.could_improve(config, prepared)
 
-    def network(self, config: ConfigDict, schema: Schema) -> Network:
+    def network(self, config: ConfigDict, schema: Schema) -> RecurrentNetwork:
         model, targets = config.model, len(schema.targets)
         head = ForecastHead(
             Decoder(model.decoder, model.units),
@@ -79,9 +84,6 @@ class Forecasting(Task):
             spread_teaches=config.train.loss == "likelihood",
         )
         return build_network(config, schema, head, apart=0 if model.joint else targets)
-
-    def steps_ahead(self, config: ConfigDict) -> int:
-        return config.model.horizon
 
     def initial_calibration(self, config: ConfigDict, training: Table) -> Calibrated:
         return {"calibration": UNCALIBRATED}
@@ -98,62 +100,61 @@ class Forecasting(Task):
     def objective(self, config: ConfigDict, prepared: Prepared) -> ForecastObjective:
         return ForecastObjective(config.train.loss, config.model.horizon, config.train.relative)
 
+    def finish(self, model: Kind, prepared: Prepared) -> Kind:
+        if model.config.train.calibration_horizon and model.params:
+            calibration = calibrate_intervals(self.forecaster(model), prepared)
+            model = model.replaced(calibrated={"calibration": calibration})
+        if not model.config.model.pretrained:
+            return model
+        return stacking.build_on_pretrained(model, prepared)
+
+    def learns_from_validation(self, model: Fitted) -> bool:
+        return "stacking" in model.calibrated and bool(model.calibrated["stacking"].weights.any())
+
     def pretraining(self, config: ConfigDict) -> tuple[Problem, Simulation]:
-        return lessons.pose(lessons.design_of(config), config.train.batch_size, config.seed)
+        architecture = pretraining.architecture_of(config)
+        return pretraining.problem_of(architecture, config.train.batch_size, config.seed)
 
     def pretrained_fields(self, config: ConfigDict, weights: Params) -> dict[str, Any]:
-        return opening.open_fields(config, lessons.design_of(config), weights)
-
-    def pretrained_file(self) -> Path:
-        return opening.SHIPPED
+        return zero_shot.open_fields(config, pretraining.architecture_of(config), weights)
 
     def bound(self, model: Kind, schema: Schema) -> Kind:
-        return opening.unfitted(model, schema, model.calibrated["basis"])
+        return zero_shot.unfitted(model, schema)
 
     def with_season(self, model: Kind, season: Any) -> Kind:
-        if "basis" not in model.calibrated:
+        """`model`, told the length of the season."""
+        if PRETRAINED not in model.params:
             raise WavetsError(
                 "season= is for models that build on the pretrained forecast. This one was trained "
                 f"with model.season {model.config.model.season}."
             )
-        return opening.with_seasons(model, season)
+        return zero_shot.with_seasons(model, season)
 
-    def calibrate(self, model: Fitted, prepared: Prepared) -> Calibrated:
-        if not model.config.train.calibration_horizon or not model.params:
-            return {}
-        return {"calibration": calibrate_intervals(self.forecaster(model), prepared)}
-
-    def finish(self, model: Kind, prepared: Prepared) -> Kind:
-        if not model.config.model.pretrained:
-            return model
-        return earning.build_on_pretrained(model, prepared)
-
-    def learns_from_validation(self, model: Fitted) -> bool:
-        return "basis" in model.calibrated and bool(model.calibrated["basis"].shares.any())
-
-    def weights(self, model: Fitted) -> Any:
-        return weights_of(model)
+    def fingerprinted(self, model: Fitted) -> Any:
+        if PRETRAINED not in model.params:
+            return model.params
+        # Stored streams name their model by the fingerprint, so this order cannot change.
+        seasons, zero = np.array(zero_shot.network_of(model).seasons), standardised_zero(model)
+        base = (model.params[PRETRAINED], seasons, zero, model.params.get(LINEAR_EFFECTS))
+        return model.trained_params, base, model.calibrated["stacking"]
 
     def store(self, calibrated: Calibrated) -> tuple[dict[str, Any], dict[str, Any]]:
-        entries, arrays = (
-            opening.store_basis(calibrated["basis"]) if "basis" in calibrated else ({}, {})
-        )
-        return entries, arrays | {"calibration": calibrated["calibration"].widths}
+        arrays = {"calibration": calibrated["calibration"].widths}
+        if "stacking" in calibrated:
+            arrays["stacking"] = calibrated["stacking"]._asdict()
+        return {}, arrays
 
     def restore(self, manifest: dict[str, Any], arrays: dict[str, Any]) -> Calibrated:
         calibrated: Calibrated = {"calibration": Calibration(arrays["calibration"])}
-        if "pretrained" in manifest:
-            calibrated["basis"] = opening.restore_basis(manifest, arrays)
+        if "stacking" in arrays:
+            calibrated["stacking"] = Stacking(**arrays["stacking"])
         return calibrated
 
-    def components(
-        self, model: Fitted, frame: pd.DataFrame, horizon: int | None, future: pd.DataFrame | None
-    ) -> pd.DataFrame:
-        forecaster = self.forecaster(model)
-        return forecaster.ahead(forecaster.components_at, frame, horizon, None, future)
+    def embed(self, model: Fitted, table: Table) -> pd.DataFrame:
+        return self.forecaster(model).states(table)
 
     def output_frame(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
-        own = self.own_options(model, options, "horizon", "level", "future")
+        own = model.own_options(options, "horizon", "level", "future")
         return self.forecaster(model).forecast(frame, **own)
 
     def output_figure(self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame) -> "Figure":
@@ -172,13 +173,15 @@ class Forecasting(Task):
         return forecast_scenes(forecaster, table, starts, steps, options.get("level"))
 
     def forecaster(self, model: Fitted) -> NetworkForecaster:
+        """What `Model.forecast` and `Model.backtest` call."""
         return NetworkForecaster(model)
 
-    def predict_next(self, model: Fitted, batch: Sequences) -> Float[Array, "..."]:
-        return self.forecaster(model).next_values(batch)
+    def predict_next(self, model: Fitted, corpus: Corpus, rows: int) -> Float[Array, "..."]:
+        values = self.forecaster(model).quantiles_after(corpus, rows, 1, (0.5,))[0, :, 0]
+        return values[0] if len(values) == 1 else values
 
     def stream_handler(self, model: Fitted, **options: Any) -> ForecastStreamHandler:
-        own = self.own_options(model, options, "horizon", "level")
+        own = model.own_options(options, "horizon", "level")
         return ForecastStreamHandler(self.forecaster(model), **own)
 
     def attribution_target(

@@ -10,8 +10,8 @@ from wavets.evaluation.metrics import Scores
 from wavets.plots import style
 from wavets.plots.page import Section
 from wavets.tables.table import Table
-from wavets.tasks.base import Fitted
-from wavets.tasks.inference import Rows
+from wavets.tasks.driver import Rows
+from wavets.tasks.fitted import Fitted
 
 EXAMPLES = 3
 

@@ -9,8 +9,8 @@ import numpy as np
 from wavets.evaluation import alarms
 from wavets.evaluation.metrics import Scores
 from wavets.tables.splits import Prepared
-from wavets.tasks.base import Fitted
 from wavets.tasks.classify.scoring import ClassAssessment, score_methods
+from wavets.tasks.fitted import Fitted
 from wavets.tasks.labelled.cases import Cases
 
 if TYPE_CHECKING:

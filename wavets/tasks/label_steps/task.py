@@ -9,16 +9,17 @@ from wavets.evaluation import alarms
 from wavets.tables.roles import Survey
 from wavets.tables.splits import Prepared
 from wavets.tables.table import Table
-from wavets.tasks.base import Calibrated, Fitted, Kind
 from wavets.tasks.classify import Classifying
+from wavets.tasks.fitted import Calibrated, Fitted, Kind
 from wavets.tasks.label_steps.scoring import StepAssessment, score_steps
 from wavets.tasks.label_steps.streaming import RegimeStreamHandler
 from wavets.tasks.labelled import label_inference
 from wavets.tasks.labelled.cases import Cases
 from wavets.tasks.labelled.scopes import EachStep
+from wavets.tasks.protocols import FindsChanges
 
 
-class LabellingSteps(Classifying):
+class LabellingSteps(Classifying, FindsChanges):
     """It calibrates `alarm`, the rule that turns probabilities into change points."""
 
     methods = "predict_proba, predict or change_points"
@@ -47,7 +48,7 @@ class LabellingSteps(Classifying):
         return {"alarm": alarms.AlarmRule(**manifest["alarm"])}
 
     def change_points(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
-        self.refuse_options(model, options)
+        model.own_options(options)
         table = model.read(frame)
         shares = self.readout.at_rows(model, table, self.scope.cases(table))
         regimes = model.calibrated["alarm"].regimes(shares, table.position)
@@ -57,7 +58,7 @@ class LabellingSteps(Classifying):
         return pd.DataFrame(table.keys(rows) | moves)
 
     def stream_handler(self, model: Fitted, **options: Any) -> RegimeStreamHandler:
-        self.refuse_options(model, options)
+        model.own_options(options)
         return RegimeStreamHandler(model, self.scope, self.readout)
 
     def judge(self, model: Fitted, prepared: Prepared, cases: Cases) -> StepAssessment:

@@ -1,36 +1,48 @@
 """One output of a model of labels, as what influence explains."""
 
 import dataclasses
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Float64
 
-from wavets.networks import Network
-from wavets.tasks import inference
+from wavets.tasks import driver
 from wavets.tasks.attribution import AttributionTarget, Case
-from wavets.tasks.base import Fitted
+from wavets.tasks.ensemble import Ensemble
+from wavets.tasks.fitted import Fitted
 from wavets.tasks.labelled.readout import Readout
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class LabelAttribution(AttributionTarget):
-    network: Network
+    ensemble: Ensemble
     readout: Readout
 
+    @classmethod
+    def of(cls, model: Fitted, readout: Readout, target: Any) -> "LabelAttribution":
+        """The output that `Model.influence` calls `target`."""
+        output, description = readout.choose(model, target)
+        return cls(
+            output=output,
+            description=description,
+            is_stepwise=model.schema.labels_steps,
+            ensemble=Ensemble(model.network, readout.pool),
+            readout=readout,
+        )
+
     def at_last_row(self, case: Case, width: int) -> Float[Array, " series"]:
-        series = jnp.arange(len(case.lengths))
-        return self.at_every_row(case, width)[series, case.lengths - 1]
+        return self._answers(case, width).last[:, case.output]
 
     def at_every_row(self, case: Case, width: int) -> Float[Array, "series rows"]:
-        series = jnp.arange(len(case.lengths))
-        batch = case.corpus.take(series, 0 * case.lengths, case.lengths, width)
-        _, output = inference.apply_members(self.network, case.params, batch)
-        return self.readout.pool(output)[..., case.output]
+        return self._answers(case, width).each[..., case.output]
+
+    def _answers(self, case: Case, width: int) -> driver.Answers:
+        series = (case.corpus, case.lengths, driver.Extent(width))
+        return driver.over_series(self.ensemble, case.params, *series, each_row=self.ensemble)
 
     def kept_values(self, model: Fitted, rows: int) -> int:
         own = super().kept_values(model, rows)
-        return own + rows * self.network.values_a_step(signals=0)
+        return own + rows * self.ensemble.network.values_a_step(signals=0)
 
     def in_user_units(
         self,

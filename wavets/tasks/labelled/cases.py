@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float64, Int
 
 from wavets.evaluation.boosting import Describe
 from wavets.tables.table import Table
-from wavets.tasks.inference import Rows
+from wavets.tasks.driver import Rows
 from wavets.tasks.labelled.scopes import Labels, Scope
 
 Outputs = Float64[np.ndarray, "cases outputs"]

@@ -12,11 +12,12 @@ import pandas as pd
 from jaxtyping import Array, Float, Float64
 
 from wavets.cells.base import Params
-from wavets.networks import Network, Output
-from wavets.sequences import Sequences
+from wavets.networks import Output
 from wavets.tables.table import Table
-from wavets.tasks import inference
-from wavets.tasks.base import Fitted
+from wavets.tasks import driver
+from wavets.tasks.ensemble import Ensemble
+from wavets.tasks.fitted import Fitted
+from wavets.training.batches import Corpus
 
 
 class Readout(abc.ABC):
@@ -57,15 +58,15 @@ class Readout(abc.ABC):
         return np.ones_like(converted)
 
     def at_rows(
-        self, model: Fitted, table: Table, rows: inference.Rows
+        self, model: Fitted, table: Table, rows: driver.Rows
     ) -> Float64[np.ndarray, "rows outputs"]:
         """The outputs at the table's sorted `rows`, in the user's units."""
         pooled = model.at_rows(table, rows, self.pool).astype(np.float64)
-        return inference.require_finite(self.in_user_units(model, pooled), table, rows)
+        return driver.require_finite(self.in_user_units(model, pooled), table, rows)
 
-    def after_batch(self, model: Fitted, batch: Sequences) -> Float[Array, "..."]:
-        """The outputs after a batch of one series; a scalar if there is one output."""
-        pooled = _last_outputs(model.network, self.pool, model.params, batch)
+    def after_rows(self, model: Fitted, corpus: Corpus, rows: int) -> Float[Array, "..."]:
+        """The outputs after the first `rows` of one series; a scalar if there is one output."""
+        pooled = _last_outputs(Ensemble(model.network, self.pool), rows, model.params, corpus)
         outputs = self.in_user_units(model, pooled, jnp)
         return outputs[0] if len(outputs) == 1 else outputs
 
@@ -81,7 +82,7 @@ class Readout(abc.ABC):
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _last_outputs(
-    network: Network, pool: inference.Select, params: Params, batch: Sequences
+    ensemble: Ensemble, rows: int, params: Params, corpus: Corpus
 ) -> Float[Array, " outputs"]:
-    _, output = inference.apply_members(network, params, batch)
-    return pool(output)[0, -1]
+    lengths = jnp.full(1, rows, jnp.int32)
+    return driver.over_series(ensemble, params, corpus, lengths, driver.Extent(rows)).last[0]

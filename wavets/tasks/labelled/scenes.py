@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from wavets.tables.table import Table
-from wavets.tasks.base import Fitted
-from wavets.tasks.inference import Rows
+from wavets.tasks.driver import Rows
+from wavets.tasks.fitted import Fitted
+from wavets.tasks.labelled.attribution import LabelAttribution
 from wavets.tasks.labelled.cases import Outputs
 from wavets.tasks.labelled.readout import Readout
 from wavets.tasks.scenes import MOST_SCENES, READ_STEPS, Highlight, Scene, evenly
@@ -61,7 +62,7 @@ def _highlight(
     names = readout.columns(model)
     # Of two classes it is always the second, so that the colours keep one meaning.
     output = int(outputs.argmax()) if len(names) > 2 else len(names) - 1
-    attribution = model.task.attribution_target(model, names[output])
+    attribution = LabelAttribution.of(model, readout, names[output])
     about = row + model.config.model.ahead
     label = table.labels[about] if about < len(table.labels) else np.nan
     return Highlight(row, range(row + 1), attribution, *readout.describe(model, outputs, label))

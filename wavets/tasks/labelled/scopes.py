@@ -12,8 +12,8 @@ from wavets.evaluation import boosting
 from wavets.tables.frames import ID
 from wavets.tables.splits import SplitAdvice
 from wavets.tables.table import Table, Tidy
-from wavets.tasks.base import Positions
-from wavets.tasks.inference import Rows
+from wavets.tasks.driver import Rows
+from wavets.tasks.fitted import Positions
 from wavets.tasks.spans import settling_steps
 
 Labels = Float64[np.ndarray, " rows"]

@@ -11,14 +11,15 @@ from ml_collections import ConfigDict
 from wavets.cells.base import Params
 from wavets.errors import WavetsError
 from wavets.evaluation.ridge import Ridge, fit_ridge
-from wavets.networks import Network, Output
+from wavets.networks import Output, RecurrentNetwork
 from wavets.networks.packets import BARE_COPIES, TAPS, THRESHOLDS, Packets
 from wavets.networks.shape_network import ShapeNetwork
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table
-from wavets.tasks import inference
-from wavets.tasks.base import Fitted
-from wavets.tasks.inference import Rows
+from wavets.tasks import driver
+from wavets.tasks.driver import Rows
+from wavets.tasks.ensemble import Ensemble, Select
+from wavets.tasks.fitted import Fitted
 from wavets.training.corpus import to_corpus
 
 WIDEST_SPACING, WIDEST_FOR_STEPS = 512, 8
@@ -59,10 +60,12 @@ def check_spacings(spacings: object) -> tuple[int, ...]:
     return tuple(sorted(set(given)))
 
 
-def with_packets(own: Network, config: ConfigDict, schema: Schema) -> ShapeNetwork:
+def with_packets(own: RecurrentNetwork, config: ConfigDict, schema: Schema) -> ShapeNetwork:
     signals, statics = len(schema.features("dense", "sparse")), len(schema.features("static"))
     packets = Packets(check_spacings(config.model.spacings), signals, statics, schema.labels_steps)
-    fields = {field.name: getattr(own, field.name) for field in dataclasses.fields(Network)}
+    fields = {
+        field.name: getattr(own, field.name) for field in dataclasses.fields(RecurrentNetwork)
+    }
     return ShapeNetwork(**fields, packets=packets)
 
 
@@ -78,9 +81,9 @@ def fit_shapes(
     packets, rng = network.packets, np.random.default_rng(model.config.seed)
     corpus = to_corpus(table, model.scaler)
 
-    def at_rows(params: Params, rows: Rows, select: inference.Select) -> np.ndarray:
+    def at_rows(params: Params, rows: Rows, select: Select) -> np.ndarray:
         stacked = jax.tree.map(lambda x: x[None], {"shapes": params})
-        return inference.at_rows(network, stacked, corpus, rows, select)
+        return driver.at_rows(Ensemble(network, select), stacked, corpus, rows)
 
     nothing = np.zeros((0, packets.count), np.float32)
     params = {"mixes": _mixes(packets, rng), "thresholds": nothing, "softness": 1 + nothing.sum(0)}

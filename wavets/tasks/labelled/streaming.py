@@ -3,14 +3,14 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
 from wavets.networks import State
 from wavets.tables.table import Table
-from wavets.tasks import inference
-from wavets.tasks.base import Fitted
+from wavets.tasks import driver
+from wavets.tasks.ensemble import Ensemble
+from wavets.tasks.fitted import Fitted
 from wavets.tasks.labelled.readout import Readout
 from wavets.tasks.labelled.scopes import Scope
 from wavets.tasks.streaming import Origins, Outputs, Plan, StreamHandler
@@ -21,15 +21,17 @@ class LabelStreamHandler(StreamHandler):
     """A step's outputs are those that the readout pools."""
 
     def __init__(self, model: Fitted, scope: Scope, readout: Readout) -> None:
-        super().__init__(model)
+        super().__init__(model, model.params)
+        self.ensemble = Ensemble(model.network, readout.pool)
         self.scope = scope
         self.readout = readout
 
-    def step(self, state: State | None, corpus: Corpus, steps: int) -> tuple[State, Array]:
-        zero = np.zeros(1, np.int32)
-        batch = corpus.take(zero, zero, jnp.asarray(zero + steps), 1)
-        state, output = inference.apply_members(self.model.network, self.params, batch, state)
-        return state, self.readout.pool(output)
+    def start(self, corpus: Corpus) -> State:
+        return driver.start(self.ensemble, self.params, corpus)
+
+    def step(self, state: State, corpus: Corpus, is_wanted: Array) -> tuple[State, Array]:
+        # An alarm rule reads every row's outputs, which cost next to nothing here.
+        return driver.step(self.ensemble, self.params, corpus, state, jnp.array(True))
 
     def plan(self, table: Table, future: pd.DataFrame | None) -> Plan:
         return Plan(self.scope.cases(table), self.scope.keys(table))

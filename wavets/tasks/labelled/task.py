@@ -10,15 +10,18 @@ from jaxtyping import Array, Float
 from ml_collections import ConfigDict
 
 from wavets.errors import WavetsError, listing, warn
-from wavets.networks import Network, Output
-from wavets.sequences import Sequences
+from wavets.evaluation.stacking import validated_weight
+from wavets.networks import Output, RecurrentNetwork
 from wavets.tables import frames, roles
 from wavets.tables.frames import LABEL
 from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared, SplitAdvice
 from wavets.tables.table import Table, Tidy
+from wavets.tasks import driver
 from wavets.tasks.assessment import Assessment
-from wavets.tasks.base import Fitted, Kind, Positions, Task
+from wavets.tasks.base import Task
+from wavets.tasks.ensemble import EnsembleState
+from wavets.tasks.fitted import Fitted, Kind, Positions
 from wavets.tasks.labelled import shapes
 from wavets.tasks.labelled.attribution import LabelAttribution
 from wavets.tasks.labelled.cases import Baseline, Cases, Outputs, labelled_cases
@@ -26,16 +29,18 @@ from wavets.tasks.labelled.readout import Readout
 from wavets.tasks.labelled.scenes import label_scenes
 from wavets.tasks.labelled.scopes import FEW_SERIES, Labels, Scope
 from wavets.tasks.labelled.streaming import LabelStreamHandler
+from wavets.tasks.protocols import Advises, Embeds, Explainable, Predicts, Streamable, Trainable
 from wavets.tasks.scenes import Scene
 from wavets.tasks.spans import spans_with_truth
-from wavets.training.batches import Spans
+from wavets.training.batches import Corpus, Spans
+from wavets.training.corpus import to_corpus
 
 # Beside shapes, a recurrent network is not worth training on fewer labelled series than this.
 SMALL_SET = 500
-SHARES = np.linspace(0, 1, 11)
+BLEND_WEIGHTS = np.linspace(0, 1, 11)
 
 
-class LabelTask(Task):
+class LabelTask(Task, Trainable, Streamable, Explainable, Embeds, Predicts, Advises):
     """Every column but the label is a feature, unless the settings say otherwise.
 
     Attributes:
@@ -94,14 +99,11 @@ class LabelTask(Task):
         calendar = bool(config.data.calendar)
         return roles.with_clock(schema, tidy, calendar, "delta" in reads, may_fill_gaps=False)
 
-    def outcome_name(self, schema: Schema) -> str:
-        return str(schema.label)
-
     def guessed_roles(self, schema: Schema) -> dict[str, str]:
         return schema.describe()
 
     def read_labels(self, tidy: Tidy, schema: Schema) -> Labels:
-        name = self.outcome_name(schema)
+        name = str(schema.label)
         return self.scope.read(tidy, name, lambda column: self.encode_labels(column, schema))
 
     def split_advice(self, table: Table) -> SplitAdvice:
@@ -110,6 +112,7 @@ class LabelTask(Task):
             warn(f"Series {listing(unlabelled, 5)} have no label, and are left out.")
         return self.scope.split_advice(table)
 
+    @property
     def default_window(self) -> int:
         return self.scope.window
 
@@ -124,7 +127,7 @@ class LabelTask(Task):
         fewest = FEW_SERIES if self.scope.is_stepwise else SMALL_SET
         return config.model.layers > 0 and _labelled_series(prepared) >= fewest
 
-    def fitted_network(self, model: Fitted) -> Network:
+    def fitted_network(self, model: Fitted) -> RecurrentNetwork:
         own = super().fitted_network(model)
         if "shapes" not in model.params:
             return own
@@ -149,7 +152,7 @@ class LabelTask(Task):
         if model.params and validates.any():
             own = model.at_rows(table, rows[validates], _mean_scores)
             linear = factor * held_out[validates] + offset
-            share = self._earned_share(linear, own, targets[validates])
+            share = self._blend_weight(linear, own, targets[validates])
         members = model.config.model.members if share else 1
         params = {
             name: np.repeat(np.asarray(x, np.float32)[None], members, axis=0)
@@ -162,12 +165,10 @@ class LabelTask(Task):
             return None
         return f"On a set this small, try --config=shapes --config.task={model.config.task}."
 
-    def _earned_share(self, linear: Outputs, own: Outputs, targets: Outputs) -> float:
-        """The recurrent network's share with the best gain, less a standard error of that."""
-        losses = np.array([self.score_losses(linear + x * (own - linear), targets) for x in SHARES])
-        gains = losses[0] - losses
-        errors = gains.std(axis=1) / np.sqrt(len(targets))
-        return float(SHARES[np.argmax(gains.mean(axis=1) - errors)])
+    def _blend_weight(self, linear: Outputs, own: Outputs, targets: Outputs) -> float:
+        """The recurrent network's weight with the best gain, less a standard error of that."""
+        losses = [self.score_losses(linear + x * (own - linear), targets) for x in BLEND_WEIGHTS]
+        return validated_weight(np.transpose(losses), penalty=1)
 
     def scored_spans(
         self, config: ConfigDict, table: Table, first: Positions, limit: Positions
@@ -176,7 +177,7 @@ class LabelTask(Task):
         return spans_with_truth(table, table.is_labelled, scored, limit, config.model.ahead)
 
     def output_frame(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
-        self.refuse_options(model, options)
+        model.own_options(options)
         table = model.read(frame)
         outputs = self.readout.at_rows(model, table, self.scope.cases(table))
         return self.readout.frame(model, self.scope.keys(table), outputs)
@@ -196,11 +197,11 @@ class LabelTask(Task):
         prediction = self.readout.prediction(model, outputs)
         return pd.DataFrame(self.scope.keys(table) | {"prediction": prediction})
 
-    def predict_next(self, model: Fitted, batch: Sequences) -> Float[Array, "..."]:
-        return self.readout.after_batch(model, batch)
+    def predict_next(self, model: Fitted, corpus: Corpus, rows: int) -> Float[Array, "..."]:
+        return self.readout.after_rows(model, corpus, rows)
 
     def stream_handler(self, model: Fitted, **options: Any) -> LabelStreamHandler:
-        self.refuse_options(model, options)
+        model.own_options(options)
         return LabelStreamHandler(model, self.scope, self.readout)
 
     def attribution_target(
@@ -208,14 +209,12 @@ class LabelTask(Task):
     ) -> LabelAttribution:
         if step != 1:
             raise WavetsError("Only a forecast has a step ahead to explain.")
-        output, description = self.readout.choose(model, target)
-        return LabelAttribution(
-            output=output,
-            description=description,
-            is_stepwise=self.scope.is_stepwise,
-            network=model.network,
-            readout=self.readout,
-        )
+        return LabelAttribution.of(model, self.readout, target)
+
+    def embed(self, model: Fitted, table: Table) -> pd.DataFrame:
+        corpus, ensemble = to_corpus(table, model.scaler), EnsembleState(model.network)
+        states = driver.at_rows(ensemble, model.params, corpus, table.last_row)
+        return pd.DataFrame(states).add_prefix("state_")
 
     def assess(
         self,
@@ -225,7 +224,7 @@ class LabelTask(Task):
         horizon: int | None = None,
         baselines: bool = True,
     ) -> Assessment:
-        self.refuse_options(model, {"horizon": horizon})
+        model.own_options({"horizon": horizon})
         table, tested, ahead = prepared.table, prepared.rows("test"), model.config.model.ahead
         rows, labels = labelled_cases(table, self.scope, tested, ahead)
         if not len(rows):

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Float64
 
 from wavets.errors import require_choice
 from wavets.networks import Output
-from wavets.tasks.base import Fitted
+from wavets.tasks.fitted import Fitted
 from wavets.tasks.labelled.readout import Readout
 from wavets.tasks.regress.head import Estimate
 

@@ -8,7 +8,7 @@ import pandas as pd
 from ml_collections import ConfigDict
 
 from wavets.errors import WavetsError, listing, require_choice
-from wavets.networks import Decoder, Network
+from wavets.networks import Decoder, RecurrentNetwork
 from wavets.tables import frames
 from wavets.tables.roles import Survey
 from wavets.tables.scaling import Scaler
@@ -16,7 +16,7 @@ from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared
 from wavets.tables.table import Table, Tidy
 from wavets.tasks.assembly import build_network
-from wavets.tasks.base import Calibrated, Fitted
+from wavets.tasks.fitted import Calibrated, Fitted
 from wavets.tasks.labelled import label_inference
 from wavets.tasks.labelled.cases import Cases, Outputs
 from wavets.tasks.labelled.scopes import Labels, WholeSeries
@@ -73,7 +73,7 @@ class Regressing(LabelTask):
     def encode_labels(self, column: pd.Series, schema: Schema) -> Labels:
         return frames.numbers_in(column)
 
-    def network(self, config: ConfigDict, schema: Schema) -> Network:
+    def network(self, config: ConfigDict, schema: Schema) -> RecurrentNetwork:
         model = config.model
         head = NumberHead(Decoder(model.decoder, model.units), model.summaries, model.embedding)
         return build_network(config, schema, head)

@@ -16,7 +16,7 @@ from wavets.networks.changes.bins import DEPTH, Binned, to_bins
 from wavets.networks.changes.layers import log_odds
 from wavets.sequences import Sequences
 from wavets.tasks.attribution import AttributionTarget, Case
-from wavets.tasks.base import Fitted
+from wavets.tasks.fitted import PRETRAINED, Fitted
 from wavets.tasks.segment.learned import FEWEST_ROWS
 
 VALUES_A_ROW = 40
@@ -48,9 +48,11 @@ class ChangeAttribution(AttributionTarget):
             has_matrix=False,
             is_stepwise=False,
             is_local=False,
-            is_pretrained=True,
             signals=signals,
         )
+
+    def params(self, model: Fitted) -> Params:
+        return model.params[PRETRAINED]
 
     def at_last_row(self, case: Case, width: int) -> Float[Array, " series"]:
         return evidence(case.params, self._batch(case, width), self.signals)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from wavets import plots
 from wavets.plots import style
 from wavets.tables.table import Table
-from wavets.tasks.inference import Rows
+from wavets.tasks.driver import Rows
 
 MOST_PANELS = 6
 

@@ -14,8 +14,8 @@ from wavets.errors import WavetsError, listing, warn
 from wavets.evaluation.forecaster import check_count
 from wavets.tables.frames import ID, TIME
 from wavets.tables.table import Table
-from wavets.tasks.base import Fitted
-from wavets.tasks.inference import Rows
+from wavets.tasks.driver import Rows
+from wavets.tasks.fitted import PRETRAINED, Fitted
 from wavets.tasks.segment.learned import FEWEST_ROWS, LearnedScore
 from wavets.tasks.segment.search import Score, Search
 from wavets.tasks.segment.shapes import ShapeScore
@@ -27,7 +27,7 @@ class Changes(NamedTuple):
 
 
 def scores_of(model: Fitted) -> tuple[Score, Score]:
-    return LearnedScore(jax.device_put(model.calibrated["weights"]["offline"])), ShapeScore()
+    return LearnedScore(jax.device_put(model.params[PRETRAINED]["offline"])), ShapeScore()
 
 
 def find_changes(

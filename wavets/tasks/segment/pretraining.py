@@ -16,7 +16,7 @@ from wavets.cells.base import Params
 from wavets.datasets.simulator.changes import place_changes, seen_change, simulate_changes
 from wavets.datasets.simulator.parts import chance, log_uniform
 from wavets.errors import WavetsError
-from wavets.networks import Output, Training
+from wavets.networks import Network, Output, Training
 from wavets.networks.changes import offline, online
 from wavets.networks.changes.bins import BINS, LONGEST_TRAINED, to_bins
 from wavets.sequences import Sequences
@@ -37,12 +37,11 @@ VALIDATION_BATCHES = 16
 
 
 @dataclasses.dataclass(frozen=True)
-class Pupil:
+class ChangeNetwork(Network):
     """It holds the weights of both networks, and applies one of them."""
 
     units: int
     is_online: bool
-    lead = 0
 
     def init(
         self, key: PRNGKeyArray, batch: Sequences, typical_change: Float[Array, " signals"]
@@ -54,13 +53,18 @@ class Pupil:
         }
 
     def apply(
-        self, params: Params, batch: Sequences, *, training: Training | None, lead: Sequences | None
+        self,
+        params: Params,
+        batch: Sequences,
+        state: Any = None,
+        training: Training | None = None,
+        lead: Sequences | None = None,
     ) -> tuple[Any, Output]:
         values = batch.dense[..., 0]
         if not self.is_online:
             binned = jax.vmap(to_bins)(values, batch.lengths)
             return None, Output(offline.logits(params["offline"], binned), {})
-        watch = online.start(params["online"], len(values), values.dtype)
+        watch = state or online.start(params["online"], len(values), values.dtype)
         watch, logits = online.read(params["online"], watch, values, batch.lengths)
         return watch, Output(logits, {})
 
@@ -112,7 +116,10 @@ def pose(config: ConfigDict) -> tuple[Problem, Simulation]:
     shapes = [(False, longest, share) for _, longest, share in STRETCHES]
     first, *others = (
         Problem(
-            Pupil(model.units, is_online), ChoiceObjective(is_online), _count(share, size), rows
+            ChangeNetwork(model.units, is_online),
+            ChoiceObjective(is_online),
+            _count(share, size),
+            rows,
         )
         for is_online, rows, share in [*shapes, (True, WATCHED_ROWS, WATCHED_SHARE)]
     )

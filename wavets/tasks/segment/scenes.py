@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from wavets.tables.table import Table
-from wavets.tasks.base import Fitted
+from wavets.tasks.fitted import Fitted
 from wavets.tasks.scenes import MOST_SCENES, Highlight, Scene
 from wavets.tasks.segment.attribution import ChangeAttribution
 from wavets.tasks.segment.finding import Changes

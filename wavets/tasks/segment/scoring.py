@@ -12,8 +12,8 @@ from wavets.evaluation.metrics import Scores
 from wavets.tables.splits import Prepared
 from wavets.tables.table import Table
 from wavets.tasks.assessment import Assessment
-from wavets.tasks.base import Fitted
-from wavets.tasks.inference import Rows
+from wavets.tasks.driver import Rows
+from wavets.tasks.fitted import Fitted
 from wavets.tasks.scenes import Scene
 from wavets.tasks.segment.finding import Changes, describe_segments, find_changes, scores_of
 from wavets.tasks.segment.scenes import segment_scenes

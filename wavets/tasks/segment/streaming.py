@@ -15,7 +15,7 @@ from wavets.networks.changes import online
 from wavets.networks.changes.layers import log_odds
 from wavets.tables.frames import TIME
 from wavets.tables.table import Table
-from wavets.tasks.base import Fitted
+from wavets.tasks.fitted import PRETRAINED, Fitted
 from wavets.tasks.segment.rates import threshold_for
 from wavets.tasks.streaming import Origins, Outputs, Plan, StreamHandler
 from wavets.training.batches import Corpus
@@ -33,20 +33,21 @@ class AlarmStreamHandler(StreamHandler):
     horizon = 1
 
     def __init__(self, model: Fitted, false_alarms: Any, per: Any) -> None:
-        super().__init__(model)
+        super().__init__(model, model.params[PRETRAINED])
         rate = _positive("false_alarms", false_alarms, DEFAULT_FALSE_ALARMS)
         rate /= _positive("per, a number of rows,", per, DEFAULT_ROWS)
         self.signals = len(model.schema.targets)
         self.threshold = threshold_for(rate / self.signals, model.calibrated["rates"])
 
-    def step(self, state: Any, corpus: Corpus, steps: int) -> tuple[Any, Array]:
+    def start(self, corpus: Corpus) -> online.Watch:
+        return online.start(self.params["online"], self.signals, corpus.fields["dense"].dtype)
+
+    def step(self, state: Any, corpus: Corpus, is_wanted: Array) -> tuple[Any, Array]:
         values, observed = (
             corpus.fields[name][0, : self.signals] for name in ("dense", "observed")
         )
         weights = self.params["online"]
-        fresh = online.start(weights, self.signals, values.dtype)
-        if not steps:
-            return fresh, jnp.zeros(0)
+        fresh = self.start(corpus)
         state, logits = online.read(weights, state, values[:, None], observed.astype(jnp.int32))
         evidence = jnp.where(observed, log_odds(logits[:, 0]), -jnp.inf)
         surest = jnp.argmax(evidence)
@@ -56,7 +57,7 @@ class AlarmStreamHandler(StreamHandler):
         return state, jnp.stack([is_alarm.astype(score.dtype), score, age])
 
     def plan(self, table: Table, future: pd.DataFrame | None) -> Plan:
-        self.model.task.refuse_options(self.model, {"future": future})
+        self.model.own_options({"future": future})
         return Plan(np.arange(len(table.values)), table.keys(slice(None)))
 
     def frame(self, plan: Plan, outputs: Outputs, origins: Origins) -> pd.DataFrame:

@@ -1,7 +1,6 @@
 """The segment task's side of the contract."""
 
 import dataclasses
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,20 +8,28 @@ import pandas as pd
 from jaxtyping import Array, Float, Float64
 from ml_collections import ConfigDict
 
-from wavets import storage
 from wavets.cells.base import Params
 from wavets.config import complete
 from wavets.errors import WavetsError
-from wavets.sequences import Sequences
 from wavets.tables import frames
 from wavets.tables.roles import Survey
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import STEP_ROLES, Schema
 from wavets.tables.splits import Prepared
-from wavets.tables.table import Table, Tidy
+from wavets.tables.table import Tidy
 from wavets.tasks import columns
-from wavets.tasks.base import WEIGHTS, Calibrated, Fitted, Kind, Task
+from wavets.tasks.base import Task
+from wavets.tasks.fitted import PRETRAINED, Calibrated, Fitted, Kind
 from wavets.tasks.labelled.label_inference import label_column
+from wavets.tasks.protocols import (
+    WEIGHTS,
+    Explainable,
+    FindsChanges,
+    Plottable,
+    Predicts,
+    Pretrainable,
+    Streamable,
+)
 from wavets.tasks.scenes import Scene
 from wavets.tasks.segment import finding, pretraining
 from wavets.tasks.segment.attribution import ChangeAttribution, evidence
@@ -30,6 +37,7 @@ from wavets.tasks.segment.rates import measure_rates
 from wavets.tasks.segment.scenes import segment_scenes
 from wavets.tasks.segment.scoring import SegmentAssessment, score_segments
 from wavets.tasks.segment.streaming import AlarmStreamHandler
+from wavets.training.batches import Corpus
 from wavets.training.feeder import Simulation
 from wavets.training.steps import Problem
 
@@ -40,10 +48,11 @@ if TYPE_CHECKING:
 SERIES_FOR_RATES = 4
 
 
-class Segmenting(Task):
-    """It learns nothing from the user's data. It holds pretrained `weights`, and their `rates`."""
+class Segmenting(Task, Pretrainable, Streamable, Explainable, Plottable, Predicts, FindsChanges):
+    """It learns nothing from the user's data. It calibrates its `rates` of false alarms."""
 
     methods = "change_points or predict"
+    pretrained_file = WEIGHTS / "segment.npz"
 
     def understand(self, found: Survey, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
         label = label_column(found)
@@ -54,19 +63,10 @@ class Segmenting(Task):
         found = found._replace(free=tuple(name for name in found.free if name != label))
         return dataclasses.replace(columns.open_schema(found), label=label, fills_gaps=False)
 
-    def outcome_name(self, schema: Schema) -> str:
-        return ", ".join(schema.targets)
-
     def read_labels(self, tidy: Tidy, schema: Schema) -> Float64[np.ndarray, " rows"]:
         """They only serve to score the changes, so any names will do."""
         codes, _ = pd.factorize(tidy.column(str(schema.label)))
         return np.where(codes >= 0, codes, np.nan)
-
-    def is_worth_training(self, config: ConfigDict, prepared: Prepared) -> bool:
-        return False
-
-    def initial_calibration(self, config: ConfigDict, training: Table) -> Calibrated:
-        return self.restore(*storage.read_archive(self.pretrained_file(), "model"))
 
     def pretraining(self, config: ConfigDict) -> tuple[Problem, Simulation]:
         return pretraining.pose(config)
@@ -76,11 +76,8 @@ class Segmenting(Task):
         rates = measure_rates(weights["online"], series, config.seed)
         config = complete(config)
         config.model.update(level=0, season=1, lags=0, joint=True)
-        fields = {"config": config, "schema": Schema(), "scaler": Scaler.neutral(0), "params": {}}
-        return fields | {"calibrated": {"weights": weights, "rates": rates}}
-
-    def pretrained_file(self) -> Path:
-        return WEIGHTS / "segment.npz"
+        fields = {"config": config, "schema": Schema(), "scaler": Scaler.neutral(0)}
+        return fields | {"params": {PRETRAINED: weights}, "calibrated": {"rates": rates}}
 
     def schema_for(self, model: Fitted, frame: pd.DataFrame, like: Schema | None = None) -> Schema:
         if like is None:
@@ -91,14 +88,11 @@ class Segmenting(Task):
         scaler = Scaler.neutral(len(schema.features(*STEP_ROLES, "static")))
         return model.replaced(schema=schema, scaler=scaler)
 
-    def weights(self, model: Fitted) -> Params:
-        return model.calibrated["weights"]
-
     def store(self, calibrated: Calibrated) -> tuple[dict[str, Any], dict[str, Any]]:
-        return {}, {"pretrained": {name: calibrated[name] for name in ("weights", "rates")}}
+        return {}, {"rates": calibrated["rates"]}
 
     def restore(self, manifest: dict[str, Any], arrays: dict[str, Any]) -> Calibrated:
-        return dict(arrays["pretrained"])
+        return {"rates": arrays["rates"]}
 
     def output_frame(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
         return self.change_points(model, frame, **options)
@@ -116,11 +110,12 @@ class Segmenting(Task):
         return segment_scenes(model, table, finding.changes_in(table, result))
 
     def change_points(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
-        own, table = self.own_options(model, options, "count", "threshold"), model.read(frame)
+        own, table = model.own_options(options, "count", "threshold"), model.read(frame)
         changes = finding.find_changes(table, finding.scores_of(model), **own)
         return pd.DataFrame(table.keys(changes.rows) | {"score": changes.scores})
 
     def segments(self, model: Fitted, frame: pd.DataFrame, changes: pd.DataFrame) -> pd.DataFrame:
+        """A row for each stretch of `frame` between the `changes` that the model found in it."""
         table = model.read(frame)
         return finding.describe_segments(table, finding.changes_in(table, changes))
 
@@ -130,11 +125,13 @@ class Segmenting(Task):
         numbers = finding.segment_numbers(table, changes.rows)
         return pd.DataFrame(table.keys(slice(None)) | {"prediction": numbers})
 
-    def predict_next(self, model: Fitted, batch: Sequences) -> Float[Array, "..."]:
-        return evidence(self.weights(model), batch, self.attribution_target(model).signals)[0]
+    def predict_next(self, model: Fitted, corpus: Corpus, rows: int) -> Float[Array, "..."]:
+        zero, signals = np.zeros(1, np.int32), self.attribution_target(model).signals
+        batch = corpus.take(zero, zero, zero + rows, rows)
+        return evidence(model.params[PRETRAINED], batch, signals)[0]
 
     def stream_handler(self, model: Fitted, **options: Any) -> AlarmStreamHandler:
-        return AlarmStreamHandler(model, **self.own_options(model, options, "false_alarms", "per"))
+        return AlarmStreamHandler(model, **model.own_options(options, "false_alarms", "per"))
 
     def attribution_target(
         self, model: Fitted, target: Any = None, step: int = 1
@@ -149,5 +146,5 @@ class Segmenting(Task):
         horizon: int | None = None,
         baselines: bool = True,
     ) -> SegmentAssessment:
-        self.refuse_options(model, {"horizon": horizon})
+        model.own_options({"horizon": horizon})
         return score_segments(model, prepared, baselines)

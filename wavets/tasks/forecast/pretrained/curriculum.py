@@ -23,13 +23,13 @@ class Shape(NamedTuple):
         share: of the windows in a batch.
         window: the rows that the cell reads.
         lead: the most rows before a window, in which seasons are looked up.
-        paces: how common each calendar is.
+        frequencies: how common each calendar is.
     """
 
     share: float
     window: int
     lead: int
-    paces: dict[str, float]
+    frequencies: dict[str, float]
 
     def count(self, batch_size: int) -> int:
         return max(round(self.share * batch_size), 1)
@@ -75,30 +75,30 @@ def simulate_round(batch_size: int, rng: Generator, steps: int) -> tuple[Corpus,
 
 def _example(rng: Generator, shape: Shape) -> Example:
     """At each row it is told the two seasons and a distance, and asked for the value there."""
-    pace, length = simulator.choose(rng, shape.paces), shape.window
+    frequency, length = simulator.choose(rng, shape.frequencies), shape.window
     if shape.lead:
-        longest = min(shape.lead + shape.window, LONGEST.get(pace, np.inf))
+        longest = min(shape.lead + shape.window, LONGEST.get(frequency, np.inf))
         length = int(rng.uniform(shape.window**0.5, longest**0.5) ** 2)
     reach = 3 * length // 4 if not shape.lead else int(log_uniform(rng, 100, 1000))
-    values, calendar = simulator.simulate(rng, length + reach, pace)
+    values, calendar = simulator.simulate(rng, length + reach, frequency)
     values = values / (np.nanmax(np.abs(values)) or 1)
 
     usual = rng.integers(1, calendar.horizon + 1, length)
     any_distance = np.floor((reach + 1) ** rng.random(length))
     distances = np.where(rng.random(length) < 0.7, np.minimum(usual, reach), any_distance)
     outcome = values[np.arange(length) + distances.astype(int)] - np.float32(values[0])
-    seasons = _seasons_told(rng, calendar.seasons, pace, length)
+    seasons = _seasons_told(rng, calendar.seasons, frequency, length)
     return Example(values[:length], np.column_stack([seasons, distances]), outcome)
 
 
 def _seasons_told(
-    rng: Generator, seasons: tuple[float, float], pace: str, length: int
+    rng: Generator, seasons: tuple[float, float], frequency: str, length: int
 ) -> Float[np.ndarray, "rows 2"]:
-    """Without a calendar, a season is known only after a few turns, and may be a false one."""
+    """Without a calendar, a season is known only after a few periods, and may be a false one."""
     told = np.tile(np.array(seasons, float), (length, 1))
-    if pace == "plain" and chance(rng, 0.15):
+    if frequency == "plain" and chance(rng, 0.15):
         told[:, 0] = round(log_uniform(rng, 2, max(length / 3, 3)))
-    if chance(rng, 0.7 if pace in ("plain", "cyclic") else 0.06):
+    if chance(rng, 0.7 if frequency in ("plain", "cyclic") else 0.06):
         told[: int(told[0, 0] * rng.uniform(1.5, 3) + 8)] = 0
         told[:, 1] *= rng.integers(2)
         told[told == 1] = 0

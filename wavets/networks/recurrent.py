@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from wavets.cells import Cell, Step, Trace, scan
 from wavets.cells.base import Carry, Params
 from wavets.cells.scan import first_step
+from wavets.networks.contract import Network, Output
 from wavets.networks.dropout import Training, drop_features
 from wavets.networks.front_end import FrontEnd
 from wavets.networks.memory import Past
@@ -26,14 +27,14 @@ class State(NamedTuple):
     head: Any
 
 
-class Output(NamedTuple):
-    prediction: Any  # the head's result at every step
-    probes: dict[str, Array]  # of the bottom cell
-
-
 @dataclasses.dataclass(frozen=True)
-class Network:
-    """
+class RecurrentNetwork(Network):
+    """The network that `fit` trains. With `x` the batch and `l` a layer:
+
+        z[t] = front_end(x[:t + 1])
+        h_l[t] = cell_l(h_l[t - 1], h_(l-1)[t]),  where h_0 = z
+        prediction[t] = head(h_top[t], z[t])
+
     Attributes:
         apart: if not 0, each of the first `apart` signals goes through the network by itself,
             with the signals after them beside it, so that all targets share one set of weights.
@@ -47,6 +48,11 @@ class Network:
     @property
     def lead(self) -> int:
         return self.front_end.lags
+
+    @property
+    def steps_ahead(self) -> int:
+        """For how many later steps it reads what is known in advance."""
+        return getattr(self.head, "horizon", 0)
 
     def values_a_step(self, signals: int) -> int:
         """About how many numbers it works on for each step of a series."""
@@ -102,9 +108,8 @@ class Network:
         prediction = jax.tree.map(lambda x: x.swapaxes(1, 3)[:, 0], prediction)
         return state, Output(prediction, {name: probe[:, 0] for name, probe in probes.items()})
 
-    def start(self, params: Params, batch: Sequences) -> State:
-        """The state before any step: what a batch of nothing but padding leaves."""
-        return self.apply(params, batch.between(0, 1)._replace(lengths=0 * batch.lengths))[0]
+    def embedding(self, state: State) -> Any:
+        return state.carries or state.past
 
     def _apply(
         self,

@@ -1,6 +1,5 @@
-"""The model that needs no fitting. It is open: each frame gives it its columns and its pace."""
+"""The model that needs no fitting. It is open: each frame gives it its columns and frequency."""
 
-import dataclasses
 import functools
 import math
 import numbers
@@ -13,13 +12,13 @@ from wavets.cells.base import Params
 from wavets.config import complete, default_config
 from wavets.errors import WavetsError
 from wavets.evaluation.intervals import UNCALIBRATED
-from wavets.networks.pretrained import Design
+from wavets.networks.pretrained import Architecture, PretrainedNetwork
 from wavets.networks.pretrained.network import LONGEST_SPAN
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import STEP_ROLES, Schema
-from wavets.tasks.base import WEIGHTS, Calibrated, Fitted, Kind
-from wavets.tasks.forecast.pretrained.blending import Basis
-from wavets.tasks.forecast.pretrained.prior import Prior
+from wavets.tasks.fitted import PRETRAINED, Fitted, Kind
+from wavets.tasks.forecast.inputs import Stacking
+from wavets.tasks.protocols import WEIGHTS
 
 SHIPPED = WEIGHTS / "forecast.npz"
 # Influence is split into this many levels of detail. The coarser ones join the approximation.
@@ -28,48 +27,45 @@ LONGEST_SEASON = LONGEST_SPAN // 2
 YEARLY_DAYS = 300
 
 
-def open_fields(config: ConfigDict, design: Design, weights: Params) -> dict[str, Any]:
+def open_fields(config: ConfigDict, architecture: Architecture, weights: Params) -> dict[str, Any]:
     """The fields of an open model, but for its history. `config` is the one that pretrained it."""
     config = complete(config)
     config.model.update(pretrained=True, seasons=(), season=1, lags=0, joint=True)
     config.model.level = SHOWN_LEVELS
-    calibrated = {"calibration": UNCALIBRATED, "basis": Basis.plain(design, weights, 0, 0)}
-    fields = {"config": config, "schema": Schema(), "scaler": Scaler.neutral(0), "params": {}}
-    return fields | {"calibrated": calibrated}
+    return {
+        "config": config,
+        "schema": Schema(),
+        "scaler": Scaler.neutral(0),
+        "params": {PRETRAINED: weights},
+        "calibrated": {"calibration": UNCALIBRATED, "stacking": Stacking.none(0)},
+        "architecture": architecture,
+    }
 
 
-def store_basis(basis: Basis) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Entries for a model file's manifest, and for its arrays."""
-    facts = {"design": dataclasses.asdict(basis.design), "ready": basis.ready}
-    arrays = {"weights": basis.weights, "effects": basis.effects, "shares": basis.shares}
-    return {"pretrained": facts}, {"pretrained": arrays}
-
-
-def restore_basis(manifest: dict[str, Any], arrays: dict[str, Any]) -> Basis:
-    """The inverse of `store_basis`."""
-    facts = manifest["pretrained"]
-    design = Design(**facts["design"] | {"layers": tuple(facts["design"]["layers"])})
-    return Basis(design, **arrays["pretrained"], ready=facts["ready"])
-
-
-def shipped_basis(schema: Schema) -> Basis:
-    """The pretrained forecast of this release, for a model with this schema."""
-    design, weights, *_ = _shipped()
-    return Basis.plain(design, weights, len(schema.features("known")), len(schema.targets))
+def with_shipped_weights(model: Kind) -> Kind:
+    """`model`, with this release's pretrained forecaster as its base, and nothing blended in."""
+    architecture, weights = _shipped()
+    return model.replaced(
+        params=model.params | {PRETRAINED: weights},
+        calibrated=model.calibrated | {"stacking": Stacking.none(len(model.schema.targets))},
+        architecture=architecture,
+    )
 
 
 @functools.cache
-def _shipped() -> Basis:
-    return restore_basis(*storage.read_archive(SHIPPED, "model"))
+def _shipped() -> tuple[Architecture, Params]:
+    manifest, arrays = storage.read_archive(SHIPPED, "model")
+    return Architecture.from_dict(manifest["architecture"]), arrays["params"][PRETRAINED]
 
 
-def unfitted(model: Kind, schema: Schema, basis: Basis) -> Kind:
-    """The pretrained forecast in `basis` alone, on the columns of `schema` in their own units."""
-    known, targets = len(schema.features("known")), len(schema.targets)
-    plain = Basis.plain(basis.design, basis.weights, known, targets)
-    calibrated: Calibrated = {"calibration": UNCALIBRATED, "basis": plain}
-    scaler = Scaler.neutral(len(schema.features(*STEP_ROLES, "static")))
-    return model.replaced(schema=schema, scaler=scaler, params={}, calibrated=calibrated)
+def unfitted(model: Kind, schema: Schema) -> Kind:
+    """The model's pretrained forecaster alone, on the columns of `schema` in their own units."""
+    return model.replaced(
+        schema=schema,
+        scaler=Scaler.neutral(len(schema.features(*STEP_ROLES, "static"))),
+        params={PRETRAINED: model.params[PRETRAINED]},
+        calibrated={"calibration": UNCALIBRATED, "stacking": Stacking.none(len(schema.targets))},
+    )
 
 
 def with_seasons(model: Kind, season: Any) -> Kind:
@@ -81,10 +77,10 @@ def with_seasons(model: Kind, season: Any) -> Kind:
 
 def as_baseline(model: Fitted) -> Fitted:
     """What `wavets.pretrained()` would say of this model's data."""
-    basis = model.calibrated.get("basis") or shipped_basis(model.schema)
+    based = model if PRETRAINED in model.params else with_shipped_weights(model)
     config = default_config()
     config.model.seasons = model.config.model.seasons
-    return unfitted(model, model.schema, basis).replaced(config=config)
+    return unfitted(based, model.schema).replaced(config=config)
 
 
 def check_seasons(name: str, season: Any) -> tuple[float, ...]:
@@ -100,7 +96,7 @@ def check_seasons(name: str, season: Any) -> tuple[float, ...]:
 
 
 def calendar_seasons(schema: Schema) -> tuple[float, ...]:
-    """The two shortest cycles. Only where gaps are filled do rows keep pace with the calendar."""
+    """The two shortest cycles. Only where gaps are filled do rows keep step with the calendar."""
     cycles = schema.clock.cycles().values() if schema.fills_gaps else ()
     # A division leaves 24 hours a hair off 24.
     whole = (round(steps) if math.isclose(steps, round(steps)) else steps for steps in cycles)
@@ -124,10 +120,14 @@ def resolve_seasons(model: ConfigDict, schema: Schema) -> None:
     model.seasons = (model.season, *longer[:1])
 
 
-def prior_of(design: Design, config: ConfigDict, schema: Schema) -> Prior:
+def network_of(model: Fitted) -> PretrainedNetwork:
     """The seasons are the user's, or else the calendar's, or else found from the values."""
+    config, schema, architecture = model.config, model.schema, model.architecture
+    assert architecture is not None
     named = check_seasons("model.seasons", config.model.seasons or ()) or calendar_seasons(schema)
     if named and named != (1,):
-        return Prior(design, (named[0], (*named, 0.0)[1]), finds_seasons=False)
+        return PretrainedNetwork(architecture, (named[0], (*named, 0.0)[1]), finds_seasons=False)
     is_yearly = schema.clock.unit != "numbers" and schema.clock.days > YEARLY_DAYS
-    return Prior(design, (1.0 if is_yearly else 0.0, 0.0), finds_seasons=not named)
+    return PretrainedNetwork(
+        architecture, (1.0 if is_yearly else 0.0, 0.0), finds_seasons=not named
+    )

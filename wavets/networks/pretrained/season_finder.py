@@ -21,7 +21,7 @@ STANDARD_ERRORS, LEAST_DIP = 3.0, 0.08
 # A shorter lag is preferred to its multiples if it has this share of their dip.
 SHORTER_SHARE = 0.45
 # So is one with this dip of its own that fits this often into the best lag, as a day in a week.
-OWN_DIP, INNER_TURNS = 1.0, 5
+OWN_DIP, INNER_PERIODS = 1.0, 5
 # A multiple of the first season is a second one if it leaves this much less, in the logarithm.
 SECOND_DIP = 0.05
 # A difference counts for at most this many standard deviations, so that a spike hides nothing.
@@ -86,8 +86,8 @@ def _seasons(lagged: Lagged) -> Float[Array, " 2"]:
     independent = pairs * jnp.minimum(2 * variance[:, :1] / variance, 1)
     errors = np.array([[1.2], [1.6]], lags.dtype) / jnp.sqrt(jnp.maximum(independent, 1))
     evidence = dips - STANDARD_ERRORS * errors - LEAST_DIP
-    has_turned = (pairs >= jnp.maximum(lags[None] * 0.9, 6)) & (lags[None] >= 2)
-    evidence = jnp.where(has_turned, evidence, -jnp.inf)
+    has_repeated = (pairs >= jnp.maximum(lags[None] * 0.9, 6)) & (lags[None] >= 2)
+    evidence = jnp.where(has_repeated, evidence, -jnp.inf)
 
     view = jnp.argmax(evidence.max(axis=1))
     evidence, variance, dips, errors = evidence[view], variance[view], dips[view], errors[view]
@@ -95,27 +95,29 @@ def _seasons(lagged: Lagged) -> Float[Array, " 2"]:
     evidence = jnp.where(is_trough & (lags <= LONGEST_PERIOD), evidence, -jnp.inf)
     best = jnp.argmax(evidence)
     best_lag = _between(variance, best)
-    # The best lag may be several turns, which also measures a period that is not whole.
-    turns = jnp.maximum(jnp.round(best_lag / lags), 1)
-    divides = jnp.abs(best_lag / turns - lags) <= 0.5
+    # The best lag may be several periods, which also measures a period that is not whole.
+    periods = jnp.maximum(jnp.round(best_lag / lags), 1)
+    divides = jnp.abs(best_lag / periods - lags) <= 0.5
     is_nearly_as_deep = dips >= SHORTER_SHARE * (dips[best] - errors[best])
-    is_inner = (dips - errors >= OWN_DIP) & (turns >= INNER_TURNS) & (turns * lags == best + 1)
+    is_inner = (
+        (dips - errors >= OWN_DIP) & (periods >= INNER_PERIODS) & (periods * lags == best + 1)
+    )
     is_candidate = divides & (is_nearly_as_deep | (is_inner & is_trough)) & (lags >= 2)
     in_first_trough = is_candidate & (lags < 1.5 * (jnp.argmax(is_candidate) + 1))
     shortest = jnp.argmax(jnp.where(in_first_trough, dips, -jnp.inf))
-    first = best_lag / turns[shortest]
+    first = best_lag / periods[shortest]
     first = jnp.where(
-        jnp.abs(first - jnp.round(first)) * turns[shortest] < 0.4, first.round(), first
+        jnp.abs(first - jnp.round(first)) * periods[shortest] < 0.4, first.round(), first
     )
 
     gain = jnp.log(variance[shortest] / variance[best]) - STANDARD_ERRORS * errors[best]
     is_whole = first == jnp.round(first)
-    has_second = is_whole & (turns[shortest] > 1) & (gain > SECOND_DIP)
-    # The best lag may be several turns of the second season too.
+    has_second = is_whole & (periods[shortest] > 1) & (gain > SECOND_DIP)
+    # The best lag may be several periods of the second season too.
     is_as_good = jnp.log(variance / variance[best]) <= gain / 4
     is_second = is_as_good & divides & (lags % jnp.maximum(first, 2) == 0)
     second = jnp.where(
-        is_second.any(), jnp.asarray(lags)[jnp.argmax(is_second)], first * turns[shortest]
+        is_second.any(), jnp.asarray(lags)[jnp.argmax(is_second)], first * periods[shortest]
     )
     second = jnp.where(has_second, second, 0)
     return jnp.where(evidence[best] > 0, jnp.stack([jnp.maximum(first, 2), second]), 0)

@@ -1,4 +1,4 @@
-"""What a fit adds to the pretrained forecast. Each part must earn its place in validation."""
+"""What a fit adds to the pretrained forecast. Each part must prove itself in validation."""
 
 import numpy as np
 import pandas as pd
@@ -6,21 +6,24 @@ from jaxtyping import Float64, Int
 from ml_collections import ConfigDict
 
 from wavets.config import default_config
+from wavets.evaluation.stacking import validated_weight
 from wavets.tables.schema import STEP_ROLES
 from wavets.tables.splits import Prepared
 from wavets.tables.table import Table
-from wavets.tasks.base import Fitted, Kind
+from wavets.tasks.fitted import LINEAR_EFFECTS, Fitted, Kind
+from wavets.tasks.forecast import blending
 from wavets.tasks.forecast.calibrating import tested_horizon, truths_after, validation_cutoffs
+from wavets.tasks.forecast.inputs import Stacking
 from wavets.tasks.forecast.predicting import NetworkForecaster
-from wavets.tasks.forecast.pretrained import blending, opening
+from wavets.tasks.forecast.pretrained import zero_shot
 from wavets.tasks.forecast.pretrained.covariates import fit_effects
 
 Errors = Float64[np.ndarray, "cutoffs targets horizon"]
-# Shares are tested on at most this many cutoffs and forecasts, which keeps it to a few seconds.
+# Blend weights are tested on at most this many cutoffs and forecasts, a few seconds of work.
 MOST_CUTOFFS, MOST_FORECASTS = 4000, 400_000
 FEWEST_VALUES, FEWEST_TRAINING_ROWS = 400, 4
-SHARES = np.linspace(0, 1, 21)
-# A share's gain must exceed this many standard errors, over at least so many stretches.
+WEIGHTS = np.linspace(0, 1, 21)
+# A weight's gain must exceed this many standard errors, over at least so many stretches.
 STANDARD_ERRORS, FEWEST_STRETCHES = 1.5, 6
 SHORTEST_STRETCH = 4
 # Effects are significant in training already, so validation drops them only if they do harm.
@@ -29,7 +32,7 @@ HARM = 1.02
 OTHER_SEASON_ERROR = 0.8
 
 
-def could_earn(config: ConfigDict, prepared: Prepared) -> bool:
+def could_improve(config: ConfigDict, prepared: Prepared) -> bool:
     """Whether to train a network at all. On one short series it could not prove itself."""
     table, training = prepared.table, prepared.training_rows()
     has_value = ~np.isnan(table.targets).all(axis=1)
@@ -43,9 +46,8 @@ def could_earn(config: ConfigDict, prepared: Prepared) -> bool:
 
 
 def build_on_pretrained(model: Kind, prepared: Prepared) -> Kind:
-    """`model`, with a `basis` in `calibrated`. Its own network, if it has one, is calibrated."""
-    basis = opening.shipped_basis(model.schema)
-    model = model.replaced(calibrated=model.calibrated | {"basis": basis})
+    """`model`, with the pretrained weights. Its own network, if it has one, is calibrated."""
+    model = zero_shot.with_shipped_weights(model)
     horizon = tested_horizon(model.config)
     most = min(MOST_CUTOFFS, MOST_FORECASTS // (horizon * len(model.schema.targets)) + 1)
     cutoffs = validation_cutoffs(prepared, model.config.report.warmup, most)
@@ -54,22 +56,22 @@ def build_on_pretrained(model: Kind, prepared: Prepared) -> Kind:
     trial = _Trial(prepared.table, cutoffs, horizon)
 
     if season := _other_season(model):
-        other = opening.with_seasons(model, season)
+        other = zero_shot.with_seasons(model, season)
         if trial.error(other) < OTHER_SEASON_ERROR * trial.error(model):
             model = other
     other = _with_effects(model, prepared.training_rows())
-    has_effects = other.calibrated["basis"].effects.any()
+    has_effects = np.any(other.params.get(LINEAR_EFFECTS, 0))
     if not has_effects or trial.error(other) < HARM * trial.error(model):
         model = other
         with_all_rows = _with_effects(model, prepared.table)
     else:
         with_all_rows = model
-    if not model.params:
+    if not model.trained_params:
         return with_all_rows
     usual_length = np.median(prepared.training_rows().lengths)
     ready = float(np.clip(usual_length, 4, max(model.config.model.lags, 16)))
-    shares = trial.shares(model, ready)
-    return _changed(with_all_rows, shares=shares.astype(np.float32), ready=ready)
+    stacking = Stacking(trial.weights(model, ready).astype(np.float32), np.float32(ready))
+    return with_all_rows.replaced(calibrated=model.calibrated | {"stacking": stacking})
 
 
 class _Trial:
@@ -80,28 +82,28 @@ class _Trial:
         self.owners = table.series[cutoffs]
 
     def error(self, model: Fitted) -> float:
-        """The prior's absolute error, as a geometric mean, so that each series counts alike."""
+        """The base's absolute error, as a geometric mean, so that each series counts alike."""
         forecaster = NetworkForecaster(model)
-        mean = forecaster.standardised_at(self.table, self.cutoffs, self.horizon)[0]
+        mean = forecaster.blend_at(self.table, self.cutoffs, self.horizon).mean
         errors = np.abs(mean - truths_after(forecaster, self.table, self.cutoffs, self.horizon))
         by_series = self._by_series(errors.swapaxes(1, 2))
         return float(np.exp(np.log(pd.Series(by_series.ravel()) + 1e-12).mean()))
 
-    def shares(self, model: Fitted, ready: float) -> Float64[np.ndarray, "horizon targets"]:
-        """The own network's share, for each octave of steps ahead."""
-        forecaster = NetworkForecaster(model, with_own=True)
-        sources = forecaster.sources_at(self.table, self.cutoffs, self.horizon)
-        guess, median = sources.guess, sources.guess.median + sources.effect
-        distances = np.arange(1.0, self.horizon + 1)
-        readiness = blending.share_at(np.ones((self.horizon, 1)), ready, guess, distances, np)
-        pulls = readiness * blending.pull_of(guess, median, sources.own[:, 0], np)
+    def weights(self, model: Fitted, ready: float) -> Float64[np.ndarray, "horizon targets"]:
+        """The own network's blend weight, for each octave of steps ahead."""
+        forecaster = NetworkForecaster(model)
+        function = forecaster.function(self.horizon, with_own=True)
+        sources, origin = forecaster.sources_at(function, self.table, self.cutoffs)
+        full = Stacking(np.ones((self.horizon, 1)), np.float32(ready))
+        readiness = blending.blend_weight(full, sources.base, function.distances, np)
+        residuals = readiness * blending.own_residual(sources, np)
         truths = truths_after(forecaster, self.table, self.cutoffs, self.horizon).swapaxes(1, 2)
-        errors = truths - median - sources.origin[..., None]
+        errors = truths - blending.base_median(sources) - origin[..., None]
         # Half the 80% interval is about a typical error, and puts all series on one scale.
-        unit = self._by_series(blending.width_of(guess) / 2)[..., None]
+        unit = self._by_series(blending.width_of(sources.base) / 2)[..., None]
         unit = np.where(unit > 0, unit, np.nan)
 
-        shares = np.zeros((self.horizon, errors.shape[1]))
+        weights = np.zeros((self.horizon, errors.shape[1]))
         for octave in range(self.horizon.bit_length()):
             steps = slice(2**octave - 1, 2 ** (octave + 1) - 1)
             # Forecasts that overlap err together, so evidence is counted by stretches of time.
@@ -109,10 +111,14 @@ class _Trial:
             stretches = (
                 self.owners * len(self.table.values) + self.table.position[self.cutoffs] // length
             )
-            for target in range(shares.shape[1]):
-                error, pull = (x[:, target, steps] / unit[:, target] for x in (errors, pulls))
-                shares[steps, target] = _best_share(error, pull, stretches, model.config.train.loss)
-        return shares
+            for target in range(weights.shape[1]):
+                error, residual = (
+                    x[:, target, steps] / unit[:, target] for x in (errors, residuals)
+                )
+                weights[steps, target] = _best_weight(
+                    error, residual, stretches, model.config.train.loss
+                )
+        return weights
 
     def _by_series(self, sizes: Errors) -> Float64[np.ndarray, "cutoffs targets"]:
         """Each target's mean over the steps and cutoffs of its series."""
@@ -121,32 +127,31 @@ class _Trial:
         return means.to_numpy()[:: sizes.shape[2]]
 
 
-def _best_share(
+def _best_weight(
     errors: Float64[np.ndarray, "cutoffs steps"],
-    pulls: Float64[np.ndarray, "cutoffs steps"],
+    residuals: Float64[np.ndarray, "cutoffs steps"],
     stretches: Int[np.ndarray, " cutoffs"],
     loss: str,
 ) -> float:
-    """The share with the best gain, of those that the evidence shows to have any; or else 0."""
-    is_known = ~np.isnan(errors + pulls)
-    left = errors[is_known][:, None] - pulls[is_known][:, None] * SHARES[None]
+    """The weight with the best gain, of those that the evidence shows to have any; or else 0."""
+    is_known = ~np.isnan(errors + residuals)
+    left = errors[is_known][:, None] - residuals[is_known][:, None] * WEIGHTS[None]
     # Squared while small, and linear beyond, so that a few outliers decide nothing.
     losses = np.abs(left) if loss == "mae" else np.hypot(1, left)
     owners = np.broadcast_to(stretches[:, None], errors.shape)[is_known]
-    gains = pd.DataFrame(losses[:, :1] - losses).groupby(owners).sum()
-    if len(gains) < FEWEST_STRETCHES:
+    by_stretch = pd.DataFrame(losses).groupby(owners).sum().to_numpy()
+    if len(by_stretch) < FEWEST_STRETCHES:
         return 0.0
     # Few stretches also estimate their own scatter poorly.
-    caution = STANDARD_ERRORS * (1 + FEWEST_STRETCHES / len(gains))
-    is_assured = gains.mean() > caution * gains.sem()
-    if loss != "mse":  # on skewed data, such as rare counts, a mean would pull the median off
-        is_assured &= np.abs(left).mean(axis=0) <= np.abs(left[:, 0]).mean()
-    return float(SHARES[np.argmax(gains.mean().where(is_assured, 0))])
+    significance = STANDARD_ERRORS * (1 + FEWEST_STRETCHES / len(by_stretch))
+    # On skewed data, such as rare counts, a mean would drag the median off.
+    is_allowed = (loss == "mse") | (np.abs(left).mean(axis=0) <= np.abs(left[:, 0]).mean())
+    return validated_weight(by_stretch, significance=significance, is_allowed=is_allowed)
 
 
 def _other_season(model: Fitted) -> int | None:
     """A season of the training rows that the calendar lacks, unless the user named one."""
-    settings, calendar = model.config.model, opening.calendar_seasons(model.schema)
+    settings, calendar = model.config.model, zero_shot.calendar_seasons(model.schema)
     if settings.seasons or not calendar or settings.season < 2:
         return None
     is_calendars = any(abs(steps - settings.season) < 1 for steps in calendar)
@@ -156,11 +161,7 @@ def _other_season(model: Fitted) -> int | None:
 def _with_effects(model: Kind, table: Table) -> Kind:
     if not model.schema.known:
         return model
-    prior = opening.prior_of(model.calibrated["basis"].design, model.config, model.schema)
-    season = round(prior.seasons[0]) if prior.seasons[0] >= 2 else model.config.model.season
-    return _changed(model, effects=fit_effects(table, model.scaler, season).astype(np.float32))
-
-
-def _changed(model: Kind, **fields: object) -> Kind:
-    basis = model.calibrated["basis"]._replace(**fields)
-    return model.replaced(calibrated=model.calibrated | {"basis": basis})
+    first = zero_shot.network_of(model).seasons[0]
+    season = round(first) if first >= 2 else model.config.model.season
+    effects = fit_effects(table, model.scaler, season).astype(np.float32)
+    return model.replaced(params=model.params | {LINEAR_EFFECTS: effects})

@@ -1,19 +1,23 @@
-"""The pretrained forecaster as the training loop sees it: a network, an objective and data."""
+"""The pretrained forecaster as the training loop sees it: its loss and its batches."""
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 from ml_collections import ConfigDict
 
-from wavets.cells.base import Params
 from wavets.errors import WavetsError, require_choice
-from wavets.networks import Output, Training
-from wavets.networks.pretrained import QUANTILES, Design, Piece, Pretrained
+from wavets.networks.pretrained import (
+    NO_FLOOR,
+    QUANTILES,
+    Architecture,
+    PretrainedNetwork,
+    QuantileForecast,
+)
 from wavets.networks.pretrained.history import DEPTH, is_zero
 from wavets.sequences import Sequences
 from wavets.tasks.forecast.pretrained import curriculum
@@ -30,41 +34,6 @@ QUANTILE_WEIGHTS = (2, 1.5, 1, 1, 1, 1, 2, 1, 1, 1, 1, 1.5, 2)
 SMALLEST_ERROR = 1e-6
 
 
-class Answer(NamedTuple):
-    quantiles: Float[Array, "batch time quantiles"]
-    floor: Float[Array, "batch time 1"]  # zero's place, or minus infinity
-    unit: Float[Array, "batch time"]
-
-
-@dataclasses.dataclass(frozen=True)
-class Pupil:
-    """At each row it is told the seasons and one distance, in `known`, and forecasts that."""
-
-    network: Pretrained
-
-    @property
-    def lead(self) -> int:
-        return self.network.lead or 0
-
-    def init(
-        self, key: PRNGKeyArray, batch: Sequences, typical_change: Float[Array, " signals"]
-    ) -> Params:
-        return self.network.init(key)
-
-    def apply(
-        self, params: Params, batch: Sequences, *, training: Training | None, lead: Sequences | None
-    ) -> tuple[Any, Output]:
-        network = self.network
-        memory = network.start(len(batch.lengths), batch.dense.dtype)
-        if lead is not None:
-            memory = network.skim(memory, _piece(lead), lead.known[:, :, 0, :2])
-        memory, reading = network.read(params, memory, _piece(batch), batch.known[:, :, 0, :2])
-        outlook = network.forecast(params, reading, jnp.maximum(batch.known[:, :, :, 2], 1))
-        floor = jnp.where(reading.moments.running.was_negative, -jnp.inf, -batch.origin)
-        answer = Answer(outlook.quantiles[:, :, 0], floor[..., None], outlook.unit[:, :, 0])
-        return memory, Output(answer, {})
-
-
 @dataclasses.dataclass(frozen=True)
 class QuantileObjective:
     """The pinball loss, over a size that does not depend on the outcome and so biases nothing."""
@@ -72,23 +41,27 @@ class QuantileObjective:
     field = "outcome"
     offsets = range(1)
 
-    def losses(self, prediction: Answer, batch: Sequences, truth: Truth) -> tuple[Tally, ...]:
+    def losses(
+        self, prediction: QuantileForecast, batch: Sequences, truth: Truth
+    ) -> tuple[Tally, ...]:
         pinball, counted = _pinball(prediction, truth)
-        held = jnp.maximum(prediction.quantiles, prediction.floor)
+        quantiles, floor, unit = _of_the_one_target(prediction)
+        held = jnp.maximum(quantiles, floor)
         width = held[..., QUANTILES.index(0.9)] - held[..., QUANTILES.index(0.1)]
-        size = jax.lax.stop_gradient(width / 4 + prediction.unit / 3)
+        size = jax.lax.stop_gradient(width / 4 + unit / 3)
         return (Tally.of(pinball / (size + SMALLEST_ERROR), counted & (size > SMALLEST_ERROR)),)
 
-    def statistics(self, prediction: Answer, batch: Sequences, truth: Truth) -> Array:
+    def statistics(self, prediction: QuantileForecast, batch: Sequences, truth: Truth) -> Array:
         pinball, counted = _pinball(prediction, truth)
-        tamed = jnp.log1p(pinball / (prediction.unit + SMALLEST_ERROR))
-        return jnp.stack(Tally.of(tamed, counted & (prediction.unit > SMALLEST_ERROR)))
+        unit = _of_the_one_target(prediction)[2]
+        tamed = jnp.log1p(pinball / (unit + SMALLEST_ERROR))
+        return jnp.stack(Tally.of(tamed, counted & (unit > SMALLEST_ERROR)))
 
     def error(self, statistics: np.ndarray) -> float:
         return float(statistics[0] / max(statistics[1], 1))
 
 
-def design_of(config: ConfigDict) -> Design:
+def architecture_of(config: ConfigDict) -> Architecture:
     """The network that a config for pretraining describes."""
     model = config.model
     if model.members != 1 or model.layers > 1 or model.level not in (None, 0, DEPTH):
@@ -98,14 +71,18 @@ def design_of(config: ConfigDict) -> Design:
         )
     require_choice("cell to pretrain", model.cell, PLAIN_CELLS)
     cell = model.cell if model.layers else None
-    return Design(cell, model.units, 2 * model.units, model.decoder, wavelets=model.level != 0)
+    return Architecture(
+        cell, model.units, 2 * model.units, model.decoder, wavelets=model.level != 0
+    )
 
 
-def pose(design: Design, batch_size: int, seed: int) -> tuple[Problem, Simulation]:
-    """What the loop takes in order to pretrain a network of this design.
+def problem_of(
+    architecture: Architecture, batch_size: int, seed: int
+) -> tuple[Problem, Simulation]:
+    """What the loop takes in order to pretrain a network of this architecture.
 
     Args:
-        design: the shapes of the weights.
+        architecture: the shapes of the weights.
         batch_size: the windows in each step, over all of the curriculum's shapes.
         seed: of the validation series.
     """
@@ -113,9 +90,11 @@ def pose(design: Design, batch_size: int, seed: int) -> tuple[Problem, Simulatio
     for shape in curriculum.SHAPES:
         rows = float(shape.lead + shape.window)
         # No second season fits a short window, which saves looking one up.
-        network = Pretrained(design, (rows, rows if shape.lead else 0.0), shape.lead)
+        network = PretrainedNetwork(
+            architecture, (rows, rows if shape.lead else 0.0), training_lead=shape.lead
+        )
         count = shape.count(batch_size)
-        parts.append(Problem(Pupil(network), QuantileObjective(), count, shape.window))
+        parts.append(Problem(network, QuantileObjective(), count, shape.window))
     problem = dataclasses.replace(parts[0], optimizer="muon", companions=tuple(parts[1:]))
     simulate = functools.partial(curriculum.simulate_round, batch_size)
     # The loop's own generators have the member, 0, in second place.
@@ -123,18 +102,19 @@ def pose(design: Design, batch_size: int, seed: int) -> tuple[Problem, Simulatio
     return problem, Simulation(simulate, *validation, np.ones(1, np.float32))
 
 
-def _piece(batch: Sequences) -> Piece:
-    return Piece(batch.dense[..., 0], batch.observed[..., 0], batch.lengths, -batch.origin[:, 0])
+def _of_the_one_target(prediction: Any) -> tuple[Array, Array, Array]:
+    """The quantiles, the floor and the unit at each row, where there is one distance too."""
+    return prediction.quantiles[:, :, 0, 0], prediction.floor[:, :, 0], prediction.unit[:, :, 0, 0]
 
 
 def _pinball(
-    prediction: Answer, truth: Truth
+    prediction: QuantileForecast, truth: Truth
 ) -> tuple[Float[Array, "batch time"], Bool[Array, "batch time"]]:
     outcome = truth.values[:, :, 0]
     counted = truth.counted & ~jnp.isnan(outcome)
-    outcome, quantiles, floor = jnp.where(counted, outcome, 0), *prediction[:2]
+    outcome, (quantiles, floor, _) = jnp.where(counted, outcome, 0), _of_the_one_target(prediction)
     # Where the outcome is zero, any quantile below zero is right, since it will be raised to it.
-    is_floored = jnp.isfinite(floor) & is_zero(outcome, jnp.nan_to_num(floor, neginf=0))
+    is_floored = (floor > NO_FLOOR) & is_zero(outcome, floor)
     error = outcome - jnp.where(is_floored, jnp.maximum(quantiles, outcome), quantiles)
     shares, weights = jnp.array([[[QUANTILES]], [[QUANTILE_WEIGHTS]]], error.dtype)
     pinball = 2 * jnp.maximum(shares * error, (shares - 1) * error)

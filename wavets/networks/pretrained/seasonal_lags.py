@@ -1,4 +1,7 @@
-"""The same moment of earlier seasons, and what followed it. All of it is for one step and cycle."""
+"""Seasonal lags: the values one, two and more periods before the present and before the target.
+
+Each function is for one step and one cycle.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 from wavets.networks.pretrained.history import DEPTH, Rows, Scalar, delays, look_up
 
 Place = Int[Array, ""]
-TURNS = 12
+# How many earlier periods are read. The shipped weights have an output for each.
+PERIODS = 12
 # A season's shape may be smoothed over about this share of its length.
 SMOOTHED_SHARE = 1 / 12
 
@@ -38,30 +42,30 @@ class Cycle(NamedTuple):
         widths = 2 ** np.arange(DEPTH, dtype=self.period.dtype)
         return self.period[..., None] > np.expand_dims(widths, tuple(range(self.period.ndim)))
 
-    def lags(self, turns: Float[Array, "*shape"] | np.ndarray) -> Int[Array, "*shape"]:
-        grains = jnp.round(turns * (jnp.maximum(self.period, 2) / self.grain))
+    def lags(self, periods: Float[Array, "*shape"] | np.ndarray) -> Int[Array, "*shape"]:
+        grains = jnp.round(periods * (jnp.maximum(self.period, 2) / self.grain))
         return jnp.round(grains * self.grain).astype(jnp.int32)
 
 
-class Turns(NamedTuple):
-    """The last few turns of a cycle, the newest first."""
+class Periods(NamedTuple):
+    """The last few periods of a cycle, the newest first."""
 
-    level: Float[Array, "*cycles turns"]  # where the turn's line, free of the season, stands now
-    slope: Float[Array, "*cycles turns"]  # between the turn's mean and that of the turn before
-    # The lag of the present's phase just before the turn, or else, at the series' start, after it.
-    anchor: Int[Array, "*cycles turns"]
-    is_whole: Bool[Array, "*cycles turns"]  # the turn and the row before it are inside the series
-    has_begun: Bool[Array, "*cycles turns"]  # some of the turn is
+    level: Float[Array, "*cycles periods"]  # where its line, free of the season, stands now
+    slope: Float[Array, "*cycles periods"]  # between its mean and that of the period before
+    # The lag of the present's phase just before the period; at the series' start, after it.
+    anchor: Int[Array, "*cycles periods"]
+    is_whole: Bool[Array, "*cycles periods"]  # it and the row before it are inside the series
+    has_begun: Bool[Array, "*cycles periods"]  # some of the period is
 
-    def baseline(self, lags: Int[Array, "*cycles turns"]) -> Float[Array, "*cycles turns"]:
+    def baseline(self, lags: Int[Array, "*cycles periods"]) -> Float[Array, "*cycles periods"]:
         """Where the series would have stood at each lag, had it no season."""
         return self.level - self.slope * lags.astype(self.slope.dtype)
 
 
-def turns_of(cycle: Cycle, rows: Rows, now: Place, span: int) -> Turns:
+def periods_of(cycle: Cycle, rows: Rows, now: Place, span: int) -> Periods:
     """Nothing further back than `span` rows is read."""
     age, dtype = look_up(rows.age, now).astype(jnp.int32), rows.age.dtype
-    lags = cycle.lags(np.arange(TURNS + 2, dtype=dtype))
+    lags = cycle.lags(np.arange(PERIODS + 2, dtype=dtype))
     edges = jnp.minimum(lags, jnp.minimum(age, span))
     sums = look_up(jnp.stack([rows.total, rows.lost], axis=-1), now - edges)
     sums = jnp.where((edges == age)[:, None], 0, sums)
@@ -71,73 +75,73 @@ def turns_of(cycle: Cycle, rows: Rows, now: Place, span: int) -> Turns:
     middles = (edges[:-1] + edges[1:] - 1).astype(dtype) / 2
     slopes = (means[:-1] - means[1:]) / jnp.maximum(middles[1:] - middles[:-1], 1)
 
-    # Part of a turn has a mean that the season biases, so the oldest turns borrow a line.
-    exists, numbers = cycle.period >= 2, np.arange(TURNS, dtype=np.int32)
+    # Part of a period has a mean that the season biases, so the oldest periods borrow a line.
+    exists, numbers = cycle.period >= 2, np.arange(PERIODS, dtype=np.int32)
     full = jnp.where(exists, jnp.sum(edges[1:] == lags[1:], dtype=jnp.int32), 0)
     slope = jnp.where(full > 1, look_up(slopes, jnp.minimum(numbers, full - 2)), 0)
     lender = jnp.minimum(numbers, full - 1)
     level = look_up(means, lender) + slope * look_up(middles, lender)
     is_inside = exists & (lags < jnp.minimum(age, span))
     anchor = jnp.where(is_inside[1:-1], lags[1:-1], lags[:-2])
-    return Turns(level, slope, anchor, is_inside[1:-1], is_inside[:-2])
+    return Periods(level, slope, anchor, is_inside[1:-1], is_inside[:-2])
 
 
-def seasonal_share(turns: Turns, rows: Rows, now: Place) -> Scalar:
-    """How far the present's phase lay above the level, on average over the earlier turns."""
-    departures = look_up(rows.value, now - turns.anchor) - turns.baseline(turns.anchor)
-    return mean_of(departures, turns.is_whole & (look_up(rows.seen, now - turns.anchor) > 0))
+def seasonal_share(periods: Periods, rows: Rows, now: Place) -> Scalar:
+    """How far the present's phase lay above the level, on average over the earlier periods."""
+    departures = look_up(rows.value, now - periods.anchor) - periods.baseline(periods.anchor)
+    return mean_of(departures, periods.is_whole & (look_up(rows.seen, now - periods.anchor) > 0))
 
 
-class Echoes(NamedTuple):
-    """The present's phase in each earlier turn."""
+class PresentLags(NamedTuple):
+    """The seasonal lags of the present: its phase in each earlier period."""
 
     cycle: Cycle
-    turns: Turns
-    value: Float[Array, "*cycles turns"]
-    seen: Bool[Array, "*cycles turns"]
-    details: Float[Array, "*cycles turns details"]  # less the slope; 0 where wider than the cycle
+    periods: Periods
+    value: Float[Array, "*cycles periods"]
+    seen: Bool[Array, "*cycles periods"]
+    details: Float[Array, "*cycles periods details"]  # less the slope; 0 where wider than the cycle
 
 
-def echoes_of(
+def present_lags_of(
     cycle: Cycle,
-    turns: Turns,
+    periods: Periods,
     rows: Rows,
     smooths: Float[Array, "rows 2 levels"],
     now: Place,
     are_means: bool,
-) -> Echoes:
-    means = look_up(smooths, now - turns.anchor, cycle.signal)
-    behind = delays(look_up(rows.age, now) - turns.anchor.astype(means.dtype), are_means)
+) -> PresentLags:
+    means = look_up(smooths, now - periods.anchor, cycle.signal)
+    behind = delays(look_up(rows.age, now) - periods.anchor.astype(means.dtype), are_means)
     # Before the series lie rows of no meaning, which a batch and a stream hold differently.
-    means = jnp.where(turns.has_begun[:, None], means + turns.slope[:, None] * behind, 0)
+    means = jnp.where(periods.has_begun[:, None], means + periods.slope[:, None] * behind, 0)
     details = jnp.where(cycle.is_fine[None], means[:, :-1] - means[:, 1:], 0)
-    seen = turns.has_begun & (look_up(rows.seen, now - turns.anchor) > 0)
-    return Echoes(cycle, turns, means[:, 0], seen, details)
+    seen = periods.has_begun & (look_up(rows.seen, now - periods.anchor) > 0)
+    return PresentLags(cycle, periods, means[:, 0], seen, details)
 
 
-class Sequels(NamedTuple):
-    """The forecast step's phase in each earlier turn."""
+class TargetLags(NamedTuple):
+    """The seasonal lags of the step to forecast: its phase in each earlier period."""
 
-    value: Float[Array, "*cycles turns 3"]  # as it was, and smoothed a little and much
-    lag: Int[Array, "*cycles turns"]
-    seen: Bool[Array, "*cycles turns"]
+    value: Float[Array, "*cycles periods 3"]  # as it was, and smoothed a little and much
+    lag: Int[Array, "*cycles periods"]
+    seen: Bool[Array, "*cycles periods"]
 
 
-def sequels_of(
-    echoes: Echoes,
+def target_lags_of(
+    present_lags: PresentLags,
     rows: Rows,
     smooths: Float[Array, "rows 2 levels"],
     now: Place,
     distance: Scalar,
     span: int,
     are_means: bool,
-) -> Sequels:
-    cycle, steps = echoes.cycle, distance.astype(jnp.int32)
+) -> TargetLags:
+    cycle, steps = present_lags.cycle, distance.astype(jnp.int32)
     skipped = jnp.floor((distance - 1) / jnp.maximum(cycle.period, 2))
     skipped = jnp.where(cycle.lags(skipped + 1) < steps, skipped + 1, skipped)
-    lag = cycle.lags(skipped + np.arange(1, TURNS + 1, dtype=distance.dtype)) - steps
+    lag = cycle.lags(skipped + np.arange(1, PERIODS + 1, dtype=distance.dtype)) - steps
     reach = jnp.minimum(look_up(rows.age, now), span).astype(jnp.int32)
-    is_inside = (lag < reach) & echoes.turns.has_begun
+    is_inside = (lag < reach) & present_lags.periods.has_begun
 
     # The value, its two neighbours, and a wide mean that is centred on it.
     wide = jnp.round(jnp.log2(jnp.clip(cycle.period * SMOOTHED_SHARE, 4, 2**DEPTH)))
@@ -148,11 +152,11 @@ def sequels_of(
     near = (2 * found[:, 0] + found[:, 1] + found[:, 2]) / 4
     values = jnp.stack([found[:, 0], near, found[:, 3]], axis=-1)
     seen = is_inside & (look_up(rows.seen, now - lag) > 0)
-    return Sequels(jnp.where(is_inside[:, None], values, 0), lag, seen)
+    return TargetLags(jnp.where(is_inside[:, None], values, 0), lag, seen)
 
 
-def mean_of(values: Float[Array, "turns ..."], counted: Bool[Array, " turns"]) -> Array:
-    """The mean over the counted turns, or 0 if there are none."""
+def mean_of(values: Float[Array, "periods ..."], counted: Bool[Array, " periods"]) -> Array:
+    """The mean over the counted periods, or 0 if there are none."""
     weights = jnp.expand_dims(counted, tuple(range(1, values.ndim)))
     count = jnp.maximum(counted.sum(), 1).astype(values.dtype)
     return jnp.where(weights, values, 0).sum(axis=0) / count

@@ -1,0 +1,49 @@
+"""What older releases stored, as today's format would hold it. docs/format.md has the formats."""
+
+from typing import Any
+
+import numpy as np
+
+Entries = dict[str, Any]
+# A stream's state by name: what each prefix of formats 1 and 2 has become. The file does not say
+# which kind of model wrote it, so it gets every name, and the model takes those that it has.
+STATE_PREFIXES = (
+    ("", "own.network."),
+    ("own.", "own.network."),
+    ("prior.memory.past.running.", "own.running."),
+    ("prior.memory.", "base."),
+    ("prior.memory.", "base.network."),
+    ("prior.", "base."),
+    ("prior.", "base.network."),
+)
+
+
+def upgrade(manifest: Entries, arrays: Entries) -> tuple[Entries, Entries]:
+    """The manifest and the arrays of a file of any format so far, in the newest. Both change."""
+    if manifest["format"] < 2 and "schema" in manifest:
+        # It held wherever there were targets.
+        manifest["schema"].setdefault("times_ahead", bool(manifest["schema"]["targets"]))
+    if manifest["format"] < 3 and manifest["kind"] == "model" and "pretrained" in arrays:
+        _move_pretrained_weights(manifest, arrays)
+    if manifest["format"] < 3 and manifest["kind"] == "stream" and "state" in arrays:
+        arrays["state"] |= {
+            new + name.removeprefix(old): leaf
+            for old, new in STATE_PREFIXES
+            for name, leaf in arrays["state"].items()
+            if name.startswith(old)
+        }
+    return manifest, arrays
+
+
+def _move_pretrained_weights(manifest: Entries, arrays: Entries) -> None:
+    """Format 2 kept them apart from `params`, together with what had been measured."""
+    stored, params = arrays.pop("pretrained"), arrays.setdefault("params", {})
+    params["pretrained"] = stored["weights"]
+    if "rates" in stored:
+        arrays["rates"] = stored["rates"]
+        return
+    facts = manifest.pop("pretrained")
+    manifest["architecture"] = facts["design"]
+    arrays["stacking"] = {"weights": stored["shares"], "ready": np.float32(facts["ready"])}
+    if len(stored["effects"]):
+        params["linear_effects"] = stored["effects"]

@@ -1,0 +1,314 @@
+"""The one driver: it feeds series of any length to a network in pieces, and asks for answers.
+
+Forecasts, backtests, labels, influence and streams all go through a `Predictor`. `at_rows` loops
+over the pieces in Python, in bounded memory and with few shapes to compile. `over_series` scans the
+same pieces inside a JAX program, for gradients. `step` is one piece of one row, for streams.
+"""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from wavets.errors import WavetsError
+from wavets.sequences import Sequences
+from wavets.tables.table import Table
+from wavets.training.batches import Corpus
+from wavets.training.devices import by_series
+
+# The series in a block are rounded up to one of these, so that new data seldom compiles anew.
+BLOCK_SERIES = (1, 8, 64)
+Rows = Int[np.ndarray, " rows"]
+PerSeries = Int[np.ndarray | Array, " series"]
+# A NumPy array of steps says that the call comes from `at_rows`, and that nothing is traced.
+Steps = Int[np.ndarray | Array, "series chosen"]
+
+
+class Limits(NamedTuple):
+    """How `at_rows` cuts its work.
+
+    Attributes:
+        series: the most in a block, on each device.
+        devices: how many of this host's share a block.
+        answers: the steps of each series in one call of `decode`; by default a whole piece.
+    """
+
+    series: int = BLOCK_SERIES[-1]
+    devices: int = 1
+    answers: int | None = None
+
+
+class Predictor(abc.ABC):
+    """A network, and what is wanted of it. It must be hashable, for jit."""
+
+    @property
+    def steps_ahead(self) -> int:
+        """For how many later rows a piece holds what is known in advance."""
+        return 0
+
+    @property
+    def answers_from_state(self) -> bool:
+        """Whether it can answer only at the end of a piece, because it needs the state there."""
+        return False
+
+    @property
+    def scanned_rows(self) -> int | None:
+        """The rows of a piece in `over_series`, which bound a gradient's memory; None for all."""
+        return None
+
+    def limits(self, corpus: Corpus, rows: Rows) -> Limits:
+        """For answers at these rows."""
+        return Limits()
+
+    @abc.abstractmethod
+    def piece_rows(self, corpus: Corpus, series: int, rows: int) -> int:
+        """The rows of a piece in `at_rows`, for `series` series with about `rows` to read."""
+
+    @abc.abstractmethod
+    def start(self, params: Any, batch: Sequences) -> Any:
+        """The state before any row."""
+
+    @abc.abstractmethod
+    def encode(self, params: Any, batch: Sequences, state: Any) -> tuple[Any, Any]:
+        """Read a piece. It gives the new state, and whatever `decode` needs.
+
+        A `state` of None stands for that of `start`.
+        """
+
+    @abc.abstractmethod
+    def decode(self, params: Any, encoding: Any, steps: Steps, later: Sequences | None) -> Any:
+        """The answers at those steps of a piece, as a pytree of `[series, chosen, ...]`."""
+
+    def later(self, corpus: Corpus, series: PerSeries, stop: PerSeries) -> Sequences | None:
+        """What `decode` reads of the rows from `stop` on."""
+        return None
+
+    def with_distant_gradient(self, params: Any, state: Any, batch: Sequences) -> Any:
+        """`state`, made from `batch` with no gradient, with those that never fade put back."""
+        return state
+
+
+class Block(NamedTuple):
+    """Series that run together, and the rows wanted of each. -1 fills up the shorter lists."""
+
+    series: Int[np.ndarray, " series"]
+    place: Int[np.ndarray, "series wanted"]  # among all the wanted rows
+    position: Int[np.ndarray, "series wanted"]  # within its series
+
+
+def at_rows(predictor: Predictor, params: Any, corpus: Corpus, rows: Rows) -> Any:
+    """The answers at chosen rows, as a pytree of NumPy arrays `[row, ...]`.
+
+    Args:
+        predictor: what to run.
+        params: its arrays.
+        corpus: the series.
+        rows: sorted rows of the corpus.
+    """
+    limits, params = predictor.limits(corpus, rows), jax.device_put(params)
+    places, answers = [], []
+    for block in _blocks(corpus, rows, limits):
+        for place, answer in _answer_block(predictor, params, corpus, block, limits):
+            is_wanted = place >= 0
+            places.append(place[is_wanted])
+            answers.append(jax.tree.map(lambda x, at=is_wanted: np.asarray(x)[at], answer))
+    order = np.argsort(np.concatenate(places))
+    return jax.tree.map(lambda *each: np.concatenate(each)[order], *answers)
+
+
+class Extent(NamedTuple):
+    """
+    Attributes:
+        rows: at least those of the longest series.
+        live: gradients flow through this many last rows of each series; by default through all.
+    """
+
+    rows: int
+    live: int | None = None
+
+
+class Answers(NamedTuple):
+    last: Any  # `[series, ...]`, after each series' last row
+    each: Any  # `[series, row, ...]`, after each live row
+    first: Int[Array, " series"]  # the position of the first live row
+
+
+def over_series(
+    predictor: Predictor,
+    params: Any,
+    corpus: Corpus,
+    lengths: Any,
+    extent: Extent,
+    each_row: Predictor | None = None,
+) -> Answers:
+    """The answers for the first `lengths` rows of every series, as a function that JAX can trace.
+
+    Args:
+        predictor: what to run.
+        params: its arrays.
+        corpus: the series, in JAX arrays.
+        lengths: the rows to read of each.
+        extent: the static bounds of the work.
+        each_row: a predictor of the same network, to ask at every live row too.
+    """
+    series, live = jnp.arange(len(lengths)), min(extent.live or extent.rows, extent.rows)
+    width = min(predictor.scanned_rows or live, live)
+    first = jnp.maximum(lengths - live, 0)
+
+    def advance(params: Any, corpus: Corpus, state: Any, start: Array, stop: Array) -> tuple:
+        batch = corpus.take(series, start, stop, width, predictor.steps_ahead)
+        return predictor.encode(params, batch, state)
+
+    def live_piece(carry: tuple, bounds: tuple[Array, Array]) -> tuple[tuple, Any]:
+        state, encoding = advance(params, corpus, carry[0], *bounds)
+        if each_row is None:
+            return (state, encoding), None
+        # Laid out so that a short first piece ends where the next begins.
+        steps = jnp.arange(width)[None] - (width - (bounds[1] - bounds[0]))[:, None]
+        return (state, encoding), each_row.decode(params, encoding, jnp.maximum(steps, 0), None)
+
+    starts, stops = _pieces(first, lengths, width, -(-live // width))
+    if extent.rows == width:
+        (_, encoding), each = live_piece((None,), (starts[0], stops[0]))
+    else:
+        state = predictor.start(params, corpus.take(series, first, first, 1, predictor.steps_ahead))
+        if live < extent.rows:
+            frozen = jax.lax.stop_gradient((params, corpus))
+            state, _ = jax.lax.scan(
+                lambda state, bounds: (advance(*frozen, state, *bounds)[0], None),
+                jax.lax.stop_gradient(state),
+                _pieces(0 * first, first, width, -((live - extent.rows) // width)),
+            )
+            distant = corpus.take(series, 0 * first, first, extent.rows - live)
+            state = predictor.with_distant_gradient(params, state, distant)
+        shapes = jax.eval_shape(advance, params, corpus, state, starts[0], stops[0])[1]
+        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        (_, encoding), each = jax.lax.scan(
+            jax.checkpoint(live_piece), (state, blank), (starts, stops)
+        )
+        each = jax.tree.map(lambda x: jax.lax.collapse(x.swapaxes(0, 1), 1, 3), each)
+
+    steps = jnp.maximum(stops[-1] - starts[-1] - 1, 0)[:, None]
+    last = predictor.decode(params, encoding, steps, predictor.later(corpus, series, lengths))
+    scanned = len(starts) * width
+    rows = jnp.minimum(jnp.arange(live)[None] + (scanned - lengths + first)[:, None], scanned - 1)
+    return Answers(jax.tree.map(lambda x: x[:, 0], last), take_steps(each, rows), first)
+
+
+def step(
+    predictor: Predictor, params: Any, corpus: Corpus, state: Any, is_wanted: Bool[Array, ""]
+) -> tuple[Any, Any]:
+    """Read the first row of a corpus of one series. An answer that is not wanted is zeros."""
+    zero = jnp.zeros(1, jnp.int32)
+    batch = corpus.take(zero, zero, zero + 1, 1, predictor.steps_ahead)
+    state, encoding = predictor.encode(params, batch, state)
+
+    def answer() -> Any:
+        later = predictor.later(corpus, zero, zero + 1)
+        return jax.tree.map(
+            lambda x: x[:, 0], predictor.decode(params, encoding, zero[None], later)
+        )
+
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(answer))
+    return state, jax.lax.cond(is_wanted, answer, lambda: blank)
+
+
+def start(predictor: Predictor, params: Any, corpus: Corpus) -> Any:
+    """The state with which `step` begins."""
+    zero = jnp.zeros(1, jnp.int32)
+    return predictor.start(params, corpus.take(zero, zero, zero, 1, predictor.steps_ahead))
+
+
+def take_steps(tree: Any, steps: Steps) -> Any:
+    """From `[series, time, ...]` to `[series, chosen, ...]`. A lone step stands for all."""
+
+    def take(x: Any) -> Any:
+        x = np.asarray(x) if isinstance(steps, np.ndarray) else x
+        return x[np.arange(len(steps))[:, None], steps.clip(0, x.shape[1] - 1)]
+
+    return jax.tree.map(take, tree)
+
+
+def round_up(size: int, sizes: tuple[int, ...]) -> int:
+    """The first of `sizes` that holds `size`, or else the last."""
+    return next((allowed for allowed in sizes if size <= allowed), sizes[-1])
+
+
+def require_finite(outputs: np.ndarray, table: Table, rows: Rows) -> np.ndarray:
+    """`outputs`, which has an entry for each of the table's `rows`, in float64."""
+    faults = np.argwhere(~np.isfinite(outputs))
+    if len(faults):
+        where = table.where(rows[faults[0, 0]])
+        raise WavetsError(f"{where} is too far from the training data's range.")
+    return outputs.astype(np.float64)
+
+
+def _pieces(first: Any, stop: Any, width: int, count: int) -> tuple[Any, Any]:
+    """The starts and the stops of `count` pieces, as `[piece, series]`.
+
+    They are counted back from `stop`, so the last piece holds every series' last row, and the head
+    runs once for all of them.
+    """
+    edges = (stop[None] - width * np.arange(count, -1, -1, dtype=np.int32)[:, None]).clip(
+        first[None]
+    )
+    return edges[:-1], edges[1:]
+
+
+def _blocks(corpus: Corpus, rows: Rows, limits: Limits) -> Iterator[Block]:
+    """The series that own the sorted `rows`, with those of like length together."""
+    owners = np.searchsorted(corpus.first_row, rows, side="right") - 1
+    positions = rows - corpus.first_row[owners]
+    series, first, counts = np.unique(owners, return_index=True, return_counts=True)
+    size = min(round_up(len(series), BLOCK_SERIES), limits.series) * limits.devices
+    longest_first = np.argsort(-positions[first + counts - 1], kind="stable")
+    for offset in range(0, len(series), size):
+        chosen = longest_first[offset : offset + size]
+        padding = (0, size - len(chosen))
+        begin, count = np.pad(first[chosen], padding), np.pad(counts[chosen], padding)
+        nth = np.arange(count.max())
+        place = np.where(nth < count[:, None], begin[:, None] + nth, -1)
+        position = np.where(place >= 0, positions[place], -1)
+        yield Block(np.pad(series[chosen], padding), place, position)
+
+
+def _answer_block(
+    predictor: Predictor, params: Any, corpus: Corpus, block: Block, limits: Limits
+) -> Iterator[tuple[Int[np.ndarray, "series chosen"], Any]]:
+    """Answers, each with its place among the wanted rows, or -1."""
+    series, place, position = block
+    # Reading pauses at each wanted row if the answer needs the state there, and else at the last.
+    pauses = np.maximum.accumulate(position, axis=1) + 1
+    pauses = pauses if predictor.answers_from_state else pauses[:, -1:]
+    strides = np.diff(pauses, axis=1, prepend=0)
+    usual = np.median(strides[strides > 0]) if predictor.answers_from_state else strides.max()
+    width = predictor.piece_rows(corpus, len(series), int(usual))
+    answers = 1 if predictor.answers_from_state else limits.answers or min(width, place.shape[1])
+
+    state = None
+    for pause, stride in zip(pauses.T, strides.T, strict=True):
+        bounds = _pieces(pause - stride, pause, width, -(-stride.max() // width))
+        for start, stop in zip(*bounds, strict=True):
+            batch = corpus.take(series, start, stop, width, predictor.steps_ahead)
+            state, encoding = predictor.encode(params, by_series(batch, limits.devices), state)
+            for own_place, steps in _wanted(block, start, stop, answers):
+                later = predictor.later(corpus, series, stop)
+                yield own_place, predictor.decode(params, encoding, steps, later)
+
+
+def _wanted(
+    block: Block, start: np.ndarray, stop: np.ndarray, size: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The wanted rows within one piece, `size` at a time: their places, or -1, and their steps."""
+    is_inside = (block.position >= start[:, None]) & (block.position < stop[:, None])
+    count = is_inside.sum(axis=1, keepdims=True)
+    for first in range(0, count.max(), size):
+        nth = first + np.arange(size)[None]
+        columns = np.minimum(is_inside.argmax(axis=1)[:, None] + nth, is_inside.shape[1] - 1)
+        places = np.take_along_axis(block.place, columns, 1)
+        steps = np.take_along_axis(block.position, columns, 1) - start[:, None]
+        yield np.where(nth < count, places, -1), np.where(nth < count, steps, 0).astype(np.int32)

@@ -1,0 +1,145 @@
+"""A model's forecast as a pure function of its `Inputs` and a corpus."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from wavets import wavelets
+from wavets.tasks import driver
+from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Fitted
+from wavets.tasks.forecast import blending
+from wavets.tasks.forecast.blending import Blend, Sources
+from wavets.tasks.forecast.inputs import Inputs
+from wavets.tasks.forecast.own_network import OwnForecaster
+from wavets.tasks.forecast.pretrained.base_forecaster import BaseForecaster, Detail
+from wavets.tasks.forecast.pretrained.linear_effects import LessLinearEffects, linear_effect
+from wavets.tasks.forecast.pretrained.zero_shot import network_of
+from wavets.training.batches import Corpus
+
+
+class ForecastState(NamedTuple):
+    base: Any
+    own: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class ForecastFunction:
+    """It runs the base forecaster and the own network through the driver. Either may be None.
+
+    Each method gives the `Sources` at other rows, and `blend` makes the forecast of those. It holds
+    no array, so it can be a static argument of jit.
+    """
+
+    base: BaseForecaster | None
+    own: OwnForecaster | None
+    distances: range
+
+    @classmethod
+    def of(
+        cls, model: Fitted, distances: range, detail: Detail = "quantiles", with_own: bool = False
+    ) -> "ForecastFunction":
+        """An own network that has no blend weight is left out, unless `with_own`."""
+        if PRETRAINED not in model.params:
+            return cls(None, OwnForecaster(model.network, distances), distances)
+        kind = LessLinearEffects if LINEAR_EFFECTS in model.params else BaseForecaster
+        base, own = kind(network_of(model), len(model.schema.targets)), None
+        if with_own or np.any(model.calibrated["stacking"].weights):
+            own = OwnForecaster(model.network, distances, base)
+        return cls(dataclasses.replace(base, distances=distances, detail=detail), own, distances)
+
+    def blend(self, inputs: Inputs, sources: Sources, xp: Any = jnp) -> Blend:
+        return blending.blend(sources, inputs.stacking, self.distances, xp)
+
+    def at_rows(self, inputs: Inputs, corpus: Corpus, rows: driver.Rows) -> Sources:
+        """After each of the corpus's sorted `rows`, in NumPy arrays."""
+        base = self.base and self.base.at_rows(inputs, corpus, rows)
+        own = self.own and driver.at_rows(self.own, inputs, corpus, rows)
+        return Sources(base, own, self._linear_effects(inputs, corpus, rows, np))
+
+    def at_last_row(
+        self, inputs: Inputs, corpus: Corpus, lengths: driver.PerSeries, extent: driver.Extent
+    ) -> Sources:
+        """After the first `lengths` rows of each series."""
+        whole = driver.Extent(extent.rows)  # a trained cell may remember for any time
+        base = self.base and driver.over_series(self.base, inputs, corpus, lengths, extent).last
+        own = self.own and driver.over_series(self.own, inputs, corpus, lengths, whole).last
+        rows = corpus.first_row + lengths - 1
+        return Sources(base, own, self._linear_effects(inputs, corpus, rows, jnp))
+
+    def at_every_row(
+        self, inputs: Inputs, corpus: Corpus, lengths: driver.PerSeries, width: int
+    ) -> Sources:
+        """After each of the first `width` rows of each series, one series after another."""
+
+        def each(predictor: driver.Predictor | None) -> Any:
+            if predictor is None:
+                return None
+            extent = driver.Extent(width)
+            answers = driver.over_series(predictor, inputs, corpus, lengths, extent, predictor)
+            return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), answers.each)
+
+        rows = corpus.rows(jnp.arange(len(lengths)), 0, width).ravel()
+        effects = self._linear_effects(inputs, corpus, rows, jnp)
+        return Sources(each(self.base), each(self.own), effects)
+
+    def start(self, inputs: Inputs, corpus: Corpus) -> ForecastState:
+        """A stream's state before any row."""
+        parts = (self.base, self.own)
+        return ForecastState(*(x and driver.start(x, inputs, corpus) for x in parts))
+
+    def step(
+        self, inputs: Inputs, corpus: Corpus, state: ForecastState, is_wanted: Bool[Array, ""]
+    ) -> tuple[ForecastState, Sources]:
+        """After the first row of a corpus of one series, as `driver.step`."""
+        (base_state, base), (own_state, own) = (
+            driver.step(predictor, inputs, corpus, old, is_wanted) if predictor else (None, None)
+            for predictor, old in zip((self.base, self.own), state, strict=True)
+        )
+        effects = self._linear_effects(inputs, corpus, np.zeros(1, int), jnp)
+        return ForecastState(base_state, own_state), Sources(base, own, effects)
+
+    def by_level(
+        self, inputs: Inputs, sources: Sources, place: Any, level: int
+    ) -> Float[Array, "series targets parts"]:
+        """The mean at one of the distances, each level's share of it, and each one's learned share.
+
+        Args:
+            inputs: the model's arrays.
+            sources: with the detail `levels`.
+            place: among the distances.
+            level: how many levels of detail to tell apart.
+        """
+        base, own, _ = sources
+        if own is not None:
+            # What each level gives to the next value if the signal stays put, and what it adds.
+            weights = wavelets.newest_sample_weights(own.held.shape[-1] - 1, own.held.dtype)
+            parts = jnp.stack([own.held, own.learned]) * weights[None, None, None]
+        if base is not None:
+            base_parts = _grouped(jnp.stack([base.held, base.learned[:, :, place]]), level)
+            if own is not None and inputs.stacking is not None:
+                weight = blending.blend_weight(inputs.stacking, base, self.distances, jnp)
+                base_parts += weight[None, ..., place, None] * (parts - base_parts)
+            parts = base_parts
+        # Covariates, any bound that was reached, and what an own network adds after its first step
+        # move the whole level of the series.
+        (held, learned), mean = parts, self.blend(inputs, sources).mean[..., place]
+        learned = learned.at[..., 0].add(mean - (held + learned).sum(axis=-1))
+        return jnp.concatenate([mean[..., None], held + learned, learned], axis=-1)
+
+    def _linear_effects(self, inputs: Inputs, corpus: Corpus, rows: Any, xp: Any) -> Any:
+        if inputs.linear_effects is None:
+            return None
+        known = corpus.ahead("known", rows[None], self.distances)[0]
+        return linear_effect(known, inputs.linear_effects, xp).swapaxes(1, 2)[..., None]
+
+
+def _grouped(parts: Float[Array, "*batch all"], level: int) -> Float[Array, "*batch levels"]:
+    """The finest `level` details, after one approximation that takes in all the coarser parts."""
+    parts = jnp.pad(parts, [(0, 0)] * (parts.ndim - 1) + [(max(level + 1 - parts.shape[-1], 0), 0)])
+    return jnp.concatenate(
+        [parts[..., :-level].sum(axis=-1, keepdims=True), parts[..., -level:]], -1
+    )

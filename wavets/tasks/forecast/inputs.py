@@ -1,0 +1,57 @@
+"""The arrays that a forecast is a function of, beside the data."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from wavets.cells.base import Params
+from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Fitted
+
+
+class Stacking(NamedTuple):
+    """How far a fitted model's forecast moves from the base forecaster's to its own network's.
+
+    Attributes:
+        weights: the own network's blend weight, for each step ahead and target.
+        ready: the rows of a series from which that weight holds in full.
+    """
+
+    weights: Float[ArrayLike, "horizon targets"]
+    ready: Float[ArrayLike, ""] = np.float32(1)
+
+    @classmethod
+    def none(cls, targets: int) -> "Stacking":
+        return cls(np.zeros((1, targets), np.float32))
+
+
+class Inputs(NamedTuple):
+    """
+    Attributes:
+        own: the weights that `fit` trained.
+        base: the pretrained network's, with the `zero` that it reads.
+        stacking: the blend of the two.
+        linear_effects: only in the models of release 0.2.0 that have known features.
+    """
+
+    own: Params
+    base: Params | None = None
+    stacking: Stacking | None = None
+    linear_effects: Float[ArrayLike, "known targets"] | None = None
+
+    @classmethod
+    def of(cls, model: Fitted) -> "Inputs":
+        if PRETRAINED not in model.params:
+            return cls(model.params)
+        base = model.params[PRETRAINED] | {"zero": standardised_zero(model)}
+        effects = model.params.get(LINEAR_EFFECTS)
+        return cls(model.trained_params, base, model.calibrated["stacking"], effects)
+
+
+def standardised_zero(model: Fitted) -> Float[np.ndarray, "2 targets"]:
+    """Each target's zero, as a rounded part and the rest; NaN under a logarithm."""
+    scaler = model.scaler.part(model.schema.place("targets"))
+    zero = np.where(scaler.logged, np.nan, -scaler.center / scaler.spread)
+    rounded = zero.astype(jax.dtypes.canonicalize_dtype(float))
+    return np.stack([rounded, zero - rounded])

@@ -1,0 +1,129 @@
+"""The ensemble that `fit` trained, as the driver runs it. Past its horizon it rolls forward."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from wavets.networks import Forecast, Output, RecurrentNetwork, State, roll_forward
+from wavets.networks.pretrained.history import Running
+from wavets.sequences import Sequences
+from wavets.tasks import driver
+from wavets.tasks.ensemble import Ensemble, apply_members
+from wavets.tasks.forecast.inputs import Inputs
+from wavets.tasks.forecast.pretrained.base_forecaster import BaseForecaster
+from wavets.training.batches import Corpus
+from wavets.training.devices import each_member
+
+
+class OwnForecast(NamedTuple):
+    """The members' forecasts, pooled. The fields are as in `Forecast`."""
+
+    mean: Float[ArrayLike, "*steps targets horizon"]
+    spread: Float[ArrayLike, "*steps targets horizon"]
+    held: Float[ArrayLike, "*steps targets levels"]
+    learned: Float[ArrayLike, "*steps targets levels"]
+
+
+class OwnState(NamedTuple):
+    network: State
+    running: Running | None  # from which spikes are told
+
+
+@dataclasses.dataclass(frozen=True)
+class OwnForecaster(driver.Predictor):
+    """It answers with an OwnForecast.
+
+    Attributes:
+        network: of one member.
+        distances: the steps ahead to forecast.
+        base: the model's base forecaster, if it has one. What that sets aside as a spike is missing
+            here too.
+    """
+
+    network: RecurrentNetwork
+    distances: range = range(1, 2)
+    base: BaseForecaster | None = None
+
+    @property
+    def steps_ahead(self) -> int:
+        return self.network.steps_ahead
+
+    @property
+    def rolled_steps(self) -> int:
+        """How many of its own forecasts it reads in order to reach the last distance."""
+        return (self.distances[-1] - 1) // self.steps_ahead * self.steps_ahead
+
+    @property
+    def answers_from_state(self) -> bool:
+        return self.rolled_steps > 0
+
+    def piece_rows(self, corpus: Corpus, series: int, rows: int) -> int:
+        return Ensemble(self.network, _pooled).piece_rows(corpus, series, rows)
+
+    def start(self, inputs: Inputs, batch: Sequences) -> OwnState:
+        empty = batch.between(0, 1)._replace(lengths=0 * batch.lengths)
+        return _encode(self.network, self.base, True, inputs, empty, None)[0]
+
+    def encode(self, inputs: Inputs, batch: Sequences, state: Any) -> tuple[OwnState, Any]:
+        return _encode(self.network, self.base, self.answers_from_state, inputs, batch, state)
+
+    def later(self, corpus: Corpus, series: Any, stop: Any) -> Sequences | None:
+        if not self.answers_from_state:
+            return None
+        return corpus.take(series, stop, stop, self.rolled_steps, self.steps_ahead)
+
+    def decode(
+        self, inputs: Inputs, encoding: Any, steps: driver.Steps, later: Sequences | None
+    ) -> OwnForecast:
+        if later is not None:
+            encoding = _roll(self.network, inputs, *encoding, later)
+        forecast = driver.take_steps(encoding, steps)
+        wanted = slice(self.distances.start - 1, self.distances.stop - 1)
+        return forecast._replace(
+            mean=forecast.mean[..., wanted], spread=forecast.spread[..., wanted]
+        )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _encode(
+    network: RecurrentNetwork,
+    base: BaseForecaster | None,
+    will_roll: bool,
+    inputs: Inputs,
+    batch: Sequences,
+    state: OwnState | None,
+) -> tuple[OwnState, Any]:
+    """With the pooled forecast at each step; or with the state and each member's last forecast."""
+    before, running = state or (None, None)
+    if base is not None:
+        running, believed = base.believed(inputs, batch, running)
+        batch = batch._replace(observed=batch.observed.at[..., : base.targets].set(believed))
+    moved, output = apply_members(network, inputs.own, batch, before)
+    if not will_roll:
+        return OwnState(moved, running), _pooled(output)
+    series, last = jnp.arange(len(batch.lengths)), jnp.maximum(batch.lengths - 1, 0)
+    newest = jax.tree.map(lambda x: x[:, series, last], output.prediction)
+    return OwnState(moved, running), (moved, newest)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _roll(
+    network: RecurrentNetwork, inputs: Inputs, state: State, newest: Forecast, later: Sequences
+) -> OwnForecast:
+    """Each member rolls its own forecast through `later`. Rolled steps keep the last spread."""
+    roll_one = functools.partial(roll_forward, network, future=later)
+    means: Array = each_member(roll_one, inputs.own, state, newest.mean)
+    extra = [(0, 0)] * 3 + [(0, means.shape[-1] - newest.spread.shape[-1])]
+    rolled = newest._replace(mean=means, spread=jnp.pad(newest.spread, extra, mode="edge"))
+    return jax.tree.map(lambda x: x[:, None], _pooled(Output(rolled, {})))
+
+
+def _pooled(output: Output) -> OwnForecast:
+    members = output.prediction
+    spread = jnp.sqrt((members.spread**2).mean(axis=0))
+    mean, held, learned = (x.mean(axis=0) for x in (members.mean, members.held, members.learned))
+    return OwnForecast(mean, spread, held, learned)

@@ -1,0 +1,197 @@
+"""The pretrained network as the driver runs it. Its forecast is the base that a fit builds on."""
+
+import dataclasses
+import functools
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from wavets.cells.base import Params
+from wavets.networks.pretrained import (
+    Encoding,
+    PretrainedNetwork,
+    PretrainedState,
+    QuantileForecast,
+    history,
+)
+from wavets.networks.pretrained.network import signals_of
+from wavets.sequences import Sequences
+from wavets.tasks import driver
+from wavets.tasks.forecast.inputs import Inputs
+from wavets.training.batches import Corpus, pad_axis
+
+# A long series is read in pieces of this many rows, and a short one in pieces of the second.
+PIECE_ROWS, SHORT_PIECE_ROWS = 512, 128
+# One call reads at most this many signals. It forecasts from one of these numbers of rows of each,
+# at one of these numbers of distances, so that few shapes are ever compiled.
+MOST_SIGNALS = 64
+CHOSEN_ROWS = (1, 32)
+DISTANCES = (1, 6, 24)
+# From this many signals up, the work is worth a program of its own for all of this host's devices.
+SHARDED_SIGNALS = 1024
+# A series that has never moved in this many rows is a constant, and its intervals have closed.
+CONSTANT_ROWS = 16
+# The slowest running mean has a span of 128 values, so it keeps a millionth of one this far back.
+FADING_VALUES = 2048
+Detail = Literal["quantiles", "components", "levels"]
+
+
+@dataclasses.dataclass(frozen=True)
+class BaseForecaster(driver.Predictor):
+    """It answers with a QuantileForecast of each target.
+
+    Attributes:
+        network: the pretrained network.
+        targets: how many there are.
+        distances: the steps ahead to forecast.
+        detail: whether to keep the forecast's components too, or also its wavelet levels.
+    """
+
+    network: PretrainedNetwork
+    targets: int
+    distances: range | tuple[int, ...] = range(1, 2)
+    detail: Detail = "quantiles"
+
+    @property
+    def scanned_rows(self) -> int:
+        return PIECE_ROWS
+
+    @property
+    def reach(self) -> int:
+        """Older values than this many bear on a forecast only as the series' highest or lowest.
+
+        The stored rows hold values less their season, which rests on as many rows again.
+        """
+        return 2 * self.network.front_end.stored + FADING_VALUES
+
+    def at_rows(self, inputs: Inputs, corpus: Corpus, rows: driver.Rows) -> Any:
+        """`driver.at_rows`, for a few targets at a time."""
+        assert inputs.base is not None
+        results = []
+        for first in range(0, self.targets, MOST_SIGNALS):
+            chosen = slice(first, min(first + MOST_SIGNALS, self.targets))
+            fields = {k: corpus.fields[k][:, chosen] for k in ("dense", "observed", "origin")}
+            effects = jax.tree.map(lambda x, at=chosen: x[:, at], inputs.linear_effects)
+            base = inputs.base | {"zero": inputs.base["zero"][:, chosen]}
+            some = dataclasses.replace(self, targets=chosen.stop - first)
+            own = corpus._replace(fields=corpus.fields | fields)
+            results.append(driver.at_rows(some, Inputs({}, base, None, effects), own, rows))
+        return jax.tree.map(lambda *each: np.concatenate(each, axis=1), *results)
+
+    def limits(self, corpus: Corpus, rows: driver.Rows) -> driver.Limits:
+        is_large = len(corpus.first_row) * self.targets >= SHARDED_SIGNALS
+        most_wanted = np.bincount(np.searchsorted(corpus.first_row, rows, side="right")).max()
+        return driver.Limits(
+            series=max(MOST_SIGNALS // self.targets, 1),
+            devices=jax.local_device_count() if is_large else 1,
+            answers=CHOSEN_ROWS[0] if most_wanted <= 4 else CHOSEN_ROWS[1],
+        )
+
+    def piece_rows(self, corpus: Corpus, series: int, rows: int) -> int:
+        # The shape that suits the longest series serves the rest.
+        longest = np.diff(corpus.first_row, append=len(corpus.fields["dense"])).max()
+        return SHORT_PIECE_ROWS if longest <= 2 * PIECE_ROWS else PIECE_ROWS
+
+    def start(self, inputs: Inputs, batch: Sequences) -> Any:
+        return _start(self.network, inputs.base, batch)
+
+    def encode(self, inputs: Inputs, batch: Sequences, state: Any) -> tuple[Any, Any]:
+        state = _start(self.network, inputs.base, batch) if state is None else state
+        return _encode(self.network, inputs.base, batch, state)
+
+    def decode(
+        self, inputs: Inputs, encoding: Any, steps: driver.Steps, later: Any
+    ) -> QuantileForecast:
+        decode = functools.partial(_decode, self.network, self.detail, inputs.base, encoding, steps)
+        distances = np.array(self.distances, encoding.features.dtype)
+        if not isinstance(steps, np.ndarray):
+            return decode(distances)
+        horizon, size = len(distances), DISTANCES[-1]
+        if steps.size > MOST_SIGNALS:  # only then would spare distances cost more than compiling
+            size = next((size for size in DISTANCES if horizon <= 2 * size - 1), size)
+        padded = np.maximum(pad_axis(distances, 0, -(-horizon // size) * size), 1)
+        chunks = jax.device_get([decode(chunk) for chunk in padded.reshape(-1, size)])
+        joined = {
+            name: np.concatenate([getattr(x, name) for x in chunks], axis=3)[:, :, :, :horizon]
+            for name in ("quantiles", "parts", "learned")
+            if getattr(chunks[0], name) is not None
+        }
+        return chunks[0]._replace(**joined)
+
+    def with_distant_gradient(self, inputs: Inputs, state: Any, batch: Sequences) -> Any:
+        assert inputs.base is not None
+        signals, running = signals_of(inputs.base, batch), state.past.running
+
+        def traced_to_its_rows(extreme: Float[Array, " signals"]) -> Float[Array, " signals"]:
+            is_source = signals.observed & (signals.values == extreme[:, None])
+            sources = jnp.where(is_source, signals.values, 0)
+            mean = sources.sum(axis=1) / jnp.maximum(is_source.sum(axis=1), 1)
+            return extreme + (mean - jax.lax.stop_gradient(mean))
+
+        low, high = traced_to_its_rows(running.low), traced_to_its_rows(running.high)
+        past = state.past._replace(running=running._replace(low=low, high=high))
+        return state._replace(past=past)
+
+    def believed(
+        self, inputs: Inputs, batch: Sequences, running: history.Running | None
+    ) -> tuple[history.Running, Bool[Array, "series time targets"]]:
+        """Which values the network takes in, and does not set aside as spikes. JAX traces it."""
+        assert inputs.base is not None
+        signals = jax.lax.stop_gradient(signals_of(inputs.base, batch))
+        if running is None:
+            dtype, count = signals.values.dtype, len(signals.zero)
+            running = jax.vmap(lambda: history.Running.start(dtype), axis_size=count)()
+        valid = jax.vmap(lambda signal: signal.valid)(signals)
+        running, (_, believed) = jax.vmap(history.take_in)(
+            running, signals.values, signals.observed, valid, signals.zero
+        )
+        return running, believed.reshape(len(batch.lengths), self.targets, -1).swapaxes(1, 2)
+
+
+@dataclasses.dataclass(frozen=True)
+class BaseState(BaseForecaster):
+    """It answers at a series' last row, with the state of each target's cell."""
+
+    def decode(self, inputs: Inputs, encoding: Any, steps: driver.Steps, later: Any) -> Any:
+        return np.asarray(encoding).reshape(len(steps), 1, self.targets, -1)
+
+    def encode(self, inputs: Inputs, batch: Sequences, state: Any) -> tuple[Any, Any]:
+        state, _ = super().encode(inputs, batch, state)
+        leaves = jax.tree.leaves(self.network.embedding(state))
+        return state, np.hstack([np.reshape(np.asarray(x), (len(x), -1)) for x in leaves])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _start(network: PretrainedNetwork, params: Params, batch: Sequences) -> PretrainedState:
+    return network.start(params, batch)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _encode(
+    network: PretrainedNetwork, params: Params, batch: Sequences, state: PretrainedState
+) -> tuple[PretrainedState, Encoding]:
+    return network.encode(params, batch, state)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _decode(
+    network: PretrainedNetwork,
+    detail: Detail,
+    params: Params,
+    encoding: Encoding,
+    steps: Int[Array, "series chosen"],
+    distances: Float[Array, " horizon"],
+) -> QuantileForecast:
+    forecast: Any = network.decode(params, encoding, steps, distances)
+    has_moved, median = forecast.unit > 0, forecast.median[..., None]
+    doubt = jnp.clip(2 - 2 * forecast.age / CONSTANT_ROWS, 0, 1)[..., None]
+    narrowed = median + doubt * (forecast.quantiles - median)
+    quantiles = jnp.where(has_moved[..., None], forecast.quantiles, narrowed)
+    # The network was taught that whatever it says below zero means zero.
+    forecast = forecast._replace(quantiles=jnp.maximum(quantiles, forecast.floor[..., None]))
+    if detail != "levels":
+        forecast = forecast._replace(held=None, learned=None)
+    return forecast._replace(parts=None) if detail == "quantiles" else forecast

@@ -1,0 +1,81 @@
+"""The known features of a model that release 0.2.0 fitted: one linear effect, for all series.
+
+Nothing makes such a model any more. This is here so that its file gives what it gave.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from wavets.networks.pretrained import NO_FLOOR, PretrainedState, QuantileForecast
+from wavets.networks.pretrained.history import Running, is_zero
+from wavets.networks.pretrained.network import signals_of
+from wavets.sequences import Sequences
+from wavets.tasks import driver
+from wavets.tasks.forecast.inputs import Inputs
+from wavets.tasks.forecast.pretrained.base_forecaster import BaseForecaster
+
+
+class LinearState(NamedTuple):
+    network: PretrainedState
+    was_negative: Bool[Array, " signals"]  # of the target itself, which the network does not see
+
+
+@dataclasses.dataclass(frozen=True)
+class LessLinearEffects(BaseForecaster):
+    """It forecasts each target less its effects."""
+
+    def start(self, inputs: Inputs, batch: Sequences) -> LinearState:
+        signals = len(batch.lengths) * self.targets
+        return LinearState(super().start(inputs, batch), jnp.zeros(signals, bool))
+
+    def encode(self, inputs: Inputs, batch: Sequences, state: Any) -> tuple[LinearState, Any]:
+        state = state or self.start(inputs, batch)
+        network, encoding = super().encode(inputs, _less_effects(inputs, batch), state.network)
+        was_negative, floors = _floors(self.targets, inputs, batch, state.was_negative)
+        return LinearState(network, was_negative), (encoding, floors)
+
+    def decode(
+        self, inputs: Inputs, encoding: Any, steps: driver.Steps, later: Any
+    ) -> QuantileForecast:
+        forecast = super().decode(inputs, encoding[0], steps, later)
+        return forecast._replace(floor=driver.take_steps(encoding[1], steps))
+
+    def with_distant_gradient(self, inputs: Inputs, state: Any, batch: Sequences) -> LinearState:
+        network = super().with_distant_gradient(inputs, state.network, _less_effects(inputs, batch))
+        return state._replace(network=network)
+
+    def believed(self, inputs: Inputs, batch: Sequences, running: Running | None) -> Any:
+        return super().believed(inputs, _less_effects(inputs, batch), running)
+
+
+def linear_effect(
+    known: Float[ArrayLike, "*steps features"], effects: Float[ArrayLike, "own targets"], xp: Any
+) -> Any:
+    """What the user's known features add to each target. `xp` is `numpy` or `jax.numpy`."""
+    # The corpus holds their arcsinh, followed by features that are made from the times.
+    own = xp.sinh(xp.asarray(known)[..., : xp.shape(effects)[0], None])
+    return xp.sum(own * xp.broadcast_to(effects, own.shape[:-1] + xp.shape(effects)[1:]), axis=-2)
+
+
+@jax.jit
+def _less_effects(inputs: Inputs, batch: Sequences) -> Sequences:
+    assert inputs.linear_effects is not None
+    effect = linear_effect(batch.known[:, :, 0], inputs.linear_effects, jnp)
+    return batch._replace(dense=batch.dense.at[..., : effect.shape[-1]].add(-effect))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _floors(
+    targets: int, inputs: Inputs, batch: Sequences, was_negative: Bool[Array, " signals"]
+) -> tuple[Bool[Array, " signals"], Float[Array, "series time targets 1"]]:
+    assert inputs.base is not None
+    values, observed, _, zero = signals_of(inputs.base, batch)
+    is_negative = observed & ~(values >= zero[:, None]) & ~is_zero(values, zero[:, None])
+    so_far = was_negative[:, None] | (jnp.cumsum(is_negative, axis=1) > 0)
+    floors = jnp.where(so_far | jnp.isnan(zero[:, None]), NO_FLOOR, zero[:, None])
+    return so_far[:, -1], floors.reshape(-1, targets, floors.shape[1], 1).swapaxes(1, 2)

@@ -1,0 +1,167 @@
+"""What a task may be able to do. It inherits those protocols that it means, and no others."""
+
+import abc
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+from ml_collections import ConfigDict
+
+from wavets.cells.base import Params
+from wavets.networks import RecurrentNetwork
+from wavets.tables import portions
+from wavets.tables.schema import Schema
+from wavets.tables.splits import Prepared
+from wavets.tables.table import Table, Tidy
+from wavets.tasks import columns
+from wavets.tasks.attribution import AttributionTarget
+from wavets.tasks.fitted import Calibrated, Fitted, Kind, Positions
+from wavets.tasks.scenes import Scene
+from wavets.tasks.streaming import StreamHandler
+from wavets.training.batches import Corpus, Spans
+from wavets.training.feeder import Simulation
+from wavets.training.objective import Objective
+from wavets.training.steps import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+WEIGHTS = Path(__file__).parents[1] / "weights"
+
+
+class Trainable(abc.ABC):
+    """It learns from the user's data. The methods are in the order in which `fit` calls them."""
+
+    @property
+    def default_window(self) -> int:
+        """The steps that training reads at a time, unless `train.window` says."""
+        return 128
+
+    def is_worth_training(self, config: ConfigDict, prepared: Prepared) -> bool:
+        """False where the task can answer without a network, and this data could teach none."""
+        return True
+
+    def resolve(self, config: ConfigDict, training: Table) -> None:
+        """Fill in the settings of the lag path in `config`. By default there is no such path."""
+        config.model.update(season=config.model.season or 1, lags=0, joint=True)
+
+    @abc.abstractmethod
+    def scored_spans(
+        self, config: ConfigDict, table: Table, first: Positions, limit: Positions
+    ) -> Spans:
+        """The predictions that count, of those about each series' rows `first:limit`."""
+
+    def initial_calibration(self, config: ConfigDict, training: Table) -> Calibrated:
+        """What is known before training, such as the scale of the outcome."""
+        return {}
+
+    def truths(self, table: Table, calibrated: Calibrated) -> dict[str, np.ndarray]:
+        """Fields with a value a row that the objective reads, and the corpus does not have yet."""
+        return {}
+
+    @abc.abstractmethod
+    def network(self, config: ConfigDict, schema: Schema) -> RecurrentNetwork:
+        """The network of a resolved config."""
+
+    @abc.abstractmethod
+    def objective(self, config: ConfigDict, prepared: Prepared) -> Objective:
+        """What training minimises, and what early stopping watches."""
+
+    @abc.abstractmethod
+    def finish(self, model: Kind, prepared: Prepared) -> Kind:
+        """The model as users get it, calibrated on the validation rows. No test row is given."""
+
+    def learns_from_validation(self, model: Fitted) -> bool:
+        """Whether the finished model's network goes on to train on the validation rows too."""
+        return False
+
+    def fitted_network(self, model: Fitted) -> RecurrentNetwork:
+        """The network of `model.trained_params`, with whatever `finish` has added to it."""
+        return self.network(model.config, model.schema)
+
+
+class Pretrainable(abc.ABC):
+    """It ships a model that needs no fitting. That model is open: its schema has no columns."""
+
+    pretrained_file: ClassVar[Path]
+
+    @abc.abstractmethod
+    def pretraining(self, config: ConfigDict) -> tuple[Problem, Simulation]:
+        """What the training loop takes in order to pretrain this task's network."""
+
+    @abc.abstractmethod
+    def pretrained_fields(self, config: ConfigDict, weights: Params) -> dict[str, Any]:
+        """All but the history of the `Fitted` that holds what `pretraining` made."""
+
+    def schema_for(self, model: Fitted, frame: pd.DataFrame, like: Schema | None = None) -> Schema:
+        """How an open model reads `frame`. With `like`, only the clock is worked out anew."""
+        if like is None:
+            some = portions.sample(frame, model.config.data.id)
+            return columns.open_schema(columns.open_survey(some, model.config))
+        return columns.reclocked(like, Tidy.of(frame, like))
+
+    @abc.abstractmethod
+    def bound(self, model: Kind, schema: Schema) -> Kind:
+        """An open model, as an ordinary one with this schema."""
+
+
+class Streamable(abc.ABC):
+    @abc.abstractmethod
+    def stream_handler(self, model: Fitted, **options: Any) -> StreamHandler:
+        """What a stream computes and returns. `options` are those given to `Model.stream`."""
+
+
+class Explainable(abc.ABC):
+    """Its predictions are functions that JAX can differentiate."""
+
+    @abc.abstractmethod
+    def predict_next(self, model: Fitted, corpus: Corpus, rows: int) -> Float[Array, "..."]:
+        """The prediction after the first `rows` of one series, in the user's units."""
+
+    @abc.abstractmethod
+    def attribution_target(
+        self, model: Fitted, target: Any = None, step: int = 1
+    ) -> AttributionTarget:
+        """The one output that influence explains. The arguments are those of `Model.influence`."""
+
+    @abc.abstractmethod
+    def scenes(
+        self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
+    ) -> list[Scene]:
+        """Parts of `result` to explore. The model gave it for `frame`, with these `options`."""
+
+
+class Embeds(abc.ABC):
+    @abc.abstractmethod
+    def embed(self, model: Fitted, table: Table) -> pd.DataFrame:
+        """A row for each series, and a column for each number of its state."""
+
+
+class Plottable(abc.ABC):
+    @abc.abstractmethod
+    def output_figure(self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame) -> "Figure":
+        """A picture of `result`, which the model gave for `frame`."""
+
+
+class Advises(abc.ABC):
+    @abc.abstractmethod
+    def guessed_roles(self, schema: Schema) -> dict[str, str]:
+        """The roles that a user should look over after training, since she did not name them."""
+
+    @abc.abstractmethod
+    def advice(self, model: Fitted, prepared: Prepared) -> str | None:
+        """What to try, for a model that has lost to a baseline."""
+
+
+class Predicts(abc.ABC):
+    @abc.abstractmethod
+    def predict(self, model: Fitted, frame: pd.DataFrame) -> pd.DataFrame:
+        """See `Model.predict`."""
+
+
+class FindsChanges(abc.ABC):
+    @abc.abstractmethod
+    def change_points(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
+        """See `Model.change_points`."""
