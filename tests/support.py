@@ -15,6 +15,7 @@ from wavets.evaluation.intervals import Calibration
 from wavets.model.preparing import prepare, training_data
 from wavets.model.resolving import resolve
 from wavets.tasks import TASKS
+from wavets.tasks.protocols import Trainable
 
 
 def small_config(**changes):
@@ -106,11 +107,12 @@ def untrained(frame, **changes):
     """A whole model with random weights, which costs no training."""
     config = small_config(**changes)
     prepared = prepare(config, frame, tests=False)
-    if not TASKS[config.task].is_worth_training(config, prepared):
+    task = TASKS[config.task]
+    if not isinstance(task, Trainable) or not task.is_worth_training(config, prepared):
         return wavets.fit(config, frame)
     config = resolve(config, prepared.table)
     scaler, calibrated, data = training_data(config, prepared)
-    network, zero = TASKS[config.task].network(config, prepared.table.schema), np.zeros(1, np.int32)
+    network, zero = task.network(config, prepared.table.schema), np.zeros(1, np.int32)
     batch = data.corpus.take(zero, zero, zero + 1, 1, config.model.horizon)
     shapes = jax.eval_shape(network.init, jax.random.key(0), batch, data.typical_change)
     members = [

@@ -10,7 +10,7 @@ import wavets
 from tests.support import EXAMPLES, example, small_config
 from wavets import WavetsError
 from wavets.cli import main
-from wavets.tables.schema import Schema
+from wavets.tables.tidy import Tidy
 from wavets.tasks import TASKS
 
 every_task = pytest.mark.parametrize("task", TASKS)
@@ -30,8 +30,8 @@ def last_series(frame):
 @every_task
 def test_fit_tidies_once_and_its_file_opens_whole(task, tmp_path, monkeypatch):
     frame, _ = example(task)
-    tidied, tidy = [], Schema.tidy
-    monkeypatch.setattr(Schema, "tidy", lambda *given: tidied.append(1) or tidy(*given))
+    tidied, tidy = [], Tidy.of
+    monkeypatch.setattr(Tidy, "of", lambda *given: tidied.append(1) or tidy(*given))
     model = wavets.fit(small_config(**EXAMPLES[task].changes), frame)
     assert len(tidied) == 1
     assert model.history["loss"].nunique() == (2 if model.trained_params else 0)
