@@ -24,7 +24,8 @@ def split_off(words: Sequence[str]) -> tuple[dict[str, str], list[str]]:
     """The text of each override by its key, and the other words. A key's last text holds."""
     defaults = default_config()
     kinds = {key: _kind(defaults, key) for key in flatten(defaults)}
-    overrides, others, rest = {}, [], list(words)
+    overrides: dict[str, str] = {}
+    others, rest = [], list(words)
     while rest and rest[0] != "--":
         word = rest.pop(0)
         if not (found := OVERRIDE.fullmatch(word)):
@@ -69,7 +70,7 @@ def _kind(defaults: ConfigDict, key: str) -> type:
 def _is_value(word: str, kind: type) -> bool:
     """Whether the word after a bare `--config.KEY` belongs to it."""
     if kind is bool:
-        return word.lower() in ("true", "false") or word == "None"
+        return word.lower() in ("true", "false", "1", "0") or word == "None"
     return not word.startswith("--")
 
 
@@ -85,7 +86,8 @@ class _SettingParser(flags.ArgumentParser):
             return tuple(value) if isinstance(value, tuple | list) else (value,)
         if self.kind is int and isinstance(value, float) and value.is_integer():
             return int(value)
-        return value
+        # A ConfigDict would take a dict for a group of settings.
+        return argument if isinstance(value, dict) and self.kind is not object else value
 
     def _literal(self, text: str) -> Any:
         if self.kind is str and text != "None":

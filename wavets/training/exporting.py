@@ -63,7 +63,8 @@ def exported_jit(
 
     @functools.wraps(function)
     def call(*arguments: Any, **named: Any) -> Any:
-        is_off = caching.active_folder() is None or jax.config.jax_disable_jit
+        is_eager = jax.config.jax_disable_jit  # type: ignore[attr-defined]
+        is_off = is_eager or caching.active_folder() is None
         if is_off or named or not all(map(_is_on_one_device, jax.tree.leaves(arguments))):
             return plain(*arguments, **named)
         return stored(*arguments)
