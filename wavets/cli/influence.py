@@ -13,7 +13,7 @@ from wavets.plots.page import save_figure
 from wavets.runs.influence_figures import SHOWN_STEPS, influence_figures
 from wavets.runs.sources import read_future
 from wavets.tables.table import Table
-from wavets.tasks.scenes import READ_STEPS
+from wavets.tasks.panels import READ_STEPS
 
 
 def run(flags: Flags) -> None:

@@ -83,7 +83,7 @@ def plot_influence_grid(signal: pd.Series, matrix: pd.DataFrame, columns: int = 
         >>> signal = sales.set_index("ds")["sales"]
         >>> figure = plot_influence_grid(signal, model.influence_matrix(sales).tail(4))
     """
-    figure, grid = style.panels(
+    figure, grid = style.subplots(
         math.ceil(len(matrix) / columns), columns, height=1.6, sharex=True, sharey=True
     )
     scale = style.signed_scale(matrix)
@@ -113,7 +113,7 @@ def animate_influence(signal: pd.Series, matrix: pd.DataFrame) -> FuncAnimation:
         >>> animation = animate_influence(signal, model.influence_matrix(sales).tail(2))
         >>> animation.save("influence.gif", "pillow")
     """
-    figure, (axes,) = style.panels()
+    figure, (axes,) = style.subplots()
     scale = style.signed_scale(matrix)
     _color_bar([axes], scale)
 
@@ -142,7 +142,7 @@ def plot_influence_by_level(signal: pd.Series, by_level: pd.DataFrame) -> Figure
         >>> figure = plot_influence_by_level(signal, model.influence_by_level(sales))
     """
     levels = dict(list(by_level.set_index(TIME).groupby("level", sort=False)))
-    figure, grid = style.panels(len(levels), 2, height=1.15, sharex=True, sharey=True)
+    figure, grid = style.subplots(len(levels), 2, height=1.15, sharex=True, sharey=True)
     scale = style.signed_scale(by_level[["influence", "learned"]])
     for (level, rows), whole, learned in zip(levels.items(), grid[::2], grid[1::2], strict=True):
         for axes, column in ((whole, "influence"), (learned, "learned")):
@@ -173,7 +173,7 @@ def plot_influence_map(
     """
     table = influence.pivot(index="variable", columns=TIME, values="influence")
     table = table.loc[table.abs().sum(axis=1).nlargest(MOST_VARIABLES).index[::-1]]
-    axes = axes or style.panels(height=1.2 + 0.2 * len(table))[1][0]
+    axes = axes or style.subplots(height=1.2 + 0.2 * len(table))[1][0]
     times, scale = style.time_axis(axes, table.columns), style.signed_scale(table)
     axes.pcolormesh(
         times,
@@ -234,7 +234,7 @@ def plot_motifs(motifs: pd.DataFrame) -> Figure:
     """
     groups = motifs.sort_values("motif", kind="stable").groupby(["level", "motif"])
     levels, count = motifs["level"].unique(), motifs["motif"].nunique()
-    figure, grid = style.panels(len(levels), count, height=1.25, sharey=True)
+    figure, grid = style.subplots(len(levels), count, height=1.25, sharey=True)
     for axes, (row, motif) in zip(grid, np.ndindex(len(levels), count), strict=True):
         rows = groups.get_group((levels[row], motif))
         shapes = np.stack(rows["values"])

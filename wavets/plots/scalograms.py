@@ -143,7 +143,7 @@ def _checked(x: Signal, level: int, wavelet: str) -> Float[np.ndarray, " time"]:
 
 
 def _heat_map(x: Signal, rows: Sequence[np.ndarray], name: str, axes: Pair | None) -> Pair:
-    heat, line = style.panels(2, height=1.8, sharex=True)[1] if axes is None else axes
+    heat, line = style.subplots(2, height=1.8, sharex=True)[1] if axes is None else axes
     # Each level has its own scale, since the approximation would outshine all the details.
     largest = np.nanmax(np.abs(rows), axis=1, keepdims=True)
     image = heat.imshow(

@@ -21,7 +21,7 @@ LINE_STYLES = ("-", "--", ":", "-.")
 LONGEST_LABEL = 48
 
 
-def panels(
+def subplots(
     rows: int = 1, columns: int = 1, height: float = 3.0, width: float = 9.0, **shared: Any
 ) -> tuple[Figure, list[Axes]]:
     """A figure whose rows are each `height` inches."""
@@ -39,7 +39,7 @@ def panels(
 
 
 def own_axes(axes: Axes | None) -> Axes:
-    return panels()[1][0] if axes is None else axes
+    return subplots()[1][0] if axes is None else axes
 
 
 def text(value: object) -> str:

@@ -13,7 +13,7 @@ def plot_trials(trials: pd.DataFrame) -> Figure:
     keys = trials.columns.drop(["trial", "validation_error", "status", "steps"], errors="ignore")
     is_stopped = trials["status"] == "stopped"
     columns = min(len(keys), 3)
-    figure, grid = style.panels(math.ceil(len(keys) / columns), columns, sharey=True)
+    figure, grid = style.subplots(math.ceil(len(keys) / columns), columns, sharey=True)
     for axes, key in zip(grid, keys, strict=False):
         is_numeric = trials[key].dtype.kind in "if"
         values = trials[key] if is_numeric else trials[key].map(style.text)

@@ -1,4 +1,4 @@
-"""The part of a report to explore: each scene's predictions, with the influence behind them."""
+"""The part of a report to explore: each panel's predictions, with the influence behind them."""
 
 import dataclasses
 import math
@@ -16,7 +16,7 @@ from wavets.plots.page import Section, write_page
 from wavets.tables.frames import SINGLE_SERIES_ID
 from wavets.tables.schema import STEP_ROLES
 from wavets.tasks.fitted import Fitted
-from wavets.tasks.scenes import Highlight, Scene
+from wavets.tasks.panels import Highlight, Panel
 
 INTEGRATION_POINTS = 16
 MOST_READ = 8192
@@ -28,58 +28,58 @@ MOST_VARIABLES, MOST_EVENTS = 12, 8
 def write_exploration(
     path: Path, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
 ) -> None:
-    """A page on which to explore `result`. The arguments are those of `Task.scenes`."""
-    scenes, series = (
-        explainable(model).scenes(model, frame, result, **options),
+    """A page on which to explore `result`. The arguments are those of `Task.panels`."""
+    panels, series = (
+        explainable(model).panels(model, frame, result, **options),
         len(model.read(frame).ids),
     )
     title = f"{model.config.task.replace('_', ' ')}: {model.outcome}"
-    write_page(path, title, [explorer_section(model, scenes, series)])
+    write_page(path, title, [explorer_section(model, panels, series)])
 
 
-def explorer_section(model: Fitted, scenes: Sequence[Scene], series: int) -> Section:
-    """As many of the scenes as can be explained in reasonable time."""
-    room = _room(model, scenes)
-    attribution = scenes[0].highlights[0].attribution
+def explorer_section(model: Fitted, panels: Sequence[Panel], series: int) -> Section:
+    """As many of the panels as can be explained in reasonable time."""
+    room = _room(model, panels)
+    attribution = panels[0].highlights[0].attribution
     passes = INTEGRATION_POINTS if attribution.signal is None else max(len(attribution.levels), 1)
     work = (
-        passes * attribution.kept_values(model, room) * sum(len(each.highlights) for each in scenes)
+        passes * attribution.kept_values(model, room) * sum(len(each.highlights) for each in panels)
     )
-    scenes = scenes[:: math.ceil(work / MOST_WORK)]
+    panels = panels[:: math.ceil(work / MOST_WORK)]
     notes = ["Point at a prediction, or move the slider. Drag across a chart to zoom."]
-    if (shown := len({scene.table.ids[0] for scene in scenes})) < series:
+    if (shown := len({panel.table.ids[0] for panel in panels})) < series:
         notes[0] += f" {shown} of the {series:,} series can be chosen."
-    views = [_view(model, scene, room) for scene in scenes]
+    views = [_view(model, panel, room) for panel in panels]
     return Section("Explore", notes, explorer=explorer.pack(views))
 
 
-def opening_explainer(model: Fitted, scenes: Sequence[Scene]) -> Explainer:
+def opening_explainer(model: Fitted, panels: Sequence[Panel]) -> Explainer:
     """For the prediction that is shown first. It shares the others' compiled program."""
-    scene = scenes[0]
-    return _explainer(model, scene, scene.highlights[scene.opening], _room(model, scenes))
+    panel = panels[0]
+    return _explainer(model, panel, panel.highlights[panel.opening], _room(model, panels))
 
 
-def _room(model: Fitted, scenes: Sequence[Scene]) -> int:
+def _room(model: Fitted, panels: Sequence[Panel]) -> int:
     """The rows of the longest stretch to explain."""
-    highlights = [each for scene in scenes for each in scene.highlights]
+    highlights = [each for panel in panels for each in panel.highlights]
     longest = max(max(each.read.stop, each.row + 1) - each.read.start for each in highlights)
     wanted = min(longest, MOST_READ)
     cost = highlights[0].attribution.kept_values(model, wanted)
     return max(min(wanted, MAX_VALUES * wanted // cost), 1)
 
 
-def _explainer(model: Fitted, scene: Scene, highlight: Highlight, room: int) -> Explainer:
+def _explainer(model: Fitted, panel: Panel, highlight: Highlight, room: int) -> Explainer:
     # The rows up to a forecast's own hold what is known in advance.
     seen, stop = highlight.read.stop, max(highlight.read.stop, highlight.row + 1)
     first = min(max(highlight.read.start, stop - room), seen - 1)
-    table = scene.table.only(0, first, stop)
+    table = panel.table.only(0, first, stop)
     return Explainer(model, table, np.array([seen - first]), highlight.attribution, room)
 
 
-def _view(model: Fitted, scene: Scene, room: int) -> explorer.View:
-    table, signal = scene.table, scene.highlights[0].attribution.signal
+def _view(model: Fitted, panel: Panel, room: int) -> explorer.View:
+    table, signal = panel.table, panel.highlights[0].attribution.signal
     names = model.schema.features(*STEP_ROLES)
-    pointed = [_pointed(_explainer(model, scene, each, room), each) for each in scene.highlights]
+    pointed = [_pointed(_explainer(model, panel, each, room), each) for each in panel.highlights]
     weights = sum(each.by_variable.abs().sum().reindex(names, fill_value=0) for each in pointed)
     ranked = pd.Series(weights).sort_values(ascending=False, kind="stable").index
     kept = sorted(ranked, key=lambda name: name != signal)[:MOST_VARIABLES]
@@ -92,8 +92,8 @@ def _view(model: Fitted, scene: Scene, room: int) -> explorer.View:
     if signal is not None and (not name or len(table.schema.targets) > 1):
         name = f"{name} {signal}".strip()
     values = pd.DataFrame(table.values, columns=names)[kept]
-    lines = (scene.overlay, scene.panel, scene.panel_title)
-    return explorer.View(name or "The series", table.times, values, *lines, pointed, scene.opening)
+    lines = (panel.overlay, panel.chart, panel.chart_title)
+    return explorer.View(name or "The series", table.times, values, *lines, pointed, panel.opening)
 
 
 def _pointed(explainer: Explainer, highlight: Highlight) -> explorer.Pointed:

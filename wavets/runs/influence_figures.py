@@ -14,10 +14,10 @@ from wavets.plots.page import Section
 from wavets.tables.frames import SINGLE_SERIES_ID, TIME
 from wavets.tables.table import Table
 from wavets.tasks.fitted import Fitted
-from wavets.tasks.scenes import READ_STEPS
+from wavets.tasks.panels import READ_STEPS
 
 SHOWN_STEPS = 96
-GRID_PANELS = 16
+GRID_FORECASTS = 16
 BOUNDARY_STEPS = 300
 
 
@@ -46,7 +46,7 @@ def influence_figures(explainer: Explainer, steps: bool = False) -> dict[str, Fi
 
     by_level = of_signal(explainer.by_level()) if attribution.levels and not settings.lags else None
     if features == 1 or attribution.signal is not None:
-        figures["influence"], (axes,) = style.panels()
+        figures["influence"], (axes,) = style.subplots()
         # The levels sum to the whole, which saves compiling a second backward pass.
         rows = of_signal(explainer.influence()) if by_level is None else by_level
         influence = rows.groupby(TIME)["influence"].sum()
@@ -62,9 +62,9 @@ def influence_figures(explainer: Explainer, steps: bool = False) -> dict[str, Fi
         figures["influence_by_level"] = plots.plot_influence_by_level(recent, by_level)
     if steps:
         matrix = explainer.matrix()
-        grid = plots.plot_influence_grid(signal.tail(48), matrix.tail(GRID_PANELS))
+        grid = plots.plot_influence_grid(signal.tail(48), matrix.tail(GRID_FORECASTS))
         figures["influence_grid"] = grid
-        figures["influence_reach"], (axes,) = style.panels()
+        figures["influence_reach"], (axes,) = style.subplots()
         plots.plot_reach({settings.cell: reach(matrix, shown)}, axes)
     return figures
 
@@ -81,7 +81,7 @@ def boundary_section(model: Fitted, table: Table) -> Section:
     """Where the layers of a cell with boundaries fired in one series, and how often in training."""
     own = table.only(0, -READ_STEPS)
     fired = model.at_rows(own, own.position, _boundaries)
-    figure, (axes, rates) = style.panels(2)
+    figure, (axes, rates) = style.subplots(2)
     plots.plot_boundaries(own.signal(0).tail(BOUNDARY_STEPS), fired[-BOUNDARY_STEPS:], axes)
     plots.plot_history(model.history, tuple(model.history.filter(like="firing_rate")), rates)
     rates.set(ylabel="share of steps", ylim=(-0.03, 1.03))

@@ -40,12 +40,12 @@ def sections(test: Assessment, figures: bool = True) -> Iterator[Section]:
     model, table = test.model, test.prepared.table
     yield Section("Test scores", [test.score_note], test.score_table())
     if figures:
-        scenes = test.scenes()
-        yield explorer_section(model, scenes, len(table.ids))
+        panels = test.panels()
+        yield explorer_section(model, panels, len(table.ids))
         yield from test.sections()
-        yield influence_section(opening_explainer(model, scenes))
+        yield influence_section(opening_explainer(model, panels))
         if "firing_rate_1" in model.history:
-            yield boundary_section(model, scenes[0].table)
+            yield boundary_section(model, panels[0].table)
         if model.trained_params and len(model.history):
             yield _training_section(test)
 
@@ -61,7 +61,7 @@ def sections(test: Assessment, figures: bool = True) -> Iterator[Section]:
 
 
 def _training_section(test: Assessment) -> Section:
-    figure, (losses, errors) = style.panels(1, 2)
+    figure, (losses, errors) = style.subplots(1, 2)
     plots.plot_history(test.model.history, axes=losses)
     plots.plot_history(test.model.history, ("validation_error",), errors)
     notes = ["The validation error decides which weights are kept.", *test.training_notes]

@@ -10,7 +10,7 @@ import pandas as pd
 from wavets.evaluation.metrics import Scores
 from wavets.tables.splits import Prepared
 from wavets.tasks.fitted import Fitted
-from wavets.tasks.scenes import Scene
+from wavets.tasks.panels import Panel
 
 if TYPE_CHECKING:
     from wavets.plots.page import Section
@@ -50,8 +50,8 @@ class Assessment(abc.ABC):
         """The task's own part of the report. Import matplotlib only here."""
 
     @abc.abstractmethod
-    def scenes(self) -> list[Scene]:
-        """Predictions for the test rows to explore. The figures explain the first scene's."""
+    def panels(self) -> list[Panel]:
+        """Predictions for the test rows to explore. The figures explain the first panel's."""
 
     def cautions(self) -> list[str]:
         """What a reader must know of the test rows before she reads any score."""

@@ -18,7 +18,7 @@ from wavets.tables.table import Table, Tidy
 from wavets.tasks import columns
 from wavets.tasks.attribution import AttributionTarget
 from wavets.tasks.fitted import Calibrated, Fitted, Kind, Positions
-from wavets.tasks.scenes import Scene
+from wavets.tasks.panels import Panel
 from wavets.tasks.streaming import StreamHandler
 from wavets.training.batches import Corpus, Spans
 from wavets.training.feeder import Simulation
@@ -127,9 +127,9 @@ class Explainable(abc.ABC):
         """The one output that influence explains. The arguments are those of `Model.influence`."""
 
     @abc.abstractmethod
-    def scenes(
+    def panels(
         self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
-    ) -> list[Scene]:
+    ) -> list[Panel]:
         """Parts of `result` to explore. The model gave it for `frame`, with these `options`."""
 
 

@@ -226,7 +226,7 @@ def report(results: pd.DataFrame, study: Study) -> Iterator[Section]:
     his = classes[classes["model"].isin(CAI) & (classes["draw"] == 0)].sort_values(
         "window", kind="stable"
     )
-    confusion, grid = style.panels(len(CAI), his["window"].nunique(), height=1.9)
+    confusion, grid = style.subplots(len(CAI), his["window"].nunique(), height=1.9)
     for axes, row in zip(
         grid, (row for model in CAI for row in his[his["model"] == model].itertuples()), strict=True
     ):

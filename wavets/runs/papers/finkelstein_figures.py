@@ -23,7 +23,7 @@ def overlays(results: pd.DataFrame) -> Section:
     for data, rows in first[~first["method"].isin(["naive", "least_squares", "lstm"])].groupby(
         "data", sort=False
     ):
-        figure, grid = style.panels(
+        figure, grid = style.subplots(
             math.ceil(len(rows) / 2), 2, height=1.9, sharex=True, sharey=True
         )
         for axes, method, example in zip(grid, rows["method"], rows["example"], strict=False):
@@ -37,19 +37,19 @@ def overlays(results: pd.DataFrame) -> Section:
 
 def wavelet_figures() -> Section:
     transforms = (plots.plot_dwt, plots.plot_swt, plots.plot_sdwt)
-    whole, grid = style.panels(4, height=1.5, sharex=True)
+    whole, grid = style.subplots(4, height=1.5, sharex=True)
     signal = generate_signals(1, 256, seed=1)[0]
     for heat, plot in zip(grid, transforms, strict=False):
         plot(signal, axes=(heat, grid[-1]))
 
-    shifted, grid = style.panels(4, 2, height=1.4, sharex=True)
+    shifted, grid = style.subplots(4, 2, height=1.4, sharex=True)
     for column, start in enumerate((16, 16 + SHIFT)):
         pulse = np.zeros(64)
         pulse[start : start + 16] = np.sin(np.linspace(0, 2 * np.pi, 16))
         for heat, plot in zip(grid[column::2], transforms, strict=False):
             plot(pulse, 3, axes=(heat, grid[6 + column]))
 
-    stability, (axes,) = style.panels(width=7, height=4)
+    stability, (axes,) = style.subplots(width=7, height=4)
     plots.plot_stability(
         generate_data(60, 256, noise=0.1, durations=(24, 64, 160)).signals, axes=axes
     )

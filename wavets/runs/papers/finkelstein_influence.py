@@ -47,7 +47,7 @@ def influence_study(study: Study, jobs: Sequence[Job]) -> Iterator[Section]:
             "masking at random": _shift(model, excerpts, chance),
         }
 
-    figures = {"reach": style.panels()[0]}
+    figures = {"reach": style.subplots()[0]}
     plots.plot_reach(
         {name: profile.loc[:64] for name, profile in profiles.items()}, figures["reach"].axes[0]
     )

@@ -178,7 +178,7 @@ def mean_and_spread(
 
 def plot_means(rows: pd.DataFrame, x: str, by: str, measures: dict[str, str]) -> Figure:
     """A panel for each measure, a line for each `by`, and bars of one standard deviation."""
-    figure, grid = style.panels(1, len(measures), height=3.4)
+    figure, grid = style.subplots(1, len(measures), height=3.4)
     names = list(rows[by].unique())
     for axes, (measure, label) in zip(grid, measures.items(), strict=True):
         for name, own in rows.dropna(subset=measure).groupby(by, sort=False):

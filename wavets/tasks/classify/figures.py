@@ -27,15 +27,15 @@ def _confusion(codes: Codes, chosen: Codes, classes: tuple) -> Figure:
     counts = np.zeros((len(classes), len(classes)), int)
     np.add.at(counts, (codes, chosen), 1)
     size = min(len(classes), LARGEST_GRID)
-    figure, (axes,) = style.panels(width=2.8 + 0.4 * size, height=2.2 + 0.3 * size)
+    figure, (axes,) = style.subplots(width=2.8 + 0.4 * size, height=2.2 + 0.3 * size)
     plots.plot_confusion(counts, classes, axes)
     return figure
 
 
 def _curves(codes: Codes, probabilities: dict[str, Outputs], classes: tuple) -> Figure:
-    """A row of panels for each of the first classes. Of two, the second tells all."""
+    """A row of charts for each of the first classes. Of two, the second tells all."""
     shown = [1] if len(classes) == 2 else np.unique(codes)[:MOST_CURVES].tolist()
-    figure, grid = style.panels(len(shown), 3)
+    figure, grid = style.subplots(len(shown), 3)
     for row, code in enumerate(shown):
         roc, precision, calibration = grid[3 * row : 3 * row + 3]
         truth = codes == code

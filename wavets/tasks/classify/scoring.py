@@ -15,9 +15,9 @@ from wavets.tasks.assessment import Assessment
 from wavets.tasks.classify.readout import PROBABILITIES
 from wavets.tasks.driver import Rows
 from wavets.tasks.labelled.cases import Baseline, Cases, Outputs
-from wavets.tasks.labelled.scenes import label_scenes
+from wavets.tasks.labelled.panels import label_panels
 from wavets.tasks.labelled.scopes import Labels
-from wavets.tasks.scenes import Scene
+from wavets.tasks.panels import Panel
 
 if TYPE_CHECKING:
     from wavets.plots.page import Section
@@ -53,9 +53,9 @@ class ClassAssessment(Assessment):
 
         yield class_section(self.codes, self.cases.predictions, self.model.schema.classes)
 
-    def scenes(self) -> list[Scene]:
+    def panels(self) -> list[Panel]:
         table, cases = self.prepared.table, self.cases
-        return label_scenes(self.model, PROBABILITIES, table, cases.followed, cases.trace)
+        return label_panels(self.model, PROBABILITIES, table, cases.followed, cases.trace)
 
     def cautions(self) -> list[str]:
         if len(np.unique(self.codes)) > 1:

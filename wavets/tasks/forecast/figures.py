@@ -40,7 +40,7 @@ def forecast_figure(rows: pd.DataFrame, table: Table, is_one_step: bool = False)
     """
     pairs = rows[[ID, "variable"]].drop_duplicates()
     pairs = pairs.iloc[np.unique(np.linspace(0, len(pairs) - 1, EXAMPLES).astype(int))]
-    figure, grid = style.panels(len(pairs), height=2.6)
+    figure, grid = style.subplots(len(pairs), height=2.6)
     for axes, (id, variable) in zip(grid, pairs.itertuples(index=False), strict=True):
         own = rows[(rows[ID] == id) & (rows["variable"] == variable)]
         if is_one_step:
@@ -55,7 +55,7 @@ def forecast_figure(rows: pd.DataFrame, table: Table, is_one_step: bool = False)
 
 
 def _error_by_step(backtests: dict[str, pd.DataFrame]) -> Figure:
-    figure, (axes,) = style.panels()
+    figure, (axes,) = style.subplots()
     step = backtests["model"].groupby(ONE_FORECAST, sort=False).cumcount() + 1
     for name, color, marker in zip(backtests, style.PALETTE, style.MARKERS, strict=False):
         error = (backtests[name]["forecast"] - backtests[name]["y"]).abs()

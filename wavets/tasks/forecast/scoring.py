@@ -18,10 +18,10 @@ from wavets.evaluation.metrics import Scores, score_backtests
 from wavets.evaluation.smoothing import Smoothing
 from wavets.tables.splits import Prepared
 from wavets.tasks.assessment import Assessment
+from wavets.tasks.forecast.panels import forecast_panels
 from wavets.tasks.forecast.predicting import NetworkForecaster
 from wavets.tasks.forecast.pretrained.zero_shot import as_baseline
-from wavets.tasks.forecast.scenes import forecast_scenes
-from wavets.tasks.scenes import Scene
+from wavets.tasks.panels import Panel
 from wavets.wavelets import deepest_level
 
 if TYPE_CHECKING:
@@ -63,9 +63,9 @@ class ForecastAssessment(Assessment):
     def predictions(self) -> pd.DataFrame:
         return self.backtests["model"]
 
-    def scenes(self) -> list[Scene]:
+    def panels(self) -> list[Panel]:
         forecaster, table = NetworkForecaster(self.model), self.prepared.table
-        return forecast_scenes(forecaster, table, self.starts, self.horizon, self.level)
+        return forecast_panels(forecaster, table, self.starts, self.horizon, self.level)
 
     def sections(self) -> Iterator["Section"]:
         from wavets.tasks.forecast.figures import forecast_sections

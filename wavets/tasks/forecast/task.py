@@ -24,11 +24,12 @@ from wavets.tasks.forecast.attribution import ForecastAttribution
 from wavets.tasks.forecast.calibrating import calibrate_intervals
 from wavets.tasks.forecast.inputs import Stacking, standardised_zero
 from wavets.tasks.forecast.objective import FORECAST_LOSSES, ForecastObjective
+from wavets.tasks.forecast.panels import forecast_panels
 from wavets.tasks.forecast.predicting import NetworkForecaster
 from wavets.tasks.forecast.pretrained import pretraining, stacking, zero_shot
-from wavets.tasks.forecast.scenes import forecast_scenes
 from wavets.tasks.forecast.scoring import ForecastAssessment, score_forecasts
 from wavets.tasks.forecast.streaming import ForecastStreamHandler
+from wavets.tasks.panels import Panel
 from wavets.tasks.protocols import (
     Embeds,
     Explainable,
@@ -37,7 +38,6 @@ from wavets.tasks.protocols import (
     Streamable,
     Trainable,
 )
-from wavets.tasks.scenes import Scene
 from wavets.tasks.spans import settling_steps, spans_with_truth
 from wavets.training.batches import Corpus, Spans
 from wavets.training.feeder import Simulation
@@ -162,15 +162,15 @@ class Forecasting(Task, Trainable, Pretrainable, Streamable, Explainable, Embeds
 
         return forecast_figure(result, model.read(frame))
 
-    def scenes(
+    def panels(
         self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
-    ) -> list[Scene]:
+    ) -> list[Panel]:
         forecaster = self.forecaster(model)
         table, cutoffs, steps = forecaster.extended(
             frame, options.get("horizon"), options.get("future")
         )
         starts = table.position[cutoffs] + 1
-        return forecast_scenes(forecaster, table, starts, steps, options.get("level"))
+        return forecast_panels(forecaster, table, starts, steps, options.get("level"))
 
     def forecaster(self, model: Fitted) -> NetworkForecaster:
         """What `Model.forecast` and `Model.backtest` call."""

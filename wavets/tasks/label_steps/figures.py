@@ -38,7 +38,7 @@ def _regimes(table: Table, tested: Rows, detected: alarms.Regimes) -> Figure:
     truth, owners = alarms.true_regimes(table), table.series[tested]
     changing = np.intersect1d(owners, table.series[alarms.change_rows(truth, table.position)])
     shown = (changing if len(changing) else np.unique(owners))[:EXAMPLES]
-    figure, grid = style.panels(len(shown), height=2.6)
+    figure, grid = style.subplots(len(shown), height=2.6)
     for axes, series in zip(grid, shown, strict=True):
         first = tested[owners == series][0]
         rows = slice(first, table.last_row[series] + 1)

@@ -25,12 +25,12 @@ from wavets.tasks.fitted import Fitted, Kind, Positions
 from wavets.tasks.labelled import shapes
 from wavets.tasks.labelled.attribution import LabelAttribution
 from wavets.tasks.labelled.cases import Baseline, Cases, Outputs, labelled_cases
+from wavets.tasks.labelled.panels import label_panels
 from wavets.tasks.labelled.readout import Readout
-from wavets.tasks.labelled.scenes import label_scenes
 from wavets.tasks.labelled.scopes import FEW_SERIES, Labels, Scope
 from wavets.tasks.labelled.streaming import LabelStreamHandler
+from wavets.tasks.panels import Panel
 from wavets.tasks.protocols import Advises, Embeds, Explainable, Predicts, Streamable, Trainable
-from wavets.tasks.scenes import Scene
 from wavets.tasks.spans import spans_with_truth
 from wavets.training.batches import Corpus, Spans
 from wavets.training.corpus import to_corpus
@@ -182,12 +182,12 @@ class LabelTask(Task, Trainable, Streamable, Explainable, Embeds, Predicts, Advi
         outputs = self.readout.at_rows(model, table, self.scope.cases(table))
         return self.readout.frame(model, self.scope.keys(table), outputs)
 
-    def scenes(
+    def panels(
         self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
-    ) -> list[Scene]:
+    ) -> list[Panel]:
         table = model.read(frame)
         rows = self.scope.cases(table)
-        return label_scenes(
+        return label_panels(
             model, self.readout, table, rows, self.readout.at_rows(model, table, rows)
         )
 

@@ -24,9 +24,9 @@ def number_section(cases: Cases, label: str) -> Section:
 
 
 def _against_truth(labels: Labels, guesses: dict[str, Labels], label: str) -> Figure:
-    """A panel for each method but the mean, whose dots would only make a flat line."""
+    """A chart for each method but the mean, whose dots would only make a flat line."""
     shown = [name for name in guesses if name != "mean"]
-    figure, grid = style.panels(1, len(shown), 4.0, 4.5 * len(shown), sharex=True, sharey=True)
+    figure, grid = style.subplots(1, len(shown), 4.0, 4.5 * len(shown), sharex=True, sharey=True)
     colors = dict(zip(guesses, style.PALETTE, strict=False))
     opacity = float(np.clip(15 / np.sqrt(len(labels)), 0.15, 0.8))
     ends = [labels.min(), labels.max()]
@@ -40,7 +40,7 @@ def _against_truth(labels: Labels, guesses: dict[str, Labels], label: str) -> Fi
 
 
 def _error_sizes(labels: Labels, guesses: dict[str, Labels], label: str) -> Figure:
-    figure, (axes,) = style.panels()
+    figure, (axes,) = style.subplots()
     errors = {name: np.abs(each - labels) for name, each in guesses.items()}
     for name, color, line in zip(errors, style.PALETTE, style.LINE_STYLES, strict=False):
         axes.ecdf(errors[name], color=color, ls=line, label=name)

@@ -15,10 +15,10 @@ from wavets.tables.table import Table
 from wavets.tasks.assessment import Assessment
 from wavets.tasks.driver import Rows
 from wavets.tasks.labelled.cases import Baseline, Cases, Outputs
-from wavets.tasks.labelled.scenes import label_scenes
+from wavets.tasks.labelled.panels import label_panels
 from wavets.tasks.labelled.scopes import Labels
+from wavets.tasks.panels import Panel
 from wavets.tasks.regress.readout import Number
-from wavets.tasks.scenes import Scene
 
 if TYPE_CHECKING:
     from wavets.plots.page import Section
@@ -49,9 +49,9 @@ class NumberAssessment(Assessment):
 
         yield number_section(self.cases, str(self.model.schema.label))
 
-    def scenes(self) -> list[Scene]:
+    def panels(self) -> list[Panel]:
         table, cases = self.prepared.table, self.cases
-        return label_scenes(self.model, Number(), table, cases.followed, cases.trace)
+        return label_panels(self.model, Number(), table, cases.followed, cases.trace)
 
     def cautions(self) -> list[str]:
         if "r2" in self.scores["model"]:

@@ -14,9 +14,9 @@ from wavets.tables.table import Table
 from wavets.tasks.assessment import Assessment
 from wavets.tasks.driver import Rows
 from wavets.tasks.fitted import Fitted
-from wavets.tasks.scenes import Scene
+from wavets.tasks.panels import Panel
 from wavets.tasks.segment.finding import Changes, describe_segments, find_changes, scores_of
-from wavets.tasks.segment.scenes import segment_scenes
+from wavets.tasks.segment.panels import segment_panels
 
 if TYPE_CHECKING:
     from wavets.plots.page import Section
@@ -45,8 +45,8 @@ class SegmentAssessment(Assessment):
     def predictions(self) -> pd.DataFrame:
         return describe_segments(self.prepared.table, self.changes)
 
-    def scenes(self) -> list[Scene]:
-        return segment_scenes(self.model, self.prepared.table, self.changes)
+    def panels(self) -> list[Panel]:
+        return segment_panels(self.model, self.prepared.table, self.changes)
 
     def sections(self) -> Iterator["Section"]:
         from wavets.plots.page import Section

@@ -21,6 +21,7 @@ from wavets.tasks import columns
 from wavets.tasks.base import Task
 from wavets.tasks.fitted import PRETRAINED, Calibrated, Fitted, Kind
 from wavets.tasks.labelled.label_inference import label_column
+from wavets.tasks.panels import Panel
 from wavets.tasks.protocols import (
     WEIGHTS,
     Explainable,
@@ -30,11 +31,10 @@ from wavets.tasks.protocols import (
     Pretrainable,
     Streamable,
 )
-from wavets.tasks.scenes import Scene
 from wavets.tasks.segment import finding, pretraining
 from wavets.tasks.segment.attribution import ChangeAttribution, evidence
+from wavets.tasks.segment.panels import segment_panels
 from wavets.tasks.segment.rates import measure_rates
-from wavets.tasks.segment.scenes import segment_scenes
 from wavets.tasks.segment.scoring import SegmentAssessment, score_segments
 from wavets.tasks.segment.streaming import AlarmStreamHandler
 from wavets.training.batches import Corpus
@@ -103,11 +103,11 @@ class Segmenting(Task, Pretrainable, Streamable, Explainable, Plottable, Predict
         table = model.read(frame)
         return segment_figure(table, finding.changes_in(table, result).rows)
 
-    def scenes(
+    def panels(
         self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
-    ) -> list[Scene]:
+    ) -> list[Panel]:
         table = model.read(frame)
-        return segment_scenes(model, table, finding.changes_in(table, result))
+        return segment_panels(model, table, finding.changes_in(table, result))
 
     def change_points(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
         own, table = model.own_options(options, "count", "threshold"), model.read(frame)

@@ -9,34 +9,34 @@ from wavets.tasks.fitted import Fitted
 from wavets.tasks.labelled.attribution import LabelAttribution
 from wavets.tasks.labelled.cases import Outputs
 from wavets.tasks.labelled.readout import Readout
-from wavets.tasks.scenes import MOST_SCENES, READ_STEPS, Highlight, Scene, evenly
+from wavets.tasks.panels import MOST_PANELS, READ_STEPS, Highlight, Panel, evenly
 
-STEPWISE_SCENES, STEPWISE_HIGHLIGHTS, MOST_OUTPUTS = 4, 16, 7
+STEPWISE_PANELS, STEPWISE_HIGHLIGHTS, MOST_OUTPUTS = 4, 16, 7
 
 
-def label_scenes(
+def label_panels(
     model: Fitted, readout: Readout, table: Table, rows: Rows, outputs: Outputs
-) -> list[Scene]:
+) -> list[Panel]:
     """For the `outputs` that the model gave at the table's sorted `rows`."""
     if table.schema.labels_steps:
         series = np.unique(table.series[rows])
         chosen = [
-            table.series[rows] == each for each in series[evenly(len(series), STEPWISE_SCENES)]
+            table.series[rows] == each for each in series[evenly(len(series), STEPWISE_PANELS)]
         ]
         return [_steps(model, readout, table, rows[own], outputs[own]) for own in chosen]
 
     # From the surest of the last class, or the highest number, down to the other extreme.
     strength = outputs.max(axis=1) if outputs.shape[1] > 2 else outputs[:, -1]
     order = np.lexsort((-strength, -outputs.argmax(axis=1)))
-    scenes = []
-    for case in order[evenly(len(order), MOST_SCENES)]:
+    panels = []
+    for case in order[evenly(len(order), MOST_PANELS)]:
         own = table.only(table.series[rows[case]])
         highlight = _highlight(model, readout, own, int(own.lengths[0]) - 1, outputs[case])
-        scenes.append(Scene(own, [highlight]))
-    return scenes
+        panels.append(Panel(own, [highlight]))
+    return panels
 
 
-def _steps(model: Fitted, readout: Readout, table: Table, rows: Rows, outputs: Outputs) -> Scene:
+def _steps(model: Fitted, readout: Readout, table: Table, rows: Rows, outputs: Outputs) -> Panel:
     """The stretch round the last change of the likeliest class, or else the series' end."""
     changes = 1 + np.flatnonzero(np.diff(outputs.argmax(axis=1)))
     stop = min(changes[-1] + READ_STEPS // 4, len(rows)) if len(changes) else len(rows)
@@ -53,7 +53,7 @@ def _steps(model: Fitted, readout: Readout, table: Table, rows: Rows, outputs: O
     opening = int(np.searchsorted(places, changes[-1] if len(changes) else places[-1]))
     lines = pd.DataFrame(outputs, columns=list(readout.columns(model)))
     lines = lines.iloc[:, np.sort(np.argsort(-outputs.max(axis=0))[:MOST_OUTPUTS])]
-    return Scene(own, highlights, opening, panel=lines, panel_title="The probability of each class")
+    return Panel(own, highlights, opening, chart=lines, chart_title="The probability of each class")
 
 
 def _highlight(

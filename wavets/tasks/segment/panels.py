@@ -5,7 +5,7 @@ import pandas as pd
 
 from wavets.tables.table import Table
 from wavets.tasks.fitted import Fitted
-from wavets.tasks.scenes import MOST_SCENES, Highlight, Scene
+from wavets.tasks.panels import MOST_PANELS, Highlight, Panel
 from wavets.tasks.segment.attribution import ChangeAttribution
 from wavets.tasks.segment.finding import Changes
 
@@ -14,25 +14,25 @@ MOST_HIGHLIGHTS = 144
 FURTHEST = 4096
 
 
-def segment_scenes(model: Fitted, table: Table, changes: Changes) -> list[Scene]:
+def segment_panels(model: Fitted, table: Table, changes: Changes) -> list[Panel]:
     """The series with the surest changes."""
     surest = np.zeros(len(table.ids))
     np.maximum.at(surest, table.series[changes.rows], changes.scores)
-    chosen = np.argsort(-surest, kind="stable")[:MOST_SCENES]
-    attribution, scenes = ChangeAttribution.of(model, None, 1), []
+    chosen = np.argsort(-surest, kind="stable")[:MOST_PANELS]
+    attribution, panels = ChangeAttribution.of(model, None, 1), []
     for series in chosen:
         is_own = table.series[changes.rows] == series
         rows, scores = table.position[changes.rows[is_own]], changes.scores[is_own]
         most = MOST_HIGHLIGHTS // len(chosen)
-        scenes.append(_scene(table.only(series), Changes(rows, scores), attribution, most))
-    return scenes
+        panels.append(_panel(table.only(series), Changes(rows, scores), attribution, most))
+    return panels
 
 
-def _scene(table: Table, changes: Changes, attribution: ChangeAttribution, most: int) -> Scene:
+def _panel(table: Table, changes: Changes, attribution: ChangeAttribution, most: int) -> Panel:
     length = int(table.lengths[0])
     if not len(changes.rows):
         read = range(max(length - 2 * FURTHEST, 0), length)
-        return Scene(table, [Highlight(length - 1, read, attribution, "No change", {})])
+        return Panel(table, [Highlight(length - 1, read, attribution, "No change", {})])
 
     edges, signal = [0, *changes.rows.tolist(), length], pd.Series(table.targets[:, 0])
     shown, highlights = np.sort(np.argsort(-changes.scores, kind="stable")[:most]), []
@@ -45,4 +45,4 @@ def _scene(table: Table, changes: Changes, attribution: ChangeAttribution, most:
         highlights.append(Highlight(row, read, attribution, "A change", facts))
     means = signal.groupby(np.repeat(np.arange(len(edges) - 1), np.diff(edges))).transform("mean")
     opening = int(changes.scores[shown].argmax())
-    return Scene(table, highlights, opening, means.to_frame("each segment's mean"))
+    return Panel(table, highlights, opening, means.to_frame("each segment's mean"))

@@ -9,21 +9,21 @@ from wavets.tables.clock_changes import by_wall_clock
 from wavets.tables.table import Table
 from wavets.tasks.forecast.attribution import ForecastAttribution
 from wavets.tasks.forecast.predicting import NetworkForecaster
-from wavets.tasks.scenes import MOST_SCENES, READ_STEPS, Highlight, Scene, evenly
+from wavets.tasks.panels import MOST_PANELS, READ_STEPS, Highlight, Panel, evenly
 
-# Each highlight takes a backward pass. They are shared out among at least FEWEST_SCENES.
-MOST_HIGHLIGHTS, FEWEST_SCENES = 192, 3
+# Each highlight takes a backward pass. They are shared out among at least FEWEST_PANELS.
+MOST_HIGHLIGHTS, FEWEST_PANELS = 192, 3
 # A test shows about this many of its last rows, unless one forecast is longer.
 TESTED_STEPS = 24
 
 
-def forecast_scenes(
+def forecast_panels(
     forecaster: NetworkForecaster,
     table: Table,
     starts: Int[np.ndarray, " series"],
     horizon: int,
     level: Levels,
-) -> list[Scene]:
+) -> list[Panel]:
     """Forecasts laid end to end, over the last rows of evenly chosen series and targets.
 
     Args:
@@ -36,7 +36,7 @@ def forecast_scenes(
     spare = table.lengths - starts
     counts = np.clip(spare // horizon, np.minimum(spare, 1), max(TESTED_STEPS // horizon, 1))
     usable, targets = np.flatnonzero(counts > 0), len(table.schema.targets)
-    room = np.clip(MOST_HIGHLIGHTS // (counts.max() * horizon), FEWEST_SCENES, MOST_SCENES)
+    room = np.clip(MOST_HIGHLIGHTS // (counts.max() * horizon), FEWEST_PANELS, MOST_PANELS)
     places, outputs = np.divmod(evenly(len(usable) * targets, room), targets)
     chosen, places = np.unique(usable[places], return_inverse=True)
     table = table.head(np.where(np.isin(np.arange(len(starts)), chosen), table.lengths, 0))
@@ -50,7 +50,7 @@ def forecast_scenes(
     if forecaster.has_base:
         parts = by_wall_clock(forecaster.components_at, table, cutoffs, horizon, None)
 
-    scenes = []
+    panels = []
     for series, output in zip(places.tolist(), outputs.tolist(), strict=True):
         is_own = table.series[cutoffs] == series
         own = table.only(series, -max(READ_STEPS, 2 * horizon))
@@ -67,8 +67,8 @@ def forecast_scenes(
             movements = frame[[name for name in parts if name != "level"]]
             movements = movements.loc[:, movements.any()]
             title = "The forecast's components, on top of its level"
-            scenes.append(Scene(own, highlights, newest, frame[list(columns)], movements, title))
-    return scenes
+            panels.append(Panel(own, highlights, newest, frame[list(columns)], movements, title))
+    return panels
 
 
 def _highlight(

@@ -9,13 +9,13 @@ from jaxtyping import Int
 from wavets.tables.table import Table
 from wavets.tasks.attribution import AttributionTarget
 
-MOST_SCENES = 24
+MOST_PANELS = 24
 # A prediction that rests on the recent past is explained from this many rows.
 READ_STEPS = 1024
 
 
 class Highlight(NamedTuple):
-    """One prediction. Rows are counted in its scene's table.
+    """One prediction. Rows are counted in its panel's table.
 
     Attributes:
         row: where it is drawn.
@@ -32,7 +32,7 @@ class Highlight(NamedTuple):
     facts: dict[str, Any]
 
 
-class Scene(NamedTuple):
+class Panel(NamedTuple):
     """One series.
 
     Attributes:
@@ -41,16 +41,16 @@ class Scene(NamedTuple):
         opening: the number of the one that is shown first.
         overlay: lines to draw over the explained signal, indexed by row. A column `lo-X` and a
             column `hi-X` make a band.
-        panel: lines for a chart of their own, indexed by row.
-        panel_title: of that chart.
+        chart: lines for a chart of their own, indexed by row.
+        chart_title: of that chart.
     """
 
     table: Table
     highlights: list[Highlight]
     opening: int = 0
     overlay: pd.DataFrame = pd.DataFrame()
-    panel: pd.DataFrame = pd.DataFrame()
-    panel_title: str = ""
+    chart: pd.DataFrame = pd.DataFrame()
+    chart_title: str = ""
 
 
 def evenly(count: int, most: int) -> Int[np.ndarray, " chosen"]:
