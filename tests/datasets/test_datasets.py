@@ -1,7 +1,10 @@
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
 
+import wavets
 from tests.support import small_config
 from wavets import datasets
 from wavets.datasets import motifs, switching, warps
@@ -104,6 +107,25 @@ def test_physionet_stays(tmp_path):
         frame[["unique_id", "ds", "HR", "Age", "Height", "label"]], expected
     )
     assert "SOFA" not in frame
+
+
+def test_sepsis_stays_from_a_folder_or_an_archive(tmp_path):
+    (stays := tmp_path / "stays").mkdir()
+    (stays / "p2.psv").write_text("HR|ICULOS|SepsisLabel\nNaN|3|0\n80|4|1\n")
+    (stays / "p1.psv").write_text("HR|ICULOS|SepsisLabel\r\n70.5|1|0")
+    frame = datasets.load("sepsis2019", path=stays)
+    assert frame["unique_id"].tolist() == ["p1", "p2", "p2"]
+    expected = [[1, 70.5, 1, 0], [3, np.nan, 3, 0], [4, 80, 4, 1]]
+    np.testing.assert_array_equal(frame[["ds", "HR", "ICULOS", "label"]], expected)
+    table = wavets.read_table(stays)
+    assert table["unique_id"].tolist() == ["p1", "p2", "p2"]
+    np.testing.assert_array_equal(table["HR"], frame["HR"])
+
+    shutil.make_archive(tmp_path / "packed" / "stays", "gztar", stays)
+    assert datasets.load("sepsis2019", path=tmp_path / "packed").equals(frame)
+    (stays / "p3.psv").write_text("Pulse|ICULOS|SepsisLabel\n70|1|0\n")
+    with pytest.raises(wavets.WavetsError, match=r"p3\.psv .* challenge's columns"):
+        datasets.load("sepsis2019", path=stays)
 
 
 def test_real_heart_rate_protocol(real_data):

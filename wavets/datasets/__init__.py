@@ -14,6 +14,7 @@ from wavets.datasets import (
     irregular,
     motifs,
     physionet2012,
+    sepsis2019,
     switching,
     warps,
 )
@@ -40,6 +41,7 @@ DATASETS = {
     "m4_hourly": Dataset(benchmarks.load_m4_hourly),
     "motifs": Dataset(motifs.load, {"group": "unique_id"}),
     "physionet2012": Dataset(physionet2012.load),
+    "sepsis2019": Dataset(sepsis2019.load),
     "switching": Dataset(switching.load, {"target": "*"}),
 }
 

@@ -1,13 +1,12 @@
 """The first 48 hours of ICU stays, from the PhysioNet 2012 challenge (Silva et al., 2012)."""
 
 import io
-import tarfile
-import zipfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from wavets.datasets.archives import files_in
 from wavets.datasets.downloads import Source, locate
 from wavets.errors import WavetsError
 from wavets.tables.tidy import widen
@@ -78,9 +77,8 @@ def load(path: str | Path | None = None, sets: str = "ab") -> pd.DataFrame:
 
 def _load_set(path: str | Path | None, letter: str) -> pd.DataFrame:
     stays, outcomes = f"set-{letter}", f"Outcomes-{letter}.txt"
-    texts = _texts(
-        locate(Source(f"{stays}.tar.gz", f"{HOME}/{stays}.tar.gz"), path, f"{stays}.zip", stays)
-    )
+    archive = Source(f"{stays}.tar.gz", f"{HOME}/{stays}.tar.gz")
+    texts = files_in(locate(archive, path, f"{stays}.zip", stays), _is_stay)
     source = Source(outcomes, f"{HOME}/{outcomes}", opening=b"RecordID")
     labels = pd.read_csv(locate(source, path), index_col="RecordID")
     if not texts:
@@ -106,28 +104,5 @@ def _load_set(path: str | Path | None, letter: str) -> pd.DataFrame:
     return frame.assign(label=frame["unique_id"].map(labels["In-hospital_death"]))
 
 
-def _texts(source: Path) -> dict[str, bytes]:
-    """Each stay's file by its record id. Archives are read in place."""
-
-    def is_stay(name: str) -> bool:
-        return name.endswith(".txt") and Path(name).stem.isdigit()
-
-    if source.is_dir():
-        return {
-            file.stem: file.read_bytes()
-            for file in sorted(source.rglob("*.txt"))
-            if is_stay(file.name)
-        }
-    try:
-        if zipfile.is_zipfile(source):
-            with zipfile.ZipFile(source) as zipped:
-                return {
-                    Path(name).stem: zipped.read(name)
-                    for name in zipped.namelist()
-                    if is_stay(name)
-                }
-        with tarfile.open(source) as tar:
-            files = ((entry.name, tar.extractfile(entry)) for entry in tar if entry.isfile())
-            return {Path(name).stem: file.read() for name, file in files if file and is_stay(name)}
-    except (tarfile.TarError, zipfile.BadZipFile, EOFError) as error:
-        raise WavetsError(f"{source} is not a whole archive: {error}") from None
+def _is_stay(file: Path) -> bool:
+    return file.suffix == ".txt" and file.stem.isdigit()
