@@ -22,6 +22,7 @@ from wavets.sequences import Sequences
 from wavets.tasks import driver
 from wavets.tasks.forecast.inputs import Inputs
 from wavets.training.batches import Corpus, pad_axis
+from wavets.training.exporting import exported_jit
 
 # A long series is read in pieces of this many rows, and a short one in pieces of the second.
 PIECE_ROWS, SHORT_PIECE_ROWS = 512, 128
@@ -164,19 +165,19 @@ class BaseState(BaseForecaster):
         return state, np.hstack([np.reshape(np.asarray(x), (len(x), -1)) for x in leaves])
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(exported_jit, static_argnums=0)
 def _start(network: PretrainedNetwork, params: Params, batch: Sequences) -> PretrainedState:
     return network.start(params, batch)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(exported_jit, static_argnums=0)
 def _encode(
     network: PretrainedNetwork, params: Params, batch: Sequences, state: PretrainedState
 ) -> tuple[PretrainedState, Encoding]:
     return network.encode(params, batch, state)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(exported_jit, static_argnums=(0, 1))
 def _decode(
     network: PretrainedNetwork,
     detail: Detail,
