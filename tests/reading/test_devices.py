@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import wfdb
 
 from wavets import WavetsError, read_table
 
@@ -68,3 +69,41 @@ def test_meter_intervals_without_a_reading_are_missing(read):
     assert read((channel + days).replace(",", ";").replace(";4;V", ";4,5;V"))["y"][3] == 4.5
     with pytest.raises(WavetsError, match=r"Line 2 .* has 3 readings"):
         read(channel + "300,20310301,1,2,3,A,,,\n")
+
+
+def meter_day(day, unit, minutes, value):
+    readings = ",".join([str(value)] * (1440 // minutes))
+    return f"200,M1,E1,E1,E1,N1,S1,{unit},{minutes},\n300,{day},{readings},A,,,\n"
+
+
+@pytest.mark.parametrize("day", ["20240101", "20241006"])
+def test_meter_data_is_in_market_time(read, day):
+    times = read(meter_day(day, "kWh", 30, 1), timezone="Australia/Sydney")["ds"]
+    assert times.tolist() == list(pd.date_range(f"{day}T00:00+10:00", periods=48, freq="30min"))
+
+
+def test_a_new_meter_keeps_the_level_of_its_channel(read):
+    frame = read(meter_day(20240101, "kWh", 30, 0.6) + meter_day(20240102, "WH", 5, 100))
+    np.testing.assert_allclose(frame["y"], np.full(96, 0.6))
+    frame = read(meter_day(20240101, "kW", 15, 1.2) + meter_day(20240102, "kW", 30, 1.2))
+    np.testing.assert_allclose(frame["y"], np.full(96, 1.2))
+    with pytest.raises(WavetsError, match="measure different things"):
+        read(meter_day(20240101, "kWh", 30, 1) + meter_day(20240102, "kVArh", 30, 1))
+
+
+def test_lap_times_are_no_step(read):
+    text = "[Params]\nDate=20310301\nStartTime=9:30:00.0\nInterval=204\n\n[HRData]\n90\n92\n"
+    assert read(text)["ds"].tolist() == [0, 1]
+
+
+def test_signals_keep_every_sample_at_their_own_rates(tmp_path):
+    signals = {"ecg": np.arange(30.0), "pulse": np.arange(20.0), "resp": np.arange(10.0)}
+    signals["ecg"][5] = np.nan
+    scales = {"units": ["u"] * 3, "fmt": ["16"] * 3, "adc_gain": [10] * 3, "baseline": [0] * 3}
+    samples = {"e_p_signal": list(signals.values()), "samps_per_frame": [3, 2, 1]}
+    wfdb.wrsamp("r", 10, sig_name=list(signals), write_dir=str(tmp_path), **samples, **scales)
+    frame = read_table(tmp_path / "r.hea").set_index("ds")
+    for name, values in signals.items():
+        read = frame[name].dropna()
+        np.testing.assert_array_equal(read, values[~np.isnan(values)])
+        np.testing.assert_allclose(read.index, read / len(values))

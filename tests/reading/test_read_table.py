@@ -258,10 +258,10 @@ def test_real_records(real_data):
     import wfdb
 
     for name in ("100", "041s/041s", "s25047/s25047-2704-05-04-10-44n"):
-        record = wfdb.rdrecord(str(real_data / "wfdb_samples" / name))
-        np.testing.assert_array_equal(
-            read_table(real_data / "wfdb_samples" / name)[record.sig_name], record.p_signal
-        )
+        record = wfdb.rdrecord(str(real_data / "wfdb_samples" / name), smooth_frames=False)
+        frame = read_table(real_data / "wfdb_samples" / name)
+        for signal, samples in zip(record.sig_name, record.e_p_signal, strict=True):
+            np.testing.assert_array_equal(frame[signal][:: len(frame) // len(samples)], samples)
     assert read_table(real_data / "m4_hourly" / "Hourly-train.csv")["unique_id"].nunique() == 414
     assert read_table(real_data / "occupancy" / "datatest.txt")["Temperature"][0] == 23.7
 

@@ -73,7 +73,7 @@ def test_numbers_that_only_resemble_dates_stay_values(read):
 
 
 def test_two_columns_of_whole_number_dates_need_the_option(read):
-    text = "DATUM_BEGINN,DATUM_ENDE,y\n20310101,20310131,1\n20310201,20310228,2\n"
+    text = "DATUM_MESSUNG,DATUM_ENDE,y\n20310101,20310131,1\n20310201,20310228,2\n"
     with pytest.raises(WavetsError, match="option time"):
         read(text)
     assert read(text, time="DATUM_ENDE")["ds"][1] == pd.Timestamp("2031-02-28")

@@ -15,6 +15,12 @@ MARK = re.compile(
     r"|: ?@?[a-z]{1,3}|-+#",
     re.I,
 )
+# Among numbers these mean that there is none. Elsewhere they may be names, so they draw a warning.
+WORD_MARK = re.compile(
+    r"m+|x+|/+|_+|n[./]?[drv]\.?|k\. ?a\.|s/?[do]|miss(ing)?\.?|void|inv(alid)?|err(or)?|unk(nown)?"
+    r"|undef(ined)?|unavailable|no[ _-]?(data|value|reading)|not[ _](available|recorded|reported)",
+    re.I,
+)
 SPELLINGS = {
     ".": re.compile(
         r"[-+]?((\d+|[1-9]\d{0,2}([, ']\d{3})+|[1-9]\d?(,\d\d)+,\d{3})(\.\d*)?|\.\d+)"

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import operator
 import re
 import statistics
 
@@ -59,6 +60,8 @@ def find_header(
     rest = [line for line in lines[min(start, len(lines) - 1) :] if not line.is_comment]
     if sep == SPACES and len(rest) > 1 and len(rest[0].cells) < fields / 4:  # its years, say
         rest = rest[1:]
+    if sep == SPACES:  # there a title splits into fields too
+        above = [line for line in above if operator.gt(*line.matches(kinds))]
     return None, next(iter(above + rest), None)
 
 
@@ -79,11 +82,15 @@ def _usual_fields(lines: list[Line]) -> int:
 
 
 def _data_start(lines: list[Line], kinds: list[str], periods: set[int]) -> int:
-    clean = []
+    clean, fields = [], _usual_fields(lines[len(lines) // 2 :])
     for place, line in enumerate(lines):
         agreeing, others = line.matches(kinds)
         if agreeing and not others and line.number not in periods:
             clean.append(place)
+    # Details such as `Rows,8` are narrower than the table, and an empty line ends them.
+    wide = next((place for place, line in enumerate(lines) if len(line.cells) >= fields), 0)
+    if wide and lines[wide].number > lines[wide - 1].number + 1:
+        clean = [place for place in clean if place >= wide]
     # A stray line of export details may look like data, but two in a row seldom do.
     sure = (place for place in clean if place + 1 in clean or place + 1 == len(lines))
     # The first columns of a wide table may all be empty.
@@ -168,13 +175,23 @@ def _uncommented(line: Line, fields: int, sep: str) -> Line | None:
 def _split_otherwise(line: Line, fields: int, sep: str) -> Line | None:
     if line.is_comment or fields == 1 or (sep != SPACES and len(line.cells) > 1):
         return None
-    ways = [split(line.text.strip().rstrip(other), other) for other in "\t;|,"]
+    marked = [split(line.text.strip().strip(other), other) for other in "\t;|,"]
+    # A name that comes twice may head two columns, or only one.
+    ways = marked + [list(dict.fromkeys(cells)) for cells in marked]
     if len(line.cells) != fields:
         ways.append(re.split(r"\s{2,}", line.text.strip()))
     if sep != SPACES and plain_name(line.text.split()[0]) in USUAL_NAMES:
         ways.append(line.text.split())
-    cells = next((cells for cells in ways if len(cells) == fields and all(cells)), None)
-    return None if cells is None else dataclasses.replace(line, cells=cells)
+    if cells := next((cells for cells in ways if len(cells) == fields and all(cells)), None):
+        return dataclasses.replace(line, cells=cells)
+    for cells in marked[1:]:  # a tab is a space, too
+        is_list = len(cells) > max(2, len(line.cells))
+        if is_list and _has_usual_name(dataclasses.replace(line, cells=cells)):
+            raise WavetsError(
+                f"Line {line.number} looks like a header of {len(cells)} names, but the rows have "
+                f"{fields} fields. Set the option names to theirs, and header to False."
+            )
+    return None
 
 
 def _first_data(lines: list[Line], header: Line, kinds: list[str]) -> Line | None:

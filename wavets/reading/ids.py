@@ -2,18 +2,33 @@
 
 import collections
 import unicodedata
+from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
-from wavets.errors import listing, warn
-from wavets.tables.frames import ID_NAMES, VARIABLE_NAMES, find_column
+from wavets.errors import WavetsError, listing, warn
+from wavets.tables.frames import (
+    ID,
+    ID_NAMES,
+    VALUE_NAMES,
+    VARIABLE_NAMES,
+    find_column,
+    joined_ids,
+    require_column,
+    row_codes,
+)
 
 # Times that repeat in this share of the rows belong to several series.
 REPEATED_SHARE = 0.3
+# This share may still repeat within a series, as the hour does in which the clocks go back.
+STRAY_SHARE = 0.05
+# Series begin and end at different times, so there may be this many for each that is under way.
+STAGGERING = 1.5
 
 
-def telling_column(values: pd.DataFrame, times: pd.Series, keys: list[str]) -> str | None:
-    """Where times repeat throughout, the one column that tells their rows apart.
+def telling_columns(values: pd.DataFrame, times: pd.Series, keys: list[str]) -> list[str]:
+    """Where times repeat throughout, the fewest columns that tell their rows apart.
 
     Args:
         values: the columns other than the time.
@@ -21,22 +36,54 @@ def telling_column(values: pd.DataFrame, times: pd.Series, keys: list[str]) -> s
         keys: the columns that may be ids though they hold numbers.
     """
     is_rising = (times.array[1:] > times.array[:-1]).all()  # far quicker to see than repeats
-    if is_rising or times.duplicated().mean() < REPEATED_SHARE:
-        return None
-    if find_column(values, None, VARIABLE_NAMES):
-        return None
-    telling = [
-        name
-        for name, column in values.items()
-        if (column.dtype.kind == "O" or name in keys)
-        and column.notna().all()
-        and not column.is_unique
-        and not pd.DataFrame({"time": times, "id": column}).duplicated().any()
-    ]
-    if len(telling) != 1:
-        return None
-    warn(f"Times repeat, so {telling[0]!r} is read as the series' id. The option id changes that.")
-    return telling[0]
+    if is_rising:
+        return []
+    variable = find_column(values, None, VARIABLE_NAMES)
+    moments = row_codes(pd.concat([times, values[[variable] if variable else []]], axis=1))
+
+    def repeats(names: list[str]) -> float:
+        rows = pd.DataFrame({"moment": moments, "id": row_codes(values[names])})
+        return float(rows.duplicated().mean())
+
+    if repeats([]) < REPEATED_SHARE:
+        return []
+    free = values.drop(
+        columns=[variable, find_column(values, None, VALUE_NAMES)] if variable else [],
+        errors="ignore",
+    )
+    counts = free.select_dtypes(exclude="floating").nunique(dropna=False)
+    names = [name for name in counts.index if 1 < counts[name] < len(values)]
+    texts = [name for name in names if values[name].dtype.kind == "O" or name in keys]
+    # Counts tell rows apart by chance. Codes give no more series than one time has rows.
+    most_series = STAGGERING * np.bincount(moments).max()
+    codes = [name for name in names if name not in texts and counts[name] <= most_series]
+    names = texts if repeats(texts) <= STRAY_SHARE else texts + codes
+    if (least := repeats(names)) > STRAY_SHARE:
+        return []
+    for name in sorted(names, key=lambda name: (values[name].hasnans, counts[name]))[::-1]:
+        if repeats(fewer := [other for other in names if other != name]) <= least:
+            names = fewer
+    names = [name for name in values.columns if name in names]
+    series = row_codes(values[names]).max() + 1
+    has_codes = not set(names) <= set(texts)
+    if (has_codes and (len(names) == 1 or series > most_series)) or 2 * series > len(values):
+        return []
+    if values[names].isna().all(axis=1).any():
+        return []
+    warn(
+        f"Times repeat, so {listing(names)} is read as the series' id. The option id changes that."
+    )
+    return names
+
+
+def with_joined_id(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """With `unique_id` made of several columns, which stay as static ones."""
+    names = [require_column(frame, name, "id") for name in names]
+    joined = frame.drop(columns=ID, errors="ignore") if ID in names else frame.copy(deep=False)
+    if ID in joined:
+        raise WavetsError(f"The column {ID!r} is no part of the id, so it needs another name.")
+    joined.insert(0, ID, joined_ids(frame[names]))
+    return joined
 
 
 def naming_columns(labels: pd.DataFrame, beside: list[str]) -> list[str] | None:

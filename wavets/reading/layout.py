@@ -1,16 +1,21 @@
 """Find the table in a text: its separator, its header, and where its data begins and ends."""
 
+import itertools
 import re
 from typing import NamedTuple
 
 from wavets.errors import WavetsError, warn
 from wavets.reading.body import tidy_body
+from wavets.reading.cells import kind_of
 from wavets.reading.header import find_header
-from wavets.reading.lines import SPACES, Line, as_lines, column_kinds, find_separator
+from wavets.reading.lines import SPACES, Line, as_lines, column_kinds, find_separator, is_sentence
 from wavets.reading.options import MAX_COLUMNS, Options
 
 SAMPLE_BYTES, SAMPLE_LINES, FOOTER_LINES = 2**21, 400, 30
 SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|average|mean)\b", re.I)
+NOTES_HEADING = re.compile(r".*:|(foot)?notes?|legend|symbols", re.I)
+FIRST_NOTE = re.compile(r"\W*(1|a|\*|(foot)?notes?|sources?)(?!\w)", re.I)
+MOST_VALUES_IN_A_NOTE = 3  # with more, it is a row with a long label
 FILLER = b' \t,;|"'
 
 
@@ -20,17 +25,19 @@ class Layout(NamedTuple):
     body: bytes
     first_line: int
     sample: list[list[str]]
+    notes: list[str]  # the lines around the table, and the header's cells that are phrases
 
 
 def find_layout(data: bytes, options: Options) -> Layout:
-    head = _head(data)
     declared = re.match(rb'"?sep=(.)', data)
     sep = (options.sep or "").replace("\\t", "\t")
     if not sep:
-        sep = declared[1].decode() if declared else find_separator(head)
+        sep = declared[1].decode() if declared else find_separator(_head(data))
     if len(sep) != 1:
         raise WavetsError(f"The option sep must be one character, not {sep!r}.")
-    lines = [line for line in as_lines(head, sep)[1 if declared else 0 :] if any(line.cells)]
+    footnotes = _footnotes(data, sep)
+    whole, data = data, data[: footnotes[0].offset] if footnotes else data
+    lines = [line for line in as_lines(_head(data), sep)[1 if declared else 0 :] if any(line.cells)]
     plain = [line for line in lines if not line.is_comment] or lines
     if not plain:
         raise WavetsError("It is empty.")
@@ -43,7 +50,7 @@ def find_layout(data: bytes, options: Options) -> Layout:
     above = [line for line in plain if line.number < first.number]
     skipped = [line for line in above if header is None or line.number != header.number]
     _warn_of(skipped, "above")
-    start, stop = first.offset, _end(data, first, sep, kinds)
+    start, stop = first.offset, _end(data, first, sep, kinds, footnotes)
     if header and widest == 1 and not skipped:  # there an empty line is a missing value
         start = header.offset + len(header.text.encode()) + 1
     rows = [line for line in plain if first.number <= line.number and line.offset < stop]
@@ -51,8 +58,11 @@ def find_layout(data: bytes, options: Options) -> Layout:
     sample = [
         line.cells for line in as_lines(_head(body), sep) if any(line.cells) and not line.is_comment
     ]
+    notes = (whole[:start] + whole[stop:]).decode(errors="replace").split("\n")
+    if header:
+        notes[header.number - 1] = " ".join(cell for cell in header.cells if " " in cell)
     return Layout(
-        sep, header.cells if header else None, body, first.number, sample or [first.cells]
+        sep, header.cells if header else None, body, first.number, sample or [first.cells], notes
     )
 
 
@@ -64,12 +74,53 @@ def _head(data: bytes) -> list[bytes]:
     return head[:SAMPLE_LINES]
 
 
-def _end(data: bytes, first: Line, sep: str, kinds: list[str]) -> int:
-    """Where the data stops, before any footer or totals."""
-    raw = data[max(len(data) - SAMPLE_BYTES, first.offset) :].split(b"\n")[1:]
+def _tail(data: bytes, sep: str, start: int, count: int) -> list[Line]:
+    """About `count` last lines after the one at `start`, and any empty ones below them."""
+    raw = data[max(len(data) - SAMPLE_BYTES, start) :].split(b"\n")[1:]
     last = next((n for n in reversed(range(len(raw))) if raw[n].strip(FILLER)), 0)
-    raw = raw[max(last - FOOTER_LINES, 0) :]
-    lines = as_lines(raw, sep, len(data) - sum(len(line) + 1 for line in raw) + 1)
+    raw = raw[max(last - count, 0) :]
+    return as_lines(raw, sep, len(data) - sum(len(line) + 1 for line in raw) + 1)
+
+
+def _footnotes(data: bytes, sep: str) -> list[Line]:
+    """The sentences under the last row of values. They may be numbered, and outnumber the rows."""
+    lines = _tail(data, sep, 0, SAMPLE_LINES)
+    rows = (place for place in reversed(range(len(lines))) if _is_row(lines[place]))
+    last, before = next(rows, None), next(rows, None)
+    if last is None or before is None:
+        return []
+    # Rows whose values are all missing may follow, until something sets the notes apart.
+    below = itertools.dropwhile(lambda line: not _opens_notes(line), lines[last + 1 :])
+    notes = [line for line in below if line.width]
+    # Rows with long labels may pass for sentences, but they end in a value.
+    is_note = [
+        is_sentence(line.text) and not _ends_in_value(line) for line in notes if line.width > 1
+    ]
+    is_headed = bool(notes) and NOTES_HEADING.fullmatch(notes[0].cells[0]) and notes[0].width == 1
+    has_sentence = any(is_sentence(line.text) for line in notes)
+    return notes if is_headed or (has_sentence and 2 * sum(is_note) >= len(is_note)) else []
+
+
+def _ends_in_value(line: Line) -> bool:
+    return kind_of(line.cells[line.width - 1]) != "text"
+
+
+def _is_row(line: Line) -> bool:
+    kinds = line.kinds[: line.width]
+    if "text" not in kinds or kinds[0] == "time":
+        return bool(kinds)
+    values = kinds[1:].count("number") + kinds[1:].count("time")
+    return (values > 0 and not is_sentence(line.text)) or values > MOST_VALUES_IN_A_NOTE
+
+
+def _opens_notes(line: Line) -> bool:
+    is_first_note = FIRST_NOTE.match(line.text) and is_sentence(line.text)
+    return bool(not line.width or is_first_note or NOTES_HEADING.fullmatch(line.cells[0]))
+
+
+def _end(data: bytes, first: Line, sep: str, kinds: list[str], footnotes: list[Line]) -> int:
+    """Where the data stops, before any footer or totals."""
+    lines = _tail(data, sep, first.offset, FOOTER_LINES)
     footer, stop = [], len(data.rstrip()) if data[-2:].isspace() else len(data)
     for line in (line for line in reversed(lines) if any(line.cells)):
         is_lone_number = sep == SPACES and len(line.cells) == 1 and len(first.cells) > 4
@@ -79,7 +130,7 @@ def _end(data: bytes, first: Line, sep: str, kinds: list[str]) -> int:
             break
         footer.append(line)
         stop = line.offset
-    _warn_of([line for line in reversed(footer) if not line.is_comment], "below")
+    _warn_of([line for line in [*reversed(footer), *footnotes] if not line.is_comment], "below")
     return stop
 
 

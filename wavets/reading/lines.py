@@ -9,11 +9,13 @@ import itertools
 import re
 
 from wavets.errors import WavetsError
-from wavets.reading.cells import kind_of
+from wavets.reading.cells import WORD_MARK, kind_of
 from wavets.tables.dates import is_year
 
 SPACES = " "
 SAMPLE_COLUMNS = 64
+WORD, NUMBER = re.compile(r"[^\W\d_]{2,}"), re.compile(r"\d+(?:[-.:/]\d+)*")
+PHRASE = re.compile(r"[^\W\d_]{2} [^\W\d_]+ [^\W\d_]")
 COMMENT = re.compile(r"\s*(#|%|//|```)")
 
 
@@ -43,6 +45,7 @@ class Line:
             own == usual or (usual == "time" and is_year(cell))
             for cell, own, usual in zip(self.cells, self.kinds, kinds, strict=False)
             if usual in ("number", "time") and own != "empty"
+            if not (own == "text" and WORD_MARK.fullmatch(cell))
         ]
         return verdicts.count(True), verdicts.count(False)
 
@@ -65,6 +68,11 @@ def as_lines(raw: list[bytes], sep: str, offset: int = 0) -> list[Line]:
     ]
 
 
+def is_sentence(text: str) -> bool:
+    """Whether it has words in a row, and more words than numbers."""
+    return bool(PHRASE.search(text)) and len(WORD.findall(text)) > len(NUMBER.findall(text))
+
+
 def find_separator(head: list[bytes]) -> str:
     """Commas come after the others, since they may be decimal marks."""
     texts = [
@@ -72,6 +80,8 @@ def find_separator(head: list[bytes]) -> str:
         for line in head
         if (text := line.decode(errors="replace")).strip() and not COMMENT.match(text)
     ]
+    rows = [text for text in texts if NUMBER.search(text) and not is_sentence(text)]
+    texts = rows if len(rows) > 2 else texts  # notes may outnumber the rows
     texts = texts[len(texts) // 3 :][:40]
 
     def splits(sep: str) -> bool:

@@ -1,8 +1,9 @@
 """Columns of text as numbers."""
 
 import collections
+import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from wavets.reading.cells import (
     MARK,
     PADDED_CODE,
     SPELLINGS,
+    WORD_MARK,
     decimal_marks,
     kind_of,
     plain,
@@ -49,7 +51,7 @@ def prove_decimals(columns: Mapping[str, Sequence[str]]) -> tuple[dict[str, str]
         if SIMPLE_COLUMNS[","].fullmatch(joined) and (proof := NOT_THOUSANDS.search(joined)):
             proofs[","] = f"{proof[0]!r} in column {name!r}"
             continue
-        cells = [_digits(cell) for cell in column[:CELLS_TO_PROVE] if not MARK.fullmatch(cell)]
+        cells = [_digits(cell) for cell in column[:CELLS_TO_PROVE] if not _is_any_mark(cell)]
         fits = [decimal_marks(cell) for cell in cells]
         if sum(map(bool, fits)) <= len(fits) / 2:
             continue
@@ -87,10 +89,22 @@ def choose_decimal(columns: Mapping[str, Sequence[str]], has_points: bool, sep: 
     return "."
 
 
-def as_numbers(columns: Mapping[str, Text], decimal: str) -> dict[str, np.ndarray]:
-    """The columns that are numbers throughout. Mostly numbers stay text, with a warning."""
+def as_numbers(
+    columns: Mapping[str, Text], decimal: str, declared: Collection[str]
+) -> dict[str, np.ndarray]:
+    """The columns that are numbers throughout. Mostly numbers stay text, with a warning.
+
+    Args:
+        columns: those that are still text.
+        decimal: the decimal mark.
+        declared: the words with which the file's notes speak of missing values.
+    """
     converted, remarks = {}, collections.defaultdict(list)
+    marks = _word_marks(columns, declared)
     for name, text in columns.items():
+        own_marks = marks.get(name, [])
+        if own_marks:
+            text = _without(text, own_marks)
         joined = "\n".join([*text.cells, ""])
         if SIMPLE_COLUMNS[decimal].fullmatch(joined) and joined.count("\n") == len(text.cells):
             numbers = np.array(joined.replace(",", ".").split(), np.float64)
@@ -101,12 +115,39 @@ def as_numbers(columns: Mapping[str, Text], decimal: str) -> dict[str, np.ndarra
                 remarks[remark].append(name)
         else:
             continue
+        if own_marks:
+            remarks[f"with {listing(own_marks)} as missing"].append(name)
         values = np.append(numbers, np.nan)[text.codes]
         fits_integers = is_whole and (np.abs(values) < 2**53).all()
         converted[name] = values.astype(np.int64) if fits_integers else values
     for remark, names in remarks.items():
         warn(f"Read {listing(names, 4)} as numbers, {remark}.")
     return converted
+
+
+def _is_any_mark(cell: str) -> bool:
+    return bool(MARK.fullmatch(cell) or WORD_MARK.fullmatch(cell))
+
+
+def _word_marks(columns: Mapping[str, Text], declared: Collection[str]) -> dict[str, list[str]]:
+    """The words that stand for a missing number, in each column that has no other words."""
+    marks: dict[str, list[str]] = {}
+    wordy: dict[str, list[str]] = {}
+    for name, text in columns.items():
+        words = (cell for cell in text.cells if not cell[-1:].isdigit() and kind_of(cell) == "text")
+        found = list(itertools.islice(words, FEW_CATEGORIES))
+        if found and all(WORD_MARK.fullmatch(word) or word in declared for word in found):
+            has_numbers = any(kind_of(cell) == "number" for cell in text.cells)
+            (marks if has_numbers else wordy)[name] = found
+    # A sensor that never answered has only the mark, but a column of M may also be men.
+    proven = {word for found in marks.values() for word in found if len(word) > 1}
+    return marks | {name: found for name, found in wordy.items() if set(found) <= proven}
+
+
+def _without(text: Text, marks: list[str]) -> Text:
+    is_kept = np.array([cell not in marks for cell in text.cells])
+    places = np.append(np.where(is_kept, np.cumsum(is_kept) - 1, -1), -1)
+    return Text(places[text.codes], list(itertools.compress(text.cells, is_kept)))
 
 
 class _Parsed(NamedTuple):

@@ -16,7 +16,7 @@ LAYOUTS = ("columns", "rows", "labelled_rows", "months", "days")
 class Options:
     """See `read_table`."""
 
-    id: str | None = None
+    id: str | Sequence[str] | None = None
     time: str | Sequence[str] | bool | None = None
     layout: str | None = None
     sheet: str | int | None = None
@@ -29,6 +29,15 @@ class Options:
     dayfirst: bool | None = None
     time_format: str | None = None
     timezone: str | None = None
+
+    @property
+    def ids(self) -> list[str]:
+        """`id` as a list."""
+        if self.id is None:
+            return []
+        return (
+            [str(name) for name in self.id] if isinstance(self.id, list | tuple) else [str(self.id)]
+        )
 
     @property
     def marks(self) -> list:

@@ -10,12 +10,19 @@ from jaxtyping import Float
 from wavets.errors import warn
 from wavets.reading.cells import FLAG, SIMPLE_NUMBER
 from wavets.tables.compact import compact_format, from_compact
-from wavets.tables.dates import FREQUENCIES, YEARS, frequency_of, is_year, looks_like_time
+from wavets.tables.dates import (
+    FREQUENCIES,
+    YEARS,
+    frequency_of,
+    is_clock_time,
+    is_year,
+    looks_like_time,
+    split_range,
+)
 
 # 2001, 2001.0, Y2001, X2001 and 2001 [YR2001].
 DRESSED_YEAR = re.compile(r"(?:[XYF]|YR)?(\d{4})(?:\.0| \[YR\1\])?")
 DOTTED_MONTH = re.compile(r"(\d{4})[.,](0[1-9]|1[0-2]?)")
-CLOCK_SPAN = re.compile(r"(\d\d?:\d\d) ?[-\u2013] ?\d\d?:\d\d")
 FEWEST_PERIODS, FEWEST_OF_THE_FINEST = 2, 4
 
 
@@ -45,8 +52,8 @@ def _period(name: str) -> str | None:
     if re.fullmatch(r"[0-9]{6,14}", bare):
         number = np.array([int(bare)])
         return str(from_compact(number)[0]) if compact_format(number) else None
-    if span := CLOCK_SPAN.fullmatch(bare):
-        return span[1]
+    if (span := split_range(bare)) and is_clock_time(span[0]):
+        return span[0]
     return next(filter(looks_like_time, dict.fromkeys([name, bare])), None)
 
 

@@ -1,14 +1,87 @@
-"""Numbers such as -999 that stand for a missing value."""
+"""Numbers such as -999 that stand for a missing value, and what a file's notes say of them."""
 
+import collections
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float64
 
-from wavets.errors import warn
+from wavets.errors import listing, warn
 
-SENTINEL = re.compile(r"-\d+00|-?9{2,}(\.9+)?|-\d?\.?9+|-1|-32768|32767|65535|-?1e\+\d\d")
+SENTINEL = re.compile(
+    r"-\d+00|-?9{2,}(\.9+)?|-\d?\.?9+|-([678])\2\2+|-1|-32768|32767|65535|-?(1|9\.9\d*)e\+\d\d"
+)
+MISSING_WORD = re.compile(
+    r"missing|no[ _-]?data|fill[ _]?val|\bnull|invalid|not available|unavailable|undefined|bad[ _]"
+    r"|not (measured|recorded|observed)|no (value|reading|observation)|\bn/?a(n|_values?)?\b"
+    r"|fehl|manquant|faltante|mancant|ontbrek",
+    re.I,
+)
+NUMBER = re.compile(r"(?<![\w.-])[-+]?\d+(?:\.\d*)?(?:e[-+]?\d+)?(?![\w%-])", re.I)
+# Smaller numbers are in many a note by chance, and may well be true values.
+SMALLEST_PLAIN_SENTINEL = 99
+
+
+class Declared(NamedTuple):
+    """What the notes around a table hold.
+
+    Attributes:
+        words: those of the lines that speak of missing values.
+        stated: the numbers in those lines.
+        mentioned: the usual sentinels in any line, since a note may be in any language.
+    """
+
+    words: set[str]
+    stated: set[float]
+    mentioned: set[float]
+
+    @classmethod
+    def in_notes(cls, notes: list[str]) -> "Declared":
+        notes = [note.replace("\u2212", "-") for note in notes]
+        about = " ".join(filter(MISSING_WORD.search, notes))
+        mentioned = {
+            number
+            for number in _numbers_in(" ".join(notes))
+            if _is_usual(number) and abs(number) >= SMALLEST_PLAIN_SENTINEL
+        }
+        words = re.findall(r"[^\s,;:=\"'()\[\]]+", about)
+        return cls({*words, *(word.rstrip(".") for word in words)}, _numbers_in(about), mentioned)
+
+
+def _numbers_in(text: str) -> set[float]:
+    """A comma may be a decimal mark or may part two numbers."""
+    return set(map(float, NUMBER.findall(text) + NUMBER.findall(re.sub(r",(?=\d)", ".", text))))
+
+
+def _is_usual(number: float) -> bool:
+    return SENTINEL.fullmatch(f"{number:.12g}") is not None
+
+
+def mask_declared(columns: dict[str, np.ndarray], declared: Declared) -> dict[str, np.ndarray]:
+    """The columns that have a number which the notes give for a missing value, without it."""
+    masked: dict[str, np.ndarray] = {}
+    names = collections.defaultdict(list)
+    for mark in sorted(declared.stated | declared.mentioned, key=abs, reverse=True):
+        for name, values in (columns | masked).items():
+            is_marked = values == mark
+            if is_marked.any() and _is_mark(mark, values, is_stated=mark in declared.stated):
+                masked[name] = np.where(is_marked, np.nan, values)
+                names[mark].append(name)
+    for mark, found in names.items():
+        warn(f"Read {mark:.12g} in {listing(found, 4)} as missing, going by the file's notes.")
+    return masked
+
+
+def _is_mark(mark: float, values: np.ndarray, is_stated: bool) -> bool:
+    """The number in `Missing days: 3` is none, and nor is the 999 of a column that counts rows."""
+    if not (is_stated and _is_usual(mark)):
+        return _stands_apart(mark, values)
+    rest = np.unique(values[(values != mark) & ~np.isnan(values)])
+    if mark <= -SMALLEST_PLAIN_SENTINEL or not len(rest) or mark < min(rest[0], 0):
+        return True
+    return bool(mark - rest[-1] > np.diff(rest).max(initial=0))
 
 
 def mask_sentinels(column: pd.Series, marks: list[float]) -> pd.Series:
@@ -19,7 +92,7 @@ def mask_sentinels(column: pd.Series, marks: list[float]) -> pd.Series:
     if marks and (is_marked := np.isin(values, marks)).any():
         column, values = column.mask(is_marked), values[~is_marked]
     for extreme in {np.fmin.reduce(values, initial=np.nan), np.fmax.reduce(values, initial=np.nan)}:
-        if SENTINEL.fullmatch(f"{extreme:g}") and _stands_apart(extreme, values):
+        if _is_usual(extreme) and _stands_apart(extreme, values):
             warn(
                 f"Column {column.name!r} has {extreme:g} in {(values == extreme).sum():,} rows, "
                 "apart from its other values. If that marks a missing value, set the option "

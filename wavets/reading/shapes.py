@@ -1,5 +1,6 @@
 """Tell which way time runs through a table, and give it a row for each time."""
 
+import dataclasses
 import re
 
 import numpy as np
@@ -8,9 +9,11 @@ from pandas.api.types import is_numeric_dtype
 
 from wavets.errors import WavetsError, require_choice, warn
 from wavets.reading import grids, wide
+from wavets.reading.ids import with_joined_id
 from wavets.reading.options import LAYOUTS, Options
 from wavets.reading.time_columns import has_whole_days, holds_times
 from wavets.tables.dates import YEARS
+from wavets.tables.frames import ID, match_column
 
 ARCHIVE_NAME = re.compile(r"_(TRAIN|TEST)\.")
 SHORTEST_LABELLED_SERIES = 15
@@ -19,6 +22,7 @@ NEIGHBOURLY = 5
 
 
 def time_down_rows(frame: pd.DataFrame, options: Options, file_name: str) -> pd.DataFrame:
+    frame, options = _with_one_id(frame, options)
     if frame.empty or ("time_format" in frame.attrs and options.layout is None):
         return frame
     if options.layout in (None, "days") and (days := _from_days(frame, options)) is not None:
@@ -32,6 +36,16 @@ def time_down_rows(frame: pd.DataFrame, options: Options, file_name: str) -> pd.
     if layout == "labelled_rows" or (layout == "rows" and _may_have_labels(frame, options)):
         return wide.from_labelled_rows(frame)
     return wide.from_rows(frame, options) if layout == "rows" else frame
+
+
+def _with_one_id(frame: pd.DataFrame, options: Options) -> tuple[pd.DataFrame, Options]:
+    """A flag gives several names as `a,b`."""
+    names = options.ids
+    if len(names) == 1 and match_column(frame, names[0]) is None:
+        names = names[0].split(",")
+    if len(names) > 1:
+        frame, names = with_joined_id(frame, names), [ID]
+    return frame, dataclasses.replace(options, id=next(iter(names), None))
 
 
 def _from_days(frame: pd.DataFrame, options: Options) -> pd.DataFrame | None:

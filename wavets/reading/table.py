@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
-from pandas.api.types import is_numeric_dtype
+from pandas.api.types import infer_dtype, is_numeric_dtype
 
 from wavets.errors import WavetsError, existing, listing, warn
 from wavets.reading.formats import read_any
-from wavets.reading.ids import telling_column, warn_of_lookalikes
+from wavets.reading.ids import telling_columns, warn_of_lookalikes, with_joined_id
 from wavets.reading.options import Options
 from wavets.reading.sentinels import mask_sentinels
 from wavets.reading.time_columns import find_time_columns, warn_of_unused_times
-from wavets.reading.timing import finest_rows, read_times
+from wavets.reading.timing import finest_rows, in_zone, read_times
 from wavets.tables import frames
 from wavets.tables.frames import ID, TARGET, TIME
 
@@ -20,7 +20,7 @@ from wavets.tables.frames import ID, TARGET, TIME
 def read_table(
     path: str | Path,
     *,
-    id: str | None = None,
+    id: str | Sequence[str] | None = None,
     time: str | Sequence[str] | bool | None = None,
     layout: str | None = None,
     sheet: str | int | None = None,
@@ -41,7 +41,7 @@ def read_table(
 
     Args:
         path: text (compressed too), a workbook, Parquet, npy, a WFDB record, or a folder of those.
-        id: the column that tells series apart.
+        id: the column that tells series apart, or several, which are joined as in `East/Kent`.
         time: the time's column, or columns such as ("year", "month"). False numbers the rows.
         layout: time runs down `columns`, along `rows` (a series each), along `labelled_rows`
             (a class, then a series), by year and `months`, or by `days` with their times across.
@@ -100,7 +100,10 @@ def _arrange(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
     values, keys = frame.drop(columns=time_names), pd.DataFrame(index=frame.index)
     if time_names:
         keys[TIME] = read_times(frame, time_names, options)
-    id = _find_id(values, keys, options)
+    id_names = _id_columns(values, keys, options)
+    if len(id_names) > 1:
+        values, id_names = with_joined_id(values, id_names), [ID]
+    id = next(iter(id_names), None)
     if id:
         ids = values.pop(id)
         keys[ID] = _as_text(ids) if ids.dtype.kind == "O" else ids
@@ -112,6 +115,10 @@ def _arrange(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
     if time_names:
         keys, values = _dated_rows(keys, values, time_names)
         _refuse_midnight(keys, time_names)
+    if time_names and options.timezone is not None:
+        keys[TIME] = in_zone(
+            keys[TIME], options.timezone, _own_zone(frame, options), _signals(keys, values)
+        )
     if options.time is None:
         warn_of_unused_times(values, time_names, keys.get(TIME))
     if frame.attrs.get("headerless") and values.shape[1] == 1:
@@ -122,16 +129,29 @@ def _arrange(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
     return table
 
 
-def _find_id(values: pd.DataFrame, keys: pd.DataFrame, options: Options) -> str | None:
+def _id_columns(values: pd.DataFrame, keys: pd.DataFrame, options: Options) -> list[str]:
     if options.time is False and len(values) > 1:  # a static table has each id once
-        return frames.find_column(values, options.id, frames.ID_NAMES)
-    id = frames.find_id(values, options.id)
+        id = frames.find_column(values, options.id, frames.ID_NAMES)
+    else:
+        id = frames.find_id(values, options.id)
     if id or TIME not in keys:
-        return id
+        return [id] if id else []
     is_dated = keys[TIME].notna()
     if not is_dated.all():
         values, keys = values[is_dated], keys[is_dated]
-    return telling_column(values, keys[TIME], values.attrs.get("partitions", []))
+    return telling_columns(values, keys[TIME], values.attrs.get("partitions", []))
+
+
+def _own_zone(frame: pd.DataFrame, options: Options) -> str | None:
+    time_format = options.time_format or frame.attrs.get("time_format", "")
+    return "UTC" if time_format.startswith("epoch") else frame.attrs.get("zone")
+
+
+def _signals(keys: pd.DataFrame, values: pd.DataFrame) -> pd.Series:
+    """A number for each row's series, or in an event log for its variable of that series."""
+    variable = frames.find_column(values, None, frames.VARIABLE_NAMES)
+    labels = keys.drop(columns=TIME).join(values[[variable] if variable else []])
+    return pd.Series(frames.row_codes(labels), keys.index)
 
 
 def _dated_rows(
@@ -181,4 +201,12 @@ def _finished(values: pd.DataFrame, options: Options) -> pd.DataFrame:
 
 
 def _as_text(column: pd.Series) -> pd.Series:
+    if infer_dtype(column) == "bytes":
+        column = column.map(_spelled_bytes, na_action="ignore")
     return column.astype("str").where(column.notna())
+
+
+def _spelled_bytes(cell: bytes) -> str:
+    """Text that was stored without its encoding, or else a key such as a UUID in hexadecimal."""
+    text = cell.decode(errors="replace")
+    return text if text.isprintable() and "\ufffd" not in text else cell.hex()

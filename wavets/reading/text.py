@@ -15,6 +15,7 @@ from wavets.reading.lines import SPACES
 from wavets.reading.numbers import Text, as_numbers, choose_decimal
 from wavets.reading.options import Options
 from wavets.reading.periods import find_periods
+from wavets.reading.sentinels import Declared, mask_declared
 from wavets.tables.compact import compact_format
 from wavets.tables.dates import YEARS
 from wavets.tables.frames import ID_NAMES, plain_name
@@ -54,7 +55,10 @@ def parse_text(data: bytes, options: Options) -> pd.DataFrame:
     if decimal == "," and len(texts) < len(names):  # a point further down would have been misread
         columns = _read(layout, len(names), set(columns), ids, options)
     named = _by_name(columns, names)
-    named |= as_numbers(open_columns(), decimal)
+    declared = Declared.in_notes(layout.notes)
+    named |= as_numbers(open_columns(), decimal, declared.words)
+    numbers = {name: column for name, column in named.items() if isinstance(column, np.ndarray)}
+    named |= mask_declared(numbers, declared)
     frame = pd.DataFrame({name: _as_array(column) for name, column in named.items()})
     if layout.header and len(names) > len(layout.header):
         _refuse_extra_fields(frame, len(layout.header), names)
@@ -88,7 +92,8 @@ def _lacks_one_name(header: list[str], rows: list[list[str]]) -> bool:
 
 def _id_places(names: list[str], samples: list[tuple[str, ...]], options: Options) -> set[int]:
     """The columns that stay as they are written: there `007` is not 7, and `NA` is Namibia."""
-    wanted = {plain_name(options.id)} if options.id else set(ID_NAMES)
+    wanted = {plain_name(part) for name in options.ids for part in (name, *name.split(","))}
+    wanted = wanted or set(ID_NAMES)
     places = {place for place, name in enumerate(names) if plain_name(name) in wanted}
     if periods := find_periods(names):
         labels = (place for place, name in enumerate(names) if name not in periods)

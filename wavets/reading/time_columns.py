@@ -8,10 +8,17 @@ from pandas.api.types import is_numeric_dtype
 
 from wavets.errors import WavetsError, listing, warn
 from wavets.reading.options import Options
-from wavets.reading.parts import HOUR_NAMES, YEAR_NAMES, are_years, part_columns
+from wavets.reading.parts import (
+    HOUR_NAMES,
+    YEAR_NAMES,
+    are_years,
+    as_weeks,
+    part_columns,
+    week_columns,
+)
 from wavets.reading.periods import are_dotted_months
 from wavets.tables.compact import compact_format
-from wavets.tables.dates import YEARS, is_clock_time, is_year, looks_like_time
+from wavets.tables.dates import YEARS, is_time_of_day, is_year, looks_like_time
 from wavets.tables.frames import (
     TIME,
     TIME_NAMES,
@@ -26,6 +33,9 @@ DATE_NAMES = TIME_NAMES[: TIME_NAMES.index("date") + 1]
 TIME_WORD = re.compile(
     r"(?<![a-z])(date(time)?|datum|fecha|time(stamp)?|zeit|epoch|yyyy\w*)(?![a-z])"
 )
+PERIOD_NAME = re.compile(r"(time|ref|reference|fiscal|financial|calendar)_?(period|date|year)")
+START_WORD = re.compile(r"start|begin|(?<![a-z])(from|von|début|desde)(?![a-z])")
+HOUR_RANGE = re.compile(r"^(\d\d?)\s*[-\u2013]\s*\d\d?$")
 TIME_OF_DAY = re.compile(r"\d\d?:\d\d[\d:.]*( ?[ap]m)?", re.I)
 MIDNIGHT = re.compile(r"[0:.]+|12[0:.]+ ?am", re.I)
 CELLS_TO_JUDGE = 50
@@ -45,13 +55,19 @@ def find_time_columns(frame: pd.DataFrame, options: Options) -> list[str]:
     if "time_format" in frame.attrs and TIME in frame:  # the format itself gave the times
         return [TIME]
     dated = _dated_columns(frame)
-    clocks = [name for name in dated if is_clock_time(str(frame[name].dropna().iloc[0]))]
+    clocks = [name for name in dated if is_time_of_day(str(frame[name].dropna().iloc[0]))]
     dates = [name for name in dated if name not in clocks]
     usual = find_column(frame[dates], None, TIME_NAMES) or find_column(frame, None, DATE_NAMES)
     date = match_column(frame, TIME) or usual or _only(dates)
     if date is None:
-        others = part_columns(frame) or clocks[:1] or _counting_column(frame.drop(columns=dated))
-        if others and not _repeats(frame, others):
+        weeks = [name for name in week_columns(frame) if as_weeks(frame[name]) is not None]
+        others = (
+            weeks[:1]
+            or part_columns(frame)
+            or clocks[:1]
+            or _counting_column(frame.drop(columns=dated))
+        )
+        if weeks or (others and not _repeats(frame, others)):
             return others
         disguised = _disguised_dates(frame)
         date = find_column(frame[disguised], None, TIME_NAMES) or _only(disguised)
@@ -125,6 +141,10 @@ def _decimal_years(values: pd.DataFrame, times: pd.Series) -> list[str]:
 
 
 def _only(dates: list[str]) -> str | None:
+    """Of a start and an end, the start."""
+    starts = [name for name in dates if START_WORD.search(plain_name(name))]
+    if len(dates) == 2 and len(starts) == 1:
+        return starts[0]
     if len(dates) > 1:
         raise WavetsError(f"{listing(dates)} all hold dates. Choose one with the option time.")
     return next(iter(dates), None)
@@ -139,8 +159,9 @@ def _repeats(frame: pd.DataFrame, names: list[str]) -> bool:
 def _counting_column(frame: pd.DataFrame) -> list[str]:
     if name := find_column(frame, None, TIME_NAMES):
         return [name]
-    name = find_column(frame, None, YEAR_NAMES)
-    return [name] if name and are_years(frame[name]) else []
+    names = [find_column(frame, None, YEAR_NAMES)]
+    names += [name for name in frame.columns.tolist() if PERIOD_NAME.fullmatch(plain_name(name))]
+    return [name for name in names if name and are_years(frame[name])][:1]
 
 
 def _leading_years(frame: pd.DataFrame) -> list[str]:
@@ -167,10 +188,11 @@ def _time_of_day_column(frame: pd.DataFrame, date: str, clocks: list[str]) -> li
 
 
 def hours_in(column: pd.Series) -> pd.Series | None:
-    """The hours since midnight, from numbers such as 9 or 0930."""
+    """The hours since midnight, from numbers such as 9 or 0930, or ranges such as `09 - 10`."""
     numbers = column
     if not is_numeric_dtype(column):
-        numbers = pd.to_numeric(column.astype(object), errors="coerce")
+        starts = column.astype(object).map(lambda cell: HOUR_RANGE.sub(r"\1", str(cell)))
+        numbers = pd.to_numeric(starts, errors="coerce")
     known = numbers[column.notna()]
     if known.between(0, 24).all():
         return numbers

@@ -6,7 +6,7 @@ from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
 
 from wavets.errors import WavetsError, listing, warn
 from wavets.reading.options import Options
-from wavets.reading.parts import are_years, from_parts
+from wavets.reading.parts import are_years, as_weeks, from_parts
 from wavets.reading.periods import are_dotted_months, coarser_periods
 from wavets.reading.time_columns import holds_times, hours_in
 from wavets.tables.compact import compact_format
@@ -19,12 +19,14 @@ COARSE = ("yearly", "quarterly", "monthly")
 
 
 def read_times(frame: pd.DataFrame, names: list[str], options: Options) -> pd.Series:
-    """The time of each row. It is missing where the file gives none."""
+    """The time of each row, as it is written. It is missing where the file gives none."""
     first, time_format = frame[names[0]], options.time_format or frame.attrs.get("time_format")
     if len(names) > 1 and are_years(first):
         times = from_parts(frame[names])
     else:
-        if time_format is None and is_numeric_dtype(first):
+        if time_format is None and (weeks := as_weeks(first)) is not None:
+            first = weeks
+        elif time_format is None and is_numeric_dtype(first):
             first, time_format = _undisguised(first)
         times = parse_times(first, options.dayfirst, time_format)
         if len(names) > 2 or (len(names) == 2 and not is_datetime64_any_dtype(times)):
@@ -34,10 +36,6 @@ def read_times(frame: pd.DataFrame, names: list[str], options: Options) -> pd.Se
             )
         if len(names) == 2:
             times = times + _time_of_day(frame[names[1]])
-    if options.timezone is not None:
-        if is_numeric_dtype(first) and str(time_format).startswith("epoch"):
-            times = times.dt.tz_localize("UTC")
-        times = _in_zone(times.dropna(), options.timezone).reindex(times.index)
     return times.rename(" and ".join(names))
 
 
@@ -82,13 +80,37 @@ def _undisguised(column: pd.Series) -> tuple[pd.Series, str | None]:
     return column, "excel"
 
 
-def _in_zone(times: pd.Series, zone: str) -> pd.Series:
+def in_zone(times: pd.Series, zone: str, own_zone: str | None, series: pd.Series) -> pd.Series:
+    """The times in `zone`, where they were read unless the file's format fixes `own_zone`.
+
+    Args:
+        times: in the file's order.
+        zone: the option `timezone`.
+        own_zone: that of the format, such as UTC for seconds since 1970.
+        series: a number for each row's series.
+    """
     try:
-        if times.dt.tz is not None:
-            return times.dt.tz_convert(zone)
-        # The hour that a clock change repeats is told apart by the order of the rows.
-        if times.iloc[0] > times.iloc[-1]:
-            times = times[::-1]
-        return times.dt.tz_localize(zone, ambiguous="infer")
+        if times.dt.tz is None and own_zone is None:
+            return times.dt.tz_localize(zone, ambiguous=_is_summer_time(times, zone, series))
+        return (times if times.dt.tz else times.dt.tz_localize(own_zone)).dt.tz_convert(zone)
     except Exception as error:  # each time zone library has errors of its own
         raise WavetsError(f"The times do not fit the option timezone={zone!r}: {error}") from None
+
+
+def _is_summer_time(times: pd.Series, zone: str, series: pd.Series) -> np.ndarray:
+    """The hour that the clocks repeat in autumn is told apart by the order of each series' rows."""
+    is_summer = pd.Series(True, times.index)
+    is_twice = times.dt.tz_localize(zone, ambiguous="NaT").isna() & times.notna()
+    by_series = times.groupby(series)
+    is_falling = by_series.transform("first") > by_series.transform("last")
+    is_in_doubt = False
+    for _, hour in times[is_twice].groupby([series, times.dt.normalize()]):
+        hour = hour[::-1] if is_falling[hour.index[0]] else hour
+        is_again = (
+            hour.duplicated() if hour.is_monotonic_increasing else (hour < hour.cummax()).cummax()
+        )
+        is_summer[hour.index] = ~is_again
+        is_in_doubt |= not is_again.any()
+    if is_in_doubt:
+        warn("An hour that the clocks repeat comes only once, and is read as summer time.")
+    return is_summer.to_numpy()

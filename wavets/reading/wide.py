@@ -48,7 +48,7 @@ def has_series_in_rows(frame: pd.DataFrame) -> bool:
 
 def from_rows(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
     """A row for each time. Labels that are not needed for the id become static columns."""
-    id = require_column(frame, options.id, "id") if options.id else None
+    id = require_column(frame, options.ids[0], "id") if options.id else None
     names = [name for name in frame.columns.tolist() if name != id]
     if periods := _periods(names):
         labels = _labels_around(names, periods)

@@ -1,7 +1,9 @@
 """Columns of text as time stamps. Day-first or month-first is decided from the whole column."""
 
+import calendar
 import datetime
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ from wavets.errors import WavetsError, warn
 MONTH_NAMES = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _NAME = rf"(?P<name>{'|'.join(MONTH_NAMES)})[a-z]*\.?"
 _YEAR, _DAY = r"(?P<year>\d{4}|\d\d)", r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+_WEEK = r"(?:w|wk|[ck]w|week)[- ]?(?P<week>\d\d?)"
 _REST = r"(?:(?:T|,? +)(?P<clock>\d\d?[:.h]\d\d.*|\d\d? ?[ap]m))?"
 DATES = [
     re.compile(rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{date}{_REST}", re.I)
@@ -26,13 +29,23 @@ DATES = [
         r"(?P<month>\d\d?)[-/](?P<year>\d{4})",
         r"(?P<year>\d{4})[-/ ]?[qt](?P<quarter>[1-4])",
         r"q(?P<quarter>[1-4])[-/ ]*(?P<year>\d{4})",
-        r"(?P<year>\d{4})-?w(?P<week>\d\d)",
+        rf"(?P<year>\d{{4}})[-/, ]*{_WEEK}",
+        rf"{_WEEK}[-/, ]+(?P<year>\d{{4}})",
         r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)(?=[T ])",
     )
 ]
 CLOCK = re.compile(
     r"(\d+)(?:[:.h](\d\d)(?:[:.](\d\d)([.,]\d+)?)?)? ?([ap]m)? ?(z|utc|gmt|[-+]\d\d:?\d\d)?", re.I
 )
+# As Python and pandas print a duration of a day or more.
+DAYS_AND_CLOCK = re.compile(r"(-?\d+) days?,? \+?(\d+:\d\d:[\d.]+)")
+RANGE_MARK = re.compile(r" ?[-/~\u2013\u2014] ?| (?:to|until|bis|au|à|a) ", re.I)
+RANGE_BRACKETS = re.compile(r"^\[|\s*\([A-Z/]+\)|[\])]$")  # [a - b), and a zone such as (CET)
+COMPACT_RANGE = re.compile(r"(\d{4})([01]\d)([0-3]\d) ?[-/] ?(\d{4})([01]\d)([0-3]\d)")
+YEAR_RANGE = re.compile(r"(\d{4}) ?[-/\u2013] ?(\d\d|\d{4})")
+# `08:00-09:00` is a range, or else a time with its offset from UTC.
+CLOCK_AND_OFFSET = re.compile(r"(\d\d?):(\d\d)(?::00)?-(\d\d):(\d\d)$")
+LONGEST_TIME = 48  # characters, as in `Wednesday, 30 September 2024 12:30:00.000 +01:00`
 ORIGINS = {"excel": ("D", "1899-12-30"), "epoch_s": ("s", "unix"), "epoch_ms": ("ms", "unix")}
 # A bare number is taken for a year only in this range.
 YEARS = (1500, 2200)
@@ -59,7 +72,73 @@ def frequency_of(cell: str) -> str | None:
 
 
 def looks_like_time(cell: str) -> bool:
-    return len(cell) < 48 and (is_clock_time(cell) or any(date.fullmatch(cell) for date in DATES))
+    """Whether it is a date, a time of day, a duration or a range of those."""
+    return _is_one_time(cell) or split_range(cell) is not None
+
+
+def _is_one_time(cell: str) -> bool:
+    if len(cell) > LONGEST_TIME:
+        return False
+    return is_clock_time(cell) or any(form.fullmatch(cell) for form in (*DATES, DAYS_AND_CLOCK))
+
+
+def is_time_of_day(cell: str) -> bool:
+    """A time without a date, or a range of such."""
+    span = split_range(cell)
+    return is_clock_time(cell) or (span is not None and is_clock_time(span[0]))
+
+
+def split_range(cell: str) -> tuple[str, str] | None:
+    """The start and the end. What the start leaves out, it takes from the end.
+
+    >>> split_range("08:00 - 08:30"), split_range("Jan-Mar 2024")
+    (('08:00', '08:30'), ('Jan 2024', 'Mar 2024'))
+    """
+    if len(cell) > 2 * LONGEST_TIME:
+        return None
+    cell = COMPACT_RANGE.sub(r"\1-\2-\3/\4-\5-\6", RANGE_BRACKETS.sub("", cell))
+    for mark in RANGE_MARK.finditer(cell):
+        start, end = cell[: mark.start()], cell[mark.end() :]
+        if is_year(start) and is_year(end) and start < end:
+            return start, end
+        if not start or not _is_one_time(end):
+            continue
+        shared = end
+        for _ in re.findall(r"\w+", start):
+            shared = re.sub(r"^\W*\w+", "", shared)
+        if ":" not in end and _is_one_time(whole := start.rstrip(".") + shared):
+            return whole, end
+        if _is_one_time(start) and (":" in start or not is_clock_time(end)):
+            return start, end
+    return None
+
+
+def week_starts(years: pd.Series, weeks: pd.Series) -> pd.Series:
+    """The Mondays of ISO weeks, or else the Sundays of epidemiological (MMWR) weeks.
+
+    In both, week 1 holds 4 January. They differ in which years have a week 53.
+    """
+
+    def first_week(years: pd.Series, weekday: int) -> pd.Series:
+        fourth = pd.to_datetime(pd.DataFrame({"year": years, "month": 1, "day": 4}))
+        return fourth - pd.to_timedelta((fourth.dt.day_of_week - weekday) % 7, "D")
+
+    fitting = []
+    for weekday in (calendar.MONDAY, calendar.SUNDAY):
+        starts = first_week(years, weekday) + pd.to_timedelta(7 * (weeks - 1), "D")
+        is_outside = (weeks < 1) | (starts >= first_week(years + 1, weekday))
+        if not is_outside.any():
+            fitting.append(starts)
+    if not fitting:
+        raise WavetsError(
+            f"Its weeks fit neither the ISO nor the MMWR calendar: {years[is_outside].iloc[0]:.0f} "
+            f"has no week {weeks[is_outside].iloc[0]:.0f}. Add a column of dates, or set the "
+            "option time to False."
+        )
+    starts = min(fitting, key=lambda starts: starts.max() - starts.min())  # the fewest gaps
+    if (starts.dt.day_of_week == calendar.SUNDAY).any():
+        warn("The weeks fit the MMWR calendar better than ISO's, so they are dated by Sundays.")
+    return starts
 
 
 def is_clock_time(cell: str) -> bool:
@@ -71,7 +150,10 @@ def is_clock_time(cell: str) -> bool:
 def parse_times(
     column: pd.Series, dayfirst: bool | None = None, time_format: str | None = None
 ) -> pd.Series:
-    """Text as time stamps, or as durations if it has no dates. Other times stay as they are."""
+    """Text as time stamps, or as durations if it has no dates. Other times stay as they are.
+
+    A range of times is dated by its start.
+    """
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if is_datetime64_any_dtype(column) or column.dtype.kind == "m":
@@ -108,14 +190,27 @@ def _parse(cells: list[str], name: str, dayfirst: bool | None, time_format: str 
             f"Column {name!r} holds text, so time_format must be a strptime format, not "
             f"{time_format!r}."
         )
-    if time_format == "clock" or (is_clock_time(cells[0]) and not DATES[1].fullmatch(cells[0])):
-        return pd.to_timedelta([_clock(cell) for cell in cells], errors="coerce")
+    if _are_year_ranges(cells):
+        return pd.Index([int(cell[:4]) for cell in cells])
+    if _are_ranges(cells):
+        return _range_starts(cells, name, dayfirst, time_format)
+    is_clock = is_clock_time(cells[0]) and not DATES[1].fullmatch(cells[0])
+    if time_format == "clock" or is_clock or DAYS_AND_CLOCK.fullmatch(cells[0]):
+        spelled = [DAYS_AND_CLOCK.fullmatch(cell) for cell in cells]
+        days = [int(match[1]) if match else 0 for match in spelled]
+        clocks = [
+            _clock(match[2] if match else cell) for match, cell in zip(spelled, cells, strict=True)
+        ]
+        return pd.to_timedelta(clocks, errors="coerce") + pd.to_timedelta(days, "D")
     if re.fullmatch(r"-?[\d.]+", cells[0]) and not looks_like_time(cells[0]):
         return pd.Index(pd.to_numeric(cells, errors="coerce"))
     if re.match(r"\d{4}-\d\d", cells[0]) and not (times := _stamps(cells, "ISO8601")).hasnans:
         return times
     date = next((date for cell in cells[:20] for date in DATES if date.fullmatch(cell)), DATES[0])
     parts = [match.groupdict() if (match := date.fullmatch(cell)) else None for cell in cells]
+    if "week" in date.groupindex:
+        numbers = pd.DataFrame([part or {} for part in parts])[["year", "week"]].astype(float)
+        return pd.Index(week_starts(numbers["year"], numbers["week"]))
     if any(part and len(part["year"]) == 2 for part in parts):
         warn(
             f"Column {name!r} has years of two digits, read as the century up to "
@@ -129,6 +224,44 @@ def _parse(cells: list[str], name: str, dayfirst: bool | None, time_format: str 
     return _choose(
         [_stamps([_iso(part, order) for part in parts], "ISO8601") for order in orders], cells, name
     )
+
+
+def _are_year_ranges(cells: list[str]) -> bool:
+    """Whether they run 2009/10, 2010/11, as no months do."""
+    if len(cells) < 2 or not all(map(YEAR_RANGE.fullmatch, cells)):
+        return False
+    spans = {(int(cell[-2:]) - int(cell[:4])) % 100 for cell in cells}
+    return len(spans) == 1
+
+
+def _are_ranges(cells: list[str]) -> bool:
+    # The clock of one of DATES is all that follows the date, even a second time.
+    match = next(filter(None, (date.fullmatch(cells[0]) for date in DATES)), None)
+    if not (is_clock_time(cells[0]) or (match and _clock(match["clock"] or "0:00"))):
+        return split_range(cells[0]) is not None
+    pairs = [CLOCK_AND_OFFSET.search(cell) for cell in cells[:100]]
+    if not all(pairs):
+        return False
+    minutes = np.array([pair.groups() for pair in pairs if pair], int).reshape(-1, 2, 2) @ [60, 1]
+    lengths = (minutes[:, 1] - minutes[:, 0]) % (24 * 60)
+    # An offset stays as the time moves, and the end of a range moves with it.
+    return is_clock_time(cells[0]) or len(set(lengths)) == 1 < len(set(minutes[:, 1]))
+
+
+def _range_starts(
+    cells: list[str], name: str, dayfirst: bool | None, time_format: str | None
+) -> pd.Index:
+    ranges = [split_range(cell) or (cell, cell) for cell in cells]
+    starts, ends = (list(side) for side in zip(*ranges, strict=True))
+    if starts == cells:  # marks that could not be taken off
+        return pd.DatetimeIndex([None] * len(cells))
+    times = pd.Index(parse_times(pd.Series(starts, name=name), dayfirst, time_format))
+    is_whole = all(start in cell for start, cell in zip(starts, cells, strict=True))
+    if is_whole or not isinstance(times, pd.DatetimeIndex):
+        return times
+    # `Dec-Feb 2024` starts in the year before.
+    is_late = times > pd.Index(parse_times(pd.Series(ends, name=name), dayfirst, time_format))
+    return times.where(~is_late, times - pd.DateOffset(years=1))
 
 
 def _choose(readings: list[pd.Index], cells: list[str], name: str) -> pd.Index:
@@ -149,8 +282,10 @@ def _choose(readings: list[pd.Index], cells: list[str], name: str) -> pd.Index:
 
 def _stamps(cells: list, spelling: str) -> pd.Index:
     try:
-        return pd.to_datetime(cells, format=spelling, errors="coerce")
-    except ValueError:  # more than one UTC offset, as across a clock change
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", ".*mixed time zones", FutureWarning)  # pandas 2
+            return pd.to_datetime(cells, format=spelling, errors="coerce")
+    except (ValueError, FutureWarning):  # more than one UTC offset, as across a clock change
         has_offset = [bool(re.search(r"(Z|[-+]\d\d:?\d\d)$", cell or "Z")) for cell in cells]
         cells = [
             cell if is_zoned else None for cell, is_zoned in zip(cells, has_offset, strict=True)
@@ -166,11 +301,6 @@ def _iso(part: dict[str, str] | None, dayfirst: bool) -> str | None:
         year = _latest_year() - (_latest_year() - year) % 100
     if "first" in part:
         day, month = (part["first"], part["second"])[:: 1 if dayfirst else -1]
-    elif "week" in part:
-        return str(
-            datetime.date.fromisocalendar(year, 1, 1)
-            + datetime.timedelta(weeks=int(part["week"]) - 1)
-        )
     elif month is None:
         month = str(
             3 * int(part["quarter"]) - 2

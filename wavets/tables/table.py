@@ -192,7 +192,7 @@ class Table:
             if is_suspect or self.schema.repeats == "error":
                 raise WavetsError(
                     f"{first} ({conflicts.sum()} repeated times in all). If the data holds several "
-                    "series, set data.id to the column that tells them apart. To merge the "
+                    "series, set data.id to what tells them apart. To merge the "
                     "repeats, set data.repeats to 'mean' or 'sum'."
                 )
             warn(

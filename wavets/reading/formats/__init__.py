@@ -2,7 +2,8 @@
 
 A reader says what it knows of the frame in `attrs`: `headerless` if the names are ours,
 `time_format` if `ds` is the time and needs no guess, `numbered_series` if the ids only count the
-file's series, and `partitions` for the columns that came from the names of folders.
+file's series, `partitions` for the columns that came from the names of folders, and `zone` if the
+format fixes that of its times.
 """
 
 import zipfile

@@ -1,13 +1,14 @@
 """NEM12, the Australian format for meter data: a line for each channel, then one for each day."""
 
 import csv
+import math
 import re
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float64
 
-from wavets.errors import WavetsError
+from wavets.errors import WavetsError, listing, warn
 from wavets.reading.lines import COMMENT
 from wavets.tables.frames import ID, TARGET, TIME
 
@@ -19,6 +20,10 @@ HEAD_BYTES = 4000
 CHANNEL, DAY, QUALITY = "200", "300", "400"
 OTHER_RECORDS = ("100", "500", "900")
 MINUTES_A_DAY = 1440
+MARKET_TIME = "UTC+10:00"  # all year, in every state
+# Such as kWh, MVArh and kW. Those that end in h are amounts, and the others are rates.
+UNIT = re.compile(r"([km]?)(wh?|varh?|vah?|v|a)", re.I)
+PREFIXES = {"": 1, "k": 1e3, "m": 1e6}
 NO_READING = "N"  # the quality of an interval whose 0 only fills its place
 
 
@@ -56,12 +61,41 @@ def read_meter_data(data: bytes) -> pd.DataFrame:
     if not days:
         raise WavetsError("It is NEM12 meter data, but has no readings.")
     frame = pd.DataFrame(days, columns=[ID, "unit", "minutes", TIME])
+    _unify_channels(frame, readings)
     frame = frame.loc[frame.index.repeat([len(values) for values in readings])]
     intervals = frame.groupby(level=0).cumcount().to_numpy()
     frame[TIME] += pd.to_timedelta(intervals * frame.pop("minutes").to_numpy(), "min")
     frame.insert(1, TARGET, np.concatenate(readings))
-    frame.attrs["time_format"] = "number"
+    frame.attrs = {"time_format": "number", "zone": MARKET_TIME}
     return frame.reset_index(drop=True)
+
+
+def _unify_channels(days: pd.DataFrame, readings: list[np.ndarray]) -> None:
+    """A new meter may have another unit and interval. Both arguments get the channel's one."""
+    for id, own in days.groupby(ID):
+        unit, minutes = own["unit"].iloc[0], math.lcm(*own["minutes"].unique())
+        days.loc[own.index, ["unit", "minutes"]] = unit, minutes
+        if own["unit"].str.lower().nunique() == own["minutes"].nunique() == 1:
+            continue
+        warn(
+            f"{id!r} changes its unit or its interval. All is read as {unit} in {minutes} minutes."
+        )
+        merge = np.sum if unit.lower().endswith("h") else np.mean
+        for day, own_unit in own["unit"].items():
+            intervals = readings[day].reshape(MINUTES_A_DAY // minutes, -1)
+            readings[day] = merge(intervals, axis=1) * _factor(id, own_unit, unit)
+
+
+def _factor(id: str, unit: str, wanted: str) -> float:
+    if unit.lower() == wanted.lower():
+        return 1.0
+    given, other = UNIT.fullmatch(unit.lower()), UNIT.fullmatch(wanted.lower())
+    if not (given and other and given[2] == other[2]):
+        raise WavetsError(
+            f"{id!r} has readings in {listing([wanted, unit])}, which measure different things. "
+            "Split the file where the unit changes."
+        )
+    return PREFIXES[given[1]] / PREFIXES[other[1]]
 
 
 def _minutes(field: str) -> int:

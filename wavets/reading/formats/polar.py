@@ -5,15 +5,15 @@ import re
 import numpy as np
 import pandas as pd
 
-from wavets.errors import WavetsError
+from wavets.errors import WavetsError, warn
 from wavets.reading.options import Options
 from wavets.reading.text import parse_text
 from wavets.tables.frames import TARGET, TIME
 
 RECORDING = re.compile(rb"^\[HRData\][ \t]*$([^\[]*)", re.M | re.I)
 SETTING = re.compile(r"^(\w+)=(.*?)\s*$", re.M)
-# The setting Interval is in seconds, but for this code.
-BEAT_TO_BEAT = 238
+# The setting Interval is in seconds, but for these codes.
+BEAT_TO_BEAT, LAPS_ONLY = 238, 204
 
 
 def is_exercise(data: bytes) -> bool:
@@ -29,7 +29,9 @@ def read_exercise(data: bytes) -> pd.DataFrame:
     frame = frame.rename(columns={frame.columns[0]: TARGET})
     settings = dict(SETTING.findall(data.decode()))
     interval, times = int(settings.get("Interval", BEAT_TO_BEAT)), np.arange(len(frame))
-    if interval != BEAT_TO_BEAT:
+    if interval == LAPS_ONLY:
+        warn(f"Interval={interval} says that only lap times were kept, so the rows are numbered.")
+    elif interval != BEAT_TO_BEAT:
         times = times * interval
         spelled = f"{settings.get('Date')} {settings.get('StartTime')}"
         start = pd.to_datetime(spelled, format="%Y%m%d %H:%M:%S.%f", errors="coerce")

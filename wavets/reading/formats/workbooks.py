@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import dataclasses
+import datetime
 import io
 import itertools
 import re
@@ -21,6 +22,7 @@ from wavets.reading.text import parse_text
 
 OLD_MAGIC, ZIP_MAGIC = b"\xd0\xcf\x11\xe0", b"PK\x03\x04"
 FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
+ELAPSED_TIME = re.compile(r"\[(h+|m+|s+)\]", re.I)  # a number format such as [h]:mm
 Rows = list[list[Any]]
 
 
@@ -133,21 +135,25 @@ def _old_sheets(path: Path, sheet: str | int | None) -> Iterator[tuple[str, Rows
     check_size(path, path.stat().st_size)
     try:
         with xlrd.open_workbook(
-            path, logfile=io.StringIO(), on_demand=True, ragged_rows=True
+            path, logfile=io.StringIO(), on_demand=True, ragged_rows=True, formatting_info=True
         ) as book:
             for name in _chosen(book.sheet_names(), sheet):
                 rows = book.sheet_by_name(name).get_rows()
-                yield name, [[_old_value(cell, book.datemode) for cell in row] for row in rows]
+                yield name, [[_old_value(cell, book) for cell in row] for row in rows]
     except (xlrd.XLRDError, xlrd.compdoc.CompDocError, struct.error, AssertionError) as error:
         raise WavetsError(f"It is a damaged or locked workbook: {error}") from None
 
 
-def _old_value(cell: Any, datemode: int) -> Any:
+def _old_value(cell: Any, book: Any) -> Any:
     """The value as openpyxl would give it."""
     import xlrd
 
+    if cell.ctype in (xlrd.XL_CELL_DATE, xlrd.XL_CELL_NUMBER):
+        spelling = book.format_map.get(book.xf_list[cell.xf_index].format_key)
+        if spelling and ELAPSED_TIME.search(spelling.format_str or ""):
+            return datetime.timedelta(seconds=round(cell.value * 86_400, 3))
     if cell.ctype == xlrd.XL_CELL_DATE:
-        stamp = xlrd.xldate_as_datetime(cell.value, datemode)
+        stamp = xlrd.xldate_as_datetime(cell.value, book.datemode)
         return stamp.time() if cell.value < 1 else stamp
     if cell.ctype == xlrd.XL_CELL_NUMBER:
         return int(cell.value) if cell.value.is_integer() else cell.value
