@@ -13,8 +13,9 @@ from wavets import DataWarning, WavetsError
 from wavets.cli import main
 from wavets.datasets.simulator.steady import STEADY
 from wavets.evaluation import segments
-from wavets.networks.changes import bins, online
+from wavets.networks.changes import ChangeNetwork, bins
 from wavets.runs.papers import unlabelled
+from wavets.sequences import Sequences
 from wavets.tasks.segment import search
 
 T = np.arange(1200)
@@ -161,12 +162,19 @@ def test_false_alarms_keep_their_rate(finder, per):
 
 
 def test_online_network_reads_pieces_as_it_reads_the_whole(finder):
-    weights, values = finder.params["pretrained"]["online"], np.float32(NOISE[None, :90])
-    read, start = jax.jit(online.read), online.start(weights, 1, values.dtype)
-    _, whole = read(weights, start, values, np.array([90]))
-    watch, _ = read(weights, start, values, np.array([70]))
-    _, rest = read(weights, watch, np.roll(values, -70), np.array([20]))
-    np.testing.assert_allclose(rest[:, :20], whole[:, 70:], atol=1e-4)
+    params, values = finder.params["pretrained"], np.float32(NOISE[None, :90, None])
+    values[0, 30] = np.nan
+    network, batch = ChangeNetwork.of(params, is_online=True), Sequences.from_dense(values)
+    apply, start = jax.jit(network.apply), network.start(params, batch)
+    _, whole = apply(params, batch, start)
+    state, _ = apply(params, Sequences.from_dense(values, np.array([70])), start)
+    rest = Sequences.from_dense(np.roll(values, -70, axis=1), np.array([20]))
+    state, rest = apply(params, rest, state)
+    np.testing.assert_allclose(rest.prediction[:, :20], whole.prediction[:, 70:], atol=1e-4)
+
+    frame = pd.DataFrame({"a": NOISE[:90], "b": 7 + values.ravel()})
+    embedded = finder.embed(frame).filter(like="b_state_")
+    np.testing.assert_allclose(embedded, network.embedding(state), atol=1e-3)
 
 
 def test_bins_hold_the_means_of_pywavelets_details():

@@ -46,7 +46,7 @@ def logits(params: Params, binned: Binned) -> Float[Array, "batch bins"]:
     return jnp.where(np.arange(BINS)[None] == 0, none, jnp.where(valid, places, IMPOSSIBLE))
 
 
-def agreed_logits(params: Params, binned: Binned) -> Float[Array, "batch bins"]:
+def symmetric_logits(params: Params, binned: Binned) -> Float[Array, "batch bins"]:
     """`logits`, averaged over each stretch as it is, backwards, upside down, and both."""
     count, places = (
         jnp.minimum(binned.rows, BINS)[:, None],

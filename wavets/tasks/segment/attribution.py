@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float
 from wavets import wavelets
 from wavets.cells.base import Params
 from wavets.errors import WavetsError, require_choice
-from wavets.networks.changes import offline
-from wavets.networks.changes.bins import DEPTH, Binned, to_bins
+from wavets.networks.changes import ChangeNetwork, offline
+from wavets.networks.changes.bins import DEPTH, Binned
 from wavets.networks.changes.layers import log_odds
 from wavets.sequences import Sequences
 from wavets.tasks.attribution import AttributionTarget, Case
@@ -59,7 +59,7 @@ class ChangeAttribution(AttributionTarget):
 
     def by_level(self, case: Case, width: int) -> Float[Array, "series parts"]:
         """Each part is the whole answer, with a gradient through one level alone."""
-        binned = _binned(self._batch(case, width), self.signals)
+        binned = _binned(case.params, self._batch(case, width), self.signals)
         frozen = jax.lax.stop_gradient(binned.means)
 
         def through(is_live: Bool[Array, " levels"]) -> Float[Array, " series"]:
@@ -82,23 +82,15 @@ def evidence(
     weights: Params, batch: Sequences, signals: tuple[int, ...]
 ) -> Float[Array, " series"]:
     """The log-odds that any of these signals changes, in each series."""
-    return _pooled(weights, _binned(batch, signals), len(signals))
+    return _pooled(weights, _binned(weights, batch, signals), len(signals))
 
 
-def _binned(batch: Sequences, signals: tuple[int, ...]) -> Binned:
-    """Each signal of each series, with its missing values left out."""
-    observed = batch.observed & batch.valid[..., None]
-    values, observed = (
-        jnp.pad(jnp.asarray(x)[..., np.array(signals)], ((0, 0), (0, FEWEST_ROWS), (0, 0)))
-        .swapaxes(1, 2)
-        .reshape(len(x) * len(signals), -1)
-        for x in (jnp.where(observed, batch.dense, 0), observed)
-    )
-    values = jnp.take_along_axis(values, jnp.argsort(~observed, axis=1, stable=True), axis=1)
-    return jax.vmap(to_bins)(values, observed.sum(axis=1))
+def _binned(weights: Params, batch: Sequences, signals: tuple[int, ...]) -> Binned:
+    chosen = {name: getattr(batch, name)[..., np.array(signals)] for name in ("dense", "observed")}
+    return ChangeNetwork.of(weights, is_online=False).encode(batch._replace(**chosen))
 
 
 def _pooled(weights: Params, binned: Binned, signals: int) -> Float[Array, " series"]:
-    each = log_odds(offline.agreed_logits(weights["offline"], binned))
+    each = log_odds(ChangeNetwork.of(weights, is_online=False).decode(weights, binned))
     each = jnp.where(binned.rows >= FEWEST_ROWS, each, offline.IMPOSSIBLE)
     return jax.nn.logsumexp(each.reshape(-1, signals), axis=1) - np.log(signals).item()

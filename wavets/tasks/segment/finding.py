@@ -27,7 +27,7 @@ class Changes(NamedTuple):
 
 
 def scores_of(model: Fitted) -> tuple[Score, Score]:
-    return LearnedScore(jax.device_put(model.params[PRETRAINED]["offline"])), ShapeScore()
+    return LearnedScore(jax.device_put(model.params[PRETRAINED])), ShapeScore()
 
 
 def find_changes(

@@ -4,11 +4,12 @@ import dataclasses
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Float64
+from jaxtyping import Float64
 
 from wavets.cells.base import Params
-from wavets.networks.changes import offline
-from wavets.networks.changes.bins import BINS, Binned, to_bins
+from wavets.networks.changes import ChangeNetwork
+from wavets.networks.changes.bins import BINS
+from wavets.sequences import Sequences
 from wavets.tasks.segment.search import Proposal, Values
 from wavets.training.batches import pad_axis
 
@@ -18,7 +19,7 @@ FEWEST_ROWS = 8
 PADDED_ROWS = (2**8, 2**11, 2**14)
 # To place a change more exactly, the network looks again at this share of the rows, round it.
 ZOOM = 1 / 6
-# A place's chance counts together with those of this many bins on each side.
+# A place's probability counts together with those of this many bins on each side.
 NEAR_BINS = 3
 # A bend is looked for within this share of the shorter side, and must explain this share of what
 # one line leaves.
@@ -60,8 +61,10 @@ class LearnedScore:
         size = next(size for size in PADDED_ROWS if len(values) <= size)
         # Standardised in float64 first, which keeps any unit and offset harmless.
         values = (values - values[0]) / (np.ptp(values) or 1)
-        binned = _to_bins(pad_axis(values.astype(np.float32), 0, size), np.int32(len(values)))
-        return np.array(_logits(self.weights, binned), np.float64)
+        padded = pad_axis(values.astype(np.float32), 0, size)[None, :, None]
+        batch = _as_batch(padded, np.array([len(values)], np.int32))
+        _, output = ChangeNetwork.of(self.weights, is_online=False).apply(self.weights, batch)
+        return np.array(output.prediction, np.float64)[0]
 
 
 def _bend_near(values: Values, row: int) -> int | None:
@@ -99,17 +102,12 @@ def _log_odds(logits: Float64[np.ndarray, " bins"]) -> float:
 
 def _likeliest(logits: Float64[np.ndarray, " bins"], rows: int) -> int:
     """The median of the likeliest few neighbouring places, as a row."""
-    chances = np.append(0, np.exp(logits[1:] - logits[1:].max()))
-    middle = np.convolve(chances, np.hanning(2 * NEAR_BINS + 3), "same").argmax()
-    chances[np.abs(np.arange(BINS) - middle) > NEAR_BINS] = 0
+    probabilities = np.append(0, np.exp(logits[1:] - logits[1:].max()))
+    middle = np.convolve(probabilities, np.hanning(2 * NEAR_BINS + 3), "same").argmax()
+    probabilities[np.abs(np.arange(BINS) - middle) > NEAR_BINS] = 0
     # Place k stands for the changes from k - 1/2 to k + 1/2.
-    place = np.interp(chances.sum() / 2, np.cumsum(chances), np.arange(BINS) + 0.5)
+    place = np.interp(probabilities.sum() / 2, np.cumsum(probabilities), np.arange(BINS) + 0.5)
     return int(np.clip(round(place * rows / min(rows, BINS)), 1, rows - 1))
 
 
-_to_bins = jax.jit(to_bins)
-
-
-@jax.jit
-def _logits(weights: Params, binned: Binned) -> Float[Array, " bins"]:
-    return offline.agreed_logits(weights, jax.tree.map(lambda x: x[None], binned))[0]
+_as_batch = jax.jit(Sequences.from_dense)

@@ -8,17 +8,15 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array
 from ml_collections import ConfigDict
 from numpy.random import Generator
 
-from wavets.cells.base import Params
 from wavets.datasets.simulator.changes import place_changes, seen_change, simulate_changes
 from wavets.datasets.simulator.parts import chance, log_uniform
 from wavets.errors import WavetsError
-from wavets.networks import Network, Output, Training
-from wavets.networks.changes import offline, online
-from wavets.networks.changes.bins import BINS, LONGEST_TRAINED, to_bins
+from wavets.networks.changes import ChangeNetwork, offline, online
+from wavets.networks.changes.bins import BINS, LONGEST_TRAINED
 from wavets.sequences import Sequences
 from wavets.training.batches import Corpus, Spans
 from wavets.training.feeder import Simulation
@@ -28,50 +26,17 @@ from wavets.training.steps import Problem
 
 # The shortest and the longest stretch of each shape of batch, and its share of the batch.
 STRETCHES = ((8, 160, 0.36), (160, 1024, 0.32), (1024, LONGEST_TRAINED, 0.12))
-WATCHED_ROWS, WATCHED_SHARE = 448, 0.2
-# The chance that a stretch has a change, and that a watched series has one.
-CHANGE_CHANCE, WATCHED_CHANCE = 0.5, 0.7
-# A watched series' rows together weigh about as much as one stretch.
+ONLINE_ROWS, ONLINE_SHARE = 448, 0.2
+# The chance that a stretch has a change, and that a series for the online network has one.
+CHANGE_CHANCE, ONLINE_CHANCE = 0.5, 0.7
+# The rows of a series for the online network together weigh about as much as one stretch.
 ROW_WEIGHT = 0.02
 VALIDATION_BATCHES = 16
 
 
 @dataclasses.dataclass(frozen=True)
-class ChangeNetwork(Network):
-    """It holds the weights of both networks, and applies one of them."""
-
-    units: int
-    is_online: bool
-
-    def init(
-        self, key: PRNGKeyArray, batch: Sequences, typical_change: Float[Array, " signals"]
-    ) -> Params:
-        first, second = jax.random.split(key)
-        return {
-            "offline": offline.init(first, self.units),
-            "online": online.init(second, self.units),
-        }
-
-    def apply(
-        self,
-        params: Params,
-        batch: Sequences,
-        state: Any = None,
-        training: Training | None = None,
-        lead: Sequences | None = None,
-    ) -> tuple[Any, Output]:
-        values = batch.dense[..., 0]
-        if not self.is_online:
-            binned = jax.vmap(to_bins)(values, batch.lengths)
-            return None, Output(offline.logits(params["offline"], binned), {})
-        watch = state or online.start(params["online"], len(values), values.dtype)
-        watch, logits = online.read(params["online"], watch, values, batch.lengths)
-        return watch, Output(logits, {})
-
-
-@dataclasses.dataclass(frozen=True)
 class ChoiceObjective:
-    """The surprise at the right choice. A row's outcome is its number in a new regime, or 0."""
+    """The cross-entropy. A row's outcome is its number in a new regime, or 0."""
 
     is_online: bool
 
@@ -80,11 +45,11 @@ class ChoiceObjective:
 
     def losses(self, prediction: Array, batch: Sequences, truth: Truth) -> tuple[Tally, ...]:
         ages, counted = truth.values[..., 0, 0], truth.counted[..., 0]
-        chances = nn.log_softmax(prediction)
+        log_probabilities = nn.log_softmax(prediction)
         if self.is_online:
             choice = jnp.searchsorted(jnp.array(online.AGES, ages.dtype), ages, side="right")
-            surprise = -jnp.take_along_axis(chances, choice[..., None], axis=-1)[..., 0]
-            return (Tally.of(surprise, ROW_WEIGHT * counted),)
+            loss = -jnp.take_along_axis(log_probabilities, choice[..., None], axis=-1)[..., 0]
+            return (Tally.of(loss, ROW_WEIGHT * counted),)
         # Any of a stretch's changes is a right answer, since the search then looks for the others.
         rows = jnp.maximum(batch.lengths, 1)[:, None]
         places = jnp.round(jnp.arange(ages.shape[1])[None] * jnp.minimum(rows, BINS) / rows)
@@ -95,9 +60,9 @@ class ChoiceObjective:
         is_right = is_right.at[:, 0].set(~is_change.any(axis=1))
         # One near the middle is the best, as it parts the most rows.
         way = jnp.clip(jnp.arange(BINS)[None] / jnp.minimum(rows, BINS), 0.01, 0.99)
-        chances += jnp.log(4 * way * (1 - way)).at[:, 0].set(0)
-        surprise = -nn.logsumexp(jnp.where(is_right, chances, 2 * offline.IMPOSSIBLE), axis=1)
-        return (Tally.of(surprise, batch.lengths > 0),)
+        log_probabilities += jnp.log(4 * way * (1 - way)).at[:, 0].set(0)
+        loss = -nn.logsumexp(jnp.where(is_right, log_probabilities, 2 * offline.IMPOSSIBLE), axis=1)
+        return (Tally.of(loss, batch.lengths > 0),)
 
     def statistics(self, prediction: Array, batch: Sequences, truth: Truth) -> Array:
         return jnp.stack(self.losses(prediction, batch, truth)[0])
@@ -106,7 +71,7 @@ class ChoiceObjective:
         return float(statistics[0] / max(statistics[1], 1))
 
 
-def pose(config: ConfigDict) -> tuple[Problem, Simulation]:
+def problem_of(config: ConfigDict) -> tuple[Problem, Simulation]:
     """What the loop takes in order to pretrain both networks."""
     model, size = config.model, config.train.batch_size
     if (model.cell, model.layers, model.members) != ("gru", 1, 1):
@@ -121,7 +86,7 @@ def pose(config: ConfigDict) -> tuple[Problem, Simulation]:
             _count(share, size),
             rows,
         )
-        for is_online, rows, share in [*shapes, (True, WATCHED_ROWS, WATCHED_SHARE)]
+        for is_online, rows, share in [*shapes, (True, ONLINE_ROWS, ONLINE_SHARE)]
     )
     simulate = functools.partial(simulate_round, size)
     # The loop's own generators have the member, 0, in second place.
@@ -139,7 +104,7 @@ def simulate_round(batch_size: int, rng: Generator, steps: int) -> tuple[Corpus,
     examples: list[Example] = []
     slots: list[int] = []
     windows = []
-    for make, rows, share in [*makers, (_watched, WATCHED_ROWS, WATCHED_SHARE)]:
+    for make, rows, share in [*makers, (_online_example, ONLINE_ROWS, ONLINE_SHARE)]:
         shape = (steps, _count(share, batch_size))
         own = [make(rng) for _ in range(np.prod(shape))]
         series = len(examples) + np.arange(len(own), dtype=np.int32).reshape(shape)
@@ -164,12 +129,12 @@ def _stretch(rng: Generator, shortest: int, longest: int) -> Example:
     return _example(values, changes)
 
 
-def _watched(rng: Generator) -> Example:
+def _online_example(rng: Generator) -> Example:
     """It ends some time after its one change, since an alarm would have ended it too."""
-    changes, length = np.zeros(0, int), WATCHED_ROWS
-    if chance(rng, WATCHED_CHANCE):
-        changes = rng.integers(20, WATCHED_ROWS - 40, 1)
-        length = min(changes[0] + online.AGES[-1], WATCHED_ROWS)
+    changes, length = np.zeros(0, int), ONLINE_ROWS
+    if chance(rng, ONLINE_CHANCE):
+        changes = rng.integers(20, ONLINE_ROWS - 40, 1)
+        length = min(changes[0] + online.AGES[-1], ONLINE_ROWS)
     return _example(*simulate_changes(rng, length, changes, chance(rng, 0.06), online.AGES[-1]))
 
 

@@ -1,14 +1,14 @@
 """The threshold at which the online network raises false alarms at a given rate."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Float64
 
 from wavets.cells.base import Params
 from wavets.datasets.simulator.steady import STEADY
-from wavets.networks.changes import online
+from wavets.networks.changes import ChangeNetwork
 from wavets.networks.changes.layers import log_odds
+from wavets.sequences import Sequences
 
 THRESHOLDS = np.arange(-4, 16, 0.125)  # of the log-odds
 SIMULATED_ROWS = 3000
@@ -44,6 +44,5 @@ def threshold_for(rate: float, rates: Rates) -> float:
 
 @jax.jit
 def _evidence(weights: Params, values: Float[Array, "series rows"]) -> Float[Array, "series rows"]:
-    watch = online.start(weights, len(values), values.dtype)
-    lengths = jnp.full(len(values), values.shape[1])
-    return log_odds(online.read(weights, watch, values - values[:, :1], lengths)[1])
+    batch = Sequences.from_dense((values - values[:, :1])[..., None])
+    return log_odds(ChangeNetwork.of(weights, is_online=True).apply(weights, batch)[1].prediction)

@@ -15,7 +15,7 @@ Values = Float64[np.ndarray, " rows"]
 # windows, down to this many rows.
 SHORTEST_WINDOW = 1024
 # A change is judged again on at most this many times as many rows on one side as on the other.
-LOPSIDED = 24
+LARGEST_IMBALANCE = 24
 # People see no change in a stretch that looks flat beside the rest. That costs a change at most
 # this much of its log-odds, by spreads that are measured on at most this many rows.
 FLATTEST, SAMPLED_ROWS = 2.0, 4096
@@ -61,7 +61,7 @@ class Search:
         self.observed = [np.flatnonzero(~np.isnan(column)) for column in values.T]
         self.signals = [column[rows] for column, rows in zip(values.T, self.observed, strict=True)]
         self.spreads = [_spread(signal) for signal in self.signals]
-        self._surest = functools.cache(self._propose)
+        self._best = functools.cache(self._propose)
 
     def changes(self, least: float, count: int | None = None) -> list[Proposal]:
         """Those with `least` evidence or more, or else the best `count`, in order of time."""
@@ -82,7 +82,7 @@ class Search:
     def _search(self, start: int, stop: int, least: float) -> Finding | None:
         best = None
         for windows in _windows(start, stop):
-            findings = [self._surest(*window) for window in windows]
+            findings = [self._best(*window) for window in windows]
             best = max(filter(None, [best, *findings]), default=None)
             if best and best.evidence >= least:
                 break
@@ -93,8 +93,8 @@ class Search:
         kept: list[Proposal] = []
         for row, stop in itertools.pairwise([*sorted(found), self.rows]):
             start = kept[-1].row if kept else 0
-            reach = LOPSIDED * min(row - start, stop - row)
-            finding = self._surest(max(start, row - reach), min(stop, row + reach))
+            reach = LARGEST_IMBALANCE * min(row - start, stop - row)
+            finding = self._best(max(start, row - reach), min(stop, row + reach))
             if finding and finding.evidence >= max(least, LOST):
                 kept.append(Proposal(self._sharpened(finding), finding.evidence))
             elif least == -math.inf or finding is None:
@@ -108,12 +108,12 @@ class Search:
         findings = []
         for signal, whole_spread in enumerate(self.spreads):
             rows, values = self._part(signal, start, stop)
-            doubt = tries + _flatness(values, whole_spread)
+            penalty = tries + _flatness(values, whole_spread)
             for number, score in enumerate(self.scores):
                 if proposal := score.propose(values):
                     row = int(rows[proposal.row])
                     findings.append(
-                        Finding(proposal.evidence - doubt, row, start, stop, signal, number)
+                        Finding(proposal.evidence - penalty, row, start, stop, signal, number)
                     )
         return max(findings, default=None)
 

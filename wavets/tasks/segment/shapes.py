@@ -17,9 +17,9 @@ FEWEST_ROWS = 200
 # Each view's width, and whether a window's size is taken out as well as its mean.
 VIEWS = ((8, True), (16, False), (32, True), (64, False))
 MEANS_A_WINDOW, NEIGHBOURS = 16, 3
-MOST_ASKED, MOST_COMPARED = 768, 3072
+MOST_QUERIES, MOST_COMPARED = 768, 3072
 # A stretch has shapes only if its widest windows hold this share of its spread.
-LEAST_SWING = 0.5
+LEAST_LOCAL_SPREAD = 0.5
 # The graph's noise is read from this many of its slowest cosines.
 COSINES = 24
 EDGE_BINS = 4
@@ -76,7 +76,7 @@ def _graphs(values: Values) -> list[Graph]:
         own = starts + (views[-1][0] - width) // 2
         windows = values[own[:, None] + np.arange(width)]
         windows = windows - windows.mean(axis=1, keepdims=True)
-        if not graphs and windows.std() < LEAST_SWING * values[starts].std():
+        if not graphs and windows.std() < LEAST_LOCAL_SPREAD * values[starts].std():
             return []
         windows = windows.reshape(len(own), min(width, MEANS_A_WINDOW), -1).mean(axis=2)
         # Ties, as among counts, would all go to the earliest window.
@@ -95,16 +95,16 @@ def _graph(
     rows: int,
 ) -> Graph:
     """How many more neighbours each pair of bins shares than chance would give it."""
-    asked = np.linspace(0, len(starts) - 1, min(MOST_ASKED, len(starts) // 3)).astype(int)
-    nearness = windows[asked] @ windows.T
+    queries = np.linspace(0, len(starts) - 1, min(MOST_QUERIES, len(starts) // 3)).astype(int)
+    nearness = windows[queries] @ windows.T
     nearness -= (windows**2).sum(axis=1)[None] / 2
-    overlaps = np.searchsorted(starts, starts[asked, None] + [-width, width])
+    overlaps = np.searchsorted(starts, starts[queries, None] + [-width, width])
     for own, (first, stop) in zip(nearness, overlaps, strict=True):
         own[first:stop] = -np.inf
     bins, graph = (starts + width // 2) * BINS // rows, np.zeros((BINS, BINS))
     for rank in range(1, NEIGHBOURS + 1):
         nearest = nearness.argmax(axis=1)
-        np.add.at(graph, (bins[asked], bins[nearest]), rank**-0.5)
+        np.add.at(graph, (bins[queries], bins[nearest]), rank**-0.5)
         beside = (nearest[:, None] + [-1, 0, 1]).clip(0, len(starts) - 1)
         np.put_along_axis(nearness, beside, -np.inf, axis=1)
 
@@ -112,10 +112,10 @@ def _graph(
     possible = np.clip(apart - width * BINS / rows + 0.5, 0, 1) * (apart > 0)
     graph = (graph + graph.T) * (apart > 0)
     # Chance keeps each bin's number of neighbours, and pairs only windows that do not overlap.
-    pull = np.ones(BINS)
+    weight = np.ones(BINS)
     for _ in range(8):
-        pull = np.sqrt(pull * graph.sum(axis=1) / (possible @ pull + 1e-9))
-    return graph - possible * np.outer(pull, pull)
+        weight = np.sqrt(weight * graph.sum(axis=1) / (possible @ weight + 1e-9))
+    return graph - possible * np.outer(weight, weight)
 
 
 def _noise(graph: Graph) -> float:

@@ -11,8 +11,9 @@ import pandas as pd
 from jaxtyping import Array
 
 from wavets.errors import WavetsError
-from wavets.networks.changes import online
+from wavets.networks.changes import ChangeNetwork, online
 from wavets.networks.changes.layers import log_odds
+from wavets.sequences import Sequences
 from wavets.tables.frames import TIME
 from wavets.tables.table import Table
 from wavets.tasks.fitted import PRETRAINED, Fitted
@@ -36,20 +37,17 @@ class AlarmStreamHandler(StreamHandler):
         super().__init__(model, model.params[PRETRAINED])
         rate = _positive("false_alarms", false_alarms, DEFAULT_FALSE_ALARMS)
         rate /= _positive("per, a number of rows,", per, DEFAULT_ROWS)
+        self.network = ChangeNetwork.of(self.params, is_online=True)
         self.signals = len(model.schema.targets)
         self.threshold = threshold_for(rate / self.signals, model.calibrated["rates"])
 
-    def start(self, corpus: Corpus) -> online.Watch:
-        return online.start(self.params["online"], self.signals, corpus.fields["dense"].dtype)
+    def start(self, corpus: Corpus) -> online.OnlineState | None:
+        return self.network.start(self.params, _first_row(corpus))
 
     def step(self, state: Any, corpus: Corpus, is_wanted: Array) -> tuple[Any, Array]:
-        values, observed = (
-            corpus.fields[name][0, : self.signals] for name in ("dense", "observed")
-        )
-        weights = self.params["online"]
-        fresh = self.start(corpus)
-        state, logits = online.read(weights, state, values[:, None], observed.astype(jnp.int32))
-        evidence = jnp.where(observed, log_odds(logits[:, 0]), -jnp.inf)
+        batch, fresh = _first_row(corpus), self.start(corpus)
+        state, (logits, _) = self.network.apply(self.params, batch, state)
+        evidence = jnp.where(batch.observed[0, 0], log_odds(logits[:, 0]), -jnp.inf)
         surest = jnp.argmax(evidence)
         is_alarm = evidence[surest] >= self.threshold
         state = jax.tree.map(lambda new, old: jnp.where(is_alarm, new, old), fresh, state)
@@ -82,6 +80,11 @@ class AlarmStreamHandler(StreamHandler):
         if times.empty:
             return times
         return self.model.schema.clock.shift(times, 1 - ages.astype(np.int64))
+
+
+def _first_row(corpus: Corpus) -> Sequences:
+    zero = jnp.zeros(1, jnp.int32)
+    return corpus.take(zero, zero, zero + 1, 1)
 
 
 def _positive(name: str, value: Any, default: float) -> float:

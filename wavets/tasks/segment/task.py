@@ -16,7 +16,7 @@ from wavets.tables.roles import Survey
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import STEP_ROLES, Schema
 from wavets.tables.splits import Prepared
-from wavets.tables.table import Tidy
+from wavets.tables.table import Table, Tidy
 from wavets.tasks import columns
 from wavets.tasks.base import Task
 from wavets.tasks.fitted import PRETRAINED, Calibrated, Fitted, Kind
@@ -24,6 +24,7 @@ from wavets.tasks.labelled.label_inference import label_column
 from wavets.tasks.panels import Panel
 from wavets.tasks.protocols import (
     WEIGHTS,
+    Embeds,
     Explainable,
     FindsChanges,
     Plottable,
@@ -31,7 +32,7 @@ from wavets.tasks.protocols import (
     Pretrainable,
     Streamable,
 )
-from wavets.tasks.segment import finding, pretraining
+from wavets.tasks.segment import embedding, finding, pretraining
 from wavets.tasks.segment.attribution import ChangeAttribution, evidence
 from wavets.tasks.segment.panels import segment_panels
 from wavets.tasks.segment.rates import measure_rates
@@ -48,7 +49,9 @@ if TYPE_CHECKING:
 SERIES_FOR_RATES = 4
 
 
-class Segmenting(Task, Pretrainable, Streamable, Explainable, Plottable, Predicts, FindsChanges):
+class Segmenting(
+    Task, Pretrainable, Streamable, Explainable, Embeds, Plottable, Predicts, FindsChanges
+):
     """It learns nothing from the user's data. It calibrates its `rates` of false alarms."""
 
     methods = "change_points or predict"
@@ -69,11 +72,11 @@ class Segmenting(Task, Pretrainable, Streamable, Explainable, Plottable, Predict
         return np.where(codes >= 0, codes, np.nan)
 
     def pretraining(self, config: ConfigDict) -> tuple[Problem, Simulation]:
-        return pretraining.pose(config)
+        return pretraining.problem_of(config)
 
     def pretrained_fields(self, config: ConfigDict, weights: Params) -> dict[str, Any]:
         series = SERIES_FOR_RATES * config.train.batch_size
-        rates = measure_rates(weights["online"], series, config.seed)
+        rates = measure_rates(weights, series, config.seed)
         config = complete(config)
         config.model.update(level=0, season=1, lags=0, joint=True)
         fields = {"config": config, "schema": Schema(), "scaler": Scaler.neutral(0)}
@@ -93,6 +96,9 @@ class Segmenting(Task, Pretrainable, Streamable, Explainable, Plottable, Predict
 
     def restore(self, manifest: dict[str, Any], arrays: dict[str, Any]) -> Calibrated:
         return {"rates": arrays["rates"]}
+
+    def embed(self, model: Fitted, table: Table) -> pd.DataFrame:
+        return embedding.states(model, table)
 
     def output_frame(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
         return self.change_points(model, frame, **options)
