@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import wavets
-from wavets import DataWarning
+from wavets import DataWarning, WavetsError
 from wavets.model.preparing import prepare
 from wavets.tables.clock import Clock
 from wavets.tables.frequencies import split_by_frequency
@@ -78,3 +78,50 @@ def test_an_irregular_series_does_not_take_the_others_calendar():
 def test_fitting_on_mixed_frequencies_says_so():
     with pytest.warns(DataWarning, match="differ in frequency.*'m': 1 month"):
         prepare(wavets.get_config("gru"), frame_of(d=dates("D", 99), m=dates("MS")), tests=False)
+
+
+MIXED = frame_of(a=dates("D"), m=dates("MS"), z=dates("D"))
+
+
+@pytest.fixture(scope="module")
+def model():
+    return wavets.pretrained()
+
+
+@pytest.mark.filterwarnings("error::wavets.DataWarning")
+@pytest.mark.parametrize(
+    "method, options",
+    [
+        ("forecast", {"horizon": 3}),
+        ("components", {"horizon": 3}),
+        ("backtest", {"horizon": 3, "start": 37}),
+    ],
+)
+def test_each_series_gets_what_it_would_alone(model, method, options):
+    together = getattr(model, method)(MIXED, **options)
+    alone = [getattr(model, method)(rows, **options) for _, rows in MIXED.groupby("unique_id")]
+    pd.testing.assert_frame_equal(
+        together, pd.concat(alone, ignore_index=True), rtol=1e-4, atol=1e-4
+    )
+
+
+def test_a_series_without_values_does_not_stop_the_rest(model):
+    for empty, others in (("a", "mz"), ("m", "az")):
+        frame = MIXED.assign(y=MIXED["y"].mask(MIXED["unique_id"] == empty))
+        with pytest.warns(DataWarning, match=f"'{empty}' has no value"):
+            assert "".join(model.forecast(frame, 3)["unique_id"].unique()) == others
+    with pytest.raises(WavetsError, match="has no value"):
+        model.forecast(MIXED.assign(y=np.nan), 3)
+    with pytest.warns(DataWarning, match="'z' is too short"):
+        model.backtest(MIXED[:-1], 3, start=37)
+
+
+def test_a_stream_refuses_them(model):
+    with pytest.raises(WavetsError, match="a stream for each frequency"):
+        model.stream(horizon=3).update(MIXED)
+
+
+def test_too_many_forecasts_are_refused_before_they_are_laid_out(model):
+    frame = pd.DataFrame({"unique_id": np.arange(2000) // 2, "ds": np.arange(2000) % 2, "y": 1.5})
+    with pytest.raises(WavetsError, match="100,000,000 forecasts"):
+        model.forecast(frame, 100_000)

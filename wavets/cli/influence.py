@@ -1,6 +1,8 @@
 """`wavets influence`."""
 
 import dataclasses
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from wavets import plots, storage
@@ -12,30 +14,37 @@ from wavets.model.influence.stretches import influential_motifs
 from wavets.plots.page import save_figure
 from wavets.runs.influence_figures import SHOWN_STEPS, influence_figures
 from wavets.runs.sources import read_future
+from wavets.tables.frequencies import joined_answers
 from wavets.tables.table import Table
+from wavets.tasks.fitted import Fitted
 from wavets.tasks.panels import READ_STEPS
 
 
 def run(flags: Flags) -> None:
     model, config, frame = model_and_data(flags)
-    folder, table = Path(flags.out), model.read(frame)
-    chosen = table if flags.series is None else _one_series(table, flags.series)
-    future = read_future(config, flags.future)
-    explainer = Explainer.of(model, chosen, flags.at, flags.target, flags.step, future)
-    attribution = explainer.attribution
+    folder, future = Path(flags.out), read_future(config, flags.future)
+    tables = [(own, own.read(part)) for own, part in model.by_frequency(frame)]
+    explainers = [
+        Explainer.of(own, table, flags.at, flags.target, flags.step, future)
+        for own, table in (tables if flags.series is None else [_one_series(tables, flags.series)])
+    ]
+    explainer, attribution = explainers[0], explainers[0].attribution
 
-    influence = explainer.influence(flags.method)
+    influence = joined_answers([partial(each.influence, flags.method) for each in explainers])
     storage.write_csv(folder / "influence.csv", influence)
     if flags.method == "integrated":
         shortfall = influence.attrs["completeness_error"]
         print(f"The shares add up to within {shortfall:.3g} of the change from the baseline.")
     if attribution.levels:
-        storage.write_csv(folder / "influence_by_level.csv", explainer.by_level())
+        storage.write_csv(
+            folder / "influence_by_level.csv",
+            joined_answers([each.by_level for each in explainers]),
+        )
 
     first = _end_of_first_series(explainer)
     figures = influence_figures(first, steps=attribution.is_stepwise and attribution.has_matrix)
     if flags.motifs:
-        motifs = influential_motifs(model, table, flags.motifs)
+        motifs = influential_motifs(model, model.read(frame), flags.motifs)
         storage.write_csv(folder / "motifs.csv", motifs.drop(columns="values"))
         figures["motifs"] = plots.plot_motifs(motifs)
     for name, figure in figures.items():
@@ -48,10 +57,15 @@ def run(flags: Flags) -> None:
     print(f"Wrote {folder}: {', '.join(sorted(path.name for path in folder.iterdir()))}")
 
 
-def _one_series(table: Table, id: str) -> Table:
-    ids = table.ids.astype(str).tolist()
-    require_choice("series", id, ids)
-    return table.only(ids.index(id))
+def _one_series(tables: Sequence[tuple[Fitted, Table]], id: str) -> tuple[Fitted, Table]:
+    places = {
+        name: (model, table, place)
+        for model, table in tables
+        for place, name in enumerate(table.ids.astype(str))
+    }
+    require_choice("series", id, places)
+    model, table, place = places[id]
+    return model, table.only(place)
 
 
 def _end_of_first_series(explainer: Explainer) -> Explainer:

@@ -1,5 +1,6 @@
 """`wavets predict`."""
 
+import functools
 import sys
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,7 @@ def run(flags: Flags) -> None:
     else:
         future = read_future(config, flags.future)
         options = {"horizon": flags.horizon, "level": flags.level or None, "future": future}
-        result = model.task.output_frame(model, frame, **options)
+        result = model.answer(frame, functools.partial(model.task.output_frame, **options))
     # Drawn before anything is written, since the task may have no figure.
     figure = (
         task_as(Plottable, model, "--plot").output_figure(model, frame, result)

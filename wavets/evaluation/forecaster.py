@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float64, Int
 
-from wavets.errors import WavetsError
+from wavets.errors import WavetsError, listing, warn
 from wavets.tables.clock_changes import by_wall_clock
-from wavets.tables.future import extend
+from wavets.tables.frequencies import NothingToForecast
+from wavets.tables.future import check_size, extend
 from wavets.tables.kinds import keeps_kind
 from wavets.tables.portions import in_portions
 from wavets.tables.schema import Schema
@@ -19,7 +20,6 @@ from wavets.tables.table import Table
 Levels = Sequence[float] | float | None
 Columns = dict[str, Float64[np.ndarray, "cutoffs horizon targets"]]
 Predict = Callable[[Table, np.ndarray, int, Levels], Columns]
-MAX_FORECASTS = 50_000_000
 
 
 class Forecaster(abc.ABC):
@@ -92,7 +92,12 @@ class Forecaster(abc.ABC):
         if (table.source_rows < 0).any():  # the user counts her own rows, not the gaps
             real = pd.Series(table.source_rows >= 0).groupby(table.series).cumsum().to_numpy()
             starts = np.add.reduceat(real < start, table.first_row) + 1
-        return self.backtest_table(table, starts, horizon, level, check_count("stride", stride))
+        result = self.backtest_table(table, starts, horizon, level, check_count("stride", stride))
+        if len(short := table.ids[table.lengths < starts + horizon]):
+            warn(
+                f"Series {listing(short)} is too short for that start and horizon, and is left out."
+            )
+        return result
 
     def backtest_table(
         self,
@@ -109,9 +114,10 @@ class Forecaster(abc.ABC):
             (after_start >= 0) & (after_start % stride == 0) & fits & (table.source_rows >= 0)
         )
         if not len(cutoffs):
-            raise WavetsError(
-                f"No series has {horizon} rows to forecast after its first {starts.min()}: "
-                f"the longest has {table.lengths.max()}. Lower the start or the horizon."
+            raise NothingToForecast(
+                f"No series has {horizon} rows to forecast after its first {starts.min()}, among "
+                f"{listing(table.ids, 3)}: the longest has {table.lengths.max()}. Lower the start "
+                "or the horizon."
             )
         return self._frame(self.predict_at, table, cutoffs, horizon, level)
 
@@ -124,11 +130,7 @@ class Forecaster(abc.ABC):
         level: Levels,
     ) -> pd.DataFrame:
         names = self.schema.targets
-        if len(cutoffs) * horizon * len(names) > MAX_FORECASTS:
-            raise WavetsError(
-                f"That is {len(cutoffs) * horizon * len(names):,} forecasts, and one call makes "
-                f"{MAX_FORECASTS:,} at most. Raise the stride, or lower the horizon."
-            )
+        check_size(len(cutoffs) * horizon * len(names), "Raise the stride, or lower the horizon.")
         columns = by_wall_clock(predict, table, cutoffs, horizon, level)
         rows = cutoffs[:, None] + np.arange(1, horizon + 1)
         kept = rows <= table.last_row[table.series[cutoffs], None]

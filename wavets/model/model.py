@@ -1,7 +1,7 @@
 """The fitted model that users hold."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -23,6 +23,7 @@ from wavets.model.streaming.stream import Stream
 from wavets.networks import RecurrentNetwork
 from wavets.networks.pretrained import Architecture
 from wavets.tables.frames import ID
+from wavets.tables.frequencies import joined_answers, split_by_frequency
 from wavets.tables.kinds import Data, keeps_kind
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import Schema
@@ -32,7 +33,6 @@ from wavets.tasks.base import Task
 from wavets.tasks.classify import Classifying
 from wavets.tasks.fitted import Calibrated, Fitted
 from wavets.tasks.forecast import Forecasting
-from wavets.tasks.forecast.predicting import NetworkForecaster
 from wavets.tasks.protocols import Embeds, FindsChanges, Predicts, Pretrainable, Streamable
 from wavets.training.caching import make_room
 
@@ -57,10 +57,11 @@ class Model(Fitted):
         *,
         calibrated: Calibrated | None = None,
         architecture: Architecture | None = None,
+        was_open: bool = False,
     ) -> None:
         """The arguments are the attributes of `Fitted`, and two shorthands into `calibrated`."""
         super().__init__(
-            config, schema, scaler, params, history, dict(calibrated or {}), architecture
+            config, schema, scaler, params, history, dict(calibrated or {}), architecture, was_open
         )
         if calibration is not None:
             self.calibration = calibration
@@ -149,7 +150,12 @@ class Model(Fitted):
             >>> model.forecast(sales, horizon=3, level=80).columns.tolist()
             ['unique_id', 'ds', 'variable', 'forecast', 'lo-80', 'hi-80']
         """
-        return self._forecaster(frame, season).forecast(frame, horizon, level, future)
+        task = task_as(Forecasting, self, "forecast")
+
+        def forecast(model: Self, part: pd.DataFrame) -> pd.DataFrame:
+            return task.forecaster(model).forecast(part, horizon, level, future)
+
+        return self.answer(frame, forecast, season)
 
     @keeps_kind
     def components(
@@ -181,8 +187,13 @@ class Model(Fitted):
             >>> model.components(sales, horizon=3).columns[3:].tolist()
             ['level', 'trend', 'season', 'second_season']
         """
-        forecaster = self._forecaster(frame, season, "components")
-        return forecaster.ahead(forecaster.components_at, frame, horizon, None, future)
+        task = task_as(Forecasting, self, "components")
+
+        def components(model: Self, part: pd.DataFrame) -> pd.DataFrame:
+            forecaster = task.forecaster(model)
+            return forecaster.ahead(forecaster.components_at, part, horizon, None, future)
+
+        return self.answer(frame, components, season)
 
     @keeps_kind
     def backtest(
@@ -217,7 +228,12 @@ class Model(Fitted):
             >>> len(model.backtest(sales, horizon=3, start=33))
             3
         """
-        return self._forecaster(frame, season).backtest(frame, horizon, start, level, stride)
+        task = task_as(Forecasting, self, "forecast")
+
+        def backtest(model: Self, part: pd.DataFrame) -> pd.DataFrame:
+            return task.forecaster(model).backtest(part, horizon, start, level, stride)
+
+        return self.answer(frame, backtest, season)
 
     @keeps_kind
     def predict(self, frame: Data) -> Data:
@@ -238,7 +254,7 @@ class Model(Fitted):
             >>> classifier.predict(waves)["prediction"].tolist()[:4]
             ['slow', 'fast', 'slow', 'fast']
         """
-        return task_as(Predicts, self, "predict").predict(self.suited_to(frame), frame)
+        return self.answer(frame, task_as(Predicts, self, "predict").predict)
 
     @keeps_kind
     def predict_proba(self, frame: Data) -> Data:
@@ -290,7 +306,9 @@ class Model(Fitted):
             [50]
         """
         task = task_as(FindsChanges, self, "change_points")
-        return task.change_points(self.suited_to(frame), frame, count=count, threshold=threshold)
+        return self.answer(
+            frame, functools.partial(task.change_points, count=count, threshold=threshold)
+        )
 
     def apply(
         self,
@@ -349,10 +367,13 @@ class Model(Fitted):
             >>> model.embed(sales).shape
             (1, 65)
         """
-        model = self.suited_to(frame, season)
-        table = model.read(frame)
-        states = task_as(Embeds, self, "embed").embed(model, table)
-        return pd.concat([pd.DataFrame({ID: table.ids}), states], axis=1)
+        task = task_as(Embeds, self, "embed")
+
+        def embed(model: Self, part: pd.DataFrame) -> pd.DataFrame:
+            table = model.read(part)
+            return pd.concat([pd.DataFrame({ID: table.ids}), task.embed(model, table)], axis=1)
+
+        return self.answer(frame, embed, season)
 
     def predict_next(
         self,
@@ -421,8 +442,11 @@ class Model(Fitted):
             >>> model.influence(sales).shape
             (36, 4)
         """
-        model = self.suited_to(frame, season)
-        return Explainer.of(model, model.read(frame), at, target, step, future).influence(method)
+
+        def influence(model: Self, part: pd.DataFrame) -> pd.DataFrame:
+            return Explainer.of(model, model.read(part), at, target, step, future).influence(method)
+
+        return self.answer(frame, influence, season)
 
     @keeps_kind
     def influence_by_level(
@@ -454,8 +478,11 @@ class Model(Fitted):
             >>> model.influence_by_level(sales)["level"].unique().tolist()
             ['a7', 'd7', 'd6', 'd5', 'd4', 'd3', 'd2', 'd1']
         """
-        model = self.suited_to(frame, season)
-        return Explainer.of(model, model.read(frame), at, target, 1, future).by_level()
+
+        def by_level(model: Self, part: pd.DataFrame) -> pd.DataFrame:
+            return Explainer.of(model, model.read(part), at, target, 1, future).by_level()
+
+        return self.answer(frame, by_level, season)
 
     @keeps_kind
     def influence_matrix(
@@ -573,18 +600,67 @@ class Model(Fitted):
         if not model.is_open:
             return model
         task = task_as(Pretrainable, self, "open model")
-        return task.bound(model, task.schema_for(model, frame))
+        return task.bound(model, task.schema_for(model, frame)).replaced(was_open=True)
+
+    def by_frequency(self, frame: Data, season: Season = None) -> list[tuple[Self, pd.DataFrame]]:
+        """The series of each frequency in `frame`, with the model that answers for them.
+
+        Args:
+            frame: the data.
+            season: as for `forecast`.
+
+        Returns:
+            Pairs of a model and its rows. Most data has one frequency, and so one pair.
+
+        Raises:
+            WavetsError: as for `suited_to`.
+
+        Examples:
+            >>> [len(rows) for _, rows in model.by_frequency(sales)]
+            [36]
+        """
+        model = self.suited_to(frame, season)
+        if not (model.was_open or model.schema.fills_gaps):  # it reads each row's time as it is
+            return [(model, frame)]
+        parts = split_by_frequency(frame, model.schema)
+        if len(parts) == 1 or not model.was_open:
+            return [(model, part) for part in parts]
+        task = task_as(Pretrainable, self, "open model")
+        return [
+            (task.bound(model, task.schema_for(model, part, model.schema)), part) for part in parts
+        ]
+
+    def answer(
+        self,
+        frame: Data,
+        question: Callable[[Self, pd.DataFrame], pd.DataFrame],
+        season: Season = None,
+    ) -> pd.DataFrame:
+        """Ask something of each pair of `by_frequency`, and join the answers by `unique_id`.
+
+        Args:
+            frame: the data.
+            question: takes a model and its rows, and gives a frame with `unique_id`.
+            season: as for `forecast`.
+
+        Returns:
+            The answers in the order of their ids.
+
+        Raises:
+            WavetsError: as for `suited_to`, or as `question` does.
+
+        Examples:
+            >>> len(model.answer(sales, lambda model, rows: model.forecast(rows, 3)))
+            3
+        """
+        pairs = self.by_frequency(frame, season)
+        return joined_answers([functools.partial(question, *pair) for pair in pairs])
 
     def with_season(self, season: Season) -> Self:
         """The model, told the `season` as for `forecast`. With None it is returned as it is."""
         if season is None:
             return self
         return task_as(Forecasting, self, "season").with_season(self, season)
-
-    def _forecaster(
-        self, frame: Data, season: Season, feature: str = "forecast"
-    ) -> NetworkForecaster:
-        return task_as(Forecasting, self, feature).forecaster(self.suited_to(frame, season))
 
     def save(self, path: str | Path) -> None:
         """Write the model to one .npz file. An earlier file is replaced only by a whole one.

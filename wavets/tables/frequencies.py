@@ -39,20 +39,18 @@ class NothingToForecast(WavetsError):
     """No series of a frame can be forecast. Those of another frequency still may be."""
 
 
-def by_frequency(
-    answer: Callable[[pd.DataFrame], pd.DataFrame], parts: list[pd.DataFrame]
-) -> pd.DataFrame:
-    """The answers for the `parts` that `split_by_frequency` gave, in the order of their ids."""
+def joined_answers(questions: list[Callable[[], pd.DataFrame]]) -> pd.DataFrame:
+    """The answers for the parts that `split_by_frequency` gave, in the order of their ids."""
     results, failures = [], []
-    for part in parts:
+    for ask in questions:
         try:
-            results.append(answer(part))
+            results.append(ask())
         except NothingToForecast as error:
             failures.append(error)
     if not results:
         raise failures[0]
     for failure in failures:
-        warn(f"{failure} Only the other series are forecast.")
+        warn(f"{failure} Only the others are forecast.")
     if len(results) == 1:
         return results[0]
     joined = pd.concat([result for result in results if len(result)] or results[:1])

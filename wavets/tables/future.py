@@ -4,13 +4,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float64, Int
 
-from wavets.errors import WavetsError, listing
+from wavets.errors import WavetsError, listing, warn
 from wavets.tables import frames, zones
 from wavets.tables.frames import ID, TIME
+from wavets.tables.frequencies import NothingToForecast
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table, encode
 
 MAX_HORIZON = 100_000
+MAX_FORECASTS = 50_000_000  # their frame takes a few gigabytes
 
 
 def extend(
@@ -20,14 +22,31 @@ def extend(
     if horizon and horizon > MAX_HORIZON:
         raise WavetsError(f"The horizon is {horizon}, and the limit is {MAX_HORIZON}.")
     past = Table.from_frame(data, schema)
-    counts = np.add.reduceat(~np.isnan(past.targets), past.first_row)
-    for series, column in np.argwhere(counts == 0)[:1]:
-        raise WavetsError(
-            f"Series {listing([past.ids[series]])} has no value of {schema.targets[column]!r} to "
-            "forecast from."
-        )
+    check_size(len(past.ids) * (horizon or 0) * len(schema.targets), "Lower the horizon.")
+    past = _with_values(past)
     table = past.followed_by(*rows_ahead(past, horizon, future))
     return table, table.first_row + past.lengths - 1
+
+
+def check_size(forecasts: int, advice: str) -> None:
+    if forecasts > MAX_FORECASTS:
+        raise WavetsError(
+            f"That is {forecasts:,} forecasts, and one call makes {MAX_FORECASTS:,} at most. "
+            + advice
+        )
+
+
+def _with_values(past: Table) -> Table:
+    """Without the series that have nothing to forecast from."""
+    is_empty = np.add.reduceat(~np.isnan(past.targets), past.first_row) == 0
+    if not is_empty.any():
+        return past
+    ids, names = past.ids[is_empty.any(axis=1)], np.array(past.schema.targets)[is_empty.any(axis=0)]
+    cause = f"Series {listing(ids)} has no value of {listing(names)} to forecast from."
+    if is_empty.all():
+        raise NothingToForecast(cause)
+    warn(f"{cause} Only the others are forecast.")
+    return past.head(np.where(is_empty.all(axis=1), 0, past.lengths))
 
 
 def rows_ahead(

@@ -41,6 +41,7 @@ class Fitted(abc.ABC):
         history: a row for each round of training.
         calibrated: what was measured after training, such as the widths of intervals.
         architecture: of the pretrained forecaster, if it has one.
+        was_open: whether its columns and clock are only those of a frame that it was given.
     """
 
     config: ConfigDict
@@ -50,6 +51,7 @@ class Fitted(abc.ABC):
     history: pd.DataFrame
     calibrated: Calibrated
     architecture: Architecture | None = None
+    was_open: bool = False
 
     @property
     @abc.abstractmethod

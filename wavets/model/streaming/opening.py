@@ -9,14 +9,17 @@ from typing import Any
 import pandas as pd
 
 from wavets import storage
-from wavets.errors import WavetsError
+from wavets.errors import WavetsError, warn
 from wavets.model.streaming.stream import Stream
 from wavets.model.streaming.tracks import from_json, to_json
 from wavets.tables.frames import ID, SINGLE_SERIES_ID, TARGET, TIME, as_frame
+from wavets.tables.frequencies import mixed_frequencies
 from wavets.tables.kinds import Data, keeps_kind
 from wavets.tables.schema import Schema
+from wavets.tables.tidy import Tidy
 from wavets.tasks import task_as
 from wavets.tasks.fitted import Fitted
+from wavets.tasks.forecast import Forecasting
 from wavets.tasks.protocols import Pretrainable, Streamable
 
 # One row shows no frequency, and a week of them no closed day. So until a series has this many, all
@@ -93,6 +96,13 @@ class OpenStream(Stream):
             )
         rows = rows.assign(**{ID: rows.get(ID, SINGLE_SERIES_ID)})[[ID, TIME, *self._columns]]
         everything = rows if early is None else pd.concat([early, rows], ignore_index=True)
+        if isinstance(task, Forecasting) and (
+            mixed := mixed_frequencies(Tidy.of(everything, self._schema))
+        ):
+            message = f"{mixed}, and a stream has one. Open a stream for each frequency."
+            if early is None:
+                raise WavetsError(message)
+            warn(message)  # a few rows may only seem so, and must not stop a stream that runs
         schema = (
             self._schema if early is None else task.schema_for(self._open, everything, self._schema)
         )

@@ -169,6 +169,8 @@ class Stream:
         is_timed = schema.time is not None and (schema.time in frame or TIME in frame)
         # Gaps are crossed step by step, since one may lie between two updates.
         reading = dataclasses.replace(schema if is_timed else schema.untimed(), fills_gaps=False)
+        if is_timed and schema.fills_gaps:  # so that another frequency still draws its warning
+            reading = dataclasses.replace(reading, times_ahead=True)
         table = Table.from_frame(frame, reading)
         tracks = []
         for i, id in enumerate(table.ids.tolist()):

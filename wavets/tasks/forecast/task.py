@@ -1,5 +1,6 @@
 """The forecast task's side of the contract."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from wavets.errors import WavetsError, require_choice
 from wavets.evaluation.forecaster import check_count
 from wavets.evaluation.intervals import UNCALIBRATED, Calibration
 from wavets.networks import Decoder, ForecastHead, RecurrentNetwork
+from wavets.tables.frequencies import split_by_frequency
 from wavets.tables.roles import Survey
 from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared, Split
@@ -160,7 +162,10 @@ class Forecasting(Task, Trainable, Pretrainable, Streamable, Explainable, Embeds
     def output_figure(self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame) -> "Figure":
         from wavets.tasks.forecast.figures import forecast_figure
 
-        return forecast_figure(result, model.read(frame))
+        schema = model.schema
+        if len(split_by_frequency(frame, schema)) > 1:  # no one clock can tell what a gap is
+            schema = dataclasses.replace(schema, fills_gaps=False, times_ahead=False)
+        return forecast_figure(result, Table.from_frame(frame, schema))
 
     def panels(
         self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
