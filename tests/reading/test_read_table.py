@@ -186,8 +186,8 @@ def test_clock_change(read):
         read(pd.DataFrame({"ds": hours, "y": 1}).to_csv(index=False))["ds"].tolist()
         == hours.tolist()
     )
-    wall = pd.DataFrame({"ds": hours.tz_localize(None), "y": 1}).to_csv(index=False)
-    assert read(wall, timezone="Europe/Berlin")["ds"].tolist() == hours.tolist()
+    local = pd.DataFrame({"ds": hours.tz_localize(None), "y": 1}).to_csv(index=False)
+    assert read(local, timezone="Europe/Berlin")["ds"].tolist() == hours.tolist()
 
 
 def test_tables_without_a_header_or_a_time(read):

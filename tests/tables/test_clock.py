@@ -42,7 +42,7 @@ PATTERNS = {
     "lunch break": MINUTES[MINUTES.hour.isin([9, 10, 13, 14]) & (MINUTES.day_of_week < 5)],
     "three times a day": HOURS[HOURS.hour.isin([8, 12, 20])],
     "weekdays round the clock": HOURS[HOURS.day_of_week < 5],
-    "six-hourly by the wall": HOURS[::6].tz_localize("America/New_York"),
+    "six-hourly in local time": HOURS[::6].tz_localize("America/New_York"),
     "hourly over a clock change": HOURS.tz_localize("UTC").tz_convert("America/New_York"),
     "whole-number days": DAYS.strftime("%Y%m%d").astype(int),
     "whole-number business days": DAYS[DAYS.day_of_week < 5].strftime("%Y%m%d").astype(int),

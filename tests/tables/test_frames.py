@@ -88,7 +88,7 @@ def by_the_hour(end, freq="h"):
 
 @pytest.mark.parametrize("end", ["2023-11-07", "2023-03-14"])
 @pytest.mark.parametrize("freq, season", [("h", 24), ("30min", 48)])
-def test_daily_pattern_follows_the_wall_clock(end, freq, season):
+def test_daily_pattern_follows_local_time(end, freq, season):
     frame = by_the_hour(end, freq)
     model = naive(frame, season)
     found = model.backtest(frame, horizon=6, start=100)

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float64, Int
 
 from wavets.errors import WavetsError, listing, warn
-from wavets.tables.clock_changes import by_wall_clock
+from wavets.tables.daylight_saving import in_local_time
 from wavets.tables.frequencies import NothingToForecast
 from wavets.tables.future import check_size, extend
 from wavets.tables.kinds import keeps_kind
@@ -131,7 +131,7 @@ class Forecaster(abc.ABC):
     ) -> pd.DataFrame:
         names = self.schema.targets
         check_size(len(cutoffs) * horizon * len(names), "Raise the stride, or lower the horizon.")
-        columns = by_wall_clock(predict, table, cutoffs, horizon, level)
+        columns = in_local_time(predict, table, cutoffs, horizon, level)
         rows = cutoffs[:, None] + np.arange(1, horizon + 1)
         kept = rows <= table.last_row[table.series[cutoffs], None]
         kept[kept] = table.source_rows[rows[kept]] >= 0

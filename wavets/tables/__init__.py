@@ -9,5 +9,5 @@
 
 Before step 2, `frequencies` and `portions` may cut a frame into several that each go this way.
 The rest know only of times: `dates` and `compact` parse them; `clock`, `patterns` and `zones` count
-them; `seasons` finds their cycles; `clock_changes` lays rows out across daylight saving.
+them; `seasons` finds their cycles; `daylight_saving` lays rows out across daylight saving.
 """

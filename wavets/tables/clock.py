@@ -51,14 +51,14 @@ Follows = Bool[np.ndarray, " rows"]
 
 @dataclasses.dataclass(frozen=True)
 class Clock:
-    """One step is `step` of `unit`. Days and patterns follow the wall clock.
+    """One step is `step` of `unit`. Days and patterns follow local time.
 
     Attributes:
         unit: `numbers`, or a key of UNIT_DAYS, PATTERN_UNITS or NAMED_PATTERNS. All but the first
             also read dates that are written as whole numbers.
         regular: whether most times are one step apart, and the others a whole number of steps.
         slots: those of the pattern, for one of PATTERN_UNITS.
-        zone: whose wall clock counts. Without one, that of the times at hand does.
+        zone: whose local time counts. Without one, that of the times at hand does.
     """
 
     unit: str = "numbers"
@@ -77,22 +77,22 @@ class Clock:
         Args:
             times: sorted within each series.
             follows: false on the first row of each series.
-            zone: whose wall clock counts, if not that of the times.
+            zone: whose local time counts, if not that of the times.
         """
         if isinstance(times, pd.TimedeltaIndex):
             return cls("nanoseconds")._fitted(times, follows)
         if not zones.are_dates(times):
             return cls("numbers")._fitted(times, follows)
         times, zone = zones.as_stamps(times), zone or zones.zone_name(times)
-        wall = zones.wall_times(times, zone)
-        clocks = [cls(unit, zone=zone)._fitted(times, follows) for unit in _units(wall, follows)]
+        local = zones.local_times(times, zone)
+        clocks = [cls(unit, zone=zone)._fitted(times, follows) for unit in _units(local, follows)]
         best = next((clock for clock in clocks if clock.regular), clocks[-1])
         misses = best.misses(times, follows)
         # From 28 February, only a pattern knows whether the 28th, the 30th or the 31st is next.
-        is_month_end = best.unit == "months" and pd.DatetimeIndex(wall).day.max() >= 28
+        is_month_end = best.unit == "months" and pd.DatetimeIndex(local).day.max() >= 28
         if not (misses or is_month_end):
             return best
-        for unit, slots in _patterns(wall, follows, has_days=best.unit != "nanoseconds"):
+        for unit, slots in _patterns(local, follows, has_days=best.unit != "nanoseconds"):
             learned = cls(unit, slots=slots, zone=zone)._fitted(times, follows)
             gain = misses - learned.misses(times, follows)
             if learned.regular and gain >= _gain_needed(learned, is_month_end, follows):
@@ -173,14 +173,14 @@ class Clock:
             # Outside 1677 to 2262 this wraps round, which leaves the differences exact.
             stamps = zones.as_stamps(times)
             return stamps.asi8 * (np.timedelta64(1, stamps.unit) // ONE_NANOSECOND)
-        counted = self._counted(zones.wall_times(times, self.zone))
+        counted = self._counted(zones.local_times(times, self.zone))
         if self.pattern:
             return self.pattern.places(np.where(np.isnat(counted), np.datetime64(0, "D"), counted))
         return (counted if self.unit == "days" else counted.astype("M8[M]")).astype(np.int64)
 
-    def _counted(self, wall: np.ndarray) -> np.ndarray:
+    def _counted(self, local: np.ndarray) -> np.ndarray:
         """A clock that counts days leaves each time's hour as it is."""
-        return wall if self.unit == "week_times" else wall.astype("M8[D]")
+        return local if self.unit == "week_times" else local.astype("M8[D]")
 
     def elapsed(self, times: pd.Index) -> Float64[np.ndarray, " rows"]:
         """The steps from the time before to each time."""
@@ -221,8 +221,8 @@ class Clock:
                 raise WavetsError(PAST_NANOSECONDS) from None
             is_exact = (later.as_unit(stamps.unit) == later).all()
             return zones.like(later.as_unit(stamps.unit) if is_exact else later, times)
-        wall = zones.wall_times(times, self.zone)
-        counted = self._counted(wall)
+        local = zones.local_times(times, self.zone)
+        counted = self._counted(local)
         if self.pattern:
             places = np.floor(self.pattern.places(counted)).astype(np.int64)
             moved = np.where(amount == 0, counted, self.pattern.times(places + amount))
@@ -231,9 +231,9 @@ class Clock:
         else:
             month = counted.astype("M8[M]")
             moved = day_of_month(month + amount * ONE_MONTH, (counted - month) // ONE_DAY + 1)
-        if wall.dtype == "M8[ns]" and (moved.astype("M8[D]") >= LAST_NANOSECOND_DAY).any():
+        if local.dtype == "M8[ns]" and (moved.astype("M8[D]") >= LAST_NANOSECOND_DAY).any():
             raise WavetsError(PAST_NANOSECONDS)
-        return zones.from_wall(wall + (moved - counted), self.zone, times)
+        return zones.from_local(local + (moved - counted), self.zone, times)
 
     @property
     def days(self) -> float:
@@ -267,7 +267,7 @@ def missing_steps(elapsed: Float64[np.ndarray, "*rows"]) -> Int[np.ndarray, "*ro
 def calendar_features(
     times: pd.Index, cycles: tuple[str, ...], zone: str | None = None
 ) -> Float64[np.ndarray, "rows features"]:
-    """The first two harmonics of each time's place in its day, week or year, by the wall clock.
+    """The first two harmonics of each time's place in its day, week or year, by local time.
 
     Args:
         times: time stamps, or dates as whole numbers.
@@ -276,16 +276,16 @@ def calendar_features(
     """
     if not cycles:
         return np.zeros((len(times), 0))
-    days = (zones.wall_times(times, zone) - np.datetime64(0, "D")) / ONE_DAY
+    days = (zones.local_times(times, zone) - np.datetime64(0, "D")) / ONE_DAY
     turns = np.array([harmonic / CYCLE_DAYS[name] for name in cycles for harmonic in (1, 2)])
     angles = 2 * np.pi * days[:, None] * turns
     return np.hstack([np.sin(angles), np.cos(angles)])
 
 
-def _units(wall: np.ndarray, follows: Follows) -> list[str]:
+def _units(local: np.ndarray, follows: Follows) -> list[str]:
     """The even units that may fit, coarsest first. Each series may have its own day and hour."""
-    days = wall.astype("M8[D]")
-    if np.diff(wall - days)[follows[1:]].any():
+    days = local.astype("M8[D]")
+    if np.diff(local - days)[follows[1:]].any():
         return ["nanoseconds"]
     dates = pd.DatetimeIndex(days)
     day, is_last = dates.day.to_numpy(), dates.is_month_end
@@ -301,17 +301,17 @@ def _units(wall: np.ndarray, follows: Follows) -> list[str]:
     return ["days"]
 
 
-def _patterns(wall: np.ndarray, follows: Follows, has_days: bool) -> list[tuple[str, tuple]]:
+def _patterns(local: np.ndarray, follows: Follows, has_days: bool) -> list[tuple[str, tuple]]:
     """The unit and slots of each pattern that the times may follow."""
-    gaps = np.diff(wall)[follows[1:]] / ONE_DAY
+    gaps = np.diff(local)[follows[1:]] / ONE_DAY
     usual_gap = np.median(gaps[gaps > 0]) if gaps.any() else np.inf
     found: dict[str, Weekly | Monthly | None] = {}
     if usual_gap < 7 and has_days:
-        found["week_days"] = Weekly.learn(wall.astype("M8[D]"), follows)
+        found["week_days"] = Weekly.learn(local.astype("M8[D]"), follows)
     elif 1 / DAY <= usual_gap < 7:
-        found["week_times"] = Weekly.learn(wall, follows)
+        found["week_times"] = Weekly.learn(local, follows)
     if usual_gap > 4 and has_days:
-        found["month_days"] = Monthly.learn(wall)
+        found["month_days"] = Monthly.learn(local)
     names = {pattern: name for name, pattern in NAMED_PATTERNS.items()}
     return [
         (names[pattern], ()) if has_days and pattern in names else (unit, pattern.slots)

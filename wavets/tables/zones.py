@@ -1,4 +1,4 @@
-"""Time stamps as the clock on the wall shows them."""
+"""Time stamps in local time."""
 
 import datetime
 
@@ -44,7 +44,7 @@ def zone_name(times: pd.Index) -> str | None:
     return file.partition("zoneinfo/")[2] or None
 
 
-def wall_times(times: pd.Index, zone: str | None) -> np.ndarray:
+def local_times(times: pd.Index, zone: str | None) -> np.ndarray:
     """What the clock shows in `zone`, or else in the times' own."""
     stamps = as_stamps(times)
     if zone and stamps.tz is not None:
@@ -52,9 +52,9 @@ def wall_times(times: pd.Index, zone: str | None) -> np.ndarray:
     return stamps.tz_localize(None).to_numpy()
 
 
-def from_wall(wall: np.ndarray, zone: str | None, times: pd.Index) -> pd.Index:
-    """The inverse of `wall_times`, of the same kind and in the same zone as `times`."""
-    stamps = pd.DatetimeIndex(wall)
+def from_local(local: np.ndarray, zone: str | None, times: pd.Index) -> pd.Index:
+    """The inverse of `local_times`, of the same kind and in the same zone as `times`."""
+    stamps = pd.DatetimeIndex(local)
     if getattr(times, "tz", None) is None:
         return like(stamps, times)
     summer = np.ones(len(stamps), bool)

@@ -1,4 +1,4 @@
-"""Stream over a clock change as `tables.clock_changes` lays a table out."""
+"""Stream over a clock change as `tables.daylight_saving` lays a table out."""
 
 import dataclasses
 from typing import Any
@@ -10,21 +10,21 @@ from jaxtyping import Float64, Int
 from wavets.model.streaming.engine import GAP_STEPS, Engine, Values
 from wavets.model.streaming.tracks import Track
 from wavets.tables.clock import missing_steps
-from wavets.tables.clock_changes import follows_wall_clock
-from wavets.tables.zones import wall_times
+from wavets.tables.daylight_saving import has_daylight_saving
+from wavets.tables.zones import local_times
 from wavets.tasks.streaming import StreamHandler
 
 
 def engine_for(handler: StreamHandler) -> Engine:
     return (
         DaylightSavingEngine(handler)
-        if follows_wall_clock(handler.model.schema)
+        if has_daylight_saving(handler.model.schema)
         else Engine(handler)
     )
 
 
 class DaylightSavingEngine(Engine):
-    """Its network takes a step for each time on the wall clock, and none in a repeated hour."""
+    """Its network takes a step for each local time, and none in a repeated hour."""
 
     def advance(
         self,
@@ -65,8 +65,8 @@ class DaylightSavingEngine(Engine):
                 last = self._reached(track.time)
                 elapsed[i] = self.schema.clock.between(last, self._reached(times[i]))
                 if elapsed[i] > GAP_STEPS:
-                    on_wall = dataclasses.replace(track, time=last)
-                    crossed = self._cross_gap(on_wall, int(missing_steps(elapsed[i])))
+                    in_local_time = dataclasses.replace(track, time=last)
+                    crossed = self._cross_gap(in_local_time, int(missing_steps(elapsed[i])))
                     tracks[i] = dataclasses.replace(crossed, time=track.time, outputs=None)
         return tracks, elapsed
 
@@ -77,7 +77,7 @@ class DaylightSavingEngine(Engine):
         return _is_zoned(time) and time.tz_convert(self.schema.clock.zone).fold == 1
 
     def _reached(self, time: Any) -> Any:
-        """The latest time that the wall clock has shown by then."""
+        """The latest local time that has been reached by then."""
         if not _is_zoned(time):
             return time
         while self._is_repeated(time):
@@ -85,11 +85,11 @@ class DaylightSavingEngine(Engine):
         return time.tz_convert(self.schema.clock.zone).tz_localize(None)
 
     def _steps_ahead(self, time: Any) -> Int[np.ndarray, " horizon"]:
-        """The wall clock's steps to each real step after `time`."""
+        """The steps of local time to each real step after `time`."""
         clock, steps = self.schema.clock, np.arange(1, self.handler.horizon + 1)
         if not _is_zoned(time):
             return steps
-        ahead = wall_times(clock.shift(pd.Index([time]).repeat(len(steps)), steps), clock.zone)
+        ahead = local_times(clock.shift(pd.Index([time]).repeat(len(steps)), steps), clock.zone)
         spans = ahead - self._reached(time).to_datetime64()
         return np.rint(spans / np.timedelta64(int(clock.step), "ns")).astype(np.int64)
 
@@ -101,7 +101,7 @@ def _is_zoned(time: Any) -> bool:
 def _on_steps(
     future: Float64[np.ndarray, "series horizon features"], steps: Int[np.ndarray, "series horizon"]
 ) -> Float64[np.ndarray, "series horizon features"]:
-    """Each real step's values at its step of the wall clock. Of two, the first stays."""
+    """Each real step's values at its step of local time. Of two, the first stays."""
     placed = np.full_like(future, np.nan)
     for series, own in enumerate(steps):
         distinct, rows = np.unique(own, return_index=True)

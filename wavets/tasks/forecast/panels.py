@@ -5,7 +5,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from wavets.evaluation.forecaster import Columns, Levels
-from wavets.tables.clock_changes import by_wall_clock
+from wavets.tables.daylight_saving import in_local_time
 from wavets.tables.table import Table
 from wavets.tasks.forecast.attribution import ForecastAttribution
 from wavets.tasks.forecast.predicting import NetworkForecaster
@@ -45,10 +45,10 @@ def forecast_panels(
     since = table.position + 1 - firsts[table.series]
     is_last = table.position + 1 == table.lengths[table.series]
     cutoffs = np.flatnonzero((since >= 0) & (since % horizon == 0) & ~is_last)
-    columns = by_wall_clock(forecaster.predict_at, table, cutoffs, horizon, level)
+    columns = in_local_time(forecaster.predict_at, table, cutoffs, horizon, level)
     parts: Columns = {}
     if forecaster.has_base:
-        parts = by_wall_clock(forecaster.components_at, table, cutoffs, horizon, None)
+        parts = in_local_time(forecaster.components_at, table, cutoffs, horizon, None)
 
     panels = []
     for series, output in zip(places.tolist(), outputs.tolist(), strict=True):

@@ -1,4 +1,4 @@
-"""Lay rows out by the wall clock, so that one day back is the same hour after the clocks change.
+"""Lay rows out by local time, so that one day back is the same hour after the clocks change.
 
 A table has a row for every real step, and so 23 or 25 hours on two days of the year. A network
 counts rows. It therefore reads the skipped hour as a gap, and does not read the repeated one.
@@ -14,13 +14,13 @@ from jaxtyping import Float64, Int
 
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table
-from wavets.tables.zones import wall_times
+from wavets.tables.zones import local_times
 
 HOUR_NANOSECONDS = 3600e9
 Columns = dict[str, Float64[np.ndarray, "cutoffs horizon targets"]]
 
 
-def follows_wall_clock(schema: Schema) -> bool:
+def has_daylight_saving(schema: Schema) -> bool:
     """Whether its steps are real time, in a zone whose clocks may change by whole steps."""
     clock = schema.clock
     if clock.unit != "nanoseconds" or HOUR_NANOSECONDS % clock.step or not schema.fills_gaps:
@@ -28,17 +28,17 @@ def follows_wall_clock(schema: Schema) -> bool:
     return not (clock.zone or "UTC").startswith("UTC") and schema.prediction_time is None
 
 
-def by_wall_clock(
+def in_local_time(
     predict: Callable[[Table, np.ndarray, int, Any], Columns],
     table: Table,
     cutoffs: Int[np.ndarray, " cutoffs"],
     horizon: int,
     level: Any,
 ) -> Columns:
-    """`predict(table, cutoffs, horizon, level)`, worked out on the rows of the wall clock."""
-    if not follows_wall_clock(table.schema) or table.times.tz is None:
+    """`predict(table, cutoffs, horizon, level)`, worked out on the rows of local time."""
+    if not has_daylight_saving(table.schema) or table.times.tz is None:
         return predict(table, cutoffs, horizon, level)
-    laid_out, places = _on_wall_clock(table)
+    laid_out, places = _laid_out_locally(table)
     origins = np.maximum.accumulate(places)[cutoffs]
     last = table.last_row[table.series[cutoffs], None]
     rows = np.minimum(cutoffs[:, None] + np.arange(1, horizon + 1), last)
@@ -55,11 +55,11 @@ def by_wall_clock(
     return columns
 
 
-def _on_wall_clock(table: Table) -> tuple[Table, Int[np.ndarray, " rows"]]:
-    """The table with wall times, and where each row lies in it. A repeated hour shares its rows."""
+def _laid_out_locally(table: Table) -> tuple[Table, Int[np.ndarray, " rows"]]:
+    """The table with local times, and where each row lies in it. A repeated hour shares its rows."""
     clock = table.schema.clock
-    wall = wall_times(table.times, clock.zone)
-    offsets = (wall - wall_times(table.times, "UTC")) / np.timedelta64(int(clock.step), "ns")
+    local = local_times(table.times, clock.zone)
+    offsets = (local - local_times(table.times, "UTC")) / np.timedelta64(int(clock.step), "ns")
     shifts = np.rint(offsets - offsets[table.first_row[table.series]]).astype(np.int64)
     position = np.maximum(table.position + shifts, 0)
     lengths = np.maximum.reduceat(position, table.first_row) + 1
@@ -71,7 +71,7 @@ def _on_wall_clock(table: Table) -> tuple[Table, Int[np.ndarray, " rows"]]:
     laid_out = dataclasses.replace(
         table,
         lengths=lengths,
-        times=clock.shift(pd.Index(wall[source]), np.arange(len(source)) - places[source]),
+        times=clock.shift(pd.Index(local[source]), np.arange(len(source)) - places[source]),
         values=np.where(is_skipped[:, None], np.nan, table.values[source]),
         labels=table.labels[source],
         source_rows=np.where(is_skipped, -1, table.source_rows[source]),
