@@ -20,6 +20,7 @@ from wavets.errors import WavetsError, existing
 from wavets.migrations import upgrade
 
 FORMAT_VERSION = 3
+# Far above any model here, so that a damaged or hostile file cannot fill the memory.
 MAX_EXPANDED_BYTES = 2 * 1024**3
 FORMULA = re.compile(r"(?![-+]\d*\.?\d+$)\s*[-+=@]|[\t\r]")
 

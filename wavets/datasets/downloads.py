@@ -12,6 +12,7 @@ from wavets.storage import cache_folder
 
 TIMEOUT_SECONDS = 30
 RETRY_WAIT_SECONDS = (0.5, 1.0, 2.0, 4.0)
+# HTTP's statuses for a timeout, too many requests and a server's passing trouble.
 PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
 
 

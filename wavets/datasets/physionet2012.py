@@ -13,6 +13,7 @@ from wavets.tables.tidy import widen
 
 HOME = "https://physionet.org/files/challenge-2012/1.0.0"
 DESCRIPTORS = ["Age", "Gender", "Height", "ICUType"]
+# The challenge's mark for a value that was not recorded.
 UNKNOWN = -1
 VARIABLES = [
     "ALP",

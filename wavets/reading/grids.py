@@ -19,6 +19,7 @@ from wavets.tables.frames import ID, TARGET, TIME, find_column, joined_ids
 
 MONTH_NUMBER, QUARTER = re.compile(r"(\d+)"), re.compile(r"(?:q|qtr|quarter) ?(\d+)", re.I)
 HOUR_NUMBER = re.compile(r"(h|he|hh|hr|hour)[ _]?\d+", re.I)
+# Readings every six hours; and those every 60, 30, 15, 10 and 5 minutes.
 FEWEST_TIMES_OF_DAY, READINGS_A_DAY, MINUTES_A_DAY = 4, (24, 48, 96, 144, 288), 1440
 
 

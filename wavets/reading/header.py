@@ -17,6 +17,7 @@ from wavets.tables.frames import ID_NAMES, TIME_NAMES, plain_name
 USUAL_NAMES = {*ID_NAMES, *TIME_NAMES, *YEAR_NAMES, "yyyymmdd"}
 # In a block of lines that each give a fact about the columns, these give their names.
 NAMING_KEYS = ("title", "description")
+# With more lines of words under the header, they are the data and not its units.
 MOST_WORDY_LINES = 30
 
 

@@ -11,6 +11,7 @@ from wavets.reading.header import find_header
 from wavets.reading.lines import SPACES, Line, as_lines, column_kinds, find_separator, is_sentence
 from wavets.reading.options import MAX_COLUMNS, Options
 
+# The layout is judged from this much of each end, so its cost does not grow with the file.
 SAMPLE_BYTES, SAMPLE_LINES, FOOTER_LINES = 2**21, 400, 30
 SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|average|mean)\b", re.I)
 NOTES_HEADING = re.compile(r".*:|(foot)?notes?|legend|symbols", re.I)

@@ -13,6 +13,7 @@ from wavets.reading.cells import WORD_MARK, kind_of
 from wavets.tables.dates import is_year
 
 SPACES = " "
+# Only these first columns are judged, so that a wide table costs no more.
 SAMPLE_COLUMNS = 64
 WORD, NUMBER = re.compile(r"[^\W\d_]{2,}"), re.compile(r"\d+(?:[-.:/]\d+)*")
 PHRASE = re.compile(r"[^\W\d_]{2} [^\W\d_]+ [^\W\d_]")

@@ -33,6 +33,7 @@ GROUPING = {".": re.compile("[ ',]"), ",": re.compile("[ '.]")}
 # 12e or 12 E is a flagged number only among plain ones. Elsewhere it is a code.
 LETTER_FLAG = re.compile(r"(?<=\d)(?: ?[eprEPR]| [A-F])$")
 SIGNS = re.compile("[$€£¥%]")
+# A column's kind shows in its first distinct cells, but proof of a decimal mark may be rare.
 CELLS_TO_JUDGE, CELLS_TO_PROVE, FEW_CATEGORIES = 200, 5000, 5
 
 

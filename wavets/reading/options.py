@@ -6,6 +6,7 @@ from pathlib import Path
 
 from wavets.errors import WavetsError
 
+# What a laptop's memory takes, and a little more than the 16,384 columns of a spreadsheet.
 MAX_BYTES, MAX_COLUMNS = 2 * 1024**3, 20_000
 # No table compresses this well. Small files are let through, since they cost nothing.
 MAX_EXPANSION, SMALL_BYTES = 200, 128 * 1024**2

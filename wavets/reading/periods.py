@@ -23,6 +23,7 @@ from wavets.tables.dates import (
 # 2001, 2001.0, Y2001, X2001 and 2001 [YR2001].
 DRESSED_YEAR = re.compile(r"(?:[XYF]|YR)?(\d{4})(?:\.0| \[YR\1\])?")
 DOTTED_MONTH = re.compile(r"(\d{4})[.,](0[1-9]|1[0-2]?)")
+# Two make a series, and four quarters are the least that stand beside their year.
 FEWEST_PERIODS, FEWEST_OF_THE_FINEST = 2, 4
 
 

@@ -16,6 +16,7 @@ from wavets.tables.dates import YEARS
 from wavets.tables.frames import ID, match_column
 
 ARCHIVE_NAME = re.compile(r"_(TRAIN|TEST)\.")
+# The length of the shortest series in the UCR archive.
 SHORTEST_LABELLED_SERIES = 15
 # Steps of one signal differ by no more than this many times the spread of a step across rows.
 NEIGHBOURLY = 5

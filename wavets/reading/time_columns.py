@@ -38,6 +38,7 @@ START_WORD = re.compile(r"start|begin|(?<![a-z])(from|von|début|desde)(?![a-z])
 HOUR_RANGE = re.compile(r"^(\d\d?)\s*[-\u2013]\s*\d\d?$")
 TIME_OF_DAY = re.compile(r"\d\d?:\d\d[\d:.]*( ?[ap]m)?", re.I)
 MIDNIGHT = re.compile(r"[0:.]+|12[0:.]+ ?am", re.I)
+# Enough to outvote stray cells, and few enough to try on every column.
 CELLS_TO_JUDGE = 50
 # With fewer distinct values, and no telling name, a number may be a date by chance.
 FEWEST_DISGUISED_DATES = 4

@@ -25,6 +25,7 @@ from wavets.tables.patterns import (
 REGULAR_SHARE, JITTER = 0.6, 0.1
 # And if this share of them are a whole number of steps, which leaves room for a few stray rows.
 ON_GRID_SHARE = 0.98
+# Five minutes, so that the hour by which the clocks change is no jitter in a daily series.
 MOST_JITTER_NANOSECONDS = 300e9
 # A gap is filled with at most this many missing rows, and all gaps with this many a real row.
 LONGEST_GAP, MOST_FILLING = 1024, 3

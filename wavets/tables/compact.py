@@ -5,6 +5,7 @@ import pandas as pd
 from jaxtyping import Int, Real
 
 FORMATS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+# Outside these years, a number that spells a date is more likely a count.
 FIRST_YEAR, LAST_YEAR = 1700, 2199
 # Seconds since 1970 have ten digits too, and those of our own years start with 17 or 18.
 FIRST_YEAR_WITH_HOURS = 1850

@@ -56,7 +56,7 @@ def in_local_time(
 
 
 def _laid_out_locally(table: Table) -> tuple[Table, Int[np.ndarray, " rows"]]:
-    """The table with local times, and where each row lies in it. A repeated hour shares its rows."""
+    """The table in local time, and where each row lies in it. A repeated hour shares its rows."""
     clock = table.schema.clock
     local = local_times(table.times, clock.zone)
     offsets = (local - local_times(table.times, "UTC")) / np.timedelta64(int(clock.step), "ns")

@@ -11,7 +11,7 @@ from wavets.tables.frequencies import NothingToForecast
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table, encode
 
-MAX_HORIZON = 100_000
+MAX_HORIZON = 100_000  # eleven years of hours
 MAX_FORECASTS = 50_000_000  # their frame takes a few gigabytes
 
 

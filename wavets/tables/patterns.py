@@ -18,7 +18,8 @@ ONE_DAY, ONE_MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 A_MONDAY = np.datetime64("1970-01-05", "s")
 DAY, WEEK = 86_400, 7 * 86_400
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
-DAYS_A_YEAR = 365.2425
+DAYS_A_YEAR = 365.2425  # the Gregorian mean
+# Every minute of a week; and more than six dates a month follow the week instead.
 MOST_WEEK_SLOTS, MOST_MONTH_SLOTS = 7 * 24 * 60, 6
 # A slot of the week is closed if it is filled this seldom, and chance hardly explains that.
 CLOSED_SHARE, CHANCE = 0.1, 0.05

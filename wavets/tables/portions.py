@@ -10,6 +10,7 @@ from jaxtyping import Int
 from wavets.tables import frames
 from wavets.tables.kinds import Data
 
+# Large enough to fill batches, and small enough that its arrays fit in memory.
 PORTION_ROWS = 1_000_000
 
 

@@ -18,6 +18,7 @@ from wavets.tables.zones import are_dates
 FEATURE_ROLES = ("dense", "sparse", "known", "delta", "static", "static_delta")
 # A feature is sparse if it is measured, or else changes, at less than these shares of the steps.
 MEASURED_SHARE, CHANGING_SHARE = 0.5, 0.1
+# Each category becomes a column. With more, the text is likely an id or a note.
 MAX_CATEGORIES = 256
 # The phase of a cycle is worth learning once the data spans it this often.
 CYCLES_NEEDED = 2

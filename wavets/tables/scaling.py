@@ -10,6 +10,7 @@ from wavets.errors import WavetsError
 from wavets.tables.schema import STEP_ROLES
 from wavets.tables.table import Table
 
+# That of a standard normal distribution.
 NORMAL_QUARTILE_RANGE = 1.349
 
 

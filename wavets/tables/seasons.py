@@ -1,14 +1,17 @@
-"""Find the length of a season, and how far back a signal echoes."""
+"""Find the length of a season, and the longest lag that matters."""
 
 import numpy as np
 from jaxtyping import Float64
 
 from wavets.tables.table import Table
 
+# A year of days fits, and a cycle must be seen to come back twice.
 LONGEST_SEASON, SEASONS_NEEDED = 400, 3
 # The correlation between changes one season apart. A calendar's own cycle needs less evidence.
 CALENDAR_CORRELATION, BARE_CORRELATION = 0.1, 0.3
-NEAR_LAGS, LONGEST_ECHO, ECHO_WEIGHT = 8, 64, 0.15
+# Wavelets resolve the nearest lags themselves. A further one counts from this weight in the fit.
+NEAR_LAGS, LONGEST_LAG, LAG_WEIGHT = 8, 64, 0.15
+# The sample that is searched, which bounds the time on large data.
 MOST_SERIES, MOST_ROWS = 64, 20_000
 
 
@@ -33,12 +36,12 @@ def find_season(table: Table) -> int:
     return int(np.argmax(strong)) or 1
 
 
-def find_echo(table: Table) -> int:
+def find_long_lag(table: Table) -> int:
     """The longest single lag that stands out in a linear fit, or 0.
 
     Wavelets blur the distant past, so such a lag needs the lag path.
     """
-    order = min(int(np.median(table.lengths)) // 8, LONGEST_ECHO)
+    order = min(int(np.median(table.lengths)) // 8, LONGEST_LAG)
     if not table.schema.clock.regular or order <= NEAR_LAGS:
         return 0
     windows = [
@@ -55,7 +58,7 @@ def find_echo(table: Table) -> int:
     rows = rows - rows[:, :-1].mean(axis=1, keepdims=True)
     weights = np.abs(np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=1e-6)[0][::-1])
     far = weights[NEAR_LAGS:]
-    strong = np.flatnonzero(far > max(ECHO_WEIGHT, 8 * np.median(far)))
+    strong = np.flatnonzero(far > max(LAG_WEIGHT, 8 * np.median(far)))
     return int(strong[-1]) + NEAR_LAGS + 1 if len(strong) else 0
 
 

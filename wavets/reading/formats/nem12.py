@@ -16,6 +16,7 @@ HEADER = re.compile(rb"^\W*100(\.0)?\W+NEM1([23])", re.I | re.M)
 # Some retailers leave that out, and start with a channel and its first day.
 FIRST_DAY = re.compile(rb"^\W*200\W.*\n+\W*300\W+\d{8}\W", re.M)
 FIRST_CHANNEL = re.compile(rb'^"?200"? *([,;\t])', re.M)
+# Room for a few comments, the header, a channel and the start of its first day.
 HEAD_BYTES = 4000
 CHANNEL, DAY, QUALITY = "200", "300", "400"
 OTHER_RECORDS = ("100", "500", "900")

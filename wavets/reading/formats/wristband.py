@@ -21,7 +21,9 @@ from wavets.tables.frames import TARGET, TIME
 # A start is in seconds since 1970, from 2001 to 2065, or else a time stamp in UTC.
 EPOCH_SECONDS = (1e9, 3e9)
 STAMP = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d+)?")
+# Far above any wristband's rate in Hz and its readings, and far below any start.
 HIGHEST_RATE, LARGEST_VALUE = 10_000, 10**7
+# Room for the first dozen lines.
 HEAD_BYTES = 4000
 
 

@@ -8,7 +8,7 @@ from ml_collections import ConfigDict
 
 from wavets.tables import roles
 from wavets.tables.schema import Schema
-from wavets.tables.seasons import find_echo, find_season
+from wavets.tables.seasons import find_long_lag, find_season
 from wavets.tables.table import Table
 from wavets.tasks.columns import targets_of
 
@@ -44,7 +44,7 @@ def resolve_lag_path(model: ConfigDict, training: Table) -> None:
 
 def _default_lags(model: ConfigDict, training: Table) -> int:
     if model.season == 1 and model.horizon == 1:
-        return _round_up(find_echo(training), ECHO_ROUNDING)
+        return _round_up(find_long_lag(training), ECHO_ROUNDING)
     wanted = max(DEFAULT_SEASONS * model.season, 4 * model.horizon)
     affordable = min(MOST_LAGS, int(np.median(training.lengths)) // 3)
     seasons = max(min(wanted, affordable) // model.season, 2)
