@@ -53,3 +53,9 @@ def test_many_classes_keep_their_columns():
     labels = np.arange(12).repeat(3)
     values = labels[:, None] + 0.05 * np.random.default_rng(0).normal(size=(36, 10))
     assert WaveletClassifier(settings=SMALL).fit(values, labels).score(values, labels) > 0.9
+
+
+def test_the_largest_seed_of_scikit_learn():
+    X = np.sin(np.outer([0.2, 1.1] * 6, np.arange(32)))
+    fitted = WaveletClassifier(settings=SMALL, random_state=2**32 - 1).fit(X, [0, 1] * 6)
+    assert fitted.predict(X[:2]).tolist() == [0, 1]

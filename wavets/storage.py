@@ -92,7 +92,10 @@ def read_archive(path: str | Path, kind: str) -> tuple[dict[str, Any], dict[str,
     if file.is_dir():
         raise WavetsError(f"{path} is a folder. Give the {kind}'s .npz file.")
     with file.open("rb") as stream, understanding(path, kind):
-        size = sum(entry.file_size for entry in zipfile.ZipFile(stream).infolist())
+        entries = zipfile.ZipFile(stream).infolist()
+        if any(entry.comment for entry in entries):  # we write none, and one can swallow entries
+            raise ValueError("its list of arrays is cut short")
+        size = sum(entry.file_size for entry in entries)
         archive = np.lib.npyio.NpzFile(stream, allow_pickle=False)
         if size > MAX_EXPANDED_BYTES:
             raise WavetsError(

@@ -86,5 +86,6 @@ def test_marks_for_missing(read, notes, mark):
 
 def test_other_numbers_and_letters_are_no_marks(read):
     assert read(weather("Missing days: 12", 12))["T"].notna().all()
+    assert read(weather("-1 = trace; -99 = missing", -1))["T"].min() == -1
     frame = read("t,sex,wind,gust\n1,M,MM,MM\n2,M,3,MM\n3,M,4,MM\n")
     assert frame["sex"].tolist() == ["M"] * 3 and frame["gust"].isna().all()

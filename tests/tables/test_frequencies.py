@@ -110,6 +110,12 @@ def test_a_series_without_values_does_not_stop_the_rest(model):
         frame = MIXED.assign(y=MIXED["y"].mask(MIXED["unique_id"] == empty))
         with pytest.warns(DataWarning, match=f"'{empty}' has no value"):
             assert "".join(model.forecast(frame, 3)["unique_id"].unique()) == others
+        frame = MIXED.assign(y=MIXED["y"] * np.where(MIXED["unique_id"] == empty, 1e200, 1))
+        with (
+            pytest.warns(DataWarning, match=f"'{empty}' at .* too far"),
+            np.errstate(over="ignore"),
+        ):
+            assert "".join(model.forecast(frame, 3)["unique_id"].unique()) == others
     with pytest.raises(WavetsError, match="has no value"):
         model.forecast(MIXED.assign(y=np.nan), 3)
     with pytest.warns(DataWarning, match="'z' is too short"):
@@ -125,3 +131,12 @@ def test_too_many_forecasts_are_refused_before_they_are_laid_out(model):
     frame = pd.DataFrame({"unique_id": np.arange(2000) // 2, "ds": np.arange(2000) % 2, "y": 1.5})
     with pytest.raises(WavetsError, match="100,000,000 forecasts"):
         model.forecast(frame, 100_000)
+
+
+def test_a_stream_sums_repeats_as_a_forecast_does():
+    model, rows = wavets.pretrained(), frame_of(a=dates("D"))
+    model.config.data.repeats = "sum"
+    stream = model.stream(horizon=3)
+    stream.update(rows)
+    expected = model.forecast(pd.concat([rows, rows.tail(1)]), 3)["forecast"]
+    np.testing.assert_allclose(stream.update(rows.tail(1))["forecast"], expected, rtol=1e-4)

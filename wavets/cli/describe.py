@@ -12,6 +12,8 @@ from wavets.runs.sources import read_files
 from wavets.tables import roles
 from wavets.tables.clock import Clock, missing_steps
 from wavets.tables.frames import ID, TIME
+from wavets.tables.frequencies import split_by_frequency
+from wavets.tables.schema import Schema
 from wavets.tasks import get_task, guess_task
 
 
@@ -36,25 +38,31 @@ def run(flags: Flags) -> None:
 def _shape(frame: pd.DataFrame) -> dict[str, str]:
     """The series and their times, which can be told even where the roles cannot."""
     times = pd.Index(frame[TIME].fillna(frame[TIME].min()))
-    series, follows = "1", frame.index > 0
+    series = "1"
     if ID in frame:
         series = f"{frame[ID].nunique():,}: {listing(frame[ID].unique(), 5)}"
-        follows = frame[ID].duplicated().to_numpy()
+    parts = split_by_frequency(frame, Schema(id=ID, time=TIME))
+    steps = [_steps(part) for part in parts]
+    return {
+        "rows": f"{len(frame):,}",
+        "series": series,
+        "time": listing(frame.attrs.get("time", [TIME])) or "none, so the rows are numbered",
+        "span": f"{times.min()} to {times.max()}",
+        **{fact: "; ".join(each[fact] for each in steps) for fact in steps[0]},
+    }
+
+
+def _steps(frame: pd.DataFrame) -> dict[str, str]:
+    """For series of one frequency."""
+    times = pd.Index(frame[TIME].fillna(frame[TIME].min()))
+    follows = frame[ID].duplicated().to_numpy() if ID in frame else frame.index > 0
     clock = Clock.infer(times, follows)
     elapsed = clock.elapsed(times)[follows]
     gaps = "do not apply"
     if clock.regular:
         skipped = missing_steps(elapsed)
         gaps = f"{(skipped > 0).sum():,}, of {skipped.sum():,} steps in all"
-    return {
-        "rows": f"{len(frame):,}",
-        "series": series,
-        "time": listing(frame.attrs.get("time", [TIME])) or "none, so the rows are numbered",
-        "span": f"{times.min()} to {times.max()}",
-        "step": str(clock),
-        "gaps": gaps,
-        "repeated times": f"{(elapsed == 0).sum():,}",
-    }
+    return {"step": str(clock), "gaps": gaps, "repeated times": f"{(elapsed == 0).sum():,}"}
 
 
 def _roles(found: roles.Survey, config: ConfigDict, flags: Flags) -> dict[str, str]:

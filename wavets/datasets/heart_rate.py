@@ -9,6 +9,7 @@ import pandas as pd
 from wavets.datasets.beats import find_records, read_intervals
 from wavets.errors import WavetsError, listing, warn
 
+# 200 and 30 beats a minute. An interval outside them is likely a false or a missed beat.
 SHORTEST_SECONDS, LONGEST_SECONDS = 0.3, 2.0
 # CAST names a record by treatment and subject, then a for before or b for on therapy.
 CAST_RECORD = re.compile(r"([efm]\d{3})[a-z]")

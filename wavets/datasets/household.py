@@ -22,7 +22,9 @@ FEATURES = (
     *("Sub_metering_1", "Sub_metering_2", "Sub_metering_3"),
 )
 PARTS_OF_DAY = ("night", "morning", "afternoon", "evening")
+# Where training and validation end, as shares of the time.
 SPLIT_EDGES = (0.7, 0.85)
+# The consecutive records in each run, where sampling is in groups.
 GROUP = 5
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Float64, Int
 
 from wavets.errors import WavetsError, listing, warn
 from wavets.tables.daylight_saving import in_local_time
-from wavets.tables.frequencies import NothingToForecast
+from wavets.tables.frequencies import NothingToForecast, OutOfRange
 from wavets.tables.future import check_size, extend
 from wavets.tables.kinds import keeps_kind
 from wavets.tables.portions import in_portions
@@ -60,7 +60,7 @@ class Forecaster(abc.ABC):
     ) -> pd.DataFrame:
         """`forecast`, with the columns that `predict` gives."""
         pieces = [
-            self._frame(predict, *self.extended(portion, horizon, future), level).drop(
+            self._within_range(predict, *self.extended(portion, horizon, future), level).drop(
                 columns=["cutoff", "y"]
             )
             for portion in in_portions(frame, self.schema.id)
@@ -120,6 +120,24 @@ class Forecaster(abc.ABC):
                 "or the horizon."
             )
         return self._frame(self.predict_at, table, cutoffs, horizon, level)
+
+    def _within_range(
+        self,
+        predict: Predict,
+        table: Table,
+        cutoffs: Int[np.ndarray, " cutoffs"],
+        horizon: int,
+        level: Levels,
+    ) -> pd.DataFrame:
+        """`_frame`, without the series whose values overflow."""
+        while True:
+            try:
+                return self._frame(predict, table, cutoffs, horizon, level)
+            except OutOfRange as error:
+                cutoffs = cutoffs[~table.ids[table.series[cutoffs]].isin(error.ids)]
+                if not len(cutoffs):
+                    raise NothingToForecast(str(error)) from None
+                warn(f"{error} Left out {listing(error.ids)}.")
 
     def _frame(
         self,

@@ -25,6 +25,7 @@ REPEATED_SHARE = 0.3
 STRAY_SHARE = 0.05
 # Series begin and end at different times, so there may be this many for each that is under way.
 STAGGERING = 1.5
+MOST_CODES = 12  # that are tried, since the search takes the square of their number
 
 
 def telling_columns(values: pd.DataFrame, times: pd.Series, keys: list[str]) -> list[str]:
@@ -57,6 +58,7 @@ def telling_columns(values: pd.DataFrame, times: pd.Series, keys: list[str]) -> 
     # Counts tell rows apart by chance. Codes give no more series than one time has rows.
     most_series = STAGGERING * np.bincount(moments).max()
     codes = [name for name in names if name not in texts and counts[name] <= most_series]
+    codes = sorted(codes, key=counts.__getitem__)[:MOST_CODES]
     names = texts if repeats(texts) <= STRAY_SHARE else texts + codes
     if (least := repeats(names)) > STRAY_SHARE:
         return []

@@ -135,7 +135,8 @@ def _word_marks(columns: Mapping[str, Text], declared: Collection[str]) -> dict[
     marks: dict[str, list[str]] = {}
     wordy: dict[str, list[str]] = {}
     for name, text in columns.items():
-        words = (cell for cell in text.cells if not cell[-1:].isdigit() and kind_of(cell) == "text")
+        others = (cell for cell in text.cells if not cell[-1:].isdigit())
+        words = (cell for cell in others if kind_of(cell) in ("text", "time"))
         found = list(itertools.islice(words, FEW_CATEGORIES))
         if found and all(WORD_MARK.fullmatch(word) or word in declared for word in found):
             has_numbers = any(kind_of(cell) == "number" for cell in text.cells)

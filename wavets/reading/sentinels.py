@@ -19,6 +19,7 @@ MISSING_WORD = re.compile(
     r"|fehl|manquant|faltante|mancant|ontbrek",
     re.I,
 )
+CLAUSE_END, WORD = re.compile(r"[;,.]\s"), re.compile(r"[^\W\d]{4}")
 NUMBER = re.compile(r"(?<![\w.-])[-+]?\d+(?:\.\d*)?(?:e[-+]?\d+)?(?![\w%-])", re.I)
 # Smaller numbers are in many a note by chance, and may well be true values.
 SMALLEST_PLAIN_SENTINEL = 99
@@ -28,8 +29,8 @@ class Declared(NamedTuple):
     """What the notes around a table hold.
 
     Attributes:
-        words: those of the lines that speak of missing values.
-        stated: the numbers in those lines.
+        words: those of the clauses that speak of missing values.
+        stated: the numbers in those clauses.
         mentioned: the usual sentinels in any line, since a note may be in any language.
     """
 
@@ -40,7 +41,13 @@ class Declared(NamedTuple):
     @classmethod
     def in_notes(cls, notes: list[str]) -> "Declared":
         notes = [note.replace("\u2212", "-") for note in notes]
-        about = " ".join(filter(MISSING_WORD.search, notes))
+        # In `-1 = trace; -99 = missing` only one clause counts, and in `missing: -8, -9` both.
+        clauses = (
+            part for note in filter(MISSING_WORD.search, notes) for part in CLAUSE_END.split(note)
+        )
+        about = " ".join(
+            part for part in clauses if MISSING_WORD.search(part) or not WORD.search(part)
+        )
         mentioned = {
             number
             for number in _numbers_in(" ".join(notes))

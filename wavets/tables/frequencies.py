@@ -39,6 +39,12 @@ class NothingToForecast(WavetsError):
     """No series of a frame can be forecast. Those of another frequency still may be."""
 
 
+class OutOfRange(WavetsError):
+    """The values of the series `ids` overflow in the network."""
+
+    ids: pd.Index
+
+
 def joined_answers(questions: list[Callable[[], pd.DataFrame]]) -> pd.DataFrame:
     """The answers for the parts that `split_by_frequency` gave, in the order of their ids."""
     results, failures = [], []

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from wavets.errors import WavetsError
 from wavets.sequences import Sequences
+from wavets.tables.frequencies import OutOfRange
 from wavets.tables.table import Table
 from wavets.training.batches import Corpus
 from wavets.training.devices import by_series
@@ -243,7 +243,9 @@ def require_finite(outputs: np.ndarray, table: Table, rows: Rows) -> np.ndarray:
     faults = np.argwhere(~np.isfinite(outputs))
     if len(faults):
         where = table.where(rows[faults[0, 0]])
-        raise WavetsError(f"{where} is too far from the training data's range.")
+        error = OutOfRange(f"{where} is too far from the training data's range.")
+        error.ids = table.ids[np.unique(table.series[rows[faults[:, 0]]])]
+        raise error
     return outputs.astype(np.float64)
 
 
