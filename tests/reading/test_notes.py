@@ -42,8 +42,9 @@ def test_a_title_above_a_header_with_another_separator(read, title, header):
         "\n" + "(1) Revised in March 2021, see table 3\n" * 8,
         '\nLegend:\n..|not available\n\n1|"A note that\nruns on, from 2019, too"\n2|Revised\n',
         "\nNotes\n1|Provisional\n2|Revised\n3|Estimated\n4|Break\n",
+        "* Provisional figures only\n** Break in the series\nSource: Statistics Office, 2024\n",
     ],
-    ids=["many", "adjacent", "brackets", "legend", "short"],
+    ids=["many", "adjacent", "brackets", "legend", "short", "stars"],
 )
 def test_footnotes(read, sep, notes):
     wide = "Goods|2001|2002|2003\nTea|1|2|3\nFood bought from the stores|4|5|6\nRope|7|8|9\n"

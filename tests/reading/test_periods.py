@@ -109,3 +109,8 @@ def test_each_series_passes_the_repeated_hour(read, key, order):
     ordered = {"time": rows, "series": rows.sort_values([key, "value"]), "newest first": rows[::-1]}
     frame = read(ordered[order].to_csv(index=False), timezone="Europe/Berlin")
     assert ((frame["ds"] - times[0]).dt.total_seconds() == frame["value"]).all()
+
+
+def test_the_date_of_the_export_is_not_the_time(read):
+    frame = read(table("updated,TIME_PERIOD", [f"2024-01-15,2020-0{n}" for n in (1, 2, 3)]))
+    assert frame["ds"].dt.month.tolist() == [1, 2, 3]

@@ -17,7 +17,8 @@ MARK = re.compile(
 )
 # Among numbers these mean that there is none. Elsewhere they may be names, so they draw a warning.
 WORD_MARK = re.compile(
-    r"m+|x+|/+|_+|n[./]?[drv]\.?|k\. ?a\.|s/?[do]|miss(ing)?\.?|void|inv(alid)?|err(or)?|unk(nown)?"
+    r"m+|x+|/+|_+|n[./]?[drv]\.?|n/e|k\. ?a\.|s/?[do]|miss(ing)?\.?|void|inv(alid)?"
+    r"|err(or)?|unk(nown)?"
     r"|undef(ined)?|unavailable|no[ _-]?(data|value|reading)|not[ _](available|recorded|reported)",
     re.I,
 )

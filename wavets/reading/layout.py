@@ -15,6 +15,7 @@ from wavets.reading.options import MAX_COLUMNS, Options
 SAMPLE_BYTES, SAMPLE_LINES, FOOTER_LINES = 2**21, 400, 30
 SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|average|mean)\b", re.I)
 NOTES_HEADING = re.compile(r".*:|(foot)?notes?|legend|symbols", re.I)
+CREDIT = re.compile(r"\W*(sources?|notes?|quelle|fuente|fonte|bron|copyright) ?:|\W*©", re.I)
 FIRST_NOTE = re.compile(r"\W*(1|a|\*|(foot)?notes?|sources?)(?!\w)", re.I)
 MOST_VALUES_IN_A_NOTE = 3  # with more, it is a row with a long label
 FILLER = b' \t,;|"'
@@ -88,34 +89,38 @@ def _footnotes(data: bytes, sep: str) -> list[Line]:
     lines = _tail(data, sep, 0, SAMPLE_LINES)
     rows = (place for place in reversed(range(len(lines))) if _is_row(lines[place]))
     last, before = next(rows, None), next(rows, None)
-    if last is None or before is None:
+    if last is None or (before is None and lines[last].width < 3):  # a detail such as `Rows,8`
         return []
     # Rows whose values are all missing may follow, until something sets the notes apart.
     below = itertools.dropwhile(lambda line: not _opens_notes(line), lines[last + 1 :])
     notes = [line for line in below if line.width]
-    # Rows with long labels may pass for sentences, but they end in a value.
-    is_note = [
-        is_sentence(line.text) and not _ends_in_value(line) for line in notes if line.width > 1
-    ]
-    is_headed = bool(notes) and NOTES_HEADING.fullmatch(notes[0].cells[0]) and notes[0].width == 1
-    has_sentence = any(is_sentence(line.text) for line in notes)
-    return notes if is_headed or (has_sentence and 2 * sum(is_note) >= len(is_note)) else []
+    if notes and notes[0].width == 1 and NOTES_HEADING.fullmatch(notes[0].cells[0]):
+        return notes
+    # A line with one cell is no row anyway, and so has no say.
+    verdicts = [_is_note(line) for line in notes if line.width > 1]
+    is_text = any(map(_is_note, notes)) and 2 * sum(verdicts) >= len(verdicts)
+    return notes if is_text else []
 
 
-def _ends_in_value(line: Line) -> bool:
-    return kind_of(line.cells[line.width - 1]) != "text"
+def _is_note(line: Line) -> bool:
+    """A row with a long label may pass for a sentence, but it ends in a value."""
+    ends_in_words = kind_of(line.cells[line.width - 1]) == "text"
+    return bool(CREDIT.match(line.text)) or (is_sentence(line.text) and ends_in_words)
 
 
 def _is_row(line: Line) -> bool:
     kinds = line.kinds[: line.width]
     if "text" not in kinds or kinds[0] == "time":
         return bool(kinds)
+    if CREDIT.match(line.text):
+        return False
     values = kinds[1:].count("number") + kinds[1:].count("time")
     return (values > 0 and not is_sentence(line.text)) or values > MOST_VALUES_IN_A_NOTE
 
 
 def _opens_notes(line: Line) -> bool:
     is_first_note = FIRST_NOTE.match(line.text) and is_sentence(line.text)
+    is_first_note = is_first_note or CREDIT.match(line.text)
     return bool(not line.width or is_first_note or NOTES_HEADING.fullmatch(line.cells[0]))
 
 

@@ -21,7 +21,7 @@ MISSING_WORD = re.compile(
 )
 CLAUSE_END, WORD = re.compile(r"[;,.]\s"), re.compile(r"[^\W\d]{4}")
 NUMBER = re.compile(r"(?<![\w.-])[-+]?\d+(?:\.\d*)?(?:e[-+]?\d+)?(?![\w%-])", re.I)
-# Smaller numbers are in many a note by chance, and may well be true values.
+# A smaller one, such as -9, may well be a true value in some of the columns.
 SMALLEST_PLAIN_SENTINEL = 99
 
 
@@ -51,7 +51,7 @@ class Declared(NamedTuple):
         mentioned = {
             number
             for number in _numbers_in(" ".join(notes))
-            if _is_usual(number) and abs(number) >= SMALLEST_PLAIN_SENTINEL
+            if _is_usual(number) and number != -1  # which is in many a note by chance
         }
         words = re.findall(r"[^\s,;:=\"'()\[\]]+", about)
         return cls({*words, *(word.rstrip(".") for word in words)}, _numbers_in(about), mentioned)
@@ -83,9 +83,10 @@ def mask_declared(columns: dict[str, np.ndarray], declared: Declared) -> dict[st
 
 def _is_mark(mark: float, values: np.ndarray, is_stated: bool) -> bool:
     """The number in `Missing days: 3` is none, and nor is the 999 of a column that counts rows."""
-    if not (is_stated and _is_usual(mark)):
-        return _stands_apart(mark, values)
     rest = np.unique(values[(values != mark) & ~np.isnan(values)])
+    if not (is_stated and _is_usual(mark)):
+        dwarfs_the_rest = _is_usual(mark) and abs(mark) > 10 * np.abs(rest).max(initial=1)
+        return bool(dwarfs_the_rest) or _stands_apart(mark, values)
     if mark <= -SMALLEST_PLAIN_SENTINEL or not len(rest) or mark < min(rest[0], 0):
         return True
     return bool(mark - rest[-1] > np.diff(rest).max(initial=0))

@@ -59,7 +59,7 @@ def find_time_columns(frame: pd.DataFrame, options: Options) -> list[str]:
     clocks = [name for name in dated if is_time_of_day(str(frame[name].dropna().iloc[0]))]
     dates = [name for name in dated if name not in clocks]
     usual = find_column(frame[dates], None, TIME_NAMES) or find_column(frame, None, DATE_NAMES)
-    date = match_column(frame, TIME) or usual or _only(dates)
+    date = match_column(frame, TIME) or usual or _only(_varying(frame, dates))
     if date is None:
         weeks = [name for name in week_columns(frame) if as_weeks(frame[name]) is not None]
         others = (
@@ -139,6 +139,13 @@ def _decimal_years(values: pd.DataFrame, times: pd.Series) -> list[str]:
         for name in _numbers_between(values, *YEARS)
         if not are_years(values[name]) and (values[name] // 1 == times.dt.year).all()
     ]
+
+
+def _varying(frame: pd.DataFrame, names: list[str]) -> list[str]:
+    """Of several, those that change. One that does not is the date of the export, say."""
+    if len(names) < 2:
+        return names
+    return [name for name in names if frame[name].nunique() > 1] or names
 
 
 def _only(dates: list[str]) -> str | None:
