@@ -1,6 +1,6 @@
-"""The report to explore: what it holds, and how it behaves in a browser."""
+"""The report to explore, in a browser. Each page is written once, and shared among tests."""
 
-import json
+import io
 import re
 import shutil
 
@@ -11,29 +11,78 @@ from playwright.sync_api import sync_playwright
 
 from tests.support import example, untrained, waves
 from wavets.cli import main
-from wavets.plots import explorer, style
-from wavets.plots.page import Section, write_page
-from wavets.runs.exploring import write_exploration
+from wavets.plots import explorer
+from wavets.runs import explaining
 
 HOSTILE = "</script><img src=x onerror=alert(1)>"
+TWINS = [
+    f"pressure at the inlet of the pump {side} of the old reservoir in the hills" for side in "AB"
+]
 QUIET = "gpu quic background-networking component-update sync"
+PHONE = 360
+SMALL = {"model__level": 3, "model__season": 1, "model__horizon": 3}
 
 
-def packed(path):
-    return json.loads(re.search(r'application/json">(.*?)</script>', path.read_text("utf-8"))[1])
+def command(folder, name, frame, *flags, model=None, explained=6):
+    """Gives the page, and the command's own result."""
+    frame.to_csv(folder / "a.csv", index=False)
+    if model is not None:
+        model.save(folder / "model.npz")
+        flags = (*flags, f"--model={folder}")
+    page, result = folder / "r.html", folder / "out.csv"
+    outputs = [f"--out={result}", f"--report={page}"]
+    if name == "evaluate":
+        page, result = folder / "e/report.html", folder / "e/predictions.csv"
+        outputs = [f"--out={page.parent}"]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(explaining, "MOST_EXPLAINED", explained)
+        assert main([name, str(folder / "a.csv"), *flags, *outputs]) == 0
+    return page, pd.read_csv(result)
 
 
 @pytest.fixture(scope="module")
-def forecast_page(tmp_path_factory):
-    """From the command, for a model whose three steps are direct."""
-    folder = tmp_path_factory.mktemp("forecast")
-    frame = waves(freq="D").replace({"s0": HOSTILE})
-    model = untrained(frame, model__level=3, model__season=1, model__horizon=3)
-    model.save(folder / "model.npz")
-    frame.to_csv(folder / "a.csv", index=False)
-    flags = [f"--model={folder}", "--level=80", f"--out={folder}/f.csv"]
-    assert main(["predict", f"{folder}/a.csv", *flags, f"--report={folder}/r.html"]) == 0
-    return folder / "r.html", model, frame
+def pressures():
+    """Sixty series near 1013.1, and a model of them."""
+    frame = waves([60] * 60, freq="D").replace({"s0": HOSTILE, "s2": TWINS[0], "s3": TWINS[1]})
+    frame["y"] = 1013.1 + (frame["y"] - 50) / 6
+    return frame, untrained(frame, **SMALL)
+
+
+@pytest.fixture(scope="module")
+def sixty(tmp_path_factory, pressures):
+    frame, model = pressures
+    repeated = pd.concat([frame, frame.tail(1)])
+    flags = ["--level=80,95", f"--series={HOSTILE},s1"]
+    return command(tmp_path_factory.mktemp("sixty"), "predict", repeated, *flags, model=model)
+
+
+@pytest.fixture(scope="module")
+def wide(tmp_path_factory):
+    """Four series of six columns, a week of hours ahead."""
+    frame = waves([60] * 4, freq="h")
+    frame = frame.assign(**{f"y{i}": frame["y"] + 100 * i for i in range(1, 6)})
+    model = untrained(frame, model__level=0, model__season=1, data__target=tuple(frame.columns[2:]))
+    return command(tmp_path_factory.mktemp("wide"), "predict", frame, "--horizon=168", model=model)
+
+
+@pytest.fixture(scope="module")
+def changes(tmp_path_factory):
+    """24 series whose second column changes: 9 times in s0, never in s2, and in 10,000 hours."""
+    frame, rng = waves([600, 10_000, *[60] * 22], freq="h"), np.random.default_rng(0)
+    row, id = frame.groupby("unique_id").cumcount(), frame["unique_id"]
+    level = np.select(
+        [id == "s0", id == "s1", id == "s2"], [row // 60 % 2, row >= 5003, 0], row >= 30
+    )
+    frame["y"], frame["z"] = rng.normal(size=len(frame)), rng.normal(size=len(frame)) + 20 * level
+    return *command(tmp_path_factory.mktemp("changes"), "segment", frame, explained=2), frame
+
+
+@pytest.fixture(scope="module")
+def patients(tmp_path_factory):
+    frame, model = example("classify")
+    frame = frame.replace({"patient_03": HOSTILE})
+    folder = tmp_path_factory.mktemp("patients")
+    return *command(folder, "evaluate", frame, f"--series={HOSTILE}", model=model), frame, model
 
 
 @pytest.fixture(scope="module")
@@ -48,70 +97,188 @@ def browser():
 @pytest.fixture
 def visit(browser):
     """Opens a file, and fails the test on any error, dialog or request that the page causes."""
-    troubles = []
+    troubles, pages = [], []
 
     def opened(path, width=1100):
-        page = browser.new_page(viewport={"width": width, "height": 900}, offline=True)
+        page = browser.new_page(viewport={"width": width, "height": 740}, offline=True)
         page.on("pageerror", troubles.append)
         page.on("dialog", lambda dialog: (troubles.append(dialog), dialog.dismiss()))
         page.on("request", lambda sent: sent.url == path.as_uri() or troubles.append(sent))
         page.goto(path.as_uri())
+        pages.append(page)
         return page
 
     yield opened
+    for page in pages:
+        page.close()
     assert troubles == []
+
+
+def part(page, name):
+    return page.locator(f"#explorer-{name}")
+
+
+def choose(page, series):
+    part(page, "search").fill(str(series))
+    part(page, "search").press("Enter")
+    part(page, "search").fill("")
+
+
+def listed(page, name="list"):
+    script = (
+        "table => [...table.rows].map(row => [...row.cells].map(x => x.textContent).join('\\t'))"
+    )
+    return pd.read_csv(io.StringIO("\n".join(part(page, name).evaluate(script))), sep="\t")
+
+
+def facts(page):
+    cells = part(page, "facts").locator("td").all_text_contents()
+    return dict(zip(cells[::2], cells[1::2], strict=True))
 
 
 def picture(page, name):
     page.evaluate("new Promise(requestAnimationFrame)")
-    return page.locator(f"#explorer-{name} canvas").evaluate("canvas => canvas.toDataURL()")
+    return part(page, name).locator("canvas").evaluate("canvas => canvas.toDataURL()")
 
 
-def test_each_step_has_the_model_s_own_forecast_and_influence(forecast_page):
-    path, model, frame = forecast_page
-    view, one = packed(path)["views"][1], frame[frame["unique_id"] == "s1"]
-    forecast = model.forecast(one, level=80)
-    assert view["name"] == "s1" and len(view["predictions"]) == 3
-    for step, shown in enumerate(view["predictions"], start=1):
-        assert dict(shown["facts"])["hi-80"] == style.number(forecast["hi-80"][step - 1])
-        influence = model.influence(one, step=step).set_index("ds")["influence"]
-        largest, (time, _, _, gradient) = influence.abs().idxmax(), shown["events"][1]
-        assert time == explorer.moment(largest)
-        assert float(gradient) == pytest.approx(influence[largest], rel=1e-3)
-        letter = shown["byVariable"][0][influence.index.get_loc(largest) - len(influence)]
-        assert letter == explorer.SHADES[-1 if influence[largest] > 0 else 0]
+def painted(page, colour):
+    """Which pixels of the main chart have this CSS colour, as `[y, x]`."""
+    page.evaluate("new Promise(requestAnimationFrame)")
+    script = """(canvas, colour) => {
+        const probe = new OffscreenCanvas(1, 1).getContext("2d"), { width, height } = canvas;
+        probe.fillStyle = colour;
+        probe.fillRect(0, 0, 1, 1);
+        const pixels = (from, ...size) =>
+            new Uint32Array(from.getImageData(0, 0, ...size).data.buffer);
+        const [wanted] = pixels(probe, 1, 1), all = pixels(canvas.getContext("2d"), width, height);
+        return [width, Array.from(all, pixel => +(pixel === wanted)).join("")];
+    }"""
+    width, digits = part(page, "signal").locator("canvas").evaluate(script, colour)
+    return (np.frombuffer(digits.encode(), "S1") == b"1").reshape(-1, width)
 
 
-def test_pointer_and_keyboard_choose_a_forecast_and_names_stay_text(forecast_page, visit):
-    page = visit(forecast_page[0])
-    heading = page.locator("#explorer-heading")
-    assert page.locator("#explorer-series option").all_text_contents() == [HOSTILE, "s1"]
-    assert page.locator("img").count() == 0
-    assert heading.text_content() == "The forecast 1 step ahead, at 2024-05-28"
+def key_colours(page):
+    script = "all => all.map(x => [x.textContent, getComputedStyle(x.firstChild).backgroundColor])"
+    return dict(part(page, "signal-key").locator("span").evaluate_all(script))
 
-    before, chart = picture(page, "levels"), page.locator("#explorer-signal .u-over")
+
+def marks(page):
+    """The middle of each vertical line that marks a change, in pixels."""
+    columns = np.flatnonzero(painted(page, "#d55e00").sum(axis=0) > 100)
+    return [
+        run.mean()
+        for run in np.split(columns, 1 + np.flatnonzero(np.diff(columns) > 3))
+        if len(run)
+    ]
+
+
+def rows_of(result, series, variable="y"):
+    return result[(result["unique_id"] == series) & (result["variable"] == variable)]
+
+
+def test_every_one_of_sixty_series_has_the_command_s_own_numbers(sixty, visit):
+    page, result = visit(sixty[0]), sixty[1]
+    assert "everything: 180 forecasts of 60 series" in page.inner_text("body")
+    script = """box => [...box.options].map(({ value }) => {
+        box.value = value;
+        box.dispatchEvent(new Event("change"));
+        const cells = document.querySelectorAll("#explorer-list td:nth-child(2)");
+        const heading = document.getElementById("explorer-heading");
+        return [heading.textContent, [...cells].map(x => +x.textContent)];
+    })"""
+    shown = {name.split(": The")[0]: x for name, x in part(page, "series").evaluate(script)}
+    assert set(shown) == set(result["unique_id"]) and page.locator("img").count() == 0
+    for name, forecasts in shown.items():
+        np.testing.assert_allclose(forecasts, rows_of(result, name)["forecast"], atol=0.006, rtol=0)
+
+
+def test_influence_is_the_model_s_own_and_series_picks_who_gets_it(sixty, pressures, visit):
+    page, (frame, model) = visit(sixty[0]), pressures
+    choose(page, "s1")
+    for step in (1, 2, 3):
+        part(page, "prediction").fill(str(step - 1))
+        influence = model.influence(frame[frame["unique_id"] == "s1"], step=step)
+        largest, first = (
+            influence.loc[influence["influence"].abs().idxmax()],
+            listed(page, "events").iloc[0],
+        )
+        assert first["time"] == explorer.moment(largest["ds"])
+        assert first["gradient"] == pytest.approx(largest["influence"], rel=1e-3)
+    assert re.search(r"d1 is the change.*d3.*8 steps.*a3", part(page, "level-note").inner_text())
+    assert "it is here for 6 of them" in page.inner_text("body")
+
+    choose(page, TWINS[0])
+    assert f"--series='{TWINS[0]}'" in part(page, "meaning").inner_text()
+    assert not part(page, "levels").is_visible() and not part(page, "events").is_visible()
+
+
+def test_search_narrows_the_choice_and_changes_nothing_until_enter(sixty, visit):
+    page = visit(sixty[0])
+    heading = part(page, "heading").text_content()
+    part(page, "search").fill("S5")
+    assert part(page, "found").text_content() == "11 of 60 series match."
+    assert part(page, "overview").locator("button:visible").count() == 11
+    assert part(page, "heading").text_content() == heading and heading.startswith(HOSTILE)
+    assert part(page, "series").input_value() == "0"
+    part(page, "search").fill("pump B")
+    part(page, "search").press("Enter")
+    assert part(page, "heading").text_content().startswith(TWINS[1])
+
+
+def test_long_names_are_told_apart(sixty, visit):
+    options = part(visit(sixty[0]), "series").locator("option").all_text_contents()
+    assert len(set(options)) == 60 and sum("pump A" in x or "pump B" in x for x in options) == 2
+
+
+def test_values_near_1013_show_how_they_differ(sixty, visit):
+    page = visit(sixty[0])
+    choose(page, "s1")
+    words = re.match(
+        r"([\d.]+), from ([\d.]+) to ([\d.]+) \(80%\)", part(page, "value").text_content()
+    )
+    expected = rows_of(sixty[1], "s1").iloc[0][["forecast", "lo-80", "hi-80"]].astype(float)
+    np.testing.assert_allclose(np.array(words.groups(), float), expected, atol=0.006, rtol=0)
+    assert listed(page, "events")["value"].nunique() > 5
+
+
+def test_data_warnings_reach_the_page(sixty, visit):
+    assert "has more than one value" in visit(sixty[0]).locator(".alert").text_content()
+
+
+def test_back_restores_the_series_with_its_own_numbers(sixty, visit):
+    page = visit(sixty[0])
+    part(page, "series").select_option(label="s17")
+    before = facts(page)
+    page.goto("about:blank")
+    page.go_back()
+    assert part(page, "series").locator("option:checked").text_content() == "s17"
+    assert part(page, "heading").text_content().startswith("s17:") and facts(page) == before
+
+
+def test_pointer_slider_and_list_choose_a_step(sixty, visit):
+    page = visit(sixty[0])
+    heading, chart = part(page, "heading"), part(page, "signal").locator(".u-over")
+    assert heading.text_content() == f"{HOSTILE}: The forecast 1 step ahead, at 2024-05-28"
+    before = picture(page, "levels")
     chart.hover(position={"x": chart.bounding_box()["width"] - 3, "y": 50})
     assert "3 steps ahead" in heading.text_content() and picture(page, "levels") != before
-
-    page.keyboard.press("Tab")
-    page.keyboard.press("ArrowDown")
-    assert heading.text_content() == "The forecast 1 step ahead, at 2024-05-13"
-    page.keyboard.press("Tab")
-    page.keyboard.press("ArrowRight")
+    part(page, "prediction").press("ArrowLeft")
     assert "2 steps ahead" in heading.text_content()
+    part(page, "list").get_by_text("2024-05-28").click()
+    assert "1 step ahead" in heading.text_content()
 
 
-def test_buttons_and_dragging_zoom(forecast_page, visit):
-    page = visit(forecast_page[0])
+def test_buttons_and_dragging_zoom(sixty, visit):
+    page = visit(sixty[0])
 
     def span():
-        return float(page.locator("#explorer-root").get_attribute("data-span"))
+        return float(part(page, "root").get_attribute("data-span"))
 
     whole = picture(page, "signal")
     page.get_by_text("Zoom in").press("Enter")
     assert span() == pytest.approx(0.5) and picture(page, "signal") != whole
     page.get_by_text("Show all").click()
-    box = page.locator("#explorer-signal .u-over").bounding_box()
+    box = part(page, "signal").locator(".u-over").bounding_box()
     page.mouse.move(box["x"] + 0.5 * box["width"], box["y"] + 50)
     page.mouse.down()
     page.mouse.move(box["x"] + 0.75 * box["width"], box["y"] + 50, steps=3)
@@ -119,37 +286,126 @@ def test_buttons_and_dragging_zoom(forecast_page, visit):
     assert span() == pytest.approx(0.25, abs=0.02)
 
 
-def test_pointing_at_a_class_shows_its_events_at_a_phone_s_width(tmp_path, visit):
-    frame, model = example("classify")
-    frame = frame.replace({"patient_03": HOSTILE})
-    write_exploration(tmp_path / "r.html", model, frame, model.predict_proba(frame))
-    page = visit(tmp_path / "r.html", width=360)
-    page.get_by_role("button", name=HOSTILE).hover()
+def test_one_step_is_drawn_with_each_interval_in_its_key_s_colour(tmp_path, pressures, visit):
+    frame, model = pressures
+    flags = ["--horizon=1", "--level=80,95"]
+    page = visit(command(tmp_path, "predict", frame.tail(60), *flags, model=model, explained=0)[0])
+    colours = key_colours(page)
+    heights = [np.ptp(painted(page, colours[f"{x}% interval"]).nonzero()[0]) for x in (80, 95)]
+    assert 0 < heights[0] < heights[1] and painted(page, "#009e73").any()
+
+
+def test_each_column_of_each_series_has_its_own_168_steps(wide, visit):
+    page, result = visit(wide[0]), wide[1]
+    assert part(page, "series").locator("option").count() == 4
+    assert part(page, "variable").locator("option").count() == 6
+    for series, variable in [("s0", "y1"), ("s1", "y5"), ("s3", "y4")]:
+        part(page, "series").select_option(label=series)
+        part(page, "variable").select_option(label=variable)
+        expected, shown = rows_of(result, series, variable), listed(page)
+        assert part(page, "heading").text_content().startswith(f"{series}, {variable}: ")
+        assert shown["time"].tolist() == expected["ds"].tolist() and len(shown) == 168
+        np.testing.assert_allclose(shown["forecast"], expected["forecast"], rtol=1e-3)
+        assert float(facts(page)["forecast"]) == shown["forecast"][0]
+
+
+def test_all_nine_changes_are_marked_and_listed_in_the_column_that_changes(changes, visit):
+    path, result, frame = changes
+    page, own = visit(path), frame[frame["unique_id"] == "s0"]
+    assert f"everything: {len(result)} changes of 24 series" in page.inner_text("body")
+    page.get_by_role("button", name="s0: 9 changes").click()
+    shown = listed(page)
+    assert part(page, "variable").locator("option:checked").text_content() == "z"
+    assert shown["time"].tolist() == result["ds"][result["unique_id"] == "s0"].tolist()
+    assert len(marks(page)) == 9 and set(shown["clearest in"]) == {"z"}
+    for column in "zy":
+        part(page, "variable").select_option(label=column)
+        means = own[column].to_numpy().reshape(10, 60).mean(axis=1)
+        np.testing.assert_allclose(listed(page)["mean before"], means[:-1], atol=0.01)
+        np.testing.assert_allclose(listed(page)["mean after"], means[1:], atol=0.01)
+
+
+def test_no_change_has_no_mark(changes, visit):
+    page = visit(changes[0])
+    choose(page, "s2")
+    assert part(page, "heading").text_content().endswith(": No change")
+    assert marks(page) == [] and not painted(page, "#222222").any()
+    assert not part(page, "meaning").text_content() and not part(page, "facts").is_visible()
+
+
+def test_zoomed_in_the_jump_is_at_its_mark(changes, visit):
+    page = visit(changes[0])
+    choose(page, "s1")
+    for _ in range(9):
+        part(page, "in").dispatch_event("click")
+    (mark,), width = marks(page), part(page, "signal").locator(".u-over").bounding_box()["width"]
+    row_pixels = width / (10_000 * float(part(page, "root").get_attribute("data-span")))
+    heights, places = painted(page, "#009e73").nonzero()
+    is_low = heights > heights.max() - 3
+    assert row_pixels > 30 and mark - places[is_low].max() == pytest.approx(row_pixels, rel=0.15)
+    assert "2024-10-23 11:00" in part(page, "heading").text_content()  # 5,003 hours in
+
+
+def test_a_choice_stays_under_the_pointer_and_tab(patients, visit):
+    page = visit(patients[0])
+    page.get_by_role("button", name="patient_05").click()
+    chosen = facts(page)
+    page.get_by_role("button", name="patient_07").hover()
+    for key in ("ArrowRight", "Tab", "Shift+Tab", "Shift+Tab", "Tab"):
+        page.keyboard.press(key)
+    assert part(page, "heading").text_content().startswith("patient_05: Class")
+    assert facts(page) == chosen and part(page, "overview").locator("button").count() == 24
+
+
+def test_a_class_is_explained_by_its_events(patients, visit):
+    path, _, frame, model = patients
     shares = model.influence(frame[frame["unique_id"] == HOSTILE], method="integrated")
-    largest = shares.loc[shares["influence"].abs().idxmax()]
-    _, variable, _, share = page.locator("#explorer-events td").all_text_contents()[:4]
-    assert variable == largest["variable"]
-    assert float(share) == pytest.approx(largest["influence"], rel=0.05)
-    assert page.evaluate("document.documentElement.scrollWidth") == 360
+    largest, first = (
+        shares.loc[shares["influence"].abs().idxmax()],
+        listed(visit(path), "events").iloc[0],
+    )
+    assert first["variable"] == largest["variable"]
+    assert first["share"] == pytest.approx(largest["influence"], rel=0.05)
 
 
-def test_segment_command_explains_each_change(tmp_path):
-    example("segment")[0].to_csv(tmp_path / "a.csv", index=False)
-    flags = [f"--out={tmp_path}/c.csv", f"--report={tmp_path}/r.html"]
-    assert main(["segment", str(tmp_path / "a.csv"), *flags]) == 0
-    views = packed(tmp_path / "r.html")["views"]
-    shown = {(view["name"], each["time"]) for view in views for each in view["predictions"]}
-    assert shown == set(pd.read_csv(tmp_path / "c.csv").iloc[:, :2].itertuples(index=False))
+def test_a_phone_shows_the_choice_and_says_which_tables_scroll(patients, visit):
+    page = visit(patients[0], PHONE)
+    page.get_by_role("button", name="patient_20").click()
+    page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
+    heading, chart = (part(page, name).bounding_box() for name in ("heading", "signal"))
+    assert heading["y"] >= 0 and chart["y"] + chart["height"] <= 741
+    assert page.evaluate("document.documentElement.scrollWidth") == PHONE
+    script = """all => all.map(box => [
+        box.scrollWidth > box.offsetWidth + 1,
+        getComputedStyle(box, "::before").content.includes("Scroll")
+    ])"""
+    pairs = {tuple(pair) for pair in page.locator(".table").evaluate_all(script)}
+    assert pairs == {(True, True), (False, False)}
 
 
-def test_page_stays_small_on_the_largest_data_and_keeps_a_spike(tmp_path):
-    rng = np.random.default_rng(0)
-    noise = pd.DataFrame(rng.normal(size=(2000, 12))).add_prefix("x" * 500)
-    values = noise.copy()
-    values.iloc[777, 0] = 50
-    pointed = explorer.Pointed(1999, "", "", {}, noise, noise.iloc[:, :8], pd.DataFrame())
-    view = explorer.View("a", noise.index, values, noise[[]], noise[[]], "", [pointed] * 8, 0)
-    write_page(tmp_path / "r.html", "", [Section("", explorer=explorer.pack([view] * 24))])
-    assert (tmp_path / "r.html").stat().st_size < 3.2e6
-    drawn = packed(tmp_path / "r.html")["views"][0]["signals"][0]["values"]
-    assert len(drawn) < 2000 and max(drawn) == 50
+def test_a_test_s_page_opens_with_a_verdict_and_has_all_its_rows(tmp_path, patients, visit):
+    verdict = r"The model's (auroc|mse) of [\d.]+ (beats|loses to|ties with)|The model could not be"
+    assert re.match(verdict, visit(patients[0]).locator("h1 + p").text_content())
+    frame = waves([300], freq="D")
+    path, result = command(
+        tmp_path, "evaluate", frame, model=untrained(frame, **SMALL), explained=1
+    )
+    page = visit(path)
+    assert re.match(verdict, page.locator("h1 + p").text_content())[1] == "mse"
+    assert f"The scores count {len(result):,} forecasts" in page.inner_text("body")
+    later = listed(page)
+    page.get_by_role("button", name="Earlier").click()
+    shown = pd.concat([listed(page), later])
+    assert shown["time"].tolist() == sorted(set(result["ds"])) and len(shown) > 250
+    both = shown.merge(result, left_on="time", right_on="ds")
+    assert (abs(both["forecast_x"] - both["forecast_y"]).groupby(both["ds"]).min() < 0.01).all()
+
+
+def test_changes_of_regime_are_listed_over_the_probabilities(tmp_path, visit):
+    frame, model = example("label_steps")
+    path, result = command(tmp_path, "predict", frame, "--change_points", model=model, explained=0)
+    page, series = visit(path), result["unique_id"].mode()[0]
+    choose(page, series)
+    own = result[result["unique_id"] == series]
+    assert listed(page).iloc[:, :3].to_numpy().tolist() == own.iloc[:, 1:].to_numpy().tolist()
+    assert part(page, "chart").is_visible()

@@ -66,6 +66,8 @@ def _on_model(purpose: str, *own: Flag) -> Command:
     return Command(purpose, (*shared, *own), file="[FILE]")
 
 
+SERIES = Flag("series", "the ids of the series that get influence in the report, such as a,b")
+
 COMMANDS = {
     "train": _training("Train a model, test it and write a report.", "wrnn"),
     "sweep": _training("Search over settings.", "sweep"),
@@ -78,6 +80,7 @@ COMMANDS = {
         Flag("future", "a table of the times to forecast and the covariates known in advance"),
         Flag("plot", "draw a fan chart in this .png, .svg or .pdf file"),
         Flag("report", "write a page on which to explore the predictions to this .html file"),
+        SERIES,
         Flag("change_points", "list changes of regime, not probabilities", bool),
     ),
     "segment": _on_model(
@@ -86,12 +89,14 @@ COMMANDS = {
         Flag("segments", "a CSV file for the table of segments that is printed"),
         Flag("plot", "draw the segments in this .png, .svg or .pdf file"),
         Flag("report", "write a page on which to explore the changes to this .html file"),
+        SERIES,
         Flag("count", "the number of changes to find in each series", int),
         Flag("threshold", "the least score of a change, from 0 to 1 (default: 0.5)", float),
     ),
     "evaluate": _on_model(
         "Score a saved model on new data, beside baselines.",
         Flag("out", "a folder for the predictions, the metrics and a report"),
+        SERIES,
         Flag("horizon", "steps to forecast (default: those trained for)", int),
         Flag("start", "the rows of each series that come before the first forecast", int),
         Flag("overwrite", "replace an earlier evaluation in that folder", bool),

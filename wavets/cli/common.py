@@ -53,6 +53,8 @@ def model_and_data(
 
 def check_outputs(flags: Flags, *files: str | None) -> None:
     """Refuse a `--plot` of no known format, and `files` that are inputs or are named twice."""
+    if getattr(flags, "series", None) is not None and not flags.report:
+        raise WavetsError("--series picks series in the report. Give --report too.")
     if flags.plot:
         require_choice("format of --plot", Path(flags.plot).suffix, PLOT_FORMATS)
     inputs = (flags.model, flags.file, flags.data, flags.static, getattr(flags, "future", None))
@@ -64,12 +66,12 @@ def check_outputs(flags: Flags, *files: str | None) -> None:
 
 
 def print_summary(test: "Assessment") -> None:
-    """What to beware of, and then the scores."""
+    """The verdict and what to beware of, and then the scores."""
     from wavets.plots.style import number
-    from wavets.runs.summary import alerts
+    from wavets.runs.summary import alerts, verdict
 
-    for alert in alerts(test):
-        print(alert)
+    for sentence in dict.fromkeys([verdict(test), *alerts(test)]):
+        print(sentence)
     print(test.score_table().to_string(na_rep="", float_format=number))
     if own := test.own_scores():
         print(", ".join(f"{name} {number(score)}" for name, score in own.items()))

@@ -8,7 +8,8 @@ from wavets.cli.parser import Flags
 from wavets.errors import WavetsError
 from wavets.evaluation.forecaster import check_count
 from wavets.runs import workdir
-from wavets.runs.run import noting_warnings, write_results
+from wavets.runs.noting import noting_warnings
+from wavets.runs.run import write_results
 from wavets.tables.splits import Prepared
 
 
@@ -18,6 +19,8 @@ def run(flags: Flags) -> None:
         raise WavetsError(f"{folder} holds a training run. Give another --out.")
     if folder and (folder / workdir.FINISHED).exists() and not flags.overwrite:
         raise WavetsError(f"{folder} holds an evaluation. Give another --out, or --overwrite.")
+    if flags.series is not None and not folder:
+        raise WavetsError("--series picks series in the report. Give --out too.")
     if flags.horizon is not None:
         check_count("--horizon", flags.horizon)
     with noting_warnings() as notes:
@@ -28,5 +31,5 @@ def run(flags: Flags) -> None:
         print_summary(test)
         if folder:
             storage.write_csv(folder / "predictions.csv", test.predictions())
-            write_results(folder, test, notes, config.report.figures)
+            write_results(folder, test, notes, config.report.figures, series=flags.series)
             print(f"Wrote {folder / 'report.html'}")

@@ -12,12 +12,11 @@ from wavets.errors import require_choice
 from wavets.model.influence.explain import Explainer
 from wavets.model.influence.stretches import influential_motifs
 from wavets.plots.page import save_figure
-from wavets.runs.influence_figures import SHOWN_STEPS, influence_figures
+from wavets.runs.influence_figures import READ_STEPS, SHOWN_STEPS, influence_figures
 from wavets.runs.sources import read_future
 from wavets.tables.frequencies import joined_answers
 from wavets.tables.table import Table
 from wavets.tasks.fitted import Fitted
-from wavets.tasks.panels import READ_STEPS
 
 
 def run(flags: Flags) -> None:

@@ -9,16 +9,22 @@ from wavets import storage
 from wavets.cli.common import check_outputs, model_and_data
 from wavets.cli.hosts import use_all_cores
 from wavets.cli.parser import Flags
+from wavets.runs.noting import noting_warnings
 from wavets.runs.sources import read_future
 from wavets.tasks import task_as
 from wavets.tasks.protocols import Plottable
 
 
 def run(flags: Flags) -> None:
+    with noting_warnings() as notes:
+        _run(flags, notes)
+
+
+def _run(flags: Flags, notes: list[str]) -> None:
     check_outputs(flags, flags.out, flags.report)
     use_all_cores()
     model, config, frame = model_and_data(flags)
-    options: dict[str, Any] = {}
+    options: dict[str, Any] = {"change_points": True}
     if flags.change_points:
         result = model.change_points(frame)
     else:
@@ -43,4 +49,4 @@ def run(flags: Flags) -> None:
     if flags.report:
         from wavets.runs.exploring import write_exploration
 
-        write_exploration(Path(flags.report), model, frame, result, **options)
+        write_exploration(Path(flags.report), model, frame, result, flags.series, notes, **options)

@@ -5,6 +5,7 @@ from pathlib import Path
 from wavets import storage
 from wavets.cli.common import check_outputs, model_and_data
 from wavets.cli.parser import Flags
+from wavets.runs.noting import noting_warnings
 from wavets.tasks import task_as
 from wavets.tasks.protocols import Plottable
 from wavets.tasks.segment import Segmenting
@@ -13,6 +14,11 @@ MOST_PRINTED = 60
 
 
 def run(flags: Flags) -> None:
+    with noting_warnings() as notes:
+        _run(flags, notes)
+
+
+def _run(flags: Flags, notes: list[str]) -> None:
     check_outputs(flags, flags.out, flags.segments, flags.report)
     model, _, frame = model_and_data(flags, "segment")
     changes = model.change_points(frame, count=flags.count, threshold=flags.threshold)
@@ -28,11 +34,11 @@ def run(flags: Flags) -> None:
             task_as(Plottable, model, "--plot").output_figure(model, frame, changes),
             Path(flags.plot),
         )
-    if flags.report:
-        from wavets.runs.exploring import write_exploration
-
-        write_exploration(Path(flags.report), model, frame, changes)
     print("1 change." if len(changes) == 1 else f"{len(changes):,} changes.")
     shown = {"index": False, "na_rep": "", "max_rows": MOST_PRINTED}
     measures = dict.fromkeys(("score", "mean", "slope", "spread"), "{:.4g}".format)
     print(segments.to_string(formatters=measures, **shown))
+    if flags.report:
+        from wavets.runs.exploring import write_exploration
+
+        write_exploration(Path(flags.report), model, frame, changes, flags.series, notes)

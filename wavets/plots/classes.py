@@ -31,7 +31,7 @@ def plot_confusion(
     Examples:
         >>> axes = plot_confusion(np.array([[8, 2], [1, 9]]), ["well", "ill"])
     """
-    axes, names = style.own_axes(axes), [style.text(name) for name in classes]
+    axes, names = style.own_axes(axes), style.texts(classes)
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
     axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
     for (true, predicted), count in np.ndenumerate(counts if len(names) <= 12 else counts[:0]):

@@ -183,7 +183,7 @@ def plot_influence_map(
         norm=scale,
         shading="nearest",
     )
-    axes.set_yticks(range(len(table)), [style.text(name) for name in table.index], fontsize=8)
+    axes.set_yticks(range(len(table)), style.texts(table.index), fontsize=8)
     axes.set_xlabel("time")
     _color_bar([axes], scale, label)
     return axes

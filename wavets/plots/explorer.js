@@ -1,302 +1,259 @@
-// Draws what explorer.py packs. Users' text reaches the page through textContent alone.
-(() => {
-  "use strict";
-  const data = JSON.parse(document.getElementById("explorer-data").textContent);
-  const byId = (name) => document.getElementById(`explorer-${name}`);
-  const GREY = "#999999", ACCENT = "#009e73", BAND = "#009e7326";
-  const STRIP_HEIGHT = 18, ZOOM = 2, DAY = 86400;
-  const PLAIN_LINE = { spanGaps: true, points: { show: false } };
-  const state = { view: null, prediction: null, signal: 0, range: null, charts: [] };
+// Chooses a series, a variable and a prediction, and writes what is chosen into the page.
+const ZOOM = 2, LISTED_ROWS = 200, SNAP_PIXELS = 3;
+let listedPage = null;
 
-  function element(tag, text) {
-    const made = document.createElement(tag);
-    made.textContent = text;
-    return made;
-  }
+function fillTable(name, header, rows) {
+  const table = byId(name);
+  const line = (tag, cells) => {
+    const row = document.createElement("tr");
+    row.append(...cells.map((cell) => element(tag, cell)));
+    return row;
+  };
+  table.tHead.replaceChildren(...(header.length ? [line("th", header)] : []));
+  table.tBodies[0].replaceChildren(...rows.map((cells) => line("td", cells)));
+  table.parentElement.parentElement.hidden = !rows.length;
+}
 
-  function fillSelect(select, names) {
-    select.replaceChildren(...names.map((name, i) => new Option(name, i)));
-    select.parentElement.hidden = names.length < 2;
-  }
+// Our own sentences, in which backticks mark code.
+const withCode = (text) => text.split("`").map((part, i) => (i % 2 ? element("code", part) : part));
 
-  function fillTable(table, header, rows) {
-    const line = (tag, cells) => {
-      const row = document.createElement("tr");
-      row.append(...cells.map((cell) => element(tag, cell)));
-      return row;
-    };
-    table.tHead.replaceChildren(...(header.length ? [line("th", header)] : []));
-    table.tBodies[0].replaceChildren(...rows.map((cells) => line("td", cells)));
-    table.parentElement.hidden = !rows.length;
-  }
+// Scrolls a box, and not the page, until `item` is in it.
+function reveal(box, item) {
+  const above = item.offsetTop - item.offsetHeight, below = item.offsetTop + item.offsetHeight;
+  if (above < box.scrollTop || below > box.scrollTop + box.clientHeight) box.scrollTop = above;
+}
 
-  // Charts
+function nearest(numbers, distance) {
+  return numbers.reduce((best, each) => (distance(each) < distance(best) ? each : best));
+}
 
-  function timeLabels(chart, ticks, axis, space, step) {
-    // The part of an ISO time that tells ticks this far apart from each other.
-    const parts = [[365 * DAY, 0, 4], [28 * DAY, 0, 7], [DAY, 0, 10], [60, 5, 16], [1, 11, 19]];
-    const [, from, to] = parts.find(([least]) => step >= least) ?? [0, 14, 23];
-    return ticks.map((tick) => new Date(tick * 1000).toISOString().slice(from, to).replace("T", " "));
-  }
+// The prediction
 
-  function numberLabels(chart, ticks) {
-    const isPlain = (tick) => tick === 0 || (Math.abs(tick) >= 1e-4 && Math.abs(tick) < 1e7);
-    const shown = (tick) => Number(tick.toPrecision(10));
-    return ticks.map((tick) => (isPlain(tick) ? String(shown(tick)) : shown(tick).toExponential()));
-  }
+function pointAt(chart, position) {
+  const { view } = state;
+  if (!view.points.length) return;
+  const pixels = (number) => Math.abs(chart.valToPos(view.times[number], "x") - position);
+  let number = nearest(upTo(view.points.length), pixels);
+  // Where many share a pixel, those with more to show would be out of reach.
+  const notable = [...view.marked, ...view.explained].filter((each) => pixels(each) <= SNAP_PIXELS);
+  if (notable.length) number = nearest(notable, pixels);
+  if (number !== state.number) showPrediction(number);
+}
 
-  function addChart(name, height, lines, { draw, yAxis = {}, yScale = {}, bands = [] }) {
-    const { view } = state, home = byId(name), isNarrow = home.clientWidth < 500;
-    const options = {
-      width: home.clientWidth,
-      height,
-      padding: [8, 14, 0, 0],
-      legend: { show: false },
-      cursor: { y: false, points: { show: false }, drag: { x: true, y: false, setScale: false } },
-      tzDate: (seconds) => uPlot.tzDate(new Date(seconds * 1000), "Etc/UTC"),
-      scales: { x: { time: view.isDated, range: () => state.range }, y: yScale },
-      axes: [
-        { size: 30, space: 90, values: view.isDated ? timeLabels : numberLabels },
-        { size: isNarrow ? 64 : 100, values: numberLabels, ...yAxis },
-      ],
-      series: [{}, ...lines.map(({ values, ...look }) => ({ ...PLAIN_LINE, ...look }))],
-      bands,
-      hooks: { draw: [(chart) => drawInside(chart, draw)], setSelect: [zoomToSelection] },
-    };
-    const chart = new uPlot(options, [view.times, ...lines.map((line) => line.values)], home);
-    for (const event of ["pointermove", "pointerdown"]) {
-      chart.over.addEventListener(event, ({ offsetX }) => pointAt(chart.posToVal(offsetX, "x")));
-    }
-    state.charts.push(chart);
-  }
+function slideTo(number) {
+  showPrediction(number);
+  const time = state.view.times[number], [from, to] = state.range;
+  if (time < from || time > to) zoomTo(time - (to - from) / 2, time + (to - from) / 2);
+}
 
-  function drawInside(chart, draw) {
-    const { ctx, bbox } = chart, x = (time) => chart.valToPos(time, "x", true);
-    ctx.save();
-    ctx.beginPath();
-    ctx.rect(bbox.left, bbox.top - 8, bbox.width, bbox.height + 16);
-    ctx.clip();
-    draw?.(chart, x);
-    ctx.fillStyle = ACCENT;
-    ctx.fillRect(x(state.prediction.time) - 1, bbox.top, 2 * devicePixelRatio, bbox.height);
-    ctx.restore();
-  }
+function showPrediction(number) {
+  const strips = () => JSON.stringify([influence()?.labels, influence()?.levels]), before = strips();
+  state.number = number;
+  writePrediction();
+  if (strips() !== before) drawCharts(["levels", "variables"]);
+  Object.values(state.charts).forEach((chart) => chart.redraw(false));
+}
 
-  // Calls `visit` with each point that the prediction read, and its colour.
-  function eachShade(letters, visit) {
-    const { first, last } = state.prediction;
-    for (let point = first; point <= last; point++) {
-      const letter = letters[letters.length - 1 - (last - point)] ?? data.neutral;
-      visit(point, data.shades[letter], letter === data.neutral);
-    }
-  }
+function writePrediction() {
+  const { series, view, number } = state, isAny = view.points.length > 0;
+  const subject = [series.name, series.signals.length > 1 && view.variable].filter(Boolean).join(", ");
+  const title = isAny ? `${view.titles[number]}, at ${timeText(series, view.points[number])}` : view.noneTitle;
+  byId("heading").textContent = subject ? `${subject}: ${title}` : title;
+  byId("prediction").value = number;
+  byId("prediction").setAttribute("aria-valuetext", title);
 
-  function dot(ctx, x, y, radius, fill) {
-    ctx.beginPath();
-    ctx.arc(x, y, radius * devicePixelRatio, 0, 2 * Math.PI);
-    ctx.fillStyle = fill;
-    ctx.fill();
-    ctx.stroke();
-  }
+  const facts = view.columns.map(({ name, values }) => [name, valueText(values[number])]);
+  fillTable("facts", [], facts.filter(([, text]) => text));
+  byId("value").textContent = valueSentence();
+  byId("value").hidden = !intervalsOf(view.columns).length && view.columns[0]?.name !== "forecast";
+  writeInfluence();
+  writeList();
+}
 
-  function drawInfluence(chart, x) {
-    const { view, prediction, signal } = state, { ctx, bbox } = chart;
-    const { values } = view.signals[signal], y = (value) => chart.valToPos(value, "y", true);
-    ctx.setLineDash([]);
-    ctx.strokeStyle = GREY;
-    ctx.lineWidth = 0.5 * devicePixelRatio;
-    eachShade(prediction.byVariable[signal], (point, colour, isNeutral) => {
-      if (values[point] !== null) {
-        dot(ctx, x(view.times[point]), y(values[point]), isNeutral ? 1.2 : 4, colour);
-      }
-    });
-    ctx.fillStyle = ACCENT;
-    for (const { time } of view.predictions) {
-      ctx.fillRect(x(time) - 1, bbox.top + bbox.height - 6 * devicePixelRatio, 2, 6 * devicePixelRatio);
-    }
-  }
+function valueSentence() {
+  const { view: { columns }, number } = state, text = ({ values }) => valueText(values[number]);
+  const ranges = intervalsOf(columns).map(({ level, low, high }) => `from ${text(low)} to ${text(high)} (${level}%)`);
+  return [...columns.slice(0, 1).map(text), ...ranges].join(", ");
+}
 
-  function addSignalChart() {
-    const { view, signal } = state, overlay = signal === 0 ? view.overlay : [];
-    const isBound = ({ name }) => /^(lo|hi)-/.test(name);
-    const lines = [
-      { ...view.signals[signal], stroke: GREY, width: 1 },
-      ...overlay.map((line) => ({ ...line, stroke: isBound(line) ? BAND : ACCENT, width: 2 })),
+function writeInfluence() {
+  const { series, view } = state, own = influence(), isLacking = !own && view.points.length > 0 && view.canExplain;
+  let words = [];
+  if (own) {
+    words = [`Red raises ${own.description}, and blue lowers it. `, ...withCode(own.notes.join(" "))];
+  } else if (isLacking) {
+    words = [
+      `This ${view.noun} has no influence on this page. `,
+      ...(series.remedy ? [element("code", series.remedy), " gives this series more, and "] : []),
+      ...withCode("`wavets influence` explains any one."),
     ];
-    const place = (name) => 2 + overlay.findIndex((line) => line.name === name);
-    const bands = overlay
-      .filter(({ name }) => name.startsWith("lo-"))
-      .map(({ name }) => ({ series: [place(`hi${name.slice(2)}`), place(name)], fill: BAND }));
-    addChart("signal", 260, lines, { draw: drawInfluence, bands });
-    const others = overlay.filter((line) => !isBound(line)).map(({ name }) => [name, ACCENT]);
-    const intervals = overlay.filter(({ name }) => name.startsWith("lo-"));
-    const covers = intervals.map(({ name }) => [`${name.slice(3)}% interval`, BAND]);
-    fillKey("signal", [[view.signals[signal].name, GREY], ...others, ...covers]);
   }
+  byId("meaning").replaceChildren(...words);
+  byId("nearest").hidden = !isLacking || !view.explained.length;
+  byId("level-note").textContent = own?.levelNote ?? "";
+  fillTable("events", own?.events[0] ?? [], own?.events.slice(1) ?? []);
+  const shares = own?.variables.map((name, i) => [name, own.shares[i]]) ?? [];
+  fillTable("shares", [], shares.length > 1 ? shares.sort((a, b) => parseFloat(b[1]) - parseFloat(a[1])) : []);
+}
 
-  function addStrips(name, labels, lettersOf) {
-    const { times } = state.view, count = labels.length;
-    const edge = (point) => (times[Math.max(point - 1, 0)] + times[Math.min(point, times.length - 1)]) / 2;
-    const draw = (chart, x) =>
-      lettersOf(state.prediction).forEach((letters, strip) => {
-        const height = chart.bbox.height / count, top = chart.bbox.top + strip * height;
-        eachShade(letters, (point, colour) => {
-          const left = Math.floor(x(edge(point)));
-          chart.ctx.fillStyle = colour;
-          chart.ctx.fillRect(left, top, Math.max(x(edge(point + 1)) - left, 1) + 1, height - 1);
-        });
-      });
-    const letters = byId(name).clientWidth < 500 ? 8 : 14;
-    const cut = (label) => (label.length > letters ? `${label.slice(0, letters - 1)}…` : label);
-    const yAxis = {
-      splits: () => labels.map((_, strip) => count - strip - 0.5),
-      values: () => labels.map(cut),
-      grid: { show: false },
-      ticks: { show: false },
-      font: "11px system-ui",
-    };
-    const unseen = [{ values: times.map(() => 0), stroke: "transparent" }];
-    addChart(name, 38 + count * STRIP_HEIGHT, unseen, { draw, yAxis, yScale: { range: [0, count] } });
+// All the view's predictions, a page at a time.
+function writeList() {
+  const { series, view, number } = state, count = view.points.length;
+  const page = Math.floor(number / LISTED_ROWS), first = page * LISTED_ROWS;
+  const body = byId("list").tBodies[0];
+  if (page !== listedPage) {
+    listedPage = page;
+    const numbers = upTo(Math.min(LISTED_ROWS, count - first)).map((i) => first + i);
+    const cells = (each) => [timeText(series, view.points[each]), ...view.columns.map(({ values }) => valueText(values[each]))];
+    const isWorthAList = count > 1 || view.marked.length > 0;
+    fillTable("list", ["time", ...view.columns.map(({ name }) => name)], isWorthAList ? numbers.map(cells) : []);
+    byId("list-title").textContent = counted(count, view.noun);
+    byId("pages").hidden = count <= LISTED_ROWS;
+    byId("page").textContent = `${valueText(first + 1)} to ${valueText(first + numbers.length)}`;
+    byId("earlier").disabled = page === 0;
+    byId("later").disabled = first + LISTED_ROWS >= count;
   }
+  body.querySelector("[aria-current]")?.removeAttribute("aria-current");
+  const row = body.rows[number - first];
+  row?.setAttribute("aria-current", true);
+  if (row) reveal(byId("list").parentElement, row);
+}
 
-  function addPanel() {
-    const lines = state.view.panel.map((line, i) => ({
-      ...line,
-      stroke: data.palette[i % data.palette.length],
-      width: 2,
-      points: { show: line.values.filter((value) => value !== null).length < 3 },
-    }));
-    byId("panel-title").textContent = state.view.panelTitle;
-    addChart("panel", 170, lines, {});
-    fillKey("panel", lines.map(({ name, stroke }) => [name, stroke]));
+// The variable
+
+// A variable that is predicted brings its own view. Any other is drawn under the current one.
+function showVariable(name, fallback = state.view.place) {
+  const { series } = state, own = series.views.findIndex(({ variable }) => variable === name);
+  const place = own < 0 ? fallback : own, point = state.view?.points[state.number];
+  const view = (state.view = { ...unpackView(series.views[place], series), place });
+  state.number = view.points.includes(point) ? view.points.indexOf(point) : view.opening;
+  const signal = series.signals.findIndex((each) => each.name === name);
+  state.signal = signal < 0 ? null : unpackLine(series.signals[signal], series);
+  byId("variable").value = signal;
+  byId("prediction").max = view.points.length - 1;
+  byId("prediction").parentElement.hidden = view.points.length < 2;
+  listedPage = null;
+  history.replaceState({ series: series.name, variable: name }, "");
+  writePrediction();
+  if (!state.range) zoomTo(...openingRange());
+  drawCharts();
+}
+
+// The view's own variable, or else the one with the most influence, or else the most measured.
+function openingVariable({ views, opening, signals }) {
+  const view = views[opening], own = view.influence[view.opening];
+  if (view.variable !== null || !signals.length) return view.variable;
+  if (own) return own.variables[nearest(upTo(own.shares.length), (i) => -parseFloat(own.shares[i]))];
+  return nearest(signals, ({ values }) => -values.length).name;
+}
+
+// The series
+
+function showSeries(number, variable) {
+  Object.values(state.charts).forEach((chart) => chart.destroy());
+  const series = { ...unpackSeries(data.series[number]), number };
+  Object.assign(state, { series, view: null, range: null, charts: {} });
+  byId("variable").replaceChildren(...series.labels.map((label, i) => new Option(label, i)));
+  byId("variable").parentElement.hidden = series.labels.length < 2;
+  byId("thinned").textContent =
+    series.times.length === series.rows
+      ? ""
+      : `To keep the page small, ${valueText(series.times.length)} of this series' ${valueText(series.rows)} rows ` +
+        "are drawn: all those near a prediction, and elsewhere the highest and the lowest of each stretch. " +
+        "A report on less data draws them all.";
+  writeChoices();
+  const isKnown = series.signals.some(({ name }) => name === variable);
+  showVariable(isKnown ? variable : openingVariable(series), series.opening);
+}
+
+// A few words on a series, where it has one prediction or a count of events.
+function summary({ views, opening }) {
+  const view = views[opening], count = expandRuns(view.points).length;
+  if (!count) return view.noneTitle;
+  if (expandRuns(view.marked).length === count) return counted(count, view.noun);
+  return count === 1 && view.variable === null ? view.titles.texts[0] : "";
+}
+
+const buttons = data.series.map((series, number) => {
+  const words = summary(series), name = data.labels[number];
+  const button = element("button", words ? `${name}: ${words}` : name);
+  button.title = series.name;
+  button.addEventListener("click", () => choose(number));
+  return { button, searched: `${series.name}: ${words}`.toLowerCase(), hasSummary: Boolean(words) };
+});
+
+function matches() {
+  const words = byId("search").value.toLowerCase().split(/\s+/);
+  return upTo(buttons.length).filter((i) => words.every((word) => buttons[i].searched.includes(word)));
+}
+
+// The list box and the overview, narrowed by the search. The box always holds the chosen series.
+function writeChoices() {
+  const chosen = state.series.number, found = new Set(matches()), isSearch = byId("search").value.trim() !== "";
+  const options = upTo(buttons.length).filter((i) => i === chosen || found.has(i));
+  if (String(options) !== String([...byId("series").options].map(({ value }) => value))) {
+    byId("series").replaceChildren(...options.map((i) => new Option(data.labels[i], i)));
   }
-
-  function fillKey(name, entries) {
-    const items = entries.map(([label, colour]) => {
-      const item = element("span", label);
-      item.style.borderLeftColor = colour;
-      return item;
-    });
-    byId(`${name}-key`).replaceChildren(...items);
-  }
-
-  function drawCharts() {
-    const { view } = state, names = view.signals.map(({ name }) => name);
-    state.charts.splice(0).forEach((chart) => chart.destroy());
-    const parts = {
-      signal: [names.length > 0, addSignalChart],
-      levels: [view.levels.length > 0, () => addStrips("levels", view.levels, (p) => p.byLevel)],
-      variables: [names.length > 1, () => addStrips("variables", names, (p) => p.byVariable)],
-      panel: [view.panel.length > 0, addPanel],
-    };
-    for (const [name, [isShown, add]] of Object.entries(parts)) {
-      byId(name).parentElement.hidden = !isShown;
-      if (isShown) add();
-    }
-  }
-
-  // Zooming
-
-  function wholeRange() {
-    const { times, predictions } = state.view;
-    const first = times[0], last = Math.max(times.at(-1), predictions.at(-1).time);
-    const margin = (last - first) / 80 || 1;
-    return [first - margin, last + margin];
-  }
-
-  // The end of a long series, if that is where all its predictions are.
-  function openingRange() {
-    const { times, predictions, levels, overlay } = state.view, [least, most] = wholeRange();
-    const { first, last } = predictions[0], ahead = times.length - last;
-    const isForecast = predictions[0].time > times[last] && (levels.length || overlay.length);
-    const start = Math.max(last - Math.max(3 * ahead, 96), first);
-    return isForecast && start > 0 ? [times[start], times.at(-1) + (times.at(-1) - times[start]) / 80] : [least, most];
-  }
-
-  function zoomTo(from, to) {
-    const [least, most] = wholeRange();
-    const span = Math.min(Math.max(to - from, (most - least) / state.view.times.length), most - least);
-    const start = Math.min(Math.max(from, least), most - span);
-    state.range = [start, start + span];
-    byId("root").dataset.span = span / (most - least);
-    state.charts.forEach((chart) => chart.setScale("x", { min: start, max: start + span }));
-  }
-
-  function zoomBy(factor) {
-    const { time } = state.prediction, [from, to] = state.range;
-    zoomTo(time - (time - from) / factor, time + (to - time) / factor);
-  }
-
-  function zoomToSelection(chart) {
-    const { left, width } = chart.select;
-    if (width > 8) zoomTo(chart.posToVal(left, "x"), chart.posToVal(left + width, "x"));
-    chart.setSelect({ left: 0, width: 0, top: 0, height: 0 }, false);
-  }
-
-  // Choosing
-
-  function pointAt(time) {
-    const distances = state.view.predictions.map((each) => Math.abs(each.time - time));
-    const nearest = distances.indexOf(Math.min(...distances));
-    if (state.view.predictions[nearest] !== state.prediction) showPrediction(nearest);
-  }
-
-  function showPrediction(number) {
-    const prediction = (state.prediction = state.view.predictions[number]);
-    const heading = `${prediction.title}, at ${prediction.when}`;
-    byId("prediction").value = number;
-    byId("prediction").setAttribute("aria-valuetext", heading);
-    byId("heading").textContent = heading;
-    byId("meaning").textContent = `Red raises ${prediction.description}, and blue lowers it.`;
-    fillTable(byId("facts"), [], prediction.facts);
-    fillTable(byId("events"), prediction.events[0], prediction.events.slice(1));
-    state.charts.forEach((chart) => chart.redraw(false));
-  }
-
-  function slideTo(number) {
-    showPrediction(number);
-    const { time } = state.prediction, [from, to] = state.range;
-    if (time < from || time > to) zoomTo(time - (to - from) / 2, time + (to - from) / 2);
-  }
-
-  function showView(number) {
-    const view = (state.view = data.views[number]);
-    state.charts.splice(0).forEach((chart) => chart.destroy());
-    state.signal = 0;
-    byId("series").value = number;
-    [...byId("overview").children].forEach((button, i) => button.setAttribute("aria-pressed", i === number));
-    fillSelect(byId("variable"), view.signals.map(({ name }) => name));
-    byId("prediction").max = view.predictions.length - 1;
-    byId("prediction").parentElement.hidden = view.predictions.length < 2;
-    showPrediction(view.opening);
-    zoomTo(...openingRange());
-    drawCharts();
-  }
-
-  // Where each series has one prediction, all of them are laid out to be pointed at.
-  function addOverview() {
-    const buttons = data.views.map((view, number) => {
-      const button = element("button", `${view.name}: ${view.predictions[0].title}`);
-      for (const event of ["pointerenter", "focus", "click"]) {
-        button.addEventListener(event, () => state.view === view || showView(number));
-      }
-      return button;
-    });
-    byId("overview").replaceChildren(...buttons);
-  }
-
-  fillSelect(byId("series"), data.views.map(({ name }) => name));
-  if (data.views.length > 1 && data.views.every((view) => view.predictions.length === 1)) addOverview();
-  byId("series").addEventListener("change", ({ target }) => showView(Number(target.value)));
-  byId("prediction").addEventListener("input", ({ target }) => slideTo(Number(target.value)));
-  byId("variable").addEventListener("change", ({ target }) => {
-    state.signal = Number(target.value);
-    drawCharts();
+  byId("series").value = chosen;
+  byId("found").textContent = isSearch ? `${valueText(found.size)} of ${valueText(buttons.length)} series match.` : "";
+  // Tab stops at one button, and the arrows go on from there.
+  const [stop] = found.has(chosen) ? [chosen] : found;
+  buttons.forEach(({ button }, i) => {
+    button.hidden = !found.has(i);
+    button.tabIndex = i === stop ? 0 : -1;
+    button.setAttribute("aria-pressed", i === chosen);
   });
-  byId("in").addEventListener("click", () => zoomBy(ZOOM));
-  byId("out").addEventListener("click", () => zoomBy(1 / ZOOM));
-  byId("all").addEventListener("click", () => zoomTo(...wholeRange()));
-  addEventListener("resize", drawCharts);
-  byId("root").hidden = false;
-  showView(0);
-})();
+  byId("overview").hidden = buttons.length < 2 || !(isSearch || buttons.some(({ hasSummary }) => hasSummary));
+  if (found.has(chosen)) reveal(byId("overview"), buttons[chosen].button);
+}
+
+// Another series opens on the same variable, if the reader has picked one.
+let pickedVariable;
+
+function choose(number) {
+  showSeries(number, pickedVariable);
+  const shown = state.signal ? byId("signal") : byId("heading");
+  // The chart has its height only by the next frame.
+  requestAnimationFrame(() => shown.scrollIntoView({ block: "nearest" }));
+}
+
+function moveInOverview(event) {
+  const step = { ArrowLeft: -1, ArrowUp: -1, ArrowRight: 1, ArrowDown: 1 }[event.key];
+  if (!step) return;
+  const shown = [...byId("overview").children].filter(({ hidden }) => !hidden);
+  shown[shown.indexOf(event.target) + step]?.focus();
+  event.preventDefault();
+}
+
+// After Back or a reload, what was chosen before.
+function start() {
+  const { series, variable } = history.state ?? {};
+  showSeries(Math.max(data.series.findIndex(({ name }) => name === series), 0), variable);
+}
+
+const on = (name, event, handle) => byId(name).addEventListener(event, handle);
+on("search", "input", writeChoices);
+on("search", "keydown", ({ key }) => {
+  const found = matches(), exact = found.find((i) => data.series[i].name === byId("search").value.trim());
+  if (key === "Enter" && found.length) choose(exact ?? found[0]);
+});
+on("series", "change", ({ target }) => choose(Number(target.value)));
+on("overview", "keydown", moveInOverview);
+on("variable", "change", ({ target }) => showVariable((pickedVariable = state.series.signals[target.value].name)));
+on("prediction", "input", ({ target }) => slideTo(Number(target.value)));
+on("nearest", "click", () => slideTo(nearest(state.view.explained, (each) => Math.abs(each - state.number))));
+on("list", "click", ({ target }) => {
+  const row = target.closest("tbody tr");
+  if (row) slideTo(listedPage * LISTED_ROWS + row.sectionRowIndex);
+});
+on("earlier", "click", () => slideTo((listedPage - 1) * LISTED_ROWS));
+on("later", "click", () => slideTo((listedPage + 1) * LISTED_ROWS));
+on("in", "click", () => zoomBy(ZOOM));
+on("out", "click", () => zoomBy(1 / ZOOM));
+on("all", "click", () => zoomTo(...wholeRange()));
+addEventListener("resize", () => drawCharts());
+
+byId("overview").replaceChildren(...buttons.map(({ button }) => button));
+for (const name of ["search", "series"]) byId(name).parentElement.hidden = buttons.length < 2;
+byId("root").hidden = false;
+start();

@@ -1,67 +1,184 @@
-"""What explorer.js draws, as JSON of a bounded size."""
+"""What explorer.js draws, as compact JSON. A point is a row of a series that is on the page."""
 
 import dataclasses
+import itertools
 import json
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float64
+from jaxtyping import Bool, Float64, Int
 from matplotlib import colormaps, colors
 
 from wavets.plots import style
 
-MOST_BYTES = 3_000_000
-MOST_POINTS = 2048
-# Influence is one of these shades, from the most negative to the most positive, a letter a row.
+Packed = dict[str, Any]
+Points = Int[np.ndarray, " points"]
+# Influence is one of these shades, from the most negative to the most positive, a letter a point.
 SHADES = "abcdefghijklmnopqrstuvwxy"
 NEUTRAL = SHADES[len(SHADES) // 2]
 DECADES = 2
-
-
-@dataclasses.dataclass
-class Pointed:
-    """One prediction, and the influence behind it. Frames of influence are indexed by row."""
-
-    row: int
-    title: str
-    description: str
-    facts: dict[str, Any]
-    by_variable: pd.DataFrame
-    by_level: pd.DataFrame
-    events: pd.DataFrame
+# The characters that fit in a list box on a phone, and beside a strip of influence.
+LONGEST_OPTION, LONGEST_STRIP_LABEL = 30, 12
+# Every number keeps this many digits, as in `style.number`.
+DIGITS = 4
 
 
 @dataclasses.dataclass
 class View:
-    """One series. The first column of `values` is drawn first, under `overlay`."""
+    """One series' part of a `Panel`, which describes the fields. Frames are indexed by row."""
 
-    name: str
-    times: pd.Index
-    values: pd.DataFrame
-    overlay: pd.DataFrame
-    panel: pd.DataFrame
-    panel_title: str
-    pointed: list[Pointed]
+    predictions: pd.DataFrame
+    titles: Sequence[str]
+    is_marked: Bool[np.ndarray, " predictions"]
     opening: int
+    noun: str = "prediction"
+    variable: str | None = None
+    overlay: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
+    chart: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
+    chart_title: str = ""
+    unitless: tuple[str, ...] = ()
+    none_title: str = ""
+    can_explain: bool = True
 
 
-def pack(views: Sequence[View]) -> dict[str, Any]:
-    """The views, with as many rows merged into each point as it takes to fit MOST_BYTES."""
+@dataclasses.dataclass
+class Influence:
+    """Behind one prediction. The first two frames are indexed by row.
+
+    Attributes:
+        description: of what is explained.
+        by_variable: on a scale on which the variables compare.
+        by_level: of the view's own variable.
+        events: the values that matter most, as text.
+        notes: what it leaves out.
+    """
+
+    description: str
+    by_variable: pd.DataFrame
+    by_level: pd.DataFrame
+    events: pd.DataFrame
+    notes: list[str]
+
+
+def pack(series: Sequence[Packed]) -> Packed:
+    """The whole page's data, from `pack_series`."""
     palette = colormaps[style.DIVERGING](np.linspace(0, 1, len(SHADES)))
-    shared = {
+    return {
         "shades": dict(zip(SHADES, map(colors.to_hex, palette), strict=True)),
         "neutral": NEUTRAL,
         "palette": style.PALETTE,
+        "labels": style.told_apart([each["name"] for each in series], LONGEST_OPTION),
+        "series": series,
     }
-    points = MOST_POINTS
-    while True:
-        packed = shared | {"views": [_pack_view(view, points) for view in views]}
-        if len(json.dumps(packed)) <= MOST_BYTES or points == 1:
-            return packed
-        points //= 2
+
+
+def size(packed: Packed) -> int:
+    """Its bytes on the page, where each character that could end a script takes six."""
+    text = json.dumps(packed, separators=(",", ":"))
+    return len(text) + 5 * sum(map(text.count, "<>&'"))
+
+
+def pack_series(
+    name: str, values: pd.DataFrame, views: Sequence[View], points: Points, opening: int
+) -> Packed:
+    """One series, with no influence yet.
+
+    Args:
+        name: empty for a lone series without an id.
+        values: of all its rows, indexed by time.
+        views: its predictions, which must lie on `points`.
+        points: the rows to show.
+        opening: the number of the view that is shown first.
+    """
+    names, columns = list(values.columns), values.to_numpy(float).T
+    changes = dict(zip(names, map(typical_change, columns), strict=True))
+    signals = [
+        _line(variable, np.arange(len(points)), column[points], changes[variable])
+        for variable, column in zip(names, columns, strict=True)
+    ]
+    return {
+        "name": name,
+        "rows": len(values),
+        **_times(values.index[points]),
+        "signals": signals,
+        "labels": style.told_apart(names, LONGEST_OPTION),
+        "views": [_pack_view(view, points, changes.get(view.variable)) for view in views],
+        "opening": opening,
+    }
+
+
+def pack_influence(influence: Influence, points: Points) -> Packed:
+    """For the series whose `points` these are."""
+    rows, names = influence.by_variable.index, list(influence.by_variable.columns)
+    # A row that is not on the page counts towards the point before it.
+    owners = np.searchsorted(points, rows, side="right") - 1
+    weights = influence.by_variable.abs().sum().to_numpy()
+    levels = list(influence.by_level.columns)
+    return {
+        "description": influence.description,
+        "first": int(owners[0]),
+        "variables": names,
+        "labels": style.told_apart(names, LONGEST_STRIP_LABEL),
+        "shares": [f"{share:.1%}" for share in weights / (weights.sum() or 1)],
+        "byVariable": _shades(influence.by_variable, owners),
+        "levels": levels,
+        "levelNote": level_note(levels) if levels else "",
+        "byLevel": _shades(influence.by_level, owners),
+        "events": [list(influence.events), *influence.events.to_numpy().tolist()],
+        "notes": influence.notes,
+    }
+
+
+def thinned(
+    values: Float64[np.ndarray, "rows columns"], needed: Int[np.ndarray, " needed"], spare: int
+) -> Points:
+    """The `needed` rows and at most about `spare` more.
+
+    Half are those nearest to the needed ones. The rest are each column's lowest and highest in
+    each of some equal stretches, so that no spike is lost and every value keeps its own time.
+    """
+    rows = np.arange(len(values))
+    if len(needed) + spare >= len(rows):
+        return rows
+    anchors = needed if len(needed) else rows[-1:]
+    after = np.searchsorted(anchors, rows).clip(max=len(anchors) - 1)
+    distances = np.minimum(abs(anchors[after] - rows), abs(anchors[(after - 1).clip(0)] - rows))
+    nearest = np.argsort(distances, kind="stable")[: len(needed) + spare // 2]
+
+    stretches = max(spare // (4 * max(values.shape[1], 1)), 1)
+    stride = math.ceil(len(rows) / stretches)
+    padded = np.pad(values, ((0, -len(rows) % stride), (0, 0)), constant_values=np.nan)
+    groups = padded.reshape(len(padded) // stride, stride, values.shape[1])
+    extremes = [
+        (rows[::stride, None] + np.nan_to_num(sign * groups, nan=-np.inf).argmax(axis=1)).ravel()
+        for sign in (1, -1)
+    ]
+    return np.unique(np.concatenate([nearest, *extremes, rows[[0, -1]]]))
+
+
+def typical_change(values: Float64[np.ndarray, " rows"]) -> float:
+    """From one value to the next: the difference that their digits must show. 0 if none moves."""
+    changes = np.abs(np.diff(values[np.isfinite(values)]))
+    return float(np.median(changes[changes > 0])) if changes.any() else 0.0
+
+
+def level_note(levels: Sequence[str]) -> str:
+    """What the names of wavelet levels mean."""
+    depth = len(levels) - 1
+    details = "d1 is the change from one step to the next"
+    if depth > 1:
+        details += (
+            f", and each level after it is twice as slow, up to d{depth}, for swings over about "
+            f"{2**depth:,} steps"
+        )
+    return (
+        f"The wavelet levels split a series by speed. {details}. a{depth} is what remains: the "
+        f"mean over {2**depth:,} steps."
+    )
 
 
 def moment(time: Any) -> str:
@@ -70,99 +187,129 @@ def moment(time: Any) -> str:
     >>> moment(pd.Timestamp("2024-03-01")), moment(2.5)
     ('2024-03-01', '2.5')
     """
-    return f"{time:.10g}" if isinstance(time, float) else str(time).removesuffix(" 00:00:00")
+    return f"{time:.15g}" if isinstance(time, float) else str(time).removesuffix(" 00:00:00")
 
 
-def _pack_view(view: View, points: int) -> dict[str, Any]:
-    rows = pd.RangeIndex(len(view.times))
-    stride = math.ceil(len(rows) / points)
+def _pack_view(view: View, points: Points, change: float | None) -> Packed:
+    """`change` is the typical one of its variable, if it has one."""
+    listed = view.predictions
+    if change is not None:
+        lows = [name for name in view.overlay if name.startswith("lo-")]
+        widths = [(view.overlay[f"hi{low[2:]}"] - view.overlay[low]).min() for low in lows]
+        change = min((x for x in (change, *widths) if x > 0), default=0.0)
 
-    def lines(frame: pd.DataFrame) -> list[dict[str, Any]]:
-        frame = frame.reindex(rows)
-        merged = _merged((frame - frame.median()).to_numpy(float), stride) + frame.median().array
+    def difference(name: str, values: Float64[np.ndarray, " rows"]) -> float:
+        if change is not None and name not in view.unitless:
+            return change
+        # With nothing to tell it from, a lone number gets two more digits.
+        return typical_change(values) or float(np.fmax.reduce(abs(values), initial=0)) / 10**DIGITS
+
+    def column(name: str) -> Packed:
+        if not pd.api.types.is_float_dtype(listed[name]):
+            return {"name": name, **_texts(listed[name])}
+        values = listed[name].to_numpy()
+        return {"name": name, **_numbers(values, difference(name, values))}
+
+    def lines(frame: pd.DataFrame) -> list[Packed]:
+        """One that is also listed goes by its name alone."""
+        is_listed, shown = frame.index.equals(listed.index), np.isin(frame.index, points)
+        at = np.searchsorted(points, frame.index[shown])
         return [
-            {"name": _text(name), "values": _rounded(column)}
-            for name, column in zip(frame.columns, np.transpose(merged), strict=True)
+            {"name": name}
+            if is_listed and name in listed
+            else _line(name, at, values[shown], difference(name, values))
+            for name, values in zip(frame.columns, frame.to_numpy(float).T, strict=True)
         ]
 
-    is_dated = isinstance(view.times, pd.DatetimeIndex)
-    # Where the clocks go back, the wall's times would not be in order.
-    times = np.maximum.accumulate(_seconds(view.times))
     return {
-        "name": _text(view.name),
-        "isDated": is_dated,
-        "times": times[::stride].tolist(),
-        "signals": lines(view.values),
+        "variable": view.variable,
+        "noun": view.noun,
+        "points": _runs(np.searchsorted(points, listed.index)),
+        "titles": _texts(pd.Series(view.titles, dtype=object)),
+        "noneTitle": view.none_title,
+        "columns": [column(name) for name in listed],
+        "marked": _runs(np.flatnonzero(view.is_marked)),
         "overlay": lines(view.overlay),
-        "panel": lines(view.panel),
-        "panelTitle": view.panel_title,
-        "levels": list(view.pointed[0].by_level.columns),
+        "chart": lines(view.chart),
+        "chartTitle": view.chart_title,
         "opening": view.opening,
-        "predictions": [_pack_pointed(each, view.times, times, stride) for each in view.pointed],
+        "canExplain": view.can_explain,
+        "influence": {},
     }
 
 
-def _pack_pointed(
-    pointed: Pointed, stamps: pd.Index, times: Float64[np.ndarray, " rows"], stride: int
-) -> dict[str, Any]:
-    read = pointed.by_variable.index
-    facts = [
-        [_text(name), _text(value)] for name, value in pointed.facts.items() if pd.notna(value)
+def _line(
+    name: str, points: Points, values: Float64[np.ndarray, " points"], difference: float
+) -> Packed:
+    known = np.isfinite(values)
+    return {"name": name, "points": _runs(points[known]), **_numbers(values[known], difference)}
+
+
+def _numbers(values: Float64[np.ndarray, " rows"], difference: float) -> Packed:
+    """Rounded to DIGITS, or to as many as show the `difference`. Missing ones are None."""
+    known = np.isfinite(values)
+    sizes = np.where(known & (values != 0), np.abs(values), 1)
+    least = style.decimals(difference)
+    places = np.maximum(DIGITS - 1 - np.floor(np.log10(sizes)), least).astype(int)
+    if difference:  # digits far below it are noise
+        places = np.minimum(places, least + 2)
+    rounded = [
+        round(value, place) if is_known else None
+        for value, place, is_known in zip(values.tolist(), places.tolist(), known, strict=True)
     ]
-    return {
-        "time": times[pointed.row],
-        "when": moment(stamps[pointed.row]),
-        "title": _text(pointed.title),
-        "description": _text(pointed.description, 2),
-        "first": int(read[0]) // stride,
-        "last": int(read[-1]) // stride,
-        "byVariable": _shades(pointed.by_variable, stride),
-        "byLevel": _shades(pointed.by_level, stride),
-        "facts": facts,
-        "events": [list(pointed.events), *pointed.events.map(_text).to_numpy().tolist()],
-    }
+    return {"values": [int(x) if x is not None and x.is_integer() else x for x in rounded]}
 
 
-def _shades(influence: pd.DataFrame, stride: int) -> list[str]:
-    """Letters for each column, on one logarithmic scale. Each ends at the last row read."""
-    aligned = np.pad(influence.to_numpy(float), ((influence.index[0] % stride, 0), (0, 0)))
-    merged = np.nan_to_num(_merged(aligned, stride))
-    shares = np.abs(merged) / (np.abs(merged).max(initial=0) or 1)
+def _texts(values: pd.Series) -> Packed:
+    """Each different text once, and a code for each value. That of a missing one is -1."""
+    codes, texts = pd.factorize(values)
+    return {"texts": [str(text) for text in texts], "codes": _runs(codes)}
+
+
+def _runs(numbers: Int[np.ndarray, " numbers"]) -> list[Any]:
+    """Whole numbers, with each evenly spaced run as `[first, step, count]`.
+
+    >>> _runs(np.array([7, 0, 2, 4, 6, 8, 3]))
+    [7, [0, 2, 5], 3]
+    """
+    steps, listed = np.diff(numbers), numbers.tolist()
+    edges = np.flatnonzero(np.diff(steps, prepend=np.nan, append=np.nan)).tolist()
+    packed: list[Any] = []
+    done = 0
+    for first, last in itertools.pairwise(edges):
+        if last - (first := max(first, done)) >= 3:
+            packed += [*listed[done:first], [listed[first], int(steps[first]), last - first + 1]]
+            done = last + 1
+    return packed + listed[done:]
+
+
+def _times(times: pd.Index) -> Packed:
+    """Dates by their own wall clock, and durations, in ticks of which `perSecond` make a second."""
+    if not isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex):
+        numbers = np.asarray(times)
+        listed = _runs(numbers) if numbers.dtype.kind == "i" else numbers.astype(float).tolist()
+        return {"timeKind": "number", "perSecond": 1, "times": listed}
+    is_dated, packed = isinstance(times, pd.DatetimeIndex), {}
+    if is_dated and times.tz is not None:
+        offsets = times.tz_localize(None) - times.tz_convert(None)
+        packed["offsetMinutes"] = _runs(np.asarray(offsets // pd.Timedelta(minutes=1)))
+        times = times.tz_localize(None)
+    ticks = times.to_numpy().astype("M8[us]" if is_dated else "m8[us]").astype(np.int64)
+    tick = next(size for size in (10**6, 10**3, 1) if not (ticks % size).any())
+    kind = "date" if is_dated else "duration"
+    return packed | {"timeKind": kind, "perSecond": 10**6 // tick, "times": _runs(ticks // tick)}
+
+
+def _shades(influence: pd.DataFrame, owners: Int[np.ndarray, " rows"]) -> list[str]:
+    """Letters for each column, on one logarithmic scale. A number after one is its count."""
+    starts, values = np.unique(owners, return_index=True)[1], influence.fillna(0).to_numpy(float)
+    highest, lowest = np.maximum.reduceat(values, starts), np.minimum.reduceat(values, starts)
+    furthest = np.where(highest > -lowest, highest, lowest)
+    shares = np.abs(furthest) / (np.abs(furthest).max(initial=0) or 1)
     depths = np.log1p(shares * 10**DECADES) / np.log1p(10**DECADES)
     middle = len(SHADES) // 2
-    places = middle + np.rint(np.sign(merged) * depths * middle).astype(int)
-    return ["".join(letters).lstrip(NEUTRAL) for letters in np.array(list(SHADES))[places.T]]
-
-
-def _merged(
-    values: Float64[np.ndarray, "rows columns"], stride: int
-) -> Float64[np.ndarray, "points columns"]:
-    """Of each `stride` rows, the value furthest from zero, so that no spike or event is lost."""
-    padded = np.pad(values, ((0, -len(values) % stride), (0, 0)), constant_values=np.nan)
-    groups = padded.reshape(len(padded) // stride, stride, values.shape[1])
-    furthest = np.nan_to_num(np.abs(groups), nan=-1).argmax(axis=1, keepdims=True)
-    return np.take_along_axis(groups, furthest, axis=1)[:, 0]
-
-
-def _rounded(values: Float64[np.ndarray, " points"]) -> list[float | None]:
-    """To a ten-thousandth of their range, which no screen can show. Missing ones are None."""
-    known = values[np.isfinite(values)]
-    if not len(known):
-        return [None] * len(values)
-    digits = 4 - math.floor(math.log10(np.ptp(known) or abs(known[0]) or 1))
-    return [round(x, digits) if math.isfinite(x) else None for x in values.tolist()]
-
-
-def _seconds(times: pd.Index) -> Float64[np.ndarray, " rows"]:
-    if isinstance(times, pd.DatetimeIndex):
-        return (times.tz_localize(None).to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-    return np.asarray(
-        times.total_seconds() if isinstance(times, pd.TimedeltaIndex) else times, float
-    )
-
-
-def _text(value: Any, labels: int = 1) -> str:
-    """A number in a few digits, and any other value no longer than so many labels."""
-    if isinstance(value, float):
-        return style.number(value + 0.0)
-    return style.shortened(value, labels * style.LONGEST_LABEL)
+    places = middle + np.rint(np.sign(furthest) * depths * middle).astype(int)
+    return [
+        re.sub(r"(.)\1{2,}", lambda run: f"{run[1]}{len(run[0])}", "".join(letters))
+        for letters in np.array(list(SHADES))[places.T]
+    ]

@@ -2,8 +2,9 @@
 
 import base64
 import dataclasses
+import functools
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,8 @@ HERE = Path(__file__).parent
 class Section:
     """All text is shown as text. The keys of `figures` are ours, and become file names.
 
-    `explorer` is what `explorer.pack` gives. One section of a page may have it.
+    In a note, `backticks` mark code. `explorer` is what `explorer.pack` gives.
+    One section of a page may have it.
     """
 
     title: str
@@ -34,20 +36,30 @@ class Section:
 
 
 def write_report(
-    folder: Path, title: str, sections: Iterable[Section], alerts: Sequence[str] = ()
+    folder: Path,
+    title: str,
+    sections: Iterable[Section],
+    alerts: Sequence[str] = (),
+    verdict: str = "",
 ) -> None:
-    """`report.html`, with `alerts` before all else, and `figures/NAME.png`."""
-    write_page(folder / "report.html", title, sections, alerts)
+    """`report.html`, which opens with `verdict` and `alerts`, and `figures/NAME.png`."""
+    write_page(folder / "report.html", title, sections, alerts, verdict)
 
 
 def write_page(
-    path: Path, title: str, sections: Iterable[Section], alerts: Sequence[str] = ()
+    path: Path,
+    title: str,
+    sections: Iterable[Section],
+    alerts: Sequence[str] = (),
+    verdict: str = "",
 ) -> None:
     """A page by any name. Any figures also go into the folder `figures` beside it."""
     parts = [_part(section, path.parent / "figures") for section in sections]
     templates = jinja2.Environment(loader=jinja2.FileSystemLoader(HERE), autoescape=True)
+    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     templates.globals["source"] = lambda name: Markup((HERE / name).read_text("utf-8"))
-    page = templates.get_template("page.html").render(title=title, alerts=alerts, sections=parts)
+    opening = {"title": title, "alerts": alerts, "verdict": "" if verdict in alerts else verdict}
+    page = templates.get_template("page.html").render(sections=parts, **opening)
     storage.write_text(path, page)
 
 
@@ -61,9 +73,21 @@ def _part(section: Section, figure_folder: Path) -> dict[str, Any]:
     if section.table is not None:
         is_list = section.table.columns.equals(pd.RangeIndex(1))  # one column with no name
         table = section.table.to_html(
-            border=0, na_rep="", float_format=style.number, header=not is_list
+            border=0,
+            na_rep="",
+            float_format=style.number,
+            formatters=_formatters(section.table),
+            header=not is_list,
         )
     return vars(section) | {"table": table, "images": images}
+
+
+def _formatters(table: pd.DataFrame) -> dict[Any, Callable[[Any], str]]:
+    """For each column of numbers, with enough digits to show how they differ."""
+    return {
+        name: functools.partial(style.number, difference=column.max() - column.min())
+        for name, column in table.select_dtypes("floating").items()
+    }
 
 
 def save_figure(figure: Figure, path: Path) -> bytes:

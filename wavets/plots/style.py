@@ -1,5 +1,10 @@
 """What all figures share."""
 
+import collections
+import itertools
+import math
+import sys
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -18,7 +23,7 @@ BLUE, ORANGE, GREEN, PINK, SKY, RED, YELLOW = PALETTE = (
 INK, GREY, DIVERGING = "#222222", "#999999", "RdBu_r"
 MARKERS = "osD^vPX"
 LINE_STYLES = ("-", "--", ":", "-.")
-LONGEST_LABEL = 48
+LONGEST_LABEL, LONGEST_TITLE = 48, 120
 
 
 def subplots(
@@ -64,18 +69,68 @@ def name_of(signal: pd.Series) -> str:
 
 
 def shortened(value: object, longest: int = LONGEST_LABEL) -> str:
-    """On one line, and cut short if it is long."""
-    label = " ".join(str(value).split())
-    return label if len(label) <= longest else label[: longest - 1] + "…"
+    """On one line. A long one loses its middle, since names mostly differ at their ends.
 
-
-def number(value: float) -> str:
-    """Four digits, or a whole number in full up to a billion.
-
-    >>> number(0.123456), number(10470.3)
-    ('0.1235', '10,470')
+    >>> shortened("pressure at the inlet, sensor 12", 16)
+    'pressure…nsor 12'
     """
-    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
+    label = " ".join(str(value).split())
+    if len(label) <= longest:
+        return label
+    return f"{label[: longest // 2]}…{label[len(label) - (longest - 1) // 2 :]}"
+
+
+def told_apart(names: Iterable[object], longest: int = LONGEST_LABEL) -> list[str]:
+    """Shortened so that no two are alike. Those that would be begin near where they differ.
+
+    >>> told_apart([f"pressure at the {side} inlet of pump 1" for side in ("north", "south")], 16)
+    ['…the north inle…', '…the south inle…']
+    """
+    whole = [str(name) for name in names]
+    labels, places = [shortened(name, longest) for name in whole], collections.defaultdict(list)
+    for place, label in enumerate(labels):
+        places[label].append(place)
+    for alike in (each for each in places.values() if len(each) > 1):
+        letters = zip(*(whole[at] for at in alike), strict=False)
+        shared = len(list(itertools.takewhile(lambda each: len(set(each)) == 1, letters)))
+        start = max(shared - longest // 4, 0)
+        for at in alike:
+            rest = "…" * (start > 0) + " ".join(whole[at][start:].split())
+            labels[at] = rest if len(rest) <= longest else f"{rest[: longest - 1]}…"
+    counts = collections.Counter(labels)
+    return [x if counts[x] == 1 else f"{x} ({at + 1})" for at, x in enumerate(labels)]
+
+
+def texts(names: Iterable[object]) -> list[str]:
+    """`text` for names that stand side by side."""
+    # The margin is for the number that `told_apart` may add.
+    return [text(label) for label in told_apart(names, LONGEST_LABEL - 8)]
+
+
+def decimals(difference: float) -> int:
+    """The decimal places that show two digits of `difference`. With no difference, there are none.
+
+    >>> decimals(0.25), decimals(3000.0)
+    (2, 0)
+    """
+    if not 0 < difference < math.inf:
+        return 0
+    return max(1 - math.floor(math.log10(difference)), 0)
+
+
+def number(value: float, difference: float = 0.0) -> str:
+    """Four digits, or a whole number in full up to a billion, or more to show a `difference`.
+
+    >>> number(0.123456), number(10470.3), number(1013.1149, difference=0.3)
+    ('0.1235', '10,470', '1,013.11')
+    """
+    digits = 4
+    if 0 < difference < abs(value) < math.inf:
+        needed = math.floor(math.log10(abs(value))) - math.floor(math.log10(difference)) + 2
+        digits = min(max(digits, needed), sys.float_info.dig)
+    if 10 ** (digits - 1) <= abs(value) < 1e9:
+        return f"{value:,.0f}"
+    return f"{value:,.{digits}g}"
 
 
 def time_axis(axes: Axes, times: Any) -> np.ndarray:
@@ -108,9 +163,11 @@ def legend(axes: Axes, **options: Any) -> None:
     )
 
 
-def series_title(axes: Axes, id: object) -> None:
-    """A lone series without an id needs no title."""
-    title(axes, "" if id == SINGLE_SERIES_ID else text(id))
+def series_title(axes: Axes, id: object, among: Iterable[object] = ()) -> None:
+    """Told apart from the ids that it is `among`. A lone series without an id needs no title."""
+    ids = list(dict.fromkeys([*among, id]))
+    label = texts(ids)[ids.index(id)]
+    title(axes, "" if id == SINGLE_SERIES_ID else label)
 
 
 def title(axes: Axes, words: str) -> None:

@@ -9,13 +9,14 @@ from wavets import plots
 from wavets.model.influence.explain import Explainer
 from wavets.networks import Output
 from wavets.plots import style
-from wavets.plots.explorer import moment
+from wavets.plots.explorer import level_note, moment
 from wavets.plots.page import Section
 from wavets.tables.frames import SINGLE_SERIES_ID, TIME
 from wavets.tables.table import Table
 from wavets.tasks.fitted import Fitted
-from wavets.tasks.panels import READ_STEPS
 
+# The figures of a prediction that rests on the recent past are drawn from this many rows.
+READ_STEPS = 1024
 SHOWN_STEPS = 96
 GRID_FORECASTS = 16
 BOUNDARY_STEPS = 300
@@ -24,12 +25,13 @@ BOUNDARY_STEPS = 300
 def influence_section(explainer: Explainer) -> Section:
     """For an explainer of one series."""
     own, attribution = explainer.table, explainer.attribution
-    whose = "" if own.ids[0] == SINGLE_SERIES_ID else f" of series {style.shortened(own.ids[0])}"
+    whose = "" if own.ids[0] == SINGLE_SERIES_ID else f" of series {own.ids[0]}"
     note = (
         f"How each value{whose} up to {moment(own.times[explainer.seen[0] - 1])} bears on "
         f"{attribution.description}. Red raises it and blue lowers it."
     )
-    return Section("Influence", [note], figures=influence_figures(explainer))
+    notes = [note, level_note(attribution.levels)] if attribution.levels else [note]
+    return Section("Influence", notes, figures=influence_figures(explainer))
 
 
 def influence_figures(explainer: Explainer, steps: bool = False) -> dict[str, Figure]:

@@ -2,7 +2,6 @@
 
 import contextlib
 import shutil
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,13 +12,14 @@ from ml_collections import ConfigDict
 
 from wavets import storage
 from wavets.config import complete, default_config, flatten, set_value
-from wavets.errors import DataWarning, WavetsError
+from wavets.errors import WavetsError
 from wavets.model.fitting import calibrate, fit_one
 from wavets.model.model import Model
 from wavets.model.preparing import prepare
 from wavets.model.resolving import check_config
 from wavets.plots.page import Section, write_report
 from wavets.runs import summary, workdir
+from wavets.runs.noting import noting_warnings
 from wavets.runs.sources import load_data
 from wavets.tables.splits import Prepared
 from wavets.tasks import get_task
@@ -112,32 +112,19 @@ def finish(
 
 
 def write_results(
-    folder: Path, test: Assessment, notes: list[str], figures: bool, *first: Section
+    folder: Path,
+    test: Assessment,
+    notes: list[str],
+    figures: bool,
+    *first: Section,
+    series: str | None = None,
 ) -> None:
     """The report, and then the metrics, which come last since they mark a run as finished."""
-    sections = [*first, *summary.sections(test, figures)]
+    sections = [*first, *summary.sections(test, figures, series)]
     alerts = [*summary.alerts(test), *dict.fromkeys(notes)]
-    write_report(folder, summary.title(test), sections, alerts)
+    write_report(folder, summary.title(test), sections, alerts, summary.verdict(test))
     metrics = {"task": test.model.config.task, "scores": test.scores}
     storage.write_json(folder / workdir.FINISHED, metrics)
-
-
-@contextlib.contextmanager
-def noting_warnings() -> Iterator[list[str]]:
-    """Our warnings about the data go into the report, as well as to the user."""
-    notes: list[str] = []
-    with warnings.catch_warnings():
-        show = warnings.showwarning
-
-        def note(
-            message: Warning | str, category: type[Warning], filename: str, *rest: Any
-        ) -> None:
-            if issubclass(category, DataWarning):
-                notes.append(str(message))
-            show(message, category, filename, *rest)
-
-        warnings.showwarning = note  # type: ignore[assignment]
-        yield notes
 
 
 def _home(folder: str | Path | None, name: str, request: dict[str, Any]) -> Path:

@@ -2,50 +2,82 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
 from wavets import plots
 from wavets.config import flatten
 from wavets.plots import style
 from wavets.plots.page import Section
-from wavets.runs.exploring import explorer_section, opening_explainer
+from wavets.runs.exploring import OF_A_TEST, explorer_section
 from wavets.runs.influence_figures import boundary_section, influence_section
 from wavets.tables.splits import PARTS
 from wavets.tasks import get_task
-from wavets.tasks.assessment import Assessment
+from wavets.tasks.assessment import TIE, Assessment
 from wavets.tasks.protocols import Advises
+
+NO_FIGURES = (
+    "The predictions and the figures are left out. `--config.report.figures=True` adds them."
+)
 
 
 def title(test: Assessment) -> str:
-    config, outcome = test.model.config, test.model.outcome
+    config, outcome = test.model.config, style.shortened(test.model.outcome, style.LONGEST_TITLE)
     kind = "shapes" if config.model.shapes else config.model.cell
     return f"{kind}: {config.task.replace('_', ' ')}, {outcome}"
 
 
+def verdict(test: Assessment) -> str:
+    """Whether the model beat its baselines, and by which score. If it lost, what to try."""
+    measure, winners = test.measure(), test.winners()
+    scores = test.score_table()[measure]
+    own, rivals = scores["model"], scores.drop("model").dropna()
+    if rivals.empty or np.isnan(own):
+        return "The model could not be held against any baseline."
+    is_tied = np.isclose(rivals, own, rtol=TIE, atol=0)
+    beaten = rivals[~is_tied].sort_values(ascending=not test.higher_is_better)
+    closest = (beaten - own).abs().min()
+
+    def listed(methods: pd.Series) -> str:
+        return ", ".join(f"{name} ({style.number(x, closest)})" for name, x in methods.items())
+
+    start = f"The model's {measure} of {style.number(own, closest)}"
+    if len(winners):
+        task = get_task(test.model.config.task)
+        advice = task.advice(test.model, test.prepared) if isinstance(task, Advises) else None
+        return f"{start} loses to {listed(winners)}. {advice or ''}".strip()
+    if is_tied.any():
+        rest = f", and beats {listed(beaten)}" if len(beaten) else ""
+        return f"{start} ties with {', '.join(rivals.index[is_tied])}{rest}."
+    return f"{start} beats every baseline: {listed(beaten)}."
+
+
 def alerts(test: Assessment) -> list[str]:
     """What a reader must know before any score. Losing to a baseline comes first."""
-    winners = test.winners()
-    if winners.empty:
-        return test.cautions()
-    rivals = ", ".join(f"{name} ({style.number(score)})" for name, score in winners.items())
-    own = style.number(test.scores["model"][test.measure()])
-    loss = f"The model's {test.measure()} of {own} loses to {rivals}."
-    task = get_task(test.model.config.task)
-    advice = task.advice(test.model, test.prepared) if isinstance(task, Advises) else None
-    return [f"{loss} {advice}" if advice else loss, *test.cautions()]
+    return test.cautions() if test.winners().empty else [verdict(test), *test.cautions()]
 
 
-def sections(test: Assessment, figures: bool = True) -> Iterator[Section]:
-    """The whole report. Without `figures` it has only the scores, the data and the settings."""
+def sections(
+    test: Assessment, figures: bool = True, series: str | None = None
+) -> Iterator[Section]:
+    """The whole report.
+
+    Args:
+        test: the model and its scores.
+        figures: without them it has only the scores, the data and the settings.
+        series: as for `write_exploration`.
+    """
     model, table = test.model, test.prepared.table
-    yield Section("Test scores", [test.score_note], test.score_table())
+    notes = [test.score_note] if figures else [test.score_note, NO_FIGURES]
+    yield Section("Test scores", notes, test.score_table())
     if figures:
-        panels = test.panels()
-        yield explorer_section(model, panels, len(table.ids))
+        section, explainer = explorer_section(test.panels(), series, OF_A_TEST)
+        yield section
         yield from test.sections()
-        yield influence_section(opening_explainer(model, panels))
-        if "firing_rate_1" in model.history:
-            yield boundary_section(model, panels[0].table)
+        if explainer is not None:
+            yield influence_section(explainer)
+            if "firing_rate_1" in model.history:
+                yield boundary_section(model, explainer.table)
         if model.trained_params and len(model.history):
             yield _training_section(test)
 

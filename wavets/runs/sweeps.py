@@ -19,7 +19,8 @@ from wavets.model.resolving import check_config
 from wavets.plots.page import Section
 from wavets.plots.trials import plot_trials
 from wavets.runs import workdir
-from wavets.runs.run import Run, as_begun, claimed, finish, noting_warnings
+from wavets.runs.noting import noting_warnings
+from wavets.runs.run import Run, as_begun, claimed, finish
 from wavets.runs.sources import load_data
 from wavets.runs.tournament import Best, Trial, play
 

@@ -109,6 +109,11 @@ class Table:
     def keys(self, rows: Int[np.ndarray, " chosen"] | slice) -> dict[str, pd.Index]:
         return {ID: self.ids[self.series[rows]], TIME: self.times[rows]}
 
+    def rows_at(self, ids: pd.Series, times: pd.Series) -> Int[np.ndarray, " chosen"]:
+        """The inverse of `keys`, and -1 for a key that it lacks."""
+        own = pd.MultiIndex.from_arrays(list(self.keys(slice(None)).values()))
+        return own.get_indexer(pd.MultiIndex.from_arrays([ids, times]))
+
     def where(self, row: int) -> str:
         """A row, for a message."""
         return f"Series {listing([self.ids[self.series[row]]])} at {self.times[row]}"

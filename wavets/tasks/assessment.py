@@ -51,7 +51,7 @@ class Assessment(abc.ABC):
 
     @abc.abstractmethod
     def panels(self) -> list[Panel]:
-        """Predictions for the test rows to explore. The figures explain the first panel's."""
+        """The predictions for all the test rows, to explore."""
 
     def cautions(self) -> list[str]:
         """What a reader must know of the test rows before she reads any score."""

@@ -1,62 +1,68 @@
-"""What the report to explore asks of a task: a few series, and predictions to point at."""
+"""What the report to explore asks of a task: all its predictions, and how to explain any one."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool, Float64
 
 from wavets.tables.table import Table
 from wavets.tasks.attribution import AttributionTarget
-
-MOST_PANELS = 24
-# A prediction that rests on the recent past is explained from this many rows.
-READ_STEPS = 1024
+from wavets.tasks.fitted import Fitted
 
 
-class Highlight(NamedTuple):
-    """One prediction. Rows are counted in its panel's table.
+class Query(NamedTuple):
+    """How to explain one prediction.
 
     Attributes:
-        row: where it is drawn.
-        read: the rows from which it is explained.
+        read: the rows that it was made from, counted from the start of its series.
         attribution: the number that is explained.
-        title: a few words that say what is predicted.
-        facts: to list beside it.
+        ahead: how many rows after those may hold values that are known in advance.
     """
 
-    row: int
     read: range
     attribution: AttributionTarget
-    title: str
-    facts: dict[str, Any]
+    ahead: int = 0
 
 
-class Panel(NamedTuple):
-    """One series.
+@dataclasses.dataclass(frozen=True, eq=False)
+class Panel:
+    """One kind of prediction, for all the series of a table. The report decides what has room.
 
     Attributes:
-        table: the series.
-        highlights: in order of time. There is at least one.
-        opening: the number of the one that is shown first.
-        overlay: lines to draw over the explained signal, indexed by row. A column `lo-X` and a
-            column `hi-X` make a band.
+        model: that made them.
+        table: the series, with any rows that are forecast.
+        predictions: indexed by their rows of the table, in order. The columns are listed as they
+            are named, and may hold numbers or text.
+        titles: a few words that say what is predicted, for all or for each.
+        query: for the prediction of this number. Without it, none has influence.
+        noun: what one of them is called.
+        variable: the feature that they are about, if any. Each such feature has its own panel.
+        overlay: lines to draw over that feature, indexed by row. `lo-X` and `hi-X` make a band.
         chart: lines for a chart of their own, indexed by row.
         chart_title: of that chart.
+        is_marked: for all or for each, whether it is an event, and so is drawn as a vertical line.
+        importance: of each. It orders the series, and says which prediction opens one and which
+            get influence first. 0 is for one that another panel has too, and shows better.
+        unitless: the columns of numbers that are not in the unit of `variable`.
+        none_title: for a series with no prediction. Without it, such a series is not listed.
+        notes: for the reader, such as what the panel leaves out and how to get that.
     """
 
+    model: Fitted
     table: Table
-    highlights: list[Highlight]
-    opening: int = 0
-    overlay: pd.DataFrame = pd.DataFrame()
-    chart: pd.DataFrame = pd.DataFrame()
+    predictions: pd.DataFrame
+    titles: str | Sequence[str]
+    query: Callable[[int], Query] | None = None
+    noun: str = "prediction"
+    variable: str | None = None
+    overlay: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
+    chart: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
     chart_title: str = ""
-
-
-def evenly(count: int, most: int) -> Int[np.ndarray, " chosen"]:
-    """Up to `most` of the numbers below `count`, with the first and the last.
-
-    >>> evenly(10, 4).tolist(), evenly(2, 4).tolist()
-    ([0, 3, 6, 9], [0, 1])
-    """
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+    is_marked: bool | Bool[np.ndarray, " predictions"] = False
+    importance: float | Float64[np.ndarray, " predictions"] = 1.0
+    unitless: tuple[str, ...] = ()
+    none_title: str = ""
+    notes: tuple[str, ...] = ()

@@ -130,7 +130,10 @@ class Explainable(abc.ABC):
     def panels(
         self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
     ) -> list[Panel]:
-        """Parts of `result` to explore. The model gave it for `frame`, with these `options`."""
+        """All that `result` says of `frame`, to explore. It may have other series too.
+
+        The model gave it with these `options`.
+        """
 
 
 class Embeds(abc.ABC):

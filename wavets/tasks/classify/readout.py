@@ -17,8 +17,6 @@ from wavets.tasks.driver import Rows
 from wavets.tasks.fitted import Fitted
 from wavets.tasks.labelled.readout import Readout
 
-MOST_LISTED = 5
-
 
 class Probabilities(Readout):
     def pool(self, output: Output) -> Float[Array, "series steps classes"]:
@@ -43,12 +41,17 @@ class Probabilities(Readout):
         return code, f"the probability of class {classes[code]}"
 
     def describe(
-        self, model: Fitted, outputs: Float64[np.ndarray, " classes"], label: float
-    ) -> tuple[str, dict[str, Any]]:
-        classes, likeliest = model.schema.classes, np.argsort(-outputs)[:MOST_LISTED]
-        facts: dict[str, Any] = {"true class": None if np.isnan(label) else classes[int(label)]}
-        facts |= {f"probability of {classes[code]}": outputs[code] for code in likeliest}
-        return f"Class {classes[likeliest[0]]} ({outputs.max():.0%})", facts
+        self,
+        model: Fitted,
+        outputs: Float64[np.ndarray, "cases classes"],
+        labels: Float64[np.ndarray, " cases"],
+    ) -> tuple[list[str], pd.DataFrame, pd.DataFrame]:
+        classes = model.schema.classes
+        likeliest = zip(outputs.argmax(axis=1), outputs.max(axis=1), strict=True)
+        titles = [f"Class {classes[code]} ({share:.0%})" for code, share in likeliest]
+        predicted = pd.DataFrame(outputs, columns=[f"probability of {name}" for name in classes])
+        truth = pd.Series(labels).map({code: str(name) for code, name in enumerate(classes)})
+        return titles, predicted, truth.to_frame("true class")
 
     def at_rows(
         self, model: Fitted, table: Table, rows: Rows

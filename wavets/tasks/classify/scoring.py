@@ -15,7 +15,7 @@ from wavets.tasks.assessment import Assessment
 from wavets.tasks.classify.readout import PROBABILITIES
 from wavets.tasks.driver import Rows
 from wavets.tasks.labelled.cases import Baseline, Cases, Outputs
-from wavets.tasks.labelled.panels import label_panels
+from wavets.tasks.labelled.panels import label_panel
 from wavets.tasks.labelled.scopes import Labels
 from wavets.tasks.panels import Panel
 
@@ -55,7 +55,9 @@ class ClassAssessment(Assessment):
 
     def panels(self) -> list[Panel]:
         table, cases = self.prepared.table, self.cases
-        return label_panels(self.model, PROBABILITIES, table, cases.followed, cases.trace)
+        is_tested = self.prepared.rows("test")[cases.followed] | np.isin(cases.followed, cases.rows)
+        rows, outputs = cases.followed[is_tested], cases.trace[is_tested]
+        return [label_panel(self.model, PROBABILITIES, table, rows, outputs)]
 
     def cautions(self) -> list[str]:
         if len(np.unique(self.codes)) > 1:

@@ -1,86 +1,109 @@
-"""Forecasts to point at: each step of one, with its bounds and its components."""
+"""Forecasts as report panels: every step, with its bounds and its components."""
+
+import dataclasses
+import functools
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from wavets.evaluation.forecaster import Columns, Levels
+from wavets.evaluation.forecaster import Columns
 from wavets.tables.daylight_saving import in_local_time
+from wavets.tables.frames import ID, TIME
 from wavets.tables.table import Table
 from wavets.tasks.forecast.attribution import ForecastAttribution
 from wavets.tasks.forecast.predicting import NetworkForecaster
-from wavets.tasks.panels import MOST_PANELS, READ_STEPS, Highlight, Panel, evenly
+from wavets.tasks.panels import Panel, Query
 
-# Each highlight takes a backward pass. They are shared out among at least FEWEST_PANELS.
-MOST_HIGHLIGHTS, FEWEST_PANELS = 192, 3
-# A test shows about this many of its last rows, unless one forecast is longer.
-TESTED_STEPS = 24
+# Where a forecast lies in the table, and how many rows ahead it was made.
+ROW, STEP = "row", "step"
 
 
 def forecast_panels(
     forecaster: NetworkForecaster,
     table: Table,
-    starts: Int[np.ndarray, " series"],
-    horizon: int,
-    level: Levels,
+    cutoffs: Int[np.ndarray, " series"],
+    result: pd.DataFrame,
 ) -> list[Panel]:
-    """Forecasts laid end to end, over the last rows of evenly chosen series and targets.
+    """A panel for each target.
 
     Args:
         forecaster: the model.
         table: the series, with the rows to forecast.
-        starts: how many rows of each series come before those.
-        horizon: the steps of one forecast.
-        level: of the intervals.
+        cutoffs: the last row of each series' history.
+        result: the forecasts. Those of series that are not in `table` are passed over.
     """
-    spare = table.lengths - starts
-    counts = np.clip(spare // horizon, np.minimum(spare, 1), max(TESTED_STEPS // horizon, 1))
-    usable, targets = np.flatnonzero(counts > 0), len(table.schema.targets)
-    room = np.clip(MOST_HIGHLIGHTS // (counts.max() * horizon), FEWEST_PANELS, MOST_PANELS)
-    places, outputs = np.divmod(evenly(len(usable) * targets, room), targets)
-    chosen, places = np.unique(usable[places], return_inverse=True)
-    table = table.head(np.where(np.isin(np.arange(len(starts)), chosen), table.lengths, 0))
+    result = result[result[ID].isin(table.ids)]
+    rows = table.rows_at(result[ID], result[TIME])
+    placed = result.assign(**{ROW: rows, STEP: rows - cutoffs[table.series[rows]]})
+    return _panels(forecaster, table, placed)
 
-    firsts = np.maximum(table.lengths - counts[chosen] * horizon, starts[chosen])
-    since = table.position + 1 - firsts[table.series]
-    is_last = table.position + 1 == table.lengths[table.series]
-    cutoffs = np.flatnonzero((since >= 0) & (since % horizon == 0) & ~is_last)
-    columns = in_local_time(forecaster.predict_at, table, cutoffs, horizon, level)
-    parts: Columns = {}
+
+def backtest_panels(
+    forecaster: NetworkForecaster, table: Table, backtest: pd.DataFrame
+) -> list[Panel]:
+    """A panel for each target, with one forecast of every row: those that lie end to end."""
+    rows = table.rows_at(backtest[ID], backtest[TIME])
+    cutoffs = table.rows_at(backtest[ID], backtest["cutoff"])
+    steps = rows - cutoffs
+    horizon = int(steps.max())
+    firsts = pd.Series(cutoffs).groupby(table.series[rows]).transform("min").to_numpy()
+    # A row that none of those reaches, as at the end of its series, takes its latest forecast.
+    preference = np.lexsort((steps, (cutoffs - firsts) % horizon != 0))
+    placed = backtest.assign(**{ROW: rows, STEP: steps}).iloc[preference]
+    placed = placed.drop_duplicates([ROW, "variable"]).rename(columns={"y": "observed"})
+    panels = _panels(forecaster, table, placed.drop(columns="cutoff"))
+    if len(placed) == len(backtest):
+        return panels
+    note = (
+        f"The scores count {len(backtest):,} forecasts, up to {horizon} of each test row. One of "
+        "each is shown here. `wavets evaluate --out=FOLDER` writes all that it makes to "
+        "predictions.csv."
+    )
+    return [dataclasses.replace(panel, notes=(note,)) for panel in panels]
+
+
+def _panels(forecaster: NetworkForecaster, table: Table, placed: pd.DataFrame) -> list[Panel]:
+    horizon, placed = int(placed[STEP].max()), placed.dropna(subset="forecast")
+    cutoffs = np.unique(placed[ROW] - placed[STEP])
+    components: Columns = {}
     if forecaster.has_base:
-        parts = in_local_time(forecaster.components_at, table, cutoffs, horizon, None)
+        components = in_local_time(forecaster.components_at, table, cutoffs, horizon, None)
+    later = [f"The forecast {step:,} steps ahead" for step in range(2, horizon + 1)]
+    titles = pd.Index(["The forecast 1 step ahead", *later])
 
     panels = []
-    for series, output in zip(places.tolist(), outputs.tolist(), strict=True):
-        is_own = table.series[cutoffs] == series
-        own = table.only(series, -max(READ_STEPS, 2 * horizon))
-        rows = range(firsts[series] - table.lengths[series] + own.lengths[0], own.lengths[0])
-        lines = {name: x[is_own, :, output].ravel() for name, x in (columns | parts).items()}
-        frame = pd.DataFrame(lines).head(len(rows)).set_axis(rows).dropna(subset="forecast")
-        explained = frame.iloc[evenly(len(frame), MOST_HIGHLIGHTS // len(places))]
-        highlights = [
-            _highlight(forecaster, own, output, facts, (row - rows.start) % horizon + 1, horizon)
-            for row, (_, facts) in zip(explained.index, explained.iterrows(), strict=True)
-        ]
-        if highlights:
-            newest = int(np.argmax([each.read.stop for each in highlights]))
-            movements = frame[[name for name in parts if name != "level"]]
-            movements = movements.loc[:, movements.any()]
-            title = "The forecast's components, on top of its level"
-            panels.append(Panel(own, highlights, newest, frame[list(columns)], movements, title))
-    return panels
+    for target, own in placed.sort_values(ROW).groupby("variable", sort=False):
+        rows, steps = own[ROW].to_numpy(), own[STEP].to_numpy()
+        numbers = own.drop(columns=[ID, TIME, "variable", ROW, STEP]).set_axis(rows)
+        at = np.searchsorted(cutoffs, rows - steps), steps - 1, table.schema.targets.index(target)
+        parts = pd.DataFrame({name: part[at] for name, part in components.items()}, rows)
+        newest = pd.Series(rows - steps).groupby(table.series[rows]).transform("max").to_numpy()
+        panel = Panel(
+            forecaster.model,
+            table,
+            pd.concat([numbers, parts], axis=1),
+            titles[steps - 1],
+            functools.partial(_query, forecaster, target, table.position[rows], steps, horizon),
+            noun="forecast",
+            variable=target,
+            overlay=numbers.drop(columns="observed", errors="ignore"),
+            chart=parts.drop(columns="level", errors="ignore"),
+            chart_title="The forecast's components, on top of its level",
+            importance=np.where(rows == newest + 1, 2.0, 1.0),
+        )
+        panels.append(panel)
+    return sorted(panels, key=lambda panel: table.schema.targets.index(panel.variable))
 
 
-def _highlight(
+def _query(
     forecaster: NetworkForecaster,
-    table: Table,
-    output: int,
-    facts: pd.Series,
-    step: int,
+    target: str,
+    positions: Int[np.ndarray, " forecasts"],
+    steps: Int[np.ndarray, " forecasts"],
     horizon: int,
-) -> Highlight:
-    row, target = int(facts.name), table.schema.targets[output]
+    number: int,
+) -> Query:
+    step = int(steps[number])
     attribution = ForecastAttribution.of(forecaster.model, target, step, range(1, horizon + 1))
-    listed = {"observed": table.targets[row, output]} | facts.to_dict()
-    title = "The forecast 1 step ahead" if step == 1 else f"The forecast {step} steps ahead"
-    return Highlight(row, range(row - step + 1), attribution, title, listed)
+    return Query(range(positions[number] - step + 1), attribution, horizon)

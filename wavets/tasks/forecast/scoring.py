@@ -13,12 +13,12 @@ from ml_collections import ConfigDict
 from wavets.errors import warn
 from wavets.evaluation.arima import Arima
 from wavets.evaluation.baselines import Baseline, LeastSquares, Naive, SeasonalNaive
-from wavets.evaluation.forecaster import Forecaster, Levels
+from wavets.evaluation.forecaster import Forecaster
 from wavets.evaluation.metrics import Scores, score_backtests
 from wavets.evaluation.smoothing import Smoothing
 from wavets.tables.splits import Prepared
 from wavets.tasks.assessment import Assessment
-from wavets.tasks.forecast.panels import forecast_panels
+from wavets.tasks.forecast.panels import backtest_panels
 from wavets.tasks.forecast.predicting import NetworkForecaster
 from wavets.tasks.forecast.pretrained.zero_shot import as_baseline
 from wavets.tasks.panels import Panel
@@ -35,9 +35,6 @@ MOST_SMOOTHED = 1500
 @dataclasses.dataclass
 class ForecastAssessment(Assessment):
     backtests: dict[str, pd.DataFrame]  # by method
-    starts: Int[np.ndarray, " series"]  # these three are as `backtest_table` took them
-    horizon: int
-    level: Levels
 
     score_note = (
         "Errors are in the target's own units, sMAPE and coverage in percent. Lower errors are "
@@ -65,7 +62,7 @@ class ForecastAssessment(Assessment):
 
     def panels(self) -> list[Panel]:
         forecaster, table = NetworkForecaster(self.model), self.prepared.table
-        return forecast_panels(forecaster, table, self.starts, self.horizon, self.level)
+        return backtest_panels(forecaster, table, self.predictions())
 
     def sections(self) -> Iterator["Section"]:
         from wavets.tasks.forecast.figures import forecast_sections
@@ -103,7 +100,7 @@ def score_forecasts(
             scores[name] = _scaled_errors(rows, spreads) | scores[name]
     for name, rival in rivals.items():
         scores[name] |= rival.counts()
-    return ForecastAssessment(model, prepared, scores, backtests, starts, horizon, level)
+    return ForecastAssessment(model, prepared, scores, backtests)
 
 
 def forecast_baselines(config: ConfigDict, prepared: Prepared) -> dict[str, Baseline]:

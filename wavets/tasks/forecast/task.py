@@ -171,11 +171,10 @@ class Forecasting(Task, Trainable, Pretrainable, Streamable, Explainable, Embeds
         self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
     ) -> list[Panel]:
         forecaster = self.forecaster(model)
-        table, cutoffs, steps = forecaster.extended(
+        table, cutoffs, _ = forecaster.extended(
             frame, options.get("horizon"), options.get("future")
         )
-        starts = table.position[cutoffs] + 1
-        return forecast_panels(forecaster, table, starts, steps, options.get("level"))
+        return forecast_panels(forecaster, table, cutoffs, result)
 
     def forecaster(self, model: Fitted) -> NetworkForecaster:
         """What `Model.forecast` and `Model.backtest` call."""

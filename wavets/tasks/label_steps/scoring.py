@@ -11,7 +11,9 @@ from wavets.evaluation.metrics import Scores
 from wavets.tables.splits import Prepared
 from wavets.tasks.classify.scoring import ClassAssessment, score_methods
 from wavets.tasks.fitted import Fitted
+from wavets.tasks.label_steps.panels import with_changes
 from wavets.tasks.labelled.cases import Cases
+from wavets.tasks.panels import Panel
 
 if TYPE_CHECKING:
     from wavets.plots.page import Section
@@ -35,6 +37,9 @@ class StepAssessment(ClassAssessment):
                 "The test rows hold no change of regime, so there is no delay or event F1."
             )
         return cautions
+
+    def panels(self) -> list[Panel]:
+        return [with_changes(panel, self.detected) for panel in super().panels()]
 
     def sections(self) -> Iterator["Section"]:
         from wavets.tasks.label_steps.figures import regime_section

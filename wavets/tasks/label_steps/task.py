@@ -11,11 +11,13 @@ from wavets.tables.splits import Prepared
 from wavets.tables.table import Table
 from wavets.tasks.classify import Classifying
 from wavets.tasks.fitted import Calibrated, Fitted, Kind
+from wavets.tasks.label_steps.panels import only_changes, with_changes
 from wavets.tasks.label_steps.scoring import StepAssessment, score_steps
 from wavets.tasks.label_steps.streaming import RegimeStreamHandler
 from wavets.tasks.labelled import label_inference
 from wavets.tasks.labelled.cases import Cases
 from wavets.tasks.labelled.scopes import EachStep
+from wavets.tasks.panels import Panel
 from wavets.tasks.protocols import FindsChanges
 
 
@@ -56,6 +58,16 @@ class LabellingSteps(Classifying, FindsChanges):
         classes = pd.Index(model.schema.classes)
         moves = {"from": classes[regimes[rows - 1]], "to": classes[regimes[rows]]}
         return pd.DataFrame(table.keys(rows) | moves)
+
+    def panels(
+        self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
+    ) -> list[Panel]:
+        (panel,) = super().panels(model, frame, result)
+        if not options.get("change_points"):
+            return [panel]
+        shares = self.readout.at_rows(model, panel.table, self.scope.cases(panel.table))
+        regimes = model.calibrated["alarm"].regimes(shares, panel.table.position)
+        return [only_changes(with_changes(panel, regimes))]
 
     def stream_handler(self, model: Fitted, **options: Any) -> RegimeStreamHandler:
         model.own_options(options)

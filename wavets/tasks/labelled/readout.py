@@ -41,9 +41,12 @@ class Readout(abc.ABC):
 
     @abc.abstractmethod
     def describe(
-        self, model: Fitted, outputs: Float64[np.ndarray, " outputs"], label: float
-    ) -> tuple[str, dict[str, Any]]:
-        """A title for one prediction, and facts to list with it. `label` is NaN if unknown."""
+        self,
+        model: Fitted,
+        outputs: Float64[np.ndarray, "cases outputs"],
+        labels: Float64[np.ndarray, " cases"],
+    ) -> tuple[list[str], pd.DataFrame, pd.DataFrame]:
+        """For a report: each case's title, its outputs, and its label, which may be NaN."""
 
     @abc.abstractmethod
     def of_scores(self, scores: Float[Array, "series steps outputs"]) -> Any:

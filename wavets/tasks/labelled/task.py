@@ -25,7 +25,7 @@ from wavets.tasks.fitted import Fitted, Kind, Positions
 from wavets.tasks.labelled import shapes
 from wavets.tasks.labelled.attribution import LabelAttribution
 from wavets.tasks.labelled.cases import Baseline, Cases, Outputs, labelled_cases
-from wavets.tasks.labelled.panels import label_panels
+from wavets.tasks.labelled.panels import label_panel
 from wavets.tasks.labelled.readout import Readout
 from wavets.tasks.labelled.scopes import FEW_SERIES, Labels, Scope
 from wavets.tasks.labelled.streaming import LabelStreamHandler
@@ -187,9 +187,8 @@ class LabelTask(Task, Trainable, Streamable, Explainable, Embeds, Predicts, Advi
     ) -> list[Panel]:
         table = model.read(frame)
         rows = self.scope.cases(table)
-        return label_panels(
-            model, self.readout, table, rows, self.readout.at_rows(model, table, rows)
-        )
+        outputs = self.readout.at_rows(model, table, rows)
+        return [label_panel(model, self.readout, table, rows, outputs)]
 
     def predict(self, model: Fitted, frame: pd.DataFrame) -> pd.DataFrame:
         table = model.read(frame)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float, Float64
 
 from wavets.errors import require_choice
@@ -37,9 +38,14 @@ class Number(Readout):
         return 0, f"the predicted {label}"
 
     def describe(
-        self, model: Fitted, outputs: Float64[np.ndarray, " 1"], label: float
-    ) -> tuple[str, dict[str, Any]]:
-        return f"{outputs[0]:.4g} predicted", {"prediction": outputs[0], "true value": label}
+        self,
+        model: Fitted,
+        outputs: Float64[np.ndarray, "cases 1"],
+        labels: Float64[np.ndarray, " cases"],
+    ) -> tuple[list[str], pd.DataFrame, pd.DataFrame]:
+        titles = [f"{value:.6g} predicted" for value in outputs[:, 0]]
+        predicted = pd.DataFrame(outputs, columns=["prediction"])
+        return titles, predicted, pd.DataFrame({"true value": labels})
 
     def in_user_units(self, model: Fitted, outputs: Any, xp: Any = np) -> Any:
         return model.calibrated[SCALE].invert(outputs, xp)

@@ -15,7 +15,7 @@ from wavets.tables.table import Table
 from wavets.tasks.assessment import Assessment
 from wavets.tasks.driver import Rows
 from wavets.tasks.labelled.cases import Baseline, Cases, Outputs
-from wavets.tasks.labelled.panels import label_panels
+from wavets.tasks.labelled.panels import label_panel
 from wavets.tasks.labelled.scopes import Labels
 from wavets.tasks.panels import Panel
 from wavets.tasks.regress.readout import Number
@@ -51,7 +51,7 @@ class NumberAssessment(Assessment):
 
     def panels(self) -> list[Panel]:
         table, cases = self.prepared.table, self.cases
-        return label_panels(self.model, Number(), table, cases.followed, cases.trace)
+        return [label_panel(self.model, Number(), table, cases.followed, cases.trace)]
 
     def cautions(self) -> list[str]:
         if "r2" in self.scores["model"]:

@@ -56,9 +56,7 @@ def find_changes(
 
 def changes_in(table: Table, changes: pd.DataFrame) -> Changes:
     """From the frame that `Model.change_points` gave."""
-    keys = pd.MultiIndex.from_arrays(list(table.keys(slice(None)).values()))
-    rows = keys.get_indexer(pd.MultiIndex.from_frame(changes[[ID, TIME]]))
-    return Changes(rows, changes["score"].to_numpy())
+    return Changes(table.rows_at(changes[ID], changes[TIME]), changes["score"].to_numpy())
 
 
 def segment_numbers(table: Table, changes: Rows) -> Int[np.ndarray, " rows"]:

@@ -113,7 +113,8 @@ class Segmenting(
         self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
     ) -> list[Panel]:
         table = model.read(frame)
-        return segment_panels(model, table, finding.changes_in(table, result))
+        changes = finding.changes_in(table, result[result[frames.ID].isin(table.ids)])
+        return segment_panels(model, table, changes)
 
     def change_points(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
         own, table = model.own_options(options, "count", "threshold"), model.read(frame)
