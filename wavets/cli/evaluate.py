@@ -5,7 +5,7 @@ from pathlib import Path
 from wavets import storage
 from wavets.cli.common import model_and_data, print_summary
 from wavets.cli.parser import Flags
-from wavets.errors import WavetsError
+from wavets.errors import WavetsError, warn
 from wavets.evaluation.forecaster import check_count
 from wavets.runs import workdir
 from wavets.runs.noting import noting_warnings
@@ -25,6 +25,11 @@ def run(flags: Flags) -> None:
         check_count("--horizon", flags.horizon)
     with noting_warnings() as notes:
         model, config, frame = model_and_data(flags)
+        if model.was_open and len(model.by_frequency(frame)) > 1:
+            warn(
+                "The series differ in frequency, and are scored with one step and one season. "
+                "For the scores of `wavets predict`, evaluate each frequency on its own."
+            )
         table = model.read(frame)
         split = model.task.split_for_evaluation(model, table, config, flags.start)
         test = model.task.assess(model, Prepared(table, split), config, flags.horizon)

@@ -119,9 +119,9 @@ def _is_row(line: Line) -> bool:
 
 
 def _opens_notes(line: Line) -> bool:
-    is_first_note = FIRST_NOTE.match(line.text) and is_sentence(line.text)
-    is_first_note = is_first_note or CREDIT.match(line.text)
-    return bool(not line.width or is_first_note or NOTES_HEADING.fullmatch(line.cells[0]))
+    if not line.width or NOTES_HEADING.fullmatch(line.cells[0]) or CREDIT.match(line.text):
+        return True
+    return bool(FIRST_NOTE.match(line.text)) and is_sentence(line.text)
 
 
 def _end(data: bytes, first: Line, sep: str, kinds: list[str], footnotes: list[Line]) -> int:
