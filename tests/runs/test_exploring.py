@@ -74,6 +74,7 @@ def changes(tmp_path_factory):
         [id == "s0", id == "s1", id == "s2"], [row // 60 % 2, row >= 5003, 0], row >= 30
     )
     frame["y"], frame["z"] = rng.normal(size=len(frame)), rng.normal(size=len(frame)) + 20 * level
+    frame.loc[(id == "s1") & (row >= 9000), "y"] += 20
     return *command(tmp_path_factory.mktemp("changes"), "segment", frame, explained=2), frame
 
 
@@ -178,7 +179,7 @@ def rows_of(result, series, variable="y"):
 
 def test_every_one_of_sixty_series_has_the_command_s_own_numbers(sixty, visit):
     page, result = visit(sixty[0]), sixty[1]
-    assert "everything: 180 forecasts of 60 series" in page.inner_text("body")
+    assert "lists 180 forecasts of 60 series" in page.inner_text("body")
     script = """box => [...box.options].map(({ value }) => {
         box.value = value;
         box.dispatchEvent(new Event("change"));
@@ -205,7 +206,9 @@ def test_influence_is_the_model_s_own_and_series_picks_who_gets_it(sixty, pressu
         assert first["time"] == explorer.moment(largest["ds"])
         assert first["gradient"] == pytest.approx(largest["influence"], rel=1e-3)
     assert re.search(r"d1 is the change.*d3.*8 steps.*a3", part(page, "level-note").inner_text())
-    assert "it is here for 6 of them" in page.inner_text("body")
+    assert not part(page, "pages").is_visible() and "it is here for 6 of them" in page.inner_text(
+        "body"
+    )
 
     choose(page, TWINS[0])
     assert f"--series='{TWINS[0]}'" in part(page, "meaning").inner_text()
@@ -312,7 +315,7 @@ def test_each_column_of_each_series_has_its_own_168_steps(wide, visit):
 def test_all_nine_changes_are_marked_and_listed_in_the_column_that_changes(changes, visit):
     path, result, frame = changes
     page, own = visit(path), frame[frame["unique_id"] == "s0"]
-    assert f"everything: {len(result)} changes of 24 series" in page.inner_text("body")
+    assert f"lists {len(result)} changes of 24 series" in page.inner_text("body")
     page.get_by_role("button", name="s0: 9 changes").click()
     shown = listed(page)
     assert part(page, "variable").locator("option:checked").text_content() == "z"
@@ -336,6 +339,9 @@ def test_no_change_has_no_mark(changes, visit):
 def test_zoomed_in_the_jump_is_at_its_mark(changes, visit):
     page = visit(changes[0])
     choose(page, "s1")
+    for number, column in ["1y", "0z"]:  # each change is shown in its own column
+        part(page, "prediction").fill(number)
+        assert part(page, "heading").text_content().startswith(f"s1, {column}: ")
     for _ in range(9):
         part(page, "in").dispatch_event("click")
     (mark,), width = marks(page), part(page, "signal").locator(".u-over").bounding_box()["width"]
@@ -383,9 +389,8 @@ def test_a_phone_shows_the_choice_and_says_which_tables_scroll(patients, visit):
     assert pairs == {(True, True), (False, False)}
 
 
-def test_a_test_s_page_opens_with_a_verdict_and_has_all_its_rows(tmp_path, patients, visit):
-    verdict = r"The model's (auroc|mse) of [\d.]+ (beats|loses to|ties with)|The model could not be"
-    assert re.match(verdict, visit(patients[0]).locator("h1 + p").text_content())
+def test_a_test_s_page_opens_with_a_verdict_and_has_all_its_rows(tmp_path, visit):
+    verdict = r"The model's (auroc|mse) of [\d.]+ (beats|loses to|ties with)"
     frame = waves([300], freq="D")
     path, result = command(
         tmp_path, "evaluate", frame, model=untrained(frame, **SMALL), explained=1

@@ -40,7 +40,7 @@ def test_distant_rows_go_first_and_a_spike_keeps_its_time():
     frame.loc[777, "y"] = 500
     note, (series,) = section_of(frame, 10)
     shown = pd.Series(series["signals"][0]["values"], expanded(series["times"]))
-    assert "everything: 10 predictions" in note and len(shown) < series["rows"]
+    assert "lists 10 predictions" in note and len(shown) < series["rows"]
     assert shown.idxmax() == 777 and set(range(19_800, 20_000)) <= set(shown.index)
     np.testing.assert_allclose(shown, frame["y"][shown.index], atol=0.006)
 

@@ -1,6 +1,7 @@
 // Chooses a series, a variable and a prediction, and writes what is chosen into the page.
 const ZOOM = 2, LISTED_ROWS = 200, SNAP_PIXELS = 3;
-let listedPage = null;
+// A variable that the reader has picked stays, also in the next series.
+let listedPage = null, pickedVariable;
 
 function fillTable(name, header, rows) {
   const table = byId(name);
@@ -46,9 +47,21 @@ function slideTo(number) {
   if (time < from || time > to) zoomTo(time - (to - from) / 2, time + (to - from) / 2);
 }
 
+// A change is shown in the column where it is clearest, unless the reader has picked a column.
+function betterView() {
+  const { series, view, number } = state;
+  if (pickedVariable !== undefined || !view.repeats.includes(number)) return undefined;
+  return series.views.find((other) => {
+    const own = expandRuns(other.points).indexOf(view.points[number]);
+    return own >= 0 && !expandRuns(other.repeats).includes(own);
+  });
+}
+
 function showPrediction(number) {
   const strips = () => JSON.stringify([influence()?.labels, influence()?.levels]), before = strips();
   state.number = number;
+  const better = betterView();
+  if (better) return showVariable(better.variable);
   writePrediction();
   if (strips() !== before) drawCharts(["levels", "variables"]);
   Object.values(state.charts).forEach((chart) => chart.redraw(false));
@@ -62,30 +75,31 @@ function writePrediction() {
   byId("prediction").value = number;
   byId("prediction").setAttribute("aria-valuetext", title);
 
-  const facts = view.columns.map(({ name, values }) => [name, valueText(values[number])]);
+  const facts = view.columns.map((column) => [column.name, cellText(column, number)]);
   fillTable("facts", [], facts.filter(([, text]) => text));
   byId("value").textContent = valueSentence();
-  byId("value").hidden = !intervalsOf(view.columns).length && view.columns[0]?.name !== "forecast";
+  byId("value").hidden = !intervalsOf(view.columns).length;
   writeInfluence();
   writeList();
 }
 
 function valueSentence() {
-  const { view: { columns }, number } = state, text = ({ values }) => valueText(values[number]);
+  const { view: { columns, overlay }, number } = state, text = (column) => cellText(column, number);
   const ranges = intervalsOf(columns).map(({ level, low, high }) => `from ${text(low)} to ${text(high)} (${level}%)`);
-  return [...columns.slice(0, 1).map(text), ...ranges].join(", ");
+  const centre = columns.find(({ name }) => overlay.some((line) => line.name === name) && !/^(lo|hi)-/.test(name));
+  return [...(centre ? [text(centre)] : []), ...ranges].join(", ");
 }
 
 function writeInfluence() {
-  const { series, view } = state, own = influence(), isLacking = !own && view.points.length > 0 && view.canExplain;
+  const { series, view } = state, own = influence(), isLacking = !own && view.points.length > 0 && view.remedy !== "";
   let words = [];
   if (own) {
     words = [`Red raises ${own.description}, and blue lowers it. `, ...withCode(own.notes.join(" "))];
   } else if (isLacking) {
     words = [
       `This ${view.noun} has no influence on this page. `,
-      ...(series.remedy ? [element("code", series.remedy), " gives this series more, and "] : []),
-      ...withCode("`wavets influence` explains any one."),
+      ...(series.remedy ? [element("code", series.remedy), " gives this series more. "] : []),
+      ...withCode(view.remedy),
     ];
   }
   byId("meaning").replaceChildren(...words);
@@ -104,7 +118,7 @@ function writeList() {
   if (page !== listedPage) {
     listedPage = page;
     const numbers = upTo(Math.min(LISTED_ROWS, count - first)).map((i) => first + i);
-    const cells = (each) => [timeText(series, view.points[each]), ...view.columns.map(({ values }) => valueText(values[each]))];
+    const cells = (each) => [timeText(series, view.points[each]), ...view.columns.map((column) => cellText(column, each))];
     const isWorthAList = count > 1 || view.marked.length > 0;
     fillTable("list", ["time", ...view.columns.map(({ name }) => name)], isWorthAList ? numbers.map(cells) : []);
     byId("list-title").textContent = counted(count, view.noun);
@@ -206,9 +220,6 @@ function writeChoices() {
   byId("overview").hidden = buttons.length < 2 || !(isSearch || buttons.some(({ hasSummary }) => hasSummary));
   if (found.has(chosen)) reveal(byId("overview"), buttons[chosen].button);
 }
-
-// Another series opens on the same variable, if the reader has picked one.
-let pickedVariable;
 
 function choose(number) {
   showSeries(number, pickedVariable);

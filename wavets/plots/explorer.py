@@ -29,11 +29,15 @@ DIGITS = 4
 
 @dataclasses.dataclass
 class View:
-    """One series' part of a `Panel`, which describes the fields. Frames are indexed by row."""
+    """One series' part of a `Panel`, which describes the fields. Frames are indexed by row.
+
+    A prediction `is_repeat` if another view of the series has it too, and shows it better.
+    """
 
     predictions: pd.DataFrame
     titles: Sequence[str]
     is_marked: Bool[np.ndarray, " predictions"]
+    is_repeat: Bool[np.ndarray, " predictions"]
     opening: int
     noun: str = "prediction"
     variable: str | None = None
@@ -42,7 +46,7 @@ class View:
     chart_title: str = ""
     unitless: tuple[str, ...] = ()
     none_title: str = ""
-    can_explain: bool = True
+    influence_remedy: str = ""
 
 
 @dataclasses.dataclass
@@ -181,6 +185,13 @@ def level_note(levels: Sequence[str]) -> str:
     )
 
 
+def rounded_times(times: pd.Index) -> pd.Index:
+    """Times that are fractions, to four digits of their shortest step."""
+    if times.dtype.kind != "f" or len(times) < 2:
+        return times
+    return times.round(style.decimals(np.diff(times).min()) + 2)
+
+
 def moment(time: Any) -> str:
     """A time as short text.
 
@@ -229,11 +240,12 @@ def _pack_view(view: View, points: Points, change: float | None) -> Packed:
         "noneTitle": view.none_title,
         "columns": [column(name) for name in listed],
         "marked": _runs(np.flatnonzero(view.is_marked)),
+        "repeats": _runs(np.flatnonzero(view.is_repeat)),
         "overlay": lines(view.overlay),
         "chart": lines(view.chart),
         "chartTitle": view.chart_title,
         "opening": view.opening,
-        "canExplain": view.can_explain,
+        "remedy": view.influence_remedy,
         "influence": {},
     }
 
@@ -257,7 +269,11 @@ def _numbers(values: Float64[np.ndarray, " rows"], difference: float) -> Packed:
         round(value, place) if is_known else None
         for value, place, is_known in zip(values.tolist(), places.tolist(), known, strict=True)
     ]
-    return {"values": [int(x) if x is not None and x.is_integer() else x for x in rounded]}
+    is_whole = (values[known] % 1 == 0).all()
+    return {
+        "values": [int(x) if x is not None and x.is_integer() else x for x in rounded],
+        "decimals": 0 if is_whole else int(places[known].min()),
+    }
 
 
 def _texts(values: pd.Series) -> Packed:
@@ -286,7 +302,7 @@ def _runs(numbers: Int[np.ndarray, " numbers"]) -> list[Any]:
 def _times(times: pd.Index) -> Packed:
     """Dates by their own wall clock, and durations, in ticks of which `perSecond` make a second."""
     if not isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex):
-        numbers = np.asarray(times)
+        numbers = np.asarray(rounded_times(times))
         listed = _runs(numbers) if numbers.dtype.kind == "i" else numbers.astype(float).tolist()
         return {"timeKind": "number", "perSecond": 1, "times": listed}
     is_dated, packed = isinstance(times, pd.DatetimeIndex), {}

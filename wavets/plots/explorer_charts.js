@@ -33,7 +33,7 @@ function addChart(name, height, lines, { under, over, yAxis = {}, yRange = value
   const options = {
     width: home.clientWidth,
     height,
-    padding: [8, 14, 0, 0],
+    padding: [8, home.clientWidth < 500 ? 14 : 32, 0, 0],
     legend: { show: false },
     cursor: { y: false, points: { show: false }, drag: { x: true, y: false, setScale: false } },
     tzDate: (seconds) => uPlot.tzDate(new Date(seconds * 1000), "Etc/UTC"),
@@ -50,9 +50,11 @@ function addChart(name, height, lines, { under, over, yAxis = {}, yRange = value
     },
   };
   const chart = new uPlot(options, [series.times, ...lines.map((line) => line.values)], home);
-  for (const event of ["pointermove", "pointerdown"]) {
-    chart.over.addEventListener(event, ({ offsetX }) => pointAt(chart, offsetX));
-  }
+  chart.over.addEventListener("pointerdown", ({ offsetX }) => pointAt(chart, offsetX));
+  chart.over.addEventListener("pointermove", ({ offsetX, buttons, pointerType }) => {
+    const isZooming = buttons && pointerType === "mouse";
+    if (!isZooming) pointAt(chart, offsetX);
+  });
   state.charts[name] = chart;
 }
 
@@ -113,19 +115,32 @@ function drawBand({ ctx, x, y }, { low, high }, colour) {
 
 function drawInfluence({ ctx, bbox, x, y }) {
   const { view, signal } = state, letters = influence()?.byVariable[influence().variables.indexOf(signal.name)];
+  const [from, to] = state.range;
+  const inSight = state.series.times.filter((time, at) => time >= from && time <= to && signal.values[at] !== null);
+  const isCrowded = inSight.length > bbox.width / devicePixelRatio / 2;
   ctx.strokeStyle = GREY;
   ctx.lineWidth = 0.5 * devicePixelRatio;
   if (letters) {
     eachShade(letters, (point, colour, isNeutral) => {
       if (isNeutral || signal.values[point] === null) return;
-      dot(ctx, x(point), y(signal.values[point]), 4, colour);
-      ctx.stroke();
+      dot(ctx, x(point), y(signal.values[point]), isCrowded ? 2 : 4, colour);
+      if (!isCrowded) ctx.stroke();
     });
   }
   if (view.explained.length === view.points.length) return;
   ctx.fillStyle = INK;
   const tick = 6 * devicePixelRatio;
   view.explained.forEach((each) => ctx.fillRect(x(view.points[each]) - 1, bbox.top + bbox.height - tick, 2, tick));
+}
+
+// Again, since the dots of influence may have covered them.
+function drawOnTop({ ctx, x, y }, lines) {
+  for (const { values, stroke, width } of lines) {
+    ctx.beginPath();
+    values.forEach((value, point) => value === null || ctx.lineTo(x(point), y(value)));
+    Object.assign(ctx, { strokeStyle: stroke, lineWidth: width * devicePixelRatio, lineJoin: "round" });
+    ctx.stroke();
+  }
 }
 
 // A dot on each line at the chosen prediction, which also shows a line of one point.
@@ -146,7 +161,7 @@ function addSignalChart() {
   const own = { ...signal, stroke: GREY, width: 1, points: { show: isSparse, size: 4, fill: GREY } };
   addChart("signal", 260, [own, ...drawn, ...bounds.map((line) => ({ ...line, stroke: "transparent" }))], {
     under: (canvas) => [...intervals].reverse().forEach((each) => drawBand(canvas, each, each.colour)),
-    over: (canvas) => (drawInfluence(canvas), drawChosen(canvas, drawn)),
+    over: (canvas) => [drawInfluence, drawOnTop, drawChosen].forEach((draw) => draw(canvas, drawn)),
   });
   const isPartly = view.explained.length > 0 && view.explained.length < view.points.length;
   fillKey("signal", [

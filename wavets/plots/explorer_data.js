@@ -39,6 +39,7 @@ function unpackView(packed, series) {
   const points = expandRuns(packed.points);
   const columns = packed.columns.map((column) => ({
     name: column.name,
+    decimals: column.decimals,
     values: column.values ?? expandTexts(column),
   }));
   const line = (each) => {
@@ -52,6 +53,7 @@ function unpackView(packed, series) {
     titles: expandTexts(packed.titles),
     columns: columns.filter(({ values }) => values.some((value) => value !== null)),
     marked: expandRuns(packed.marked),
+    repeats: expandRuns(packed.repeats),
     explained: Object.keys(packed.influence).map(Number),
     overlay: packed.overlay.map(line),
     chart: packed.chart.map(line).filter(({ values }) => values.some(Boolean)),
@@ -59,11 +61,14 @@ function unpackView(packed, series) {
 }
 
 // Numbers come rounded, so every digit is shown.
-function valueText(value) {
+function valueText(value, decimals = 0) {
   if (typeof value !== "number") return value ?? "";
   if (value !== 0 && (Math.abs(value) < 1e-5 || Math.abs(value) >= 1e15)) return value.toExponential();
-  return value.toLocaleString("en-US", { maximumFractionDigits: 20, useGrouping: Math.abs(value) >= 1e4 });
+  const digits = { minimumFractionDigits: value === 0 ? 0 : Math.min(decimals, 20), maximumFractionDigits: 20 };
+  return value.toLocaleString("en-US", { ...digits, useGrouping: Math.abs(value) >= 1e4 });
 }
+
+const cellText = ({ values, decimals }, number) => valueText(values[number], decimals);
 
 const isoText = (seconds) => new Date(Math.round(seconds * 1000)).toISOString().replace("T", " ");
 

@@ -122,7 +122,7 @@ def number(value: float, difference: float = 0.0) -> str:
     """Four digits, or a whole number in full up to a billion, or more to show a `difference`.
 
     >>> number(0.123456), number(10470.3), number(1013.1149, difference=0.3)
-    ('0.1235', '10,470', '1,013.11')
+    ('0.1235', '10,470', '1013.11')
     """
     digits = 4
     if 0 < difference < abs(value) < math.inf:
@@ -130,7 +130,7 @@ def number(value: float, difference: float = 0.0) -> str:
         digits = min(max(digits, needed), sys.float_info.dig)
     if 10 ** (digits - 1) <= abs(value) < 1e9:
         return f"{value:,.0f}"
-    return f"{value:,.{digits}g}"
+    return f"{value:{',' if abs(value) >= 1e4 else ''}.{digits}g}"
 
 
 def time_axis(axes: Axes, times: Any) -> np.ndarray:

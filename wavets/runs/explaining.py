@@ -177,12 +177,12 @@ def _events(
 ) -> pd.DataFrame:
     """The values that matter most. A static one has no time."""
     table, names = explainer.table, explainer.model.schema.features(*STEP_ROLES, "static")
-    raw = _raw(explainer)
+    raw, times = _raw(explainer), explorer.rounded_times(table.times)
     sizes = np.where(np.isnan(raw), 0, np.abs(comparable)).ravel()
     largest = np.argsort(-sizes, kind="stable")[:MOST_EVENTS]
     events = [
         {
-            "time": explorer.moment(table.times[row]) if column < table.values.shape[1] else "",
+            "time": explorer.moment(times[row]) if column < table.values.shape[1] else "",
             "variable": names[column],
             "value": style.number(raw[row, column], explorer.typical_change(raw[:, column])),
             measure: style.number(influence[row, column]),

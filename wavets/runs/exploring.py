@@ -112,7 +112,7 @@ def _coverage(
     noun, again = parts[0].panel.noun, f"`{remedies.command}--series=ID,ID`"
     whole = f"{made:,} {noun}{'' if made == 1 else 's'} of {len(entries):,} series"
     if shown == made and len(listed) == len(entries):
-        yield f"This page has everything: {whole}."
+        yield f"This page lists {whole}."
     else:
         which = f"{shown:,}, of the first {len(listed):,} series"
         if listed[0].entry not in entries:  # it was cut short
@@ -122,11 +122,9 @@ def _coverage(
 
     explained = sum(map(_explained, listed))
     if explained < shown and any(part.panel.query for part in parts):
-        pick = f"{again} picks the series that get it, and " if len(entries) > 1 else ""
-        yield (
-            f"Influence takes time, so it is here for {explained:,} of them. {pick}"
-            "`wavets influence` explains any one."
-        )
+        pick = f"{again} picks the series that get it. " if len(entries) > 1 else ""
+        remedy = parts[0].panel.influence_remedy
+        yield f"Influence takes time, so it is here for {explained:,} of them. {pick}{remedy}"
 
 
 def _explained(series: Listed) -> int:

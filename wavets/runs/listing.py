@@ -109,6 +109,7 @@ class Entry:
             predictions,
             part.of_each(panel.titles).tolist(),
             part.of_each(panel.is_marked),
+            part.importance == 0,
             int(part.importance.argmax()) if len(predictions) else 0,
             panel.noun,
             panel.variable,
@@ -117,7 +118,7 @@ class Entry:
             panel.chart_title,
             panel.unitless,
             panel.none_title,
-            panel.query is not None,
+            panel.influence_remedy if panel.query else "",
         )
 
     def _lines(self, frame: pd.DataFrame, part: Part) -> pd.DataFrame:

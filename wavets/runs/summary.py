@@ -33,7 +33,7 @@ def verdict(test: Assessment) -> str:
     scores = test.score_table()[measure]
     own, rivals = scores["model"], scores.drop("model").dropna()
     if rivals.empty or np.isnan(own):
-        return "The model could not be held against any baseline."
+        return f"The model's {measure} is {style.number(own)}, with no baseline to hold it against."
     is_tied = np.isclose(rivals, own, rtol=TIE, atol=0)
     beaten = rivals[~is_tied].sort_values(ascending=not test.higher_is_better)
     closest = (beaten - own).abs().min()

@@ -38,6 +38,7 @@ class Panel:
             are named, and may hold numbers or text.
         titles: a few words that say what is predicted, for all or for each.
         query: for the prediction of this number. Without it, none has influence.
+        influence_remedy: how to get the influence of one that the page has none for.
         noun: what one of them is called.
         variable: the feature that they are about, if any. Each such feature has its own panel.
         overlay: lines to draw over that feature, indexed by row. `lo-X` and `hi-X` make a band.
@@ -56,6 +57,7 @@ class Panel:
     predictions: pd.DataFrame
     titles: str | Sequence[str]
     query: Callable[[int], Query] | None = None
+    influence_remedy: str = "`wavets influence --series=ID --at=ROW` explains any one."
     noun: str = "prediction"
     variable: str | None = None
     overlay: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)

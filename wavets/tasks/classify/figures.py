@@ -20,7 +20,13 @@ def class_section(codes: Codes, probabilities: dict[str, Outputs], classes: tupl
     figures = {"confusion": _confusion(codes, probabilities["model"].argmax(axis=1), classes)}
     if len(np.unique(codes)) > 1:
         figures["curves"] = _curves(codes, probabilities, classes)
-    return Section("Classes of the test rows", figures=figures)
+    notes = []
+    if len(np.unique(codes)) > MOST_CURVES:
+        notes.append(
+            f"The curves are of the first {MOST_CURVES} classes. `wavets.plots.plot_roc` draws any "
+            "other's, from the predictions of `wavets evaluate --out=FOLDER`."
+        )
+    return Section("Classes of the test rows", notes, figures=figures)
 
 
 def _confusion(codes: Codes, chosen: Codes, classes: tuple) -> Figure:
@@ -47,5 +53,5 @@ def _curves(codes: Codes, probabilities: dict[str, Outputs], classes: tuple) -> 
         plots.plot_calibration(truth, chances, calibration)
         for axes in (roc, precision):  # one legend serves the row
             axes.get_legend().remove()  # type: ignore[union-attr]
-        style.title(roc, f"Class {style.text(classes[code])}")
+        style.title(roc, f"Class {style.texts(classes)[code]}")
     return figure

@@ -23,8 +23,9 @@ def forecast_sections(backtests: dict[str, pd.DataFrame], table: Table) -> Itera
     is_one_step = not rows.duplicated(ONE_FORECAST).any()
     note = "Each is the last made for its series."
     if is_one_step:
-        note = "Each is made one step before."
+        note = f"Each shows its last {SHOWN_STEPS} rows at most, forecast one step before."
     figure = forecast_figure(rows, table, is_one_step)
+    note = f"Up to {EXAMPLES} examples; Explore has the others. {note}"
     yield Section("Forecasts of the test rows", [note], figures={"forecast": figure})
     if not is_one_step:
         yield Section("Error by distance", figures={"error_by_step": _error_by_step(backtests)})
@@ -51,6 +52,10 @@ def forecast_figure(rows: pd.DataFrame, table: Table, is_one_step: bool = False)
             own = own[own["cutoff"] == own["cutoff"].max()]
             history = history.loc[: own["cutoff"].iloc[0]]
         plots.plot_forecast(history.tail(max(3 * len(own), 48)), own, axes)
+    names = dict(zip(table.schema.targets, style.texts(table.schema.targets), strict=True))
+    for axes, (id, variable) in zip(grid, pairs.itertuples(index=False), strict=True):
+        style.series_title(axes, id, table.ids)
+        axes.set_ylabel(names[variable])
     return figure
 
 

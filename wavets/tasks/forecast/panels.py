@@ -17,6 +17,9 @@ from wavets.tasks.panels import Panel, Query
 
 # Where a forecast lies in the table, and how many rows ahead it was made.
 ROW, STEP = "row", "step"
+INFLUENCE_REMEDY = (
+    "`wavets influence`, with `--series`, `--target`, `--step` and `--at`, explains any one."
+)
 
 
 def forecast_panels(
@@ -85,6 +88,7 @@ def _panels(forecaster: NetworkForecaster, table: Table, placed: pd.DataFrame) -
             pd.concat([numbers, parts], axis=1),
             titles[steps - 1],
             functools.partial(_query, forecaster, target, table.position[rows], steps, horizon),
+            influence_remedy=INFLUENCE_REMEDY,
             noun="forecast",
             variable=target,
             overlay=numbers.drop(columns="observed", errors="ignore"),

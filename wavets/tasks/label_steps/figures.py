@@ -28,9 +28,10 @@ def regime_section(
         "Delays are medians; in time they are in the data's own unit, or in seconds for time "
         "stamps."
     )
+    examples = f"The figure has up to {EXAMPLES} series. Explore has the changes of all."
     shown = pd.Series({name: style.number(value) for name, value in events.items()})
     figures = {"regimes": _regimes(table, tested, detected)}
-    return Section("Change points", [note], shown.to_frame(), figures)
+    return Section("Change points", [note, examples], shown.to_frame(), figures)
 
 
 def _regimes(table: Table, tested: Rows, detected: alarms.Regimes) -> Figure:
@@ -45,5 +46,5 @@ def _regimes(table: Table, tested: Rows, detected: alarms.Regimes) -> Figure:
         signal = table.signal(series).iloc[table.position[first] :]
         regimes = {"true": truth[rows], "detected": detected[rows]}
         plots.plot_regimes(signal, regimes, table.schema.classes, axes)
-        style.series_title(axes, table.ids[series])
+        style.series_title(axes, table.ids[series], table.ids)
     return figure

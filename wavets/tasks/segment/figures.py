@@ -20,9 +20,11 @@ def segment_figure(table: Table, changes: Rows) -> Figure:
         np.argsort(-counts, kind="stable")[:MOST_CHARTS], table.schema.targets
     )
     shown = list(itertools.islice(pairs, MOST_CHARTS))
+    labels = dict(zip(table.schema.targets, style.texts(table.schema.targets), strict=True))
     figure, grid = style.subplots(len(shown), height=2.4 if len(shown) < 3 else 1.7)
     for axes, (series, name) in zip(grid, shown, strict=True):
         own = changes[table.series[changes] == series]
         plots.plot_segments(table.signal(series, name), table.times[own], axes)
-        style.series_title(axes, table.ids[series])
+        style.series_title(axes, table.ids[series], table.ids)
+        axes.set_ylabel(labels[name])
     return figure

@@ -19,6 +19,10 @@ from wavets.tasks.segment.finding import Changes
 FURTHEST = 4096
 # Two lags are the fewest that can follow an oscillation.
 LAGS = 2
+INFLUENCE_REMEDY = (
+    '`wavets.pretrained("segment").influence` explains any one, given the rows between its '
+    "neighbours."
+)
 
 
 def segment_panels(model: Fitted, table: Table, changes: Changes) -> list[Panel]:
@@ -57,6 +61,7 @@ def segment_panels(model: Fitted, table: Table, changes: Changes) -> list[Panel]
             pd.DataFrame(listed, rows),
             "A change",
             functools.partial(_query, own, table.position[firsts], table.position[lasts]),
+            influence_remedy=INFLUENCE_REMEDY,
             noun="change",
             variable=name,
             overlay=pd.DataFrame({"each segment's mean": means[segment[ends], column]}, ends),

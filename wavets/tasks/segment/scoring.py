@@ -50,11 +50,16 @@ class SegmentAssessment(Assessment):
 
     def sections(self) -> Iterator["Section"]:
         from wavets.plots.page import Section
-        from wavets.tasks.segment.figures import segment_figure
+        from wavets.tasks.segment.figures import MOST_CHARTS, segment_figure
 
         figure = segment_figure(self.prepared.table, self.changes.rows)
         listed = self.predictions()
-        notes = [f"The first {MOST_LISTED} are listed."] if len(listed) > MOST_LISTED else []
+        notes = [f"The figure has up to {MOST_CHARTS} signals. Explore has the others."]
+        if len(listed) > MOST_LISTED:
+            notes.append(
+                f"The first {MOST_LISTED} of {len(listed):,} rows are listed. "
+                "`wavets segment --segments=FILE` writes them all."
+            )
         yield Section("Segments", notes, listed.head(MOST_LISTED), {"segments": figure})
 
 
