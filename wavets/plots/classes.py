@@ -160,8 +160,8 @@ def plot_regimes(
     style.legend(
         axes,
         handles=[
-            Patch(color=color, label=style.text(name))
-            for color, name in zip(colors, classes, strict=True)
+            Patch(color=color, label=label)
+            for color, label in zip(colors, style.texts(classes), strict=True)
         ],
     )
     return axes

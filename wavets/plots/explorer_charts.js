@@ -45,7 +45,7 @@ function addChart(name, height, lines, { under, over, yAxis = {}, yRange = value
     series: [{}, ...lines.map(({ values, ...look }) => ({ spanGaps: true, points: { show: false }, ...look }))],
     hooks: {
       drawAxes: [(chart) => drawInside(chart, [under])],
-      draw: [(chart) => drawInside(chart, [drawMarks, over])],
+      draw: [(chart) => drawInside(chart, [over, drawMarks])],
       setSelect: [zoomToSelection],
     },
   };
@@ -77,7 +77,7 @@ function drawMarks({ ctx, bbox, x }) {
   const line = (each, width, colour) => {
     ctx.fillStyle = colour;
     const pixels = width * devicePixelRatio;
-    ctx.fillRect(x(view.points[each]) - pixels / 2, bbox.top, pixels, bbox.height);
+    ctx.fillRect(Math.round(x(view.points[each]) - pixels / 2), bbox.top, pixels, bbox.height);
   };
   view.marked.forEach((each) => line(each, each === number ? 4 : 2, MARK));
   if (view.points.length) line(number, 1, INK);
