@@ -41,6 +41,7 @@ nav:
       - docs/pretrained.md
       - docs/segment.md
       - docs/tasks.md
+      - docs/patients.md
       - docs/influence.md
       - docs/models.md
       - docs/sweeps.md

@@ -84,6 +84,24 @@ def stays(series=24):
     return frame.assign(label=frame.groupby("unique_id")["pulse"].transform("mean") / 8)
 
 
+def records(series=40, seed=0):
+    """Hourly and full of gaps. Pressure and lactate follow the pulse, and so does the label."""
+    rng, shape = np.random.default_rng(seed), (series, 16)
+    level = rng.normal(size=(series, 1)) + 0.4 * rng.normal(size=shape).cumsum(axis=1)
+    jitter, noise = rng.normal(size=(2, *shape))
+    pulse = level + 0.3 * jitter
+    signals = {"pulse": 80 + 10 * pulse, "pressure": 90 - 8 * pulse, "lactate": np.exp(level / 3)}
+    frame = pd.DataFrame(
+        dict(zip(("unique_id", "ds"), np.indices(shape).reshape(2, -1), strict=True))
+    )
+    for (name, x), share in zip(
+        (signals | {"noise": noise}).items(), (0.9, 0.8, 0.15, 0.3), strict=True
+    ):
+        frame[name] = np.where(rng.random(shape) < share, x, np.nan).ravel()
+    ages = rng.integers(20, 90, series).repeat(shape[1])
+    return frame.assign(age=ages, label=(level.ravel() > 1).astype(int))
+
+
 def regimes(series=8, length=40):
     return wavets.datasets.load(
         "switching", series=series, length=length, dimensions=3, missing=0.1

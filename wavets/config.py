@@ -103,6 +103,7 @@ def _own_defaults() -> ConfigDict:
         "summaries": False,
         "embedding": 0,
         "transitions": False,
+        "additive": False,
         "shapes": False,
         "spacings": None,  # one number or several
         "level": placeholder(int),
@@ -135,6 +136,8 @@ def _own_defaults() -> ConfigDict:
         "class_weights": None,  # "balanced", or a tuple in the order of the classes
         "replication": 0.0,
         "auxiliary": 0.0,
+        "pretraining_steps": 0,
+        "recalibrate": False,
         "devices": 0,
         "device_megabytes": 1024.0,
         "progress": True,

@@ -13,7 +13,7 @@ from wavets.sklearn import WaveletClassifier, WaveletRegressor
 MODEL_METHODS = (
     "backtest change_points forecast influence influence_by_level influence_matrix "
     "influential_motifs predict_next predict_proba save stream"
-    " predict components suited_to apply embed"
+    " predict components suited_to apply embed contributions recalibrate"
 )
 
 

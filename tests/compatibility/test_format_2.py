@@ -1,4 +1,4 @@
-"""The kinds of model and stream that format 2 adds. The files are added to, never changed."""
+"""The kinds of model and stream that formats 2 and 3 add. The files are added to, never changed."""
 
 from pathlib import Path
 
@@ -10,15 +10,16 @@ import wavets
 from wavets.tasks import TASKS
 
 STORED = Path(__file__).parent / "format_2"
-MODELS = sorted(path.name.removesuffix(".model.npz") for path in STORED.glob("*.model.npz"))
-STREAMS = sorted(path.name.removesuffix(".stream.npz") for path in STORED.glob("*.stream.npz"))
+FILES = {path.name: path for path in STORED.parent.glob("format_[23]/*")}
+MODELS = sorted(name.removesuffix(".model.npz") for name in FILES if name.endswith(".model.npz"))
+STREAMS = sorted(name.removesuffix(".stream.npz") for name in FILES if name.endswith(".stream.npz"))
 # A stored stream has read all but this many rows of its table.
 UNREAD = 25
 
 
 def opened(name):
-    frame = wavets.read_table(STORED / f"{name.split('-')[0]}.csv")
-    return wavets.load(STORED / f"{name}.model.npz"), frame
+    frame = wavets.read_table(FILES[f"{name.split('-')[0]}.csv"])
+    return wavets.load(FILES[f"{name}.model.npz"]), frame
 
 
 def outputs(name):
@@ -30,13 +31,13 @@ def outputs(name):
 
 def streamed(name):
     model, frame = opened(name)
-    stream = model.stream(resume=STORED / f"{name}.stream.npz")
+    stream = model.stream(resume=FILES[f"{name}.stream.npz"])
     return stream.update(frame.tail(UNREAD)).select_dtypes("number")
 
 
 def assert_stored(rows, name):
-    expected = pd.read_csv(STORED / f"{name}.expected.csv")
-    assert len(expected) and list(rows) == list(expected)
+    expected = pd.read_csv(FILES[f"{name}.expected.csv"])
+    assert len(expected) and list(map(str, rows)) == list(expected)
     np.testing.assert_allclose(rows, expected, rtol=2e-3, atol=2e-3)
 
 

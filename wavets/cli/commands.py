@@ -109,6 +109,8 @@ COMMANDS = {
             "the id of the one series to explain (default: all, with figures of the first)",
         ),
         Flag("at", "the last row that the prediction sees; -1 is the series' last", int, -1),
+        Flag("time", "the last time that the prediction sees, in place of --at"),
+        Flag("measured", "list only the measurements, each once and with its value", bool),
         Flag("target", "the column or class to explain"),
         Flag("step", "which step of the forecast to explain", int, 1),
         Flag("method", "how influence is measured", ("gradient", "integrated"), "gradient"),

@@ -24,12 +24,14 @@ def run(flags: Flags) -> None:
     folder, future = Path(flags.out), read_future(config, flags.future)
     tables = [(own, own.read(part)) for own, part in model.by_frequency(frame)]
     explainers = [
-        Explainer.of(own, table, flags.at, flags.target, flags.step, future)
+        Explainer.of(own, table, flags.at, flags.target, flags.step, future, flags.time)
         for own, table in (tables if flags.series is None else [_one_series(tables, flags.series)])
     ]
     explainer, attribution = explainers[0], explainers[0].attribution
 
-    influence = joined_answers([partial(each.influence, flags.method) for each in explainers])
+    influence = joined_answers(
+        [partial(each.influence, flags.method, flags.measured) for each in explainers]
+    )
     storage.write_csv(folder / "influence.csv", influence)
     if flags.method == "integrated":
         shortfall = influence.attrs["completeness_error"]

@@ -13,6 +13,8 @@ Rows = Int[np.ndarray, " rows"]
 Features = Float64[np.ndarray, "rows features"]
 Describe = Callable[[Table, Rows], Features]
 ROLLING_WINDOWS = (8, 32, 128)
+# In a record, the features with a value in this share of the rows are its vital signs.
+FREQUENT_SHARE, RECENT_ROWS = 0.25, 6
 MOST_TRAINING_ROWS = 300_000
 # The trees hold a tenth of the cases back to stop early, if there are this many.
 CASES_TO_STOP_EARLY = 200
@@ -69,6 +71,33 @@ def series_summaries(table: Table, rows: Rows) -> Features:
         span,
     ]
     return np.hstack(parts)[table.series[rows]]
+
+
+def step_statistics(table: Table, rows: Rows) -> Features:
+    """Those of a record where most values are missing, and else those of a recording."""
+    is_sparse = np.isnan(table.values).sum() > table.values.size / 2
+    return (record_statistics if is_sparse else rolling_statistics)(table, rows)
+
+
+def record_statistics(table: Table, rows: Rows) -> Features:
+    """Each feature's last value, its age, count and extremes so far, and recent statistics."""
+    values = pd.DataFrame(table.values)
+    last, age = last_values(table)
+    filled = pd.DataFrame(last).groupby(table.series)
+    frequent = values.loc[:, values.notna().mean() > FREQUENT_SHARE]
+    recent = frequent.groupby(table.series).rolling(RECENT_ROWS, min_periods=1)
+    parts = [last, age, values.notna().groupby(table.series).cumsum()]
+    parts += [filled.cummin(), filled.cummax()]
+    if frequent.shape[1]:
+        parts += [recent.mean(), recent.min(), recent.max(), recent.std()]
+    return np.hstack([np.asarray(part, np.float64)[rows] for part in parts])
+
+
+def last_values(table: Table) -> tuple[Features, Features]:
+    """At every row, each feature's last value and the clock's steps since then."""
+    clock = np.where(np.isnan(table.values), np.nan, np.cumsum(table.elapsed)[:, None])
+    last, then = (pd.DataFrame(x).groupby(table.series).ffill() for x in (table.values, clock))
+    return last.to_numpy(), np.cumsum(table.elapsed)[:, None] - then.to_numpy()
 
 
 def rolling_statistics(table: Table, rows: Rows) -> Features:

@@ -83,6 +83,9 @@ def score_classes(
             ),
         }
     scores["log_loss"] = -np.log(probabilities[truth].clip(1e-12)).mean()
+    # With two classes it is the usual one, of the second class alone.
+    squares = ((probabilities - truth) ** 2).sum(axis=1).mean()
+    scores["brier"] = squares / 2 if truth.shape[1] == 2 else squares
     overconfidence = np.bincount(bins, confidence - (chosen == labels))
     scores["calibration_error"] = np.abs(overconfidence).sum() / len(labels)
     return {name: float(value) for name, value in scores.items()}

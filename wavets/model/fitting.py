@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from ml_collections import ConfigDict
 
+from wavets.cells.base import Params
 from wavets.config import complete
 from wavets.errors import DivergedError
 from wavets.model.model import Model, pretrained
@@ -20,9 +21,10 @@ from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared
 from wavets.tasks import get_task, trainable
 from wavets.tasks.fitted import Calibrated
-from wavets.tasks.protocols import Trainable
-from wavets.tasks.spans import settling_steps
+from wavets.tasks.protocols import SelfSupervised, Trainable
+from wavets.tasks.spans import settling_steps, spans_before
 from wavets.training import devices, loop, steps
+from wavets.training.batches import Spans
 from wavets.training.feeder import Data
 
 # Trials that differ only in these keys share a compiled program.
@@ -42,6 +44,7 @@ class Posed(NamedTuple):
     problem: steps.Problem
     members: loop.Members
     data: Data
+    unlabelled: Spans  # all the training rows, with a label or not
 
 
 def fit(config: ConfigDict, frame: kinds.Data) -> Model:
@@ -96,11 +99,35 @@ def fit_together(
     """
     posed = pose(configs, prepared)
     schedule, size = schedule_of(posed.configs[0]), posed.configs[0].model.members
-    progress = loop.train(posed.problem, posed.members, schedule, posed.data, checkpoint)
+    begun = pretrain(posed, posed.members, schedule)
+    progress = loop.train(
+        posed.problem, posed.members, schedule, posed.data, checkpoint, begun=begun
+    )
     return [
         model_of(config, posed, progress.of(slice(i * size, (i + 1) * size)))
         for i, config in enumerate(posed.configs)
     ]
+
+
+def pretrain(
+    posed: Posed, members: loop.Members, schedule: loop.Schedule, room: int = 0
+) -> loop.Progress | None:
+    """Where training starts after `train.pretraining_steps` without labels; None without those."""
+    config = posed.configs[0]
+    task, count = get_task(config.task), config.train.pretraining_steps
+    if not count or not isinstance(task, SelfSupervised):
+        return None
+    problem = dataclasses.replace(posed.problem, objective=task.unlabelled_objective())
+    schedule = dataclasses.replace(schedule, steps=count, validate_every=count)
+    data = posed.data._replace(train=posed.unlabelled)
+    pretrained = loop.train(problem, members, schedule, data, room=room)
+    return _starting_from(pretrained.best, loop.start(posed.problem, members, data))
+
+
+def _starting_from(params: Params, start: loop.Progress) -> loop.Progress:
+    return start._replace(
+        learner=start.learner._replace(params=params, average=params), best=params
+    )
 
 
 def model_of(config: ConfigDict, posed: Posed, progress: loop.Progress) -> Model | DivergedError:
@@ -133,7 +160,8 @@ def pose(configs: Sequence[ConfigDict], prepared: Prepared) -> Posed:
         drops_units=bool(members.rates.dropout.any()),
         drops_features=bool(members.rates.feature_dropout.any()),
     )
-    return Posed(configs, prepared.table.schema, scaler, calibrated, problem, members, data)
+    schema, unlabelled = prepared.table.schema, spans_before(prepared.split.train_stop)
+    return Posed(configs, schema, scaler, calibrated, problem, members, data, unlabelled)
 
 
 def calibrate(model: Model, prepared: Prepared) -> Model:
@@ -177,9 +205,7 @@ def _trained_further(model: Model, prepared: Prepared) -> Model:
     steps = math.ceil(FURTHER_STEPS * best_step)
     schedule = dataclasses.replace(schedule_of(config), steps=steps, patience=0)
     data = posed.data._replace(train=spans)
-    begun = loop.start(posed.problem, members, data)
-    best = model.trained_params
-    begun = begun._replace(learner=begun.learner._replace(params=best, average=best), best=best)
+    begun = _starting_from(model.trained_params, loop.start(posed.problem, members, data))
     progress = loop.train(posed.problem, members, schedule, data, begun=begun)
     if progress.diverged_at.any():
         return model

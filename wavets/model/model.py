@@ -24,7 +24,7 @@ from wavets.networks import RecurrentNetwork
 from wavets.networks.pretrained import Architecture
 from wavets.tables.frames import ID
 from wavets.tables.frequencies import joined_answers, split_by_frequency
-from wavets.tables.kinds import Data, keeps_kind
+from wavets.tables.kinds import Data, keeps_kind, to_pandas
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table
@@ -257,16 +257,18 @@ class Model(Fitted):
         return self.answer(frame, task_as(Predicts, self, "predict").predict)
 
     @keeps_kind
-    def predict_proba(self, frame: Data) -> Data:
+    def predict_proba(self, frame: Data, *, each_step: bool = False) -> Data:
         """Give the probability of each class.
 
         With `model.ahead = k`, a row has what is expected k steps after its own time.
 
         Args:
             frame: the series. It needs no label column.
+            each_step: give a whole series' probabilities after each of its rows, from the rows so
+                far. They are calibrated only for series as long as those trained on.
 
         Returns:
-            `unique_id`, then `ds` if each step is labelled, then a column for each class.
+            `unique_id`, then `ds` if there is a row for each step, then a column for each class.
 
         Raises:
             WavetsError: if the data does not suit the model, or the model has no classes.
@@ -277,7 +279,53 @@ class Model(Fitted):
             ['unique_id', 'fast', 'slow']
         """
         task = task_as(Classifying, self, "predict_proba")
-        return task.predict_proba(self.suited_to(frame), frame)
+        return task.predict_proba(self.suited_to(frame), frame, each_step)
+
+    @keeps_kind
+    def contributions(self, frame: Data, *, target: Any = None, each_step: bool = False) -> Data:
+        """Split the log-odds of a model with `model.additive` into parts that sum to it exactly.
+
+        Args:
+            frame: the series. It needs no label column.
+            target: the class; by default the last. With over two classes, its odds are against the
+                geometric mean of the others.
+            each_step: as for `predict_proba`.
+
+        Returns:
+            The keys of `predict_proba`, then `variable, contribution`. Beside the features there
+            are `(time so far)`, `(intercept)` and, if the recurrent network is used, `(network)`.
+
+        Raises:
+            WavetsError: if the data does not suit the model, or the model has no additive path.
+
+        Examples:
+            >>> config = wavets.get_config("icu_mortality:additive")
+            >>> config.data.categorical = None
+            >>> wavets.fit(config, waves).contributions(waves).columns.tolist()
+            ['unique_id', 'variable', 'contribution']
+        """
+        task = task_as(Classifying, self, "contributions")
+        return task.contributions(self.suited_to(frame), frame, target, each_step)
+
+    def recalibrate(self, frame: Data) -> Self:
+        """Fit a classifier's probabilities to new labelled data, such as another hospital's.
+
+        Args:
+            frame: series that the model was not trained on, with their labels.
+
+        Returns:
+            A new model, whose scores have a factor and an offset for each class (Platt's scaling).
+
+        Raises:
+            WavetsError: if the model has no classes, or the data does not hold two of them.
+
+        Examples:
+            >>> classifier = wavets.fit(wavets.get_config("shapes"), waves)
+            >>> sorted(classifier.recalibrate(waves).params)
+            ['recalibration', 'shapes']
+        """
+        task, table = task_as(Classifying, self, "recalibrate"), self.read(to_pandas(frame))
+        return task.recalibrated(self, table, table.is_labelled)
 
     @keeps_kind
     def change_points(
@@ -417,6 +465,8 @@ class Model(Fitted):
         method: str = "gradient",
         future: Data = None,
         season: Season = None,
+        time: Any = None,
+        measured: bool = False,
     ) -> Data:
         """How each value bears on its series' prediction.
 
@@ -430,9 +480,12 @@ class Model(Fitted):
                 `attrs["completeness_error"]` to how far the shares are from adding up.
             future: as for `forecast`.
             season: as for `forecast`.
+            time: in place of `at`, the prediction sees each series' rows up to this time.
+            measured: list only the measurements that the prediction saw, each once.
 
         Returns:
-            A row for each value: `unique_id, ds, variable, influence`.
+            A row for each value: `unique_id, ds, variable, influence`. With `measured`, `value`
+            comes before `influence`.
 
         Raises:
             WavetsError: if the data does not suit the model, there is no such row or target, or a
@@ -444,7 +497,8 @@ class Model(Fitted):
         """
 
         def influence(model: Self, part: pd.DataFrame) -> pd.DataFrame:
-            return Explainer.of(model, model.read(part), at, target, step, future).influence(method)
+            explainer = Explainer.of(model, model.read(part), at, target, step, future, time)
+            return explainer.influence(method, measured)
 
         return self.answer(frame, influence, season)
 

@@ -67,6 +67,7 @@ def training_data(config: ConfigDict, prepared: Prepared) -> tuple[Scaler, Calib
     scaler = Scaler.fit(training_rows, config.data.log)
     calibrated = task.initial_calibration(config, training_rows)
     corpus = to_corpus(table, scaler)
+    calibrated |= task.fit_base(config, prepared, corpus)
     corpus = corpus._replace(fields=corpus.fields | task.truths(table, calibrated))
     return (
         scaler,

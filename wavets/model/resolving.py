@@ -8,10 +8,11 @@ from ml_collections import ConfigDict
 
 from wavets.cells import CELLS
 from wavets.config import complete, flatten, settle_cell_fields
-from wavets.errors import WavetsError, require_choice
+from wavets.errors import WavetsError, listing, require_choice, warn
 from wavets.tables.table import Table
 from wavets.tasks import TASKS, get_task
-from wavets.tasks.protocols import Trainable
+from wavets.tasks.classify import Classifying
+from wavets.tasks.protocols import SelfSupervised, Trainable
 from wavets.wavelets.filters import check_level, deepest_level, level_names, support
 
 CHOICES: dict[str, Collection[str]] = {
@@ -25,7 +26,7 @@ AT_LEAST_ONE = (
 )
 AT_LEAST_ZERO = (
     "data.validation_rows data.test_rows model.layers model.memory model.lags model.ahead "
-    "model.embedding "
+    "model.embedding train.pretraining_steps "
     "train.learning_rate train.weight_decay train.averaging train.patience train.relative "
     "train.calibration_horizon train.replication train.auxiliary train.devices "
     "train.device_megabytes alarm.false_alarms alarm.tolerance"
@@ -39,6 +40,12 @@ RANGES = {
     "seed": (0, 2**31),
     "train.window": (2, math.inf),
     "train.clip_norm": (1e-12, math.inf),
+}
+# The settings that only some kinds of task can follow.
+NEEDS: dict[str, type] = {
+    "model.additive": Classifying,
+    "train.recalibrate": Classifying,
+    "train.pretraining_steps": SelfSupervised,
 }
 LEFT_TO_THE_DATA = ("model.season", "model.lags", "train.window")
 DEFAULT_LEVEL = 5
@@ -62,7 +69,12 @@ def check_config(config: ConfigDict) -> None:
         )
     if model.horizon > 1 and model.lags == 0:
         raise WavetsError("A model.horizon above 1 needs model.lags of 1 or more.")
-    get_task(config.task).check(config)
+    task = get_task(config.task)
+    for key, able in NEEDS.items():
+        if settings[key] and not isinstance(task, able):
+            suited = [name for name, each in TASKS.items() if isinstance(each, able)]
+            warn(f"config.{key} is ignored: it is for the tasks {listing(suited)}.")
+    task.check(config)
 
 
 def resolve(config: ConfigDict, training: Table) -> ConfigDict:

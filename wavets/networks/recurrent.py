@@ -1,7 +1,7 @@
 """A front end, a stack of cells and a head, as a pure `init` and `apply` pair."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import flax.linen as nn
 import jax
@@ -17,6 +17,8 @@ from wavets.networks.dropout import Training, drop_features
 from wavets.networks.front_end import FrontEnd
 from wavets.networks.memory import Past
 from wavets.sequences import Sequences
+
+Extended = TypeVar("Extended", bound="RecurrentNetwork")
 
 
 class State(NamedTuple):
@@ -57,6 +59,11 @@ class RecurrentNetwork(Network):
     def values_a_step(self, signals: int) -> int:
         """About how many numbers it works on for each step of a series."""
         return signals * self.front_end.window
+
+    def extended(self, kind: type[Extended], **more: Any) -> Extended:
+        """The same parts in a network of the subclass `kind`, which has `more` fields."""
+        fields = dataclasses.fields(RecurrentNetwork)
+        return kind(**{field.name: getattr(self, field.name) for field in fields}, **more)
 
     def init(
         self, key: PRNGKeyArray, batch: Sequences, typical_change: Float[Array, " signals"]

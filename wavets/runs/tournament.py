@@ -133,6 +133,10 @@ def _trained(
         schedule = dataclasses.replace(schedule, progress=False)
     earlier = [trial.progress for trial in going if trial.progress]
     members = fitting.members_of([trial.config for trial in going])
+    if earlier:
+        begun: loop.Progress | None = loop.Progress.joined(earlier)
+    else:
+        begun = fitting.pretrain(posed, members, schedule, room)
     checkpoint = FileCheckpoint(folder / f"{name}.npz")
     with checkpoint.catching_signals():
         progress = loop.train(
@@ -141,7 +145,7 @@ def _trained(
             schedule,
             posed.data,
             checkpoint,
-            begun=loop.Progress.joined(earlier) if earlier else None,
+            begun=begun,
             until=until,
             room=room,
         )

@@ -57,6 +57,10 @@ class Trainable(abc.ABC):
         """What is known before training, such as the scale of the outcome."""
         return {}
 
+    def fit_base(self, config: ConfigDict, prepared: Prepared, corpus: Corpus) -> Calibrated:
+        """A simpler model whose residual the network is to learn, for `truths` and `finish`."""
+        return {}
+
     def truths(self, table: Table, calibrated: Calibrated) -> dict[str, np.ndarray]:
         """Fields with a value a row that the objective reads, and the corpus does not have yet."""
         return {}
@@ -80,6 +84,14 @@ class Trainable(abc.ABC):
     def fitted_network(self, model: Fitted) -> RecurrentNetwork:
         """The network of `model.trained_params`, with whatever `finish` has added to it."""
         return self.network(model.config, model.schema)
+
+
+class SelfSupervised(abc.ABC):
+    """Its network can first learn from the user's values alone, for `train.pretraining_steps`."""
+
+    @abc.abstractmethod
+    def unlabelled_objective(self) -> Objective:
+        """What training minimises meanwhile."""
 
 
 class Pretrainable(abc.ABC):

@@ -14,6 +14,7 @@ from jaxtyping import Float64, Int
 from wavets.errors import WavetsError, listing, require_choice
 from wavets.evaluation.forecaster import check_count, long_frame
 from wavets.model.influence.gradients import Inputs, Parts, Question, gradients, inputs_of
+from wavets.tables.dates import parse_times
 from wavets.tables.frames import ID, TIME
 from wavets.tables.schema import STEP_ROLES
 from wavets.tables.table import Table
@@ -55,10 +56,13 @@ class Explainer:
         target: Any = None,
         step: int = 1,
         future: pd.DataFrame | None = None,
+        time: Any = None,
     ) -> "Explainer":
         """For a table of the model's columns. The rest is as in `Model.influence`."""
         step = check_count("step", step)
-        seen = _rows_seen(table, at)
+        if time is not None and at != -1:
+            raise WavetsError("Give either `at`, which counts rows, or `time`, and not both.")
+        seen = _rows_seen(table, at) if time is None else _rows_until(table, time)
         attribution = explainable(model).attribution_target(model, target, step)
         return cls(model, attribution.context(table, seen, future), seen, attribution)
 
@@ -67,7 +71,7 @@ class Explainer:
         """Of the model's default attribution target, after the last row of each series."""
         return cls(model, table, table.lengths, explainable(model).attribution_target(model))
 
-    def influence(self, method: str = "gradient") -> pd.DataFrame:
+    def influence(self, method: str = "gradient", measured: bool = False) -> pd.DataFrame:
         """See `Model.influence`."""
         require_choice("method", method, ("gradient", "integrated"))
         pieces, shortfalls = [], []
@@ -77,7 +81,7 @@ class Explainer:
             else:
                 shares, shortfall = block.shares()
                 shortfalls.append(shortfall)
-            pieces.append(block._frame(influence=shares))
+            pieces.append(block._measured(shares) if measured else block._frame(influence=shares))
         frame = pd.concat(pieces, ignore_index=True)
         frame.attrs = {"completeness_error": max(shortfalls)} if shortfalls else {}
         return frame
@@ -262,6 +266,25 @@ class Explainer:
         is_listed = is_step | (table.position[rows, None] == 0)
         return long_frame(table.keys(rows), names, **values)[is_listed.ravel()]
 
+    def _measured(self, influence: Float64[np.ndarray, "rows features"]) -> pd.DataFrame:
+        """A row for each measurement that was seen, with its value.
+
+        A seldom-changing feature is listed where it changes, with the influence of its repeats too.
+        """
+        table, schema = self.table, self.model.schema
+        values = np.hstack([table.values, table.statics[table.series]])
+        values[table.position >= self.seen[table.series]] = np.nan
+        names, influence = schema.features(*STEP_ROLES), influence.copy()
+        for column in map(names.index, schema.features("changing")):
+            own = pd.Series(values[:, column])
+            is_new = own.notna() & own.ne(
+                own.groupby(table.series).ffill().groupby(table.series).shift()
+            )
+            runs = np.cumsum(is_new.to_numpy() | (table.position == 0))
+            influence[:, column] = np.bincount(runs, influence[:, column])[runs]
+            values[:, column] = own.where(is_new)
+        return self._frame(value=values, influence=influence).dropna(subset="value")
+
 
 def explainable(model: Fitted) -> Explainable:
     """The model's task, if its predictions can be differentiated."""
@@ -278,3 +301,22 @@ def _rows_seen(table: Table, at: int) -> Int[np.ndarray, " series"]:
         raise WavetsError(f"at is {at!r}, but series {shortest} has the rows 0 to {fewest - 1}.")
     first = np.cumsum(counts) - counts
     return table.position[real[first + at % counts]] + 1
+
+
+def _rows_until(table: Table, time: Any) -> Int[np.ndarray, " series"]:
+    """How many rows lead up to each series' last one at or before `time`."""
+    try:
+        is_number = table.times.dtype.kind in "iuf"
+        limit: Any = float(time) if is_number else parse_times(pd.Series([time], name="time"))[0]
+        if getattr(table.times, "tz", None) is not None and limit.tz is None:
+            limit = limit.tz_localize(table.times.tz)
+        is_seen = table.times <= limit
+    except (AttributeError, TypeError, ValueError):
+        raise WavetsError(
+            f"time is {time!r}, but the data's times are like {table.times[0]}."
+        ) from None
+    counts = np.where(is_seen & (table.source_rows >= 0), table.position + 1, 0)
+    seen = np.maximum.reduceat(counts, table.first_row)
+    if not seen.all():
+        raise WavetsError(f"Series {listing(table.ids[seen == 0], 5)} have no row up to {time}.")
+    return seen

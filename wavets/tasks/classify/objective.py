@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -70,6 +71,38 @@ class ClassObjective(LabelObjective):
     def _indicators(self, truth: Truth, prediction: Classes) -> Float[Array, "batch time classes"]:
         classes = jnp.arange(len(self.weights), dtype=truth.values.dtype)[None, None]
         return (truth.values == classes).astype(prediction.log_probabilities.dtype)
+
+
+@dataclasses.dataclass(frozen=True)
+class ResidualObjective:
+    """`inner`, for a network whose log-probabilities add to the scores of a simpler model.
+
+    A row of its field holds the label, and then those scores.
+    """
+
+    inner: ClassObjective
+
+    field = "label_and_scores"
+
+    @property
+    def offsets(self) -> range:
+        return self.inner.offsets
+
+    def losses(self, prediction: Classes, batch: Sequences, truth: Truth) -> tuple[Tally, ...]:
+        return self.inner.losses(*self._combined(prediction, batch, truth))
+
+    def statistics(self, prediction: Classes, batch: Sequences, truth: Truth) -> Array:
+        return self.inner.statistics(*self._combined(prediction, batch, truth))
+
+    def error(self, statistics: np.ndarray) -> float:
+        return self.inner.error(statistics)
+
+    def _combined(
+        self, prediction: Classes, batch: Sequences, truth: Truth
+    ) -> tuple[Classes, Sequences, Truth]:
+        scores = prediction.log_probabilities + truth.values[:, :, 0, 1:]
+        prediction = prediction._replace(log_probabilities=jax.nn.log_softmax(scores))
+        return prediction, batch, truth._replace(values=truth.values[..., 0])
 
 
 def _score(metric: str, negatives: np.ndarray, positives: np.ndarray) -> float:

@@ -31,7 +31,8 @@ class ClassAssessment(Assessment):
     cases: Cases
 
     score_note = (
-        "F1 is the mean over classes. Higher is better, but for log_loss and calibration_error."
+        "F1 is the mean over classes. Higher is better, but for log_loss, brier and "
+        "calibration_error."
     )
     higher_is_better = True
 

@@ -18,13 +18,17 @@ from wavets.tasks.panels import Panel
 if TYPE_CHECKING:
     from wavets.plots.page import Section
 
+# Where all but this share of the steps have one class, accuracy favours never raising an alarm.
+RARE_SHARE = 0.05
+
 
 @dataclasses.dataclass
 class StepAssessment(ClassAssessment):
     detected: alarms.Regimes  # by the alarm rule; -1 in the series that are not tested
 
     def measure(self) -> str:
-        return "accuracy"
+        is_rare = 0 < 1 - np.bincount(self.codes).max() / len(self.codes) < RARE_SHARE
+        return "auroc" if is_rare else "accuracy"
 
     def own_scores(self) -> Scores:
         scores = self.scores["model"]

@@ -1,8 +1,10 @@
 """The losses of predicting a label, whatever the error of one prediction is."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from wavets.networks.summaries import measurements
@@ -45,9 +47,35 @@ class LabelObjective:
             lateness = steps / jnp.maximum(steps.max(axis=1, keepdims=True), 1)
             losses.append(Tally.of(self.replication * errors, weights * lateness))
         if self.auxiliary:
-            import optax
-
-            values, measured = measurements(batch)
-            misses = optax.huber_loss(next_values[:, :-1], jnp.arcsinh(values[:, 1:]))
-            losses.append(Tally.of(self.auxiliary * misses, measured[:, 1:]))
+            losses.append(_next_value_loss(next_values, batch, self.auxiliary))
         return tuple(losses)
+
+
+@dataclasses.dataclass(frozen=True)
+class NextValueObjective:
+    """Pretraining without labels: predict the next row's measurements from the rows so far.
+
+    Under `train.feature_dropout` some features are hidden throughout, and follow from the others.
+    """
+
+    field = "label"  # it is not read
+    offsets = range(1)
+
+    def losses(self, prediction: Any, batch: Sequences, truth: Truth) -> tuple[Tally, ...]:
+        return (_next_value_loss(prediction.next_values, batch, 1.0),)
+
+    def statistics(self, prediction: Any, batch: Sequences, truth: Truth) -> Array:
+        return jnp.stack(self.losses(prediction, batch, truth)[0])
+
+    def error(self, statistics: np.ndarray) -> float:
+        return float(statistics[0] / max(statistics[1], 1))
+
+
+def _next_value_loss(
+    next_values: Float[Array, "batch time measured"], batch: Sequences, weight: float
+) -> Tally:
+    import optax
+
+    values, measured = measurements(batch)
+    misses = optax.huber_loss(next_values[:, :-1], jnp.arcsinh(values[:, 1:]))
+    return Tally.of(weight * misses, measured[:, 1:])

@@ -42,4 +42,11 @@ def label_panel(
     # From the surest of the last class, or the highest number, down to the other extreme.
     strength = outputs.max(axis=1) if len(names) > 2 else outputs[:, -1]
     ranks = np.argsort(np.lexsort((strength, likeliest)))
-    return dataclasses.replace(panel, importance=1.0 + ranks)
+    panel = dataclasses.replace(panel, importance=1.0 + ranks)
+    if "additive" not in model.params and not model.config.train.replication:
+        return panel  # what it says before a series' end means little
+    steps = np.flatnonzero(np.isin(table.series, table.series[rows]))
+    unknown = np.full(len(steps), np.nan)
+    _, so_far, _ = readout.describe(model, readout.at_rows(model, table, steps), unknown)
+    title = "The prediction from the rows so far"
+    return dataclasses.replace(panel, chart=so_far.set_axis(steps), chart_title=title)

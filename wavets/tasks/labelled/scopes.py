@@ -87,7 +87,7 @@ class EachStep(Scope):
 
     is_stepwise = True
     window = 128
-    describe = staticmethod(boosting.rolling_statistics)
+    describe = staticmethod(boosting.step_statistics)
 
     def read(self, tidy: Tidy, name: str, encode: Encode) -> Labels:
         return encode(tidy.column(name))

@@ -1,6 +1,5 @@
 """Fit the linear head on pooled packets, in closed form. It learns from few examples."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -63,10 +62,7 @@ def check_spacings(spacings: object) -> tuple[int, ...]:
 def with_packets(own: RecurrentNetwork, config: ConfigDict, schema: Schema) -> ShapeNetwork:
     signals, statics = len(schema.features("dense", "sparse")), len(schema.features("static"))
     packets = Packets(check_spacings(config.model.spacings), signals, statics, schema.labels_steps)
-    fields = {
-        field.name: getattr(own, field.name) for field in dataclasses.fields(RecurrentNetwork)
-    }
-    return ShapeNetwork(**fields, packets=packets)
+    return own.extended(ShapeNetwork, packets=packets)
 
 
 def chosen_cases(count: int, most: int = MOST_CASES) -> Rows:

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 from ml_collections import ConfigDict
 
+from wavets.cells.base import Params
 from wavets.errors import WavetsError, listing, warn
 from wavets.evaluation.stacking import validated_weight
 from wavets.networks import Output, RecurrentNetwork
@@ -25,12 +26,21 @@ from wavets.tasks.fitted import Fitted, Kind, Positions
 from wavets.tasks.labelled import shapes
 from wavets.tasks.labelled.attribution import LabelAttribution
 from wavets.tasks.labelled.cases import Baseline, Cases, Outputs, labelled_cases
+from wavets.tasks.labelled.losses import NextValueObjective
 from wavets.tasks.labelled.panels import label_panel
 from wavets.tasks.labelled.readout import Readout
 from wavets.tasks.labelled.scopes import FEW_SERIES, Labels, Scope
 from wavets.tasks.labelled.streaming import LabelStreamHandler
 from wavets.tasks.panels import Panel
-from wavets.tasks.protocols import Advises, Embeds, Explainable, Predicts, Streamable, Trainable
+from wavets.tasks.protocols import (
+    Advises,
+    Embeds,
+    Explainable,
+    Predicts,
+    SelfSupervised,
+    Streamable,
+    Trainable,
+)
 from wavets.tasks.spans import spans_with_truth
 from wavets.training.batches import Corpus, Spans
 from wavets.training.corpus import to_corpus
@@ -40,7 +50,9 @@ SMALL_SET = 500
 BLEND_WEIGHTS = np.linspace(0, 1, 11)
 
 
-class LabelTask(Task, Trainable, Streamable, Explainable, Embeds, Predicts, Advises):
+class LabelTask(
+    Task, Trainable, SelfSupervised, Streamable, Explainable, Embeds, Predicts, Advises
+):
     """Every column but the label is a feature, unless the settings say otherwise.
 
     Attributes:
@@ -76,6 +88,10 @@ class LabelTask(Task, Trainable, Streamable, Explainable, Embeds, Predicts, Advi
     def to_scores(self, model: Fitted, held_out: Outputs, targets: Outputs) -> tuple[float, Any]:
         """The factor and the offset that turn a linear head's outputs into those scores."""
         return 1.0, 0.0
+
+    def parts(self, model: Fitted) -> dict[str, Fitted]:
+        """Those of its parts that can predict alone, to be scored beside it."""
+        return {}
 
     def check(self, config: ConfigDict) -> None:
         if config.model.spacings is not None:
@@ -127,6 +143,9 @@ class LabelTask(Task, Trainable, Streamable, Explainable, Embeds, Predicts, Advi
         fewest = FEW_SERIES if self.scope.is_stepwise else SMALL_SET
         return config.model.layers > 0 and _labelled_series(prepared) >= fewest
 
+    def unlabelled_objective(self) -> NextValueObjective:
+        return NextValueObjective()
+
     def fitted_network(self, model: Fitted) -> RecurrentNetwork:
         own = super().fitted_network(model)
         if "shapes" not in model.params:
@@ -150,18 +169,14 @@ class LabelTask(Task, Trainable, Streamable, Explainable, Embeds, Predicts, Advi
 
         share, validates = 0.0, prepared.rows("validation")[rows]
         if model.params and validates.any():
-            own = model.at_rows(table, rows[validates], _mean_scores)
+            own = model.at_rows(table, rows[validates], mean_scores)
             linear = factor * held_out[validates] + offset
             share = self._blend_weight(linear, own, targets[validates])
-        members = model.config.model.members if share else 1
-        params = {
-            name: np.repeat(np.asarray(x, np.float32)[None], members, axis=0)
-            for name, x in (params | {"share": share}).items()
-        }
-        return model.replaced(params=(model.params if share else {}) | {"shapes": params})
+        return with_linear_path(model, "shapes", params, share)
 
     def advice(self, model: Fitted, prepared: Prepared) -> str | None:
-        if model.config.model.shapes or _labelled_series(prepared) >= 2 * SMALL_SET:
+        settings = model.config.model
+        if settings.shapes or settings.additive or _labelled_series(prepared) >= 2 * SMALL_SET:
             return None
         return f"On a set this small, try --config=shapes --config.task={model.config.task}."
 
@@ -234,6 +249,9 @@ class LabelTask(Task, Trainable, Streamable, Explainable, Embeds, Predicts, Advi
         trace = self.readout.at_rows(model, table, followed)
         predictions = {"model": trace[np.searchsorted(followed, rows)]}
 
+        if baselines:
+            for name, part in self.parts(model).items():
+                predictions[name] = self.readout.at_rows(part, table, rows)
         training, training_labels = labelled_cases(table, self.scope, ~tested, ahead)
         if baselines and len(training):
             for name, fit in self.baselines.items():
@@ -241,9 +259,23 @@ class LabelTask(Task, Trainable, Streamable, Explainable, Embeds, Predicts, Advi
         return self.judge(model, prepared, Cases(rows, labels, predictions, followed, trace))
 
 
+def with_linear_path(model: Kind, name: str, params: Params, share: float) -> Kind:
+    """`model` with `params` under `name`. A recurrent network that has no `share` is dropped."""
+    own = model.params if share else {}
+    stacked = for_each_member(params | {"share": share}, model.config.model.members if share else 1)
+    return model.replaced(params=own | {name: stacked})
+
+
+def for_each_member(params: Params, members: int) -> Params:
+    return {
+        name: np.repeat(np.asarray(x, np.float32)[None], members, axis=0)
+        for name, x in params.items()
+    }
+
+
 def _labelled_series(prepared: Prepared) -> int:
     return len(np.unique(prepared.table.series[prepared.table.is_labelled]))
 
 
-def _mean_scores(output: Output) -> Float[Array, "series steps outputs"]:
+def mean_scores(output: Output) -> Float[Array, "series steps outputs"]:
     return output.prediction[0].mean(axis=0)
