@@ -16,10 +16,17 @@ from wavets.evaluation.forecaster import Levels
 from wavets.evaluation.intervals import UNCALIBRATED, Calibration
 from wavets.model import archive
 from wavets.model.influence.explain import Explainer
-from wavets.model.influence.function import apply, columns_like, predict_next, with_params
+from wavets.model.influence.function import (
+    apply,
+    columns_like,
+    columns_with_covariates,
+    predict_next,
+    with_params,
+)
 from wavets.model.influence.stretches import influential_motifs
 from wavets.model.streaming.opening import OpenStream
 from wavets.model.streaming.stream import Stream
+from wavets.model.streaming.windowed import WindowedStream
 from wavets.networks import RecurrentNetwork
 from wavets.networks.pretrained import Architecture
 from wavets.tables.frames import ID
@@ -33,9 +40,13 @@ from wavets.tasks.base import Task
 from wavets.tasks.classify import Classifying
 from wavets.tasks.fitted import Calibrated, Fitted
 from wavets.tasks.forecast import Forecasting
+from wavets.tasks.forecast.covariates.roles import with_roles
+from wavets.tasks.forecast.paths import sample, totals
+from wavets.tasks.forecast.predicting import NetworkForecaster
 from wavets.tasks.protocols import Embeds, FindsChanges, Predicts, Pretrainable, Streamable
 from wavets.training.caching import make_room
 
+Names = str | Sequence[str] | None
 Season = float | Sequence[float] | None
 
 
@@ -82,9 +93,33 @@ class Model(Fitted):
         return trainable(self.config).fitted_network(self)
 
     def read(self, frame: pd.DataFrame) -> Table:
+        """The data as arrays of this model's columns.
+
+        Args:
+            frame: the data.
+
+        Returns:
+            Its series end to end, each sorted by time.
+
+        Examples:
+            >>> model.suited_to(sales).read(sales).values.shape
+            (36, 1)
+        """
         return Table.from_frame(frame, self.schema, self.task.read_labels)
 
     def lacks(self, feature: str) -> WavetsError:
+        """The error for asking this model for what only other tasks have.
+
+        Args:
+            feature: what was asked for.
+
+        Returns:
+            An error that names the methods to use.
+
+        Examples:
+            >>> "Use forecast" in str(model.lacks("predict"))
+            True
+        """
         return WavetsError(
             f"This model's task is {self.config.task}, which has no {feature}. Use "
             f"{self.task.methods}."
@@ -127,6 +162,9 @@ class Model(Fitted):
         future: Data = None,
         *,
         season: Season = None,
+        target: Names = None,
+        holidays: str | None = None,
+        related: bool = False,
     ) -> Data:
         """Forecast the steps after the end of each series.
 
@@ -134,9 +172,14 @@ class Model(Fitted):
             frame: the history.
             horizon: how many steps; by default those in `future`, or those trained for.
             level: percentages, each of which adds the columns `lo-80` and `hi-80`, say.
-            future: the time stamps to forecast, and any covariates known in advance.
+            future: the time stamps to forecast, and the covariates known in advance: any columns
+                of the history but the targets.
             season: the steps in one season or in two, or 1 for none. By default the pretrained
                 forecast goes by the calendar, or by the values where there is no calendar.
+            target: the column or columns to forecast. The others then serve as covariates that are
+                known only in the past. By default every column of numbers is forecast.
+            holidays: a country, such as `US` or `AU-VIC`, whose holidays are covariates too.
+            related: whether the series may learn from one another, by shared effects and by leads.
 
         Returns:
             A row for each series, time and target: `unique_id, ds, variable, forecast`, and any
@@ -155,7 +198,8 @@ class Model(Fitted):
         def forecast(model: Self, part: pd.DataFrame) -> pd.DataFrame:
             return task.forecaster(model).forecast(part, horizon, level, future)
 
-        return self.answer(frame, forecast, season)
+        told = self.with_roles(frame, target, None, future, holidays, related)
+        return told.answer(frame, forecast, season)
 
     @keeps_kind
     def components(
@@ -165,6 +209,10 @@ class Model(Fitted):
         future: Data = None,
         *,
         season: Season = None,
+        target: Names = None,
+        holidays: str | None = None,
+        related: bool = False,
+        effects: bool = False,
     ) -> Data:
         """Split the forecast into parts that sum to it.
 
@@ -173,11 +221,15 @@ class Model(Fitted):
             horizon: as for `forecast`.
             future: as for `forecast`.
             season: as for `forecast`.
+            target: as for `forecast`.
+            holidays: as for `forecast`.
+            related: as for `forecast`.
+            effects: for a fitted model, give each covariate's effect in place of `covariates`.
 
         Returns:
-            The rows of `forecast`, with `level`, `trend`, `season` and `second_season`. A fitted
-            model may add `covariates` for what is known in advance, and `learned` for its own
-            network.
+            The rows of `forecast`, with `level`, `trend`, `season` and `second_season`. Each
+            covariate adds `effect_NAME`: how far it moves the forecast by not being at its median.
+            A fitted model has their sum, `covariates`, and may add `learned` for its own network.
 
         Raises:
             WavetsError: as for `forecast`, or if the model does not build on the pretrained
@@ -187,13 +239,14 @@ class Model(Fitted):
             >>> model.components(sales, horizon=3).columns[3:].tolist()
             ['level', 'trend', 'season', 'second_season']
         """
-        task = task_as(Forecasting, self, "components")
+        task_as(Forecasting, self, "components")
 
         def components(model: Self, part: pd.DataFrame) -> pd.DataFrame:
-            forecaster = task.forecaster(model)
+            forecaster = NetworkForecaster(model, effects)
             return forecaster.ahead(forecaster.components_at, part, horizon, None, future)
 
-        return self.answer(frame, components, season)
+        told = self.with_roles(frame, target, None, future, holidays, related)
+        return told.answer(frame, components, season)
 
     @keeps_kind
     def backtest(
@@ -205,6 +258,10 @@ class Model(Fitted):
         stride: int = 1,
         *,
         season: Season = None,
+        target: Names = None,
+        known: Names = None,
+        holidays: str | None = None,
+        related: bool = False,
     ) -> Data:
         """Forecast from many points of each series, without refitting.
 
@@ -215,6 +272,10 @@ class Model(Fitted):
             level: as for `forecast`.
             stride: the rows from one forecast to the next.
             season: as for `forecast`.
+            target: as for `forecast`.
+            known: the columns whose coming values each forecast may read.
+            holidays: as for `forecast`.
+            related: as for `forecast`.
 
         Returns:
             The columns of `forecast`, then `cutoff`, the last time seen, and `y`, the value that
@@ -233,7 +294,92 @@ class Model(Fitted):
         def backtest(model: Self, part: pd.DataFrame) -> pd.DataFrame:
             return task.forecaster(model).backtest(part, horizon, start, level, stride)
 
-        return self.answer(frame, backtest, season)
+        told = self.with_roles(frame, target, known, None, holidays, related)
+        return told.answer(frame, backtest, season)
+
+    @keeps_kind
+    def sample(
+        self,
+        frame: Data,
+        horizon: int | None = None,
+        paths: int = 200,
+        seed: int = 0,
+        future: Data = None,
+        *,
+        season: Season = None,
+        target: Names = None,
+        holidays: str | None = None,
+        related: bool = False,
+    ) -> Data:
+        """Draw possible futures, whose steps and series move together as the past errors did.
+
+        Args:
+            frame: the history.
+            horizon: as for `forecast`.
+            paths: how many to draw. At each step they have the forecast's own quantiles.
+            seed: of the draw.
+            future: as for `forecast`.
+            season: as for `forecast`.
+            target: as for `forecast`.
+            holidays: as for `forecast`.
+            related: as for `forecast`.
+
+        Returns:
+            `unique_id, ds, variable, path, value`. A path's number means one future in all series.
+
+        Raises:
+            WavetsError: as for `forecast`, or if the model has no intervals.
+
+        Examples:
+            >>> model.sample(sales, horizon=3, paths=10).shape
+            (30, 5)
+        """
+        told = self.with_roles(frame, target, None, future, holidays, related)
+        return sample(told.by_frequency(frame, season), horizon, future, paths, seed)
+
+    @keeps_kind
+    def totals(
+        self,
+        frame: Data,
+        horizon: int | None = None,
+        level: Levels = None,
+        by: Names = None,
+        future: Data = None,
+        *,
+        seed: int = 0,
+        season: Season = None,
+        target: Names = None,
+        holidays: str | None = None,
+        related: bool = False,
+    ) -> Data:
+        """Forecast sums over the horizon, with intervals from a thousand paths of `sample`.
+
+        Args:
+            frame: the history.
+            horizon: as for `forecast`.
+            level: as for `forecast`.
+            by: the columns whose groups of series to sum over too; `[]` for all the series, and by
+                default each by itself. With `ds` among them, each time has its own sum.
+            future: as for `forecast`.
+            seed: of the paths.
+            season: as for `forecast`.
+            target: as for `forecast`.
+            holidays: as for `forecast`.
+            related: as for `forecast`.
+
+        Returns:
+            The columns of `by`, then `variable`, `forecast` and any bounds. `forecast` is the
+            sum's median, which for skewed series lies above the sum of the steps' medians.
+
+        Raises:
+            WavetsError: as for `sample`, or if a column of `by` changes within a series.
+
+        Examples:
+            >>> model.totals(sales, horizon=3, level=80).columns.tolist()
+            ['unique_id', 'variable', 'forecast', 'lo-80', 'hi-80']
+        """
+        told = self.with_roles(frame, target, None, future, holidays, related)
+        return totals(told.by_frequency(frame, season), horizon, future, level, by, seed)
 
     @keeps_kind
     def predict(self, frame: Data) -> Data:
@@ -366,6 +512,8 @@ class Model(Fitted):
         *,
         season: Season = None,
         quantiles: Sequence[float] = (0.1, 0.5, 0.9),
+        known: Float[ArrayLike, "longer ..."] | None = None,
+        past: Float[ArrayLike, "time ..."] | None = None,
         frame: Data = None,
         future: Data = None,
     ) -> Float[Array, "horizon ... quantiles"]:
@@ -374,11 +522,14 @@ class Model(Fitted):
         Args:
             params: the weights, laid out as `model.params`.
             values: one series, as `x` is for `predict_next`. NaN is missing.
-            horizon: how many steps; by default those trained for. It is static under `jit`, as
+            horizon: how many steps; by default those in `known`, or those trained for.
+                It is static under `jit`, as
                 `season` and `quantiles` are.
             season: as for `forecast`. An array has no calendar, so by default it is found in the
                 values.
             quantiles: the shares of outcomes that are to lie below each result. 0.5 is `forecast`.
+            known: covariates known in advance, as `[time + horizon, column]`.
+            past: covariates known only in the past, as `[time, column]`.
             frame: that series, if the model also reads its times or other columns.
             future: as for `forecast`.
 
@@ -392,9 +543,15 @@ class Model(Fitted):
             >>> model.apply(model.params, np.arange(24.0), horizon=12, season=12).shape
             (12, 3)
         """
-        model = self.suited_to(columns_like(values) if frame is None else frame, season)
-        horizon = model.config.model.horizon if horizon is None else horizon
-        return apply(with_params(model, params), values, horizon, quantiles, frame, future)
+        if frame is not None:
+            columns, told = frame, self.explaining(frame, None, future, None)
+        elif self.is_open:
+            columns, target, names = columns_with_covariates(values, known, past)
+            told = self.explaining(columns, target, columns[names] if names else None, None)
+        else:
+            columns, told = None, self
+        model = with_params(told.suited_to(columns, season), params)
+        return apply(model, values, horizon, quantiles, (known, past), frame, future)
 
     @keeps_kind
     def embed(self, frame: Data, *, season: Season = None) -> Data:
@@ -451,7 +608,8 @@ class Model(Fitted):
             >>> round(float(model.predict_next(np.full(20, 5.0))), 2)
             5.0
         """
-        model = self.suited_to(columns_like(x) if frame is None else frame, season)
+        columns = columns_like(x) if frame is None else frame
+        model = self.explaining(columns, None, future, None).suited_to(columns, season)
         return predict_next(model, x, frame, future)
 
     @keeps_kind
@@ -467,6 +625,7 @@ class Model(Fitted):
         season: Season = None,
         time: Any = None,
         measured: bool = False,
+        holidays: str | None = None,
     ) -> Data:
         """How each value bears on its series' prediction.
 
@@ -474,6 +633,7 @@ class Model(Fitted):
             frame: the data. A static value is listed at its series' first time.
             at: the last row that the prediction sees. Later rows have no influence.
             target: the column or the class to explain; by default the first, or the last class.
+                For the pretrained forecaster it is as for `forecast`.
             step: which step of the forecast to explain.
             method: `gradient` is the change in the prediction for each unit of the value.
                 `integrated` is the value's share of the change from a baseline, and sets
@@ -482,10 +642,12 @@ class Model(Fitted):
             season: as for `forecast`.
             time: in place of `at`, the prediction sees each series' rows up to this time.
             measured: list only the measurements that the prediction saw, each once.
+            holidays: as for `forecast`.
 
         Returns:
-            A row for each value: `unique_id, ds, variable, influence`. With `measured`, `value`
-            comes before `influence`.
+            A row for each value: `unique_id, ds, variable, influence`. With covariates, the known
+            ones have rows for the steps forecast too. With `measured`, `value` comes before
+            `influence`.
 
         Raises:
             WavetsError: if the data does not suit the model, there is no such row or target, or a
@@ -500,7 +662,7 @@ class Model(Fitted):
             explainer = Explainer.of(model, model.read(part), at, target, step, future, time)
             return explainer.influence(method, measured)
 
-        return self.answer(frame, influence, season)
+        return self.explaining(frame, target, future, holidays).answer(frame, influence, season)
 
     @keeps_kind
     def influence_by_level(
@@ -511,6 +673,7 @@ class Model(Fitted):
         target: str | None = None,
         future: Data = None,
         season: Season = None,
+        holidays: str | None = None,
     ) -> Data:
         """Split a Wavelet RNN's `influence` by wavelet level.
 
@@ -520,6 +683,7 @@ class Model(Fitted):
             target: the column whose next value to explain; by default the first.
             future: as for `forecast`.
             season: as for `forecast`.
+            holidays: as for `forecast`.
 
         Returns:
             `unique_id, ds, variable, level, influence, learned`. The levels sum to the total.
@@ -536,7 +700,7 @@ class Model(Fitted):
         def by_level(model: Self, part: pd.DataFrame) -> pd.DataFrame:
             return Explainer.of(model, model.read(part), at, target, 1, future).by_level()
 
-        return self.answer(frame, by_level, season)
+        return self.explaining(frame, target, future, holidays).answer(frame, by_level, season)
 
     @keeps_kind
     def influence_matrix(
@@ -567,7 +731,7 @@ class Model(Fitted):
             >>> model.influence_matrix(sales).shape
             (36, 36)
         """
-        model = self.suited_to(frame)
+        model = self.explaining(frame, target, future, None).suited_to(frame)
         return Explainer.of(model, model.read(frame), -1, target, step, future).matrix(variable)
 
     @keeps_kind
@@ -600,6 +764,9 @@ class Model(Fitted):
         resume: str | Path | None = None,
         *,
         season: Season = None,
+        target: Names = None,
+        known: Names = None,
+        holidays: str | None = None,
         false_alarms: float | None = None,
         per: float | None = None,
     ) -> Stream:
@@ -610,6 +777,9 @@ class Model(Fitted):
             level: as for `forecast`.
             resume: a file that `Stream.save` wrote, from which to go on.
             season: as for `forecast`.
+            target: as for `forecast`.
+            known: as for `backtest`; by default the columns of the first update's `future`.
+            holidays: as for `forecast`.
             false_alarms: for `segment`, how many a series may have where nothing changes; 1 by
                 default.
             per: in how many rows; 1,000 by default.
@@ -625,10 +795,12 @@ class Model(Fitted):
             >>> len(model.stream(horizon=3).update(sales))
             3
         """
-        model = self.with_season(season)
+        model = self.with_season(season).with_roles(None, target, known, None, holidays)
         options = {"horizon": horizon, "level": level, "false_alarms": false_alarms, "per": per}
         if model.is_open:
             return OpenStream(model, model.fingerprint, resume, **options)
+        if model.learns_in_context:
+            return WindowedStream(model, model.fingerprint, resume, **options)
         handler = task_as(Streamable, self, "stream").stream_handler(model, **options)
         return Stream(handler, model.fingerprint, resume)
 
@@ -710,8 +882,71 @@ class Model(Fitted):
         pairs = self.by_frequency(frame, season)
         return joined_answers([functools.partial(question, *pair) for pair in pairs])
 
+    def with_roles(
+        self,
+        frame: Data,
+        target: Names = None,
+        known: Names = None,
+        future: Data = None,
+        holidays: str | None = None,
+        related: bool = False,
+    ) -> Self:
+        """The model, told which columns to forecast and what else to read.
+
+        Args:
+            frame: the history, which is read only if `future` has covariates.
+            target: as for `forecast`.
+            known: as for `backtest`.
+            future: as for `forecast`.
+            holidays: as for `forecast`.
+            related: as for `forecast`.
+
+        Returns:
+            A model like this one.
+
+        Examples:
+            >>> model.with_roles(sales, holidays="US").schema.holidays
+            'US'
+        """
+        if isinstance(self.task, Forecasting):
+            return with_roles(self, frame, target, known, future, holidays, related)
+        self.own_options(
+            {"target": target, "known": known, "holidays": holidays, "related": related or None}
+        )
+        return self
+
+    def explaining(self, frame: Data, target: Any, future: Data, holidays: str | None) -> Self:
+        """`with_roles`, as `influence` calls it: only an open forecaster takes its `target`.
+
+        Args:
+            frame: the history.
+            target: as for `influence`.
+            future: as for `forecast`.
+            holidays: as for `forecast`.
+
+        Returns:
+            A model like this one.
+
+        Examples:
+            >>> model.explaining(sales, "sales", None, None).config.data.target
+            ('sales',)
+        """
+        is_role = self.is_open and isinstance(self.task, Forecasting)
+        return self.with_roles(frame, target if is_role else None, None, future, holidays)
+
     def with_season(self, season: Season) -> Self:
-        """The model, told the `season` as for `forecast`. With None it is returned as it is."""
+        """The model, told the length of the season for every later call.
+
+        Args:
+            season: as for `forecast`. With None nothing changes.
+
+        Returns:
+            A model like this one.
+
+        Examples:
+            >>> model.with_season(12).config.model.seasons
+            (12.0,)
+        """
         if season is None:
             return self
         return task_as(Forecasting, self, "season").with_season(self, season)

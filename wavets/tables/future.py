@@ -65,12 +65,43 @@ def rows_ahead(
         np.full((len(ahead), past.values.shape[1]), np.nan),
     )
     for row, column in np.argwhere(np.isnan(known))[:1]:
-        raise WavetsError(
+        cause = (
             f"Series {listing([ahead[ID].iloc[row]])} has no future value of "
             f"{schema.features('known')[column]!r} at {ahead[TIME].iloc[row]}."
         )
+        if not schema.in_context:
+            raise WavetsError(cause)
+        names = np.array(schema.features("known"))[np.isnan(known).any(axis=0)]
+        warn(f"{cause} All gaps in {listing(names)} are filled from the values before them.")
+    if schema.in_context:
+        _warn_of_extrapolation(past, ahead, known)
     values[:, schema.place("known")] = known
     return ahead, values
+
+
+def _warn_of_extrapolation(
+    past: Table, ahead: pd.DataFrame, known: Float64[np.ndarray, "rows known"]
+) -> None:
+    """A value is far outside a series' range if it lies more than that range beyond it."""
+    schema = past.schema
+    groups = np.zeros(len(past.ids), int) if schema.related else np.arange(len(past.ids))
+    seen = pd.DataFrame(past.values[:, schema.place("known")]).groupby(groups[past.series])
+    owners = groups[past.ids.get_indexer(ahead[ID])]
+    low, high = (ends.to_numpy(float)[owners] for ends in (seen.min(), seen.max()))
+    is_far = (known < low - (high - low)) | (known > high + (high - low))
+    for column in np.flatnonzero(is_far.any(axis=0)):
+        row = is_far[:, column].argmax()
+        least, most = low[row, column], high[row, column]
+        verdict = (
+            f"it has always been {least:g}, so its effect is unknown and left out"
+            if least == most
+            else f"far outside the {least:g} to {most:g} seen, so its effect is a guess"
+        )
+        warn(
+            f"The future {schema.features('known')[column]!r} of series "
+            f"{listing([ahead[ID].iloc[row]])} is {known[row, column]:g} at "
+            f"{ahead[TIME].iloc[row]}: {verdict}."
+        )
 
 
 def next_steps(past: Table, horizon: int) -> pd.DataFrame:

@@ -30,6 +30,9 @@ class Schema:
         times_steps: whether the time since the row before is a feature.
         times_ahead: whether that time is also known in advance, for the rows to come.
         calendar: the cycles, of day, week and year, whose phase is a feature.
+        in_context: whether a forecast learns its covariates' effects from each series' own past.
+        holidays: the country whose holidays are such covariates.
+        related: whether the series learn from one another too.
     """
 
     id: str | None = None
@@ -57,6 +60,9 @@ class Schema:
     times_steps: bool = False
     times_ahead: bool = False
     calendar: Names = ()
+    in_context: bool = False
+    holidays: str | None = None
+    related: bool = False
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> "Schema":

@@ -26,7 +26,7 @@ def open_survey(frame: pd.DataFrame, config: ConfigDict) -> roles.Survey:
 def open_schema(found: roles.Survey) -> Schema:
     """Every column of values is a target, unless `data.target` names some."""
     if found.settings["target"] is None:
-        found = found._replace(settings=dict(found.settings) | {"target": _value_columns(found)})
+        found = found._replace(settings=dict(found.settings) | {"target": value_columns(found)})
     schema = dataclasses.replace(found.schema, targets=targets_of(found))
     return reclocked(roles.with_encodings(schema, found), found.tidy)
 
@@ -69,7 +69,7 @@ def _unusual_keys(frame: pd.DataFrame, settings: dict[str, Any]) -> dict[str, st
     """A time and an id column that go by names of their own, where only one column can be each."""
     keys = {}
     time = frames.find_column(frame, None, frames.TIME_NAMES)
-    dated = [name for name in frame.columns if _holds_dates(frame[name])]
+    dated = [name for name in frame.columns if holds_dates(frame[name])]
     if settings["time"] is None and time not in dated and time != frames.TIME and dated:
         if len(dated) > 1:
             raise WavetsError(f"{listing(dated)} all hold times. Name the one to use `ds`.")
@@ -92,7 +92,7 @@ def _fills_grid(frame: pd.DataFrame, name: str, time: str) -> bool:
     return frame[name].nunique() == frame[time].value_counts().max()
 
 
-def _holds_dates(column: pd.Series) -> bool:
+def holds_dates(column: pd.Series) -> bool:
     if is_datetime64_any_dtype(column) or isinstance(column.dtype, pd.PeriodDtype):
         return True
     first = column.head(20).dropna()
@@ -101,7 +101,7 @@ def _holds_dates(column: pd.Series) -> bool:
     return all(looks_like_time(str(cell).strip()) for cell in first)
 
 
-def _value_columns(found: roles.Survey) -> tuple[str, ...] | None:
+def value_columns(found: roles.Survey) -> tuple[str, ...] | None:
     """The columns of numbers, less those that only describe a series by never changing in it."""
     tidy = found.tidy
     numeric = numeric_columns(found)

@@ -76,6 +76,11 @@ class Fitted(abc.ABC):
         return not self.schema.columns(*STEP_ROLES, "static")
 
     @property
+    def learns_in_context(self) -> bool:
+        """Whether it learns its covariates' effects from each series that it is given."""
+        return self.schema.in_context and PRETRAINED in self.params
+
+    @property
     def outcome(self) -> str:
         """What it predicts, for a title."""
         return ", ".join(self.schema.targets) or str(self.schema.label)

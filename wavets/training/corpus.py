@@ -7,6 +7,7 @@ from jaxtyping import Float64
 
 from wavets.errors import WavetsError
 from wavets.tables.clock import calendar_features
+from wavets.tables.holidays import holiday_columns
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table
@@ -39,8 +40,28 @@ def to_corpus(table: Table, scaler: Scaler) -> Corpus:
         waits,
     )
     fields |= {"origin": origin, "static_dense": static_field(scaler, table.statics)}
+    if schema.in_context:
+        fields |= covariate_fields(table, values[:, schema.place("known")])
     fields = {name: x.astype(dtype) if x.dtype.kind == "f" else x for name, x in fields.items()}
     return Corpus(fields, table.first_row.astype(np.int32))
+
+
+def covariate_fields(
+    table: Table, known: Float64[np.ndarray, "rows known"]
+) -> dict[str, np.ndarray]:
+    """What effects are learned from in context, beside the dense features.
+
+    `covariates` has the known features, NaN where missing, and then any count of holidays. `events`
+    tells the holidays apart. `clock` numbers the times, so that related series can be lined up.
+    """
+    known = known - pd.DataFrame(known).groupby(table.series).transform("first").to_numpy(float)
+    fields = {"covariates": known, "events": known[:, :0]}
+    if country := table.schema.holidays:
+        counts, events = holiday_columns(country, table.times, table.schema.clock)
+        fields = {"covariates": np.column_stack([known, counts]), "events": events}
+    if table.schema.related:
+        fields["clock"] = pd.factorize(table.times, sort=True)[0].astype(np.int32)
+    return fields
 
 
 def step_fields(

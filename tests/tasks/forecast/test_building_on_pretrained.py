@@ -12,10 +12,8 @@ import wavets
 from tests.support import small_config
 from wavets import WavetsError
 from wavets.config import flatten
-from wavets.model.preparing import prepare
 from wavets.runs import run, workdir
-from wavets.tables.scaling import Scaler
-from wavets.tasks.forecast.pretrained import covariates, stacking
+from wavets.tasks.forecast.pretrained import stacking
 
 STORED = Path(__file__).parents[2] / "compatibility" / "format_1"
 MONTHS = pd.date_range("2000-01", periods=600, freq="MS")
@@ -95,17 +93,6 @@ def test_blend_keeps_a_constant_and_stays_above_zero(fitted):
     np.testing.assert_allclose(fitted.forecast(frame.assign(y=20.0), future=same)["forecast"], 20)
     dear = fitted.forecast(sales(100), level=[95], future=FUTURE * 10)
     assert dear[["forecast", "lo-95"]].min().tolist() == [0, 0]
-
-
-def test_effects_are_not_fooled_by_a_shared_trend_or_season():
-    rng, t = np.random.default_rng(0), np.arange(200)
-    season, offer = np.sin(t * np.pi / 6), 1.0 * (rng.random(200) < 0.2)
-    y = rng.normal(0.5, 1, 200).cumsum() + 10 * season + 5 * offer
-    idle = rng.normal(0.5, 1, 200).cumsum() + 5 * season
-    frame = pd.DataFrame({"y": y, "offer": offer, "idle": idle})
-    table = prepare(small_config(data__known=("offer", "idle")), frame, tests=False).table
-    effects = covariates.fit_effects(table, Scaler(np.zeros(3), np.ones(3), np.zeros(3, bool)), 12)
-    np.testing.assert_allclose(effects[:, 0], [5, 0], atol=0.3)
 
 
 def test_blend_weight_rests_on_evidence_only():

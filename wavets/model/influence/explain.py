@@ -81,7 +81,11 @@ class Explainer:
             else:
                 shares, shortfall = block.shares()
                 shortfalls.append(shortfall)
-            pieces.append(block._measured(shares) if measured else block._frame(influence=shares))
+            pieces.append(
+                block._measured(shares)
+                if measured
+                else block._frame(self.model.learns_in_context, influence=shares)
+            )
         frame = pd.concat(pieces, ignore_index=True)
         frame.attrs = {"completeness_error": max(shortfalls)} if shortfalls else {}
         return frame
@@ -95,7 +99,7 @@ class Explainer:
         for block in self._blocks(parts=len(names)):
             totals, learned = block.slopes(), block.slopes(learned=True)
             for i, name in enumerate(names):
-                rows = block._frame(influence=totals[i], learned=learned[i])
+                rows = block._frame(False, influence=totals[i], learned=learned[i])
                 pieces.append(rows.assign(level=name))
         frame = pd.concat(pieces, ignore_index=True)
         return frame[[ID, TIME, "variable", "level", "influence", "learned"]]
@@ -122,15 +126,21 @@ class Explainer:
                 f"The matrix is limited to {MAX_MATRIX_STEPS:,} steps, and the series has "
                 f"{length:,}."
             )
-        if not self.attribution.has_matrix:
+        refits = self.model.learns_in_context
+        if not self.attribution.has_matrix and not refits:
             raise WavetsError(
                 "The matrix is for predictions made at every row, up to model.horizon steps ahead."
             )
         chunk = int(np.clip(MAX_VALUES // self._cost(), 1, MATRIX_CHUNK))
         matrix = np.zeros((length, length), np.float32)
+        chunk = 1 if refits else chunk  # each row has effects of its own, and so a pass of its own
         for first in range(0, length, chunk):
-            cutoffs = np.arange(first, first + chunk)
-            shares = self._gradients("every", cutoffs, names.index(variable))
+            if refits:
+                row = dataclasses.replace(self, seen=np.array([first + 1]), room=length)
+                shares = row._gradients("last", np.arange(1))[..., names.index(variable)]
+            else:
+                cutoffs = np.arange(first, first + chunk)
+                shares = self._gradients("every", cutoffs, names.index(variable))
             matrix[first : first + chunk] = shares[: length - first, :length]
         is_real = self.table.source_rows[:length] >= 0
         times = self.table.times[:length][is_real]
@@ -229,6 +239,14 @@ class Explainer:
         # The user's own known columns come first. Those after them are made from the times.
         own = len(self.model.schema.features("known"))
         baseline["known"][:, own:] = inputs["known"][:, own:]
+        if "covariates" in inputs:
+            # Effects are learned from how a column varies, so shrinking its past changes nothing.
+            rows, covariates = slice(len(self.table.values)), np.array(inputs["covariates"])
+            is_later = self.table.position >= self.seen[self.table.series]
+            past = pd.DataFrame(covariates[rows, :own]).mask(pd.Series(is_later), axis=0)
+            usual = past.groupby(self.table.series).transform("median").to_numpy()
+            covariates[rows, :own] = np.where(is_later[:, None], usual, covariates[rows, :own])
+            baseline["covariates"] = covariates
         baseline["dense"][: len(self.table.values)] = self.attribution.neutral_signals(
             self.table, case
         )
@@ -248,6 +266,8 @@ class Explainer:
             rows["sparse"],
             rows["known"][..., : len(schema.features("known"))],
         ]
+        if "covariates" in rows:  # the known features again, as the regressions read them
+            blocks[-1] = blocks[-1] + rows["covariates"][..., : blocks[-1].shape[-1]]
         for role in ("delta", "static_delta"):
             made = rows[role].shape[-1] - len(schema.features(role))
             blocks.append(rows[role][..., made:])
@@ -255,15 +275,22 @@ class Explainer:
         blocks.append(np.where(is_first, fields["static_dense"][:, table.series], 0))
         return np.concatenate(blocks, axis=-1)
 
-    def _frame(self, **columns: Float64[np.ndarray, "rows features"]) -> pd.DataFrame:
+    def _frame(
+        self, with_future: bool, **columns: Float64[np.ndarray, "rows features"]
+    ) -> pd.DataFrame:
         """A row for each of the user's values. A static one is listed once a series."""
         table = self.table
         names = self.model.schema.features(*STEP_ROLES, "static")
-        rows = np.flatnonzero(table.source_rows >= 0)
+        is_real = table.source_rows >= 0
+        real_rows = np.maximum.reduceat(table.position * is_real, table.first_row) + 1
+        is_future = with_future & (table.position >= real_rows[table.series])
+        rows = np.flatnonzero(is_real | is_future)
         # Adding 0 turns -0.0 into 0.0.
         values = {name: column[rows] + 0.0 for name, column in columns.items()}
         is_step = np.arange(len(names)) < table.values.shape[1]
         is_listed = is_step | (table.position[rows, None] == 0)
+        is_known = np.isin(names, self.model.schema.features("known"))
+        is_listed &= is_real[rows, None] | is_known
         return long_frame(table.keys(rows), names, **values)[is_listed.ravel()]
 
     def _measured(self, influence: Float64[np.ndarray, "rows features"]) -> pd.DataFrame:
@@ -283,7 +310,7 @@ class Explainer:
             runs = np.cumsum(is_new.to_numpy() | (table.position == 0))
             influence[:, column] = np.bincount(runs, influence[:, column])[runs]
             values[:, column] = own.where(is_new)
-        return self._frame(value=values, influence=influence).dropna(subset="value")
+        return self._frame(False, value=values, influence=influence).dropna(subset="value")
 
 
 def explainable(model: Fitted) -> Explainable:

@@ -37,17 +37,74 @@ def predict_next(
 def apply(
     model: Fitted,
     values: Float[ArrayLike, "time ..."],
-    horizon: int,
+    horizon: int | None,
     quantiles: Any,
+    covariates: tuple[Any, Any],
     frame: pd.DataFrame | None,
     future: pd.DataFrame | None,
 ) -> Float[Array, "horizon ... quantiles"]:
-    """See `Model.apply`."""
+    """See `Model.apply`. `covariates` are its `known` and `past`."""
     forecaster = task_as(Forecasting, model, "apply").forecaster(model)
-    shares = _checked_quantiles(quantiles)
-    corpus, rows = _corpus_of(model, values, frame, future, check_count("horizon", horizon))
+    shares, (known, past) = _checked_quantiles(quantiles), (_as_columns(x) for x in covariates)
+    x = _as_columns(values)
+    if past is not None:
+        if len(past) != len(x):
+            raise WavetsError(f"past has {len(past)} rows, but values has {len(x)}.")
+        x = _namespace(x, past).concatenate([x, past], axis=1)
+    if horizon is None:
+        horizon = forecaster.default_horizon if known is None else len(known) - len(x)
+    horizon = check_count("horizon", horizon)
+    corpus, rows = _corpus_of(model, x, frame, future, horizon, has_known=known is not None)
+    if known is not None:
+        corpus = _with_known(model, corpus, known, rows + horizon)
     result = forecaster.quantiles_after(corpus, rows, horizon, shares)
     return result[:, 0] if result.shape[1] == 1 else result
+
+
+def columns_with_covariates(
+    values: Any, known: Any, past: Any
+) -> tuple[pd.DataFrame, list[str] | None, list[str]]:
+    """A frame with a column for each of these arrays', then its targets and its known columns."""
+    targets, ahead, behind = (
+        columns_like(np.zeros((1, 0)) if x is None else x).add_prefix(role)
+        for role, x in (("", values), ("known_", known), ("past_", past))
+    )
+    named = list(targets) if ahead.size + behind.size else None
+    return pd.concat([targets, ahead, behind], axis=1), named, list(ahead)
+
+
+def _as_columns(x: Any) -> Any:
+    if isinstance(x, list | tuple | pd.Series | pd.DataFrame):
+        x = np.asarray(x, float)
+    if x is not None and jnp.ndim(x) not in (1, 2):
+        raise WavetsError(f"An array must be [time] or [time, column], not {jnp.shape(x)}.")
+    return x if x is None or x.ndim == 2 else x[:, None]
+
+
+def _namespace(*arrays: Any) -> Any:
+    """NumPy arrays are standardised in float64, which keeps a large offset harmless."""
+    return jnp if any(isinstance(x, jax.Array) for x in arrays) else np
+
+
+def _with_known(model: Fitted, corpus: Corpus, known: Any, rows: int) -> Corpus:
+    """`corpus`, with the standardised `known` in place of the user's known features."""
+    names, xp = model.schema.features("known"), _namespace(known)
+    if known.shape != (rows, len(names)):
+        raise WavetsError(
+            f"known has the shape {known.shape}, but needs {(rows, len(names))}: a row for each "
+            "value and each step to forecast, and a column for each known covariate of the model."
+        )
+    scaler = jax.tree.map(lambda x: x[None], model.scaler.part(model.schema.place("known")))
+    is_given = ~xp.isnan(known) & ~np.isnan(scaler.center)
+    values = xp.where(is_given, scaler.apply(xp.where(is_given, known, 0), xp), 0)
+    first = xp.take_along_axis(values, xp.argmax(is_given, axis=0)[None], axis=0)
+    own = {"known": xp.arcsinh(values), "covariates": xp.where(is_given, values - first, np.nan)}
+    fields = {
+        name: xp.concatenate([x, corpus.fields[name][:rows, len(names) :]], axis=1)
+        for name, x in own.items()
+        if name in corpus.fields
+    }
+    return corpus._replace(fields=corpus.fields | fields)
 
 
 def with_params(model: Kind, params: Params) -> Kind:
@@ -68,7 +125,12 @@ def _checked_quantiles(quantiles: Any) -> list[float]:
 
 
 def _corpus_of(
-    model: Fitted, x: Any, frame: pd.DataFrame | None, future: pd.DataFrame | None, horizon: int
+    model: Fitted,
+    x: Any,
+    frame: pd.DataFrame | None,
+    future: pd.DataFrame | None,
+    horizon: int,
+    has_known: bool = False,
 ) -> tuple[Corpus, int]:
     """One series with `x` as its measurements, and how many rows those are."""
     names = model.schema.features(*MEASURED_ROLES)
@@ -83,7 +145,7 @@ def _corpus_of(
             f"{listing(names)}."
         )
     if frame is None:
-        table = _blank_table(model, steps + horizon)
+        table = _blank_table(model, steps + horizon, has_known)
     else:
         table = _table_of(model, steps, frame, future, horizon)
     return _with_measurements(model, to_corpus(table, model.scaler), x), steps
@@ -98,8 +160,7 @@ def columns_like(x: Float[ArrayLike, "time ..."]) -> pd.DataFrame:
 
 def _with_measurements(model: Fitted, corpus: Corpus, x: Any) -> Corpus:
     """`corpus`, with the standardised `x` as its dense and sparse features."""
-    # A NumPy array is standardised in float64 first, which keeps a large offset harmless.
-    xp = jnp if isinstance(x, jax.Array) else np
+    xp = _namespace(x)
     values = xp.reshape(x, (len(x), -1))
     scaler = model.scaler.part(model.schema.place(*MEASURED_ROLES))
     is_given = ~xp.isnan(values)
@@ -126,10 +187,11 @@ def _with_measurements(model: Fitted, corpus: Corpus, x: Any) -> Corpus:
     return corpus._replace(fields=corpus.fields | fields | {"origin": origin})
 
 
-def _blank_table(model: Fitted, steps: int) -> Table:
+def _blank_table(model: Fitted, steps: int, has_known: bool) -> Table:
     """Rows one step apart, for a model that reads nothing but the measurements."""
     schema = model.schema
-    needs = schema.columns("known", "delta", "static", "static_delta")
+    needs = schema.columns("delta", "static", "static_delta")
+    needs += [] if has_known else schema.known
     is_irregular = schema.times_steps and not schema.clock.regular
     if schema.calendar or is_irregular or schema.prediction_time is not None:
         needs.append("time stamps")
@@ -139,7 +201,7 @@ def _blank_table(model: Fitted, steps: int) -> Table:
             "predict_next(x, frame)."
         )
     ticks = pd.RangeIndex(steps)
-    blank = pd.DataFrame(np.nan, ticks, schema.columns(*MEASURED_ROLES))
+    blank = pd.DataFrame(np.nan, ticks, schema.columns(*MEASURED_ROLES, "known"))
     return Table.from_frame(blank, schema.untimed())
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from wavets.tasks.attribution import AttributionTarget, Case
 
 Inputs = dict[str, Array]  # the fields of a corpus that hold the user's numbers
-INPUT_FIELDS = ("dense", "sparse", "known", "delta", "static_delta", "static_dense")
+INPUT_FIELDS = ("dense", "sparse", "known", "delta", "static_delta", "static_dense", "covariates")
 Parts = Literal["last", "every", "levels"]
 
 
@@ -29,7 +29,7 @@ class Question(NamedTuple):
 
 
 def inputs_of(case: Case) -> Inputs:
-    return {name: case.corpus.fields[name] for name in INPUT_FIELDS}
+    return {name: case.corpus.fields[name] for name in INPUT_FIELDS if name in case.corpus.fields}
 
 
 def answers(question: Question, case: Case, inputs: Inputs) -> Float[Array, "series parts"]:

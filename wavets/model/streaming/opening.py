@@ -12,6 +12,7 @@ from wavets import storage
 from wavets.errors import WavetsError, warn
 from wavets.model.streaming.stream import Stream
 from wavets.model.streaming.tracks import from_json, to_json
+from wavets.model.streaming.windowed import WindowedStream
 from wavets.tables.frames import ID, SINGLE_SERIES_ID, TARGET, TIME, as_frame
 from wavets.tables.frequencies import mixed_frequencies
 from wavets.tables.kinds import Data, keeps_kind
@@ -20,6 +21,7 @@ from wavets.tables.tidy import Tidy
 from wavets.tasks import task_as
 from wavets.tasks.fitted import Fitted
 from wavets.tasks.forecast import Forecasting
+from wavets.tasks.forecast.covariates.roles import with_roles
 from wavets.tasks.protocols import Pretrainable, Streamable
 
 # One row shows no frequency, and a week of them no closed day. So until a series has this many, all
@@ -28,13 +30,14 @@ SETTLING_ROWS = 32
 
 
 class OpenStream(Stream):
-    """The first update fixes the columns."""
+    """The first update fixes the columns. With covariates, a WindowedStream then takes over."""
 
     def __init__(
         self, model: Fitted, fingerprint: str, resume: str | Path | None, **options: Any
     ) -> None:
         self._open, self._options, self._fingerprint = model, options, fingerprint
         self._is_bound = False
+        self._windowed: WindowedStream | None = None
         self._early: pd.DataFrame | None = None
         self._tracks = {}
         # Made now, so that bad options are refused now.
@@ -45,6 +48,8 @@ class OpenStream(Stream):
     @keeps_kind
     def update(self, data: Data, future: Data = None) -> Data:
         """See `Stream.update`."""
+        if self._windowed is not None:
+            return self._windowed.update(data, future)
         if self._is_settled or isinstance(data, Real | Mapping):
             return super().update(data, future)
         before = dict(vars(self))
@@ -55,24 +60,37 @@ class OpenStream(Stream):
             raise
 
     def push(
-        self, values: float | Mapping[str, Any], time: Any = None, id: Any = SINGLE_SERIES_ID
+        self,
+        values: float | Mapping[str, Any],
+        time: Any = None,
+        id: Any = SINGLE_SERIES_ID,
+        *,
+        future: Data = None,
     ) -> dict[Any, Any]:
         """See `Stream.push`."""
+        if self._windowed is not None:
+            return self._windowed.push(values, time, id, future=future)
         if self._is_settled:
-            return super().push(values, time, id)
+            return super().push(values, time, id, future=future)
         if not isinstance(values, Mapping):
             values = {self._columns[0] if self._is_bound else TARGET: values}
         row = {name: float("nan") if value is None else value for name, value in values.items()}
-        return self._push_as_frame(row, time, id)
+        return self._push_as_frame(row, time, id, future)
 
     def forget(self, id: Any) -> None:
         """See `Stream.forget`."""
+        if self._windowed is not None:
+            self._windowed.forget(id)
+            return
         super().forget(id)
         if self._early is not None:
             self._early = self._early[self._early[ID] != id]
 
     def save(self, path: str | Path) -> None:
         """See `Stream.save`."""
+        if self._windowed is not None:
+            self._windowed.save(path)
+            return
         if not self._is_bound:
             raise WavetsError("The stream has had no rows, so there is nothing to save.")
         super().save(path)
@@ -84,7 +102,14 @@ class OpenStream(Stream):
     def _settle(self, frame: pd.DataFrame, future: pd.DataFrame | None) -> pd.DataFrame:
         task, early = task_as(Pretrainable, self._open, "stream"), self._early
         if not self._is_bound:
-            self._bind(task.schema_for(self._open, frame))
+            told = self._open
+            if isinstance(task, Forecasting):
+                told = with_roles(told, frame, future=future)
+            schema = task.schema_for(told, frame)
+            if schema.in_context:
+                self._hand_over(schema)
+                return self.update(frame, future)
+            self._bind(schema)
         if self._schema.time is None:
             return super().update(frame, future)
         if self._schema.time in frame or TIME in frame:
@@ -119,6 +144,11 @@ class OpenStream(Stream):
         model = task_as(Pretrainable, self._open, "stream").bound(self._open, schema)
         return task_as(Streamable, model, "stream").stream_handler(model, **self._options)
 
+    def _hand_over(self, schema: Schema, resume: str | Path | None = None) -> None:
+        model = task_as(Pretrainable, self._open, "stream").bound(self._open, schema)
+        model = model.replaced(was_open=True)
+        self._windowed = WindowedStream(model, self._fingerprint, resume, **self._options)
+
     def _bind(self, schema: Schema, resume: str | Path | None = None) -> None:
         super().__init__(self._handler_for(schema), self._fingerprint, resume)
         self._is_bound = True
@@ -134,9 +164,12 @@ class OpenStream(Stream):
         if manifest.get("model") != self._fingerprint:
             raise WavetsError(f"{path} is the stream of another model.")
         with storage.understanding(path, "stream"):
-            schema, early = Schema.from_dict(manifest["schema"]), manifest["early"]
+            schema, early = Schema.from_dict(manifest["schema"]), manifest.get("early")
             if early is not None:
                 self._early = pd.DataFrame(
                     {name: list(map(from_json, early[name])) for name in early}
                 )
-        self._bind(schema, path)
+        if schema.in_context:
+            self._hand_over(schema, path)
+        else:
+            self._bind(schema, path)

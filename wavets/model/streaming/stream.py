@@ -83,7 +83,12 @@ class Stream:
         return result
 
     def push(
-        self, values: float | Mapping[str, Any], time: Any = None, id: Any = SINGLE_SERIES_ID
+        self,
+        values: float | Mapping[str, Any],
+        time: Any = None,
+        id: Any = SINGLE_SERIES_ID,
+        *,
+        future: Data = None,
     ) -> dict[Any, Any]:
         """`update` for one row, without the cost of frames.
 
@@ -91,6 +96,7 @@ class Stream:
             values: a number, or values by column. None and NaN are missing.
             time: by default one step after the series' last.
             id: the series.
+            future: as for `Model.forecast`.
 
         Returns:
             `forecast` and any bounds as `[horizon, target]` arrays, or each class's probability,
@@ -111,8 +117,8 @@ class Stream:
         cells = [math.nan if cell is None else cell for cell in cells]
         are_numbers = all(isinstance(cell, numbers.Real) and not math.isinf(cell) for cell in cells)
         is_plain_time = isinstance(time, numbers.Real | pd.Timestamp | None)
-        if not (self._is_plain and are_numbers and is_plain_time):
-            return self._push_as_frame(row, time, id)
+        if future is not None or not (self._is_plain and are_numbers and is_plain_time):
+            return self._push_as_frame(row, time, id, future)
         track = self._tracks.get(id) or self._engine.begin(np.zeros(0), None)
         if time is None:
             time = self._next_time(track)
@@ -207,11 +213,13 @@ class Stream:
                     wanted[row] = output
         return tracks, np.array(list(wanted.values()), np.float64)
 
-    def _push_as_frame(self, row: Mapping[str, Any], time: Any, id: Any) -> dict[Any, Any]:
+    def _push_as_frame(
+        self, row: Mapping[str, Any], time: Any, id: Any, future: Data
+    ) -> dict[Any, Any]:
         cells = {**row, ID: id}
         if time is not None:
             cells[TIME] = time
-        return self._handler.row_of_frame(self.update(pd.DataFrame([cells])))
+        return self._handler.row_of_frame(self.update(pd.DataFrame([cells]), future))
 
     def _require_kind(self, times: pd.Index) -> None:
         if not self._schema.clock.reads(times) or times.hasnans:

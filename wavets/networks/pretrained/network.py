@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from wavets import wavelets
 from wavets.cells import CELLS, Cell, Step, scan
@@ -77,6 +77,8 @@ class QuantileForecast(NamedTuple):
     floor: Float[ArrayLike, "*steps 1"]  # the user's zero, if no value has been below it
     age: Float[ArrayLike, "*steps 1"]  # the rows read
     unit: Float[ArrayLike, "*steps 1"]  # the series' variability; 0 while it has never moved
+    is_believed: Bool[ArrayLike, "*steps 1"]  # the last value is not missing, nor a spike
+    seasons: Float[ArrayLike, "*steps 2"]  # their steps, as given or found; below 2 for none
     parts: Float[ArrayLike, "*steps horizon 3"] | None = None  # the trend and the two seasons
     # By SDWT level: the last value, and how far the median is from it.
     held: Float[ArrayLike, "*steps levels"] | None = None
@@ -240,13 +242,15 @@ class PretrainedNetwork(Network):
         over_steps = jax.vmap(over_distances, (None, None, 0, 0, 0))
         contexts = _dense(params["mixer"], features)
         output = jax.vmap(over_steps)(record, zero, summaries, contexts, distances)
-        running = summaries.running
+        running, periods = summaries.running, summaries.present_lags.cycle.period[..., :2]
         means = jax.vmap(lambda smooths, at: smooths[at, 0])(record.smooths, summaries.place)
         return QuantileForecast(
             quantiles=output.quantiles,
             floor=jnp.where(running.was_negative, NO_FLOOR, zero[:, None])[..., None],
             age=running.age[..., None],
             unit=summaries.unit[..., None],
+            is_believed=jnp.take_along_axis(record.rows.seen, summaries.place, 1)[..., None] > 0,
+            seasons=jnp.pad(periods, ((0, 0), (0, 0), (0, 2 - periods.shape[-1]))),
             parts=jnp.concatenate([output.trend[..., None], output.seasons], axis=-1),
             held=jnp.diff(means[..., ::-1], axis=-1, prepend=0),
             learned=output.by_level,

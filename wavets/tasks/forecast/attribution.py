@@ -16,12 +16,15 @@ from wavets.tasks.attribution import AttributionTarget, Case
 from wavets.tasks.driver import Extent
 from wavets.tasks.fitted import Fitted
 from wavets.tasks.forecast.blending import Sources
+from wavets.tasks.forecast.covariates.windows import MOST_ROWS, MOST_UNLEARNED_ROWS
 from wavets.tasks.forecast.function import ForecastFunction
 from wavets.tasks.forecast.inputs import Inputs
 from wavets.tasks.forecast.pretrained.base_forecaster import PIECE_ROWS
 
 # About what a backward pass through the pretrained network keeps for each row of a piece.
 BASE_VALUES_A_ROW = 200
+# And through the regressions on covariates, for each row that they learn from.
+COVARIATE_VALUES_A_ROW = 2000
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -52,7 +55,9 @@ class ForecastAttribution(AttributionTarget):
             description=f"the next {target}" if step == 1 else f"{target}, {step} steps ahead",
             signal=target,
             levels=tuple(wavelets.level_names(settings.level)) if settings.level else (),
-            has_matrix=function.own is None or not function.own.answers_from_state,
+            has_matrix=not (
+                function.correction or (function.own and function.own.answers_from_state)
+            ),
             step=step,
             function=function,
         )
@@ -61,11 +66,16 @@ class ForecastAttribution(AttributionTarget):
         return Inputs.of(model)
 
     def for_series(self, table: Table, seen: Int[np.ndarray, " series"]) -> Self:
-        if self.function.base is None or seen.max() <= self.function.base.reach:
+        if self.function.base is None:
+            return self
+        reach = self.function.base.reach
+        if self.function.correction is not None:
+            reach += MOST_ROWS + MOST_UNLEARNED_ROWS
+        if seen.max() <= reach:
             return self
         is_value = ~np.isnan(table.targets[:, self.output]) & (table.position < seen[table.series])
         later_values = pd.Series(is_value[::-1]).groupby(table.series[::-1]).cumsum()[::-1]
-        is_live = later_values.to_numpy() <= self.function.base.reach
+        is_live = later_values.to_numpy() <= reach
         rows = (seen[table.series] - table.position)[is_live].max()
         return dataclasses.replace(self, live_rows=math.ceil(rows / PIECE_ROWS) * PIECE_ROWS)
 
@@ -73,7 +83,7 @@ class ForecastAttribution(AttributionTarget):
         self, table: Table, seen: Int[np.ndarray, " series"], future: pd.DataFrame | None
     ) -> Table:
         schema = table.schema
-        reads_ahead = schema.known or schema.calendar or schema.times_steps
+        reads_ahead = schema.known or schema.holidays or schema.calendar or schema.times_steps
         if not reads_ahead or (seen + self.step <= table.lengths).all():
             return table
         longer = table.followed_by(*rows_ahead(table, self.step, future))
@@ -98,6 +108,8 @@ class ForecastAttribution(AttributionTarget):
         own = super().kept_values(model, rows)
         if self.function.base is None:
             return own
+        if self.function.correction is not None:
+            own += min(rows, MOST_ROWS) * COVARIATE_VALUES_A_ROW * len(model.schema.targets)
         return own + min(rows, PIECE_ROWS) * BASE_VALUES_A_ROW * len(model.schema.targets)
 
     def in_user_units(

@@ -13,6 +13,7 @@ from wavets.tasks import driver
 from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Fitted
 from wavets.tasks.forecast import blending
 from wavets.tasks.forecast.blending import Blend, Sources
+from wavets.tasks.forecast.covariates.correction import Correction
 from wavets.tasks.forecast.inputs import Inputs
 from wavets.tasks.forecast.own_network import OwnForecaster
 from wavets.tasks.forecast.pretrained.base_forecaster import BaseForecaster, Detail
@@ -30,6 +31,9 @@ class ForecastState(NamedTuple):
 class ForecastFunction:
     """It runs the base forecaster and the own network through the driver. Either may be None.
 
+    A `correction` then applies the covariates to the base forecast, but not in `at_every_row`
+    or `step`, whose callers turn to the other methods if there is one.
+
     Each method gives the `Sources` at other rows, and `blend` makes the forecast of those. It holds
     no array, so it can be a static argument of jit.
     """
@@ -37,6 +41,7 @@ class ForecastFunction:
     base: BaseForecaster | None
     own: OwnForecaster | None
     distances: range
+    correction: Correction | None = None
 
     @classmethod
     def of(
@@ -49,15 +54,23 @@ class ForecastFunction:
         base, own = kind(network_of(model), len(model.schema.targets)), None
         if with_own or np.any(model.calibrated["stacking"].weights):
             own = OwnForecaster(model.network, distances, base)
-        return cls(dataclasses.replace(base, distances=distances, detail=detail), own, distances)
+        base = dataclasses.replace(base, distances=distances, detail=detail)
+        correction = None
+        if model.schema.in_context:
+            # Influence explains the median alone, unless the own network's bounds need the widths.
+            correction = Correction(base, model.schema.related, detail != "levels" or bool(own))
+        return cls(base, own, distances, correction)
 
     def blend(self, inputs: Inputs, sources: Sources, xp: Any = jnp) -> Blend:
         return blending.blend(sources, inputs.stacking, self.distances, xp)
 
     def at_rows(self, inputs: Inputs, corpus: Corpus, rows: driver.Rows) -> Sources:
         """After each of the corpus's sorted `rows`, in NumPy arrays."""
-        base = self.base and self.base.at_rows(inputs, corpus, rows)
+        base: Any = self.base and self.base.at_rows(inputs, corpus, rows)
         own = self.own and driver.at_rows(self.own, inputs, corpus, rows)
+        if self.correction is not None:
+            base, effects = self.correction.at_rows(inputs, corpus, rows, base)
+            return Sources(base, own, effects)
         return Sources(base, own, self._linear_effects(inputs, corpus, rows, np))
 
     def at_last_row(
@@ -65,8 +78,10 @@ class ForecastFunction:
     ) -> Sources:
         """After the first `lengths` rows of each series."""
         whole = driver.Extent(extent.rows)  # a trained cell may remember for any time
-        base = self.base and driver.over_series(self.base, inputs, corpus, lengths, extent).last
         own = self.own and driver.over_series(self.own, inputs, corpus, lengths, whole).last
+        if self.correction is not None:
+            return Sources(self.correction.at_last_row(inputs, corpus, lengths, extent), own)
+        base = self.base and driver.over_series(self.base, inputs, corpus, lengths, extent).last
         rows = corpus.first_row + lengths - 1
         return Sources(base, own, self._linear_effects(inputs, corpus, rows, jnp))
 

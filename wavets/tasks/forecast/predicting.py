@@ -36,7 +36,9 @@ FORECASTS_A_PASS = 2_000_000
 class NetworkForecaster(Forecaster):
     """A model behind the interface that it shares with the baselines."""
 
-    def __init__(self, model: Fitted) -> None:
+    def __init__(self, model: Fitted, effects: bool = False) -> None:
+        """With `effects`, a fitted model's components have each covariate's, not their sum."""
+        self.lists_effects = effects or model.was_open
         self.model = model
         self.schema = model.schema
         self.target_scaler = model.scaler.part(model.schema.place("targets"))
@@ -133,7 +135,9 @@ class NetworkForecaster(Forecaster):
         )
         by_name = np.moveaxis(sources.base.parts, -1, 0)
         parts = dict(zip(("trend", "season", "second_season"), by_name, strict=True))
-        if sources.effects is not None:
+        if self.schema.in_context and self.lists_effects:
+            parts |= self._effects_by_name(sources.effects)
+        elif sources.effects is not None:
             parts["covariates"] = sources.effects.sum(axis=-1)
         if sources.own is not None and self.inputs.stacking is not None:
             weight = blending.blend_weight(
@@ -148,6 +152,19 @@ class NetworkForecaster(Forecaster):
             columns[name] = self.target_scaler.invert(left) - self.target_scaler.invert(less)
             left, remainder = less, remainder - columns[name]
         return {"level": remainder} | {name: columns[name] for name in parts}
+
+    def _effects_by_name(self, effects: np.ndarray) -> dict[str, np.ndarray]:
+        """A category's indicators count together, and so do the holidays' columns."""
+        schema = self.schema
+
+        def owners(role: str) -> list[str]:
+            columns = schema.columns(role)
+            return [name for name in columns for _ in schema.categories.get(name) or [name]]
+
+        holidays = ["holidays"] if schema.holidays else []
+        names = np.array([*owners("known"), *holidays, *owners("dense"), "holidays", "related"])
+        listed = [*schema.known, *schema.dense, *holidays] + ["related"] * schema.related
+        return {f"effect_{name}": effects[..., names == name].sum(axis=-1) for name in listed}
 
     def states(self, table: Table) -> pd.DataFrame:
         """See `Model.embed`."""

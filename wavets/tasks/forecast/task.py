@@ -24,6 +24,7 @@ from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Calibrated, Fitted, 
 from wavets.tasks.forecast import understanding
 from wavets.tasks.forecast.attribution import ForecastAttribution
 from wavets.tasks.forecast.calibrating import calibrate_intervals
+from wavets.tasks.forecast.covariates import roles
 from wavets.tasks.forecast.inputs import Stacking, standardised_zero
 from wavets.tasks.forecast.objective import FORECAST_LOSSES, ForecastObjective
 from wavets.tasks.forecast.panels import forecast_panels
@@ -119,6 +120,11 @@ class Forecasting(Task, Trainable, Pretrainable, Streamable, Explainable, Embeds
 
     def pretrained_fields(self, config: ConfigDict, weights: Params) -> dict[str, Any]:
         return zero_shot.open_fields(config, pretraining.architecture_of(config), weights)
+
+    def schema_for(self, model: Fitted, frame: pd.DataFrame, like: Schema | None = None) -> Schema:
+        if like is None:
+            return roles.open_schema(model, frame)
+        return super().schema_for(model, frame, like)
 
     def bound(self, model: Kind, schema: Schema) -> Kind:
         return zero_shot.unfitted(model, schema)

@@ -11,6 +11,7 @@ from wavets.tables.schema import Schema
 from wavets.tables.seasons import find_long_lag, find_season
 from wavets.tables.table import Table
 from wavets.tasks.columns import targets_of
+from wavets.tasks.forecast.pretrained.zero_shot import builds_on_it
 
 DEFAULT_SEASONS = 8
 MOST_LAGS = 512
@@ -21,6 +22,8 @@ def forecast_schema(found: roles.Survey, config: ConfigDict, reads: tuple[str, .
     """A forecast reads its targets, and only those other columns that the settings name."""
     schema = dataclasses.replace(found.schema, targets=targets_of(found), times_ahead=True)
     schema = roles.with_encodings(schema, found)
+    in_context = builds_on_it(config.model) and bool(schema.known or schema.dense)
+    schema = dataclasses.replace(schema, in_context=in_context)
     calendar = config.data.calendar
     if calendar is None and config.model.horizon == 1:
         calendar = False  # the last steps already tell the next one's phase

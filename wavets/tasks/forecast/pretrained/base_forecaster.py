@@ -111,7 +111,9 @@ class BaseForecaster(driver.Predictor):
         if not isinstance(steps, np.ndarray):
             return decode(distances)
         horizon, size = len(distances), DISTANCES[-1]
-        if steps.size > MOST_SIGNALS:  # only then would spare distances cost more than compiling
+        if isinstance(self.distances, tuple):  # chosen ones, which come in few numbers
+            size = horizon
+        elif steps.size > MOST_SIGNALS:  # only then do spare distances cost more than compiling
             size = next((size for size in DISTANCES if horizon <= 2 * size - 1), size)
         padded = np.maximum(pad_axis(distances, 0, -(-horizon // size) * size), 1)
         chunks = jax.device_get([decode(chunk) for chunk in padded.reshape(-1, size)])

@@ -10,13 +10,12 @@ from wavets.evaluation.stacking import validated_weight
 from wavets.tables.schema import STEP_ROLES
 from wavets.tables.splits import Prepared
 from wavets.tables.table import Table
-from wavets.tasks.fitted import LINEAR_EFFECTS, Fitted, Kind
+from wavets.tasks.fitted import Fitted, Kind
 from wavets.tasks.forecast import blending
 from wavets.tasks.forecast.calibrating import tested_horizon, truths_after, validation_cutoffs
 from wavets.tasks.forecast.inputs import Stacking
 from wavets.tasks.forecast.predicting import NetworkForecaster
 from wavets.tasks.forecast.pretrained import zero_shot
-from wavets.tasks.forecast.pretrained.covariates import fit_effects
 
 Errors = Float64[np.ndarray, "cutoffs targets horizon"]
 # Blend weights are tested on at most this many cutoffs and forecasts, a few seconds of work.
@@ -26,8 +25,6 @@ WEIGHTS = np.linspace(0, 1, 21)
 # A weight's gain must exceed this many standard errors, over at least so many stretches.
 STANDARD_ERRORS, FEWEST_STRETCHES = 1.5, 6
 SHORTEST_STRETCH = 4
-# Effects are significant in training already, so validation drops them only if they do harm.
-HARM = 1.02
 # A season that is not the calendar's has to leave no more than this share of the error.
 OTHER_SEASON_ERROR = 0.8
 
@@ -51,27 +48,17 @@ def build_on_pretrained(model: Kind, prepared: Prepared) -> Kind:
     horizon = tested_horizon(model.config)
     most = min(MOST_CUTOFFS, MOST_FORECASTS // (horizon * len(model.schema.targets)) + 1)
     cutoffs = validation_cutoffs(prepared, model.config.report.warmup, most)
-    if not len(cutoffs):
-        return _with_effects(model, prepared.table)
     trial = _Trial(prepared.table, cutoffs, horizon)
-
-    if season := _other_season(model):
+    if len(cutoffs) and (season := _other_season(model)):
         other = zero_shot.with_seasons(model, season)
         if trial.error(other) < OTHER_SEASON_ERROR * trial.error(model):
             model = other
-    other = _with_effects(model, prepared.training_rows())
-    has_effects = np.any(other.params.get(LINEAR_EFFECTS, 0))
-    if not has_effects or trial.error(other) < HARM * trial.error(model):
-        model = other
-        with_all_rows = _with_effects(model, prepared.table)
-    else:
-        with_all_rows = model
-    if not model.trained_params:
-        return with_all_rows
+    if not model.trained_params or not len(cutoffs):
+        return model
     usual_length = np.median(prepared.training_rows().lengths)
     ready = float(np.clip(usual_length, 4, max(model.config.model.lags, 16)))
     stacking = Stacking(trial.weights(model, ready).astype(np.float32), np.float32(ready))
-    return with_all_rows.replaced(calibrated=model.calibrated | {"stacking": stacking})
+    return model.replaced(calibrated=model.calibrated | {"stacking": stacking})
 
 
 class _Trial:
@@ -156,12 +143,3 @@ def _other_season(model: Fitted) -> int | None:
         return None
     is_calendars = any(abs(steps - settings.season) < 1 for steps in calendar)
     return None if is_calendars else settings.season
-
-
-def _with_effects(model: Kind, table: Table) -> Kind:
-    if not model.schema.known:
-        return model
-    first = zero_shot.network_of(model).seasons[0]
-    season = round(first) if first >= 2 else model.config.model.season
-    effects = fit_effects(table, model.scaler, season).astype(np.float32)
-    return model.replaced(params=model.params | {LINEAR_EFFECTS: effects})

@@ -1,5 +1,6 @@
 """The model that needs no fitting. It is open: each frame gives it its columns and frequency."""
 
+import dataclasses
 import functools
 import math
 import numbers
@@ -76,11 +77,12 @@ def with_seasons(model: Kind, season: Any) -> Kind:
 
 
 def as_baseline(model: Fitted) -> Fitted:
-    """What `wavets.pretrained()` would say of this model's data."""
+    """What `wavets.pretrained()` would say of this model's targets, each by itself."""
     based = model if PRETRAINED in model.params else with_shipped_weights(model)
     config = default_config()
     config.model.seasons = model.config.model.seasons
-    return unfitted(based, model.schema).replaced(config=config)
+    alone = dataclasses.replace(model.schema, in_context=False, holidays=None, related=False)
+    return unfitted(based, alone).replaced(config=config)
 
 
 def check_seasons(name: str, season: Any) -> tuple[float, ...]:

@@ -1,0 +1,171 @@
+"""The stream of a forecast with covariates. Its state is each series' last rows.
+
+The effects are solved from a window of rows, robustly, so no running sums could stand for it.
+"""
+
+import dataclasses
+import numbers
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wavets import storage
+from wavets.errors import WavetsError
+from wavets.model.streaming.stream import Stream
+from wavets.model.streaming.tracks import from_json, to_json
+from wavets.tables.frames import ID, SINGLE_SERIES_ID, TIME, as_frame, categories_of
+from wavets.tables.kinds import Data, keeps_kind
+from wavets.tables.schema import Schema
+from wavets.tables.tidy import Tidy
+from wavets.tasks import task_as
+from wavets.tasks.fitted import Fitted
+from wavets.tasks.forecast import Forecasting
+from wavets.tasks.forecast.covariates.windows import MOST_ROWS, MOST_UNLEARNED_ROWS
+from wavets.tasks.forecast.streaming import ForecastStreamHandler
+
+# The rows that the effects are learned from, and as many before those for the base forecaster.
+KEPT_ROWS = 2 * MOST_ROWS
+
+
+class WindowedStream(Stream):
+    """Each update is a forecast from the rows kept."""
+
+    def __init__(
+        self, model: Fitted, fingerprint: str, resume: str | Path | None, **options: Any
+    ) -> None:
+        self._model, self._fingerprint = model, fingerprint
+        self._task = task_as(Forecasting, model, "stream")
+        self._handler: ForecastStreamHandler = self._task.stream_handler(model, **options)
+        self._tracks = {}
+        self._rows: dict[Any, pd.DataFrame] = {}
+        if resume is not None:
+            self._resume(resume)
+
+    @keeps_kind
+    def update(self, data: Data, future: Data = None) -> Data:
+        """See `Stream.update`."""
+        if isinstance(data, numbers.Real | Mapping):
+            raise WavetsError("update takes a frame. For one value or one row, use push.")
+        rows = {id: self._joined(id, new) for id, new in self._by_series(as_frame(data))}
+        history = pd.concat(rows.values(), ignore_index=True)
+        model = self._model_for(history)
+        result = self._task.forecaster(model).forecast(
+            history, self._handler.horizon, self._handler.level, future
+        )
+        self._model = model
+        for id, own in rows.items():
+            # Whole steps of the schedule are dropped, so the effects are learned at the same rows.
+            spare = max(len(own) - KEPT_ROWS, 0) // MOST_UNLEARNED_ROWS * MOST_UNLEARNED_ROWS
+            self._rows[id] = own.iloc[spare:].copy()
+        return result
+
+    def push(
+        self,
+        values: float | Mapping[str, Any],
+        time: Any = None,
+        id: Any = SINGLE_SERIES_ID,
+        *,
+        future: Data = None,
+    ) -> dict[Any, Any]:
+        """See `Stream.push`."""
+        row = values if isinstance(values, Mapping) else {self._model.schema.targets[0]: values}
+        row = {name: np.nan if value is None else value for name, value in row.items()}
+        return self._push_as_frame(row, time, id, future)
+
+    def forget(self, id: Any) -> None:
+        """See `Stream.forget`."""
+        if self._rows.pop(id, None) is None:
+            raise WavetsError(f"The stream has no series {id!r}.")
+
+    def save(self, path: str | Path) -> None:
+        """See `Stream.save`."""
+        rows = pd.concat(self._rows.values()) if self._rows else pd.DataFrame()
+        is_number = [rows[name].dtype.kind in "biuf" for name in rows]
+        manifest = {
+            "model": self._fingerprint,
+            "schema": dataclasses.asdict(self._model.schema),
+            "window": {
+                name: None if is_plain else [_to_json(cell) for cell in rows[name]]
+                for name, is_plain in zip(rows, is_number, strict=True)
+            },
+        }
+        arrays = {str(place): _as_array(rows.iloc[:, place]) for place in np.flatnonzero(is_number)}
+        storage.write_archive(Path(path).expanduser(), "stream", manifest, {"window": arrays})
+
+    def _resume(self, path: str | Path) -> None:
+        manifest, arrays = storage.read_archive(path, "stream")
+        with storage.understanding(path, "stream"):
+            if manifest["model"] != self._fingerprint or "window" not in manifest:
+                raise WavetsError(f"{path} is the stream of another model.")
+            self._model = self._model.replaced(schema=Schema.from_dict(manifest["schema"]))
+            columns = {
+                name: arrays["window"][str(place)] if cells is None else list(map(from_json, cells))
+                for place, (name, cells) in enumerate(manifest["window"].items())
+            }
+            self._rows = dict(iter(pd.DataFrame(columns).groupby(ID))) if columns else {}
+
+    def _by_series(self, frame: pd.DataFrame) -> Any:
+        """The new rows of each series, with the model's columns. Untimed ones follow on."""
+        schema = self._model.schema
+        is_timed = schema.time is not None and (schema.time in frame or TIME in frame)
+        tidy = Tidy.of(frame, schema if is_timed else schema.untimed())
+        rows = tidy.frame.iloc[tidy.order][schema.needed_columns()]
+        rows = rows.assign(**{ID: tidy.ids[tidy.series]})
+        if is_timed:
+            return rows.assign(**{TIME: tidy.times}).groupby(ID, observed=True)
+        if schema.time is None:
+            return rows.groupby(ID, observed=True)
+        return [(id, self._following(id, own)) for id, own in rows.groupby(ID, observed=True)]
+
+    def _following(self, id: Any, rows: pd.DataFrame) -> pd.DataFrame:
+        if id not in self._rows:
+            raise WavetsError(f"The first rows of series {id!r} need their times.")
+        last = pd.Index(self._rows[id][TIME].iloc[-1:]).repeat(len(rows))
+        times = self._model.schema.clock.shift(last, np.arange(1, len(rows) + 1))
+        return rows.assign(**{TIME: times})
+
+    def _joined(self, id: Any, new: pd.DataFrame) -> pd.DataFrame:
+        if id not in self._rows:
+            return new
+        old, schema = self._rows[id], self._model.schema
+        if TIME in new:
+            last, time = old[TIME].iloc[-1], new[TIME].iloc[0]
+            merges = (
+                schema.resolution is not None
+                or schema.variable
+                or schema.repeats in ("mean", "sum")
+            )
+            try:
+                is_in_order = time > last or (merges and time == last)
+            except TypeError:
+                raise WavetsError(
+                    f"The time {time!r} of series {id!r} is not of the kind of its last, {last!r}."
+                ) from None
+            if not is_in_order:
+                raise WavetsError(
+                    f"Series {id!r} has reached {last}, so its next time cannot be {time}."
+                )
+        return pd.concat([old, new], ignore_index=True)
+
+    def _model_for(self, history: pd.DataFrame) -> Fitted:
+        """An open model goes by the clock and the categories of all the rows so far."""
+        model = self._model
+        if not model.was_open:
+            return model
+        schema = self._task.schema_for(model, history, model.schema)
+        categories = {
+            name: categories_of(history[name]) or old for name, old in schema.categories.items()
+        }
+        return self._task.bound(model, dataclasses.replace(schema, categories=categories))
+
+
+def _as_array(column: pd.Series) -> np.ndarray:
+    """Whole numbers stay whole, since they may be ids or times."""
+    return column.to_numpy(float, na_value=np.nan) if column.hasnans else np.array(column.tolist())
+
+
+def _to_json(cell: Any) -> Any:
+    return None if pd.isna(cell) else to_json(cell)
