@@ -119,8 +119,9 @@ def _seasons(
     details = summary.details - jnp.sum(shares.sum(axis=0)[:, None] * terms.details, axis=0)
 
     levels = jnp.maximum(summary.present_lags.cycle.is_fine[:2].sum(axis=1, keepdims=True) - 1, 0)
-    change = jnp.where(np.arange(DEPTH)[None] == levels, change[:, None], 0).sum(axis=0)
-    return change, departures, details
+    # A product, since the gradient of a masked sum of this rank crashes jaxlib 0.10.1 on the CPU.
+    places = jnp.broadcast_to(np.arange(DEPTH)[None] == levels, (2, DEPTH)).astype(dtype)
+    return jnp.dot(change, places, precision="highest"), departures, details
 
 
 def _seasonal_term(

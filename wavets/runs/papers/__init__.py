@@ -7,6 +7,7 @@ PAPERS = {
     "changepoint": "cai",
     "forecasting": "long_horizons",
     "pretrained": "ten_tasks",
+    "covariates": "covariates",
     "segment": "unlabelled",
     "shapes": "small_sets",
 }
