@@ -12,6 +12,7 @@ from playwright.sync_api import sync_playwright
 from tests.support import example, untrained, waves
 from wavets.cli import main
 from wavets.plots import explorer
+from wavets.plots.page import Section, write_page
 from wavets.runs import explaining
 
 HOSTILE = "</script><img src=x onerror=alert(1)>"
@@ -414,3 +415,31 @@ def test_changes_of_regime_are_listed_over_the_probabilities(tmp_path, visit):
     own = result[result["unique_id"] == series]
     assert listed(page).iloc[:, :3].to_numpy().tolist() == own.iloc[:, 1:].to_numpy().tolist()
     assert part(page, "chart").is_visible()
+
+
+def test_series_of_each_frequency_keep_their_own_times(tmp_path, pressures, visit):
+    frame = pd.concat([waves([60], freq="D"), waves([60], freq="MS").assign(unique_id="months")])
+    path, result = command(tmp_path, "predict", frame, model=pressures[1], explained=0)
+    page = visit(path)
+    for series in ("months", "s0"):
+        choose(page, series)
+        assert listed(page)["time"].tolist() == rows_of(result, series)["ds"].tolist()
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.date_range("2024-10-27 01:00", periods=8, freq="30min", tz="Europe/Berlin"),
+        pd.date_range("1969-12-31 23:59:59.125", periods=8, freq="250ms"),
+        pd.timedelta_range("2 days", periods=8, freq="7h"),
+        pd.Index(1.7e9 + np.arange(8) / 8 + 1 / 16),
+    ],
+)
+def test_every_kind_of_time_is_listed_as_it_is(times, tmp_path, visit):
+    rows = pd.DataFrame({"y": np.arange(8.0)})
+    no = np.zeros(8, bool)
+    view = explorer.View(rows, ["A step"] * 8, no, no, 0, variable="y")
+    series = explorer.pack_series("", rows.set_axis(times), [view], np.arange(8), 0)
+    write_page(tmp_path / "r.html", "", [Section("", explorer=explorer.pack([series]))])
+    shown = part(visit(tmp_path / "r.html"), "list").locator("td:first-child").all_text_contents()
+    assert shown == [str(time).removesuffix("000") for time in times]

@@ -26,7 +26,7 @@ def section_of(frame, last_rows, series=None):
     rows = np.flatnonzero(table.position >= table.lengths[table.series] - last_rows)
     panel = Panel(model, table, pd.DataFrame({"guess": rows / 7}, rows), "", variable="y")
     section, _ = explorer_section([panel], series, OF_A_COMMAND)
-    assert sum(map(explorer.size, section.explorer["series"])) <= listing.MOST_BYTES
+    assert explorer.size(section.explorer["series"]) <= listing.MOST_BYTES
     return section.notes[0], section.explorer["series"]
 
 

@@ -98,7 +98,7 @@ function writeInfluence() {
   } else if (isLacking) {
     words = [
       `This ${view.noun} has no influence on this page. `,
-      ...(series.remedy ? [element("code", series.remedy), " gives this series more. "] : []),
+      ...(series.argument ? [element("code", data.command + series.argument), " gives this series more. "] : []),
       ...withCode(view.remedy),
     ];
   }
@@ -106,8 +106,7 @@ function writeInfluence() {
   byId("nearest").hidden = !isLacking || !view.explained.length;
   byId("level-note").textContent = own?.levelNote ?? "";
   fillTable("events", own?.events[0] ?? [], own?.events.slice(1) ?? []);
-  const shares = own?.variables.map((name, i) => [name, own.shares[i]]) ?? [];
-  fillTable("shares", [], shares.length > 1 ? shares.sort((a, b) => parseFloat(b[1]) - parseFloat(a[1])) : []);
+  fillTable("shares", [], own?.shares.length > 1 ? own.shares : []);
 }
 
 // All the view's predictions, a page at a time.
@@ -157,8 +156,8 @@ function showVariable(name, fallback = state.view.place) {
 function openingVariable({ views, opening, signals }) {
   const view = views[opening], own = view.influence[view.opening];
   if (view.variable !== null || !signals.length) return view.variable;
-  if (own) return own.variables[nearest(upTo(own.shares.length), (i) => -parseFloat(own.shares[i]))];
-  return nearest(signals, ({ values }) => -values.length).name;
+  const [weightiest] = own?.shares.find(([name]) => own.variables.includes(name)) ?? [];
+  return weightiest ?? nearest(signals, ({ values }) => -values.length).name;
 }
 
 // The series
@@ -185,7 +184,7 @@ function summary({ views, opening }) {
   const view = views[opening], count = expandRuns(view.points).length;
   if (!count) return view.noneTitle;
   if (expandRuns(view.marked).length === count) return counted(count, view.noun);
-  return count === 1 && view.variable === null ? view.titles.texts[0] : "";
+  return count === 1 && view.variable === null ? titlesOf(view)[0] : "";
 }
 
 const buttons = data.series.map((series, number) => {

@@ -57,6 +57,7 @@ class Influence:
         description: of what is explained.
         by_variable: on a scale on which the variables compare.
         by_level: of the view's own variable.
+        shares: of all the influence, by variable. Static ones have a share too.
         events: the values that matter most, as text.
         notes: what it leaves out.
     """
@@ -64,6 +65,7 @@ class Influence:
     description: str
     by_variable: pd.DataFrame
     by_level: pd.DataFrame
+    shares: pd.Series
     events: pd.DataFrame
     notes: list[str]
 
@@ -71,7 +73,15 @@ class Influence:
 def pack(series: Sequence[Packed]) -> Packed:
     """The whole page's data, from `pack_series`."""
     palette = colormaps[style.DIVERGING](np.linspace(0, 1, len(SHADES)))
+    titles: dict[str, int] = {}  # most series have the same ones
+
+    def with_shared_titles(view: Packed) -> Packed:
+        own = [titles.setdefault(text, len(titles)) for text in view["titles"]["texts"]]
+        return view | {"titles": view["titles"] | {"texts": _runs(np.array(own, int))}}
+
+    series = [each | {"views": list(map(with_shared_titles, each["views"]))} for each in series]
     return {
+        "titles": list(titles),
         "shades": dict(zip(SHADES, map(colors.to_hex, palette), strict=True)),
         "neutral": NEUTRAL,
         "palette": style.PALETTE,
@@ -120,14 +130,13 @@ def pack_influence(influence: Influence, points: Points) -> Packed:
     rows, names = influence.by_variable.index, list(influence.by_variable.columns)
     # A row that is not on the page counts towards the point before it.
     owners = np.searchsorted(points, rows, side="right") - 1
-    weights = influence.by_variable.abs().sum().to_numpy()
     levels = list(influence.by_level.columns)
     return {
         "description": influence.description,
         "first": int(owners[0]),
         "variables": names,
         "labels": style.told_apart(names, LONGEST_STRIP_LABEL),
-        "shares": [f"{share:.1%}" for share in weights / (weights.sum() or 1)],
+        "shares": [[name, f"{share:.1%}"] for name, share in influence.shares.items()],
         "byVariable": _shades(influence.by_variable, owners),
         "levels": levels,
         "levelNote": level_note(levels) if levels else "",
@@ -212,8 +221,9 @@ def _pack_view(view: View, points: Points, change: float | None) -> Packed:
     def difference(name: str, values: Float64[np.ndarray, " rows"]) -> float:
         if change is not None and name not in view.unitless:
             return change
-        # With nothing to tell it from, a lone number gets two more digits.
-        return typical_change(values) or float(np.fmax.reduce(abs(values), initial=0)) / 10**DIGITS
+        # A lone number has nothing to be told from. A large one gets two more digits.
+        largest = float(np.fmax.reduce(abs(values), initial=0))
+        return typical_change(values) or (largest / 10**DIGITS if largest > 100 else 0.0)
 
     def column(name: str) -> Packed:
         if not pd.api.types.is_float_dtype(listed[name]):
@@ -300,11 +310,11 @@ def _runs(numbers: Int[np.ndarray, " numbers"]) -> list[Any]:
 
 
 def _times(times: pd.Index) -> Packed:
-    """Dates by their own wall clock, and durations, in ticks of which `perSecond` make a second."""
+    """As `(origin + step * times) / perSecond`. Dates are in seconds of their local time."""
     if not isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex):
         numbers = np.asarray(rounded_times(times))
         listed = _runs(numbers) if numbers.dtype.kind == "i" else numbers.astype(float).tolist()
-        return {"timeKind": "number", "perSecond": 1, "times": listed}
+        return {"timeKind": "number", "perSecond": 1, "origin": 0, "step": 1, "times": listed}
     is_dated, packed = isinstance(times, pd.DatetimeIndex), {}
     if is_dated and times.tz is not None:
         offsets = times.tz_localize(None) - times.tz_convert(None)
@@ -312,8 +322,10 @@ def _times(times: pd.Index) -> Packed:
         times = times.tz_localize(None)
     ticks = times.to_numpy().astype("M8[us]" if is_dated else "m8[us]").astype(np.int64)
     tick = next(size for size in (10**6, 10**3, 1) if not (ticks % size).any())
-    kind = "date" if is_dated else "duration"
-    return packed | {"timeKind": kind, "perSecond": 10**6 // tick, "times": _runs(ticks // tick)}
+    origin, since = int(ticks[0]) // tick, (ticks - ticks[0]) // tick
+    step = int(np.gcd.reduce(since)) or 1
+    packed |= {"timeKind": "date" if is_dated else "duration", "perSecond": 10**6 // tick}
+    return packed | {"origin": origin, "step": step, "times": _runs(since // step)}
 
 
 def _shades(influence: pd.DataFrame, owners: Int[np.ndarray, " rows"]) -> list[str]:

@@ -90,10 +90,15 @@ function dot(ctx, x, y, radius, fill) {
   ctx.fill();
 }
 
-// Calls `visit` with each point that the prediction read, and its colour.
+// Calls `visit` with each point that has influence, and its colour. Gives the last point read.
 function eachShade(letters, visit) {
-  const { first } = influence();
-  [...expandLetters(letters)].forEach((letter, i) => visit(first + i, data.shades[letter], letter === data.neutral));
+  let point = influence().first;
+  for (const [, letter, count] of letters.matchAll(/(\D)(\d*)/g)) {
+    const stop = point + Number(count || 1);
+    if (letter === data.neutral) point = stop;
+    for (; point < stop; point++) visit(point, data.shades[letter]);
+  }
+  return point - 1;
 }
 
 // From the darkest for the narrowest interval. They are opaque, and so look as they do in the key.
@@ -121,8 +126,8 @@ function drawInfluence({ ctx, bbox, x, y }) {
   ctx.strokeStyle = GREY;
   ctx.lineWidth = 0.5 * devicePixelRatio;
   if (letters) {
-    eachShade(letters, (point, colour, isNeutral) => {
-      if (isNeutral || signal.values[point] === null) return;
+    eachShade(letters, (point, colour) => {
+      if (signal.values[point] === null) return;
       dot(ctx, x(point), y(signal.values[point]), isCrowded ? 2 : 4, colour);
       if (!isCrowded) ctx.stroke();
     });
@@ -178,15 +183,13 @@ function addStrips(name, labels, lettersOf) {
     const edge = (point) => (x(Math.max(point - 1, 0)) + x(Math.min(point, times.length - 1))) / 2;
     lettersOf(influence()).forEach((letters, strip) => {
       const height = bbox.height / count, top = bbox.top + strip * height;
-      // The neutral ones go first, since many points may share a pixel.
-      for (const neutral of [true, false]) {
-        eachShade(letters, (point, colour, isNeutral) => {
-          if (isNeutral !== neutral) return;
-          const left = Math.floor(edge(point));
-          ctx.fillStyle = colour;
-          ctx.fillRect(left, top, Math.max(edge(point + 1) - left, 1) + 1, height - 1);
-        });
-      }
+      const fill = (first, last, colour) => {
+        const left = Math.floor(edge(first));
+        ctx.fillStyle = colour;
+        ctx.fillRect(left, top, Math.max(edge(last + 1) - left, 1) + 1, height - 1);
+      };
+      fill(influence().first, eachShade(letters, () => {}), data.shades[data.neutral]);
+      eachShade(letters, (point, colour) => fill(point, point, colour));
     });
   };
   const yAxis = {

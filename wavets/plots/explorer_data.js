@@ -5,9 +5,8 @@ const DAY = 86400;
 const upTo = (count) => Array.from({ length: count }, (_, i) => i);
 const expandRuns = (runs) =>
   runs.flatMap((run) => (Array.isArray(run) ? upTo(run[2]).map((i) => run[0] + i * run[1]) : run));
-const expandLetters = (letters) =>
-  letters.replace(/(\D)(\d+)/g, (_, letter, count) => letter.repeat(count));
 const expandTexts = ({ texts, codes }) => expandRuns(codes).map((code) => texts[code] ?? null);
+const titlesOf = ({ titles }) => expandTexts({ ...titles, texts: expandRuns(titles.texts).map((i) => data.titles[i]) });
 
 // A value for each of `count` points, with null where there is none.
 function scatter(points, values, count) {
@@ -17,8 +16,8 @@ function scatter(points, values, count) {
 }
 
 function unpackSeries(packed) {
-  const stamps = expandRuns(packed.times).map((tick) => tick / packed.perSecond);
-  // Where the clocks go back, the wall's times would not be in order.
+  const stamps = expandRuns(packed.times).map((steps) => (packed.origin + steps * packed.step) / packed.perSecond);
+  // Where the clocks go back, local times would not be in order.
   let latest = -Infinity;
   const times = stamps.map((stamp) => (latest = Math.max(latest, stamp)));
   return {
@@ -50,7 +49,7 @@ function unpackView(packed, series) {
     ...packed,
     points,
     times: points.map((point) => series.times[point]),
-    titles: expandTexts(packed.titles),
+    titles: titlesOf(packed),
     columns: columns.filter(({ values }) => values.some((value) => value !== null)),
     marked: expandRuns(packed.marked),
     repeats: expandRuns(packed.repeats),

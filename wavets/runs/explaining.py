@@ -19,6 +19,8 @@ from wavets.tasks.panels import Query
 INTEGRATION_POINTS = 16
 # The values that all backward passes may keep between them. On one core that takes about 20 s.
 MOST_WORK = 2**28
+# A row takes as long as a cell of this many units does, however small the model is.
+LEAST_WORK_A_ROW = 64
 # A history is read whole, unless that would leave the work for fewer predictions than the first.
 FEWEST_EXPLAINED, MOST_EXPLAINED = 8, 192
 # What is left of the page's 5 MB beside the numbers and the figures.
@@ -100,7 +102,8 @@ def _passes(query: Query) -> int:
 
 
 def _work(model: Fitted, query: Query, rows: int) -> int:
-    return _passes(query) * query.attribution.kept_values(model, rows)
+    kept = query.attribution.kept_values(model, rows)
+    return _passes(query) * max(kept, LEAST_WORK_A_ROW * rows)
 
 
 def _room(candidates: Sequence[Candidate]) -> int:
@@ -138,21 +141,23 @@ def _influence(explainer: Explainer, query: Query) -> explorer.Influence:
             by_level = pd.DataFrame(own.T, rows, list(attribution.levels))
 
     by_variable = pd.DataFrame(comparable[:, : len(names)], rows, names)
-    weightiest = by_variable.abs().sum().nlargest(MOST_VARIABLES).index
+    features = explainer.model.schema.features(*STEP_ROLES, "static")
+    totals = pd.DataFrame(comparable, columns=features).abs().sum()
+    shares = totals.nlargest(MOST_VARIABLES) / (totals.sum() or 1)
     notes = []
     if seen < len(query.read):
         notes.append(
             f"The prediction read {len(query.read):,} rows, but this influence is that of one "
             f"made from the last {seen:,}. `wavets influence` reads them all."
         )
-    if len(weightiest) < len(names):
+    if len(shares) < len(totals):
         notes.append(
-            f"These are the {len(weightiest)} weightiest of {len(names):,} variables. "
+            f"These are the {len(shares)} weightiest of {len(totals):,} variables. "
             "`wavets influence` gives all."
         )
     events = _events(explainer, influence, comparable, measure)
-    by_variable = by_variable.loc[:, by_variable.columns.isin(weightiest)]
-    return explorer.Influence(attribution.description, by_variable, by_level, events, notes)
+    by_variable = by_variable.loc[:, by_variable.columns.isin(shares.index)]
+    return explorer.Influence(attribution.description, by_variable, by_level, shares, events, notes)
 
 
 def _raw(explainer: Explainer) -> Float64[np.ndarray, "rows features"]:

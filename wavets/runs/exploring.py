@@ -2,7 +2,6 @@
 
 import contextlib
 import csv
-import shlex
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -81,14 +80,13 @@ def explorer_section(
     picked = _picked(entries, series)
     listed = within_page(list(dict.fromkeys([*picked, *entries])))
     explainer = add_influence(listed[: len(picked)] or listed)
-    if len(entries) > 1:
-        for each in listed[len(picked) == 1 :]:  # one that was picked alone can get no more
-            each.packed["remedy"] = f"{remedies.command}--series={shlex.quote(each.entry.id)}"
+    if len(entries) == 1 or len(picked) == 1:  # picking this one would give it no more
+        del listed[0].packed["argument"]
     notes = [
         *_coverage(entries, listed, remedies),
         *dict.fromkeys(note for panel in panels for note in panel.notes),
     ]
-    packed = explorer.pack([each.packed for each in listed])
+    packed = explorer.pack([each.packed for each in listed]) | {"command": remedies.command}
     return Section("Explore", notes, explorer=packed), explainer
 
 

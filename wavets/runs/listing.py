@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import shlex
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -28,6 +29,7 @@ class Part:
 
     panel: Panel
     numbers: range
+    is_whole: bool = True
 
     def of_each(self, field: object) -> np.ndarray:
         """A field of the panel that has one value for all its predictions, or for each."""
@@ -84,7 +86,9 @@ class Entry:
     def last(self, share: float) -> "Entry":
         """With only this share of its predictions."""
         parts = [
-            Part(part.panel, part.numbers[-max(int(share * len(part.numbers)), 1) :])
+            Part(
+                part.panel, part.numbers[-max(int(share * len(part.numbers)), 1) :], is_whole=False
+            )
             for part in self.parts
         ]
         return dataclasses.replace(self, parts=parts)
@@ -100,7 +104,8 @@ class Entry:
         points = explorer.thinned(values.to_numpy(), needed, spare)
         name = "" if self.id == str(SINGLE_SERIES_ID) else self.id
         opening = int(np.argmax(self.importances))
-        return Listed(self, points, explorer.pack_series(name, values, views, points, opening))
+        packed = explorer.pack_series(name, values, views, points, opening)
+        return Listed(self, points, packed | {"argument": f"--series={shlex.quote(self.id)}"})
 
     def _view(self, part: Part) -> explorer.View:
         panel = part.panel
@@ -122,7 +127,7 @@ class Entry:
         )
 
     def _lines(self, frame: pd.DataFrame, part: Part) -> pd.DataFrame:
-        if frame.index.equals(part.panel.predictions.index):
+        if not part.is_whole and frame.index.equals(part.panel.predictions.index):
             frame = frame.iloc[part.numbers.start : part.numbers.stop]
         return self._own(frame)
 
@@ -162,7 +167,7 @@ def within_page(entries: Sequence[Entry]) -> list[Listed]:
         kept = _with_room(entries, numbers)
         spare = _spare_rows(kept, numbers)
         listed = [entry.packed(spare) for entry in kept]
-        excess = sum(explorer.size(each.packed) for each in listed) / MOST_BYTES
+        excess = explorer.size(explorer.pack([each.packed for each in listed])) / MOST_BYTES
         if excess <= 1 or numbers < NUMBERS_A_VIEW:
             return listed
         numbers = min(numbers, sum(entry.cost(spare) for entry in kept)) * 0.95 / excess
