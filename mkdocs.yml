@@ -32,13 +32,16 @@ nav:
   - docs/choosing.md
   - Tutorials:
       - docs/tutorials/forecast.md
+      - docs/tutorials/demand.md
       - docs/tutorials/gradient.md
+      - docs/tutorials/finetune.md
       - docs/tutorials/patients.md
       - docs/tutorials/changes.md
       - docs/tutorials/flax.md
   - Guide:
       - docs/data.md
       - docs/pretrained.md
+      - docs/covariates.md
       - docs/segment.md
       - docs/tasks.md
       - docs/patients.md
@@ -56,6 +59,7 @@ nav:
       - docs/reference/cells.md
   - Results:
       - docs/results/pretrained.md
+      - docs/results/covariates.md
       - docs/results/forecasting.md
       - docs/results/segment.md
       - docs/results/shapes.md
