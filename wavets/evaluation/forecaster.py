@@ -63,7 +63,7 @@ class Forecaster(abc.ABC):
             self._within_range(predict, *self.extended(portion, horizon, future), level).drop(
                 columns=["cutoff", "y"]
             )
-            for portion in in_portions(frame, self.schema.id)
+            for portion in ([frame] if self.schema.related else in_portions(frame, self.schema.id))
         ]
         return pd.concat(pieces, ignore_index=True)
 

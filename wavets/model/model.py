@@ -198,8 +198,8 @@ class Model(Fitted):
         def forecast(model: Self, part: pd.DataFrame) -> pd.DataFrame:
             return task.forecaster(model).forecast(part, horizon, level, future)
 
-        told = self.with_roles(frame, target, None, future, holidays, related)
-        return told.answer(frame, forecast, season)
+        configured = self.with_roles(frame, target, None, future, holidays, related)
+        return configured.answer(frame, forecast, season)
 
     @keeps_kind
     def components(
@@ -245,8 +245,8 @@ class Model(Fitted):
             forecaster = NetworkForecaster(model, effects)
             return forecaster.ahead(forecaster.components_at, part, horizon, None, future)
 
-        told = self.with_roles(frame, target, None, future, holidays, related)
-        return told.answer(frame, components, season)
+        configured = self.with_roles(frame, target, None, future, holidays, related)
+        return configured.answer(frame, components, season)
 
     @keeps_kind
     def backtest(
@@ -294,8 +294,8 @@ class Model(Fitted):
         def backtest(model: Self, part: pd.DataFrame) -> pd.DataFrame:
             return task.forecaster(model).backtest(part, horizon, start, level, stride)
 
-        told = self.with_roles(frame, target, known, None, holidays, related)
-        return told.answer(frame, backtest, season)
+        configured = self.with_roles(frame, target, known, None, holidays, related)
+        return configured.answer(frame, backtest, season)
 
     @keeps_kind
     def sample(
@@ -334,8 +334,8 @@ class Model(Fitted):
             >>> model.sample(sales, horizon=3, paths=10).shape
             (30, 5)
         """
-        told = self.with_roles(frame, target, None, future, holidays, related)
-        return sample(told.by_frequency(frame, season), horizon, future, paths, seed)
+        configured = self.with_roles(frame, target, None, future, holidays, related)
+        return sample(configured.by_frequency(frame, season), horizon, future, paths, seed)
 
     @keeps_kind
     def totals(
@@ -378,8 +378,8 @@ class Model(Fitted):
             >>> model.totals(sales, horizon=3, level=80).columns.tolist()
             ['unique_id', 'variable', 'forecast', 'lo-80', 'hi-80']
         """
-        told = self.with_roles(frame, target, None, future, holidays, related)
-        return totals(told.by_frequency(frame, season), horizon, future, level, by, seed)
+        configured = self.with_roles(frame, target, None, future, holidays, related)
+        return totals(configured.by_frequency(frame, season), horizon, future, level, by, seed)
 
     @keeps_kind
     def predict(self, frame: Data) -> Data:
@@ -544,13 +544,13 @@ class Model(Fitted):
             (12, 3)
         """
         if frame is not None:
-            columns, told = frame, self.explaining(frame, None, future, None)
+            columns, configured = frame, self.explaining(frame, None, future, None)
         elif self.is_open:
             columns, target, names = columns_with_covariates(values, known, past)
-            told = self.explaining(columns, target, columns[names] if names else None, None)
+            configured = self.explaining(columns, target, columns[names] if names else None, None)
         else:
-            columns, told = None, self
-        model = with_params(told.suited_to(columns, season), params)
+            columns, configured = None, self
+        model = with_params(configured.suited_to(columns, season), params)
         return apply(model, values, horizon, quantiles, (known, past), frame, future)
 
     @keeps_kind
@@ -846,7 +846,7 @@ class Model(Fitted):
             [36]
         """
         model = self.suited_to(frame, season)
-        if not (model.was_open or model.schema.fills_gaps):  # it reads each row's time as it is
+        if not (model.was_open or model.schema.fills_gaps):  # irregular times need no split
             return [(model, frame)]
         parts = split_by_frequency(frame, model.schema)
         if len(parts) == 1 or not model.was_open:

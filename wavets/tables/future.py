@@ -11,6 +11,8 @@ from wavets.tables.frequencies import NothingToForecast
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table, encode
 
+# The regressions on covariates need this many rows for their first step ahead.
+FEWEST_ROWS = 11
 MAX_HORIZON = 100_000  # eleven years of hours
 MAX_FORECASTS = 50_000_000  # their frame takes a few gigabytes
 
@@ -89,6 +91,13 @@ def _warn_of_extrapolation(
     owners = groups[past.ids.get_indexer(ahead[ID])]
     low, high = (ends.to_numpy(float)[owners] for ends in (seen.min(), seen.max()))
     is_far = (known < low - (high - low)) | (known > high + (high - low))
+    if len(empty := np.array(schema.features("known"))[np.isnan(low).any(axis=0)]):
+        warn(f"Some series have no past value of {listing(empty)}, so it has no effect on them.")
+    if len(short := past.ids[past.lengths < FEWEST_ROWS]) and schema.known and not schema.related:
+        warn(
+            f"Series {listing(short)} has under {FEWEST_ROWS} rows, too few to learn any effect "
+            "from. With related=True it could borrow those of other series."
+        )
     for column in np.flatnonzero(is_far.any(axis=0)):
         row = is_far[:, column].argmax()
         least, most = low[row, column], high[row, column]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from wavets.errors import WavetsError
+from wavets.errors import WavetsError, warn
 from wavets.tables import zones
 from wavets.tables.clock import Clock
 
@@ -87,6 +87,11 @@ def _local_days(times: pd.Index) -> pd.DatetimeIndex:
 def _holidays(country: str, years: range) -> pd.DataFrame:
     """A row for each holiday. A day off in place of one has that holiday's name."""
     calendar = calendar_of(country, years=years)
+    if years[1] < calendar.start_year or years[-2] > calendar.end_year:
+        warn(
+            f"The holidays of {country} are known only from {calendar.start_year} to "
+            f"{calendar.end_year}. Other years count as having none."
+        )
     proper = calendar_of(country, years=years, observed=False)
     names = sorted({name for day in proper for name in proper.get_list(day)}, key=len, reverse=True)
     rows = [

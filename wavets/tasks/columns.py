@@ -12,7 +12,7 @@ from wavets.tables import frames, roles
 from wavets.tables.dates import looks_like_time
 from wavets.tables.frames import ID, TARGET, TIME
 from wavets.tables.schema import Names, Schema
-from wavets.tables.table import Tidy
+from wavets.tables.tidy import Tidy
 
 ALL_COLUMNS = "*"
 

@@ -34,12 +34,12 @@ class Limits(NamedTuple):
     Attributes:
         series: the most in a block, on each device.
         devices: how many of this host's share a block.
-        answers: the steps of each series in one call of `decode`; by default a whole piece.
+        decoded_steps: the steps of each series in one call of `decode`; by default a whole piece.
     """
 
     series: int = BLOCK_SERIES[-1]
     devices: int = 1
-    answers: int | None = None
+    decoded_steps: int | None = None
 
 
 class Predictor(abc.ABC):
@@ -51,7 +51,7 @@ class Predictor(abc.ABC):
         return 0
 
     @property
-    def answers_from_state(self) -> bool:
+    def decodes_from_state(self) -> bool:
         """Whether it can answer only at the end of a piece, because it needs the state there."""
         return False
 
@@ -88,7 +88,10 @@ class Predictor(abc.ABC):
         return None
 
     def with_distant_gradient(self, params: Any, state: Any, batch: Sequences) -> Any:
-        """`state`, made from `batch` with no gradient, with those that never fade put back."""
+        """Restore the gradients that never fade, such as a running maximum's.
+
+        `state` was made from `batch` with no gradient.
+        """
         return state
 
 
@@ -112,7 +115,7 @@ def at_rows(predictor: Predictor, params: Any, corpus: Corpus, rows: Rows) -> An
     limits, params = predictor.limits(corpus, rows), jax.device_put(params)
     places, answers = [], []
     for block in _blocks(corpus, rows, limits):
-        for place, answer in _answer_block(predictor, params, corpus, block, limits):
+        for place, answer in _run_block(predictor, params, corpus, block, limits):
             is_wanted = place >= 0
             places.append(place[is_wanted])
             answers.append(jax.tree.map(lambda x, at=is_wanted: np.asarray(x)[at], answer))
@@ -131,7 +134,7 @@ class Extent(NamedTuple):
     live: int | None = None
 
 
-class Answers(NamedTuple):
+class Outputs(NamedTuple):
     last: Any  # `[series, ...]`, after each series' last row
     each: Any  # `[series, row, ...]`, after each live row
     first: Int[Array, " series"]  # the position of the first live row
@@ -144,7 +147,7 @@ def over_series(
     lengths: Any,
     extent: Extent,
     each_row: Predictor | None = None,
-) -> Answers:
+) -> Outputs:
     """The answers for the first `lengths` rows of every series, as a function that JAX can trace.
 
     Args:
@@ -196,7 +199,7 @@ def over_series(
     last = predictor.decode(params, encoding, steps, predictor.later(corpus, series, lengths))
     scanned = len(starts) * width
     rows = jnp.minimum(jnp.arange(live)[None] + (scanned - lengths + first)[:, None], scanned - 1)
-    return Answers(jax.tree.map(lambda x: x[:, 0], last), take_steps(each, rows), first)
+    return Outputs(jax.tree.map(lambda x: x[:, 0], last), take_steps(each, rows), first)
 
 
 def step(
@@ -278,18 +281,20 @@ def _blocks(corpus: Corpus, rows: Rows, limits: Limits) -> Iterator[Block]:
         yield Block(np.pad(series[chosen], padding), place, position)
 
 
-def _answer_block(
+def _run_block(
     predictor: Predictor, params: Any, corpus: Corpus, block: Block, limits: Limits
 ) -> Iterator[tuple[Int[np.ndarray, "series chosen"], Any]]:
-    """Answers, each with its place among the wanted rows, or -1."""
+    """Outputs, each with its place among the wanted rows, or -1."""
     series, place, position = block
     # Reading pauses at each wanted row if the answer needs the state there, and else at the last.
     pauses = np.maximum.accumulate(position, axis=1) + 1
-    pauses = pauses if predictor.answers_from_state else pauses[:, -1:]
+    pauses = pauses if predictor.decodes_from_state else pauses[:, -1:]
     strides = np.diff(pauses, axis=1, prepend=0)
-    usual = np.median(strides[strides > 0]) if predictor.answers_from_state else strides.max()
+    usual = np.median(strides[strides > 0]) if predictor.decodes_from_state else strides.max()
     width = predictor.piece_rows(corpus, len(series), int(usual))
-    answers = 1 if predictor.answers_from_state else limits.answers or min(width, place.shape[1])
+    answers = (
+        1 if predictor.decodes_from_state else limits.decoded_steps or min(width, place.shape[1])
+    )
 
     state = None
     for pause, stride in zip(pauses.T, strides.T, strict=True):

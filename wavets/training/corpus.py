@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float64
 
-from wavets.errors import WavetsError
+from wavets.errors import WavetsError, warn
 from wavets.tables.clock import calendar_features
 from wavets.tables.holidays import holiday_columns
 from wavets.tables.scaling import Scaler
@@ -61,6 +61,9 @@ def covariate_fields(
         fields = {"covariates": np.column_stack([known, counts]), "events": events}
     if table.schema.related:
         fields["clock"] = pd.factorize(table.times, sort=True)[0].astype(np.int32)
+        strides = np.diff(fields["clock"])[table.position[1:] > 0]
+        if len(strides) and np.median(strides) > 1:
+            warn("The series do not share their times, so they can share effects, but no leads.")
     return fields
 
 

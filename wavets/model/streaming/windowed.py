@@ -4,6 +4,7 @@ The effects are solved from a window of rows, robustly, so no running sums could
 """
 
 import dataclasses
+import heapq
 import numbers
 from collections.abc import Mapping
 from pathlib import Path
@@ -23,11 +24,14 @@ from wavets.tables.tidy import Tidy
 from wavets.tasks import task_as
 from wavets.tasks.fitted import Fitted
 from wavets.tasks.forecast import Forecasting
+from wavets.tasks.forecast.covariates.roles import warn_of_unread
 from wavets.tasks.forecast.covariates.windows import MOST_ROWS, MOST_UNLEARNED_ROWS
-from wavets.tasks.forecast.streaming import ForecastStreamHandler
+from wavets.tasks.forecast.streaming import STREAM_REMEDY, ForecastStreamHandler
 
 # The rows that the effects are learned from, and as many before those for the base forecaster.
 KEPT_ROWS = 2 * MOST_ROWS
+# The column whose first value counts the rows that a series has had before those kept.
+DROPPED = "wavets_dropped"
 
 
 class WindowedStream(Stream):
@@ -51,15 +55,19 @@ class WindowedStream(Stream):
             raise WavetsError("update takes a frame. For one value or one row, use push.")
         rows = {id: self._joined(id, new) for id, new in self._by_series(as_frame(data))}
         history = pd.concat(rows.values(), ignore_index=True)
-        model = self._model_for(history)
+        model = self._model_for(rows)
+        warn_of_unread(model.schema, future, STREAM_REMEDY)
         result = self._task.forecaster(model).forecast(
             history, self._handler.horizon, self._handler.level, future
         )
+        if TIME not in history:  # rows are then numbered, and some may have been dropped
+            dropped = {id: own[DROPPED].iloc[0] for id, own in rows.items()}
+            result[TIME] += result[ID].map(dropped).astype(int)
         self._model = model
         for id, own in rows.items():
             # Whole steps of the schedule are dropped, so the effects are learned at the same rows.
             spare = max(len(own) - KEPT_ROWS, 0) // MOST_UNLEARNED_ROWS * MOST_UNLEARNED_ROWS
-            self._rows[id] = own.iloc[spare:].copy()
+            self._rows[id] = own.iloc[spare:].assign(**{DROPPED: own[DROPPED].iloc[0] + spare})
         return result
 
     def push(
@@ -129,7 +137,7 @@ class WindowedStream(Stream):
 
     def _joined(self, id: Any, new: pd.DataFrame) -> pd.DataFrame:
         if id not in self._rows:
-            return new
+            return new.assign(**{DROPPED: 0})
         old, schema = self._rows[id], self._model.schema
         if TIME in new:
             last, time = old[TIME].iloc[-1], new[TIME].iloc[0]
@@ -148,13 +156,15 @@ class WindowedStream(Stream):
                 raise WavetsError(
                     f"Series {id!r} has reached {last}, so its next time cannot be {time}."
                 )
-        return pd.concat([old, new], ignore_index=True)
+        return pd.concat([old, new.assign(**{DROPPED: 0})], ignore_index=True)
 
-    def _model_for(self, history: pd.DataFrame) -> Fitted:
-        """An open model goes by the clock and the categories of all the rows so far."""
+    def _model_for(self, rows: dict[Any, pd.DataFrame]) -> Fitted:
+        """An open model goes by the clock and the categories of these series and the longest."""
         model = self._model
         if not model.was_open:
             return model
+        longest = heapq.nlargest(1, self._rows.items(), key=lambda item: len(item[1]))
+        history = pd.concat((dict(longest) | rows).values(), ignore_index=True)
         schema = self._task.schema_for(model, history, model.schema)
         categories = {
             name: categories_of(history[name]) or old for name, old in schema.categories.items()

@@ -57,15 +57,17 @@ class Columns(NamedTuple):
     @classmethod
     def of(cls, chosen: Chosen, values: Float[Array, "series time columns"], rows: Array) -> Any:
         is_early = (jnp.arange(values.shape[1])[None] < rows[:, None]).reshape(-1, 1)
-        x = jax.lax.collapse(jax.vmap(centred)(chosen.of(values), rows), 0, 2)
+        x = jax.lax.collapse(jax.vmap(centred, (0, 0, None))(chosen.of(values), rows, False), 0, 2)
         x = jnp.where(is_early, x, 0)
         low, high = x.min(axis=0), x.max(axis=0)
         spread = (high - low) * root(mean_of(divide(x, (high - low)[None]) ** 2, is_early))
         return cls(chosen, spread, low, high)
 
-    def standardised(self, values: Array, rows: Array) -> Float[Array, "time places"]:
+    def standardised(
+        self, values: Array, rows: Array, is_known: bool
+    ) -> Float[Array, "time places"]:
         margin = EXTRAPOLATED_RANGES * (self.high - self.low)
-        x = centred(self.chosen.of(values), rows)
+        x = centred(self.chosen.of(values), rows, is_known)
         return divide(
             jnp.clip(x, (self.low - margin)[None], (self.high + margin)[None]), self.spread[None]
         )
@@ -252,8 +254,8 @@ def _choose_columns(windows: Any, size: Array) -> tuple[Columns, Columns]:
 
 def _series_of(size: Array, known: Columns, past: Columns, window: Any) -> Series:
     covariates = (
-        known.standardised(window.known, window.rows),
-        past.standardised(window.past, window.rows),
+        known.standardised(window.known, window.rows, is_known=True),
+        past.standardised(window.past, window.rows, is_known=False),
     )
     return series_of(window, size, *covariates)
 

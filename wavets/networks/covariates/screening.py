@@ -19,6 +19,8 @@ from wavets.networks.covariates.window import (
 UNTESTED_COLUMNS, FULLY_TESTED_COLUMNS = 4, 16
 # Added to the largest squared z-score that chance gives, which lets about one table in ten through.
 MARGIN = 3.0
+# A value this many standard deviations out is left out of the test.
+WILD_DEVIATIONS = 5.0
 # A column that scores less than this says nothing new: it is constant, or copies a chosen one.
 LEAST_SCORE = 0.05
 
@@ -88,6 +90,12 @@ def _views(
     x = jnp.where(is_given, values, 0)
     # Measured from one of its own values, a column that never moves is exactly zero.
     x = x - jnp.take_along_axis(x, jnp.argmax(is_given, axis=0)[None], axis=0)
+    x -= mean_of(x, is_given & counted[:, None])[None]
+    # A few values that carry nearly all of a busy column's variance are sentinels. A list of events
+    # looks alike, but stands still between them.
+    moves = mean_of((x != lagged(x, 1)).astype(x.dtype), is_given & counted[:, None])
+    is_wild = jnp.abs(x) > WILD_DEVIATIONS * root(mean_of(x**2, is_given & counted[:, None]))[None]
+    is_given &= ~(is_wild & (moves > 0.5)[None])
     x -= mean_of(x, is_given & counted[:, None])[None]
     x = filled(x * divide(1, mean_of(jnp.abs(x), is_given & counted[:, None]))[None], is_given, 1)
     changes, (quick, slow, slower, _) = x - lagged(x, 1), jnp.moveaxis(running_means(x), -1, 0)

@@ -93,7 +93,9 @@ def series_of(window: Any, size: Array, known: Array, past: Array) -> Series:
     return Series(target, is_seen, known, past, window.events, median, width, scale, *rest)
 
 
-def centred(values: Float[Array, "time columns"], rows: Array) -> Float[Array, "time columns"]:
+def centred(
+    values: Float[Array, "time columns"], rows: Array, is_known: bool
+) -> Float[Array, "time columns"]:
     """Columns less their medians over the first `rows`, with no gap and no sentinel.
 
     A gap starts from the last value, and fades to the median as fast as the column forgets.
@@ -105,7 +107,8 @@ def centred(values: Float[Array, "time columns"], rows: Array) -> Float[Array, "
     # A column that is mostly one value is a list of events, and any size of event may be real.
     margin = jnp.where(upper > lower, OUTLIER_RANGES * (high - low), jnp.inf)
     is_wild = (values < (low - margin)[None]) | (values > (high + margin)[None])
-    is_given &= ~(is_wild & is_early)
+    # Later values of a known column may be plans, which mean what they say.
+    is_given &= ~(is_wild & is_early) if is_known else ~is_wild
     is_given &= jnp.any(is_given & is_early, axis=0)[None]  # or else it has no median
     values = jnp.where(is_given, values - median[None], 0)
 

@@ -18,7 +18,7 @@ from wavets.tasks.fitted import Fitted
 from wavets.tasks.forecast.blending import Sources
 from wavets.tasks.forecast.covariates.windows import MOST_ROWS, MOST_UNLEARNED_ROWS
 from wavets.tasks.forecast.function import ForecastFunction
-from wavets.tasks.forecast.inputs import Inputs
+from wavets.tasks.forecast.params import ForecastParams
 from wavets.tasks.forecast.pretrained.base_forecaster import PIECE_ROWS
 
 # About what a backward pass through the pretrained network keeps for each row of a piece.
@@ -56,14 +56,14 @@ class ForecastAttribution(AttributionTarget):
             signal=target,
             levels=tuple(wavelets.level_names(settings.level)) if settings.level else (),
             has_matrix=not (
-                function.correction or (function.own and function.own.answers_from_state)
+                function.correction or (function.own and function.own.decodes_from_state)
             ),
             step=step,
             function=function,
         )
 
-    def params(self, model: Fitted) -> Inputs:
-        return Inputs.of(model)
+    def params(self, model: Fitted) -> ForecastParams:
+        return ForecastParams.of(model)
 
     def for_series(self, table: Table, seen: Int[np.ndarray, " series"]) -> Self:
         if self.function.base is None:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wavets.networks.pretrained import QUANTILES, QuantileForecast
-from wavets.tasks.forecast.inputs import Stacking
+from wavets.tasks.forecast.params import Stacking
 
 # The own network may move the forecast by at most this many widths of the base's 80% interval.
 LARGEST_RESIDUAL = 3.0

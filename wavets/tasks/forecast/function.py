@@ -1,4 +1,4 @@
-"""A model's forecast as a pure function of its `Inputs` and a corpus."""
+"""A model's forecast as a pure function of its `ForecastParams` and a corpus."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -14,8 +14,8 @@ from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Fitted
 from wavets.tasks.forecast import blending
 from wavets.tasks.forecast.blending import Blend, Sources
 from wavets.tasks.forecast.covariates.correction import Correction
-from wavets.tasks.forecast.inputs import Inputs
 from wavets.tasks.forecast.own_network import OwnForecaster
+from wavets.tasks.forecast.params import ForecastParams
 from wavets.tasks.forecast.pretrained.base_forecaster import BaseForecaster, Detail
 from wavets.tasks.forecast.pretrained.linear_effects import LessLinearEffects, linear_effect
 from wavets.tasks.forecast.pretrained.zero_shot import network_of
@@ -58,35 +58,40 @@ class ForecastFunction:
         correction = None
         if model.schema.in_context:
             # Influence explains the median alone, unless the own network's bounds need the widths.
-            correction = Correction(base, model.schema.related, detail != "levels" or bool(own))
+            has_intervals = detail != "levels" or own is not None
+            correction = Correction(base, model.schema.related, has_intervals)
         return cls(base, own, distances, correction)
 
-    def blend(self, inputs: Inputs, sources: Sources, xp: Any = jnp) -> Blend:
-        return blending.blend(sources, inputs.stacking, self.distances, xp)
+    def blend(self, params: ForecastParams, sources: Sources, xp: Any = jnp) -> Blend:
+        return blending.blend(sources, params.stacking, self.distances, xp)
 
-    def at_rows(self, inputs: Inputs, corpus: Corpus, rows: driver.Rows) -> Sources:
+    def at_rows(self, params: ForecastParams, corpus: Corpus, rows: driver.Rows) -> Sources:
         """After each of the corpus's sorted `rows`, in NumPy arrays."""
-        base: Any = self.base and self.base.at_rows(inputs, corpus, rows)
-        own = self.own and driver.at_rows(self.own, inputs, corpus, rows)
+        base: Any = self.base and self.base.at_rows(params, corpus, rows)
+        own = self.own and driver.at_rows(self.own, params, corpus, rows)
         if self.correction is not None:
-            base, effects = self.correction.at_rows(inputs, corpus, rows, base)
+            base, effects = self.correction.at_rows(params, corpus, rows, base)
             return Sources(base, own, effects)
-        return Sources(base, own, self._linear_effects(inputs, corpus, rows, np))
+        return Sources(base, own, self._linear_effects(params, corpus, rows, np))
 
     def at_last_row(
-        self, inputs: Inputs, corpus: Corpus, lengths: driver.PerSeries, extent: driver.Extent
+        self,
+        params: ForecastParams,
+        corpus: Corpus,
+        lengths: driver.PerSeries,
+        extent: driver.Extent,
     ) -> Sources:
         """After the first `lengths` rows of each series."""
         whole = driver.Extent(extent.rows)  # a trained cell may remember for any time
-        own = self.own and driver.over_series(self.own, inputs, corpus, lengths, whole).last
+        own = self.own and driver.over_series(self.own, params, corpus, lengths, whole).last
         if self.correction is not None:
-            return Sources(self.correction.at_last_row(inputs, corpus, lengths, extent), own)
-        base = self.base and driver.over_series(self.base, inputs, corpus, lengths, extent).last
+            return Sources(self.correction.at_last_row(params, corpus, lengths, extent), own)
+        base = self.base and driver.over_series(self.base, params, corpus, lengths, extent).last
         rows = corpus.first_row + lengths - 1
-        return Sources(base, own, self._linear_effects(inputs, corpus, rows, jnp))
+        return Sources(base, own, self._linear_effects(params, corpus, rows, jnp))
 
     def at_every_row(
-        self, inputs: Inputs, corpus: Corpus, lengths: driver.PerSeries, width: int
+        self, params: ForecastParams, corpus: Corpus, lengths: driver.PerSeries, width: int
     ) -> Sources:
         """After each of the first `width` rows of each series, one series after another."""
 
@@ -94,36 +99,40 @@ class ForecastFunction:
             if predictor is None:
                 return None
             extent = driver.Extent(width)
-            answers = driver.over_series(predictor, inputs, corpus, lengths, extent, predictor)
+            answers = driver.over_series(predictor, params, corpus, lengths, extent, predictor)
             return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), answers.each)
 
         rows = corpus.rows(jnp.arange(len(lengths)), 0, width).ravel()
-        effects = self._linear_effects(inputs, corpus, rows, jnp)
+        effects = self._linear_effects(params, corpus, rows, jnp)
         return Sources(each(self.base), each(self.own), effects)
 
-    def start(self, inputs: Inputs, corpus: Corpus) -> ForecastState:
+    def start(self, params: ForecastParams, corpus: Corpus) -> ForecastState:
         """A stream's state before any row."""
         parts = (self.base, self.own)
-        return ForecastState(*(x and driver.start(x, inputs, corpus) for x in parts))
+        return ForecastState(*(x and driver.start(x, params, corpus) for x in parts))
 
     def step(
-        self, inputs: Inputs, corpus: Corpus, state: ForecastState, is_wanted: Bool[Array, ""]
+        self,
+        params: ForecastParams,
+        corpus: Corpus,
+        state: ForecastState,
+        is_wanted: Bool[Array, ""],
     ) -> tuple[ForecastState, Sources]:
         """After the first row of a corpus of one series, as `driver.step`."""
         (base_state, base), (own_state, own) = (
-            driver.step(predictor, inputs, corpus, old, is_wanted) if predictor else (None, None)
+            driver.step(predictor, params, corpus, old, is_wanted) if predictor else (None, None)
             for predictor, old in zip((self.base, self.own), state, strict=True)
         )
-        effects = self._linear_effects(inputs, corpus, np.zeros(1, int), jnp)
+        effects = self._linear_effects(params, corpus, np.zeros(1, int), jnp)
         return ForecastState(base_state, own_state), Sources(base, own, effects)
 
     def by_level(
-        self, inputs: Inputs, sources: Sources, place: Any, level: int
+        self, params: ForecastParams, sources: Sources, place: Any, level: int
     ) -> Float[Array, "series targets parts"]:
         """The mean at one of the distances, each level's share of it, and each one's learned share.
 
         Args:
-            inputs: the model's arrays.
+            params: the model's arrays.
             sources: with the detail `levels`.
             place: among the distances.
             level: how many levels of detail to tell apart.
@@ -135,21 +144,21 @@ class ForecastFunction:
             parts = jnp.stack([own.held, own.learned]) * weights[None, None, None]
         if base is not None:
             base_parts = _grouped(jnp.stack([base.held, base.learned[:, :, place]]), level)
-            if own is not None and inputs.stacking is not None:
-                weight = blending.blend_weight(inputs.stacking, base, self.distances, jnp)
+            if own is not None and params.stacking is not None:
+                weight = blending.blend_weight(params.stacking, base, self.distances, jnp)
                 base_parts += weight[None, ..., place, None] * (parts - base_parts)
             parts = base_parts
         # Covariates, any bound that was reached, and what an own network adds after its first step
         # move the whole level of the series.
-        (held, learned), mean = parts, self.blend(inputs, sources).mean[..., place]
+        (held, learned), mean = parts, self.blend(params, sources).mean[..., place]
         learned = learned.at[..., 0].add(mean - (held + learned).sum(axis=-1))
         return jnp.concatenate([mean[..., None], held + learned, learned], axis=-1)
 
-    def _linear_effects(self, inputs: Inputs, corpus: Corpus, rows: Any, xp: Any) -> Any:
-        if inputs.linear_effects is None:
+    def _linear_effects(self, params: ForecastParams, corpus: Corpus, rows: Any, xp: Any) -> Any:
+        if params.linear_effects is None:
             return None
         known = corpus.ahead("known", rows[None], self.distances)[0]
-        return linear_effect(known, inputs.linear_effects, xp).swapaxes(1, 2)[..., None]
+        return linear_effect(known, params.linear_effects, xp).swapaxes(1, 2)[..., None]
 
 
 def _grouped(parts: Float[Array, "*batch all"], level: int) -> Float[Array, "*batch levels"]:

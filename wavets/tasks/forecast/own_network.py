@@ -13,7 +13,7 @@ from wavets.networks.pretrained.history import Running
 from wavets.sequences import Sequences
 from wavets.tasks import driver
 from wavets.tasks.ensemble import Ensemble, apply_members
-from wavets.tasks.forecast.inputs import Inputs
+from wavets.tasks.forecast.params import ForecastParams
 from wavets.tasks.forecast.pretrained.base_forecaster import BaseForecaster
 from wavets.training.batches import Corpus
 from wavets.training.devices import each_member
@@ -58,29 +58,29 @@ class OwnForecaster(driver.Predictor):
         return (self.distances[-1] - 1) // self.steps_ahead * self.steps_ahead
 
     @property
-    def answers_from_state(self) -> bool:
+    def decodes_from_state(self) -> bool:
         return self.rolled_steps > 0
 
     def piece_rows(self, corpus: Corpus, series: int, rows: int) -> int:
         return Ensemble(self.network, _pooled).piece_rows(corpus, series, rows)
 
-    def start(self, inputs: Inputs, batch: Sequences) -> OwnState:
+    def start(self, params: ForecastParams, batch: Sequences) -> OwnState:
         empty = batch.between(0, 1)._replace(lengths=0 * batch.lengths)
-        return _encode(self.network, self.base, True, inputs, empty, None)[0]
+        return _encode(self.network, self.base, True, params, empty, None)[0]
 
-    def encode(self, inputs: Inputs, batch: Sequences, state: Any) -> tuple[OwnState, Any]:
-        return _encode(self.network, self.base, self.answers_from_state, inputs, batch, state)
+    def encode(self, params: ForecastParams, batch: Sequences, state: Any) -> tuple[OwnState, Any]:
+        return _encode(self.network, self.base, self.decodes_from_state, params, batch, state)
 
     def later(self, corpus: Corpus, series: Any, stop: Any) -> Sequences | None:
-        if not self.answers_from_state:
+        if not self.decodes_from_state:
             return None
         return corpus.take(series, stop, stop, self.rolled_steps, self.steps_ahead)
 
     def decode(
-        self, inputs: Inputs, encoding: Any, steps: driver.Steps, later: Sequences | None
+        self, params: ForecastParams, encoding: Any, steps: driver.Steps, later: Sequences | None
     ) -> OwnForecast:
         if later is not None:
-            encoding = _roll(self.network, inputs, *encoding, later)
+            encoding = _roll(self.network, params, *encoding, later)
         forecast = driver.take_steps(encoding, steps)
         wanted = slice(self.distances.start - 1, self.distances.stop - 1)
         return forecast._replace(
@@ -93,16 +93,16 @@ def _encode(
     network: RecurrentNetwork,
     base: BaseForecaster | None,
     will_roll: bool,
-    inputs: Inputs,
+    params: ForecastParams,
     batch: Sequences,
     state: OwnState | None,
 ) -> tuple[OwnState, Any]:
     """With the pooled forecast at each step; or with the state and each member's last forecast."""
     before, running = state or (None, None)
     if base is not None:
-        running, believed = base.believed(inputs, batch, running)
+        running, believed = base.believed(params, batch, running)
         batch = batch._replace(observed=batch.observed.at[..., : base.targets].set(believed))
-    moved, output = apply_members(network, inputs.own, batch, before)
+    moved, output = apply_members(network, params.own, batch, before)
     if not will_roll:
         return OwnState(moved, running), _pooled(output)
     series, last = jnp.arange(len(batch.lengths)), jnp.maximum(batch.lengths - 1, 0)
@@ -112,11 +112,15 @@ def _encode(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _roll(
-    network: RecurrentNetwork, inputs: Inputs, state: State, newest: Forecast, later: Sequences
+    network: RecurrentNetwork,
+    params: ForecastParams,
+    state: State,
+    newest: Forecast,
+    later: Sequences,
 ) -> OwnForecast:
     """Each member rolls its own forecast through `later`. Rolled steps keep the last spread."""
     roll_one = functools.partial(roll_forward, network, future=later)
-    means: Array = each_member(roll_one, inputs.own, state, newest.mean)
+    means: Array = each_member(roll_one, params.own, state, newest.mean)
     extra = [(0, 0)] * 3 + [(0, means.shape[-1] - newest.spread.shape[-1])]
     rolled = newest._replace(mean=means, spread=jnp.pad(newest.spread, extra, mode="edge"))
     return jax.tree.map(lambda x: x[:, None], _pooled(Output(rolled, {})))

@@ -12,15 +12,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from wavets.errors import WavetsError, listing
+from wavets.errors import WavetsError, listing, warn
 from wavets.evaluation.forecaster import check_count, long_frame
 from wavets.evaluation.intervals import check_levels
 from wavets.networks.pretrained import QUANTILES
 from wavets.tables.daylight_saving import in_local_time
 from wavets.tables.frames import ID, TIME
+from wavets.tables.frequencies import NothingToForecast
 from wavets.tables.future import check_size
+from wavets.tables.schema import Schema
 from wavets.tables.table import Table
 from wavets.tables.tidy import Tidy
 from wavets.tasks.fitted import Fitted
@@ -69,8 +71,10 @@ def totals(
     parts: Parts, horizon: int | None, future: Any, level: Any, by: Any, seed: int
 ) -> pd.DataFrame:
     """See `Model.totals`."""
-    each = [_groups_of(Tidy.of(part, model.schema), by, model.schema.id) for model, part in parts]
+    each = [_groups_of(Tidy.of(part, model.schema), by, model.schema) for model, part in parts]
     groups, names = pd.concat([groups for groups, _ in each]), each[0][1]
+    if len(parts) > 1 and ID not in names:
+        warn("The series have different frequencies, so their horizons span different times.")
     return _totals_of(_pieces(parts, horizon, future, PATHS_FOR_TOTALS, seed), groups, names, level)
 
 
@@ -79,12 +83,19 @@ def _pieces(
 ) -> Iterator[Paths]:
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise WavetsError(f"seed must be a whole number from 0 up, not {seed!r}.")
-    rng = np.random.default_rng(seed)
+    rng, empty = np.random.default_rng(seed), 0
     for model, part in parts:
         if "calibration" not in model.calibrated:
             raise model.lacks("sample or totals")
         forecaster = NetworkForecaster(model)
-        yield from _draw(forecaster, *forecaster.extended(part, horizon, future), paths, rng)
+        try:
+            extended = forecaster.extended(part, horizon, future)
+        except NothingToForecast as error:
+            if (empty := empty + 1) == len(parts):
+                raise
+            warn(f"{error} Only the others are forecast.")
+            continue
+        yield from _draw(forecaster, *extended, paths, rng)
 
 
 def _draw(
@@ -96,21 +107,27 @@ def _draw(
     rng: np.random.Generator,
 ) -> Iterator[Paths]:
     """The paths after each series' cutoff, for a few series at a time."""
-    origins = _past_origins(table, cutoffs, horizon)
-    asked = np.union1d(origins[origins >= 0], cutoffs)
-    quantiles = _quantiles_at(forecaster, table, asked, horizon)
-    mixes, steps = rng.standard_normal((origins.shape[1], paths)), np.arange(1, horizon + 1)
+    origins, is_apart = _past_origins(table, cutoffs, horizon)
+    mixes, steps = rng.standard_normal((ORIGINS, paths)), np.arange(1, horizon + 1)
     # Draws at the middles of equal shares give each step the forecast's own quantiles.
     ladder = np.array([NormalDist().inv_cdf((rank + 0.5) / paths) for rank in range(paths)])
-    at_once = max(VALUES_AT_ONCE // (horizon * table.targets.shape[1] * max(paths, ORIGINS)), 1)
+    at_once = max(
+        VALUES_AT_ONCE // (horizon * table.targets.shape[1] * max(paths, ORIGINS * len(QUANTILES))),
+        1,
+    )
 
     for first in range(0, len(cutoffs), at_once):
         ends, past = cutoffs[first : first + at_once], origins[first : first + at_once]
+        asked = np.union1d(past[past >= 0], ends)
+        quantiles = _quantiles_at(forecaster, table, asked, horizon)
         rows = past[..., None] + steps
         is_seen = (past[..., None] >= 0) & (rows <= ends[:, None, None])
         truths = np.where(is_seen[..., None], table.targets[rows * is_seen], np.nan)
         errors = _normal_scores(quantiles[np.searchsorted(asked, past)], truths)
         spans = ends - np.where(past >= 0, past, ends[:, None]).min(axis=1)
+        for series in np.flatnonzero(is_apart[first : first + at_once]):
+            # Its errors are of other times, so they say nothing of how it moves with the rest.
+            errors[series] *= rng.choice([-1, 1], (ORIGINS, 1, 1))
         ranks = _correlated(errors, spans / horizon, mixes, rng).argsort(axis=-1).argsort(axis=-1)
         ordered = _values_at(quantiles[np.searchsorted(asked, ends)], ladder)
         values = np.take_along_axis(ordered, ranks, axis=-1)
@@ -147,10 +164,11 @@ def _totals_of(
     return result.sort_values(list(by), kind="stable", ignore_index=True)
 
 
-def _groups_of(tidy: Tidy, by: Any, id: str | None) -> tuple[pd.DataFrame, list[str]]:
+def _groups_of(tidy: Tidy, by: Any, schema: Schema) -> tuple[pd.DataFrame, list[str]]:
     """Each series' value of the columns that `by` names, and `by` as a list."""
     given = [ID] if by is None else [by] if isinstance(by, str) else list(by)
-    names = [ID if name == id else name for name in dict.fromkeys(given) if name != "variable"]
+    keys = {schema.id: ID, schema.time: TIME}
+    names = [keys.get(name, name) for name in dict.fromkeys(given) if name != "variable"]
     own = [name for name in names if name not in (ID, TIME)]
     if absent := [name for name in own if name not in tidy.frame]:
         raise WavetsError(f"by= names {listing(absent)}, but the data has {listing(tidy.frame)}.")
@@ -159,25 +177,19 @@ def _groups_of(tidy: Tidy, by: Any, id: str | None) -> tuple[pd.DataFrame, list[
 
 def _past_origins(
     table: Table, cutoffs: Int[np.ndarray, " series"], horizon: int
-) -> Int[np.ndarray, "series origins"]:
-    """Each series' rows at the same past times, or -1 where it has none to forecast from."""
-    is_past = (table.position >= WARMUP_ROWS) & (
-        np.arange(len(table.values)) < cutoffs[table.series]
-    )
-    clock, times = pd.factorize(table.times, sort=True)
-    end = clock[cutoffs].max()
-    back = min(
-        max(HORIZONS_BACK * horizon, FEWEST_ROWS_BACK), end - clock[is_past].min(initial=end)
-    )
+) -> tuple[Int[np.ndarray, "series origins"], Bool[np.ndarray, " series"]]:
+    """The rows to forecast from, or -1, and which series do not end when most do.
+
+    They lie equally far back from each series' end, so those that end together share their times.
+    """
+    ends = pd.Series(table.times[cutoffs])
+    is_apart = (ends != ends.mode().iloc[-1]).to_numpy()
+    usable = table.position[cutoffs] - WARMUP_ROWS
     # Steps of the golden ratio spread the times evenly, and fall in with no season.
     shares = np.arange(ORIGINS) * (5**0.5 - 1) / 2 % 1
-    distances = np.arange(back) if back <= ORIGINS else np.unique((shares * back).astype(int))
-    place = np.full(len(times), -1)
-    place[end - 1 - distances] = np.arange(len(distances))
-    rows = np.flatnonzero(is_past & (place[clock] >= 0))
-    origins = np.full((len(cutoffs), max(len(distances), 1)), -1)
-    origins[table.series[rows], place[clock[rows]]] = rows
-    return origins
+    back = min(max(HORIZONS_BACK * horizon, FEWEST_ROWS_BACK), max(usable.max(), ORIGINS))
+    distances = 1 + (np.arange(ORIGINS) if back == ORIGINS else (shares * back).astype(int))
+    return np.where(distances <= usable[:, None], cutoffs[:, None] - distances, -1), is_apart
 
 
 def _quantiles_at(

@@ -22,7 +22,7 @@ from wavets.tasks.fitted import PRETRAINED, Fitted
 from wavets.tasks.forecast import blending
 from wavets.tasks.forecast.blending import Blend, Sources
 from wavets.tasks.forecast.function import ForecastFunction
-from wavets.tasks.forecast.inputs import Inputs
+from wavets.tasks.forecast.params import ForecastParams
 from wavets.tasks.forecast.pretrained.base_forecaster import BaseState
 from wavets.training.batches import Corpus
 from wavets.training.corpus import to_corpus
@@ -42,7 +42,7 @@ class NetworkForecaster(Forecaster):
         self.model = model
         self.schema = model.schema
         self.target_scaler = model.scaler.part(model.schema.place("targets"))
-        self.inputs = Inputs.of(model)
+        self.params = ForecastParams.of(model)
         self.has_base = PRETRAINED in model.params
 
     @property
@@ -88,13 +88,13 @@ class NetworkForecaster(Forecaster):
         observed = pd.DataFrame(~np.isnan(table.targets))
         has_begun = observed.groupby(table.series).cummax().to_numpy(bool)[cutoffs]
         origin = corpus.fields["origin"][table.series[cutoffs], :targets].astype(np.float64)
-        return function.at_rows(self.inputs, corpus, cutoffs), np.where(has_begun, origin, np.nan)
+        return function.at_rows(self.params, corpus, cutoffs), np.where(has_begun, origin, np.nan)
 
     def blend_at(self, table: Table, cutoffs: Cutoffs, horizon: int) -> Blend:
         """Standardised, and laid out as by `from_origin`."""
         function = self.function(horizon)
         sources, origin = self.sources_at(function, table, cutoffs)
-        blend = function.blend(self.inputs, sources, np)
+        blend = function.blend(self.params, sources, np)
         return from_origin(
             jax.tree.map(lambda x: driver.require_finite(x, table, cutoffs), blend), origin
         )
@@ -129,7 +129,7 @@ class NetworkForecaster(Forecaster):
             raise WavetsError("Only a model that builds on the pretrained forecast has components.")
         function = self.function(horizon, detail="components")
         sources, origin = self.sources_at(function, table, cutoffs)
-        blend = function.blend(self.inputs, sources, np)
+        blend = function.blend(self.params, sources, np)
         blend = from_origin(
             blend._replace(mean=driver.require_finite(blend.mean, table, cutoffs)), origin
         )
@@ -139,9 +139,9 @@ class NetworkForecaster(Forecaster):
             parts |= self._effects_by_name(sources.effects)
         elif sources.effects is not None:
             parts["covariates"] = sources.effects.sum(axis=-1)
-        if sources.own is not None and self.inputs.stacking is not None:
+        if sources.own is not None and self.params.stacking is not None:
             weight = blending.blend_weight(
-                self.inputs.stacking, sources.base, function.distances, np
+                self.params.stacking, sources.base, function.distances, np
             )
             parts["learned"] = weight * blending.own_residual(sources, np)
 
@@ -176,12 +176,12 @@ class NetworkForecaster(Forecaster):
         blocks = []
         if function.base is not None:
             reader = BaseState(function.base.network, len(names))
-            states = reader.at_rows(self.inputs, corpus, table.last_row).swapaxes(0, 1)
+            states = reader.at_rows(self.params, corpus, table.last_row).swapaxes(0, 1)
             prefixes = [f"{name}_state_" for name in names] if len(names) > 1 else ["state_"]
             blocks += [pd.DataFrame(x).add_prefix(p) for x, p in zip(states, prefixes, strict=True)]
         if function.own is not None:
             ensemble = EnsembleState(self.model.network)
-            states = driver.at_rows(ensemble, self.inputs.own, corpus, table.last_row)
+            states = driver.at_rows(ensemble, self.params.own, corpus, table.last_row)
             blocks.append(pd.DataFrame(states).add_prefix("own_state_" if blocks else "state_"))
         return pd.concat(blocks, axis=1)
 
@@ -190,7 +190,7 @@ class NetworkForecaster(Forecaster):
     ) -> Float[Array, "horizon targets quantiles"]:
         """After the first `rows` of a corpus of one series. JAX may trace it."""
         self.check_levels([50] if set(shares) != {0.5} else None)
-        blend = _blend_after(self.function(horizon), rows, self.inputs, corpus)
+        blend = _blend_after(self.function(horizon), rows, self.params, corpus)
         blend = from_origin(blend, corpus.fields["origin"][:, : len(self.schema.targets)])
         return jnp.stack([self.quantile(blend, share, jnp)[0] for share in shares], axis=-1)
 
@@ -203,12 +203,14 @@ def from_origin(blend: Blend, origin: Any) -> Blend:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _blend_after(function: ForecastFunction, rows: int, inputs: Inputs, corpus: Corpus) -> Blend:
-    if inputs.base is not None:
-        corpus = _with_exact_zeros(corpus, inputs.base["zero"])
+def _blend_after(
+    function: ForecastFunction, rows: int, params: ForecastParams, corpus: Corpus
+) -> Blend:
+    if params.base is not None:
+        corpus = _with_exact_zeros(corpus, params.base["zero"])
     lengths = jnp.full(1, rows, jnp.int32)
     return function.blend(
-        inputs, function.at_last_row(inputs, corpus, lengths, driver.Extent(rows))
+        params, function.at_last_row(params, corpus, lengths, driver.Extent(rows))
     )
 
 

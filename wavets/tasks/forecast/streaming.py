@@ -14,17 +14,20 @@ from wavets.tables.frames import ID, TIME
 from wavets.tables.future import next_steps, rows_ahead
 from wavets.tables.table import Table
 from wavets.tasks.forecast.blending import Blend
+from wavets.tasks.forecast.covariates.roles import warn_of_unread
 from wavets.tasks.forecast.function import ForecastState
 from wavets.tasks.forecast.predicting import NetworkForecaster, from_origin
 from wavets.tasks.streaming import Origins, Outputs, Plan, StreamHandler
 from wavets.training.batches import Corpus
+
+STREAM_REMEDY = "name it as known when the model is fitted or the stream is opened"
 
 
 class ForecastStreamHandler(StreamHandler):
     """A step's outputs are the fields of a Blend, as `[number, target, horizon]`."""
 
     def __init__(self, forecaster: NetworkForecaster, horizon: int | None, level: Levels) -> None:
-        super().__init__(forecaster.model, forecaster.inputs)
+        super().__init__(forecaster.model, forecaster.params)
         self.forecaster = forecaster
         self.level = forecaster.check_levels(level)
         if horizon is None:
@@ -46,6 +49,7 @@ class ForecastStreamHandler(StreamHandler):
         return state, jnp.concatenate(rows)
 
     def plan(self, table: Table, future: pd.DataFrame | None) -> Plan:
+        warn_of_unread(table.schema, future, STREAM_REMEDY)
         ahead, values = rows_ahead(table, self.horizon, future)
         if (ahead[TIME].to_numpy() != next_steps(table, self.horizon)[TIME].to_numpy()).any():
             raise WavetsError(

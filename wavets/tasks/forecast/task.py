@@ -25,9 +25,9 @@ from wavets.tasks.forecast import understanding
 from wavets.tasks.forecast.attribution import ForecastAttribution
 from wavets.tasks.forecast.calibrating import calibrate_intervals
 from wavets.tasks.forecast.covariates import roles
-from wavets.tasks.forecast.inputs import Stacking, standardised_zero
 from wavets.tasks.forecast.objective import FORECAST_LOSSES, ForecastObjective
 from wavets.tasks.forecast.panels import forecast_panels
+from wavets.tasks.forecast.params import Stacking, standardised_zero
 from wavets.tasks.forecast.predicting import NetworkForecaster
 from wavets.tasks.forecast.pretrained import pretraining, stacking, zero_shot
 from wavets.tasks.forecast.scoring import ForecastAssessment, score_forecasts
@@ -74,7 +74,9 @@ class Forecasting(Task, Trainable, Pretrainable, Streamable, Explainable, Embeds
         understanding.resolve_lag_path(config.model, training)
 
     def is_worth_training(self, config: ConfigDict, prepared: Prepared) -> bool:
-        return not zero_shot.builds_on_it(config.model) or stacking.could_improve(config, prepared)
+        return not zero_shot.uses_pretrained(config.model) or stacking.could_improve(
+            config, prepared
+        )
 
     def network(self, config: ConfigDict, schema: Schema) -> RecurrentNetwork:
         model, targets = config.model, len(schema.targets)

@@ -11,18 +11,18 @@ from wavets.tables.schema import Schema
 from wavets.tables.seasons import find_long_lag, find_season
 from wavets.tables.table import Table
 from wavets.tasks.columns import targets_of
-from wavets.tasks.forecast.pretrained.zero_shot import builds_on_it
+from wavets.tasks.forecast.pretrained.zero_shot import uses_pretrained
 
 DEFAULT_SEASONS = 8
 MOST_LAGS = 512
-ECHO_ROUNDING = 16
+LAG_MULTIPLE = 16
 
 
 def forecast_schema(found: roles.Survey, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
     """A forecast reads its targets, and only those other columns that the settings name."""
     schema = dataclasses.replace(found.schema, targets=targets_of(found), times_ahead=True)
     schema = roles.with_encodings(schema, found)
-    in_context = builds_on_it(config.model) and bool(schema.known or schema.dense)
+    in_context = uses_pretrained(config.model) and bool(schema.known or schema.dense)
     schema = dataclasses.replace(schema, in_context=in_context)
     calendar = config.data.calendar
     if calendar is None and config.model.horizon == 1:
@@ -47,7 +47,7 @@ def resolve_lag_path(model: ConfigDict, training: Table) -> None:
 
 def _default_lags(model: ConfigDict, training: Table) -> int:
     if model.season == 1 and model.horizon == 1:
-        return _round_up(find_long_lag(training), ECHO_ROUNDING)
+        return _round_up(find_long_lag(training), LAG_MULTIPLE)
     wanted = max(DEFAULT_SEASONS * model.season, 4 * model.horizon)
     affordable = min(MOST_LAGS, int(np.median(training.lengths)) // 3)
     seasons = max(min(wanted, affordable) // model.season, 2)

@@ -36,7 +36,7 @@ class LabelAttribution(AttributionTarget):
     def at_every_row(self, case: Case, width: int) -> Float[Array, "series rows"]:
         return self._answers(case, width).each[..., case.output]
 
-    def _answers(self, case: Case, width: int) -> driver.Answers:
+    def _answers(self, case: Case, width: int) -> driver.Outputs:
         series = (case.corpus, case.lengths, driver.Extent(width))
         return driver.over_series(self.ensemble, case.params, *series, each_row=self.ensemble)
 

@@ -15,7 +15,7 @@ from wavets.tasks import driver
 from wavets.tasks.forecast.covariates import windows
 from wavets.tasks.forecast.covariates.related import Relatives
 from wavets.tasks.forecast.covariates.windows import LOOSE, MOST_ROWS, TIGHT, History, Padding
-from wavets.tasks.forecast.inputs import Inputs
+from wavets.tasks.forecast.params import ForecastParams
 from wavets.tasks.forecast.pretrained.base_forecaster import BaseForecaster
 from wavets.training.batches import Corpus
 from wavets.training.caching import make_room
@@ -50,7 +50,7 @@ class Correction:
         return dataclasses.replace(self.base, distances=probes, detail="quantiles")
 
     def at_rows(
-        self, inputs: Inputs, corpus: Corpus, rows: driver.Rows, forecast: QuantileForecast
+        self, params: ForecastParams, corpus: Corpus, rows: driver.Rows, forecast: QuantileForecast
     ) -> tuple[QuantileForecast, Any]:
         """For the base's `forecast` after each of the corpus's sorted `rows`."""
         series = np.searchsorted(corpus.first_row, rows, side="right") - 1
@@ -65,14 +65,14 @@ class Correction:
         places = jobs.groupby(list(jobs)).indices
         is_few = len(places) * self.base.targets < MANY_REGRESSIONS
         padded = dataclasses.replace(self, padding=LOOSE if is_few else TIGHT)
-        histories = padded._histories(inputs, corpus, firsts, rows)
+        histories = padded._histories(params, corpus, firsts, rows)
         return padded._jobs(corpus, histories, places, rows, forecast)
 
     def at_last_row(
-        self, inputs: Inputs, corpus: Corpus, lengths: Any, extent: driver.Extent
+        self, params: ForecastParams, corpus: Corpus, lengths: Any, extent: driver.Extent
     ) -> QuantileForecast:
         """The base's forecast after the first `lengths` rows of each series, corrected."""
-        answers = driver.over_series(self.base, inputs, corpus, lengths, extent, self.probe)
+        answers = driver.over_series(self.base, params, corpus, lengths, extent, self.probe)
         size, length = self.padding.room_for(extent.rows, self.base.distances[-1])
         distances = np.array(self.base.distances, np.int32)
 
@@ -112,7 +112,7 @@ class Correction:
         )
 
     def _histories(
-        self, inputs: Inputs, corpus: Corpus, firsts: driver.Rows, lasts: driver.Rows
+        self, params: ForecastParams, corpus: Corpus, firsts: driver.Rows, lasts: driver.Rows
     ) -> History:
         """As `[row, target, ...]`. Only the rows of some window are filled in."""
         count = len(corpus.fields["dense"])
@@ -126,7 +126,7 @@ class Correction:
             whole[rows] = x
             return whole
 
-        return jax.tree.map(laid_out, History.of(self.probe.at_rows(inputs, corpus, rows)))
+        return jax.tree.map(laid_out, History.of(self.probe.at_rows(params, corpus, rows)))
 
     def _jobs(
         self,

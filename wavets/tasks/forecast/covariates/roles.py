@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
@@ -15,6 +16,8 @@ from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Fitted, Kind
 
 # Text with more values than this is a name or a note, unless the user says that it is a covariate.
 MOST_CATEGORIES = 32
+# In fewer rows than this, such as a stream's first, a column may just not have changed yet.
+FEWEST_ROWS = 32
 
 
 def with_roles(
@@ -82,14 +85,15 @@ def _check_fixed_roles(model: Fitted, target: Any, known: Any, future: pd.DataFr
                 f"This model was fitted with {listing(own) or 'nothing'} as its {key}, not "
                 f"{listing(_names(given))}. Set data.{key}, and fit again."
             )
-    if future is not None and not model.was_open:
-        future = frames.as_frame(future)
-        others = [*schema.columns("targets", "known", "static"), schema.id, schema.time]
-        if unread := _offered(future, others):
-            warn(
-                f"The model does not read {listing(unread)} of the future. To use it, fit with "
-                "data.known."
-            )
+    if not model.was_open:
+        warn_of_unread(schema, future, "fit with data.known")
+
+
+def warn_of_unread(schema: Schema, future: Any, remedy: str) -> None:
+    """For a model whose columns are fixed, and a `future` that may have others."""
+    others = [*schema.columns("targets", "known", "static"), schema.id, schema.time]
+    if future is not None and (unread := _offered(frames.as_frame(future), others)):
+        warn(f"The model does not read {listing(unread)} of the future. To use it, {remedy}.")
 
 
 def _take_known_from(future: pd.DataFrame, frame: pd.DataFrame, config: Any) -> None:
@@ -133,17 +137,25 @@ def _is_covariate(found: roles.Survey, name: str, may_be_constant: bool = False)
     if column.dtype.kind in "mMc" or column.isna().all() or columns.holds_dates(column):
         return False
     is_number = is_numeric_dtype(column)
-    must_change = not may_be_constant and (len(found.tidy.ids) > 1 or not is_number)
-    if must_change and column.groupby(found.tidy.series).nunique().max() < 2:
+    is_fixed = len(found.tidy.ids) > 1 or not is_number
+    has_past = np.bincount(found.tidy.series).max() >= FEWEST_ROWS
+    if is_fixed and has_past and not may_be_constant and not _ever_changes(found, column):
         return False
-    if is_number or name in found.categorical:
+    if is_number or name in found.categorical or isinstance(column.dtype, pd.CategoricalDtype):
         return True
-    if pd.to_numeric(column.dropna(), errors="coerce").notna().mean() > 0.5:
+    are_numbers = pd.to_numeric(column.dropna(), errors="coerce").notna()
+    if are_numbers.all():
+        return True
+    if are_numbers.mean() > 0.5:
         warn(f"{name!r} mixes numbers with text, and is not read. See data.na_values.")
         return False
     if (count := column.nunique()) > MOST_CATEGORIES:
         warn(f"{name!r} has {count:,} different texts, too many for a category, and is not read.")
     return count <= MOST_CATEGORIES
+
+
+def _ever_changes(found: roles.Survey, column: pd.Series) -> bool:
+    return column.groupby(found.tidy.series).nunique().max() > 1
 
 
 def _names(given: Any) -> tuple[str, ...]:

@@ -20,7 +20,7 @@ from wavets.networks.pretrained import (
 from wavets.networks.pretrained.network import signals_of
 from wavets.sequences import Sequences
 from wavets.tasks import driver
-from wavets.tasks.forecast.inputs import Inputs
+from wavets.tasks.forecast.params import ForecastParams
 from wavets.training.batches import Corpus, pad_axis
 from wavets.training.exporting import exported_jit
 
@@ -68,18 +68,18 @@ class BaseForecaster(driver.Predictor):
         """
         return 2 * self.network.front_end.stored + FADING_VALUES
 
-    def at_rows(self, inputs: Inputs, corpus: Corpus, rows: driver.Rows) -> Any:
+    def at_rows(self, params: ForecastParams, corpus: Corpus, rows: driver.Rows) -> Any:
         """`driver.at_rows`, for a few targets at a time."""
-        assert inputs.base is not None
+        assert params.base is not None
         results = []
         for first in range(0, self.targets, MOST_SIGNALS):
             chosen = slice(first, min(first + MOST_SIGNALS, self.targets))
             fields = {k: corpus.fields[k][:, chosen] for k in ("dense", "observed", "origin")}
-            effects = jax.tree.map(lambda x, at=chosen: x[:, at], inputs.linear_effects)
-            base = inputs.base | {"zero": inputs.base["zero"][:, chosen]}
+            effects = jax.tree.map(lambda x, at=chosen: x[:, at], params.linear_effects)
+            base = params.base | {"zero": params.base["zero"][:, chosen]}
             some = dataclasses.replace(self, targets=chosen.stop - first)
             own = corpus._replace(fields=corpus.fields | fields)
-            results.append(driver.at_rows(some, Inputs({}, base, None, effects), own, rows))
+            results.append(driver.at_rows(some, ForecastParams({}, base, None, effects), own, rows))
         return jax.tree.map(lambda *each: np.concatenate(each, axis=1), *results)
 
     def limits(self, corpus: Corpus, rows: driver.Rows) -> driver.Limits:
@@ -88,7 +88,7 @@ class BaseForecaster(driver.Predictor):
         return driver.Limits(
             series=max(MOST_SIGNALS // self.targets, 1),
             devices=jax.local_device_count() if is_large else 1,
-            answers=CHOSEN_ROWS[0] if most_wanted <= 4 else CHOSEN_ROWS[1],
+            decoded_steps=CHOSEN_ROWS[0] if most_wanted <= 4 else CHOSEN_ROWS[1],
         )
 
     def piece_rows(self, corpus: Corpus, series: int, rows: int) -> int:
@@ -96,17 +96,17 @@ class BaseForecaster(driver.Predictor):
         longest = np.diff(corpus.first_row, append=len(corpus.fields["dense"])).max()
         return SHORT_PIECE_ROWS if longest <= 2 * PIECE_ROWS else PIECE_ROWS
 
-    def start(self, inputs: Inputs, batch: Sequences) -> Any:
-        return _start(self.network, inputs.base, batch)
+    def start(self, params: ForecastParams, batch: Sequences) -> Any:
+        return _start(self.network, params.base, batch)
 
-    def encode(self, inputs: Inputs, batch: Sequences, state: Any) -> tuple[Any, Any]:
-        state = _start(self.network, inputs.base, batch) if state is None else state
-        return _encode(self.network, inputs.base, batch, state)
+    def encode(self, params: ForecastParams, batch: Sequences, state: Any) -> tuple[Any, Any]:
+        state = _start(self.network, params.base, batch) if state is None else state
+        return _encode(self.network, params.base, batch, state)
 
     def decode(
-        self, inputs: Inputs, encoding: Any, steps: driver.Steps, later: Any
+        self, params: ForecastParams, encoding: Any, steps: driver.Steps, later: Any
     ) -> QuantileForecast:
-        decode = functools.partial(_decode, self.network, self.detail, inputs.base, encoding, steps)
+        decode = functools.partial(_decode, self.network, self.detail, params.base, encoding, steps)
         distances = np.array(self.distances, encoding.features.dtype)
         if not isinstance(steps, np.ndarray):
             return decode(distances)
@@ -124,9 +124,9 @@ class BaseForecaster(driver.Predictor):
         }
         return chunks[0]._replace(**joined)
 
-    def with_distant_gradient(self, inputs: Inputs, state: Any, batch: Sequences) -> Any:
-        assert inputs.base is not None
-        signals, running = signals_of(inputs.base, batch), state.past.running
+    def with_distant_gradient(self, params: ForecastParams, state: Any, batch: Sequences) -> Any:
+        assert params.base is not None
+        signals, running = signals_of(params.base, batch), state.past.running
 
         def traced_to_its_rows(extreme: Float[Array, " signals"]) -> Float[Array, " signals"]:
             is_source = signals.observed & (signals.values == extreme[:, None])
@@ -139,11 +139,11 @@ class BaseForecaster(driver.Predictor):
         return state._replace(past=past)
 
     def believed(
-        self, inputs: Inputs, batch: Sequences, running: history.Running | None
+        self, params: ForecastParams, batch: Sequences, running: history.Running | None
     ) -> tuple[history.Running, Bool[Array, "series time targets"]]:
         """Which values the network takes in, and does not set aside as spikes. JAX traces it."""
-        assert inputs.base is not None
-        signals = jax.lax.stop_gradient(signals_of(inputs.base, batch))
+        assert params.base is not None
+        signals = jax.lax.stop_gradient(signals_of(params.base, batch))
         if running is None:
             dtype, count = signals.values.dtype, len(signals.zero)
             running = jax.vmap(lambda: history.Running.start(dtype), axis_size=count)()
@@ -158,11 +158,11 @@ class BaseForecaster(driver.Predictor):
 class BaseState(BaseForecaster):
     """It answers at a series' last row, with the state of each target's cell."""
 
-    def decode(self, inputs: Inputs, encoding: Any, steps: driver.Steps, later: Any) -> Any:
+    def decode(self, params: ForecastParams, encoding: Any, steps: driver.Steps, later: Any) -> Any:
         return np.asarray(encoding).reshape(len(steps), 1, self.targets, -1)
 
-    def encode(self, inputs: Inputs, batch: Sequences, state: Any) -> tuple[Any, Any]:
-        state, _ = super().encode(inputs, batch, state)
+    def encode(self, params: ForecastParams, batch: Sequences, state: Any) -> tuple[Any, Any]:
+        state, _ = super().encode(params, batch, state)
         leaves = jax.tree.leaves(self.network.embedding(state))
         return state, np.hstack([np.reshape(np.asarray(x), (len(x), -1)) for x in leaves])
 
@@ -190,10 +190,10 @@ def _decode(
 ) -> QuantileForecast:
     forecast: Any = network.decode(params, encoding, steps, distances)
     has_moved, median = forecast.unit > 0, forecast.median[..., None]
-    doubt = jnp.clip(2 - 2 * forecast.age / CONSTANT_ROWS, 0, 1)[..., None]
-    narrowed = median + doubt * (forecast.quantiles - median)
+    width_factor = jnp.clip(2 - 2 * forecast.age / CONSTANT_ROWS, 0, 1)[..., None]
+    narrowed = median + width_factor * (forecast.quantiles - median)
     quantiles = jnp.where(has_moved[..., None], forecast.quantiles, narrowed)
-    # The network was taught that whatever it says below zero means zero.
+    # Pretraining censors the quantiles of a series that has never been negative at zero.
     forecast = forecast._replace(quantiles=jnp.maximum(quantiles, forecast.floor[..., None]))
     if detail != "levels":
         forecast = forecast._replace(held=None, learned=None)

@@ -16,7 +16,7 @@ from wavets.networks.pretrained.history import Running, is_zero
 from wavets.networks.pretrained.network import signals_of
 from wavets.sequences import Sequences
 from wavets.tasks import driver
-from wavets.tasks.forecast.inputs import Inputs
+from wavets.tasks.forecast.params import ForecastParams
 from wavets.tasks.forecast.pretrained.base_forecaster import BaseForecaster
 
 
@@ -29,28 +29,32 @@ class LinearState(NamedTuple):
 class LessLinearEffects(BaseForecaster):
     """It forecasts each target less its effects."""
 
-    def start(self, inputs: Inputs, batch: Sequences) -> LinearState:
+    def start(self, params: ForecastParams, batch: Sequences) -> LinearState:
         signals = len(batch.lengths) * self.targets
-        return LinearState(super().start(inputs, batch), jnp.zeros(signals, bool))
+        return LinearState(super().start(params, batch), jnp.zeros(signals, bool))
 
-    def encode(self, inputs: Inputs, batch: Sequences, state: Any) -> tuple[LinearState, Any]:
-        state = state or self.start(inputs, batch)
-        network, encoding = super().encode(inputs, _less_effects(inputs, batch), state.network)
-        was_negative, floors = _floors(self.targets, inputs, batch, state.was_negative)
+    def encode(
+        self, params: ForecastParams, batch: Sequences, state: Any
+    ) -> tuple[LinearState, Any]:
+        state = state or self.start(params, batch)
+        network, encoding = super().encode(params, _less_effects(params, batch), state.network)
+        was_negative, floors = _floors(self.targets, params, batch, state.was_negative)
         return LinearState(network, was_negative), (encoding, floors)
 
     def decode(
-        self, inputs: Inputs, encoding: Any, steps: driver.Steps, later: Any
+        self, params: ForecastParams, encoding: Any, steps: driver.Steps, later: Any
     ) -> QuantileForecast:
-        forecast = super().decode(inputs, encoding[0], steps, later)
+        forecast = super().decode(params, encoding[0], steps, later)
         return forecast._replace(floor=driver.take_steps(encoding[1], steps))
 
-    def with_distant_gradient(self, inputs: Inputs, state: Any, batch: Sequences) -> LinearState:
-        network = super().with_distant_gradient(inputs, state.network, _less_effects(inputs, batch))
+    def with_distant_gradient(
+        self, params: ForecastParams, state: Any, batch: Sequences
+    ) -> LinearState:
+        network = super().with_distant_gradient(params, state.network, _less_effects(params, batch))
         return state._replace(network=network)
 
-    def believed(self, inputs: Inputs, batch: Sequences, running: Running | None) -> Any:
-        return super().believed(inputs, _less_effects(inputs, batch), running)
+    def believed(self, params: ForecastParams, batch: Sequences, running: Running | None) -> Any:
+        return super().believed(params, _less_effects(params, batch), running)
 
 
 def linear_effect(
@@ -63,18 +67,18 @@ def linear_effect(
 
 
 @jax.jit
-def _less_effects(inputs: Inputs, batch: Sequences) -> Sequences:
-    assert inputs.linear_effects is not None
-    effect = linear_effect(batch.known[:, :, 0], inputs.linear_effects, jnp)
+def _less_effects(params: ForecastParams, batch: Sequences) -> Sequences:
+    assert params.linear_effects is not None
+    effect = linear_effect(batch.known[:, :, 0], params.linear_effects, jnp)
     return batch._replace(dense=batch.dense.at[..., : effect.shape[-1]].add(-effect))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _floors(
-    targets: int, inputs: Inputs, batch: Sequences, was_negative: Bool[Array, " signals"]
+    targets: int, params: ForecastParams, batch: Sequences, was_negative: Bool[Array, " signals"]
 ) -> tuple[Bool[Array, " signals"], Float[Array, "series time targets 1"]]:
-    assert inputs.base is not None
-    values, observed, _, zero = signals_of(inputs.base, batch)
+    assert params.base is not None
+    values, observed, _, zero = signals_of(params.base, batch)
     is_negative = observed & ~(values >= zero[:, None]) & ~is_zero(values, zero[:, None])
     so_far = was_negative[:, None] | (jnp.cumsum(is_negative, axis=1) > 0)
     floors = jnp.where(so_far | jnp.isnan(zero[:, None]), NO_FLOOR, zero[:, None])

@@ -13,7 +13,7 @@ from wavets.tables.table import Table
 from wavets.tasks.fitted import Fitted, Kind
 from wavets.tasks.forecast import blending
 from wavets.tasks.forecast.calibrating import tested_horizon, truths_after, validation_cutoffs
-from wavets.tasks.forecast.inputs import Stacking
+from wavets.tasks.forecast.params import Stacking
 from wavets.tasks.forecast.predicting import NetworkForecaster
 from wavets.tasks.forecast.pretrained import zero_shot
 

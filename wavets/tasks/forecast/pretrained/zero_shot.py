@@ -18,7 +18,7 @@ from wavets.networks.pretrained.network import LONGEST_SPAN
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import STEP_ROLES, Schema
 from wavets.tasks.fitted import PRETRAINED, Fitted, Kind
-from wavets.tasks.forecast.inputs import Stacking
+from wavets.tasks.forecast.params import Stacking
 from wavets.tasks.protocols import WEIGHTS
 
 SHIPPED = WEIGHTS / "forecast.npz"
@@ -105,14 +105,14 @@ def calendar_seasons(schema: Schema) -> tuple[float, ...]:
     return tuple(float(steps) for steps in whole if steps <= LONGEST_SEASON)[:2]
 
 
-def builds_on_it(model: ConfigDict) -> bool:
+def uses_pretrained(model: ConfigDict) -> bool:
     """For `config.model`. The thesis form is the paper's own, which has no pretraining."""
     return model.pretrained and model.form == "innovation"
 
 
 def resolve_seasons(model: ConfigDict, schema: Schema) -> None:
     """Fill in `pretrained` and `seasons` of `config.model`, before its `season` is resolved."""
-    model.pretrained = builds_on_it(model)
+    model.pretrained = uses_pretrained(model)
     if model.seasons is not None:
         return
     if model.season is None or model.season > LONGEST_SEASON:

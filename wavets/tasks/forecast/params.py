@@ -26,7 +26,7 @@ class Stacking(NamedTuple):
         return cls(np.zeros((1, targets), np.float32))
 
 
-class Inputs(NamedTuple):
+class ForecastParams(NamedTuple):
     """
     Attributes:
         own: the weights that `fit` trained.
@@ -41,7 +41,7 @@ class Inputs(NamedTuple):
     linear_effects: Float[ArrayLike, "known targets"] | None = None
 
     @classmethod
-    def of(cls, model: Fitted) -> "Inputs":
+    def of(cls, model: Fitted) -> "ForecastParams":
         if PRETRAINED not in model.params:
             return cls(model.params)
         base = model.params[PRETRAINED] | {"zero": standardised_zero(model)}
@@ -50,7 +50,10 @@ class Inputs(NamedTuple):
 
 
 def standardised_zero(model: Fitted) -> Float[np.ndarray, "2 targets"]:
-    """Each target's zero, as a rounded part and the rest; NaN under a logarithm."""
+    """Each target's 0, standardised, as a high and a low float; NaN under a logarithm.
+
+    One float32 would round it, and a forecast of exactly zero with it.
+    """
     scaler = model.scaler.part(model.schema.place("targets"))
     zero = np.where(scaler.logged, np.nan, -scaler.center / scaler.spread)
     rounded = zero.astype(jax.dtypes.canonicalize_dtype(float))
