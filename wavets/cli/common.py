@@ -48,7 +48,7 @@ def model_and_data(
     frame = load_new_data(config, model.schema, flags.file or flags.data, flags.static)
     if model.is_open:  # it has no roles of its own, so the flags may name them
         model = model.replaced(config=config)
-    if flags.command in ("predict", "influence"):
+    if flags.command in ("predict", "influence", "anomalies"):
         model = _with_roles(model, config, frame, flags)
     return model.suited_to(frame, flags.season), config, frame
 
@@ -56,11 +56,16 @@ def model_and_data(
 def _with_roles(model: "Model", config: ConfigDict, frame: pd.DataFrame, flags: Flags) -> "Model":
     from wavets.runs.sources import read_future
 
+    def names(text: str | None) -> str | list[str] | None:
+        return text if text is None or text in frame.columns else text.split(",")
+
+    if flags.command == "anomalies":
+        told = names(flags.target), names(flags.known)
+        return model.with_roles(frame, *told, None, flags.holidays)
     future = read_future(config, flags.future)
     if flags.command == "influence":
         return model.explaining(frame, flags.target, future, flags.holidays)
-    target = flags.target if flags.target in (None, *frame.columns) else flags.target.split(",")
-    return model.with_roles(frame, target, None, future, flags.holidays, flags.related)
+    return model.with_roles(frame, names(flags.target), None, future, flags.holidays, flags.related)
 
 
 def check_outputs(flags: Flags, *files: str | None) -> None:

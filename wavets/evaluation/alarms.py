@@ -1,7 +1,10 @@
-"""From class probabilities to change points, and how well those match the true ones."""
+"""Alarms: how many false ones a user allows, how they follow from class probabilities, and how
+well they match the true changes."""
 
 import itertools
-from typing import NamedTuple
+import math
+import numbers
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,6 +28,37 @@ EVENT_SCORES = (
     "delay_time",
 )
 Regimes = Int[np.ndarray, " rows"]
+
+
+class RateCurve(NamedTuple):
+    """The false alarms a row that were measured at each of some rising thresholds.
+
+    Past the last, the rate is taken to fall by `decay` powers of e for each unit more.
+    """
+
+    thresholds: Float[np.ndarray, " thresholds"]
+    rates: Float[np.ndarray, " thresholds"]
+    decay: float
+
+    def threshold_for(self, rate: float) -> float:
+        """The lowest threshold that gives at most `rate` alarms a row."""
+        beyond = max(np.log(self.rates[-1] / rate) / self.decay, 0)
+        return float(np.interp(-np.log(rate), -np.log(self.rates), self.thresholds) + beyond)
+
+
+def false_alarm_rate(false_alarms: Any, per: Any) -> float:
+    """The alarms a row that a user's `false_alarms` and `per` allow. Either may be None."""
+    allowed = _positive("false_alarms", false_alarms, 1)
+    return allowed / _positive("per, a number of rows,", per, DEFAULT_PERIOD_STEPS)
+
+
+def _positive(name: str, value: Any, default: float) -> float:
+    if value is None:
+        return default
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not 0 < value < math.inf:
+        raise WavetsError(f"{name} must be a number above 0, not {value!r}.")
+    return float(value)
 
 
 class AlarmRule(NamedTuple):

@@ -24,6 +24,7 @@ from wavets.model.influence.function import (
     with_params,
 )
 from wavets.model.influence.stretches import influential_motifs
+from wavets.model.streaming.files import ANOMALIES
 from wavets.model.streaming.opening import OpenStream
 from wavets.model.streaming.stream import Stream
 from wavets.model.streaming.windowed import WindowedStream
@@ -36,6 +37,7 @@ from wavets.tables.scaling import Scaler
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table
 from wavets.tasks import get_task, task_as, trainable
+from wavets.tasks.anomalies.finding import alarms_among, score_rows
 from wavets.tasks.base import Task
 from wavets.tasks.classify import Classifying
 from wavets.tasks.fitted import Calibrated, Fitted
@@ -504,6 +506,78 @@ class Model(Fitted):
             frame, functools.partial(task.change_points, count=count, threshold=threshold)
         )
 
+    @keeps_kind
+    def anomalies(
+        self,
+        frame: Data,
+        *,
+        false_alarms: float | None = None,
+        per: float | None = None,
+        season: Season = None,
+        target: Names = None,
+        known: Names = None,
+        holidays: str | None = None,
+    ) -> Data:
+        """Find spikes, dips, flat stretches, missed cycles and odd shapes, with no labels.
+
+        An alarm rests only on its own row and those before it, and one event raises one alarm.
+
+        Args:
+            frame: the series.
+            false_alarms: how many a series may have where nothing is amiss; 1 by default.
+            per: in how many rows; 1,000 by default.
+            season: as for `forecast`.
+            target: as for `forecast`.
+            known: as for `backtest`. What they explain is no anomaly.
+            holidays: as for `forecast`.
+
+        Returns:
+            A row for each alarm, with the columns of `anomaly_scores`.
+
+        Raises:
+            WavetsError: if the data does not suit the model, or the model does not forecast.
+
+        Examples:
+            >>> spiked = np.random.default_rng(0).normal(size=100) + 20 * (np.arange(100) == 70)
+            >>> model.anomalies(spiked)["ds"].tolist()
+            [70]
+        """
+        told = self.with_roles(frame, target, known, None, holidays)
+        return alarms_among(scored_rows(told, frame, season, false_alarms=false_alarms, per=per))
+
+    @keeps_kind
+    def anomaly_scores(
+        self,
+        frame: Data,
+        *,
+        season: Season = None,
+        target: Names = None,
+        known: Names = None,
+        holidays: str | None = None,
+    ) -> Data:
+        """How anomalous each value is, for a rule of your own.
+
+        Args:
+            frame: the series.
+            season: as for `forecast`.
+            target: as for `forecast`.
+            known: as for `backtest`. What they explain is no anomaly.
+            holidays: as for `forecast`.
+
+        Returns:
+            `unique_id, ds, variable, value`, then `expected`, the forecast from the row before, the
+            `score`, which is 0 for a usual value, and the wavelet `level` that stood out most.
+
+        Raises:
+            WavetsError: as for `anomalies`.
+
+        Examples:
+            >>> model.anomaly_scores(sales).columns[3:].tolist()
+            ['value', 'expected', 'score', 'level']
+        """
+        told = self.with_roles(frame, target, known, None, holidays)
+        return scored_rows(told, frame, season).drop(columns="alarm")
+
     def apply(
         self,
         params: Params,
@@ -769,6 +843,7 @@ class Model(Fitted):
         holidays: str | None = None,
         false_alarms: float | None = None,
         per: float | None = None,
+        anomalies: bool = False,
     ) -> Stream:
         """Predictions as data arrives.
 
@@ -780,9 +855,10 @@ class Model(Fitted):
             target: as for `forecast`.
             known: as for `backtest`; by default the columns of the first update's `future`.
             holidays: as for `forecast`.
-            false_alarms: for `segment`, how many a series may have where nothing changes; 1 by
+            false_alarms: for `segment` and for `anomalies`, how many a steady series may have; 1 by
                 default.
             per: in how many rows; 1,000 by default.
+            anomalies: give what `anomalies` gives, in place of forecasts.
 
         Returns:
             A stream with no series yet, or with those of `resume`.
@@ -797,12 +873,14 @@ class Model(Fitted):
         """
         model = self.with_season(season).with_roles(None, target, known, None, holidays)
         options = {"horizon": horizon, "level": level, "false_alarms": false_alarms, "per": per}
+        options["anomalies"] = anomalies or None
+        fingerprint = model.fingerprint + (ANOMALIES if anomalies else "")
         if model.is_open:
-            return OpenStream(model, model.fingerprint, resume, **options)
+            return OpenStream(model, fingerprint, resume, **options)
         if model.learns_in_context:
-            return WindowedStream(model, model.fingerprint, resume, **options)
+            return WindowedStream(model, fingerprint, resume, **options)
         handler = task_as(Streamable, self, "stream").stream_handler(model, **options)
-        return Stream(handler, model.fingerprint, resume)
+        return Stream(handler, fingerprint, resume)
 
     def suited_to(self, frame: Data, season: Season = None) -> Self:
         """The model that answers for `frame`. A pretrained one takes on its columns and clock.
@@ -984,6 +1062,16 @@ class Model(Fitted):
             <wavets.Model: pretrained to forecast>
         """
         return archive.read_model(cls, path)
+
+
+def scored_rows(model: Model, frame: Data, season: Season = None, **options: Any) -> pd.DataFrame:
+    """Anomaly scores and alarms in one pass. The options are those of `Model.anomalies`."""
+    task = task_as(Forecasting, model, "anomalies")
+
+    def scored(suited: Model, part: pd.DataFrame) -> pd.DataFrame:
+        return score_rows(task.forecaster(suited), part, **options)
+
+    return model.answer(frame, scored, season)
 
 
 def pretrained(task: str = "forecast", *, season: Season = None) -> Model:

@@ -3,7 +3,7 @@
 import contextlib
 import csv
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -60,16 +60,32 @@ def write_exploration(
         notes: warnings to put at the top.
         options: that it was given, as for `Explainable.panels`.
     """
+
+    def panels_of(own: Model, rows: pd.DataFrame) -> list[Panel]:
+        return explainable(own).panels(own, rows, result, **options)
+
+    write_panels(path, model.config.task.replace("_", " "), model, frame, panels_of, series, notes)
+
+
+def write_panels(
+    path: Path,
+    topic: str,
+    model: Model,
+    frame: pd.DataFrame,
+    panels_of: Callable[[Model, pd.DataFrame], list[Panel]],
+    series: str | None,
+    notes: Sequence[str],
+) -> None:
+    """`write_exploration`, with the panels that `panels_of` gives for each frequency's rows."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # the frame has been read once already
         panels: list[Panel] = []
         for own, rows in model.by_frequency(frame):
             with contextlib.suppress(NothingToForecast):  # the user has been warned of that
-                panels += explainable(own).panels(own, rows, result, **options)
+                panels += panels_of(own, rows)
     section, _ = explorer_section(panels, series, OF_A_COMMAND)
     outcome = style.shortened(panels[0].model.outcome, style.LONGEST_TITLE)
-    title = f"{model.config.task.replace('_', ' ')}: {outcome}"
-    write_page(path, title, [section], list(dict.fromkeys(notes)))
+    write_page(path, f"{topic}: {outcome}", [section], list(dict.fromkeys(notes)))
 
 
 def explorer_section(

@@ -25,11 +25,13 @@ class Plan(NamedTuple):
         rows: the rows of the update whose outputs are wanted, sorted.
         keys: the columns that name the rows of the result.
         future: the values known in advance of the rows after the update, if there are any.
+        table: the update itself, if the result repeats its values.
     """
 
     rows: Int[np.ndarray, " results"]
     keys: dict[str, pd.Index]
     future: Float64[np.ndarray, "series ahead features"] | None = None
+    table: Table | None = None
 
 
 class StreamHandler(abc.ABC):
@@ -62,6 +64,10 @@ class StreamHandler(abc.ABC):
     def watch(self, alarm: Alarm, outputs: Float[np.ndarray, " outputs"]) -> Alarm:
         """A series' alarm state after a step with these flattened outputs."""
         return alarm
+
+    def repeated(self, outputs: Outputs) -> Outputs:
+        """The outputs of a row in an hour that the clocks repeat, from those of the row before."""
+        return outputs
 
     def regimes(self, alarms: dict[Any, Alarm]) -> dict[Any, Any]:
         """See `Stream.regimes`."""

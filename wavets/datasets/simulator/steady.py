@@ -50,3 +50,33 @@ STEADY: dict[str, Callable[[Generator, int], Values]] = {
     "counts": counts,
     "trend": trending,
 }
+
+
+def constant(rng: Generator, length: int) -> Values:
+    return np.full(length, rng.normal())
+
+
+def rounded(rng: Generator, length: int) -> Values:
+    return np.round(rng.uniform(-0.3, 0.3) + log_uniform(rng, 0.15, 0.6) * white(rng, length))
+
+
+def rare_counts(rng: Generator, length: int) -> Values:
+    return rng.poisson(log_uniform(rng, 0.005, 0.3), length).astype(float)
+
+
+def sharp_season(rng: Generator, length: int, noise: float) -> Values:
+    """A sawtooth, a switch that is on for part of each cycle, or one spike a cycle."""
+    period = min(round(log_uniform(rng, 6, 100)), length // FEWEST_TURNS)
+    phase = (np.arange(length) + rng.integers(period)) % period / period
+    cycle = (phase, phase < rng.uniform(0.2, 0.6), phase == 0)[rng.integers(3)]
+    return cycle + noise * rng.uniform(0.2, 1) * white(rng, length)
+
+
+# These hold a value and then jump, as a change or an anomaly does, and yet they are steady.
+ABRUPT: dict[str, Callable[[Generator, int], Values]] = {
+    "constant": constant,
+    "rounded sensor": rounded,
+    "rare counts": rare_counts,
+    "sharp season": functools.partial(sharp_season, noise=0),
+    "sharp season, noisy": functools.partial(sharp_season, noise=0.15),
+}

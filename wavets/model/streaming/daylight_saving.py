@@ -47,7 +47,7 @@ class DaylightSavingEngine(Engine):
             if is_repeated and self._reached(times[i]) <= self._reached(track.time):
                 moved[i] = dataclasses.replace(track, time=times[i])
                 if track.outputs is not None:
-                    outputs[i] = track.outputs
+                    outputs[i] = self.handler.repeated(track.outputs[None])[0]
             else:
                 moved[i] = dataclasses.replace(moved[i], outputs=outputs[i])
         # Past a skipped hour, the last steps lie beyond the horizon, and repeat the furthest.

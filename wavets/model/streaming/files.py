@@ -11,6 +11,8 @@ from wavets.model.streaming.stepper import Packing
 from wavets.model.streaming.tracks import Track, from_json, to_json
 
 ARRAYS = ("origin", "statics", "sums", "counts")
+# A stream of anomalies has another state than one of forecasts, so its fingerprint ends in this.
+ANOMALIES = "-anomalies"
 
 
 def save_tracks(
@@ -42,6 +44,15 @@ def save_tracks(
     storage.write_archive(Path(path).expanduser(), "stream", manifest | more, arrays)
 
 
+def require_model(path: str | Path, stored: Any, fingerprint: str) -> None:
+    """Refuse a stream whose `stored` fingerprint is not this one."""
+    if stored == fingerprint:
+        return
+    if str(stored).removesuffix(ANOMALIES) != fingerprint.removesuffix(ANOMALIES):
+        raise WavetsError(f"{path} is the stream of another model.")
+    raise WavetsError(f"{path} was saved with anomalies={stored.endswith(ANOMALIES)}. Give that.")
+
+
 def load_tracks(path: str | Path, fingerprint: str, packing: Packing) -> dict[Any, Track]:
     """The inverse of `save_tracks`, for the model with this `fingerprint` only."""
     manifest, arrays = storage.read_archive(path, "stream")
@@ -60,7 +71,6 @@ def load_tracks(path: str | Path, fingerprint: str, packing: Packing) -> dict[An
         )
 
     with storage.understanding(path, "stream"):
-        if manifest["model"] != fingerprint:
-            raise WavetsError(f"{path} is the stream of another model.")
+        require_model(path, manifest["model"], fingerprint)
         pairs = enumerate(zip(manifest["ids"], manifest["before"], strict=True))
         return {from_json(id): track(number, before) for number, (id, before) in pairs}

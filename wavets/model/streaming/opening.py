@@ -10,6 +10,7 @@ import pandas as pd
 
 from wavets import storage
 from wavets.errors import WavetsError, warn
+from wavets.model.streaming.files import require_model
 from wavets.model.streaming.stream import Stream
 from wavets.model.streaming.tracks import from_json, to_json
 from wavets.model.streaming.windowed import WindowedStream
@@ -161,8 +162,7 @@ class OpenStream(Stream):
 
     def _resume(self, path: str | Path) -> None:
         manifest, _ = storage.read_archive(path, "stream")
-        if manifest.get("model") != self._fingerprint:
-            raise WavetsError(f"{path} is the stream of another model.")
+        require_model(path, manifest.get("model"), self._fingerprint)
         with storage.understanding(path, "stream"):
             schema, early = Schema.from_dict(manifest["schema"]), manifest.get("early")
             if early is not None:

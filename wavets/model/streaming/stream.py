@@ -63,7 +63,8 @@ class Stream:
 
         Returns:
             What `forecast`, `predict_proba` or `predict` would give for them. A stream of the task
-            `segment` gives a row for each alarm: `unique_id, ds, start, score`.
+            `segment` gives a row for each alarm: `unique_id, ds, start, score`. One of
+            anomalies gives the rows of `Model.anomalies`.
 
         Raises:
             WavetsError: if a column is missing, or a time goes backwards.
@@ -101,6 +102,7 @@ class Stream:
         Returns:
             `forecast` and any bounds as `[horizon, target]` arrays, or each class's probability,
             or the `prediction`, or whether there is an `alarm`, with its `start` and `score`.
+            An anomaly's alarm has its `variable`, `expected`, `score` and `level`.
 
         Raises:
             WavetsError: as for `update`.

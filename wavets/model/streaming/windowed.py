@@ -22,6 +22,7 @@ from wavets.tables.kinds import Data, keeps_kind
 from wavets.tables.schema import Schema
 from wavets.tables.tidy import Tidy
 from wavets.tasks import task_as
+from wavets.tasks.anomalies.streaming import AnomalyStreamHandler
 from wavets.tasks.fitted import Fitted
 from wavets.tasks.forecast import Forecasting
 from wavets.tasks.forecast.covariates.roles import warn_of_unread
@@ -35,14 +36,14 @@ DROPPED = "wavets_dropped"
 
 
 class WindowedStream(Stream):
-    """Each update is a forecast from the rows kept."""
+    """Each update is a forecast, or a search for anomalies, from the rows kept."""
 
     def __init__(
         self, model: Fitted, fingerprint: str, resume: str | Path | None, **options: Any
     ) -> None:
         self._model, self._fingerprint = model, fingerprint
         self._task = task_as(Forecasting, model, "stream")
-        self._handler: ForecastStreamHandler = self._task.stream_handler(model, **options)
+        self._handler = self._task.stream_handler(model, **options)
         self._tracks = {}
         self._rows: dict[Any, pd.DataFrame] = {}
         if resume is not None:
@@ -53,13 +54,18 @@ class WindowedStream(Stream):
         """See `Stream.update`."""
         if isinstance(data, numbers.Real | Mapping):
             raise WavetsError("update takes a frame. For one value or one row, use push.")
-        rows = {id: self._joined(id, new) for id, new in self._by_series(as_frame(data))}
+        new = dict(iter(self._by_series(as_frame(data))))
+        rows = {id: self._joined(id, own) for id, own in new.items()}
         history = pd.concat(rows.values(), ignore_index=True)
-        model = self._model_for(rows)
-        warn_of_unread(model.schema, future, STREAM_REMEDY)
-        result = self._task.forecaster(model).forecast(
-            history, self._handler.horizon, self._handler.level, future
-        )
+        model, handler = self._model_for(rows), self._handler
+        if isinstance(handler, AnomalyStreamHandler):
+            counts = {id: len(own) for id, own in new.items()}
+            result = handler.among_last(model, history, counts, future)
+        else:
+            assert isinstance(handler, ForecastStreamHandler)
+            warn_of_unread(model.schema, future, STREAM_REMEDY)
+            forecaster = self._task.forecaster(model)
+            result = forecaster.forecast(history, handler.horizon, handler.level, future)
         if TIME not in history:  # rows are then numbered, and some may have been dropped
             dropped = {id: own[DROPPED].iloc[0] for id, own in rows.items()}
             result[TIME] += result[ID].map(dropped).astype(int)

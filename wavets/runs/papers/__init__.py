@@ -9,5 +9,6 @@ PAPERS = {
     "pretrained": "ten_tasks",
     "covariates": "covariates",
     "segment": "unlabelled",
+    "anomalies": "anomalies",
     "shapes": "small_sets",
 }

@@ -18,6 +18,7 @@ from wavets.tables.roles import Survey
 from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared, Split
 from wavets.tables.table import Table
+from wavets.tasks.anomalies.streaming import AnomalyStreamHandler
 from wavets.tasks.assembly import build_network
 from wavets.tasks.base import Task
 from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Calibrated, Fitted, Kind, Positions
@@ -42,6 +43,7 @@ from wavets.tasks.protocols import (
     Trainable,
 )
 from wavets.tasks.spans import settling_steps, spans_with_truth
+from wavets.tasks.streaming import StreamHandler
 from wavets.training.batches import Corpus, Spans
 from wavets.training.feeder import Simulation
 from wavets.training.steps import Problem
@@ -192,7 +194,12 @@ class Forecasting(Task, Trainable, Pretrainable, Streamable, Explainable, Embeds
         values = self.forecaster(model).quantiles_after(corpus, rows, 1, (0.5,))[0, :, 0]
         return values[0] if len(values) == 1 else values
 
-    def stream_handler(self, model: Fitted, **options: Any) -> ForecastStreamHandler:
+    def stream_handler(self, model: Fitted, **options: Any) -> StreamHandler:
+        if options.pop("anomalies", None):
+            if options.get("horizon") is not None or options.get("level") is not None:
+                raise WavetsError("A stream of anomalies takes no horizon or level.")
+            own = model.own_options(options, "false_alarms", "per")
+            return AnomalyStreamHandler(self.forecaster(model), **own)
         own = model.own_options(options, "horizon", "level")
         return ForecastStreamHandler(self.forecaster(model), **own)
 

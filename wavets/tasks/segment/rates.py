@@ -6,6 +6,7 @@ from jaxtyping import Array, Float, Float64
 
 from wavets.cells.base import Params
 from wavets.datasets.simulator.steady import STEADY
+from wavets.evaluation.alarms import RateCurve
 from wavets.networks.changes import ChangeNetwork
 from wavets.networks.changes.layers import log_odds
 from wavets.sequences import Sequences
@@ -38,8 +39,7 @@ def measure_rates(weights: Params, series: int, seed: int) -> Rates:
 
 def threshold_for(rate: float, rates: Rates) -> float:
     """The lowest threshold that gives at most `rate` alarms a row."""
-    beyond = max(np.log(rates[-1] / rate) / DECAY, 0)
-    return float(np.interp(-np.log(rate), -np.log(rates), THRESHOLDS) + beyond)
+    return RateCurve(THRESHOLDS, rates, DECAY).threshold_for(rate)
 
 
 @jax.jit

@@ -1,7 +1,5 @@
 """Alarms from a stream."""
 
-import math
-import numbers
 from typing import Any
 
 import jax
@@ -10,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from wavets.errors import WavetsError
+from wavets.evaluation.alarms import false_alarm_rate
 from wavets.networks.changes import ChangeNetwork, online
 from wavets.networks.changes.layers import log_odds
 from wavets.sequences import Sequences
@@ -20,8 +18,6 @@ from wavets.tasks.fitted import PRETRAINED, Fitted
 from wavets.tasks.segment.rates import threshold_for
 from wavets.tasks.streaming import Origins, Outputs, Plan, StreamHandler
 from wavets.training.batches import Corpus
-
-DEFAULT_FALSE_ALARMS, DEFAULT_ROWS = 1, 1000
 
 
 class AlarmStreamHandler(StreamHandler):
@@ -35,8 +31,7 @@ class AlarmStreamHandler(StreamHandler):
 
     def __init__(self, model: Fitted, false_alarms: Any, per: Any) -> None:
         super().__init__(model, model.params[PRETRAINED])
-        rate = _positive("false_alarms", false_alarms, DEFAULT_FALSE_ALARMS)
-        rate /= _positive("per, a number of rows,", per, DEFAULT_ROWS)
+        rate = false_alarm_rate(false_alarms, per)
         self.network = ChangeNetwork.of(self.params, is_online=True)
         self.signals = len(model.schema.targets)
         self.threshold = threshold_for(rate / self.signals, model.calibrated["rates"])
@@ -85,12 +80,3 @@ class AlarmStreamHandler(StreamHandler):
 def _first_row(corpus: Corpus) -> Sequences:
     zero = jnp.zeros(1, jnp.int32)
     return corpus.take(zero, zero, zero + 1, 1)
-
-
-def _positive(name: str, value: Any, default: float) -> float:
-    if value is None:
-        return default
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not is_number or not 0 < value < math.inf:
-        raise WavetsError(f"{name} must be a number above 0, not {value!r}.")
-    return float(value)

@@ -1,0 +1,30 @@
+"""From a rate of false alarms to the detector's settings."""
+
+from typing import Any
+
+import numpy as np
+
+from wavets.evaluation.alarms import RateCurve, false_alarm_rate
+from wavets.networks.anomalies import WIDTHS, Settings
+from wavets.tables.schema import Schema
+
+LEVELS = np.array([f"a{level}" for level in range(len(WIDTHS))])
+# The alarms in 1,000 rows at each threshold, on the simulated steady process that raises most, but
+# for Student's t, whose outliers are anomalies. `wavets reproduce --paper=anomalies` measures them.
+RATES = {1: 8.5, 2: 5.0, 3: 2.5, 4: 1.2, 5: 0.7, 6: 0.4, 8: 0.15, 12: 0.05}
+# Further out the rate is taken to fall with the square of the threshold.
+DECAY = 2.0
+CURVE = RateCurve(np.log(list(RATES)), np.array(list(RATES.values())) / 1000, DECAY)
+
+
+def threshold_for(rate: float) -> float:
+    """The score above which steady series get at most `rate` alarms a row."""
+    return float(np.exp(CURVE.threshold_for(rate)))
+
+
+def settings_for(schema: Schema, false_alarms: Any, per: Any) -> Settings:
+    """A series' signals share its false alarms."""
+    rate = false_alarm_rate(false_alarms, per) / len(schema.targets)
+    threshold: Any = np.float32(threshold_for(rate))
+    reads_values: Any = np.bool_(not (schema.known or schema.in_context))
+    return Settings(threshold, reads_values)
