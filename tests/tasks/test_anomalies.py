@@ -109,9 +109,10 @@ def test_stream_gives_the_same_alarms(model, name, tmp_path):
 
 
 def test_what_a_covariate_explains_is_no_anomaly(model):
-    promo = (T % 37 == 5) * (1 + 4.0 * (T == 745)) * np.random.default_rng(1).uniform(1, 2, len(T))
-    frame = hourly(a=USUAL + 10 * promo - 20 * (T == 850)).assign(promo=promo)
-    assert 745 in alarm_rows(model.anomalies(frame.drop(columns="promo")), "a")
+    promo = (T % 37 == 5) * np.random.default_rng(1).uniform(1, 2, len(T))
+    frame = hourly(a=USUAL + 10 * promo + 14 * (T == 850)).assign(promo=promo)
+    # Unexplained, the promotions make spikes usual, and hide the one that has no cause.
+    assert 850 not in alarm_rows(model.anomalies(frame.drop(columns="promo")), "a")
     roles = {"target": "y", "known": ["promo"]}
     assert [row for row in alarm_rows(model.anomalies(frame, **roles), "a") if row > 300] == [850]
     stream = model.stream(anomalies=True, **roles)
