@@ -102,6 +102,11 @@ def records(series=40, seed=0):
     return frame.assign(age=ages, label=(level.ravel() > 1).astype(int))
 
 
+def named_records():
+    """With ids that keep their order in a CSV file."""
+    return records().assign(unique_id=lambda rows: rows["unique_id"].map("p{:02}".format))
+
+
 def regimes(series=8, length=40):
     return wavets.datasets.load(
         "switching", series=series, length=length, dimensions=3, missing=0.1
@@ -133,8 +138,12 @@ def untrained(frame, **changes):
     network, zero = task.network(config, prepared.table.schema), np.zeros(1, np.int32)
     batch = data.corpus.take(zero, zero, zero + 1, 1, config.model.horizon)
     shapes = jax.eval_shape(network.init, jax.random.key(0), batch, data.typical_change)
+
+    def keep_typical_change(path, x):
+        return data.typical_change if path[-1].key == "typical_change" else x
+
     members = [
-        randomized(shapes, seed) | {"typical_change": data.typical_change}
+        jax.tree.map_with_path(keep_typical_change, randomized(shapes, seed))
         for seed in range(config.model.members)
     ]
     params = jax.tree.map(lambda *each: np.stack(each), *members)
@@ -142,6 +151,9 @@ def untrained(frame, **changes):
     history = pd.DataFrame(
         {"step": [1], "loss": [0.0], "validation_loss": [0.0], "validation_error": [1.0]}
     )
+    if prepared.table.schema.is_cohort:
+        model = wavets.Model(config, prepared.table.schema, scaler, params, history)
+        return task.finish(model.replaced(calibrated=calibrated), prepared)
     return wavets.Model(
         config,
         prepared.table.schema,
@@ -167,6 +179,7 @@ WHOLE_SERIES = {
     "data__prediction_time": 48,
     "data__time_left": True,
 }
+COHORT = {"model__cell": "gru", "model__signal_units": 4}
 # One for each task, under its name, and a forecast with every kind of feature.
 EXAMPLES = {
     "forecast": Example(waves, {"model__level": 3, "model__season": 1}),
@@ -176,6 +189,10 @@ EXAMPLES = {
     ),
     "regress": Example(stays, {"task": "regress", **WHOLE_SERIES}),
     "segment": Example(shifts, {"task": "segment"}),
+    "impute": Example(named_records, {"task": "impute", **COHORT}),
+    "sparse_forecast": Example(
+        named_records, {"task": "sparse_forecast", "model__horizon": 2, **COHORT}
+    ),
     "rich": Example(rich, RICH),
 }
 EXAMPLES["plain"] = EXAMPLES["forecast"]

@@ -12,6 +12,7 @@ __all__ = [
     "WavetsError",
     "cache_compilations",
     "cells",
+    "cross_validate",
     "datasets",
     "fit",
     "get_config",
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from wavets.errors import DataWarning, WavetsError
     from wavets.model import Model, fit, load, pretrained
     from wavets.reading.table import read_table
+    from wavets.runs.cross_validation import cross_validate
     from wavets.tables.frames import join_static
     from wavets.training.caching import cache_compilations
     from wavets.wavelets import isdwt, sdwt
@@ -40,6 +42,7 @@ _HOMES = {
     "Model": "model",
     "WavetsError": "errors",
     "cache_compilations": "training.caching",
+    "cross_validate": "runs.cross_validation",
     "fit": "model",
     "get_config": "config",
     "isdwt": "wavelets",

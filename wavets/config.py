@@ -113,6 +113,7 @@ def _own_defaults() -> ConfigDict:
         "periods": (1, 4, 16, 32),
         "depth": 2,
         "sparse_units": 8,
+        "signal_units": 16,
         "aggregation": "dense",
         "sparse_gates": "own",
         "share_sparse": False,

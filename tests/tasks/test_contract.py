@@ -12,10 +12,16 @@ from wavets import WavetsError
 from wavets.cli import main
 from wavets.tables.tidy import Tidy
 from wavets.tasks import TASKS
+from wavets.tasks.protocols import Explainable, Streamable
 
 every_task = pytest.mark.parametrize("task", TASKS)
 # The stream of `segment` raises alarms, while its batch reads whole series. It has its own tests.
-causal_tasks = pytest.mark.parametrize("task", [name for name in TASKS if name != "segment"])
+causal_tasks = pytest.mark.parametrize(
+    "task", [name for name in TASKS if isinstance(TASKS[name], Streamable) and name != "segment"]
+)
+explainable_tasks = pytest.mark.parametrize(
+    "task", [name for name in TASKS if isinstance(TASKS[name], Explainable)]
+)
 
 
 def outputs(model, frame):
@@ -78,7 +84,7 @@ def test_padding_beside_longer_series_changes_nothing(task):
     pd.testing.assert_frame_equal(together, outputs(model, short), rtol=1e-4, atol=1e-5)
 
 
-@every_task
+@explainable_tasks
 def test_influence_is_the_slope_of_the_prediction(task, float64):
     frame, model = example(task)
     frame = last_series(frame).head(12)
@@ -114,14 +120,16 @@ def test_commands_predict_and_report(task, tmp_path, monkeypatch):
     assert set(pd.read_csv("e/predictions.csv")["unique_id"]) == set(frame["unique_id"])
     figures = {path.stem for path in (tmp_path / "e/figures").iterdir()}
     own = {name for name in figures if not name.startswith(("influence", "learning_curve"))}
-    assert own and len(figures - own) >= 2
+    assert own and len(figures - own) >= 1 + isinstance(model.task, Explainable)
     assert (tmp_path / "e/report.html").read_text().count("data:image/png") == len(figures)
 
 
 @every_task
 def test_describe_tells_the_task_from_the_data(task, tmp_path, capsys):
     example(task)[0].to_csv(tmp_path / "a.csv", index=False)
-    flags = ["--config.task=segment"] if task == "segment" else []  # no data looks meant for it
+    flags = []
+    if task in ("segment", "impute", "sparse_forecast"):  # no data looks meant for them
+        flags = [f"--config.task={task}"]
     assert main(["describe", str(tmp_path / "a.csv"), *flags]) == 0
     assert f"task: {task} " in " ".join(capsys.readouterr().out.split())
 

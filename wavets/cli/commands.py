@@ -39,7 +39,7 @@ def numbers(text: str) -> list[float]:
     return [float(part) for part in text.strip("[]()").split(",") if part.strip()]
 
 
-def _training(purpose: str, config: str) -> Command:
+def _training(purpose: str, config: str, *own: Flag) -> Command:
     flags = (
         Flag("config", "a config's name or file, or FILE.py:VARIANT", default=config),
         Flag("workdir", "the run's folder (default: a new one under runs/)"),
@@ -51,7 +51,7 @@ def _training(purpose: str, config: str) -> Command:
         Flag("processes", "how many hosts there are", int),
         Flag("process_id", "this host's number, from 0", int),
     )
-    return Command(purpose, flags)
+    return Command(purpose, (*flags, *own))
 
 
 def _on_model(purpose: str, *own: Flag) -> Command:
@@ -69,13 +69,18 @@ def _on_model(purpose: str, *own: Flag) -> Command:
 SERIES = Flag("series", "the ids of the series that get influence in the report, such as a,b")
 
 COMMANDS = {
-    "train": _training("Train a model, test it and write a report.", "wrnn"),
+    "train": _training(
+        "Train a model, test it and write a report.",
+        "wrnn",
+        Flag("folds", "also cross-validate, in so many folds", int),
+    ),
     "sweep": _training("Search over settings.", "sweep"),
     "pretrain": _training("Pretrain a network on simulated series.", "pretrain_forecast"),
     "predict": _on_model(
         "Forecast a file at once, or apply a saved model to it.",
         Flag("out", "the CSV file to write (default: standard output)"),
         Flag("horizon", "steps to forecast (default: those trained for)", int),
+        Flag("step", "the time between forecasts, such as 1h (default: that between rows)"),
         Flag("level", "prediction intervals, such as 80,95", numbers),
         Flag("future", "a table of the times to forecast and the covariates known in advance"),
         Flag("target", "the column to forecast, or A,B for several; the others become covariates"),
@@ -108,6 +113,12 @@ COMMANDS = {
         Flag("holidays", "a country whose holidays are covariates, such as US or AU-VIC"),
         Flag("false_alarms", "how many a steady series may have (default: 1)", float),
         Flag("per", "in how many rows (default: 1000)", float),
+    ),
+    "impute": _on_model(
+        "Fill a file's gaps. It needs no training.",
+        Flag("out", "the CSV file to write (default: standard output)"),
+        Flag("level", "intervals, such as 80,95", numbers),
+        Flag("plot", "draw some filled signals in this .png, .svg or .pdf file"),
     ),
     "evaluate": _on_model(
         "Score a saved model on new data, beside baselines.",

@@ -30,6 +30,7 @@ def _run(flags: Flags, notes: list[str]) -> None:
     else:
         future = read_future(config, flags.future)
         options = {"horizon": flags.horizon, "level": flags.level or None, "future": future}
+        options["step"] = flags.step
         result = model.answer(frame, functools.partial(model.task.output_frame, **options))
     # Drawn before anything is written, since the task may have no figure.
     figure = (

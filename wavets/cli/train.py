@@ -15,8 +15,8 @@ def run(flags: Flags) -> None:
         from wavets.runs.run import train_and_evaluate
         from wavets.runs.sweeps import sweep
 
-        work = sweep if flags.command == "sweep" else train_and_evaluate
-        result = work(config, flags.workdir, flags.overwrite, split_variant(flags.config)[0].stem)
+        job = (config, flags.workdir, flags.overwrite, split_variant(flags.config)[0].stem)
+        result = sweep(*job) if flags.command == "sweep" else train_and_evaluate(*job, flags.folds)
     if result is None:  # this is not the first of several hosts
         return
     model = result.test.model
@@ -25,4 +25,7 @@ def run(flags: Flags) -> None:
     for role, names in roles.items():
         print(f"{role}: {names}")
     print_summary(result.test)
+    if result.folds:
+        print(result.folds.method)
+        print(result.folds.scores.to_string(index=False, na_rep="", float_format="{:.4g}".format))
     print(f"Wrote {result.folder / 'report.html'} and {result.folder / 'model.npz'}")

@@ -53,6 +53,20 @@ def tree_settings(cases: int, can_stop_early: bool = True) -> dict[str, Any]:
     }
 
 
+def predict_median(known: Features, values: Float64[np.ndarray, " rows"], asked: Features) -> Any:
+    """At the `asked` features, by trees that minimise the absolute error on the `known` ones."""
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    if len(values) < 2:
+        return np.zeros(len(asked))
+    kept = training_sample(len(values))
+    is_ever_known = ~np.isnan(known[kept]).all(axis=0)
+    settings = tree_settings(len(kept)) | {"learning_rate": 0.1, "max_iter": 150, "max_bins": 63}
+    trees = HistGradientBoostingRegressor(loss="absolute_error", **settings)
+    trees.fit(known[np.ix_(kept, is_ever_known)], values[kept])
+    return trees.predict(asked[:, is_ever_known])
+
+
 def series_summaries(table: Table, rows: Rows) -> Features:
     """Statistics of each feature over the whole series of each row."""
     groups = pd.DataFrame(table.values).groupby(table.series)

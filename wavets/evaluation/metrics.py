@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Float64, Int
+from jaxtyping import Bool, Float, Float64, Int
 
 from wavets.errors import WavetsError
 from wavets.tables.frames import ID
@@ -56,6 +56,43 @@ def _forecast_scores(rows: pd.DataFrame, scale: Float64[np.ndarray, " rows"]) ->
     return {name: float(value) for name, value in scores.items()}
 
 
+def value_losses(
+    rows: pd.DataFrame, column: str, deviations: pd.Series | None = None
+) -> pd.DataFrame:
+    """The errors of `column` against `y`, and 100 where an interval holds `y`, for each row.
+
+    With `deviations`, by variable, the errors are in those units, and their names say `scaled`.
+    """
+    error, prefix = rows[column] - rows["y"], ""
+    if deviations is not None:
+        error, prefix = error / rows["variable"].map(deviations), "scaled_"
+    losses = {f"{prefix}mae": error.abs(), f"{prefix}mse": error**2}
+    for level in (name.removeprefix("lo-") for name in rows.columns if name.startswith("lo-")):
+        is_inside = rows["y"].between(rows[f"lo-{level}"], rows[f"hi-{level}"])
+        losses[f"coverage_{level}"] = 100.0 * is_inside
+    return pd.DataFrame(losses)
+
+
+def standard_deviations(table: Table) -> pd.Series:
+    """Of each target, and 1 for one that never varies."""
+    deviations = pd.DataFrame(table.targets, columns=list(table.schema.targets)).std(ddof=0)
+    return deviations.where(deviations > 0, 1.0)
+
+
+def class_losses(
+    truth: Bool[np.ndarray, "cases classes"], probabilities: Float[np.ndarray, "cases classes"]
+) -> pd.DataFrame:
+    """For each case. With two classes, `brier` is the usual one, of the second class alone."""
+    squares = ((probabilities - truth) ** 2).sum(axis=1)
+    return pd.DataFrame(
+        {
+            "brier": squares / 2 if truth.shape[1] == 2 else squares,
+            "log_loss": -np.log(probabilities[truth].clip(1e-12)),
+            "accuracy": probabilities.argmax(axis=1) == truth.argmax(axis=1),
+        }
+    )
+
+
 def score_classes(
     labels: Int[np.ndarray, " cases"], probabilities: Float[np.ndarray, "cases classes"]
 ) -> Scores:
@@ -82,10 +119,7 @@ def score_classes(
                 [metrics.average_precision_score(truth[:, k], probabilities[:, k]) for k in ranked]
             ),
         }
-    scores["log_loss"] = -np.log(probabilities[truth].clip(1e-12)).mean()
-    # With two classes it is the usual one, of the second class alone.
-    squares = ((probabilities - truth) ** 2).sum(axis=1).mean()
-    scores["brier"] = squares / 2 if truth.shape[1] == 2 else squares
+    scores |= class_losses(truth, probabilities)[["log_loss", "brier"]].mean().to_dict()
     overconfidence = np.bincount(bins, confidence - (chosen == labels))
     scores["calibration_error"] = np.abs(overconfidence).sum() / len(labels)
     return {name: float(value) for name, value in scores.items()}

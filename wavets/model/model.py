@@ -35,6 +35,7 @@ from wavets.tables.frequencies import joined_answers, split_by_frequency
 from wavets.tables.kinds import Data, keeps_kind, to_pandas
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import Schema
+from wavets.tables.steps import Step
 from wavets.tables.table import Table
 from wavets.tasks import get_task, task_as, trainable
 from wavets.tasks.anomalies.finding import alarms_among, score_rows
@@ -45,7 +46,7 @@ from wavets.tasks.forecast import Forecasting
 from wavets.tasks.forecast.covariates.roles import with_roles
 from wavets.tasks.forecast.paths import sample, totals
 from wavets.tasks.forecast.predicting import NetworkForecaster
-from wavets.tasks.protocols import Embeds, FindsChanges, Predicts, Pretrainable, Streamable
+from wavets.tasks.protocols import Embeds, FindsChanges, Imputes, Predicts, Pretrainable, Streamable
 from wavets.training.caching import make_room
 
 Names = str | Sequence[str] | None
@@ -167,6 +168,7 @@ class Model(Fitted):
         target: Names = None,
         holidays: str | None = None,
         related: bool = False,
+        step: Step = None,
     ) -> Data:
         """Forecast the steps after the end of each series.
 
@@ -182,6 +184,8 @@ class Model(Fitted):
                 known only in the past. By default every column of numbers is forecast.
             holidays: a country, such as `US` or `AU-VIC`, whose holidays are covariates too.
             related: whether the series may learn from one another, by shared effects and by leads.
+            step: the time between forecasts: a number in the data's own unit, or a duration such
+                as `"1h"`. By default it is the usual time between rows.
 
         Returns:
             A row for each series, time and target: `unique_id, ds, variable, forecast`, and any
@@ -198,7 +202,7 @@ class Model(Fitted):
         task = task_as(Forecasting, self, "forecast")
 
         def forecast(model: Self, part: pd.DataFrame) -> pd.DataFrame:
-            return task.forecaster(model).forecast(part, horizon, level, future)
+            return task.forecaster(task.at_step(model, step)).forecast(part, horizon, level, future)
 
         configured = self.with_roles(frame, target, None, future, holidays, related)
         return configured.answer(frame, forecast, season)
@@ -474,6 +478,32 @@ class Model(Fitted):
         """
         task, table = task_as(Classifying, self, "recalibrate"), self.read(to_pandas(frame))
         return task.recalibrated(self, table, table.is_labelled)
+
+    @keeps_kind
+    def impute(self, frame: Data, level: Levels = None, *, season: Season = None) -> Data:
+        """Fill the gaps, from the values before and after them.
+
+        A model of the task `impute` also reads the other signals. The pretrained one fills each
+        signal of a regular series from its forecasts in both directions.
+
+        Args:
+            frame: the series. A time that a regular clock skips is a gap too.
+            level: as for `forecast`.
+            season: as for `forecast`.
+
+        Returns:
+            A row for each series, time and signal: `unique_id, ds, variable, value, observed`, and
+            any bounds. An observed value comes back untouched, and is its own bounds.
+
+        Raises:
+            WavetsError: if the data does not suit the model, or the model has another task.
+
+        Examples:
+            >>> model.impute(sales.drop(index=20), level=80)["observed"].value_counts().tolist()
+            [35, 1]
+        """
+        impute = functools.partial(task_as(Imputes, self, "impute").impute, level=level)
+        return self.answer(frame, impute, season)
 
     @keeps_kind
     def change_points(

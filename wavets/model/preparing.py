@@ -28,13 +28,19 @@ def prepare(config: ConfigDict, frame: pd.DataFrame, tests: bool) -> Prepared:
         frame: the data.
         tests: whether to set test rows aside.
     """
+    table, tidy = understand(config, frame)
+    advice = get_task(config.task).split_advice(table)
+    return Prepared(table, split_table(table, tidy, config.data, tests, advice))
+
+
+def understand(config: ConfigDict, frame: pd.DataFrame) -> tuple[Table, pd.DataFrame]:
+    """The table of a user's frame, and the tidy frame, which has any groups and `split` column."""
     check_config(config)
     task = get_task(config.task)
     found = survey(frame, config.data)
     schema = task.understand(found, config, CELLS[config.model.cell].reads)
     table = Table.from_tidy(found.tidy, schema, task.read_labels)
-    split = split_table(table, found.tidy.frame, config.data, tests, task.split_advice(table))
-    return Prepared(table, split)
+    return table, found.tidy.frame
 
 
 def training_spans(config: ConfigDict, table: Table, stop: Positions) -> Spans:

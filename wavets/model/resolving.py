@@ -22,7 +22,7 @@ CHOICES: dict[str, Collection[str]] = {
 }
 AT_LEAST_ONE = (
     "model.units model.members model.horizon model.season model.sparse_units train.steps "
-    "train.batch_size train.validate_every report.warmup report.arima_refit"
+    "model.signal_units train.batch_size train.validate_every report.warmup report.arima_refit"
 )
 AT_LEAST_ZERO = (
     "data.validation_rows data.test_rows model.layers model.memory model.lags model.ahead "
@@ -67,7 +67,7 @@ def check_config(config: ConfigDict) -> None:
             "The thesis form predicts one step from no lags. Leave model.horizon at 1: "
             "forecast(horizon=...) still rolls it forward."
         )
-    if model.horizon > 1 and model.lags == 0:
+    if model.horizon > 1 and model.lags == 0 and get_task(config.task).needs_lags_ahead:
         raise WavetsError("A model.horizon above 1 needs model.lags of 1 or more.")
     task = get_task(config.task)
     for key, able in NEEDS.items():

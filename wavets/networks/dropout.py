@@ -8,6 +8,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from wavets.sequences import Sequences
 
+# Of random numbers. The first few streams are for features and layers.
+VALUE_STREAM = 1000
+
 
 class Training(NamedTuple):
     """What a network needs to know while it is being trained. A rate of None costs nothing."""
@@ -34,6 +37,19 @@ def drop_features(batch: Sequences, training: Training | None, spared: int) -> S
     signals = batch.dense.shape[-1]
     kept = _keep(training.seeds, 0, signals + batch.sparse.shape[-1], training.feature_dropout)
     kept = kept.at[..., :spared].set(True)
+    return batch._replace(
+        observed=batch.observed & kept[..., :signals], present=batch.present & kept[..., signals:]
+    )
+
+
+def drop_values(batch: Sequences, training: Training | None, rate: float) -> Sequences:
+    """Hide single measurements, as if they had never been made."""
+    if training is None:
+        return batch
+    steps, signals = batch.dense.shape[1:]
+    features = signals + batch.sparse.shape[-1]
+    kept = _keep(training.seeds, VALUE_STREAM, steps * features, jnp.float32(rate))
+    kept = kept.reshape(-1, steps, features)
     return batch._replace(
         observed=batch.observed & kept[..., :signals], present=batch.present & kept[..., signals:]
     )

@@ -24,6 +24,7 @@ def roll_forward(
     """
     batch, targets, horizon = forecast.shape
     is_target = jnp.arange(future.dense.shape[-1]) < targets
+    is_target &= getattr(getattr(network, "head", None), "reads_own_forecasts", True)
     future = future._replace(
         observed=jnp.broadcast_to(is_target, future.observed.shape),
         present=jnp.zeros_like(future.present),

@@ -19,6 +19,7 @@ from wavets.model.preparing import prepare
 from wavets.model.resolving import check_config
 from wavets.plots.page import Section, write_report
 from wavets.runs import summary, workdir
+from wavets.runs.cross_validation import CrossValidation, cross_validate
 from wavets.runs.noting import noting_warnings
 from wavets.runs.sources import load_data
 from wavets.tables.splits import Prepared
@@ -31,10 +32,15 @@ from wavets.training.checkpoints import FileCheckpoint
 class Run(NamedTuple):
     folder: Path
     test: Assessment
+    folds: CrossValidation | None = None
 
 
 def train_and_evaluate(
-    config: ConfigDict, folder: str | Path | None = None, overwrite: bool = False, name: str = "run"
+    config: ConfigDict,
+    folder: str | Path | None = None,
+    overwrite: bool = False,
+    name: str = "run",
+    folds: int | None = None,
 ) -> Run | None:
     """Train, test and write a run's folder. An unfinished run in `folder` goes on.
 
@@ -45,6 +51,7 @@ def train_and_evaluate(
         folder: by default a new one under `runs`, called after `name`.
         overwrite: start afresh in a folder that holds a run.
         name: of the default folder.
+        folds: to cross-validate in first, on all the data.
     """
     with noting_warnings() as notes:
         check_config(complete(config))
@@ -54,13 +61,15 @@ def train_and_evaluate(
         prepared = prepare(config, frame, tests=True)
         _require_test_rows(config, prepared)
         with claimed(folder, name, workdir.describe_request(config, frame), overwrite) as home:
+            validated = None if folds is None else cross_validate(config, frame, folds)
             checkpoint = FileCheckpoint(home / "checkpoints" / "training.npz")
             with checkpoint.catching_signals():
                 model = fit_one(config, prepared, checkpoint)
             model = calibrate(model, prepared)
             if jax.process_index():
                 return None
-            return finish(home, model, prepared, notes)
+            first = [_write_folds(home, validated)] if validated else []
+            return finish(home, model, prepared, notes, *first)._replace(folds=validated)
 
 
 def as_begun(
@@ -125,6 +134,16 @@ def write_results(
     write_report(folder, summary.title(test), sections, alerts, summary.verdict(test))
     metrics = {"task": test.model.config.task, "scores": test.scores}
     storage.write_json(folder / workdir.FINISHED, metrics)
+
+
+def _write_folds(folder: Path, validated: CrossValidation) -> Section:
+    """Write a cross-validation's tables, and give its part of the report."""
+    storage.write_csv(folder / "fold_scores.csv", validated.scores)
+    storage.write_csv(folder / "fold_predictions.csv", validated.predictions)
+    notes = [validated.method, "A difference is the model's value less that baseline's."]
+    scores = validated.scores
+    table = scores.set_axis(scores["score"] + ", " + scores["method"]).iloc[:, 2:]
+    return Section("Cross-validation", notes, table)
 
 
 def _home(folder: str | Path | None, name: str, request: dict[str, Any]) -> Path:

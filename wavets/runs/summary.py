@@ -71,8 +71,10 @@ def sections(
     notes = [test.score_note] if figures else [test.score_note, NO_FIGURES]
     yield Section("Test scores", notes, test.score_table())
     if figures:
-        section, explainer = explorer_section(test.panels(), series, OF_A_TEST)
-        yield section
+        explainer = None
+        if panels := test.panels():
+            section, explainer = explorer_section(panels, series, OF_A_TEST)
+            yield section
         yield from test.sections()
         if explainer is not None:
             yield influence_section(explainer)

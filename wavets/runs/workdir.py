@@ -21,6 +21,7 @@ from wavets.errors import WavetsError
 REQUEST, FINISHED = "request.json", "metrics.json"
 OUR_FILES = (
     *(REQUEST, FINISHED, "model.npz", "config.json", "history.csv", "report.html"),
+    *("fold_scores.csv", "fold_predictions.csv"),
     *("trials.csv", "change_points.csv"),
 )
 OUR_FOLDERS = ("checkpoints", "figures")

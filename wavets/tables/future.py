@@ -1,5 +1,7 @@
 """A history with the rows to forecast added at its end."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float64, Int
@@ -9,6 +11,7 @@ from wavets.tables import frames, zones
 from wavets.tables.frames import ID, TIME
 from wavets.tables.frequencies import NothingToForecast
 from wavets.tables.schema import Schema
+from wavets.tables.steps import times_after
 from wavets.tables.table import Table, encode
 
 # The regressions on covariates need this many rows for their first step ahead.
@@ -25,7 +28,13 @@ def extend(
         raise WavetsError(f"The horizon is {horizon}, and the limit is {MAX_HORIZON}.")
     past = Table.from_frame(data, schema)
     check_size(len(past.ids) * (horizon or 0) * len(schema.targets), "Lower the horizon.")
-    past = _with_values(past)
+    past, clock = _with_values(past), past.schema.clock
+    if future is None and not clock.regular and schema.step_ahead is None:
+        usual = dataclasses.replace(clock, regular=True)
+        warn(
+            f"The times are uneven, so a step of {usual} is guessed, and the horizon counts those. "
+            "Choose it with step= or --step."
+        )
     table = past.followed_by(*rows_ahead(past, horizon, future))
     return table, table.first_row + past.lengths - 1
 
@@ -41,7 +50,7 @@ def check_size(forecasts: int, advice: str) -> None:
 def _with_values(past: Table) -> Table:
     """Without the series that have nothing to forecast from."""
     is_empty = np.add.reduceat(~np.isnan(past.targets), past.first_row) == 0
-    if not is_empty.any():
+    if not is_empty.any() or past.schema.is_cohort:
         return past
     ids, names = past.ids[is_empty.any(axis=1)], np.array(past.schema.targets)[is_empty.any(axis=0)]
     cause = f"Series {listing(ids)} has no value of {listing(names)} to forecast from."
@@ -116,7 +125,7 @@ def _warn_of_extrapolation(
 def next_steps(past: Table, horizon: int) -> pd.DataFrame:
     last = past.last_row.repeat(horizon)
     steps = np.tile(np.arange(1, horizon + 1), len(past.ids))
-    return pd.DataFrame(past.keys(last) | {TIME: past.schema.clock.shift(past.times[last], steps)})
+    return pd.DataFrame(past.keys(last) | {TIME: times_after(past.schema, past.times[last], steps)})
 
 
 def _given(past: Table, data: pd.DataFrame, horizon: int | None) -> pd.DataFrame:
@@ -138,7 +147,7 @@ def _given(past: Table, data: pd.DataFrame, horizon: int | None) -> pd.DataFrame
     owner, step = past.ids.get_indexer(keys[ID]), keys.groupby(ID).cumcount().to_numpy() + 1
     last = past.times[past.last_row[owner]]
     if time is None:
-        keys[TIME] = schema.clock.shift(last, step)
+        keys[TIME] = times_after(schema, last, step)
     elif schema.clock.unit != "numbers" and all(map(zones.are_dates, (last, pd.Index(keys[TIME])))):
         keys[TIME] = zones.like(zones.as_stamps(pd.Index(keys[TIME])), last)
     try:

@@ -27,18 +27,20 @@ class Scaler(NamedTuple):
 
     @classmethod
     def fit(cls, table: Table, log: bool = False) -> "Scaler":
-        """Mean and standard deviation for targets; median and quartiles for features."""
+        """Mean and standard deviation for targets; quartiles for features and cohorts."""
         schema, fitted = table.schema, []
         columns = iter([*table.values.T, *table.statics.T])
         for role in (*STEP_ROLES, "static"):
             for name in schema.features(role):
                 values = next(columns)
                 values, logged = values[~np.isnan(values)], log and role == "targets"
-                if role == "targets" and not len(values):
+                if role == "targets" and not len(values) and not schema.is_cohort:
                     raise WavetsError(
                         f"Column {name!r} has no value in the rows used for training."
                     )
                 kind = role if name in getattr(schema, role) else "indicator"
+                if role == "targets" and schema.is_cohort and len(np.unique(values)) > 1:
+                    kind = "dense"  # one mistyped value would swamp a standard deviation
                 values = _log(values, np) if logged else values
                 fitted.append((*_center_and_spread(values, kind), logged))
         return cls(*map(np.array, zip(*fitted, strict=True)))

@@ -33,6 +33,10 @@ class Schema:
         in_context: whether a forecast learns its covariates' effects from each series' own past.
         holidays: the country whose holidays are such covariates.
         related: whether the series learn from one another too.
+        is_cohort: whether the series are records of one population, so that a target has a value to
+            expect even in a series that never measured it.
+        sparse_targets: those of a cohort that the cell reads as sparse features.
+        step_ahead: the time between forecasts, if the user chose another than the clock's.
     """
 
     id: str | None = None
@@ -63,6 +67,9 @@ class Schema:
     in_context: bool = False
     holidays: str | None = None
     related: bool = False
+    is_cohort: bool = False
+    sparse_targets: Names = ()
+    step_ahead: str | float | None = None
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> "Schema":

@@ -75,6 +75,16 @@ def split_table(
     return split
 
 
+def is_between_series(
+    settings: Mapping[str, Any], advice: SplitAdvice, groups: Int[np.ndarray, " series"]
+) -> bool:
+    """Whether series are kept whole, and not cut in time."""
+    require_choice("data.split", settings["split"], ("auto", "time", "series"))
+    if settings["split"] != "auto":
+        return settings["split"] == "series"
+    return advice.between_series or bool(settings["group"] and groups.max() >= 2)
+
+
 def _split(
     table: Table,
     frame: pd.DataFrame,
@@ -82,13 +92,9 @@ def _split(
     tests: bool,
     advice: SplitAdvice,
 ) -> Split:
-    how = settings["split"]
-    require_choice("data.split", how, ("auto", "time", "series"))
-    groups = _groups(table, frame, settings["group"])
+    groups = series_groups(table, frame, settings["group"])
     ranks = _ranks(groups, advice.strata)
-    if how == "auto":
-        is_grouped = settings["group"] and groups.max() >= 2
-        how = "series" if advice.between_series or is_grouped else "time"
+    how = "series" if is_between_series(settings, advice, groups) else "time"
 
     stop = table.lengths
     if SPLIT in frame and settings["split"] == "auto":
@@ -131,7 +137,9 @@ def _even_selection(ranks: Int[np.ndarray, " all"], share: float) -> Int[np.ndar
     return ranks[((np.arange(count) + 0.5) * len(ranks) / count).astype(int)]
 
 
-def _groups(table: Table, frame: pd.DataFrame, name: str | None) -> Int[np.ndarray, " series"]:
+def series_groups(
+    table: Table, frame: pd.DataFrame, name: str | None
+) -> Int[np.ndarray, " series"]:
     """The number of each series' group, in sorted order."""
     if name in (None, ID, table.schema.id):
         return np.arange(len(table.ids))

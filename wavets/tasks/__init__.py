@@ -7,7 +7,7 @@ from ml_collections import ConfigDict
 
 from wavets.errors import WavetsError, require_choice
 from wavets.tables.roles import Survey
-from wavets.tasks import classify, forecast, label_steps, regress, segment
+from wavets.tasks import classify, forecast, impute, label_steps, regress, segment, sparse_forecast
 from wavets.tasks.base import Task
 from wavets.tasks.fitted import Fitted
 from wavets.tasks.protocols import Trainable
@@ -20,6 +20,8 @@ TASKS: dict[str, Task] = {
     "label_steps": label_steps.LabellingSteps(),
     "regress": regress.Regressing(),
     "segment": segment.Segmenting(),
+    "impute": impute.Imputing(),
+    "sparse_forecast": sparse_forecast.SparseForecasting(),
 }
 
 

@@ -8,6 +8,7 @@ from ml_collections import ConfigDict
 from wavets.cells import CELLS, LSTM, Cell, Restarted
 from wavets.config import cell_arguments
 from wavets.networks import FrontEnd, RecurrentNetwork
+from wavets.networks.cohort import CohortFrontEnd
 from wavets.tables.schema import Schema
 
 
@@ -29,6 +30,9 @@ def build_network(
     front_end = FrontEnd(
         model.level, is_innovation, model.wavelet, model.levels, model.lags, on_change
     )
+    if schema.sparse_targets:
+        places = tuple(map(schema.targets.index, schema.sparse_targets))
+        front_end = CohortFrontEnd(**dataclasses.asdict(front_end), sparse_signals=places)
     cells = [
         build_cell(model) if depth == 0 else LSTM(model.units) for depth in range(model.layers)
     ]

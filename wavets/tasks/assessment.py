@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import pandas as pd
 
+from wavets.evaluation.bootstrap import CaseScores
 from wavets.evaluation.metrics import Scores
 from wavets.tables.splits import Prepared
 from wavets.tasks.fitted import Fitted
@@ -52,6 +53,10 @@ class Assessment(abc.ABC):
     @abc.abstractmethod
     def panels(self) -> list[Panel]:
         """The predictions for all the test rows, to explore."""
+
+    def case_scores(self) -> tuple[pd.DataFrame, dict[str, CaseScores]]:
+        """Each case's `unique_id` and `ds`, and how each method did on it, for resampling."""
+        raise NotImplementedError("The test of a task that trains must score each of its cases.")
 
     def cautions(self) -> list[str]:
         """What a reader must know of the test rows before she reads any score."""

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from ml_collections import ConfigDict
 
 from wavets.cells.base import Params
+from wavets.evaluation.forecaster import Levels
 from wavets.networks import RecurrentNetwork
 from wavets.tables import portions
 from wavets.tables.schema import Schema
@@ -174,6 +175,12 @@ class Predicts(abc.ABC):
     @abc.abstractmethod
     def predict(self, model: Fitted, frame: pd.DataFrame) -> pd.DataFrame:
         """See `Model.predict`."""
+
+
+class Imputes(abc.ABC):
+    @abc.abstractmethod
+    def impute(self, model: Fitted, frame: pd.DataFrame, level: Levels) -> pd.DataFrame:
+        """See `Model.impute`."""
 
 
 class FindsChanges(abc.ABC):

@@ -11,4 +11,5 @@ PAPERS = {
     "segment": "unlabelled",
     "anomalies": "anomalies",
     "shapes": "small_sets",
+    "patients": "patients",
 }

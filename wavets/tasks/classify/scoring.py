@@ -9,7 +9,8 @@ import pandas as pd
 from jaxtyping import Int
 
 from wavets.evaluation import boosting
-from wavets.evaluation.metrics import Scores, score_classes
+from wavets.evaluation.bootstrap import CaseScores
+from wavets.evaluation.metrics import Scores, class_losses, score_classes
 from wavets.tables.table import Table
 from wavets.tasks.assessment import Assessment
 from wavets.tasks.classify.readout import PROBABILITIES
@@ -59,6 +60,13 @@ class ClassAssessment(Assessment):
         is_tested = self.prepared.rows("test")[cases.followed] | np.isin(cases.followed, cases.rows)
         rows, outputs = cases.followed[is_tested], cases.trace[is_tested]
         return [label_panel(self.model, PROBABILITIES, table, rows, outputs)]
+
+    def case_scores(self) -> tuple[pd.DataFrame, dict[str, CaseScores]]:
+        truth = self.codes[:, None] == np.arange(len(self.model.schema.classes))
+        return pd.DataFrame(self.prepared.table.keys(self.cases.rows)), {
+            name: CaseScores(class_losses(truth, shares), truth, shares)
+            for name, shares in self.cases.predictions.items()
+        }
 
     def cautions(self) -> list[str]:
         if len(np.unique(self.codes)) > 1:

@@ -87,6 +87,7 @@ class NetworkForecaster(Forecaster):
         corpus, targets = to_corpus(table, self.model.scaler), len(self.schema.targets)
         observed = pd.DataFrame(~np.isnan(table.targets))
         has_begun = observed.groupby(table.series).cummax().to_numpy(bool)[cutoffs]
+        has_begun = has_begun | self.schema.is_cohort
         origin = corpus.fields["origin"][table.series[cutoffs], :targets].astype(np.float64)
         return function.at_rows(self.params, corpus, cutoffs), np.where(has_begun, origin, np.nan)
 

@@ -13,9 +13,11 @@ from ml_collections import ConfigDict
 from wavets.errors import warn
 from wavets.evaluation.arima import Arima
 from wavets.evaluation.baselines import Baseline, LeastSquares, Naive, SeasonalNaive
+from wavets.evaluation.bootstrap import CaseScores
 from wavets.evaluation.forecaster import Forecaster
-from wavets.evaluation.metrics import Scores, score_backtests
+from wavets.evaluation.metrics import Scores, score_backtests, standard_deviations, value_losses
 from wavets.evaluation.smoothing import Smoothing
+from wavets.tables.frames import ID, TIME
 from wavets.tables.splits import Prepared
 from wavets.tasks.assessment import Assessment
 from wavets.tasks.forecast.panels import backtest_panels
@@ -60,6 +62,16 @@ class ForecastAssessment(Assessment):
     def predictions(self) -> pd.DataFrame:
         return self.backtests["model"]
 
+    def case_scores(self) -> tuple[pd.DataFrame, dict[str, CaseScores]]:
+        own, history = self.backtests["model"], self.prepared.without_test().table
+        is_forecast = np.all([rows["forecast"].notna() for rows in self.backtests.values()], axis=0)
+        shared = own["y"].notna() & is_forecast
+        deviations = standard_deviations(history) if len(history.schema.targets) > 1 else None
+        return own.loc[shared, [ID, TIME]], {
+            name: CaseScores(value_losses(rows[shared], "forecast", deviations))
+            for name, rows in self.backtests.items()
+        }
+
     def panels(self) -> list[Panel]:
         forecaster, table = NetworkForecaster(self.model), self.prepared.table
         return backtest_panels(forecaster, table, self.predictions())
@@ -76,8 +88,12 @@ def score_forecasts(
     config: ConfigDict,
     horizon: int | None,
     baselines: bool,
+    others: dict[str, Forecaster] | None = None,
 ) -> ForecastAssessment:
-    """Backtest every method from the same cutoffs. The arguments are those of `Task.assess`."""
+    """Backtest every method from the same cutoffs.
+
+    The arguments are those of `Task.assess`, and any `others` to score beside the usual baselines.
+    """
     model, table = forecaster.model, prepared.table
     horizon = horizon or forecaster.default_horizon
     starts, horizon = starts_of_test(prepared, config.report.warmup, horizon)
@@ -85,7 +101,7 @@ def score_forecasts(
     stride = math.ceil(cutoffs * horizon * len(table.schema.targets) / MOST_FORECASTS)
     level = config.report.level if forecaster.has_intervals else None
 
-    rivals: dict[str, Forecaster] = {}
+    rivals: dict[str, Forecaster] = dict(others or {})
     if baselines:
         rivals |= forecast_baselines(config, prepared)
         rivals["pretrained"] = NetworkForecaster(as_baseline(model))
@@ -96,6 +112,8 @@ def score_forecasts(
     scores = score_backtests(backtests, table.head(starts), model.config.model.season)
     if len(table.schema.targets) > 1 and not model.config.data.log:
         spreads = dict(zip(table.schema.targets, forecaster.target_scaler.spread, strict=True))
+        if table.schema.is_cohort:  # whose scaler has quartiles
+            spreads = standard_deviations(table.head(starts)).to_dict()
         for name, rows in backtests.items():
             scores[name] = _scaled_errors(rows, spreads) | scores[name]
     for name, rival in rivals.items():

@@ -72,8 +72,9 @@ class ForecastStreamHandler(StreamHandler):
         return {name: values[name].to_numpy().reshape(self.horizon, -1) for name in values}
 
     def _columns(self, outputs: Outputs, origins: Origins) -> Columns:
-        """NaN for a target that has had no value yet."""
+        """NaN for a target that has had no value yet, unless its series is one of a cohort."""
         targets = len(self.model.schema.targets)
+        origins = np.nan_to_num(origins) if self.model.schema.is_cohort else origins
         numbers = outputs.astype(np.float64).reshape(len(outputs), -1, targets, self.horizon)
         blend = Blend(numbers[:, 0], None if self.function.own is None else numbers[:, 1])
         if self.function.base is not None:

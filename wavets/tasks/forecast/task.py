@@ -9,20 +9,21 @@ from jaxtyping import Array, Float
 from ml_collections import ConfigDict
 
 from wavets.cells.base import Params
-from wavets.errors import WavetsError, require_choice
-from wavets.evaluation.forecaster import check_count
-from wavets.evaluation.intervals import UNCALIBRATED, Calibration
+from wavets.errors import WavetsError, require_choice, warn
+from wavets.evaluation.forecaster import Levels, check_count
+from wavets.evaluation.intervals import UNCALIBRATED, Calibration, check_levels
 from wavets.networks import Decoder, ForecastHead, RecurrentNetwork
 from wavets.tables.frequencies import split_by_frequency
 from wavets.tables.roles import Survey
 from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared, Split
+from wavets.tables.steps import Step, with_step
 from wavets.tables.table import Table
 from wavets.tasks.anomalies.streaming import AnomalyStreamHandler
 from wavets.tasks.assembly import build_network
 from wavets.tasks.base import Task
 from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Calibrated, Fitted, Kind, Positions
-from wavets.tasks.forecast import understanding
+from wavets.tasks.forecast import imputing, understanding
 from wavets.tasks.forecast.attribution import ForecastAttribution
 from wavets.tasks.forecast.calibrating import calibrate_intervals
 from wavets.tasks.forecast.covariates import roles
@@ -33,10 +34,12 @@ from wavets.tasks.forecast.predicting import NetworkForecaster
 from wavets.tasks.forecast.pretrained import pretraining, stacking, zero_shot
 from wavets.tasks.forecast.scoring import ForecastAssessment, score_forecasts
 from wavets.tasks.forecast.streaming import ForecastStreamHandler
+from wavets.tasks.gaps import filled_frame
 from wavets.tasks.panels import Panel
 from wavets.tasks.protocols import (
     Embeds,
     Explainable,
+    Imputes,
     Plottable,
     Pretrainable,
     Streamable,
@@ -52,7 +55,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Forecasting(Task, Trainable, Pretrainable, Streamable, Explainable, Embeds, Plottable):
+class Forecasting(
+    Task, Trainable, Pretrainable, Streamable, Explainable, Embeds, Plottable, Imputes
+):
     """It calibrates the widths of intervals, `calibration`, and its two networks' `stacking`."""
 
     methods = "forecast or backtest"
@@ -142,6 +147,15 @@ class Forecasting(Task, Trainable, Pretrainable, Streamable, Explainable, Embeds
             )
         return zero_shot.with_seasons(model, season)
 
+    def at_step(self, model: Kind, step: Step) -> Kind:
+        """`model`, for forecasts that lie `step` apart."""
+        schema = with_step(model.schema, step)
+        if schema is model.schema:
+            return model
+        if schema.clock != model.schema.clock and model.trained_params:
+            warn(f"The model was trained on a step of {model.schema.clock}, not {schema.clock}.")
+        return model.replaced(schema=schema)
+
     def fingerprinted(self, model: Fitted) -> Any:
         if PRETRAINED not in model.params:
             return model.params
@@ -165,9 +179,19 @@ class Forecasting(Task, Trainable, Pretrainable, Streamable, Explainable, Embeds
     def embed(self, model: Fitted, table: Table) -> pd.DataFrame:
         return self.forecaster(model).states(table)
 
+    def impute(self, model: Fitted, frame: pd.DataFrame, level: Levels) -> pd.DataFrame:
+        if not model.was_open:
+            raise WavetsError(
+                "A fitted forecaster fills no gaps. Use wavets.pretrained(), or the config impute."
+            )
+        levels, table = check_levels(level), model.read(frame)
+        if not table.schema.clock.regular:
+            warn("The times are uneven, but are read as even. The config impute reads them.")
+        return filled_frame(table, imputing.fill(self.forecaster(model), table, levels))
+
     def output_frame(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
-        own = model.own_options(options, "horizon", "level", "future")
-        return self.forecaster(model).forecast(frame, **own)
+        own = model.own_options(options, "horizon", "level", "future", "step")
+        return self.forecaster(self.at_step(model, own.pop("step"))).forecast(frame, **own)
 
     def output_figure(self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame) -> "Figure":
         from wavets.tasks.forecast.figures import forecast_figure
@@ -180,7 +204,7 @@ class Forecasting(Task, Trainable, Pretrainable, Streamable, Explainable, Embeds
     def panels(
         self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
     ) -> list[Panel]:
-        forecaster = self.forecaster(model)
+        forecaster = self.forecaster(self.at_step(model, options.get("step")))
         table, cutoffs, _ = forecaster.extended(
             frame, options.get("horizon"), options.get("future")
         )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from wavets.evaluation import boosting
+from wavets.evaluation.bootstrap import CaseScores
 from wavets.evaluation.metrics import Scores
 from wavets.tables.frames import ID
 from wavets.tables.scaling import Scaler
@@ -52,6 +53,13 @@ class NumberAssessment(Assessment):
     def panels(self) -> list[Panel]:
         table, cases = self.prepared.table, self.cases
         return [label_panel(self.model, Number(), table, cases.followed, cases.trace)]
+
+    def case_scores(self) -> tuple[pd.DataFrame, dict[str, CaseScores]]:
+        errors = {name: x[:, 0] - self.cases.labels for name, x in self.cases.predictions.items()}
+        return pd.DataFrame(self.prepared.table.keys(self.cases.rows)), {
+            name: CaseScores(pd.DataFrame({"mae": np.abs(error), "mse": error**2}))
+            for name, error in errors.items()
+        }
 
     def cautions(self) -> list[str]:
         if "r2" in self.scores["model"]:
