@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from wavets.networks.covariates.response import Coefficients, linked, response, unlinked
-from wavets.networks.covariates.window import Series, filled, running_means
+from wavets.networks.covariates.window import Series, divide, filled, running_means
 
 # The earlier periods of the first season and of the second that make up a seasonal mean.
 PERIODS = (5, 3)
@@ -98,6 +98,8 @@ def features_at(
     origins: Int[Array, " origins"],
     distance: Int[Array, ""],
     median: Float[Array, " origins"],
+    width: Float[Array, " origins"],
+    usual_width: Float[Array, ""],
     altered: Tracks | None = None,
 ) -> tuple[Float[Array, "origins features"], Int[np.ndarray, " features"]]:
     """The features, and the number of each one's group.
@@ -108,11 +110,15 @@ def features_at(
         origins: the last rows that the forecasts see.
         distance: how far ahead they look.
         median: the base forecasts.
+        width: of their 80% intervals.
+        usual_width: its mean at this distance.
         altered: tracks to read in place of `tracks` wherever a covariate drives the forecast.
     """
     drivers = altered or tracks
 
-    def blocks_at(origin: Array, forecast: Array) -> list[Float[Array, "groups features"]]:
+    def blocks_at(
+        origin: Array, forecast: Array, unrest: Array
+    ) -> list[Float[Array, "groups features"]]:
         ahead = origin + distance
 
         def usual(track: Track) -> Array:
@@ -150,9 +156,11 @@ def features_at(
         moves -= unlinked(series.scale, usual(tracks.expected).T).T
         is_fitted = (tracks.expected.values[0] != 0)[:, None]
         lead = jnp.where(is_fitted, rivals[:, 2:3] - forecast, 0)
-        return [*blocks, lead, jnp.delete(rivals, 2, axis=1) - rivals[:, 2:3], moves]
+        # Where the series is restless, it also answers its drivers more strongly.
+        restless = unrest * jnp.concatenate([moves[:, 2:5], lead], axis=1).reshape(1, -1)
+        return [*blocks, lead, jnp.delete(rivals, 2, axis=1) - rivals[:, 2:3], moves, restless]
 
-    blocks = jax.vmap(blocks_at)(origins, median)
+    blocks = jax.vmap(blocks_at)(origins, median, divide(width - usual_width, width + usual_width))
     sizes = np.concatenate([np.full(block.shape[1], block.shape[2]) for block in blocks])
     features = jnp.concatenate([jax.lax.collapse(block, 1) for block in blocks], axis=1)
     return features, np.arange(len(sizes)).repeat(sizes)

@@ -36,7 +36,9 @@ from wavets.networks.pretrained import MEDIAN, QUANTILES
 PROBES = (1, 2, 3, 4, 6, 10, 20)
 # A probe needs this many rows, and this many more for each step of its distance.
 FEWEST_ROWS, ROWS_A_STEP = 8, 3
-FOLDS, PENALTY_UPDATES = 6, 8
+FOLDS, PENALTY_UPDATES = 6, 4
+# The second fit of each regression forgets over this many rows, which is a month of hours.
+MEMORY_ROWS = 680
 # The forecasts from a series' first rows are poor for lack of a past, and teach nothing.
 WARMUP_ROWS = 4
 MOST_PAST_PLACES = 8
@@ -106,24 +108,30 @@ def fit(windows: Window) -> Regression:
     has_any = known.chosen.is_filled.any() | past.chosen.is_filled.any() | has_events.any()
     distances = jnp.array(PROBES[: data.median.shape[-1]], jnp.int32)
 
+    ages = (np.arange(FOLDS)[::-1] / FOLDS).astype(size.dtype) * series.rows.max().astype(
+        size.dtype
+    )
+    recency = jnp.exp(-ages / MEMORY_ROWS)
+
     def fit_probe(probe: Array) -> tuple[Array, Any]:
         origins, errors, weights, count = _cases(series, probe, distances[probe])
-        medians = jnp.take_along_axis(series.median[..., probe], origins, axis=1)
         groups: list[np.ndarray] = []
 
-        def own_features(own: Series, tracks: Tracks, at: Array, median: Array) -> Array:
-            features, numbers = features_at(own, tracks, at, distances[probe], median)
+        def own_features(own: Series, tracks: Tracks, at: Array) -> Array:
+            base = (own.median[at, probe], own.width[at, probe], own.usual_width[probe])
+            features, numbers = features_at(own, tracks, at, distances[probe], *base)
             groups.append(numbers)
             return features
 
-        features = _by_fold(jax.vmap(own_features)(series, tracks, origins, medians))
+        features = _by_fold(jax.vmap(own_features)(series, tracks, origins))
         squares, targets = _by_fold(weights) ** 2, _by_fold(errors)
         features = jnp.where(squares[..., None] > 0, features, 0)
         sizes = root(divide(jnp.einsum("kr,krf->f", squares, features**2), squares.sum()))
         gains = jnp.where(sizes > LEAST_SIZE, divide(1, sizes), 0)
         standard = features * gains[None, None]
         fits = (
-            fit_ridge(standard, targets, squares, groups[0], count, PENALTY_UPDATES) * gains[None]
+            fit_ridge(standard, targets, squares, groups[0], count, PENALTY_UPDATES, recency)
+            * gains[None]
         )
         held_out = jnp.einsum("krf,kf->kr", features, fits[:-1])
         weight = trusted_weight(targets.ravel(), held_out.ravel(), root(squares).ravel(), count)
@@ -186,23 +194,24 @@ def adjust(
         )
         return jnp.where(regression.probes > 0, each, 0)
 
-    def corrections(distance: Array, median: Array, altered: Tracks | None = None) -> Array:
-        features, _ = features_at(series, tracks, origins, distance, median, altered)
+    def corrections(distance: Array, own: Array, altered: Tracks | None = None) -> Array:
+        usual = series.usual_width @ shares_of(distance)
+        forecast = (own[:, MEDIAN], _width(own), usual)
+        features, _ = features_at(series, tracks, origins, distance, *forecast, altered)
         each_fit = jnp.einsum("of,pkf->opk", features, regression.coefficients)
         folds = _fold_of(origins[:, None], series.rows, probes[None])
         return jnp.take_along_axis(each_fit, folds[..., None], axis=2)[..., 0]
 
     def moves_at(distance: Array, own: Array) -> Float[Array, "origins #quantiles"]:
         median, offsets = own[:, MEDIAN], own - own[:, MEDIAN, None]
-        width = own[:, QUANTILES.index(0.9)] - own[:, QUANTILES.index(0.1)]
 
         def by_probe(correction: Array, intervals: Intervals) -> Array:
-            signs = _signs(series, misses, origins, median, width, correction)
+            signs = _signs(series, misses, origins, median, _width(own), correction)
             return correction[:, None] + intervals.offsets(offsets, signs) - offsets
 
         if regression.intervals is None:
-            return (corrections(distance, median) @ shares_of(distance))[:, None]
-        moves = jax.vmap(by_probe, (1, 0))(corrections(distance, median), regression.intervals)
+            return (corrections(distance, own) @ shares_of(distance))[:, None]
+        moves = jax.vmap(by_probe, (1, 0))(corrections(distance, own), regression.intervals)
         return jnp.einsum("p,poq->oq", shares_of(distance), moves)
 
     unit = scale.unit * scale.size
@@ -217,7 +226,7 @@ def adjust(
             known=series.known * known, past=series.past * past, events=series.events * events
         )
         altered = Tracks.of(series, regression.response, drivers)
-        each = jax.vmap(lambda h, own: corrections(h, own[:, MEDIAN], altered) @ shares_of(h))
+        each = jax.vmap(lambda h, own: corrections(h, own, altered) @ shares_of(h))
         return each(distances, base).T
 
     places = series.known.shape[1] + series.past.shape[1] + 1
@@ -229,6 +238,10 @@ def adjust(
     ]
     to_columns = jax.scipy.linalg.block_diag(*spread_out, jnp.ones((1, 1), base.dtype))
     return Adjusted(adjusted, by_place @ to_columns)
+
+
+def _width(quantiles: Float[Array, "origins quantiles"]) -> Float[Array, " origins"]:
+    return quantiles[:, QUANTILES.index(0.9)] - quantiles[:, QUANTILES.index(0.1)]
 
 
 def _choose_columns(windows: Any, size: Array) -> tuple[Columns, Columns]:
@@ -283,7 +296,7 @@ def _cases(series: Series, probe: Array, distance: Array) -> tuple[Array, Array,
         has_past = jnp.cumsum(own.is_seen)[origins] > jnp.minimum(WARMUP_ROWS, own.rows // 8)
         is_case &= has_past & own.is_seen[origins + distance]
         errors = own.target[origins + distance] - own.median[origins, probe]
-        weights = divide(1, own.width[origins, probe] + own.usual_width[probe])
+        weights = divide(1, own.width[origins, probe] + 2 * own.usual_width[probe])
         return origins, jnp.where(is_case, errors, 0), jnp.where(is_case, weights, 0)
 
     origins, errors, weights = jax.vmap(own_cases)(series)
@@ -302,7 +315,8 @@ def _recent_misses(
     """How large the corrected one-step errors have been of late, as each row knows it."""
     rows, one = jnp.arange(len(series.target)), jnp.ones((), jnp.int32)
     origins = jnp.maximum(rows - 1, 0)
-    features, _ = features_at(series, tracks, origins, one, series.median[origins, 0])
+    base = (series.median[origins, 0], series.width[origins, 0], series.usual_width[0])
+    features, _ = features_at(series, tracks, origins, one, *base)
     corrections = (features @ coefficients.T)[rows, _fold_of(origins, series.rows, one)]
     sizes = jnp.abs(series.target - series.median[origins, 0] - corrections)
     sizes = sizes.at[0].set(mean_of(sizes, series.is_learned & (rows > 0)))

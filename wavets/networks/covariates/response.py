@@ -26,7 +26,8 @@ from wavets.networks.covariates.window import (
     running_means,
 )
 
-BLOCKS, FOLDS, SHORTEST_BLOCK = 16, 4, 16
+# Time is cut into at most this many blocks, which take turns in the folds.
+BLOCKS, FOLDS, SHORTEST_BLOCK = 96, 4, 16
 # It is fitted from more rows than the first of these, and has all its units from the second.
 FEWEST_ROWS, AMPLE_ROWS = 64, 256
 FEW_UNITS, UNITS = 32, 384
@@ -54,7 +55,10 @@ def fit_response(series: Series) -> Coefficients | None:
     def by_fold(own: Series) -> tuple[Array, Array, Array]:
         size = _block_rows(own.rows)
         steps = jnp.arange(max(-(-length // BLOCKS), SHORTEST_BLOCK))[:, None]
-        at = steps + size * jnp.arange(BLOCKS)[None]
+        at = (
+            steps
+            + size * jnp.arange(min(BLOCKS, -(-length // (SHORTEST_BLOCK * FOLDS)) * FOLDS))[None]
+        )
         counted = (steps < size) & (at < own.rows) & own.is_seen[at]
 
         def within_blocks(x: Array) -> Array:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from wavets.networks.covariates.window import divide, root
 
 # A residual beyond this many mean residuals counts only linearly (Huber, 1964).
-HUBER = 1.5
+HUBER = 1.0
 REWEIGHTINGS = 2
 # Penalties start here, and stay in this range for each independent row. Below it, float32 could not
 # invert features that nearly copy one another.
@@ -23,6 +23,7 @@ def fit_ridge(
     groups: Int[np.ndarray, " features"],
     count: Float[Array, ""],
     updates: int,
+    recency: Float[Array, " folds"] | None = None,
 ) -> Float[Array, "fits features"]:
     """The coefficients without each fold in turn, and last those from all the rows.
 
@@ -37,6 +38,8 @@ def fit_ridge(
         groups: the number of each feature's group.
         count: how many independent rows they are worth.
         updates: of the penalties.
+        recency: weights of the folds for a second fit, which is averaged with the first. Effects
+            that drift want a short memory, and rare ones a long one.
     """
     dtype = features.dtype
     same_group = (groups[:, None] == groups[None]).astype(dtype)
@@ -75,7 +78,12 @@ def fit_ridge(
     (_, grams, moments, penalties), _ = jax.lax.scan(
         reweigh, (targets, *blank), length=REWEIGHTINGS
     )
-    grams, moments = (
-        x.sum(axis=0, keepdims=True) - jnp.concatenate([x, 0 * x[:1]]) for x in (grams, moments)
-    )
-    return jax.vmap(solve, (0, None, 0))(grams, penalties, moments)
+
+    def without_each_fold(shares: Array) -> Array:
+        weighted = (shares[:, None, None] * grams, shares[:, None] * moments)
+        sums = (x.sum(axis=0, keepdims=True) - jnp.concatenate([x, 0 * x[:1]]) for x in weighted)
+        return jax.vmap(lambda gram, moment: solve(gram, penalties, moment))(*sums)
+
+    evenly = jnp.ones((1, folds), dtype)
+    shares = evenly if recency is None else jnp.concatenate([evenly, recency[None]])
+    return jax.vmap(without_each_fold)(shares).mean(axis=0)
