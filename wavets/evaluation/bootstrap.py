@@ -91,7 +91,7 @@ class _Ranking:
 
         # Only a positive's risk is a threshold that matters. Odd places hold the ties with one.
         thresholds = np.unique(-risks[truth])
-        places = sum(np.searchsorted(thresholds, -risks, side) for side in ("left", "right"))
+        places = np.searchsorted(thresholds, -risks) + np.searchsorted(thresholds, -risks, "right")
         shape = (2 * len(thresholds) + 1, units.max() + 1)
         self.tallies = [
             csr_array((np.ones(own.sum()), (places[own], units[own])), shape)

@@ -59,7 +59,7 @@ def _boosted(
         others = [np.delete(x, column, axis=1) for x in (now, now - lines, lines)]
         return np.hstack([np.column_stack(mine)[rows], *others, each.statics[each.series[rows]]])
 
-    for column in np.flatnonzero(wanted.any(axis=0)):
+    for column in np.flatnonzero(wanted.any(axis=0)).tolist():
         rows = (
             np.flatnonzero(~np.isnan(training.targets[:, column])),
             np.flatnonzero(wanted[:, column]),

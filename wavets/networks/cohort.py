@@ -46,7 +46,7 @@ def expand(x: Any, xp: Any = jnp) -> tuple[Any, Any]:
     return LINEAR_RANGE * xp.sinh(x / LINEAR_RANGE), xp.cosh(x / LINEAR_RANGE)
 
 
-def bounded_spread(log_spread: Array) -> Array:
+def bounded_spread(log_spread: Any) -> Array:
     return jnp.exp(LOG_SPREAD_RANGE * jnp.tanh(log_spread / LOG_SPREAD_RANGE))
 
 

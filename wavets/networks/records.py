@@ -56,11 +56,10 @@ def track(
 
 
 def _empty_record(like: Float[Array, "batch features"]) -> Record:
-    zeros: Any = jnp.zeros_like(like)
-    fields = dict.fromkeys(Record._fields, zeros)
-    return Record(
-        **fields | dict.fromkeys(("recent_counts", "recent_means"), (zeros,) * len(SPANS))
-    )
+    zeros = jnp.zeros_like(like)
+    fields: dict[str, Any] = dict.fromkeys(Record._fields, zeros)
+    fields["recent_counts"] = fields["recent_means"] = (zeros,) * len(SPANS)
+    return Record(**fields)
 
 
 def _with_value(old: Record, x: Float[Array, "batch features"]) -> Record:

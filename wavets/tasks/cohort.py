@@ -59,7 +59,7 @@ def split_advice(table: Table) -> SplitAdvice:
 
 def is_positive(table: Table) -> Bool[np.ndarray, " targets"]:
     """The signals that are never below zero, such as concentrations."""
-    return ~(table.targets < 0).any(axis=0)
+    return np.count_nonzero(table.targets < 0, axis=0) == 0
 
 
 def error_and_spread_losses(

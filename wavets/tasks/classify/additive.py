@@ -1,6 +1,7 @@
 """Fit the additive path, and read its exact account of a prediction."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -64,7 +65,7 @@ def fit_additive(
         return driver.at_rows(Ensemble(network, select), stacked, corpus, rows)
 
     folds, shape = _folds(table, rows, labels), (len(KNOTS), len(groups))
-    chosen, weights = _thinned(labels.astype(int), MOST_VALUES // np.prod(shape))
+    chosen, weights = _thinned(labels.astype(int), MOST_VALUES // math.prod(shape))
     blank = {"knots": np.zeros(shape), "weights": np.zeros((*shape, 1)), "bias": np.zeros(1)}
     statistics = at_rows(blank, rows[chosen], _statistics).astype(np.float32)
     knots = np.nan_to_num(pd.DataFrame(statistics).quantile(list(KNOTS)).to_numpy(np.float32))
