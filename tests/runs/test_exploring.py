@@ -1,6 +1,7 @@
 """The report to explore, in a browser. Each page is written once, and shared among tests."""
 
 import io
+import json
 import re
 import shutil
 
@@ -10,6 +11,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from tests.support import example, untrained, waves
+from tests.tasks.forecast.test_covariates import PAST, PLAN
 from wavets.cli import main
 from wavets.plots import explorer
 from wavets.plots.page import Section, write_page
@@ -443,3 +445,36 @@ def test_every_kind_of_time_is_listed_as_it_is(times, tmp_path, visit):
     write_page(tmp_path / "r.html", "", [Section("", explorer=explorer.pack([series]))])
     shown = part(visit(tmp_path / "r.html"), "list").locator("td:first-child").all_text_contents()
     assert shown == [str(time).removesuffix("000") for time in times]
+
+
+def test_each_covariate_s_effect_is_listed_and_drawn(tmp_path, visit):
+    names = {"promo": HOSTILE}
+    PLAN.rename(columns=names).to_csv(tmp_path / "plan.csv", index=False)
+    flags = ["--target=y", f"--future={tmp_path}/plan.csv", "--level=80"]
+    path, result = command(tmp_path, "predict", PAST.rename(columns=names), *flags, explained=0)
+    page, effects = visit(path), [f"effect_{name}" for name in (HOSTILE, "sky", "visits")]
+    shown = listed(page)
+    np.testing.assert_allclose(shown["forecast"], result["forecast"], atol=0.06)
+    np.testing.assert_allclose(shown.loc[:, "level":].sum(axis=1), result["forecast"], atol=0.3)
+    promoted = shown[effects[0]].groupby(PLAN["promo"].to_numpy()).mean()
+    assert promoted[1] - promoted[0] == pytest.approx(50, rel=0.15)
+    assert set(effects) <= set(part(page, "chart-key").locator("span").all_text_contents())
+
+
+def test_a_covariate_s_influence_reaches_into_the_future(tmp_path, visit):
+    frame, model = example("rich")
+    frame = frame[frame["unique_id"] == "s1"]
+    past, plan = frame[:-3], frame[-3:][["ds", "price"]]
+    plan.to_csv(tmp_path / "plan.csv", index=False)
+    flags = [f"--future={tmp_path}/plan.csv"]
+    page = visit(command(tmp_path, "predict", past, *flags, model=model, explained=1)[0])
+    shares = part(page, "shares").locator("td:first-child").all_text_contents()
+    assert {"y", "past", "price"} <= set(shares)
+    part(page, "variable").select_option(label="price")
+    assert part(page, "heading").text_content().startswith("s1, y: The forecast 1 step")
+    assert list(key_colours(page))[:1] == ["price"] and "forecast" not in key_colours(page)
+    (series,) = json.loads(part(page, "data").text_content())["series"]
+    own = series["views"][0]["influence"]["0"]
+    runs = re.findall(r"(\D)(\d*)", own["byVariable"][own["variables"].index("price")])
+    letters = "".join(letter * int(count or 1) for letter, count in runs)
+    assert letters[len(past)] != explorer.NEUTRAL and letters.endswith(2 * explorer.NEUTRAL)

@@ -33,7 +33,7 @@ function addChart(name, height, lines, { under, over, yAxis = {}, yRange = value
   const options = {
     width: home.clientWidth,
     height,
-    padding: [8, home.clientWidth < 500 ? 14 : 32, 0, 0],
+    padding: [8, 30, 0, 0],
     legend: { show: false },
     cursor: { y: false, points: { show: false }, drag: { x: true, y: false, setScale: false } },
     tzDate: (seconds) => uPlot.tzDate(new Date(seconds * 1000), "Etc/UTC"),

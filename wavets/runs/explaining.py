@@ -1,7 +1,6 @@
 """The influence in a report: which predictions get it within a budget, and what it is."""
 
 import bisect
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -21,6 +20,8 @@ INTEGRATION_POINTS = 16
 MOST_WORK = 2**28
 # A row takes as long as a cell of this many units does, however small the model is.
 LEAST_WORK_A_ROW = 64
+# The regressions on covariates take this much longer for each value, as timed on a year of hours.
+REGRESSION_WORK = 6
 # A history is read whole, unless that would leave the work for fewer predictions than the first.
 FEWEST_EXPLAINED, MOST_EXPLAINED = 8, 192
 # What is left of the page's 5 MB beside the numbers and the figures.
@@ -103,6 +104,7 @@ def _passes(query: Query) -> int:
 
 def _work(model: Fitted, query: Query, rows: int) -> int:
     kept = query.attribution.kept_values(model, rows)
+    kept *= REGRESSION_WORK if model.learns_in_context else 1
     return _passes(query) * max(kept, LEAST_WORK_A_ROW * rows)
 
 
@@ -110,11 +112,17 @@ def _room(candidates: Sequence[Candidate]) -> int:
     """The rows of the longest stretch to explain, for predictions of one model."""
     model, query = candidates[0].model, candidates[0].query
     longest = max(len(each.query.read) + each.query.ahead for each in candidates)
-    work = functools.partial(_work, model, query)
-    most = min(MOST_WORK // min(FEWEST_EXPLAINED, len(candidates)), MAX_VALUES * _passes(query))
+    budget = MOST_WORK // min(FEWEST_EXPLAINED, len(candidates))
     # Where even one row costs more than that, the rows that add little to it are still read.
-    most = max(most, 2 * work(1))
-    return bisect.bisect_right(range(1, longest + 1), most, key=work)
+    budget = max(budget, 2 * _work(model, query, 1))
+
+    def is_too_long(rows: int) -> bool:
+        if query.attribution.kept_values(model, rows) > MAX_VALUES:
+            return True
+        # From fewer rows, a model that learns in context would learn other effects.
+        return not model.learns_in_context and _work(model, query, rows) > budget
+
+    return max(bisect.bisect_left(range(1, longest + 1), True, key=is_too_long), 1)
 
 
 def _explainer(series: Listed, model: Fitted, query: Query, room: int) -> Explainer:
@@ -185,9 +193,11 @@ def _events(
     raw, times = _raw(explainer), explorer.rounded_times(table.times)
     sizes = np.where(np.isnan(raw), 0, np.abs(comparable)).ravel()
     largest = np.argsort(-sizes, kind="stable")[:MOST_EVENTS]
+    has_hours = isinstance(times, pd.DatetimeIndex) and not times.is_normalized
+    when = str if has_hours else explorer.moment
     events = [
         {
-            "time": explorer.moment(times[row]) if column < table.values.shape[1] else "",
+            "time": when(times[row]) if column < table.values.shape[1] else "",
             "variable": names[column],
             "value": style.number(raw[row, column], explorer.typical_change(raw[:, column])),
             measure: style.number(influence[row, column]),

@@ -63,7 +63,7 @@ def backtest_panels(
         "each is shown here. `wavets evaluate --out=FOLDER` writes all that it makes to "
         "predictions.csv."
     )
-    return [dataclasses.replace(panel, notes=(note,)) for panel in panels]
+    return [dataclasses.replace(panel, notes=(note, *panel.notes)) for panel in panels]
 
 
 def _panels(forecaster: NetworkForecaster, table: Table, placed: pd.DataFrame) -> list[Panel]:
@@ -71,9 +71,22 @@ def _panels(forecaster: NetworkForecaster, table: Table, placed: pd.DataFrame) -
     cutoffs = np.unique(placed[ROW] - placed[STEP])
     components: Columns = {}
     if forecaster.has_base:
-        components = in_local_time(forecaster.components_at, table, cutoffs, horizon, None)
+        with_effects = NetworkForecaster(forecaster.model, effects=True)
+        components = in_local_time(with_effects.components_at, table, cutoffs, horizon, None)
     later = [f"The forecast {step:,} steps ahead" for step in range(2, horizon + 1)]
     titles = pd.Index(["The forecast 1 step ahead", *later])
+
+    notes = []
+    if forecaster.model.learns_in_context:
+        notes.append(
+            "Each covariate's effect is among the components. Influence is not split by wavelet "
+            "level here; `wavets influence` does that."
+        )
+    if table.schema.related:
+        notes.append(
+            "The forecasts learn from related series, but influence is that of each series' "
+            "forecast from its own rows alone."
+        )
 
     panels = []
     for target, own in placed.sort_values(ROW).groupby("variable", sort=False):
@@ -95,6 +108,7 @@ def _panels(forecaster: NetworkForecaster, table: Table, placed: pd.DataFrame) -
             chart=parts.drop(columns="level", errors="ignore"),
             chart_title="The forecast's components, on top of its level",
             importance=np.where(rows == newest + 1, 2.0, 1.0),
+            notes=tuple(notes),
         )
         panels.append(panel)
     return sorted(panels, key=lambda panel: table.schema.targets.index(panel.variable))
@@ -110,4 +124,6 @@ def _query(
 ) -> Query:
     step = int(steps[number])
     attribution = ForecastAttribution.of(forecaster.model, target, step, range(1, horizon + 1))
+    if forecaster.model.learns_in_context:  # each level would be a pass through the regressions
+        attribution = dataclasses.replace(attribution, levels=())
     return Query(range(positions[number] - step + 1), attribution, horizon)
