@@ -18,8 +18,8 @@ STANDARD_ERRORS = 1.5
 NORMAL = np.array([NormalDist().inv_cdf(share) for share in QUANTILES]) * (np.pi / 2) ** 0.5
 NORMAL_ERRORS = 100
 # The penalties and the columns were chosen with every fold in view, so errors out of fold are a
-# little too small. This made 80% intervals hold about 80% on validation windows.
-OPTIMISM = 1.06
+# little too small. Without this, 80% intervals held about 76% on validation windows.
+OPTIMISM = 1.1
 # The fitted intervals get at most this weight beside the base's, once this share of the error is
 # explained.
 MOST_WEIGHT, EXPLAINED_SHARE = 0.8, 0.25

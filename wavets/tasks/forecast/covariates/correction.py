@@ -20,7 +20,7 @@ from wavets.tasks.forecast.pretrained.base_forecaster import BaseForecaster
 from wavets.training.batches import Corpus
 from wavets.training.caching import make_room
 
-# From this many regressions up, a call is worth shapes of its own.
+# From this many regressions up, a call is worth shapes of its own. Related series always are.
 MANY_REGRESSIONS = 300
 
 
@@ -63,7 +63,7 @@ class Correction:
         if self.related:
             jobs["time"] = windows.learned_rows(corpus.fields["clock"][rows] + 1, np)
         places = jobs.groupby(list(jobs)).indices
-        is_few = len(places) * self.base.targets < MANY_REGRESSIONS
+        is_few = len(places) * self.base.targets < MANY_REGRESSIONS and not self.related
         padded = dataclasses.replace(self, padding=LOOSE if is_few else TIGHT)
         histories = padded._histories(params, corpus, firsts, rows)
         return padded._jobs(corpus, histories, places, rows, forecast)

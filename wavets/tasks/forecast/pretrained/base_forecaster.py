@@ -85,10 +85,13 @@ class BaseForecaster(driver.Predictor):
     def limits(self, corpus: Corpus, rows: driver.Rows) -> driver.Limits:
         is_large = len(corpus.first_row) * self.targets >= SHARDED_SIGNALS
         most_wanted = np.bincount(np.searchsorted(corpus.first_row, rows, side="right")).max()
+        steps = CHOSEN_ROWS[0] if most_wanted <= 4 else CHOSEN_ROWS[1]
+        if isinstance(self.distances, tuple):  # every row is wanted, so fewer calls save much
+            steps = SHORT_PIECE_ROWS
         return driver.Limits(
             series=max(MOST_SIGNALS // self.targets, 1),
             devices=jax.local_device_count() if is_large else 1,
-            decoded_steps=CHOSEN_ROWS[0] if most_wanted <= 4 else CHOSEN_ROWS[1],
+            decoded_steps=steps,
         )
 
     def piece_rows(self, corpus: Corpus, series: int, rows: int) -> int:
