@@ -12,7 +12,7 @@ import wavets
 from tests.support import EXAMPLES, example, records, small_config, untrained
 from wavets import DataWarning, WavetsError
 from wavets.cli import main
-from wavets.evaluation import interpolation
+from wavets.evaluation import boosting, interpolation
 from wavets.tasks.impute import filling
 
 SIGNALS = ["pulse", "pressure", "lactate", "noise"]
@@ -78,6 +78,14 @@ def test_the_linear_baseline_agrees_with_pandas():
     pulse = frame.groupby("unique_id")["pulse"]
     expected = pulse.transform(lambda x: x.interpolate(limit_direction="both"))
     np.testing.assert_allclose(line[frame["pulse"].isna()], expected[frame["pulse"].isna()])
+
+
+def test_trees_bear_features_that_have_a_single_value():
+    lone = np.where(np.eye(200, 60), 1.0, np.nan)
+    known = np.column_stack([np.arange(200) % 2, lone])
+    np.testing.assert_allclose(
+        boosting.predict_median(known, known[:, 0], known[:2]), [0, 1], atol=0.1
+    )
 
 
 def test_pretrained_model_fills_a_season_and_the_command_runs_it(tmp_path):

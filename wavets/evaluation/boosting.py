@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float64, Int
+from jaxtyping import Bool, Float64, Int
 
 from wavets.tables.table import Table
 
@@ -18,6 +18,8 @@ FREQUENT_SHARE, RECENT_ROWS = 0.25, 6
 MOST_TRAINING_ROWS = 300_000
 # The trees hold a tenth of the cases back to stop early, if there are this many.
 CASES_TO_STOP_EARLY = 200
+# So many values all fall in that tenth once in 100,000 times.
+FEWEST_VALUES = 5
 
 
 def training_sample(count: int) -> Rows:
@@ -31,8 +33,7 @@ def features_for(
     """The features at the `training` rows and at the `asked` rows: `describe`, and the statics."""
     rows = np.append(training, asked)
     features = np.hstack([describe(table, rows), table.statics[table.series[rows]]])
-    is_ever_known = ~np.isnan(features[: len(training)]).all(axis=0)
-    features = features[:, is_ever_known]
+    features = features[:, _is_usable(features[: len(training)])]
     return features[: len(training)], features[len(training) :]
 
 
@@ -60,11 +61,17 @@ def predict_median(known: Features, values: Float64[np.ndarray, " rows"], asked:
     if len(values) < 2:
         return np.zeros(len(asked))
     kept = training_sample(len(values))
-    is_ever_known = ~np.isnan(known[kept]).all(axis=0)
+    is_usable = _is_usable(known[kept])
     settings = tree_settings(len(kept)) | {"learning_rate": 0.1, "max_iter": 150, "max_bins": 63}
     trees = HistGradientBoostingRegressor(loss="absolute_error", **settings)
-    trees.fit(known[np.ix_(kept, is_ever_known)], values[kept])
-    return trees.predict(asked[:, is_ever_known])
+    trees.fit(known[np.ix_(kept, is_usable)], values[kept])
+    return trees.predict(asked[:, is_usable])
+
+
+def _is_usable(features: Features) -> Bool[np.ndarray, " features"]:
+    """scikit-learn fails on a feature whose only values it has held back to stop early."""
+    fewest = FEWEST_VALUES if len(features) >= CASES_TO_STOP_EARLY else 1
+    return np.count_nonzero(~np.isnan(features), axis=0) >= fewest
 
 
 def series_summaries(table: Table, rows: Rows) -> Features:

@@ -69,10 +69,15 @@ class ClassAssessment(Assessment):
         }
 
     def cautions(self) -> list[str]:
-        if len(np.unique(self.codes)) > 1:
-            return []
-        only = self.model.schema.classes[self.codes[0]]
-        return [f"The test rows hold only the class {only!r}, so F1, AUROC and AUPRC are left out."]
+        cautions, params = [], self.model.params
+        if "additive" in params and "head" not in params and len(self.model.history):
+            cautions.append("The network did not improve on the additive path, and is not used.")
+        if len(np.unique(self.codes)) == 1:
+            only = self.model.schema.classes[self.codes[0]]
+            cautions.append(
+                f"The test rows hold only the class {only!r}, so F1, AUROC and AUPRC are left out."
+            )
+        return cautions
 
 
 def score_methods(cases: Cases) -> dict[str, Scores]:
