@@ -315,7 +315,8 @@ def _times(times: pd.Index) -> Packed:
         numbers = np.asarray(rounded_times(times))
         listed = _runs(numbers) if numbers.dtype.kind == "i" else numbers.astype(float).tolist()
         return {"timeKind": "number", "perSecond": 1, "origin": 0, "step": 1, "times": listed}
-    is_dated, packed = isinstance(times, pd.DatetimeIndex), {}
+    is_dated = isinstance(times, pd.DatetimeIndex)
+    packed: Packed = {}
     if is_dated and times.tz is not None:
         offsets = times.tz_localize(None) - times.tz_convert(None)
         packed["offsetMinutes"] = _runs(np.asarray(offsets // pd.Timedelta(minutes=1)))

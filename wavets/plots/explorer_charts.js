@@ -1,7 +1,7 @@
 // Draws the charts of what is chosen. Users' text reaches the page through textContent alone.
 const byId = (name) => document.getElementById(`explorer-${name}`);
 const GREY = "#888888", ACCENT = "#009e73", MARK = "#d55e00", INK = "#222222";
-const STRIP_HEIGHT = 18, AXIS_WIDTH = 88, DASHES = [[], [6, 3], [2, 3]];
+const STRIP_HEIGHT = 18, AXIS_WIDTH = 88, DENSE_POINTS = 500, PALE_SHADES = 3, DASHES = [[], [6, 3], [2, 3]];
 // `number` is that of the chosen prediction, `signal` the line that is drawn, and `range` in time.
 const state = { series: null, view: null, number: 0, signal: null, range: null, charts: {} };
 const influence = () => state.view.influence[state.number];
@@ -96,7 +96,7 @@ function eachShade(letters, visit) {
   for (const [, letter, count] of letters.matchAll(/(\D)(\d*)/g)) {
     const stop = point + Number(count || 1);
     if (letter === data.neutral) point = stop;
-    for (; point < stop; point++) visit(point, data.shades[letter]);
+    for (; point < stop; point++) visit(point, data.shades[letter], letter);
   }
   return point - 1;
 }
@@ -126,8 +126,10 @@ function drawInfluence({ ctx, bbox, x, y }) {
   ctx.strokeStyle = GREY;
   ctx.lineWidth = 0.5 * devicePixelRatio;
   if (letters) {
-    eachShade(letters, (point, colour) => {
-      if (signal.values[point] === null) return;
+    eachShade(letters, (point, colour, letter) => {
+      // In a crowd, the palest dots would only rub out the line.
+      const isPale = Math.abs(letter.charCodeAt(0) - data.neutral.charCodeAt(0)) <= PALE_SHADES;
+      if (signal.values[point] === null || (isCrowded && isPale)) return;
       dot(ctx, x(point), y(signal.values[point]), isCrowded ? 2 : 4, colour);
       if (!isCrowded) ctx.stroke();
     });
@@ -140,7 +142,7 @@ function drawInfluence({ ctx, bbox, x, y }) {
 
 // Again, since the dots of influence may have covered them.
 function drawOnTop({ ctx, x, y }, lines) {
-  for (const { values, stroke, width } of lines) {
+  for (const { values, stroke, width } of lines.filter(({ stroke }) => stroke === ACCENT)) {
     ctx.beginPath();
     values.forEach((value, point) => value === null || ctx.lineTo(x(point), y(value)));
     Object.assign(ctx, { strokeStyle: stroke, lineWidth: width * devicePixelRatio, lineJoin: "round" });
@@ -160,7 +162,10 @@ function addSignalChart() {
   const { view, signal } = state, overlay = signal.name === view.variable ? view.overlay : [];
   const intervals = intervalsOf(overlay).map((each, rank, all) => ({ ...each, colour: bandColour(rank, all.length) }));
   const bounds = intervals.flatMap(({ low, high }) => [low, high]);
-  const drawn = overlay.filter((line) => !bounds.includes(line)).map((line) => ({ ...line, stroke: ACCENT, width: 2 }));
+  // A line of very many points is thin and pale, or it would hide the values that it is about.
+  const isDense = ({ values }) => values.filter((value) => value !== null).length > DENSE_POINTS;
+  const look = (line) => (isDense(line) ? { stroke: `${ACCENT}80`, width: 1 } : { stroke: ACCENT, width: 2 });
+  const drawn = overlay.filter((line) => !bounds.includes(line)).map((line) => ({ ...line, ...look(line) }));
   // A line alone would hide when a seldom measured variable was measured.
   const isSparse = signal.values.filter((value) => value !== null).length < 100;
   const own = { ...signal, stroke: GREY, width: 1, points: { show: isSparse, size: 4, fill: GREY } };
