@@ -81,8 +81,8 @@ def wide_frame(data: pd.DataFrame | pd.Series, schema: "Schema") -> pd.DataFrame
     frame = frame.drop(columns=displaced, errors="ignore").rename(columns=keys)
     frame = _from_event_log(frame, list(keys.values()), schema)
 
-    needed = schema.needed_columns()
-    found = {name: frames.match_column(frame, name) for name in [*needed, schema.label or ""]}
+    needed, label = schema.needed_columns(), "" if schema.label is None else schema.label
+    found = {name: frames.match_column(frame, name) for name in [*needed, label]}
     if absent := [name for name in needed if found[name] is None]:
         raise WavetsError(
             f"The data has no column {listing(absent)}. Its columns are {listing(frame.columns)}."

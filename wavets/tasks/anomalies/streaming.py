@@ -35,7 +35,7 @@ class AnomalyStreamHandler(StreamHandler):
     horizon = 1
 
     def __init__(self, forecaster: NetworkForecaster, false_alarms: Any, per: Any) -> None:
-        super().__init__(forecaster.model, forecaster.inputs)
+        super().__init__(forecaster.model, forecaster.params)
         schema = forecaster.schema
         self.forecaster, self.function = forecaster, forecaster.function(1)
         self.settings, self.targets = settings_for(schema, false_alarms, per), len(schema.targets)
