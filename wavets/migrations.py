@@ -9,6 +9,7 @@ Entries = dict[str, Any]
 # which kind of model wrote it, so it gets every name, and the model takes those that it has.
 STATE_PREFIXES = (
     ("", "own.network."),
+    ("", "network."),
     ("own.", "own.network."),
     ("prior.memory.past.running.", "own.running."),
     ("prior.memory.", "base."),
@@ -26,6 +27,10 @@ def upgrade(manifest: Entries, arrays: Entries) -> tuple[Entries, Entries]:
     if manifest["format"] < 3 and manifest["kind"] == "model" and "pretrained" in arrays:
         _move_pretrained_weights(manifest, arrays)
     if manifest["format"] < 3 and manifest["kind"] == "stream" and "state" in arrays:
+        if (rows := arrays["state"].get("usual.rows")) is not None:
+            # A stream of change alarms kept no history of its last 256 values.
+            arrays["state"]["history.count"] = np.zeros_like(rows)
+            arrays["state"]["history.values"] = np.zeros((*rows.shape, 256), rows.dtype)
         arrays["state"] |= {
             new + name.removeprefix(old): leaf
             for old, new in STATE_PREFIXES

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import wavets
 from wavets import DataWarning, WavetsError
 from wavets.cli import main
-from wavets.datasets.simulator.steady import STEADY
+from wavets.datasets.simulator.steady import ABRUPT, STEADY
 from wavets.evaluation import segments
 from wavets.networks.changes import ChangeNetwork, bins
 from wavets.runs.papers import unlabelled
@@ -37,20 +37,45 @@ def found(finder, values, **options):
 
 
 @pytest.mark.parametrize(
-    "values, margin",
+    "values, margin, kind",
     [
-        (NOISE + 4 * AFTER, 1),
-        (NOISE + 0.6 * AFTER, 25),
-        (NOISE + 0.03 * np.maximum(T - 700, 0), 25),
-        (NOISE * (1 + 2 * AFTER), 8),
-        (NOISE + 3 * np.sin(T / np.where(AFTER, 2, 5)), 15),
-        (NOISE / 2 + sawtooth(AFTER), 25),
-        (1.0 * AFTER, 0),
+        (NOISE + 4 * AFTER, 1, "level"),
+        (NOISE + 0.6 * AFTER, 25, "level"),
+        (NOISE + 0.03 * np.maximum(T - 700, 0), 25, "slope"),
+        (NOISE * (1 + 2 * AFTER), 8, "spread"),
+        (NOISE + 3 * np.sin(T / np.where(AFTER, 2, 5)), 15, "shape"),
+        (NOISE / 2 + sawtooth(AFTER), 25, "shape"),
+        (1.0 * AFTER, 0, "level"),
     ],
     ids=["level", "small", "slope", "spread", "season", "shape", "noiseless"],
 )
-def test_each_kind_of_change_is_found_once(finder, values, margin):
-    assert found(finder, values) == [pytest.approx(700, abs=margin)]
+def test_each_kind_of_change_is_found_once(finder, values, margin, kind):
+    changes = finder.change_points(pd.DataFrame({"y": values}))
+    assert changes[["ds", "kind"]].to_numpy().tolist() == [[pytest.approx(700, abs=margin), kind]]
+
+
+OBVIOUS = {
+    "clean step": (np.repeat([40, 90], [19, 14]), [19], 0),
+    "stairs": (np.repeat([0, 1, 2, 3], 20), [20, 40, 60], 0),
+    "pulse": (NOISE + 30 * (abs(T - 402) < 3), [400, 405], 0),
+    "exact V": (np.append(np.linspace(9, 0, 50), np.linspace(0, 9, 50)), [50], 1),
+    "slight bends": (np.repeat([0.1, 0.5, 1], 400).cumsum() + 20 * NOISE, [400, 800], 50),
+    "huge outlier": (NOISE + 4 * AFTER + 1e9 * (T == 100), [700], 1),
+    "outlier on a constant": (1e6 * (T == 100), [], 0),
+    "slow sine": (np.sin(T[:200] / 10) + NOISE[:200] / 20, [], 0),
+    "sawtooth": (T[:120] % 30, [], 0),
+}
+
+
+@pytest.mark.parametrize("name", OBVIOUS)
+def test_the_obvious_is_found_and_nothing_else(finder, name):
+    values, changes, margin = OBVIOUS[name]
+    assert found(finder, values.astype(float)) == pytest.approx(changes, abs=margin)
+
+
+def test_a_long_memory_is_seldom_taken_for_a_change(finder):
+    rng, process = np.random.default_rng(1), STEADY["autocorrelated, 0.9"]
+    assert np.mean([bool(found(finder, process(rng, 100))) for _ in range(100)]) <= 0.15
 
 
 def test_few_series_with_no_change_get_one(finder):
@@ -74,7 +99,12 @@ def test_several_series_and_signals_under_any_names(finder):
     short = first[:15].assign(a=NOISE[:15] + 20 * (T[:15] >= 9))
     frame = pd.concat([first.assign(pump="p"), short.assign(pump="q")])
     changes = finder.change_points(frame)
-    assert list(changes) == ["unique_id", "ds", "score"] and changes["score"].between(0.5, 1).all()
+    assert list(changes) == ["unique_id", "ds", "score", "variable", "kind"]
+    assert changes["score"].between(0.5, 1).all() and changes["variable"].tolist() == [
+        "b",
+        "a",
+        "a",
+    ]
     assert changes.iloc[:, :2].to_numpy().tolist() == [
         ["p", days[200]],
         ["p", days[700]],
@@ -159,6 +189,18 @@ def test_false_alarms_keep_their_rate(finder, per):
     series, rows = np.indices(values.shape).reshape(2, -1)
     frame = pd.DataFrame({"unique_id": series, "ds": rows, "y": values.ravel()})
     assert 0.15 < len(finder.stream(per=per).update(frame)) / (values.size / per) < 1.1
+
+
+def test_steady_series_that_jump_keep_the_rate_and_still_show_a_change(finder):
+    rng, rows = np.random.default_rng(4), T[:1000]
+    series = {f"{name} {i}": ABRUPT[name](rng, len(rows)) for name in ABRUPT for i in range(3)}
+    changed = {"step": 40.0 + 50 * (rows >= 700), "rate": rng.poisson(0.05 + (rows >= 700))}
+    frame = pd.DataFrame(series | changed).rename_axis("ds").reset_index()
+    frame = frame.melt("ds", var_name="unique_id", value_name="y")
+    alarms = finder.stream().update(frame).groupby("unique_id")["ds"]
+    assert alarms.count().drop(list(changed)).sum() <= len(series)
+    assert not any(name.startswith("constant") for name in alarms.groups)
+    assert all(alarms.get_group(name).between(700, 720).any() for name in changed)
 
 
 def test_online_network_reads_pieces_as_it_reads_the_whole(finder):

@@ -518,8 +518,9 @@ class Model(Fitted):
                 it fewer.
 
         Returns:
-            A row for each change. For the task `segment` it is `unique_id, ds, score`: the first
-            time of a new segment, and how sure the change is, from 0 to 1. For `label_steps` it is
+            A row for each change. For the task `segment` it is `unique_id, ds, score, variable,
+            kind`: the first time of a new segment, how sure the change is, from 0 to 1, the signal
+            that shows it best, and `level`, `slope`, `spread` or `shape`. For `label_steps` it is
             `unique_id, ds, from, to`: each time that the alarm rule saw the regime change.
 
         Raises:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float64
 
-from wavets.datasets.simulator.steady import STEADY
+from wavets.datasets.simulator.steady import ABRUPT, STEADY
 from wavets.model import pretrained
 from wavets.runs.papers.study import Job, Row, Study
 from wavets.tables.frames import ID, TIME
@@ -35,6 +35,9 @@ def score_alarms(job: Job, study: Study) -> list[Row]:
             if "start" in first:
                 row["error of start"] = float((first["start"] - CHANGE_ROW).abs().median())
         rows.append(row)
+    for name, process in list(ABRUPT.items())[: study.choose(0, None)]:
+        steady = np.array([process(rng, STEADY_ROWS) for _ in range(count)])
+        rows.append({"process": name, "false alarms": 1000 * len(_ours(steady)) / steady.size})
     return rows
 
 

@@ -80,7 +80,7 @@ def _method(name: str) -> Method:
     model = pretrained("segment")
     if name == "wavets":
         return lambda values: model.change_points(pd.DataFrame({"y": values}))["ds"].tolist()
-    learned, shapes = scores_of(model)
+    learned, shapes, _ = scores_of(model)
     chosen = {"network alone": [learned], "shape score alone": [shapes], "no change": []}
     return functools.partial(_search_with, chosen[name])
 

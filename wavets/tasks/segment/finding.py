@@ -16,6 +16,7 @@ from wavets.tables.frames import ID, TIME
 from wavets.tables.table import Table
 from wavets.tasks.driver import Rows
 from wavets.tasks.fitted import PRETRAINED, Fitted
+from wavets.tasks.segment.bends import BendScore
 from wavets.tasks.segment.learned import FEWEST_ROWS, LearnedScore
 from wavets.tasks.segment.search import Score, Search
 from wavets.tasks.segment.shapes import ShapeScore
@@ -24,10 +25,12 @@ from wavets.tasks.segment.shapes import ShapeScore
 class Changes(NamedTuple):
     rows: Int[np.ndarray, " changes"]  # of the table; each is the first of a segment
     scores: Float64[np.ndarray, " changes"]
+    signals: Int[np.ndarray, " changes"]  # the number of the one in which each is clearest
+    kinds: Sequence[str]
 
 
-def scores_of(model: Fitted) -> tuple[Score, Score]:
-    return LearnedScore(jax.device_put(model.params[PRETRAINED])), ShapeScore()
+def scores_of(model: Fitted) -> tuple[Score, Score, Score]:
+    return LearnedScore(jax.device_put(model.params[PRETRAINED])), ShapeScore(), BendScore()
 
 
 def find_changes(
@@ -42,21 +45,34 @@ def find_changes(
         warn(
             f"Series {listing(short, 5)} have under {FEWEST_ROWS} values: too few to find a change."
         )
-    rows, evidence, lacking = [], [], []
+    rows, evidence, signals, kinds, lacking = [], [], [], [], []
     for series, first in enumerate(table.first_row):
-        found = Search(table.targets[table.rows_of(series)], scores).changes(least, count)
+        search = Search(table.targets[table.rows_of(series)], scores)
+        found = search.changes(least, count)
+        signals += [change.signal for change in found]
+        kinds += search.kinds(found)
         rows += [first + change.row for change in found]
         evidence += [change.evidence for change in found]
         if count and len(found) < count:
             lacking.append(table.ids[series])
     if lacking:
         warn(f"Series {listing(lacking, 5)} are too short or too flat for {count} changes.")
-    return Changes(np.array(rows, int), np.exp(-np.logaddexp(0, -np.array(evidence))))
+    probabilities = np.exp(-np.logaddexp(0, -np.array(evidence)))
+    return Changes(np.array(rows, int), probabilities, np.array(signals, int), kinds)
+
+
+def as_frame(table: Table, changes: Changes) -> pd.DataFrame:
+    """What `Model.change_points` gives."""
+    names = pd.Index(table.schema.targets)[changes.signals]
+    columns = {"score": changes.scores, "variable": names, "kind": pd.Index(changes.kinds, str)}
+    return pd.DataFrame(table.keys(changes.rows) | columns)
 
 
 def changes_in(table: Table, changes: pd.DataFrame) -> Changes:
     """From the frame that `Model.change_points` gave."""
-    return Changes(table.rows_at(changes[ID], changes[TIME]), changes["score"].to_numpy())
+    rows = table.rows_at(changes[ID], changes[TIME])
+    signals = pd.Index(table.schema.targets).get_indexer(changes["variable"])
+    return Changes(rows, changes["score"].to_numpy(), signals, changes["kind"].tolist())
 
 
 def segment_numbers(table: Table, changes: Rows) -> Int[np.ndarray, " rows"]:
@@ -66,16 +82,21 @@ def segment_numbers(table: Table, changes: Rows) -> Int[np.ndarray, " rows"]:
 
 
 def describe_segments(table: Table, changes: Changes) -> pd.DataFrame:
-    """A row for each segment and signal, with the score of the change that began it."""
+    """A row for each segment and signal, with the score and kind of the change that began it."""
     firsts = np.union1d(table.first_row, changes.rows)
     scores = pd.Series(changes.scores, changes.rows).reindex(firsts)
+    began = zip(changes.rows.tolist(), changes.signals.tolist(), strict=True)
+    kinds = dict(zip(began, changes.kinds, strict=True))
     is_real, rows = table.source_rows >= 0, []
     for first, stop in zip(firsts, [*firsts[1:], len(table.values)], strict=True):
         own = first + np.flatnonzero(is_real[first:stop])
         keys = {ID: table.ids[table.series[first]], "start": table.times[first]}
         keys |= {"end": table.times[own[-1]], "rows": len(own), "score": scores[first]}
-        for name, values in zip(table.schema.targets, table.targets[first:stop].T, strict=True):
-            rows.append(keys | {"variable": name} | _summary(values))
+        for signal, name in enumerate(table.schema.targets):
+            kind = {"kind": kinds.get((first, signal), "")}
+            rows.append(
+                keys | {"variable": name} | _summary(table.targets[first:stop, signal]) | kind
+            )
     return pd.DataFrame(rows)
 
 

@@ -40,7 +40,7 @@ class LearnedScore:
 
     def sharpen(self, values: Values, row: int) -> int:
         """Zoom in until a bin is a row, or until the change no longer shows."""
-        if (bend := _bend_near(values, row)) is not None:
+        if len(values) > BINS and (bend := bend_near(values, row)) is not None:
             return bend
         rows = len(values)
         while rows > BINS:
@@ -67,14 +67,12 @@ class LearnedScore:
         return np.array(output.prediction, np.float64)[0]
 
 
-def _bend_near(values: Values, row: int) -> int | None:
+def bend_near(values: Values, row: int) -> int | None:
     """Where two lines that meet fit best, if that is near `row` and fits better than any step.
 
     A bend fades from view as one zooms in, but least squares places it well.
     """
     rows = len(values)
-    if rows <= BINS:
-        return None
     time = np.linspace(-1, 1, rows) / np.linalg.norm(np.linspace(-1, 1, rows))
     left = (values - values.mean()) / np.ptp(values)
     left -= time * (time @ left)

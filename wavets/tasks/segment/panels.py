@@ -5,7 +5,6 @@ import functools
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float64
 
 from wavets.tables.table import Table
 from wavets.tasks.driver import Rows
@@ -17,8 +16,6 @@ from wavets.tasks.segment.finding import Changes
 # The rows on each side of a change that its explanation reads, at most: the longest stretch that
 # the network was trained on.
 FURTHEST = 4096
-# Two lags are the fewest that can follow an oscillation.
-LAGS = 2
 INFLUENCE_REMEDY = (
     '`wavets.pretrained("segment").influence` explains any one, given the rows between its '
     "neighbours."
@@ -36,19 +33,14 @@ def segment_panels(model: Fitted, table: Table, changes: Changes) -> list[Panel]
 
     firsts = np.maximum(edges[after - 1], rows - FURTHEST)
     lasts = np.minimum(stops[after], rows + FURTHEST) - 1
-    clearest = np.array(
-        [
-            _clearest_column(table.targets[first : last + 1], row - first)
-            for first, row, last in zip(firsts, rows, lasts, strict=True)
-        ],
-        int,
-    )
+    clearest = changes.signals
     attribution = ChangeAttribution.of(model, None, 1)
 
     panels = []
     for column, name in enumerate(names):
         listed = {
             "score": changes.scores,
+            "kind": changes.kinds,
             "mean before": means[after - 1, column],
             "mean after": means[after, column],
         }
@@ -76,31 +68,3 @@ def segment_panels(model: Fitted, table: Table, changes: Changes) -> list[Panel]
 
 def _query(attribution: ChangeAttribution, firsts: Rows, lasts: Rows, number: int) -> Query:
     return Query(range(firsts[number], lasts[number] + 1), attribution)
-
-
-def _clearest_column(values: Float64[np.ndarray, "rows columns"], row: int) -> int:
-    """The one that gains most likelihood from a model of each side, in place of one of both."""
-    if values.shape[1] == 1:
-        return 0
-    gains = []
-    for column in values.T:
-        before, after = (side[np.isfinite(side)] for side in np.split(column, [row]))
-        both = np.append(before, after)
-        if not (len(before) and len(after) and np.ptp(both)):
-            gains.append(-np.inf)
-            continue
-        both = (both - both.mean()) / both.std()
-        padded = np.pad(both, (LAGS, 0), "edge")
-        lags = [padded[lag : lag + len(both)] for lag in range(LAGS)]
-        terms = np.column_stack([np.ones(len(both)), np.linspace(-1, 1, len(both)), *lags])
-        sides = (slice(len(before)), slice(len(before), None))
-        gains.append(_deviance(terms, both) - sum(_deviance(terms[at], both[at]) for at in sides))
-    return int(np.argmax(gains))
-
-
-def _deviance(
-    terms: Float64[np.ndarray, "rows terms"], values: Float64[np.ndarray, " rows"]
-) -> float:
-    """Of a least-squares fit to standardised values. The floor keeps an exact fit finite."""
-    errors = values - terms @ np.linalg.lstsq(terms, values, rcond=None)[0]
-    return len(values) * float(np.log(np.mean(errors**2) + 1e-4))

@@ -4,11 +4,13 @@ import functools
 import heapq
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float64
+
+from wavets.tasks.segment import fits, jumps
 
 Values = Float64[np.ndarray, " rows"]
 # Many changes may look like none from afar, so a quiet stretch is also read in ever smaller
@@ -23,11 +25,24 @@ FLATTEST, SAMPLED_ROWS = 2.0, 4096
 FULL_TRIES = 2.5
 # With less evidence than this, a second look has lost sight of a change, and cannot place it.
 LOST = -2.0
+# From this many rows on, a change with this much evidence to spare is taken wherever it is met.
+# That keeps the time in line with the length.
+LONG_STRETCH, SURE_MARGIN = 8192, 2.0
+# The least log-odds of an obvious jump: a score of 0.95.
+JUMP_EVIDENCE = 3.0
+# The kind of a change is told from at most this many rows on each side.
+DESCRIBED_ROWS = 4096
 
 
 class Proposal(NamedTuple):
     row: int  # the first of the new segment
     evidence: float  # the log-odds that there is a change
+
+
+class Change(NamedTuple):
+    row: int
+    evidence: float
+    signal: int
 
 
 class Score(Protocol):
@@ -59,25 +74,59 @@ class Search:
     ) -> None:
         self.rows, self.scores = len(values), scores
         self.observed = [np.flatnonzero(~np.isnan(column)) for column in values.T]
-        self.signals = [column[rows] for column, rows in zip(values.T, self.observed, strict=True)]
+        self.signals = [
+            jumps.without_lone_outliers(column[rows])
+            for column, rows in zip(values.T, self.observed, strict=True)
+        ]
         self.spreads = [_spread(signal) for signal in self.signals]
         self._best = functools.cache(self._propose)
 
-    def changes(self, least: float, count: int | None = None) -> list[Proposal]:
+    def changes(self, least: float, count: int | None = None) -> list[Change]:
         """Those with `least` evidence or more, or else the best `count`, in order of time."""
-        found: dict[int, float] = {}
+        obvious = dict(itertools.islice(self._jumps().items(), count))
+        found = dict(obvious)
         waiting: list[tuple[float, Finding, int, int]] = []
-        stretches = [(0, self.rows)]
+        stretches = list(itertools.pairwise([0, *sorted(found), self.rows]))
         while count is None or len(found) < count:
             for start, stop in stretches:
-                if finding := self._search(start, stop, least):
+                sure = self._near_middle(start, stop, least) if count is None else None
+                if finding := sure or self._search(start, stop, least):
                     heapq.heappush(waiting, (-finding.evidence, finding, start, stop))
             if not waiting or (count is None and waiting[0][1].evidence < least):
                 break
             _, finding, start, stop = heapq.heappop(waiting)
             row = self._sharpened(finding)
-            found[row], stretches = finding.evidence, [(start, row), (row, stop)]
-        return self._reviewed(found, least if count is None else -math.inf)
+            found[row] = Change(row, finding.evidence, finding.signal)
+            stretches = [(start, row), (row, stop)]
+        least = least if count is None else -math.inf
+        return [x for x in self._reviewed(found, obvious, least) if x.evidence >= least]
+
+    def kinds(self, changes: Sequence[Change]) -> list[str]:
+        """In what each of the sorted `changes` lies, judged between its neighbours."""
+        edges, kinds = [0, *(change.row for change in changes), self.rows], []
+        for start, (row, _, signal), stop in zip(edges, changes, edges[2:], strict=False):
+            first, place, last = np.searchsorted(self.observed[signal], [start, row, stop])
+            first, last = max(first, place - DESCRIBED_ROWS), min(last, place + DESCRIBED_ROWS)
+            first, last = max(min(first, place - 2), 0), max(last, place + 2)
+            kinds.append(fits.kind_of_change(self.signals[signal][first:last], place - first))
+        return kinds
+
+    def _jumps(self) -> dict[int, Change]:
+        found: dict[int, Change] = {}
+        for signal, values in enumerate(self.signals):
+            for row in self.observed[signal][jumps.obvious_jumps(values)].tolist():
+                found.setdefault(row, Change(row, JUMP_EVIDENCE, signal))
+        return found
+
+    def _near_middle(self, start: int, stop: int, least: float) -> Finding | None:
+        """A sure change in a window there halves a long stretch, which then is never read whole."""
+        if stop - start < LONG_STRETCH:
+            return None
+        for windows in list(_windows(start, stop))[:0:-1]:
+            finding = self._best(*windows[len(windows) // 2])
+            if finding and finding.evidence >= least + SURE_MARGIN:
+                return finding
+        return None
 
     def _search(self, start: int, stop: int, least: float) -> Finding | None:
         best = None
@@ -88,17 +137,22 @@ class Search:
                 break
         return best
 
-    def _reviewed(self, found: dict[int, float], least: float) -> list[Proposal]:
+    def _reviewed(
+        self, found: dict[int, Change], obvious: Container[int], least: float
+    ) -> list[Change]:
         """Between its neighbours, a change is placed better, and one found twice falls away."""
-        kept: list[Proposal] = []
+        kept: list[Change] = []
         for row, stop in itertools.pairwise([*sorted(found), self.rows]):
             start = kept[-1].row if kept else 0
             reach = LARGEST_IMBALANCE * min(row - start, stop - row)
             finding = self._best(max(start, row - reach), min(stop, row + reach))
-            if finding and finding.evidence >= max(least, LOST):
-                kept.append(Proposal(self._sharpened(finding), finding.evidence))
+            if row in obvious:
+                evidence = max(JUMP_EVIDENCE, finding.evidence if finding else 0)
+                kept.append(found[row]._replace(evidence=evidence))
+            elif finding and finding.evidence >= max(least, LOST):
+                kept.append(Change(self._sharpened(finding), finding.evidence, finding.signal))
             elif least == -math.inf or finding is None:
-                kept.append(Proposal(row, found[row]))
+                kept.append(found[row])
         return kept
 
     def _propose(self, start: int, stop: int) -> Finding | None:
@@ -111,10 +165,10 @@ class Search:
             penalty = tries + _flatness(values, whole_spread)
             for number, score in enumerate(self.scores):
                 if proposal := score.propose(values):
-                    row = int(rows[proposal.row])
-                    findings.append(
-                        Finding(proposal.evidence - penalty, row, start, stop, signal, number)
-                    )
+                    row, evidence = int(rows[proposal.row]), proposal.evidence - penalty
+                    if evidence > LOST:  # only then is it worth the fits
+                        evidence -= fits.doubt(values, proposal.row, stop - start == self.rows)
+                    findings.append(Finding(evidence, row, start, stop, signal, number))
         return max(findings, default=None)
 
     def _sharpened(self, finding: Finding) -> int:

@@ -1,6 +1,6 @@
 """Alarms from a stream."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,16 @@ from wavets.sequences import Sequences
 from wavets.tables.frames import TIME
 from wavets.tables.table import Table
 from wavets.tasks.fitted import PRETRAINED, Fitted
+from wavets.tasks.segment import recurrence
 from wavets.tasks.segment.rates import threshold_for
+from wavets.tasks.segment.recurrence import History
 from wavets.tasks.streaming import Origins, Outputs, Plan, StreamHandler
 from wavets.training.batches import Corpus
+
+
+class AlarmState(NamedTuple):
+    network: Any
+    history: History
 
 
 class AlarmStreamHandler(StreamHandler):
@@ -36,17 +43,28 @@ class AlarmStreamHandler(StreamHandler):
         self.signals = len(model.schema.targets)
         self.threshold = threshold_for(rate / self.signals, model.calibrated["rates"])
 
-    def start(self, corpus: Corpus) -> online.OnlineState | None:
-        return self.network.start(self.params, _first_row(corpus))
+    def start(self, corpus: Corpus) -> AlarmState:
+        batch = _first_row(corpus)
+        history = History.start(self.signals, batch.dense.dtype)
+        return AlarmState(self.network.start(self.params, batch), history)
 
-    def step(self, state: Any, corpus: Corpus, is_wanted: Array) -> tuple[Any, Array]:
-        batch, fresh = _first_row(corpus), self.start(corpus)
-        state, (logits, _) = self.network.apply(self.params, batch, state)
-        evidence = jnp.where(batch.observed[0, 0], log_odds(logits[:, 0]), -jnp.inf)
+    def step(self, state: AlarmState, corpus: Corpus, is_wanted: Array) -> tuple[Any, Array]:
+        batch, fresh = _first_row(corpus), self.start(corpus).network
+        memory, (logits, _) = self.network.apply(self.params, batch, state.network)
+        observed, ages = batch.observed[0, 0], online.median_age(logits[:, 0])
+        history = state.history.after(batch.dense[0, 0], observed)
+        evidence = jnp.where(observed, log_odds(logits[:, 0]), -jnp.inf)
+        is_usual = jax.lax.cond(
+            evidence.max() >= self.threshold,
+            lambda: jax.vmap(recurrence.is_usual)(history, ages),
+            lambda: jnp.zeros_like(observed),
+        )
+        evidence = jnp.where(is_usual, -jnp.inf, evidence)
         surest = jnp.argmax(evidence)
         is_alarm = evidence[surest] >= self.threshold
-        state = jax.tree.map(lambda new, old: jnp.where(is_alarm, new, old), fresh, state)
-        score, age = jax.nn.sigmoid(evidence[surest]), online.median_age(logits[surest, 0])
+        memory = jax.tree.map(lambda new, old: jnp.where(is_alarm, new, old), fresh, memory)
+        state = AlarmState(memory, history)
+        score, age = jax.nn.sigmoid(evidence[surest]), ages[surest]
         return state, jnp.stack([is_alarm.astype(score.dtype), score, age])
 
     def plan(self, table: Table, future: pd.DataFrame | None) -> Plan:

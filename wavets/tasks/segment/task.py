@@ -119,7 +119,7 @@ class Segmenting(
     def change_points(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
         own, table = model.own_options(options, "count", "threshold"), model.read(frame)
         changes = finding.find_changes(table, finding.scores_of(model), **own)
-        return pd.DataFrame(table.keys(changes.rows) | {"score": changes.scores})
+        return finding.as_frame(table, changes)
 
     def segments(self, model: Fitted, frame: pd.DataFrame, changes: pd.DataFrame) -> pd.DataFrame:
         """A row for each stretch of `frame` between the `changes` that the model found in it."""
