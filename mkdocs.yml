@@ -42,6 +42,7 @@ nav:
       - docs/data.md
       - docs/pretrained.md
       - docs/covariates.md
+      - docs/anomalies.md
       - docs/segment.md
       - docs/tasks.md
       - docs/patients.md
@@ -61,6 +62,7 @@ nav:
       - docs/results/pretrained.md
       - docs/results/covariates.md
       - docs/results/forecasting.md
+      - docs/results/anomalies.md
       - docs/results/segment.md
       - docs/results/shapes.md
       - docs/results/wrnn.md

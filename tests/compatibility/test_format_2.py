@@ -15,11 +15,13 @@ MODELS = sorted(name.removesuffix(".model.npz") for name in FILES if name.endswi
 STREAMS = sorted(name.removesuffix(".stream.npz") for name in FILES if name.endswith(".stream.npz"))
 # A stored stream has read all but this many rows of its table.
 UNREAD = 25
+# These streams have no model file of their own.
+MODEL_OF = {"spikes-anomalies": "months-pretrained", "shifts-history": "shifts-segment"}
 
 
 def opened(name):
     frame = wavets.read_table(FILES[f"{name.split('-')[0]}.csv"])
-    return wavets.load(FILES[f"{name}.model.npz"]), frame
+    return wavets.load(FILES[f"{MODEL_OF.get(name, name)}.model.npz"]), frame
 
 
 def outputs(name):
@@ -31,7 +33,7 @@ def outputs(name):
 
 def streamed(name):
     model, frame = opened(name)
-    stream = model.stream(resume=FILES[f"{name}.stream.npz"])
+    stream = model.stream(resume=FILES[f"{name}.stream.npz"], anomalies="anomalies" in name)
     return stream.update(frame.tail(UNREAD)).select_dtypes("number")
 
 
