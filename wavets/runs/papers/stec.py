@@ -1,4 +1,4 @@
-"""Stec et al. (2018) on the household power data, and our models on it and on ICU stays."""
+"""Stec et al. (2018) on the household power data, and our own config on it."""
 
 from collections.abc import Iterator
 from itertools import product
@@ -69,12 +69,9 @@ class Trial(NamedTuple):
 
 def jobs(study: Study) -> Iterator[Job]:
     yield from (_job(trial, study) for trial in _trials(study))
-    for name, data in (
-        ("household", _household(study)),
-        ("icu_mortality", {"data.path": study.path("physionet2012")}),
-    ):
-        labels = {"part": "ours", "config": name}
-        yield Job(labels, study.config(name, data), _with_baselines, study.choose(1, 1, SEEDS))
+    labels = {"part": "ours", "config": "household"}
+    config = study.config("household", _household(study))
+    yield Job(labels, config, _with_baselines, study.choose(1, 1, SEEDS))
 
 
 def _trials(study: Study) -> Iterator[Trial]:
