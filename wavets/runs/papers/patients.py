@@ -138,10 +138,9 @@ def _hours(job: Job, study: Study) -> list[Row]:
 
 
 def _saits(job: Job, study: Study) -> list[Row]:
-    """On the same hidden values, for as long as our default took to fit."""
-    (default,) = (each for each in jobs(study) if each.name == "gaps-default")
-    seconds = study.results([default])["fit_cpu_seconds"].iloc[0]
-    prepared = prepare(job.config, hourly(_stays(study)), tests=True)
+    """On the same hidden values, for as long as our default takes to fit."""
+    _, prepared, facts = _fitted(job, hourly(_stays(study)))
+    seconds = facts["fit_cpu_seconds"]
     known = prepared.without_test().table
     centres, deviations = np.nanmean(known.targets, axis=0), standard_deviations(known).to_numpy()
     values = (prepared.table.targets - centres) / deviations
@@ -152,7 +151,7 @@ def _saits(job: Job, study: Study) -> list[Row]:
     filled = peer("imputation_peers.py", "saits")(*stays, seconds).reshape(truth.shape)
     errors = bootstrap.CaseScores(pd.DataFrame({"scaled_mae": np.abs(filled - truth)[is_hidden]}))
     scores = bootstrap.score_table({"model": errors}, np.nonzero(is_hidden)[0] // HOURS)
-    return _rows(scores, {"fit_cpu_seconds": seconds})
+    return _rows(scores, facts)
 
 
 RUNNERS = {
