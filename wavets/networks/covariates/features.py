@@ -157,8 +157,11 @@ def features_at(
         is_fitted = (tracks.expected.values[0] != 0)[:, None]
         lead = jnp.where(is_fitted, rivals[:, 2:3] - forecast, 0)
         # Where the series is restless, it also answers its drivers more strongly.
-        restless = unrest * jnp.concatenate([moves[:, 2:5], lead], axis=1).reshape(1, -1)
-        return [*blocks, lead, jnp.delete(rivals, 2, axis=1) - rivals[:, 2:3], moves, restless]
+        main = jnp.concatenate([moves[:, 2:5], lead], axis=1).reshape(1, -1)
+        # A small move may be the response's own noise, while one beyond the interval is real.
+        large = main**3 / (main**2 + 1)
+        others = jnp.delete(rivals, 2, axis=1) - rivals[:, 2:3]
+        return [*blocks, lead, others, moves, unrest * main, large]
 
     blocks = jax.vmap(blocks_at)(origins, median, divide(width - usual_width, width + usual_width))
     sizes = np.concatenate([np.full(block.shape[1], block.shape[2]) for block in blocks])

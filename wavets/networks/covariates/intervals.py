@@ -13,7 +13,7 @@ from wavets.networks.pretrained import MEDIAN, QUANTILES
 
 WEIGHTS = np.linspace(0, 1, 11)
 # A correction's gain is lowered by this many of its standard errors.
-STANDARD_ERRORS = 1.5
+STANDARD_ERRORS = 2.0
 # The normal's quantiles, for a mean absolute error of 1. They count as this many observed errors.
 NORMAL = np.array([NormalDist().inv_cdf(share) for share in QUANTILES]) * (np.pi / 2) ** 0.5
 NORMAL_ERRORS = 100
@@ -60,7 +60,7 @@ def trusted_weight(
     doubts = root(mean_of((gains - means[None]) ** 2, counted) / jnp.maximum(count, 1))
     scores = divide(means - STANDARD_ERRORS * doubts, doubts[-1])
     best = jax.nn.softmax(10 * scores) @ tried
-    return best * jnp.clip(20 * scores.max(), 0, 1)
+    return best * jnp.clip(scores.max(), 0, 1)  # in full only with a standard error to spare
 
 
 def fit_intervals(

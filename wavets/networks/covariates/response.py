@@ -29,7 +29,7 @@ from wavets.networks.covariates.window import (
 # Time is cut into at most this many blocks, which take turns in the folds.
 BLOCKS, FOLDS, SHORTEST_BLOCK = 96, 4, 16
 # It is fitted from more rows than the first of these, and has all its units from the second.
-FEWEST_ROWS, AMPLE_ROWS = 64, 256
+FEWEST_ROWS, AMPLE_ROWS = 128, 256
 FEW_UNITS, UNITS = 32, 384
 HARMONICS = (10, 4)  # of the first season and of the second
 # The strongest few columns may each change the shape of the first season, up to this harmonic.

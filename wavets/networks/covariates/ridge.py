@@ -8,9 +8,9 @@ from jaxtyping import Array, Float, Int
 
 from wavets.networks.covariates.window import divide, root
 
-# A residual beyond this many mean residuals counts only linearly (Huber, 1964).
-HUBER = 1.0
-REWEIGHTINGS = 2
+# A residual beyond this many mean residuals counts only linearly (Huber, 1964), in the first pass
+# and in the second. The first is lenient, since a rare large effect looks like an outlier at first.
+HUBER = (20.0, 1.0)
 # Penalties start here, and stay in this range for each independent row. Below it, float32 could not
 # invert features that nearly copy one another.
 FIRST_PENALTY, PENALTIES = 10.0, (2e-4, 1e6)
@@ -49,9 +49,9 @@ def fit_ridge(
     def solve(gram: Array, penalties: Array, right: Array) -> Array:
         return cho_solve(cho_factor(gram + jnp.diag(penalties), lower=True), right)
 
-    def reweigh(last: tuple, _: None) -> tuple[tuple, None]:
+    def reweigh(last: tuple, huber: Array) -> tuple[tuple, None]:
         misses = jnp.abs(last[0]) * root(weights)
-        limit = HUBER * misses.sum() / used_rows
+        limit = huber * misses.sum() / used_rows
         robust = weights * jnp.where(misses > limit, divide(limit, misses), 1)
         robust *= divide(count, weights.sum())
         weighted = features * robust[..., None]
@@ -76,7 +76,7 @@ def fit_ridge(
     folds, size = len(features), len(groups)
     blank = (jnp.zeros(shape, dtype) for shape in ((folds, size, size), (folds, size), size))
     (_, grams, moments, penalties), _ = jax.lax.scan(
-        reweigh, (targets, *blank), length=REWEIGHTINGS
+        reweigh, (targets, *blank), np.array(HUBER, dtype)
     )
 
     def without_each_fold(shares: Array) -> Array:

@@ -117,7 +117,7 @@ class BaseForecaster(driver.Predictor):
         if isinstance(self.distances, tuple):  # chosen ones, which come in few numbers
             size = horizon
         elif steps.size > MOST_SIGNALS:  # only then do spare distances cost more than compiling
-            size = next((size for size in DISTANCES if horizon <= 2 * size - 1), size)
+            size = max(size for size in DISTANCES if -horizon % size <= horizon // 4)
         padded = np.maximum(pad_axis(distances, 0, -(-horizon // size) * size), 1)
         chunks = jax.device_get([decode(chunk) for chunk in padded.reshape(-1, size)])
         joined = {
