@@ -34,6 +34,7 @@ def run(page, monkeypatch, tmp_path):
     def brief(name):
         config = configs.get_config(name)
         config.train.update(steps=2, batch_size=2, validate_every=2, progress=False)
+        config.train.pretraining_steps = 0
         config.model.update(units=4, members=1, pretrained=False)
         return config
 
