@@ -107,7 +107,7 @@ COMMANDS = {
         Flag("scores", "a CSV file for the score of every value"),
         Flag("plot", "draw the alarms in this .png, .svg or .pdf file"),
         Flag("report", "write a page on which to explore the alarms to this .html file"),
-        SERIES,
+        Flag("series", "the ids of the series to put first in the report, such as a,b"),
         Flag("target", "the column to watch, or A,B for several; the others become covariates"),
         Flag("known", "the covariates whose own row may explain a value, such as promo,price"),
         Flag("holidays", "a country whose holidays are covariates, such as US or AU-VIC"),

@@ -1,15 +1,11 @@
-"""Alarms as report panels. An alarm's influence is that on the value that was expected."""
-
-import functools
+"""Alarms as report panels."""
 
 import numpy as np
 import pandas as pd
 
 from wavets.tables.frames import ID, TIME
-from wavets.tasks.driver import Rows
 from wavets.tasks.fitted import Fitted
-from wavets.tasks.forecast.attribution import ForecastAttribution
-from wavets.tasks.panels import Panel, Query
+from wavets.tasks.panels import Panel
 
 
 def anomaly_panels(model: Fitted, frame: pd.DataFrame, scores: pd.DataFrame) -> list[Panel]:
@@ -25,8 +21,6 @@ def anomaly_panels(model: Fitted, frame: pd.DataFrame, scores: pd.DataFrame) -> 
             table,
             alarms,
             "An alarm",
-            functools.partial(_query, model, target, table.position[alarms.index]),
-            influence_remedy="`wavets influence --series=ID --at=ROW` explains the next forecast.",
             noun="alarm",
             variable=target,
             overlay=own[["expected"]],
@@ -39,7 +33,3 @@ def anomaly_panels(model: Fitted, frame: pd.DataFrame, scores: pd.DataFrame) -> 
         )
         panels.append(panel)
     return panels
-
-
-def _query(model: Fitted, target: str, positions: Rows, number: int) -> Query:
-    return Query(range(positions[number]), ForecastAttribution.of(model, target, 1), ahead=1)
