@@ -30,7 +30,7 @@ def anomaly_figure(scores: pd.DataFrame) -> Figure:
         top.xaxis.get_offset_text().set_visible(False)
         bottom.set_yscale("symlog", linthresh=10)
         bottom.set(ylabel="score", xmargin=0.01, ylim=(0, 3 * max([10, *rows["score"]])))
-        bottom.yaxis.get_major_locator().set_params(numticks=3)
+        bottom.locator_params(axis="y", numticks=3)
         style.series_title(top, id)
     style.legend(grid[0])
     grid[-1].set(xlabel="time")

@@ -114,7 +114,8 @@ def _start(batch: Sequences) -> DetectorState:
 def _scan(
     settings: Settings, batch: Sequences, state: DetectorState
 ) -> tuple[DetectorState, Verdict]:
-    rows = Row(*jax.numpy.split(batch.dense, 3, axis=-1), batch.observed & batch.valid[..., None])
+    value, expected, width = jax.numpy.split(batch.dense, 3, axis=-1)
+    rows = Row(value, expected, width, batch.observed & batch.valid[..., None])
 
     def signal(state: DetectorState, rows: Row) -> tuple[DetectorState, Verdict]:
         return jax.lax.scan(lambda state, row: anomalies.step(settings, state, row), state, rows)

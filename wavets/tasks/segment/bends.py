@@ -67,7 +67,8 @@ def _knots(values: Values) -> tuple[list[int], float]:
         bins * np.log(total * (1 + NEARLY_EXACT) - ((off_line @ _terms(bins, 0)) ** 2).max())
         + KNOT_COST * unit,
     )
-    hinges, knots = _terms(bins, 1), []
+    hinges = _terms(bins, 1)
+    knots: list[int] = []
     for count in range(1, MOST_KNOTS + 1):
         knots.append(_next_knot(hinges, off_line, knots))
         for _ in range(SWEEPS * count if count > 1 else 0):

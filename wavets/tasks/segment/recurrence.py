@@ -27,7 +27,7 @@ SURE_AGE = 48
 
 class History(NamedTuple):
     values: Float[Array, "*signals rows"]  # the newest first
-    count: Float[Array, "*signals"]
+    count: Float[Array, "*signals"]  # type: ignore[assignment]
 
     @classmethod
     def start(cls, signals: int, dtype: jnp.dtype) -> "History":
@@ -71,7 +71,7 @@ def _recurs(history: History, age: Float[Array, ""]) -> Bool[Array, ""]:
     back, lags = back.astype(count.dtype), lags.astype(count.dtype)
     is_compared = (back < jnp.maximum(age + LEAD_ROWS, FEWEST_COMPARED)) & (back < count)
 
-    def mean(x: Array, among: Array) -> Array:
+    def mean(x: Array, among: Array | np.ndarray) -> Array:
         return jnp.where(among, x, 0).sum(axis=-1) / jnp.maximum(among.sum(axis=-1), 1)
 
     variance = mean((window - mean(window, is_compared)) ** 2, is_compared)
@@ -80,4 +80,4 @@ def _recurs(history: History, age: Float[Array, ""]) -> Bool[Array, ""]:
         mean(squares, exists & is_compared[None]), mean(squares, exists & (back < age)[None])
     )
     is_season = (lags >= jnp.clip(age, SHORTEST_SEASON, SURE_AGE)) & (lags + age < count)
-    return (is_season & (mismatch <= MISMATCH * variance)).any()
+    return jnp.any(is_season & (mismatch <= MISMATCH * variance))
