@@ -87,7 +87,7 @@ def test_forecast_scores():
 def test_one_class_gets_no_meaningless_score():
     scores = score_classes(np.zeros(2, int), np.array([[0.75, 0.25]] * 2))
     assert scores == pytest.approx(
-        {"accuracy": 1, "log_loss": -np.log(0.75), "calibration_error": 0.25}
+        {"accuracy": 1, "log_loss": -np.log(0.75), "brier": 0.25**2, "calibration_error": 0.25}
     )
 
 
