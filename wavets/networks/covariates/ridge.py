@@ -74,10 +74,9 @@ def fit_ridge(
         return (residuals, grams, moments, penalties), None
 
     folds, size = len(features), len(groups)
-    blank = (jnp.zeros(shape, dtype) for shape in ((folds, size, size), (folds, size), size))
-    (_, grams, moments, penalties), _ = jax.lax.scan(
-        reweigh, (targets, *blank), np.array(HUBER, dtype)
-    )
+    shapes = ((folds, size, size), (folds, size), (size,))
+    start: tuple = (targets, *(jnp.zeros(shape, dtype) for shape in shapes))
+    (_, grams, moments, penalties), _ = jax.lax.scan(reweigh, start, jnp.array(HUBER, dtype))
 
     def without_each_fold(shares: Array) -> Array:
         weighted = (shares[:, None, None] * grams, shares[:, None] * moments)
