@@ -137,7 +137,9 @@ def _check_complete(name: str, values: flags.FlagValues, files: list[str]) -> No
 
 def _reason(error: Exception, values: flags.FlagValues) -> str:
     if not isinstance(error, flags.UnrecognizedFlagError):
-        return str(error).rstrip(".")
+        return (
+            str(error).replace("value should be one of", "invalid choice, not one of").rstrip(".")
+        )
     nearest = difflib.get_close_matches(error.flagname, list(values), n=1)
     hint = f" (did you mean --{nearest[0]}?)" if nearest else ""
     return f"unrecognized arguments: {error.flagvalue}{hint}"

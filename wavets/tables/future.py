@@ -55,7 +55,10 @@ def _with_values(past: Table) -> Table:
     ids, names = past.ids[is_empty.any(axis=1)], np.array(past.schema.targets)[is_empty.any(axis=0)]
     cause = f"Series {listing(ids)} has no value of {listing(names)} to forecast from."
     if is_empty.all():
-        raise NothingToForecast(cause)
+        others = f" Nor has {listing(ids[1:])}." if len(ids) > 1 else ""
+        raise NothingToForecast(
+            f"Series {listing(ids[:1])} has no value of {listing(names)} to forecast from.{others}"
+        )
     warn(f"{cause} Only the others are forecast.")
     return past.head(np.where(is_empty.all(axis=1), 0, past.lengths))
 

@@ -21,7 +21,7 @@ from wavets.model import pretrained
 from wavets.model.fitting import fit_one, pose
 from wavets.model.preparing import prepare
 from wavets.networks import RecurrentNetwork
-from wavets.networks.network import fold
+from wavets.networks.recurrent import fold
 from wavets.runs.papers.ten_tasks import read_tasks
 from wavets.runs.sources import load_data
 from wavets.runs.speed.stopwatch import Case, Result, by_turns, data_file, seconds
