@@ -64,7 +64,10 @@ class Correction:
             jobs["time"] = windows.learned_rows(corpus.fields["clock"][rows] + 1, np)
         places = jobs.groupby(list(jobs)).indices
         is_few = len(places) * self.base.targets < MANY_REGRESSIONS and not self.related
-        padded = dataclasses.replace(self, padding=LOOSE if is_few else TIGHT)
+        loose = LOOSE._replace(
+            rows=(LOOSE.rows[0], driver.round_up((stops - firsts).max(), LOOSE.rows))
+        )
+        padded = dataclasses.replace(self, padding=loose if is_few else TIGHT)
         histories = padded._histories(params, corpus, firsts, rows)
         return padded._jobs(corpus, histories, places, rows, forecast)
 

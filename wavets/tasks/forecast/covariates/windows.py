@@ -78,8 +78,8 @@ class Padding(NamedTuple):
 
 
 # Compiling a shape takes as long as a few hundred regressions. So a few share the most generous
-# shapes, and only many get shapes that fit them.
-LOOSE = Padding((1024, MOST_ROWS), 4, (len(PROBES),), (16,), (32,))
+# shapes, with two lengths at most in one call, and only many get shapes that fit them.
+LOOSE = Padding((1024, 2048, 4096, MOST_ROWS), 4, (len(PROBES),), (16,), (32,))
 TIGHT = Padding((256, 1024, 4096, MOST_ROWS), 0, (1, len(PROBES)), (1, 16), (1, 32))
 
 
