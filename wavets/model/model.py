@@ -235,7 +235,8 @@ class Model(Fitted):
         Returns:
             The rows of `forecast`, with `level`, `trend`, `season` and `second_season`. Each
             covariate adds `effect_NAME`: how far it moves the forecast by not being at its median.
-            A fitted model has their sum, `covariates`, and may add `learned` for its own network.
+            A fitted model sums the known ones as `covariates`, and the rest with its own network
+            as `learned`.
 
         Raises:
             WavetsError: as for `forecast`, or if the model does not build on the pretrained

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from wavets.networks.covariates.response import Coefficients, linked, response, unlinked
-from wavets.networks.covariates.window import Series, divide, filled, running_means
+from wavets.networks.covariates.window import Series, divide, filled, mean_of, running_means
 
 # The earlier periods of the first season and of the second that make up a seasonal mean.
 PERIODS = (5, 3)
@@ -39,17 +39,24 @@ class Track(NamedTuple):
         # Rounded to keep the first season's phase too, as 364 days keep the weekday.
         second = jnp.maximum(jnp.round(second / first), 1) * first
 
-        def earlier(period: Array, count: int) -> Float[Array, "periods columns"]:
+        def earlier(period: Array, count: int) -> tuple[Array, Array]:
+            """The values at the same phase, and whether the target was seen there."""
             periods = jnp.ceil(distance.astype(period.dtype) / period) + np.arange(
                 count, dtype=period.dtype
             )
             lags = jnp.maximum(jnp.round(periods * period).astype(distance.dtype), distance)
-            return self.values[jnp.maximum(origin + distance - lags, 0)]
+            rows = jnp.maximum(origin + distance - lags, 0)
+            is_seen = series.is_seen[rows]
+            return self.values[rows], is_seen | ~is_seen.any()
 
         quick, _, slow, _ = self.means[origin].T
-        firsts, seconds = earlier(first, PERIODS[0]), earlier(second, PERIODS[1])
-        seasonal = [(firsts[0], has_first), (firsts.mean(axis=0), has_first)]
-        seasonal.append((seconds.mean(axis=0), has_second))
+        firsts, is_seen = earlier(first, PERIODS[0])
+        seconds, is_seen_before = earlier(second, PERIODS[1])
+        seasonal = [
+            (firsts[jnp.argmax(is_seen)], has_first),
+            (mean_of(firsts, is_seen[:, None]), has_first),
+            (mean_of(seconds, is_seen_before[:, None]), has_second),
+        ]
         levels = [jnp.where(exists, level, slow) for level, exists in seasonal]
         return jnp.stack([self.values[origin], quick, slow, *levels], axis=1)
 

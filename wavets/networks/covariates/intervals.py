@@ -11,8 +11,9 @@ from jaxtyping import Array, Float
 from wavets.networks.covariates.window import divide, mean_of, quantiles_of, root
 from wavets.networks.pretrained import MEDIAN, QUANTILES
 
-WEIGHTS = np.linspace(0, 1, 11)
-# A correction's gain is lowered by this many of its standard errors.
+# They go past 1, so that a mean over the good ones is not pulled below it.
+WEIGHTS = np.linspace(0, 1.3, 14)
+# A correction counts once its gain exceeds this many standard errors, and in full at one more.
 STANDARD_ERRORS = 2.0
 # The normal's quantiles, for a mean absolute error of 1. They count as this many observed errors.
 NORMAL = np.array([NormalDist().inv_cdf(share) for share in QUANTILES]) * (np.pi / 2) ** 0.5
@@ -58,9 +59,10 @@ def trusted_weight(
     gains = losses[:, :1] - losses
     means = mean_of(gains, counted)
     doubts = root(mean_of((gains - means[None]) ** 2, counted) / jnp.maximum(count, 1))
-    scores = divide(means - STANDARD_ERRORS * doubts, doubts[-1])
-    best = jax.nn.softmax(10 * scores) @ tried
-    return best * jnp.clip(scores.max(), 0, 1)  # in full only with a standard error to spare
+    unit = doubts[int(np.abs(WEIGHTS - 1).argmin())]
+    best = jax.nn.softmax(10 * divide(means, unit)) @ tried
+    evidence = divide(means - STANDARD_ERRORS * doubts, unit).max()
+    return jnp.minimum(best, 1) * jnp.clip(evidence, 0, 1)
 
 
 def fit_intervals(

@@ -19,6 +19,16 @@ from wavets.tables import holidays
 from wavets.tables.frames import ID, TARGET, TIME
 
 SHARES = np.arange(1, 10) / 10
+TASKS = (
+    "epf_de",
+    "bike_hourly",
+    "orange_juice",
+    "river_flow",
+    "ed_arrivals",
+    "gas_furnace",
+    "flu_regions",
+    "insurance",
+)
 PEER = "Chronos-2"
 # Boosting reads this many last values of each column, and learns from at most so many examples.
 LAGS, MOST_EXAMPLES = 6, 20_000
@@ -51,7 +61,7 @@ def jobs(study: Study) -> Iterator[Job]:
     config = study.config("wrnn")
     methods = ["wavets", "target alone", "boosting"] + [PEER] * has_peer("chronos")
     for method in methods:
-        for name in _specifications(study):
+        for name in TASKS:
             yield Job({"study": "tasks", "method": method, "task": name}, config, _score_task)
     yield Job({"study": "births"}, config, _births)
     yield Job({"study": "totals"}, config, _totals)

@@ -138,13 +138,21 @@ class NetworkForecaster(Forecaster):
         parts = dict(zip(("trend", "season", "second_season"), by_name, strict=True))
         if self.schema.in_context and self.lists_effects:
             parts |= self._effects_by_name(sources.effects)
+        elif self.schema.in_context and sources.effects is not None:
+            # As in release 0.2.0, `covariates` is only what is known in advance.
+            effects = self._effects_by_name(sources.effects)
+            ahead = [*self.schema.known, *["holidays"] * bool(self.schema.holidays)]
+            if ahead:
+                parts["covariates"] = sum(effects.pop(f"effect_{name}") for name in ahead)
+            if effects:
+                parts["learned"] = sum(effects.values())
         elif sources.effects is not None:
             parts["covariates"] = sources.effects.sum(axis=-1)
         if sources.own is not None and self.params.stacking is not None:
             weight = blending.blend_weight(
                 self.params.stacking, sources.base, function.distances, np
             )
-            parts["learned"] = weight * blending.own_residual(sources, np)
+            parts["learned"] = parts.get("learned", 0) + weight * blending.own_residual(sources, np)
 
         # Taken off one at a time, they add up in the user's units under a logarithm too.
         left, remainder, columns = blend.mean, self.quantile(blend, 0.5), {}
