@@ -139,14 +139,14 @@ def test_apply_gives_the_forecast_and_its_gradient_is_the_slope(model):
         return model.apply(model.params, y[:-HORIZON], **options)[0, 0]
 
     both = jax.value_and_grad(first, (0, 1))
-    value, (by_promo, by_visits) = both(promo, visits[:-HORIZON])
+    value, (by_promo, by_visits) = jax.device_get(both(promo, visits[:-HORIZON]))
     history, plan = frame[:-HORIZON].drop(columns="sky"), PLAN[["ds", "promo"]]
     result = model.forecast(history, future=plan, target="y", season=1)
     assert value == pytest.approx(result["forecast"][0], rel=1e-3)
     assert by_promo[-HORIZON] == pytest.approx(50, abs=10) and not by_promo[1 - HORIZON :].any()
     nudge = 0.01 * np.random.default_rng(0).normal(size=len(by_visits)).astype(np.float32)
     up, down = (both(promo, visits[:-HORIZON] + sign * nudge)[0] for sign in (1, -1))
-    assert by_visits @ nudge == pytest.approx((up - down) / 2, rel=0.1, abs=2e-3)
+    assert by_visits @ nudge == pytest.approx(float(up - down) / 2, rel=0.1, abs=2e-3)
 
 
 def test_new_shop_borrows_the_effect_and_a_follower_its_leader(model):

@@ -61,6 +61,11 @@ class BaseForecaster(driver.Predictor):
         return PIECE_ROWS
 
     @property
+    def is_probe(self) -> bool:
+        """Whether it makes the past forecasts, from every row, that covariates are learned from."""
+        return isinstance(self.distances, tuple)
+
+    @property
     def reach(self) -> int:
         """Older values than this many bear on a forecast only as the series' highest or lowest.
 
@@ -83,11 +88,12 @@ class BaseForecaster(driver.Predictor):
         return jax.tree.map(lambda *each: np.concatenate(each, axis=1), *results)
 
     def limits(self, corpus: Corpus, rows: driver.Rows) -> driver.Limits:
+        if self.is_probe:
+            # The regressions magnify rounding, so a series must round the same alone or in a batch.
+            return driver.Limits(series=1, decoded_steps=SHORT_PIECE_ROWS)
         is_large = len(corpus.first_row) * self.targets >= SHARDED_SIGNALS
         most_wanted = np.bincount(np.searchsorted(corpus.first_row, rows, side="right")).max()
         steps = CHOSEN_ROWS[0] if most_wanted <= 4 else CHOSEN_ROWS[1]
-        if isinstance(self.distances, tuple):  # every row is wanted, so fewer calls save much
-            steps = SHORT_PIECE_ROWS
         return driver.Limits(
             series=max(MOST_SIGNALS // self.targets, 1),
             devices=jax.local_device_count() if is_large else 1,
@@ -97,6 +103,7 @@ class BaseForecaster(driver.Predictor):
     def piece_rows(self, corpus: Corpus, series: int, rows: int) -> int:
         # The shape that suits the longest series serves the rest.
         longest = np.diff(corpus.first_row, append=len(corpus.fields["dense"])).max()
+        longest = rows if self.is_probe else longest
         return SHORT_PIECE_ROWS if longest <= 2 * PIECE_ROWS else PIECE_ROWS
 
     def start(self, params: ForecastParams, batch: Sequences) -> Any:
@@ -114,7 +121,7 @@ class BaseForecaster(driver.Predictor):
         if not isinstance(steps, np.ndarray):
             return decode(distances)
         horizon, size = len(distances), DISTANCES[-1]
-        if isinstance(self.distances, tuple):  # chosen ones, which come in few numbers
+        if self.is_probe:  # their distances come in few numbers
             size = horizon
         elif steps.size > MOST_SIGNALS:  # only then do spare distances cost more than compiling
             size = max(size for size in DISTANCES if -horizon % size <= horizon // 4)
