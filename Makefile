@@ -5,12 +5,15 @@ INSTALLED := $(VENV)/.installed
 
 PAGES := build/pages
 
-.PHONY: train test lint docs
+.PHONY: train test test-all lint docs
 
 train: $(INSTALLED)
 	$(BIN)/python scripts/train.py --config=configs/wrnn.py $(ARGS)
 
 test: $(INSTALLED)
+	$(BIN)/python -m pytest -q -n 2 -m "not slow" $(ARGS)
+
+test-all: $(INSTALLED)
 	$(BIN)/python -m pytest -q -n 2 $(ARGS)
 
 lint: $(INSTALLED)

@@ -108,6 +108,7 @@ def test_stream_gives_the_same_alarms(model, name, tmp_path):
         model.stream(resume=tmp_path / "s.npz")
 
 
+@pytest.mark.slow
 def test_what_a_covariate_explains_is_no_anomaly(model):
     promo = (T % 37 == 5) * np.random.default_rng(1).uniform(1, 2, len(T))
     frame = hourly(a=USUAL + 10 * promo + 14 * (T == 850)).assign(promo=promo)

@@ -66,6 +66,7 @@ def test_fit_learns_what_the_pretrained_forecast_cannot_know(fitted):
     assert np.polyfit(FUTURE["price"], parts["covariates"], 1)[0] == pytest.approx(-4, abs=0.4)
 
 
+@pytest.mark.slow
 def test_blend_is_the_same_in_a_file_a_stream_and_under_grad(fitted, tmp_path):
     frame = sales(100, seed=2)
     frame.loc[90, "y"] *= 1000

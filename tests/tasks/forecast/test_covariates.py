@@ -92,6 +92,7 @@ def test_copies_constants_and_gaps_do_no_harm(model, expected):
     np.testing.assert_allclose(result["forecast"], expected["forecast"], atol=7)
 
 
+@pytest.mark.slow
 def test_many_useless_columns_leave_the_forecast_as_it_was(model):
     noise = np.random.default_rng(1).normal(size=(ROWS, 200))
     useless = pd.DataFrame(np.where(np.arange(200) % 2, noise, noise.cumsum(axis=0))).add_prefix(
@@ -130,6 +131,7 @@ def test_few_rows_give_ordered_bounds(model, rows):
     assert (np.diff(result[["lo-80", "forecast", "hi-80"]]) > 0).all()
 
 
+@pytest.mark.slow
 def test_apply_gives_the_forecast_and_its_gradient_is_the_slope(model):
     frame = shop()[-68:]
     y, promo, visits = (jnp.asarray(frame[name].to_numpy()) for name in ("y", "promo", "visits"))
@@ -149,6 +151,7 @@ def test_apply_gives_the_forecast_and_its_gradient_is_the_slope(model):
     assert by_visits @ nudge == pytest.approx(float(up - down) / 2, rel=0.1, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_new_shop_borrows_the_effect_and_a_follower_its_leader(model):
     shops = [shop(size, size)[:ROWS].assign(unique_id=f"old {size}") for size in (20, 300, 4000)]
     new = PAST[-10:].assign(unique_id="new", promo=0.0, y=60 + np.sin(np.arange(10) * 2.0))
@@ -164,6 +167,7 @@ def test_new_shop_borrows_the_effect_and_a_follower_its_leader(model):
     assert off["follower"] == pytest.approx(shops[0]["y"].iloc[-2], rel=0.05)
 
 
+@pytest.mark.slow
 def test_holidays_that_move_and_the_days_round_them(model):
     days = pd.date_range("2021-03-01", "2023-11-26")
     named = pd.Series([holidays.US().get(day, "") for day in days])
