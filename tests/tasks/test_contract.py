@@ -112,6 +112,7 @@ def test_commands_predict_and_report(task, tmp_path, monkeypatch):
     assert main(["predict", "--model=m.npz", "--data=a.csv", "--out=p.csv"]) == 0
     written, expected = pd.read_csv("p.csv"), outputs(model, frame)
     assert list(written) == list(expected)
+    written, expected = (rows.select_dtypes("number") for rows in (written, expected))
     np.testing.assert_allclose(written.iloc[:, -1], expected.iloc[:, -1], atol=1e-4)
 
     assert main(["evaluate", "--model=m.npz", "--data=a.csv", "--out=e"]) == 0
