@@ -54,7 +54,9 @@ def _with_values(past: Table) -> Table:
         return past
     ids, names = past.ids[is_empty.any(axis=1)], np.array(past.schema.targets)[is_empty.any(axis=0)]
     cause = f"Series {listing(ids)} has no value of {listing(names)} to forecast from."
-    if is_empty.all():
+    # A fitted model (which reads `times_ahead`) was promised each target, so one with no value in
+    # any series is a fault of the whole table.
+    if is_empty.all() or (past.schema.times_ahead and is_empty.all(axis=0).any()):
         others = f" Nor has {listing(ids[1:])}." if len(ids) > 1 else ""
         raise NothingToForecast(
             f"Series {listing(ids[:1])} has no value of {listing(names)} to forecast from.{others}"
