@@ -1,6 +1,5 @@
 """How far to trust a correction, and how wide its errors are, by its record out of fold."""
 
-from statistics import NormalDist
 from typing import NamedTuple
 
 import jax
@@ -9,14 +8,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from wavets.networks.covariates.window import divide, mean_of, quantiles_of, root
-from wavets.networks.pretrained import MEDIAN, QUANTILES
+from wavets.networks.pretrained import MEDIAN, NORMAL_SCORES, QUANTILES
 
 # They go past 1, so that a mean over the good ones is not pulled below it.
 WEIGHTS = np.linspace(0, 1.3, 14)
 # A correction counts once its gain exceeds this many standard errors, and in full at one more.
 STANDARD_ERRORS = 2.0
 # The normal's quantiles, for a mean absolute error of 1. They count as this many observed errors.
-NORMAL = np.array([NormalDist().inv_cdf(share) for share in QUANTILES]) * (np.pi / 2) ** 0.5
+NORMAL = NORMAL_SCORES * (np.pi / 2) ** 0.5
 NORMAL_ERRORS = 100
 # The penalties and the columns were chosen with every fold in view, so errors out of fold are a
 # little too small. Without this, 80% intervals held about 76% on validation windows.

@@ -30,7 +30,7 @@ from wavets.networks.covariates.window import (
     scale_of,
     series_of,
 )
-from wavets.networks.pretrained import MEDIAN, QUANTILES
+from wavets.networks.pretrained import MEDIAN, interval_width
 
 # Every near step, since a delayed effect changes from one to the next, and then about each octave.
 PROBES = (1, 2, 3, 4, 6, 10, 20)
@@ -196,7 +196,7 @@ def adjust(
 
     def corrections(distance: Array, own: Array, altered: Tracks | None = None) -> Array:
         usual = series.usual_width @ shares_of(distance)
-        forecast = (own[:, MEDIAN], _width(own), usual)
+        forecast = (own[:, MEDIAN], interval_width(own), usual)
         features, _ = features_at(series, tracks, origins, distance, *forecast, altered)
         each_fit = jnp.einsum("of,pkf->opk", features, regression.coefficients)
         folds = _fold_of(origins[:, None], series.rows, probes[None])
@@ -206,7 +206,7 @@ def adjust(
         median, offsets = own[:, MEDIAN], own - own[:, MEDIAN, None]
 
         def by_probe(correction: Array, intervals: Intervals) -> Array:
-            signs = _signs(series, misses, origins, median, _width(own), correction)
+            signs = _signs(series, misses, origins, median, interval_width(own), correction)
             return correction[:, None] + intervals.offsets(offsets, signs) - offsets
 
         if regression.intervals is None:
@@ -238,10 +238,6 @@ def adjust(
     ]
     to_columns = jax.scipy.linalg.block_diag(*spread_out, jnp.ones((1, 1), base.dtype))
     return Adjusted(adjusted, by_place @ to_columns)
-
-
-def _width(quantiles: Float[Array, "origins quantiles"]) -> Float[Array, " origins"]:
-    return quantiles[:, QUANTILES.index(0.9)] - quantiles[:, QUANTILES.index(0.1)]
 
 
 def _choose_columns(windows: Any, size: Array) -> tuple[Columns, Columns]:

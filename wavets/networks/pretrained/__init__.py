@@ -1,6 +1,6 @@
 """The network that is pretrained on simulated series, and forecasts any series at once."""
 
-from wavets.networks.pretrained.head import MEDIAN, QUANTILES
+from wavets.networks.pretrained.head import MEDIAN, NORMAL_SCORES, QUANTILES, interval_width
 from wavets.networks.pretrained.network import (
     NO_FLOOR,
     Architecture,
@@ -12,6 +12,7 @@ from wavets.networks.pretrained.network import (
 
 __all__ = [
     "MEDIAN",
+    "NORMAL_SCORES",
     "NO_FLOOR",
     "QUANTILES",
     "Architecture",
@@ -19,4 +20,5 @@ __all__ = [
     "PretrainedNetwork",
     "PretrainedState",
     "QuantileForecast",
+    "interval_width",
 ]

@@ -10,7 +10,8 @@ repeat. So one set of weights serves every season and horizon, and the forecast 
 Each weight is an output of a perceptron that reads the cell's state and the distance `h`.
 """
 
-from typing import NamedTuple
+from statistics import NormalDist
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -25,6 +26,8 @@ from wavets.networks.pretrained.seasonal_lags import PERIODS, PresentLags, Targe
 
 QUANTILES = (0.005, 0.025, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.975, 0.995)
 MEDIAN = QUANTILES.index(0.5)
+# The same quantiles of a standard normal.
+NORMAL_SCORES = np.array([NormalDist().inv_cdf(share) for share in QUANTILES])
 # The distances between those quantiles of a standard normal, from which training starts.
 NORMAL_GAPS = (0.62, 0.68, 0.44, 0.32, 0.27, 0.25, 0.25, 0.27, 0.32, 0.44, 0.68, 0.62)
 # Which gaps lie between each quantile and the median, with the sign of that side.
@@ -99,6 +102,11 @@ class Head(nn.Module):
         steps = width * jnp.array(NORMAL_GAPS, unit.dtype) * jnp.exp(_bounded(2 * spread + gaps))
         quantiles = median + jnp.sum(steps[None] * _FROM_MEDIAN.astype(unit.dtype), axis=1)
         return HeadOutput(quantiles, carried.sum() + drift, seasons, by_level, unit)
+
+
+def interval_width(quantiles: Any) -> Any:
+    """Of the 80% interval, from NumPy or JAX `quantiles` whose last axis is QUANTILES."""
+    return quantiles[..., QUANTILES.index(0.9)] - quantiles[..., QUANTILES.index(0.1)]
 
 
 def _seasons(

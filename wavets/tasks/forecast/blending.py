@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wavets.networks.pretrained import QUANTILES, QuantileForecast
+from wavets.networks.pretrained import QUANTILES, QuantileForecast, interval_width
 from wavets.tasks.forecast.params import Stacking
 
 # The own network may move the forecast by at most this many widths of the base's 80% interval.
@@ -78,8 +78,7 @@ def own_residual(sources: Sources, xp: Any) -> Any:
 
 def width_of(forecast: QuantileForecast) -> Any:
     """Of the 80% interval."""
-    quantiles: Any = forecast.quantiles
-    return quantiles[..., QUANTILES.index(0.9)] - quantiles[..., QUANTILES.index(0.1)]
+    return interval_width(forecast.quantiles)
 
 
 def offset_at(offsets: Any, quantile: float) -> Any:

@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Int
 from wavets.errors import WavetsError, listing, warn
 from wavets.evaluation.forecaster import check_count, long_frame
 from wavets.evaluation.intervals import check_levels
-from wavets.networks.pretrained import QUANTILES
+from wavets.networks.pretrained import NORMAL_SCORES, QUANTILES
 from wavets.tables.daylight_saving import in_local_time
 from wavets.tables.frames import ID, TIME
 from wavets.tables.frequencies import NothingToForecast
@@ -28,9 +28,8 @@ from wavets.tables.tidy import Tidy
 from wavets.tasks.fitted import Fitted
 from wavets.tasks.forecast.predicting import NetworkForecaster
 
-# The levels whose bounds are QUANTILES, and those quantiles' normal scores.
+# The levels whose bounds are QUANTILES.
 LEVELS = (99, 95, 80, 60, 40, 20)
-SCORES = np.array([NormalDist().inv_cdf(share) for share in QUANTILES])
 # Past forecasts are made from this many times, over this many horizons or at least so many rows.
 ORIGINS, HORIZONS_BACK, FEWEST_ROWS_BACK = 96, 24, 192
 # A series' forecasts from fewer rows than this say little of its later errors.
@@ -204,7 +203,7 @@ def _normal_scores(quantiles: np.ndarray, truths: np.ndarray) -> np.ndarray:
     """Where each outcome fell in its forecast. One that ties with quantiles gets their middle."""
     gaps, above = np.diff(quantiles, axis=-1), truths[..., None] - quantiles[..., :-1]
     ways = np.where(gaps > 0, above / np.where(gaps > 0, gaps, 1), np.sign(above) + 0.5)
-    return SCORES[0] + ways.clip(0, 1) @ np.diff(SCORES)
+    return NORMAL_SCORES[0] + ways.clip(0, 1) @ np.diff(NORMAL_SCORES)
 
 
 def _correlated(
@@ -226,5 +225,7 @@ def _correlated(
 
 def _values_at(quantiles: Quantiles, scores: Float[np.ndarray, " paths"]) -> np.ndarray:
     """Between quantiles by lines on the normal scale, as the bounds are. None passes the 99%."""
-    weights = np.array([np.interp(scores, SCORES, row) for row in np.eye(len(SCORES))])
+    weights = np.array(
+        [np.interp(scores, NORMAL_SCORES, row) for row in np.eye(len(NORMAL_SCORES))]
+    )
     return quantiles @ weights

@@ -4,7 +4,6 @@ Each series reads a bounded sample of the others, so the cost grows in line with
 """
 
 import functools
-from statistics import NormalDist
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ import pandas as pd
 
 from wavets.networks import covariates
 from wavets.networks.covariates import PROBES, Regression, Window
-from wavets.networks.pretrained import MEDIAN, QUANTILES
+from wavets.networks.pretrained import MEDIAN, NORMAL_SCORES, interval_width
 from wavets.tasks.forecast.covariates import windows
 from wavets.tasks.forecast.covariates.windows import TIGHT, History, Padding
 from wavets.training.batches import Corpus, bucket
@@ -25,7 +24,7 @@ LEADERS = 60
 # A jump counts for at most this many usual changes in the common movement.
 LARGEST_CHANGE = 5.0
 # The normal's quantiles, for an 80% interval of width 1.
-_NORMAL = np.array([NormalDist().inv_cdf(share) for share in QUANTILES]) / 2.563
+_NORMAL = NORMAL_SCORES / 2.563
 
 
 class Relatives:
@@ -67,7 +66,7 @@ class Relatives:
         origins, probes = (np.asarray(x, np.int32) for x in (range(len(median)), PROBES))
         adjusted = covariates.adjust(shared, window, origins, probes[: median.shape[1]], quantiles)
         quantiles = np.asarray(adjusted.quantiles)
-        width = quantiles[..., QUANTILES.index(0.9)] - quantiles[..., QUANTILES.index(0.1)]
+        width = interval_width(quantiles)
         return window._replace(median=quantiles[..., MEDIAN], width=width)
 
     def _fit_shared(self, time: int) -> Regression:

@@ -17,6 +17,7 @@ from wavets.networks.pretrained import (
     Architecture,
     PretrainedNetwork,
     QuantileForecast,
+    interval_width,
 )
 from wavets.networks.pretrained.history import DEPTH, is_zero
 from wavets.sequences import Sequences
@@ -47,7 +48,7 @@ class QuantileObjective:
         pinball, counted = _pinball(prediction, truth)
         quantiles, floor, unit = _of_the_one_target(prediction)
         held = jnp.maximum(quantiles, floor)
-        width = held[..., QUANTILES.index(0.9)] - held[..., QUANTILES.index(0.1)]
+        width = interval_width(held)
         size = jax.lax.stop_gradient(width / 4 + unit / 3)
         return (Tally.of(pinball / (size + SMALLEST_ERROR), counted & (size > SMALLEST_ERROR)),)
 
