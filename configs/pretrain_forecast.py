@@ -2,25 +2,31 @@
 
 python scripts/pretrain.py --config=configs/pretrain_forecast.py
 
-`model.level=0` puts plain lags in place of the wavelets, and `model.layers=0` a plain layer in
-place of the cell.
+`model.level=0` puts plain lags in place of the wavelets, and `model.layers=0` plain layers in
+place of the cell. The variant `pretrain_forecast:first` makes the weights of version 1.
 """
 
 from ml_collections import ConfigDict
 
 from wavets.config import default_config
+from wavets.errors import require_choice
 
 
-def get_config() -> ConfigDict:
+def get_config(variant: str = "second") -> ConfigDict:
+    require_choice("variant", variant, ("second", "first"))
     config = default_config()
-    config.model.cell = "gru"
+    config.model.pretrained_version = 2
+    config.model.cell = "wrnn"
     config.model.units = 64
-    config.model.decoder = (160, 160, 160)
-    config.train.steps = 10_000
-    config.train.batch_size = 64
+    config.model.decoder = (256, 256, 256)
+    config.train.steps = 18_000
+    config.train.batch_size = 100
     config.train.learning_rate = 0.004
     config.train.weight_decay = 0.03
     config.train.averaging = 0.05
     config.train.validate_every = 100
     config.train.patience = 0
+    if variant == "first":
+        config.model.update(pretrained_version=1, cell="gru", decoder=(160, 160, 160))
+        config.train.update(steps=10_000, batch_size=64)
     return config

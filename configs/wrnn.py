@@ -13,9 +13,11 @@ def get_config() -> ConfigDict:
     config = default_config()
     config.model.cell = "wrnn"
     config.model.pretrained = True
+    config.model.pretrained_version = 2
     config.model.members = 2
     config.model.decoder = (32,)
     config.train.weight_decay = 0.3
     config.train.dropout = 0.1
     config.train.relative = 0.5
+    config.train.finetune_steps = 200
     return config

@@ -89,6 +89,7 @@ def _own_defaults() -> ConfigDict:
         "cell": "wrnn",
         "form": "innovation",
         "pretrained": False,
+        "pretrained_version": 1,
         "seasons": None,  # one number or two
         "units": 32,
         "layers": 1,
@@ -138,6 +139,8 @@ def _own_defaults() -> ConfigDict:
         "replication": 0.0,
         "auxiliary": 0.0,
         "pretraining_steps": 0,
+        "finetune_steps": 0,
+        "finetune_rate": 0.0001,
         "recalibrate": False,
         "devices": 0,
         "device_megabytes": 1024.0,

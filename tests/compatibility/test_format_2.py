@@ -55,3 +55,17 @@ def test_stored_model_gives_its_stored_outputs(name):
 @pytest.mark.parametrize("name", STREAMS)
 def test_stored_stream_goes_on(name):
     assert_stored(streamed(name), f"{name}.stream")
+
+
+@pytest.mark.parametrize("name", ["months-pretrained", "spikes-anomalies"])
+def test_stream_of_the_first_weights_goes_on_under_todays_pretrained(name):
+    path, rows = FILES[f"{name}.stream.npz"], opened(name)[1].tail(UNREAD)
+    stream = wavets.pretrained().stream(resume=path, anomalies="anomalies" in name)
+    assert_stored(stream.update(rows).select_dtypes("number"), f"{name}.stream")
+
+
+def test_first_weights_are_those_that_were_stored():
+    stored = opened("months-pretrained")[0].fingerprint
+    assert wavets.pretrained(version=1).fingerprint == stored != wavets.pretrained().fingerprint
+    with pytest.raises(wavets.WavetsError, match="no version 0"):
+        wavets.pretrained(version=0)

@@ -15,11 +15,13 @@ TINY += [
 TINY += ["--config.train.learning_rate=0.005", "--config.train.progress=False"]
 
 
-def test_pretraining_learns_and_goes_on_to_the_same_weights(tmp_path, monkeypatch):
-    shape = curriculum.Shape(1, 24, 40, {"quarterly": 1, "daily": 1})
-    monkeypatch.setattr(curriculum, "SHAPES", (shape,))
+@pytest.mark.parametrize("variant", ["second", pytest.param("first", marks=pytest.mark.slow)])
+def test_pretraining_learns_and_goes_on_to_the_same_weights(variant, tmp_path, monkeypatch):
+    shape = curriculum.Shape(1, 48, 40, {"quarterly": 1, "daily": 1})
+    monkeypatch.setattr(curriculum, "SHAPES", {1: (shape,), 2: (shape._replace(origins=8),)})
     # The network starts as a fair forecaster, so it takes some steps to show a gain.
     flags = [*TINY, "--config.train.steps=240", "--config.train.validate_every=80"]
+    flags.insert(1, f"--config=pretrain_forecast:{variant}")
     assert main([*flags, f"--workdir={tmp_path / 'whole'}"]) == 0
 
     offer = checkpoints.FileCheckpoint.offer

@@ -214,8 +214,7 @@ def _trained_further(model: Model, prepared: Prepared) -> Model:
 
 def schedule_of(config: ConfigDict) -> loop.Schedule:
     """The settings that say how long, and where, to train."""
-    names = loop.Schedule.__dataclass_fields__
-    return loop.Schedule(**{name: config.train[name] for name in names})
+    return loop.Schedule.of(config.train)
 
 
 def members_of(configs: list[ConfigDict]) -> loop.Members:

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike, Float
 from ml_collections import ConfigDict
 
+from wavets import storage
 from wavets.cells.base import Params
 from wavets.errors import WavetsError
 from wavets.evaluation.alarms import AlarmRule
@@ -46,6 +47,7 @@ from wavets.tasks.forecast import Forecasting
 from wavets.tasks.forecast.covariates.roles import with_roles
 from wavets.tasks.forecast.paths import sample, totals
 from wavets.tasks.forecast.predicting import NetworkForecaster
+from wavets.tasks.forecast.pretrained import zero_shot
 from wavets.tasks.protocols import Embeds, FindsChanges, Imputes, Predicts, Pretrainable, Streamable
 from wavets.training.caching import make_room
 
@@ -903,7 +905,8 @@ class Model(Fitted):
             >>> len(model.stream(horizon=3).update(sales))
             3
         """
-        model = self.with_season(season).with_roles(None, target, known, None, holidays)
+        model = _as_resumed(self.with_season(season), resume)
+        model = model.with_roles(None, target, known, None, holidays)
         options = {"horizon": horizon, "level": level, "false_alarms": false_alarms, "per": per}
         options["anomalies"] = anomalies or None
         fingerprint = model.fingerprint + (ANOMALIES if anomalies else "")
@@ -1106,18 +1109,21 @@ def scored_rows(model: Model, frame: Data, season: Season = None, **options: Any
     return model.answer(frame, scored, season)
 
 
-def pretrained(task: str = "forecast", *, season: Season = None) -> Model:
+def pretrained(
+    task: str = "forecast", *, season: Season = None, version: int | None = None
+) -> Model:
     """A model that needs no fitting. Its weights ship with wavets, and saw only simulated series.
 
     Args:
         task: `forecast`, or `segment` to find change points.
         season: as for `Model.forecast`, for every call.
+        version: of the weights; by default the newest. The forecaster of release 0.2.0 is 1.
 
     Returns:
         A model that takes the columns of whatever data it is given.
 
     Raises:
-        WavetsError: if the task has no pretrained model, or `season` is no valid length.
+        WavetsError: if the task has no such pretrained model, or `season` is no valid length.
 
     Examples:
         >>> wavets.pretrained("segment")
@@ -1126,7 +1132,26 @@ def pretrained(task: str = "forecast", *, season: Season = None) -> Model:
     found = get_task(task)
     if not isinstance(found, Pretrainable):
         raise WavetsError(f"There is no pretrained model for the task {task}. Use wavets.fit.")
-    return Model.load(found.pretrained_file).with_season(season)
+    files = found.pretrained_files
+    version = len(files) if version is None else version
+    if version not in range(1, len(files) + 1):
+        raise WavetsError(
+            f"The weights to {task} have no version {version!r}. The newest is {len(files)}."
+        )
+    return Model.load(files[int(version) - 1]).with_season(season)
+
+
+def _as_resumed(model: Model, resume: str | Path | None) -> Model:
+    """`model`; or, if it is a shipped forecaster, the version whose stream `resume` is."""
+    if resume is None or not model.is_open or not isinstance(model.task, Forecasting):
+        return model
+    stored = str(storage.read_archive(resume, "stream")[0].get("model")).removesuffix(ANOMALIES)
+    if stored == model.fingerprint:
+        return model
+    versions = zero_shot.shipped_versions(model)
+    if all(version.fingerprint != model.fingerprint for version in versions):
+        return model
+    return next((version for version in versions if version.fingerprint == stored), model)
 
 
 def load(path: str | Path) -> Model:

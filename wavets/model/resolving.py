@@ -26,7 +26,7 @@ AT_LEAST_ONE = (
 )
 AT_LEAST_ZERO = (
     "data.validation_rows data.test_rows model.layers model.memory model.lags model.ahead "
-    "model.embedding train.pretraining_steps "
+    "model.embedding train.pretraining_steps train.finetune_steps train.finetune_rate "
     "train.learning_rate train.weight_decay train.averaging train.patience train.relative "
     "train.calibration_horizon train.replication train.auxiliary train.devices "
     "train.device_megabytes alarm.false_alarms alarm.tolerance"
@@ -37,6 +37,7 @@ RANGES = {
     **dict.fromkeys(AT_LEAST_ZERO.split(), (0, math.inf)),
     **dict.fromkeys(("data.validation_share", "data.test_share"), (1e-6, 1)),
     **dict.fromkeys(("train.dropout", "train.feature_dropout"), (0, 1)),
+    "model.pretrained_version": (1, 3),
     "seed": (0, 2**31),
     "train.window": (2, math.inf),
     "train.clip_norm": (1e-12, math.inf),

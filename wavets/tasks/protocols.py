@@ -98,7 +98,7 @@ class SelfSupervised(abc.ABC):
 class Pretrainable(abc.ABC):
     """It ships a model that needs no fitting. That model is open: its schema has no columns."""
 
-    pretrained_file: ClassVar[Path]
+    pretrained_files: ClassVar[tuple[Path, ...]]  # each version, from the first
 
     @abc.abstractmethod
     def pretraining(self, config: ConfigDict) -> tuple[Problem, Simulation]:

@@ -61,6 +61,10 @@ class StreamHandler(abc.ABC):
         Unless `is_wanted`, nobody reads the outputs, so it may skip its head.
         """
 
+    def has_stood_still(self, state: Any, target: int) -> bool:
+        """Whether `state` shows that a target has had only one value, so its origin may move."""
+        return False
+
     def watch(self, alarm: Alarm, outputs: Float[np.ndarray, " outputs"]) -> Alarm:
         """A series' alarm state after a step with these flattened outputs."""
         return alarm

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float64
+from jaxtyping import Bool, Float64
 
 from wavets.errors import WavetsError, warn
 from wavets.tables.clock import calendar_features
@@ -13,14 +13,17 @@ from wavets.tables.schema import Schema
 from wavets.tables.table import Table
 from wavets.training.batches import Corpus
 
+# Beyond this ratio, float32 keeps under three digits of the smaller of two values.
+PLACEHOLDER_RATIO = 1e4
+
 
 def to_corpus(table: Table, scaler: Scaler) -> Corpus:
     """Standardised values, each series measured from its first so that float32 resolves it."""
     schema, dtype = table.schema, jax.dtypes.canonicalize_dtype(float)
     values = scaler.part(slice(table.values.shape[1])).apply(table.values)
-    signals = pd.DataFrame(values[:, schema.place("targets", "dense")])
-    first_values = signals.groupby(table.series).first().fillna(0)
-    origin = first_values.to_numpy(dtype).reshape(len(table.ids), -1)
+    origin = np.nan_to_num(_origins(table, values[:, schema.place("targets", "dense")])).astype(
+        dtype
+    )
     deadlines = None if table.deadlines is None else table.deadlines[table.series]
     waits = time_left(schema, table.times, deadlines)
     is_late = ~(waits >= 0).all(axis=1)
@@ -44,6 +47,28 @@ def to_corpus(table: Table, scaler: Scaler) -> Corpus:
         fields |= covariate_fields(table, values[:, schema.place("known")])
     fields = {name: x.astype(dtype) if x.dtype.kind == "f" else x for name, x in fields.items()}
     return Corpus(fields, table.first_row.astype(np.int32))
+
+
+def is_placeholder(first: np.ndarray, following: np.ndarray) -> Bool[np.ndarray, "*shape"]:
+    """Whether float32, measuring from a series' `first` value, would blur the next that differs."""
+    return (following != 0) & (np.abs(first) > PLACEHOLDER_RATIO * np.abs(following))
+
+
+def _origins(
+    table: Table, signals: Float64[np.ndarray, "rows signals"]
+) -> Float64[np.ndarray, "series signals"]:
+    """Each signal's first value; or after a target's placeholder, the next that differs."""
+
+    def firsts(values: np.ndarray) -> np.ndarray:
+        return pd.DataFrame(values).groupby(table.series).first().to_numpy(float, copy=True)
+
+    origin, first = firsts(signals), firsts(table.targets)
+    differs, targets = table.targets != first[table.series], slice(first.shape[1])
+    is_moved = is_placeholder(first, firsts(np.where(differs, table.targets, np.nan)))
+    if is_moved.any():
+        following = firsts(np.where(differs, signals[:, targets], np.nan))
+        origin[:, targets] = np.where(is_moved, following, origin[:, targets])
+    return origin
 
 
 def covariate_fields(

@@ -25,6 +25,7 @@ import wavets
 from wavets import storage
 from wavets.cells import CELLS
 from wavets.training import caching
+from wavets.training.compiling import quick_jit
 
 PACKAGE = Path(wavets.__file__).parent
 
@@ -59,7 +60,7 @@ def exported_jit(
         exported = path and (_read(path) or _write(path, flat, shapes))
         return exported.call(*leaves) if exported else flat(*leaves)
 
-    plain, stored = (jax.jit(each, static_argnums=static) for each in (function, from_file))
+    plain, stored = (quick_jit(each, static) for each in (function, from_file))
 
     @functools.wraps(function)
     def call(*arguments: Any, **named: Any) -> Any:

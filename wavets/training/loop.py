@@ -2,7 +2,7 @@
 
 import dataclasses
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, cast
 
 import jax
@@ -26,6 +26,13 @@ class Schedule:
     progress: bool = False
     devices: int = 0  # at most; 0 uses all
     device_megabytes: float = 1024
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any], **changes: Any) -> "Schedule":
+        """From a config's `train`."""
+        return cls(
+            **{field.name: settings[field.name] for field in dataclasses.fields(cls)} | changes
+        )
 
 
 class Members(NamedTuple):
@@ -143,13 +150,36 @@ def train(
 
 
 def start(problem: steps.Problem, members: Members, data: Data | Simulation) -> Progress:
-    zero, count = np.zeros(1, np.int32), len(members.streams)
+    zero = np.zeros(1, np.int32)
     batch = data.corpus.take(zero, zero, zero + 1, 1, problem.reach)
     learners = []
     for seed, number in members.streams.astype(np.int32):
         arguments = jax.device_put((seed, number, batch, data.typical_change))
         learners.append(steps.initialize(problem.network, problem.optimizer, *arguments))
-    learner = jax.tree.map(lambda *each: np.stack(each), *learners)
+    return _before_training(learners)
+
+
+def start_from(problem: steps.Problem, params: Params) -> Progress:
+    """One member that has these weights."""
+    return _before_training([steps.learner_of(problem.optimizer, params)])
+
+
+def errors(
+    problem: steps.Problem, schedule: Schedule, candidates: Sequence[Params], data: Simulation
+) -> list[float]:
+    """The validation error of each set of weights, which has no axis of members."""
+    seats, found = devices.Seats(1, 0), []
+    mesh = devices.make_mesh(seats.count, schedule.devices)
+    feeder = data.feeder(problem, mesh, schedule.device_megabytes * 1e6)
+    for params in candidates:
+        stacked = seats.put(jax.tree.map(lambda x: x[None], params), mesh)
+        _, statistics, _ = seats.fetch(steps.validate(problem, mesh, stacked, *feeder.validation))
+        found.append(problem.objective.error(statistics[0]))
+    return found
+
+
+def _before_training(learners: list[steps.Learner]) -> Progress:
+    learner, count = jax.tree.map(lambda *each: np.stack(each), *learners), len(learners)
     never = np.zeros(count, np.int64)
     return Progress(
         0, learner, learner.average, np.full(count, np.inf), never, never, never > 0, {}

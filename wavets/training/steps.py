@@ -99,8 +99,16 @@ def initialize(
 ) -> Learner:
     """One member before training. It runs once, so quick compilation beats quick code."""
     params = network.init(jax.random.fold_in(jax.random.key(seed), member), batch, typical_change)
+    return learner_of(optimizer, params)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def learner_of(optimizer: str, params: Params) -> Learner:
+    """One member that has these weights, and has taken no step."""
     optimizer_state = _optimizer(1.0, 0.0, 1.0, optimizer).init(params)
-    return Learner(params, params, optimizer_state, jnp.zeros((), batch.dense.dtype))
+    return Learner(
+        params, params, optimizer_state, jnp.zeros((), jax.dtypes.canonicalize_dtype(float))
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -20,7 +20,7 @@ def model():
 
 
 def test_params_hold_the_weights_of_both_pretrained_models(model):
-    assert sum(x.size for x in jax.tree.leaves(model.params)) == 189_251
+    assert sum(x.size for x in jax.tree.leaves(model.params)) == 409_535
     assert set(wavets.pretrained("segment").params["pretrained"]) == {"offline", "online"}
 
 
@@ -77,10 +77,14 @@ def test_embeddings_tell_kinds_of_series_apart_whatever_their_unit(model):
     np.testing.assert_allclose(alone, states[0], atol=1e-4)
 
 
-def test_influence_over_the_last_rows_is_the_whole_gradient(model):
-    x = 50 + np.random.default_rng(0).normal(size=4200)
+@pytest.mark.parametrize(
+    "version, rows", [(2, 8200), pytest.param(1, 4200, marks=pytest.mark.slow)]
+)
+def test_influence_over_the_last_rows_is_the_whole_gradient(version, rows):
+    model, x = wavets.pretrained(version=version), 50 + np.random.default_rng(0).normal(size=rows)
     x[5], x[-300:-100] = 55, np.nan  # its highest value is long past
     influence = model.influence(x, season=1)["influence"].to_numpy()
     whole = jax.grad(lambda x: model.predict_next(x, season=1))(jnp.asarray(x))
     np.testing.assert_allclose(influence, whole, atol=2e-6)
-    assert abs(influence[5]) > 1e-5 and not influence[10:50].any()
+    assert not influence[10:50].any()
+    assert (abs(influence[5]) > 1e-5) == (version == 1)  # the second's highest value fades

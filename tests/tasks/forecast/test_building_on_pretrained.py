@@ -144,3 +144,40 @@ def test_new_series_of_a_few_rows_gets_wide_intervals_and_counts_stay_above_zero
     truth = pd.Series(means[result["ds"].dt.day_of_week])
     assert truth.between(result["lo-95"], result["hi-95"]).mean() >= 0.5
     assert (result["lo-95"] >= 0).all()
+
+
+def echoes(seed, series=60, rows=40):
+    """Each value mostly undoes the one two steps before, which few simulated series do."""
+    values = np.random.default_rng(seed).normal(size=(series, rows))
+    for row in range(2, rows):
+        values[:, row] -= 0.9 * values[:, row - 2]
+    return pd.DataFrame({"unique_id": np.arange(series).repeat(rows), "y": values.ravel()})
+
+
+def finetuned(rate):
+    """Its own network learns nothing, and so gets no blend weight."""
+    config = small_config(
+        model__pretrained=True,
+        model__seasons=(1,),
+        train__learning_rate=0.0,
+        train__finetune_steps=50,
+        train__finetune_rate=rate,
+    )
+    return wavets.fit(config, echoes(0))
+
+
+@pytest.mark.slow
+def test_finetuning_is_kept_where_it_helps_and_is_stored(tmp_path):
+    finetuned(0.0005).save(tmp_path / "model.npz")
+    model, shipped = wavets.load(tmp_path / "model.npz"), wavets.pretrained(season=1)
+    tested = (each.backtest(echoes(1, 8), start=10) for each in (model, shipped))
+    errors = [(rows["forecast"] - rows["y"]).abs().mean() for rows in tested]
+    assert model.calibrated["finetuned"] > 0 and errors[0] < 0.95 * errors[1]
+
+
+@pytest.mark.slow
+def test_finetuning_that_does_harm_is_dropped():
+    model = finetuned(0.3)
+    assert "finetuned" not in model.calibrated
+    shipped = wavets.pretrained().params["pretrained"]
+    jax.tree.map(np.testing.assert_array_equal, model.params["pretrained"], shipped)

@@ -160,8 +160,8 @@ def test_gradient_is_the_slope_and_levels_sum_to_it(model, float64):
 
 def test_saved_model_keeps_its_weights_when_newer_ones_ship(model, tmp_path, monkeypatch):
     model.save(tmp_path / "model.npz")
-    assert zero_shot.SHIPPED.stat().st_size < 4e6
-    monkeypatch.setattr(zero_shot, "SHIPPED", tmp_path / "absent.npz")
+    assert zero_shot.SHIPPED[-1].stat().st_size < 4e6
+    monkeypatch.setattr(zero_shot, "SHIPPED", (tmp_path / "absent.npz",) * 2)
     zero_shot._shipped.cache_clear()
     np.testing.assert_array_equal(
         bounds(wavets.load(tmp_path / "model.npz"), SEASONAL), bounds(model, SEASONAL)

@@ -6,9 +6,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.random import Generator
 
-from wavets.datasets.simulator import kinds, parts
+from wavets.datasets.simulator import kinds, operations, parts
 from wavets.datasets.simulator.calendars import Calendar, draw_calendar
 from wavets.datasets.simulator.parts import Values, chance, log_uniform
+from wavets.datasets.simulator.seasons import season
 
 T = TypeVar("T")
 KINDS = (
@@ -28,6 +29,26 @@ SHARES = {
     "cyclic": (25, 35, 6, 2, 1, 7, 24, 0),
     "plain": (22, 2, 7, 12, 5, 42, 5, 5),
 }
+OPERATIONS = (
+    *(operations.shop, operations.demand, operations.appliances, operations.body),
+    *(operations.concentration, operations.compound),
+)
+# The percent of series that `simulate_widely` draws from each of OPERATIONS. The rest are of KINDS.
+OPERATION_SHARES = {
+    "yearly": (0, 0, 0, 0, 0, 4),
+    "quarterly": (0, 0, 0, 0, 0, 4),
+    "monthly": (1, 0, 0, 0, 1, 4),
+    "weekly": (14, 0, 0, 0, 5, 3),
+    "business": (8, 0, 0, 0, 4, 2),
+    "daily": (20, 0, 2, 1, 9, 2),
+    "hourly": (0, 30, 10, 4, 13, 0),
+    "minutes": (0, 23, 24, 23, 12, 0),
+    "nested": (0, 0, 0, 0, 5, 0),
+    "cyclic": (0, 0, 5, 2, 2, 5),
+    "plain": (0, 0, 10, 14, 4, 5),
+}
+# The paces that SHARES lacks take those of another.
+LIKE_PACES = {"minutes": "intraday", "nested": "cyclic"}
 
 
 class Simulated(NamedTuple):
@@ -49,6 +70,40 @@ def simulate(rng: Generator, length: int, pace: str) -> Simulated:
     if chance(rng, 0.03):
         values = -values
     return Simulated(_as_recorded(rng, values), calendar)
+
+
+def simulate_widely(rng: Generator, length: int, pace: str) -> Simulated:
+    """`simulate`, with the kinds of OPERATIONS too, and with series that begin late or stop.
+
+    Args:
+        rng: the source of all its randomness.
+        length: its rows, 8 or more.
+        pace: a key of OPERATION_SHARES.
+    """
+    calendar, own = draw_calendar(rng, pace, length), OPERATION_SHARES[pace]
+    rest = np.array(SHARES[LIKE_PACES.get(pace, pace)]) * (1 - sum(own) / 100)
+    kind = choose(rng, dict(zip(OPERATIONS + KINDS, (*own, *rest), strict=True)))
+    values = kind(rng, length, calendar)
+    if pace == "nested":
+        slow = season(rng, length, calendar.year, rng.uniform(1.2, 4), log_uniform(rng, 0.01, 0.3))
+        values = values + values.std() * log_uniform(rng, 0.3, 6) * slow
+    if chance(rng, 0.03):
+        values = -values
+    return Simulated(_as_recorded(rng, _with_ends(rng, values)), calendar)
+
+
+def _with_ends(rng: Generator, values: Values) -> Values:
+    """A shop may close or a sensor stick, for long or for good. The first rows may be off."""
+    time = np.arange(len(values))
+    if chance(rng, 0.05 if len(values) > 150 else 0.012):
+        stop = int(len(values) * rng.uniform(0.2, 0.95))
+        lasting = np.inf if chance(rng, 0.6) else log_uniform(rng, 5, 200)
+        is_stopped = (time >= stop) & (time < stop + lasting)
+        values = np.where(is_stopped, 0 if chance(rng, 0.7) else values[stop], values)
+    if chance(rng, 0.02):
+        wrong = values[0] + rng.normal() * 30 * np.abs(np.diff(values)).mean()
+        values = np.where(time < log_uniform(rng, 0.3, 12), rng.choice([0, wrong]), values)
+    return values
 
 
 def choose(rng: Generator, shares: Mapping[T, float]) -> T:

@@ -37,12 +37,21 @@ FIXED = {
 
 
 def draw_calendar(rng: Generator, name: str, length: int) -> Calendar:
-    """One of FIXED; or `intraday`; or `cyclic` or `plain`, whose rows are only numbered."""
+    """One of FIXED, `intraday` or `minutes`; or `nested`, `cyclic` or `plain`, with no dates."""
     if name in FIXED:
         return FIXED[name]
     if name == "intraday":
         day = int(rng.choice([4, 6, 8, 12, 48, 48, 96, 96, 144, 288]))
         return Calendar((day, 7 * day), day * DAYS_A_YEAR, max(min(2 * day, 128), 24))
+    if name == "minutes":
+        day = int(rng.choice([48, 48, 48, 96, 96, 144, 144, 288, 288, 288, 720, 1440, 1440]))
+        horizon = min(day * rng.choice([0.25, 1, 2]), rng.choice([36, 100, 300]))
+        return Calendar((day, 7 * day), day * DAYS_A_YEAR, max(int(horizon), 24))
+    if name == "nested":  # as hours within a year, or days within a rota
+        first = round(log_uniform(rng, 3, 30))
+        second = min(first * log_uniform(rng, 2, 120), max(length / 3, 2 * first))
+        second = first * round(second / first) if chance(rng, 0.5) else second
+        return Calendar((first, second), second, int(second))
     year = log_uniform(rng, 1, 400)
     if name == "plain":
         return Calendar((0, 0), year, 24)

@@ -25,7 +25,7 @@ def economy(rng: Generator, length: int, calendar: Calendar) -> Values:
     if chance(rng, 0.4):
         noise = parts.recur(noise, rng.uniform(-0.3, 0.7))
     size = math.hypot(np.diff(level).std(), noise_size) + 1e-6
-    values = level + noise_size * noise + size * _accidents(rng, length)
+    values = level + noise_size * noise + size * accidents(rng, length)
     if year >= 2 and period >= 2 and chance(rng, 0.75 if noise_size else 0.4):
         strength = log_uniform(rng, 0.25, 6)
         decay, drift = rng.uniform(0, 1.8), log_uniform(rng, 0.03, 0.6) / max(strength, 1) ** 0.5
@@ -36,7 +36,7 @@ def economy(rng: Generator, length: int, calendar: Calendar) -> Values:
     if 40 < year < 400 and chance(rng, 0.25):
         monthly = seasons.season(rng, length, year / rng.choice([4, 12, 12]), 0.5, 0.2)
         values += size * log_uniform(rng, 0.3, 3) * monthly
-    return _in_units(rng, values / size, log_uniform(rng, 0.005, 0.1) * (1 + noise_size) ** 0.6)
+    return in_units(rng, values / size, log_uniform(rng, 0.005, 0.1) * (1 + noise_size) ** 0.6)
 
 
 def activity(rng: Generator, length: int, calendar: Calendar) -> Values:
@@ -57,10 +57,10 @@ def activity(rng: Generator, length: int, calendar: Calendar) -> Values:
     drift = min(log_uniform(rng, 0.15, 4) / strength, 0.6)
     cycle = seasons.season(rng, length, first, decay, drift)
     if is_intraday and chance(rng, 0.6):
-        cycle = _with_rest_days(rng, cycle, int(first), decay, drift)
+        cycle = with_rest_days(rng, cycle, int(first), decay, drift)
     elif second and not is_intraday:
         cycle = _through_the_year(rng, cycle, int(first), strength)
-    values = noise + strength * cycle + _accidents(rng, length)
+    values = noise + strength * cycle + accidents(rng, length)
 
     # The weather, say, may bear on the peaks more than on the troughs.
     coupling = rng.uniform(-0.2, 0.7) if chance(rng, 0.5) else 0
@@ -73,7 +73,7 @@ def activity(rng: Generator, length: int, calendar: Calendar) -> Values:
         values += np.cumsum(slopes) * log_uniform(rng, 0.005, 0.5) / first * strength**0.5
     if chance(rng, 0.08):
         return np.maximum(values - np.quantile(values, rng.uniform(0.1, 0.6)), 0)
-    return _in_units(rng, values, log_uniform(rng, 0.06, 0.8) / math.hypot(1, strength))
+    return in_units(rng, values, log_uniform(rng, 0.06, 0.8) / math.hypot(1, strength))
 
 
 def counts(rng: Generator, length: int, calendar: Calendar) -> Values:
@@ -109,7 +109,7 @@ def market(rng: Generator, length: int, calendar: Calendar) -> Values:
     steps = shocks(rng, length) + rng.normal(0.1, 0.2) / math.sqrt(calendar.year)
     if chance(rng, 0.1):
         steps *= rng.random(length) < log_uniform(rng, 0.02, 0.4)
-    return _in_units(rng, np.cumsum(steps), log_uniform(rng, 0.003, 0.06))
+    return in_units(rng, np.cumsum(steps), log_uniform(rng, 0.003, 0.06))
 
 
 def growth(rng: Generator, length: int, calendar: Calendar) -> Values:
@@ -143,7 +143,7 @@ def signal(rng: Generator, length: int, calendar: Calendar) -> Values:
     if chance(rng, 0.25):  # bouts of effort, which rise fast and fade
         bouts = np.abs(parts.jumps(rng, length, log_uniform(rng, 10, 150)))
         values += log_uniform(rng, 2, 10) * parts.recur(bouts, rng.uniform(0.3, 0.95))
-    return _in_units(rng, values, log_uniform(rng, 0.005, 0.15))
+    return in_units(rng, values, log_uniform(rng, 0.005, 0.15))
 
 
 def pattern(rng: Generator, length: int, calendar: Calendar) -> Values:
@@ -198,7 +198,7 @@ def _trend(rng: Generator, length: int, year: float) -> Values:
     return level
 
 
-def _accidents(rng: Generator, length: int) -> Values:
+def accidents(rng: Generator, length: int) -> Values:
     """Outliers, shocks that fade, and shifts that stay."""
     values = np.zeros(length)
     for probability, kept in ((0.3, 0.0), (0.12, rng.uniform(0.4, 0.95)), (0.12, 1.0)):
@@ -208,7 +208,7 @@ def _accidents(rng: Generator, length: int) -> Values:
     return values
 
 
-def _with_rest_days(rng: Generator, cycle: Values, day: int, decay: float, drift: float) -> Values:
+def with_rest_days(rng: Generator, cycle: Values, day: int, decay: float, drift: float) -> Values:
     """Days of rest have a level and a shape of their own, and some come unannounced."""
     days = len(cycle) // day + 2
     rest = np.resize(seasons.working_week(rng, 7), days)
@@ -244,7 +244,7 @@ def _through_the_year(rng: Generator, cycle: Values, week: int, strength: float)
     return cycle
 
 
-def _in_units(rng: Generator, values: Values, share: float) -> Values:
+def in_units(rng: Generator, values: Values, share: float) -> Values:
     """Mostly a positive quantity, of which one unit of `values` is `share`."""
     style = rng.random()
     if style < 0.12:

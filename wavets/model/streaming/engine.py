@@ -13,7 +13,7 @@ from wavets.model.streaming.tracks import Track
 from wavets.tables.clock import calendar_features, missing_steps
 from wavets.tables.table import merged
 from wavets.tasks.streaming import StreamHandler
-from wavets.training.corpus import static_field, step_fields, time_left
+from wavets.training.corpus import is_placeholder, static_field, step_fields, time_left
 
 Values = Float64[np.ndarray, "series features"]
 # A row that comes more than this many steps after the last may have skipped one.
@@ -34,6 +34,7 @@ class Engine:
         self.features = schema.place("targets", "static_delta").stop
         self.signals = schema.place("targets", "dense")
         self.scaler = handler.model.scaler.part(slice(self.features))
+        self.target_scaler = self.scaler.part(schema.place("targets"))
         self.merges = bool(
             schema.resolution is not None or schema.repeats in ("mean", "sum") or schema.variable
         )
@@ -145,9 +146,9 @@ class Engine:
         future: np.ndarray | None,
         is_wanted: bool,
     ) -> tuple[list[Track], np.ndarray]:
+        origin = self._origins(tracks, values)
         values = self.scaler.apply(values)
         # A signal's origin is its first value, rounded as the network will see it.
-        origin = np.array([track.origin for track in tracks])
         first = values[:, self.signals].astype(self.stepper.dtype)
         origin = np.where(np.isnan(origin), first, origin)
         phases, waits = self._phases(times), self._waits(tracks, times)
@@ -167,6 +168,15 @@ class Engine:
             alarm = self.handler.watch(old.alarm, outputs[i])
             moved.append(Track(states[i], origin[i], old.statics, old.deadline, times[i], alarm))
         return moved, outputs
+
+    def _origins(self, tracks: list[Track], values: Values) -> Values:
+        """The tracks' origins, but NaN for a target that has had only a placeholder until now."""
+        origin, targets = np.array([track.origin for track in tracks]), self.schema.place("targets")
+        first = self.target_scaler.invert(origin[:, targets])
+        for i, target in np.argwhere(is_placeholder(first, values[:, targets])):
+            if self.handler.has_stood_still(self.stepper.state.unpack(tracks[i].state), target):
+                origin[i, target] = np.nan
+        return origin
 
     def _phases(self, times: list) -> Float64[np.ndarray, "rows phases"]:
         """The calendar at each time, and at the rows ahead of it."""

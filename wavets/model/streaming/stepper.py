@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 from wavets.sequences import SERIES_FIELDS
 from wavets.tasks.streaming import StreamHandler
 from wavets.training.batches import Corpus, bucket, pad_axis
+from wavets.training.compiling import quick_jit
 from wavets.training.devices import each_member
 
 Fields = dict[str, np.ndarray]  # of one step; `known` also covers the steps ahead
@@ -51,7 +52,7 @@ class Stepper:
         start = jax.device_get(jax.jit(lambda fields: handler.start(_as_corpus(fields)))(example))
         self.state = Packing(start)
         self.start = self.state.pack(start, np)
-        self._compiled = jax.jit(self._advance_packed)
+        self._compiled = quick_jit(self._advance_packed)
 
     def __call__(
         self, states: Float[np.ndarray, "series state"], fields: Fields, is_wanted: bool

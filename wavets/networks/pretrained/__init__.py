@@ -1,13 +1,14 @@
 """The network that is pretrained on simulated series, and forecasts any series at once."""
 
-from wavets.networks.pretrained.head import MEDIAN, NORMAL_SCORES, QUANTILES, interval_width
-from wavets.networks.pretrained.network import (
+from wavets.networks.pretrained.contract import Architecture, QuantileNetwork
+from wavets.networks.pretrained.network import PretrainedNetwork
+from wavets.networks.pretrained.quantiles import (
+    MEDIAN,
     NO_FLOOR,
-    Architecture,
-    Encoding,
-    PretrainedNetwork,
-    PretrainedState,
+    NORMAL_SCORES,
+    QUANTILES,
     QuantileForecast,
+    interval_width,
 )
 
 __all__ = [
@@ -16,9 +17,8 @@ __all__ = [
     "NO_FLOOR",
     "QUANTILES",
     "Architecture",
-    "Encoding",
     "PretrainedNetwork",
-    "PretrainedState",
     "QuantileForecast",
+    "QuantileNetwork",
     "interval_width",
 ]

@@ -1,6 +1,7 @@
-"""From one series' values to what the pretrained cell and head read. It has no weights.
+"""From one series' values to what the cell reads at each row. It has no weights.
 
-Every input is a ratio to the series' own variability, so a change of units changes none.
+The cell reads five signals: the series, and what is left of it without the mean period and without
+the newest period of each season. Of each it gets the SDWT's details, over their running sizes.
 """
 
 import dataclasses
@@ -13,240 +14,197 @@ from jaxtyping import Array, Bool, Float, Int
 
 from wavets.networks.memory import magnitude
 from wavets.networks.pretrained import history
-from wavets.networks.pretrained.history import DEPTH, Rows, Running, Scalar, look_up
-from wavets.networks.pretrained.seasonal_lags import (
-    Cycle,
-    Periods,
-    Place,
-    PresentLags,
-    mean_of,
-    periods_of,
-    present_lags_of,
-    seasonal_share,
-)
+from wavets.networks.pretrained.arithmetic import in_units, over
+from wavets.networks.pretrained.contract import Signal
+from wavets.networks.pretrained.history import Running
+from wavets.networks.pretrained.lookback import Lookback, Rows, lags_of
 
-CYCLES = 3
-# The rows over which the sizes of recent changes are averaged.
-SPANS = (6, 24, 128)
-# The changes whose sizes are tracked, as a row of `_views` and a detail. The first three, in
-# these shares, make the unit: where a season explains nearly everything, it is what is left.
-TRACKED = ((0, 0), (1, 0), (1, 2), (1, 1), (1, 4), (0, 2), (2, 1), (3, 1), (4, 0), (4, 2), (5, 1))
-UNIT_SHARES = (0.04, 0.45, 0.5)
-# The unit of a series that has stood still for long stays above this share of its range.
-RANGE_SHARE = 0.002
-DRIFT_LAGS = (4, 12, 48, 2**DEPTH - 1)
-# The cell reads each drift, and then three slopes between seasons, as a change over these rows.
-DRIFT_ROWS = (4, 8, 16, 32, 16, 32, 128)
-TINY = 1e-30
+SIGNALS, LEVELS = 5, 6
+# The mean period of a season is that of its last few.
+MEAN_PERIODS = 6
+# A running size weighs its values in proportion to their place in line, until it has this many.
+# From then on it forgets over half as many rows, and so do the highest and the lowest value.
+SIZE_ROWS = 640
 
 
-class Signal(NamedTuple):
-    """Some rows of one series."""
+class Scales(NamedTuple):
+    """What is usual for a series, after a row."""
 
-    values: Float[Array, "*batch time"]
-    observed: Bool[Array, "*batch time"]
-    length: Int[Array, "*batch"]
-    zero: Float[Array, "*batch"]  # the user's zero among the values; NaN if it has no meaning
+    sizes: Float[Array, "*batch signals levels"]  # the mean magnitude of each detail
+    counts: Float[Array, "*batch signals"]  # how many rows those are over
+    extremes: Float[Array, "*batch 2"]  # how far the highest and the lowest value are from the last
+    still: Float[Array, "*batch"]  # the rows since the value last changed
 
     @property
-    def valid(self) -> Bool[Array, " time"]:
-        return jnp.arange(len(self.values)) < self.length
+    def unit(self) -> Float[Array, "*batch"]:
+        """The series' variability. Where a season explains nearly all, it is what is left."""
+        raw, adjusted = self.sizes[..., 0, :], self.sizes[..., 1, :]
+        return 0.04 * raw[..., 0] + 0.45 * adjusted[..., 0] + 0.5 * adjusted[..., 2]
 
 
 class Past(NamedTuple):
     running: Running
     rows: Rows
-    sizes: Float[Array, "*batch spans sizes"]
-    measured: Float[Array, "*batch"]  # how many changes `sizes` has averaged
+    changes: Float[Array, "*batch signals recent"]  # the last that a detail reads
+    scales: Scales
 
 
-class Record(NamedTuple):
-    """The stored rows followed by a piece's own."""
+class Inputs(NamedTuple):
+    """At each row. `details` and `facts` do not depend on the series' unit."""
 
-    rows: Rows
-    smooths: Float[Array, "*batch rows 2 levels"]
-
-
-class Summary(NamedTuple):
-    """What the head reads of one step."""
-
-    place: Int[Array, "*steps"]  # in the Record
-    running: Running
-    details: Float[Array, "*steps details"]  # finest first; those wider than a season lack it
-    gaps: Float[Array, "*steps details"]  # the rows over which each detail is a change
-    drifts: Float[Array, "*steps drifts"]  # slopes between far rows, and between seasons
-    present_lags: PresentLags
-    unit: Float[Array, "*steps"]  # the series' variability; 0 while it has never moved
+    details: Float[Array, "*time signals levels"]
+    facts: Float[Array, "*time facts"]
+    changes: Float[Array, "*time signals"]
+    unit: Float[Array, "*time"]
+    seen: Bool[Array, "*time"]
+    is_first: Bool[Array, "*time"]
+    extremes: Float[Array, "*time 2"]
 
 
 @dataclasses.dataclass(frozen=True)
 class FrontEnd:
     """
     Attributes:
-        span: the furthest back that a season is looked up.
-        stored: the rows kept between pieces.
-        cycles: 1 or CYCLES. Leaving out those of a second season that no series has changes
-            nothing.
+        span: the furthest lag that is read. One row more is kept between pieces.
         wavelets: if false, plain lags take the place of the SDWT.
     """
 
     span: int
-    stored: int
-    cycles: int
     wavelets: bool = True
+
+    @property
+    def stored(self) -> int:
+        return self.span + 1
 
     def start(self, dtype: jnp.dtype) -> Past:
         rows = Rows(*(jnp.zeros(self.stored, dtype) for _ in Rows._fields))
-        sizes = jnp.zeros((len(SPANS), len(TRACKED) + 1), dtype)
-        return Past(Running.start(dtype), rows, sizes, jnp.zeros((), dtype))
-
-    def skim(self, past: Past, signal: Signal, seasons: Float[Array, "time 2"]) -> Past:
-        """Store the rows and no more."""
-        return dataclasses.replace(self, cycles=1)._store(past, signal, seasons)[0]
-
-    def read(
-        self, past: Past, signal: Signal, seasons: Float[Array, "time 2"]
-    ) -> tuple[Past, Record, Summary, Float[Array, "time features"]]:
-        """Store the rows, and give a Summary and the cell's inputs for each."""
-        past, rows, each, cycles, periods = self._store(past, signal, seasons)
-        record = Record(rows, history.smooths(rows, self.wavelets))
-        places = self.stored + jnp.arange(len(seasons))
-        summaries, views = jax.vmap(self._look_back, (None, 0, 0, 0, 0))(
-            record, places, each, cycles, periods
+        shapes = ((SIGNALS, LEVELS), (SIGNALS,), (2,), ())
+        scales = Scales(*(jnp.zeros(shape, dtype) for shape in shapes))
+        return Past(
+            Running.start(dtype, version=2), rows, jnp.zeros((SIGNALS, 2**LEVELS), dtype), scales
         )
-        seen = rows.seen[self.stored :] > 0
-        past, sizes, measured = _track(past, views, seen & (each.age > 1))
-        shares = np.array([UNIT_SHARES], sizes.dtype)
-        unit = jnp.sum(shares * sizes[:, -1, : len(UNIT_SHARES)], axis=-1)
-        summaries = summaries._replace(unit=unit + RANGE_SHARE * (each.high - each.low))
-        features = jax.vmap(_describe, (0, 0, 0, 0, 0, 0, None))(
-            summaries, views, sizes, measured, seen, seasons, signal.zero
-        )
-        return past, record, summaries, features
 
-    def _store(
-        self, past: Past, signal: Signal, seasons: Float[Array, "time 2"]
-    ) -> tuple[Past, Rows, Running, Cycle, Periods]:
+    def store(self, past: Past, signal: Signal) -> tuple[Past, Rows, Running]:
+        """Also the stored rows followed by these, and the running facts after each of these."""
         running, (each, believed) = history.take_in(
             past.running, signal.values, signal.observed, signal.valid, signal.zero
         )
-        seen = believed.astype(each.last.dtype)
-        new = Rows(each.last, each.last, seen, each.total, each.lost, each.age)
+        new = Rows(each.last, believed.astype(each.last.dtype), each.total, each.lost)
         rows = jax.tree.map(jnp.append, past.rows, new)
-
-        def at_row(now: Place, lengths: Float[Array, " 2"]) -> tuple[Cycle, Periods, Scalar]:
-            cycles = Cycle.each(lengths, self.cycles)
-            periods = jax.vmap(lambda cycle: periods_of(cycle, rows, now, self.span))(cycles)
-            return cycles, periods, seasonal_share(jax.tree.map(lambda x: x[0], periods), rows, now)
-
-        cycles, periods, shares = jax.vmap(at_row)(self.stored + jnp.arange(len(seasons)), seasons)
-        rows = rows._replace(adjusted=jnp.append(past.rows.adjusted, each.last - shares))
         kept = Rows(*(jax.lax.dynamic_slice_in_dim(x, signal.length, self.stored) for x in rows))
-        return past._replace(running=running, rows=kept), rows, each, cycles, periods
+        return past._replace(running=running, rows=kept), rows, each
 
-    def _look_back(
-        self, record: Record, now: Place, running: Running, cycles: Cycle, periods: Periods
-    ) -> tuple[Summary, Float[Array, "views details"]]:
-        rows, smooths = record
-
-        def of_cycle(cycle: Cycle, own_periods: Periods) -> PresentLags:
-            return present_lags_of(cycle, own_periods, rows, smooths, now, self.wavelets)
-
-        present_lags = jax.vmap(of_cycle)(cycles, periods)
-        means = look_up(smooths, now)
-        both = means[:, :-1] - means[:, 1:]
-        details = jnp.where(cycles.is_fine[0], both[0], both[1])
-
-        lags = jnp.minimum(np.array(DRIFT_LAGS, means.dtype), jnp.maximum(running.age - 1, 0))
-        then = look_up(rows.adjusted, now - lags.astype(jnp.int32))
-        drifts = (look_up(rows.adjusted, now) - then) / jnp.maximum(lags, 1)
-        slopes = _all_cycles(periods.slope)
-        between = jnp.stack([slopes[0, 0], slopes[0, :4].mean(), slopes[-1, 0]])
-        gaps = jnp.diff(history.delays(running.age, self.wavelets))
-        summary = Summary(
-            now, running, details, gaps, jnp.append(drifts, between), present_lags, running.last
+    def lookback(self, rows: Rows, steps: Int[Array, " origins"], age: Array) -> Lookback:
+        """From these steps of the piece that `store` gave `rows` for."""
+        age = age.astype(jnp.int32)
+        return Lookback(
+            rows, self.stored + steps.astype(jnp.int32), age, jnp.minimum(age, self.span)
         )
-        return summary, _views(both, details, present_lags)
+
+    def read(
+        self, past: Past, signal: Signal, rows: Rows, each: Running, seasons: Float[Array, "2 time"]
+    ) -> tuple[Past, Inputs]:
+        """The cell's inputs at the rows that `store` has just taken."""
+        back = self.lookback(rows, jnp.arange(len(each.age)), each.age)
+        past, changes, details, scales = self._measure(past, back, seasons, signal.length)
+        unit, seen = scales.unit, rows.seen[self.stored :] > 0
+        details = in_units(details, scales.sizes + unit[:, None, None] / 20)
+        facts = _facts(each, scales, seen, seasons, signal.zero)
+        return past, Inputs(details, facts, changes.T, unit, seen, each.age == 1, scales.extremes)
+
+    def settle(self, past: Past, seasons: Float[Array, " 2"], count: int) -> Past:
+        """Measure the scales on the last `count` stored rows, in place of reading them all."""
+        steps = jnp.arange(-count, 0)
+        back = self.lookback(past.rows, steps, jnp.maximum(past.running.age + steps + 1, 0))
+        return self._measure(past, back, seasons[:, None].repeat(count, 1), jnp.array(count))[0]
+
+    def _measure(
+        self, past: Past, back: Lookback, seasons: Float[Array, "2 time"], length: Int[Array, ""]
+    ) -> tuple[Past, Float[Array, "signals time"], Float[Array, "time signals levels"], Scales]:
+        changes, exists = _changes(back, seasons)
+        recent, time = jnp.concatenate([past.changes, changes], axis=1), len(back.age)
+        if self.wavelets:
+            details = _details(recent, back.age)
+        else:
+            details = jnp.stack([jnp.roll(recent, lag, 1)[:, -time:] for lag in range(LEVELS)]).T
+        is_counted = back.seen(jnp.zeros((), jnp.int32)) & (jnp.arange(time) < length)
+        steps = (details, exists.T, changes[0], is_counted, back.age.astype(changes.dtype))
+        last, scales = jax.lax.scan(_updated, past.scales, steps)
+        kept = jax.lax.dynamic_slice_in_dim(recent, length, 2**LEVELS, axis=1)
+        return past._replace(changes=kept, scales=last), changes, details, scales
 
 
-def in_units(x: Float[Array, "*shape"], unit: Scalar) -> Float[Array, "*shape"]:
-    """`x / unit`, squashed like an arcsinh; 0 for a series that has never moved."""
-    ratio = x / jnp.where(unit > TINY, unit, jnp.inf)
-    # Written with `where`, the slope at zero is 1, as it should be.
-    return jnp.where(ratio < 0, -1, 1) * jnp.log1p(jnp.where(ratio < 0, -ratio, ratio)) * 1.4
+def _changes(
+    back: Lookback, seasons: Float[Array, "2 time"]
+) -> tuple[Float[Array, "signals time"], Bool[Array, "signals time"]]:
+    """Each signal's change at each row, and whether it has the earlier period that it needs.
+
+    Unlike the signals themselves, their changes do not jump when a season comes into play.
+    """
+    now = jnp.zeros((), jnp.int32)
+    change = back.value(now) - back.value(now + 1)
+    lags = lags_of(seasons, np.arange(1, MEAN_PERIODS + 1, dtype=change.dtype)[:, None])
+    exists = (seasons[:, None] >= 2) & (lags + 1 < back.reach)
+    earlier = jnp.where(exists, back.value(lags) - back.value(lags + 1), 0)
+    mean = earlier.sum(axis=1) / jnp.maximum(exists.sum(axis=1), 1)
+    seasonal = jnp.stack([0 * change, mean[0], earlier[0, 0], mean[1], earlier[1, 0]])
+    return change - seasonal, jnp.concatenate([back.age[None] > 1, exists[:, 0].repeat(2, axis=0)])
 
 
-def _all_cycles(x: Float[Array, "cycles width"]) -> Float[Array, "all width"]:
-    return jnp.pad(x, ((0, CYCLES - len(x)), (0, 0)))
+def _details(
+    changes: Float[Array, "signals recent"], age: Int[Array, " time"]
+) -> Float[Array, "time signals levels"]:
+    """Twice the Haar SDWT's `a_j - a_(j+1)` at the last rows, from the signals' changes.
+
+    A signal stands still before its series' first row, also where the series has begun anew.
+    """
+    age = jnp.append(age[0] - np.arange(2**LEVELS, 0, -1, dtype=age.dtype), age)
+
+    def widen(sums: tuple[Array, Array], width: Array) -> tuple[tuple[Array, Array], Array]:
+        """The signal less its mean over `width` rows, and its change over them."""
+        gap, change = sums
+        earlier_gap, earlier_change = (
+            jnp.where(age > width, jnp.roll(x, width, 1), 0) for x in sums
+        )
+        detail = earlier_gap + change - gap
+        return (gap + detail / 2, change + earlier_change), detail[:, 2**LEVELS :]
+
+    return jax.lax.scan(widen, (0 * changes, changes), 2 ** jnp.arange(LEVELS))[1].T
 
 
-def _views(
-    both: Float[Array, "2 details"], details: Float[Array, " details"], present_lags: PresentLags
-) -> Float[Array, "views details"]:
-    """The raw details, then those without each cycle's mean period, then without its newest."""
-    usable = present_lags.seen & present_lags.periods.is_whole
-    own, is_fine = both[np.array([0, 0, 1])[: len(usable)]], present_lags.cycle.is_fine
-    by_mean = own - jax.vmap(mean_of)(present_lags.details, usable) - details[None]
-    by_mean = jnp.where(is_fine & usable.any(axis=1, keepdims=True), by_mean, 0)
-    by_newest = jnp.where(
-        is_fine & usable[:, :1], own - present_lags.details[:, 0] - details[None], 0
-    )
-    without = jnp.concatenate([_all_cycles(by_mean), _all_cycles(by_newest)[:2]]) + details[None]
-    return 2 * jnp.concatenate([both[:1], without])
+def _updated(old: Scales, now: tuple[Array, ...]) -> tuple[Scales, Scales]:
+    details, exists, change, is_counted, age = now
+    counts = jnp.where(exists, jnp.minimum(old.counts + 1, SIZE_ROWS), 0)
+    sizes = old.sizes + (magnitude(details) - old.sizes) * 2 / (jnp.maximum(counts, 1)[:, None] + 1)
+    # A signal that lacks its season is the series itself.
+    sizes = jnp.where(exists[:, None], sizes, sizes[0])
+    extremes = jnp.maximum(old.extremes * (1 - 2 / SIZE_ROWS) + jnp.stack([-change, change]), 0)
+    still = jnp.where(change == 0, jnp.minimum(old.still + 1, SIZE_ROWS), 0)
+    new = jax.tree.map(lambda x: jnp.where(age > 1, x, 0), Scales(sizes, counts, extremes, still))
+    new = jax.tree.map(lambda new, old: jnp.where(is_counted, new, old), new, old)
+    return new, new
 
 
-def _track(
-    past: Past, views: Float[Array, "time views details"], counted: Bool[Array, " time"]
-) -> tuple[Past, Float[Array, "time spans sizes"], Float[Array, " time"]]:
-    """Moving averages of the sizes of changes. They are plain means until their spans fill."""
-    spans = np.array(SPANS, views.dtype)[:, None]
-    bends = views[:, 1, :1] - views[:, 1, 1:2] / 2  # zero along a straight line
-    sizes = magnitude(jnp.concatenate([views[:, *np.transpose(TRACKED)], bends], axis=1))
-
-    def update(state: tuple[Array, Array], now: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        (means, count), (size, is_counted) = state, now
-        count = jnp.where(is_counted, jnp.minimum(count + 1, SPANS[-1]), count)
-        moved = means + (size[None] - means) / jnp.clip(count, 1, spans)
-        means = jnp.where(is_counted, moved, means)
-        return (means, count), (means, count)
-
-    last, (means, counts) = jax.lax.scan(update, (past.sizes, past.measured), (sizes, counted))
-    return past._replace(sizes=last[0], measured=last[1]), means, counts
-
-
-def _describe(
-    summary: Summary,
-    views: Float[Array, "views details"],
-    sizes: Float[Array, "spans sizes"],
-    measured: Scalar,
-    seen: Bool[Array, ""],
-    seasons: Float[Array, " 2"],
-    zero: Scalar,
-) -> Float[Array, " features"]:
-    running, unit = summary.running, summary.unit
+def _facts(
+    each: Running,
+    scales: Scales,
+    seen: Bool[Array, " time"],
+    seasons: Float[Array, "2 time"],
+    zero: Float[Array, ""],
+) -> Float[Array, "time facts"]:
+    unit, is_positive = scales.unit, ~each.was_negative
     # A series that has been negative is read the same wherever its zero lies.
-    is_positive = ~running.was_negative
-    zero = jnp.where(is_positive, zero, running.last)
-    places = jnp.stack([zero, running.high, running.low])
-    heights = in_units(running.last - places, unit)
-    changes = jnp.append(views.ravel(), summary.drifts * np.array(DRIFT_ROWS, unit.dtype))
-    flags = [
-        is_positive,
-        is_positive & history.is_zero(running.last, zero),
-        is_positive & history.is_zero(running.low, zero),
-        ~seen,
-        seasons[0] == 1,
-        seasons[0] >= 2,
-    ]
-    periods = _all_cycles(summary.present_lags.periods.is_whole.astype(unit.dtype)).sum(axis=1)[:2]
-    counts = [jnp.stack([running.age / 4, measured]), seasons, periods]
-    return jnp.concatenate(
+    zero = jnp.where(is_positive, zero, each.last)
+    heights = in_units(jnp.vstack([each.last - zero, scales.extremes.T]), unit)
+    flags = [is_positive, is_positive & history.is_zero(each.last, zero), ~seen, seasons[0] == 1]
+    counts = jnp.vstack([each.age / 4, scales.counts[:, 0], scales.still, seasons])
+    others = jnp.vstack(
         [
-            in_units(changes, unit),
-            jnp.log(sizes.ravel() / jnp.where(unit > TINY, unit, jnp.inf) + 0.02),
-            jnp.clip(heights, -10, 10) / 3,
+            jnp.minimum(heights, 10) / 3,
             jnp.stack(flags).astype(unit.dtype),
-            jnp.log1p(jnp.minimum(jnp.concatenate(counts), 512)) / 2 - 1,
-            2 / (measured[None] + 1),
+            jnp.log1p(jnp.minimum(counts, 512)) / 2 - 1,
+            2 / (scales.counts[:, 0] + 1),
         ]
     )
+    sizes = jnp.log(over(scales.sizes.reshape(len(unit), -1), unit[:, None]) + 0.02)
+    return jnp.hstack([sizes, others.T])

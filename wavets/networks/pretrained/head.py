@@ -1,17 +1,15 @@
-"""One step's forecast at one distance, as weights on the series' own wavelet details and seasons.
+"""A forecast at one distance `h`, as weights on the series' own details, slopes and periods.
 
-With `x` the last value and `d` its details, the inverse SDWT is `x = a + sum(d)`. The network
-says how much of each detail fades, how much carries on as a slope, and which earlier seasons to
-repeat. So one set of weights serves every season and horizon, and the forecast splits into parts:
+With `x` the last value, `d_j` its details without the seasons, and `g_i` the smoothers' gaps:
 
-    median(h) = x + sum_j (onward_j(h) - fading_j(h)) d_j + drift(h) + sum_c share_c(h) season_c(h)
-    quantile_q(h) = median(h) + unit h^(1/4) sum_k gap_k(h),  over the gaps from the median to q
+    median(h)     = x - sum_j fading_j d_j - sum_i fading_i g_i + trend(h) + sum_c season_c(h)
+    quantile_q(h) = median(h) + unit h^(1/4) sum_k gap_k,  over the gaps from the median to q
 
-Each weight is an output of a perceptron that reads the cell's state and the distance `h`.
+Each weight is an output of a perceptron that reads the cell's state, those candidates, and `h`. So
+one set of weights serves every season and horizon, and the forecast splits exactly into parts.
 """
 
-from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import flax.linen as nn
 import jax
@@ -20,215 +18,357 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from wavets.networks.memory import magnitude
-from wavets.networks.pretrained.front_end import CYCLES, TINY, Summary, in_units
-from wavets.networks.pretrained.history import DEPTH, Scalar
-from wavets.networks.pretrained.seasonal_lags import PERIODS, PresentLags, TargetLags, mean_of
+from wavets.networks.pretrained import candidates
+from wavets.networks.pretrained.arithmetic import (
+    FURTHEST,
+    TINY,
+    bounded,
+    damped,
+    in_units,
+    normalized,
+    over,
+    spread_unit,
+)
+from wavets.networks.pretrained.candidates import (
+    DEPTH,
+    PERIODS,
+    SLOPE_PERIODS,
+    Origins,
+    Periodic,
+    Targets,
+)
+from wavets.networks.pretrained.history import Running, is_zero
+from wavets.networks.pretrained.lookback import Lookback
+from wavets.networks.pretrained.quantiles import FROM_MEDIAN, NORMAL_GAPS
+from wavets.networks.pretrained.smoothers import SMOOTHER_LEVELS
 
-QUANTILES = (0.005, 0.025, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.975, 0.995)
-MEDIAN = QUANTILES.index(0.5)
-# The same quantiles of a standard normal.
-NORMAL_SCORES = np.array([NormalDist().inv_cdf(share) for share in QUANTILES])
-# The distances between those quantiles of a standard normal, from which training starts.
-NORMAL_GAPS = (0.62, 0.68, 0.44, 0.32, 0.27, 0.25, 0.25, 0.27, 0.32, 0.44, 0.68, 0.62)
-# Which gaps lie between each quantile and the median, with the sign of that side.
-_FROM_MEDIAN = np.tri(len(QUANTILES), len(NORMAL_GAPS), -1) - (np.arange(len(NORMAL_GAPS)) < MEDIAN)
-# Further ahead than this, the weights stay as they are here and only the intervals grow.
-FURTHEST = 1024.0
-# A slope carries on for at most about this many times the rows that it was measured over.
-SLOPE_REACH = 8.0
-# The spread of a series that has never moved, as a share of its height, after one row.
-UNTRIED_SHARE = 0.25
-CYCLE_CHOICES = 8
+PerOrigin = Float[Array, " origins"]
+# Growth in percent multiplies a value by at most e to this power.
+MOST_GROWTH = 4.0
+# The perceptron's outputs, and how many there are of each. Those after `gaps` are for each season.
+CHOICES = {
+    **dict.fromkeys(("fading", "onward"), DEPTH),
+    **dict.fromkeys(("smoothing", "sloping"), len(SMOOTHER_LEVELS)),
+    **dict.fromkeys(("offset", "growth", "scaling", "slow", "spread"), 1),
+    "drifting": len(SLOPE_PERIODS) + 2,
+    "gaps": len(NORMAL_GAPS),
+    **dict.fromkeys(("share", "likeness", "typicality", "agreement", "rescaling"), 2),
+    **dict.fromkeys(
+        ("swell", "momentum", "near", "wide", "special", "recency", "centrality", "returning"), 2
+    ),
+    "preferences": 2 * PERIODS,
+}
+
+
+class Present(NamedTuple):
+    """All that the head reads at some origins of one series."""
+
+    back: Lookback
+    origins: Origins
+    running: Running
+    unit: PerOrigin
+    gaps: Float[Array, "smoothers origins"]
+    slopes: Float[Array, "smoothers origins"]
+    extremes: Float[
+        Array, "2 origins"
+    ]  # how far the highest and the lowest are from the last value
+    zero: Float[Array, ""]
+
+    def height(self, values: Float[Array, "*shape origins"]) -> Float[Array, "*shape origins"]:
+        """Above zero; 0 for a series that has been negative."""
+        return jnp.where(self.running.was_negative, 0, values - jnp.nan_to_num(self.zero))
+
+    @property
+    def growth(self) -> PerOrigin:
+        """The rate a row, in the logarithm: the least of three spans', if they agree in sign."""
+        later, earlier = self.height(self.origins.ends[:, 1:4])
+        is_positive = (later > earlier / 1000) & (earlier > later / 1000) & (earlier > TINY)
+        ratios = jnp.where(is_positive, later / jnp.where(is_positive, earlier, 1), 1)
+        rates = jnp.log(ratios) / self.origins.baselines[1:4]
+        return jnp.maximum(rates.min(axis=0), 0) + jnp.minimum(rates.max(axis=0), 0)
 
 
 class HeadOutput(NamedTuple):
     """All of it is measured from the series' origin, and nothing is yet held above zero."""
 
-    quantiles: Float[Array, "*steps quantiles"]
-    trend: Float[Array, "*steps"]
-    seasons: Float[Array, "*steps 2"]
+    quantiles: Float[Array, "quantiles origins"]
+    parts: Float[Array, "3 origins"]  # the trend and the two seasons
     # The median less the last value, by SDWT level: the approximation, then the coarsest detail.
-    by_level: Float[Array, "*steps levels"]
-    unit: Float[Array, "*steps"]
+    by_level: Float[Array, "levels origins"]
 
 
-class SeasonalTerm(NamedTuple):
-    """What one cycle adds to a forecast, at full strength."""
+class Ahead(NamedTuple):
+    """The candidates that depend on the distance. The last three need a second season."""
 
-    change: Float[Array, "*cycles"]  # from the present's phase to the forecast step's
-    departure: Float[Array, "*cycles"]  # of the forecast step's phase from the level
-    details: Float[Array, "*cycles details"]  # the cycle's share of the present details
+    targets: Targets
+    departures: Float[Array, "cycles periods origins"]  # of the target's phase from the baseline
+    ranks: Float[Array, "cycles periods origins"]  # of those among the periods, from -1 to 1
+    slow: Float[Array, "periods origins"]
+    special: Float[Array, "2 periods origins"]
+    special_seen: Bool[Array, "2 periods origins"]
+
+    @classmethod
+    def of(cls, present: Present, distance: PerOrigin) -> "Ahead":
+        back, origins = present.back, present.origins
+        targets = candidates.targets_of(back, origins, distance)
+        departures = targets.values[0] - origins.periods.baseline(targets.lag)
+        ranks = _ranks(departures, targets.seen, present.unit)
+        if len(origins.seasons) == 1:
+            zeros = jnp.zeros((2, 1, len(distance)), distance.dtype)
+            return cls(targets, departures, ranks, zeros[0], zeros, zeros > 0)
+        slow = candidates.slow_changes(back, origins, targets)
+        return cls(
+            targets,
+            departures,
+            ranks,
+            slow,
+            *candidates.special_days(back, origins, targets, distance),
+        )
 
 
 class Head(nn.Module):
-    widths: tuple[int, ...]
+    width: int
+    layers: tuple[int, ...]
 
     @nn.compact
     def __call__(
         self,
-        context: Float[Array, " context"],
-        summary: Summary,
-        target_lags: TargetLags,
-        distance: Scalar,
-        zero: Scalar,
+        features: Float[Array, "origins features"],
+        present: Present,
+        distances: Float[Array, "horizon origins"],
     ) -> HeadOutput:
-        ahead, unit = jnp.minimum(distance, FURTHEST), summary.unit
-        facts = _describe(summary, target_lags, ahead)
-        hidden = context + nn.Dense(len(context), name="distance")(facts)
-        for depth, size in enumerate(self.widths):
-            inner = nn.relu(nn.Dense(size, name=f"inner_{depth}")(_normalized(hidden)))
-            hidden += nn.Dense(len(context), name=f"outer_{depth}")(inner) / 2
-        sizes = [DEPTH, DEPTH, len(summary.drifts), 1, 1, len(NORMAL_GAPS)]
-        sizes.append(CYCLES * (CYCLE_CHOICES + PERIODS))
-        choices = nn.Dense(sum(sizes), kernel_init=nn.initializers.zeros, name="choices")(
-            _normalized(hidden)
-        )
-        fading, onward, drifting, offset, spread, gaps, by_cycle = jnp.split(
-            choices / 2, np.cumsum(sizes)[:-1]
-        )
-
-        change, seasons, details = _seasons(
-            by_cycle.reshape(CYCLES, -1), summary, target_lags, zero
-        )
-        faded = -nn.sigmoid(2 * fading - jnp.arange(DEPTH, dtype=unit.dtype) / 2) * details
-        carried = onward / 4 * _damped(ahead / jnp.maximum(summary.gaps, 0.5)) * details
-        reach = jnp.maximum(summary.running.age, 4)
-        drift = jnp.sum(drifting / 4 * summary.drifts) * reach * _damped(ahead / reach)
-        drift += offset[0] * unit * jnp.sqrt(ahead) / 2
-        by_level = jnp.append(drift, (faded + carried + change)[::-1])
-        median = summary.running.last + by_level.sum()
-
-        width = _spread_unit(summary, zero) * ahead**0.25 * jnp.sqrt(distance / ahead)
-        steps = width * jnp.array(NORMAL_GAPS, unit.dtype) * jnp.exp(_bounded(2 * spread + gaps))
-        quantiles = median + jnp.sum(steps[None] * _FROM_MEDIAN.astype(unit.dtype), axis=1)
-        return HeadOutput(quantiles, carried.sum() + drift, seasons, by_level, unit)
+        """With the horizon as a first axis."""
+        ahead = jax.vmap(Ahead.of, (None, 0))(present, distances)
+        facts = jax.vmap(_describe_ahead, (None, 0, 0))(present, ahead, distances)
+        inputs = jnp.hstack([features, _describe_present(present).T])
+        hidden = nn.Dense(self.width, name="present")(inputs)
+        hidden += nn.Dense(self.width, name="ahead")(facts.swapaxes(1, 2))
+        for depth, size in enumerate(self.layers):
+            inner = nn.relu(nn.Dense(size, name=f"inner_{depth}")(normalized(hidden)))
+            hidden += nn.Dense(self.width, name=f"outer_{depth}")(inner) / 2
+        last = nn.Dense(sum(CHOICES.values()), kernel_init=nn.initializers.zeros, name="choices")
+        outputs = last(normalized(hidden)).swapaxes(1, 2) / 2
+        each = jnp.split(outputs, np.cumsum(list(CHOICES.values()))[:-1], axis=1)
+        choices = dict(zip(CHOICES, each, strict=True))
+        return jax.vmap(_weigh, (None, 0, 0, 0))(present, ahead, choices, distances)
 
 
-def interval_width(quantiles: Any) -> Any:
-    """Of the 80% interval, from NumPy or JAX `quantiles` whose last axis is QUANTILES."""
-    return quantiles[..., QUANTILES.index(0.9)] - quantiles[..., QUANTILES.index(0.1)]
+def _weigh(
+    present: Present, ahead: Ahead, choices: dict[str, Array], distance: PerOrigin
+) -> HeadOutput:
+    origins, unit, steps = present.origins, present.unit, jnp.minimum(distance, FURTHEST)
+    change, seasons, seasonal_details = _seasons(present, ahead, choices)
+    details = origins.details - seasonal_details
+    levels = np.arange(DEPTH, dtype=unit.dtype)[:, None]
+    faded = -nn.sigmoid(2 * choices["fading"] - levels / 2) * details
+    widths = jnp.maximum(jnp.diff(origins.middles, axis=0), 0.5)
+    carried = choices["onward"] / 4 * damped(steps / widths) * details
+    smoothed = -choices["smoothing"] / 2 * present.gaps
+
+    to_highest, to_lowest = nn.sigmoid(4 * choices["returning"] - 4) * present.extremes
+    returned = to_highest - to_lowest
+
+    age = jnp.maximum(present.running.age, 4)
+    drift = jnp.sum(choices["drifting"] / 4 * origins.slopes, axis=0) * age * damped(steps / age)
+    drift += jnp.sum(choices["sloping"] / 4 * present.slopes, axis=0) * 8 * damped(steps / 8)
+    drift += choices["offset"][0] * unit * jnp.sqrt(steps) / 2
+    level = present.height(present.running.last - seasonal_details.sum(axis=0))
+    growth = jnp.expm1(jnp.minimum(present.growth * steps, MOST_GROWTH))
+    drift += 1.2 * nn.sigmoid(4 * choices["growth"][0] - 3) * level * growth
+    trend = carried.sum(axis=0) + drift
+    # The season of a positive series often grows with its trend.
+    scaling = nn.sigmoid(2 * choices["scaling"][0]) * over(
+        trend, jnp.maximum(level, magnitude(trend) / 4)
+    )
+    scaling = jnp.where(present.running.was_negative, 0, jnp.maximum(scaling, -0.9))
+    change, seasons = change + scaling * seasons, seasons * (1 + scaling)
+
+    season_levels = jnp.maximum(_both(origins.is_seasonal.sum(axis=0)) - 1, 0)
+    by_level = faded + carried + (levels == SMOOTHER_LEVELS).astype(unit.dtype) @ smoothed
+    for own_change, own_level in zip(change, season_levels, strict=True):
+        by_level += jnp.where(levels == own_level, own_change, 0)
+    by_level = jnp.vstack([drift + returned, by_level[::-1]])
+    median = (
+        present.running.last
+        + faded.sum(axis=0)
+        + smoothed.sum(axis=0)
+        + returned
+        + trend
+        + change.sum(axis=0)
+    )
+
+    width = (
+        spread_unit(unit, present.running, present.zero) * steps**0.25 * jnp.sqrt(distance / steps)
+    )
+    gaps = np.array(NORMAL_GAPS, unit.dtype)[:, None] * jnp.exp(
+        bounded(2 * choices["spread"] + choices["gaps"])
+    )
+    offsets = jnp.dot(FROM_MEDIAN.astype(unit.dtype), gaps, precision="highest")
+    return HeadOutput(median + width * offsets, jnp.vstack([trend, seasons]), by_level)
 
 
 def _seasons(
-    choices: Float[Array, "cycles choices"], summary: Summary, target_lags: TargetLags, zero: Scalar
-) -> tuple[Float[Array, " details"], Float[Array, " 2"], Float[Array, " details"]]:
-    """The seasons' change at their own levels, their departures, and the details without them."""
-    count, dtype = len(target_lags.seen), choices.dtype
-    terms = jax.vmap(_seasonal_term, (0, 0, 0, None, None))(
-        choices[:count], summary.present_lags, target_lags, summary, zero
+    present: Present, ahead: Ahead, choices: dict[str, Array]
+) -> tuple[Float[Array, "2 origins"], Float[Array, "2 origins"], Float[Array, "details origins"]]:
+    """Each season's change to the target, its departure there, and their share of the details."""
+    origins, periods, targets = present.origins, present.origins.periods, ahead.targets
+    cycles = len(origins.seasons)
+    own = {
+        name: x.reshape(2, -1, x.shape[-1])[:cycles]
+        for name, x in choices.items()
+        if len(x) in (2, 2 * PERIODS)
+    }
+    blend = nn.softmax(
+        2 * jnp.stack([jnp.ones_like(own["near"]), own["near"], own["wide"]]), axis=0
     )
-    strengths = nn.sigmoid(4 * choices[:count, 0] - np.array([0, 2, 2], dtype)[:count])
-    first, whole, own = jnp.pad(
-        jnp.where(target_lags.seen.any(axis=1), strengths, 0), (0, 3 - count)
+    value = jnp.sum(blend * targets.values, axis=0)
+    changes = value - periods.value - periods.slope * (periods.anchor - targets.lag)
+    weights = _period_weights(present, ahead, own)
+    change = jnp.sum(weights * changes, axis=1)
+    departure = jnp.sum(weights * (value - periods.baseline(targets.lag)), axis=1)
+
+    shares = nn.sigmoid(4 * own["share"][:, 0] - np.array([[0], [2]], value.dtype)[:cycles])
+    shares = jnp.where(targets.seen.any(axis=1), shares, 0)
+    details = jnp.sum(weights * periods.details, axis=2)
+    if cycles == 1:
+        return _both(shares * change), _both(shares * departure), shares[0] * details[:, 0]
+
+    # The second season's periods hold the first too, so they take its place as far as they count.
+    first, whole = shares
+    slow = (1 - whole) * nn.sigmoid(4 * choices["slow"][0] - 2)
+    slow_change = slow * jnp.sum(weights[1] * ahead.slow, axis=0)
+    slow_details = slow * jnp.where(origins.is_seasonal[:, 0], 0, details[:, 1])
+    logits = -(1 + 2 * own["recency"]) * np.log1p(np.arange(PERIODS, dtype=value.dtype))[:, None]
+    special = jnp.sum(_softmax(logits, ahead.special_seen) * ahead.special, axis=1)
+    special = jnp.sum(1.5 * nn.sigmoid(4 * choices["special"] - 2.5) * special, axis=0)
+
+    def split(x: Float[Array, "2 origins"], more: PerOrigin) -> Float[Array, "2 origins"]:
+        return jnp.stack([first * x[0], whole * (x[1] - first * x[0]) + more + special])
+
+    details = first * (1 - whole) * details[:, 0] + whole * details[:, 1] + slow_details
+    return (
+        split(change, slow_change),
+        split(departure, slow_change + slow_details.sum(axis=0)),
+        details,
     )
-    # The second cycle holds the first season too, so it takes its place as far as it counts.
-    shares = jnp.array([[first, 0, 0], [-first * whole, whole, own]], dtype)[:, :count]
-    change, departures = (jnp.sum(shares * x[None], axis=1) for x in terms[:2])
-    details = summary.details - jnp.sum(shares.sum(axis=0)[:, None] * terms.details, axis=0)
-
-    levels = jnp.maximum(summary.present_lags.cycle.is_fine[:2].sum(axis=1, keepdims=True) - 1, 0)
-    # A product, since the gradient of a masked sum of this rank crashes jaxlib 0.10.1 on the CPU.
-    places = jnp.broadcast_to(np.arange(DEPTH)[None] == levels, (2, DEPTH)).astype(dtype)
-    return jnp.dot(change, places, precision="highest"), departures, details
 
 
-def _seasonal_term(
-    choices: Float[Array, " choices"],
-    present_lags: PresentLags,
-    target_lags: TargetLags,
-    summary: Summary,
-    zero: Scalar,
-) -> SeasonalTerm:
-    """A weighted mean of earlier periods. Those that are like the present, and typical, can win."""
-    _, likeness, typicality, growth, swell, momentum = choices[:6]
-    smoothing, preferences = choices[6:CYCLE_CHOICES], choices[CYCLE_CHOICES:]
-    periods, unit, numbers = (
-        present_lags.periods,
-        summary.unit,
-        np.arange(PERIODS, dtype=choices.dtype),
-    )
-    blend = nn.softmax(2 * jnp.append(1, smoothing))
-    value = jnp.sum(target_lags.value * blend[None], axis=-1)
-    baseline = periods.baseline(target_lags.lag)
-    departures = target_lags.value[:, 0] - baseline
-    oddness = magnitude(departures - mean_of(departures, target_lags.seen))
-    present = jnp.where(present_lags.cycle.is_fine, summary.details, 0)
-    unlike = magnitude(present_lags.details - present[None]).sum(axis=-1)
-    logits = 2 * preferences - np.log1p(numbers) - jnp.where(present_lags.seen, 0, 4)
-    logits -= 4 * likeness * _relative(unlike, target_lags.seen, unit)
-    logits -= 4 * typicality * _relative(oddness, target_lags.seen, unit)
-    weights = nn.softmax(jnp.where(target_lags.seen, logits, -1e4))
+def _period_weights(
+    present: Present, ahead: Ahead, own: dict[str, Array]
+) -> Float[Array, "cycles periods origins"]:
+    """Periods can win by being like the present, typical, or in accord with the other season."""
+    periods, seen, unit = present.origins.periods, ahead.targets.seen, present.unit
+    numbers = np.arange(PERIODS, dtype=unit.dtype)[:, None]
+    usual = _mean(ahead.departures, seen)[:, None]
+
+    def relative(sizes: Array) -> Array:
+        return over(jnp.where(seen, sizes, 0), _mean(sizes, seen)[:, None] + unit / 10)
+
+    logits = 2 * own["preferences"] - np.log1p(numbers) - jnp.where(periods.is_whole, 0, 2)
+    logits -= 4 * own["likeness"] * relative(_unlikeness(present.origins))
+    logits -= 4 * own["typicality"] * relative(magnitude(ahead.departures - usual))
+    logits -= 8 * own["centrality"] * ahead.ranks**2
+    if len(seen) == 2:
+        changes = ahead.targets.values[1] - periods.value
+        discord = relative(magnitude(changes - _mean(changes, seen)[::-1, None]))
+        logits -= 4 * own["agreement"] * jnp.where(seen.any(axis=1)[::-1, None], discord, 0)
+    weights = _softmax(logits, seen)
     # A shape that has been changing may go on past its newest period.
-    has_three = (target_lags.seen & present_lags.seen & periods.is_whole)[:3].all()
-    onward = np.pad(np.array([1, -0.5, -0.5], numbers.dtype), (0, PERIODS - 3))
-    weights += jnp.where(has_three, momentum, 0) * onward
-
-    # A season of a positive series often grows with its level.
-    zero = jnp.where(summary.running.was_negative, 0, zero)
-    then, now = periods.baseline(periods.anchor) - zero, periods.level[0] - zero
-    can_grow = ~summary.running.was_negative & (then > TINY) & (then > now / 100)
-    ratios = jnp.where(can_grow, jnp.clip(now / jnp.where(can_grow, then, 1), 0.25, 4), 1)
-    weights *= (1 + 1.3 * nn.sigmoid(2 * growth) * (ratios - 1)) * (1 + swell / 16)
-
-    steps = (periods.anchor - target_lags.lag).astype(unit.dtype)
-    weights = jnp.where(target_lags.seen, weights, 0)
-    return SeasonalTerm(
-        jnp.sum(weights * (value - present_lags.value - periods.slope * steps)),
-        jnp.sum(weights * (value - baseline)),
-        jnp.sum(weights[:, None] * present_lags.details, axis=0),
+    has_three = (seen & periods.is_whole)[:, :3].all(axis=1, keepdims=True)
+    weights += jnp.where(has_three, own["momentum"], 0) * (
+        (numbers < 3) * (1.5 * (numbers == 0) - 0.5)
+    ).astype(unit.dtype)
+    # The season of a positive series has often grown with its level.
+    then, now = (
+        present.height(periods.baseline(periods.anchor)),
+        present.height(periods.level[:, :1]),
+    )
+    can_grow = (then > TINY) & (then > now / 100)
+    ratios = jnp.where(can_grow, jnp.clip(now / jnp.where(can_grow, then, 1), 0.1, 4), 1)
+    return (
+        weights
+        * (1 + 1.3 * nn.sigmoid(2 * own["rescaling"]) * (ratios - 1))
+        * (1 + own["swell"] / 8)
     )
 
 
-def _describe(
-    summary: Summary, target_lags: TargetLags, ahead: Scalar
-) -> Float[Array, " features"]:
-    """The distance, and what each cycle did at the forecast step's phase."""
-    unit, age = summary.unit, jnp.clip(summary.running.age, 1, 2048)
-
-    def of_cycle(present_lags: PresentLags, lagged: TargetLags) -> Float[Array, " features"]:
-        value = lagged.value[:, 0]
-        departures = value - present_lags.periods.baseline(lagged.lag)
-        parts = jnp.stack(
-            [departures, value - lagged.value[:, 2], value - present_lags.value], axis=1
-        )
-        means = mean_of(parts, lagged.seen)
-        scatter = 3 * mean_of(magnitude(departures - means[0]), lagged.seen)
-        newest = jnp.where(lagged.seen[:2], departures[:2] - means[0], 0)
-        periods = ahead / jnp.maximum(present_lags.cycle.period, 2)
-        counts = jnp.log1p(jnp.stack([2 * periods, lagged.seen.sum().astype(unit.dtype)])) / 2
-        sizes = in_units(jnp.concatenate([means, scatter[None], newest]), unit)
-        facts = jnp.concatenate([sizes, counts, jnp.cos(2 * jnp.pi * periods)[None]])
-        return jnp.where(lagged.seen.any(), facts, 0)
-
-    cycles = jax.vmap(of_cycle)(summary.present_lags, target_lags)
-    facts = jnp.stack(
-        [jnp.log(ahead) - 2, 2 / ahead, jnp.log1p(ahead / 32), jnp.log1p(4 * ahead / age)]
-    )
-    return jnp.append(facts, jnp.pad(cycles, ((0, CYCLES - len(cycles)), (0, 0))))
+def _ranks(values: Periodic, counted: Array, unit: PerOrigin) -> Periodic:
+    """Among the counted periods, from -1 to 1. Near ties are ties, so rounding decides nothing."""
+    scaled = over(values, unit / 8)
+    return _mean(jnp.clip(scaled[:, :, None] - scaled[:, None], -1, 1), counted[:, None])
 
 
-def _spread_unit(summary: Summary, zero: Scalar) -> Scalar:
-    """A series that has never moved has only its height to go by, and less so the longer it is."""
-    running = summary.running
-    height = jnp.where(jnp.isnan(zero), 1, magnitude(running.last - jnp.nan_to_num(zero)))
-    untried = UNTRIED_SHARE * height / jnp.maximum(running.age, 1) ** 2
-    return jnp.where(summary.unit > TINY, summary.unit, untried)
+def _unlikeness(origins: Origins) -> Float[Array, "cycles periods origins"]:
+    present = jnp.where(origins.is_seasonal, origins.details[:, None], 0)
+    return magnitude(origins.periods.details - present[:, :, None]).sum(axis=0)
 
 
-def _relative(
-    sizes: Float[Array, " periods"], counted: Bool[Array, " periods"], unit: Scalar
-) -> Float[Array, " periods"]:
-    usual = mean_of(sizes, counted) + unit / 10
-    return jnp.where(counted, sizes, 0) / jnp.where(usual > TINY, usual, jnp.inf)
+def _describe_present(present: Present) -> Float[Array, "features origins"]:
+    """The details, also without each season's mean and newest period; the slopes; the smoothers."""
+    origins, periods, unit = present.origins, present.origins.periods, present.unit
+    usual = _mean(periods.details, periods.is_whole)
+    newest = periods.details[:, 0, 0]
+    without = [origins.details - x for x in (0, *_both(usual.swapaxes(0, 1)), newest)]
+    slopes = origins.slopes * jnp.clip(origins.baselines, 4, 64)
+    growing = 16 * present.growth * present.height(origins.means[0])
+    sizes = jnp.vstack([2 * jnp.vstack(without), slopes, growing, present.gaps, 8 * present.slopes])
+    counts = jnp.log1p(_both(periods.is_whole.sum(axis=1)).astype(unit.dtype)) / 2
+    return jnp.vstack([in_units(sizes, unit), counts, jnp.tanh(8 * present.growth)])
 
 
-def _damped(steps: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return steps / (1 + steps / SLOPE_REACH)
+def _describe_ahead(
+    present: Present, ahead: Ahead, distance: PerOrigin
+) -> Float[Array, "features origins"]:
+    """The distance, and what each season did at the target's phase."""
+    unit, steps, seen = present.unit, jnp.minimum(distance, FURTHEST), ahead.targets.seen
+    value, near, wide = ahead.targets.values
+    usual = _mean(ahead.departures, seen)
+    deviations = jnp.where(seen, ahead.departures - usual[:, None], 0)
+    changes = value - present.origins.periods.value
+    scatters = [deviations, value - near, changes - _mean(changes, seen)[:, None]]
+    means = [value - wide, changes, value - present.running.last, present.height(value) / 4]
+    sizes = [
+        usual,
+        deviations[:, 0],
+        deviations[:, 1],
+        deviations.max(axis=1),
+        deviations.min(axis=1),
+    ]
+    sizes += [_mean(x, seen) for x in means] + [3 * _mean(magnitude(x), seen) for x in scatters]
+    turns = distance / jnp.maximum(present.origins.seasons, 2)
+    quartiles = (_softmax(-16 * (ahead.ranks - rank) ** 2, seen) for rank in (-0.5, 0, 0.5))
+    sizes += [jnp.sum(weights * deviations, axis=1) for weights in quartiles]
+    zeros = ~present.running.was_negative & is_zero(value, jnp.nan_to_num(present.zero))
+    others = [
+        jnp.log1p(2 * jnp.minimum(turns, 64)) / 2,
+        jnp.log1p(seen.sum(axis=1).astype(unit.dtype)) / 2,
+    ]
+    others += [jnp.cos(2 * jnp.pi * turns), 2 * _mean(zeros.astype(unit.dtype), seen)]
+    cycles = jnp.concatenate([in_units(jnp.stack(sizes), unit), jnp.stack(others)])
+    cycles = _both(jnp.where(seen.any(axis=1), cycles, 0).swapaxes(0, 1))
+
+    special = _mean(ahead.special, ahead.special_seen)
+    doubt = _mean(magnitude(ahead.special - special[:, None]), ahead.special_seen)
+    slow = _mean(ahead.slow, seen[-1, : len(ahead.slow)])
+    slow_doubt = _mean(magnitude(ahead.slow - slow), seen[-1, : len(ahead.slow)])
+    second = in_units(jnp.vstack([special, 3 * doubt, slow, 3 * slow_doubt]), unit)
+    age = jnp.clip(present.running.age, 1, 2048)
+    facts = [jnp.log(steps) - 2, 2 / steps, jnp.log1p(steps / 32), jnp.log1p(4 * steps / age)]
+    return jnp.vstack([*facts, *cycles, second])
 
 
-def _bounded(logarithm: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return logarithm * jax.lax.rsqrt(1 + (logarithm / 8) ** 2)
+def _mean(
+    values: Float[Array, "*shape periods origins"], counted: Array
+) -> Float[Array, "*shape origins"]:
+    """Over the counted periods, or 0 if there are none."""
+    return jnp.where(counted, values, 0).sum(axis=-2) / jnp.maximum(counted.sum(axis=-2), 1)
 
 
-def _normalized(x: Float[Array, " width"]) -> Float[Array, " width"]:
-    return x * jax.lax.rsqrt(jnp.mean(x**2) + 1e-3)
+def _softmax(logits: Array, counted: Array) -> Array:
+    """Over the counted periods, or 0 if there are none."""
+    return jnp.where(counted, nn.softmax(jnp.where(counted, logits, -1e4), axis=-2), 0)
+
+
+def _both(x: Array) -> Array:
+    """With zeros for a second season that no series has."""
+    return jnp.pad(x, [(0, 2 - len(x))] + [(0, 0)] * (x.ndim - 1))

@@ -1,19 +1,17 @@
-"""What the pretrained network keeps of one series: its values, cleaned, and their running sums."""
+"""One series' values, cleaned of spikes, and their running sums."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from wavets import wavelets
-
 Scalar = Float[Array, ""]
-DEPTH = 9
 # A jump of this many times the range so far is set aside, unless the next value bears it out.
 # The range of the first few rows says little, so there the jump has to be larger.
 SPIKE_RANGES, EARLY_SPIKE_RANGES, EARLY_ROWS = 8.0, 100.0, 8
+# A first value, repeated or not, is a placeholder if the jump from it dwarfs this many changes.
+CALM_CHANGES = 4
 # Values within this share of the series' offset count as zero, which covers float32's rounding.
 ZERO_TOLERANCE = 1e-6
 # Counts of rows stop here, below the largest whole number that float32 holds.
@@ -32,22 +30,15 @@ class Running(NamedTuple):
     allowance: Scalar  # grows with each spike, so that regular ones come to be believed
     is_doubtful: Bool[Array, ""]  # the newest value was set aside
     was_negative: Bool[Array, ""]
+    # From version 2: the jump from the series' first value, until a change has come near its size,
+    # and how many have not.
+    opening: Scalar | None = None
+    calm: Scalar | None = None
 
     @classmethod
-    def start(cls, dtype: jnp.dtype) -> "Running":
+    def start(cls, dtype: jnp.dtype, version: int = 1) -> "Running":
         zero, false = jnp.zeros((), dtype), jnp.zeros((), bool)
-        return cls(zero, zero, zero, zero, zero, zero, zero, false, false)
-
-
-class Rows(NamedTuple):
-    """The stored rows, oldest first. A gap holds the value before it."""
-
-    value: Float[Array, "*rows"]
-    adjusted: Float[Array, "*rows"]  # the value less its share of the first season
-    seen: Float[Array, "*rows"]  # 1 where the value was observed and believed
-    total: Float[Array, "*rows"]
-    lost: Float[Array, "*rows"]
-    age: Float[Array, "*rows"]
+        return cls(*[zero] * 7, false, false, *[zero] * (2 if version > 1 else 0))
 
 
 def look_up(stored: Array, *places: Int[Array, "..."] | int) -> Array:
@@ -91,6 +82,12 @@ def take_in(
         begins = is_believed & ((old.age == 0) | ((old.age == 1) & dwarfs))
 
         last = jnp.where(is_believed, value, old.last)
+        opening, calm, was_negative = old.opening, old.calm, old.was_negative
+        if opening is not None:
+            opening, calm = _watch_opening(old, jnp.where(begins, 0, jnp.abs(last - old.last)))
+            begins |= calm >= CALM_CHANGES
+            opening, calm = jnp.where(begins, 0, opening), jnp.where(begins, 0, calm)
+            was_negative &= ~begins
         total, lost = _add(jnp.where(begins, 0, old.total), jnp.where(begins, 0, old.lost), last)
         is_negative = is_observed & (value < zero) & ~is_zero(value, zero)
         new = Running(
@@ -102,13 +99,23 @@ def take_in(
             high=jnp.where(begins, last, jnp.maximum(old.high, last)),
             allowance=jnp.where(is_spike, SPIKE_RANGES * usual, old.allowance),
             is_doubtful=jnp.where(is_observed, is_spike, old.is_doubtful),
-            was_negative=old.was_negative | is_negative | ~has_zero,
+            was_negative=was_negative | is_negative | ~has_zero,
+            opening=opening,
+            calm=calm,
         )
         new = jax.tree.map(lambda new, old: jnp.where(is_valid, new, old), new, old)
         return new, (new, is_believed)
 
     observed = observed & valid
     return jax.lax.scan(step, running, (jnp.where(observed, values, 0), observed, valid))
+
+
+def _watch_opening(old: Running, change: Scalar) -> tuple[Scalar, Scalar]:
+    """`opening` and `calm`, after a change of this size."""
+    assert old.opening is not None and old.calm is not None
+    is_calm = EARLY_SPIKE_RANGES * change < old.opening
+    opening = jnp.where(old.high == old.low, change, jnp.where(is_calm, old.opening, 0))
+    return jax.lax.stop_gradient((opening, jnp.where(is_calm, old.calm + jnp.sign(change), 0)))
 
 
 def is_zero(value: Float[Array, "*shape"], zero: Float[Array, "#*shape"]) -> Bool[Array, "*shape"]:
@@ -120,28 +127,3 @@ def _add(total: Scalar, lost: Scalar, value: Scalar) -> tuple[Scalar, Scalar]:
     rounded = total + value
     added = rounded - total
     return rounded, lost + ((total - (rounded - added)) + (value - added))
-
-
-def smooths(rows: Rows, are_means: bool) -> Float[Array, "rows 2 levels"]:
-    """The SDWT's means of the last 1, 2, 4, ... values, and the same of the adjusted values.
-
-    A mean that would reach back past the series' start is the mean of all of it. The ablation
-    without wavelets has the last few values in place of means.
-    """
-    signals, levels = jnp.stack([rows.value, rows.adjusted]), np.arange(DEPTH + 1)
-    if are_means:
-        means, widths = wavelets.running_means(signals, DEPTH), 2**levels
-    else:
-        means, widths = jnp.stack([jnp.roll(signals, lag, axis=1) for lag in levels]), levels + 1
-    overall = (rows.total + rows.lost) / jnp.maximum(rows.age, 1)
-    fits = rows.age[:, None, None] >= jnp.asarray(widths[None, None], rows.age.dtype)
-    return jnp.where(fits, means.T, overall[:, None, None])
-
-
-def delays(age: Float[Array, "*shape"], are_means: bool) -> Float[Array, "*shape levels"]:
-    """How many rows each of `smooths` lies behind the newest."""
-    levels = np.arange(DEPTH + 1, dtype=age.dtype).reshape(*[1] * age.ndim, -1)
-    oldest = jnp.maximum(age[..., None] - 1, 0)
-    if are_means:
-        return jnp.minimum(2**levels - 1, oldest) / 2
-    return jnp.minimum(levels, oldest)

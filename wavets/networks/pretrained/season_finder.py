@@ -1,130 +1,127 @@
-"""Find a series' seasons from its values, as they arrive, where no calendar names them.
+"""Find a series' seasons from its values, and let them compete with the calendar's.
 
-For every lag it keeps the running variance of the difference at that lag. A season is a lag at
-which that variance dips well below its mean over the shorter lags, as in the YIN pitch
-estimator (de Cheveigne and Kawahara, 2002). Only the past is read, so streams and backtests
-agree with forecasts.
+It looks at set ages of a series, ever more rarely, and reads only the rows up to there. So streams
+and backtests agree with forecasts.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-LONGEST_PERIOD = 400
-# The variances forget over this many rows.
-MEMORY_ROWS = 2000
-# A dip counts beyond this many standard errors, and this much more, in the logarithm.
-STANDARD_ERRORS, LEAST_DIP = 3.0, 0.08
-# A shorter lag is preferred to its multiples if it has this share of their dip.
-SHORTER_SHARE = 0.45
-# So is one with this dip of its own that fits this often into the best lag, as a day in a week.
-OWN_DIP, INNER_PERIODS = 1.0, 5
-# A multiple of the first season is a second one if it leaves this much less, in the logarithm.
-SECOND_DIP = 0.05
-# A difference counts for at most this many standard deviations, so that a spike hides nothing.
-CLIPPED_DEVIATIONS = 5.0
-LAGS = np.arange(1, LONGEST_PERIOD + 2)
+from wavets.networks.pretrained.arithmetic import over
+from wavets.networks.pretrained.history import OLDEST, look_up
+from wavets.networks.pretrained.lookback import Rows
+from wavets.networks.pretrained.season_choice import LONGEST_PERIOD, Choice, choose_seasons
 
-
-class Lagged(NamedTuple):
-    """Running facts for each of LAGS. Where there are two rows, the second is of the changes."""
-
-    recent: Float[Array, "*batch 2 lags"]  # the newest first; NaN where unknown
-    pairs: Float[Array, "*batch 2 lags"]
-    mean: Float[Array, "*batch 2 lags"]
-    deviation: Float[Array, "*batch 2 lags"]
-
-    @classmethod
-    def start(cls, batch: int, dtype: jnp.dtype) -> "Lagged":
-        zeros = jnp.zeros((batch, 2, len(LAGS)), dtype)
-        return cls(jnp.full_like(zeros, jnp.nan), zeros, zeros, zeros)
+Seasons = Float[Array, " 2"]
+# It reads this many last rows. With the lags, they fit a Fourier transform of 2,048.
+MEMORY_ROWS = 1600
+# The ages at which it looks. After the last it does so every LATER_ROWS.
+AGES = (12, 16, 20, 24, 30, 36, 44, 52, 64, 80, 96, 120, 144, 176, 216, 264, 320, 384, 448, 512)
+LATER_ROWS = 128
+# A value counts for at most this many standard deviations, so that a spike hides nothing.
+CLIPPED_DEVIATIONS = 4.0
+# Variances below this share of the largest, or below the second share of the values' squared
+# range, count as equal. So rounding decides nothing, whatever the unit.
+NEGLIGIBLE_SHARE, ROUNDING_SHARE = 1e-4, 1e-9
+# To win, a found season must dip this much deeper than the calendar's, in the logarithm, differ
+# from them by this share, and have come round this often. Chance cycles seldom do all three.
+WINNING_MARGIN, SAME_SHARE, WINNING_PERIODS = 0.5, 0.03, 3.5
 
 
 def find_seasons(
-    lagged: Lagged,
-    values: Float[Array, " time"],
-    observed: Bool[Array, " time"],
-    valid: Bool[Array, " time"],
-) -> tuple[Lagged, Float[Array, "time 2"]]:
-    """The state after these rows, and the two seasons as known at each, or 0 for none."""
+    named: Float[Array, "signals 2"],
+    before: Float[Array, "signals 2"],
+    rows: Rows,
+    age: Float[Array, "signals time"],
+    length: Int[Array, " signals"],
+) -> tuple[Float[Array, "signals 2"], Float[Array, "signals time 2"]]:
+    """The seasons after a piece, and as known at each of its rows.
 
-    def step(old: Lagged, now: tuple[Array, Array]) -> tuple[Lagged, Array]:
-        value, is_valid = now
-        new = jax.tree.map(lambda a, b: jnp.where(is_valid, a, b), _take_in(old, value), old)
-        return new, _seasons(new)
+    Args:
+        named: the calendar's seasons, which hold unless others win.
+        before: the seasons before the piece.
+        rows: the stored rows, and then the piece's.
+        age: of each signal at each of the piece's rows.
+        length: the rows of each signal in the piece.
+    """
+    named, rows, age = jax.lax.stop_gradient((named, rows, age))
+    steps, stored = jnp.arange(age.shape[1]), rows.value.shape[1] - age.shape[1]
+    is_late = (age > AGES[-1]) & (age % LATER_ROWS == 0) & (age < OLDEST)
+    is_due = (is_late | (age[..., None] == np.array(AGES)).any(axis=-1)) & (steps < length[:, None])
+    lags = np.arange(min(MEMORY_ROWS, stored))[::-1]
 
-    values = jnp.where(observed, jax.lax.stop_gradient(values), jnp.nan)
-    return jax.lax.scan(step, lagged, (values, valid))
+    def at_step(named: Seasons, rows: Rows, age: Array, step: Array) -> Seasons:
+        places = stored + step - lags
+        is_seen = (look_up(rows.seen, places) > 0) & (lags < age[step])
+        choice = choose_seasons(*_variances(look_up(rows.value, places), is_seen))
+        return _winner(named, choice, is_seen.sum())
+
+    def look(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        is_due, seasons = state
+        step = jnp.argmax(is_due, axis=1)
+        is_after = is_due.any(axis=1, keepdims=True) & (steps >= step[:, None])
+        found = jax.vmap(at_step)(named, rows, age, step)
+        return is_due & (steps > step[:, None]), jnp.where(
+            is_after[..., None], found[:, None], seasons
+        )
+
+    unchanged = jnp.repeat(jax.lax.stop_gradient(before)[:, None], len(steps), axis=1)
+    _, seasons = jax.lax.while_loop(lambda state: state[0].any(), look, (is_due, unchanged))
+    return seasons[:, -1], seasons
 
 
-def _take_in(old: Lagged, value: Float[Array, ""]) -> Lagged:
-    newest = jnp.stack([value, value - old.recent[0, 0]])[:, None]
-    surprise = newest - old.recent - old.mean
-    is_pair = ~jnp.isnan(surprise)
-    limit = jnp.where((old.pairs > 4) & (old.deviation > 0), old.deviation, jnp.inf)
-    surprise = jnp.where(is_pair, surprise, 0)
-    surprise = jnp.clip(surprise, -CLIPPED_DEVIATIONS * limit, CLIPPED_DEVIATIONS * limit)
-    pairs = jnp.where(is_pair, jnp.minimum(old.pairs + 1, MEMORY_ROWS), old.pairs)
-    rate = jnp.where(is_pair, 1 / jnp.maximum(pairs, 1), 0)
-    # Welford's update, on the deviation itself, since the square of a value may overflow.
-    deviation = jnp.sqrt(1 - rate) * jnp.hypot(old.deviation, jnp.sqrt(rate) * surprise)
-    recent = jnp.concatenate([newest, old.recent[:, :-1]], axis=1)
-    return Lagged(recent, pairs, old.mean + rate * surprise, deviation)
-
-
-def _seasons(lagged: Lagged) -> Float[Array, " 2"]:
-    lags, pairs = LAGS.astype(lagged.pairs.dtype), lagged.pairs
-    largest = jnp.maximum(lagged.deviation.max(axis=1, keepdims=True), 1e-30)
-    variance = (lagged.deviation / largest) ** 2 * pairs / jnp.maximum(pairs - 1, 1) + 1e-6
-    # The changes of noise differ most at lag 1, which would make every other lag look like a dip.
-    usual = variance.at[1, 0].min(variance[1, 1])
-    dips = jnp.log(jnp.cumsum(usual, axis=1) / lags[None] / variance)
-    # Neighbouring differences of a smooth series repeat each other, so they count for less.
-    independent = pairs * jnp.minimum(2 * variance[:, :1] / variance, 1)
-    errors = np.array([[1.2], [1.6]], lags.dtype) / jnp.sqrt(jnp.maximum(independent, 1))
-    evidence = dips - STANDARD_ERRORS * errors - LEAST_DIP
-    has_repeated = (pairs >= jnp.maximum(lags[None] * 0.9, 6)) & (lags[None] >= 2)
-    evidence = jnp.where(has_repeated, evidence, -jnp.inf)
-
-    view = jnp.argmax(evidence.max(axis=1))
-    evidence, variance, dips, errors = evidence[view], variance[view], dips[view], errors[view]
-    is_trough = (variance <= jnp.roll(variance, 1)) & (variance < jnp.roll(variance, -1))
-    evidence = jnp.where(is_trough & (lags <= LONGEST_PERIOD), evidence, -jnp.inf)
-    best = jnp.argmax(evidence)
-    best_lag = _between(variance, best)
-    # The best lag may be several periods, which also measures a period that is not whole.
-    periods = jnp.maximum(jnp.round(best_lag / lags), 1)
-    divides = jnp.abs(best_lag / periods - lags) <= 0.5
-    is_nearly_as_deep = dips >= SHORTER_SHARE * (dips[best] - errors[best])
-    is_inner = (
-        (dips - errors >= OWN_DIP) & (periods >= INNER_PERIODS) & (periods * lags == best + 1)
-    )
-    is_candidate = divides & (is_nearly_as_deep | (is_inner & is_trough)) & (lags >= 2)
-    in_first_trough = is_candidate & (lags < 1.5 * (jnp.argmax(is_candidate) + 1))
-    shortest = jnp.argmax(jnp.where(in_first_trough, dips, -jnp.inf))
-    first = best_lag / periods[shortest]
-    first = jnp.where(
-        jnp.abs(first - jnp.round(first)) * periods[shortest] < 0.4, first.round(), first
+def _variances(
+    values: Float[Array, " rows"], is_seen: Bool[Array, " rows"]
+) -> tuple[Float[Array, "2 lags"], Float[Array, "2 lags"]]:
+    """Of the differences at each lag, and how many there are: for the values and their changes."""
+    count, lags = len(values), min(LONGEST_PERIOD + 1, len(values))
+    values = jnp.where(is_seen, values - values[-1], 0)
+    values = over(values, jnp.abs(values).max())
+    signals = jnp.stack([values, values - jnp.roll(values, 1)])
+    seen = jnp.stack([is_seen, is_seen & jnp.roll(is_seen, 1).at[0].set(False)]).astype(
+        values.dtype
     )
 
-    gain = jnp.log(variance[shortest] / variance[best]) - STANDARD_ERRORS * errors[best]
-    is_whole = first == jnp.round(first)
-    has_second = is_whole & (periods[shortest] > 1) & (gain > SECOND_DIP)
-    # The best lag may be several periods of the second season too.
-    is_as_good = jnp.log(variance / variance[best]) <= gain / 4
-    is_second = is_as_good & divides & (lags % jnp.maximum(first, 2) == 0)
-    second = jnp.where(
-        is_second.any(), jnp.asarray(lags)[jnp.argmax(is_second)], first * periods[shortest]
+    def mean(x: Array) -> Array:
+        return jnp.sum(seen * x, axis=1, keepdims=True) / jnp.maximum(
+            seen.sum(axis=1, keepdims=True), 1
+        )
+
+    time = jnp.arange(count, dtype=values.dtype)
+    time, signals = time - mean(time), signals - mean(signals)
+    signals -= time * over(mean(time * signals), mean(time**2))
+    limit = CLIPPED_DEVIATIONS * jnp.sqrt(mean(signals**2))
+    signals = seen * jnp.clip(signals, -limit, limit)
+
+    # Sums over all pairs a lag apart are correlations, which a Fourier transform gives at once.
+    size = 1 << (count + lags - 1).bit_length()
+    ones, firsts, squares = jnp.fft.rfft(jnp.stack([seen, signals, signals**2]), size)
+    spectra = [jnp.abs(ones) ** 2, 2 * (ones * squares.conj()).real - 2 * jnp.abs(firsts) ** 2]
+    spectra.append(ones.conj() * firsts - ones * firsts.conj())
+    pairs, sum_of_squares, total = jnp.fft.irfft(jnp.stack(spectra), size)[..., 1 : lags + 1]
+    pairs = jnp.round(pairs)
+    variance = (sum_of_squares - total**2 / jnp.maximum(pairs, 1)) / jnp.maximum(pairs - 1, 1)
+    variance = jnp.where(pairs > 1, variance, 0)
+    least = NEGLIGIBLE_SHARE * variance.max(axis=1, keepdims=True) + ROUNDING_SHARE
+    return jnp.maximum(variance, least) / least, pairs
+
+
+def _winner(calendar: Seasons, choice: Choice, count: Int[Array, ""]) -> Seasons:
+    """The calendar's seasons, or the found ones with whichever of the calendar's still fits."""
+    first, second = choice.seasons
+    lags = np.arange(1, len(choice.dips) + 1, dtype=calendar.dtype)
+    is_named = (jnp.abs(lags - calendar[:, None]) < 1).any(axis=0)
+    margin = choice.evidence - jnp.where(is_named, choice.dips, 0).max()
+    is_known = (jnp.abs(choice.seasons[:, None] - calendar) <= SAME_SHARE * calendar).any(axis=1)
+    is_new = ~is_known[0] | ((second > 0) & ~is_known[1])
+    is_clear = (margin > WINNING_MARGIN) & (count >= WINNING_PERIODS * first)
+    wins = (first > 0) & ((calendar[0] < 2) | (is_new & is_clear))
+
+    longer = jnp.where(calendar[0] >= 2 * first, calendar[0], calendar[1])
+    found = jnp.stack([first, jnp.where((second == 0) & (longer >= 2 * first), longer, second)])
+    is_multiple = (
+        (calendar[0] >= 2) & (first > calendar[0]) & (first % jnp.maximum(calendar[0], 1) == 0)
     )
-    second = jnp.where(has_second, second, 0)
-    return jnp.where(evidence[best] > 0, jnp.stack([jnp.maximum(first, 2), second]), 0)
-
-
-def _between(variance: Float[Array, " lags"], place: Array) -> Float[Array, ""]:
-    """The lag at the bottom of the parabola through a trough and its neighbours."""
-    before, at, after = jax.lax.dynamic_slice_in_dim(variance, jnp.maximum(place - 1, 0), 3)
-    bend = jnp.maximum(before - 2 * at + after, 1e-12)
-    return (place + 1).astype(variance.dtype) + jnp.clip((before - after) / bend / 2, -0.5, 0.5)
+    return jnp.where(wins, jnp.where(is_multiple, jnp.stack([calendar[0], first]), found), calendar)

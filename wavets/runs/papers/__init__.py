@@ -7,6 +7,7 @@ PAPERS = {
     "changepoint": "cai",
     "forecasting": "long_horizons",
     "pretrained": "ten_tasks",
+    "sensors": "sensors",
     "covariates": "covariates",
     "segment": "unlabelled",
     "anomalies": "anomalies",

@@ -82,6 +82,11 @@ def report(results: pd.DataFrame, study: Study) -> Iterator[Section]:
         yield Section(title, table=own.set_index("method"))
 
 
+def pinball_loss(errors: Float64[np.ndarray, "rows deciles"]) -> Float64[np.ndarray, " rows"]:
+    """Twice its mean over the deciles. `errors` are the truth less each decile."""
+    return 2 * np.maximum(SHARES * errors, (SHARES - 1) * errors).mean(axis=1)
+
+
 def score(task: Task, method: Method) -> Row:
     """The scaled quantile loss, the 80% coverage, and the CPU time once all is compiled."""
     losses, is_inside, seconds = [], [], []
@@ -90,10 +95,9 @@ def score(task: Task, method: Method) -> Row:
         deciles = method(past, truth[[ID, TIME, *task.known]])
         seconds.append(time.process_time() - began)
         errors = truth[[TARGET]].to_numpy() - deciles
-        pinball = 2 * np.maximum(SHARES * errors, (SHARES - 1) * errors).mean(axis=1)
         lag = task.season if past[TIME].nunique() > task.season else 1
         scales = past.groupby(ID)[TARGET].diff(lag).abs().groupby(past[ID]).mean()
-        losses.append(np.mean(pinball / truth[ID].map(scales)))
+        losses.append(np.mean(pinball_loss(errors) / truth[ID].map(scales)))
         is_inside.append((errors[:, 0] >= 0) & (errors[:, -1] <= 0))
     return {
         "loss": float(np.mean(losses)),

@@ -21,11 +21,11 @@ from wavets.tables.frames import ID, TARGET, TIME
 
 LEVELS = (80, 60, 40, 20)
 DECILES = [*(f"lo-{level}" for level in LEVELS), "forecast", *(f"hi-{x}" for x in LEVELS[::-1])]
-# A step of each takes about as long, since the front end and the head are most of the work.
+# Each is pretrained for as many steps as the shipped weights, an hour or so.
 ABLATIONS: dict[str, Settings] = {
-    "whole": {"train.steps": 600},
-    "no wavelets": {"train.steps": 600, "model.level": 0},
-    "no recurrent cell": {"train.steps": 600, "model.layers": 0},
+    "whole": {},
+    "no wavelets": {"model.level": 0},
+    "no recurrent cell": {"model.layers": 0},
 }
 
 

@@ -68,7 +68,7 @@ class ForecastAttribution(AttributionTarget):
     def for_series(self, table: Table, seen: Int[np.ndarray, " series"]) -> Self:
         if self.function.base is None:
             return self
-        reach = self.function.base.reach
+        reach = self.function.base.network.reach
         if self.function.correction is not None:
             reach += MOST_ROWS + MOST_UNLEARNED_ROWS
         if seen.max() <= reach:

@@ -15,6 +15,7 @@ from wavets.errors import WavetsError
 from wavets.evaluation.forecaster import Columns, Forecaster, Levels
 from wavets.evaluation.intervals import Calibration, check_levels
 from wavets.networks.pretrained import NO_FLOOR
+from wavets.networks.pretrained.history import ZERO_TOLERANCE
 from wavets.tables.table import Table
 from wavets.tasks import driver
 from wavets.tasks.ensemble import EnsembleState
@@ -25,6 +26,7 @@ from wavets.tasks.forecast.function import ForecastFunction
 from wavets.tasks.forecast.params import ForecastParams
 from wavets.tasks.forecast.pretrained.base_forecaster import BaseState
 from wavets.training.batches import Corpus
+from wavets.training.compiling import quick_jit
 from wavets.training.corpus import to_corpus
 
 Cutoffs = Int[np.ndarray, " cutoffs"]
@@ -121,7 +123,8 @@ class NetworkForecaster(Forecaster):
         if blend.floor is None:
             return converted
         # Rounding would leave a value at the floor a hair above or below zero.
-        is_zero = (value <= blend.floor) | ((blend.floor > NO_FLOOR / 2) & (converted < 0))
+        is_floored = value <= blend.floor + ZERO_TOLERANCE * xp.abs(value - blend.mean)
+        is_zero = is_floored | ((blend.floor > NO_FLOOR / 2) & (converted < 0))
         return xp.where(is_zero, 0.0, converted)
 
     def components_at(self, table: Table, cutoffs: Cutoffs, horizon: int, level: Levels) -> Columns:
@@ -211,7 +214,7 @@ def from_origin(blend: Blend, origin: Any) -> Blend:
     return blend._replace(mean=blend.mean + origin[:, None], floor=floor)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(quick_jit, static_argnums=(0, 1))
 def _blend_after(
     function: ForecastFunction, rows: int, params: ForecastParams, corpus: Corpus
 ) -> Blend:

@@ -55,6 +55,10 @@ class ForecastAssessment(Assessment):
         stacking = self.model.calibrated.get("stacking")
         if stacking is None or stacking.weights.any() or not self.prepared.rows("train").any():
             return []
+        if "finetuned" in self.model.calibrated:
+            return [
+                "The pretrained weights were fine-tuned. The config's own network added nothing."
+            ]
         if not self.model.trained_params:
             return ["The data is too little to train on, so the model is the pretrained forecast."]
         return ["The trained network did not improve on the pretrained forecast, and is not used."]

@@ -48,6 +48,11 @@ class ForecastStreamHandler(StreamHandler):
             rows += [floor, jnp.moveaxis(offsets[0], -1, 0)]
         return state, jnp.concatenate(rows)
 
+    def has_stood_still(self, state: ForecastState, target: int) -> bool:
+        return self.function.base is not None and self.function.base.has_stood_still(
+            state.base, target
+        )
+
     def plan(self, table: Table, future: pd.DataFrame | None) -> Plan:
         warn_of_unread(table.schema, future, STREAM_REMEDY)
         ahead, values = rows_ahead(table, self.horizon, future)

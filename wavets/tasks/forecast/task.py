@@ -31,7 +31,7 @@ from wavets.tasks.forecast.objective import FORECAST_LOSSES, ForecastObjective
 from wavets.tasks.forecast.panels import forecast_panels
 from wavets.tasks.forecast.params import Stacking, standardised_zero
 from wavets.tasks.forecast.predicting import NetworkForecaster
-from wavets.tasks.forecast.pretrained import pretraining, stacking, zero_shot
+from wavets.tasks.forecast.pretrained import finetuning, pretraining, stacking, zero_shot
 from wavets.tasks.forecast.scoring import ForecastAssessment, score_forecasts
 from wavets.tasks.forecast.streaming import ForecastStreamHandler
 from wavets.tasks.gaps import filled_frame
@@ -58,20 +58,31 @@ if TYPE_CHECKING:
 class Forecasting(
     Task, Trainable, Pretrainable, Streamable, Explainable, Embeds, Plottable, Imputes
 ):
-    """It calibrates the widths of intervals, `calibration`, and its two networks' `stacking`."""
+    """It calibrates the widths of intervals, `calibration`, and its two networks' `stacking`.
+
+    If it has moved the pretrained weights, `finetuned` is the share of the way that it kept.
+    """
 
     methods = "forecast or backtest"
     fewest_rows = 2
-    pretrained_file = zero_shot.SHIPPED
+    pretrained_files = zero_shot.SHIPPED
 
     def check(self, config: ConfigDict) -> None:
         super().check(config)
         require_choice("train.loss", config.train.loss, FORECAST_LOSSES)
+        if (
+            config.train.finetune_steps
+            and config.model.pretrained
+            and config.model.pretrained_version == 1
+        ):
+            warn("train.finetune_steps is ignored: it needs a model.pretrained_version of 2.")
         if config.model.shapes:
             raise WavetsError(
                 "model.shapes is for labels. To forecast, start from the config wrnn."
             )
-        zero_shot.check_seasons("model.seasons", config.model.seasons or ())
+        zero_shot.check_seasons(
+            "model.seasons", config.model.seasons or (), config.model.pretrained_version
+        )
 
     def understand(self, found: Survey, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
         return understanding.forecast_schema(found, config, reads)
@@ -118,7 +129,7 @@ class Forecasting(
             model = model.replaced(calibrated={"calibration": calibration})
         if not model.config.model.pretrained:
             return model
-        return stacking.build_on_pretrained(model, prepared)
+        return finetuning.finetuned(stacking.build_on_pretrained(model, prepared), prepared)
 
     def learns_from_validation(self, model: Fitted) -> bool:
         return "stacking" in model.calibrated and bool(model.calibrated["stacking"].weights.any())
@@ -168,12 +179,14 @@ class Forecasting(
         arrays = {"calibration": calibrated["calibration"].widths}
         if "stacking" in calibrated:
             arrays["stacking"] = calibrated["stacking"]._asdict()
-        return {}, arrays
+        return {name: x for name, x in calibrated.items() if name == "finetuned"}, arrays
 
     def restore(self, manifest: dict[str, Any], arrays: dict[str, Any]) -> Calibrated:
         calibrated: Calibrated = {"calibration": Calibration(arrays["calibration"])}
         if "stacking" in arrays:
             calibrated["stacking"] = Stacking(**arrays["stacking"])
+        if "finetuned" in manifest:
+            calibrated["finetuned"] = manifest["finetuned"]
         return calibrated
 
     def embed(self, model: Fitted, table: Table) -> pd.DataFrame:

@@ -55,7 +55,7 @@ class Segmenting(
     """It learns nothing from the user's data. It calibrates its `rates` of false alarms."""
 
     methods = "change_points or predict"
-    pretrained_file = WEIGHTS / "segment.npz"
+    pretrained_files = (WEIGHTS / "segment.npz",)
 
     def understand(self, found: Survey, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
         label = label_column(found)

@@ -34,7 +34,7 @@ class SparseForecasting(Forecasting, Advises):
     needs_lags_ahead = False
 
     @property
-    def pretrained_file(self) -> Path:  # type: ignore[override]
+    def pretrained_files(self) -> tuple[Path, ...]:  # type: ignore[override]
         raise WavetsError("There is no pretrained model for sparse forecasts. Use wavets.fit.")
 
     def check(self, config: ConfigDict) -> None:

@@ -11,13 +11,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from wavets.cells.base import Params
 from wavets.networks.pretrained import (
-    Encoding,
-    PretrainedNetwork,
-    PretrainedState,
     QuantileForecast,
+    QuantileNetwork,
     history,
 )
-from wavets.networks.pretrained.network import signals_of
+from wavets.networks.pretrained.contract import signals_of
 from wavets.sequences import Sequences
 from wavets.tasks import driver
 from wavets.tasks.forecast.params import ForecastParams
@@ -26,6 +24,8 @@ from wavets.training.exporting import exported_jit
 
 # A long series is read in pieces of this many rows, and a short one in pieces of the second.
 PIECE_ROWS, SHORT_PIECE_ROWS = 512, 128
+# If no series is longer than this, the network stores no more rows.
+SHORT_SERIES_ROWS = 256
 # One call reads at most this many signals. It forecasts from one of these numbers of rows of each,
 # at one of these numbers of distances, so that few shapes are ever compiled.
 MOST_SIGNALS = 64
@@ -35,8 +35,6 @@ DISTANCES = (1, 6, 24)
 SHARDED_SIGNALS = 1024
 # A series that has never moved in this many rows is a constant, and its intervals have closed.
 CONSTANT_ROWS = 16
-# The slowest running mean has a span of 128 values, so it keeps a millionth of one this far back.
-FADING_VALUES = 2048
 Detail = Literal["quantiles", "components", "levels"]
 
 
@@ -51,7 +49,7 @@ class BaseForecaster(driver.Predictor):
         detail: whether to keep the forecast's components too, or also its wavelet levels.
     """
 
-    network: PretrainedNetwork
+    network: QuantileNetwork
     targets: int
     distances: range | tuple[int, ...] = range(1, 2)
     detail: Detail = "quantiles"
@@ -65,24 +63,18 @@ class BaseForecaster(driver.Predictor):
         """Whether it makes the past forecasts, from every row, that covariates are learned from."""
         return isinstance(self.distances, tuple)
 
-    @property
-    def reach(self) -> int:
-        """Older values than this many bear on a forecast only as the series' highest or lowest.
-
-        The stored rows hold values less their season, which rests on as many rows again.
-        """
-        return 2 * self.network.front_end.stored + FADING_VALUES
-
     def at_rows(self, params: ForecastParams, corpus: Corpus, rows: driver.Rows) -> Any:
         """`driver.at_rows`, for a few targets at a time."""
         assert params.base is not None
-        results = []
+        results, network = [], self.network
+        if not self.is_probe and _longest(corpus) <= SHORT_SERIES_ROWS:
+            network = network.for_series_of(SHORT_SERIES_ROWS)
         for first in range(0, self.targets, MOST_SIGNALS):
             chosen = slice(first, min(first + MOST_SIGNALS, self.targets))
             fields = {k: corpus.fields[k][:, chosen] for k in ("dense", "observed", "origin")}
             effects = jax.tree.map(lambda x, at=chosen: x[:, at], params.linear_effects)
             base = params.base | {"zero": params.base["zero"][:, chosen]}
-            some = dataclasses.replace(self, targets=chosen.stop - first)
+            some = dataclasses.replace(self, network=network, targets=chosen.stop - first)
             own = corpus._replace(fields=corpus.fields | fields)
             results.append(driver.at_rows(some, ForecastParams({}, base, None, effects), own, rows))
         return jax.tree.map(lambda *each: np.concatenate(each, axis=1), *results)
@@ -102,8 +94,7 @@ class BaseForecaster(driver.Predictor):
 
     def piece_rows(self, corpus: Corpus, series: int, rows: int) -> int:
         # The shape that suits the longest series serves the rest.
-        longest = np.diff(corpus.first_row, append=len(corpus.fields["dense"])).max()
-        longest = rows if self.is_probe else longest
+        longest = rows if self.is_probe else _longest(corpus)
         return SHORT_PIECE_ROWS if longest <= 2 * PIECE_ROWS else PIECE_ROWS
 
     def start(self, params: ForecastParams, batch: Sequences) -> Any:
@@ -111,12 +102,14 @@ class BaseForecaster(driver.Predictor):
 
     def encode(self, params: ForecastParams, batch: Sequences, state: Any) -> tuple[Any, Any]:
         state = _start(self.network, params.base, batch) if state is None else state
-        return _encode(self.network, params.base, batch, state)
+        return _encode(self.network.generic, params.base, batch, state)
 
     def decode(
         self, params: ForecastParams, encoding: Any, steps: driver.Steps, later: Any
     ) -> QuantileForecast:
-        decode = functools.partial(_decode, self.network, self.detail, params.base, encoding, steps)
+        decode = functools.partial(
+            _decode, self.network.generic, self.detail, params.base, encoding, steps
+        )
         distances = np.array(self.distances, encoding.features.dtype)
         if not isinstance(steps, np.ndarray):
             return decode(distances)
@@ -136,17 +129,12 @@ class BaseForecaster(driver.Predictor):
 
     def with_distant_gradient(self, params: ForecastParams, state: Any, batch: Sequences) -> Any:
         assert params.base is not None
-        signals, running = signals_of(params.base, batch), state.past.running
+        return self.network.with_distant_gradient(params.base, state, batch)
 
-        def traced_to_its_rows(extreme: Float[Array, " signals"]) -> Float[Array, " signals"]:
-            is_source = signals.observed & (signals.values == extreme[:, None])
-            sources = jnp.where(is_source, signals.values, 0)
-            mean = sources.sum(axis=1) / jnp.maximum(is_source.sum(axis=1), 1)
-            return extreme + (mean - jax.lax.stop_gradient(mean))
-
-        low, high = traced_to_its_rows(running.low), traced_to_its_rows(running.high)
-        past = state.past._replace(running=running._replace(low=low, high=high))
-        return state._replace(past=past)
+    def has_stood_still(self, state: Any, target: int) -> bool:
+        """Whether a target of one series has had only one value."""
+        running = getattr(state, "network", state).past.running  # linear effects wrap the state
+        return bool(running.low[target] == running.high[target])
 
     def believed(
         self, params: ForecastParams, batch: Sequences, running: history.Running | None
@@ -155,8 +143,9 @@ class BaseForecaster(driver.Predictor):
         assert params.base is not None
         signals = jax.lax.stop_gradient(signals_of(params.base, batch))
         if running is None:
+            version = self.network.architecture.version
             dtype, count = signals.values.dtype, len(signals.zero)
-            running = jax.vmap(lambda: history.Running.start(dtype), axis_size=count)()
+            running = jax.vmap(lambda: history.Running.start(dtype, version), axis_size=count)()
         valid = jax.vmap(lambda signal: signal.valid)(signals)
         running, (_, believed) = jax.vmap(history.take_in)(
             running, signals.values, signals.observed, valid, signals.zero
@@ -177,24 +166,28 @@ class BaseState(BaseForecaster):
         return state, np.hstack([np.reshape(np.asarray(x), (len(x), -1)) for x in leaves])
 
 
+def _longest(corpus: Corpus) -> int:
+    return int(np.diff(corpus.first_row, append=len(corpus.fields["dense"])).max())
+
+
 @functools.partial(exported_jit, static_argnums=0)
-def _start(network: PretrainedNetwork, params: Params, batch: Sequences) -> PretrainedState:
+def _start(network: QuantileNetwork, params: Params, batch: Sequences) -> Any:
     return network.start(params, batch)
 
 
 @functools.partial(exported_jit, static_argnums=0)
 def _encode(
-    network: PretrainedNetwork, params: Params, batch: Sequences, state: PretrainedState
-) -> tuple[PretrainedState, Encoding]:
+    network: QuantileNetwork, params: Params, batch: Sequences, state: Any
+) -> tuple[Any, Any]:
     return network.encode(params, batch, state)
 
 
 @functools.partial(exported_jit, static_argnums=(0, 1))
 def _decode(
-    network: PretrainedNetwork,
+    network: QuantileNetwork,
     detail: Detail,
     params: Params,
-    encoding: Encoding,
+    encoding: Any,
     steps: Int[Array, "series chosen"],
     distances: Float[Array, " horizon"],
 ) -> QuantileForecast:

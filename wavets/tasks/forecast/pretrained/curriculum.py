@@ -13,8 +13,6 @@ from wavets.training.simulated import Example, slotted_corpus
 
 # A window that starts inside its series is scored once the cell has read this many rows.
 SETTLING_ROWS = 16
-# Long series cost most to simulate, so each serves this many windows.
-LONG_REUSE = 3
 
 
 class Shape(NamedTuple):
@@ -24,18 +22,22 @@ class Shape(NamedTuple):
         window: the rows that the cell reads.
         lead: the most rows before a window, in which seasons are looked up.
         frequencies: how common each calendar is.
+        origins: from how many rows of a window the head forecasts; 0 for all, as in version 1.
+        reuse: how many windows each series serves, since long ones cost most to simulate.
     """
 
     share: float
     window: int
     lead: int
     frequencies: dict[str, float]
+    origins: int = 0
+    reuse: int = 1
 
     def count(self, batch_size: int) -> int:
         return max(round(self.share * batch_size), 1)
 
 
-SHAPES = (
+FIRST_SHAPES = (
     Shape(0.6, 44, 0, {"yearly": 42, "quarterly": 28, "monthly": 18, "plain": 6, "cyclic": 6}),
     Shape(
         0.22,
@@ -50,20 +52,43 @@ SHAPES = (
         2560,
         {"weekly": 17, "daily": 29, "business": 4, "hourly": 27, "intraday": 6, "monthly": 3}
         | {"plain": 7, "cyclic": 7},
+        reuse=3,
     ),
 )
+SECOND_SHAPES = (
+    Shape(
+        0.4,
+        48,
+        0,
+        {"yearly": 38, "quarterly": 27, "monthly": 18, "daily": 4, "plain": 7, "cyclic": 6},
+        origins=16,
+    ),
+    Shape(0.28, 128, 0, FIRST_SHAPES[1].frequencies, origins=24),
+    Shape(
+        0.32,
+        144,
+        4096,
+        {"weekly": 13, "daily": 26, "business": 2, "hourly": 25, "minutes": 20, "monthly": 2}
+        | {"plain": 5, "cyclic": 4, "nested": 3},
+        origins=28,
+        reuse=4,
+    ),
+)
+SHAPES = {1: FIRST_SHAPES, 2: SECOND_SHAPES}
 # A weekly or monthly series is seldom longer than this.
 LONGEST = {"weekly": 1600, "monthly": 600, "plain": 1200, "hourly": 1600}
 
 
-def simulate_round(batch_size: int, rng: Generator, steps: int) -> tuple[Corpus, tuple[Spans, ...]]:
-    """New series, and for each of SHAPES their windows for `steps` batches."""
+def simulate_round(
+    version: int, batch_size: int, rng: Generator, steps: int
+) -> tuple[Corpus, tuple[Spans, ...]]:
+    """New series, and for each of the version's SHAPES their windows for `steps` batches."""
     examples: list[Example] = []
     slots: list[int] = []
     windows = []
-    for shape in SHAPES:
+    for shape in SHAPES[version]:
         wanted = (steps, shape.count(batch_size))
-        count = -(-steps * wanted[1] // (LONG_REUSE if shape.lead else 1))
+        count = -(-steps * wanted[1] // shape.reuse)
         own = [_example(rng, shape) for _ in range(count)]
         chosen = np.resize(np.arange(count), wanted)
         lengths = np.array([len(example.values) for example in own])[chosen]
@@ -78,9 +103,12 @@ def _example(rng: Generator, shape: Shape) -> Example:
     frequency, length = simulator.choose(rng, shape.frequencies), shape.window
     if shape.lead:
         longest = min(shape.lead + shape.window, LONGEST.get(frequency, np.inf))
+        if shape.origins and frequency == "hourly":
+            longest = 3000
         length = int(rng.uniform(shape.window**0.5, longest**0.5) ** 2)
     reach = 3 * length // 4 if not shape.lead else int(log_uniform(rng, 100, 1000))
-    values, calendar = simulator.simulate(rng, length + reach, frequency)
+    simulate = simulator.simulate_widely if shape.origins else simulator.simulate
+    values, calendar = simulate(rng, length + reach, frequency)
     values = values / (np.nanmax(np.abs(values)) or 1)
 
     usual = rng.integers(1, calendar.horizon + 1, length)
@@ -88,7 +116,11 @@ def _example(rng: Generator, shape: Shape) -> Example:
     distances = np.where(rng.random(length) < 0.7, np.minimum(usual, reach), any_distance)
     outcome = values[np.arange(length) + distances.astype(int)] - np.float32(values[0])
     seasons = _seasons_told(rng, calendar.seasons, frequency, length)
-    return Example(values[:length], np.column_stack([seasons, distances]), outcome)
+    told = [seasons, distances]
+    if shape.origins:
+        # The rows with the highest draws become origins. The first few are seldom asked of.
+        told.append(rng.random(length) ** (1 + 6 / np.arange(1, length + 1)))
+    return Example(values[:length], np.column_stack(told), outcome)
 
 
 def _seasons_told(

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from wavets.networks.pretrained import NO_FLOOR, PretrainedState, QuantileForecast
+from wavets.networks.pretrained import NO_FLOOR, QuantileForecast
+from wavets.networks.pretrained.contract import signals_of
+from wavets.networks.pretrained.first.network import FirstState
 from wavets.networks.pretrained.history import Running, is_zero
-from wavets.networks.pretrained.network import signals_of
 from wavets.sequences import Sequences
 from wavets.tasks import driver
 from wavets.tasks.forecast.params import ForecastParams
@@ -21,7 +22,7 @@ from wavets.tasks.forecast.pretrained.base_forecaster import BaseForecaster
 
 
 class LinearState(NamedTuple):
-    network: PretrainedState
+    network: FirstState
     was_negative: Bool[Array, " signals"]  # of the target itself, which the network does not see
 
 

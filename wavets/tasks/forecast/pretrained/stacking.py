@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float64, Int
+from jaxtyping import Bool, Float64, Int
 from ml_collections import ConfigDict
 
 from wavets.config import default_config
@@ -44,7 +44,7 @@ def could_improve(config: ConfigDict, prepared: Prepared) -> bool:
 
 def build_on_pretrained(model: Kind, prepared: Prepared) -> Kind:
     """`model`, with the pretrained weights. Its own network, if it has one, is calibrated."""
-    model = zero_shot.with_shipped_weights(model)
+    model = zero_shot.with_shipped_weights(model, model.config.model.pretrained_version)
     horizon = tested_horizon(model.config)
     most = min(MOST_CUTOFFS, MOST_FORECASTS // (horizon * len(model.schema.targets)) + 1)
     cutoffs = validation_cutoffs(prepared, model.config.report.warmup, most)
@@ -126,20 +126,34 @@ def _best_weight(
     # Squared while small, and linear beyond, so that a few outliers decide nothing.
     losses = np.abs(left) if loss == "mae" else np.hypot(1, left)
     owners = np.broadcast_to(stretches[:, None], errors.shape)[is_known]
-    by_stretch = pd.DataFrame(losses).groupby(owners).sum().to_numpy()
+    if not len(losses):
+        return 0.0
+    # On skewed data, such as rare counts, a mean would drag the median off.
+    is_allowed = (loss == "mse") | (np.abs(left).mean(axis=0) <= np.abs(left[:, 0]).mean())
+    return significant_weight(losses, owners, is_allowed)
+
+
+def significant_weight(
+    losses: Float64[np.ndarray, "cases weights"],
+    stretches: Int[np.ndarray, " cases"],
+    is_allowed: Bool[np.ndarray, " weights"] | bool = True,
+) -> float:
+    """`validated_weight`, where the cases of one stretch count as one piece of evidence."""
+    by_stretch = pd.DataFrame(losses).groupby(stretches).sum().to_numpy()
     if len(by_stretch) < FEWEST_STRETCHES:
         return 0.0
     # Few stretches also estimate their own scatter poorly.
     significance = STANDARD_ERRORS * (1 + FEWEST_STRETCHES / len(by_stretch))
-    # On skewed data, such as rare counts, a mean would drag the median off.
-    is_allowed = (loss == "mse") | (np.abs(left).mean(axis=0) <= np.abs(left[:, 0]).mean())
     return validated_weight(by_stretch, significance=significance, is_allowed=is_allowed)
 
 
 def _other_season(model: Fitted) -> int | None:
-    """A season of the training rows that the calendar lacks, unless the user named one."""
-    settings, calendar = model.config.model, zero_shot.calendar_seasons(model.schema)
-    if settings.seasons or not calendar or settings.season < 2:
+    """A season of the training rows that the calendar lacks, unless the user named one.
+
+    Only the first version needs it, since the second looks for seasons itself.
+    """
+    settings, calendar = model.config.model, zero_shot.calendar_seasons(model.schema, 1)
+    if settings.pretrained_version > 1 or settings.seasons or not calendar or settings.season < 2:
         return None
     is_calendars = any(abs(steps - settings.season) < 1 for steps in calendar)
     return None if is_calendars else settings.season

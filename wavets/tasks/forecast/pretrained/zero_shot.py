@@ -13,18 +13,20 @@ from wavets.cells.base import Params
 from wavets.config import complete, default_config
 from wavets.errors import WavetsError
 from wavets.evaluation.intervals import UNCALIBRATED
-from wavets.networks.pretrained import Architecture, PretrainedNetwork
-from wavets.networks.pretrained.network import LONGEST_SPAN
+from wavets.networks.pretrained import Architecture, PretrainedNetwork, QuantileNetwork
+from wavets.networks.pretrained.first.network import FirstNetwork
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import STEP_ROLES, Schema
 from wavets.tasks.fitted import PRETRAINED, Fitted, Kind
 from wavets.tasks.forecast.params import Stacking
 from wavets.tasks.protocols import WEIGHTS
 
-SHIPPED = WEIGHTS / "forecast.npz"
+# The file of each version of the weights, from the first.
+SHIPPED = (WEIGHTS / "forecast_1.npz", WEIGHTS / "forecast.npz")
 # Influence is split into this many levels of detail. The coarser ones join the approximation.
 SHOWN_LEVELS = 7
-LONGEST_SEASON = LONGEST_SPAN // 2
+# By version. The second's is a year of half hours.
+LONGEST_SEASONS = {1: 8192, 2: 17_568}
 YEARLY_DAYS = 300
 
 
@@ -43,9 +45,9 @@ def open_fields(config: ConfigDict, architecture: Architecture, weights: Params)
     }
 
 
-def with_shipped_weights(model: Kind) -> Kind:
-    """`model`, with this release's pretrained forecaster as its base, and nothing blended in."""
-    architecture, weights = _shipped()
+def with_shipped_weights(model: Kind, version: int) -> Kind:
+    """`model`, with that version of the weights as its base, and nothing blended in."""
+    architecture, weights = _shipped(version)
     return model.replaced(
         params=model.params | {PRETRAINED: weights},
         calibrated=model.calibrated | {"stacking": Stacking.none(len(model.schema.targets))},
@@ -53,9 +55,17 @@ def with_shipped_weights(model: Kind) -> Kind:
     )
 
 
+def shipped_versions(model: Kind) -> list[Kind]:
+    """`model` with each version of the weights that can read its seasons."""
+    longest = max(model.config.model.seasons or (0,))
+    return [
+        with_shipped_weights(model, n) for n, most in LONGEST_SEASONS.items() if longest <= most
+    ]
+
+
 @functools.cache
-def _shipped() -> tuple[Architecture, Params]:
-    manifest, arrays = storage.read_archive(SHIPPED, "model")
+def _shipped(version: int) -> tuple[Architecture, Params]:
+    manifest, arrays = storage.read_archive(SHIPPED[version - 1], "model")
     return Architecture.from_dict(manifest["architecture"]), arrays["params"][PRETRAINED]
 
 
@@ -72,37 +82,45 @@ def unfitted(model: Kind, schema: Schema) -> Kind:
 def with_seasons(model: Kind, season: Any) -> Kind:
     """`model`, told the steps in one season or in two."""
     config = complete(model.config)
-    config.model.seasons = check_seasons("season", season)
+    config.model.seasons = check_seasons("season", season, version_of(model))
     return model.replaced(config=config)
 
 
 def as_baseline(model: Fitted) -> Fitted:
     """What `wavets.pretrained()` would say of this model's targets, each by itself."""
-    based = model if PRETRAINED in model.params else with_shipped_weights(model)
+    based = model
+    if PRETRAINED not in model.params or "finetuned" in model.calibrated:
+        based = with_shipped_weights(model, len(SHIPPED))
     config = default_config()
     config.model.seasons = model.config.model.seasons
     alone = dataclasses.replace(model.schema, in_context=False, holidays=None, related=False)
     return unfitted(based, alone).replaced(config=config)
 
 
-def check_seasons(name: str, season: Any) -> tuple[float, ...]:
+def version_of(model: Fitted) -> int:
+    assert model.architecture is not None
+    return model.architecture.version
+
+
+def check_seasons(name: str, season: Any, version: int) -> tuple[float, ...]:
+    longest = LONGEST_SEASONS[version]
     seasons = tuple(season) if isinstance(season, list | tuple) else (season,)
     are_numbers = all(isinstance(x, numbers.Real) and not isinstance(x, bool) for x in seasons)
     if not are_numbers or len(seasons) > 2:
         raise WavetsError(f"{name} must be a number of steps, or two of them, not {season!r}.")
-    if seasons != (1,) and not all(2 <= steps <= LONGEST_SEASON for steps in seasons):
+    if seasons != (1,) and not all(2 <= steps <= longest for steps in seasons):
         raise WavetsError(
-            f"{name} must be from 2 to {LONGEST_SEASON} steps, or 1 for none, not {season!r}."
+            f"{name} must be from 2 to {longest} steps, or 1 for none, not {season!r}."
         )
     return tuple(sorted({float(steps) for steps in seasons}))
 
 
-def calendar_seasons(schema: Schema) -> tuple[float, ...]:
+def calendar_seasons(schema: Schema, version: int) -> tuple[float, ...]:
     """The two shortest cycles. Only where gaps are filled do rows keep step with the calendar."""
     cycles = schema.clock.cycles().values() if schema.fills_gaps else ()
     # A division leaves 24 hours a hair off 24.
     whole = (round(steps) if math.isclose(steps, round(steps)) else steps for steps in cycles)
-    return tuple(float(steps) for steps in whole if steps <= LONGEST_SEASON)[:2]
+    return tuple(float(steps) for steps in whole if steps <= LONGEST_SEASONS[version])[:2]
 
 
 def uses_pretrained(model: ConfigDict) -> bool:
@@ -115,21 +133,26 @@ def resolve_seasons(model: ConfigDict, schema: Schema) -> None:
     model.pretrained = uses_pretrained(model)
     if model.seasons is not None:
         return
-    if model.season is None or model.season > LONGEST_SEASON:
+    if model.season is None or model.season > LONGEST_SEASONS[model.pretrained_version]:
         model.seasons = ()
         return
-    longer = [steps for steps in calendar_seasons(schema) if 3 < 2 * model.season <= steps]
+    calendar = calendar_seasons(schema, model.pretrained_version)
+    longer = [steps for steps in calendar if 3 < 2 * model.season <= steps]
     model.seasons = (model.season, *longer[:1])
 
 
-def network_of(model: Fitted) -> PretrainedNetwork:
-    """The seasons are the user's, or else the calendar's, or else found from the values."""
-    config, schema, architecture = model.config, model.schema, model.architecture
+def network_of(model: Fitted) -> QuantileNetwork:
+    """The seasons are the user's; or else the calendar's, unless the values show better ones.
+
+    The first version looks at the values only where the calendar has no season.
+    """
+    schema, architecture, version = model.schema, model.architecture, version_of(model)
     assert architecture is not None
-    named = check_seasons("model.seasons", config.model.seasons or ()) or calendar_seasons(schema)
+    given = check_seasons("model.seasons", model.config.model.seasons or (), version)
+    named = given or calendar_seasons(schema, version)
+    kind = FirstNetwork if version == 1 else PretrainedNetwork
+    finds_seasons = not (named if version == 1 else given)
     if named and named != (1,):
-        return PretrainedNetwork(architecture, (named[0], (*named, 0.0)[1]), finds_seasons=False)
+        return kind(architecture, (named[0], (*named, 0.0)[1]), finds_seasons)
     is_yearly = schema.clock.unit != "numbers" and schema.clock.days > YEARLY_DAYS
-    return PretrainedNetwork(
-        architecture, (1.0 if is_yearly else 0.0, 0.0), finds_seasons=not named
-    )
+    return kind(architecture, (1.0 if is_yearly else 0.0, 0.0), finds_seasons)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from wavets.networks.pretrained.history import DEPTH, Rows, Scalar, delays, look_up
+from wavets.networks.pretrained.first.rows import DEPTH, Rows, delays
+from wavets.networks.pretrained.history import Scalar, look_up
 
 Place = Int[Array, ""]
 # How many earlier periods are read. The shipped weights have an output for each.
