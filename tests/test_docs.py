@@ -128,3 +128,16 @@ def test_every_setting_is_documented():
     keys = configs.flatten(configs.default_config())
     assert [key for key in keys if not is_documented(key)] == []
     assert not is_documented("model.steps")  # though train.steps is
+
+
+@pytest.mark.slow
+def test_recipe_for_large_folders_runs_on_a_cluster(monkeypatch, tmp_path):
+    from distributed import Client
+
+    loopback = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    with Client(n_workers=1, threads_per_worker=1, **loopback):
+        run(ROOT / "docs/sweeps.md", monkeypatch, tmp_path)
+    expected = wavets.pretrained().forecast(pd.read_parquet("sales"), 12, [80])
+    pd.testing.assert_frame_equal(
+        pd.read_parquet("forecasts"), expected, check_dtype=False, rtol=1e-4
+    )

@@ -8,10 +8,14 @@ from wavets.datasets.simulator import parts, seasons
 from wavets.tasks.forecast.pretrained import curriculum
 
 
-@pytest.mark.parametrize("pace", simulator.SHARES)
+@pytest.mark.parametrize(
+    "simulate, pace",
+    [(simulator.simulate, pace) for pace in simulator.SHARES]
+    + [(simulator.simulate_widely, pace) for pace in simulator.OPERATION_SHARES],
+)
 @given(seed=st.integers(0, 2**32), length=st.integers(8, 600))
-def test_series_is_finite_and_depends_on_the_seed_alone(pace, seed, length):
-    first, again = (simulator.simulate(np.random.default_rng(seed), length, pace) for _ in "ab")
+def test_series_is_finite_and_depends_on_the_seed_alone(simulate, pace, seed, length):
+    first, again = (simulate(np.random.default_rng(seed), length, pace) for _ in "ab")
     np.testing.assert_array_equal(first.values, again.values)
     assert first.values.shape == (length,) and np.isfinite(first.values[0])
     assert not np.isinf(first.values).any()
@@ -32,8 +36,9 @@ def test_season_without_drift_repeats():
     assert values[:12].std() == pytest.approx(1)
 
 
-def test_each_outcome_is_the_value_at_the_distance_told():
-    corpus, windows = curriculum.simulate_round(12, np.random.default_rng(0), 2)
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_outcome_is_the_value_at_the_distance_told(version):
+    corpus, windows = curriculum.simulate_round(version, 12, np.random.default_rng(0), 2)
     fields, checked = corpus.fields, 0
     for spans in windows:
         for series, length in zip(spans.series.ravel(), spans.limit.ravel(), strict=True):
@@ -46,5 +51,5 @@ def test_each_outcome_is_the_value_at_the_distance_told():
             )
             checked += inside.sum()
     assert checked > 1000
-    other, _ = curriculum.simulate_round(12, np.random.default_rng(1), 2)
+    other, _ = curriculum.simulate_round(version, 12, np.random.default_rng(1), 2)
     assert other.fields["dense"].shape == fields["dense"].shape

@@ -1,6 +1,7 @@
 """Two processes on loopback, as two hosts."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -34,13 +35,13 @@ def start(tmp_path, monkeypatch):
     environment = {key: value for key, value in os.environ.items() if "proxy" not in key.lower()}
     started = []
 
-    def start(command, *flags, devices=(1, 1), second=()):
+    def start(command, *flags, devices=(1, 1), second=(), **variables):
         with socket.create_server(("127.0.0.1", 0)) as free:
             address = f"127.0.0.1:{free.getsockname()[1]}"
         for host, count in enumerate(devices):
             words = [sys.executable, "-m", "wavets", command, "--workdir=two", *FLAGS, *flags]
             words += [f"--coordinator={address}", "--processes=2", f"--process_id={host}"]
-            own = environment | {"JAX_NUM_CPU_DEVICES": str(count)}
+            own = environment | {"JAX_NUM_CPU_DEVICES": str(count)} | variables
             words += second if host else []
             started.append(subprocess.Popen(words, env=own, stderr=subprocess.PIPE, text=True))
         return started[-2:]
@@ -70,6 +71,17 @@ def test_sweep_over_unequal_hosts_equals_one_on_a_single_host(start):
 def test_bad_input_on_one_host_stops_both(start):
     codes, said = ends(start("train", second=["--config.data.path=gone.csv"]))
     assert all(codes) and "gone.csv does not exist" in said[1]
+
+
+@pytest.mark.slow
+def test_host_that_waits_too_long_stops_and_says_so(start, tmp_path):
+    long = ["--config.train.steps=1000000", "--config.train.patience=0"]
+    # Long enough to compile in, and shorter than it takes to miss a heartbeat.
+    hosts = start("train", *long, WAVETS_HOST_TIMEOUT="20")
+    while hosts[0].poll() is None and not (tmp_path / "two/checkpoints/training.npz").exists():
+        time.sleep(0.05)
+    hosts[1].send_signal(signal.SIGSTOP)
+    assert "has waited 20 s" in hosts[0].communicate(timeout=600)[1] and hosts[0].returncode
 
 
 @pytest.mark.parametrize("killed", [0, 1])

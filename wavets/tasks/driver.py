@@ -19,9 +19,12 @@ from wavets.tables.frequencies import OutOfRange
 from wavets.tables.table import Table
 from wavets.training.batches import Corpus
 from wavets.training.devices import by_series
+from wavets.training.progress import with_progress
 
 # The series in a block are rounded up to one of these, so that new data seldom compiles anew.
 BLOCK_SERIES = (1, 8, 64)
+# Work on more rows than this takes several seconds, and shows a progress bar.
+LONG_WORK_ROWS = 500_000
 Rows = Int[np.ndarray, " rows"]
 PerSeries = Int[np.ndarray | Array, " series"]
 # A NumPy array of steps says that the call comes from `at_rows`, and that nothing is traced.
@@ -114,7 +117,9 @@ def at_rows(predictor: Predictor, params: Any, corpus: Corpus, rows: Rows) -> An
     """
     limits, params = predictor.limits(corpus, rows), jax.device_put(params)
     places, answers = [], []
-    for block in _blocks(corpus, rows, limits):
+    blocks = list(_blocks(corpus, rows, limits))
+    is_long = len(corpus.fields["dense"]) > LONG_WORK_ROWS and len(blocks) > 1
+    for block in with_progress(blocks, "block", is_long):
         for place, answer in _run_block(predictor, params, corpus, block, limits):
             is_wanted = place >= 0
             places.append(place[is_wanted])

@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from wavets.training import watchdog
+
 MEMBERS, BATCH = "members", "batch"
 EVERYWHERE, BY_MEMBER = PartitionSpec(), PartitionSpec(MEMBERS)
 TRAINING_WINDOWS = PartitionSpec(MEMBERS, None, BATCH)
@@ -59,9 +61,10 @@ def by_series(tree: Any, shards: int) -> Any:
 
 def fetch(tree: Any) -> Any:
     """Whole NumPy arrays on every host."""
-    if jax.process_count() > 1:
-        tree = _gatherer(jax.tree.leaves(tree)[0].sharding.mesh)(tree)
-    return jax.device_get(tree)
+    if jax.process_count() == 1:
+        return jax.device_get(tree)
+    with watchdog.time_limit():
+        return jax.device_get(_gatherer(jax.tree.leaves(tree)[0].sharding.mesh)(tree))
 
 
 @dataclasses.dataclass(frozen=True)

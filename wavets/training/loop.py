@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from wavets.cells.base import Params
-from wavets.training import caching, devices, steps
+from wavets.training import caching, devices, steps, watchdog
 from wavets.training.feeder import Data, Simulation
 from wavets.training.objective import Tally
 
@@ -130,15 +130,17 @@ def train(
             bounds = devices.put(
                 np.array([step, stop, schedule.steps], np.int32), mesh, devices.EVERYWHERE
             )
-            learner = steps.advance(problem, mesh, learner, rates, corpus, draw, bounds)
-            jax.block_until_ready(learner)
+            with watchdog.time_limit():
+                learner = steps.advance(problem, mesh, learner, rates, corpus, draw, bounds)
+                jax.block_until_ready(learner)
             pace = (stop - step) / (time.monotonic() - began + 1e-6)
             piece = devices.most_on_any_host(int(np.clip(pace * PIECE_SECONDS, 1, every)))
             bar.update(stop - step)
             step = stop
             if step == round_stop:
-                sums = steps.validate(problem, mesh, learner.average, *feeder.validation)
-                progress = _review(problem, schedule, fetch(), *seats.fetch(sums))
+                with watchdog.time_limit():
+                    sums = steps.validate(problem, mesh, learner.average, *feeder.validation)
+                    progress = _review(problem, schedule, fetch(), *seats.fetch(sums))
                 zeros = seats.put(np.zeros_like(progress.learner.loss_sum), mesh)
                 learner = learner._replace(loss_sum=zeros)
                 bar.set_postfix(validation=f"{progress.best_error.min():.4g}", refresh=False)

@@ -24,6 +24,7 @@ from wavets.tasks.fitted import Fitted
 from wavets.tasks.protocols import Explainable
 from wavets.training.batches import bucket, pad_axis
 from wavets.training.corpus import to_corpus
+from wavets.training.progress import with_progress
 
 # A backward pass keeps a few arrays of steps x (units + lags) numbers for each member. One series
 # may need MAX_VALUES of them, and short series share a pass up to BLOCK_VALUES.
@@ -32,6 +33,8 @@ BLOCK_VALUES = 2**22
 MAX_MATRIX_STEPS = 10_000
 MATRIX_CHUNK = 32
 INTEGRATION_POINTS = 64
+# Work of more backward passes than this shows a progress bar.
+LONG_WORK_PASSES = 32
 
 
 @dataclasses.dataclass
@@ -134,7 +137,8 @@ class Explainer:
         chunk = int(np.clip(MAX_VALUES // self._cost(), 1, MATRIX_CHUNK))
         matrix = np.zeros((length, length), np.float32)
         chunk = 1 if refits else chunk  # each row has effects of its own, and so a pass of its own
-        for first in range(0, length, chunk):
+        firsts = range(0, length, chunk)
+        for first in with_progress(firsts, "pass", len(firsts) > LONG_WORK_PASSES):
             if refits:
                 row = dataclasses.replace(self, seen=np.array([first + 1]), room=length)
                 shares = row._gradients("last", np.arange(1))[..., names.index(variable)]
@@ -162,7 +166,8 @@ class Explainer:
             )
         size = max(BLOCK_VALUES // (self._cost() * parts), 1)
         block_of_series = np.arange(len(self.seen)) // size
-        for number in range(block_of_series[-1] + 1):
+        count = block_of_series[-1] + 1
+        for number in with_progress(range(count), "pass", count > LONG_WORK_PASSES):
             chosen = block_of_series == number
             table = self.table.head(np.where(chosen, self.table.lengths, 0))
             yield dataclasses.replace(self, table=table, seen=self.seen[chosen])

@@ -158,9 +158,7 @@ class Engine:
             raise WavetsError(
                 f"A row at {max(times)} is after its prediction time, or has a negative delta."
             )
-        states, outputs = self.stepper(
-            np.array([track.state for track in tracks]), fields, is_wanted
-        )
+        states, outputs = self.stepper([track.state for track in tracks], fields, is_wanted)
         if not np.isfinite(outputs).all():
             raise WavetsError(f"A value at {max(times)} is too far from the training data's range.")
         moved = []

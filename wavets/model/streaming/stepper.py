@@ -4,6 +4,7 @@ Handing an array to a compiled function costs about as much as a small network's
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,12 +13,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from wavets.sequences import SERIES_FIELDS
+from wavets.tasks import driver
 from wavets.tasks.streaming import StreamHandler
-from wavets.training.batches import Corpus, bucket, pad_axis
+from wavets.training.batches import Corpus
 from wavets.training.compiling import quick_jit
 from wavets.training.devices import each_member
 
 Fields = dict[str, np.ndarray]  # of one step; `known` also covers the steps ahead
+State = Float[np.ndarray, " state"]
 
 
 class Packing:
@@ -55,16 +58,24 @@ class Stepper:
         self._compiled = quick_jit(self._advance_packed)
 
     def __call__(
-        self, states: Float[np.ndarray, "series state"], fields: Fields, is_wanted: bool
-    ) -> tuple[Float[np.ndarray, "series state"], Float[np.ndarray, "series outputs"]]:
+        self, states: Sequence[State], fields: Fields, is_wanted: bool
+    ) -> tuple[list[State], Float[np.ndarray, "series outputs"]]:
         """The new states, and the handler's outputs, flattened, if those are wanted."""
-        count = len(states)
+        count, size = len(states), len(self.start)
         inputs = [fields[name].reshape(count, -1) for name in sorted(fields)]
-        rows = np.concatenate([states, *inputs], axis=1, dtype=self.dtype, casting="unsafe")
-        if count > 1:  # a few sizes serve any number of series, so few programs are compiled
-            rows = pad_axis(rows, 0, bucket(count))
-        rows = np.asarray(self._compiled(rows, np.bool_(is_wanted)))
-        return rows[:count, : len(self.start)], rows[:count, len(self.start) :]
+        packed = np.concatenate(inputs, axis=1, dtype=self.dtype, casting="unsafe")
+        width = driver.round_up(count, driver.BLOCK_SERIES)
+        moved, outputs = [], []
+        for first in range(0, count, width):
+            block = np.zeros((width, size + packed.shape[1]), self.dtype)
+            own = states[first : first + width]
+            for row, state, step in zip(block, own, packed[first:], strict=False):
+                row[:size], row[size:] = state, step
+            results = np.asarray(self._compiled(block, np.bool_(is_wanted)))[: len(own)]
+            # A view would keep its whole block alive for as long as its series is silent.
+            moved += [row[:size].copy() if width > 1 else row[:size] for row in results]
+            outputs.append(results[:, size:].copy())
+        return moved, np.concatenate(outputs)
 
     def _advance_packed(
         self, rows: Float[Array, "series packed"], is_wanted: Bool[Array, ""]

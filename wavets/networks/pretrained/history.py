@@ -38,7 +38,8 @@ class Running(NamedTuple):
     @classmethod
     def start(cls, dtype: jnp.dtype, version: int = 1) -> "Running":
         zero, false = jnp.zeros((), dtype), jnp.zeros((), bool)
-        return cls(*[zero] * 7, false, false, *[zero] * (2 if version > 1 else 0))
+        later = zero if version > 1 else None
+        return cls(zero, zero, zero, zero, zero, zero, zero, false, false, later, later)
 
 
 def look_up(stored: Array, *places: Int[Array, "..."] | int) -> Array:

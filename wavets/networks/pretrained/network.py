@@ -1,6 +1,7 @@
 """The pretrained forecaster: a front end, a Wavelet RNN under the one scan, and a head."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -22,11 +23,12 @@ from wavets.networks.pretrained.contract import (
     signals_of,
 )
 from wavets.networks.pretrained.front_end import SIZE_ROWS, FrontEnd, Inputs, Past
-from wavets.networks.pretrained.head import Head, Present
+from wavets.networks.pretrained.head import Head
 from wavets.networks.pretrained.history import Running
 from wavets.networks.pretrained.lookback import Rows
 from wavets.networks.pretrained.quantiles import NO_FLOOR, QuantileForecast
 from wavets.networks.pretrained.season_finder import find_seasons
+from wavets.networks.pretrained.situation import Present
 from wavets.networks.pretrained.smoothers import FOLLOWED, Smoothed, Smoothers
 from wavets.sequences import Sequences
 
@@ -168,7 +170,7 @@ class PretrainedNetwork(QuantileNetwork):
         only its last `measured` rows."""
         state = self.start(params, lead)
         past = jax.vmap(self.front_end.store)(state.past, signals_of(params, lead))[0]
-        past = jax.vmap(lambda *own: self.front_end.settle(*own, measured))(past, seasons)
+        past = jax.vmap(functools.partial(self.front_end.settle, count=measured))(past, seasons)
         return state._replace(past=past)
 
     def decode(

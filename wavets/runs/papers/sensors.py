@@ -87,7 +87,8 @@ def report(results: pd.DataFrame, study: Study) -> Iterator[Section]:
 
 def read_windows(folder: Path, task: Task) -> Windows:
     """The task's histories, and the rows to forecast from each."""
-    pasts, truths = [], []
+    pasts: list[pd.DataFrame] = []
+    truths = []
     for column in _columns(folder, task):
         rows = column.rename(TARGET).rename_axis(TIME).reset_index()
         scale = column.diff().abs().mean()
