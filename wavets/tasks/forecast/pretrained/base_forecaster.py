@@ -85,7 +85,7 @@ class BaseForecaster(driver.Predictor):
             return driver.Limits(series=1, decoded_steps=SHORT_PIECE_ROWS)
         is_large = len(corpus.first_row) * self.targets >= SHARDED_SIGNALS
         most_wanted = np.bincount(np.searchsorted(corpus.first_row, rows, side="right")).max()
-        steps = CHOSEN_ROWS[0] if most_wanted <= 4 else CHOSEN_ROWS[1]
+        steps = CHOSEN_ROWS[0] if most_wanted <= 12 else CHOSEN_ROWS[1]
         return driver.Limits(
             series=max(MOST_SIGNALS // self.targets, 1),
             devices=jax.local_device_count() if is_large else 1,
