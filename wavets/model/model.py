@@ -678,7 +678,7 @@ class Model(Fitted):
 
         Examples:
             >>> model.embed(sales).shape
-            (1, 65)
+            (1, 129)
         """
         task = task_as(Embeds, self, "embed")
 
@@ -932,7 +932,7 @@ class Model(Fitted):
 
         Examples:
             >>> model.suited_to(sales)
-            <wavets.Model: gru to forecast sales>
+            <wavets.Model: wrnn to forecast sales>
         """
         make_room()
         model = self.with_season(season)

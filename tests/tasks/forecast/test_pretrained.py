@@ -150,10 +150,11 @@ def test_gradient_is_the_slope_and_levels_sum_to_it(model, float64):
     x = np.resize(SEASONAL, 530) + np.random.default_rng(1).normal(size=530)
     frame, direction = monthly(x), np.random.default_rng(2).normal(size=len(x))
     value, slopes = jax.value_and_grad(lambda x: model.predict_next(x, season=12))(jnp.asarray(x))
-    ends = [model.forecast(monthly(x + step * direction))["forecast"][0] for step in (1e-6, -1e-6)]
+    moved = (monthly(x + step * direction) for step in (1e-6, -1e-6))
+    ends = [model.forecast(each, season=12)["forecast"][0] for each in moved]
     assert value == pytest.approx(np.mean(ends), rel=1e-9)
     assert slopes @ direction == pytest.approx((ends[0] - ends[1]) / 2e-6, rel=1e-4)
-    by_level = model.influence_by_level(frame)
+    by_level = model.influence_by_level(frame, season=12)
     np.testing.assert_allclose(by_level.groupby("ds")["influence"].sum(), slopes, atol=1e-9)
     assert by_level.groupby("level")["learned"].agg(lambda x: x.abs().sum()).idxmax() == "d4"
 

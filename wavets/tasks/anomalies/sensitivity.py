@@ -11,6 +11,7 @@ from wavets.tables.schema import Schema
 LEVELS = np.array([f"a{level}" for level in range(len(WIDTHS))])
 # The alarms in 1,000 rows at each threshold, on the simulated steady process that raises most, but
 # for Student's t, whose outliers are anomalies. `wavets reproduce --paper=anomalies` measures them.
+# These are with the weights of version 1. The second's are up to a quarter lower.
 RATES = {1: 8.2, 2: 4.5, 3: 2.3, 4: 1.5, 5: 0.54, 6: 0.33, 8: 0.12, 12: 0.08}
 # Further out the rate is taken to fall with the square of the threshold.
 DECAY = 2.0
