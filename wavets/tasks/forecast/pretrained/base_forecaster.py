@@ -31,6 +31,8 @@ SHORT_SERIES_ROWS = 256
 MOST_SIGNALS = 64
 CHOSEN_ROWS = (1, 32)
 DISTANCES = (1, 6, 24)
+# From more rows than this, or in large calls, spare distances cost more than another program.
+MANY_ROWS = 4096
 # From this many signals up, the work is worth a program of its own for all of this host's devices.
 SHARDED_SIGNALS = 1024
 # A series that has never moved in this many rows is a constant, and its intervals have closed.
@@ -47,12 +49,14 @@ class BaseForecaster(driver.Predictor):
         targets: how many there are.
         distances: the steps ahead to forecast.
         detail: whether to keep the forecast's components too, or also its wavelet levels.
+        is_long_work: whether it is asked at so many rows that spare distances must be avoided.
     """
 
     network: QuantileNetwork
     targets: int
     distances: range | tuple[int, ...] = range(1, 2)
     detail: Detail = "quantiles"
+    is_long_work: bool = False
 
     @property
     def scanned_rows(self) -> int:
@@ -74,7 +78,12 @@ class BaseForecaster(driver.Predictor):
             fields = {k: corpus.fields[k][:, chosen] for k in ("dense", "observed", "origin")}
             effects = jax.tree.map(lambda x, at=chosen: x[:, at], params.linear_effects)
             base = params.base | {"zero": params.base["zero"][:, chosen]}
-            some = dataclasses.replace(self, network=network, targets=chosen.stop - first)
+            some = dataclasses.replace(
+                self,
+                network=network,
+                targets=chosen.stop - first,
+                is_long_work=len(rows) > MANY_ROWS,
+            )
             own = corpus._replace(fields=corpus.fields | fields)
             results.append(driver.at_rows(some, ForecastParams({}, base, None, effects), own, rows))
         return jax.tree.map(lambda *each: np.concatenate(each, axis=1), *results)
@@ -116,7 +125,7 @@ class BaseForecaster(driver.Predictor):
         horizon, size = len(distances), DISTANCES[-1]
         if self.is_probe:  # their distances come in few numbers
             size = horizon
-        elif steps.size > MOST_SIGNALS:  # only then do spare distances cost more than compiling
+        elif steps.size > MOST_SIGNALS or self.is_long_work:
             size = max(size for size in DISTANCES if -horizon % size <= horizon // 4)
         padded = np.maximum(pad_axis(distances, 0, -(-horizon // size) * size), 1)
         chunks = jax.device_get([decode(chunk) for chunk in padded.reshape(-1, size)])
