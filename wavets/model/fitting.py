@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from ml_collections import ConfigDict
 
-from wavets.cells.base import Params
 from wavets.config import complete
 from wavets.errors import DivergedError
 from wavets.model.model import Model, pretrained
@@ -121,13 +120,7 @@ def pretrain(
     schedule = dataclasses.replace(schedule, steps=count, validate_every=count)
     data = posed.data._replace(train=posed.unlabelled)
     pretrained = loop.train(problem, members, schedule, data, room=room)
-    return _starting_from(pretrained.best, loop.start(posed.problem, members, data))
-
-
-def _starting_from(params: Params, start: loop.Progress) -> loop.Progress:
-    return start._replace(
-        learner=start.learner._replace(params=params, average=params), best=params
-    )
+    return loop.start_from(posed.problem, pretrained.best)
 
 
 def model_of(config: ConfigDict, posed: Posed, progress: loop.Progress) -> Model | DivergedError:
@@ -205,7 +198,7 @@ def _trained_further(model: Model, prepared: Prepared) -> Model:
     steps = math.ceil(FURTHER_STEPS * best_step)
     schedule = dataclasses.replace(schedule_of(config), steps=steps, patience=0)
     data = posed.data._replace(train=spans)
-    begun = _starting_from(model.trained_params, loop.start(posed.problem, members, data))
+    begun = loop.start_from(posed.problem, model.trained_params)
     progress = loop.train(posed.problem, members, schedule, data, begun=begun)
     if progress.diverged_at.any():
         return model

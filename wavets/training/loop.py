@@ -1,6 +1,7 @@
 """The training loop: rounds of jitted steps, with early stopping between them."""
 
 import dataclasses
+import operator
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, cast
@@ -162,8 +163,10 @@ def start(problem: steps.Problem, members: Members, data: Data | Simulation) -> 
 
 
 def start_from(problem: steps.Problem, params: Params) -> Progress:
-    """One member that has these weights."""
-    return _before_training([steps.learner_of(problem.optimizer, params)])
+    """Members that have these weights, which have a leading axis of members."""
+    count = len(jax.tree.leaves(params)[0])
+    members = (jax.tree.map(operator.itemgetter(number), params) for number in range(count))
+    return _before_training([steps.learner_of(problem.optimizer, own) for own in members])
 
 
 def errors(

@@ -110,7 +110,8 @@ def _trained(
         np.array([[model.config.seed, 0]]), steps.Rates(*np.array(rates, np.float32)[:, None])
     )
     schedule = loop.Schedule.of(settings, steps=count, validate_every=ROUND_STEPS, patience=0)
-    progress = loop.train(problem, members, schedule, data, begun=loop.start_from(problem, weights))
+    begun = loop.start_from(problem, jax.tree.map(lambda x: x[None], weights))
+    progress = loop.train(problem, members, schedule, data, begun=begun)
     return (
         weights
         if progress.diverged_at.any()
