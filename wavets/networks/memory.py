@@ -86,6 +86,20 @@ def magnitude(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return x * jnp.sign(x)
 
 
+def highest(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+    """`x.max(axis)`, with a gradient that goes to the first of the highest entries.
+
+    That of `max` looks for the entries that equal the result. XLA may compute `x` twice and round
+    it differently, and then there are none, which gives NaN.
+    """
+    return jnp.take_along_axis(x, x.argmax(axis, keepdims=True), axis, mode="clip").squeeze(axis)
+
+
+def lowest(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+    """`x.min(axis)`, with a gradient as in `highest`."""
+    return -highest(-x, axis)
+
+
 def tail(
     series: Float[Array, "batch signals extended"], lengths: Int[Array, " batch"], window: int
 ) -> Float[Array, "batch signals window"]:

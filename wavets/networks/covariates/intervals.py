@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from wavets.networks.covariates.window import divide, mean_of, quantiles_of, root
+from wavets.networks.memory import highest
 from wavets.networks.pretrained import MEDIAN, NORMAL_SCORES, QUANTILES
 
 # They go past 1, so that a mean over the good ones is not pulled below it.
@@ -60,7 +61,7 @@ def trusted_weight(
     doubts = root(mean_of((gains - means[None]) ** 2, counted) / jnp.maximum(count, 1))
     unit = doubts[int(np.abs(WEIGHTS - 1).argmin())]
     best = jax.nn.softmax(10 * divide(means, unit)) @ tried
-    evidence = divide(means - STANDARD_ERRORS * doubts, unit).max()
+    evidence = highest(divide(means - STANDARD_ERRORS * doubts, unit), 0)
     return jnp.minimum(best, 1) * jnp.clip(evidence, 0, 1)
 
 

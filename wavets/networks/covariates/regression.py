@@ -30,6 +30,7 @@ from wavets.networks.covariates.window import (
     scale_of,
     series_of,
 )
+from wavets.networks.memory import highest, lowest
 from wavets.networks.pretrained import MEDIAN, interval_width
 
 # Every near step, since a delayed effect changes from one to the next, and then about each octave.
@@ -61,7 +62,7 @@ class Columns(NamedTuple):
         is_early = (jnp.arange(values.shape[1])[None] < rows[:, None]).reshape(-1, 1)
         x = jax.lax.collapse(jax.vmap(centred, (0, 0, None))(chosen.of(values), rows, False), 0, 2)
         x = jnp.where(is_early, x, 0)
-        low, high = x.min(axis=0), x.max(axis=0)
+        low, high = lowest(x, 0), highest(x, 0)
         spread = (high - low) * root(mean_of(divide(x, (high - low)[None]) ** 2, is_early))
         return cls(chosen, spread, low, high)
 

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from wavets.networks.memory import highest
+
 # The spans of the running means, about a factor of three apart, from a few rows to many.
 SPANS = (3, 10, 32, 128)
 # A covariate this many times its usual range outside that range is taken for a sentinel.
@@ -112,7 +114,7 @@ def centred(
     is_given &= jnp.any(is_given & is_early, axis=0)[None]  # or else it has no median
     values = jnp.where(is_given, values - median[None], 0)
 
-    unit = values * divide(1, jnp.abs(jnp.where(is_early, values, 0)).max(axis=0))[None]
+    unit = values * divide(1, highest(jnp.abs(jnp.where(is_early, values, 0)), 0))[None]
     pairs = (is_given & is_early)[1:] & is_given[:-1]
     memory = divide(mean_of(unit[1:] * unit[:-1], pairs), mean_of(unit[:-1] ** 2, pairs))
     return filled(values, is_given, jnp.clip(memory, 0, 1))

@@ -6,7 +6,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from wavets.networks.memory import magnitude
+from wavets.networks.memory import highest, lowest, magnitude
 from wavets.networks.pretrained import candidates
 from wavets.networks.pretrained.arithmetic import (
     FURTHEST,
@@ -50,7 +50,7 @@ class Present(NamedTuple):
         is_positive = (later > earlier / 1000) & (earlier > later / 1000) & (earlier > TINY)
         ratios = jnp.where(is_positive, later / jnp.where(is_positive, earlier, 1), 1)
         rates = jnp.log(ratios) / self.origins.baselines[1:4]
-        return jnp.maximum(rates.min(axis=0), 0) + jnp.minimum(rates.max(axis=0), 0)
+        return jnp.maximum(lowest(rates, 0), 0) + jnp.minimum(highest(rates, 0), 0)
 
 
 class Ahead(NamedTuple):
@@ -110,8 +110,8 @@ def describe_ahead(
         usual,
         deviations[:, 0],
         deviations[:, 1],
-        deviations.max(axis=1),
-        deviations.min(axis=1),
+        highest(deviations, 1),
+        lowest(deviations, 1),
     ]
     sizes += [mean_of(x, seen) for x in means] + [3 * mean_of(magnitude(x), seen) for x in scatters]
     turns = distance / jnp.maximum(present.origins.seasons, 2)
