@@ -9,7 +9,7 @@ import pytest
 from tests.support import small_config, waves
 from wavets.cli import main
 from wavets.runs.papers import long_horizons
-from wavets.runs.speed import SUITES
+from wavets.runs.speed import SUITES, jobs, usage
 
 
 @pytest.fixture(autouse=True)
@@ -57,6 +57,33 @@ def test_benchmark_times_the_matching_cases(tmp_path, capsys):
     assert name == "sdwt" and result["ms"] > 0
     assert result["speedup"] == pytest.approx(result["peer_ms"] / result["ms"])
     assert f"sdwt: speedup {result['speedup']:.3g}" in capsys.readouterr().out
+
+
+def test_benchmark_runs_a_job_with_each_checkout(tmp_path, monkeypatch):
+    (tmp_path / "old/wavets").mkdir(parents=True)
+    (tmp_path / "old/wavets/__init__.py").write_text("read_table = len")
+    (tmp_path / "rows.csv").write_text("y\n1\n2\n")
+
+    def case(checkout, rounds):
+        result = checkout.job(jobs.read, str(tmp_path / "rows.csv"))
+        is_ours = checkout.python("-c", "import wavets; print(hasattr(wavets, 'fit'))")
+        return result | {"is_ours": is_ours.strip() == "True"}
+
+    for cases in (usage.CASES, usage.COMPARED):
+        monkeypatch.setitem(cases, "small", case)
+    assert main(["benchmark", "--suite=usage", "--only=small", "--against=old"]) == 0
+    result = json.loads((tmp_path / "bench.json").read_text())["small"]
+    assert result["is_ours"] and not result["other_is_ours"]
+    assert result["speedup"] == pytest.approx(result["other_seconds"] / result["seconds"])
+
+
+@pytest.mark.parametrize(
+    "flags, message",
+    [("--against=.", "is for --suite=usage"), ("--suite=usage --against=.", "is no checkout")],
+)
+def test_benchmark_refuses_what_it_cannot_compare(flags, message, capsys):
+    assert main(["benchmark", *flags.split()]) == 1
+    assert message in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("suite", SUITES)

@@ -188,6 +188,7 @@ COMMANDS = {
             ),
             Flag("only", "run only the cases whose names match this pattern", default=""),
             Flag("rounds", "how often the two sides take turns", int, 5),
+            Flag("against", "with --suite=usage, a checkout of another release to time beside"),
         ),
         has_config=False,
     ),

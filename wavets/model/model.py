@@ -1145,7 +1145,7 @@ def _as_resumed(model: Model, resume: str | Path | None) -> Model:
     """`model`; or, if it is a shipped forecaster, the version whose stream `resume` is."""
     if resume is None or not model.is_open or not isinstance(model.task, Forecasting):
         return model
-    stored = str(storage.read_archive(resume, "stream")[0].get("model")).removesuffix(ANOMALIES)
+    stored = str(storage.read_stream_manifest(resume).get("model")).removesuffix(ANOMALIES)
     if stored == model.fingerprint:
         return model
     versions = zero_shot.shipped_versions(model)

@@ -9,6 +9,9 @@ from wavets.cells.base import Params
 from wavets.networks.dropout import Training
 from wavets.sequences import Sequences
 
+# The `checkpoint_name` of values that are small, and too dear to compute twice.
+KEPT_FOR_BACKWARD = "kept_for_backward"
+
 
 class Output(NamedTuple):
     prediction: Any  # the head's result at every step

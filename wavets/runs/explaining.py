@@ -8,20 +8,17 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float64, Int
 
-from wavets.model.influence.explain import MAX_VALUES, Explainer
+from wavets.model.influence.explain import BRIEF_WORK, MAX_VALUES, Explainer
 from wavets.plots import explorer, style
 from wavets.runs.listing import Listed
 from wavets.tables.schema import STEP_ROLES
 from wavets.tasks.fitted import Fitted
 from wavets.tasks.panels import Query
+from wavets.training.compiling import brief_work
 
 INTEGRATION_POINTS = 16
 # The values that all backward passes may keep between them. On one core that takes about 20 s.
 MOST_WORK = 2**28
-# A row takes as long as a cell of this many units does, however small the model is.
-LEAST_WORK_A_ROW = 64
-# The regressions on covariates take this much longer for each value, as timed on a year of hours.
-REGRESSION_WORK = 6
 # A history is read whole, unless that would leave the work for fewer predictions than the first.
 FEWEST_EXPLAINED, MOST_EXPLAINED = 8, 192
 # What is left of the page's 5 MB beside the numbers and the figures.
@@ -46,15 +43,16 @@ def add_influence(listed: Sequence[Listed]) -> Explainer | None:
     # Padded to one length, a model's predictions share one compiled program.
     models = {id(each.model) for each in candidates}
     rooms = {key: _room([x for x in candidates if id(x.model) == key]) for key in models}
-    first, work, size = None, 0, 0
-    for series, view, number, model, query in candidates:
-        work += _work(model, query, rooms[id(model)])
-        if first is not None and (work > MOST_WORK or size > MOST_BYTES):
-            break
-        explainer = _explainer(series, model, query, rooms[id(model)])
-        packed = explorer.pack_influence(_influence(explainer, query), series.points)
-        series.packed["views"][view]["influence"][number] = packed
-        first, size = first or explainer, size + explorer.size(packed)
+    works = np.cumsum([_work(x.model, x.query, rooms[id(x.model)]) for x in candidates])
+    first, size = None, 0
+    with brief_work(works.max(initial=0) <= BRIEF_WORK):
+        for (series, view, number, model, query), work in zip(candidates, works, strict=True):
+            if first is not None and (work > MOST_WORK or size > MOST_BYTES):
+                break
+            explainer = _explainer(series, model, query, rooms[id(model)])
+            packed = explorer.pack_influence(_influence(explainer, query), series.points)
+            series.packed["views"][view]["influence"][number] = packed
+            first, size = first or explainer, size + explorer.size(packed)
     return first
 
 
@@ -103,9 +101,7 @@ def _passes(query: Query) -> int:
 
 
 def _work(model: Fitted, query: Query, rows: int) -> int:
-    kept = query.attribution.kept_values(model, rows)
-    kept *= REGRESSION_WORK if model.learns_in_context else 1
-    return _passes(query) * max(kept, LEAST_WORK_A_ROW * rows)
+    return _passes(query) * query.attribution.work(model, rows)
 
 
 def _room(candidates: Sequence[Candidate]) -> int:

@@ -12,6 +12,9 @@ from wavets.tables.table import Table
 from wavets.tasks.fitted import Fitted
 from wavets.training.batches import Corpus
 
+# A row takes as long as a cell of this many units does, however small the model is.
+LEAST_WORK_A_ROW = 64
+
 
 class Case(NamedTuple):
     """The arrays behind one prediction for each series."""
@@ -36,7 +39,7 @@ class AttributionTarget(abc.ABC):
         signal: the feature whose own future it is, if any. Figures draw that one.
         step: how far ahead it looks, if it is a forecast.
         levels: the names of the wavelet levels that it splits into, if it does.
-        has_matrix: whether `at_every_row` can be computed.
+        has_matrix: whether `at_latest_rows` can be computed.
         is_stepwise: whether the predictions before a series' end are worth drawing.
         is_local: whether it rests mostly on the last rows, so that figures may leave out the rest.
     """
@@ -73,8 +76,8 @@ class AttributionTarget(abc.ABC):
     def at_last_row(self, case: Case, width: int) -> Float[Array, " series"]:
         """The answer after the rows that are seen."""
 
-    def at_every_row(self, case: Case, width: int) -> Float[Array, "series rows"]:
-        """The answer after each row."""
+    def at_latest_rows(self, case: Case, width: int, count: int) -> Float[Array, "series count"]:
+        """The answer after each of the last `count` rows that are seen."""
         raise NotImplementedError(
             "An attribution target that has a matrix must answer at every row."
         )
@@ -88,6 +91,10 @@ class AttributionTarget(abc.ABC):
         settings = model.config.model
         passes = settings.members * max(model.network.apart, 1)
         return rows * passes * (settings.units + settings.lags)
+
+    def work(self, model: Fitted, rows: int) -> int:
+        """How long that pass takes, counted in such numbers."""
+        return max(self.kept_values(model, rows), LEAST_WORK_A_ROW * rows)
 
     def in_user_units(
         self,

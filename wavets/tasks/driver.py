@@ -14,15 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from wavets.networks.contract import KEPT_FOR_BACKWARD
 from wavets.sequences import Sequences
 from wavets.tables.frequencies import OutOfRange
 from wavets.tables.table import Table
 from wavets.training.batches import Corpus
+from wavets.training.compiling import brief_work
 from wavets.training.devices import by_series
 from wavets.training.progress import with_progress
 
 # The series in a block are rounded up to one of these, so that new data seldom compiles anew.
 BLOCK_SERIES = (1, 8, 64)
+# Up to this many rows read and answers given, slow code costs a tenth of a second at most.
+BRIEF_WORK_ROWS = 8192
 # Work on more rows than this takes several seconds, and shows a progress bar.
 LONG_WORK_ROWS = 500_000
 Rows = Int[np.ndarray, " rows"]
@@ -38,11 +42,14 @@ class Limits(NamedTuple):
         series: the most in a block, on each device.
         devices: how many of this host's share a block.
         decoded_steps: the steps of each series in one call of `decode`; by default a whole piece.
+        answer_rows: how many rows could be read in the time of one answer; None if the code must
+            be the same however little work there is.
     """
 
     series: int = BLOCK_SERIES[-1]
     devices: int = 1
     decoded_steps: int | None = None
+    answer_rows: int | None = None
 
 
 class Predictor(abc.ABC):
@@ -86,6 +93,10 @@ class Predictor(abc.ABC):
     def decode(self, params: Any, encoding: Any, steps: Steps, later: Sequences | None) -> Any:
         """The answers at those steps of a piece, as a pytree of `[series, chosen, ...]`."""
 
+    def pass_over(self, params: Any, batch: Sequences, state: Any) -> Any:
+        """The state after a piece that lies before the live rows of an `Extent`."""
+        return self.encode(params, batch, state)[0]
+
     def later(self, corpus: Corpus, series: PerSeries, stop: PerSeries) -> Sequences | None:
         """What `decode` reads of the rows from `stop` on."""
         return None
@@ -118,12 +129,15 @@ def at_rows(predictor: Predictor, params: Any, corpus: Corpus, rows: Rows) -> An
     limits, params = predictor.limits(corpus, rows), jax.device_put(params)
     places, answers = [], []
     blocks = list(_blocks(corpus, rows, limits))
-    is_long = len(corpus.fields["dense"]) > LONG_WORK_ROWS and len(blocks) > 1
-    for block in with_progress(blocks, "block", is_long):
-        for place, answer in _run_block(predictor, params, corpus, block, limits):
-            is_wanted = place >= 0
-            places.append(place[is_wanted])
-            answers.append(jax.tree.map(lambda x, at=is_wanted: np.asarray(x)[at], answer))
+    read = len(corpus.fields["dense"])
+    is_long = read > LONG_WORK_ROWS and len(blocks) > 1
+    work = np.inf if limits.answer_rows is None else read + len(rows) * limits.answer_rows
+    with brief_work(work <= BRIEF_WORK_ROWS):
+        for block in with_progress(blocks, "block", is_long):
+            for place, answer in _run_block(predictor, params, corpus, block, limits):
+                is_wanted = place >= 0
+                places.append(place[is_wanted])
+                answers.append(jax.tree.map(lambda x, at=is_wanted: np.asarray(x)[at], answer))
     order = np.argsort(np.concatenate(places))
     return jax.tree.map(lambda *each: np.concatenate(each)[order], *answers)
 
@@ -133,14 +147,16 @@ class Extent(NamedTuple):
     Attributes:
         rows: at least those of the longest series.
         live: gradients flow through this many last rows of each series; by default through all.
+        latest: how many last rows of each series are answered.
     """
 
     rows: int
     live: int | None = None
+    latest: int = 1
 
 
 class Outputs(NamedTuple):
-    last: Any  # `[series, ...]`, after each series' last row
+    last: Any  # `[series * latest, ...]`, after each of a series' latest rows
     each: Any  # `[series, row, ...]`, after each live row
     first: Int[Array, " series"]  # the position of the first live row
 
@@ -167,44 +183,54 @@ def over_series(
     width = min(predictor.scanned_rows or live, live)
     first = jnp.maximum(lengths - live, 0)
 
-    def advance(params: Any, corpus: Corpus, state: Any, start: Array, stop: Array) -> tuple:
-        batch = corpus.take(series, start, stop, width, predictor.steps_ahead)
-        return predictor.encode(params, batch, state)
+    def piece(corpus: Corpus, bounds: tuple[Array, Array]) -> Sequences:
+        return corpus.take(series, *bounds, width, predictor.steps_ahead)
 
-    def live_piece(carry: tuple, bounds: tuple[Array, Array]) -> tuple[tuple, Any]:
-        state, encoding = advance(params, corpus, carry[0], *bounds)
+    def read(carry: tuple, bounds: tuple[Array, Array]) -> tuple[tuple, Any]:
+        state, encoding = predictor.encode(params, piece(corpus, bounds), carry[0])
         if each_row is None:
             return (state, encoding), None
         # Laid out so that a short first piece ends where the next begins.
         steps = jnp.arange(width)[None] - (width - (bounds[1] - bounds[0]))[:, None]
         return (state, encoding), each_row.decode(params, encoding, jnp.maximum(steps, 0), None)
 
+    def read_unless_empty(carry: tuple, bounds: tuple[Array, Array]) -> tuple[tuple, Any]:
+        has_rows = (bounds[1] > bounds[0]).any()
+        return jax.lax.cond(has_rows, lambda: read(carry, bounds), lambda: (carry, None))
+
     starts, stops = _pieces(first, lengths, width, -(-live // width))
     if extent.rows == width:
-        (_, encoding), each = live_piece((None,), (starts[0], stops[0]))
+        (_, encoding), each = read((None,), (starts[0], stops[0]))
     else:
         state = predictor.start(params, corpus.take(series, first, first, 1, predictor.steps_ahead))
         if live < extent.rows:
-            frozen = jax.lax.stop_gradient((params, corpus))
+            fixed_params, fixed = jax.lax.stop_gradient((params, corpus))
             state, _ = jax.lax.scan(
-                lambda state, bounds: (advance(*frozen, state, *bounds)[0], None),
+                lambda old, at: (predictor.pass_over(fixed_params, piece(fixed, at), old), None),
                 jax.lax.stop_gradient(state),
                 _pieces(0 * first, first, width, -((live - extent.rows) // width)),
             )
             distant = corpus.take(series, 0 * first, first, extent.rows - live)
             state = predictor.with_distant_gradient(params, state, distant)
-        shapes = jax.eval_shape(advance, params, corpus, state, starts[0], stops[0])[1]
+        _, shapes = jax.eval_shape(
+            predictor.encode, params, piece(corpus, (starts[0], stops[0])), state
+        )
         blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        # Several latest rows are asked for all along a series, so half the pieces are empty.
+        body = read_unless_empty if extent.latest > 1 and each_row is None else read
+        kept = jax.checkpoint_policies.save_only_these_names(KEPT_FOR_BACKWARD)
         (_, encoding), each = jax.lax.scan(
-            jax.checkpoint(live_piece), (state, blank), (starts, stops)
+            jax.checkpoint(body, policy=kept), (state, blank), (starts, stops)
         )
         each = jax.tree.map(lambda x: jax.lax.collapse(x.swapaxes(0, 1), 1, 3), each)
 
-    steps = jnp.maximum(stops[-1] - starts[-1] - 1, 0)[:, None]
-    last = predictor.decode(params, encoding, steps, predictor.later(corpus, series, lengths))
+    steps = (stops[-1] - starts[-1])[:, None] + np.arange(-extent.latest, 0, dtype=np.int32)[None]
+    later = predictor.later(corpus, series, lengths)
+    last = predictor.decode(params, encoding, jnp.maximum(steps, 0), later)
     scanned = len(starts) * width
     rows = jnp.minimum(jnp.arange(live)[None] + (scanned - lengths + first)[:, None], scanned - 1)
-    return Outputs(jax.tree.map(lambda x: x[:, 0], last), take_steps(each, rows), first)
+    last = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), last)
+    return Outputs(last, take_steps(each, rows), first)
 
 
 def step(
@@ -306,6 +332,10 @@ def _run_block(
         bounds = _pieces(pause - stride, pause, width, -(-stride.max() // width))
         for start, stop in zip(*bounds, strict=True):
             batch = corpus.take(series, start, stop, width, predictor.steps_ahead)
+            if (
+                state is None and limits.devices > 1
+            ):  # laid out as later states are, for one program
+                state = by_series(predictor.start(params, batch), limits.devices)
             state, encoding = predictor.encode(params, by_series(batch, limits.devices), state)
             for own_place, steps in _wanted(block, start, stop, answers):
                 later = predictor.later(corpus, series, stop)

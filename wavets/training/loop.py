@@ -115,7 +115,7 @@ def train(
     progress = checkpoint.restore(progress) if checkpoint else progress
     learner, rates = seats.put((progress.learner, members.rates), mesh)
     every, step, piece, drawn = schedule.validate_every, int(progress.step), 1, -1
-    last = until or schedule.steps
+    last, (advance, validate) = until or schedule.steps, steps.programs(problem)
 
     def fetch() -> Progress:
         return progress._replace(step=step, learner=seats.fetch(learner))
@@ -132,7 +132,7 @@ def train(
                 np.array([step, stop, schedule.steps], np.int32), mesh, devices.EVERYWHERE
             )
             with watchdog.time_limit():
-                learner = steps.advance(problem, mesh, learner, rates, corpus, draw, bounds)
+                learner = advance(problem, mesh, learner, rates, corpus, draw, bounds)
                 jax.block_until_ready(learner)
             pace = (stop - step) / (time.monotonic() - began + 1e-6)
             piece = devices.most_on_any_host(int(np.clip(pace * PIECE_SECONDS, 1, every)))
@@ -140,7 +140,7 @@ def train(
             step = stop
             if step == round_stop:
                 with watchdog.time_limit():
-                    sums = steps.validate(problem, mesh, learner.average, *feeder.validation)
+                    sums = validate(problem, mesh, learner.average, *feeder.validation)
                     progress = _review(problem, schedule, fetch(), *seats.fetch(sums))
                 zeros = seats.put(np.zeros_like(progress.learner.loss_sum), mesh)
                 learner = learner._replace(loss_sum=zeros)
@@ -176,9 +176,10 @@ def errors(
     seats, found = devices.Seats(1, 0), []
     mesh = devices.make_mesh(seats.count, schedule.devices)
     feeder = data.feeder(problem, mesh, schedule.device_megabytes * 1e6)
+    _, validate = steps.programs(problem)
     for params in candidates:
         stacked = seats.put(jax.tree.map(lambda x: x[None], params), mesh)
-        _, statistics, _ = seats.fetch(steps.validate(problem, mesh, stacked, *feeder.validation))
+        _, statistics, _ = seats.fetch(validate(problem, mesh, stacked, *feeder.validation))
         found.append(problem.objective.error(statistics[0]))
     return found
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from wavets.networks import Network, Output, Training
 from wavets.sequences import Sequences
 from wavets.training import devices
 from wavets.training.batches import Corpus, Spans
+from wavets.training.compiling import quick_jit
 from wavets.training.objective import Objective, Tally, Truth
 
 if TYPE_CHECKING:  # it is imported where it is used, so that a prediction does not wait for it
@@ -36,6 +38,7 @@ class Problem:
         settle: the steps at the start of a window that are read but not scored.
         optimizer: `adamw` or `muon`.
         companions: batches of other shapes for the same weights. Each step takes one of each.
+        is_short: whether compiling takes longer than training, so that `quick_jit` pays.
     """
 
     network: Network
@@ -47,6 +50,7 @@ class Problem:
     drops_features: bool = False
     optimizer: str = "adamw"
     companions: tuple["Problem", ...] = ()
+    is_short: bool = False
 
     @property
     def parts(self) -> tuple["Problem", ...]:
@@ -170,6 +174,14 @@ def validate(
     specs = (each, devices.EVERYWHERE, devices.VALIDATION_WINDOWS)
     sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=each, check_vma=False)
     return sharded(params, corpus, windows)
+
+
+_QUICK = tuple(quick_jit(each.__wrapped__, (0, 1)) for each in (advance, validate))  # type: ignore[attr-defined]
+
+
+def programs(problem: Problem) -> tuple[Callable[..., Any], ...]:
+    """`advance` and `validate`, to be compiled as suits the problem."""
+    return _QUICK if problem.is_short else (advance, validate)
 
 
 def _step(

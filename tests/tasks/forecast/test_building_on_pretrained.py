@@ -44,6 +44,13 @@ def fitted():
     return wavets.fit(config, sales())
 
 
+@pytest.fixture(scope="module")
+def blended(fitted):
+    """The covariates leave the own network nothing to add, so it is given a share."""
+    share = fitted.calibrated["stacking"]._replace(weights=np.full((1, 1), 0.3, np.float32))
+    return fitted.replaced(calibrated=fitted.calibrated | {"stacking": share})
+
+
 @pytest.mark.parametrize("rows", [1, 3, 144])
 def test_with_little_data_the_result_is_the_pretrained_forecast(rows, tmp_path):
     frame = sales(rows)[["ds", "y"]]
@@ -67,13 +74,13 @@ def test_fit_learns_what_the_pretrained_forecast_cannot_know(fitted):
 
 
 @pytest.mark.slow
-def test_blend_is_the_same_in_a_file_a_stream_and_under_grad(fitted, tmp_path):
+def test_blend_is_the_same_in_a_file_a_stream_and_under_grad(blended, tmp_path):
     frame = sales(100, seed=2)
     frame.loc[90, "y"] *= 1000
-    expected = fitted.forecast(frame, level=[80], future=FUTURE)
-    unspoilt = fitted.forecast(sales(100, seed=2), level=[80], future=FUTURE)
+    expected = blended.forecast(frame, level=[80], future=FUTURE)
+    unspoilt = blended.forecast(sales(100, seed=2), level=[80], future=FUTURE)
     pd.testing.assert_frame_equal(expected, unspoilt, atol=2)
-    fitted.save(tmp_path / "model.npz")
+    blended.save(tmp_path / "model.npz")
     model = wavets.load(tmp_path / "model.npz")
     streamed = model.stream(4, level=[80]).update(frame, FUTURE)
     pd.testing.assert_frame_equal(streamed, expected, rtol=1e-4, check_dtype=False)
@@ -83,16 +90,17 @@ def test_blend_is_the_same_in_a_file_a_stream_and_under_grad(fitted, tmp_path):
         expected["forecast"][0], rel=1e-4
     )
     by_level = model.influence_by_level(frame, future=FUTURE[:1])
+    assert by_level["influence"].notna().all()
     influence = by_level.pivot_table("influence", "ds", "variable", aggfunc="sum")
-    # The true slope is 3, of which the own network gives its share.
+    # The true slope is 3.
     assert 1.5 < influence["lead"].iloc[-1] < 4 and influence["y"].iloc[90] == 0
 
 
-def test_blend_keeps_a_constant_and_stays_above_zero(fitted):
-    frame = sales(100).assign(price=fitted.scaler.center[-1])
+def test_blend_keeps_a_constant_and_stays_above_zero(blended):
+    frame = sales(100).assign(price=blended.scaler.center[-1])
     same = FUTURE.assign(price=frame["price"][0])
-    np.testing.assert_allclose(fitted.forecast(frame.assign(y=20.0), future=same)["forecast"], 20)
-    dear = fitted.forecast(sales(100), level=[95], future=FUTURE * 10)
+    np.testing.assert_allclose(blended.forecast(frame.assign(y=20.0), future=same)["forecast"], 20)
+    dear = blended.forecast(sales(100), level=[95], future=FUTURE * 10)
     assert dear[["forecast", "lo-95"]].min().tolist() == [0, 0]
 
 

@@ -1,5 +1,6 @@
 """Influence as frames, in the user's own names, times and units."""
 
+import contextlib
 import dataclasses
 import math
 import numbers
@@ -23,6 +24,7 @@ from wavets.tasks.attribution import AttributionTarget, Case
 from wavets.tasks.fitted import Fitted
 from wavets.tasks.protocols import Explainable
 from wavets.training.batches import bucket, pad_axis
+from wavets.training.compiling import brief_work
 from wavets.training.corpus import to_corpus
 from wavets.training.progress import with_progress
 
@@ -35,6 +37,8 @@ MATRIX_CHUNK = 32
 INTEGRATION_POINTS = 64
 # Work of more backward passes than this shows a progress bar.
 LONG_WORK_PASSES = 32
+# Up to this much `AttributionTarget.work`, optimising the code takes longer than it saves.
+BRIEF_WORK = 2**25
 
 
 @dataclasses.dataclass
@@ -78,17 +82,18 @@ class Explainer:
         """See `Model.influence`."""
         require_choice("method", method, ("gradient", "integrated"))
         pieces, shortfalls = [], []
-        for block in self._blocks(parts=1):
-            if method == "gradient":
-                (shares,) = block._gradients("last", np.arange(1))
-            else:
-                shares, shortfall = block.shares()
-                shortfalls.append(shortfall)
-            pieces.append(
-                block._measured(shares)
-                if measured
-                else block._frame(self.model.learns_in_context, influence=shares)
-            )
+        with self._compiling(passes=1 if method == "gradient" else INTEGRATION_POINTS):
+            for block in self._blocks(parts=1):
+                if method == "gradient":
+                    (shares,) = block._gradients("last", np.arange(1))
+                else:
+                    shares, shortfall = block.shares()
+                    shortfalls.append(shortfall)
+                pieces.append(
+                    block._measured(shares)
+                    if measured
+                    else block._frame(self.model.learns_in_context, influence=shares)
+                )
         frame = pd.concat(pieces, ignore_index=True)
         frame.attrs = {"completeness_error": max(shortfalls)} if shortfalls else {}
         return frame
@@ -99,11 +104,12 @@ class Explainer:
         if not names:
             raise WavetsError("Only the forecast of a Wavelet RNN splits by level.")
         pieces = []
-        for block in self._blocks(parts=len(names)):
-            totals, learned = block.slopes(), block.slopes(learned=True)
-            for i, name in enumerate(names):
-                rows = block._frame(False, influence=totals[i], learned=learned[i])
-                pieces.append(rows.assign(level=name))
+        with self._compiling(passes=2 * len(names)):
+            for block in self._blocks(parts=len(names)):
+                totals, learned = block.slopes(), block.slopes(learned=True)
+                for i, name in enumerate(names):
+                    rows = block._frame(False, influence=totals[i], learned=learned[i])
+                    pieces.append(rows.assign(level=name))
         frame = pd.concat(pieces, ignore_index=True)
         return frame[[ID, TIME, "variable", "level", "influence", "learned"]]
 
@@ -134,18 +140,15 @@ class Explainer:
             raise WavetsError(
                 "The matrix is for predictions made at every row, up to model.horizon steps ahead."
             )
-        chunk = int(np.clip(MAX_VALUES // self._cost(), 1, MATRIX_CHUNK))
-        matrix = np.zeros((length, length), np.float32)
-        chunk = 1 if refits else chunk  # each row has effects of its own, and so a pass of its own
-        firsts = range(0, length, chunk)
-        for first in with_progress(firsts, "pass", len(firsts) > LONG_WORK_PASSES):
-            if refits:
-                row = dataclasses.replace(self, seen=np.array([first + 1]), room=length)
-                shares = row._gradients("last", np.arange(1))[..., names.index(variable)]
-            else:
-                cutoffs = np.arange(first, first + chunk)
-                shares = self._gradients("every", cutoffs, names.index(variable))
-            matrix[first : first + chunk] = shares[: length - first, :length]
+        # With covariates each row has effects of its own, and so a pass of its own.
+        chunk = 1 if refits else max(min(MAX_VALUES // self._cost(), MATRIX_CHUNK, length), 1)
+        matrix, stops = np.zeros((length, length), np.float32), range(length, 0, -chunk)
+        with self._compiling(passes=length):
+            for stop in with_progress(stops, "pass", len(stops) > LONG_WORK_PASSES):
+                earlier = dataclasses.replace(self, seen=np.array([stop]), room=length)
+                parts: Parts = "last" if refits else "latest"
+                shares = earlier._gradients(parts, np.arange(chunk), names.index(variable))
+                matrix[max(stop - chunk, 0) : stop] = shares[-stop:, :length]
         is_real = self.table.source_rows[:length] >= 0
         times = self.table.times[:length][is_real]
         if not is_real.all():
@@ -155,6 +158,11 @@ class Explainer:
     def _cost(self) -> int:
         """The values that a backward pass keeps for the longest series."""
         return self.attribution.kept_values(self.model, int(self.seen.max()))
+
+    def _compiling(self, passes: int) -> contextlib.AbstractContextManager[None]:
+        """For that many backward passes over every series."""
+        work = self.attribution.work(self.model, int(self.seen.max())) * len(self.seen) * passes
+        return brief_work(work <= BRIEF_WORK)
 
     def _blocks(self, parts: int) -> Iterator["Explainer"]:
         """Explainers of as many series as one pass can hold, with `parts` gradients each."""
@@ -172,7 +180,7 @@ class Explainer:
             table = self.table.head(np.where(chosen, self.table.lengths, 0))
             yield dataclasses.replace(self, table=table, seen=self.seen[chosen])
 
-    def _ask(self, parts: Parts) -> tuple[Question, Case]:
+    def _ask(self, parts: Parts, latest: int = 1) -> tuple[Question, Case]:
         """Padded to one of a few sizes, so that new data seldom compiles anew."""
         longest = max(int(self.seen.max()), self.room)
         width = bucket(longest) if longest < 1024 else math.ceil(longest / 512) * 512
@@ -180,6 +188,8 @@ class Explainer:
         lengths = pad_axis(self.seen.astype(np.int32), 0, len(corpus.first_row))
         choice = (np.array(x, np.int32) for x in (self.attribution.output, self.attribution.step))
         case = Case(self.attribution.params(self.model), corpus, lengths, *choice)
+        if parts == "latest":
+            return Question(self.attribution.program, parts, width, latest), case
         program = self.attribution.for_series(self.table, self.seen).program
         return Question(program, parts, width), case
 
@@ -187,7 +197,7 @@ class Explainer:
         self, parts: Parts, chosen: Int[np.ndarray, " chosen"], feature: int | slice = slice(None)
     ) -> np.ndarray:
         """As `[chosen, row, feature]`, in units of the prediction for each unit of the feature."""
-        question, case = self._ask(parts)
+        question, case = self._ask(parts, len(chosen))
         inputs = inputs_of(case)
         fits_at_once = self._cost() * len(chosen) <= MAX_VALUES
         pieces = np.split(chosen, 1 if fits_at_once else len(chosen))
@@ -200,9 +210,8 @@ class Explainer:
         raw = np.hstack([self.table.values, self.table.statics[self.table.series]])
         per_unit = np.where(np.isnan(raw), 0, self.model.scaler.slope(raw))[:, feature]
         origin = case.corpus.fields["origin"]
-        if parts == "every":  # one series, and a prediction for each chosen row
-            asked = answers[0, chosen.clip(max=question.width - 1)]
-            gain = self._in_user_units(asked, origin[:1])[1][:, None]
+        if parts == "latest":  # one series, and a prediction for each chosen row
+            gain = self._in_user_units(answers[0], origin[:1])[1][:, None]
         else:
             gain = self._in_user_units(answers[:, 0], origin)[1][self.table.series, None]
         return self._by_feature(slopes)[..., feature] * per_unit * gain

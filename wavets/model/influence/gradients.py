@@ -12,21 +12,22 @@ from wavets.training.compiling import quick_jit
 
 Inputs = dict[str, Array]  # the fields of a corpus that hold the user's numbers
 INPUT_FIELDS = ("dense", "sparse", "known", "delta", "static_delta", "static_dense", "covariates")
-Parts = Literal["last", "every", "levels"]
+Parts = Literal["last", "latest", "levels"]
 
 
 class Question(NamedTuple):
     """Which numbers to explain.
 
     Attributes:
-        parts: `last` for the prediction at each series' last row; `every` for the one at each
-            row; `levels` for the last one and its shares by wavelet level.
+        parts: `last` for the prediction at each series' last row; `latest` for those at its
+            last `latest` rows; `levels` for the last one and its shares by wavelet level.
         width: the rows read, padding included.
     """
 
     attribution: AttributionTarget
     parts: Parts
     width: int
+    latest: int = 1
 
 
 def inputs_of(case: Case) -> Inputs:
@@ -35,10 +36,10 @@ def inputs_of(case: Case) -> Inputs:
 
 def answers(question: Question, case: Case, inputs: Inputs) -> Float[Array, "series parts"]:
     """The attribution target's answers, with `inputs` in place of the case's own."""
-    attribution, parts, width = question
+    attribution, parts, width, latest = question
     case = case._replace(corpus=case.corpus._replace(fields=case.corpus.fields | inputs))
-    if parts == "every":
-        return attribution.at_every_row(case, width)
+    if parts == "latest":
+        return attribution.at_latest_rows(case, width, latest)
     if parts == "levels":
         return attribution.by_level(case, width)
     return attribution.at_last_row(case, width)[:, None]

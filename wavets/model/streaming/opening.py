@@ -161,7 +161,7 @@ class OpenStream(Stream):
         return {"schema": dataclasses.asdict(self._schema), "early": early}
 
     def _resume(self, path: str | Path) -> None:
-        manifest, _ = storage.read_archive(path, "stream")
+        manifest = storage.read_stream_manifest(path)
         require_model(path, manifest.get("model"), self._fingerprint)
         with storage.understanding(path, "stream"):
             schema, early = Schema.from_dict(manifest["schema"]), manifest.get("early")

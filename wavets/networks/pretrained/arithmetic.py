@@ -26,6 +26,16 @@ def broadcasting() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def inlining() -> Iterator[None]:
+    """Trace `jax.numpy`'s functions in line, and not each as a program of its own.
+
+    Under `vmap` that halves the time to trace. A loop inside it would be unrolled.
+    """
+    with jax.disable_jit():
+        yield
+
+
 def over(x: Array, unit: Array) -> Array:
     """`x / unit`; 0 for a series that has never moved."""
     return x / jnp.where(unit > TINY, unit, jnp.inf)

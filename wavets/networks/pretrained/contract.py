@@ -101,6 +101,10 @@ class QuantileNetwork(Network):
     ) -> QuantileForecast:
         """From the chosen steps of each series alone, as `[series, chosen, target, ...]`."""
 
+    def pass_over(self, params: Params, batch: Sequences, state: Any) -> Any:
+        """The state after rows that lie more than `reach` values before any forecast."""
+        return self.encode(params, batch, state)[0]
+
     def with_distant_gradient(self, params: Params, state: Any, batch: Sequences) -> Any:
         """Restore any gradients that never fade. `state` was made from `batch` with none."""
         return state

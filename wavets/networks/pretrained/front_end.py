@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from wavets.networks.memory import magnitude
 from wavets.networks.pretrained import history
-from wavets.networks.pretrained.arithmetic import in_units, over
+from wavets.networks.pretrained.arithmetic import in_units, inlining, over
 from wavets.networks.pretrained.contract import Signal
 from wavets.networks.pretrained.history import Running
 from wavets.networks.pretrained.lookback import Lookback, Rows, lags_of
@@ -134,6 +134,7 @@ class FrontEnd:
         return past._replace(changes=kept, scales=last), changes, details, scales
 
 
+@inlining()
 def _changes(
     back: Lookback, seasons: Float[Array, "2 time"]
 ) -> tuple[Float[Array, "signals time"], Bool[Array, "signals time"]]:
@@ -172,6 +173,7 @@ def _details(
     return jax.lax.scan(widen, (0 * changes, changes), 2 ** jnp.arange(LEVELS))[1].T
 
 
+@inlining()
 def _updated(old: Scales, now: tuple[Array, ...]) -> tuple[Scales, Scales]:
     details, exists, change, is_counted, age = now
     counts = jnp.where(exists, jnp.minimum(old.counts + 1, SIZE_ROWS), 0)
@@ -185,6 +187,7 @@ def _updated(old: Scales, now: tuple[Array, ...]) -> tuple[Scales, Scales]:
     return new, new
 
 
+@inlining()
 def _facts(
     each: Running,
     scales: Scales,

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from wavets.cells import Step, scan
 from wavets.cells.base import Params
 from wavets.cells.scan import first_step
-from wavets.networks.contract import Output
+from wavets.networks.contract import KEPT_FOR_BACKWARD, Output
 from wavets.networks.dropout import Training
-from wavets.networks.pretrained.arithmetic import broadcasting
+from wavets.networks.pretrained.arithmetic import broadcasting, inlining
 from wavets.networks.pretrained.candidates import DEPTH, PERIODS, origins_of
 from wavets.networks.pretrained.contract import (
     QuantileNetwork,
@@ -163,15 +164,20 @@ class PretrainedNetwork(QuantileNetwork):
         return state._replace(carry=carry), encoding._replace(features=trace.outputs)
 
     @broadcasting()
+    def pass_over(self, params: Params, batch: Sequences, state: Any) -> PretrainedState:
+        """Only the rows and their running facts are kept. All else fades within `reach`."""
+        past, _, _ = jax.vmap(self.front_end.store)(state.past, signals_of(params, batch))
+        return state._replace(past=past)
+
+    @broadcasting()
     def skim(
         self, params: Params, lead: Sequences, seasons: Float[Array, "signals 2"], measured: int
     ) -> PretrainedState:
         """Nearly the state after `lead`, for training. The cell reads none of it, and the scales
         only its last `measured` rows."""
-        state = self.start(params, lead)
-        past = jax.vmap(self.front_end.store)(state.past, signals_of(params, lead))[0]
-        past = jax.vmap(functools.partial(self.front_end.settle, count=measured))(past, seasons)
-        return state._replace(past=past)
+        state = self.pass_over(params, lead, self.start(params, lead))
+        settle = functools.partial(self.front_end.settle, count=measured)
+        return state._replace(past=jax.vmap(settle)(state.past, seasons))
 
     def decode(
         self,
@@ -187,6 +193,7 @@ class PretrainedNetwork(QuantileNetwork):
         return by_series(self.forecast(params, encoding, by_signal, ahead), len(steps))
 
     @broadcasting()
+    @inlining()
     def forecast(
         self,
         params: Params,
@@ -223,6 +230,8 @@ class PretrainedNetwork(QuantileNetwork):
             found, seasons = find_seasons(
                 state.named, state.seasons, rows, running.age, signals.length
             )
+            # They have no gradient, so a backward pass keeps them, and does not look again.
+            found, seasons = (checkpoint_name(x, KEPT_FOR_BACKWARD) for x in (found, seasons))
             state = state._replace(seasons=found)
         seasons = state.seasons if seasons is None else seasons
         seasons = jnp.broadcast_to(seasons.reshape(len(seasons), -1, 2), (*signals.values.shape, 2))

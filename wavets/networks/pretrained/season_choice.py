@@ -71,7 +71,8 @@ def choose_seasons(variance: Float[Array, "2 lags"], pairs: Float[Array, "2 lags
     has_second = is_whole & (periods[shortest] > 1) & (gain > SECOND_DIP)
     # The best lag may be several periods of the second season too.
     is_as_good = jnp.log(variance / variance[best]) <= gain / 4
-    is_second = is_as_good & divides & (lags % jnp.maximum(first, 2) == 0)
+    period = jnp.maximum(first, 2)
+    is_second = is_as_good & divides & (jnp.round(lags / period) * period == lags)
     second = jnp.where(
         is_second.any(), jnp.asarray(lags)[jnp.argmax(is_second)], first * periods[shortest]
     )

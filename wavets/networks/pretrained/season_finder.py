@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from wavets.networks.pretrained.arithmetic import over
+from wavets.networks.pretrained.arithmetic import inlining, over
 from wavets.networks.pretrained.history import OLDEST, look_up
 from wavets.networks.pretrained.lookback import Rows
 from wavets.networks.pretrained.season_choice import LONGEST_PERIOD, Choice, choose_seasons
@@ -50,18 +50,21 @@ def find_seasons(
     steps, stored = jnp.arange(age.shape[1]), rows.value.shape[1] - age.shape[1]
     is_late = (age > AGES[-1]) & (age % LATER_ROWS == 0) & (age < OLDEST)
     is_due = (is_late | (age[..., None] == np.array(AGES)).any(axis=-1)) & (steps < length[:, None])
-    lags = np.arange(min(MEMORY_ROWS, stored))[::-1]
+    lags = np.arange(min(MEMORY_ROWS, stored - 1))[::-1]
 
+    @inlining()
     def at_step(named: Seasons, rows: Rows, age: Array, step: Array) -> Seasons:
         places = stored + step - lags
-        is_seen = (look_up(rows.seen, places) > 0) & (lags < age[step])
+        is_seen = (look_up(rows.seen, places) > 0) & (lags < look_up(age, step))
         choice = choose_seasons(*_variances(look_up(rows.value, places), is_seen))
         return _winner(named, choice, is_seen.sum())
 
     def look(state: tuple[Array, Array]) -> tuple[Array, Array]:
         is_due, seasons = state
-        step = jnp.argmax(is_due, axis=1)
-        is_after = is_due.any(axis=1, keepdims=True) & (steps >= step[:, None])
+        # Were the step of a one-row piece a constant, XLA would hoist the work out of the loop,
+        # and a stream would look at every row.
+        step = jnp.where(is_due.any(axis=1), jnp.argmax(is_due, axis=1), len(steps))
+        is_after = steps >= step[:, None]
         found = jax.vmap(at_step)(named, rows, age, step)
         return is_due & (steps > step[:, None]), jnp.where(
             is_after[..., None], found[:, None], seasons

@@ -1,170 +1,184 @@
-"""What using wavets costs: starting, reading, streaming, explaining, and ten times the data."""
+"""What using wavets costs: starting, reading, streaming, explaining, and ten times the data.
 
+Each job runs in a new process with an empty compilation cache.
+"""
+
+import dataclasses
+import functools
 import gzip
 import itertools
-import multiprocessing
+import json
 import os
-import resource
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import jax
-import numpy as np
-import pandas as pd
-
 import wavets
-from wavets.runs.speed.stopwatch import Case, Result, by_turns, data_file, seconds
+from wavets.errors import WavetsError
+from wavets.runs.speed import jobs
+from wavets.runs.speed.stopwatch import Result, by_turns, data_file, seconds
 from wavets.training import devices
 
 HOUSEHOLD = "household/household_power_consumption.txt.gz"
+TENTH_OF_HOUSEHOLD = 207_527
 
 
-def walks(series: int, length: int, seed: int = 0) -> pd.DataFrame:
-    values = np.random.default_rng(seed).normal(size=(series, length)).cumsum(axis=1)
-    return pd.DataFrame({"unique_id": np.arange(series).repeat(length), "y": values.ravel()})
+@dataclasses.dataclass
+class Checkout:
+    """A version of wavets to time.
 
+    Attributes:
+        source: the folder that holds its package.
+        folder: in which its jobs run, and keep what they compile.
+        cache: the subfolder for that.
+    """
 
-def _monthly(length: int) -> pd.DataFrame:
-    return walks(1, length).assign(ds=pd.date_range("2000-01", periods=length, freq="MS"))
+    source: Path
+    folder: Path
+    cache: Path | None = None
 
+    def empty_cache(self) -> None:
+        self.cache = Path(tempfile.mkdtemp(dir=self.folder))
 
-def briefly_fitted(frame: pd.DataFrame) -> "wavets.Model":
-    config = wavets.get_config("wrnn")
-    config.train.update(steps=50, progress=False, calibration_horizon=1)
-    return wavets.fit(config, frame)
-
-
-def alone(work: Callable[..., float], *arguments: object) -> Result:
-    """The seconds that `work` reports and its peak memory, from a process of its own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_with_memory, work, *arguments).result()
-
-
-def _with_memory(work: Callable[..., float], *arguments: object) -> Result:
-    taken, unit = work(*arguments), 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-    return {"seconds": taken, "peak_megabytes": peak / 1e6}
-
-
-def _fit_and_backtest(series: int, length: int) -> float:
-    frame = walks(series, length)
-    return seconds(lambda: briefly_fitted(frame).backtest(frame))
-
-
-def _forecast(series: int, length: int) -> float:
-    jax.config.update("jax_num_cpu_devices", devices.cores())
-    days = pd.date_range("2000-01-01", periods=length)
-    frame = walks(series, length).assign(ds=np.tile(days, series))
-    return seconds(lambda: wavets.pretrained().forecast(frame, horizon=12))
-
-
-def _fit_one_series() -> float:
-    config, frame = wavets.get_config("wrnn"), _monthly(144)
-    return seconds(lambda: wavets.fit(config, frame).forecast(frame, horizon=12))
-
-
-def _explain(method: str, length: int) -> float:
-    model, frame = briefly_fitted(walks(8, 300)), walks(1, length)
-    return seconds(lambda: getattr(model, method)(frame))
-
-
-def _read(path: Path) -> float:
-    read_table = wavets.read_table
-    return seconds(lambda: read_table(path))
-
-
-def _read_by_hand(path: Path) -> float:
-    def read() -> None:
-        frame = pd.read_csv(path, sep=";", na_values="?")
-        frame["ds"] = pd.to_datetime(frame["Date"] + frame["Time"], format="%d/%m/%Y%H:%M:%S")
-
-    return seconds(read)
-
-
-def reading(rounds: int, peak: float) -> Result:
-    whole = data_file(HOUSEHOLD)
-    with tempfile.TemporaryDirectory() as folder:
-        tenth = Path(folder, "tenth.txt.gz")
-        with gzip.open(whole) as source, gzip.open(tenth, "wb", 1) as target:
-            target.writelines(itertools.islice(source, 207_527))
-        sides = {"": (_read, whole), "peer_": (_read_by_hand, whole), "tenth_": (_read, tenth)}
-        return {
-            side + key: value for side, job in sides.items() for key, value in alone(*job).items()
-        }
-
-
-def _python(folder: str, *words: str) -> Callable[[], object]:
-    """A command with a compilation cache of its own in `folder`."""
-    environment = {name: x for name, x in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-    environment |= {"WAVETS_CACHE": folder}
-    command = [sys.executable, *words]
-    return lambda: subprocess.run(
-        command, cwd=folder, env=environment, check=True, capture_output=True
-    )
-
-
-def starting(rounds: int, peak: float) -> Result:
-    """`wavets predict FILE`, beside the imports that it cannot do without."""
-    with tempfile.TemporaryDirectory() as folder:
-        _monthly(144).to_csv(Path(folder, "new.csv"), index=False)
-        predict = _python(folder, "-m", "wavets", "predict", "new.csv", "--horizon=12")
-        first = seconds(predict)
-        times = by_turns(
-            rounds,
-            predict=predict,
-            imports=_python(folder, "-c", "import jax, pandas"),
-            help=_python(folder, "-m", "wavets", "train", "--help"),
+    def python(self, *words: str) -> str:
+        """What Python prints, given these words."""
+        environment = {k: x for k, x in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+        environment |= {"PYTHONPATH": str(self.source), "WAVETS_CACHE": str(self.cache)}
+        environment.setdefault("JAX_NUM_CPU_DEVICES", str(devices.cores()))
+        command = [sys.executable, "-P", *words]
+        ended = subprocess.run(
+            command, cwd=self.folder, env=environment, capture_output=True, text=True
         )
-    facts = {"first_forecast_seconds": first, "imports_ratio": times["predict"] / times["imports"]}
-    return facts | {f"{name}_seconds": each for name, each in times.items()}
+        if ended.returncode:
+            cause = ended.stderr.strip().rpartition("\n")[2] or f"exit code {ended.returncode}"
+            raise WavetsError(f"A job failed with the wavets in {self.source}: {cause}")
+        return ended.stdout
+
+    def command(self, *words: str) -> Callable[[], str]:
+        return functools.partial(self.python, "-m", "wavets", *words)
+
+    def job(self, work: Callable[..., float], *arguments: object) -> Result:
+        """The seconds and the peak memory of a function of `jobs`."""
+        printed = self.python(jobs.__file__, json.dumps([work.__name__, *arguments]))
+        return json.loads(printed.splitlines()[-1])
 
 
-def training_again(rounds: int, peak: float) -> Result:
-    """`wavets train` on one file, and then on two others of a like size."""
-    results = {}
-    with tempfile.TemporaryDirectory() as folder:
-        sizes = {"first": (20, 300), "second": (22, 290), "third": (21, 310)}
-        for seed, (name, size) in enumerate(sizes.items()):
-            frame = walks(*size, seed=seed)
-            frame.to_csv(Path(folder, f"{name}.csv"), index=False)
-            flags = [f"--config.data.path={name}.csv", "--config.train.steps=100"]
-            before = set(Path(folder).glob("compiled/*-cache"))
-            results[f"{name}_seconds"] = seconds(_python(folder, "-m", "wavets", "train", *flags))
-            compiled = set(Path(folder).glob("compiled/*-cache")) - before
-            results[f"{name}_compilations"] = len(compiled)
-    return results
+UsageCase = Callable[[Checkout, int], Result]  # from a version, and the rounds to take
 
 
-def streaming(rounds: int, peak: float) -> Result:
-    model = briefly_fitted(walks(8, 300))
-    by_value, by_frame, row = model.stream(), model.stream(), pd.DataFrame({"y": [1.0]})
-    times = by_turns(rounds, push=lambda: by_value.push(1.0), update=lambda: by_frame.update(row))
-    return {f"{name}_ms": 1e3 * each for name, each in times.items()}
+def measure(name: str, rounds: int, scratch: Path, against: Path | None) -> Result:
+    """One case's figures, and with `against` also those of the wavets in that folder."""
+
+    def on(source: Path, folder: Path) -> Result:
+        folder.mkdir(exist_ok=True)
+        checkout = Checkout(source, folder)
+        checkout.empty_cache()
+        return CASES[name](checkout, rounds)
+
+    own = on(Path(wavets.__file__).parents[1], scratch / "own")
+    if against is None or name not in COMPARED:
+        return own
+    other = on(against.resolve(), scratch / "other")
+    speedup = {"speedup": other["seconds"] / own["seconds"]}
+    return own | {f"other_{key}": value for key, value in other.items()} | speedup
 
 
-def in_a_new_process(work: Callable[..., float], *arguments: object) -> Case:
-    return lambda rounds, peak: alone(work, *arguments)
+def reading(checkout: Checkout, rounds: int) -> Result:
+    whole, tenth = data_file(HOUSEHOLD).resolve(), checkout.folder / "tenth.txt.gz"
+    with gzip.open(whole) as source, gzip.open(tenth, "wb", 1) as target:
+        target.writelines(itertools.islice(source, TENTH_OF_HOUSEHOLD))
+    sides = {
+        "": checkout.job(jobs.read, str(whole)),
+        "peer_": checkout.job(jobs.read_by_hand, str(whole)),
+        "tenth_": checkout.job(jobs.read, str(tenth)),
+    }
+    return {side + key: value for side, result in sides.items() for key, value in result.items()}
 
 
-CASES: dict[str, Case] = {
-    # These come first: a new process starts with its parent's peak memory on record.
-    "influence_100000": in_a_new_process(_explain, "influence", 100_000),
-    "influence_matrix_3000": in_a_new_process(_explain, "influence_matrix", 3000),
+def first_forecast(checkout: Checkout, rounds: int) -> Result:
+    """`wavets predict FILE`; then the same again, beside the imports that it cannot do without."""
+    predict = _predicting(checkout)
+    first = seconds(predict)
+    times = by_turns(
+        rounds,
+        again=predict,
+        imports=functools.partial(checkout.python, "-c", "import jax, pandas"),
+        help=checkout.command("train", "--help"),
+    )
+    return {"seconds": first} | {f"{name}_seconds": each for name, each in times.items()}
+
+
+def first_report(checkout: Checkout, rounds: int) -> Result:
+    predict = _predicting(checkout, "--level=80", "--report=report.html")
+    return {"seconds": seconds(predict), "again_seconds": seconds(predict)}
+
+
+def first_training(checkout: Checkout, rounds: int) -> Result:
+    return _training(checkout, 20, 300)
+
+
+def second_training(checkout: Checkout, rounds: int) -> Result:
+    """On another file of a like size."""
+    _training(checkout, 20, 300)
+    return _training(checkout, 22, 290)
+
+
+def _predicting(checkout: Checkout, *flags: str) -> Callable[[], str]:
+    jobs.monthly(144).to_csv(checkout.folder / "new.csv", index=False)
+    return checkout.command("predict", "new.csv", "--horizon=12", *flags)
+
+
+def _training(checkout: Checkout, series: int, length: int) -> Result:
+    def programs() -> int:
+        assert checkout.cache is not None
+        return len(list(checkout.cache.glob("compiled/jit_*-cache")))
+
+    jobs.walks(series, length).to_csv(checkout.folder / "walks.csv", index=False)
+    flags, before = ["--config.data.path=walks.csv", "--config.train.steps=100"], programs()
+    taken = seconds(checkout.command("train", *flags))
+    return {"seconds": taken, "compilations": programs() - before}
+
+
+def _of_job(work: Callable[..., float], *arguments: object) -> UsageCase:
+    return lambda checkout, rounds: checkout.job(work, *arguments)
+
+
+def _of_fitted_model(work: Callable[..., float], *arguments: object) -> UsageCase:
+    def case(checkout: Checkout, rounds: int) -> Result:
+        if not (checkout.folder / jobs.FITTED).exists():
+            checkout.job(jobs.fit_and_save)
+        return checkout.job(work, *arguments)
+
+    return case
+
+
+# Release 0.2.0 can run these.
+COMPARED: dict[str, UsageCase] = {
+    "first_forecast": first_forecast,
+    "first_report": first_report,
+    "first_training": first_training,
+    "many_dated": _of_job(jobs.forecast, 10_000, 200),
+    "many_numbered": _of_job(jobs.forecast, 10_000, 200, False),
+    "influence_100000": _of_fitted_model(jobs.explain, "influence", 100_000),
+    "influence_matrix_3000": _of_fitted_model(jobs.explain, "influence_matrix", 3000),
+    "push": _of_fitted_model(jobs.push),
+}
+CASES: dict[str, UsageCase] = {
+    **COMPARED,
     **{
-        f"fit_and_backtest_{series}x{length}": in_a_new_process(_fit_and_backtest, series, length)
+        f"forecast_{series}x{length}": _of_job(jobs.forecast, series, length)
+        for series, length in ((100_000, 200), (10_000, 2000))
+    },
+    **{f"covariates_{n}": _of_job(jobs.forecast_with_covariates, n) for n in (4, 40)},
+    **{f"paths_{n}": _of_job(jobs.sample, n) for n in (200, 2000)},
+    **{f"stream_{n}_series": _of_job(jobs.stream_one_row, n) for n in (2000, 20_000)},
+    **{
+        f"fit_and_backtest_{series}x{length}": _of_job(jobs.fit_and_backtest, series, length)
         for series, length in ((100, 2000), (1000, 2000), (100, 20_000))
     },
-    **{
-        f"forecast_{series}x{length}": in_a_new_process(_forecast, series, length)
-        for series, length in ((10_000, 200), (100_000, 200), (10_000, 2000))
-    },
-    "fit_144_rows": in_a_new_process(_fit_one_series),
+    "fit_144_rows": _of_job(jobs.fit_and_forecast, 144),
+    "second_training": second_training,
     "reading": reading,
-    "starting": starting,
-    "training_again": training_again,
-    "streaming": streaming,
 }

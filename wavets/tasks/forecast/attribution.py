@@ -25,6 +25,8 @@ from wavets.tasks.forecast.pretrained.base_forecaster import PIECE_ROWS
 BASE_VALUES_A_ROW = 200
 # And through the regressions on covariates, for each row that they learn from.
 COVARIATE_VALUES_A_ROW = 2000
+# Those take this much longer for each value, as timed on a year of hours.
+REGRESSION_WORK = 6
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -95,9 +97,10 @@ class ForecastAttribution(AttributionTarget):
         mean = self.function.blend(case.params, self._sources(case, width)).mean
         return mean[:, case.output, case.step - self.function.distances.start]
 
-    def at_every_row(self, case: Case, width: int) -> Float[Array, "series rows"]:
-        sources = self.function.at_every_row(case.params, case.corpus, case.lengths, width)
-        return self.function.blend(case.params, sources).mean[:, case.output, 0].reshape(-1, width)
+    def at_latest_rows(self, case: Case, width: int, count: int) -> Float[Array, "series count"]:
+        extent = Extent(width, latest=count)
+        sources = self.function.at_last_row(case.params, case.corpus, case.lengths, extent)
+        return self.function.blend(case.params, sources).mean[:, case.output, 0].reshape(-1, count)
 
     def by_level(self, case: Case, width: int) -> Float[Array, "series parts"]:
         sources, place = self._sources(case, width), case.step - self.function.distances.start
@@ -111,6 +114,9 @@ class ForecastAttribution(AttributionTarget):
         if self.function.correction is not None:
             own += min(rows, MOST_ROWS) * COVARIATE_VALUES_A_ROW * len(model.schema.targets)
         return own + min(rows, PIECE_ROWS) * BASE_VALUES_A_ROW * len(model.schema.targets)
+
+    def work(self, model: Fitted, rows: int) -> int:
+        return super().work(model, rows) * (REGRESSION_WORK if self.function.correction else 1)
 
     def in_user_units(
         self,

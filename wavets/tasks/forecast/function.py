@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -31,8 +30,8 @@ class ForecastState(NamedTuple):
 class ForecastFunction:
     """It runs the base forecaster and the own network through the driver. Either may be None.
 
-    A `correction` then applies the covariates to the base forecast, but not in `at_every_row`
-    or `step`, whose callers turn to the other methods if there is one.
+    A `correction` then applies the covariates to the base forecast, but not in `step`, nor at
+    several latest rows. Those who want these turn to the other methods if there is one.
 
     Each method gives the `Sources` at other rows, and `blend` makes the forecast of those. It holds
     no array, so it can be a static argument of jit.
@@ -81,30 +80,14 @@ class ForecastFunction:
         lengths: driver.PerSeries,
         extent: driver.Extent,
     ) -> Sources:
-        """After the first `lengths` rows of each series."""
-        whole = driver.Extent(extent.rows)  # a trained cell may remember for any time
+        """After the first `lengths` rows of each series, or each of the `extent.latest` of them."""
+        whole = extent._replace(live=None)  # a trained cell may remember for any time
         own = self.own and driver.over_series(self.own, params, corpus, lengths, whole).last
         if self.correction is not None:
             return Sources(self.correction.at_last_row(params, corpus, lengths, extent), own)
         base = self.base and driver.over_series(self.base, params, corpus, lengths, extent).last
-        rows = corpus.first_row + lengths - 1
+        rows = corpus.rows(jnp.arange(len(lengths)), lengths - extent.latest, extent.latest).ravel()
         return Sources(base, own, self._linear_effects(params, corpus, rows, jnp))
-
-    def at_every_row(
-        self, params: ForecastParams, corpus: Corpus, lengths: driver.PerSeries, width: int
-    ) -> Sources:
-        """After each of the first `width` rows of each series, one series after another."""
-
-        def each(predictor: driver.Predictor | None) -> Any:
-            if predictor is None:
-                return None
-            extent = driver.Extent(width)
-            answers = driver.over_series(predictor, params, corpus, lengths, extent, predictor)
-            return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), answers.each)
-
-        rows = corpus.rows(jnp.arange(len(lengths)), 0, width).ravel()
-        effects = self._linear_effects(params, corpus, rows, jnp)
-        return Sources(each(self.base), each(self.own), effects)
 
     def start(self, params: ForecastParams, corpus: Corpus) -> ForecastState:
         """A stream's state before any row."""

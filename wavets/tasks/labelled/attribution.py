@@ -31,14 +31,12 @@ class LabelAttribution(AttributionTarget):
         )
 
     def at_last_row(self, case: Case, width: int) -> Float[Array, " series"]:
-        return self._answers(case, width).last[:, case.output]
+        return self.at_latest_rows(case, width, 1)[:, 0]
 
-    def at_every_row(self, case: Case, width: int) -> Float[Array, "series rows"]:
-        return self._answers(case, width).each[..., case.output]
-
-    def _answers(self, case: Case, width: int) -> driver.Outputs:
-        series = (case.corpus, case.lengths, driver.Extent(width))
-        return driver.over_series(self.ensemble, case.params, *series, each_row=self.ensemble)
+    def at_latest_rows(self, case: Case, width: int, count: int) -> Float[Array, "series count"]:
+        extent = driver.Extent(width, latest=count)
+        outputs = driver.over_series(self.ensemble, case.params, case.corpus, case.lengths, extent)
+        return outputs.last[:, case.output].reshape(-1, count)
 
     def kept_values(self, model: Fitted, rows: int) -> int:
         own = super().kept_values(model, rows)

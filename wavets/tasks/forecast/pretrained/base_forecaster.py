@@ -34,7 +34,10 @@ DISTANCES = (1, 6, 24)
 # From more rows than this, or in large calls, spare distances cost more than another program.
 MANY_ROWS = 4096
 # From this many signals up, the work is worth a program of its own for all of this host's devices.
-SHARDED_SIGNALS = 1024
+# Short series are then read in one piece, of a multiple of so many rows.
+SHARDED_SIGNALS, SNUG_ROWS = 1024, 8
+# A forecast at one distance takes about as long as reading this many rows.
+FORECAST_ROWS = 3
 # A series that has never moved in this many rows is a constant, and its intervals have closed.
 CONSTANT_ROWS = 16
 Detail = Literal["quantiles", "components", "levels"]
@@ -92,19 +95,24 @@ class BaseForecaster(driver.Predictor):
         if self.is_probe:
             # The regressions magnify rounding, so a series must round the same alone or in a batch.
             return driver.Limits(series=1, decoded_steps=SHORT_PIECE_ROWS)
-        is_large = len(corpus.first_row) * self.targets >= SHARDED_SIGNALS
         most_wanted = np.bincount(np.searchsorted(corpus.first_row, rows, side="right")).max()
         steps = CHOSEN_ROWS[0] if most_wanted <= 12 else CHOSEN_ROWS[1]
         return driver.Limits(
             series=max(MOST_SIGNALS // self.targets, 1),
-            devices=jax.local_device_count() if is_large else 1,
+            devices=jax.local_device_count() if self._is_large(corpus) else 1,
             decoded_steps=steps,
+            answer_rows=self.targets * len(self.distances) * FORECAST_ROWS,
         )
 
     def piece_rows(self, corpus: Corpus, series: int, rows: int) -> int:
         # The shape that suits the longest series serves the rest.
         longest = rows if self.is_probe else _longest(corpus)
+        if self._is_large(corpus) and not self.is_probe and longest <= SHORT_SERIES_ROWS:
+            return -(-longest // SNUG_ROWS) * SNUG_ROWS
         return SHORT_PIECE_ROWS if longest <= 2 * PIECE_ROWS else PIECE_ROWS
+
+    def _is_large(self, corpus: Corpus) -> bool:
+        return len(corpus.first_row) * self.targets >= SHARDED_SIGNALS
 
     def start(self, params: ForecastParams, batch: Sequences) -> Any:
         return _start(self.network, params.base, batch)
@@ -116,9 +124,12 @@ class BaseForecaster(driver.Predictor):
     def decode(
         self, params: ForecastParams, encoding: Any, steps: driver.Steps, later: Any
     ) -> QuantileForecast:
-        decode = functools.partial(
-            _decode, self.network.generic, self.detail, params.base, encoding, steps
-        )
+        def decode(distances: np.ndarray) -> QuantileForecast:
+            # The parts cost little, so one program serves a forecast and its components.
+            network, has_levels = self.network.generic, self.detail == "levels"
+            forecast = _decode(network, has_levels, params.base, encoding, steps, distances)
+            return forecast._replace(parts=None) if self.detail == "quantiles" else forecast
+
         distances = np.array(self.distances, encoding.features.dtype)
         if not isinstance(steps, np.ndarray):
             return decode(distances)
@@ -135,6 +146,10 @@ class BaseForecaster(driver.Predictor):
             if getattr(chunks[0], name) is not None
         }
         return chunks[0]._replace(**joined)
+
+    def pass_over(self, params: ForecastParams, batch: Sequences, state: Any) -> Any:
+        assert params.base is not None
+        return self.network.generic.pass_over(params.base, batch, state)
 
     def with_distant_gradient(self, params: ForecastParams, state: Any, batch: Sequences) -> Any:
         assert params.base is not None
@@ -175,6 +190,15 @@ class BaseState(BaseForecaster):
         return state, np.hstack([np.reshape(np.asarray(x), (len(x), -1)) for x in leaves])
 
 
+@dataclasses.dataclass(frozen=True)
+class BaseSeasons(BaseForecaster):
+    """It answers with each target's two seasons, and so spares compiling the head."""
+
+    def decode(self, params: ForecastParams, encoding: Any, steps: driver.Steps, later: Any) -> Any:
+        seasons = np.asarray(encoding.seasons).reshape(len(steps), self.targets, -1, 2)
+        return driver.take_steps(seasons.swapaxes(1, 2), steps)
+
+
 def _longest(corpus: Corpus) -> int:
     return int(np.diff(corpus.first_row, append=len(corpus.fields["dense"])).max())
 
@@ -194,7 +218,7 @@ def _encode(
 @functools.partial(exported_jit, static_argnums=(0, 1))
 def _decode(
     network: QuantileNetwork,
-    detail: Detail,
+    has_levels: bool,
     params: Params,
     encoding: Any,
     steps: Int[Array, "series chosen"],
@@ -207,6 +231,4 @@ def _decode(
     quantiles = jnp.where(has_moved[..., None], forecast.quantiles, narrowed)
     # Pretraining censors the quantiles of a series that has never been negative at zero.
     forecast = forecast._replace(quantiles=jnp.maximum(quantiles, forecast.floor[..., None]))
-    if detail != "levels":
-        forecast = forecast._replace(held=None, learned=None)
-    return forecast._replace(parts=None) if detail == "quantiles" else forecast
+    return forecast if has_levels else forecast._replace(held=None, learned=None)

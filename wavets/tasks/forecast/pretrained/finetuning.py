@@ -1,5 +1,6 @@
 """Go on training the pretrained weights on the user's series, with pretraining's loop and loss."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ from wavets.tasks.forecast.calibrating import tested_horizon
 from wavets.tasks.forecast.params import standardised_zero
 from wavets.tasks.forecast.predicting import NetworkForecaster
 from wavets.tasks.forecast.pretrained import pretraining, stacking, zero_shot
+from wavets.tasks.forecast.pretrained.base_forecaster import BaseSeasons
 from wavets.tasks.forecast.pretrained.curriculum import Shape
 from wavets.training import loop, steps
 from wavets.training.batches import Corpus, Spans
@@ -81,6 +83,7 @@ def finetuned(model: Kind, prepared: Prepared) -> Kind:
     shape = next((x for x in SHAPES if longest <= x.lead + x.window), SHAPES[-1])
     assert model.architecture is not None
     problem = pretraining.problem_for(model.architecture, shape, BATCH_SIZE)
+    problem = dataclasses.replace(problem, is_short=True)
     schedule, old = loop.Schedule.of(model.config.train), model.params[PRETRAINED]
 
     def data_of(stretches: Sequence[Stretch]) -> Simulation:
@@ -125,9 +128,8 @@ def _between(old: Params, new: Params, share: float) -> Params:
 
 def _signals(model: Fitted, prepared: Prepared) -> list[Signal]:
     table, forecaster = prepared.table, NetworkForecaster(model)
-    base, corpus = forecaster.function(1).base, to_corpus(table, model.scaler)
-    assert base is not None
-    seasons = base.at_rows(forecaster.params, corpus, table.last_row).seasons
+    finder = BaseSeasons(zero_shot.network_of(model), len(model.schema.targets))
+    seasons = finder.at_rows(forecaster.params, to_corpus(table, model.scaler), table.last_row)
     zeros = standardised_zero(model).astype(float).sum(axis=0)
     values = forecaster.target_scaler.apply(table.targets) - np.nan_to_num(zeros)
     signals = []

@@ -48,6 +48,9 @@ class LessLinearEffects(BaseForecaster):
         forecast = super().decode(params, encoding[0], steps, later)
         return forecast._replace(floor=driver.take_steps(encoding[1], steps))
 
+    def pass_over(self, params: ForecastParams, batch: Sequences, state: Any) -> LinearState:
+        return self.encode(params, batch, state)[0]
+
     def with_distant_gradient(
         self, params: ForecastParams, state: Any, batch: Sequences
     ) -> LinearState:

@@ -1,0 +1,118 @@
+"""The timed jobs of the suite `usage`, each for a process of its own.
+
+It runs as a script, and uses only what release 0.2.0 offers, so that it can time that too.
+"""
+
+import json
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import wavets
+
+FITTED = "fitted.npz"
+# A stream's first calls compile, and settle its frequency.
+WARMING_CALLS, TIMED_CALLS = 50, 500
+
+
+def walks(series: int, length: int, seed: int = 0) -> pd.DataFrame:
+    """Random walks, with no times."""
+    values = np.random.default_rng(seed).normal(size=(series, length)).cumsum(axis=1)
+    return pd.DataFrame({"unique_id": np.arange(series).repeat(length), "y": values.ravel()})
+
+
+def monthly(length: int) -> pd.DataFrame:
+    """One random walk, with dates."""
+    return walks(1, length).assign(ds=pd.date_range("2000-01", periods=length, freq="MS"))
+
+
+def forecast(series: int, length: int, is_dated: bool = True) -> float:
+    times = pd.date_range("2000-01-01", periods=length) if is_dated else np.arange(length)
+    frame, pretrained = walks(series, length).assign(ds=np.tile(times, series)), wavets.pretrained
+    return _seconds(lambda: pretrained().forecast(frame, horizon=12))
+
+
+def forecast_with_covariates(columns: int) -> float:
+    frame, pretrained = walks(1, 1000), wavets.pretrained
+    others = pd.DataFrame(np.random.default_rng(1).normal(size=(len(frame), columns)))
+    frame = frame.join(others.add_prefix("x"))
+    return _seconds(lambda: pretrained().forecast(frame, horizon=12, target="y"))
+
+
+def sample(paths: int) -> float:
+    frame, pretrained = walks(50, 200), wavets.pretrained
+    return _seconds(lambda: pretrained().sample(frame, horizon=12, paths=paths))
+
+
+def fit_and_backtest(series: int, length: int) -> float:
+    frame = walks(series, length)
+    return _seconds(lambda: _briefly_fitted(frame).backtest(frame))
+
+
+def fit_and_forecast(length: int) -> float:
+    config, frame = wavets.get_config("wrnn"), monthly(length)
+    return _seconds(lambda: wavets.fit(config, frame).forecast(frame, horizon=12))
+
+
+def fit_and_save() -> float:
+    """The model of `explain` and `push`."""
+    return _seconds(lambda: _briefly_fitted(walks(8, 300)).save(FITTED))
+
+
+def explain(method: str, length: int) -> float:
+    model, frame = wavets.load(FITTED), walks(1, length)
+    return _seconds(lambda: getattr(model, method)(frame))
+
+
+def push() -> float:
+    stream, values = wavets.load(FITTED).stream(), walks(1, WARMING_CALLS + TIMED_CALLS)["y"]
+    times = [_seconds(stream.push, value) for value in values]
+    return statistics.mean(times[WARMING_CALLS:])
+
+
+def stream_one_row(series: int) -> float:
+    stream = wavets.pretrained().stream(horizon=1)
+    return _seconds(stream.update, walks(series, 1))
+
+
+def read(path: str) -> float:
+    return _seconds(wavets.read_table, path)
+
+
+def read_by_hand(path: str) -> float:
+    def parse() -> None:
+        frame = pd.read_csv(path, sep=";", na_values="?")
+        frame["ds"] = pd.to_datetime(frame["Date"] + frame["Time"], format="%d/%m/%Y%H:%M:%S")
+
+    return _seconds(parse)
+
+
+def _briefly_fitted(frame: pd.DataFrame) -> "wavets.Model":
+    config = wavets.get_config("wrnn")
+    config.train.update(steps=50, progress=False, calibration_horizon=1)
+    return wavets.fit(config, frame)
+
+
+def _seconds(work: Callable[..., object], *arguments: object) -> float:
+    began = time.perf_counter()
+    work(*arguments)
+    return time.perf_counter() - began
+
+
+def _peak_megabytes() -> float:
+    # On Linux, `getrusage` starts from the peak of the parent process.
+    status = Path("/proc/self/status")
+    if status.exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+if __name__ == "__main__":
+    job, *given = json.loads(sys.argv[1])
+    print(json.dumps({"seconds": globals()[job](*given), "peak_megabytes": _peak_megabytes()}))
