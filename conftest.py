@@ -27,6 +27,13 @@ jax.config.update("jax_num_cpu_devices", 1)
 os.environ["JAX_NUM_CPU_DEVICES"] = "1"
 
 
+def pytest_collection_modifyitems(items):
+    """A docstring cannot carry a mark, and each example of influence compiles a gradient."""
+    for item in items:
+        if isinstance(item, pytest.DoctestItem) and re.search("influen|explanations", item.name):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilations(tmp_path_factory):
     """Workers and the commands that tests start compile much the same programs."""

@@ -52,6 +52,7 @@ def run(page, monkeypatch, tmp_path):
     return names, results
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::wavets.DataWarning")
 @pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.stem)
 def test_python_examples_run_and_give_the_columns_that_they_promise(page, monkeypatch, tmp_path):

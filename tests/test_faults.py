@@ -20,6 +20,7 @@ from wavets.runs import workdir
 from wavets.training.checkpoints import FileCheckpoint, Interrupted
 
 
+@pytest.mark.slow
 def test_killed_run_resumes_to_the_scores_of_an_unbroken_one(tmp_path):
     waves().to_csv(tmp_path / "a.csv", index=False)
     settings = {

@@ -23,6 +23,7 @@ def tones(count=48, length=30, seed=0):
 
 
 @parametrize_with_checks([WaveletClassifier(settings=SMALL), WaveletRegressor(settings=SMALL)])
+@pytest.mark.slow
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 

@@ -64,6 +64,7 @@ def files(tmp_path, monkeypatch):
     sys.modules.pop("my_cells", None)
 
 
+@pytest.mark.slow
 def test_it_sweeps_its_own_field_from_a_config_file_and_predicts_in_a_new_process():
     flags = ["--config=lab/mine.py", "--config.data.path=waves.csv", "--workdir=run"]
     assert main(["sweep", *flags, "--config.sweep.space=(('model.leak', (0.1, 0.9)),)"]) == 0

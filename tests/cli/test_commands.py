@@ -29,6 +29,7 @@ def empty_folder(tmp_path, monkeypatch):
     waves().to_csv("waves.csv", index=False)
 
 
+@pytest.mark.slow
 def test_train_writes_a_whole_run_in_which_names_stay_text(tmp_path, capsys):
     waves((90, 80), freq="D").replace({"s0": HOSTILE}).rename(columns={"y": HOSTILE}).to_csv(
         "a.csv", index=False
@@ -137,6 +138,7 @@ def test_describe_asks_the_cell_whether_it_reads_sparse_features(capsys):
     assert not is_sparse("--config=tlstm")
 
 
+@pytest.mark.slow
 def test_sweep_ranks_trials_and_keeps_the_best(tmp_path):
     space = "(('train.learning_rate', (1e30, 0.03, 0.0)), ('model.layers', (0, 1)))"
     flags = [

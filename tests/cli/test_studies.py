@@ -18,6 +18,7 @@ def empty_folder(tmp_path, monkeypatch):
     monkeypatch.delenv("WAVETS_DATA", raising=False)
 
 
+@pytest.mark.slow
 def test_reproduce_writes_its_tables_and_does_no_job_twice(tmp_path, monkeypatch, capsys):
     """The paper's own jobs and report, with a small file in place of each data set."""
     waves().assign(z=waves(seed=1)["y"]).to_csv("a.csv", index=False)

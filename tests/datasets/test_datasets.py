@@ -128,6 +128,7 @@ def test_sepsis_stays_from_a_folder_or_an_archive(tmp_path):
         datasets.load("sepsis2019", path=stays)
 
 
+@pytest.mark.slow
 def test_real_heart_rate_protocol(real_data):
     frame = datasets.load("heart_rate", path=real_data / "cast_rr")
     assert (frame["unique_id"].nunique(), frame["subject"].nunique()) == (41, 37)

@@ -40,6 +40,7 @@ def test_least_squares_finds_a_linear_rule():
     )
 
 
+@pytest.mark.slow
 def test_arima_is_pmdarima_and_counts_its_failures():
     frame = waves((44,))
     arima, fitted = (

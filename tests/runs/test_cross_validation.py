@@ -51,6 +51,7 @@ def test_folds_keep_groups_whole_and_origins_never_train_on_the_future():
     ]
 
 
+@pytest.mark.slow
 def test_train_with_folds_predicts_each_row_once(tmp_path, capsys):
     records().to_csv(tmp_path / "a.csv", index=False)
     flags = ["--config=early_warning:additive", f"--config.data.path={tmp_path}/a.csv"]
@@ -68,6 +69,7 @@ def test_train_with_folds_predicts_each_row_once(tmp_path, capsys):
     assert "resamples of 40 series" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_forecasts_get_rolling_origins():
     config = small_config(model__layers=0, model__season=1, model__level=1)
     result = wavets.cross_validate(config, waves((60,)), folds=2)

@@ -17,6 +17,7 @@ from wavets.plots import explorer
 from wavets.plots.page import Section, write_page
 from wavets.runs import explaining
 
+pytestmark = pytest.mark.slow
 HOSTILE = "</script><img src=x onerror=alert(1)>"
 TWINS = [
     f"pressure at the inlet of the pump {side} of the old reservoir in the hills" for side in "AB"
@@ -447,7 +448,6 @@ def test_every_kind_of_time_is_listed_as_it_is(times, tmp_path, visit):
     assert shown == [str(time).removesuffix("000") for time in times]
 
 
-@pytest.mark.slow
 def test_each_covariate_s_effect_is_listed_and_drawn(tmp_path, visit):
     names = {"promo": HOSTILE}
     PLAN.rename(columns=names).to_csv(tmp_path / "plan.csv", index=False)
@@ -462,7 +462,6 @@ def test_each_covariate_s_effect_is_listed_and_drawn(tmp_path, visit):
     assert set(effects) <= set(part(page, "chart-key").locator("span").all_text_contents())
 
 
-@pytest.mark.slow
 def test_a_covariate_s_influence_reaches_into_the_future(tmp_path, visit):
     frame, model = example("rich")
     frame = frame[frame["unique_id"] == "s1"]

@@ -34,6 +34,7 @@ def test_the_best_go_on_and_end_as_they_would_alone(tmp_path):
     pd.testing.assert_frame_equal(best.model.history, alone[table["trial"][0]].history, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_killed_sweep_goes_on_and_repeats_no_step(tmp_path, monkeypatch):
     waves().to_csv(tmp_path / "a.csv", index=False)
     config, reviews, review = search(data__path=str(tmp_path / "a.csv")), [], loop._review

@@ -15,7 +15,8 @@ TINY += [
 TINY += ["--config.train.learning_rate=0.005", "--config.train.progress=False"]
 
 
-@pytest.mark.parametrize("variant", ["second", pytest.param("first", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("variant", ["second", "first"])
+@pytest.mark.slow
 def test_pretraining_learns_and_goes_on_to_the_same_weights(variant, tmp_path, monkeypatch):
     shape = curriculum.Shape(1, 48, 40, {"quarterly": 1, "daily": 1})
     monkeypatch.setattr(curriculum, "SHAPES", {1: (shape,), 2: (shape._replace(origins=8),)})
@@ -41,6 +42,7 @@ def test_pretraining_learns_and_goes_on_to_the_same_weights(variant, tmp_path, m
     assert whole.is_open and np.diff(whole.history["validation_error"]).min() < 0
 
 
+@pytest.mark.slow
 def test_pretraining_to_segment_learns_and_measures_its_false_alarms(tmp_path, monkeypatch):
     monkeypatch.setattr(pretraining, "STRETCHES", ((8, 40, 1.0),))
     flags = [*TINY, "--config=pretrain_segment", "--config.train.learning_rate=0.05"]

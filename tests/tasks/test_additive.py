@@ -69,6 +69,7 @@ def test_thinning_keeps_the_rare_class_and_the_totals():
     assert weights.sum() == pytest.approx(20_000, rel=0.1)
 
 
+@pytest.mark.slow
 def test_risk_is_learned_calibrated_and_causal():
     new = records(seed=1)
     risk = warner().predict_proba(new)
@@ -105,6 +106,7 @@ def test_contributions_sum_to_the_log_odds_and_name_the_cause():
         example("classify")[1].contributions(example("classify")[0])
 
 
+@pytest.mark.slow
 def test_pretraining_reads_no_label_and_moves_the_cell():
     def pretrained(frame):
         config = small_config(**WARNING, train__pretraining_steps=10)

@@ -78,6 +78,7 @@ def test_scores_are_causal_and_free_of_units(model):
     assert len(alarms) > 1
 
 
+@pytest.mark.slow
 def test_false_alarms_keep_their_rate(model):
     rng = np.random.default_rng(2)
     series = {name: process(rng, len(T)) for name, process in (STEADY | ABRUPT).items()}
@@ -87,6 +88,7 @@ def test_false_alarms_keep_their_rate(model):
 
 
 @pytest.mark.parametrize("name", ["pretrained", "plain"])
+@pytest.mark.slow
 def test_stream_gives_the_same_alarms(model, name, tmp_path):
     frame = hourly(s=(USUAL + 25 * np.isin(T, [90, 170]))[:200]).assign(z=NOISE[200:400])
     if name == "plain":
@@ -166,6 +168,7 @@ def test_nab_score_by_its_definition():
     assert nab.tally([200, 450, 598], windows, 1000) == pytest.approx((earned, 2, 1, 2))
 
 
+@pytest.mark.slow
 def test_it_finds_the_labelled_anomalies_of_a_road_sensor(model, real_data):
     (road,) = (each for each in study.read_nab(real_data / "nab") if "speed_7578" in each.name)
     rows = road.frame["ds"].searchsorted(model.anomalies(road.frame)["ds"])

@@ -104,6 +104,7 @@ def test_influence_is_the_slope_of_the_prediction(task, float64):
 
 
 @every_task
+@pytest.mark.slow
 def test_commands_predict_and_report(task, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     frame, model = example(task)

@@ -183,6 +183,7 @@ def test_stream_raises_an_alarm_soon_and_tells_the_start(finder, tmp_path):
 
 
 @pytest.mark.parametrize("per", [200, 1000])
+@pytest.mark.slow
 def test_false_alarms_keep_their_rate(finder, per):
     rng = np.random.default_rng(3)
     values = np.array([process(rng, 600) for process in STEADY.values() for _ in range(7)])
@@ -191,6 +192,7 @@ def test_false_alarms_keep_their_rate(finder, per):
     assert 0.15 < len(finder.stream(per=per).update(frame)) / (values.size / per) < 1.1
 
 
+@pytest.mark.slow
 def test_steady_series_that_jump_keep_the_rate_and_still_show_a_change(finder):
     rng, rows = np.random.default_rng(4), T[:1000]
     series = {f"{name} {i}": ABRUPT[name](rng, len(rows)) for name in ABRUPT for i in range(3)}

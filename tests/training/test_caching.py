@@ -34,6 +34,7 @@ def run(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_cached_run_is_silent_and_so_is_mending_damage(run, tmp_path):
     folder = tmp_path / "compiled"
     for _ in range(2):
@@ -55,6 +56,7 @@ def test_only_the_false_alarm_is_dropped_from_standard_error(capfd):
     assert capfd.readouterr().err == line.format("avx512f") + "after"
 
 
+@pytest.mark.slow
 def test_an_edit_anywhere_in_the_package_is_never_served_stale(run, tmp_path):
     """The copy is imported, since it lies in the commands' working folder."""
     package = shutil.copytree(Path(wavets.__file__).parent, tmp_path / "wavets")
@@ -108,6 +110,7 @@ def test_programs_are_dropped_near_the_limit_of_mappings(
     monkeypatch.undo()
 
 
+@pytest.mark.slow
 def test_training_on_other_data_of_a_like_size_compiles_nothing(run, tmp_path):
     flags = ["--config=gru", "--config.model.units=4", "--config.model.members=1"]
     flags += ["--config.train.steps=4", "--config.report.figures=False"]

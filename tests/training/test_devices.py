@@ -35,6 +35,7 @@ def test_training_step_lowers_for_accelerators(cell):
     assert exported.platforms == ("cuda", "tpu") and "callback" not in exported.mlir_module()
 
 
+@pytest.mark.slow
 def test_one_device_four_devices_and_two_processes_agree(tmp_path):
     """Two members with batches of five: on four devices both axes are split, the batch unevenly."""
     waves().to_csv(tmp_path / "a.csv", index=False)

@@ -57,6 +57,7 @@ def ends(hosts):
     return [host.returncode for host in hosts], said
 
 
+@pytest.mark.slow
 def test_sweep_over_unequal_hosts_equals_one_on_a_single_host(start):
     space = "--config.sweep.space=(('train.learning_rate', (0.001, 0.01, 0.03)),)"
     flags = [space, "--config.sweep.halving=2", "--config.train.devices=1"]
@@ -68,6 +69,7 @@ def test_sweep_over_unequal_hosts_equals_one_on_a_single_host(start):
     pd.testing.assert_frame_equal(*tables, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_bad_input_on_one_host_stops_both(start):
     codes, said = ends(start("train", second=["--config.data.path=gone.csv"]))
     assert all(codes) and "gone.csv does not exist" in said[1]
@@ -85,6 +87,7 @@ def test_host_that_waits_too_long_stops_and_says_so(start, tmp_path):
 
 
 @pytest.mark.parametrize("killed", [0, 1])
+@pytest.mark.slow
 def test_survivor_of_a_killed_host_stops_and_the_command_resumes(killed, start, tmp_path):
     long = ["--config.train.steps=1000000", "--config.train.patience=0"]
     checkpoint = tmp_path / "two/checkpoints/training.npz"

@@ -25,8 +25,6 @@ from wavets.training.progress import with_progress
 
 # The series in a block are rounded up to one of these, so that new data seldom compiles anew.
 BLOCK_SERIES = (1, 8, 64)
-# Up to this many rows read and answers given, slow code costs a tenth of a second at most.
-BRIEF_WORK_ROWS = 8192
 # Work on more rows than this takes several seconds, and shows a progress bar.
 LONG_WORK_ROWS = 500_000
 Rows = Int[np.ndarray, " rows"]
@@ -42,14 +40,13 @@ class Limits(NamedTuple):
         series: the most in a block, on each device.
         devices: how many of this host's share a block.
         decoded_steps: the steps of each series in one call of `decode`; by default a whole piece.
-        answer_rows: how many rows could be read in the time of one answer; None if the code must
-            be the same however little work there is.
+        is_brief: whether there is too little work to be worth optimised code.
     """
 
     series: int = BLOCK_SERIES[-1]
     devices: int = 1
     decoded_steps: int | None = None
-    answer_rows: int | None = None
+    is_brief: bool = False
 
 
 class Predictor(abc.ABC):
@@ -129,10 +126,8 @@ def at_rows(predictor: Predictor, params: Any, corpus: Corpus, rows: Rows) -> An
     limits, params = predictor.limits(corpus, rows), jax.device_put(params)
     places, answers = [], []
     blocks = list(_blocks(corpus, rows, limits))
-    read = len(corpus.fields["dense"])
-    is_long = read > LONG_WORK_ROWS and len(blocks) > 1
-    work = np.inf if limits.answer_rows is None else read + len(rows) * limits.answer_rows
-    with brief_work(work <= BRIEF_WORK_ROWS):
+    is_long = len(corpus.fields["dense"]) > LONG_WORK_ROWS and len(blocks) > 1
+    with brief_work(limits.is_brief):
         for block in with_progress(blocks, "block", is_long):
             for place, answer in _run_block(predictor, params, corpus, block, limits):
                 is_wanted = place >= 0
@@ -332,9 +327,8 @@ def _run_block(
         bounds = _pieces(pause - stride, pause, width, -(-stride.max() // width))
         for start, stop in zip(*bounds, strict=True):
             batch = corpus.take(series, start, stop, width, predictor.steps_ahead)
-            if (
-                state is None and limits.devices > 1
-            ):  # laid out as later states are, for one program
+            if state is None and limits.devices > 1:
+                # Laid out as the later states are, it needs no program of its own.
                 state = by_series(predictor.start(params, batch), limits.devices)
             state, encoding = predictor.encode(params, by_series(batch, limits.devices), state)
             for own_place, steps in _wanted(block, start, stop, answers):

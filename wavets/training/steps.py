@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -176,12 +177,14 @@ def validate(
     return sharded(params, corpus, windows)
 
 
-_QUICK = tuple(quick_jit(each.__wrapped__, (0, 1)) for each in (advance, validate))  # type: ignore[attr-defined]
-
-
 def programs(problem: Problem) -> tuple[Callable[..., Any], ...]:
     """`advance` and `validate`, to be compiled as suits the problem."""
-    return _QUICK if problem.is_short else (advance, validate)
+    return _quick_programs() if problem.is_short else (advance, validate)
+
+
+@functools.cache
+def _quick_programs() -> tuple[Callable[..., Any], ...]:
+    return tuple(quick_jit(inspect.unwrap(each), (0, 1)) for each in (advance, validate))
 
 
 def _step(

@@ -117,6 +117,7 @@ def test_integrated_gradients_add_up_to_the_change_from_a_flat_signal():
     )
 
 
+@pytest.mark.slow
 def test_recovers_known_lags_and_their_signs():
     y = np.random.default_rng(0).normal(size=4000)
     for t in range(24, len(y)):

@@ -17,6 +17,7 @@ def cycles(rows):
     return pd.DataFrame({"y": np.where(t == 3, -1, y + rng.normal(size=rows))})
 
 
+@pytest.mark.slow
 def test_passing_over_distant_rows_changes_no_forecast():
     frame = cycles(9000)
     model = wavets.pretrained().suited_to(frame)

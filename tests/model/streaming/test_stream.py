@@ -21,6 +21,7 @@ def test_pushed_values_give_the_backtest_through_gaps_and_missing_values():
     np.testing.assert_allclose(pushed.loc[expected.index], expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_many_series_with_covariates_resume_from_a_file(tmp_path):
     (frame, model), longer = example("rich"), rich((70, 70))
     early, stream = frame["ds"] < frame["ds"][30], model.stream(horizon=5, level=95)

@@ -80,6 +80,7 @@ def test_embeddings_tell_kinds_of_series_apart_whatever_their_unit(model):
 @pytest.mark.parametrize(
     "version, rows", [(2, 8200), pytest.param(1, 4200, marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_influence_over_the_last_rows_is_the_whole_gradient(version, rows):
     model, x = wavets.pretrained(version=version), 50 + np.random.default_rng(0).normal(size=rows)
     x[5], x[-300:-100] = 55, np.nan  # its highest value is long past

@@ -61,6 +61,7 @@ def test_with_little_data_the_result_is_the_pretrained_forecast(rows, tmp_path):
     assert model.history.empty
 
 
+@pytest.mark.slow
 def test_fit_learns_what_the_pretrained_forecast_cannot_know(fitted):
     frame = sales(seed=1)
     own = fitted.backtest(frame, start=100, level=80)
@@ -96,6 +97,7 @@ def test_blend_is_the_same_in_a_file_a_stream_and_under_grad(blended, tmp_path):
     assert 1.5 < influence["lead"].iloc[-1] < 4 and influence["y"].iloc[90] == 0
 
 
+@pytest.mark.slow
 def test_blend_keeps_a_constant_and_stays_above_zero(blended):
     frame = sales(100).assign(price=blended.scaler.center[-1])
     same = FUTURE.assign(price=frame["price"][0])

@@ -42,6 +42,7 @@ def test_portions_give_the_whole_frame_s_forecast_under_a_progress_bar(frame, mo
     assert "7/7" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_two_devices_share_the_series_and_change_no_forecast(frame, tmp_path):
     frame.to_pickle(tmp_path / "frame.pickle")
     settings = {"cwd": tmp_path, "env": os.environ | {"JAX_NUM_CPU_DEVICES": "2"}, "text": True}

@@ -145,6 +145,7 @@ def test_stream_learns_its_frequency_and_equals_the_batch_across_a_file(model, t
         model.stream(resume=tmp_path / "stream.npz", season=5)
 
 
+@pytest.mark.slow
 def test_gradient_is_the_slope_and_levels_sum_to_it(model, float64):
     """The series is longer than one piece, so the gradient must cross between them."""
     x = np.resize(SEASONAL, 530) + np.random.default_rng(1).normal(size=530)
@@ -169,6 +170,7 @@ def test_saved_model_keeps_its_weights_when_newer_ones_ship(model, tmp_path, mon
     )
 
 
+@pytest.mark.slow
 def test_predict_command_needs_no_model(model, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monthly(SEASONAL).assign(z=SEASONAL / 2).to_csv("a.csv", index=False)
@@ -184,6 +186,7 @@ def test_predict_command_needs_no_model(model, tmp_path, monkeypatch, capsys):
         wavets.pretrained("classify")
 
 
+@pytest.mark.slow
 def test_scorer_gives_seasonal_naives_published_mase_and_the_model_beats_it(model, real_data):
     tasks = ten_tasks.read_tasks(real_data / "monash")
     for name in ("m3_monthly", "hospital", "cif_2016"):

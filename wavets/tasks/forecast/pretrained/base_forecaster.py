@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any, Literal
 
 import jax
@@ -34,10 +35,12 @@ DISTANCES = (1, 6, 24)
 # From more rows than this, or in large calls, spare distances cost more than another program.
 MANY_ROWS = 4096
 # From this many signals up, the work is worth a program of its own for all of this host's devices.
-# Short series are then read in one piece, of a multiple of so many rows.
-SHARDED_SIGNALS, SNUG_ROWS = 1024, 8
+# Short pieces are then cut to fit the series, to a multiple of so many rows.
+SHARDED_SIGNALS, PIECE_GRAIN = 1024, 16
 # A forecast at one distance takes about as long as reading this many rows.
 FORECAST_ROWS = 3
+# Up to this many rows' worth, code that is not optimised costs about a tenth of a second more.
+BRIEF_ROWS = 8192
 # A series that has never moved in this many rows is a constant, and its intervals have closed.
 CONSTANT_ROWS = 16
 Detail = Literal["quantiles", "components", "levels"]
@@ -97,19 +100,26 @@ class BaseForecaster(driver.Predictor):
             return driver.Limits(series=1, decoded_steps=SHORT_PIECE_ROWS)
         most_wanted = np.bincount(np.searchsorted(corpus.first_row, rows, side="right")).max()
         steps = CHOSEN_ROWS[0] if most_wanted <= 12 else CHOSEN_ROWS[1]
+        # Padding is read too. A full block of the shortest pieces is past BRIEF_ROWS already.
+        series = driver.round_up(len(corpus.first_row), driver.BLOCK_SERIES)
+        read = series * max(_longest(corpus), SHORT_PIECE_ROWS)
+        answered = len(rows) * len(self.distances) * FORECAST_ROWS
         return driver.Limits(
             series=max(MOST_SIGNALS // self.targets, 1),
             devices=jax.local_device_count() if self._is_large(corpus) else 1,
             decoded_steps=steps,
-            answer_rows=self.targets * len(self.distances) * FORECAST_ROWS,
+            is_brief=self.targets * (read + answered) <= BRIEF_ROWS,
         )
 
     def piece_rows(self, corpus: Corpus, series: int, rows: int) -> int:
         # The shape that suits the longest series serves the rest.
         longest = rows if self.is_probe else _longest(corpus)
-        if self._is_large(corpus) and not self.is_probe and longest <= SHORT_SERIES_ROWS:
-            return -(-longest // SNUG_ROWS) * SNUG_ROWS
-        return SHORT_PIECE_ROWS if longest <= 2 * PIECE_ROWS else PIECE_ROWS
+        if longest > 2 * PIECE_ROWS:
+            return PIECE_ROWS
+        if self.is_probe or not self._is_large(corpus):
+            return SHORT_PIECE_ROWS
+        pieces = math.ceil(longest / SHORT_PIECE_ROWS)
+        return math.ceil(longest / pieces / PIECE_GRAIN) * PIECE_GRAIN
 
     def _is_large(self, corpus: Corpus) -> bool:
         return len(corpus.first_row) * self.targets >= SHARDED_SIGNALS
