@@ -17,8 +17,8 @@ import pandas as pd
 import wavets
 
 FITTED = "fitted.npz"
-# A stream's first calls compile, and settle its frequency.
-WARMING_CALLS, TIMED_CALLS = 50, 500
+# A stream's first calls compile, and settle its frequency. The rest include some looks for seasons.
+WARMING_CALLS, TIMED_CALLS = 50, 256
 
 
 def walks(series: int, length: int, seed: int = 0) -> pd.DataFrame:
@@ -61,7 +61,7 @@ def fit_and_forecast(length: int) -> float:
 
 
 def fit_and_save() -> float:
-    """The model of `explain` and `push`."""
+    """The model of `explain` and `stream_row`."""
     return _seconds(lambda: _briefly_fitted(walks(8, 300)).save(FITTED))
 
 
@@ -70,9 +70,11 @@ def explain(method: str, length: int) -> float:
     return _seconds(lambda: getattr(model, method)(frame))
 
 
-def push() -> float:
+def stream_row(method: str) -> float:
+    """One `push` of a value, or one `update` with a frame of one row, once it is warm."""
     stream, values = wavets.load(FITTED).stream(), walks(1, WARMING_CALLS + TIMED_CALLS)["y"]
-    times = [_seconds(stream.push, value) for value in values]
+    rows = [value if method == "push" else pd.DataFrame({"y": [value]}) for value in values]
+    times = [_seconds(getattr(stream, method), row) for row in rows]
     return statistics.mean(times[WARMING_CALLS:])
 
 

@@ -25,22 +25,19 @@ HOUSEHOLD = "household/household_power_consumption.txt.gz"
 TENTH_OF_HOUSEHOLD = 207_527
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(frozen=True)
 class Checkout:
     """A version of wavets to time.
 
     Attributes:
         source: the folder that holds its package.
-        folder: in which its jobs run, and keep what they compile.
-        cache: the subfolder for that.
+        folder: in which its jobs run.
+        cache: the subfolder for what they compile.
     """
 
     source: Path
     folder: Path
-    cache: Path | None = None
-
-    def empty_cache(self) -> None:
-        self.cache = Path(tempfile.mkdtemp(dir=self.folder))
+    cache: Path
 
     def python(self, *words: str) -> str:
         """What Python prints, given these words."""
@@ -73,9 +70,7 @@ def measure(name: str, rounds: int, scratch: Path, against: Path | None) -> Resu
 
     def on(source: Path, folder: Path) -> Result:
         folder.mkdir(exist_ok=True)
-        checkout = Checkout(source, folder)
-        checkout.empty_cache()
-        return CASES[name](checkout, rounds)
+        return CASES[name](Checkout(source, folder, Path(tempfile.mkdtemp(dir=folder))), rounds)
 
     own = on(Path(wavets.__file__).parents[1], scratch / "own")
     if against is None or name not in COMPARED:
@@ -97,17 +92,18 @@ def reading(checkout: Checkout, rounds: int) -> Result:
     return {side + key: value for side, result in sides.items() for key, value in result.items()}
 
 
-def first_forecast(checkout: Checkout, rounds: int) -> Result:
+def starting(checkout: Checkout, rounds: int) -> Result:
     """`wavets predict FILE`; then the same again, beside the imports that it cannot do without."""
     predict = _predicting(checkout)
     first = seconds(predict)
     times = by_turns(
         rounds,
-        again=predict,
+        predict=predict,
         imports=functools.partial(checkout.python, "-c", "import jax, pandas"),
         help=checkout.command("train", "--help"),
     )
-    return {"seconds": first} | {f"{name}_seconds": each for name, each in times.items()}
+    facts = {"first_forecast_seconds": first, "imports_ratio": times["predict"] / times["imports"]}
+    return {"seconds": first} | facts | {f"{name}_seconds": each for name, each in times.items()}
 
 
 def first_report(checkout: Checkout, rounds: int) -> Result:
@@ -119,10 +115,19 @@ def first_training(checkout: Checkout, rounds: int) -> Result:
     return _training(checkout, 20, 300)
 
 
-def second_training(checkout: Checkout, rounds: int) -> Result:
-    """On another file of a like size."""
-    _training(checkout, 20, 300)
-    return _training(checkout, 22, 290)
+def training_again(checkout: Checkout, rounds: int) -> Result:
+    """`wavets train` on one file, and then on two others of a like size."""
+    sizes = {"first": (20, 300), "second": (22, 290), "third": (21, 310)}
+    results = {name: _training(checkout, *size) for name, size in sizes.items()}
+    return {f"{name}_{key}": x for name, result in results.items() for key, x in result.items()}
+
+
+def streaming(checkout: Checkout, rounds: int) -> Result:
+    push, update = (
+        _of_fitted_model(jobs.stream_row, method)(checkout, rounds)["seconds"]
+        for method in ("push", "update")
+    )
+    return {"seconds": push, "push_ms": 1e3 * push, "update_ms": 1e3 * update}
 
 
 def _predicting(checkout: Checkout, *flags: str) -> Callable[[], str]:
@@ -132,7 +137,6 @@ def _predicting(checkout: Checkout, *flags: str) -> Callable[[], str]:
 
 def _training(checkout: Checkout, series: int, length: int) -> Result:
     def programs() -> int:
-        assert checkout.cache is not None
         return len(list(checkout.cache.glob("compiled/jit_*-cache")))
 
     jobs.walks(series, length).to_csv(checkout.folder / "walks.csv", index=False)
@@ -156,14 +160,14 @@ def _of_fitted_model(work: Callable[..., float], *arguments: object) -> UsageCas
 
 # Release 0.2.0 can run these.
 COMPARED: dict[str, UsageCase] = {
-    "first_forecast": first_forecast,
+    "starting": starting,
     "first_report": first_report,
     "first_training": first_training,
-    "many_dated": _of_job(jobs.forecast, 10_000, 200),
-    "many_numbered": _of_job(jobs.forecast, 10_000, 200, False),
+    "forecast_10000x200": _of_job(jobs.forecast, 10_000, 200),
+    "undated_10000x200": _of_job(jobs.forecast, 10_000, 200, False),
     "influence_100000": _of_fitted_model(jobs.explain, "influence", 100_000),
     "influence_matrix_3000": _of_fitted_model(jobs.explain, "influence_matrix", 3000),
-    "push": _of_fitted_model(jobs.push),
+    "streaming": streaming,
 }
 CASES: dict[str, UsageCase] = {
     **COMPARED,
@@ -179,6 +183,6 @@ CASES: dict[str, UsageCase] = {
         for series, length in ((100, 2000), (1000, 2000), (100, 20_000))
     },
     "fit_144_rows": _of_job(jobs.fit_and_forecast, 144),
-    "second_training": second_training,
+    "training_again": training_again,
     "reading": reading,
 }
