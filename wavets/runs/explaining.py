@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float64, Int
 
-from wavets.model.influence.explain import BRIEF_WORK, MAX_VALUES, Explainer
+from wavets.model.influence.explain import EFFORT_WORK, MAX_VALUES, Explainer
 from wavets.plots import explorer, style
 from wavets.runs.listing import Listed
 from wavets.tables.schema import STEP_ROLES
 from wavets.tasks.fitted import Fitted
 from wavets.tasks.panels import Query
-from wavets.training.compiling import brief_work
+from wavets.training.compiling import compile_effort, effort_for
 
 INTEGRATION_POINTS = 16
 # The values that all backward passes may keep between them. On one core that takes about 20 s.
@@ -45,7 +45,7 @@ def add_influence(listed: Sequence[Listed]) -> Explainer | None:
     rooms = {key: _room([x for x in candidates if id(x.model) == key]) for key in models}
     works = np.cumsum([_work(x.model, x.query, rooms[id(x.model)]) for x in candidates])
     first, size = None, 0
-    with brief_work(works.max(initial=0) <= BRIEF_WORK):
+    with compile_effort(effort_for(min(works.max(initial=0), MOST_WORK), EFFORT_WORK)):
         for (series, view, number, model, query), work in zip(candidates, works, strict=True):
             if first is not None and (work > MOST_WORK or size > MOST_BYTES):
                 break

@@ -19,7 +19,7 @@ from wavets.sequences import Sequences
 from wavets.tables.frequencies import OutOfRange
 from wavets.tables.table import Table
 from wavets.training.batches import Corpus
-from wavets.training.compiling import brief_work
+from wavets.training.compiling import Effort, compile_effort
 from wavets.training.devices import by_series
 from wavets.training.progress import with_progress
 
@@ -40,13 +40,13 @@ class Limits(NamedTuple):
         series: the most in a block, on each device.
         devices: how many of this host's share a block.
         decoded_steps: the steps of each series in one call of `decode`; by default a whole piece.
-        is_brief: whether there is too little work to be worth optimised code.
+        effort: how much optimising the work is worth.
     """
 
     series: int = BLOCK_SERIES[-1]
     devices: int = 1
     decoded_steps: int | None = None
-    is_brief: bool = False
+    effort: Effort = "medium"
 
 
 class Predictor(abc.ABC):
@@ -127,7 +127,7 @@ def at_rows(predictor: Predictor, params: Any, corpus: Corpus, rows: Rows) -> An
     places, answers = [], []
     blocks = list(_blocks(corpus, rows, limits))
     is_long = len(corpus.fields["dense"]) > LONG_WORK_ROWS and len(blocks) > 1
-    with brief_work(limits.is_brief):
+    with compile_effort(limits.effort):
         for block in with_progress(blocks, "block", is_long):
             for place, answer in _run_block(predictor, params, corpus, block, limits):
                 is_wanted = place >= 0

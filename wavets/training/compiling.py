@@ -1,51 +1,61 @@
 """A `jax.jit` for large programs, whose compilation is much of the wait."""
 
+import bisect
 import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Literal, get_args
 
 import jax
 
-# On the CPU, XLA's older code generator compiles the pretrained network in half the time, and its
-# code is nearly as quick. JAX 0.11 dropped it.
-QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-# Without LLVM's optimiser it compiles in half of that again, and runs 2 to 5 times as slowly.
-BRIEF_OPTIONS = QUICK_OPTIONS | {"xla_backend_optimization_level": 0}
+Effort = Literal["low", "medium", "full"]
+# On the CPU, XLA's older code generator compiles the pretrained network sooner. It does not
+# vectorise `tanh` or `log`, so its code takes up to 1.7 times as long. JAX 0.11 dropped it.
+OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+OPTIONS: dict[Effort, dict[str, Any]] = {
+    # Without LLVM's optimiser it compiles in half the time, and runs 2 to 5 times as slowly.
+    "low": OLDER_GENERATOR | {"xla_backend_optimization_level": 0},
+    "medium": OLDER_GENERATOR,
+    "full": {},
+}
 
-_is_brief: contextvars.ContextVar[bool | None] = contextvars.ContextVar("is_brief", default=None)
+_effort: contextvars.ContextVar[Effort | None] = contextvars.ContextVar("effort", default=None)
+
+
+def effort_for(work: float, bounds: tuple[float, float]) -> Effort:
+    """`bounds` are the most work that suits a low effort, and a medium one."""
+    return get_args(Effort)[bisect.bisect_left(bounds, work)]
 
 
 @contextlib.contextmanager
-def brief_work(is_brief: bool) -> Iterator[None]:
-    """Tell `quick_jit` whether the work inside is too brief to be worth optimised code.
+def compile_effort(effort: Effort) -> Iterator[None]:
+    """Tell `quick_jit` how much optimising the work inside is worth.
 
     The outermost caller decides, since it knows how much there is. It should go by sizes, and never
-    by a clock: the two kinds of code round differently, and a call must give the same every time.
+    by a clock: each kind of code rounds differently, and a call must give the same every time.
     """
-    outer = _is_brief.get()
-    token = _is_brief.set(is_brief if outer is None else outer)
+    token = _effort.set(_effort.get() or effort)
     try:
         yield
     finally:
-        _is_brief.reset(token)
+        _effort.reset(token)
 
 
 def quick_jit(
     function: Callable[..., Any], static_argnums: int | tuple[int, ...] = ()
 ) -> Callable[..., Any]:
     """`jax.jit`, with the options above on the CPU. Inside a transformation JAX allows none."""
-    plain, quick, brief = (
-        jax.jit(function, static_argnums=static_argnums, compiler_options=options or None)
-        for options in ({}, QUICK_OPTIONS, BRIEF_OPTIONS)
-    )
+    programs = {
+        effort: jax.jit(function, static_argnums=static_argnums, compiler_options=options or None)
+        for effort, options in OPTIONS.items()
+    }
 
     @functools.wraps(function)
     def call(*arguments: Any, **named: Any) -> Any:
-        if _is_tracing() or jax.default_backend() != "cpu":
-            return plain(*arguments, **named)
-        return (brief if _is_brief.get() else quick)(*arguments, **named)
+        takes_options = not _is_tracing() and jax.default_backend() == "cpu"
+        effort = (_effort.get() or "medium") if takes_options else "full"
+        return programs[effort](*arguments, **named)
 
     return call
 

@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from wavets.training import watchdog
 
 MEMBERS, BATCH = "members", "batch"
-EVERYWHERE, BY_MEMBER = PartitionSpec(), PartitionSpec(MEMBERS)
+EVERYWHERE, BY_MEMBER, BY_SERIES = PartitionSpec(), PartitionSpec(MEMBERS), PartitionSpec(BATCH)
 TRAINING_WINDOWS = PartitionSpec(MEMBERS, None, BATCH)
 VALIDATION_WINDOWS = PartitionSpec(None, BATCH)
 
@@ -55,8 +55,27 @@ def by_series(tree: Any, shards: int) -> Any:
     """Arrays split along their first axis, over that many of this host's devices."""
     if shards == 1:
         return tree
-    mesh = Mesh(np.array(jax.local_devices()[:shards]), (BATCH,))
-    return jax.device_put(tree, NamedSharding(mesh, PartitionSpec(BATCH)))
+    return jax.device_put(tree, NamedSharding(_local_mesh(shards), BY_SERIES))
+
+
+def shards_of(x: Any) -> int:
+    """Over how many devices `by_series` has split an array."""
+    is_placed = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)
+    return len(x.devices()) if is_placed else 1
+
+
+def each_shard(function: Callable[..., Any], shards: int) -> Callable[..., Any]:
+    """`function`, on each device's own part of what `by_series` has split."""
+    if shards == 1:
+        return function
+    mesh = _local_mesh(shards)
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=BY_SERIES, out_specs=BY_SERIES, check_vma=False
+    )
+
+
+def _local_mesh(shards: int) -> Mesh:
+    return Mesh(np.array(jax.local_devices()[:shards]), (BATCH,))
 
 
 def fetch(tree: Any) -> Any:

@@ -24,7 +24,7 @@ from wavets.tasks.attribution import AttributionTarget, Case
 from wavets.tasks.fitted import Fitted
 from wavets.tasks.protocols import Explainable
 from wavets.training.batches import bucket, pad_axis
-from wavets.training.compiling import brief_work
+from wavets.training.compiling import compile_effort, effort_for
 from wavets.training.corpus import to_corpus
 from wavets.training.progress import with_progress
 
@@ -37,8 +37,8 @@ MATRIX_CHUNK = 32
 INTEGRATION_POINTS = 64
 # Work of more backward passes than this shows a progress bar.
 LONG_WORK_PASSES = 32
-# Up to this much `AttributionTarget.work`, optimising the code takes longer than it saves.
-BRIEF_WORK = 2**25
+# The most `AttributionTarget.work` that suits a low effort of the compiler, and a medium one.
+EFFORT_WORK = (2**25, 2**30)
 
 
 @dataclasses.dataclass
@@ -162,7 +162,7 @@ class Explainer:
     def _compiling(self, passes: int) -> contextlib.AbstractContextManager[None]:
         """For that many backward passes over every series."""
         work = self.attribution.work(self.model, int(self.seen.max())) * len(self.seen) * passes
-        return brief_work(work <= BRIEF_WORK)
+        return compile_effort(effort_for(work, EFFORT_WORK))
 
     def _blocks(self, parts: int) -> Iterator["Explainer"]:
         """Explainers of as many series as one pass can hold, with `parts` gradients each."""

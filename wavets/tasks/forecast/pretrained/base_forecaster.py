@@ -21,6 +21,8 @@ from wavets.sequences import Sequences
 from wavets.tasks import driver
 from wavets.tasks.forecast.params import ForecastParams
 from wavets.training.batches import Corpus, pad_axis
+from wavets.training.compiling import effort_for
+from wavets.training.devices import each_shard, shards_of
 from wavets.training.exporting import exported_jit
 
 # A long series is read in pieces of this many rows, and a short one in pieces of the second.
@@ -39,8 +41,9 @@ MANY_ROWS = 4096
 SHARDED_SIGNALS, PIECE_GRAIN = 1024, 16
 # A forecast at one distance takes about as long as reading this many rows.
 FORECAST_ROWS = 3
-# Up to this many rows' worth, code that is not optimised costs about a tenth of a second more.
-BRIEF_ROWS = 8192
+# Up to the first of these rows' worth, code that is not optimised costs about a tenth of a second
+# more. Past the second, the best code repays its compiling.
+EFFORT_ROWS = (2**13, 2**19)
 # A series that has never moved in this many rows is a constant, and its intervals have closed.
 CONSTANT_ROWS = 16
 Detail = Literal["quantiles", "components", "levels"]
@@ -100,15 +103,15 @@ class BaseForecaster(driver.Predictor):
             return driver.Limits(series=1, decoded_steps=SHORT_PIECE_ROWS)
         most_wanted = np.bincount(np.searchsorted(corpus.first_row, rows, side="right")).max()
         steps = CHOSEN_ROWS[0] if most_wanted <= 12 else CHOSEN_ROWS[1]
-        # Padding is read too. A full block of the shortest pieces is past BRIEF_ROWS already.
+        # Padding is read too. A full block of the shortest pieces is past a low effort already.
         series = driver.round_up(len(corpus.first_row), driver.BLOCK_SERIES)
-        read = series * max(_longest(corpus), SHORT_PIECE_ROWS)
+        read = max(series * max(_longest(corpus), SHORT_PIECE_ROWS), len(corpus.fields["dense"]))
         answered = len(rows) * len(self.distances) * FORECAST_ROWS
         return driver.Limits(
             series=max(MOST_SIGNALS // self.targets, 1),
             devices=jax.local_device_count() if self._is_large(corpus) else 1,
             decoded_steps=steps,
-            is_brief=self.targets * (read + answered) <= BRIEF_ROWS,
+            effort=effort_for(self.targets * (read + answered), EFFORT_ROWS),
         )
 
     def piece_rows(self, corpus: Corpus, series: int, rows: int) -> int:
@@ -129,7 +132,7 @@ class BaseForecaster(driver.Predictor):
 
     def encode(self, params: ForecastParams, batch: Sequences, state: Any) -> tuple[Any, Any]:
         state = _start(self.network, params.base, batch) if state is None else state
-        return _encode(self.network.generic, params.base, batch, state)
+        return _encode(self.network.generic, shards_of(batch.dense), params.base, batch, state)
 
     def decode(
         self, params: ForecastParams, encoding: Any, steps: driver.Steps, later: Any
@@ -218,11 +221,12 @@ def _start(network: QuantileNetwork, params: Params, batch: Sequences) -> Any:
     return network.start(params, batch)
 
 
-@functools.partial(exported_jit, static_argnums=0)
+@functools.partial(exported_jit, static_argnums=(0, 1))
 def _encode(
-    network: QuantileNetwork, params: Params, batch: Sequences, state: Any
+    network: QuantileNetwork, shards: int, params: Params, batch: Sequences, state: Any
 ) -> tuple[Any, Any]:
-    return network.encode(params, batch, state)
+    # Left to itself, XLA would do every series' Fourier transforms on every device.
+    return each_shard(functools.partial(network.encode, params), shards)(batch, state)
 
 
 @functools.partial(exported_jit, static_argnums=(0, 1))
