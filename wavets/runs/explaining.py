@@ -14,7 +14,7 @@ from wavets.runs.listing import Listed
 from wavets.tables.schema import STEP_ROLES
 from wavets.tasks.fitted import Fitted
 from wavets.tasks.panels import Query
-from wavets.training.compiling import compile_effort, effort_for
+from wavets.training.compiling import Effort, compile_effort, effort_for
 
 INTEGRATION_POINTS = 16
 # The values that all backward passes may keep between them. On one core that takes about 20 s.
@@ -45,11 +45,12 @@ def add_influence(listed: Sequence[Listed]) -> Explainer | None:
     rooms = {key: _room([x for x in candidates if id(x.model) == key]) for key in models}
     works = np.cumsum([_work(x.model, x.query, rooms[id(x.model)]) for x in candidates])
     first, size = None, 0
-    with compile_effort(effort_for(min(works.max(initial=0), MOST_WORK), EFFORT_WORK)):
+    effort = effort_for(min(works.max(initial=0), MOST_WORK), EFFORT_WORK)
+    with compile_effort(effort):
         for (series, view, number, model, query), work in zip(candidates, works, strict=True):
             if first is not None and (work > MOST_WORK or size > MOST_BYTES):
                 break
-            explainer = _explainer(series, model, query, rooms[id(model)])
+            explainer = _explainer(series, model, query, rooms[id(model)], effort)
             packed = explorer.pack_influence(_influence(explainer, query), series.points)
             series.packed["views"][view]["influence"][number] = packed
             first, size = first or explainer, size + explorer.size(packed)
@@ -121,11 +122,11 @@ def _room(candidates: Sequence[Candidate]) -> int:
     return max(bisect.bisect_left(range(1, longest + 1), True, key=is_too_long), 1)
 
 
-def _explainer(series: Listed, model: Fitted, query: Query, room: int) -> Explainer:
+def _explainer(series: Listed, model: Fitted, query: Query, room: int, effort: Effort) -> Explainer:
     read, entry = query.read, series.entry
     first = max(read.start, read.stop - max(room - query.ahead, room // 2, 1))
     table = entry.table.only(entry.series, first, read.stop + query.ahead)
-    return Explainer(model, table, np.array([read.stop - first]), query.attribution, room)
+    return Explainer(model, table, np.array([read.stop - first]), query.attribution, room, effort)
 
 
 def _influence(explainer: Explainer, query: Query) -> explorer.Influence:

@@ -24,7 +24,7 @@ from wavets.tasks.attribution import AttributionTarget, Case
 from wavets.tasks.fitted import Fitted
 from wavets.tasks.protocols import Explainable
 from wavets.training.batches import bucket, pad_axis
-from wavets.training.compiling import compile_effort, effort_for
+from wavets.training.compiling import Effort, compile_effort, effort_for
 from wavets.training.corpus import to_corpus
 from wavets.training.progress import with_progress
 
@@ -45,7 +45,8 @@ EFFORT_WORK = (2**25, 2**30)
 class Explainer:
     """One prediction of `attribution` for each series of `table`, made after `seen` of its rows.
 
-    With `room`, it compiles for that many rows, and so shares a longer series' program.
+    With `room` and `effort`, it compiles for that many rows and at that effort, and so shares the
+    program of other explainers.
     """
 
     model: Fitted
@@ -53,6 +54,7 @@ class Explainer:
     seen: Int[np.ndarray, " series"]
     attribution: AttributionTarget
     room: int = 0
+    effort: Effort | None = None
 
     @classmethod
     def of(
@@ -162,7 +164,7 @@ class Explainer:
     def _compiling(self, passes: int) -> contextlib.AbstractContextManager[None]:
         """For that many backward passes over every series."""
         work = self.attribution.work(self.model, int(self.seen.max())) * len(self.seen) * passes
-        return compile_effort(effort_for(work, EFFORT_WORK))
+        return compile_effort(self.effort or effort_for(work, EFFORT_WORK))
 
     def _blocks(self, parts: int) -> Iterator["Explainer"]:
         """Explainers of as many series as one pass can hold, with `parts` gradients each."""

@@ -27,7 +27,8 @@ from wavets.training.exporting import exported_jit
 
 # A long series is read in pieces of this many rows, and a short one in pieces of the second.
 PIECE_ROWS, SHORT_PIECE_ROWS = 512, 128
-# If no series is longer than this, the network stores no more rows.
+# If none of many series is longer than this, the network stores no more rows. A few share the
+# program of longer ones.
 SHORT_SERIES_ROWS = 256
 # One call reads at most this many signals. It forecasts from one of these numbers of rows of each,
 # at one of these numbers of distances, so that few shapes are ever compiled.
@@ -80,7 +81,8 @@ class BaseForecaster(driver.Predictor):
         """`driver.at_rows`, for a few targets at a time."""
         assert params.base is not None
         results, network = [], self.network
-        if not self.is_probe and _longest(corpus) <= SHORT_SERIES_ROWS:
+        has_many = len(corpus.first_row) * self.targets > MOST_SIGNALS
+        if has_many and not self.is_probe and _longest(corpus) <= SHORT_SERIES_ROWS:
             network = network.for_series_of(SHORT_SERIES_ROWS)
         for first in range(0, self.targets, MOST_SIGNALS):
             chosen = slice(first, min(first + MOST_SIGNALS, self.targets))
