@@ -14,7 +14,7 @@ MODEL_METHODS = (
     "backtest change_points forecast influence influence_by_level influence_matrix "
     "influential_motifs predict_next predict_proba save stream"
     " predict components suited_to apply embed contributions recalibrate"
-    " sample totals impute"
+    " sample totals impute anomalies anomaly_scores by_frequency replaced"
 )
 
 

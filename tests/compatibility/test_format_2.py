@@ -17,10 +17,14 @@ STREAMS = sorted(name.removesuffix(".stream.npz") for name in FILES if name.ends
 UNREAD = 25
 # These streams have no model file of their own.
 MODEL_OF = {"spikes-anomalies": "months-pretrained", "shifts-history": "shifts-segment"}
+# These are of the second pretrained weights, and must go on under the newest.
+OF_SHIPPED_WEIGHTS = {"months-second"}
 
 
 def opened(name):
     frame = wavets.read_table(FILES[f"{name.split('-')[0]}.csv"])
+    if name in OF_SHIPPED_WEIGHTS:
+        return wavets.pretrained(), frame
     return wavets.load(FILES[f"{MODEL_OF.get(name, name)}.model.npz"]), frame
 
 
@@ -62,6 +66,11 @@ def test_stream_of_the_first_weights_goes_on_under_todays_pretrained(name):
     path, rows = FILES[f"{name}.stream.npz"], opened(name)[1].tail(UNREAD)
     stream = wavets.pretrained().stream(resume=path, anomalies="anomalies" in name)
     assert_stored(stream.update(rows).select_dtypes("number"), f"{name}.stream")
+
+
+def test_stored_fine_tuning_is_kept():
+    model = opened("pulses-finetuned")[0]
+    assert model.architecture.version == 2 and model.calibrated["finetuned"] > 0
 
 
 def test_first_weights_are_those_that_were_stored():
