@@ -102,7 +102,7 @@ def _described(value: Any) -> Any:
         TypeError: if it holds anything but plain values and wavets' own records of them.
     """
     kind = type(value)
-    if value is None or kind in (bool, int, float, str) or isinstance(value, np.number):
+    if value is None or kind in (bool, int, float, str, range) or isinstance(value, np.number):
         return value
     if kind is dict:
         return [_described(item) for item in value.items()]

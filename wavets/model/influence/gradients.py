@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from wavets.tasks.attribution import AttributionTarget, Case
-from wavets.training.compiling import quick_jit
+from wavets.training.exporting import exported_jit
 
 Inputs = dict[str, Array]  # the fields of a corpus that hold the user's numbers
 INPUT_FIELDS = ("dense", "sparse", "known", "delta", "static_delta", "static_dense", "covariates")
@@ -65,4 +65,4 @@ def _gradients(question: Question, case: Case, inputs: Inputs, parts: Array) -> 
     return values, jax.vmap(gradient)(parts)
 
 
-_jitted = quick_jit(_gradients, static_argnums=0)
+_jitted = exported_jit(_gradients, static_argnums=0)
