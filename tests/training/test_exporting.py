@@ -20,6 +20,11 @@ def power(exponent, step):
     return Step(step.dense ** getattr(exponent, "units", exponent)), {"same": step.dense}
 
 
+def pick(rows, x):
+    TRACED.append(rows)
+    return x[rows.start : rows.stop]
+
+
 def call(exponent=2, x=X):
     return exporting.exported_jit(power, static_argnums=0)(exponent, Step(x))[0].dense
 
@@ -45,6 +50,14 @@ def test_only_a_new_argument_shape_setting_or_source_is_traced(folder):
     (folder.parent / "source.py").write_text("a = 2")
     call()
     assert len(TRACED) == len(list(folder.iterdir())) == 5
+
+
+def test_a_range_among_the_static_arguments_is_told_apart_by_its_bounds(folder):
+    def picked(rows):
+        return exporting.exported_jit(pick, static_argnums=0)(rows, X).tolist()
+
+    assert picked(range(2)) == picked(range(2)) == [0, 1] and picked(range(1, 3)) == [1, 2]
+    assert len(TRACED) == len(list(folder.iterdir())) == 2
 
 
 def test_results_are_ordinary_arrays_that_a_scan_takes():
