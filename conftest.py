@@ -28,9 +28,10 @@ os.environ["JAX_NUM_CPU_DEVICES"] = "1"
 
 
 def pytest_collection_modifyitems(items):
-    """A docstring cannot carry a mark, and each example of influence compiles a gradient."""
+    """A docstring cannot carry a mark, and these examples compile a gradient, or train on folds."""
+    slow = "influen|explanations|predict_next|cross_validate"
     for item in items:
-        if isinstance(item, pytest.DoctestItem) and re.search("influen|explanations", item.name):
+        if isinstance(item, pytest.DoctestItem) and re.search(slow, item.name):
             item.add_marker(pytest.mark.slow)
 
 

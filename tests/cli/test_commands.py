@@ -100,6 +100,7 @@ def test_losing_to_a_baseline_is_said_first(capsys):
     assert all(word in first for word in ("loses to ets", "least_squares", "pretrained"))
 
 
+@pytest.mark.slow
 def test_influence_writes_tables_and_figures(tmp_path):
     frame, model = example("plain")
     model.save("m.npz")

@@ -113,6 +113,7 @@ def test_streaming_from_the_host_changes_nothing():
     )
 
 
+@pytest.mark.slow
 def test_classifier_learns_from_text_labels():
     settings = {
         "task": "classify",

@@ -81,6 +81,7 @@ def test_risk_is_learned_calibrated_and_causal():
     np.testing.assert_allclose(early[1], risk[1][is_early], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_stream_equals_the_batch(tmp_path):
     frame, model = records(seed=1).head(32), warner().recalibrate(records(seed=1))
     model.save(tmp_path / "model.npz")

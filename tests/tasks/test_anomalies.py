@@ -136,6 +136,7 @@ def test_what_cannot_be_done_is_said(model):
             call()
 
 
+@pytest.mark.slow
 def test_command_writes_alarms_scores_a_plot_and_a_report(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     hourly(a=USUAL + 15 * (T == 700)).to_csv("a.csv", index=False)

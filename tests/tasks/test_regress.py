@@ -78,6 +78,7 @@ def test_a_constant_label_is_predicted():
     )
 
 
+@pytest.mark.slow
 def test_sweep_scores_the_best_trial_beside_baselines_that_saw_no_test_label(tmp_path):
     frame = levels()
     frame["split"] = np.where(frame["unique_id"] < 90, "train", "test")

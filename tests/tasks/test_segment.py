@@ -152,6 +152,7 @@ def test_search_reads_rows_in_proportion_to_the_length():
     assert cost(1_000_000) < 12 * cost(100_000)
 
 
+@pytest.mark.slow
 def test_influence_speaks_of_the_rows_and_the_scale_that_changed(finder):
     frame = pd.DataFrame({"y": (NOISE + 1.5 * AFTER)[600:800]})
     rows = finder.influence_by_level(frame)

@@ -89,6 +89,7 @@ def test_step_labels_from_one_recording_ignore_a_signal_that_drifts():
     np.testing.assert_allclose(fitted.change_points(new)["ds"], np.arange(40, 400, 40), atol=3)
 
 
+@pytest.mark.slow
 def test_recurrent_network_joins_in_where_it_helps(monkeypatch):
     """Packets take no note of time stamps, and here nothing else tells the classes."""
     monkeypatch.setattr(labelled, "SMALL_SET", 100)

@@ -45,6 +45,7 @@ def test_future_and_missing_values_have_exactly_none():
     assert not rows[(rows.index > 20) | (rows.index == 18)].any() and rows[20].all()
 
 
+@pytest.mark.slow
 def test_later_step_of_one_target_through_every_kind_of_covariate(float64):
     frame, future = rich()[:58], rich((65,)).tail(5)
     model = untrained(rich(), **RICH)
@@ -65,6 +66,7 @@ def test_later_step_of_one_target_through_every_kind_of_covariate(float64):
     assert not rows["y"].any()
 
 
+@pytest.mark.slow
 def test_class_probability_by_sparse_and_static_features(float64):
     frame, model = example("classify")
     frame = frame[frame["unique_id"] == frame.dropna()["unique_id"].iloc[0]]

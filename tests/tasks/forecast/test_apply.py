@@ -31,6 +31,7 @@ def test_apply_gives_the_forecast_under_jit_and_vmap(model):
         np.testing.assert_allclose(result, model.forecast(x, 12, 80, season=12)[BOUNDS], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_step_along_the_gradient_in_the_weights_does_what_the_gradient_says(model):
     def total(params):
         return model.apply(params, VALUES, horizon=12, season=12, quantiles=0.5).sum()

@@ -103,6 +103,7 @@ def test_many_useless_columns_leave_the_forecast_as_it_was(model):
     pd.testing.assert_frame_equal(result, model.forecast(alone, HORIZON, 80), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_roles_follow_the_future_and_a_target_in_it_is_never_read(model, expected):
     assert set(model.forecast(PAST, future=PLAN)["variable"]) == {"y", "visits"}
     leaky = model.forecast(PAST, level=80, future=PLAN.assign(y=1e6), target="y")
@@ -183,6 +184,7 @@ def test_holidays_that_move_and_the_days_round_them(model):
         model.forecast(frame["y"], holidays="US")
 
 
+@pytest.mark.slow
 def test_predict_command_reads_the_plan(expected, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     PAST.to_csv("sales.csv", index=False)

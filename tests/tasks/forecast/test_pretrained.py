@@ -124,6 +124,7 @@ def test_backtest_reads_nothing_after_a_cutoff(model):
         )
 
 
+@pytest.mark.slow
 def test_stream_learns_its_frequency_and_equals_the_batch_across_a_file(model, tmp_path):
     hours = np.arange(1900)
     values = 9 + np.sin(hours * np.pi / 12) * (1 + hours // 24 % 7) + np.sin(hours**2.0)
