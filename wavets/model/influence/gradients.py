@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from wavets.tasks.attribution import AttributionTarget, Case
 from wavets.training.exporting import exported_jit
@@ -45,17 +45,14 @@ def answers(question: Question, case: Case, inputs: Inputs) -> Float[Array, "ser
     return attribution.at_last_row(case, width)[:, None]
 
 
+@functools.partial(exported_jit, static_argnums=0)
 def gradients(
-    question: Question, case: Case, inputs: Inputs, parts: Int[ArrayLike, " chosen"]
+    question: Question, case: Case, inputs: Inputs, parts: Int[Array, " chosen"]
 ) -> tuple[Float[Array, "series parts"], Inputs]:
     """The answers, and the gradient of each of the chosen `parts`.
 
     No series affects another's answer, so one backward pass serves them all.
     """
-    return _jitted(question, case, inputs, parts)
-
-
-def _gradients(question: Question, case: Case, inputs: Inputs, parts: Array) -> tuple:
     values, pull_back = jax.vjp(functools.partial(answers, question, case), inputs)
 
     def gradient(part: Int[Array, ""]) -> Inputs:
@@ -63,6 +60,3 @@ def _gradients(question: Question, case: Case, inputs: Inputs, parts: Array) -> 
         return pull_back(jnp.broadcast_to(pick, values.shape))[0]
 
     return values, jax.vmap(gradient)(parts)
-
-
-_jitted = exported_jit(_gradients, static_argnums=0)
