@@ -10,7 +10,6 @@ import wavets
 
 def get_config() -> ConfigDict:
     config = wavets.get_config("wrnn")
-    config.model.pretrained = False
     config.model.cell = "clockwork"
     config.model.units = 64
     return config

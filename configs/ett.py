@@ -13,7 +13,6 @@ def get_config() -> ConfigDict:
     config.data.name = "ett"
     config.data.target = "*"
     config.model.pretrained = True
-    config.model.pretrained_version = 2
     config.model.horizon = 96
     config.model.season = 24
     config.model.lags = 504
@@ -25,5 +24,5 @@ def get_config() -> ConfigDict:
     config.train.window = 16
     config.train.learning_rate = 0.003
     config.train.validate_every = 100
-    config.train.finetune_steps = 200
+    config.train.finetune_steps = 300
     return config

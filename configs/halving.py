@@ -11,6 +11,7 @@ from wavets.config import default_config
 def get_config() -> ConfigDict:
     config = default_config()
     config.model.cell = "gru"
+    config.model.lags = 0
     config.train.steps = 800
     config.sweep.method = "random"
     config.sweep.trials = 32

@@ -10,7 +10,6 @@ import wavets
 
 def get_config() -> ConfigDict:
     config = wavets.get_config("wrnn")
-    config.model.pretrained = False
     config.model.cell = "hmlstm"
     config.model.members = 1
     return config

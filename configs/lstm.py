@@ -10,6 +10,5 @@ import wavets
 
 def get_config() -> ConfigDict:
     config = wavets.get_config("wrnn")
-    config.model.pretrained = False
     config.model.cell = "lstm"
     return config

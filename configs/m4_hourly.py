@@ -14,7 +14,6 @@ def get_config() -> ConfigDict:
     config.data.log = True
     config.data.validation_rows = 168
     config.model.pretrained = True
-    config.model.pretrained_version = 2
     config.model.seasons = (24, 168)
     config.model.horizon = 48
     config.model.season = 24
@@ -28,5 +27,5 @@ def get_config() -> ConfigDict:
     config.train.learning_rate = 0.003
     config.train.weight_decay = 0.05
     config.train.validate_every = 250
-    config.train.finetune_steps = 200
+    config.train.finetune_steps = 300
     return config

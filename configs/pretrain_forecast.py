@@ -15,7 +15,6 @@ from wavets.errors import require_choice
 def get_config(variant: str = "second") -> ConfigDict:
     require_choice("variant", variant, ("second", "first"))
     config = default_config()
-    config.model.pretrained_version = 2
     config.model.cell = "wrnn"
     config.model.units = 64
     config.model.decoder = (256, 256, 256)

@@ -15,6 +15,7 @@ from wavets.config import default_config
 def get_config() -> ConfigDict:
     config = default_config()
     config.model.cell = "gru"
+    config.model.lags = 0
     config.model.units = 16
     config.model.members = 1
     config.train.steps = 300

@@ -16,6 +16,7 @@ def get_config() -> ConfigDict:
     config.task = "classify"
     config.data.name = "irregular"
     config.model.cell = "tlstm"
+    config.model.lags = 0
     config.train.steps = 600
     config.train.batch_size = 64
     config.train.dropout = 0.2

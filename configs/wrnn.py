@@ -1,7 +1,7 @@
-"""The default for forecasting: the pretrained forecast, and a Wavelet RNN that learns the rest.
+"""Finkelstein's Wavelet RNN, alone: no pretrained forecast, and no linear path over lags.
 
 python scripts/train.py --config=configs/wrnn.py
-python scripts/train.py --config=configs/wrnn.py --config.data.path=my.csv
+python scripts/train.py --config=configs/wrnn.py my.csv --target=sales
 """
 
 from ml_collections import ConfigDict
@@ -12,12 +12,10 @@ from wavets.config import default_config
 def get_config() -> ConfigDict:
     config = default_config()
     config.model.cell = "wrnn"
-    config.model.pretrained = True
-    config.model.pretrained_version = 2
+    config.model.lags = 0
     config.model.members = 2
     config.model.decoder = (32,)
     config.train.weight_decay = 0.3
     config.train.dropout = 0.1
     config.train.relative = 0.5
-    config.train.finetune_steps = 200
     return config

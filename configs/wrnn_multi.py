@@ -10,7 +10,6 @@ import wavets
 
 def get_config() -> ConfigDict:
     config = wavets.get_config("wrnn")
-    config.model.pretrained = False
     config.model.cell = "wrnn_multi"
     config.model.units = 16
     config.model.members = 1

@@ -30,6 +30,11 @@ CONFIG_FOLDER = shipped_folder("configs")
 READER_KEYS = tuple(field.name for field in dataclasses.fields(Options))
 # Those that say how values are spelled, which a user's other tables share.
 SPELLING_KEYS = ("encoding", "decimal", "na_values", "dayfirst", "time_format", "timezone")
+# Those that take one name or several.
+LIST_KEYS = (
+    *("target", "dense", "sparse", "known", "delta", "static", "static_delta", "categorical"),
+    *("ignore", "id", "time", "names", "na_values"),
+)
 # The types of settings. `object` stands for more than one, such as a name or a tuple of names.
 KINDS = (bool, int, float, str, tuple, object)
 ANNOTATIONS = {kind.__name__: kind for kind in KINDS}
@@ -61,6 +66,7 @@ def _own_defaults() -> ConfigDict:
         **{key: placeholder(str) for key in ("label", "variable", "value", "group")},
         "time_left": False,
         "calendar": placeholder(bool),
+        "holidays": placeholder(str),
         "log": False,
         "repeats": "auto",
         "split": "auto",
@@ -89,7 +95,7 @@ def _own_defaults() -> ConfigDict:
         "cell": "wrnn",
         "form": "innovation",
         "pretrained": False,
-        "pretrained_version": 1,
+        "pretrained_version": 2,
         "seasons": None,  # one number or two
         "units": 32,
         "layers": 1,
@@ -99,6 +105,7 @@ def _own_defaults() -> ConfigDict:
         "horizon": 1,
         "season": placeholder(int),
         "lags": placeholder(int),
+        "lag_weights": "solved",
         "joint": placeholder(bool),
         "ahead": 0,
         "summaries": False,
@@ -147,7 +154,14 @@ def _own_defaults() -> ConfigDict:
         "progress": True,
     }
     alarm = {"false_alarms": 1.0, "per": None, "tolerance": 5}
-    report = {"baselines": (), "arima_refit": 32, "warmup": 32, "level": (80, 95), "figures": True}
+    report = {
+        "baselines": (),
+        "sample": 50_000,
+        "arima_refit": 32,
+        "warmup": 32,
+        "level": (80, 95),
+        "figures": True,
+    }
     # The space is pairs of a key and its values.
     sweep = {"method": "grid", "trials": 16, "space": (), "halving": 0}
     groups: dict[str, dict[str, Any]] = {

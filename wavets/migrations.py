@@ -17,6 +17,8 @@ STATE_PREFIXES = (
     ("prior.", "base."),
     ("prior.", "base.network."),
 )
+# What a release did before it had one of these settings, where that is not today's default.
+OLD_DEFAULTS = {"model.pretrained_version": 1, "model.lag_weights": "trained"}
 
 
 def upgrade(manifest: Entries, arrays: Entries) -> tuple[Entries, Entries]:
@@ -37,6 +39,10 @@ def upgrade(manifest: Entries, arrays: Entries) -> tuple[Entries, Entries]:
             for name, leaf in arrays["state"].items()
             if name.startswith(old)
         }
+    if manifest["format"] < 4 and "config" in manifest:
+        for key, value in OLD_DEFAULTS.items():
+            group, name = key.split(".")
+            manifest["config"][group].setdefault(name, value)
     return manifest, arrays
 
 

@@ -19,7 +19,7 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from wavets.errors import WavetsError, existing
 from wavets.migrations import upgrade
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # Far above any model here, so that a damaged or hostile file cannot fill the memory.
 MAX_EXPANDED_BYTES = 2 * 1024**3
 FORMULA = re.compile(r"(?![-+]\d*\.?\d+$)\s*[-+=@]|[\t\r]")

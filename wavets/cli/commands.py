@@ -39,7 +39,7 @@ def numbers(text: str) -> list[float]:
     return [float(part) for part in text.strip("[]()").split(",") if part.strip()]
 
 
-def _training(purpose: str, config: str, *own: Flag) -> Command:
+def _training(purpose: str, config: str, *own: Flag, file: str = "") -> Command:
     flags = (
         Flag("config", "a config's name or file, or FILE.py:VARIANT", default=config),
         Flag("workdir", "the run's folder (default: a new one under runs/)"),
@@ -51,7 +51,7 @@ def _training(purpose: str, config: str, *own: Flag) -> Command:
         Flag("processes", "how many hosts there are", int),
         Flag("process_id", "this host's number, from 0", int),
     )
-    return Command(purpose, (*flags, *own))
+    return Command(purpose, (*flags, *own), file)
 
 
 def _on_model(purpose: str, *own: Flag) -> Command:
@@ -67,14 +67,24 @@ def _on_model(purpose: str, *own: Flag) -> Command:
 
 
 SERIES = Flag("series", "the ids of the series that get influence in the report, such as a,b")
+HOLIDAYS = Flag("holidays", "a country whose holidays are covariates, such as US or AU-VIC")
+KNOWN = Flag("known", "the covariates that are known in advance, such as promo,price")
+TO_FORECAST = (
+    Flag("target", "the column to forecast, or A,B for several"),
+    Flag("horizon", "the steps to forecast directly, and to test (default: the config's)", int),
+    KNOWN,
+    HOLIDAYS,
+)
 
 COMMANDS = {
     "train": _training(
         "Train a model, test it and write a report.",
-        "wrnn",
+        "forecast",
+        *TO_FORECAST,
         Flag("folds", "also cross-validate, in so many folds", int),
+        file="[FILE]",
     ),
-    "sweep": _training("Search over settings.", "sweep"),
+    "sweep": _training("Search over settings.", "sweep", *TO_FORECAST, file="[FILE]"),
     "pretrain": _training("Pretrain a network on simulated series.", "pretrain_forecast"),
     "predict": _on_model(
         "Forecast a file at once, or apply a saved model to it.",
@@ -84,7 +94,7 @@ COMMANDS = {
         Flag("level", "prediction intervals, such as 80,95", numbers),
         Flag("future", "a table of the times to forecast and the covariates known in advance"),
         Flag("target", "the column to forecast, or A,B for several; the others become covariates"),
-        Flag("holidays", "a country whose holidays are covariates, such as US or AU-VIC"),
+        HOLIDAYS,
         Flag("related", "let the series learn from one another", bool),
         Flag("plot", "draw a fan chart in this .png, .svg or .pdf file"),
         Flag("report", "write a page on which to explore the predictions to this .html file"),
@@ -110,7 +120,7 @@ COMMANDS = {
         Flag("series", "the ids of the series to put first in the report, such as a,b"),
         Flag("target", "the column to watch, or A,B for several; the others become covariates"),
         Flag("known", "the covariates whose own row may explain a value, such as promo,price"),
-        Flag("holidays", "a country whose holidays are covariates, such as US or AU-VIC"),
+        HOLIDAYS,
         Flag("false_alarms", "how many a steady series may have (default: 1)", float),
         Flag("per", "in how many rows (default: 1000)", float),
     ),
@@ -125,6 +135,9 @@ COMMANDS = {
         Flag("out", "a folder for the predictions, the metrics and a report"),
         SERIES,
         Flag("horizon", "steps to forecast (default: those trained for)", int),
+        Flag("target", "the column to forecast, or A,B for several; the others become covariates"),
+        KNOWN,
+        HOLIDAYS,
         Flag("start", "the rows of each series that come before the first forecast", int),
         Flag("overwrite", "replace an earlier evaluation in that folder", bool),
     ),
@@ -142,7 +155,7 @@ COMMANDS = {
         Flag("step", "which step of the forecast to explain", int, 1),
         Flag("method", "how influence is measured", ("gradient", "integrated"), "gradient"),
         Flag("future", "a table of the covariates known in advance"),
-        Flag("holidays", "a country whose holidays are covariates, such as US or AU-VIC"),
+        HOLIDAYS,
         Flag("animate", "also write a GIF of successive predictions", bool),
         Flag("motifs", "also sort each level's influential stretches into so many clusters", int),
     ),

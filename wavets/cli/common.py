@@ -48,7 +48,7 @@ def model_and_data(
     frame = load_new_data(config, model.schema, flags.file or flags.data, flags.static)
     if model.is_open:  # it has no roles of its own, so the flags may name them
         model = model.replaced(config=config)
-    if flags.command in ("predict", "influence", "anomalies"):
+    if flags.command in ("predict", "influence", "anomalies", "evaluate"):
         model = _with_roles(model, config, frame, flags)
     return model.suited_to(frame, flags.season), config, frame
 
@@ -59,7 +59,7 @@ def _with_roles(model: "Model", config: ConfigDict, frame: pd.DataFrame, flags: 
     def names(text: str | None) -> str | list[str] | None:
         return text if text is None or text in frame.columns else text.split(",")
 
-    if flags.command == "anomalies":
+    if flags.command in ("anomalies", "evaluate"):
         told = names(flags.target), names(flags.known)
         return model.with_roles(frame, *told, None, flags.holidays)
     future = read_future(config, flags.future)

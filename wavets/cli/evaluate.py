@@ -11,6 +11,7 @@ from wavets.runs import workdir
 from wavets.runs.noting import noting_warnings
 from wavets.runs.run import write_results
 from wavets.tables.splits import Prepared
+from wavets.training.progress import phase
 
 
 def run(flags: Flags) -> None:
@@ -32,9 +33,11 @@ def run(flags: Flags) -> None:
             )
         table = model.read(frame)
         split = model.task.split_for_evaluation(model, table, config, flags.start)
-        test = model.task.assess(model, Prepared(table, split), config, flags.horizon)
+        with phase("testing", config.train.progress, is_brief=True):
+            test = model.task.assess(model, Prepared(table, split), config, flags.horizon)
         print_summary(test)
         if folder:
             storage.write_csv(folder / "predictions.csv", test.predictions())
-            write_results(folder, test, notes, config.report.figures, series=flags.series)
+            with phase("writing the report", config.train.progress, is_brief=True):
+                write_results(folder, test, notes, config.report.figures, series=flags.series)
             print(f"Wrote {folder / 'report.html'}")

@@ -12,7 +12,7 @@ from typing import Any
 from absl import flags
 from ml_collections import ConfigDict, config_flags
 
-from wavets.config import complete, default_config, flatten, kind_of, linked
+from wavets.config import LIST_KEYS, complete, default_config, flatten, kind_of, linked
 from wavets.errors import WavetsError
 
 OVERRIDE = re.compile(r"--?(?P<no>no)?config\.(?P<key>[^=]*)(=(?P<text>.*))?", re.DOTALL)
@@ -54,7 +54,9 @@ def overridden(config: ConfigDict, overrides: dict[str, str]) -> ConfigDict:
     with config.ignore_type():  # `complete` checks the types, and names the key
         config_flags.DEFINE_config_dict("config", config, flag_values=values, sys_argv=words)
         for key, kind in kinds.items():
-            values[f"config.{key}"].parser = _SettingParser(kind)
+            values[f"config.{key}"].parser = _SettingParser(
+                kind, key.removeprefix("data.") in LIST_KEYS
+            )
         values(words)
     try:
         complete(config)
@@ -77,8 +79,8 @@ def _is_value(word: str, kind: type) -> bool:
 class _SettingParser(flags.ArgumentParser):
     """Beside the spellings of `config_flags`, it takes `None`, `1e4` and `a,b` for a tuple."""
 
-    def __init__(self, kind: type) -> None:
-        self.kind = kind
+    def __init__(self, kind: type, takes_list: bool) -> None:
+        self.kind, self.takes_list = kind, takes_list
 
     def parse(self, argument: str) -> Any:
         value = self._literal(argument)
@@ -101,6 +103,7 @@ class _SettingParser(flags.ArgumentParser):
         except (ValueError, SyntaxError):
             if self.kind is float and text.lower() == "inf":
                 return float(text)
-            if self.kind is not tuple:
+            if self.kind is not tuple and not (self.takes_list and "," in text):
                 return text
-            return tuple(part.strip() for part in text.strip("()[]").split(",") if part.strip())
+            inner = text[1:-1] if text[:1] + text[-1:] in ("()", "[]") else text
+            return tuple(part.strip() for part in inner.split(",") if part.strip())

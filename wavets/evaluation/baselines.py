@@ -86,9 +86,10 @@ class LeastSquares(Baseline):
         windows = filled[
             np.maximum(rows[:, None] + lags, table.first_row[table.series[rows], None])
         ]
-        # As a matrix, the transform compiles once for any amount of data.
-        filters = wavelets.coefficient_vectors(np.eye(len(lags), dtype=np.float32), self.level)
-        return (windows - windows[:, -1:]).swapaxes(1, 2) @ np.asarray(filters)[:, 0, 1:]
+        # The newest Haar detail of each level: the older half of its window less the newer half.
+        halves = -lags[:, None] // 2 ** np.arange(self.level)
+        filters = (halves == 1).astype(float) - (halves == 0)
+        return (windows - windows[:, -1:]).swapaxes(1, 2) @ filters
 
 
 def last_values(table: Table) -> Float64[np.ndarray, "rows targets"]:

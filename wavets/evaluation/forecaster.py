@@ -119,6 +119,12 @@ class Forecaster(abc.ABC):
                 f"{listing(table.ids, 3)}: the longest has {table.lengths.max()}. Lower the start "
                 "or the horizon."
             )
+        return self.backtest_at(table, cutoffs, horizon, level)
+
+    def backtest_at(
+        self, table: Table, cutoffs: Int[np.ndarray, " cutoffs"], horizon: int, level: Levels = None
+    ) -> pd.DataFrame:
+        """`backtest` from these sorted rows."""
         return self._frame(self.predict_at, table, cutoffs, horizon, level)
 
     def _within_range(

@@ -3,12 +3,16 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
+from flax.traverse_util import flatten_dict, unflatten_dict
 from ml_collections import ConfigDict
 
+from wavets.cells.base import Params
 from wavets.config import complete
 from wavets.errors import DivergedError
 from wavets.model.model import Model, pretrained
@@ -18,13 +22,16 @@ from wavets.tables import kinds
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared
+from wavets.tables.table import Table
 from wavets.tasks import get_task, trainable
 from wavets.tasks.fitted import Calibrated
-from wavets.tasks.protocols import SelfSupervised, Trainable
+from wavets.tasks.protocols import Phase, SelfSupervised, Trainable
 from wavets.tasks.spans import settling_steps, spans_before
 from wavets.training import devices, loop, steps
 from wavets.training.batches import Spans
+from wavets.training.checkpoints import FileCheckpoint
 from wavets.training.feeder import Data
+from wavets.training.progress import phase
 
 # Trials that differ only in these keys share a compiled program.
 VECTORISED_KEYS = ("seed", *(f"train.{name}" for name in steps.Rates._fields))
@@ -44,13 +51,14 @@ class Posed(NamedTuple):
     members: loop.Members
     data: Data
     unlabelled: Spans  # all the training rows, with a label or not
+    training: Table
 
 
 def fit(config: ConfigDict, frame: kinds.Data) -> Model:
     """Train a model. The same config and data give the same one, and neither is changed.
 
     Args:
-        config: the settings, such as `wavets.get_config("wrnn")`.
+        config: the settings, such as `wavets.get_config("forecast")`.
         frame: the data, of which `config.data.validation_share` is kept back for early stopping.
 
     Returns:
@@ -96,9 +104,10 @@ def fit_together(
     Returns:
         For each config its model, or the error that says it diverged.
     """
-    posed = pose(configs, prepared)
+    with phase("preparing", configs[0].train.progress, is_brief=True):
+        posed = pose(configs, prepared)
     schedule, size = schedule_of(posed.configs[0]), posed.configs[0].model.members
-    begun = pretrain(posed, posed.members, schedule)
+    begun = beginning(posed, posed.members, schedule, checkpoint)
     progress = loop.train(
         posed.problem, posed.members, schedule, posed.data, checkpoint, begun=begun
     )
@@ -108,19 +117,38 @@ def fit_together(
     ]
 
 
-def pretrain(
-    posed: Posed, members: loop.Members, schedule: loop.Schedule, room: int = 0
-) -> loop.Progress | None:
-    """Where training starts after `train.pretraining_steps` without labels; None without those."""
+def beginning(
+    posed: Posed,
+    members: loop.Members,
+    schedule: loop.Schedule,
+    checkpoint: loop.Checkpoint | None,
+    room: int = 0,
+) -> loop.Progress:
+    """Where training starts: with any solved weights, or after `train.pretraining_steps`."""
     config = posed.configs[0]
     task, count = get_task(config.task), config.train.pretraining_steps
     if not count or not isinstance(task, SelfSupervised):
-        return None
+        with phase("initialising", schedule.progress, is_brief=True):
+            progress = loop.start(posed.problem, members, posed.data)
+            solved = trainable(config).solved_params(config, posed.training)
+        params = _with_solved(progress.best, solved)
+        learner = progress.learner._replace(params=params, average=params)
+        return progress._replace(learner=learner, best=params)
     problem = dataclasses.replace(posed.problem, objective=task.unlabelled_objective())
     schedule = dataclasses.replace(schedule, steps=count, validate_every=count)
     data = posed.data._replace(train=posed.unlabelled)
-    pretrained = loop.train(problem, members, schedule, data, room=room)
-    return loop.start_from(posed.problem, pretrained.best)
+    with phase("training without labels", schedule.progress):
+        own = checkpoint and checkpoint.beside("unlabelled")
+        pretrained = loop.train(problem, members, schedule, data, own, room=room)
+        return loop.start_from(posed.problem, pretrained.best)
+
+
+def _with_solved(params: Params, solved: Params) -> Params:
+    """Every member's weights, with those of `solved` in their places."""
+    flat = flatten_dict(params, keep_empty_nodes=True)
+    for name, weights in flatten_dict(solved).items():
+        flat[name] = np.broadcast_to(weights, flat[name].shape).astype(flat[name].dtype)
+    return unflatten_dict(flat)
 
 
 def model_of(config: ConfigDict, posed: Posed, progress: loop.Progress) -> Model | DivergedError:
@@ -154,20 +182,33 @@ def pose(configs: Sequence[ConfigDict], prepared: Prepared) -> Posed:
         drops_features=bool(members.rates.feature_dropout.any()),
     )
     schema, unlabelled = prepared.table.schema, spans_before(prepared.split.train_stop)
-    return Posed(configs, schema, scaler, calibrated, problem, members, data, unlabelled)
+    return Posed(
+        configs, schema, scaler, calibrated, problem, members, data, unlabelled, training_rows
+    )
 
 
-def calibrate(model: Model, prepared: Prepared) -> Model:
+def calibrate(model: Model, prepared: Prepared, folder: Path | None = None) -> Model:
     """The finished model, once its task has used the validation rows of `prepared`.
 
-    It may train further, so every host must call it.
+    It may train further, so every host must call it. With a `folder`, each phase keeps its
+    progress and its result there, and one that has ended is not run again.
     """
     task, prepared = model.task, prepared.without_test()
     if not isinstance(task, Trainable):
         return model
-    model = task.finish(model, prepared)
-    if devices.most_on_any_host(task.learns_from_validation(model)):
-        return _trained_further(model, prepared)
+    # A stopped run may go on with other settings of these.
+    kept = {"report": model.config.report, "train": model.config.train}
+    further = Phase("training on all rows", _trained_further, task.learns_from_validation)
+    for label, work, is_needed in [*task.phases(model.config), further]:
+        result = folder and folder / f"{label}.model.npz"
+        if result and result.exists():
+            model = Model.load(result)
+            model.config.update(kept)
+        elif devices.most_on_any_host(is_needed(model)):
+            with phase(label, model.config.train.progress):
+                model = work(model, prepared, folder and FileCheckpoint(folder / f"{label}.npz"))
+            if result and jax.process_index() == 0:
+                model.save(result)
     return model
 
 
@@ -186,7 +227,7 @@ def _untrained(config: ConfigDict, prepared: Prepared) -> Model:
     return Model(config, table.schema, scaler, params, history, calibrated=calibrated)
 
 
-def _trained_further(model: Model, prepared: Prepared) -> Model:
+def _trained_further(model: Model, prepared: Prepared, checkpoint: loop.Checkpoint | None) -> Model:
     """Go on briefly from the best weights, on the training and the validation rows together."""
     config, posed = model.config, pose([model.config], prepared)
     spans = training_spans(config, prepared.table, prepared.split.validation_stop)
@@ -198,8 +239,9 @@ def _trained_further(model: Model, prepared: Prepared) -> Model:
     steps = math.ceil(FURTHER_STEPS * best_step)
     schedule = dataclasses.replace(schedule_of(config), steps=steps, patience=0)
     data = posed.data._replace(train=spans)
-    begun = loop.start_from(posed.problem, model.trained_params)
-    progress = loop.train(posed.problem, members, schedule, data, begun=begun)
+    solved = trainable(config).solved_params(config, prepared.table)
+    begun = loop.start_from(posed.problem, _with_solved(model.trained_params, solved))
+    progress = loop.train(posed.problem, members, schedule, data, checkpoint, begun=begun)
     if progress.diverged_at.any():
         return model
     return model.replaced(params=model.params | progress.learner.average)

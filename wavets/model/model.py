@@ -238,11 +238,10 @@ class Model(Fitted):
             The rows of `forecast`, with `level`, `trend`, `season` and `second_season`. Each
             covariate adds `effect_NAME`: how far it moves the forecast by not being at its median.
             A fitted model sums the known ones as `covariates`, and the rest with its own network
-            as `learned`.
+            as `learned`. A network alone has only those two, and the last value as its `level`.
 
         Raises:
-            WavetsError: as for `forecast`, or if the model does not build on the pretrained
-                forecast.
+            WavetsError: as for `forecast`.
 
         Examples:
             >>> model.components(sales, horizon=3).columns[3:].tolist()

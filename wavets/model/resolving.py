@@ -19,6 +19,7 @@ CHOICES: dict[str, Collection[str]] = {
     "task": TASKS,
     "model.cell": CELLS,
     "model.form": ("innovation", "thesis"),
+    "model.lag_weights": ("solved", "trained"),
 }
 AT_LEAST_ONE = (
     "model.units model.members model.horizon model.season model.sparse_units train.steps "
@@ -29,7 +30,7 @@ AT_LEAST_ZERO = (
     "model.embedding train.pretraining_steps train.finetune_steps train.finetune_rate "
     "train.learning_rate train.weight_decay train.averaging train.patience train.relative "
     "train.calibration_horizon train.replication train.auxiliary train.devices "
-    "train.device_megabytes alarm.false_alarms alarm.tolerance"
+    "train.device_megabytes alarm.false_alarms alarm.tolerance report.sample"
 )
 # The lowest value allowed, and the first one too high.
 RANGES = {
@@ -68,8 +69,6 @@ def check_config(config: ConfigDict) -> None:
             "The thesis form predicts one step from no lags. Leave model.horizon at 1: "
             "forecast(horizon=...) still rolls it forward."
         )
-    if model.horizon > 1 and model.lags == 0 and get_task(config.task).needs_lags_ahead:
-        raise WavetsError("A model.horizon above 1 needs model.lags of 1 or more.")
     task = get_task(config.task)
     for key, able in NEEDS.items():
         if settings[key] and not isinstance(task, able):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from wavets import wavelets
@@ -12,10 +13,12 @@ from wavets.cells import Trace
 from wavets.networks.decoder import Decoder, project, slowed
 from wavets.networks.dropout import Training
 from wavets.networks.front_end import View
-from wavets.networks.lag_path import LagPath, Seasons
+from wavets.networks.lag_path import LagPath, Seasons, linear_forecast
 from wavets.sequences import Sequences
 
 KNOWN_UNITS = 16
+# The name of the linear path's weights. They are no `kernel`, so weight decay spares them.
+SOLVED = "solved"
 
 
 class Forecast(NamedTuple):
@@ -26,6 +29,7 @@ class Forecast(NamedTuple):
     unit: Float[Array, "*batch targets 1"]  # the signal's recent variability
     held: Float[Array, "*batch targets levels"]  # hold[t]
     learned: Float[Array, "*batch targets levels"]  # the predicted c[t+1], less hold[t]
+    recent: Float[Array, "*batch targets lags"] | None = None  # what a solved linear path reads
 
 
 class ForecastHead(nn.Module):
@@ -33,10 +37,11 @@ class ForecastHead(nn.Module):
 
     The innovation form emits `hold[t] + r[t]`. It starts from `r = 0`, the last value, and has a
     linear path from the details beside the network. The thesis form emits `c[t+1]` outright.
-    Steps after the first come from the lag path, which also adds to the first.
+    Each later step has an output of its own. With lags, all steps add to the linear path.
 
     Attributes:
         spread_teaches: whether learning the spread may shape the features that it is read from.
+        solved_steps: how many the linear path is solved for; 0 if training moves its weights.
     """
 
     decoder: Decoder = Decoder()
@@ -45,6 +50,7 @@ class ForecastHead(nn.Module):
     season: int = 1
     innovation: bool = True
     spread_teaches: bool = True
+    solved_steps: int = 0
 
     @nn.compact
     def __call__(
@@ -57,15 +63,29 @@ class ForecastHead(nn.Module):
     ) -> tuple[None, Forecast]:
         last, scale, details, held, recent = jax.tree.map(lambda x: x[:, :, : self.targets], view)
         last, unit = last[..., None], scale[..., None]
-        seasons = Seasons.of(recent, scale, self.season) if recent.shape[-1] else None
+        lags, solved, seasons = recent.shape[-1], None, None
+        if lags and self.solved_steps:
+            weights = self.param(
+                SOLVED, nn.initializers.zeros, (lags, self.solved_steps), jnp.float32
+            )
+            solved = linear_forecast(recent, jax.lax.stop_gradient(weights), self.horizon)
+        if lags and (solved is None or self.season > 1 or self.horizon > 1):
+            seasons = Seasons.of(recent, scale, self.season)
         reads_lags = seasons is not None and self.decoder.widths
         extra = seasons.description() if seasons and reads_lags else recent[..., :0]
         features = self.decoder(trace.outputs, jax.lax.collapse(extra, 2), batch, training)
 
-        change = jnp.zeros_like(last)
+        change = jnp.zeros_like(last) if solved is None else solved - last
         if seasons:
-            ahead = LagPath(self.horizon, name="lags")(seasons, unit * details, features)
+            ahead = LagPath(self.horizon, name="lags")(seasons, unit * details, features, solved)
             change, unit = ahead - last, seasons.unit
+        elif self.horizon > 1:
+            # A random walk strays by the root of the distance.
+            unit = (
+                unit * np.sqrt(np.arange(1, self.horizon + 1, dtype=last.dtype))[None, None, None]
+            )
+            read = jnp.concatenate([features, jax.lax.collapse(details, 2)], axis=-1)
+            change = unit * project("direct", 2 * slowed(read), self.targets, self.horizon)
         if batch.known.shape[-1]:
             change += unit * self._known_effect(features, batch)
         if "prediction" in trace.probes and not self.decoder.widths:
@@ -87,9 +107,9 @@ class ForecastHead(nn.Module):
         # The lag path's decoder is wide, and its sum would otherwise swing the spread about.
         features = slowed(features) if seasons else features
         log_spread = project("spread", features, self.targets, self.horizon)
-        return None, Forecast(
-            mean, unit * jnp.exp(4 * jnp.tanh(log_spread / 4)), unit, held, learned
-        )
+        spread = unit * jnp.exp(4 * jnp.tanh(log_spread / 4))
+        read_lags = None if solved is None else recent
+        return None, Forecast(mean, spread, unit[..., :1], held, learned, read_lags)
 
     def _known_effect(
         self, features: Float[Array, "batch time features"], batch: Sequences

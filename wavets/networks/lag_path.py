@@ -59,12 +59,31 @@ class Seasons(NamedTuple):
         return shape @ jnp.asarray(weights.T, shape.dtype) / self.wide_unit
 
 
-class LagPath(nn.Module):
-    """The mean season, plus a departure from it for each step ahead.
+def linear_forecast(
+    recent: Float[Array, "*batch lags"], weights: Float[Array, "lags reach"], steps: int
+) -> Float[Array, "*batch steps"]:
+    """What solved `weights` give. Past their reach they read their own forecasts."""
 
-    That departure is the newest one fading, plus linear maps of them all and of the SDWT's
-    details, plus the departures at the same phase of earlier seasons, weighted by the network,
-    plus the network's own. A mean of few seasons is noisy, so it may learn to be smoothed.
+    def advance(recent: Array, weights: Array) -> Array:
+        return recent[..., -1:] + (recent - recent[..., -1:]) @ weights
+
+    lags, reach = weights.shape
+    if steps <= reach:
+        return advance(recent, weights[:, :steps])
+
+    def roll(recent: Array, _: None) -> tuple[Array, Array]:
+        ahead = advance(recent, weights)
+        return jnp.concatenate([recent, ahead], axis=-1)[..., -lags:], ahead
+
+    _, blocks = jax.lax.scan(roll, recent, length=-(-steps // reach))
+    return jax.lax.collapse(jnp.moveaxis(blocks, 0, -2), -2)[..., :steps]
+
+
+class LagPath(nn.Module):
+    """A linear forecast of each step ahead, plus what the network adds to it.
+
+    That is the departures at the same phase of earlier seasons, weighted by the network, and a
+    departure of the network's own.
     """
 
     horizon: int
@@ -75,21 +94,38 @@ class LagPath(nn.Module):
         seasons: Seasons,
         details: Float[Array, "batch time targets details"],
         features: Float[Array, "batch time features"],
+        linear: Float[Array, "batch time targets horizon"] | None,
     ) -> Float[Array, "batch time targets horizon"]:
+        """Without a solved `linear` forecast, it has weights for one, which training moves."""
         targets, count, season = seasons.departures.shape[2:]
         phase = np.arange(self.horizon) % season
-        flat = jax.lax.collapse(seasons.departures, -2)
-        fading = self.param("fading", lambda _: 0.95 ** jnp.arange(self.horizon, dtype=jnp.float32))
-        departure = project("linear", slowed(flat), self.horizon)
-        departure += project("details", details / seasons.wide_unit, self.horizon)
-        smoothing = SMOOTHING_PACE * self.param("smoothing", nn.initializers.zeros, (), jnp.float32)
-        noise = smoothing * seasons.roughness(np.append(season - 1, phase))
-        departure += fading[None, None, None] * (flat[..., -1:] + noise[..., :1]) - noise[..., 1:]
         features = 2 * slowed(features)
-        departure += project("direct", features, targets, self.horizon)
+        departure = project("direct", features, targets, self.horizon)
         if season > 1:
             weights = project("seasons", features, targets, count)
             by_row = (jax.lax.collapse(x, 0, 3) for x in (weights[..., None], seasons.departures))
             same_phase = jnp.multiply(*by_row).sum(axis=1).reshape(seasons.profile.shape)
             departure += same_phase[..., phase]
+        if linear is not None:
+            return linear + seasons.unit * departure
+        departure += self._trained_departure(seasons, details, phase)
         return seasons.profile[..., phase] + seasons.unit * departure
+
+    def _trained_departure(
+        self,
+        seasons: Seasons,
+        details: Float[Array, "batch time targets details"],
+        phase: Int[np.ndarray, " horizon"],
+    ) -> Float[Array, "batch time targets horizon"]:
+        """The newest departure fading, plus linear maps of them all and of the SDWT's details.
+
+        A mean of few seasons is noisy, so it may learn to be smoothed.
+        """
+        flat = jax.lax.collapse(seasons.departures, -2)
+        fading = self.param("fading", lambda _: 0.95 ** jnp.arange(self.horizon, dtype=jnp.float32))
+        departure = project("linear", slowed(flat), self.horizon)
+        departure += project("details", details / seasons.wide_unit, self.horizon)
+        smoothing = SMOOTHING_PACE * self.param("smoothing", nn.initializers.zeros, (), jnp.float32)
+        noise = smoothing * seasons.roughness(np.append(seasons.profile.shape[-1] - 1, phase))
+        fades = fading[None, None, None] * (flat[..., -1:] + noise[..., :1])
+        return departure + fades - noise[..., 1:]

@@ -1,7 +1,9 @@
 """Refit a config on each fold, and score all the held-out predictions together."""
 
+import itertools
 import numbers
 from collections.abc import Iterable
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +21,11 @@ from wavets.model.preparing import understand
 from wavets.tables import kinds
 from wavets.tables.folds import rolling_origins, series_folds
 from wavets.tables.frames import ID, SPLIT, TIME
-from wavets.tables.splits import is_between_series, series_groups
+from wavets.tables.splits import Prepared, is_between_series, series_groups
 from wavets.tasks import get_task, trainable
 from wavets.tasks.assessment import Assessment
+from wavets.training.checkpoints import FileCheckpoint
+from wavets.training.progress import phase
 
 # With fewer series or groups than this, stretches of time are resampled, about so many in all.
 FEWEST_UNITS, STRETCHES = 10, 30
@@ -68,10 +72,18 @@ def cross_validate(
         >>> result.scores.columns[:6].tolist()
         ['score', 'method', 'value', 'lo-95', 'hi-95', 'difference']
     """
+    return cross_validated(config, frame, folds, horizon, None)
+
+
+def cross_validated(
+    config: ConfigDict, frame: kinds.Data, folds: int, horizon: int | None, folder: Path | None
+) -> CrossValidation:
+    """`cross_validate`, which keeps each fold's progress in a `folder` and goes on from there."""
     if not isinstance(folds, numbers.Integral) or folds < 2:
         raise WavetsError(f"folds must be a whole number from 2 up, not {folds!r}.")
     horizon = None if horizon is None else check_count("horizon", horizon)
     config = complete(config)
+    config.report.sample = 0  # every held-out case counts
     task = get_task(config.task)
     table, tidy = understand(config, kinds.to_pandas(frame))
     trainable(config)
@@ -81,10 +93,14 @@ def cross_validate(
     groups = series_groups(table, tidy, settings["group"])
     by_series = is_between_series(settings, advice, groups)
     splits = (series_folds if by_series else rolling_origins)(table, tidy, settings, advice, folds)
-    tests = (
-        task.assess(calibrate(fit_one(config, each), each), each, config, horizon)
-        for each in splits
-    )
+
+    def test(number: int, prepared: Prepared) -> Assessment:
+        own = folder and folder / f"fold_{number}_of_{folds}"
+        with phase(f"fold {number} of {folds}", config.train.progress):
+            model = fit_one(config, prepared, own and FileCheckpoint(own / "training.npz"))
+            return task.assess(calibrate(model, prepared, own), prepared, config, horizon)
+
+    tests = itertools.starmap(test, enumerate(splits, start=1))
     how = f"{folds} folds of whole series" if by_series else f"{folds} rolling origins"
     return pooled(tests, pd.Series(groups, table.ids), how)
 

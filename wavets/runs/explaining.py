@@ -20,7 +20,7 @@ INTEGRATION_POINTS = 16
 # The values that all backward passes may keep between them. On one core that takes about 20 s.
 MOST_WORK = 2**28
 # A history is read whole, unless that would leave the work for fewer predictions than the first.
-FEWEST_EXPLAINED, MOST_EXPLAINED = 8, 192
+FEWEST_EXPLAINED, MOST_EXPLAINED = 8, 64
 # What is left of the page's 5 MB beside the numbers and the figures.
 MOST_BYTES = 900_000
 # As many as a screen shows at once.

@@ -48,8 +48,7 @@ def pretrain(
     with run.claimed(folder, name, workdir.describe_request(config, sample), overwrite) as home:
         checkpoint = FileCheckpoint(home / "checkpoints" / "training.npz")
         members, schedule = fitting.members_of([config]), fitting.schedule_of(config)
-        with checkpoint.catching_signals():
-            progress = loop.train(problem, members, schedule, simulation, checkpoint)
+        progress = loop.train(problem, members, schedule, simulation, checkpoint)
         if step := progress.diverged_at.max():
             raise DivergedError(f"The loss stopped being finite by step {step}. Lower the rate.")
         if jax.process_index():

@@ -13,13 +13,14 @@ from ml_collections import ConfigDict
 from wavets import storage
 from wavets.config import complete, default_config, flatten, set_value
 from wavets.errors import WavetsError
+from wavets.migrations import OLD_DEFAULTS
 from wavets.model.fitting import calibrate, fit_one
 from wavets.model.model import Model
 from wavets.model.preparing import prepare
 from wavets.model.resolving import check_config
 from wavets.plots.page import Section, write_report
 from wavets.runs import summary, workdir
-from wavets.runs.cross_validation import CrossValidation, cross_validate
+from wavets.runs.cross_validation import CrossValidation, cross_validated
 from wavets.runs.noting import noting_warnings
 from wavets.runs.sources import load_data
 from wavets.tables.splits import Prepared
@@ -27,6 +28,7 @@ from wavets.tasks import get_task
 from wavets.tasks.assessment import Assessment
 from wavets.training import devices
 from wavets.training.checkpoints import FileCheckpoint
+from wavets.training.progress import phase
 
 
 class Run(NamedTuple):
@@ -54,18 +56,18 @@ def train_and_evaluate(
         folds: to cross-validate in first, on all the data.
     """
     with noting_warnings() as notes:
-        check_config(complete(config))
-        config, frame = load_data(config)
-        if not overwrite:
-            config = as_begun(config, frame, folder, name)
-        prepared = prepare(config, frame, tests=True)
+        check_config(config := complete(config))
+        with phase("reading", config.train.progress, is_brief=True):
+            config, frame = load_data(config)
+            if not overwrite:
+                config = as_begun(config, frame, folder, name)
+            prepared = prepare(config, frame, tests=True)
         _require_test_rows(config, prepared)
         with claimed(folder, name, workdir.describe_request(config, frame), overwrite) as home:
-            validated = None if folds is None else cross_validate(config, frame, folds)
-            checkpoint = FileCheckpoint(home / "checkpoints" / "training.npz")
-            with checkpoint.catching_signals():
-                model = fit_one(config, prepared, checkpoint)
-            model = calibrate(model, prepared)
+            kept = home / "checkpoints"
+            validated = None if folds is None else cross_validated(config, frame, folds, None, kept)
+            model = fit_one(config, prepared, FileCheckpoint(kept / "training.npz"))
+            model = calibrate(model, prepared, kept)
             if jax.process_index():
                 return None
             first = [_write_folds(home, validated)] if validated else []
@@ -77,9 +79,9 @@ def as_begun(
 ) -> ConfigDict:
     """`config`, but a run that an older release began goes on without the settings added since."""
     request = workdir.describe_request(config, frame)
-    config, defaults = complete(config), flatten(default_config())
+    config, defaults = complete(config), flatten(default_config()) | OLD_DEFAULTS
     for key in workdir.settings_added_since(_home(folder, name, request), request):
-        if key in defaults:  # a default is always what the releases before its key did
+        if key in defaults:
             set_value(config, key, defaults[key])
     return config
 
@@ -112,10 +114,12 @@ def finish(
     """
     config = model.config
     model.save(folder / "model.npz")
-    test = model.task.assess(model, prepared, config)
+    with phase("testing", config.train.progress):
+        test = model.task.assess(model, prepared, config)
     storage.write_json(folder / "config.json", config.to_dict() | {"versions": workdir.versions()})
     storage.write_csv(folder / "history.csv", model.history)
-    write_results(folder, test, notes, config.report.figures, *first)
+    with phase("writing the report", config.train.progress):
+        write_results(folder, test, notes, config.report.figures, *first)
     shutil.rmtree(folder / "checkpoints", ignore_errors=True)
     return Run(folder, test)
 

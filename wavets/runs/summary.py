@@ -30,7 +30,7 @@ def title(test: Assessment) -> str:
 def verdict(test: Assessment) -> str:
     """Whether the model beat its baselines, and by which score. If it lost, what to try."""
     measure, winners = test.measure(), test.winners()
-    scores = test.score_table()[measure]
+    scores = test.contest()
     own, rivals = scores["model"], scores.drop("model").dropna()
     if rivals.empty or np.isnan(own):
         return f"The model's {measure} is {style.number(own)}, with no baseline to hold it against."

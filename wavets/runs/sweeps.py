@@ -93,7 +93,9 @@ def sweep(
         with claimed(folder, name, workdir.describe_request(config, frame), overwrite) as home:
             rows, best = play(trials, frame, home / "checkpoints")
             if best is not None:
-                best = best._replace(model=calibrate(best.model, best.prepared))
+                best = best._replace(
+                    model=calibrate(best.model, best.prepared, home / "checkpoints")
+                )
             if jax.process_index():
                 return None
             return _conclude(home, rows, best, notes)

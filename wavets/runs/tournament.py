@@ -133,22 +133,21 @@ def _trained(
         schedule = dataclasses.replace(schedule, progress=False)
     earlier = [trial.progress for trial in going if trial.progress]
     members = fitting.members_of([trial.config for trial in going])
-    if earlier:
-        begun: loop.Progress | None = loop.Progress.joined(earlier)
-    else:
-        begun = fitting.pretrain(posed, members, schedule, room)
     checkpoint = FileCheckpoint(folder / f"{name}.npz")
-    with checkpoint.catching_signals():
-        progress = loop.train(
-            posed.problem,
-            members,
-            schedule,
-            posed.data,
-            checkpoint,
-            begun=begun,
-            until=until,
-            room=room,
-        )
+    if earlier:
+        begun = loop.Progress.joined(earlier)
+    else:
+        begun = fitting.beginning(posed, members, schedule, checkpoint, room)
+    progress = loop.train(
+        posed.problem,
+        members,
+        schedule,
+        posed.data,
+        checkpoint,
+        begun=begun,
+        until=until,
+        room=room,
+    )
     return ended + [
         trial._replace(progress=progress.of(slice(place * each, (place + 1) * each)))
         for place, trial in enumerate(going)

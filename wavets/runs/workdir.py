@@ -25,8 +25,9 @@ OUR_FILES = (
     *("trials.csv", "change_points.csv"),
 )
 OUR_FOLDERS = ("checkpoints", "figures")
-# These change how a run goes or where its files lie, but not what it computes.
+# These change how a run goes or where its files lie, or how it is reported, but not its model.
 FREE_KEYS = (
+    "report.",
     "train.progress",
     "train.devices",
     "train.device_megabytes",
@@ -40,7 +41,7 @@ def describe_request(config: ConfigDict, frame: pd.DataFrame, **more: Any) -> di
     """What must be the same for a run to go on where another stopped."""
     digest = hashlib.sha256(pd.util.hash_pandas_object(frame, index=False).to_numpy().tobytes())
     digest.update(repr(list(frame.columns)).encode())
-    settings = {key: value for key, value in flatten(config).items() if key not in FREE_KEYS}
+    settings = {key: x for key, x in flatten(config).items() if not key.startswith(FREE_KEYS)}
     data = f"{len(frame)} rows, checksum {digest.hexdigest()[:12]}"
     # Through JSON and back, so that it compares equal to what a folder has stored.
     return json.loads(json.dumps(settings | more | {"the data": data}))

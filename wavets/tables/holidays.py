@@ -1,5 +1,6 @@
 """A country's public holidays as columns, from the `holidays` package."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,14 @@ from jaxtyping import Float
 
 from wavets.errors import WavetsError, warn
 from wavets.tables import zones
-from wavets.tables.clock import Clock
+from wavets.tables.clock import Clock, calendar_features
 
 # Each holiday has its own columns for the day before and after. These further days are shared.
 SHARED_OFFSETS = (-3, -2, -1, 1, 2, 3)
 # The columns are padded to a multiple of this, so that most countries share one compiled program.
 COLUMNS_A_BLOCK = 64
+# In `Schema.calendar`, before the country whose holidays a fitted network reads.
+PREFIX = "holidays:"
 DAY = pd.Timedelta(days=1)
 
 
@@ -37,6 +40,20 @@ def calendar_of(country: Any, **options: Any) -> Any:
     raise WavetsError(
         f"holidays must be a country's ISO code, such as 'US' or 'AU-VIC', not {country!r}."
     )
+
+
+def calendar_columns(
+    times: pd.Index, calendar: tuple[str, ...], clock: Clock
+) -> Float[np.ndarray, "rows features"]:
+    """What a network knows of each time: the phases of a `Schema.calendar`, and its holidays."""
+    cycles = tuple(name for name in calendar if not name.startswith(PREFIX))
+    countries = [name.removeprefix(PREFIX) for name in calendar if name not in cycles]
+    counts = [holiday_columns(country, times, clock)[0] for country in countries]
+    return np.column_stack([calendar_features(times, cycles, clock.zone), *counts])
+
+
+def calendar_width(calendar: tuple[str, ...]) -> int:
+    return sum(1 if name.startswith(PREFIX) else 4 for name in calendar)
 
 
 def holiday_columns(
@@ -84,6 +101,7 @@ def _local_days(times: pd.Index) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(zones.as_stamps(times)).tz_localize(None).normalize()
 
 
+@functools.lru_cache(16)
 def _holidays(country: str, years: range) -> pd.DataFrame:
     """A row for each holiday. A day off in place of one has that holiday's name."""
     calendar = calendar_of(country, years=years)

@@ -136,6 +136,9 @@ def named_columns(frame: pd.DataFrame, settings: Mapping[str, Any], key: str) ->
     """The columns of `frame` that `settings[key]` names."""
     names = settings[key] if isinstance(settings[key], list | tuple) else [settings[key]]
     given = [str(name) for name in names if name is not None]
+    # A command line splits a name that has a comma.
+    whole = [name for name in (",".join(given), ", ".join(given)) if name and name in frame]
+    given = whole[:1] or given
     if key == "ignore":
         return tuple(frames.match_column(frame, name) or name for name in given)
     return tuple(frames.require_column(frame, name, f"data.{key}") for name in given)

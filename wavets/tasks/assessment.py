@@ -71,9 +71,13 @@ class Assessment(abc.ABC):
         table = pd.DataFrame.from_dict(self.scores, orient="index")
         return table.drop(columns=list(self.own_scores()))
 
+    def contest(self) -> pd.Series:
+        """Each method's `measure`, on the cases that all of them were scored on."""
+        return self.score_table()[self.measure()]
+
     def winners(self) -> pd.Series:
         """The baselines that beat the model by `measure`, with their scores, the best first."""
-        scores = self.score_table()[self.measure()]
+        scores = self.contest()
         if self.higher_is_better:
             return scores[scores > scores["model"]].sort_values(ascending=False)
         return scores[scores < scores["model"] * (1 - TIE)].sort_values()

@@ -24,8 +24,6 @@ class Task(abc.ABC):
     methods: ClassVar[str]
     # The rows that one series must have for there to be anything to test.
     fewest_rows: ClassVar[int] = 1
-    # Whether the steps after the first come from the lag path.
-    needs_lags_ahead: ClassVar[bool] = True
 
     def suits(self, found: Survey) -> bool:
         """Whether data that comes with no config looks meant for this task."""

@@ -1,8 +1,9 @@
 """What a task may be able to do. It inherits those protocols that it means, and no others."""
 
 import abc
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ from wavets.tasks.panels import Panel
 from wavets.tasks.streaming import StreamHandler
 from wavets.training.batches import Corpus, Spans
 from wavets.training.feeder import Simulation
+from wavets.training.loop import Checkpoint
 from wavets.training.objective import Objective
 from wavets.training.steps import Problem
 
@@ -30,6 +32,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 WEIGHTS = Path(__file__).parents[1] / "weights"
+
+
+class Phase(NamedTuple):
+    """A part of a fit. `work` takes the model, the data, and a checkpoint for any training."""
+
+    label: str
+    work: Callable[[Any, Prepared, Checkpoint | None], Any]
+    is_needed: Callable[[Fitted], bool] = lambda model: True
 
 
 class Trainable(abc.ABC):
@@ -62,6 +72,10 @@ class Trainable(abc.ABC):
         """A simpler model whose residual the network is to learn, for `truths` and `finish`."""
         return {}
 
+    def solved_params(self, config: ConfigDict, training: Table) -> Params:
+        """The part of one member's weights that is solved outright, and that training leaves."""
+        return {}
+
     def truths(self, table: Table, calibrated: Calibrated) -> dict[str, np.ndarray]:
         """Fields with a value a row that the objective reads, and the corpus does not have yet."""
         return {}
@@ -77,6 +91,10 @@ class Trainable(abc.ABC):
     @abc.abstractmethod
     def finish(self, model: Kind, prepared: Prepared) -> Kind:
         """The model as users get it, calibrated on the validation rows. No test row is given."""
+
+    def phases(self, config: ConfigDict) -> list[Phase]:
+        """What follows training, in order. A stopped run goes on after the last that it ended."""
+        return [Phase("validating", lambda model, prepared, _: self.finish(model, prepared))]
 
     def learns_from_validation(self, model: Fitted) -> bool:
         """Whether the finished model's network goes on to train on the validation rows too."""

@@ -35,6 +35,9 @@ class FileCheckpoint:
         self._saved_at = time.monotonic()
         self._signal = 0  # the number of the signal that asked to stop, if one has
 
+    def beside(self, name: str) -> "FileCheckpoint":
+        return FileCheckpoint(self.path.with_stem(f"{self.path.stem}.{name}"))
+
     def restore(self, start: Progress) -> Progress:
         if not self.path.exists():
             return start

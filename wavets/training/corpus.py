@@ -6,8 +6,7 @@ import pandas as pd
 from jaxtyping import Bool, Float64
 
 from wavets.errors import WavetsError, warn
-from wavets.tables.clock import calendar_features
-from wavets.tables.holidays import holiday_columns
+from wavets.tables.holidays import calendar_columns, holiday_columns
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table
@@ -38,7 +37,7 @@ def to_corpus(table: Table, scaler: Scaler) -> Corpus:
         schema,
         values,
         origin[table.series],
-        calendar_features(table.times, schema.calendar, schema.clock.zone),
+        calendar_columns(table.times, schema.calendar, schema.clock),
         table.elapsed,
         waits,
     )

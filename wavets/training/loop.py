@@ -1,5 +1,6 @@
 """The training loop: rounds of jitted steps, with early stopping between them."""
 
+import contextlib
 import dataclasses
 import operator
 import time
@@ -14,6 +15,7 @@ from wavets.cells.base import Params
 from wavets.training import caching, devices, steps, watchdog
 from wavets.training.feeder import Data, Simulation
 from wavets.training.objective import Tally
+from wavets.training.progress import phase
 
 # A round is taken in pieces of about this long, so that a checkpoint or Ctrl-C never waits.
 PIECE_SECONDS = 1.0
@@ -81,6 +83,12 @@ class Checkpoint(Protocol):
     def offer(self, fetch: Callable[[], Progress], is_last: bool) -> None:
         """Called between pieces of work. It may save what `fetch` gives, and it may raise."""
 
+    def catching_signals(self) -> contextlib.AbstractContextManager[None]:
+        """While it trains, a request to stop waits for the next `offer`."""
+
+    def beside(self, name: str) -> "Checkpoint":
+        """That of another phase of the same run."""
+
 
 def train(
     problem: steps.Problem,
@@ -105,8 +113,6 @@ def train(
         until: the end of a round, at which to pause.
         room: compile for this many members, so that a smaller group shares a larger one's program.
     """
-    from tqdm import tqdm
-
     caching.make_room()
     seats = devices.Seats(len(members.streams), room)
     mesh = devices.make_mesh(seats.count, schedule.devices)
@@ -120,8 +126,9 @@ def train(
     def fetch() -> Progress:
         return progress._replace(step=step, learner=seats.fetch(learner))
 
-    is_quiet = not schedule.progress or jax.process_index() > 0
-    with tqdm(total=last, initial=step, unit="step", disable=is_quiet) as bar:
+    patiently = checkpoint.catching_signals() if checkpoint else contextlib.nullcontext()
+    with patiently, phase("training", schedule.progress) as line:
+        line.count(step, last)
         while step < last and not progress.ended.all():
             if drawn != step // every:
                 drawn = step // every
@@ -136,7 +143,7 @@ def train(
                 jax.block_until_ready(learner)
             pace = (stop - step) / (time.monotonic() - began + 1e-6)
             piece = devices.most_on_any_host(int(np.clip(pace * PIECE_SECONDS, 1, every)))
-            bar.update(stop - step)
+            line.bar.update(stop - step)
             step = stop
             if step == round_stop:
                 with watchdog.time_limit():
@@ -144,11 +151,11 @@ def train(
                     progress = _review(problem, schedule, fetch(), *seats.fetch(sums))
                 zeros = seats.put(np.zeros_like(progress.learner.loss_sum), mesh)
                 learner = learner._replace(loss_sum=zeros)
-                bar.set_postfix(validation=f"{progress.best_error.min():.4g}", refresh=False)
+                line.note = f"validation={progress.best_error.min():.4g}"
             if checkpoint:
                 checkpoint.offer(fetch, step == last or bool(progress.ended.all()))
         if step < last:
-            bar.set_description("stopped early")
+            line.note += ", stopped early"
     return fetch()
 
 

@@ -10,7 +10,8 @@ from jaxtyping import Float64
 from wavets.errors import WavetsError
 from wavets.model.streaming.stepper import Fields, Stepper
 from wavets.model.streaming.tracks import Track
-from wavets.tables.clock import calendar_features, missing_steps
+from wavets.tables.clock import missing_steps
+from wavets.tables.holidays import calendar_columns, calendar_width
 from wavets.tables.table import merged
 from wavets.tasks.streaming import StreamHandler
 from wavets.training.corpus import is_placeholder, static_field, step_fields, time_left
@@ -99,7 +100,7 @@ class Engine:
             values=np.zeros((1, self.features)),
             origin=blank.origin[None],
             elapsed=np.zeros(1),
-            phases=np.zeros((1 + self.handler.ahead, 4 * len(schema.calendar))),
+            phases=np.zeros((1 + self.handler.ahead, calendar_width(schema.calendar))),
             waits=np.zeros((1, 0 if schema.prediction_time is None else 1)),
             future=None,
         )
@@ -183,7 +184,7 @@ class Engine:
             return np.zeros((len(times) * rows, 0))
         steps = np.tile(np.arange(rows), len(times))
         stamps = self.schema.clock.shift(pd.Index(times).repeat(rows), steps)
-        return calendar_features(stamps, self.schema.calendar, self.schema.clock.zone)
+        return calendar_columns(stamps, self.schema.calendar, self.schema.clock)
 
     def _waits(self, tracks: list[Track], times: list) -> Float64[np.ndarray, "series waits"]:
         if self.schema.prediction_time is None:

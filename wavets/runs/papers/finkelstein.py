@@ -38,8 +38,6 @@ METHODS: dict[str, tuple[str, Settings]] = {
         for cell in ("lstm", "clockwork", "hmlstm", "wrnn", "wrnn_multi")
     },
 }
-# The thesis has no pretraining.
-FROM_NOTHING = {"model.pretrained": False}
 BASELINES = ("arima", "least_squares", "naive")
 LEVELS = (80, 95)
 NOISES, HEART_RATE = (0.0, 1.0, 5.0), "heart rate"
@@ -69,7 +67,7 @@ def jobs(study: Study) -> Iterator[Job]:
             seeds = study.choose(1, 3 if method in ("wrnn", "lstm") else 2, 5)
             yield Job(
                 labels | {"method": method},
-                study.config(name, data, changes, smaller, FROM_NOTHING),
+                study.config(name, data, changes, smaller),
                 score_network,
                 seeds,
             )

@@ -21,7 +21,9 @@ SCORES = {
 def jobs(study: Study) -> Iterator[Job]:
     for name in SCORES:
         for variant, changes in VARIANTS.items():
-            config = study.config(name, {"data.path": study.path(name)}, changes)
+            config = study.config(
+                name, {"data.path": study.path(name), "report.sample": 0}, changes
+            )
             yield Job({"data": name, "variant": variant}, config, _run, study.choose(1, 2, 5))
 
 

@@ -21,6 +21,7 @@ from wavets.tables.frames import ID, TARGET, TIME
 
 LEVELS = (80, 60, 40, 20)
 DECILES = [*(f"lo-{level}" for level in LEVELS), "forecast", *(f"hi-{x}" for x in LEVELS[::-1])]
+FITS = {"forecast": 0, "fine-tuned": 300}  # their train.finetune_steps
 # Each is pretrained for as many steps as the shipped weights, an hour or so.
 ABLATIONS: dict[str, Settings] = {
     "whole": {},
@@ -56,12 +57,14 @@ def jobs(study: Study) -> Iterator[Job]:
     quiet = study.config("pretrain_forecast")
     yield Job({"study": "tasks", "method": "pretrained"}, quiet, _shipped)
     yield Job({"study": "single series"}, quiet, score_single_series)
-    default = study.config("wrnn", {"train.calibration_horizon": 48})
-    yield Job({"study": "tasks", "method": "wrnn"}, default, _fitted)
-    for fold in range(study.choose(1, 5)):
-        records = {"data.name": "heart_rate", "data.path": study.path("cast_rr"), "data.fold": fold}
-        config = study.config("wrnn", records, {"train.calibration_horizon": 48})
-        yield Job({"study": "heart rate", "fold": fold}, config, finkelstein.score_network)
+    for method, steps in FITS.items():
+        changes = {"train.calibration_horizon": 48, "train.finetune_steps": steps}
+        yield Job({"study": "tasks", "method": method}, study.config("forecast", changes), _fitted)
+        for fold in range(study.choose(1, 5)):
+            records = {"data.name": "heart_rate", "data.path": study.path("cast_rr")}
+            config = study.config("forecast", records, {"data.fold": fold}, changes)
+            labels = {"study": "heart rate", "method": method, "fold": fold}
+            yield Job(labels, config, finkelstein.score_network)
     for seed in range(study.choose(1, 2, 5)):
         for method, changes in ABLATIONS.items():
             config = study.config(
@@ -126,10 +129,8 @@ def report(results: pd.DataFrame, study: Study) -> Iterator[Section]:
     yield Section(
         "Single series", ["MASE."], mean_and_spread(singles, "series", "method", "mase", 2)
     )
-    sums = results[results["study"] == "heart rate"][["squared", "points"]].sum()
-    yield Section(
-        "Heart rate", table=pd.DataFrame({"mse": [sums["squared"] / sums["points"]]}, ["wrnn"])
-    )
+    sums = results[results["study"] == "heart rate"].groupby("method")[["squared", "points"]].sum()
+    yield Section("Heart rate", table=(sums["squared"] / sums["points"]).to_frame("mse"))
 
 
 def _tasks(study: Study) -> dict[str, Task]:
@@ -146,7 +147,7 @@ def _shipped(job: Job, study: Study) -> list[Row]:
 
 
 def _fitted(job: Job, study: Study) -> list[Row]:
-    """The default config as it comes, fitted once, on what lies before a task's first window."""
+    """The config forecast, fitted once, on what lies before a task's first window."""
     rows = []
     for name, task in _tasks(study).items():
         past, _ = next(task.cuts())

@@ -1,6 +1,7 @@
-"""One forecast from its sources: the base forecaster's, moved towards the own network's.
+"""One forecast from its sources: the base forecaster's, moved towards the fitted parts'.
 
-    mean = base + w clip(own - base),    bound = mean + (1 - w) base offset + w own offset
+    mean = base + u clip(own - base) + v clip(linear - base)
+    bound = mean + (1 - u - v) base offset + (u + v) own offset
 
 The same code serves NumPy arrays on the host and JAX arrays in a program: `xp` is either module.
 """
@@ -13,7 +14,7 @@ import numpy as np
 from wavets.networks.pretrained import QUANTILES, QuantileForecast, interval_width
 from wavets.tasks.forecast.params import Stacking
 
-# The own network may move the forecast by at most this many widths of the base's 80% interval.
+# A fitted part may move the forecast by at most this many widths of the base's 80% interval.
 LARGEST_RESIDUAL = 3.0
 
 
@@ -46,8 +47,9 @@ def blend(sources: Sources, stacking: Stacking | None, distances: range, xp: Any
     offsets = base.quantiles - base.median[..., None]
     if own is not None:
         assert stacking is not None
-        weight = blend_weight(stacking, base, distances, xp)
-        mean = mean + weight * own_residual(sources, xp)
+        weights = blend_weights(stacking, base, distances, xp)
+        mean = mean + sum(w * x for w, x in zip(weights, residuals(sources, xp), strict=False))
+        weight = sum(weights)
         spread, offsets = weight * own.spread, (1 - weight)[..., None] * offsets
     floor = xp.broadcast_to(base.floor, mean.shape)
     return Blend(xp.maximum(mean, floor), spread, floor, offsets)
@@ -60,20 +62,27 @@ def base_median(sources: Sources) -> Any:
     return sources.base.median + sources.effects.sum(axis=-1)
 
 
-def blend_weight(stacking: Stacking, base: QuantileForecast, distances: range, xp: Any) -> Any:
-    """The own network's weight. It fades past the steps tested, and for a young series."""
+def blend_weights(stacking: Stacking, base: QuantileForecast, distances: range, xp: Any) -> list:
+    """The own network's, and any linear path's. They fade past the steps tested."""
     ahead = np.array(distances)
     tested = np.minimum(ahead, np.shape(stacking.weights)[0])
-    fading = (tested / ahead).astype(np.float32)
-    by_step = xp.asarray(stacking.weights)[tested - 1].T * fading[None]
-    readiness = xp.where(xp.asarray(base.unit) > 0, xp.minimum(base.age / stacking.ready, 1), 0)
-    return readiness**2 * xp.broadcast_to(by_step, base.median.shape)
+    fading = (tested / ahead).astype(np.float32)[None]
+    own = xp.asarray(stacking.weights)
+    shares = [own] if stacking.linear is None else [own, (1 - own) * stacking.linear]
+    ready = readiness(base, stacking.ready, xp)
+    return [ready * xp.broadcast_to(x[tested - 1].T * fading, base.median.shape) for x in shares]
 
 
-def own_residual(sources: Sources, xp: Any) -> Any:
-    """How far the own network's forecast lies from the base's, within reason."""
-    largest = LARGEST_RESIDUAL * width_of(sources.base)
-    return xp.clip(sources.own.mean - base_median(sources), -largest, largest)
+def readiness(base: QuantileForecast, ready: Any, xp: Any) -> Any:
+    """The share of those weights that holds, which is less in a series of under `ready` rows."""
+    return xp.where(xp.asarray(base.unit) > 0, xp.minimum(base.age / ready, 1), 0) ** 2
+
+
+def residuals(sources: Sources, xp: Any) -> list:
+    """How far those parts' forecasts lie from the base's, within reason."""
+    largest, own = LARGEST_RESIDUAL * width_of(sources.base), sources.own
+    means = [mean for mean in (own.mean, own.linear) if mean is not None]
+    return [xp.clip(mean - base_median(sources), -largest, largest) for mean in means]
 
 
 def width_of(forecast: QuantileForecast) -> Any:

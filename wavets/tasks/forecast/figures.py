@@ -1,5 +1,6 @@
 """The figures of a forecaster's report."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -17,9 +18,10 @@ SHOWN_STEPS = 200
 ONE_FORECAST = [ID, "variable", "cutoff"]
 
 
-def forecast_sections(backtests: dict[str, pd.DataFrame], table: Table) -> Iterator[Section]:
-    """From each method's backtest of `table`."""
-    rows = backtests["model"]
+def forecast_sections(
+    rows: pd.DataFrame, backtests: dict[str, pd.DataFrame], table: Table
+) -> Iterator[Section]:
+    """From the model's backtest of `table`, and each method's on the same cutoffs."""
     is_one_step = not rows.duplicated(ONE_FORECAST).any()
     note = "Each is the last made for its series."
     if is_one_step:
@@ -62,9 +64,10 @@ def forecast_figure(rows: pd.DataFrame, table: Table, is_one_step: bool = False)
 def _error_by_step(backtests: dict[str, pd.DataFrame]) -> Figure:
     figure, (axes,) = style.subplots()
     step = backtests["model"].groupby(ONE_FORECAST, sort=False).cumcount() + 1
-    for name, color, marker in zip(backtests, style.PALETTE, style.MARKERS, strict=False):
+    looks = itertools.product(style.LINE_STYLES, zip(style.PALETTE, style.MARKERS, strict=True))
+    for name, (line, (color, marker)) in zip(backtests, looks, strict=False):
         error = (backtests[name]["forecast"] - backtests[name]["y"]).abs()
-        axes.plot(error.groupby(step).mean(), color=color, marker=marker, ms=3, label=name)
+        axes.plot(error.groupby(step).mean(), color=color, ls=line, marker=marker, ms=3, label=name)
     axes.set(xlabel="steps ahead", ylabel="mean absolute error", ylim=0)
     style.legend(axes)
     return figure

@@ -51,7 +51,7 @@ class ForecastFunction:
             return cls(None, OwnForecaster(model.network, distances), distances)
         kind = LessLinearEffects if LINEAR_EFFECTS in model.params else BaseForecaster
         base, own = kind(network_of(model), len(model.schema.targets)), None
-        if with_own or np.any(model.calibrated["stacking"].weights):
+        if with_own or model.calibrated["stacking"].has_share:
             own = OwnForecaster(model.network, distances, base)
         base = dataclasses.replace(base, distances=distances, detail=detail)
         correction = None
@@ -128,11 +128,11 @@ class ForecastFunction:
         if base is not None:
             base_parts = _grouped(jnp.stack([base.held, base.learned[:, :, place]]), level)
             if own is not None and params.stacking is not None:
-                weight = blending.blend_weight(params.stacking, base, self.distances, jnp)
+                weight = blending.blend_weights(params.stacking, base, self.distances, jnp)[0]
                 base_parts += weight[None, ..., place, None] * (parts - base_parts)
             parts = base_parts
-        # Covariates, any bound that was reached, and what an own network adds after its first step
-        # move the whole level of the series.
+        # Covariates, the linear path, any bound that was reached, and what an own network adds
+        # after its first step move the whole level of the series.
         (held, learned), mean = parts, self.blend(params, sources).mean[..., place]
         learned = learned.at[..., 0].add(mean - (held + learned).sum(axis=-1))
         return jnp.concatenate([mean[..., None], held + learned, learned], axis=-1)

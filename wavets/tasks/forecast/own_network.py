@@ -8,15 +8,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from wavets.networks import Forecast, Output, RecurrentNetwork, State, roll_forward
+from wavets.networks import Forecast, RecurrentNetwork, State, roll_forward
+from wavets.networks.forecast_head import SOLVED
+from wavets.networks.lag_path import linear_forecast
 from wavets.networks.pretrained.history import Running
 from wavets.sequences import Sequences
 from wavets.tasks import driver
-from wavets.tasks.ensemble import Ensemble, apply_members
+from wavets.tasks.ensemble import PIECE_ROWS, EnsembleState, apply_members
 from wavets.tasks.forecast.params import ForecastParams
 from wavets.tasks.forecast.pretrained.base_forecaster import BaseForecaster
 from wavets.training.batches import Corpus
+from wavets.training.compiling import quick_jit
 from wavets.training.devices import each_member
+
+# Up to this many rows, a second program for longer pieces costs more than it saves.
+FEW_ROWS = 2**17
 
 
 class OwnForecast(NamedTuple):
@@ -26,6 +32,7 @@ class OwnForecast(NamedTuple):
     spread: Float[ArrayLike, "*steps targets horizon"]
     held: Float[ArrayLike, "*steps targets levels"]
     learned: Float[ArrayLike, "*steps targets levels"]
+    linear: Float[ArrayLike, "*steps targets horizon"] | None  # of a solved linear path alone
 
 
 class OwnState(NamedTuple):
@@ -61,15 +68,22 @@ class OwnForecaster(driver.Predictor):
     def decodes_from_state(self) -> bool:
         return self.rolled_steps > 0
 
+    def limits(self, corpus: Corpus, rows: driver.Rows) -> driver.Limits:
+        return driver.Limits(effort="medium" if len(corpus.fields["dense"]) <= FEW_ROWS else "full")
+
     def piece_rows(self, corpus: Corpus, series: int, rows: int) -> int:
-        return Ensemble(self.network, _pooled).piece_rows(corpus, series, rows)
+        if len(corpus.fields["dense"]) <= FEW_ROWS:
+            return PIECE_ROWS[1]
+        return EnsembleState(self.network).piece_rows(corpus, series, rows)
 
     def start(self, params: ForecastParams, batch: Sequences) -> OwnState:
-        empty = batch.between(0, 1)._replace(lengths=0 * batch.lengths)
-        return _encode(self.network, self.base, True, params, empty, None)[0]
+        return _start(self.network, self.base, params, batch)
 
     def encode(self, params: ForecastParams, batch: Sequences, state: Any) -> tuple[OwnState, Any]:
-        return _encode(self.network, self.base, self.decodes_from_state, params, batch, state)
+        state, pooled, newest = _encode(
+            self.network, self.base, params, batch, state or self.start(params, batch)
+        )
+        return state, (state.network, newest) if self.decodes_from_state else pooled
 
     def later(self, corpus: Corpus, series: Any, stop: Any) -> Sequences | None:
         if not self.decodes_from_state:
@@ -83,34 +97,39 @@ class OwnForecaster(driver.Predictor):
             encoding = _roll(self.network, params, *encoding, later)
         forecast = driver.take_steps(encoding, steps)
         wanted = slice(self.distances.start - 1, self.distances.stop - 1)
-        return forecast._replace(
-            mean=forecast.mean[..., wanted], spread=forecast.spread[..., wanted]
-        )
+        timed = {name: getattr(forecast, name) for name in ("mean", "spread", "linear")}
+        return forecast._replace(**jax.tree.map(lambda x: x[..., wanted], timed))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(quick_jit, static_argnums=(0, 1))
+def _start(
+    network: RecurrentNetwork, base: BaseForecaster | None, params: ForecastParams, batch: Sequences
+) -> OwnState:
+    empty = batch.between(0, 1)._replace(lengths=0 * batch.lengths)
+    running = base and base.believed(params, empty, None)[0]
+    return OwnState(each_member(lambda own: network.start(own, batch), params.own), running)
+
+
+@functools.partial(quick_jit, static_argnums=(0, 1))
 def _encode(
     network: RecurrentNetwork,
     base: BaseForecaster | None,
-    will_roll: bool,
     params: ForecastParams,
     batch: Sequences,
-    state: OwnState | None,
-) -> tuple[OwnState, Any]:
-    """With the pooled forecast at each step; or with the state and each member's last forecast."""
-    before, running = state or (None, None)
+    state: OwnState,
+) -> tuple[OwnState, OwnForecast, Forecast]:
+    """With the pooled forecast at each step, and each member's last, from which it may roll."""
+    before, running = state
     if base is not None:
         running, believed = base.believed(params, batch, running)
         batch = batch._replace(observed=batch.observed.at[..., : base.targets].set(believed))
     moved, output = apply_members(network, params.own, batch, before)
-    if not will_roll:
-        return OwnState(moved, running), _pooled(output)
     series, last = jnp.arange(len(batch.lengths)), jnp.maximum(batch.lengths - 1, 0)
     newest = jax.tree.map(lambda x: x[:, series, last], output.prediction)
-    return OwnState(moved, running), (moved, newest)
+    return OwnState(moved, running), _pooled(output.prediction, params), newest
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(quick_jit, static_argnums=0)
 def _roll(
     network: RecurrentNetwork,
     params: ForecastParams,
@@ -123,11 +142,12 @@ def _roll(
     means: Array = each_member(roll_one, params.own, state, newest.mean)
     extra = [(0, 0)] * 3 + [(0, means.shape[-1] - newest.spread.shape[-1])]
     rolled = newest._replace(mean=means, spread=jnp.pad(newest.spread, extra, mode="edge"))
-    return jax.tree.map(lambda x: x[:, None], _pooled(Output(rolled, {})))
+    return jax.tree.map(lambda x: x[:, None], _pooled(rolled, params))
 
 
-def _pooled(output: Output) -> OwnForecast:
-    members = output.prediction
-    spread = jnp.sqrt((members.spread**2).mean(axis=0))
+def _pooled(members: Forecast, params: ForecastParams) -> OwnForecast:
+    spread, linear = jnp.sqrt((members.spread**2).mean(axis=0)), None
     mean, held, learned = (x.mean(axis=0) for x in (members.mean, members.held, members.learned))
-    return OwnForecast(mean, spread, held, learned)
+    if members.recent is not None:  # all members have the same linear path
+        linear = linear_forecast(members.recent[0], params.own["head"][SOLVED][0], mean.shape[-1])
+    return OwnForecast(mean, spread, held, learned, linear)

@@ -11,15 +11,26 @@ from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Fitted
 
 
 class Stacking(NamedTuple):
-    """How far a fitted model's forecast moves from the base forecaster's to its own network's.
+    """How far a fitted model's forecast moves from the base forecaster's to its own parts'.
 
     Attributes:
         weights: the own network's blend weight, for each step ahead and target.
         ready: the rows of a series from which that weight holds in full.
+        linear: a solved linear path's share of what that weight leaves.
     """
 
     weights: Float[ArrayLike, "horizon targets"]
     ready: Float[ArrayLike, ""] = np.float32(1)
+    linear: Float[ArrayLike, "horizon targets"] | None = None
+
+    @property
+    def has_share(self) -> bool:
+        """Whether anything that was fitted reaches the forecast."""
+        return bool(np.any(self.weights) or (self.linear is not None and np.any(self.linear)))
+
+    def without_cell(self) -> "Stacking":
+        """The base forecast, moved towards the linear path alone."""
+        return self._replace(weights=np.zeros_like(self.weights))
 
     @classmethod
     def none(cls, targets: int) -> "Stacking":

@@ -1,5 +1,6 @@
 """A model's forecasts, intervals and components, in the user's units."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ import pandas as pd
 from jaxtyping import Array, Float, Float64, Int
 
 from wavets.errors import WavetsError
+from wavets.evaluation.baselines import last_values
 from wavets.evaluation.forecaster import Columns, Forecaster, Levels
 from wavets.evaluation.intervals import Calibration, check_levels
 from wavets.networks.pretrained import NO_FLOOR
@@ -130,7 +132,7 @@ class NetworkForecaster(Forecaster):
     def components_at(self, table: Table, cutoffs: Cutoffs, horizon: int, level: Levels) -> Columns:
         """Parts that sum to the forecast."""
         if not self.has_base:
-            raise WavetsError("Only a model that builds on the pretrained forecast has components.")
+            return self._own_components(table, cutoffs, horizon)
         function = self.function(horizon, detail="components")
         sources, origin = self.sources_at(function, table, cutoffs)
         blend = function.blend(self.params, sources, np)
@@ -152,10 +154,11 @@ class NetworkForecaster(Forecaster):
         elif sources.effects is not None:
             parts["covariates"] = sources.effects.sum(axis=-1)
         if sources.own is not None and self.params.stacking is not None:
-            weight = blending.blend_weight(
+            weights = blending.blend_weights(
                 self.params.stacking, sources.base, function.distances, np
             )
-            parts["learned"] = parts.get("learned", 0) + weight * blending.own_residual(sources, np)
+            moves = zip(weights, blending.residuals(sources, np), strict=False)
+            parts["learned"] = parts.get("learned", 0) + sum(w * x for w, x in moves)
 
         # Taken off one at a time, they add up in the user's units under a logarithm too.
         left, remainder, columns = blend.mean, self.quantile(blend, 0.5), {}
@@ -164,6 +167,23 @@ class NetworkForecaster(Forecaster):
             columns[name] = self.target_scaler.invert(left) - self.target_scaler.invert(less)
             left, remainder = less, remainder - columns[name]
         return {"level": remainder} | {name: columns[name] for name in parts}
+
+    def _own_components(self, table: Table, cutoffs: Cutoffs, horizon: int) -> Columns:
+        """Of a network alone: the last value, its known covariates' effects, and the rest."""
+        schema, forecast = self.schema, self.predict_at(table, cutoffs, horizon)["forecast"]
+        last = last_values(table)[cutoffs, None]
+        columns = {"level": np.where(np.isnan(last), 0 * forecast, last)}
+        groups = {"covariates": schema.known} if schema.known else {}
+        if self.lists_effects:
+            groups = {f"effect_{name}": (name,) for name in schema.known}
+        known = range(table.values.shape[1])[schema.place("known")]
+        owners = [name for name in schema.known for _ in schema.categories.get(name) or [name]]
+        for group, names in groups.items():
+            values = table.values.copy()  # a missing value counts as the median
+            values[:, np.array(known)[np.isin(owners, names)]] = np.nan
+            without = self.predict_at(dataclasses.replace(table, values=values), cutoffs, horizon)
+            columns[group] = forecast - without["forecast"]
+        return columns | {"learned": forecast - sum(columns.values())}
 
     def _effects_by_name(self, effects: np.ndarray) -> dict[str, np.ndarray]:
         """A category's indicators count together, and so do the holidays' columns."""

@@ -1,5 +1,6 @@
 """Score forecasts beside the baselines, on rows that none of them was trained on."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Iterator
@@ -15,15 +16,19 @@ from wavets.evaluation.arima import Arima
 from wavets.evaluation.baselines import Baseline, LeastSquares, Naive, SeasonalNaive
 from wavets.evaluation.bootstrap import CaseScores
 from wavets.evaluation.forecaster import Forecaster
+from wavets.evaluation.linear import LinearPath
 from wavets.evaluation.metrics import Scores, score_backtests, standard_deviations, value_losses
 from wavets.evaluation.smoothing import Smoothing
 from wavets.tables.frames import ID, TIME
 from wavets.tables.splits import Prepared
 from wavets.tasks.assessment import Assessment
+from wavets.tasks.forecast.own_network import FEW_ROWS
 from wavets.tasks.forecast.panels import backtest_panels
 from wavets.tasks.forecast.predicting import NetworkForecaster
 from wavets.tasks.forecast.pretrained.zero_shot import as_baseline
+from wavets.tasks.forecast.understanding import default_lags
 from wavets.tasks.panels import Panel
+from wavets.training.compiling import compile_effort
 from wavets.wavelets import deepest_level
 
 if TYPE_CHECKING:
@@ -32,11 +37,13 @@ if TYPE_CHECKING:
 # Past this many forecasts, a test takes evenly spaced cutoffs.
 MOST_FORECASTS = 2_500_000
 MOST_SMOOTHED = 1500
+SAMPLED = "model_on_sample"
 
 
 @dataclasses.dataclass
 class ForecastAssessment(Assessment):
-    backtests: dict[str, pd.DataFrame]  # by method
+    backtests: dict[str, pd.DataFrame]  # by method, all of the same rows
+    whole: pd.DataFrame  # the model's, of which those may be a sample
 
     score_note = (
         "Errors are in the target's own units, sMAPE and coverage in percent. Lower errors are "
@@ -52,19 +59,36 @@ class ForecastAssessment(Assessment):
         return f"scaled_{error}" if f"scaled_{error}" in self.scores["model"] else error
 
     def cautions(self) -> list[str]:
+        notes = []
+        if SAMPLED in self.scores:
+            notes.append(
+                f"The baselines are scored on {len(self.backtests['model']):,} of the "
+                f"{len(self.whole):,} test forecasts, as {SAMPLED} is. report.sample sets how many."
+            )
         stacking = self.model.calibrated.get("stacking")
         if stacking is None or stacking.weights.any() or not self.prepared.rows("train").any():
-            return []
-        if "finetuned" in self.model.calibrated:
+            return notes
+        if not self.model.trained_params and "finetuned" not in self.model.calibrated:
             return [
-                "The pretrained weights were fine-tuned. The config's own network added nothing."
+                *notes,
+                "The data is too little to train on, so the model is the pretrained forecast.",
             ]
-        if not self.model.trained_params:
-            return ["The data is too little to train on, so the model is the pretrained forecast."]
-        return ["The trained network did not improve on the pretrained forecast, and is not used."]
+        if stacking.has_share:
+            return [
+                *notes,
+                "In validation the linear path helped, but the cell added nothing.",
+            ]
+        return [
+            *notes,
+            "Neither the linear path nor the cell helped in validation, so neither is used.",
+        ]
+
+    def contest(self) -> pd.Series:
+        scores = super().contest()
+        return scores.drop("model").rename({SAMPLED: "model"}) if SAMPLED in scores else scores
 
     def predictions(self) -> pd.DataFrame:
-        return self.backtests["model"]
+        return self.whole
 
     def case_scores(self) -> tuple[pd.DataFrame, dict[str, CaseScores]]:
         own, history = self.backtests["model"], self.prepared.without_test().table
@@ -83,7 +107,7 @@ class ForecastAssessment(Assessment):
     def sections(self) -> Iterator["Section"]:
         from wavets.tasks.forecast.figures import forecast_sections
 
-        return forecast_sections(self.backtests, self.prepared.table)
+        return forecast_sections(self.whole, self.backtests, self.prepared.table)
 
 
 def score_forecasts(
@@ -107,25 +131,53 @@ def score_forecasts(
 
     rivals: dict[str, Forecaster] = dict(others or {})
     if baselines:
-        rivals |= forecast_baselines(config, prepared)
+        rivals |= forecast_baselines(config, prepared, horizon)
         rivals["pretrained"] = NetworkForecaster(as_baseline(model))
-    backtests = {"model": forecaster.backtest_table(table, starts, horizon, level, stride)}
-    for name, rival in rivals.items():
-        backtests[name] = rival.backtest_table(table, starts, horizon, None, stride)
+    if baselines and model.trained_params and "stacking" in model.calibrated:
+        stacking = model.calibrated["stacking"].without_cell()
+        calibrated = model.calibrated | {"stacking": stacking}
+        rivals["without_cell"] = NetworkForecaster(model.replaced(calibrated=calibrated))
+    whole = forecaster.backtest_table(table, starts, horizon, level, stride)
+    most = config.report.sample if rivals else 0
+    backtests = {
+        "model": _sample(whole, most // (horizon * len(table.schema.targets)) + 1)
+        if most
+        else whole
+    }
+    chosen = np.unique(table.rows_at(backtests["model"][ID], backtests["model"]["cutoff"]))
+    # Where only a baseline needs the pretrained network, optimising its code seldom pays.
+    is_brief = not forecaster.has_base and len(table.values) <= FEW_ROWS
+    with compile_effort("low") if is_brief else contextlib.nullcontext():
+        for name, rival in rivals.items():
+            backtests[name] = rival.backtest_at(table, chosen, horizon)
 
-    scores = score_backtests(backtests, table.head(starts), model.config.model.season)
+    history, season, scored = table.head(starts), model.config.model.season, backtests
+    scores = score_backtests(backtests, history, season)
+    if len(backtests["model"]) < len(whole):
+        scored = backtests | {"model": whole, SAMPLED: backtests["model"]}
+        own = score_backtests({"model": whole}, history, season) | {SAMPLED: scores.pop("model")}
+        scores = own | scores
     if len(table.schema.targets) > 1 and not model.config.data.log:
         spreads = dict(zip(table.schema.targets, forecaster.target_scaler.spread, strict=True))
         if table.schema.is_cohort:  # whose scaler has quartiles
             spreads = standard_deviations(table.head(starts)).to_dict()
-        for name, rows in backtests.items():
+        for name, rows in scored.items():
             scores[name] = _scaled_errors(rows, spreads) | scores[name]
     for name, rival in rivals.items():
         scores[name] |= rival.counts()
-    return ForecastAssessment(model, prepared, scores, backtests)
+    return ForecastAssessment(model, prepared, scores, backtests, whole)
 
 
-def forecast_baselines(config: ConfigDict, prepared: Prepared) -> dict[str, Baseline]:
+def _sample(backtest: pd.DataFrame, most: int) -> pd.DataFrame:
+    """Those from so many cutoffs, drawn at random: a stride may fall in with a season."""
+    cutoff = backtest.groupby([ID, "cutoff"], sort=False, observed=True).ngroup().to_numpy()
+    is_drawn = np.random.default_rng(0).permutation(cutoff.max() + 1) < most
+    return backtest[is_drawn[cutoff]].reset_index(drop=True)
+
+
+def forecast_baselines(
+    config: ConfigDict, prepared: Prepared, horizon: int = 1
+) -> dict[str, Baseline]:
     """The cheap ones, and those that `config.report.baselines` asks for."""
     schema, training = prepared.table.schema, prepared.without_test().table
     baselines: dict[str, Baseline] = {"naive": Naive(schema)}
@@ -138,6 +190,9 @@ def forecast_baselines(config: ConfigDict, prepared: Prepared) -> dict[str, Base
     if len(training.ids):
         level = int(np.clip(deepest_level(int(training.lengths.max()) // 4), 1, 5))
         baselines["least_squares"] = LeastSquares(schema, training, level)
+        own = config.model.season or 1
+        lags = config.model.lags or default_lags(own, horizon, training)
+        baselines["linear_path"] = LinearPath(schema, training, lags, own, config.data.log)
     tested = prepared.split.validation_stop < prepared.table.lengths
     if tested.sum() * len(schema.targets) <= MOST_SMOOTHED or "ets" in config.report.baselines:
         baselines["ets"] = Smoothing(schema, season=season if has_season else 1)

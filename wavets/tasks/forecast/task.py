@@ -10,9 +10,11 @@ from ml_collections import ConfigDict
 
 from wavets.cells.base import Params
 from wavets.errors import WavetsError, require_choice, warn
+from wavets.evaluation import linear
 from wavets.evaluation.forecaster import Levels, check_count
 from wavets.evaluation.intervals import UNCALIBRATED, Calibration, check_levels
 from wavets.networks import Decoder, ForecastHead, RecurrentNetwork
+from wavets.networks.forecast_head import SOLVED
 from wavets.tables.frequencies import split_by_frequency
 from wavets.tables.roles import Survey
 from wavets.tables.schema import Schema
@@ -25,7 +27,7 @@ from wavets.tasks.base import Task
 from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Calibrated, Fitted, Kind, Positions
 from wavets.tasks.forecast import imputing, understanding
 from wavets.tasks.forecast.attribution import ForecastAttribution
-from wavets.tasks.forecast.calibrating import calibrate_intervals
+from wavets.tasks.forecast.calibrating import calibrate_intervals, tested_horizon
 from wavets.tasks.forecast.covariates import roles
 from wavets.tasks.forecast.objective import FORECAST_LOSSES, ForecastObjective
 from wavets.tasks.forecast.panels import forecast_panels
@@ -37,9 +39,11 @@ from wavets.tasks.forecast.streaming import ForecastStreamHandler
 from wavets.tasks.gaps import filled_frame
 from wavets.tasks.panels import Panel
 from wavets.tasks.protocols import (
+    Advises,
     Embeds,
     Explainable,
     Imputes,
+    Phase,
     Plottable,
     Pretrainable,
     Streamable,
@@ -56,7 +60,7 @@ if TYPE_CHECKING:
 
 
 class Forecasting(
-    Task, Trainable, Pretrainable, Streamable, Explainable, Embeds, Plottable, Imputes
+    Task, Trainable, Pretrainable, Streamable, Explainable, Embeds, Plottable, Imputes, Advises
 ):
     """It calibrates the widths of intervals, `calibration`, and its two networks' `stacking`.
 
@@ -70,15 +74,14 @@ class Forecasting(
     def check(self, config: ConfigDict) -> None:
         super().check(config)
         require_choice("train.loss", config.train.loss, FORECAST_LOSSES)
-        if (
-            config.train.finetune_steps
-            and config.model.pretrained
-            and config.model.pretrained_version == 1
-        ):
-            warn("train.finetune_steps is ignored: it needs a model.pretrained_version of 2.")
+        if config.train.finetune_steps and not _finetunes(config):
+            warn(
+                "train.finetune_steps is ignored: it needs model.pretrained, as in the config "
+                "forecast, and a model.pretrained_version of 2."
+            )
         if config.model.shapes:
             raise WavetsError(
-                "model.shapes is for labels. To forecast, start from the config wrnn."
+                "model.shapes is for labels. To forecast, start from the config forecast."
             )
         zero_shot.check_seasons(
             "model.seasons", config.model.seasons or (), config.model.pretrained_version
@@ -105,6 +108,7 @@ class Forecasting(
             season=model.season,
             innovation=model.form == "innovation",
             spread_teaches=config.train.loss == "likelihood",
+            solved_steps=_solved_steps(config),
         )
         return build_network(config, schema, head, apart=0 if model.joint else targets)
 
@@ -120,19 +124,51 @@ class Forecasting(
         scored = np.maximum(first - 1, settling_steps(config))
         return spans_with_truth(table, has_truth, scored, limit, offset=1)
 
+    def solved_params(self, config: ConfigDict, training: Table) -> Params:
+        if not (steps := _solved_steps(config)):
+            return {}
+        model = config.model
+        weights = linear.solve(training, model.lags, steps, model.season, config.data.log)
+        return {"head": {SOLVED: weights}}
+
     def objective(self, config: ConfigDict, prepared: Prepared) -> ForecastObjective:
         return ForecastObjective(config.train.loss, config.model.horizon, config.train.relative)
 
     def finish(self, model: Kind, prepared: Prepared) -> Kind:
-        if model.config.train.calibration_horizon and model.params:
-            calibration = calibrate_intervals(self.forecaster(model), prepared)
-            model = model.replaced(calibrated={"calibration": calibration})
-        if not model.config.model.pretrained:
+        if model.config.model.pretrained:
+            return stacking.stacked(_based(model, prepared), prepared)
+        if not model.config.train.calibration_horizon:
             return model
-        return finetuning.finetuned(stacking.build_on_pretrained(model, prepared), prepared)
+        calibration = calibrate_intervals(self.forecaster(model), prepared)
+        return model.replaced(calibrated={"calibration": calibration})
+
+    def phases(self, config: ConfigDict) -> list[Phase]:
+        def finetuned(model: Kind, prepared: Prepared, checkpoint: Any) -> Kind:
+            return finetuning.finetuned(_based(model, prepared), prepared, checkpoint)
+
+        return [
+            Phase("fine-tuning", finetuned, lambda _: _finetunes(config)),
+            *super().phases(config),
+            Phase(
+                "fine-tuning on all rows",
+                finetuning.finetuned_further,
+                lambda model: "finetuned" in model.calibrated,
+            ),
+        ]
 
     def learns_from_validation(self, model: Fitted) -> bool:
-        return "stacking" in model.calibrated and bool(model.calibrated["stacking"].weights.any())
+        return "stacking" in model.calibrated and model.calibrated["stacking"].has_share
+
+    def guessed_roles(self, schema: Schema) -> dict[str, str]:
+        return {}
+
+    def advice(self, model: Fitted, prepared: Prepared) -> str | None:
+        if PRETRAINED in model.params:
+            return None
+        return (
+            "For accuracy, use the config forecast, which joins the pretrained forecast, the "
+            "linear path and a cell."
+        )
 
     def pretraining(self, config: ConfigDict) -> tuple[Problem, Simulation]:
         architecture = pretraining.architecture_of(config)
@@ -153,8 +189,8 @@ class Forecasting(
         """`model`, told the length of the season."""
         if PRETRAINED not in model.params:
             raise WavetsError(
-                "season= is for models that build on the pretrained forecast. This one was trained "
-                f"with model.season {model.config.model.season}."
+                "season= is for models that build on the pretrained forecast, as the config "
+                "forecast does. This one was trained from nothing."
             )
         return zero_shot.with_seasons(model, season)
 
@@ -178,7 +214,8 @@ class Forecasting(
     def store(self, calibrated: Calibrated) -> tuple[dict[str, Any], dict[str, Any]]:
         arrays = {"calibration": calibrated["calibration"].widths}
         if "stacking" in calibrated:
-            arrays["stacking"] = calibrated["stacking"]._asdict()
+            fields = calibrated["stacking"]._asdict()
+            arrays["stacking"] = {name: x for name, x in fields.items() if x is not None}
         return {name: x for name, x in calibrated.items() if name == "finetuned"}, arrays
 
     def restore(self, manifest: dict[str, Any], arrays: dict[str, Any]) -> Calibrated:
@@ -265,3 +302,17 @@ class Forecasting(
         baselines: bool = True,
     ) -> ForecastAssessment:
         return score_forecasts(self.forecaster(model), prepared, config, horizon, baselines)
+
+
+def _finetunes(config: ConfigDict) -> bool:
+    has_base = zero_shot.uses_pretrained(config.model) and config.model.pretrained_version > 1
+    return bool(config.train.finetune_steps and has_base)
+
+
+def _based(model: Kind, prepared: Prepared) -> Kind:
+    return model if PRETRAINED in model.params else stacking.with_base(model, prepared)
+
+
+def _solved_steps(config: ConfigDict) -> int:
+    is_solved = config.model.lags and config.model.lag_weights == "solved"
+    return tested_horizon(config) if is_solved else 0

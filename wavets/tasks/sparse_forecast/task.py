@@ -19,7 +19,6 @@ from wavets.tasks.assembly import build_network
 from wavets.tasks.fitted import Calibrated, Fitted, Kind, Positions
 from wavets.tasks.forecast import Forecasting
 from wavets.tasks.forecast.scoring import ForecastAssessment, score_forecasts
-from wavets.tasks.protocols import Advises
 from wavets.tasks.spans import spans_with_truth
 from wavets.tasks.sparse_forecast.forecasting import SparseForecaster, SparseObjective, baselines_of
 from wavets.training.batches import Spans
@@ -28,10 +27,8 @@ from wavets.training.batches import Spans
 FEATURES_A_CYCLE = 4
 
 
-class SparseForecasting(Forecasting, Advises):
+class SparseForecasting(Forecasting):
     """Beside `calibration`, it keeps whether each signal `is_positive`."""
-
-    needs_lags_ahead = False
 
     @property
     def pretrained_files(self) -> tuple[Path, ...]:  # type: ignore[override]
@@ -39,10 +36,11 @@ class SparseForecasting(Forecasting, Advises):
 
     def check(self, config: ConfigDict) -> None:
         super().check(config)
-        if config.model.pretrained or config.model.lags or config.model.form == "thesis":
+        model = config.model
+        if model.pretrained or model.lags or model.form == "thesis" or config.data.holidays:
             raise WavetsError(
-                "A sparse forecast has no model.pretrained, model.lags or thesis form. Start from "
-                "the config sparse_forecast."
+                "A sparse forecast has no model.pretrained, model.lags, data.holidays or thesis "
+                "form. Start from the config sparse_forecast."
             )
 
     def understand(self, found: roles.Survey, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
@@ -54,7 +52,7 @@ class SparseForecasting(Forecasting, Advises):
         return schema.describe()
 
     def advice(self, model: Fitted, prepared: Prepared) -> str | None:
-        return "For a few long, regular series, try the config wrnn."
+        return "For a few long, regular series, try the config forecast."
 
     def split_advice(self, table: Table) -> SplitAdvice:
         return cohort.split_advice(table)

@@ -62,10 +62,12 @@ def open_schema(model: Fitted, frame: pd.DataFrame) -> Schema:
 
 
 def _with_calendar_and_relatives(model: Kind, country: str | None, related: bool) -> Kind:
+    if not related and f"{holidays.PREFIX}{country}" in model.schema.calendar:
+        return model
     if PRETRAINED not in model.params or LINEAR_EFFECTS in model.params:
         raise WavetsError(
-            "holidays= and related= are for the pretrained forecaster, and for models that this "
-            "release fits on top of it. Fit this one again, with model.pretrained."
+            "holidays= and related= are for the pretrained forecaster, and for models that build "
+            "on it. Fit this one again, with the config forecast or with data.holidays."
         )
     if country is not None:
         holidays.calendar_of(country)

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from numpy.random import Generator
 
 from wavets.cells.base import Params
+from wavets.errors import warn
 from wavets.tables.splits import Prepared
 from wavets.tasks.fitted import PRETRAINED, Fitted, Kind
 from wavets.tasks.forecast.calibrating import tested_horizon
@@ -38,8 +39,8 @@ SHAPES = (
 FEWEST_VALUES = 1000
 # The validation rows are scored in at most this many groups, of so many batches each.
 MOST_GROUPS, GROUP_BATCHES = 24, 3
-# Where the config's own network has this blend weight for the next step, it has taken over.
-OWN_WEIGHT = 0.9
+# This share of the steps is left for all the rows, once the validation rows have judged the rest.
+LAST_SHARE = 1 / 3
 # The weights that are kept are a moving average over this share of the steps.
 AVERAGING = 0.3
 
@@ -62,64 +63,83 @@ class Stretch(NamedTuple):
     limit: int
 
 
-def finetuned(model: Kind, prepared: Prepared) -> Kind:
+def finetuned(model: Kind, prepared: Prepared, checkpoint: loop.Checkpoint | None) -> Kind:
     """`model`, with its pretrained weights moved as far as the validation rows bear out.
 
-    They are first trained on the training rows, and tried half way and all the way. If either is
-    better, they go on briefly on the validation rows too, which are the most like the future.
+    They are trained on the training rows, and tried half way and all the way.
     """
-    count, horizon = model.config.train.finetune_steps, tested_horizon(model.config)
-    if not count or zero_shot.version_of(model) == 1:
-        return model
-    if model.calibrated["stacking"].weights[0].min() >= OWN_WEIGHT:
-        return model
-    signals = _signals(model, prepared)
+    signals, horizon = _signals(model, prepared), tested_horizon(model.config)
     training = [Stretch(x, 0, x.train_stop - 1, x.train_stop) for x in signals if x.train_stop > 2]
     groups = _validation_groups(signals, horizon)
     if sum(x.stop for x in training) < FEWEST_VALUES or len(groups) < stacking.FEWEST_STRETCHES:
+        warn("train.finetune_steps is ignored: the data is too little to fine-tune on.")
         return model
-
-    longest = max(len(signal.values) for signal in signals)
-    shape = next((x for x in SHAPES if longest <= x.lead + x.window), SHAPES[-1])
-    assert model.architecture is not None
-    problem = pretraining.problem_for(model.architecture, shape, BATCH_SIZE)
-    problem = dataclasses.replace(problem, is_short=True)
-    schedule, old = loop.Schedule.of(model.config.train), model.params[PRETRAINED]
-
-    def data_of(stretches: Sequence[Stretch]) -> Simulation:
-        draw = functools.partial(_batches, stretches, shape, horizon)
-        return Simulation(draw, *draw(np.random.default_rng(0), GROUP_BATCHES), np.ones(1))
-
-    tuned = _trained(model, problem, old, data_of(training), count)
+    tuning, old = _Tuning(model, signals), model.params[PRETRAINED]
+    count = model.config.train.finetune_steps - _last_steps(model)
+    tuned = tuning.trained(old, training, count, checkpoint)
     candidates = [_between(old, tuned, share) for share in (0, 0.5, 1)]
-    errors = [loop.errors(problem, schedule, candidates, data_of(group)) for group in groups]
+    errors = [tuning.errors(candidates, group) for group in groups]
     share = stacking.significant_weight(np.array(errors), np.arange(len(groups)))
     if not share:
         return model
+    params = model.params | {PRETRAINED: _between(old, tuned, share)}
+    return model.replaced(params=params, calibrated=model.calibrated | {"finetuned": share})
+
+
+def finetuned_further(model: Kind, prepared: Prepared, checkpoint: loop.Checkpoint | None) -> Kind:
+    """Take the last steps on the validation rows too, which are the most like the future."""
+    share, count = model.calibrated["finetuned"], _last_steps(model)
+    if not count:
+        return model
+    signals = _signals(model, prepared)
+    old = zero_shot.with_shipped_weights(model, zero_shot.version_of(model)).params[PRETRAINED]
+    tuned = _between(old, model.params[PRETRAINED], 1 / share)
     everything = [Stretch(x, 0, len(x.values) - 1, len(x.values)) for x in signals]
-    tuned = _trained(model, problem, tuned, data_of(everything), -(-count // 2))
-    calibrated = model.calibrated | {"finetuned": share}
-    return model.replaced(
-        params=model.params | {PRETRAINED: _between(old, tuned, share)}, calibrated=calibrated
-    )
+    tuned = _Tuning(model, signals).trained(tuned, everything, count, checkpoint)
+    return model.replaced(params=model.params | {PRETRAINED: _between(old, tuned, share)})
 
 
-def _trained(
-    model: Fitted, problem: steps.Problem, weights: Params, data: Simulation, count: int
-) -> Params:
-    settings = model.config.train
-    rates = (settings.finetune_rate, 0, 0, 0, settings.clip_norm, AVERAGING)
-    members = loop.Members(
-        np.array([[model.config.seed, 0]]), steps.Rates(*np.array(rates, np.float32)[:, None])
-    )
-    schedule = loop.Schedule.of(settings, steps=count, validate_every=ROUND_STEPS, patience=0)
-    begun = loop.start_from(problem, jax.tree.map(lambda x: x[None], weights))
-    progress = loop.train(problem, members, schedule, data, begun=begun)
-    return (
-        weights
-        if progress.diverged_at.any()
-        else jax.tree.map(lambda x: x[0], progress.learner.average)
-    )
+def _last_steps(model: Fitted) -> int:
+    return int(LAST_SHARE * model.config.train.finetune_steps)
+
+
+class _Tuning:
+    """The training loop, set up for one model's signals."""
+
+    def __init__(self, model: Fitted, signals: Sequence[Signal]) -> None:
+        longest = max(len(signal.values) for signal in signals)
+        self.shape = next((x for x in SHAPES if longest <= x.lead + x.window), SHAPES[-1])
+        assert model.architecture is not None
+        problem = pretraining.problem_for(model.architecture, self.shape, BATCH_SIZE)
+        self.problem, self.config = dataclasses.replace(problem, is_short=True), model.config
+
+    def trained(
+        self,
+        weights: Params,
+        stretches: Sequence[Stretch],
+        count: int,
+        checkpoint: loop.Checkpoint | None,
+    ) -> Params:
+        settings = self.config.train
+        rates = (settings.finetune_rate, 0, 0, 0, settings.clip_norm, AVERAGING)
+        members = loop.Members(
+            np.array([[self.config.seed, 0]]), steps.Rates(*np.array(rates, np.float32)[:, None])
+        )
+        schedule = loop.Schedule.of(settings, steps=count, validate_every=ROUND_STEPS, patience=0)
+        begun = loop.start_from(self.problem, jax.tree.map(lambda x: x[None], weights))
+        data = self._data(stretches)
+        progress = loop.train(self.problem, members, schedule, data, checkpoint, begun=begun)
+        if progress.diverged_at.any():
+            return weights
+        return jax.tree.map(lambda x: x[0], progress.learner.average)
+
+    def errors(self, candidates: Sequence[Params], stretches: Sequence[Stretch]) -> list[float]:
+        schedule = loop.Schedule.of(self.config.train)
+        return loop.errors(self.problem, schedule, candidates, self._data(stretches))
+
+    def _data(self, stretches: Sequence[Stretch]) -> Simulation:
+        draw = functools.partial(_batches, stretches, self.shape, tested_horizon(self.config))
+        return Simulation(draw, *draw(np.random.default_rng(0), GROUP_BATCHES), np.ones(1))
 
 
 def _between(old: Params, new: Params, share: float) -> Params:

@@ -1,15 +1,17 @@
 """What a fit adds to the pretrained forecast. Each part must prove itself in validation."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float64, Int
 from ml_collections import ConfigDict
 
 from wavets.config import default_config
+from wavets.evaluation.intervals import Calibration
 from wavets.evaluation.stacking import validated_weight
 from wavets.tables.schema import STEP_ROLES
 from wavets.tables.splits import Prepared
-from wavets.tables.table import Table
 from wavets.tasks.fitted import Fitted, Kind
 from wavets.tasks.forecast import blending
 from wavets.tasks.forecast.calibrating import tested_horizon, truths_after, validation_cutoffs
@@ -19,12 +21,15 @@ from wavets.tasks.forecast.pretrained import zero_shot
 
 Errors = Float64[np.ndarray, "cutoffs targets horizon"]
 # Blend weights are tested on at most this many cutoffs and forecasts, a few seconds of work.
-MOST_CUTOFFS, MOST_FORECASTS = 4000, 400_000
+MOST_CUTOFFS, MOST_FORECASTS = 4000, 200_000
 FEWEST_VALUES, FEWEST_TRAINING_ROWS = 400, 4
 WEIGHTS = np.linspace(0, 1, 21)
 # A weight's gain must exceed this many standard errors, over at least so many stretches.
 STANDARD_ERRORS, FEWEST_STRETCHES = 1.5, 6
 SHORTEST_STRETCH = 4
+# The quantile loss is that of the median and of the bounds of these intervals.
+LEVELS = (80, 40)
+SHARES = np.array([0.5, *(0.5 + side * level / 200 for level in LEVELS for side in (-1, 1))])
 # A season that is not the calendar's has to leave no more than this share of the error.
 OTHER_SEASON_ERROR = 0.8
 
@@ -42,31 +47,47 @@ def could_improve(config: ConfigDict, prepared: Prepared) -> bool:
     return was_asked or not is_alone or has_value.sum() >= FEWEST_VALUES
 
 
-def build_on_pretrained(model: Kind, prepared: Prepared) -> Kind:
-    """`model`, with the pretrained weights. Its own network, if it has one, is calibrated."""
+def with_base(model: Kind, prepared: Prepared) -> Kind:
+    """`model`, with the pretrained weights, and nothing blended in yet."""
     model = zero_shot.with_shipped_weights(model, model.config.model.pretrained_version)
-    horizon = tested_horizon(model.config)
-    most = min(MOST_CUTOFFS, MOST_FORECASTS // (horizon * len(model.schema.targets)) + 1)
-    cutoffs = validation_cutoffs(prepared, model.config.report.warmup, most)
-    trial = _Trial(prepared.table, cutoffs, horizon)
-    if len(cutoffs) and (season := _other_season(model)):
+    trial = _Trial(model, prepared)
+    if len(trial.cutoffs) and (season := _other_season(model)):
         other = zero_shot.with_seasons(model, season)
         if trial.error(other) < OTHER_SEASON_ERROR * trial.error(model):
-            model = other
-    if not model.trained_params or not len(cutoffs):
+            return other
+    return model
+
+
+def stacked(model: Kind, prepared: Prepared) -> Kind:
+    """`model`, with the blend weights of its fitted parts, and their intervals."""
+    trial = _Trial(model, prepared)
+    if not model.trained_params or not len(trial.cutoffs):
         return model
     usual_length = np.median(prepared.training_rows().lengths)
-    ready = float(np.clip(usual_length, 4, max(model.config.model.lags, 16)))
-    stacking = Stacking(trial.weights(model, ready).astype(np.float32), np.float32(ready))
-    return model.replaced(calibrated=model.calibrated | {"stacking": stacking})
+    ready = np.float32(np.clip(usual_length, 4, max(model.config.model.lags, 16)))
+    stacking, calibration = trial.weights(model, ready)
+    calibrated = model.calibrated | {"stacking": stacking}
+    if model.config.train.calibration_horizon:
+        calibrated["calibration"] = calibration
+    return model.replaced(calibrated=calibrated)
+
+
+class Cases(NamedTuple):
+    """Validation forecasts of one target."""
+
+    errors: Float64[np.ndarray, "cases shares"]  # the truth less each of the quantiles SHARES
+    unit: Float64[np.ndarray, " cases"]  # a typical error of the case's series
+    stretches: Int[np.ndarray, " cases"]
 
 
 class _Trial:
     """Forecasts from the same validation cutoffs, and their errors."""
 
-    def __init__(self, table: Table, cutoffs: Int[np.ndarray, " cutoffs"], horizon: int) -> None:
-        self.table, self.cutoffs, self.horizon = table, cutoffs, horizon
-        self.owners = table.series[cutoffs]
+    def __init__(self, model: Fitted, prepared: Prepared) -> None:
+        self.table, self.horizon = prepared.table, tested_horizon(model.config)
+        most = min(MOST_CUTOFFS, MOST_FORECASTS // (self.horizon * len(model.schema.targets)) + 1)
+        self.cutoffs = validation_cutoffs(prepared, model.config.report.warmup, most)
+        self.owners = self.table.series[self.cutoffs]
 
     def error(self, model: Fitted) -> float:
         """The base's absolute error, as a geometric mean, so that each series counts alike."""
@@ -76,36 +97,43 @@ class _Trial:
         by_series = self._by_series(errors.swapaxes(1, 2))
         return float(np.exp(np.log(pd.Series(by_series.ravel()) + 1e-12).mean()))
 
-    def weights(self, model: Fitted, ready: float) -> Float64[np.ndarray, "horizon targets"]:
-        """The own network's blend weight, for each octave of steps ahead."""
+    def weights(self, model: Fitted, ready: np.float32) -> tuple[Stacking, Calibration]:
+        """For each octave of steps: first the linear path's, then the cell's on top of that."""
         forecaster = NetworkForecaster(model)
         function = forecaster.function(self.horizon, with_own=True)
         sources, origin = forecaster.sources_at(function, self.table, self.cutoffs)
-        full = Stacking(np.ones((self.horizon, 1)), np.float32(ready))
-        readiness = blending.blend_weight(full, sources.base, function.distances, np)
-        residuals = readiness * blending.own_residual(sources, np)
         truths = truths_after(forecaster, self.table, self.cutoffs, self.horizon).swapaxes(1, 2)
-        errors = truths - blending.base_median(sources) - origin[..., None]
-        # Half the 80% interval is about a typical error, and puts all series on one scale.
-        unit = self._by_series(blending.width_of(sources.base) / 2)[..., None]
-        unit = np.where(unit > 0, unit, np.nan)
+        truths, base, own = truths - origin[..., None], sources.base, sources.own
+        calibration = Calibration.fit(((truths - own.mean) / own.spread).swapaxes(1, 2))
 
-        weights = np.zeros((self.horizon, errors.shape[1]))
-        for octave in range(self.horizon.bit_length()):
+        offsets = base.quantiles - base.median[..., None]
+        offsets = np.stack([blending.offset_at(offsets, share) for share in SHARES], axis=-1)
+        widths = [
+            np.sign(x - 0.5) * calibration.width(abs(200 * x - 100), self.horizon) for x in SHARES
+        ]
+        widening = own.spread[..., None] * np.transpose(widths) - offsets
+        errors = (truths - blending.base_median(sources))[..., None] - offsets
+        readiness = blending.readiness(base, ready, np)[..., None]
+        # How far each part would move each quantile, at a weight of 1.
+        moves = [readiness * (x[..., None] + widening) for x in blending.residuals(sources, np)]
+        # Half the 80% interval is about a typical error, and puts all series on one scale.
+        unit = self._by_series(blending.width_of(base) / 2)
+
+        weights = np.zeros((len(moves), self.horizon, errors.shape[1]), np.float32)
+        for octave, target in np.ndindex(self.horizon.bit_length(), errors.shape[1]):
             steps = slice(2**octave - 1, 2 ** (octave + 1) - 1)
             # Forecasts that overlap err together, so evidence is counted by stretches of time.
             length = max(min(2 ** (octave + 1), self.horizon), SHORTEST_STRETCH)
-            stretches = (
-                self.owners * len(self.table.values) + self.table.position[self.cutoffs] // length
-            )
-            for target in range(weights.shape[1]):
-                error, residual = (
-                    x[:, target, steps] / unit[:, target] for x in (errors, residuals)
-                )
-                weights[steps, target] = _best_weight(
-                    error, residual, stretches, model.config.train.loss
-                )
-        return weights
+            stretches = self.owners * len(self.table.values)
+            stretches += self.table.position[self.cutoffs] // length
+            left, whole = errors[:, target, steps], np.array([x[:, target, steps] for x in moves])
+            is_known = np.isfinite(left + whole.sum(0)).all(-1) & (unit[:, target, None] > 0)
+            cutoff = np.nonzero(is_known)[0]
+            cases = Cases(left[is_known], unit[cutoff, target], stretches[cutoff])
+            weights[:, steps, target] = part_weights(
+                cases, whole[:, is_known], model.config.train.loss
+            )[:, None]
+        return Stacking(weights[0], ready, *weights[1:]), calibration
 
     def _by_series(self, sizes: Errors) -> Float64[np.ndarray, "cutoffs targets"]:
         """Each target's mean over the steps and cutoffs of its series."""
@@ -114,23 +142,34 @@ class _Trial:
         return means.to_numpy()[:: sizes.shape[2]]
 
 
-def _best_weight(
-    errors: Float64[np.ndarray, "cutoffs steps"],
-    residuals: Float64[np.ndarray, "cutoffs steps"],
-    stretches: Int[np.ndarray, " cutoffs"],
-    loss: str,
-) -> float:
+def part_weights(
+    cases: Cases, moves: Float64[np.ndarray, "parts cases shares"], loss: str
+) -> Float64[np.ndarray, " parts"]:
+    """From the last part to the first, the share of the forecast so far that each takes over."""
+    shares, moved = np.zeros(len(moves)), np.zeros_like(cases.errors)
+    for part in reversed(range(len(moves))):
+        further = moves[part] - moved
+        shares[part] = _best_weight(cases._replace(errors=cases.errors - moved), further, loss)
+        moved = moved + shares[part] * further
+    return shares
+
+
+def _best_weight(cases: Cases, moves: Float64[np.ndarray, "cases shares"], loss: str) -> float:
     """The weight with the best gain, of those that the evidence shows to have any; or else 0."""
-    is_known = ~np.isnan(errors + residuals)
-    left = errors[is_known][:, None] - residuals[is_known][:, None] * WEIGHTS[None]
+    errors, unit, stretches = cases
+    if not len(errors):
+        return 0.0
+    left = (errors[:, :1] - moves[:, :1] * WEIGHTS[None]) / unit[:, None]
     # Squared while small, and linear beyond, so that a few outliers decide nothing.
     losses = np.abs(left) if loss == "mae" else np.hypot(1, left)
-    owners = np.broadcast_to(stretches[:, None], errors.shape)[is_known]
-    if not len(losses):
-        return 0.0
     # On skewed data, such as rare counts, a mean would drag the median off.
     is_allowed = (loss == "mse") | (np.abs(left).mean(axis=0) <= np.abs(left[:, 0]).mean())
-    return significant_weight(losses, owners, is_allowed)
+    misses = (errors - weight * moves for weight in WEIGHTS)
+    pinball = np.array([np.maximum(SHARES * x, (SHARES - 1) * x).sum(axis=1) for x in misses])
+    # With every series counting alike, and with the large ones counting for more.
+    for totals in (pinball @ (1 / unit), pinball.sum(axis=1)):
+        is_allowed &= totals <= totals[0]
+    return significant_weight(losses, stretches, is_allowed)
 
 
 def significant_weight(
