@@ -24,7 +24,6 @@ def small_config(**changes):
     small = {
         "model__units": 4,
         "model__sparse_units": 2,
-        "model__pretrained_version": 2,
         "train__steps": 20,
         "train__batch_size": 4,
     }

@@ -35,7 +35,7 @@ def test_train_writes_a_whole_run_in_which_names_stay_text(tmp_path, capsys):
         "a.csv", index=False
     )
     assert main(["train", "--config.data.path=a.csv", "--config.model.season=1", *SMALL]) == 0
-    run = tmp_path / "runs" / "wrnn"
+    run = tmp_path / "runs" / "forecast"
     metrics, page = (
         json.loads((run / "metrics.json").read_text()),
         (run / "report.html").read_text(),
@@ -98,6 +98,7 @@ def test_losing_to_a_baseline_is_said_first(capsys):
     assert main(["evaluate", "--model=m.npz", "--data=waves.csv"]) == 0
     first = capsys.readouterr().out.splitlines()[0]
     assert all(word in first for word in ("loses to ets", "least_squares", "pretrained"))
+    assert "use the config forecast" in first
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """A history with the rows to forecast added at its end."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,9 @@ from wavets.tables.schema import Schema
 from wavets.tables.steps import times_after
 from wavets.tables.table import Table, encode
 
-# The regressions on covariates need this many rows for their first step ahead.
+# The regressions on covariates need this many rows.
 FEWEST_ROWS = 11
+EVENT_BLANKS = 0.25
 MAX_HORIZON = 100_000  # eleven years of hours
 MAX_FORECASTS = 50_000_000  # their frame takes a few gigabytes
 
@@ -80,19 +82,27 @@ def rows_ahead(
         encode(ahead, schema, "known"),
         np.full((len(ahead), past.values.shape[1]), np.nan),
     )
-    for row, column in np.argwhere(np.isnan(known))[:1]:
+    is_missing = np.isnan(known)
+    if is_missing.any() and schema.in_context:
+        is_missing &= ~lists_events(past.values[past.source_rows >= 0, schema.place("known")])
+    for row, column in np.argwhere(is_missing)[:1]:
         cause = (
             f"Series {listing([ahead[ID].iloc[row]])} has no future value of "
             f"{schema.features('known')[column]!r} at {ahead[TIME].iloc[row]}."
         )
         if not schema.in_context:
             raise WavetsError(cause)
-        names = np.array(schema.features("known"))[np.isnan(known).any(axis=0)]
+        names = np.array(schema.features("known"))[is_missing.any(axis=0)]
         warn(f"{cause} All gaps in {listing(names)} are filled from the values before them.")
     if schema.in_context:
         _warn_of_extrapolation(past, ahead, known)
     values[:, schema.place("known")] = known
     return ahead, values
+
+
+def lists_events(values: Any) -> Any:
+    """Whether a column is blank so often that a blank in a plan is no oversight."""
+    return np.mean(pd.isna(values), axis=0) > EVENT_BLANKS
 
 
 def _warn_of_extrapolation(
@@ -116,7 +126,7 @@ def _warn_of_extrapolation(
         row = is_far[:, column].argmax()
         least, most = low[row, column], high[row, column]
         verdict = (
-            f"it has always been {least:g}, so its effect is unknown and left out"
+            f"it has always been {least:g}, so its effect is unknown and only widens the intervals"
             if least == most
             else f"far outside the {least:g} to {most:g} seen, so its effect is a guess"
         )

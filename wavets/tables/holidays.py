@@ -1,11 +1,13 @@
 """A country's public holidays as columns, from the `holidays` package."""
 
+import collections
 import functools
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from wavets.errors import WavetsError, warn
 from wavets.tables import zones
@@ -13,11 +15,13 @@ from wavets.tables.clock import Clock, calendar_features
 
 # Each holiday has its own columns for the day before and after. These further days are shared.
 SHARED_OFFSETS = (-3, -2, -1, 1, 2, 3)
-# The columns are padded to a multiple of this, so that most countries share one compiled program.
-COLUMNS_A_BLOCK = 64
+# With no region named, a day counts if this share of the country's regions have it.
+MOST_REGIONS = 0.6
+# A weekly row that is dated on one of these days, Friday to Sunday, ends its week.
+WEEK_ENDS = (4, 5, 6)
 # In `Schema.calendar`, before the country whose holidays a fitted network reads.
 PREFIX = "holidays:"
-DAY = pd.Timedelta(days=1)
+Days = Int[np.ndarray, " days"]  # since 1970
 
 
 def calendar_of(country: Any, **options: Any) -> Any:
@@ -27,12 +31,14 @@ def calendar_of(country: Any, **options: Any) -> Any:
     if isinstance(country, str):
         code, _, region = country.strip().partition("-")
         for spelling in (code, code.upper()):
-            regions = holidays.list_supported_countries().get(spelling)
+            regions = _regions().get(spelling)
             if regions is None:
                 continue
             own = next((name for name in regions if name.upper() == region.upper()), region)
             try:
-                return holidays.country_holidays(spelling, subdiv=own or None, **options)
+                return holidays.country_holidays(
+                    spelling, subdiv=own or None, language="en_US", **options
+                )
             except NotImplementedError:
                 raise WavetsError(
                     f"{spelling} has no region {region!r}. It has {', '.join(regions) or 'none'}."
@@ -40,6 +46,13 @@ def calendar_of(country: Any, **options: Any) -> Any:
     raise WavetsError(
         f"holidays must be a country's ISO code, such as 'US' or 'AU-VIC', not {country!r}."
     )
+
+
+@functools.cache
+def _regions() -> dict[str, list[str]]:
+    import holidays
+
+    return holidays.list_supported_countries()
 
 
 def calendar_columns(
@@ -63,59 +76,104 @@ def holiday_columns(
 
     Args:
         country: as for `calendar_of`.
-        times: of the rows. A row of a week or a month lasts until the next begins.
+        times: of the rows. One of a week or a month is dated by its first day or by its last.
         clock: their step.
     """
     if not zones.are_dates(times) or times.dtype.kind == "m":
         raise WavetsError("holidays= needs dates, but the times of this data are not dates.")
     which, distinct = pd.factorize(times)
-    starts, is_daily = _local_days(distinct), clock.days < 2
-    ends = (
-        starts + DAY
-        if is_daily
-        else _local_days(clock.shift(distinct, np.ones(len(distinct), int)))
-    )
-    unit = DAY if is_daily else round(clock.days) * DAY
-    days = _holidays(country, range(starts.min().year - 1, ends.max().year + 2))
-
-    def count(dates: pd.Series) -> np.ndarray:
-        ordered = pd.DatetimeIndex(dates.unique()).sort_values().as_unit("s")
-        return ordered.searchsorted(ends.as_unit("s")) - ordered.searchsorted(starts.as_unit("s"))
-
-    date, weekday = days["date"], days["date"].dt.day_of_week
-    kinds = [date + offset * unit for offset in SHARED_OFFSETS]
-    if is_daily:
-        bridges = pd.concat([date[weekday == 1] - DAY, date[weekday == 3] + DAY])
-        kinds += [date[weekday >= 5], date[days["is_observed"]], bridges]
-    for _, own in date.groupby(days["name"]):
-        kinds += [own, own - unit, own + unit, own[(weekday[own.index] >= 5) & is_daily]]
-    events = np.stack([count(dates) for dates in kinds], axis=1).astype(np.float32)
-    if is_daily:  # the day after one holiday may be another, which has its own column
-        is_offset = np.arange(len(kinds)) < len(SHARED_OFFSETS)
-        events[np.ix_(count(date) > 0, is_offset)] = 0
-    events = np.pad(events, ((0, 0), (0, -len(kinds) % COLUMNS_A_BLOCK)))
-    return count(date)[which].astype(float), events[which]
+    first, stop = _periods(distinct, clock)
+    years = np.array([first.min(), stop.max()], "M8[D]").astype("M8[Y]").astype(int) + 1970
+    kinds = _kinds(country, range(years[0] - 1, years[1] + 2), max(round(clock.days), 1))
+    counts = [days.searchsorted(stop) - days.searchsorted(first) for days in kinds]
+    return counts[0][which].astype(float), np.stack(counts[1:], axis=1).astype(np.float32)[which]
 
 
-def _local_days(times: pd.Index) -> pd.DatetimeIndex:
-    return pd.DatetimeIndex(zones.as_stamps(times)).tz_localize(None).normalize()
+def _periods(times: pd.Index, clock: Clock) -> tuple[Days, Days]:
+    """The first day of each row, and the day after its last."""
+
+    def dates(steps: int) -> pd.DatetimeIndex:
+        shifted = clock.shift(times, np.full(len(times), steps)) if steps else times
+        return pd.DatetimeIndex(zones.as_stamps(shifted)).tz_localize(None)
+
+    own = dates(0)
+    if round(clock.days) < 2:
+        return _days(own), _days(own) + 1
+    is_end = own.day_of_week.isin(WEEK_ENDS) & (round(clock.days) % 7 == 0)
+    if clock.days > 27.9 and round(clock.days) != 28:
+        is_end = own.days_in_month - own.day < 4  # the last business day too
+    if is_end.all():
+        return _days(dates(-1)) + 1, _days(own) + 1
+    return _days(own), _days(dates(1))
+
+
+def _days(dates: Any) -> Days:
+    return np.array(dates, "M8[D]").astype(int)
 
 
 @functools.lru_cache(16)
-def _holidays(country: str, years: range) -> pd.DataFrame:
-    """A row for each holiday. A day off in place of one has that holiday's name."""
+def _kinds(country: str, years: range, unit: int) -> list[Days]:
+    """All the holidays, and then each kind of day. More years only add kinds at the end.
+
+    Args:
+        country: as for `calendar_of`.
+        years: to cover.
+        unit: the days in a row.
+    """
     calendar = calendar_of(country, years=years)
     if years[1] < calendar.start_year or years[-2] > calendar.end_year:
         warn(
             f"The holidays of {country} are known only from {calendar.start_year} to "
             f"{calendar.end_year}. Other years count as having none."
         )
-    proper = calendar_of(country, years=years, observed=False)
-    names = sorted({name for day in proper for name in proper.get_list(day)}, key=len, reverse=True)
-    rows = [
-        (day, next((own for own in names if own in name), name), name not in proper.get_list(day))
-        for day in sorted(calendar)
-        for name in calendar.get_list(day)
-    ]
-    days = pd.DataFrame(rows, columns=["date", "name", "is_observed"])
-    return days.astype({"date": "datetime64[s]", "is_observed": bool})
+    own, in_lieu = _by_name(country, years)
+    lieu = _days(sorted({day for days in in_lieu.values() for day in days}))
+    every = np.union1d(_days([day for days in own.values() for day in days]), lieu)
+
+    def at_weekends(days: Days) -> Days:
+        return days[[calendar.is_weekend(day) for day in days.astype("M8[D]").tolist()] or slice(0)]
+
+    kinds = [every, *(every + offset * unit for offset in SHARED_OFFSETS)]
+    if unit == 1:
+        off = np.union1d(every, at_weekends(np.union1d(every - 2, every + 2)))
+        near = np.setdiff1d(np.union1d(every - 1, every + 1), every)
+        near = np.setdiff1d(near, at_weekends(near))
+        bridges = near[np.isin(near - 1, off) & np.isin(near + 1, off)]
+        # The day after one holiday may be another, which has its own column.
+        kinds[1:] = [np.setdiff1d(days, every) for days in kinds[1:]]
+        kinds += [at_weekends(every), lieu, bridges, _days(sorted(calendar.weekend_workdays))]
+    for name, dates in own.items():
+        days = _days(dates)
+        kinds += [days, np.setdiff1d(days - unit, days), np.setdiff1d(days + unit, days)]
+        kinds += [_days(in_lieu[name]), at_weekends(days)] if unit == 1 else []
+    return kinds
+
+
+def _by_name(country: str, years: range) -> tuple[dict[str, list], dict[str, list]]:
+    """Each holiday's own dates, the earliest holiday first, and the days off in place of it."""
+    proper = _dates(country, years, observed=False)
+    # A weekday that is swapped for a day of the weekend is named after that day.
+    proper = {(day, name) for day, name in proper if not name.startswith("Day off")}
+    own, in_lieu = collections.defaultdict(list), collections.defaultdict(list)
+    for day, name in sorted(proper):
+        own[name].append(day)
+    for day, name in sorted(_dates(country, years, observed=True) - proper):
+        in_lieu[max((each for each in own if each in name), key=len, default="")].append(day)
+    return own, in_lieu
+
+
+def _dates(country: str, years: range, observed: bool) -> set[tuple[Any, str]]:
+    """Each date with its name, which is the same whether the date is confirmed or estimated."""
+
+    def listed(calendar: Any) -> set[tuple[Any, str]]:
+        names = ((day, name) for day in calendar for name in calendar.get_list(day))
+        return {(day, re.sub(r" \(estimated\)|, estimated", "", name)) for day, name in names}
+
+    calendar = calendar_of(country, years=years, observed=observed)
+    regions = () if calendar.subdiv else calendar.subdivisions
+    codes = (f"{calendar.country}-{region}" for region in regions)
+    each = [listed(calendar_of(code, years=years, observed=observed)) for code in codes]
+    counts = collections.Counter(entry for entries in each for entry in entries)
+    return listed(calendar) | {
+        entry for entry, n in counts.items() if n >= MOST_REGIONS * len(each)
+    }

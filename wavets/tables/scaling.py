@@ -33,6 +33,9 @@ class Scaler(NamedTuple):
         for role in (*STEP_ROLES, "static"):
             for name in schema.features(role):
                 values = next(columns)
+                # An event that is always the same is told by its blanks.
+                if role == "known" and np.isnan(values).any() and _is_constant(values):
+                    values = np.nan_to_num(values)
                 values, logged = values[~np.isnan(values)], log and role == "targets"
                 if role == "targets" and not len(values) and not schema.is_cohort:
                     raise WavetsError(
@@ -89,6 +92,10 @@ def typical_change(table: Table, scaler: Scaler) -> np.ndarray:
     )
     means = filled.groupby(table.series).diff().abs().groupby(table.series).mean()
     return means.where(means > 0).median().fillna(1).to_numpy(np.float32)
+
+
+def _is_constant(values: Float64[np.ndarray, " values"]) -> bool:
+    return bool(np.fmin.reduce(values) == np.fmax.reduce(values))
 
 
 def _log(values: Any, xp: Any) -> Any:

@@ -28,6 +28,17 @@ def find_season(table: Table) -> int:
             correlation = _change_correlation(signals, max(season // 12, 1), season)
             if correlation[season] > max(CALENDAR_CORRELATION, noise, correlation[season // 2]):
                 return season
+    return plain_season(signals, int(np.median(table.lengths)))
+
+
+def plain_season(signals: list[Float64[np.ndarray, " time"]], rows: int) -> int:
+    """`find_season` without a calendar, for signals of about so many `rows`."""
+    longest, noise = (
+        min(rows // SEASONS_NEEDED, LONGEST_SEASON),
+        4 / np.sqrt(sum(map(len, signals))),
+    )
+    if longest < 2:
+        return 1
     correlation = _change_correlation(signals, 1, longest + 1)
     # A smooth series correlates with itself at short lags. A season is a peak after a trough.
     rise = np.minimum(correlation, correlation - np.minimum.accumulate(correlation))

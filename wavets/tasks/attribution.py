@@ -58,8 +58,8 @@ class AttributionTarget(abc.ABC):
         """All that decides the compiled program, which takes the output and the step as data."""
         return dataclasses.replace(self, output=0, step=1, description="", signal=None)
 
-    def params(self, model: Fitted) -> Any:
-        """The arrays that its answers read."""
+    def params(self, model: Fitted, corpus: Corpus, lengths: Int[np.ndarray, " series"]) -> Any:
+        """The arrays that its answers read, after the first `lengths` rows of these series."""
         return model.params
 
     def for_series(self, table: Table, seen: Int[np.ndarray, " series"]) -> Self:
@@ -104,6 +104,10 @@ class AttributionTarget(abc.ABC):
     ) -> tuple[Float64[np.ndarray, " answers"], Float64[np.ndarray, " answers"]]:
         """The answers in the user's units, and the derivative of that conversion."""
         return answers, np.ones_like(answers)
+
+    def neutral_covariates(self, table: Table, case: Case) -> dict[str, np.ndarray]:
+        """Any fields of the corpus that only this task has, where integrated gradients start."""
+        return {}
 
     def neutral_signals(self, table: Table, case: Case) -> Float[np.ndarray, "rows signals"]:
         """The corpus's `dense` field where integrated gradients start: each signal's centre."""

@@ -150,21 +150,16 @@ class Extent(NamedTuple):
     latest: int = 1
 
 
-class Outputs(NamedTuple):
-    last: Any  # `[series * latest, ...]`, after each of a series' latest rows
-    each: Any  # `[series, row, ...]`, after each live row
-    first: Int[Array, " series"]  # the position of the first live row
-
-
 def over_series(
     predictor: Predictor,
     params: Any,
     corpus: Corpus,
     lengths: Any,
     extent: Extent,
-    each_row: Predictor | None = None,
-) -> Outputs:
+) -> Any:
     """The answers for the first `lengths` rows of every series, as a function that JAX can trace.
+
+    They are `[series * latest, ...]`, after each of a series' latest rows.
 
     Args:
         predictor: what to run.
@@ -172,7 +167,6 @@ def over_series(
         corpus: the series, in JAX arrays.
         lengths: the rows to read of each.
         extent: the static bounds of the work.
-        each_row: a predictor of the same network, to ask at every live row too.
     """
     series, live = jnp.arange(len(lengths)), min(extent.live or extent.rows, extent.rows)
     width = min(predictor.scanned_rows or live, live)
@@ -182,12 +176,7 @@ def over_series(
         return corpus.take(series, *bounds, width, predictor.steps_ahead)
 
     def read(carry: tuple, bounds: tuple[Array, Array]) -> tuple[tuple, Any]:
-        state, encoding = predictor.encode(params, piece(corpus, bounds), carry[0])
-        if each_row is None:
-            return (state, encoding), None
-        # Laid out so that a short first piece ends where the next begins.
-        steps = jnp.arange(width)[None] - (width - (bounds[1] - bounds[0]))[:, None]
-        return (state, encoding), each_row.decode(params, encoding, jnp.maximum(steps, 0), None)
+        return predictor.encode(params, piece(corpus, bounds), carry[0]), None
 
     def read_unless_empty(carry: tuple, bounds: tuple[Array, Array]) -> tuple[tuple, Any]:
         has_rows = (bounds[1] > bounds[0]).any()
@@ -195,7 +184,7 @@ def over_series(
 
     starts, stops = _pieces(first, lengths, width, -(-live // width))
     if extent.rows == width:
-        (_, encoding), each = read((None,), (starts[0], stops[0]))
+        (_, encoding), _ = read((None,), (starts[0], stops[0]))
     else:
         state = predictor.start(params, corpus.take(series, first, first, 1, predictor.steps_ahead))
         if live < extent.rows:
@@ -212,20 +201,31 @@ def over_series(
         )
         blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
         # Several latest rows are asked for all along a series, so half the pieces are empty.
-        body = read_unless_empty if extent.latest > 1 and each_row is None else read
+        body = read_unless_empty if extent.latest > 1 else read
         kept = jax.checkpoint_policies.save_only_these_names(KEPT_FOR_BACKWARD)
-        (_, encoding), each = jax.lax.scan(
+        (_, encoding), _ = jax.lax.scan(
             jax.checkpoint(body, policy=kept), (state, blank), (starts, stops)
         )
-        each = jax.tree.map(lambda x: jax.lax.collapse(x.swapaxes(0, 1), 1, 3), each)
 
     steps = (stops[-1] - starts[-1])[:, None] + np.arange(-extent.latest, 0, dtype=np.int32)[None]
     later = predictor.later(corpus, series, lengths)
     last = predictor.decode(params, encoding, jnp.maximum(steps, 0), later)
-    scanned = len(starts) * width
-    rows = jnp.minimum(jnp.arange(live)[None] + (scanned - lengths + first)[:, None], scanned - 1)
-    last = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), last)
-    return Outputs(last, take_steps(each, rows), first)
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), last)
+
+
+def go_on(
+    predictor: Predictor, params: Any, corpus: Corpus, rows: range, state: Any
+) -> tuple[Any, Any]:
+    """Read more `rows` of a corpus of one series, and answer after the last."""
+    series, stop = np.zeros(1, np.int32), np.array([rows.stop], np.int32)
+    width = predictor.piece_rows(corpus, 1, len(rows))
+    for bounds in zip(*_pieces(stop - len(rows), stop, width, -(-len(rows) // width)), strict=True):
+        batch = corpus.take(series, *bounds, width, predictor.steps_ahead)
+        state, encoding = predictor.encode(params, batch, state)
+    answer = predictor.decode(
+        params, encoding, batch.lengths[None] - 1, predictor.later(corpus, series, stop)
+    )
+    return state, jax.tree.map(lambda x: np.asarray(x)[:, 0], answer)
 
 
 def step(

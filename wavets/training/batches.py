@@ -64,6 +64,13 @@ class Corpus(NamedTuple):
         corpus = Corpus(fields, numbers * (before + after) + before - start)
         return corpus, windows._replace(series=numbers.reshape(windows.series.shape))
 
+    def only(self, series: int, rows: slice) -> "Corpus":
+        """One series, which has these rows."""
+        fields = {
+            k: x[series, None] if k in SERIES_FIELDS else x[rows] for k, x in self.fields.items()
+        }
+        return Corpus(fields, np.zeros(1, np.int32))
+
     def padded(self, rows: int = 0) -> "Corpus":
         """Grown to one of a few sizes, so that other data of about this size compiles nothing.
 

@@ -42,9 +42,9 @@ def to_corpus(table: Table, scaler: Scaler) -> Corpus:
         waits,
     )
     fields |= {"origin": origin, "static_dense": static_field(scaler, table.statics)}
-    if schema.in_context:
-        fields |= covariate_fields(table, values[:, schema.place("known")])
     fields = {name: x.astype(dtype) if x.dtype.kind == "f" else x for name, x in fields.items()}
+    if schema.in_context:  # the regressions run on the host, in float64
+        fields |= covariate_fields(table, scaler, values[:, schema.place("known")])
     return Corpus(fields, table.first_row.astype(np.int32))
 
 
@@ -71,18 +71,28 @@ def _origins(
 
 
 def covariate_fields(
-    table: Table, known: Float64[np.ndarray, "rows known"]
+    table: Table, scaler: Scaler, known: Float64[np.ndarray, "rows known"]
 ) -> dict[str, np.ndarray]:
     """What effects are learned from in context, beside the dense features.
 
     `covariates` has the known features, NaN where missing, and then any count of holidays. `events`
-    tells the holidays apart. `clock` numbers the times, so that related series can be lined up.
+    tells the holidays apart. `zeros` has the user's 0 among the covariates and the dense features.
+    `clock` numbers the times, so that related series can be lined up.
     """
-    known = known - pd.DataFrame(known).groupby(table.series).transform("first").to_numpy(float)
-    fields = {"covariates": known, "events": known[:, :0]}
-    if country := table.schema.holidays:
-        counts, events = holiday_columns(country, table.times, table.schema.clock)
-        fields = {"covariates": np.column_stack([known, counts]), "events": events}
+    schema = table.schema
+    first = np.nan_to_num(
+        pd.DataFrame(known).groupby(table.series).transform("first").to_numpy(float)
+    )
+    zeros = [scaler.part(schema.place(role)).apply(0.0) for role in ("known", "dense")]
+    fields = {"covariates": known - first, "events": known[:, :0], "zeros": zeros[0] - first}
+    if country := schema.holidays:
+        counts, events = holiday_columns(country, table.times, schema.clock)
+        fields = {
+            "covariates": np.column_stack([fields["covariates"], counts]),
+            "events": events,
+            "zeros": np.column_stack([fields["zeros"], 0 * counts]),
+        }
+    fields["zeros"] = np.hstack([fields["zeros"], np.tile(zeros[1], (len(known), 1))])
     if table.schema.related:
         fields["clock"] = pd.factorize(table.times, sort=True)[0].astype(np.int32)
         strides = np.diff(fields["clock"])[table.position[1:] > 0]

@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from statistics import NormalDist
 
 import jax
 import numpy as np
@@ -54,7 +55,7 @@ def blended(fitted):
 @pytest.mark.parametrize("rows", [1, 3, 144])
 def test_with_little_data_the_result_is_the_pretrained_forecast(rows, tmp_path):
     frame = sales(rows)[["ds", "y"]]
-    wavets.fit(wavets.get_config("wrnn"), frame).save(tmp_path / "model.npz")
+    wavets.fit(wavets.get_config("forecast"), frame).save(tmp_path / "model.npz")
     model = wavets.load(tmp_path / "model.npz")
     expected = wavets.pretrained().forecast(frame, 12, [80])
     pd.testing.assert_frame_equal(model.forecast(frame, 12, [80]), expected, rtol=1e-4)
@@ -106,22 +107,29 @@ def test_blend_keeps_a_constant_and_stays_above_zero(blended):
     assert dear[["forecast", "lo-95"]].min().tolist() == [0, 0]
 
 
+def share(errors, move, loss="mse", width=1.0, own_width=1.0):
+    """For a part that moves the median by `move`, and has intervals of its own width."""
+    normal = np.array([NormalDist().inv_cdf(x) for x in stacking.SHARES])
+    count = len(errors)
+    cases = stacking.Cases(errors - width * normal, np.ones(count), np.arange(count) // 4)
+    return stacking.part_weights(cases, (move + (own_width - width) * normal)[None], loss)[0]
+
+
 def test_blend_weight_rests_on_evidence_only():
-    rng, stretches = np.random.default_rng(0), np.arange(2000) // 4
+    rng = np.random.default_rng(0)
     useful, noise, idle = rng.normal(size=(3, 2000, 1))
-    assert stacking._best_weight(0.6 * useful + noise, useful, stretches, "mse") == pytest.approx(
-        0.6, abs=0.1
-    )
+    assert share(0.6 * useful + noise, useful) == pytest.approx(0.6, abs=0.1)
     rare = 3.0 * (rng.random((2000, 1)) < 0.3)  # its mean is far above its median, which is 0
-    assert stacking._best_weight(rare, np.ones_like(rare), stretches, "likelihood") == 0
-    assert stacking._best_weight(noise, idle, stretches, "mse") == 0
-    assert stacking._best_weight(useful[:16], useful[:16], stretches[:16], "mae") == 0
+    assert share(rare, np.ones_like(rare), "likelihood") == 0
+    assert share(noise, idle) == 0
+    assert share(useful[:16], useful[:16], "mae") == 0
+    assert share(0.3 * useful + noise, 0.3 * useful, own_width=30) < 0.1  # for the quantile loss
 
 
 def test_season_that_the_calendar_lacks_is_taken_from_the_data():
     y = np.sin(2 * np.pi * np.arange(210) / 17)
     frame = pd.DataFrame({"ds": MONTHS[:200], "y": y[:200]})
-    model = wavets.fit(wavets.get_config("wrnn"), frame)
+    model = wavets.fit(wavets.get_config("forecast"), frame)
     np.testing.assert_allclose(model.forecast(frame, 10)["forecast"], y[200:], atol=0.1)
 
 
@@ -129,13 +137,12 @@ def test_model_from_nothing_says_what_it_lacks():
     model = wavets.load(STORED / "waves-wrnn.model.npz")
     frame = pd.read_csv(STORED / "waves.csv")
     assert model.config.model.pretrained is False
-    for call in (lambda: model.components(frame), lambda: model.forecast(frame, season=4)):
-        with pytest.raises(WavetsError, match="pretrained forecast"):
-            call()
+    with pytest.raises(WavetsError, match="pretrained forecast"):
+        model.forecast(frame, season=4)
 
 
 def test_run_begun_before_pretraining_existed_goes_on_without_it(tmp_path):
-    config, frame = wavets.get_config("wrnn"), sales(10)
+    config, frame = wavets.get_config("forecast"), sales(10)
     request = workdir.describe_request(config, frame)
     (tmp_path / workdir.REQUEST).write_text(json.dumps(request))
     assert flatten(run.as_begun(config, frame, tmp_path, "wrnn")) == flatten(config)
@@ -149,7 +156,7 @@ def test_new_series_of_a_few_rows_gets_wide_intervals_and_counts_stay_above_zero
     rng, days = np.random.default_rng(0), pd.date_range("2023-01-02", periods=60)
     means = np.array([100, 110, 120, 110, 130, 60, 50])
     shop = pd.DataFrame({"ds": days, "y": rng.poisson(means[days.day_of_week])})
-    model = wavets.fit(wavets.get_config("wrnn"), shop)
+    model = wavets.fit(wavets.get_config("forecast"), shop)
     result = model.forecast(shop.tail(rows), horizon=14, level=[95])
     truth = pd.Series(means[result["ds"].dt.day_of_week])
     assert truth.between(result["lo-95"], result["hi-95"]).mean() >= 0.5
@@ -168,6 +175,7 @@ def finetuned(rate):
     """Its own network learns nothing, and so gets no blend weight."""
     config = small_config(
         model__pretrained=True,
+        model__lags=0,
         model__seasons=(1,),
         train__learning_rate=0.0,
         train__finetune_steps=50,

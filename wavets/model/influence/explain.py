@@ -189,7 +189,7 @@ class Explainer:
         corpus = to_corpus(self.table, self.model.scaler).padded(self.room)
         lengths = pad_axis(self.seen.astype(np.int32), 0, len(corpus.first_row))
         choice = (np.array(x, np.int32) for x in (self.attribution.output, self.attribution.step))
-        case = Case(self.attribution.params(self.model), corpus, lengths, *choice)
+        case = Case(self.attribution.params(self.model, corpus, lengths), corpus, lengths, *choice)
         if parts == "latest":
             return Question(self.attribution.program, parts, width, latest), case
         program = self.attribution.for_series(self.table, self.seen).program
@@ -255,14 +255,7 @@ class Explainer:
         # The user's own known columns come first. Those after them are made from the times.
         own = len(self.model.schema.features("known"))
         baseline["known"][:, own:] = inputs["known"][:, own:]
-        if "covariates" in inputs:
-            # Effects are learned from how a column varies, so shrinking its past changes nothing.
-            rows, covariates = slice(len(self.table.values)), np.array(inputs["covariates"])
-            is_later = self.table.position >= self.seen[self.table.series]
-            past = pd.DataFrame(covariates[rows, :own]).mask(pd.Series(is_later), axis=0)
-            usual = past.groupby(self.table.series).transform("median").to_numpy()
-            covariates[rows, :own] = np.where(is_later[:, None], usual, covariates[rows, :own])
-            baseline["covariates"] = covariates
+        baseline |= self.attribution.neutral_covariates(self.table, case)
         baseline["dense"][: len(self.table.values)] = self.attribution.neutral_signals(
             self.table, case
         )

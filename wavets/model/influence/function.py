@@ -99,6 +99,7 @@ def _with_known(model: Fitted, corpus: Corpus, known: Any, rows: int) -> Corpus:
     values = xp.where(is_given, scaler.apply(xp.where(is_given, known, 0), xp), 0)
     first = xp.take_along_axis(values, xp.argmax(is_given, axis=0)[None], axis=0)
     own = {"known": xp.arcsinh(values), "covariates": xp.where(is_given, values - first, np.nan)}
+    own["zeros"] = xp.tile(scaler.apply(0.0) - first, (rows, 1))
     fields = {
         name: xp.concatenate([x, corpus.fields[name][:rows, len(names) :]], axis=1)
         for name, x in own.items()

@@ -1,11 +1,14 @@
 """The stream of a forecast with covariates. Its state is each series' last rows.
 
-The effects are solved from a window of rows, robustly, so no running sums could stand for it.
+The effects are solved from a window of rows, robustly, so no running sums could stand for it. What
+is held between refits is made again from those rows, and is not saved.
 """
 
+import contextlib
 import dataclasses
 import heapq
 import numbers
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,9 +17,10 @@ import numpy as np
 import pandas as pd
 
 from wavets import storage
-from wavets.errors import WavetsError
+from wavets.errors import DataWarning, WavetsError
 from wavets.model.streaming.stream import Stream
 from wavets.model.streaming.tracks import from_json, to_json
+from wavets.networks.covariates.effects import REACH
 from wavets.tables.frames import ID, SINGLE_SERIES_ID, TIME, as_frame, categories_of
 from wavets.tables.kinds import Data, keeps_kind
 from wavets.tables.schema import Schema
@@ -26,13 +30,13 @@ from wavets.tasks.anomalies.streaming import AnomalyStreamHandler
 from wavets.tasks.fitted import Fitted
 from wavets.tasks.forecast import Forecasting
 from wavets.tasks.forecast.covariates.roles import warn_of_unread
-from wavets.tasks.forecast.covariates.windows import MOST_ROWS, MOST_UNLEARNED_ROWS
+from wavets.tasks.forecast.covariates.streaming import Continuing, Refit, Remembering
+from wavets.tasks.forecast.covariates.windows import MOST_UNLEARNED_ROWS, READ_ROWS
 from wavets.tasks.forecast.streaming import STREAM_REMEDY, ForecastStreamHandler
 
-# The rows that the effects are learned from, and as many before those for the base forecaster.
-KEPT_ROWS = 2 * MOST_ROWS
 # The column whose first value counts the rows that a series has had before those kept.
 DROPPED = "wavets_dropped"
+Rows = dict[Any, pd.DataFrame]  # by id
 
 
 class WindowedStream(Stream):
@@ -46,6 +50,7 @@ class WindowedStream(Stream):
         self._handler = self._task.stream_handler(model, **options)
         self._tracks = {}
         self._rows: dict[Any, pd.DataFrame] = {}
+        self._held: dict[Any, Any] = {}
         if resume is not None:
             self._resume(resume)
 
@@ -56,24 +61,40 @@ class WindowedStream(Stream):
             raise WavetsError("update takes a frame. For one value or one row, use push.")
         new = dict(iter(self._by_series(as_frame(data))))
         rows = {id: self._joined(id, own) for id, own in new.items()}
-        history = pd.concat(rows.values(), ignore_index=True)
-        model, handler = self._model_for(rows), self._handler
-        if isinstance(handler, AnomalyStreamHandler):
-            counts = {id: len(own) for id, own in new.items()}
-            result = handler.among_last(model, history, counts, future)
-        else:
-            assert isinstance(handler, ForecastStreamHandler)
-            warn_of_unread(model.schema, future, STREAM_REMEDY)
-            forecaster = self._task.forecaster(model)
-            result = forecaster.forecast(history, handler.horizon, handler.level, future)
-        if TIME not in history:  # rows are then numbered, and some may have been dropped
-            dropped = {id: own[DROPPED].iloc[0] for id, own in rows.items()}
-            result[TIME] += result[ID].map(dropped).astype(int)
+        counts = {id: len(own) for id, own in new.items()}
+        held = {id: self._held[id] for id in new if self._follows_on(id, new[id])}
+        model, result = self._model, None
+        if len(held) == len(new) and isinstance(self._handler, ForecastStreamHandler):
+            last = {id: own.iloc[-REACH - counts[id] :] for id, own in rows.items()}
+            moved = dict(held)
+            # Any complaint may be of the last rows alone, so all of them decide.
+            with (
+                contextlib.suppress(Refit, WavetsError, DataWarning),
+                warnings.catch_warnings(action="error", category=DataWarning),
+            ):
+                result, held = (
+                    self._forecast(Continuing(model, moved, counts, False), rows, last, future),
+                    moved,
+                )
+        if result is None:
+            model = self._model_for(rows)
+            held = held if model.schema == self._model.schema else {}
+            if isinstance(self._handler, AnomalyStreamHandler):
+                history = pd.concat(rows.values(), ignore_index=True)
+                result = self._handler.among_last(Remembering(model, held), history, counts, future)
+                result = _renumbered(result, rows, rows)
+            else:
+                result = self._forecast(Continuing(model, held, counts, True), rows, rows, future)
+        if model.schema != self._model.schema:
+            self._held = {}
         self._model = model
         for id, own in rows.items():
             # Whole steps of the schedule are dropped, so the effects are learned at the same rows.
-            spare = max(len(own) - KEPT_ROWS, 0) // MOST_UNLEARNED_ROWS * MOST_UNLEARNED_ROWS
-            self._rows[id] = own.iloc[spare:].assign(**{DROPPED: own[DROPPED].iloc[0] + spare})
+            spare = max(len(own) - READ_ROWS, 0) // MOST_UNLEARNED_ROWS * MOST_UNLEARNED_ROWS
+            self._rows[id], self._held[id] = own, held.get(id)
+            if spare:
+                self._rows[id] = own.iloc[spare:].assign(**{DROPPED: own[DROPPED].iloc[0] + spare})
+                self._held[id] = None
         return result
 
     def push(
@@ -93,6 +114,7 @@ class WindowedStream(Stream):
         """See `Stream.forget`."""
         if self._rows.pop(id, None) is None:
             raise WavetsError(f"The stream has no series {id!r}.")
+        self._held.pop(id, None)
 
     def save(self, path: str | Path) -> None:
         """See `Stream.save`."""
@@ -108,6 +130,29 @@ class WindowedStream(Stream):
         }
         arrays = {str(place): _as_array(rows.iloc[:, place]) for place in np.flatnonzero(is_number)}
         storage.write_archive(Path(path).expanduser(), "stream", manifest, {"window": arrays})
+
+    def _forecast(
+        self, forecaster: Continuing, rows: Rows, read: Rows, future: Data
+    ) -> pd.DataFrame:
+        handler, history = self._handler, pd.concat(read.values(), ignore_index=True)
+        assert isinstance(handler, ForecastStreamHandler)
+        warn_of_unread(forecaster.schema, future, STREAM_REMEDY)
+        result = forecaster.forecast(history, handler.horizon, handler.level, future)
+        return _renumbered(result, rows, read)
+
+    def _follows_on(self, id: Any, new: pd.DataFrame) -> bool:
+        """Whether what is held of a series still holds: no row merges, and no clock is put on."""
+        if self._held.get(id) is None or not self._has_only_old_categories(new):
+            return False
+        if TIME not in new:
+            return True
+        times = [self._rows[id][TIME].iloc[-1], *new[TIME]]
+        offsets = {time.utcoffset() for time in times if isinstance(time, pd.Timestamp)}
+        return len(set(times)) == len(times) and len(offsets) < 2
+
+    def _has_only_old_categories(self, new: pd.DataFrame) -> bool:
+        categories = self._model.schema.categories.items()
+        return all(set(new[name].dropna()) <= set(old) for name, old in categories if name in new)
 
     def _resume(self, path: str | Path) -> None:
         manifest, arrays = storage.read_archive(path, "stream")
@@ -176,6 +221,14 @@ class WindowedStream(Stream):
             name: categories_of(history[name]) or old for name, old in schema.categories.items()
         }
         return self._task.bound(model, dataclasses.replace(schema, categories=categories))
+
+
+def _renumbered(result: pd.DataFrame, rows: Rows, read: Rows) -> pd.DataFrame:
+    """Rows without times were numbered from the first that was `read`."""
+    if TIME in next(iter(rows.values())):
+        return result
+    skipped = {id: own[DROPPED].iloc[0] + len(own) - len(read[id]) for id, own in rows.items()}
+    return result.assign(**{TIME: result[TIME] + result[ID].map(skipped).astype(int)})
 
 
 def _as_array(column: pd.Series) -> np.ndarray:

@@ -1,331 +1,361 @@
-"""Regress the base forecaster's past errors on the covariates, and correct its next forecast.
+"""Learn the effects of other columns from a series' own past, on the host."""
 
-    y[t + h] - median[t, h] = weight[h] b[h] . features(t, h) + residual
+from collections.abc import Sequence
+from typing import NamedTuple
 
-There is one regression for each of a few distances, the probes. Others lie between two of those.
-"""
-
-import functools
-from typing import Any, NamedTuple
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
 
-from wavets.networks.covariates.features import Tracks, features_at
-from wavets.networks.covariates.intervals import Intervals, fit_intervals, trusted_weight
-from wavets.networks.covariates.response import MOST_PLACES, Coefficients, fit_response
-from wavets.networks.covariates.ridge import fit_ridge
-from wavets.networks.covariates.screening import Chosen, choose
-from wavets.networks.covariates.window import (
-    Series,
+from wavets.networks.covariates import effects as parts
+from wavets.networks.covariates.columns import readings
+from wavets.networks.covariates.effects import (
+    KNOWN_GROUPS,
+    MEMORY,
+    PAST_GROUPS,
+    Columns,
+    Effects,
+    Link,
     Window,
-    centred,
-    divide,
-    filled,
-    mean_of,
-    root,
-    running_means,
-    scale_of,
-    series_of,
+    flat,
+    lagged,
 )
-from wavets.networks.memory import highest, lowest
-from wavets.networks.pretrained import MEDIAN, interval_width
+from wavets.networks.covariates.whitening import Leads, Whitening, forward_selection
+from wavets.networks.evidence import Sums, ridge_by_evidence
 
-# Every near step, since a delayed effect changes from one to the next, and then about each octave.
-PROBES = (1, 2, 3, 4, 6, 10, 20)
-# A probe needs this many rows, and this many more for each step of its distance.
-FEWEST_ROWS, ROWS_A_STEP = 8, 3
-FOLDS, PENALTY_UPDATES = 6, 4
-# The second fit of each regression forgets over this many rows, which is a month of hours.
-MEMORY_ROWS = 680
-# The forecasts from a series' first rows are poor for lack of a past, and teach nothing.
-WARMUP_ROWS = 4
-MOST_PAST_PLACES = 8
-# A feature that varies by less than this, in units of about 1, holds nothing but rounding.
-LEAST_SIZE = 1e-4
-# A covariate is held within this many times the range that it had, beyond either end of it.
-EXTRAPOLATED_RANGES = 4.0
-
-
-class Columns(NamedTuple):
-    """The chosen columns of one kind, with the spread and the ends of their centred values."""
-
-    chosen: Chosen
-    spread: Float[Array, " places"]
-    low: Float[Array, " places"]
-    high: Float[Array, " places"]
-
-    @classmethod
-    def of(cls, chosen: Chosen, values: Float[Array, "series time columns"], rows: Array) -> Any:
-        is_early = (jnp.arange(values.shape[1])[None] < rows[:, None]).reshape(-1, 1)
-        x = jax.lax.collapse(jax.vmap(centred, (0, 0, None))(chosen.of(values), rows, False), 0, 2)
-        x = jnp.where(is_early, x, 0)
-        low, high = lowest(x, 0), highest(x, 0)
-        spread = (high - low) * root(mean_of(divide(x, (high - low)[None]) ** 2, is_early))
-        return cls(chosen, spread, low, high)
-
-    def standardised(
-        self, values: Array, rows: Array, is_known: bool
-    ) -> Float[Array, "time places"]:
-        margin = EXTRAPOLATED_RANGES * (self.high - self.low)
-        x = centred(self.chosen.of(values), rows, is_known)
-        return divide(
-            jnp.clip(x, (self.low - margin)[None], (self.high + margin)[None]), self.spread[None]
-        )
+FEWEST_ROWS = 11
+# Errors eight steps ahead show slow effects. They overlap, so they are weak evidence in a search.
+SEARCH_LEADS, LAST_LEADS = {1: 0.7, 8: 0.15}, {1: 0.5, 8: 0.35}
+# The most columns of each role that get weights.
+MOST_COLUMNS = 24
+# The probability that useless columns of one role get any effect, however many they are.
+CHANCE = 0.005
+# Past columns must leave no more than this share of the next step's error.
+PAST_ERROR = 0.9
+# The plain scale, the root and the logarithm.
+POWERS = (1.0, 0.5, 1e-3)
+# So many random units are tried, from so many rows up.
+UNITS, UNIT_ROWS = 384, 400
+EVIDENCE_ROUNDS = 6
+# A plan of which nothing is known may move a positive series by its deviation and this share.
+UNKNOWN_SHARE = 0.3
 
 
-class Regression(NamedTuple):
-    """What `fit` learns. It is in standard units, so it serves a series of any size."""
+class History(NamedTuple):
+    """The rows to learn from, and where the user's zero lies among the values of each column."""
 
-    size: Float[Array, ""]  # as in Scale
-    known: Columns
-    past: Columns
-    response: Coefficients | None
-    coefficients: Float[Array, "probes fits features"]  # already times the trusted weight
-    intervals: Intervals | None  # None keeps the base's, which spares work if only medians count
-    probes: Int[Array, ""]  # how many had rows enough
+    window: Window
+    zero: float  # NaN if it means nothing
+    known_zeros: np.ndarray
+    past_zeros: np.ndarray
 
 
-class Adjusted(NamedTuple):
-    quantiles: Float[Array, "origins horizon quantiles"]
-    # How far each known column, each past one, and the events move the median.
-    effects: Float[Array, "origins horizon columns"] | None
-
-
-@jax.jit
-@jax.default_matmul_precision("highest")
-def fit(windows: Window) -> Regression:
-    """One regression for a batch of series, which share its effects. Most batches have one."""
-    data: Any = windows
-    scales = jax.vmap(scale_of)(data)
-    size = mean_of(scales.size, scales.size > 0)
-    known, past = _choose_columns(data, size)
-    series = jax.vmap(_series_of, (None, None, None, 0))(size, known, past, data)
-    response = fit_response(series)
-    tracks = jax.vmap(lambda own: Tracks.of(own, response))(series)
-    has_events = jax.vmap(lambda own: jnp.any(own.is_learned[:, None] & (own.events != 0)))(series)
-    has_any = known.chosen.is_filled.any() | past.chosen.is_filled.any() | has_events.any()
-    distances = jnp.array(PROBES[: data.median.shape[-1]], jnp.int32)
-
-    ages = (np.arange(FOLDS)[::-1] / FOLDS).astype(size.dtype) * series.rows.max().astype(
-        size.dtype
-    )
-    recency = jnp.exp(-ages / MEMORY_ROWS)
-
-    def fit_probe(probe: Array) -> tuple[Array, Any]:
-        origins, errors, weights, count = _cases(series, probe, distances[probe])
-        groups: list[np.ndarray] = []
-
-        def own_features(own: Series, tracks: Tracks, at: Array) -> Array:
-            base = (own.median[at, probe], own.width[at, probe], own.usual_width[probe])
-            features, numbers = features_at(own, tracks, at, distances[probe], *base)
-            groups.append(numbers)
-            return features
-
-        features = _by_fold(jax.vmap(own_features)(series, tracks, origins))
-        squares, targets = _by_fold(weights) ** 2, _by_fold(errors)
-        features = jnp.where(squares[..., None] > 0, features, 0)
-        sizes = root(divide(jnp.einsum("kr,krf->f", squares, features**2), squares.sum()))
-        gains = jnp.where(sizes > LEAST_SIZE, divide(1, sizes), 0)
-        standard = features * gains[None, None]
-        fits = (
-            fit_ridge(standard, targets, squares, groups[0], count, PENALTY_UPDATES, recency)
-            * gains[None]
-        )
-        held_out = jnp.einsum("krf,kf->kr", features, fits[:-1])
-        weight = trusted_weight(targets.ravel(), held_out.ravel(), root(squares).ravel(), count)
-        weight = jnp.where(has_any, weight, 0)
-        by_series = held_out.reshape(FOLDS, len(origins), -1).swapaxes(0, 1).reshape(origins.shape)
-        return weight * fits, weight * by_series
-
-    probes = jnp.arange(len(distances))
-    coefficients, corrections = jax.lax.map(fit_probe, probes)
-    misses = jax.vmap(_recent_misses, (None, 0, 0))(coefficients[0], series, tracks)
-
-    def fit_widths(probe: Array, correction: Array) -> Intervals:
-        origins, errors, weights, count = _cases(series, probe, distances[probe])
-        median, width = (
-            jnp.take_along_axis(x[..., probe], origins, axis=1)
-            for x in (series.median, series.width)
-        )
-        signs = jax.vmap(_signs)(series, misses, origins, median, width, correction)
-        residuals, signs = (errors - correction).ravel(), jax.lax.collapse(signs, 0, 2)
-        return fit_intervals(errors.ravel(), residuals, signs, weights.ravel(), count)
-
-    intervals = jax.vmap(fit_widths)(probes, corrections)
-    usable = (series.rows.max() >= FEWEST_ROWS + ROWS_A_STEP * distances).sum()
-    return Regression(size, known, past, response, coefficients, intervals, usable)
-
-
-@functools.partial(jax.jit, static_argnames="explains")
-@jax.default_matmul_precision("highest")
-def adjust(
-    regression: Regression,
-    window: Window,
-    origins: Int[Array, " origins"],
-    distances: Int[Array, " horizon"],
-    quantiles: Float[Array, "origins horizon quantiles"],
-    explains: bool = False,
-) -> Adjusted:
-    """Correct forecasts of one series.
+def learn(histories: Sequence[History], seasons: tuple[float, float]) -> list[Effects]:
+    """The effects for each series. Several share their weights, in proportion to their sizes.
 
     Args:
-        regression: from this series' first `window.rows`, or from other series.
-        window: the series. A forecast reads only the known columns after its origin.
-        origins: the last rows that the forecasts see.
-        distances: the steps ahead.
-        quantiles: the base forecasts.
-        explains: whether to give each column's effect: how far the median would move if that
-            column, as a driver, stood at its median.
+        histories: of one target.
+        seasons: the steps in the first and the second season; below 2 for none.
     """
-    series = _series_of(regression.size, regression.known, regression.past, window)
-    tracks, scale = Tracks.of(series, regression.response), series.scale
-    misses = _recent_misses(regression.coefficients[0], series, tracks)
-    base = scale.standardised(quantiles.swapaxes(0, 1))
-    probes = jnp.array(PROBES[: len(regression.coefficients)], jnp.int32)
+    problem = _Problem(histories, seasons)
+    if problem.first is None:
+        return problem.effects(None)
+    fit = problem.searched() if problem.lags[0].size else None
+    if fit is None or not problem.reads_past(fit):
+        problem.leave_past()
+        fit = problem.searched()
+        problem.leads = LAST_LEADS
+        fit = problem.refitted(fit)
+    return problem.effects(fit)
 
-    def shares_of(distance: Array) -> Float[Array, " probes"]:
-        """The two probes on either side of a distance, by their nearness in octaves."""
-        nearest = jnp.minimum(distance, probes[jnp.maximum(regression.probes - 1, 0)])
-        place, octaves = (jnp.log(x.astype(base.dtype)) for x in (nearest, probes))
-        each = jax.vmap(jnp.interp, (None, None, 0))(
-            place, octaves, jnp.eye(len(probes), dtype=base.dtype)
+
+class _Fit(NamedTuple):
+    power: float
+    targets: list[np.ndarray]  # on the link's scale, with their gaps filled
+    whitening: Whitening  # of what the weights leave
+    groups: list[int]
+    weights: np.ndarray
+
+
+class _Problem:
+    """The features of some series: those of the known columns, the events, and the past columns."""
+
+    def __init__(self, histories: Sequence[History], seasons: tuple[float, float]) -> None:
+        self.histories, self.windows = histories, [each.window for each in histories]
+        # Further ahead than one step, the past columns would not be known.
+        self.leads: Leads = {1: 1.0}
+        self.is_seen = [~np.isnan(window.target) for window in self.windows]
+        longest = max(map(len, self.is_seen))
+        self.seasons = np.array([x if 2 <= x < longest / 3 else 0 for x in seasons], float)
+        # The phases of several series do not line up.
+        self.phases = self.seasons * (len(histories) == 1)
+        self.cycles = [parts.harmonics(x.position, self.phases, np) for x in self.windows]
+        is_positive = all(np.nanmin(x.window.target, initial=np.inf) >= x.zero for x in histories)
+        self.powers = POWERS if is_positive else POWERS[:1]
+        self.links = [link_of(each, is_positive) for each in histories]
+        counts = [seen.sum() for seen in self.is_seen]
+        has_rows = sum(counts) >= FEWEST_ROWS and max(counts) > FEWEST_ROWS / 2
+        self.first = self.start(self.powers[len(self.powers) // 2]) if has_rows else None
+
+        self.known, known, self.chosen_known = self._role("known", range(3))
+        self.past, past, self.chosen_past = self._role("past", range(1, 4))
+        self.all_known, self.own_known = known, [x[:, self.chosen_known] for x in known]
+        self.lags = [flat(parts.past_features(x[:, self.chosen_past], np)) for x in past]
+        self.features = [
+            np.hstack(
+                [flat(parts.known_features(x, x, cycles, np)), window.events, lagged(lags, 1)],
+                dtype=np.float32,
+            )
+            for x, cycles, window, lags in zip(
+                self.own_known, self.cycles, self.windows, self.lags, strict=True
+            )
+        ]
+        has_occurred = np.any([window.events.any(axis=0) for window in self.windows], axis=0)
+        roles = (
+            (KNOWN_GROUPS, len(self.chosen_known), known[0].shape[1]),
+            (np.zeros(1, int), len(has_occurred), has_occurred.sum()),
+            (PAST_GROUPS, len(self.chosen_past), past[0].shape[1]),
         )
-        return jnp.where(regression.probes > 0, each, 0)
+        sizes = np.concatenate([np.tile(np.bincount(own), count) for own, count, _ in roles])
+        self.groups = np.repeat(np.arange(len(sizes)), sizes)
+        # A column's own value is the likeliest to matter, and gets half of its chance.
+        shares = [
+            np.tile(np.append(own.max() or 1, np.ones(own.max())) / max(2 * own.max(), 1), count)
+            / max(tried, 1)
+            for own, count, tried in roles
+        ]
+        self.chances = CHANCE * np.concatenate(shares)
+        self.is_live = np.any([x.any(axis=0) for x in self.features], axis=0)
 
-    def corrections(distance: Array, own: Array, altered: Tracks | None = None) -> Array:
-        usual = series.usual_width @ shares_of(distance)
-        forecast = (own[:, MEDIAN], interval_width(own), usual)
-        features, _ = features_at(series, tracks, origins, distance, *forecast, altered)
-        each_fit = jnp.einsum("of,pkf->opk", features, regression.coefficients)
-        folds = _fold_of(origins[:, None], series.rows, probes[None])
-        return jnp.take_along_axis(each_fit, folds[..., None], axis=2)[..., 0]
+    def searched(self) -> _Fit:
+        """A first turn on each link, and one or two more on the best."""
+        fit = min((self.selected(self.start(power)) for power in self.powers), key=self.miss)
+        again = self.selected(fit)
+        return again if set(again.groups) == set(fit.groups) else self.selected(again)
 
-    def moves_at(distance: Array, own: Array) -> Float[Array, "origins #quantiles"]:
-        median, offsets = own[:, MEDIAN], own - own[:, MEDIAN, None]
+    def refitted(self, fit: _Fit) -> _Fit:
+        """The same weights, whitened anew."""
+        explained = [x @ fit.weights for x in self.features]
+        return self._fit(fit.power, fit.targets, explained, fit.groups, fit.weights)
 
-        def by_probe(correction: Array, intervals: Intervals) -> Array:
-            signs = _signs(series, misses, origins, median, interval_width(own), correction)
-            return correction[:, None] + intervals.offsets(offsets, signs) - offsets
+    def reads_past(self, fit: _Fit) -> bool:
+        """Whether the past columns explain enough to pay for having to be forecast themselves."""
+        width = len(self.groups) - self.lags[0].shape[1]
+        if not fit.weights[width:].any():
+            return False
+        rest = [
+            z - x[:, :width] @ fit.weights[:width]
+            for z, x in zip(fit.targets, self.features, strict=True)
+        ]
+        without = self._fit(fit.power, rest, [0] * len(rest), [], fit.weights)
+        errors = [np.abs(np.concatenate(each.whitening.errors)).mean() for each in (fit, without)]
+        return bool(errors[0] < PAST_ERROR * errors[1])
 
-        if regression.intervals is None:
-            return (corrections(distance, own) @ shares_of(distance))[:, None]
-        moves = jax.vmap(by_probe, (1, 0))(corrections(distance, own), regression.intervals)
-        return jnp.einsum("p,poq->oq", shares_of(distance), moves)
+    def leave_past(self) -> None:
+        self.is_live[len(self.groups) - self.lags[0].shape[1] :] = False
+        self.leads = SEARCH_LEADS
 
-    unit = scale.unit * scale.size
-    adjusted = quantiles + unit * jax.vmap(moves_at, out_axes=1)(distances, base)
-    if not explains:
-        return Adjusted(adjusted, None)
+    def start(self, power: float) -> _Fit:
+        links = [link._replace(power=power) for link in self.links]
+        targets = [link.apply(x.target, np) for link, x in zip(links, self.windows, strict=True)]
+        return self._fit(power, targets, [0] * len(targets), [], np.zeros(0))
 
-    def correction_with(is_kept: Bool[Array, " places"]) -> Float[Array, "origins horizon"]:
-        edges = np.cumsum([series.known.shape[1], series.past.shape[1]])
-        known, past, events = (x[None] for x in jnp.split(is_kept, edges))
-        drivers = series._replace(
-            known=series.known * known, past=series.past * past, events=series.events * events
+    def selected(self, fit: _Fit) -> _Fit:
+        """One turn: choose the groups and their weights, then whiten by what they leave."""
+        live, weights = self.is_live, np.zeros(len(self.groups))
+        sums = fit.whitening.sums([x[:, live] for x in self.features], fit.targets)
+        groups, weights[live] = forward_selection(sums, self.groups[live], self.chances)
+        return self._fit(
+            fit.power, fit.targets, [x @ weights for x in self.features], groups, weights
         )
-        altered = Tracks.of(series, regression.response, drivers)
-        each = jax.vmap(lambda h, own: corrections(h, own, altered) @ shares_of(h))
-        return each(distances, base).T
 
-    places = series.known.shape[1] + series.past.shape[1] + 1
-    whole, *_ = results = jax.lax.map(correction_with, ~jnp.eye(places + 1, places, -1, dtype=bool))
-    by_place = unit * jnp.moveaxis(whole[None] - results[1:], 0, -1)
-    spread_out = [
-        jax.nn.one_hot(columns.chosen.columns, jnp.shape(values)[-1], dtype=base.dtype)
-        for columns, values in ((regression.known, window.known), (regression.past, window.past))
-    ]
-    to_columns = jax.scipy.linalg.block_diag(*spread_out, jnp.ones((1, 1), base.dtype))
-    return Adjusted(adjusted, by_place @ to_columns)
+    def miss(self, fit: _Fit) -> float:
+        """The mean error in the series' own units, by which links compare."""
+        misses = []
+        for link, window, errors in zip(
+            self.links, self.windows, fit.whitening.errors, strict=True
+        ):
+            moved = link._replace(power=fit.power).moved(window.target, -errors, np)
+            misses.append(np.abs(moved - window.target)[-2000:] / link.unit)
+        return float(np.nanmean(np.concatenate(misses)))
+
+    def effects(self, fit: _Fit | None) -> list[Effects]:
+        """Shrink the chosen groups by the evidence, beside random units of the chosen columns."""
+        count, width = len(self.chosen_known), len(self.groups) - self.lags[0].shape[1]
+        weights, covariance = np.zeros(len(self.groups)), np.zeros((len(self.groups),) * 2)
+        taken = np.isin(self.groups, fit.groups if fit else []) & self.is_live
+        is_used = taken[: count * len(KNOWN_GROUPS)].reshape(count, len(KNOWN_GROUPS)).any(axis=1)
+        # A column that matters may do so in any way that there are rows enough to tell.
+        has_many = sum(map(np.sum, self.is_seen)) >= UNIT_ROWS
+        ways = is_used[:, None] & (has_many | (KNOWN_GROUPS < 2))
+        taken[: ways.size] |= ways.ravel() & self.is_live[: ways.size]
+        mixing, unit_groups = _mixing(is_used, self.cycles[0].any(axis=0))
+        unit_weights, optimism = np.zeros(UNITS), 1.0
+        if fit and taken.any():
+            features, groups = [x[:, taken] for x in self.features], self.groups[taken]
+            ridge = _ridge(fit.whitening.sums(features, fit.targets), groups)
+            if is_used.any() and has_many:
+                units = [
+                    parts.unit_features(*each, mixing, np)
+                    for each in zip(self.own_known, self.cycles, strict=True)
+                ]
+                both = [
+                    np.hstack(each, dtype=np.float32) for each in zip(features, units, strict=True)
+                ]
+                bent = _ridge(
+                    fit.whitening.sums(both, fit.targets), np.append(groups, -1 - unit_groups)
+                )
+                if bent.expected_error < ridge.expected_error:
+                    ridge, unit_weights = bent, bent.weights[len(groups) :]
+            weights[taken], optimism = ridge.weights[: len(groups)], ridge.optimism
+            if not unit_weights.any():
+                covariance[np.ix_(taken, taken)] = ridge.covariance
+        ahead, variance = _carrying(self.lags, weights[width:])
+
+        slopes = np.zeros(self.all_known[0].shape[1])
+        slopes[self.chosen_known] = weights[: count * len(KNOWN_GROUPS) : len(KNOWN_GROUPS)]
+        doubt, deviation = np.full(len(slopes), 1e9), 0.0
+        if fit:
+            precision = (fit.whitening.rows(self.all_known) ** 2).sum(axis=0)
+            doubt = np.hypot(parts.SLOPE_DOUBT * slopes, 1 / np.sqrt(precision + 1e-18))
+            deviation = np.mean([x.std() for x in fit.targets]) + UNKNOWN_SHARE * (
+                len(self.powers) > 1
+            )
+        power = fit.power if fit and taken.any() else 1.0
+        return [
+            Effects(
+                rows=window.position[-1] + 1,
+                link=link._replace(power=power),
+                seasons=self.phases,
+                known=known,
+                past=past,
+                chosen_known=self.chosen_known,
+                chosen_past=self.chosen_past,
+                weights=weights[:width],
+                covariance=covariance[:width, :width],
+                past_weights=weights[width:],
+                mixing=mixing,
+                unit_weights=unit_weights,
+                ahead=ahead,
+                ahead_variance=variance,
+                slope_doubt=doubt,
+                most_doubt=3 * deviation,
+                optimism=optimism,
+            )
+            for window, link, known, past in zip(
+                self.windows, self.links, self.known, self.past, strict=True
+            )
+        ]
+
+    def _fit(
+        self, power: float, targets: list, explained: list, groups: list[int], weights: np.ndarray
+    ) -> _Fit:
+        residuals = [
+            _bridged(z - x, seen)
+            for z, x, seen in zip(targets, explained, self.is_seen, strict=True)
+        ]
+        whitening = Whitening.of(residuals, self.is_seen, round(self.seasons[0]), self.leads)
+        filled = [residual + x for residual, x in zip(residuals, explained, strict=True)]
+        return _Fit(power, filled, whitening, groups, weights)
+
+    def _role(self, role: str, lags: range) -> tuple[list[Columns], list[np.ndarray], np.ndarray]:
+        """How to read one role's columns, their values, and those that may get weights."""
+        raw = [getattr(window, role) for window in self.windows]
+        zeros = [getattr(each, f"{role}_zeros") for each in self.histories]
+
+        def read(is_event: np.ndarray) -> tuple[list[Columns], list[np.ndarray]]:
+            columns = readings(raw, [np.where(is_event, zero, np.nan) for zero in zeros])
+            return columns, [
+                c.read(x, np.zeros(len(x), bool), np) for c, x in zip(columns, raw, strict=True)
+            ]
+
+        def strengths(values: list[np.ndarray]) -> np.ndarray:
+            if self.first is None:
+                return np.zeros(values[0].shape[1])
+            white = self.first.whitening.rows
+            y = white([z[:, None] for z in self.first.targets])[:, 0]
+            lagged_rows = (white([lagged(x, lag) for x in values]) for lag in lags)
+            return np.max(
+                [(y @ x) ** 2 / ((x**2).sum(axis=0) + 1e-30) for x in lagged_rows], axis=0
+            )
+
+        has_blanks = np.isnan(np.concatenate(raw)).any(axis=0)
+        columns, values = read(np.zeros_like(has_blanks))
+        if has_blanks.any():  # a blank is no event, if the target fits that better than a gap
+            columns, values = read(strengths(read(has_blanks)[1]) > strengths(values))
+        if len(has_blanks) <= MOST_COLUMNS:
+            return columns, values, np.arange(len(has_blanks))
+        return columns, values, np.sort(np.argsort(-strengths(values))[:MOST_COLUMNS])
 
 
-def _choose_columns(windows: Any, size: Array) -> tuple[Columns, Columns]:
-    fixed, size = jax.lax.stop_gradient((windows, size))
-    series = jax.vmap(lambda own: series_of(own, size, own.known, own.past))(fixed)
-    is_case = (
-        jnp.roll(jax.vmap(lambda own: own.is_learned)(series), -1, axis=1).at[:, -1].set(False)
+class _Ridge(NamedTuple):
+    weights: np.ndarray
+    covariance: np.ndarray
+    optimism: float
+    expected_error: float  # of new rows, by generalised cross-validation
+
+
+def _ridge(sums: Sums, groups: np.ndarray) -> _Ridge:
+    posterior = ridge_by_evidence(sums, np.unique(groups, return_inverse=True)[1], EVIDENCE_ROUNDS)
+    kept = max(1 - posterior.used / sums.cases, 0.3)
+    noise = float(posterior.noise[0])
+    return _Ridge(posterior.weights[:, 0], noise * posterior.inverse, 1 / kept, noise / kept**2)
+
+
+def link_of(history: History, is_positive: bool) -> Link:
+    """The plain scale, in the series' own size: its mean if it `is_positive`, else its spread."""
+    values = history.window.target[~np.isnan(history.window.target)]
+    if not len(values):
+        return Link(0.0, 1.0, 1.0, 1.0)
+    zero = history.zero if is_positive else np.median(values)
+    sizes = np.abs(values - zero)
+    unit = np.minimum(sizes, np.quantile(sizes[sizes > 0], 0.98)).mean() if sizes.any() else 1.0
+    return Link(zero, unit, 1.0, max(2 * sizes.max() / unit, 1))
+
+
+def _bridged(values: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
+    rows = np.arange(len(values))
+    return np.interp(rows, rows[is_seen], values[is_seen]) if is_seen.any() else 0.0 * rows
+
+
+def _mixing(is_used: np.ndarray, has_cycle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each unit reads about three inputs. Its group says which: values, their means, or cycles."""
+    rng, groups = (
+        np.random.default_rng(0),
+        np.repeat(np.arange(3), np.array([1, 2, 3]) * UNITS // 6),
     )
-    is_case &= jnp.cumsum(series.is_seen, axis=1) > 1
-    usual = jax.vmap(lambda own: own.usual_width[:1])(series)
-    weights = jnp.where(is_case, divide(1, series.width[..., 0] + usual), 0)
-    errors = (jnp.roll(series.target, -1, axis=1) - series.median[..., 0]) * weights
-    limit = 4 * mean_of(jnp.abs(errors).ravel(), is_case.ravel())
-    errors, columns = jnp.clip(errors, -limit, limit), []
-    for kind, most in (("known", MOST_PLACES), ("past", MOST_PAST_PLACES)):
-        values = getattr(fixed, kind)
-        chosen, errors = choose(
-            values, errors, weights, min(values.shape[-1], most), kind == "known"
-        )
-        columns.append(Columns.of(chosen, getattr(windows, kind), windows.rows))
-    return columns[0], columns[1]
+    kinds = np.tile(np.arange(1 + len(parts.SPANS)) > 0, len(is_used)).astype(int)
+    kinds = np.append(kinds, np.full(len(has_cycle), 2))
+    is_low = (np.arange(len(has_cycle)) < 4) | (np.arange(len(has_cycle)) >= 2 * parts.HARMONICS)
+    is_input = np.append(is_used.repeat(1 + len(parts.SPANS)), has_cycle & is_low)
+    odds = np.array([[1, 1, 1], [0, 0.5, 0.1], [0, 0, 1]])[kinds[is_input]][:, groups]
+    drawn = rng.normal(size=odds.shape) * (rng.random(odds.shape) * odds.sum(axis=0) < 3 * odds)
+    mixing = np.zeros((len(kinds) + 1, UNITS))
+    mixing[:-1][is_input] = drawn / np.maximum(np.linalg.norm(drawn, axis=0), 1e-9)
+    mixing[-1] = rng.normal(size=UNITS)
+    return mixing, groups
 
 
-def _series_of(size: Array, known: Columns, past: Columns, window: Any) -> Series:
-    covariates = (
-        known.standardised(window.known, window.rows, is_known=True),
-        past.standardised(window.past, window.rows, is_known=False),
+def _carrying(lags: list[np.ndarray], weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`Effects.ahead` and its variance, by regressing the past columns' effect on their past."""
+    ahead, variance = np.zeros((len(weights) + MEMORY, MEMORY)), np.zeros(MEMORY)
+    ahead[0] = 1
+    if not weights.any():
+        return ahead, variance
+    owners = np.arange(len(weights)) // len(PAST_GROUPS)
+    is_read = np.append(np.isin(owners, owners[weights != 0]), np.ones(MEMORY - 1, bool))
+    groups = np.append(
+        owners * len(PAST_GROUPS) + np.tile(PAST_GROUPS, owners.max() + 1),
+        -1 - np.arange(MEMORY - 1) // 4,
     )
-    return series_of(window, size, *covariates)
-
-
-def _fold_rows(rows: Array, distance: Array) -> Array:
-    return jnp.maximum(-((distance - rows) // FOLDS), 1)
-
-
-def _fold_of(origins: Array, rows: Array, distance: Array) -> Array:
-    """The fit that did not see this forecast's outcome."""
-    return jnp.where(origins + distance < rows, origins // _fold_rows(rows, distance), FOLDS)
-
-
-def _cases(series: Series, probe: Array, distance: Array) -> tuple[Array, Array, Array, Array]:
-    """Each series' origins, a fold after another; their errors and weights; their worth in rows."""
-    steps = jnp.arange(-(-series.target.shape[1] // FOLDS))[None]
-
-    def own_cases(own: Series) -> tuple[Array, Array, Array]:
-        size = _fold_rows(own.rows, distance)
-        origins = jnp.where(
-            steps < size, steps + size * jnp.arange(FOLDS)[:, None], own.rows
-        ).ravel()
-        is_case = origins + distance < own.rows
-        origins = jnp.where(is_case, origins, 0)
-        has_past = jnp.cumsum(own.is_seen)[origins] > jnp.minimum(WARMUP_ROWS, own.rows // 8)
-        is_case &= has_past & own.is_seen[origins + distance]
-        errors = own.target[origins + distance] - own.median[origins, probe]
-        weights = divide(1, own.width[origins, probe] + 2 * own.usual_width[probe])
-        return origins, jnp.where(is_case, errors, 0), jnp.where(is_case, weights, 0)
-
-    origins, errors, weights = jax.vmap(own_cases)(series)
-    # Forecasts from neighbouring origins overlap, and so share their errors.
-    count = (weights > 0).sum().astype(errors.dtype) / jnp.sqrt(distance.astype(errors.dtype))
-    return origins, errors, weights, count
-
-
-def _by_fold(x: Float[Array, "series cases ..."]) -> Float[Array, "folds rows ..."]:
-    return jax.lax.collapse(x.reshape(len(x), FOLDS, -1, *x.shape[2:]).swapaxes(0, 1), 1, 3)
-
-
-def _recent_misses(
-    coefficients: Float[Array, "fits features"], series: Series, tracks: Tracks
-) -> Float[Array, "time 2"]:
-    """How large the corrected one-step errors have been of late, as each row knows it."""
-    rows, one = jnp.arange(len(series.target)), jnp.ones((), jnp.int32)
-    origins = jnp.maximum(rows - 1, 0)
-    base = (series.median[origins, 0], series.width[origins, 0], series.usual_width[0])
-    features, _ = features_at(series, tracks, origins, one, *base)
-    corrections = (features @ coefficients.T)[rows, _fold_of(origins, series.rows, one)]
-    sizes = jnp.abs(series.target - series.median[origins, 0] - corrections)
-    sizes = sizes.at[0].set(mean_of(sizes, series.is_learned & (rows > 0)))
-    is_given = series.is_seen.at[0].set(True)
-    return running_means(filled(sizes[:, None], is_given[:, None], 1))[:, 0, 1:3]
-
-
-def _signs(
-    series: Series, misses: Array, origins: Array, median: Array, width: Array, correction: Array
-) -> Float[Array, "origins signs"]:
-    """What may tell the size of a corrected forecast's error."""
-    level = jnp.maximum(1 + series.scale.relative_level(median + correction), 0)
-    usual = jnp.full_like(width, series.usual_width[0])
-    signs = jnp.stack([width, jnp.abs(correction), usual, usual * level], axis=1)
-    return jnp.concatenate([signs, misses[origins]], axis=1)
+    groups, inputs, outputs = np.unique(groups[is_read], return_inverse=True)[1], [], []
+    for own in lags:
+        effect = own @ weights
+        later = np.minimum(np.arange(len(own))[:, None] + np.arange(MEMORY), len(own) - 1)
+        inputs.append(np.hstack([own, parts.changes(effect, np)])[:, is_read])
+        outputs.append(effect[later] - effect[:, None])
+    x, y = np.concatenate(inputs), np.concatenate(outputs)
+    gram, moment, total, cases = Sums.of(x, y, len(x))
+    for first in (1, 2, 3, 4, 8, 16, 32):
+        steps = slice(first, first + 1 if first < 4 else 2 * first)
+        sums = Sums(gram, moment[:, steps], total[steps], max(cases / first**0.5, 2))
+        ahead[1:][is_read, steps] = ridge_by_evidence(sums, groups, EVIDENCE_ROUNDS).weights
+    return ahead, ((y - x @ ahead[1:][is_read]) ** 2).mean(axis=0)

@@ -1,6 +1,6 @@
 """One series' values, cleaned of spikes, and their running sums."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -119,8 +119,8 @@ def _watch_opening(old: Running, change: Scalar) -> tuple[Scalar, Scalar]:
     return jax.lax.stop_gradient((opening, jnp.where(is_calm, old.calm + jnp.sign(change), 0)))
 
 
-def is_zero(value: Float[Array, "*shape"], zero: Float[Array, "#*shape"]) -> Bool[Array, "*shape"]:
-    return jnp.abs(value - zero) <= ZERO_TOLERANCE * jnp.abs(zero)
+def is_zero(value: Any, zero: Any) -> Any:
+    return abs(value - zero) <= ZERO_TOLERANCE * abs(zero)
 
 
 def _add(total: Scalar, lost: Scalar, value: Scalar) -> tuple[Scalar, Scalar]:

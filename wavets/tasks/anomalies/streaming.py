@@ -15,7 +15,6 @@ from wavets.tables.frames import ID, TIME
 from wavets.tables.table import Table
 from wavets.tasks.anomalies.finding import INTERVAL, alarms_among, score_rows
 from wavets.tasks.anomalies.sensitivity import LEVELS, settings_for
-from wavets.tasks.fitted import Fitted
 from wavets.tasks.forecast import blending
 from wavets.tasks.forecast.predicting import NetworkForecaster
 from wavets.tasks.streaming import Origins, Outputs, Plan, StreamHandler
@@ -92,11 +91,15 @@ class AnomalyStreamHandler(StreamHandler):
         return {"alarm": True} | highest.to_dict("records")[0]
 
     def among_last(
-        self, model: Fitted, history: pd.DataFrame, counts: dict[Any, int], future: Any
+        self,
+        forecaster: NetworkForecaster,
+        history: pd.DataFrame,
+        counts: dict[Any, int],
+        future: Any,
     ) -> pd.DataFrame:
         """For a stream that keeps its rows: the alarms in each series' last `counts` of them."""
         _refuse(future)
-        scores = score_rows(NetworkForecaster(model), history, warns=False, **self.sensitivity)
+        scores = score_rows(forecaster, history, warns=False, **self.sensitivity)
         later = scores.groupby([ID, "variable"], observed=True).cumcount(ascending=False)
         return alarms_among(scores[later < scores[ID].map(counts).to_numpy()])
 

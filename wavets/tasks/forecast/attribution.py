@@ -16,17 +16,15 @@ from wavets.tasks.attribution import AttributionTarget, Case
 from wavets.tasks.driver import Extent
 from wavets.tasks.fitted import Fitted
 from wavets.tasks.forecast.blending import Sources
-from wavets.tasks.forecast.covariates.windows import MOST_ROWS, MOST_UNLEARNED_ROWS
 from wavets.tasks.forecast.function import ForecastFunction
 from wavets.tasks.forecast.params import ForecastParams
 from wavets.tasks.forecast.pretrained.base_forecaster import PIECE_ROWS
+from wavets.training.batches import Corpus
 
 # About what a backward pass through the pretrained network keeps for each row of a piece.
 BASE_VALUES_A_ROW = 200
-# And through the regressions on covariates, for each row that they learn from.
-COVARIATE_VALUES_A_ROW = 2000
-# Those take this much longer for each value, as timed on a year of hours.
-REGRESSION_WORK = 6
+# And through the effects of covariates, for each row.
+COVARIATE_VALUES_A_ROW = 100
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -58,21 +56,22 @@ class ForecastAttribution(AttributionTarget):
             signal=target,
             levels=tuple(wavelets.level_names(settings.level)) if settings.level else (),
             has_matrix=not (
-                function.correction or (function.own and function.own.decodes_from_state)
+                function.adjustment or (function.own and function.own.decodes_from_state)
             ),
             step=step,
             function=function,
         )
 
-    def params(self, model: Fitted) -> ForecastParams:
-        return ForecastParams.of(model)
+    def params(
+        self, model: Fitted, corpus: Corpus, lengths: Int[np.ndarray, " series"]
+    ) -> ForecastParams:
+        params, adjustment = ForecastParams.of(model), self.function.adjustment
+        return params._replace(effects=adjustment and adjustment.held(params, corpus, lengths))
 
     def for_series(self, table: Table, seen: Int[np.ndarray, " series"]) -> Self:
         if self.function.base is None:
             return self
         reach = self.function.base.network.reach
-        if self.function.correction is not None:
-            reach += MOST_ROWS + MOST_UNLEARNED_ROWS
         if seen.max() <= reach:
             return self
         is_value = ~np.isnan(table.targets[:, self.output]) & (table.position < seen[table.series])
@@ -111,12 +110,9 @@ class ForecastAttribution(AttributionTarget):
         own = super().kept_values(model, rows)
         if self.function.base is None:
             return own
-        if self.function.correction is not None:
-            own += min(rows, MOST_ROWS) * COVARIATE_VALUES_A_ROW * len(model.schema.targets)
+        if self.function.adjustment is not None:
+            own += rows * COVARIATE_VALUES_A_ROW * len(model.schema.targets)
         return own + min(rows, PIECE_ROWS) * BASE_VALUES_A_ROW * len(model.schema.targets)
-
-    def work(self, model: Fitted, rows: int) -> int:
-        return super().work(model, rows) * (REGRESSION_WORK if self.function.correction else 1)
 
     def in_user_units(
         self,
@@ -127,6 +123,18 @@ class ForecastAttribution(AttributionTarget):
         scaler = model.scaler.part(slice(self.output, self.output + 1))
         converted = scaler.invert(answers + origin[:, self.output])
         return converted, 1 / scaler.slope(converted)
+
+    def neutral_covariates(self, table: Table, case: Case) -> dict[str, np.ndarray]:
+        """The user's known columns at their medians. The holidays stay."""
+        if case.params.effects is None:
+            return {}
+        covariates, own = (
+            np.array(case.corpus.fields["covariates"]),
+            len(table.schema.features("known")),
+        )
+        centres = case.params.effects.known.centre[table.series, self.output, :own]
+        covariates[: len(centres), :own] = centres
+        return {"covariates": covariates}
 
     def neutral_signals(self, table: Table, case: Case) -> Float[np.ndarray, "rows signals"]:
         """Flat at each series' own mean, since a forecast follows the level of its series."""

@@ -12,7 +12,7 @@ from wavets.tasks import driver
 from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Fitted
 from wavets.tasks.forecast import blending
 from wavets.tasks.forecast.blending import Blend, Sources
-from wavets.tasks.forecast.covariates.correction import Correction
+from wavets.tasks.forecast.covariates.adjusting import Adjustment
 from wavets.tasks.forecast.own_network import OwnForecaster
 from wavets.tasks.forecast.params import ForecastParams
 from wavets.tasks.forecast.pretrained.base_forecaster import BaseForecaster, Detail
@@ -30,8 +30,7 @@ class ForecastState(NamedTuple):
 class ForecastFunction:
     """It runs the base forecaster and the own network through the driver. Either may be None.
 
-    A `correction` then applies the covariates to the base forecast, but not in `step`, nor at
-    several latest rows. Those who want these turn to the other methods if there is one.
+    With covariates an `adjustment` runs the base, but not in `step`, nor at several latest rows.
 
     Each method gives the `Sources` at other rows, and `blend` makes the forecast of those. It holds
     no array, so it can be a static argument of jit.
@@ -40,7 +39,7 @@ class ForecastFunction:
     base: BaseForecaster | None
     own: OwnForecaster | None
     distances: range
-    correction: Correction | None = None
+    adjustment: Adjustment | None = None
 
     @classmethod
     def of(
@@ -54,23 +53,19 @@ class ForecastFunction:
         if with_own or model.calibrated["stacking"].has_share:
             own = OwnForecaster(model.network, distances, base)
         base = dataclasses.replace(base, distances=distances, detail=detail)
-        correction = None
-        if model.schema.in_context:
-            # Influence explains the median alone, unless the own network's bounds need the widths.
-            has_intervals = detail != "levels" or own is not None
-            correction = Correction(base, model.schema.related, has_intervals)
-        return cls(base, own, distances, correction)
+        adjustment = Adjustment(base, model.schema.related) if model.schema.in_context else None
+        return cls(base, own, distances, adjustment)
 
     def blend(self, params: ForecastParams, sources: Sources, xp: Any = jnp) -> Blend:
         return blending.blend(sources, params.stacking, self.distances, xp)
 
     def at_rows(self, params: ForecastParams, corpus: Corpus, rows: driver.Rows) -> Sources:
         """After each of the corpus's sorted `rows`, in NumPy arrays."""
-        base: Any = self.base and self.base.at_rows(params, corpus, rows)
         own = self.own and driver.at_rows(self.own, params, corpus, rows)
-        if self.correction is not None:
-            base, effects = self.correction.at_rows(params, corpus, rows, base)
+        if self.adjustment is not None:
+            base, effects = self.adjustment.at_rows(params, corpus, rows)
             return Sources(base, own, effects)
+        base = self.base and self.base.at_rows(params, corpus, rows)
         return Sources(base, own, self._linear_effects(params, corpus, rows, np))
 
     def at_last_row(
@@ -82,10 +77,10 @@ class ForecastFunction:
     ) -> Sources:
         """After the first `lengths` rows of each series, or each of the `extent.latest` of them."""
         whole = extent._replace(live=None)  # a trained cell may remember for any time
-        own = self.own and driver.over_series(self.own, params, corpus, lengths, whole).last
-        if self.correction is not None:
-            return Sources(self.correction.at_last_row(params, corpus, lengths, extent), own)
-        base = self.base and driver.over_series(self.base, params, corpus, lengths, extent).last
+        own = self.own and driver.over_series(self.own, params, corpus, lengths, whole)
+        if self.adjustment is not None:
+            return Sources(self.adjustment.at_last_row(params, corpus, lengths, extent), own)
+        base = self.base and driver.over_series(self.base, params, corpus, lengths, extent)
         rows = corpus.rows(jnp.arange(len(lengths)), lengths - extent.latest, extent.latest).ravel()
         return Sources(base, own, self._linear_effects(params, corpus, rows, jnp))
 

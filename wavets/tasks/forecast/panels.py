@@ -77,11 +77,6 @@ def _panels(forecaster: NetworkForecaster, table: Table, placed: pd.DataFrame) -
     titles = pd.Index(["The forecast 1 step ahead", *later])
 
     notes = []
-    if forecaster.model.learns_in_context:
-        notes.append(
-            "Each covariate's effect is among the components. Influence is not split by wavelet "
-            "level here; `wavets influence` does that."
-        )
     if table.schema.related:
         notes.append(
             "The forecasts learn from related series, but influence is that of each series' "
@@ -124,6 +119,4 @@ def _query(
 ) -> Query:
     step = int(steps[number])
     attribution = ForecastAttribution.of(forecaster.model, target, step, range(1, horizon + 1))
-    if forecaster.model.learns_in_context:  # each level would be a pass through the regressions
-        attribution = dataclasses.replace(attribution, levels=())
     return Query(range(positions[number] - step + 1), attribution, horizon)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from wavets.cells.base import Params
+from wavets.networks.covariates.effects import Effects
 from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Fitted
 
 
@@ -44,12 +45,14 @@ class ForecastParams(NamedTuple):
         base: the pretrained network's, with the `zero` that it reads.
         stacking: the blend of the two.
         linear_effects: only in the models of release 0.2.0 that have known features.
+        effects: of the covariates on each series and target, for a forecast that JAX traces.
     """
 
     own: Params
     base: Params | None = None
     stacking: Stacking | None = None
     linear_effects: Float[ArrayLike, "known targets"] | None = None
+    effects: Effects | None = None
 
     @classmethod
     def of(cls, model: Fitted) -> "ForecastParams":

@@ -93,7 +93,14 @@ class NetworkForecaster(Forecaster):
         has_begun = observed.groupby(table.series).cummax().to_numpy(bool)[cutoffs]
         has_begun = has_begun | self.schema.is_cohort
         origin = corpus.fields["origin"][table.series[cutoffs], :targets].astype(np.float64)
-        return function.at_rows(self.params, corpus, cutoffs), np.where(has_begun, origin, np.nan)
+        return self.sources_of(function, table, corpus, cutoffs), np.where(
+            has_begun, origin, np.nan
+        )
+
+    def sources_of(
+        self, function: ForecastFunction, table: Table, corpus: Corpus, cutoffs: Cutoffs
+    ) -> Sources:
+        return function.at_rows(self.params, corpus, cutoffs)
 
     def blend_at(self, table: Table, cutoffs: Cutoffs, horizon: int) -> Blend:
         """Standardised, and laid out as by `from_origin`."""
@@ -222,7 +229,11 @@ class NetworkForecaster(Forecaster):
     ) -> Float[Array, "horizon targets quantiles"]:
         """After the first `rows` of a corpus of one series. JAX may trace it."""
         self.check_levels([50] if set(shares) != {0.5} else None)
-        blend = _blend_after(self.function(horizon), rows, self.params, corpus)
+        function, params = self.function(horizon), self.params
+        if function.adjustment is not None:
+            effects = function.adjustment.held_in_program(params, corpus, rows)
+            params = params._replace(effects=effects)
+        blend = _blend_after(function, rows, params, corpus)
         blend = from_origin(blend, corpus.fields["origin"][:, : len(self.schema.targets)])
         return jnp.stack([self.quantile(blend, share, jnp)[0] for share in shares], axis=-1)
 

@@ -16,12 +16,12 @@ from wavets.evaluation.arima import Arima
 from wavets.evaluation.baselines import Baseline, LeastSquares, Naive, SeasonalNaive
 from wavets.evaluation.bootstrap import CaseScores
 from wavets.evaluation.forecaster import Forecaster
-from wavets.evaluation.linear import LinearPath
 from wavets.evaluation.metrics import Scores, score_backtests, standard_deviations, value_losses
 from wavets.evaluation.smoothing import Smoothing
 from wavets.tables.frames import ID, TIME
 from wavets.tables.splits import Prepared
 from wavets.tasks.assessment import Assessment
+from wavets.tasks.forecast.linear import LinearPath
 from wavets.tasks.forecast.own_network import FEW_ROWS
 from wavets.tasks.forecast.panels import backtest_panels
 from wavets.tasks.forecast.predicting import NetworkForecaster

@@ -10,7 +10,6 @@ from ml_collections import ConfigDict
 
 from wavets.cells.base import Params
 from wavets.errors import WavetsError, require_choice, warn
-from wavets.evaluation import linear
 from wavets.evaluation.forecaster import Levels, check_count
 from wavets.evaluation.intervals import UNCALIBRATED, Calibration, check_levels
 from wavets.networks import Decoder, ForecastHead, RecurrentNetwork
@@ -25,7 +24,7 @@ from wavets.tasks.anomalies.streaming import AnomalyStreamHandler
 from wavets.tasks.assembly import build_network
 from wavets.tasks.base import Task
 from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Calibrated, Fitted, Kind, Positions
-from wavets.tasks.forecast import imputing, understanding
+from wavets.tasks.forecast import imputing, linear, understanding
 from wavets.tasks.forecast.attribution import ForecastAttribution
 from wavets.tasks.forecast.calibrating import calibrate_intervals, tested_horizon
 from wavets.tasks.forecast.covariates import roles

@@ -36,7 +36,7 @@ class LabelAttribution(AttributionTarget):
     def at_latest_rows(self, case: Case, width: int, count: int) -> Float[Array, "series count"]:
         extent = driver.Extent(width, latest=count)
         outputs = driver.over_series(self.ensemble, case.params, case.corpus, case.lengths, extent)
-        return outputs.last[:, case.output].reshape(-1, count)
+        return outputs[:, case.output].reshape(-1, count)
 
     def kept_values(self, model: Fitted, rows: int) -> int:
         own = super().kept_values(model, rows)

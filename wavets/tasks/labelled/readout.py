@@ -88,4 +88,4 @@ def _last_outputs(
     ensemble: Ensemble, rows: int, params: Params, corpus: Corpus
 ) -> Float[Array, " outputs"]:
     lengths = jnp.full(1, rows, jnp.int32)
-    return driver.over_series(ensemble, params, corpus, lengths, driver.Extent(rows)).last[0]
+    return driver.over_series(ensemble, params, corpus, lengths, driver.Extent(rows))[0]

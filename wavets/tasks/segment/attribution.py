@@ -18,6 +18,7 @@ from wavets.sequences import Sequences
 from wavets.tasks.attribution import AttributionTarget, Case
 from wavets.tasks.fitted import PRETRAINED, Fitted
 from wavets.tasks.segment.learned import FEWEST_ROWS
+from wavets.training.batches import Corpus
 
 VALUES_A_ROW = 40
 
@@ -51,7 +52,7 @@ class ChangeAttribution(AttributionTarget):
             signals=signals,
         )
 
-    def params(self, model: Fitted) -> Params:
+    def params(self, model: Fitted, corpus: Corpus, lengths: np.ndarray) -> Params:
         return model.params[PRETRAINED]
 
     def at_last_row(self, case: Case, width: int) -> Float[Array, " series"]:

@@ -1,102 +1,87 @@
-"""What series learn from one another: shared effects, a common movement, and leads.
+"""What series learn from one another: shared effects, and leads.
 
 Each series reads a bounded sample of the others, so the cost grows in line with their number.
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
-import jax
 import numpy as np
-import pandas as pd
 
-from wavets.networks import covariates
-from wavets.networks.covariates import PROBES, Regression, Window
-from wavets.networks.pretrained import MEDIAN, NORMAL_SCORES, interval_width
-from wavets.tasks.forecast.covariates import windows
-from wavets.tasks.forecast.covariates.windows import TIGHT, History, Padding
-from wavets.training.batches import Corpus, bucket
+from wavets.networks.covariates.columns import readings
+from wavets.networks.covariates.effects import Effects
+from wavets.networks.covariates.regression import History, learn, link_of
+from wavets.tasks.forecast.covariates.windows import history_of, scheduled_rows
+from wavets.tasks.forecast.params import ForecastParams
+from wavets.training.batches import Corpus
 
 # Shared effects are learned from this many of the longest series, and from so many rows of each.
 DONORS, DONOR_ROWS = 32, 1024
-# Each series may follow any of this many others, evenly chosen, and as many of its other columns.
+# Each series may follow any of this many others, evenly chosen, and as many of its other targets.
 LEADERS = 60
-# A jump counts for at most this many usual changes in the common movement.
-LARGEST_CHANGE = 5.0
-# The normal's quantiles, for an 80% interval of width 1.
-_NORMAL = NORMAL_SCORES / 2.563
 
 
 class Relatives:
     """One target of all the series of a corpus, lined up by its field `clock`."""
 
     def __init__(
-        self, corpus: Corpus, history: History, target: int, targets: int, padding: Padding
+        self,
+        params: ForecastParams,
+        corpus: Corpus,
+        target: int,
+        seasons: Callable[[History], tuple],
     ) -> None:
-        self.padding = padding
-        self.corpus, self.history, self.target, self.targets = corpus, history, target, targets
-        self.clock = corpus.fields["clock"]
-        self.stops = np.append(corpus.first_row[1:], len(self.clock))
-        owners = np.repeat(np.arange(len(self.stops)), self.stops - corpus.first_row)
-        self.values = np.where(history.is_believed, corpus.fields["dense"][:, target], np.nan)
-        self.common = _common_movement(self.values, owners, self.clock)
-        self.leaders = np.unique(np.linspace(0, len(self.stops) - 1, LEADERS).round().astype(int))
-        self.by_time = np.full((self.clock.max() + 1, len(self.leaders)), np.nan, self.values.dtype)
+        assert params.base is not None
+        self.params, self.corpus, self.target, self.seasons = params, corpus, target, seasons
+        self.clock, self.targets = corpus.fields["clock"], params.base["zero"].shape[1]
+        self.values = np.where(corpus.fields["observed"], corpus.fields["dense"], np.nan)
+        stops = np.append(corpus.first_row[1:], len(self.clock))
+        self.leaders = _evenly(len(stops), LEADERS)
+        self.by_time = np.full((self.clock.max() + 1, len(self.leaders)), np.nan)
         for place, leader in enumerate(self.leaders):
-            rows = slice(corpus.first_row[leader], self.stops[leader])
-            self.by_time[self.clock[rows], place] = self.values[rows]
-        self.shared_until = functools.lru_cache(64)(self._fit_shared)
+            rows = slice(corpus.first_row[leader], stops[leader])
+            self.by_time[self.clock[rows], place] = self.values[rows, target]
+        self._shared_until = functools.lru_cache(256)(self._learn_shared)
 
-    def with_others(self, window: Window, first: int, series: int | None = None) -> Window:
-        """With the common movement as a past column, and for a `series` its possible leaders."""
-        at = np.minimum(first + np.arange(np.shape(window.target)[0]), len(self.clock) - 1)
-        fields = self.corpus.fields
-        signals = np.where(fields["observed"][at], fields["dense"][at], np.nan)
-        columns = [signals[:, self.targets :], self.common[at, None]]
-        if series is not None:
-            columns.append(np.where(self.leaders == series, np.nan, self.by_time[self.clock[at]]))
-            columns.append(np.delete(signals[:, : self.targets], self.target, axis=1)[:, :LEADERS])
-        past = self.padding.of_columns(np.hstack(columns), np)
-        return window._replace(past=past, clock=self.clock[first])
+    def history(self, series: int, rows: np.ndarray) -> History:
+        return history_of(self.params, self.corpus, series, rows, self.target)
 
-    def corrected(self, shared: Regression, window: Window) -> Window:
-        """`window`, as if the base forecaster had always known the shared effects."""
-        median, width = np.asarray(window.median), np.asarray(window.width)
-        quantiles = median[..., None] + width[..., None] * _NORMAL.astype(median.dtype)
-        origins, probes = (np.asarray(x, np.int32) for x in (range(len(median)), PROBES))
-        adjusted = covariates.adjust(shared, window, origins, probes[: median.shape[1]], quantiles)
-        quantiles = np.asarray(adjusted.quantiles)
-        width = interval_width(quantiles)
-        return window._replace(median=quantiles[..., MEDIAN], width=width)
+    def shared(self, series: int, stop: int) -> Effects:
+        """The donors' weights, at the size and the medians of a series' first `stop` rows."""
+        time = self.clock[self.corpus.first_row[series] + stop - 1] + 1
+        effects = self._shared_until(int(scheduled_rows(time)))
+        own = self.history(series, np.arange(max(stop - DONOR_ROWS, 0), stop))
+        link = link_of(
+            own, effects.link.power < 1 or np.nanmin(own.window.target, initial=np.inf) >= own.zero
+        )
+        changes = {"rows": stop, "link": link._replace(power=effects.link.power), "most_doubt": 0}
+        for role in ("known", "past"):
+            donors = getattr(effects, role)
+            blank = np.where(np.isnan(donors.blank), np.nan, getattr(own, f"{role}_zeros"))
+            (columns,) = readings([getattr(own.window, role)], [blank])
+            changes[role] = columns._replace(gain=donors.gain, seen=donors.seen)
+        return effects._replace(**changes)
 
-    def _fit_shared(self, time: int) -> Regression:
+    def with_leaders(self, history: History, series: int, rows: np.ndarray) -> History:
+        """With other series, and its own other targets, among the past columns."""
+        at = np.minimum(self.corpus.first_row[series] + rows, len(self.clock) - 1)
+        own = np.delete(self.values[at, : self.targets], self.target, axis=1)[:, :LEADERS]
+        others = np.hstack([self.by_time[self.clock[at]][:, self.leaders != series], own])
+        window = history.window._replace(past=np.hstack([history.window.past, others]))
+        zeros = np.append(history.past_zeros, np.full(others.shape[1], np.nan))
+        return history._replace(window=window, past_zeros=zeros)
+
+    def _learn_shared(self, time: int) -> Effects:
         """From the rows before this number of the clock."""
         counts = np.add.reduceat(self.clock < time, self.corpus.first_row, dtype=np.int32)
         longest = np.argsort(-np.minimum(counts, DONOR_ROWS), kind="stable")
-        longest = longest[
-            : max(np.sum(2 * counts >= counts.max()), min(np.sum(counts > 0), DONORS))
+        longest = longest[: np.sum(2 * counts >= min(counts.max(), DONOR_ROWS))]
+        histories = [
+            self.history(series, np.arange(max(counts[series] - DONOR_ROWS, 0), counts[series]))
+            for series in longest[_evenly(len(longest), DONORS)]
         ]
-        donors = longest[np.unique(np.linspace(0, len(longest) - 1, DONORS).round().astype(int))]
-        length, _ = TIGHT.room_for(min(counts.max(), DONOR_ROWS), 1)
-
-        def window_of(series: int, count: int) -> Window:
-            first = self.corpus.first_row[series] + counts[series] - max(count, 1)
-            chosen: Any = (self.target, self.targets, (first, count), 0, length, self.padding, np)
-            return self.with_others(windows.window_of(self.corpus, self.history, *chosen), first)
-
-        batch = [window_of(series, min(counts[series], DONOR_ROWS)) for series in donors]
-        batch += [window_of(donors[0], 0)] * (bucket(len(batch)) - len(batch))
-        return covariates.fit(jax.tree.map(lambda *each: np.stack(each), *batch))
+        return learn(histories, self.seasons(histories[0]))[0]
 
 
-def _common_movement(values: np.ndarray, owners: np.ndarray, clock: np.ndarray) -> np.ndarray:
-    """At each row, the running sum of the other series' mean change, each in its own usual size."""
-    changes = pd.Series(values).groupby(owners).diff()
-    sizes = (
-        changes.abs().fillna(0).groupby(owners).cumsum() / changes.notna().groupby(owners).cumsum()
-    )
-    changes = (changes / sizes.where(sizes > 0)).clip(-LARGEST_CHANGE, LARGEST_CHANGE)
-    own, is_given = changes.fillna(0).to_numpy(), changes.notna().to_numpy()
-    others = np.bincount(clock, is_given)[clock] - is_given
-    mean = np.where(others > 0, np.bincount(clock, own)[clock] - own, 0) / np.maximum(others, 1)
-    return pd.Series(mean).groupby(owners).cumsum().to_numpy(values.dtype)
+def _evenly(count: int, most: int) -> np.ndarray:
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))

@@ -10,6 +10,7 @@ from pandas.api.types import is_numeric_dtype
 from wavets.config import complete
 from wavets.errors import WavetsError, listing, warn
 from wavets.tables import frames, holidays, portions, roles
+from wavets.tables.future import EVENT_BLANKS, lists_events
 from wavets.tables.schema import Schema
 from wavets.tasks import columns
 from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Fitted, Kind
@@ -111,7 +112,9 @@ def _take_known_from(future: pd.DataFrame, frame: pd.DataFrame, config: Any) -> 
     targets = columns.targets_of(found) if is_named else (frames.TARGET,)
     offered = {own: future[name] for name, own in given.items() if own in found.free}
     offered = {own: column for own, column in offered.items() if own not in targets}
-    known = [own for own, column in offered.items() if column.notna().any()]
+    known = [
+        own for own, column in offered.items() if column.notna().any() or lists_events(history[own])
+    ]
     if is_named and (empty := [own for own in offered if own not in known]):
         warn(f"The future has no value of {listing(empty)}, so only its past is read.")
     known = [name for name in known if _is_covariate(found, name, may_be_constant=True)]
@@ -157,7 +160,12 @@ def _is_covariate(found: roles.Survey, name: str, may_be_constant: bool = False)
 
 
 def _ever_changes(found: roles.Survey, column: pd.Series) -> bool:
-    return column.groupby(found.tidy.series).nunique().max() > 1
+    """A value that is given now and then, between blanks, is an event."""
+    by_series = column.groupby(found.tidy.series)
+    comes_and_goes = (by_series.count() > 1) & (
+        by_series.count() < (1 - EVENT_BLANKS) * by_series.size()
+    )
+    return by_series.nunique().max() > 1 or comes_and_goes.any()
 
 
 def _names(given: Any) -> tuple[str, ...]:

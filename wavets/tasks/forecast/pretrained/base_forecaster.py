@@ -64,7 +64,7 @@ class BaseForecaster(driver.Predictor):
 
     network: QuantileNetwork
     targets: int
-    distances: range | tuple[int, ...] = range(1, 2)
+    distances: range = range(1, 2)
     detail: Detail = "quantiles"
     is_long_work: bool = False
 
@@ -72,17 +72,12 @@ class BaseForecaster(driver.Predictor):
     def scanned_rows(self) -> int:
         return PIECE_ROWS
 
-    @property
-    def is_probe(self) -> bool:
-        """Whether it makes the past forecasts, from every row, that covariates are learned from."""
-        return isinstance(self.distances, tuple)
-
     def at_rows(self, params: ForecastParams, corpus: Corpus, rows: driver.Rows) -> Any:
         """`driver.at_rows`, for a few targets at a time."""
         assert params.base is not None
         results, network = [], self.network
         has_many = len(corpus.first_row) * self.targets > MOST_SIGNALS
-        if has_many and not self.is_probe and _longest(corpus) <= SHORT_SERIES_ROWS:
+        if has_many and _longest(corpus) <= SHORT_SERIES_ROWS:
             network = network.for_series_of(SHORT_SERIES_ROWS)
         for first in range(0, self.targets, MOST_SIGNALS):
             chosen = slice(first, min(first + MOST_SIGNALS, self.targets))
@@ -100,9 +95,6 @@ class BaseForecaster(driver.Predictor):
         return jax.tree.map(lambda *each: np.concatenate(each, axis=1), *results)
 
     def limits(self, corpus: Corpus, rows: driver.Rows) -> driver.Limits:
-        if self.is_probe:
-            # The regressions magnify rounding, so a series must round the same alone or in a batch.
-            return driver.Limits(series=1, decoded_steps=SHORT_PIECE_ROWS)
         most_wanted = np.bincount(np.searchsorted(corpus.first_row, rows, side="right")).max()
         steps = CHOSEN_ROWS[0] if most_wanted <= 12 else CHOSEN_ROWS[1]
         # Padding is read too. A full block of the shortest pieces is past a low effort already.
@@ -118,10 +110,10 @@ class BaseForecaster(driver.Predictor):
 
     def piece_rows(self, corpus: Corpus, series: int, rows: int) -> int:
         # The shape that suits the longest series serves the rest.
-        longest = rows if self.is_probe else _longest(corpus)
+        longest = _longest(corpus)
         if longest > 2 * PIECE_ROWS:
             return PIECE_ROWS
-        if self.is_probe or not self._is_large(corpus):
+        if not self._is_large(corpus):
             return SHORT_PIECE_ROWS
         pieces = math.ceil(longest / SHORT_PIECE_ROWS)
         return math.ceil(longest / pieces / PIECE_GRAIN) * PIECE_GRAIN
@@ -149,9 +141,7 @@ class BaseForecaster(driver.Predictor):
         if not isinstance(steps, np.ndarray):
             return decode(distances)
         horizon, size = len(distances), DISTANCES[-1]
-        if self.is_probe:  # their distances come in few numbers
-            size = horizon
-        elif steps.size > MOST_SIGNALS or self.is_long_work:
+        if steps.size > MOST_SIGNALS or self.is_long_work:
             size = max(size for size in DISTANCES if -horizon % size <= horizon // 4)
         padded = np.maximum(pad_axis(distances, 0, -(-horizon // size) * size), 1)
         chunks = jax.device_get([decode(chunk) for chunk in padded.reshape(-1, size)])

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Float64, Int
 
 from wavets.evaluation.baselines import Baseline, Cutoffs, Forecasts, last_values
-from wavets.evaluation.evidence import Sums, ridge_by_evidence
+from wavets.networks.evidence import Sums, ridge_by_evidence
 from wavets.tables.table import Table
 
 # It learns from a sample of windows that holds this many values at most (64 MB).
@@ -64,7 +64,7 @@ def solve(
     def fitted(sums: Sums, overlap: int) -> np.ndarray:
         cases = max(sums.cases / overlap, FEWEST_WINDOWS)
         projected = Sums(basis.T @ sums.gram @ basis, basis.T @ sums.moment, sums.total, cases)
-        return basis @ ridge_by_evidence(projected, groups, EVIDENCE_ROUNDS)
+        return basis @ ridge_by_evidence(projected, groups, EVIDENCE_ROUNDS).weights
 
     errors = np.abs(y - x @ fitted(Sums.of(x, y, len(x)), OVERLAPS[1])).mean(axis=1)
     limit = OUTLIER_ERRORS * (np.median(errors[errors > 0]) if errors.any() else 1)

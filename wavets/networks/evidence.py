@@ -1,9 +1,9 @@
-"""Ridge regression whose penalties the evidence sets (MacKay, 1992), for NumPy and JAX alike."""
+"""Ridge regression whose penalties the evidence sets (MacKay, 1992)."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import Float, Int
 
 # Bounds on a penalty, as shares of its columns' sum of squares.
 LEAST_PENALTY, MOST_PENALTY = 1e-9, 1e6
@@ -12,9 +12,9 @@ LEAST_PENALTY, MOST_PENALTY = 1e-9, 1e6
 class Sums(NamedTuple):
     """All that least squares needs of the columns `x` and the outputs `y`."""
 
-    gram: Float[ArrayLike, "columns columns"]  # x' x
-    moment: Float[ArrayLike, "columns outputs"]  # x' y
-    total: Float[ArrayLike, " outputs"]  # of y ** 2
+    gram: Float[np.ndarray, "columns columns"]  # x' x
+    moment: Float[np.ndarray, "columns outputs"]  # x' y
+    total: Float[np.ndarray, " outputs"]  # of y ** 2
     cases: Any  # how many independent rows they are worth
 
     @classmethod
@@ -22,8 +22,15 @@ class Sums(NamedTuple):
         return cls(x.T @ x, x.T @ y, (y**2).sum(axis=0), cases)
 
 
-def ridge_by_evidence(sums: Any, groups: Int[np.ndarray, " columns"], rounds: int) -> np.ndarray:
-    """The weights `[column, output]`. A useless group of columns drops out, and an exact one stays.
+class Posterior(NamedTuple):
+    weights: Float[np.ndarray, "columns outputs"]
+    inverse: Float[np.ndarray, "columns columns"]  # times an output's noise, their covariance
+    noise: Float[np.ndarray, " outputs"]  # as a variance
+    used: float  # how many weights the rows have decided
+
+
+def ridge_by_evidence(sums: Sums, groups: Int[np.ndarray, " columns"], rounds: int) -> Posterior:
+    """A useless group of columns drops out, and an exact one stays.
 
     Args:
         sums: of the rows.
@@ -41,4 +48,4 @@ def ridge_by_evidence(sums: Any, groups: Int[np.ndarray, " columns"], rounds: in
         strengths = np.bincount(groups, (weights**2 / noise).mean(axis=1)) + 1e-30
         penalties = np.bincount(groups, used) / strengths
         penalties = np.clip(penalties, LEAST_PENALTY * sizes, MOST_PENALTY * sizes)
-    return weights
+    return Posterior(weights, inverse, noise, used.sum())
