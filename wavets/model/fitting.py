@@ -196,14 +196,14 @@ def calibrate(model: Model, prepared: Prepared, folder: Path | None = None) -> M
     task, prepared = model.task, prepared.without_test()
     if not isinstance(task, Trainable):
         return model
-    # A stopped run may go on with other settings of these.
-    kept = {"report": model.config.report, "train": model.config.train}
     further = Phase("training on all rows", _trained_further, task.learns_from_validation)
     for label, work, is_needed in [*task.phases(model.config), further]:
         result = folder and folder / f"{label}.model.npz"
         if result and result.exists():
-            model = Model.load(result)
-            model.config.update(kept)
+            # A stopped run may go on with other settings for its report and its devices.
+            stored, config = Model.load(result), complete(model.config)
+            config.model.seasons = stored.config.model.seasons
+            model = stored.replaced(config=config)
         elif devices.most_on_any_host(is_needed(model)):
             with phase(label, model.config.train.progress):
                 model = work(model, prepared, folder and FileCheckpoint(folder / f"{label}.npz"))

@@ -104,7 +104,7 @@ def test_blend_keeps_a_constant_and_stays_above_zero(blended):
     same = FUTURE.assign(price=frame["price"][0])
     np.testing.assert_allclose(blended.forecast(frame.assign(y=20.0), future=same)["forecast"], 20)
     dear = blended.forecast(sales(100), level=[95], future=FUTURE * 10)
-    assert dear[["forecast", "lo-95"]].min().tolist() == [0, 0]
+    assert 0 == dear["lo-95"].min() <= dear["forecast"].min() < 5  # the cell has a share too
 
 
 def share(errors, move, loss="mse", width=1.0, own_width=1.0):

@@ -115,7 +115,7 @@ def test_trends_and_seasons_are_not_taken_for_effects():
         y = 200 + rng.normal(size=300).cumsum() + 9 * np.sin(2 * np.pi * t / 7)
         walks = rng.normal(size=(300, 3)).cumsum(axis=0)
         known = np.column_stack([walks, rng.normal(size=300), rng.random(300) < 0.1])
-        found += regression.learn([history_of(y, known)], (7, 0))[0].weights.any()
+        found += regression.learn([history_of(y, known)], (7.0, 0.0))[0].weights.any()
     assert found <= 2
 
 
@@ -125,7 +125,7 @@ def test_effects_are_the_same_in_numpy_and_in_jax():
     y = 50 + 4 * known[:, 0] * np.maximum(known[:, 1], 0) + known.sum(1) + rng.normal(0, 0.1, 600)
     known[rng.random(known.shape) < 0.02] = np.nan
     history = history_of(y, known)
-    (learned,) = regression.learn([history], (7, 0))
+    (learned,) = regression.learn([history], (7.0, 0.0))
     assert learned.unit_weights.any()
     traced = jax.jit(lambda *each: effects.course_of(*each, jax.numpy))(learned, history.window)
     expected = effects.course_of(learned, history.window, np)
@@ -159,7 +159,7 @@ def test_stream_equals_the_backtest_and_learns_only_on_schedule(model, monkeypat
 @pytest.mark.slow
 def test_stream_of_anomalies_equals_the_batch(model):
     frame = shop(200, range(5, 200, 9))[0]
-    frame.loc[[150, 190], "y"] += 30
+    frame.loc[[150, 190], "y"] += [15, 90]
     expected = model.anomalies(frame, target="y", known="promo")
     stream = model.stream(target="y", known="promo", anomalies=True)
     alarms = pd.concat(stream.update(frame[a:b]) for a, b in ((0, 140), (140, 189), (189, 200)))

@@ -34,6 +34,8 @@ PAST_ERROR = 0.9
 POWERS = (1.0, 0.5, 1e-3)
 # So many random units are tried, from so many rows up.
 UNITS, UNIT_ROWS = 384, 400
+# A column that is off its median in fewer rows than this only has linear effects.
+COMMON_ROWS = 50
 EVIDENCE_ROUNDS = 6
 # A plan of which nothing is known may move a positive series by its deviation and this share.
 UNKNOWN_SHARE = 0.3
@@ -124,6 +126,10 @@ class _Problem:
         ]
         self.chances = CHANCE * np.concatenate(shares)
         self.is_live = np.any([x.any(axis=0) for x in self.features], axis=0)
+        # Bends and phases of a rare event could not be told from the event itself.
+        self.is_common = (np.concatenate(self.own_known) != 0).sum(axis=0) >= COMMON_ROWS
+        ways = self.is_common[:, None] | (KNOWN_GROUPS < 2)
+        self.is_live[: ways.size] &= ways.ravel()
 
     def searched(self) -> _Fit:
         """A first turn on each link, and one or two more on the best."""
@@ -168,14 +174,15 @@ class _Problem:
         )
 
     def miss(self, fit: _Fit) -> float:
-        """The mean error in the series' own units, by which links compare."""
+        """The mean error in the series' own units, but for spikes, by which links compare."""
         misses = []
         for link, window, errors in zip(
             self.links, self.windows, fit.whitening.errors, strict=True
         ):
             moved = link._replace(power=fit.power).moved(window.target, -errors, np)
             misses.append(np.abs(moved - window.target)[-2000:] / link.unit)
-        return float(np.nanmean(np.concatenate(misses)))
+        sizes = np.concatenate(misses)
+        return float(np.nanmean(np.minimum(sizes, 5 * np.nanquantile(sizes, 0.95))))
 
     def effects(self, fit: _Fit | None) -> list[Effects]:
         """Shrink the chosen groups by the evidence, beside random units of the chosen columns."""
@@ -187,12 +194,12 @@ class _Problem:
         has_many = sum(map(np.sum, self.is_seen)) >= UNIT_ROWS
         ways = is_used[:, None] & (has_many | (KNOWN_GROUPS < 2))
         taken[: ways.size] |= ways.ravel() & self.is_live[: ways.size]
-        mixing, unit_groups = _mixing(is_used, self.cycles[0].any(axis=0))
+        mixing, unit_groups = _mixing(is_used & self.is_common, self.cycles[0].any(axis=0))
         unit_weights, optimism = np.zeros(UNITS), 1.0
         if fit and taken.any():
             features, groups = [x[:, taken] for x in self.features], self.groups[taken]
             ridge = _ridge(fit.whitening.sums(features, fit.targets), groups)
-            if is_used.any() and has_many:
+            if (is_used & self.is_common).any() and has_many:
                 units = [
                     parts.unit_features(*each, mixing, np)
                     for each in zip(self.own_known, self.cycles, strict=True)
@@ -263,9 +270,7 @@ class _Problem:
 
         def read(is_event: np.ndarray) -> tuple[list[Columns], list[np.ndarray]]:
             columns = readings(raw, [np.where(is_event, zero, np.nan) for zero in zeros])
-            return columns, [
-                c.read(x, np.zeros(len(x), bool), np) for c, x in zip(columns, raw, strict=True)
-            ]
+            return columns, list(map(_read_both_ways, columns, raw))
 
         def strengths(values: list[np.ndarray]) -> np.ndarray:
             if self.first is None:
@@ -309,6 +314,12 @@ def link_of(history: History, is_positive: bool) -> Link:
     sizes = np.abs(values - zero)
     unit = np.minimum(sizes, np.quantile(sizes[sizes > 0], 0.98)).mean() if sizes.any() else 1.0
     return Link(zero, unit, 1.0, max(2 * sizes.max() / unit, 1))
+
+
+def _read_both_ways(columns: Columns, values: np.ndarray) -> np.ndarray:
+    """Gaps filled from one side alone would lag, and so make an effect look smaller than it is."""
+    is_plan = np.zeros(len(values), bool)
+    return (columns.read(values, is_plan, np) + columns.read(values[::-1], is_plan, np)[::-1]) / 2
 
 
 def _bridged(values: np.ndarray, is_seen: np.ndarray) -> np.ndarray:

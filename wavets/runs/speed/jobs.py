@@ -1,6 +1,6 @@
 """The timed jobs of the suite `usage`, each for a process of its own.
 
-It runs as a script, and uses only what release 0.2.0 offers, so that it can time that too.
+It runs as a script, and uses only public names, so that it can time another checkout too.
 """
 
 import json
@@ -15,6 +15,8 @@ import numpy as np
 import pandas as pd
 
 import wavets
+import wavets.cli
+import wavets.config
 
 FITTED = "fitted.npz"
 # A stream's first calls compile, and settle its frequency. The rest include some looks for seasons.
@@ -45,6 +47,55 @@ def forecast_with_covariates(columns: int) -> float:
     return _seconds(lambda: pretrained().forecast(frame, horizon=12, target="y"))
 
 
+def promotions(rows: int) -> pd.DataFrame:
+    """Daily sales, and a flag that raises them."""
+    rng = np.random.default_rng(0)
+    promo, days = rng.binomial(1, 0.2, rows), pd.date_range("2020-01-01", periods=rows)
+    return pd.DataFrame({"ds": days, "promo": promo, "y": rng.poisson(100 + 50 * promo)})
+
+
+def with_one_flag(method: str, warming_calls: int) -> float:
+    """A forecast or its influence, on 200 rows."""
+    frame, pretrained = promotions(207), wavets.pretrained
+
+    def call() -> object:
+        plan = frame[200:][["ds", "promo"]]
+        return getattr(pretrained(), method)(frame[:200], future=plan, target="y")
+
+    return [_seconds(call) for _ in range(warming_calls + 1)][-1]
+
+
+def stream_with_flag(rows: int) -> float:
+    """The median `update` with one row, after so many."""
+    frame, stream = promotions(rows + 40), wavets.pretrained().stream(7, target="y", known="promo")
+    plans, stops = frame[["ds", "promo"]], range(rows, rows + 33)
+    bounds = zip([0, *stops], stops, strict=False)
+    return statistics.median(
+        _seconds(stream.update, frame[a:b], plans[b : b + 7]) for a, b in bounds
+    )
+
+
+def year_of_hours(path: str) -> float:
+    """The second forecast of a day, with every other column known."""
+    frame, model = pd.read_csv(path, parse_dates=["ds"]), wavets.pretrained()
+    history, plan = frame[:-24], frame[-24:].drop(columns="y")
+    return [_seconds(lambda: model.forecast(history, future=plan, target="y")) for _ in range(2)][1]
+
+
+def fit_most_accurate(rows: int) -> float:
+    """A daily cycle and noise with a memory. Without the config `forecast`, `wrnn` is that one."""
+    name = "forecast" if "forecast" in wavets.config.config_names() else "wrnn"
+    config, noise = wavets.get_config(name), pd.Series(np.random.default_rng(0).normal(size=rows))
+    y = np.sin(np.arange(rows) * np.pi / 12) + noise.ewm(span=8).mean()
+    frame = pd.DataFrame({"ds": pd.date_range("2020-01-01", periods=rows, freq="h"), "y": y})
+    return _seconds(wavets.fit, config, frame)
+
+
+def train(*flags: str) -> float:
+    """`wavets train`, with its imports."""
+    return _seconds(wavets.cli.main, ["train", *flags])
+
+
 def sample(paths: int) -> float:
     frame, pretrained = walks(50, 200), wavets.pretrained
     return _seconds(lambda: pretrained().sample(frame, horizon=12, paths=paths))
@@ -56,7 +107,7 @@ def fit_and_backtest(series: int, length: int) -> float:
 
 
 def fit_and_forecast(length: int) -> float:
-    config, frame = wavets.get_config("wrnn"), monthly(length)
+    config, frame = wavets.get_config("forecast"), monthly(length)
     return _seconds(lambda: wavets.fit(config, frame).forecast(frame, horizon=12))
 
 

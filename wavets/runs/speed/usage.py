@@ -112,7 +112,13 @@ def first_report(checkout: Checkout, rounds: int) -> Result:
 
 
 def first_training(checkout: Checkout, rounds: int) -> Result:
-    return _training(checkout, 20, 300)
+    """`wavets train --config=wrnn`, to its finished report."""
+    result = checkout.job(jobs.train, "--config=wrnn")
+    return result | {"compilations": len(list(checkout.cache.glob("compiled/jit_*-cache")))}
+
+
+def year_of_hours(checkout: Checkout, rounds: int) -> Result:
+    return checkout.job(jobs.year_of_hours, str(data_file("covariates/bike_hourly.csv").resolve()))
 
 
 def training_again(checkout: Checkout, rounds: int) -> Result:
@@ -158,7 +164,7 @@ def _of_fitted_model(work: Callable[..., float], *arguments: object) -> UsageCas
     return case
 
 
-# Release 0.2.0 can run these.
+# Another checkout is timed on these.
 COMPARED: dict[str, UsageCase] = {
     "starting": starting,
     "first_report": first_report,
@@ -168,6 +174,12 @@ COMPARED: dict[str, UsageCase] = {
     "influence_100000": _of_fitted_model(jobs.explain, "influence", 100_000),
     "influence_matrix_3000": _of_fitted_model(jobs.explain, "influence_matrix", 3000),
     "streaming": streaming,
+    "fit_6000_rows": _of_job(jobs.fit_most_accurate, 6000),
+    "flag_first": _of_job(jobs.with_one_flag, "forecast", 0),
+    "flag_again": _of_job(jobs.with_one_flag, "forecast", 1),
+    "flag_influence": _of_job(jobs.with_one_flag, "influence", 0),
+    "flag_stream_200": _of_job(jobs.stream_with_flag, 200),
+    "year_of_hours": year_of_hours,
 }
 CASES: dict[str, UsageCase] = {
     **COMPARED,
@@ -176,6 +188,7 @@ CASES: dict[str, UsageCase] = {
         for series, length in ((100_000, 200), (10_000, 2000))
     },
     **{f"covariates_{n}": _of_job(jobs.forecast_with_covariates, n) for n in (4, 40)},
+    "flag_stream_8000": _of_job(jobs.stream_with_flag, 8000),
     **{f"paths_{n}": _of_job(jobs.sample, n) for n in (200, 2000)},
     **{f"stream_{n}_series": _of_job(jobs.stream_one_row, n) for n in (2000, 20_000)},
     **{

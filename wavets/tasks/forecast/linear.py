@@ -20,6 +20,7 @@ FEWEST_WINDOWS, EVIDENCE_ROUNDS = 8, 12
 OVERLAPS, LATEST_SHARE = (1, 4, 16, 64), 0.2
 # A window whose error is over this many times the median counts for less (Huber's loss).
 OUTLIER_ERRORS = 2.0
+LARGEST_CHANGE = 4.0  # in a window, in its unit
 
 
 @dataclasses.dataclass
@@ -102,8 +103,11 @@ def _examples(
     x = _windows(filled.to_numpy().ravel("F"), table, rows, lags, offsets)
     y = outcomes[rows[:, None] + np.arange(1, horizon + 1), targets[:, None]]
     y = y - outcomes[rows, targets, None]
-    own = np.abs(x[:, season:] - x[:, :-season]).sum(axis=1) / max(lags - season, 1)
-    unit = (own + usual[table.series[rows], targets])[:, None]
+    changes = np.abs(x[:, season:] - x[:, :-season])
+    own = changes.sum(axis=1) / max(lags - season, 1)
+    unit = own + usual[table.series[rows], targets]
+    # A spike in a window would otherwise pull that lag's weight to zero.
+    unit = np.maximum(unit, changes.max(axis=1, initial=0) / LARGEST_CHANGE)[:, None]
     is_latest = table.position[rows] >= (1 - LATEST_SHARE) * (lengths[rows] - horizon)
     return x / unit, y / unit, is_latest
 

@@ -22,7 +22,7 @@ from wavets.networks.pretrained.history import is_zero
 from wavets.sequences import STEP_FIELDS
 from wavets.tables.seasons import plain_season
 from wavets.tasks import driver
-from wavets.tasks.forecast.covariates.related import Relatives
+from wavets.tasks.forecast.covariates.related import LEADER_ROWS, Relatives
 from wavets.tasks.forecast.covariates.windows import (
     MOST_ROWS,
     READ_ROWS,
@@ -234,7 +234,8 @@ class Adjustment:
     ) -> list[Stage]:
         history = relatives.history(series, rows)
         shared = _stage(relatives.shared(series, stop), history.window)
-        history = relatives.with_leaders(history, series, rows)
+        if stop >= LEADER_ROWS:
+            history = relatives.with_leaders(history, series, rows)
         window = history.window._replace(target=residual_of(shared))
         learned = slice(max(stop - MOST_ROWS, 0) - rows[0], stop - rows[0])
         history = history._replace(window=Window(*(x[learned] for x in window)))
@@ -254,7 +255,7 @@ class Adjustment:
         network = self.base.network
         if network.seasons[0] or not network.finds_seasons:
             return network.seasons
-        return plain_season([history.window.target], len(history.window.target)), 0.0
+        return float(plain_season([history.window.target], len(history.window.target))), 0.0
 
 
 def bare_corpus(targets: Any, first_row: Any, origins: Any, xp: Any) -> Corpus:

@@ -19,6 +19,8 @@ from wavets.training.batches import Corpus
 DONORS, DONOR_ROWS = 32, 1024
 # Each series may follow any of this many others, evenly chosen, and as many of its other targets.
 LEADERS = 60
+# In fewer rows than this, one of so many would too often seem to lead.
+LEADER_ROWS = 64
 
 
 class Relatives:

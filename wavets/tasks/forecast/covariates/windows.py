@@ -62,7 +62,10 @@ def history_of(
     targets = params.base["zero"].shape[1]
     window = window_of(corpus, series, rows, target, targets, np)
     zero = zeros_of(params, corpus.fields["origin"][series, None, :targets], np)[0, target]
-    zeros, known = corpus.fields["zeros"][corpus.first_row[series]], window.known.shape[1]
+    zeros, known = (
+        corpus.fields["zeros"][corpus.first_row[series]].astype(float),
+        window.known.shape[1],
+    )
     past = zeros[known:] - corpus.fields["origin"][series, targets:]
     return History(window, float(zero), zeros[:known], past)
 
