@@ -214,11 +214,10 @@ def over_series(
 
 
 def go_on(
-    predictor: Predictor, params: Any, corpus: Corpus, rows: range, state: Any
+    predictor: Predictor, params: Any, corpus: Corpus, rows: range, width: int, state: Any
 ) -> tuple[Any, Any]:
-    """Read more `rows` of a corpus of one series, and answer after the last."""
+    """Read more `rows` of one series, `width` at a time, and answer after the last."""
     series, stop = np.zeros(1, np.int32), np.array([rows.stop], np.int32)
-    width = predictor.piece_rows(corpus, 1, len(rows))
     for bounds in zip(*_pieces(stop - len(rows), stop, width, -(-len(rows) // width)), strict=True):
         batch = corpus.take(series, *bounds, width, predictor.steps_ahead)
         state, encoding = predictor.encode(params, batch, state)

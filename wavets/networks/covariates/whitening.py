@@ -47,7 +47,7 @@ class Whitening(NamedTuple):
                 for seen in is_seen
             ]
             rows = [
-                np.stack([x, *_memory(x, lead, season)], axis=1)[at]
+                np.stack([x, *_regressors(x, lead, season)], axis=1)[at]
                 for x, at in zip(tamed, counted, strict=True)
             ]
             rows = np.concatenate(
@@ -80,7 +80,9 @@ class Whitening(NamedTuple):
             self.leads, self.coefficients, self.roots, strict=True
         ):
             for x, root in zip(each, roots, strict=True):
-                white = _filtered(x, coefficients.astype(x.dtype), lead, self.season)
+                white = _filtered(
+                    np.ascontiguousarray(x), coefficients.astype(x.dtype), lead, self.season
+                )
                 white -= (root**2 / max(root @ root, 1e-300)).astype(x.dtype) @ white
                 white *= root[:, None].astype(x.dtype)
                 rows.append(white)
@@ -140,19 +142,31 @@ def forward_selection(
     return chosen, weights
 
 
-def _memory(x: np.ndarray, lead: int, season: int) -> list[np.ndarray]:
-    """What a forecaster knows of `x`, `lead` rows before."""
-    means = running_means(x - x[0], np, (4, 24))
-    parts = [lagged(x, lead), lagged(x, lead + 1), *(lagged(mean + x[0], lead) for mean in means)]
+def _memory(x: np.ndarray, lead: int, season: int) -> list[tuple[np.ndarray, Sequence[int]]]:
+    """What a forecaster knows of `x`, `lead` rows before: means of some lags of an array."""
+    means = [mean + x[0] for mean in running_means(x - x[0], np, (4, 24))]
+    parts: list = [(x, [lead]), (x, [lead + 1]), *((mean, [lead]) for mean in means)]
     if season > 1:
         back = season * -(-lead // season)
-        earlier = sum(lagged(x, back + k * season) for k in range(1, 7)) / 6
-        parts += [lagged(x, back), lagged(x, back + lead), earlier]
+        earlier = range(back + season, back + 7 * season, season)
+        parts += [(x, [back]), (x, [back + lead]), (x, earlier)]
     return parts
 
 
+def _regressors(x: np.ndarray, lead: int, season: int) -> list[np.ndarray]:
+    parts = _memory(x, lead, season)
+    return [np.mean([lagged(own, lag) for lag in lags], axis=0) for own, lags in parts]
+
+
 def _filtered(x: np.ndarray, coefficients: np.ndarray, lead: int, season: int) -> np.ndarray:
-    return x - sum(a * part for a, part in zip(coefficients, _memory(x, lead, season), strict=True))
+    """`x` less its regressors. It works in place, since `x` may have hundreds of columns."""
+    white = x.copy()
+    for coefficient, (own, lags) in zip(coefficients, _memory(x, lead, season), strict=True):
+        scaled = coefficient / len(lags) * own
+        for lag in lags:
+            white[lag:] -= scaled[:-lag]
+            white[:lag] -= scaled[0]
+    return white
 
 
 def _tamed(x: np.ndarray) -> np.ndarray:

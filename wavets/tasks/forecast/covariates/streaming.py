@@ -10,12 +10,14 @@ from wavets.networks.covariates.effects import Effects
 from wavets.tables.holidays import holiday_columns
 from wavets.tables.table import Table
 from wavets.tasks import driver
+from wavets.tasks.ensemble import PIECE_ROWS
 from wavets.tasks.fitted import Fitted
 from wavets.tasks.forecast.blending import Sources
 from wavets.tasks.forecast.covariates import windows
 from wavets.tasks.forecast.covariates.adjusting import bare_corpus
 from wavets.tasks.forecast.function import ForecastFunction, ForecastState
 from wavets.tasks.forecast.predicting import Cutoffs, NetworkForecaster
+from wavets.tasks.forecast.pretrained.base_forecaster import SHORT_PIECE_ROWS
 from wavets.training.batches import Corpus
 
 
@@ -83,10 +85,14 @@ class Continuing(NetworkForecaster):
         job = adjustment.job(self.params, own, 0, rows, np.array([stop - 1]), stages)
         job = job._replace(floors=np.minimum(job.floors, held.floor))
         bare = bare_corpus(job.residuals, own.first_row, held.origin[:, : len(stages)], np)
-        base_state, base = driver.go_on(adjustment.base, self.params, bare, new, held.state.base)
+        base_state, base = driver.go_on(
+            adjustment.base, self.params, bare, new, SHORT_PIECE_ROWS, held.state.base
+        )
         own_state, fitted = None, None
         if function.own is not None:
-            own_state, fitted = driver.go_on(function.own, self.params, own, new, held.state.own)
+            own_state, fitted = driver.go_on(
+                function.own, self.params, own, new, PIECE_ROWS[1], held.state.own
+            )
         state = ForecastState(base_state, own_state)
         self.held[id] = held._replace(seen=held.seen + len(new), state=state, floor=job.floors)
 
