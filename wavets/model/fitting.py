@@ -206,7 +206,8 @@ def calibrate(model: Model, prepared: Prepared, folder: Path | None = None) -> M
             model = stored.replaced(config=config)
         elif devices.most_on_any_host(is_needed(model)):
             with phase(label, model.config.train.progress):
-                model = work(model, prepared, folder and FileCheckpoint(folder / f"{label}.npz"))
+                checkpoint = FileCheckpoint(folder / f"{label}.npz") if folder else None
+                model = work(model, prepared, checkpoint)
             if result and jax.process_index() == 0:
                 model.save(result)
     return model

@@ -36,6 +36,7 @@ POWERS = (1.0, 0.5, 1e-3)
 UNITS, UNIT_ROWS = 384, 400
 # A column that is off its median in fewer rows than this only has linear effects.
 COMMON_ROWS = 50
+SETTLING_SEASONS = 8
 EVIDENCE_ROUNDS = 6
 # A plan of which nothing is known may move a positive series by its deviation and this share.
 UNKNOWN_SHARE = 0.3
@@ -110,7 +111,9 @@ class _Problem:
                 self.own_known, self.cycles, self.windows, self.lags, strict=True
             )
         ]
-        has_occurred = np.any([window.events.any(axis=0) for window in self.windows], axis=0)
+        # Until the series has come back from a holiday, it could as well have changed for good.
+        settling = min(max(SETTLING_SEASONS * round(self.seasons[0]), 16), longest // 4) or 1
+        has_occurred = np.any([x.events[:-settling].any(axis=0) for x in self.windows], axis=0)
         roles = (
             (KNOWN_GROUPS, len(self.chosen_known), known[0].shape[1]),
             (np.zeros(1, int), len(has_occurred), has_occurred.sum()),
@@ -126,6 +129,9 @@ class _Problem:
         ]
         self.chances = CHANCE * np.concatenate(shares)
         self.is_live = np.any([x.any(axis=0) for x in self.features], axis=0)
+        self.is_live[len(self.chosen_known) * len(KNOWN_GROUPS) :][: len(has_occurred)] &= (
+            has_occurred
+        )
         # Bends and phases of a rare event could not be told from the event itself.
         self.is_common = (np.concatenate(self.own_known) != 0).sum(axis=0) >= COMMON_ROWS
         ways = self.is_common[:, None] | (KNOWN_GROUPS < 2)

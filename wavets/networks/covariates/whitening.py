@@ -14,7 +14,7 @@ from wavets.networks.covariates.effects import lagged, running_means
 from wavets.networks.evidence import Sums
 
 # Errors count in full up to the first of these deviations, and no more beyond the second.
-HUBER, BOUND = 2.0, 6.0
+HUBER, BOUND = 3.5, 6.0
 HALF_LIFE, OLDEST_WEIGHT = 1500, 0.1
 Leads = dict[int, float]  # the distances forecast, and how much the rows of each count
 Series = Sequence[Float[np.ndarray, "time ..."]]
@@ -43,24 +43,9 @@ class Whitening(NamedTuple):
         tamed = [_tamed(x) for x in residuals]
         for lead, share in leads.items():
             counted = [
-                seen & (np.arange(len(seen)) >= min(len(seen) // 5, season + lead + 3))
-                for seen in is_seen
+                seen & (seen.cumsum() > min(seen.sum() // 5, season + lead + 3)) for seen in is_seen
             ]
-            rows = [
-                np.stack([x, *_regressors(x, lead, season)], axis=1)[at]
-                for x, at in zip(tamed, counted, strict=True)
-            ]
-            rows = np.concatenate(
-                [
-                    (x - x.mean(axis=0)) / (_size(np.diff(x[:, 0])) + 1e-9)
-                    for x in rows
-                    if len(x) > 1
-                ]
-            )
-            gram = rows[:, 1:].T @ rows[:, 1:]
-            coefficients.append(
-                np.linalg.solve(gram + np.eye(len(gram)), rows[:, 1:].T @ rows[:, 0])
-            )
+            coefficients.append(_autoregression(tamed, counted, lead, season))
             errors = [_filtered(x, coefficients[-1], lead, season) for x in residuals]
             errors = [
                 x - np.median(x[at]) if at.any() else 0 * x
@@ -140,6 +125,18 @@ def forward_selection(
     gram = np.asarray(sums.gram)[np.ix_(taken, taken)] + np.diag(1e-7 * sizes[taken] + 1e-300)
     weights[taken] = np.linalg.solve(gram, np.asarray(sums.moment)[taken, 0])
     return chosen, weights
+
+
+def _autoregression(each: Series, counted: list[np.ndarray], lead: int, season: int) -> np.ndarray:
+    """One for all the series, each in its own size."""
+    parts = (
+        np.stack([x, *_regressors(x, lead, season)], axis=1)[at]
+        for x, at in zip(each, counted, strict=True)
+        if at.sum() > 1
+    )
+    rows = np.concatenate([(x - x.mean(axis=0)) / (_size(np.diff(x[:, 0])) + 1e-9) for x in parts])
+    x, y = rows[:, 1:], rows[:, 0]
+    return np.linalg.solve(x.T @ x + np.eye(x.shape[1]), x.T @ y)
 
 
 def _memory(x: np.ndarray, lead: int, season: int) -> list[tuple[np.ndarray, Sequence[int]]]:

@@ -5,6 +5,7 @@ It runs as a script, and uses only public names, so that it can time another che
 
 import json
 import resource
+import runpy
 import statistics
 import sys
 import time
@@ -15,7 +16,6 @@ import numpy as np
 import pandas as pd
 
 import wavets
-import wavets.cli
 import wavets.config
 
 FITTED = "fitted.npz"
@@ -93,7 +93,14 @@ def fit_most_accurate(rows: int) -> float:
 
 def train(*flags: str) -> float:
     """`wavets train`, with its imports."""
-    return _seconds(wavets.cli.main, ["train", *flags])
+    sys.argv = ["wavets", "train", *flags]
+    began = time.perf_counter()
+    try:
+        runpy.run_module("wavets", run_name="__main__")
+    except SystemExit as ending:
+        if ending.code:
+            raise
+    return time.perf_counter() - began
 
 
 def sample(paths: int) -> float:

@@ -66,7 +66,9 @@ class ForecastAttribution(AttributionTarget):
         self, model: Fitted, corpus: Corpus, lengths: Int[np.ndarray, " series"]
     ) -> ForecastParams:
         params, adjustment = ForecastParams.of(model), self.function.adjustment
-        return params._replace(effects=adjustment and adjustment.held(params, corpus, lengths))
+        if adjustment is None:
+            return params
+        return params._replace(effects=adjustment.held(params, corpus, lengths))
 
     def for_series(self, table: Table, seen: Int[np.ndarray, " series"]) -> Self:
         if self.function.base is None:

@@ -49,7 +49,7 @@ def blend(sources: Sources, stacking: Stacking | None, distances: range, xp: Any
         assert stacking is not None
         weights = blend_weights(stacking, base, distances, xp)
         mean = mean + sum(w * x for w, x in zip(weights, residuals(sources, xp), strict=False))
-        weight = sum(weights)
+        weight: Any = sum(weights)
         spread, offsets = weight * own.spread, (1 - weight)[..., None] * offsets
     floor = xp.broadcast_to(base.floor, mean.shape)
     return Blend(xp.maximum(mean, floor), spread, floor, offsets)

@@ -65,8 +65,8 @@ class ForecastFunction:
         if self.adjustment is not None:
             base, effects = self.adjustment.at_rows(params, corpus, rows)
             return Sources(base, own, effects)
-        base = self.base and self.base.at_rows(params, corpus, rows)
-        return Sources(base, own, self._linear_effects(params, corpus, rows, np))
+        plain = self.base and self.base.at_rows(params, corpus, rows)
+        return Sources(plain, own, self._linear_effects(params, corpus, rows, np))
 
     def at_last_row(
         self,

@@ -5,6 +5,7 @@ stream agree, and a gradient is that of the forecast with its effects as they ar
 """
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -76,7 +77,8 @@ class Adjustment:
 
         Those come second, for the known columns, the past ones, the events and the other series.
         """
-        answers, waiting, size = [], [], 0
+        waiting: list[Job] = []
+        answers, size = [], 0
         for job in itertools.chain(self._jobs(params, corpus, rows), [None]):
             if waiting and (job is None or size > ROWS_A_CALL or len(waiting) == JOBS_A_CALL):
                 answers += self._answered(params, corpus, waiting)
@@ -122,6 +124,7 @@ class Adjustment:
         self, params: ForecastParams, corpus: Corpus, lengths: Any, extent: driver.Extent
     ) -> QuantileForecast:
         """The forecast after the first `lengths` rows of each series, with `params.effects`."""
+        assert params.effects is not None
         corpus, distances = jax.tree.map(jnp.asarray, corpus), self.base.distances
         series, targets = jnp.arange(len(lengths)), jnp.arange(self.base.targets)
         rows = np.arange(extent.rows + distances[-1], dtype=np.int32)
@@ -147,7 +150,7 @@ class Adjustment:
         restored = jax.vmap(jax.vmap(restore, (0, 0, None, 0)))
         quantiles = restored(params.effects, courses, last, forecast.quantiles)
         zeros = zeros_of(params, origins, jnp)
-        floor = jax.vmap(lambda *own: floors_of(*own, jnp))(values.swapaxes(1, 2), zeros)[
+        floor = jax.vmap(functools.partial(floors_of, xp=jnp))(values.swapaxes(1, 2), zeros)[
             series, last
         ][..., None]
         return forecast._replace(quantiles=jnp.maximum(quantiles, floor[..., None]), floor=floor)

@@ -5,6 +5,7 @@ Each series reads a bounded sample of the others, so the cost grows in line with
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -56,7 +57,11 @@ class Relatives:
         link = link_of(
             own, effects.link.power < 1 or np.nanmin(own.window.target, initial=np.inf) >= own.zero
         )
-        changes = {"rows": stop, "link": link._replace(power=effects.link.power), "most_doubt": 0}
+        changes: dict[str, Any] = {
+            "rows": stop,
+            "link": link._replace(power=effects.link.power),
+            "most_doubt": 0,
+        }
         for role in ("known", "past"):
             donors = getattr(effects, role)
             blank = np.where(np.isnan(donors.blank), np.nan, getattr(own, f"{role}_zeros"))

@@ -32,9 +32,10 @@ class Held(NamedTuple):
     seen: int
     state: ForecastState
     floor: Any
-    has_moved: np.ndarray  # each known column and event
-    origin: np.ndarray  # these three are of the corpus that the effects were learned from
+    has_moved: np.ndarray  # each known column
+    origin: np.ndarray  # these four are of the corpus that the effects were learned from
     zeros: np.ndarray
+    events: int
     earliest: Any
 
 
@@ -52,7 +53,7 @@ class Continuing(NetworkForecaster):
         self, model: Fitted, held: dict[Any, Held], counts: dict[Any, int], is_whole: bool
     ) -> None:
         super().__init__(model)
-        self.held, self.counts, self.is_whole = held, counts, is_whole
+        self.held, self.new_rows, self.is_whole = held, counts, is_whole
 
     def sources_of(
         self, function: ForecastFunction, table: Table, corpus: Corpus, cutoffs: Cutoffs
@@ -76,7 +77,12 @@ class Continuing(NetworkForecaster):
         elif self.is_whole:
             own, start, effects = whole, 0, adjustment.learned(self.params, whole, 0, stop)
             moved = windows.has_moved(own, slice(stop)).any(axis=0)
-            anchors = (own.fields["origin"], own.fields["zeros"][:1], table.times.min())
+            anchors = (
+                own.fields["origin"],
+                own.fields["zeros"][:1],
+                own.fields["events"].shape[1],
+                table.times.min(),
+            )
             held = Held(effects, 0, ForecastState(None, None), np.inf, moved, *anchors)
         else:
             raise Refit
@@ -111,10 +117,12 @@ class Continuing(NetworkForecaster):
         """One series in the terms of its held effects, and its first new row; None for a refit."""
         id, rows = table.ids[series], table.rows_of(series)
         held, fields = self.held[id], dict(corpus.fields)
-        start = np.flatnonzero(table.source_rows[rows][:stop] >= 0)[-self.counts[id] - 1] + 1
+        start = np.flatnonzero(table.source_rows[rows][:stop] >= 0)[-self.new_rows[id] - 1] + 1
         if country := table.schema.holidays:
             times = table.times[rows].insert(0, held.earliest)
             fields["events"] = holiday_columns(country, times, table.schema.clock)[1][1:]
+            if fields["events"].shape[1] != held.events:  # a later year has brought another holiday
+                return None
         known, dtype = fields["covariates"].shape[1], fields["dense"].dtype
         fields["covariates"] = fields["covariates"] + (held.zeros - fields["zeros"])[:, :known]
         fields["dense"] = (fields["dense"] + (fields["origin"].astype(float) - held.origin)).astype(
@@ -126,9 +134,9 @@ class Continuing(NetworkForecaster):
         )
         moved = windows.has_moved(own, slice(start - 1, stop)).any(axis=0)
         is_due = windows.scheduled_rows(held.seen + stop - start) > held.effects[0].rows
-        if is_due or len(moved) != len(held.has_moved) or (moved > held.has_moved).any():
+        if is_due or (moved > held.has_moved).any():
             return None
-        return own, start
+        return own, int(start)
 
 
 class Remembering(NetworkForecaster):

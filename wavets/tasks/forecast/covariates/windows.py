@@ -28,15 +28,15 @@ def learned_rows(corpus: Corpus, series: int, seen: np.ndarray) -> np.ndarray:
     return np.maximum(scheduled_rows(seen), firsts[np.searchsorted(firsts, seen, side="right") - 1])
 
 
-def has_moved(corpus: Corpus, rows: slice) -> np.ndarray:
-    """Where the known columns and the events differ from their first row, a blank counting as 0."""
+def has_moved(corpus: Corpus, rows: slice) -> Any:
+    """Where the known columns differ from their first row, a blank counting as 0."""
     fields = corpus.fields
     values = np.where(
         np.isnan(fields["covariates"][rows]),
         fields["zeros"][rows, : fields["covariates"].shape[1]],
         fields["covariates"][rows],
     )
-    values = np.nan_to_num(np.hstack([values, fields["events"][rows]]))
+    values = np.nan_to_num(values)
     return values != values[0]
 
 
@@ -51,7 +51,7 @@ def window_of(corpus: Corpus, series: Any, rows: Any, target: Any, targets: int,
         values[:, targets:],
         fields["events"][at],
     )
-    return Window(*(x.astype(float) if xp is np else x for x in arrays), xp.asarray(rows))
+    return Window._make([*(x.astype(float) if xp is np else x for x in arrays), xp.asarray(rows)])
 
 
 def history_of(
