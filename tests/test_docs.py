@@ -71,7 +71,7 @@ def test_python_examples_run_and_give_the_columns_that_they_promise(page, monkey
 
 
 def commands(text):
-    pattern = r"(?:^|`)(?:wavets |python scripts/)(\w+(?:\.py)? --[^`#\n]*)"
+    pattern = r"(?:^|`)(?:wavets |python scripts/)(\w+(?:\.py)? (?:\S+\.csv )?--[^`#\n]*)"
     return [
         shlex.split(command.replace(".py --", " --", 1))
         for command in re.findall(pattern, text, re.M)
@@ -81,7 +81,7 @@ def commands(text):
 def configured(words):
     """The config that a command would run with, checked as a run checks it."""
     flags = parse(words)
-    name = getattr(flags, "config", None) or "wrnn"
+    name = getattr(flags, "config", None) or "forecast"
     if name.endswith(".py"):
         name = ROOT / name
     config = overridden(configs.get_config(name), flags.overrides)

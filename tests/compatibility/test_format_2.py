@@ -1,4 +1,4 @@
-"""The kinds of model and stream that formats 2 and 3 add. The files are added to, never changed."""
+"""The kinds of model and stream that formats 2 to 4 add. The files are added to, never changed."""
 
 from pathlib import Path
 
@@ -10,7 +10,7 @@ import wavets
 from wavets.tasks import TASKS
 
 STORED = Path(__file__).parent / "format_2"
-FILES = {path.name: path for path in STORED.parent.glob("format_[23]/*")}
+FILES = {path.name: path for path in STORED.parent.glob("format_[234]/*")}
 MODELS = sorted(name.removesuffix(".model.npz") for name in FILES if name.endswith(".model.npz"))
 STREAMS = sorted(name.removesuffix(".stream.npz") for name in FILES if name.endswith(".stream.npz"))
 # A stored stream has read all but this many rows of its table.
@@ -73,6 +73,16 @@ def test_stream_of_the_first_weights_goes_on_under_todays_pretrained(name):
 def test_stored_fine_tuning_is_kept():
     model = opened("pulses-finetuned")[0]
     assert model.architecture.version == 2 and model.calibrated["finetuned"] > 0
+
+
+def test_stored_linear_path_has_its_share():
+    assert opened("echoes-forecast")[0].calibrated["stacking"].linear.any()
+
+
+def test_older_files_keep_the_settings_that_they_were_made_with():
+    old, new = (opened(name)[0].config.model for name in ("sales-fitted", "echoes-forecast"))
+    assert (old.pretrained_version, old.lag_weights) == (1, "trained")
+    assert (new.pretrained_version, new.lag_weights) == (2, "solved")
 
 
 def test_first_weights_are_those_that_were_stored():
