@@ -1,6 +1,6 @@
 """The most accurate: the pretrained forecast, a linear path, and a cell that learns the rest.
 
-python scripts/train.py my.csv --target=sales --horizon=24
+python scripts/train.py --config=configs/forecast.py my.csv --target=sales --horizon=24
 python scripts/train.py my.csv --target=sales --config.train.finetune_steps=300
 """
 

@@ -97,7 +97,9 @@ def test_losing_to_a_baseline_is_said_first(capsys):
     example("plain")[1].save("m.npz")
     assert main(["evaluate", "--model=m.npz", "--data=waves.csv"]) == 0
     first = capsys.readouterr().out.splitlines()[0]
-    assert all(word in first for word in ("loses to ets", "least_squares", "pretrained"))
+    assert all(
+        word in first for word in ("loses to linear_path", "ets", "least_squares", "pretrained")
+    )
     assert "use the config forecast" in first
 
 

@@ -114,7 +114,7 @@ def test_values_of_flags_and_nothing_kept_between_calls():
     [
         ("", "Give a COMMAND"),
         ("trian", "Did you mean 'train'"),
-        ("train a.csv", "unrecognized arguments: a.csv"),
+        ("train a.csv b.csv", "unrecognized arguments: b.csv"),
         ("predict --horizn=3", "did you mean --horizon"),
         ("predict --horizon=x", "--horizon=x"),
         ("predict --level=high", "--level=high"),

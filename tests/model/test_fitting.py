@@ -19,7 +19,7 @@ from wavets.training.batches import Spans, sample_windows, tile_windows
 from wavets.training.objective import Truth
 
 # One shape serves most of these tests, so it is compiled once.
-BASE = {"model__level": 2, "model__season": 1, "train__window": 32}
+BASE = {"model__lags": 0, "model__level": 2, "model__season": 1, "train__window": 32}
 
 
 def same(a, b, **tolerance):

@@ -10,7 +10,7 @@ from wavets.tasks.forecast.scoring import ForecastAssessment
 
 def errors(**methods):
     scores = {name: {"mse": mse} for name, mse in methods.items()}
-    return ForecastAssessment(example("forecast")[1], None, scores, {})
+    return ForecastAssessment(example("forecast")[1], None, scores, {}, None)
 
 
 @pytest.mark.parametrize(

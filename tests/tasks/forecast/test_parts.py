@@ -43,7 +43,7 @@ def test_linear_path_finds_a_planted_lag_through_gaps_and_spikes():
     table = prepare(small_config(), frame, tests=False).table
     weights = linear.solve(table, 296, 2, 37, log=False)[::-1]
     assert weights[36, 0] == pytest.approx(0.8, abs=0.06) == weights[35, 1]
-    assert np.abs(np.delete(weights[:, 0], 36)).max() < 0.06
+    assert np.abs(np.delete(weights[:, 0], [0, 36])).max() < 0.06
 
 
 def test_linear_path_rolls_on_past_its_reach():

@@ -23,7 +23,7 @@ from wavets.networks.evidence import Sums, ridge_by_evidence
 
 FEWEST_ROWS = 11
 # Errors eight steps ahead show slow effects. They overlap, so they are weak evidence in a search.
-SEARCH_LEADS, LAST_LEADS = {1: 0.7, 8: 0.15}, {1: 0.5, 8: 0.35}
+SEARCH_LEADS, LAST_LEADS = {1: 0.8, 8: 0.08}, {1: 0.5, 8: 0.35}
 # The most columns of each role that get weights.
 MOST_COLUMNS = 24
 # The probability that useless columns of one role get any effect, however many they are.
@@ -135,6 +135,10 @@ class _Problem:
         # Bends and phases of a rare event could not be told from the event itself.
         self.is_common = (np.concatenate(self.own_known) != 0).sum(axis=0) >= COMMON_ROWS
         ways = self.is_common[:, None] | (KNOWN_GROUPS < 2)
+        # Nor could the aftermath of one that has only just happened.
+        ways[:, KNOWN_GROUPS == 1] = np.any([x[:-1].any(axis=0) for x in self.own_known], axis=0)[
+            :, None
+        ]
         self.is_live[: ways.size] &= ways.ravel()
 
     def searched(self) -> _Fit:
