@@ -46,7 +46,8 @@ def influence_figures(explainer: Explainer, steps: bool = False) -> dict[str, Fi
     def of_signal(rows: pd.DataFrame) -> pd.DataFrame:
         return rows[rows[TIME].isin(signal.index) & (rows["variable"] == signal.name)]
 
-    by_level = of_signal(explainer.by_level()) if attribution.levels and not settings.lags else None
+    has_long_path = settings.lags and (settings.season > 1 or settings.horizon > 1)
+    by_level = of_signal(explainer.by_level()) if attribution.levels and not has_long_path else None
     if features == 1 or attribution.signal is not None:
         figures["influence"], (axes,) = style.subplots()
         # The levels sum to the whole, which saves compiling a second backward pass.

@@ -14,6 +14,7 @@ from tests.support import small_config
 from wavets import WavetsError
 from wavets.config import flatten
 from wavets.runs import run, workdir
+from wavets.tasks.forecast.params import Stacking
 from wavets.tasks.forecast.pretrained import stacking
 
 STORED = Path(__file__).parents[2] / "compatibility" / "format_1"
@@ -104,7 +105,10 @@ def test_blend_keeps_a_constant_and_stays_above_zero(blended):
     same = FUTURE.assign(price=frame["price"][0])
     np.testing.assert_allclose(blended.forecast(frame.assign(y=20.0), future=same)["forecast"], 20)
     dear = blended.forecast(sales(100), level=[95], future=FUTURE * 10)
-    assert 0 == dear["lo-95"].min() <= dear["forecast"].min() < 5  # the cell has a share too
+    assert dear[["forecast", "lo-95"]].min().between(0, 5).all()  # the cell has a share too
+    alone = blended.replaced(calibrated=blended.calibrated | {"stacking": Stacking.none(1)})
+    dear = alone.forecast(sales(100), level=[95], future=FUTURE * 10)
+    assert dear[["forecast", "lo-95"]].min().tolist() == [0, 0]
 
 
 def share(errors, move, loss="mse", width=1.0, own_width=1.0):

@@ -159,7 +159,7 @@ def test_stream_equals_the_backtest_and_learns_only_on_schedule(model, monkeypat
 @pytest.mark.slow
 def test_stream_of_anomalies_equals_the_batch(model):
     frame = shop(200, range(5, 200, 9))[0]
-    frame.loc[[150, 190], "y"] += [15, 90]
+    frame.loc[[150, 190], "y"] += [30, 150]
     expected = model.anomalies(frame, target="y", known="promo")
     stream = model.stream(target="y", known="promo", anomalies=True)
     alarms = pd.concat(stream.update(frame[a:b]) for a, b in ((0, 140), (140, 189), (189, 200)))

@@ -18,7 +18,7 @@ from wavets.networks.covariates.effects import (
     flat,
     lagged,
 )
-from wavets.networks.covariates.whitening import Leads, Whitening, forward_selection
+from wavets.networks.covariates.whitening import Leads, Whitening, forward_selection, tamed
 from wavets.networks.evidence import Sums, ridge_by_evidence
 
 FEWEST_ROWS = 11
@@ -37,6 +37,9 @@ UNITS, UNIT_ROWS = 384, 400
 # A column that is off its median in fewer rows than this only has linear effects.
 COMMON_ROWS = 50
 SETTLING_SEASONS = 8
+RARE_DEVIATIONS, SPIKE_DEVIATIONS = 3.0, 30.0
+# A second start is followed up if it leaves no more than this share of the error.
+OTHER_START_ERROR = 0.7
 EVIDENCE_ROUNDS = 6
 # A plan of which nothing is known may move a positive series by its deviation and this share.
 UNKNOWN_SHARE = 0.3
@@ -66,8 +69,7 @@ def learn(histories: Sequence[History], seasons: tuple[float, float]) -> list[Ef
         problem.leave_past()
         fit = problem.searched()
         problem.leads = LAST_LEADS
-        fit = problem.refitted(fit)
-    return problem.effects(fit)
+    return problem.effects(problem.refitted(fit))
 
 
 class _Fit(NamedTuple):
@@ -143,14 +145,41 @@ class _Problem:
 
     def searched(self) -> _Fit:
         """A first turn on each link, and one or two more on the best."""
-        fit = min((self.selected(self.start(power)) for power in self.powers), key=self.miss)
+        fit = self._settled(
+            min(map(self.selected, map(self._calm_start, self.powers)), key=self.miss)
+        )
+        # The errors' own memory can mimic a smooth column, so plain least squares is a start too.
+        values = np.concatenate([x - x.mean(axis=0) for x in self.own_known])
+        left = [z - x @ fit.weights for z, x in zip(fit.targets, self.features, strict=True)]
+        if not 0 < 10 * values.shape[1] <= len(values):
+            return fit
+        slopes = np.linalg.lstsq(values, np.concatenate([z - z.mean() for z in left]), 1e-6)[0]
+        explained = [
+            z - e + x @ slopes for z, e, x in zip(fit.targets, left, self.own_known, strict=True)
+        ]
+        other = self._fit(fit.power, fit.targets, explained, [], fit.weights)
+        if self.miss(other) > OTHER_START_ERROR * self.miss(fit):
+            return fit
+        return min(fit, self._settled(self.selected(other)), key=self.miss)
+
+    def _settled(self, fit: _Fit) -> _Fit:
         again = self.selected(fit)
         return again if set(again.groups) == set(fit.groups) else self.selected(again)
 
+    def _calm_start(self, power: float) -> _Fit:
+        """`start`, less any huge spike at a row where no column does anything rare."""
+        fit, targets = self.start(power), []
+        for z, x, window in zip(fit.targets, self.features, self.windows, strict=True):
+            is_rare = (np.abs(x) > RARE_DEVIATIONS).any(axis=1) | window.events.any(axis=1)
+            is_spike = ~is_rare & ~np.isclose(z, tamed(z, SPIKE_DEVIATIONS))
+            targets.append(np.where(is_spike, tamed(z, 0.0), z))
+        return self._fit(power, targets, [0] * len(targets), [], fit.weights)
+
     def refitted(self, fit: _Fit) -> _Fit:
-        """The same weights, whitened anew."""
+        """The same weights, whitened anew, and without the spikes that they do not explain."""
         explained = [x @ fit.weights for x in self.features]
-        return self._fit(fit.power, fit.targets, explained, fit.groups, fit.weights)
+        targets = [x + tamed(z - x) for z, x in zip(fit.targets, explained, strict=True)]
+        return self._fit(fit.power, targets, explained, fit.groups, fit.weights)
 
     def reads_past(self, fit: _Fit) -> bool:
         """Whether the past columns explain enough to pay for having to be forecast themselves."""

@@ -40,12 +40,12 @@ class Whitening(NamedTuple):
     ) -> "Whitening":
         """From what the effects so far leave of each series, with its gaps filled."""
         coefficients, roots, cases = [], [], 0.0
-        tamed = [_tamed(x) for x in residuals]
+        calm = [tamed(x) for x in residuals]
         for lead, share in leads.items():
             counted = [
                 seen & (seen.cumsum() > min(seen.sum() // 5, season + lead + 3)) for seen in is_seen
             ]
-            coefficients.append(_autoregression(tamed, counted, lead, season))
+            coefficients.append(_autoregression(calm, counted, lead, season))
             errors = [_filtered(x, coefficients[-1], lead, season) for x in residuals]
             errors = [
                 x - np.median(x[at]) if at.any() else 0 * x
@@ -166,10 +166,10 @@ def _filtered(x: np.ndarray, coefficients: np.ndarray, lead: int, season: int) -
     return white
 
 
-def _tamed(x: np.ndarray) -> np.ndarray:
+def tamed(x: np.ndarray, deviations: float = BOUND) -> np.ndarray:
     """Without the spikes, which would make the series look as if it had no memory."""
     middle = np.median([lagged(x, 1), x, lagged(x[::-1], 1)[::-1]], axis=0)
-    limit = BOUND * _size(np.diff(x))
+    limit = deviations * _size(np.diff(x))
     return middle + np.clip(x - middle, -limit, limit)
 
 
