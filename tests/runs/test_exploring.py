@@ -65,7 +65,9 @@ def wide(tmp_path_factory):
     """Four series of six columns, a week of hours ahead."""
     frame = waves([60] * 4, freq="h")
     frame = frame.assign(**{f"y{i}": frame["y"] + 100 * i for i in range(1, 6)})
-    model = untrained(frame, model__level=0, model__season=1, data__target=tuple(frame.columns[2:]))
+    model = untrained(
+        frame, model__level=0, model__season=1, model__lags=0, data__target=tuple(frame.columns[2:])
+    )
     return command(tmp_path_factory.mktemp("wide"), "predict", frame, "--horizon=168", model=model)
 
 
