@@ -112,7 +112,7 @@ def test_pretraining_reads_no_label_and_moves_the_cell():
     def pretrained(frame):
         config = small_config(**WARNING, train__pretraining_steps=10)
         posed = fitting.pose([config], prepare(config, frame, tests=False))
-        begun = fitting.pretrain(posed, posed.members, fitting.schedule_of(config))
+        begun = fitting.beginning(posed, posed.members, fitting.schedule_of(config), None)
         assert begun.step == 0
         return begun.learner.params
 
