@@ -21,7 +21,11 @@ def errors(**methods):
             "of 1 beats every baseline: ets (2), naive (3).",
         ),
         ({"model": 2.0, "naive": 3.0, "ets": 2.0}, "of 2 ties with ets, and beats naive (3)."),
-        ({"model": 1013.4, "naive": 5e3, "ets": 1013.1}, "of 1013.4 loses to ets (1013.1)."),
+        (
+            {"model": 1013.4, "naive": 5e3, "ets": 1013.1},
+            "of 1013.4 loses to ets (1013.1). For accuracy, use the config forecast, which joins "
+            "the pretrained forecast, the linear path and a cell.",
+        ),
         ({"model": 1.0}, "is 1, with no baseline to hold it against."),
     ],
 )
