@@ -212,7 +212,6 @@ class PretrainedNetwork(QuantileNetwork):
                 floor=jnp.where(present.running.was_negative, NO_FLOOR, encoding.zero)[:, None],
                 age=present.running.age[:, None],
                 unit=present.unit[:, None],
-                is_believed=encoding.inputs.seen[steps, None],
                 seasons=encoding.seasons[steps],
                 parts=parts,
                 held=jnp.diff(present.origins.means[::-1], axis=0, prepend=0).T,

@@ -4,7 +4,7 @@ from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Float
 
 QUANTILES = (0.005, 0.025, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.975, 0.995)
 MEDIAN = QUANTILES.index(0.5)
@@ -25,7 +25,6 @@ class QuantileForecast(NamedTuple):
     floor: Float[ArrayLike, "*steps 1"]  # the user's zero, if no value has been below it
     age: Float[ArrayLike, "*steps 1"]  # the rows read
     unit: Float[ArrayLike, "*steps 1"]  # the series' variability; 0 while it has never moved
-    is_believed: Bool[ArrayLike, "*steps 1"]  # the last value is not missing, nor a spike
     seasons: Float[ArrayLike, "*steps 2"]  # their steps, as given or found; below 2 for none
     parts: Float[ArrayLike, "*steps horizon 3"] | None = None  # the trend and the two seasons
     # By SDWT level: the last value, and how far the median is from it.

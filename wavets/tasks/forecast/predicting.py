@@ -184,7 +184,7 @@ class NetworkForecaster(Forecaster):
         if self.lists_effects:
             groups = {f"effect_{name}": (name,) for name in schema.known}
         known = range(table.values.shape[1])[schema.place("known")]
-        owners = [name for name in schema.known for _ in schema.categories.get(name) or [name]]
+        owners = self._owners("known")
         for group, names in groups.items():
             values = table.values.copy()  # a missing value counts as the median
             values[:, np.array(known)[np.isin(owners, names)]] = np.nan
@@ -192,16 +192,19 @@ class NetworkForecaster(Forecaster):
             columns[group] = forecast - without["forecast"]
         return columns | {"learned": forecast - sum(columns.values())}
 
+    def _owners(self, role: str) -> list[str]:
+        """The column that each of a role's features comes from."""
+        columns, categories = self.schema.columns(role), self.schema.categories
+        return [name for name in columns for _ in categories.get(name) or [name]]
+
     def _effects_by_name(self, effects: np.ndarray) -> dict[str, np.ndarray]:
         """A category's indicators count together, and so do the holidays' columns."""
         schema = self.schema
 
-        def owners(role: str) -> list[str]:
-            columns = schema.columns(role)
-            return [name for name in columns for _ in schema.categories.get(name) or [name]]
-
         holidays = ["holidays"] if schema.holidays else []
-        names = np.array([*owners("known"), *holidays, *owners("dense"), "holidays", "related"])
+        names = np.array(
+            [*self._owners("known"), *holidays, *self._owners("dense"), "holidays", "related"]
+        )
         listed = [*schema.known, *schema.dense, *holidays] + ["related"] * schema.related
         return {f"effect_{name}": effects[..., names == name].sum(axis=-1) for name in listed}
 

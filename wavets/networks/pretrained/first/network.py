@@ -225,7 +225,6 @@ class FirstNetwork(QuantileNetwork):
             floor=jnp.where(running.was_negative, NO_FLOOR, zero[:, None])[..., None],
             age=running.age[..., None],
             unit=summaries.unit[..., None],
-            is_believed=jnp.take_along_axis(record.rows.seen, summaries.place, 1)[..., None] > 0,
             seasons=jnp.pad(periods, ((0, 0), (0, 0), (0, 2 - periods.shape[-1]))),
             parts=jnp.concatenate([output.trend[..., None], output.seasons], axis=-1),
             held=jnp.diff(means[..., ::-1], axis=-1, prepend=0),
