@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 import wavets
+from wavets.api.preparing import prepare, training_data
+from wavets.api.resolving import resolve
+from wavets.api.tasks import TASKS
 from wavets.config import default_config, set_value
 from wavets.evaluation.alarms import AlarmRule
 from wavets.evaluation.intervals import Calibration
-from wavets.model.preparing import prepare, training_data
-from wavets.model.resolving import resolve
-from wavets.tasks import TASKS
-from wavets.tasks.protocols import Trainable
+from wavets.tasks.contract import Trainable
 
 
 def small_config(**changes):

@@ -11,9 +11,9 @@ import pytest
 import wavets
 from tests.support import waves
 from wavets import config as configs
+from wavets.api.resolving import check_config
 from wavets.cli.overrides import overridden
 from wavets.cli.parser import parse
-from wavets.model.resolving import check_config
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]

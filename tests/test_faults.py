@@ -13,9 +13,10 @@ import pytest
 
 import wavets
 from tests.support import example, small_config, waves
-from wavets import WavetsError, storage
-from wavets.model.fitting import fit_one
-from wavets.model.preparing import prepare
+from wavets import WavetsError
+from wavets.api.fitting import fit_one
+from wavets.api.preparing import prepare
+from wavets.core import storage
 from wavets.runs import workdir
 from wavets.training.checkpoints import FileCheckpoint, Interrupted
 

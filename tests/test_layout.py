@@ -6,10 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from wavets.tasks import TASKS
-
 ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "wavets"
+JOBS = {"forecast", "detect", "labels", "impute", "tasks", "legacy"}
 # Which of these a schema has tells its task as surely as the task's name does.
 TELLTALES = {"targets", "label", "classes", "labels_steps"}
 
@@ -61,16 +60,11 @@ def test_asking_for_the_task_is_noticed(source):
     assert lines_that_ask_the_task(source) == [1]
 
 
-def test_nothing_outside_tasks_asks_which_task_it_is():
-    outside = [path for path in PACKAGE.rglob("*.py") if PACKAGE / "tasks" not in path.parents]
+def test_nothing_outside_the_jobs_asks_which_task_it_is():
+    outside = [p for p in PACKAGE.rglob("*.py") if p.relative_to(PACKAGE).parts[0] not in JOBS]
     found = {str(path): lines_that_ask_the_task(path.read_text()) for path in outside}
     assert len(found) > 50
     assert {name: lines for name, lines in found.items() if lines} == {}
-
-
-def test_each_task_lives_in_a_folder_of_its_name():
-    homes = {name: type(task).__module__ for name, task in TASKS.items()}
-    assert homes == {name: f"wavets.tasks.{name}.task" for name in TASKS}
 
 
 def test_every_package_is_in_the_wheel():

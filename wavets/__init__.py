@@ -27,9 +27,10 @@ __all__ = [
 
 if TYPE_CHECKING:
     from wavets import cells, datasets, plots
+    from wavets.api.fitting import fit
+    from wavets.api.model import Model, load, pretrained
     from wavets.config import get_config
     from wavets.errors import DataWarning, WavetsError
-    from wavets.model import Model, fit, load, pretrained
     from wavets.reading.table import read_table
     from wavets.runs.cross_validation import cross_validate
     from wavets.tables.frames import join_static
@@ -39,16 +40,16 @@ if TYPE_CHECKING:
 # Names load on first use, so that `wavets --help` does not wait for JAX.
 _HOMES = {
     "DataWarning": "errors",
-    "Model": "model",
+    "Model": "api.model",
     "WavetsError": "errors",
     "cache_compilations": "training.caching",
     "cross_validate": "runs.cross_validation",
-    "fit": "model",
+    "fit": "api.fitting",
     "get_config": "config",
     "isdwt": "wavelets",
     "join_static": "tables.frames",
-    "load": "model",
-    "pretrained": "model",
+    "load": "api.model",
+    "pretrained": "api.model",
     "read_table": "reading.table",
     "sdwt": "wavelets",
 }

@@ -12,9 +12,9 @@ from sklearn.utils import Tags, check_array, check_consistent_length, check_rand
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
+from wavets.api.fitting import fit
 from wavets.config import complete, get_config, set_value
 from wavets.errors import WavetsError
-from wavets.model import fit
 from wavets.tables.frames import ID, LABEL, TIME
 from wavets.tasks.driver import BLOCK_SERIES
 

@@ -8,10 +8,10 @@ import pytest
 
 import wavets
 from tests.support import example, waves
+from wavets.api.resolving import check_config
 from wavets.cells import STLSTM, register
 from wavets.cli import main
 from wavets.config import config_names
-from wavets.model.resolving import check_config
 
 SMALL = [
     "--config.train.steps=20",

@@ -7,8 +7,8 @@ from wavets.cells import CELLS
 from wavets.cli.commands import COMMANDS
 from wavets.cli.parser import HELP_FLAGS, define
 from wavets.config import config_names, default_config, flatten
-from wavets.model.streaming.stream import Stream
 from wavets.sklearn import WaveletClassifier, WaveletRegressor
+from wavets.streams.stream import Stream
 
 MODEL_METHODS = (
     "backtest change_points forecast influence influence_by_level influence_matrix "

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import wavets
-from wavets.tasks import TASKS
+from wavets.api.tasks import TASKS
 
 STORED = Path(__file__).parent / "format_2"
 FILES = {path.name: path for path in STORED.parent.glob("format_[234]/*")}

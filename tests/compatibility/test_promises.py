@@ -8,9 +8,9 @@ import pytest
 
 import wavets
 from tests.compatibility.surface import surface
+from wavets.api.fitting import fit_one
+from wavets.api.preparing import prepare
 from wavets.cells import CELLS
-from wavets.model.fitting import fit_one
-from wavets.model.preparing import prepare
 from wavets.training.checkpoints import FileCheckpoint
 
 HERE = Path(__file__).parent

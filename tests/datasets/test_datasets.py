@@ -7,11 +7,11 @@ import pytest
 import wavets
 from tests.support import small_config
 from wavets import datasets
+from wavets.api.preparing import prepare
 from wavets.datasets import motifs, switching, warps
 from wavets.datasets.household import FEATURES
 from wavets.evaluation.baselines import SeasonalNaive
 from wavets.evaluation.metrics import score_backtests
-from wavets.model.preparing import prepare
 
 
 def test_motif_signals_are_the_sum_of_their_instances():

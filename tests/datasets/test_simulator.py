@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from wavets.datasets import simulator
 from wavets.datasets.simulator import parts, seasons
-from wavets.tasks.forecast.pretrained import curriculum
+from wavets.forecast.pretrained import curriculum
 
 
 @pytest.mark.parametrize(

@@ -9,12 +9,12 @@ from sklearn.metrics import mean_pinball_loss
 
 from tests.support import small_config, waves
 from wavets import DataWarning
+from wavets.api.preparing import prepare
 from wavets.evaluation import alarms
 from wavets.evaluation.arima import Arima
 from wavets.evaluation.baselines import LeastSquares, Naive, SeasonalNaive
 from wavets.evaluation.intervals import Calibration
 from wavets.evaluation.metrics import score_backtests, score_classes
-from wavets.model.preparing import prepare
 
 
 def table_of(frame, **changes):

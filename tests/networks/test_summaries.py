@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wavets.networks.summaries import FeatureEmbedding, summarize
+from wavets.networks.records import FeatureEmbedding, summarize
 
 
 def test_each_feature_is_embedded_from_its_own_statistics(strict):

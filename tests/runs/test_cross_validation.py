@@ -8,12 +8,11 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 import wavets
 from tests.support import records, small_config, waves
 from wavets import WavetsError
+from wavets.api.preparing import understand
 from wavets.cli import main
 from wavets.evaluation import bootstrap
 from wavets.evaluation.bootstrap import CaseScores
-from wavets.model.preparing import understand
-from wavets.tables.folds import rolling_origins, series_folds
-from wavets.tables.splits import SplitAdvice
+from wavets.tables.splits import SplitAdvice, rolling_origins, series_folds
 
 
 def test_weighted_rankings_agree_with_scikit_learn():

@@ -4,8 +4,8 @@ import pytest
 
 import wavets
 from tests.support import small_config, waves
-from wavets.model.fitting import fit_one
-from wavets.model.preparing import prepare
+from wavets.api.fitting import fit_one
+from wavets.api.preparing import prepare
 from wavets.runs import tournament
 from wavets.runs.sweeps import sweep, trials_of
 from wavets.training import loop

@@ -4,8 +4,8 @@ import pytest
 
 import wavets
 from wavets.cli import main
-from wavets.tasks.forecast.pretrained import curriculum
-from wavets.tasks.segment import pretraining
+from wavets.detect.changes import pretraining
+from wavets.forecast.pretrained import curriculum
 from wavets.training import checkpoints
 
 TINY = ["pretrain", "--config.model.units=4", "--config.model.decoder=(4,)"]

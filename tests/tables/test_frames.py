@@ -7,8 +7,8 @@ import pytest
 import wavets
 from tests.support import small_config, untrained
 from wavets import DataWarning
+from wavets.api.preparing import prepare
 from wavets.evaluation.baselines import SeasonalNaive
-from wavets.model.preparing import prepare
 
 DAYS = pd.date_range("2023-01-01", periods=123)
 

@@ -8,7 +8,7 @@ import pytest
 
 import wavets
 from wavets import DataWarning, WavetsError
-from wavets.model.preparing import prepare
+from wavets.api.preparing import prepare
 from wavets.tables.clock import Clock
 from wavets.tables.frequencies import split_by_frequency
 from wavets.tables.schema import Schema

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import wavets
 from tests.support import patients, small_config, waves
 from wavets import DataWarning, WavetsError
-from wavets.model.preparing import prepare
+from wavets.api.preparing import prepare
 from wavets.tables.clock import Clock
 from wavets.tables.seasons import find_season
 

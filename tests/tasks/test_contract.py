@@ -9,10 +9,10 @@ import pytest
 import wavets
 from tests.support import EXAMPLES, example, small_config
 from wavets import WavetsError
+from wavets.api.tasks import TASKS
 from wavets.cli import main
 from wavets.tables.tidy import Tidy
-from wavets.tasks import TASKS
-from wavets.tasks.protocols import Explainable, Streamable
+from wavets.tasks.contract import Explainable, Streamable
 
 every_task = pytest.mark.parametrize("task", TASKS)
 # The stream of `segment` raises alarms, while its batch reads whole series. It has its own tests.

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 from tests.support import small_config, waves
+from wavets.api.fitting import pose
+from wavets.api.preparing import prepare
 from wavets.cells import CELLS
-from wavets.model.fitting import pose
-from wavets.model.preparing import prepare
 from wavets.training import devices, loop, steps
 from wavets.training.feeder import Feeder
 

@@ -3,12 +3,12 @@
 import functools
 from pathlib import Path
 
-from wavets import storage
+from wavets.api.model import scored_rows
 from wavets.cli.common import check_outputs, model_and_data
 from wavets.cli.parser import Flags
-from wavets.model.model import scored_rows
-from wavets.runs.noting import noting_warnings
-from wavets.tasks.anomalies.finding import alarms_among
+from wavets.core import storage
+from wavets.detect.anomalies.finding import alarms_among
+from wavets.report.noting import noting_warnings
 
 MOST_PRINTED = 60
 
@@ -28,8 +28,8 @@ def _run(flags: Flags, notes: list[str]) -> None:
     if flags.scores:
         storage.write_csv(Path(flags.scores), scores.drop(columns="alarm"))
     if flags.plot:
+        from wavets.detect.anomalies.figures import anomaly_figure
         from wavets.plots.page import save_figure
-        from wavets.tasks.anomalies.figures import anomaly_figure
 
         save_figure(anomaly_figure(scores), Path(flags.plot))
     print("1 alarm." if len(alarms) == 1 else f"{len(alarms):,} alarms.")
@@ -37,8 +37,8 @@ def _run(flags: Flags, notes: list[str]) -> None:
         measures = {"value": "{:.6g}".format, "expected": "{:.6g}".format, "score": "{:.1f}".format}
         print(alarms.to_string(formatters=measures, index=False, max_rows=MOST_PRINTED))
     if flags.report:
-        from wavets.runs.exploring import write_panels
-        from wavets.tasks.anomalies.panels import anomaly_panels
+        from wavets.detect.anomalies.panels import anomaly_panels
+        from wavets.report.exploring import write_panels
 
         panels_of = functools.partial(anomaly_panels, scores=scores)
         write_panels(Path(flags.report), "anomalies", model, frame, panels_of, flags.series, notes)

@@ -14,10 +14,10 @@ from wavets.errors import WavetsError, existing, unknown, warn
 def run(flags: Flags) -> None:
     against, rounds = _other_checkout(flags), max(flags.rounds, 1)
     use_all_cores()
-    from wavets.runs.speed import stopwatch
+    from experiments.speed import stopwatch
 
     if flags.suite == "usage":
-        from wavets.runs.speed import usage
+        from experiments.speed import usage
 
         with tempfile.TemporaryDirectory() as scratch:
             measure = functools.partial(
@@ -25,7 +25,7 @@ def run(flags: Flags) -> None:
             )
             _record(_chosen(flags.only, usage.CASES), measure, Path(flags.out))
         return
-    from wavets.runs.speed.peers import CASES
+    from experiments.speed.peers import CASES
 
     names, peak = _chosen(flags.only, CASES), stopwatch.matmul_peak()
     print(f"matmul peak: {peak / 1e9:.0f} GFLOP/s")
@@ -52,8 +52,8 @@ def _chosen(pattern: str, cases: Collection[str]) -> list[str]:
 
 def _record(names: list[str], measure: Callable[[str], dict[str, float]], path: Path) -> None:
     """Print and write each case's figures as they come."""
-    from wavets import storage
-    from wavets.runs.speed.stopwatch import NoData
+    from experiments.speed.stopwatch import NoData
+    from wavets.core import storage
 
     results = {}
     for name in names:

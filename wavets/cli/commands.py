@@ -3,8 +3,8 @@
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
-from wavets.runs.papers import PAPERS
-from wavets.runs.speed import SUITES
+from experiments.papers import PAPERS
+from experiments.speed import SUITES
 
 
 class Flag(NamedTuple):

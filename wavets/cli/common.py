@@ -13,7 +13,7 @@ from wavets.config import running
 from wavets.errors import WavetsError, existing, require_choice
 
 if TYPE_CHECKING:
-    from wavets.model.model import Model
+    from wavets.api.model import Model
     from wavets.tasks.assessment import Assessment
 
 PLOT_FORMATS = (".png", ".svg", ".pdf")
@@ -26,7 +26,7 @@ def model_and_data(
 
     Without `--model` it is the pretrained one for `task`.
     """
-    from wavets.model.model import load, pretrained
+    from wavets.api.model import load, pretrained
     from wavets.runs.sources import load_new_data
 
     if (flags.file is None) == (flags.data is None):
@@ -85,7 +85,7 @@ def check_outputs(flags: Flags, *files: str | None) -> None:
 def print_summary(test: "Assessment") -> None:
     """The verdict and what to beware of, and then the scores."""
     from wavets.plots.style import number
-    from wavets.runs.summary import alerts, verdict
+    from wavets.report.summary import alerts, verdict
 
     for sentence in dict.fromkeys([verdict(test), *alerts(test)]):
         print(sentence)

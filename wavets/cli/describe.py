@@ -3,6 +3,7 @@
 import pandas as pd
 from ml_collections import ConfigDict
 
+from wavets.api.tasks import get_task, guess_task
 from wavets.cells import CELLS
 from wavets.cli.overrides import overridden
 from wavets.cli.parser import Flags
@@ -14,7 +15,6 @@ from wavets.tables.clock import Clock, missing_steps
 from wavets.tables.frames import ID, TIME
 from wavets.tables.frequencies import split_by_frequency
 from wavets.tables.schema import Schema
-from wavets.tasks import get_task, guess_task
 
 
 def run(flags: Flags) -> None:

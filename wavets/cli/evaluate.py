@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-from wavets import storage
 from wavets.cli.common import model_and_data, print_summary
 from wavets.cli.parser import Flags
+from wavets.core import storage
 from wavets.errors import WavetsError, warn
 from wavets.evaluation.forecaster import check_count
+from wavets.report.noting import noting_warnings
 from wavets.runs import workdir
-from wavets.runs.noting import noting_warnings
 from wavets.runs.run import write_results
 from wavets.tables.splits import Prepared
 from wavets.training.progress import phase

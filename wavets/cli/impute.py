@@ -3,9 +3,9 @@
 import sys
 from pathlib import Path
 
-from wavets import storage
 from wavets.cli.common import check_outputs, model_and_data
 from wavets.cli.parser import Flags
+from wavets.core import storage
 
 
 def run(flags: Flags) -> None:

@@ -5,14 +5,15 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from wavets import plots, storage
+from wavets import plots
 from wavets.cli.common import model_and_data
 from wavets.cli.parser import Flags
+from wavets.core import storage
 from wavets.errors import require_choice
-from wavets.model.influence.explain import Explainer
-from wavets.model.influence.stretches import influential_motifs
+from wavets.explain.influence import Explainer
+from wavets.explain.stretches import influential_motifs
 from wavets.plots.page import save_figure
-from wavets.runs.influence_figures import READ_STEPS, SHOWN_STEPS, influence_figures
+from wavets.report.influence_figures import READ_STEPS, SHOWN_STEPS, influence_figures
 from wavets.runs.sources import read_future
 from wavets.tables.frequencies import joined_answers
 from wavets.tables.table import Table

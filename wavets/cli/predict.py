@@ -5,14 +5,14 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from wavets import storage
+from wavets.api.tasks import task_as
 from wavets.cli.common import check_outputs, model_and_data
 from wavets.cli.hosts import use_all_cores
 from wavets.cli.parser import Flags
-from wavets.runs.noting import noting_warnings
+from wavets.core import storage
+from wavets.report.noting import noting_warnings
 from wavets.runs.sources import read_future
-from wavets.tasks import task_as
-from wavets.tasks.protocols import Plottable
+from wavets.tasks.contract import Plottable
 
 
 def run(flags: Flags) -> None:
@@ -48,6 +48,6 @@ def _run(flags: Flags, notes: list[str]) -> None:
 
         save_figure(figure, Path(flags.plot))
     if flags.report:
-        from wavets.runs.exploring import write_exploration
+        from wavets.report.exploring import write_exploration
 
         write_exploration(Path(flags.report), model, frame, result, flags.series, notes, **options)

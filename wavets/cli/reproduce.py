@@ -6,25 +6,25 @@ from pathlib import Path
 
 import pandas as pd
 
+from experiments.papers import PAPERS
 from wavets.cli.hosts import use_all_cores
 from wavets.cli.parser import Flags
 from wavets.errors import WavetsError, existing
-from wavets.runs.papers import PAPERS
 
 
 def run(flags: Flags) -> None:
     size = _size(flags)
     use_all_cores()
-    from wavets import storage
+    from experiments.papers.study import Study
+    from wavets.core import storage
     from wavets.plots.page import write_report
-    from wavets.runs.papers.study import Study
 
     name = flags.paper if size == "default" else f"{flags.paper}-{size}"
     folder = Path(flags.workdir or Path("runs", "reproduce", name))
     data = flags.data or os.environ.get("WAVETS_DATA")
     table = Path(flags.table) if flags.table else None
     study = Study(folder, existing(data) if data else None, size, table)
-    paper = import_module(f"wavets.runs.papers.{PAPERS[flags.paper]}")
+    paper = import_module(f"experiments.papers.{PAPERS[flags.paper]}")
     results = study.results(list(paper.jobs(study)), flags.only)
     if flags.only:
         return

@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-from wavets import storage
+from wavets.api.tasks import task_as
 from wavets.cli.common import check_outputs, model_and_data
 from wavets.cli.parser import Flags
-from wavets.runs.noting import noting_warnings
-from wavets.tasks import task_as
-from wavets.tasks.protocols import Plottable
-from wavets.tasks.segment import Segmenting
+from wavets.core import storage
+from wavets.detect.changes.task import Segmenting
+from wavets.report.noting import noting_warnings
+from wavets.tasks.contract import Plottable
 
 MOST_PRINTED = 60
 
@@ -39,6 +39,6 @@ def _run(flags: Flags, notes: list[str]) -> None:
     measures = dict.fromkeys(("score", "mean", "slope", "spread"), "{:.4g}".format)
     print(segments.to_string(formatters=measures, **shown))
     if flags.report:
-        from wavets.runs.exploring import write_exploration
+        from wavets.report.exploring import write_exploration
 
         write_exploration(Path(flags.report), model, frame, changes, flags.series, notes)

@@ -2,15 +2,15 @@
 
 from ml_collections import ConfigDict
 
+from wavets.api.tasks import get_task
 from wavets.cli import hosts
 from wavets.cli.common import print_summary
 from wavets.cli.overrides import overridden
 from wavets.cli.parser import Flags
 from wavets.config import get_config, split_variant
 from wavets.errors import WavetsError
-from wavets.tasks import get_task
-from wavets.tasks.forecast import Forecasting
-from wavets.tasks.protocols import Advises
+from wavets.forecast.task import Forecasting
+from wavets.tasks.contract import Advises
 
 # The setting that each flag stands for.
 KEYS = {

@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from wavets.core.storage import cache_folder
 from wavets.datasets.beats import BEAT_SYMBOLS, find_records, read_annotations
 from wavets.datasets.downloads import Source, fetch
 from wavets.errors import WavetsError
-from wavets.storage import cache_folder
 
 HOME = "https://physionet.org/files/afdb/1.0.0"
 RECORDS = [

@@ -6,9 +6,9 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+from wavets.core.storage import cache_folder
 from wavets.datasets.integrity import damage_in
 from wavets.errors import WavetsError, existing
-from wavets.storage import cache_folder
 
 TIMEOUT_SECONDS = 30
 RETRY_WAIT_SECONDS = (0.5, 1.0, 2.0, 4.0)

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from wavets.evaluation import refitted
-from wavets.evaluation.baselines import Cutoffs
-from wavets.evaluation.refitted import Method, Paths, Refitted, Values
+from wavets.evaluation import baselines
+from wavets.evaluation.baselines import Cutoffs, Method, Paths, Refitted, Values
 
 
 class Arima(Refitted):
@@ -18,7 +17,7 @@ class Arima(Refitted):
 
 def forecast_block(values: Values, cutoffs: Cutoffs, horizon: int) -> Paths | str:
     """Fit at the first cutoff and forecast from each. A failure gives its cause."""
-    return refitted.forecast_block(_auto_arima, values, cutoffs, horizon)
+    return baselines.forecast_block(_auto_arima, values, cutoffs, horizon)
 
 
 def _auto_arima(values: Values, cutoffs: Cutoffs, horizon: int) -> Paths:

@@ -10,10 +10,10 @@ from jaxtyping import Float64, Int
 
 from wavets.errors import WavetsError, listing, warn
 from wavets.tables.daylight_saving import in_local_time
+from wavets.tables.frames import in_portions
 from wavets.tables.frequencies import NothingToForecast, OutOfRange
 from wavets.tables.future import check_size, extend
 from wavets.tables.kinds import keeps_kind
-from wavets.tables.portions import in_portions
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table
 

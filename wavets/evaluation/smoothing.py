@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from wavets.evaluation.baselines import Cutoffs
-from wavets.evaluation.refitted import Method, Paths, Refitted, Values
+from wavets.evaluation.baselines import Cutoffs, Method, Paths, Refitted, Values
 
 # statsmodels' rule of thumb for the first states needs this many values beside one season.
 HEURISTIC_VALUES = 10

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from wavets.cells.base import Params
-from wavets.networks.dropout import Training
-from wavets.sequences import Sequences
+from wavets.core.sequences import Sequences
+from wavets.networks.layers import Training
 
 # The `checkpoint_name` of values that are small, and too dear to compute twice.
 KEPT_FOR_BACKWARD = "kept_for_backward"

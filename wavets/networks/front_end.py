@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float
 
 from wavets import wavelets
 from wavets.cells import Step
+from wavets.core.sequences import Sequences
 from wavets.networks import memory
 from wavets.networks.memory import Past
-from wavets.sequences import Sequences
 
 # The scale stays above these shares of the long-run and the training data's typical change,
 # so that a flat stretch does not magnify the first movement after it without bound.

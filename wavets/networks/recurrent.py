@@ -12,11 +12,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from wavets.cells import Cell, Step, Trace, scan
 from wavets.cells.base import Carry, Params
 from wavets.cells.scan import first_step
+from wavets.core.sequences import Sequences
 from wavets.networks.contract import Network, Output
-from wavets.networks.dropout import Training, drop_features
 from wavets.networks.front_end import FrontEnd
+from wavets.networks.layers import Training, drop_features
 from wavets.networks.memory import Past
-from wavets.sequences import Sequences
 
 Extended = TypeVar("Extended", bound="RecurrentNetwork")
 

@@ -14,10 +14,10 @@ from markupsafe import Markup
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from wavets import storage
+from wavets.core import storage
 from wavets.plots import style
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).parents[1] / "report"
 
 
 @dataclasses.dataclass

@@ -9,11 +9,12 @@ from jaxtyping import Float
 
 from wavets.errors import warn
 from wavets.reading.cells import FLAG, SIMPLE_NUMBER
-from wavets.tables.compact import compact_format, from_compact
 from wavets.tables.dates import (
     FREQUENCIES,
     YEARS,
+    compact_format,
     frequency_of,
+    from_compact,
     is_clock_time,
     is_year,
     looks_like_time,

@@ -16,8 +16,7 @@ from wavets.reading.numbers import Text, as_numbers, choose_decimal
 from wavets.reading.options import Options
 from wavets.reading.periods import find_periods
 from wavets.reading.sentinels import Declared, mask_declared
-from wavets.tables.compact import compact_format
-from wavets.tables.dates import YEARS
+from wavets.tables.dates import YEARS, compact_format
 from wavets.tables.frames import ID_NAMES, plain_name
 
 UNNAMED = "column_{}"

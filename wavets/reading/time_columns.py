@@ -17,8 +17,7 @@ from wavets.reading.parts import (
     week_columns,
 )
 from wavets.reading.periods import are_dotted_months
-from wavets.tables.compact import compact_format
-from wavets.tables.dates import YEARS, is_time_of_day, is_year, looks_like_time
+from wavets.tables.dates import YEARS, compact_format, is_time_of_day, is_year, looks_like_time
 from wavets.tables.frames import (
     TIME,
     TIME_NAMES,

@@ -9,8 +9,7 @@ from wavets.reading.options import Options
 from wavets.reading.parts import are_years, as_weeks, from_parts
 from wavets.reading.periods import are_dotted_months, coarser_periods
 from wavets.reading.time_columns import holds_times, hours_in
-from wavets.tables.compact import compact_format
-from wavets.tables.dates import frequency_of, parse_times
+from wavets.tables.dates import compact_format, frequency_of, parse_times
 from wavets.tables.frames import plain_name
 
 # Spreadsheets count days from 1899-12-30. These are the years 1968 to 2064.

@@ -11,18 +11,23 @@ import pandas as pd
 from jaxtyping import Int
 from ml_collections import ConfigDict
 
+from wavets.api.fitting import calibrate, fit_one
+from wavets.api.preparing import understand
+from wavets.api.tasks import get_task, trainable
 from wavets.config import complete
 from wavets.errors import WavetsError, warn
 from wavets.evaluation import bootstrap
 from wavets.evaluation.bootstrap import CaseScores
 from wavets.evaluation.forecaster import check_count
-from wavets.model.fitting import calibrate, fit_one
-from wavets.model.preparing import understand
 from wavets.tables import kinds
-from wavets.tables.folds import rolling_origins, series_folds
 from wavets.tables.frames import ID, SPLIT, TIME
-from wavets.tables.splits import Prepared, is_between_series, series_groups
-from wavets.tasks import get_task, trainable
+from wavets.tables.splits import (
+    Prepared,
+    is_between_series,
+    rolling_origins,
+    series_folds,
+    series_groups,
+)
 from wavets.tasks.assessment import Assessment
 from wavets.training.checkpoints import FileCheckpoint
 from wavets.training.progress import phase

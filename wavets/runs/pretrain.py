@@ -7,15 +7,15 @@ import jax
 import pandas as pd
 from ml_collections import ConfigDict
 
-from wavets import storage
+from wavets.api import fitting
+from wavets.api.model import Model
+from wavets.api.resolving import check_config
+from wavets.api.tasks import get_task
 from wavets.config import complete
+from wavets.core import storage
 from wavets.errors import DivergedError, WavetsError
-from wavets.model import fitting
-from wavets.model.model import Model
-from wavets.model.resolving import check_config
 from wavets.runs import run, workdir
-from wavets.tasks import get_task
-from wavets.tasks.protocols import Pretrainable
+from wavets.tasks.contract import Pretrainable
 from wavets.training import loop
 from wavets.training.checkpoints import FileCheckpoint
 

@@ -10,21 +10,22 @@ import jax
 import pandas as pd
 from ml_collections import ConfigDict
 
-from wavets import storage
+from wavets.api.fitting import calibrate, fit_one
+from wavets.api.model import Model
+from wavets.api.preparing import prepare
+from wavets.api.resolving import check_config
+from wavets.api.tasks import get_task
 from wavets.config import complete, default_config, flatten, set_value
+from wavets.core import storage
+from wavets.core.migrations import OLD_DEFAULTS
 from wavets.errors import WavetsError
-from wavets.migrations import OLD_DEFAULTS
-from wavets.model.fitting import calibrate, fit_one
-from wavets.model.model import Model
-from wavets.model.preparing import prepare
-from wavets.model.resolving import check_config
 from wavets.plots.page import Section, write_report
-from wavets.runs import summary, workdir
+from wavets.report import summary
+from wavets.report.noting import noting_warnings
+from wavets.runs import workdir
 from wavets.runs.cross_validation import CrossValidation, cross_validated
-from wavets.runs.noting import noting_warnings
 from wavets.runs.sources import load_data
 from wavets.tables.splits import Prepared
-from wavets.tasks import get_task
 from wavets.tasks.assessment import Assessment
 from wavets.training import devices
 from wavets.training.checkpoints import FileCheckpoint

@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 from ml_collections import ConfigDict
 
-from wavets import storage
+from wavets.api.fitting import calibrate
+from wavets.api.resolving import check_config
 from wavets.config import complete, locate, set_value, with_tied
+from wavets.core import storage
 from wavets.errors import DivergedError, WavetsError, require_choice
-from wavets.model.fitting import calibrate
-from wavets.model.resolving import check_config
 from wavets.plots.page import Section
 from wavets.plots.trials import plot_trials
+from wavets.report.noting import noting_warnings
 from wavets.runs import workdir
-from wavets.runs.noting import noting_warnings
 from wavets.runs.run import Run, as_begun, claimed, finish
 from wavets.runs.sources import load_data
 from wavets.runs.tournament import Best, Trial, play

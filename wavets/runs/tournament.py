@@ -14,11 +14,11 @@ import pandas as pd
 from ml_collections import ConfigDict
 from tqdm import tqdm
 
+from wavets.api import fitting
+from wavets.api.model import Model
+from wavets.api.preparing import prepare
 from wavets.config import flatten
 from wavets.errors import DivergedError
-from wavets.model import fitting
-from wavets.model.model import Model
-from wavets.model.preparing import prepare
 from wavets.runs.sources import load_data
 from wavets.tables.splits import Prepared
 from wavets.training import devices, loop

@@ -14,8 +14,8 @@ import pandas as pd
 from ml_collections import ConfigDict
 
 import wavets
-from wavets import storage
 from wavets.config import flatten
+from wavets.core import storage
 from wavets.errors import WavetsError
 
 REQUEST, FINISHED = "request.json", "metrics.json"

@@ -1,16 +1,103 @@
 """Which rows train, which decide when to stop, and which are only scored."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float64, Int
 
-from wavets.errors import WavetsError, listing, require_choice
-from wavets.tables import coverage, frames
+from wavets.errors import WavetsError, listing, require_choice, warn
+from wavets.tables import frames
 from wavets.tables.frames import ID, SPLIT
 from wavets.tables.table import Table
+
+PerSeries = Int[np.ndarray, " series"]
+
+
+def sparing_classes(
+    wanted: Int[np.ndarray, " wanted"], table: Table, ranks: PerSeries, stop: PerSeries
+) -> Int[np.ndarray, " chosen"]:
+    """The groups to validate on, with the nearest other for any that training cannot spare.
+
+    Args:
+        wanted: the ranks of the groups that were picked.
+        table: the rows.
+        ranks: that of each series' group.
+        stop: where each series' test rows begin.
+    """
+    rows = _has_class(table) & _before(table, stop)
+    held = np.zeros((ranks.max() + 1, len(table.schema.classes)), bool)
+    held[ranks[table.series[rows]], table.class_codes[rows]] = True
+    holders = held.sum(axis=0)
+    is_free = held.sum(axis=1) > 0
+    is_free[wanted] = False
+    chosen = []
+    for rank in wanted:
+        if (holders[held[rank]] < 2).any():
+            spare = np.flatnonzero(is_free & ~held[:, holders < 2].any(axis=1))
+            if not len(spare):
+                continue
+            rank = spare[np.abs(spare - rank).argmin()]
+            is_free[rank] = False
+        holders -= held[rank]
+        chosen.append(rank)
+    return np.array(chosen) if chosen else wanted
+
+
+def past_late_classes(table: Table, train_stop: PerSeries, stop: PerSeries) -> PerSeries:
+    """`train_stop`, moved on through half the rows of any class that only validation has."""
+    is_validated = _before(table, stop) & ~_before(table, train_stop)
+    later = train_stop.copy()
+    for code in _unlearned_classes(table, train_stop, stop):
+        rows = np.flatnonzero(is_validated & (table.class_codes == code))
+        series = table.series[rows[0]]
+        positions = table.position[rows[table.series[rows] == series]]
+        halfway = positions[(len(positions) - 1) // 2] + 1
+        if halfway < stop[series]:
+            later[series] = max(later[series], halfway)
+    return later
+
+
+def warn_of_unlearned(table: Table, train_stop: PerSeries, stop: PerSeries) -> None:
+    """Of the classes and the features about which the training rows teach nothing."""
+    schema = table.schema
+    advice = "Give more data, or keep less of it back."
+    if len(codes := _unlearned_classes(table, train_stop, stop)):
+        classes = listing([schema.classes[code] for code in codes])
+        warn(f"Only validation rows have the class {classes}, so it is not learned. {advice}")
+    roles, is_trained = ("dense", "sparse", "known"), _before(table, train_stop)
+    columns = zip(schema.features(*roles), table.values[:, schema.place(*roles)].T, strict=True)
+    late = [name for name, values in columns if _varies(values) and not _varies(values[is_trained])]
+    if late:
+        warn(
+            f"{listing(late)} does not vary in the rows used for training, so its later values "
+            f"have no effect. {advice}"
+        )
+
+
+def _has_class(table: Table) -> Bool[np.ndarray, " rows"]:
+    """False throughout where the labels are numbers."""
+    return np.isin(table.labels, np.arange(len(table.schema.classes)))
+
+
+def _before(table: Table, stop: PerSeries) -> Bool[np.ndarray, " rows"]:
+    return table.position < stop[table.series]
+
+
+def _unlearned_classes(
+    table: Table, train_stop: PerSeries, stop: PerSeries
+) -> Int[np.ndarray, " classes"]:
+    codes = table.class_codes
+    return np.setdiff1d(
+        codes[_has_class(table) & _before(table, stop)], codes[_before(table, train_stop)]
+    )
+
+
+def _varies(values: Float64[np.ndarray, " rows"]) -> bool:
+    return bool(np.fmin.reduce(values, initial=np.nan) < np.fmax.reduce(values, initial=np.nan))
+
 
 PARTS = ("train", "validation", "test")
 
@@ -71,7 +158,7 @@ def split_table(
         advice: for what the settings leave open.
     """
     split = _split(table, frame, settings, tests, advice)
-    coverage.warn_of_unlearned(table, *split)
+    warn_of_unlearned(table, *split)
     return split
 
 
@@ -111,13 +198,13 @@ def _split(
         kept_back = settings["validation_rows"] or np.ceil(settings["validation_share"] * stop)
         train_stop = np.maximum(stop - kept_back, np.minimum(stop, 2)).astype(int)
         if not settings["validation_rows"]:
-            train_stop = coverage.past_late_classes(table, train_stop, stop)
+            train_stop = past_late_classes(table, train_stop, stop)
         return Split(train_stop, stop)
     untested = np.unique(ranks[stop > 0])
     if len(untested) < 2:
         raise WavetsError(f"{groups.max() + 1} series or groups are too few to split between.")
     validated = _even_selection(untested, settings["validation_share"])
-    validated = coverage.sparing_classes(validated, table, ranks, stop)
+    validated = sparing_classes(validated, table, ranks, stop)
     return Split(np.where(np.isin(ranks, validated), 0, stop), stop)
 
 
@@ -172,3 +259,37 @@ def _from_column(table: Table, column: pd.Series) -> tuple[np.ndarray, np.ndarra
             f"{table.where(row)} is out of order: {listing(PARTS)} must follow in time."
         )
     return np.add.reduceat(parts < 1, table.first_row), np.add.reduceat(parts < 2, table.first_row)
+
+
+# Rolling origins test on this last share of each series, unless `data.test_rows` says how much.
+ROLLED_SHARE = 0.5
+
+
+def series_folds(
+    table: Table, frame: pd.DataFrame, settings: Mapping[str, Any], advice: SplitAdvice, folds: int
+) -> Iterator[Prepared]:
+    """Each series or group is tested once. The arguments are those of `split_table`."""
+    count = series_groups(table, frame, settings["group"]).max() + 1
+    if count < max(folds, 4):
+        raise WavetsError(f"{count} series or groups are too few for {folds} folds.")
+    if advice.strata is None and table.is_labelled.any():  # so that each fold has its rare events
+        advice = advice._replace(strata=np.fmax.reduceat(table.labels, table.first_row))
+    for fold in range(folds):
+        own = {**settings, "split": "series", "test_share": 1 / folds, "fold": fold}
+        yield Prepared(table, split_table(table, frame, own, True, advice))
+
+
+def rolling_origins(
+    table: Table, frame: pd.DataFrame, settings: Mapping[str, Any], advice: SplitAdvice, folds: int
+) -> Iterator[Prepared]:
+    """Each tests on the next stretch of every series, and trains on all that came before it."""
+    tested = folds * settings["test_rows"] or np.floor(ROLLED_SHARE * table.lengths)
+    tested = np.minimum(tested, table.lengths - 1)
+    if tested.max() < folds:
+        raise WavetsError(f"{table.lengths.max()} rows of a series are too few for {folds} folds.")
+    edges = table.lengths - np.outer(np.arange(folds, -1, -1), tested).astype(int) // folds
+    for origin, stop in itertools.pairwise(edges):
+        before = split_table(
+            table.head(origin), frame, {**settings, "split": "time"}, False, advice
+        )
+        yield Prepared(table.head(stop), Split(before.train_stop, origin))

@@ -5,7 +5,7 @@ import datetime
 import numpy as np
 import pandas as pd
 
-from wavets.tables.compact import as_compact, compact_format, from_compact
+from wavets.tables.dates import as_compact, compact_format, from_compact
 
 
 def are_dates(times: pd.Index) -> bool:

@@ -11,13 +11,13 @@ from ml_collections import ConfigDict
 
 from wavets.cells.base import Params
 from wavets.errors import WavetsError
+from wavets.forecast.pretrained.contract import Architecture
 from wavets.networks import RecurrentNetwork
-from wavets.networks.pretrained import Architecture
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import STEP_ROLES, Schema
 from wavets.tables.table import Table
 from wavets.tasks import driver
-from wavets.tasks.ensemble import Ensemble, Select
+from wavets.tasks.driver import Ensemble, Select
 from wavets.training.corpus import to_corpus
 
 # What a task has measured on the data, beside the weights, under names of its own choosing.

@@ -17,7 +17,7 @@ from typing import Any
 
 import jax
 
-from wavets import storage
+from wavets.core import storage
 from wavets.errors import warn
 
 JAX_TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(\w+)'")

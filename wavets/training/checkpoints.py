@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from wavets import storage
+from wavets.core import storage
 from wavets.training import devices
 from wavets.training.loop import Progress
 

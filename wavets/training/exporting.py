@@ -22,8 +22,8 @@ import jax
 import numpy as np
 
 import wavets
-from wavets import storage
 from wavets.cells import CELLS
+from wavets.core import storage
 from wavets.training import caching
 from wavets.training.compiling import quick_jit
 

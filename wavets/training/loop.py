@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from wavets.cells.base import Params
-from wavets.training import caching, devices, steps, watchdog
+from wavets.training import caching, devices, steps
+from wavets.training import devices as watchdog
 from wavets.training.feeder import Data, Simulation
 from wavets.training.objective import Tally
 from wavets.training.progress import phase

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from wavets.sequences import Sequences
+from wavets.core.sequences import Sequences
 
 
 class Tally(NamedTuple):

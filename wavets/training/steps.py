@@ -12,8 +12,8 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from wavets.cells.base import Params
+from wavets.core.sequences import Sequences
 from wavets.networks import Network, Output, Training
-from wavets.sequences import Sequences
 from wavets.training import devices
 from wavets.training.batches import Corpus, Spans
 from wavets.training.compiling import quick_jit

@@ -1,0 +1,1 @@
+"""The papers' tables and the benchmarks. They are not part of the wheel."""

@@ -1,0 +1,482 @@
+"""The report to explore, in a browser. Each page is written once, and shared among tests."""
+
+import io
+import json
+import re
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from playwright.sync_api import sync_playwright
+
+from tests.forecast.test_covariates import PAST, PLAN
+from tests.support import example, untrained, waves
+from wavets.cli import main
+from wavets.plots.page import Section, write_page
+from wavets.report import explaining, explorer
+
+pytestmark = pytest.mark.slow
+HOSTILE = "</script><img src=x onerror=alert(1)>"
+TWINS = [
+    f"pressure at the inlet of the pump {side} of the old reservoir in the hills" for side in "AB"
+]
+QUIET = "gpu quic background-networking component-update sync"
+PHONE = 360
+SMALL = {"model__level": 3, "model__season": 1, "model__horizon": 3}
+
+
+def command(folder, name, frame, *flags, model=None, explained=6):
+    """Gives the page, and the command's own result."""
+    frame.to_csv(folder / "a.csv", index=False)
+    if model is not None:
+        model.save(folder / "model.npz")
+        flags = (*flags, f"--model={folder}")
+    page, result = folder / "r.html", folder / "out.csv"
+    outputs = [f"--out={result}", f"--report={page}"]
+    if name == "evaluate":
+        page, result = folder / "e/report.html", folder / "e/predictions.csv"
+        outputs = [f"--out={page.parent}"]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(explaining, "MOST_EXPLAINED", explained)
+        assert main([name, str(folder / "a.csv"), *flags, *outputs]) == 0
+    return page, pd.read_csv(result)
+
+
+@pytest.fixture(scope="module")
+def pressures():
+    """Sixty series near 1013.1, and a model of them."""
+    frame = waves([60] * 60, freq="D").replace({"s0": HOSTILE, "s2": TWINS[0], "s3": TWINS[1]})
+    frame["y"] = 1013.1 + (frame["y"] - 50) / 6
+    return frame, untrained(frame, **SMALL)
+
+
+@pytest.fixture(scope="module")
+def sixty(tmp_path_factory, pressures):
+    frame, model = pressures
+    repeated = pd.concat([frame, frame.tail(1)])
+    flags = ["--level=80,95", f"--series={HOSTILE},s1"]
+    return command(tmp_path_factory.mktemp("sixty"), "predict", repeated, *flags, model=model)
+
+
+@pytest.fixture(scope="module")
+def wide(tmp_path_factory):
+    """Four series of six columns, a week of hours ahead."""
+    frame = waves([60] * 4, freq="h")
+    frame = frame.assign(**{f"y{i}": frame["y"] + 100 * i for i in range(1, 6)})
+    model = untrained(
+        frame, model__level=0, model__season=1, model__lags=0, data__target=tuple(frame.columns[2:])
+    )
+    return command(tmp_path_factory.mktemp("wide"), "predict", frame, "--horizon=168", model=model)
+
+
+@pytest.fixture(scope="module")
+def changes(tmp_path_factory):
+    """24 series whose second column changes: 9 times in s0, never in s2, and in 10,000 hours."""
+    frame, rng = waves([600, 10_000, *[60] * 22], freq="h"), np.random.default_rng(0)
+    row, id = frame.groupby("unique_id").cumcount(), frame["unique_id"]
+    level = np.select(
+        [id == "s0", id == "s1", id == "s2"], [row // 60 % 2, row >= 5003, 0], row >= 30
+    )
+    frame["y"], frame["z"] = rng.normal(size=len(frame)), rng.normal(size=len(frame)) + 20 * level
+    frame.loc[(id == "s1") & (row >= 9000), "y"] += 20
+    return *command(tmp_path_factory.mktemp("changes"), "segment", frame, explained=2), frame
+
+
+@pytest.fixture(scope="module")
+def patients(tmp_path_factory):
+    frame, model = example("classify")
+    frame = frame.replace({"patient_03": HOSTILE})
+    folder = tmp_path_factory.mktemp("patients")
+    return *command(folder, "evaluate", frame, f"--series={HOSTILE}", model=model), frame, model
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not shutil.which("chromium"):
+        pytest.skip("chromium is not installed")
+    flags = ["--no-first-run", *(f"--disable-{name}" for name in QUIET.split())]
+    with sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=shutil.which("chromium"), args=flags)
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a file, and fails the test on any error, dialog or request that the page causes."""
+    troubles, pages = [], []
+
+    def opened(path, width=1100):
+        page = browser.new_page(viewport={"width": width, "height": 740}, offline=True)
+        page.on("pageerror", troubles.append)
+        page.on("dialog", lambda dialog: (troubles.append(dialog), dialog.dismiss()))
+        page.on("request", lambda sent: sent.url == path.as_uri() or troubles.append(sent))
+        page.goto(path.as_uri())
+        pages.append(page)
+        return page
+
+    yield opened
+    for page in pages:
+        page.close()
+    assert troubles == []
+
+
+def part(page, name):
+    return page.locator(f"#explorer-{name}")
+
+
+def choose(page, series):
+    part(page, "search").fill(str(series))
+    part(page, "search").press("Enter")
+    part(page, "search").fill("")
+
+
+def listed(page, name="list"):
+    script = (
+        "table => [...table.rows].map(row => [...row.cells].map(x => x.textContent).join('\\t'))"
+    )
+    return pd.read_csv(io.StringIO("\n".join(part(page, name).evaluate(script))), sep="\t")
+
+
+def facts(page):
+    cells = part(page, "facts").locator("td").all_text_contents()
+    return dict(zip(cells[::2], cells[1::2], strict=True))
+
+
+def picture(page, name):
+    page.evaluate("new Promise(requestAnimationFrame)")
+    return part(page, name).locator("canvas").evaluate("canvas => canvas.toDataURL()")
+
+
+def painted(page, colour):
+    """Which pixels of the main chart have this CSS colour, as `[y, x]`."""
+    page.evaluate("new Promise(requestAnimationFrame)")
+    script = """(canvas, colour) => {
+        const probe = new OffscreenCanvas(1, 1).getContext("2d"), { width, height } = canvas;
+        probe.fillStyle = colour;
+        probe.fillRect(0, 0, 1, 1);
+        const pixels = (from, ...size) =>
+            new Uint32Array(from.getImageData(0, 0, ...size).data.buffer);
+        const [wanted] = pixels(probe, 1, 1), all = pixels(canvas.getContext("2d"), width, height);
+        return [width, Array.from(all, pixel => +(pixel === wanted)).join("")];
+    }"""
+    width, digits = part(page, "signal").locator("canvas").evaluate(script, colour)
+    return (np.frombuffer(digits.encode(), "S1") == b"1").reshape(-1, width)
+
+
+def key_colours(page):
+    script = "all => all.map(x => [x.textContent, getComputedStyle(x.firstChild).backgroundColor])"
+    return dict(part(page, "signal-key").locator("span").evaluate_all(script))
+
+
+def marks(page):
+    """The middle of each vertical line that marks a change, in pixels."""
+    columns = np.flatnonzero(painted(page, "#d55e00").sum(axis=0) > 100)
+    return [
+        run.mean()
+        for run in np.split(columns, 1 + np.flatnonzero(np.diff(columns) > 3))
+        if len(run)
+    ]
+
+
+def rows_of(result, series, variable="y"):
+    return result[(result["unique_id"] == series) & (result["variable"] == variable)]
+
+
+def test_every_one_of_sixty_series_has_the_command_s_own_numbers(sixty, visit):
+    page, result = visit(sixty[0]), sixty[1]
+    assert "lists 180 forecasts of 60 series" in page.inner_text("body")
+    script = """box => [...box.options].map(({ value }) => {
+        box.value = value;
+        box.dispatchEvent(new Event("change"));
+        const cells = document.querySelectorAll("#explorer-list td:nth-child(2)");
+        const heading = document.getElementById("explorer-heading");
+        return [heading.textContent, [...cells].map(x => +x.textContent)];
+    })"""
+    shown = {name.split(": The")[0]: x for name, x in part(page, "series").evaluate(script)}
+    assert set(shown) == set(result["unique_id"]) and page.locator("img").count() == 0
+    for name, forecasts in shown.items():
+        np.testing.assert_allclose(forecasts, rows_of(result, name)["forecast"], atol=0.006, rtol=0)
+
+
+def test_influence_is_the_model_s_own_and_series_picks_who_gets_it(sixty, pressures, visit):
+    page, (frame, model) = visit(sixty[0]), pressures
+    choose(page, "s1")
+    for step in (1, 2, 3):
+        part(page, "prediction").fill(str(step - 1))
+        influence = model.influence(frame[frame["unique_id"] == "s1"], step=step)
+        largest, first = (
+            influence.loc[influence["influence"].abs().idxmax()],
+            listed(page, "events").iloc[0],
+        )
+        assert first["time"] == explorer.moment(largest["ds"])
+        assert first["gradient"] == pytest.approx(largest["influence"], rel=1e-3)
+    assert re.search(r"d1 is the change.*d3.*8 steps.*a3", part(page, "level-note").inner_text())
+    assert not part(page, "pages").is_visible() and "it is here for 6 of them" in page.inner_text(
+        "body"
+    )
+
+    choose(page, TWINS[0])
+    assert f"--series='{TWINS[0]}'" in part(page, "meaning").inner_text()
+    assert not part(page, "levels").is_visible() and not part(page, "events").is_visible()
+
+
+def test_search_narrows_the_choice_and_changes_nothing_until_enter(sixty, visit):
+    page = visit(sixty[0])
+    heading = part(page, "heading").text_content()
+    part(page, "search").fill("S5")
+    assert part(page, "found").text_content() == "11 of 60 series match."
+    assert part(page, "overview").locator("button:visible").count() == 11
+    assert part(page, "heading").text_content() == heading and heading.startswith(HOSTILE)
+    assert part(page, "series").input_value() == "0"
+    part(page, "search").fill("pump B")
+    part(page, "search").press("Enter")
+    assert part(page, "heading").text_content().startswith(TWINS[1])
+
+
+def test_long_names_are_told_apart(sixty, visit):
+    options = part(visit(sixty[0]), "series").locator("option").all_text_contents()
+    assert len(set(options)) == 60 and sum("pump A" in x or "pump B" in x for x in options) == 2
+
+
+def test_values_near_1013_show_how_they_differ(sixty, visit):
+    page = visit(sixty[0])
+    choose(page, "s1")
+    words = re.match(
+        r"([\d.]+), from ([\d.]+) to ([\d.]+) \(80%\)", part(page, "value").text_content()
+    )
+    expected = rows_of(sixty[1], "s1").iloc[0][["forecast", "lo-80", "hi-80"]].astype(float)
+    np.testing.assert_allclose(np.array(words.groups(), float), expected, atol=0.006, rtol=0)
+    assert listed(page, "events")["value"].nunique() > 5
+
+
+def test_data_warnings_reach_the_page(sixty, visit):
+    assert "has more than one value" in visit(sixty[0]).locator(".alert").text_content()
+
+
+def test_back_restores_the_series_with_its_own_numbers(sixty, visit):
+    page = visit(sixty[0])
+    part(page, "series").select_option(label="s17")
+    before = facts(page)
+    page.goto("about:blank")
+    page.go_back()
+    assert part(page, "series").locator("option:checked").text_content() == "s17"
+    assert part(page, "heading").text_content().startswith("s17:") and facts(page) == before
+
+
+def test_pointer_slider_and_list_choose_a_step(sixty, visit):
+    page = visit(sixty[0])
+    heading, chart = part(page, "heading"), part(page, "signal").locator(".u-over")
+    assert heading.text_content() == f"{HOSTILE}: The forecast 1 step ahead, at 2024-05-28"
+    before = picture(page, "levels")
+    chart.hover(position={"x": chart.bounding_box()["width"] - 3, "y": 50})
+    assert "3 steps ahead" in heading.text_content() and picture(page, "levels") != before
+    part(page, "prediction").press("ArrowLeft")
+    assert "2 steps ahead" in heading.text_content()
+    part(page, "list").get_by_text("2024-05-28").click()
+    assert "1 step ahead" in heading.text_content()
+
+
+def test_buttons_and_dragging_zoom(sixty, visit):
+    page = visit(sixty[0])
+
+    def span():
+        return float(part(page, "root").get_attribute("data-span"))
+
+    whole = picture(page, "signal")
+    page.get_by_text("Zoom in").press("Enter")
+    assert span() == pytest.approx(0.5) and picture(page, "signal") != whole
+    page.get_by_text("Show all").click()
+    box = part(page, "signal").locator(".u-over").bounding_box()
+    page.mouse.move(box["x"] + 0.5 * box["width"], box["y"] + 50)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 0.75 * box["width"], box["y"] + 50, steps=3)
+    page.mouse.up()
+    assert span() == pytest.approx(0.25, abs=0.02)
+
+
+def test_one_step_is_drawn_with_each_interval_in_its_key_s_colour(tmp_path, pressures, visit):
+    frame, model = pressures
+    flags = ["--horizon=1", "--level=80,95"]
+    page = visit(command(tmp_path, "predict", frame.tail(60), *flags, model=model, explained=0)[0])
+    colours = key_colours(page)
+    heights = [np.ptp(painted(page, colours[f"{x}% interval"]).nonzero()[0]) for x in (80, 95)]
+    assert 0 < heights[0] < heights[1] and painted(page, "#009e73").any()
+
+
+def test_each_column_of_each_series_has_its_own_168_steps(wide, visit):
+    page, result = visit(wide[0]), wide[1]
+    assert part(page, "series").locator("option").count() == 4
+    assert part(page, "variable").locator("option").count() == 6
+    for series, variable in [("s0", "y1"), ("s1", "y5"), ("s3", "y4")]:
+        part(page, "series").select_option(label=series)
+        part(page, "variable").select_option(label=variable)
+        expected, shown = rows_of(result, series, variable), listed(page)
+        assert part(page, "heading").text_content().startswith(f"{series}, {variable}: ")
+        assert shown["time"].tolist() == expected["ds"].tolist() and len(shown) == 168
+        np.testing.assert_allclose(shown["forecast"], expected["forecast"], rtol=1e-3)
+        assert float(facts(page)["forecast"]) == shown["forecast"][0]
+
+
+def test_all_nine_changes_are_marked_and_listed_in_the_column_that_changes(changes, visit):
+    path, result, frame = changes
+    page, own = visit(path), frame[frame["unique_id"] == "s0"]
+    assert f"lists {len(result)} changes of 24 series" in page.inner_text("body")
+    page.get_by_role("button", name="s0: 9 changes").click()
+    shown = listed(page)
+    assert part(page, "variable").locator("option:checked").text_content() == "z"
+    assert shown["time"].tolist() == result["ds"][result["unique_id"] == "s0"].tolist()
+    assert len(marks(page)) == 9 and set(shown["clearest in"]) == {"z"}
+    for column in "zy":
+        part(page, "variable").select_option(label=column)
+        means = own[column].to_numpy().reshape(10, 60).mean(axis=1)
+        np.testing.assert_allclose(listed(page)["mean before"], means[:-1], atol=0.01)
+        np.testing.assert_allclose(listed(page)["mean after"], means[1:], atol=0.01)
+
+
+def test_no_change_has_no_mark(changes, visit):
+    page = visit(changes[0])
+    choose(page, "s2")
+    assert part(page, "heading").text_content().endswith(": No change")
+    assert marks(page) == [] and not painted(page, "#222222").any()
+    assert not part(page, "meaning").text_content() and not part(page, "facts").is_visible()
+
+
+def test_zoomed_in_the_jump_is_at_its_mark(changes, visit):
+    page = visit(changes[0])
+    choose(page, "s1")
+    for number, column in ["1y", "0z"]:  # each change is shown in its own column
+        part(page, "prediction").fill(number)
+        assert part(page, "heading").text_content().startswith(f"s1, {column}: ")
+    for _ in range(9):
+        part(page, "in").dispatch_event("click")
+    (mark,), width = marks(page), part(page, "signal").locator(".u-over").bounding_box()["width"]
+    row_pixels = width / (10_000 * float(part(page, "root").get_attribute("data-span")))
+    heights, places = painted(page, "#009e73").nonzero()
+    is_low = heights > heights.max() - 3
+    assert row_pixels > 30 and mark - places[is_low].max() == pytest.approx(row_pixels, rel=0.15)
+    assert "2024-10-23 11:00" in part(page, "heading").text_content()  # 5,003 hours in
+
+
+def test_a_choice_stays_under_the_pointer_and_tab(patients, visit):
+    page = visit(patients[0])
+    page.get_by_role("button", name="patient_05").click()
+    chosen = facts(page)
+    page.get_by_role("button", name="patient_07").hover()
+    for key in ("ArrowRight", "Tab", "Shift+Tab", "Shift+Tab", "Tab"):
+        page.keyboard.press(key)
+    assert part(page, "heading").text_content().startswith("patient_05: Class")
+    assert facts(page) == chosen and part(page, "overview").locator("button").count() == 24
+
+
+def test_a_class_is_explained_by_its_events(patients, visit):
+    path, _, frame, model = patients
+    shares = model.influence(frame[frame["unique_id"] == HOSTILE], method="integrated")
+    largest, first = (
+        shares.loc[shares["influence"].abs().idxmax()],
+        listed(visit(path), "events").iloc[0],
+    )
+    assert first["variable"] == largest["variable"]
+    assert first["share"] == pytest.approx(largest["influence"], rel=0.05)
+
+
+def test_a_phone_shows_the_choice_and_says_which_tables_scroll(patients, visit):
+    page = visit(patients[0], PHONE)
+    page.get_by_role("button", name="patient_20").click()
+    page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
+    heading, chart = (part(page, name).bounding_box() for name in ("heading", "signal"))
+    assert heading["y"] >= 0 and chart["y"] + chart["height"] <= 741
+    assert page.evaluate("document.documentElement.scrollWidth") == PHONE
+    script = """all => all.map(box => [
+        box.scrollWidth > box.offsetWidth + 1,
+        getComputedStyle(box, "::before").content.includes("Scroll")
+    ])"""
+    pairs = {tuple(pair) for pair in page.locator(".table").evaluate_all(script)}
+    assert pairs == {(True, True), (False, False)}
+
+
+def test_a_test_s_page_opens_with_a_verdict_and_has_all_its_rows(tmp_path, visit):
+    verdict = r"The model's (auroc|mse) of [\d.]+ (beats|loses to|ties with)"
+    frame = waves([300], freq="D")
+    path, result = command(
+        tmp_path, "evaluate", frame, model=untrained(frame, **SMALL), explained=1
+    )
+    page = visit(path)
+    assert re.match(verdict, page.locator("h1 + p").text_content())[1] == "mse"
+    assert f"The scores count {len(result):,} forecasts" in page.inner_text("body")
+    later = listed(page)
+    page.get_by_role("button", name="Earlier").click()
+    shown = pd.concat([listed(page), later])
+    assert shown["time"].tolist() == sorted(set(result["ds"])) and len(shown) > 250
+    both = shown.merge(result, left_on="time", right_on="ds")
+    assert (abs(both["forecast_x"] - both["forecast_y"]).groupby(both["ds"]).min() < 0.01).all()
+
+
+def test_changes_of_regime_are_listed_over_the_probabilities(tmp_path, visit):
+    frame, model = example("label_steps")
+    path, result = command(tmp_path, "predict", frame, "--change_points", model=model, explained=0)
+    page, series = visit(path), result["unique_id"].mode()[0]
+    choose(page, series)
+    own = result[result["unique_id"] == series]
+    assert listed(page).iloc[:, :3].to_numpy().tolist() == own.iloc[:, 1:].to_numpy().tolist()
+    assert part(page, "chart").is_visible()
+
+
+def test_series_of_each_frequency_keep_their_own_times(tmp_path, pressures, visit):
+    frame = pd.concat([waves([60], freq="D"), waves([60], freq="MS").assign(unique_id="months")])
+    path, result = command(tmp_path, "predict", frame, model=pressures[1], explained=0)
+    page = visit(path)
+    for series in ("months", "s0"):
+        choose(page, series)
+        assert listed(page)["time"].tolist() == rows_of(result, series)["ds"].tolist()
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.date_range("2024-10-27 01:00", periods=8, freq="30min", tz="Europe/Berlin"),
+        pd.date_range("1969-12-31 23:59:59.125", periods=8, freq="250ms"),
+        pd.timedelta_range("2 days", periods=8, freq="7h"),
+        pd.Index(1.7e9 + np.arange(8) / 8 + 1 / 16),
+    ],
+)
+def test_every_kind_of_time_is_listed_as_it_is(times, tmp_path, visit):
+    rows = pd.DataFrame({"y": np.arange(8.0)})
+    no = np.zeros(8, bool)
+    view = explorer.View(rows, ["A step"] * 8, no, no, 0, variable="y")
+    series = explorer.pack_series("", rows.set_axis(times), [view], np.arange(8), 0)
+    write_page(tmp_path / "r.html", "", [Section("", explorer=explorer.pack([series]))])
+    shown = part(visit(tmp_path / "r.html"), "list").locator("td:first-child").all_text_contents()
+    assert shown == [str(time).removesuffix("000") for time in times]
+
+
+def test_each_covariate_s_effect_is_listed_and_drawn(tmp_path, visit):
+    names = {"promo": HOSTILE}
+    PLAN.rename(columns=names).to_csv(tmp_path / "plan.csv", index=False)
+    flags = ["--target=y", f"--future={tmp_path}/plan.csv", "--level=80"]
+    path, result = command(tmp_path, "predict", PAST.rename(columns=names), *flags, explained=0)
+    page, effects = visit(path), [f"effect_{name}" for name in (HOSTILE, "sky", "visits")]
+    shown = listed(page)
+    np.testing.assert_allclose(shown["forecast"], result["forecast"], atol=0.06)
+    np.testing.assert_allclose(shown.loc[:, "level":].sum(axis=1), result["forecast"], atol=0.3)
+    promoted = shown[effects[0]].groupby(PLAN["promo"].to_numpy()).mean()
+    assert promoted[1] - promoted[0] == pytest.approx(50, rel=0.15)
+    assert set(effects) <= set(part(page, "chart-key").locator("span").all_text_contents())
+
+
+def test_a_covariate_s_influence_reaches_into_the_future(tmp_path, visit):
+    frame, model = example("rich")
+    frame = frame[frame["unique_id"] == "s1"]
+    past, plan = frame[:-3], frame[-3:][["ds", "price"]]
+    plan.to_csv(tmp_path / "plan.csv", index=False)
+    flags = [f"--future={tmp_path}/plan.csv"]
+    page = visit(command(tmp_path, "predict", past, *flags, model=model, explained=1)[0])
+    shares = part(page, "shares").locator("td:first-child").all_text_contents()
+    assert {"y", "past", "price"} <= set(shares)
+    part(page, "variable").select_option(label="price")
+    assert part(page, "heading").text_content().startswith("s1, y: The forecast 1 step")
+    assert list(key_colours(page))[:1] == ["price"] and "forecast" not in key_colours(page)
+    (series,) = json.loads(part(page, "data").text_content())["series"]
+    own = series["views"][0]["influence"]["0"]
+    runs = re.findall(r"(\D)(\d*)", own["byVariable"][own["variables"].index("price")])
+    letters = "".join(letter * int(count or 1) for letter, count in runs)
+    assert letters[len(past)] != explorer.NEUTRAL and letters.endswith(2 * explorer.NEUTRAL)

@@ -1,0 +1,1 @@
+"""What users hold: a model, and how it is fitted, saved and loaded."""

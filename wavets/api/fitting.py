@@ -1,0 +1,273 @@
+"""From configs and a frame to fitted models."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from flax.traverse_util import flatten_dict, unflatten_dict
+from ml_collections import ConfigDict
+
+from wavets.api.model import Model, pretrained
+from wavets.api.preparing import prepare, training_data, training_spans
+from wavets.api.resolving import resolve
+from wavets.api.tasks import get_task, trainable
+from wavets.cells.base import Params
+from wavets.config import complete
+from wavets.errors import DivergedError
+from wavets.tables import kinds
+from wavets.tables.scaling import Scaler
+from wavets.tables.schema import Schema
+from wavets.tables.splits import Prepared
+from wavets.tables.table import Table
+from wavets.tasks.assembly import settling_steps, spans_before
+from wavets.tasks.contract import Phase, SelfSupervised, Trainable
+from wavets.tasks.fitted import Calibrated
+from wavets.training import devices, loop, steps
+from wavets.training.batches import Spans
+from wavets.training.checkpoints import FileCheckpoint
+from wavets.training.feeder import Data
+from wavets.training.progress import phase
+
+# Trials that differ only in these keys share a compiled program.
+VECTORISED_KEYS = ("seed", *(f"train.{name}" for name in steps.Rates._fields))
+# Learning the validation rows too takes this share of the best step, at this share of the rate.
+FURTHER_STEPS, FURTHER_RATE = 0.3, 0.3
+HISTORY_COLUMNS = ("step", "loss", "validation_loss", "validation_error")
+
+
+class Posed(NamedTuple):
+    """Resolved configs, what their models share, and what the training loop takes for them."""
+
+    configs: list[ConfigDict]
+    schema: Schema
+    scaler: Scaler
+    calibrated: Calibrated
+    problem: steps.Problem
+    members: loop.Members
+    data: Data
+    unlabelled: Spans  # all the training rows, with a label or not
+    training: Table
+
+
+def fit(config: ConfigDict, frame: kinds.Data) -> Model:
+    """Train a model. The same config and data give the same one, and neither is changed.
+
+    Args:
+        config: the settings, such as `wavets.get_config("forecast")`.
+        frame: the data, of which `config.data.validation_share` is kept back for early stopping.
+
+    Returns:
+        The fitted model.
+
+    Raises:
+        WavetsError: if a setting or the data cannot be used, or if training diverges.
+
+    Examples:
+        >>> wavets.fit(wavets.get_config("shapes"), waves).schema.classes
+        ('fast', 'slow')
+    """
+    config = complete(config)
+    prepared = prepare(config, kinds.to_pandas(frame), tests=False)
+    return calibrate(fit_one(config, prepared), prepared)
+
+
+def fit_one(
+    config: ConfigDict, prepared: Prepared, checkpoint: loop.Checkpoint | None = None
+) -> Model:
+    """`fit_together` for one config, whose divergence is raised."""
+    task = get_task(config.task)
+    if not isinstance(task, Trainable) or not task.is_worth_training(
+        config, prepared.without_test()
+    ):
+        return _untrained(config, prepared.without_test())
+    (model,) = fit_together([config], prepared, checkpoint)
+    if isinstance(model, DivergedError):
+        raise model
+    return model
+
+
+def fit_together(
+    configs: Sequence[ConfigDict], prepared: Prepared, checkpoint: loop.Checkpoint | None = None
+) -> list[Model | DivergedError]:
+    """Train side by side. No test row is read, and the models are not calibrated yet.
+
+    Args:
+        configs: settings that differ only in VECTORISED_KEYS.
+        prepared: the data.
+        checkpoint: where to keep the progress, and to go on from.
+
+    Returns:
+        For each config its model, or the error that says it diverged.
+    """
+    with phase("preparing", configs[0].train.progress, is_brief=True):
+        posed = pose(configs, prepared)
+    schedule, size = schedule_of(posed.configs[0]), posed.configs[0].model.members
+    begun = beginning(posed, posed.members, schedule, checkpoint)
+    progress = loop.train(
+        posed.problem, posed.members, schedule, posed.data, checkpoint, begun=begun
+    )
+    return [
+        model_of(config, posed, progress.of(slice(i * size, (i + 1) * size)))
+        for i, config in enumerate(posed.configs)
+    ]
+
+
+def beginning(
+    posed: Posed,
+    members: loop.Members,
+    schedule: loop.Schedule,
+    checkpoint: loop.Checkpoint | None,
+    room: int = 0,
+) -> loop.Progress:
+    """Where training starts: with any solved weights, or after `train.pretraining_steps`."""
+    config = posed.configs[0]
+    task, count = get_task(config.task), config.train.pretraining_steps
+    if not count or not isinstance(task, SelfSupervised):
+        with phase("initialising", schedule.progress, is_brief=True):
+            progress = loop.start(posed.problem, members, posed.data)
+            solved = trainable(config).solved_params(config, posed.training)
+        params = _with_solved(progress.best, solved)
+        learner = progress.learner._replace(params=params, average=params)
+        return progress._replace(learner=learner, best=params)
+    problem = dataclasses.replace(posed.problem, objective=task.unlabelled_objective())
+    schedule = dataclasses.replace(schedule, steps=count, validate_every=count)
+    data = posed.data._replace(train=posed.unlabelled)
+    with phase("training without labels", schedule.progress):
+        own = checkpoint and checkpoint.beside("unlabelled")
+        pretrained = loop.train(problem, members, schedule, data, own, room=room)
+        return loop.start_from(posed.problem, pretrained.best)
+
+
+def _with_solved(params: Params, solved: Params) -> Params:
+    """Every member's weights, with those of `solved` in their places."""
+    flat = flatten_dict(params, keep_empty_nodes=True)
+    for name, weights in flatten_dict(solved).items():
+        flat[name] = np.broadcast_to(weights, flat[name].shape).astype(flat[name].dtype)
+    return unflatten_dict(flat)
+
+
+def model_of(config: ConfigDict, posed: Posed, progress: loop.Progress) -> Model | DivergedError:
+    """The model that one config's members have become, or the error that says it diverged."""
+    if step := progress.diverged_at.max():
+        return DivergedError(
+            f"The loss stopped being finite by step {step}. Lower train.learning_rate (now "
+            f"{config.train.learning_rate:g}), and look for extreme values in the data, such "
+            "as a placeholder for missing ones."
+        )
+    fields = (config, posed.schema, posed.scaler, progress.best, history_of(progress))
+    return Model(*fields, calibrated=posed.calibrated)
+
+
+def pose(configs: Sequence[ConfigDict], prepared: Prepared) -> Posed:
+    """All the work before the first training step. The arguments are those of `fit_together`."""
+    prepared = prepared.without_test()
+    training_rows = prepared.training_rows()
+    configs = [resolve(config, training_rows) for config in configs]
+    config = configs[0]
+    task = trainable(config)
+    scaler, calibrated, data = training_data(config, prepared)
+    members = members_of(configs)
+    problem = steps.Problem(
+        task.network(config, prepared.table.schema),
+        task.objective(config, prepared),
+        config.train.batch_size,
+        config.train.window,
+        settle=settling_steps(config),
+        drops_units=bool(members.rates.dropout.any()),
+        drops_features=bool(members.rates.feature_dropout.any()),
+    )
+    schema, unlabelled = prepared.table.schema, spans_before(prepared.split.train_stop)
+    return Posed(
+        configs, schema, scaler, calibrated, problem, members, data, unlabelled, training_rows
+    )
+
+
+def calibrate(model: Model, prepared: Prepared, folder: Path | None = None) -> Model:
+    """The finished model, once its task has used the validation rows of `prepared`.
+
+    It may train further, so every host must call it. With a `folder`, each phase keeps its
+    progress and its result there, and one that has ended is not run again.
+    """
+    task, prepared = model.task, prepared.without_test()
+    if not isinstance(task, Trainable):
+        return model
+    further = Phase("training on all rows", _trained_further, task.learns_from_validation)
+    for label, work, is_needed in [*task.phases(model.config), further]:
+        result = folder and folder / f"{label}.model.npz"
+        if result and result.exists():
+            # A stopped run may go on with other settings for its report and its devices.
+            stored, config = Model.load(result), complete(model.config)
+            config.model.seasons = stored.config.model.seasons
+            model = stored.replaced(config=config)
+        elif devices.most_on_any_host(is_needed(model)):
+            with phase(label, model.config.train.progress):
+                checkpoint = FileCheckpoint(folder / f"{label}.npz") if folder else None
+                model = work(model, prepared, checkpoint)
+            if result and jax.process_index() == 0:
+                model.save(result)
+    return model
+
+
+def _untrained(config: ConfigDict, prepared: Prepared) -> Model:
+    """A model with no network of its own, for its task to finish. All its rows set its scale."""
+    table = prepared.table
+    config = resolve(config, table)
+    params, task = {}, get_task(config.task)
+    if isinstance(task, Trainable):
+        calibrated = task.initial_calibration(config, table)
+    else:
+        shipped = pretrained(config.task)
+        params, calibrated = shipped.params, shipped.calibrated
+    history = pd.DataFrame(columns=HISTORY_COLUMNS, dtype=float).astype({"step": int})
+    scaler = Scaler.fit(table, config.data.log)
+    return Model(config, table.schema, scaler, params, history, calibrated=calibrated)
+
+
+def _trained_further(model: Model, prepared: Prepared, checkpoint: loop.Checkpoint | None) -> Model:
+    """Go on briefly from the best weights, on the training and the validation rows together."""
+    config, posed = model.config, pose([model.config], prepared)
+    spans = training_spans(config, prepared.table, prepared.split.validation_stop)
+    rates = posed.members.rates
+    members = posed.members._replace(
+        rates=rates._replace(learning_rate=FURTHER_RATE * rates.learning_rate)
+    )
+    best_step = model.history["step"][model.history["validation_error"].idxmin()]
+    steps = math.ceil(FURTHER_STEPS * best_step)
+    schedule = dataclasses.replace(schedule_of(config), steps=steps, patience=0)
+    data = posed.data._replace(train=spans)
+    solved = trainable(config).solved_params(config, prepared.table)
+    begun = loop.start_from(posed.problem, _with_solved(model.trained_params, solved))
+    progress = loop.train(posed.problem, members, schedule, data, checkpoint, begun=begun)
+    if progress.diverged_at.any():
+        return model
+    return model.replaced(params=model.params | progress.learner.average)
+
+
+def schedule_of(config: ConfigDict) -> loop.Schedule:
+    """The settings that say how long, and where, to train."""
+    return loop.Schedule.of(config.train)
+
+
+def members_of(configs: list[ConfigDict]) -> loop.Members:
+    """Each config's whole ensemble, one after another."""
+    size = configs[0].model.members
+    streams = [(config.seed, number) for config in configs for number in range(size)]
+    rates = {
+        name: np.repeat([config.train[name] for config in configs], size).astype(np.float32)
+        for name in steps.Rates._fields
+    }
+    return loop.Members(np.array(streams), steps.Rates(**rates))
+
+
+def history_of(progress: loop.Progress) -> pd.DataFrame:
+    """Means over an ensemble. A member that has ended stays in them with its last figures."""
+    rounds = {
+        name: pd.DataFrame(x).dropna(how="all").ffill() for name, x in progress.history.items()
+    }
+    means = pd.DataFrame({name: x.mean(axis=1) for name, x in rounds.items()})
+    return means.assign(step=rounds["step"].max(axis=1).astype(int))

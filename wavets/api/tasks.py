@@ -1,0 +1,60 @@
+"""What a model can be trained to do. A task is a folder here, and a line in TASKS."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from ml_collections import ConfigDict
+
+from wavets.detect.changes.task import Segmenting
+from wavets.errors import WavetsError, require_choice
+from wavets.forecast.sparse import SparseForecasting
+from wavets.forecast.task import Forecasting
+from wavets.impute.task import Imputing
+from wavets.labels.classify_task import Classifying
+from wavets.labels.regress_task import Regressing
+from wavets.labels.steps_task import LabellingSteps
+from wavets.tables.roles import Survey
+from wavets.tasks.contract import Task, Trainable
+from wavets.tasks.fitted import Fitted
+
+Able = TypeVar("Able")
+
+TASKS: dict[str, Task] = {
+    "forecast": Forecasting(),
+    "classify": Classifying(),
+    "label_steps": LabellingSteps(),
+    "regress": Regressing(),
+    "segment": Segmenting(),
+    "impute": Imputing(),
+    "sparse_forecast": SparseForecasting(),
+}
+
+
+def get_task(name: str) -> Task:
+    """The task that `config.task` names."""
+    require_choice("task", name, TASKS)
+    return TASKS[name]
+
+
+def task_as(protocol: Callable[..., Able], model: Fitted, feature: str) -> Able:
+    """The model's task if it keeps `protocol`, or else the error that it has no `feature`."""
+    task: Any = get_task(model.config.task)
+    if protocol not in type(task).__mro__:
+        raise model.lacks(feature)
+    return task
+
+
+def trainable(config: ConfigDict) -> Trainable:
+    """The config's task, if it learns from data."""
+    task = get_task(config.task)
+    if not isinstance(task, Trainable):
+        raise WavetsError(
+            f"The task {config.task} learns nothing from data, so there is nothing to train or "
+            f"sweep. Use wavets.pretrained({config.task!r})."
+        )
+    return task
+
+
+def guess_task(found: Survey, default: str) -> str:
+    """The name of the first task that the data looks meant for, or else `default`."""
+    return next((name for name, task in TASKS.items() if task.suits(found)), default)

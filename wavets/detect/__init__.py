@@ -1,0 +1,1 @@
+"""Find anomalies and change points, with no labels."""

@@ -1,0 +1,1 @@
+"""Anomalies with no labels. Any model that forecasts can find them."""

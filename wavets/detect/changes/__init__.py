@@ -1,0 +1,1 @@
+"""Find where series change: in whole series, and as rows arrive."""

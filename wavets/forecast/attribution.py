@@ -1,0 +1,150 @@
+"""One step of one target's forecast, as what influence explains."""
+
+import dataclasses
+import math
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Float64, Int
+
+from wavets import wavelets
+from wavets.errors import WavetsError, require_choice
+from wavets.forecast.blending import Sources
+from wavets.forecast.function import ForecastFunction
+from wavets.forecast.params import ForecastParams
+from wavets.forecast.pretrained.base_forecaster import PIECE_ROWS
+from wavets.tables.future import MAX_HORIZON, rows_ahead
+from wavets.tables.table import Table
+from wavets.tasks.attribution import AttributionTarget, Case
+from wavets.tasks.driver import Extent
+from wavets.tasks.fitted import Fitted
+from wavets.training.batches import Corpus
+
+# About what a backward pass through the pretrained network keeps for each row of a piece.
+BASE_VALUES_A_ROW = 200
+# And through the effects of covariates, for each row.
+COVARIATE_VALUES_A_ROW = 100
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ForecastAttribution(AttributionTarget):
+    """Its answers are standardised, and relative to each series' origin.
+
+    Attributes:
+        function: what makes the forecast. `step` is one of its distances.
+        live_rows: how many last rows the base forecaster's backward pass covers; None for all.
+    """
+
+    function: ForecastFunction
+    live_rows: int | None = None
+
+    @classmethod
+    def of(
+        cls, model: Fitted, target: str | None, step: int, distances: range | None = None
+    ) -> "ForecastAttribution":
+        """The forecast of `target`, by default the first, for `step` steps ahead."""
+        settings, targets = model.config.model, model.schema.targets
+        target = target or targets[0]
+        require_choice("target", target, targets)
+        if step > MAX_HORIZON:
+            raise WavetsError(f"The step is {step}, and the limit is {MAX_HORIZON}.")
+        function = ForecastFunction.of(model, distances or range(step, step + 1), "levels")
+        return cls(
+            output=targets.index(target),
+            description=f"the next {target}" if step == 1 else f"{target}, {step} steps ahead",
+            signal=target,
+            levels=tuple(wavelets.level_names(settings.level)) if settings.level else (),
+            has_matrix=not (
+                function.adjustment or (function.own and function.own.decodes_from_state)
+            ),
+            step=step,
+            function=function,
+        )
+
+    def params(
+        self, model: Fitted, corpus: Corpus, lengths: Int[np.ndarray, " series"]
+    ) -> ForecastParams:
+        params, adjustment = ForecastParams.of(model), self.function.adjustment
+        if adjustment is None:
+            return params
+        return params._replace(effects=adjustment.held(params, corpus, lengths))
+
+    def for_series(self, table: Table, seen: Int[np.ndarray, " series"]) -> Self:
+        if self.function.base is None:
+            return self
+        reach = self.function.base.network.reach
+        if seen.max() <= reach:
+            return self
+        is_value = ~np.isnan(table.targets[:, self.output]) & (table.position < seen[table.series])
+        later_values = pd.Series(is_value[::-1]).groupby(table.series[::-1]).cumsum()[::-1]
+        is_live = later_values.to_numpy() <= reach
+        rows = (seen[table.series] - table.position)[is_live].max()
+        return dataclasses.replace(self, live_rows=math.ceil(rows / PIECE_ROWS) * PIECE_ROWS)
+
+    def context(
+        self, table: Table, seen: Int[np.ndarray, " series"], future: pd.DataFrame | None
+    ) -> Table:
+        schema = table.schema
+        reads_ahead = schema.known or schema.holidays or schema.calendar or schema.times_steps
+        if not reads_ahead or (seen + self.step <= table.lengths).all():
+            return table
+        longer = table.followed_by(*rows_ahead(table, self.step, future))
+        # Marked as gaps, the added rows are read but not reported.
+        is_added = longer.position >= table.lengths[longer.series]
+        return dataclasses.replace(longer, source_rows=np.where(is_added, -1, longer.source_rows))
+
+    def at_last_row(self, case: Case, width: int) -> Float[Array, " series"]:
+        mean = self.function.blend(case.params, self._sources(case, width)).mean
+        return mean[:, case.output, case.step - self.function.distances.start]
+
+    def at_latest_rows(self, case: Case, width: int, count: int) -> Float[Array, "series count"]:
+        extent = Extent(width, latest=count)
+        sources = self.function.at_last_row(case.params, case.corpus, case.lengths, extent)
+        return self.function.blend(case.params, sources).mean[:, case.output, 0].reshape(-1, count)
+
+    def by_level(self, case: Case, width: int) -> Float[Array, "series parts"]:
+        sources, place = self._sources(case, width), case.step - self.function.distances.start
+        parts = self.function.by_level(case.params, sources, place, len(self.levels) - 1)
+        return parts[:, case.output]
+
+    def kept_values(self, model: Fitted, rows: int) -> int:
+        own = super().kept_values(model, rows)
+        if self.function.base is None:
+            return own
+        if self.function.adjustment is not None:
+            own += rows * COVARIATE_VALUES_A_ROW * len(model.schema.targets)
+        return own + min(rows, PIECE_ROWS) * BASE_VALUES_A_ROW * len(model.schema.targets)
+
+    def in_user_units(
+        self,
+        model: Fitted,
+        answers: Float64[np.ndarray, " answers"],
+        origin: Float[np.ndarray, "#answers signals"],
+    ) -> tuple[Float64[np.ndarray, " answers"], Float64[np.ndarray, " answers"]]:
+        scaler = model.scaler.part(slice(self.output, self.output + 1))
+        converted = scaler.invert(answers + origin[:, self.output])
+        return converted, 1 / scaler.slope(converted)
+
+    def neutral_covariates(self, table: Table, case: Case) -> dict[str, np.ndarray]:
+        """The user's known columns at their medians. The holidays stay."""
+        if case.params.effects is None:
+            return {}
+        covariates, own = (
+            np.array(case.corpus.fields["covariates"]),
+            len(table.schema.features("known")),
+        )
+        centres = case.params.effects.known.centre[table.series, self.output, :own]
+        covariates[: len(centres), :own] = centres
+        return {"covariates": covariates}
+
+    def neutral_signals(self, table: Table, case: Case) -> Float[np.ndarray, "rows signals"]:
+        """Flat at each series' own mean, since a forecast follows the level of its series."""
+        signals = pd.DataFrame(case.corpus.fields["dense"][: len(table.values)])
+        is_seen = pd.Series(table.position < case.lengths[table.series])
+        means = signals.where(is_seen, axis=0).groupby(table.series).transform("mean")
+        return means.fillna(0).to_numpy()
+
+    def _sources(self, case: Case, width: int) -> Sources:
+        extent = Extent(width, self.live_rows)
+        return self.function.at_last_row(case.params, case.corpus, case.lengths, extent)

@@ -1,0 +1,242 @@
+"""What learned effects do to a series. `xp` is `numpy` on the host, or `jax.numpy` in a program.
+
+    link(y[t]) = link(r[t]) + effect[t]
+
+`r` is the series as it would have been with every column at its median.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from wavets.forecast.pretrained.quantiles import MEDIAN, NORMAL_SCORES
+
+# The spans of a column's running means. After the rows of REACH, float32 has forgotten a value.
+SPANS, REACH = (3, 8, 24, 72), 768
+# A gap is filled for this many rows, and the past columns' effect is carried as far ahead.
+MEMORY = 48
+# The features of a known column, by group: itself, its past, its bends, and its share by phase.
+KNOWN_GROUPS = np.repeat(np.arange(5), (1, 2 + len(SPANS), 3, 4, 16))
+PAST_LAGS, HARMONICS = 6, 10
+PAST_GROUPS = np.repeat(np.arange(4), (1, 2, PAST_LAGS - 3, len(SPANS)))
+# The link is a power of the target plus this share of its mean, so that it can take a zero.
+OFFSET = 0.1
+# The slope beyond the values seen is trusted to within this share of itself.
+SLOPE_DOUBT = 0.5
+
+
+class Window(NamedTuple):
+    """Some rows of one target. NaN is missing."""
+
+    target: Any  # [time]
+    known: Any  # [time, column]
+    past: Any  # [time, column]
+    events: Any  # [time, kind], such as one indicator for each holiday
+    position: Any  # [time], in its series
+
+
+class Columns(NamedTuple):
+    """How each column of one role is read."""
+
+    blank: Any  # what a blank stands for in a column of events; NaN where it is a gap
+    centre: Any
+    gain: Any
+    persistence: Any  # the share of a value that is left after a row of a gap
+    sane: Any  # [2, column]: a past value outside these is a placeholder
+    seen: Any  # [2, column]: the range learned from
+
+    def read(self, values: Any, is_plan: Any, xp: Any) -> Any:
+        """Standardised, and with no gap. A plan means what it says, however far out."""
+        is_given = ~xp.isnan(values)
+        values = xp.where(is_given, values, xp.nan_to_num(self.blank)[None])
+        is_given = is_given | ~xp.isnan(self.blank)[None]
+        is_given &= is_plan[:, None] | ((values >= self.sane[:1]) & (values <= self.sane[1:]))
+        values = xp.where(is_given, (values - self.centre[None]) * self.gain[None], 0)
+        if xp is np and is_given.all():
+            return values
+        rows = np.arange(len(values), dtype=np.int32)[:, None]
+        last = xp.maximum.accumulate(xp.where(is_given, rows, 0), axis=0)
+        left = xp.where(rows - last <= MEMORY, self.persistence[None] ** (rows - last), 0)
+        return xp.take_along_axis(values, last, axis=0) * left
+
+
+class Link(NamedTuple):
+    """Box and Cox's power of `(y - zero) / unit`. Below 0 and above `top` it goes on straight."""
+
+    zero: Any
+    unit: Any
+    power: Any
+    top: Any
+
+    def apply(self, y: Any, xp: Any) -> Any:
+        share = (y - self.zero) / self.unit
+        inside = xp.clip(share, 0, self.top)
+        bent = xp.expm1(self.power * xp.log(inside + OFFSET)) / self.power
+        return bent + (share - inside) * (inside + OFFSET) ** (self.power - 1)
+
+    def moved(self, y: Any, change: Any, xp: Any) -> Any:
+        """`y` after a `change` on the link's scale. With no change it is exactly `y`."""
+        ends = (self.apply(self.zero + self.unit * end, xp) for end in (0, self.top))
+        z, (low, high) = self.apply(y, xp), ends
+
+        def inverse(z: Any) -> Any:
+            inside = xp.clip(z, low, high)
+            share = xp.exp(xp.log1p(self.power * inside) / self.power)
+            return share + (z - inside) * share ** (1 - self.power)
+
+        return y + self.unit * (inverse(z + change) - inverse(z))
+
+
+class Effects(NamedTuple):
+    """All that is learned of one target. Its shapes depend only on the numbers of columns."""
+
+    rows: Any  # of the series, up to which it was learned
+    link: Link
+    seasons: Any  # [2]
+    known: Columns
+    past: Columns
+    chosen_known: Any  # the columns that have weights
+    chosen_past: Any
+    weights: Any  # of `features`, but for the past columns'
+    covariance: Any  # of those weights
+    past_weights: Any
+    mixing: Any  # [input and bias, unit]: random rectified units
+    unit_weights: Any
+    ahead: Any  # [input, step]: from `carried_inputs` to the change in the past columns' effect
+    ahead_variance: Any  # [step]
+    slope_doubt: Any  # [known column], for each standard unit beyond the range seen
+    most_doubt: Any
+    optimism: Any  # how much smaller the errors are for having been fitted
+
+    def columns(self, window: Window, xp: Any) -> tuple[Any, Any]:
+        """The standardised known and past columns."""
+        is_plan = window.position >= self.rows
+        known = self.known.read(window.known, is_plan, xp)
+        return known, self.past.read(window.past, xp.zeros_like(is_plan), xp)
+
+
+class Course(NamedTuple):
+    """The effects along a window, on the link's scale."""
+
+    known: Any  # [time], with the events'
+    past: Any  # [time]
+    inputs: Any  # [time, input], from which the past columns' effect is carried ahead
+    features: Any  # [time, feature], which `Effects.covariance` is of
+    beyond: Any  # [time]: the variance from plans outside the range seen
+
+
+def course_of(effects: Effects, window: Window, xp: Any, columns: Any = None) -> Course:
+    """With `columns`, those stand in for the window's standardised known and past ones."""
+    known, past = columns or effects.columns(window, xp)
+    low, high = effects.known.seen[:1], effects.known.seen[1:]
+    excess = xp.maximum(xp.maximum(low - known, known - high) - (high - low) / 2, 0)
+    doubts = xp.minimum(excess * effects.slope_doubt[None], effects.most_doubt)
+
+    cycles, chosen = harmonics(window.position, effects.seasons, xp), effects.chosen_known
+    known, within = known[:, chosen], xp.clip(known, low, high)[:, chosen]
+    features = xp.concatenate([flat(known_features(known, within, cycles, xp)), window.events], 1)
+    effect = features @ effects.weights
+    if xp is not np or effects.unit_weights.any():
+        effect = effect + unit_features(within, cycles, effects.mixing, xp) @ effects.unit_weights
+    # Row t of these holds the values up to t, which act on the row after it.
+    lags = flat(past_features(past[:, effects.chosen_past], xp))
+    following = lags @ effects.past_weights
+    inputs = xp.concatenate([following[:, None], lags, changes(following, xp)], axis=1)
+    return Course(effect, lagged(following, 1), inputs, features, (doubts**2).sum(axis=1))
+
+
+def without_effects(effects: Effects, course: Course, target: Any, xp: Any) -> Any:
+    """`r`, with zeros in its gaps."""
+    values = xp.where(xp.isnan(target), 0, target)
+    return effects.link.moved(values, -(course.known + course.past), xp)
+
+
+def effect_ahead(effects: Effects, course: Course, origins: Any, distances: range, xp: Any) -> Any:
+    """As `[origin, distance]`, with no past column read after the origin."""
+    rows, steps = _places(effects, course, origins, distances, xp)
+    return course.known[rows] + course.inputs[origins] @ effects.ahead[:, steps]
+
+
+def with_effects(
+    effects: Effects, course: Course, origins: Any, distances: range, quantiles: Any, xp: Any
+) -> Any:
+    """From the `quantiles` of `r`, as `[origin, distance, quantile]`, to those of the target."""
+    rows, steps = _places(effects, course, origins, distances, xp)
+    posterior = ((course.features[rows] @ effects.covariance) * course.features[rows]).sum(axis=-1)
+    variance = xp.maximum(posterior, 0) + course.beyond[rows] + effects.ahead_variance[steps][None]
+    z, normal = effects.link.apply(quantiles, xp), NORMAL_SCORES.astype(quantiles.dtype)[None, None]
+    offsets = z - z[..., MEDIAN, None]
+    squares = (effects.optimism * offsets) ** 2 + variance[..., None] * normal**2
+    wider = np.sign(normal) * xp.where(squares > 0, xp.sqrt(xp.where(squares > 0, squares, 1)), 0)
+    effect = effect_ahead(effects, course, origins, distances, xp)
+    return effects.link.moved(quantiles, effect[..., None] + wider - offsets, xp)
+
+
+def _places(effects: Effects, course: Course, origins: Any, distances: range, xp: Any) -> tuple:
+    """The rows forecast, and the columns of `Effects.ahead`, whose last season repeats."""
+    steps, season = np.array(distances, np.int32), xp.round(effects.seasons[0]).astype(np.int32)
+    period = xp.where((season > 1) & (season <= MEMORY), season, 1)
+    column = xp.where(steps <= MEMORY, steps, MEMORY - (MEMORY - steps) % period) - 1
+    return xp.minimum(origins[:, None] + steps[None], len(course.known) - 1), column
+
+
+def known_features(x: Any, within: Any, cycles: Any, xp: Any) -> Any:
+    """`[time, column, feature]`, all 0 where a column is. `within` is `x`, held to its range."""
+    past = [lagged(x, 1), lagged(x, 2), *running_means(x, xp)]
+    bends = [xp.abs(within), xp.maximum(within - 1, 0), xp.minimum(within + 1, 0)]
+    by_phase = within[..., None] * cycles[:, None, : 2 * HARMONICS]
+    return xp.concatenate([xp.stack([x, *past, *bends], axis=-1), by_phase], axis=-1)
+
+
+def past_features(x: Any, xp: Any) -> Any:
+    return xp.stack([*(lagged(x, lag) for lag in range(PAST_LAGS)), *running_means(x, xp)], axis=-1)
+
+
+def unit_features(within: Any, cycles: Any, mixing: Any, xp: Any) -> Any:
+    """Effects that bend or interact: each unit less what it gives with the columns at 0."""
+    inputs = flat(xp.stack([within, *running_means(within, xp)], axis=-1))
+    count = inputs.shape[1]
+    usual = cycles @ mixing[count:-1] + mixing[-1:]
+    return xp.maximum(inputs @ mixing[:count] + usual, 0) - xp.maximum(usual, 0)
+
+
+def harmonics(position: Any, seasons: Any, xp: Any) -> Any:
+    """Sines and cosines: HARMONICS pairs for the first season, and two for the second."""
+    orders = np.repeat([*range(1, HARMONICS + 1), 1, 2], 2).astype(seasons.dtype)
+    lengths = seasons[np.repeat([0, 1], (2 * HARMONICS, 4))]
+    turns = position.astype(seasons.dtype)[:, None] % xp.maximum(lengths, 1)[None]
+    turns = turns * (orders / xp.maximum(lengths, 1))[None]
+    quarters = (np.arange(len(orders)) % 2 / 4).astype(seasons.dtype)[None]
+    return xp.where(2 * orders <= lengths, 2**0.5, 0)[None] * xp.sin(2 * np.pi * (turns + quarters))
+
+
+def running_means(x: Any, xp: Any, spans: tuple[int, ...] = SPANS) -> list:
+    """Exponential ones. Before its first row, `x` is taken to have been 0."""
+    if xp is np:
+        from scipy.signal import lfilter  # a plain forecast need not wait for it
+
+        rates = np.array([1 / span for span in spans], x.dtype)
+        return [lfilter(rate[None], np.array([1, rate - 1], x.dtype), x, axis=0) for rate in rates]
+    rates = 1 / np.array(spans, x.dtype)[:, None]
+
+    def step(means: Any, value: Any) -> tuple[Any, Any]:
+        return (means + rates * (value[None] - means),) * 2
+
+    return list(
+        jax.lax.scan(step, xp.zeros((len(spans), x.shape[1]), x.dtype), x)[1].swapaxes(0, 1)
+    )
+
+
+def changes(x: Any, xp: Any) -> Any:
+    """Its last MEMORY values less the newest, as `[time, lag]`."""
+    return x[np.maximum(np.arange(len(x))[:, None] - np.arange(1, MEMORY), 0)] - x[:, None]
+
+
+def lagged(x: Any, rows: int) -> Any:
+    """Before the first row it repeats that row."""
+    return x[np.maximum(np.arange(len(x)) - rows, 0)]
+
+
+def flat(x: Any) -> Any:
+    return x.reshape(len(x), x.shape[1] * x.shape[2])

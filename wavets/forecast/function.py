@@ -1,0 +1,147 @@
+"""A model's forecast as a pure function of its `ForecastParams` and a corpus."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from wavets import wavelets
+from wavets.forecast import blending
+from wavets.forecast.blending import Blend, Sources
+from wavets.forecast.covariates.adjusting import Adjustment
+from wavets.forecast.own_network import OwnForecaster
+from wavets.forecast.params import ForecastParams
+from wavets.forecast.pretrained.base_forecaster import BaseForecaster, Detail
+from wavets.forecast.pretrained.zero_shot import network_of
+from wavets.legacy.linear_effects import LessLinearEffects, linear_effect
+from wavets.tasks import driver
+from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Fitted
+from wavets.training.batches import Corpus
+
+
+class ForecastState(NamedTuple):
+    base: Any
+    own: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class ForecastFunction:
+    """It runs the base forecaster and the own network through the driver. Either may be None.
+
+    With covariates an `adjustment` runs the base, but not in `step`, nor at several latest rows.
+
+    Each method gives the `Sources` at other rows, and `blend` makes the forecast of those. It holds
+    no array, so it can be a static argument of jit.
+    """
+
+    base: BaseForecaster | None
+    own: OwnForecaster | None
+    distances: range
+    adjustment: Adjustment | None = None
+
+    @classmethod
+    def of(
+        cls, model: Fitted, distances: range, detail: Detail = "quantiles", with_own: bool = False
+    ) -> "ForecastFunction":
+        """An own network that has no blend weight is left out, unless `with_own`."""
+        if PRETRAINED not in model.params:
+            return cls(None, OwnForecaster(model.network, distances), distances)
+        kind = LessLinearEffects if LINEAR_EFFECTS in model.params else BaseForecaster
+        base, own = kind(network_of(model), len(model.schema.targets)), None
+        if with_own or model.calibrated["stacking"].has_share:
+            own = OwnForecaster(model.network, distances, base)
+        base = dataclasses.replace(base, distances=distances, detail=detail)
+        adjustment = Adjustment(base, model.schema.related) if model.schema.in_context else None
+        return cls(base, own, distances, adjustment)
+
+    def blend(self, params: ForecastParams, sources: Sources, xp: Any = jnp) -> Blend:
+        return blending.blend(sources, params.stacking, self.distances, xp)
+
+    def at_rows(self, params: ForecastParams, corpus: Corpus, rows: driver.Rows) -> Sources:
+        """After each of the corpus's sorted `rows`, in NumPy arrays."""
+        own = self.own and driver.at_rows(self.own, params, corpus, rows)
+        if self.adjustment is not None:
+            base, effects = self.adjustment.at_rows(params, corpus, rows)
+            return Sources(base, own, effects)
+        plain = self.base and self.base.at_rows(params, corpus, rows)
+        return Sources(plain, own, self._linear_effects(params, corpus, rows, np))
+
+    def at_last_row(
+        self,
+        params: ForecastParams,
+        corpus: Corpus,
+        lengths: driver.PerSeries,
+        extent: driver.Extent,
+    ) -> Sources:
+        """After the first `lengths` rows of each series, or each of the `extent.latest` of them."""
+        whole = extent._replace(live=None)  # a trained cell may remember for any time
+        own = self.own and driver.over_series(self.own, params, corpus, lengths, whole)
+        if self.adjustment is not None:
+            return Sources(self.adjustment.at_last_row(params, corpus, lengths, extent), own)
+        base = self.base and driver.over_series(self.base, params, corpus, lengths, extent)
+        rows = corpus.rows(jnp.arange(len(lengths)), lengths - extent.latest, extent.latest).ravel()
+        return Sources(base, own, self._linear_effects(params, corpus, rows, jnp))
+
+    def start(self, params: ForecastParams, corpus: Corpus) -> ForecastState:
+        """A stream's state before any row."""
+        parts = (self.base, self.own)
+        return ForecastState(*(x and driver.start(x, params, corpus) for x in parts))
+
+    def step(
+        self,
+        params: ForecastParams,
+        corpus: Corpus,
+        state: ForecastState,
+        is_wanted: Bool[Array, ""],
+    ) -> tuple[ForecastState, Sources]:
+        """After the first row of a corpus of one series, as `driver.step`."""
+        (base_state, base), (own_state, own) = (
+            driver.step(predictor, params, corpus, old, is_wanted) if predictor else (None, None)
+            for predictor, old in zip((self.base, self.own), state, strict=True)
+        )
+        effects = self._linear_effects(params, corpus, np.zeros(1, int), jnp)
+        return ForecastState(base_state, own_state), Sources(base, own, effects)
+
+    def by_level(
+        self, params: ForecastParams, sources: Sources, place: Any, level: int
+    ) -> Float[Array, "series targets parts"]:
+        """The mean at one of the distances, each level's share of it, and each one's learned share.
+
+        Args:
+            params: the model's arrays.
+            sources: with the detail `levels`.
+            place: among the distances.
+            level: how many levels of detail to tell apart.
+        """
+        base, own, _ = sources
+        if own is not None:
+            # What each level gives to the next value if the signal stays put, and what it adds.
+            weights = wavelets.newest_sample_weights(own.held.shape[-1] - 1, own.held.dtype)
+            parts = jnp.stack([own.held, own.learned]) * weights[None, None, None]
+        if base is not None:
+            base_parts = _grouped(jnp.stack([base.held, base.learned[:, :, place]]), level)
+            if own is not None and params.stacking is not None:
+                weight = blending.blend_weights(params.stacking, base, self.distances, jnp)[0]
+                base_parts += weight[None, ..., place, None] * (parts - base_parts)
+            parts = base_parts
+        # Covariates, the linear path, any bound that was reached, and what an own network adds
+        # after its first step move the whole level of the series.
+        (held, learned), mean = parts, self.blend(params, sources).mean[..., place]
+        learned = learned.at[..., 0].add(mean - (held + learned).sum(axis=-1))
+        return jnp.concatenate([mean[..., None], held + learned, learned], axis=-1)
+
+    def _linear_effects(self, params: ForecastParams, corpus: Corpus, rows: Any, xp: Any) -> Any:
+        if params.linear_effects is None:
+            return None
+        known = corpus.ahead("known", rows[None], self.distances)[0]
+        return linear_effect(known, params.linear_effects, xp).swapaxes(1, 2)[..., None]
+
+
+def _grouped(parts: Float[Array, "*batch all"], level: int) -> Float[Array, "*batch levels"]:
+    """The finest `level` details, after one approximation that takes in all the coarser parts."""
+    parts = jnp.pad(parts, [(0, 0)] * (parts.ndim - 1) + [(max(level + 1 - parts.shape[-1], 0), 0)])
+    return jnp.concatenate(
+        [parts[..., :-level].sum(axis=-1, keepdims=True), parts[..., -level:]], -1
+    )

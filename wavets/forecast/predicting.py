@@ -1,0 +1,271 @@
+"""A model's forecasts, intervals and components, in the user's units."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Float64, Int
+
+from wavets.errors import WavetsError
+from wavets.evaluation.baselines import last_values
+from wavets.evaluation.forecaster import Columns, Forecaster, Levels
+from wavets.evaluation.intervals import Calibration, check_levels
+from wavets.forecast import blending
+from wavets.forecast.blending import Blend, Sources
+from wavets.forecast.function import ForecastFunction
+from wavets.forecast.params import ForecastParams
+from wavets.forecast.pretrained.base_forecaster import BaseState
+from wavets.forecast.pretrained.history import ZERO_TOLERANCE
+from wavets.forecast.pretrained.quantiles import NO_FLOOR
+from wavets.tables.table import Table
+from wavets.tasks import driver
+from wavets.tasks.driver import EnsembleState
+from wavets.tasks.fitted import PRETRAINED, Fitted
+from wavets.training.batches import Corpus
+from wavets.training.compiling import quick_jit
+from wavets.training.corpus import to_corpus
+
+Cutoffs = Int[np.ndarray, " cutoffs"]
+Origins = Float64[np.ndarray, "cutoffs targets"]  # NaN until a target has had a value
+# A forecast has 13 quantiles in float64, so a pass of this many takes about 200 MB.
+FORECASTS_A_PASS = 2_000_000
+
+
+class NetworkForecaster(Forecaster):
+    """A model behind the interface that it shares with the baselines."""
+
+    def __init__(self, model: Fitted, effects: bool = False) -> None:
+        """With `effects`, a fitted model's components have each covariate's, not their sum."""
+        self.lists_effects = effects or model.was_open
+        self.model = model
+        self.schema = model.schema
+        self.target_scaler = model.scaler.part(model.schema.place("targets"))
+        self.params = ForecastParams.of(model)
+        self.has_base = PRETRAINED in model.params
+
+    @property
+    def default_horizon(self) -> int:
+        return self.model.config.model.horizon
+
+    @property
+    def calibration(self) -> Calibration:
+        return self.model.calibrated["calibration"]
+
+    @property
+    def has_intervals(self) -> bool:
+        if self.has_base:
+            return self.model.config.train.calibration_horizon > 0
+        return len(self.calibration.widths) > 0
+
+    def function(self, horizon: int, **options: Any) -> ForecastFunction:
+        """For the next `horizon` steps. The options are those of `ForecastFunction.of`."""
+        return ForecastFunction.of(self.model, range(1, horizon + 1), **options)
+
+    def predict_at(
+        self, table: Table, cutoffs: Cutoffs, horizon: int, level: Levels = None
+    ) -> Columns:
+        self.check_levels(level)  # before the work, not after it
+        passes = math.ceil(len(cutoffs) * horizon * len(self.schema.targets) / FORECASTS_A_PASS)
+        parts = [
+            self.in_user_units(self.blend_at(table, some, horizon), level)
+            for some in np.array_split(cutoffs, min(passes, len(cutoffs)))
+        ]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def check_levels(self, level: Levels) -> list[float]:
+        levels = check_levels(level)
+        if levels and not self.has_intervals:
+            raise WavetsError("This model has no intervals: train.calibration_horizon was 0.")
+        return levels
+
+    def sources_at(
+        self, function: ForecastFunction, table: Table, cutoffs: Cutoffs
+    ) -> tuple[Sources, Origins]:
+        """What the forecasts after the `cutoffs` are made of, and what they are measured from."""
+        corpus, targets = to_corpus(table, self.model.scaler), len(self.schema.targets)
+        observed = pd.DataFrame(~np.isnan(table.targets))
+        has_begun = observed.groupby(table.series).cummax().to_numpy(bool)[cutoffs]
+        has_begun = has_begun | self.schema.is_cohort
+        origin = corpus.fields["origin"][table.series[cutoffs], :targets].astype(np.float64)
+        return self.sources_of(function, table, corpus, cutoffs), np.where(
+            has_begun, origin, np.nan
+        )
+
+    def sources_of(
+        self, function: ForecastFunction, table: Table, corpus: Corpus, cutoffs: Cutoffs
+    ) -> Sources:
+        return function.at_rows(self.params, corpus, cutoffs)
+
+    def blend_at(self, table: Table, cutoffs: Cutoffs, horizon: int) -> Blend:
+        """Standardised, and laid out as by `from_origin`."""
+        function = self.function(horizon)
+        sources, origin = self.sources_at(function, table, cutoffs)
+        blend = function.blend(self.params, sources, np)
+        return from_origin(
+            jax.tree.map(lambda x: driver.require_finite(x, table, cutoffs), blend), origin
+        )
+
+    def in_user_units(self, blend: Blend, level: Levels) -> Columns:
+        """`forecast`, and the bounds of each `level`."""
+        columns = {"forecast": self.quantile(blend, 0.5)}
+        for percent in self.check_levels(level):
+            tail = (1 - percent / 100) / 2
+            columns[f"lo-{percent:g}"] = self.quantile(blend, tail)
+            columns[f"hi-{percent:g}"] = self.quantile(blend, 1 - tail)
+        return columns
+
+    def quantile(self, blend: Blend, share: float, xp: Any = np) -> Any:
+        """In the user's units, as `[cutoff, horizon, target]`. The share 0.5 is the forecast."""
+        value = blend.mean
+        if share != 0.5 and blend.spread is not None:
+            widths = self.calibration.width(abs(200 * share - 100), value.shape[1])
+            value = value + np.sign(share - 0.5) * blend.spread * widths[None, :, None]
+        if share != 0.5 and blend.offsets is not None:
+            value = value + blending.offset_at(blend.offsets, share)
+        converted = jax.tree.map(lambda x: x[None, None], self.target_scaler).invert(value, xp)
+        if blend.floor is None:
+            return converted
+        # Rounding would leave a value at the floor a hair above or below zero.
+        is_floored = value <= blend.floor + ZERO_TOLERANCE * xp.abs(value - blend.mean)
+        is_zero = is_floored | ((blend.floor > NO_FLOOR / 2) & (converted < 0))
+        return xp.where(is_zero, 0.0, converted)
+
+    def components_at(self, table: Table, cutoffs: Cutoffs, horizon: int, level: Levels) -> Columns:
+        """Parts that sum to the forecast."""
+        if not self.has_base:
+            return self._own_components(table, cutoffs, horizon)
+        function = self.function(horizon, detail="components")
+        sources, origin = self.sources_at(function, table, cutoffs)
+        blend = function.blend(self.params, sources, np)
+        blend = from_origin(
+            blend._replace(mean=driver.require_finite(blend.mean, table, cutoffs)), origin
+        )
+        by_name = np.moveaxis(sources.base.parts, -1, 0)
+        parts = dict(zip(("trend", "season", "second_season"), by_name, strict=True))
+        if self.schema.in_context and self.lists_effects:
+            parts |= self._effects_by_name(sources.effects)
+        elif self.schema.in_context and sources.effects is not None:
+            # As in release 0.2.0, `covariates` is only what is known in advance.
+            effects = self._effects_by_name(sources.effects)
+            ahead = [*self.schema.known, *["holidays"] * bool(self.schema.holidays)]
+            if ahead:
+                parts["covariates"] = sum(effects.pop(f"effect_{name}") for name in ahead)
+            if effects:
+                parts["learned"] = sum(effects.values())
+        elif sources.effects is not None:
+            parts["covariates"] = sources.effects.sum(axis=-1)
+        if sources.own is not None and self.params.stacking is not None:
+            weights = blending.blend_weights(
+                self.params.stacking, sources.base, function.distances, np
+            )
+            moves = zip(weights, blending.residuals(sources, np), strict=False)
+            parts["learned"] = parts.get("learned", 0) + sum(w * x for w, x in moves)
+
+        # Taken off one at a time, they add up in the user's units under a logarithm too.
+        left, remainder, columns = blend.mean, self.quantile(blend, 0.5), {}
+        for name, part in reversed(parts.items()):
+            less = left - part.swapaxes(1, 2)
+            columns[name] = self.target_scaler.invert(left) - self.target_scaler.invert(less)
+            left, remainder = less, remainder - columns[name]
+        return {"level": remainder} | {name: columns[name] for name in parts}
+
+    def _own_components(self, table: Table, cutoffs: Cutoffs, horizon: int) -> Columns:
+        """Of a network alone: the last value, its known covariates' effects, and the rest."""
+        schema, forecast = self.schema, self.predict_at(table, cutoffs, horizon)["forecast"]
+        last = last_values(table)[cutoffs, None]
+        columns = {"level": np.where(np.isnan(last), 0 * forecast, last)}
+        groups = {"covariates": schema.known} if schema.known else {}
+        if self.lists_effects:
+            groups = {f"effect_{name}": (name,) for name in schema.known}
+        known = range(table.values.shape[1])[schema.place("known")]
+        owners = self._owners("known")
+        for group, names in groups.items():
+            values = table.values.copy()  # a missing value counts as the median
+            values[:, np.array(known)[np.isin(owners, names)]] = np.nan
+            without = self.predict_at(dataclasses.replace(table, values=values), cutoffs, horizon)
+            columns[group] = forecast - without["forecast"]
+        return columns | {"learned": forecast - sum(columns.values())}
+
+    def _owners(self, role: str) -> list[str]:
+        """The column that each of a role's features comes from."""
+        columns, categories = self.schema.columns(role), self.schema.categories
+        return [name for name in columns for _ in categories.get(name) or [name]]
+
+    def _effects_by_name(self, effects: np.ndarray) -> dict[str, np.ndarray]:
+        """A category's indicators count together, and so do the holidays' columns."""
+        schema = self.schema
+
+        holidays = ["holidays"] if schema.holidays else []
+        names = np.array(
+            [*self._owners("known"), *holidays, *self._owners("dense"), "holidays", "related"]
+        )
+        listed = [*schema.known, *schema.dense, *holidays] + ["related"] * schema.related
+        return {f"effect_{name}": effects[..., names == name].sum(axis=-1) for name in listed}
+
+    def states(self, table: Table) -> pd.DataFrame:
+        """See `Model.embed`."""
+        corpus, function, names = (
+            to_corpus(table, self.model.scaler),
+            self.function(1),
+            self.schema.targets,
+        )
+        blocks = []
+        if function.base is not None:
+            reader = BaseState(function.base.network, len(names))
+            states = reader.at_rows(self.params, corpus, table.last_row).swapaxes(0, 1)
+            prefixes = [f"{name}_state_" for name in names] if len(names) > 1 else ["state_"]
+            blocks += [pd.DataFrame(x).add_prefix(p) for x, p in zip(states, prefixes, strict=True)]
+        if function.own is not None:
+            ensemble = EnsembleState(self.model.network)
+            states = driver.at_rows(ensemble, self.params.own, corpus, table.last_row)
+            blocks.append(pd.DataFrame(states).add_prefix("own_state_" if blocks else "state_"))
+        return pd.concat(blocks, axis=1)
+
+    def quantiles_after(
+        self, corpus: Corpus, rows: int, horizon: int, shares: Sequence[float]
+    ) -> Float[Array, "horizon targets quantiles"]:
+        """After the first `rows` of a corpus of one series. JAX may trace it."""
+        self.check_levels([50] if set(shares) != {0.5} else None)
+        function, params = self.function(horizon), self.params
+        if function.adjustment is not None:
+            effects = function.adjustment.held_in_program(params, corpus, rows)
+            params = params._replace(effects=effects)
+        blend = _blend_after(function, rows, params, corpus)
+        blend = from_origin(blend, corpus.fields["origin"][:, : len(self.schema.targets)])
+        return jnp.stack([self.quantile(blend, share, jnp)[0] for share in shares], axis=-1)
+
+
+def from_origin(blend: Blend, origin: Any) -> Blend:
+    """As `[cutoff, horizon, target]`, with the series' origin added."""
+    blend = jax.tree.map(lambda x: x.swapaxes(1, 2), blend)
+    floor = None if blend.floor is None else blend.floor + origin[:, None]
+    return blend._replace(mean=blend.mean + origin[:, None], floor=floor)
+
+
+@functools.partial(quick_jit, static_argnums=(0, 1))
+def _blend_after(
+    function: ForecastFunction, rows: int, params: ForecastParams, corpus: Corpus
+) -> Blend:
+    if params.base is not None:
+        corpus = _with_exact_zeros(corpus, params.base["zero"])
+    lengths = jnp.full(1, rows, jnp.int32)
+    return function.blend(
+        params, function.at_last_row(params, corpus, lengths, driver.Extent(rows))
+    )
+
+
+def _with_exact_zeros(corpus: Corpus, zero: Float[Array, "2 targets"]) -> Corpus:
+    """A JAX array is standardised in float32, which can leave its zeros just below zero."""
+    rounded, rest = jax.lax.optimization_barrier(jnp.nan_to_num(zero))
+    dense, targets = corpus.fields["dense"], len(rounded)
+    place = (rounded[None] - corpus.fields["origin"][:, :targets]) + rest[None]
+    gap = jax.lax.stop_gradient(place - dense[:, :targets])
+    is_rounding = jnp.abs(gap) <= 4 * jnp.finfo(gap.dtype).eps * jnp.abs(rounded)[None]
+    dense = dense.at[:, :targets].add(jnp.where(is_rounding, gap, 0))
+    return corpus._replace(fields=corpus.fields | {"dense": dense})

@@ -1,0 +1,1 @@
+"""The network that is pretrained on simulated series, and forecasts any series at once."""

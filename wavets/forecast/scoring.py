@@ -1,0 +1,224 @@
+"""Score forecasts beside the baselines, on rows that none of them was trained on."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+from ml_collections import ConfigDict
+
+from wavets.errors import warn
+from wavets.evaluation.arima import Arima
+from wavets.evaluation.baselines import Baseline, LeastSquares, Naive, SeasonalNaive
+from wavets.evaluation.bootstrap import CaseScores
+from wavets.evaluation.forecaster import Forecaster
+from wavets.evaluation.metrics import Scores, score_backtests, standard_deviations, value_losses
+from wavets.evaluation.smoothing import Smoothing
+from wavets.forecast.linear import LinearPath
+from wavets.forecast.own_network import FEW_ROWS
+from wavets.forecast.panels import backtest_panels
+from wavets.forecast.predicting import NetworkForecaster
+from wavets.forecast.pretrained.zero_shot import as_baseline
+from wavets.forecast.understanding import default_lags
+from wavets.tables.frames import ID, TIME
+from wavets.tables.splits import Prepared
+from wavets.tasks.assessment import Assessment, Panel
+from wavets.training.compiling import compile_effort
+from wavets.wavelets import deepest_level
+
+if TYPE_CHECKING:
+    from wavets.plots.page import Section
+
+# Past this many forecasts, a test takes evenly spaced cutoffs.
+MOST_FORECASTS = 2_500_000
+MOST_SMOOTHED = 1500
+SAMPLED = "model_on_sample"
+
+
+@dataclasses.dataclass
+class ForecastAssessment(Assessment):
+    backtests: dict[str, pd.DataFrame]  # by method, all of the same rows
+    whole: pd.DataFrame  # the model's, of which those may be a sample
+
+    score_note = (
+        "Errors are in the target's own units, sMAPE and coverage in percent. Lower errors are "
+        "better."
+    )
+    training_notes = (
+        "Both are of standardised values. The training loss tends to lie higher: it includes any "
+        "dropout, and the first steps of each window, which have no past.",
+    )
+
+    def measure(self) -> str:
+        error = "mae" if self.model.config.train.loss == "mae" else "mse"
+        return f"scaled_{error}" if f"scaled_{error}" in self.scores["model"] else error
+
+    def cautions(self) -> list[str]:
+        notes = []
+        if SAMPLED in self.scores:
+            notes.append(
+                f"The baselines are scored on {len(self.backtests['model']):,} of the "
+                f"{len(self.whole):,} test forecasts, as {SAMPLED} is. report.sample sets how many."
+            )
+        stacking = self.model.calibrated.get("stacking")
+        if stacking is None or stacking.weights.any() or not self.prepared.rows("train").any():
+            return notes
+        if not self.model.trained_params and "finetuned" not in self.model.calibrated:
+            return [
+                *notes,
+                "The data is too little to train on, so the model is the pretrained forecast.",
+            ]
+        if stacking.has_share:
+            return [
+                *notes,
+                "In validation the linear path helped, but the cell added nothing.",
+            ]
+        return [
+            *notes,
+            "Neither the linear path nor the cell helped in validation, so neither is used.",
+        ]
+
+    def contest(self) -> pd.Series:
+        scores = super().contest()
+        return scores.drop("model").rename({SAMPLED: "model"}) if SAMPLED in scores else scores
+
+    def predictions(self) -> pd.DataFrame:
+        return self.whole
+
+    def case_scores(self) -> tuple[pd.DataFrame, dict[str, CaseScores]]:
+        own, history = self.backtests["model"], self.prepared.without_test().table
+        is_forecast = np.all([rows["forecast"].notna() for rows in self.backtests.values()], axis=0)
+        shared = own["y"].notna() & is_forecast
+        deviations = standard_deviations(history) if len(history.schema.targets) > 1 else None
+        return own.loc[shared, [ID, TIME]], {
+            name: CaseScores(value_losses(rows[shared], "forecast", deviations))
+            for name, rows in self.backtests.items()
+        }
+
+    def panels(self) -> list[Panel]:
+        forecaster, table = NetworkForecaster(self.model), self.prepared.table
+        return backtest_panels(forecaster, table, self.predictions())
+
+    def sections(self) -> Iterator["Section"]:
+        from wavets.forecast.figures import forecast_sections
+
+        return forecast_sections(self.whole, self.backtests, self.prepared.table)
+
+
+def score_forecasts(
+    forecaster: NetworkForecaster,
+    prepared: Prepared,
+    config: ConfigDict,
+    horizon: int | None,
+    baselines: bool,
+    others: dict[str, Forecaster] | None = None,
+) -> ForecastAssessment:
+    """Backtest every method from the same cutoffs.
+
+    The arguments are those of `Task.assess`, and any `others` to score beside the usual baselines.
+    """
+    model, table = forecaster.model, prepared.table
+    horizon = horizon or forecaster.default_horizon
+    starts, horizon = starts_of_test(prepared, config.report.warmup, horizon)
+    cutoffs = np.maximum(table.lengths - starts - horizon + 1, 0).sum()
+    stride = math.ceil(cutoffs * horizon * len(table.schema.targets) / MOST_FORECASTS)
+    level = config.report.level if forecaster.has_intervals else None
+
+    rivals: dict[str, Forecaster] = dict(others or {})
+    if baselines:
+        rivals |= forecast_baselines(config, prepared, horizon)
+        rivals["pretrained"] = NetworkForecaster(as_baseline(model))
+    if baselines and model.trained_params and "stacking" in model.calibrated:
+        stacking = model.calibrated["stacking"].without_cell()
+        calibrated = model.calibrated | {"stacking": stacking}
+        rivals["without_cell"] = NetworkForecaster(model.replaced(calibrated=calibrated))
+    whole = forecaster.backtest_table(table, starts, horizon, level, stride)
+    most = config.report.sample if rivals else 0
+    backtests = {
+        "model": _sample(whole, most // (horizon * len(table.schema.targets)) + 1)
+        if most
+        else whole
+    }
+    chosen = np.unique(table.rows_at(backtests["model"][ID], backtests["model"]["cutoff"]))
+    # Where only a baseline needs the pretrained network, optimising its code seldom pays.
+    is_brief = not forecaster.has_base and len(table.values) <= FEW_ROWS
+    with compile_effort("low") if is_brief else contextlib.nullcontext():
+        for name, rival in rivals.items():
+            backtests[name] = rival.backtest_at(table, chosen, horizon)
+
+    history, season, scored = table.head(starts), model.config.model.season, backtests
+    scores = score_backtests(backtests, history, season)
+    if len(backtests["model"]) < len(whole):
+        scored = backtests | {"model": whole, SAMPLED: backtests["model"]}
+        own = score_backtests({"model": whole}, history, season) | {SAMPLED: scores.pop("model")}
+        scores = own | scores
+    if len(table.schema.targets) > 1 and not model.config.data.log:
+        spreads = dict(zip(table.schema.targets, forecaster.target_scaler.spread, strict=True))
+        if table.schema.is_cohort:  # whose scaler has quartiles
+            spreads = standard_deviations(table.head(starts)).to_dict()
+        for name, rows in scored.items():
+            scores[name] = _scaled_errors(rows, spreads) | scores[name]
+    for name, rival in rivals.items():
+        scores[name] |= rival.counts()
+    return ForecastAssessment(model, prepared, scores, backtests, whole)
+
+
+def _sample(backtest: pd.DataFrame, most: int) -> pd.DataFrame:
+    """Those from so many cutoffs, drawn at random: a stride may fall in with a season."""
+    cutoff = backtest.groupby([ID, "cutoff"], sort=False, observed=True).ngroup().to_numpy()
+    is_drawn = np.random.default_rng(0).permutation(cutoff.max() + 1) < most
+    return backtest[is_drawn[cutoff]].reset_index(drop=True)
+
+
+def forecast_baselines(
+    config: ConfigDict, prepared: Prepared, horizon: int = 1
+) -> dict[str, Baseline]:
+    """The cheap ones, and those that `config.report.baselines` asks for."""
+    schema, training = prepared.table.schema, prepared.without_test().table
+    baselines: dict[str, Baseline] = {"naive": Naive(schema)}
+    season = config.model.season or 1
+    if season == 1:  # the model found none, but the calendar may have one
+        season = round(next(iter(schema.clock.cycles().values()), 1))
+    has_season = 1 < season < prepared.table.lengths.max() and schema.clock.regular
+    if has_season:
+        baselines["seasonal_naive"] = SeasonalNaive(schema, season)
+    if len(training.ids):
+        level = int(np.clip(deepest_level(int(training.lengths.max()) // 4), 1, 5))
+        baselines["least_squares"] = LeastSquares(schema, training, level)
+        own = config.model.season or 1
+        lags = config.model.lags or default_lags(own, horizon, training)
+        baselines["linear_path"] = LinearPath(schema, training, lags, own, config.data.log)
+    tested = prepared.split.validation_stop < prepared.table.lengths
+    if tested.sum() * len(schema.targets) <= MOST_SMOOTHED or "ets" in config.report.baselines:
+        baselines["ets"] = Smoothing(schema, season=season if has_season else 1)
+    else:
+        warn(
+            f"Exponential smoothing is slow on more than {MOST_SMOOTHED:,} series, and is left "
+            "out. Add 'ets' to report.baselines to have it."
+        )
+    if "arima" in config.report.baselines:
+        baselines["arima"] = Arima(schema, config.report.arima_refit)
+    return baselines
+
+
+def starts_of_test(
+    prepared: Prepared, warmup: int, horizon: int
+) -> tuple[Int[np.ndarray, " series"], int]:
+    """The rows of each series before its test, and the horizon that the test rows allow.
+
+    A series that is all test rows is read for `warmup` of them first.
+    """
+    lengths, stop = prepared.table.lengths, prepared.split.validation_stop
+    warmup = max(min(warmup, lengths.max() // 2), 1)
+    starts = np.where(stop > 0, stop, warmup)
+    return starts, int(min(horizon, (lengths - starts).max()))
+
+
+def _scaled_errors(rows: pd.DataFrame, spreads: dict[str, float]) -> Scores:
+    """In standard deviations of each target, so that the largest does not decide alone."""
+    error = (rows["forecast"] - rows["y"]) / rows["variable"].map(spreads)
+    return {"scaled_mse": float((error**2).mean()), "scaled_mae": float(error.abs().mean())}

@@ -1,0 +1,317 @@
+"""The forecast task's side of the contract."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+from ml_collections import ConfigDict
+
+from wavets.cells.base import Params
+from wavets.detect.anomalies.streaming import AnomalyStreamHandler
+from wavets.errors import WavetsError, require_choice, warn
+from wavets.evaluation.forecaster import Levels, check_count
+from wavets.evaluation.intervals import UNCALIBRATED, Calibration, check_levels
+from wavets.forecast import finetuning, linear, stacking, understanding
+from wavets.forecast.attribution import ForecastAttribution
+from wavets.forecast.calibrating import calibrate_intervals, tested_horizon
+from wavets.forecast.covariates import roles
+from wavets.forecast.head import SOLVED, ForecastHead
+from wavets.forecast.objective import FORECAST_LOSSES, ForecastObjective
+from wavets.forecast.panels import forecast_panels
+from wavets.forecast.params import Stacking, standardised_zero
+from wavets.forecast.predicting import NetworkForecaster
+from wavets.forecast.pretrained import pretraining, zero_shot
+from wavets.forecast.scoring import ForecastAssessment, score_forecasts
+from wavets.forecast.streaming import ForecastStreamHandler
+from wavets.impute import zero_shot as imputing
+from wavets.impute.gaps import filled_frame
+from wavets.networks import Decoder, RecurrentNetwork
+from wavets.tables.frequencies import split_by_frequency
+from wavets.tables.future import Step, with_step
+from wavets.tables.roles import Survey
+from wavets.tables.schema import Schema
+from wavets.tables.splits import Prepared, Split
+from wavets.tables.table import Table
+from wavets.tasks.assembly import build_network, settling_steps, spans_with_truth
+from wavets.tasks.assessment import Panel
+from wavets.tasks.contract import (
+    Advises,
+    Embeds,
+    Explainable,
+    Imputes,
+    Phase,
+    Plottable,
+    Pretrainable,
+    Streamable,
+    Task,
+    Trainable,
+)
+from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Calibrated, Fitted, Kind, Positions
+from wavets.tasks.streaming import StreamHandler
+from wavets.training.batches import Corpus, Spans
+from wavets.training.feeder import Simulation
+from wavets.training.steps import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Forecasting(
+    Task, Trainable, Pretrainable, Streamable, Explainable, Embeds, Plottable, Imputes, Advises
+):
+    """It calibrates the widths of intervals, `calibration`, and its two networks' `stacking`.
+
+    If it has moved the pretrained weights, `finetuned` is the share of the way that it kept.
+    """
+
+    methods = "forecast or backtest"
+    fewest_rows = 2
+    pretrained_files = zero_shot.SHIPPED
+
+    def check(self, config: ConfigDict) -> None:
+        super().check(config)
+        require_choice("train.loss", config.train.loss, FORECAST_LOSSES)
+        if config.train.finetune_steps and not _finetunes(config):
+            warn(
+                "train.finetune_steps is ignored: it needs model.pretrained, as in the config "
+                "forecast, and a model.pretrained_version of 2."
+            )
+        if config.model.shapes:
+            raise WavetsError(
+                "model.shapes is for labels. To forecast, start from the config forecast."
+            )
+        zero_shot.check_seasons(
+            "model.seasons", config.model.seasons or (), config.model.pretrained_version
+        )
+
+    def understand(self, found: Survey, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
+        return understanding.forecast_schema(found, config, reads)
+
+    def resolve(self, config: ConfigDict, training: Table) -> None:
+        zero_shot.resolve_seasons(config.model, training.schema)
+        understanding.resolve_lag_path(config.model, training)
+
+    def is_worth_training(self, config: ConfigDict, prepared: Prepared) -> bool:
+        return not zero_shot.uses_pretrained(config.model) or stacking.could_improve(
+            config, prepared
+        )
+
+    def network(self, config: ConfigDict, schema: Schema) -> RecurrentNetwork:
+        model, targets = config.model, len(schema.targets)
+        head = ForecastHead(
+            Decoder(model.decoder, model.units),
+            targets=targets if model.joint else 1,
+            horizon=model.horizon,
+            season=model.season,
+            innovation=model.form == "innovation",
+            spread_teaches=config.train.loss == "likelihood",
+            solved_steps=_solved_steps(config),
+        )
+        return build_network(config, schema, head, apart=0 if model.joint else targets)
+
+    def initial_calibration(self, config: ConfigDict, training: Table) -> Calibrated:
+        return {"calibration": UNCALIBRATED}
+
+    def scored_spans(
+        self, config: ConfigDict, table: Table, first: Positions, limit: Positions
+    ) -> Spans:
+        observed = pd.DataFrame(~np.isnan(table.targets))
+        has_past = observed.groupby(table.series).cumsum() > 1
+        has_truth = (observed & has_past).any(axis=1).to_numpy()
+        scored = np.maximum(first - 1, settling_steps(config))
+        return spans_with_truth(table, has_truth, scored, limit, offset=1)
+
+    def solved_params(self, config: ConfigDict, training: Table) -> Params:
+        if not (steps := _solved_steps(config)):
+            return {}
+        model = config.model
+        weights = linear.solve(training, model.lags, steps, model.season, config.data.log)
+        return {"head": {SOLVED: weights}}
+
+    def objective(self, config: ConfigDict, prepared: Prepared) -> ForecastObjective:
+        return ForecastObjective(config.train.loss, config.model.horizon, config.train.relative)
+
+    def finish(self, model: Kind, prepared: Prepared) -> Kind:
+        if model.config.model.pretrained:
+            return stacking.stacked(_based(model, prepared), prepared)
+        if not model.config.train.calibration_horizon:
+            return model
+        calibration = calibrate_intervals(self.forecaster(model), prepared)
+        return model.replaced(calibrated={"calibration": calibration})
+
+    def phases(self, config: ConfigDict) -> list[Phase]:
+        def finetuned(model: Kind, prepared: Prepared, checkpoint: Any) -> Kind:
+            return finetuning.finetuned(_based(model, prepared), prepared, checkpoint)
+
+        return [
+            Phase("fine-tuning", finetuned, lambda _: _finetunes(config)),
+            *super().phases(config),
+            Phase(
+                "fine-tuning on all rows",
+                finetuning.finetuned_further,
+                lambda model: "finetuned" in model.calibrated,
+            ),
+        ]
+
+    def learns_from_validation(self, model: Fitted) -> bool:
+        return "stacking" in model.calibrated and model.calibrated["stacking"].has_share
+
+    def guessed_roles(self, schema: Schema) -> dict[str, str]:
+        return {}
+
+    def advice(self, model: Fitted, prepared: Prepared) -> str | None:
+        if PRETRAINED in model.params:
+            return None
+        return (
+            "For accuracy, use the config forecast, which joins the pretrained forecast, the "
+            "linear path and a cell."
+        )
+
+    def pretraining(self, config: ConfigDict) -> tuple[Problem, Simulation]:
+        architecture = pretraining.architecture_of(config)
+        return pretraining.problem_of(architecture, config.train.batch_size, config.seed)
+
+    def pretrained_fields(self, config: ConfigDict, weights: Params) -> dict[str, Any]:
+        return zero_shot.open_fields(config, pretraining.architecture_of(config), weights)
+
+    def schema_for(self, model: Fitted, frame: pd.DataFrame, like: Schema | None = None) -> Schema:
+        if like is None:
+            return roles.open_schema(model, frame)
+        return super().schema_for(model, frame, like)
+
+    def bound(self, model: Kind, schema: Schema) -> Kind:
+        return zero_shot.unfitted(model, schema)
+
+    def with_season(self, model: Kind, season: Any) -> Kind:
+        """`model`, told the length of the season."""
+        if PRETRAINED not in model.params:
+            raise WavetsError(
+                "season= is for models that build on the pretrained forecast, as the config "
+                "forecast does. This one was trained from nothing."
+            )
+        return zero_shot.with_seasons(model, season)
+
+    def at_step(self, model: Kind, step: Step) -> Kind:
+        """`model`, for forecasts that lie `step` apart."""
+        schema = with_step(model.schema, step)
+        if schema is model.schema:
+            return model
+        if schema.clock != model.schema.clock and model.trained_params:
+            warn(f"The model was trained on a step of {model.schema.clock}, not {schema.clock}.")
+        return model.replaced(schema=schema)
+
+    def fingerprinted(self, model: Fitted) -> Any:
+        if PRETRAINED not in model.params:
+            return model.params
+        # Stored streams name their model by the fingerprint, so this order cannot change.
+        seasons, zero = np.array(zero_shot.network_of(model).seasons), standardised_zero(model)
+        base = (model.params[PRETRAINED], seasons, zero, model.params.get(LINEAR_EFFECTS))
+        return model.trained_params, base, model.calibrated["stacking"]
+
+    def store(self, calibrated: Calibrated) -> tuple[dict[str, Any], dict[str, Any]]:
+        arrays = {"calibration": calibrated["calibration"].widths}
+        if "stacking" in calibrated:
+            fields = calibrated["stacking"]._asdict()
+            arrays["stacking"] = {name: x for name, x in fields.items() if x is not None}
+        return {name: x for name, x in calibrated.items() if name == "finetuned"}, arrays
+
+    def restore(self, manifest: dict[str, Any], arrays: dict[str, Any]) -> Calibrated:
+        calibrated: Calibrated = {"calibration": Calibration(arrays["calibration"])}
+        if "stacking" in arrays:
+            calibrated["stacking"] = Stacking(**arrays["stacking"])
+        if "finetuned" in manifest:
+            calibrated["finetuned"] = manifest["finetuned"]
+        return calibrated
+
+    def embed(self, model: Fitted, table: Table) -> pd.DataFrame:
+        return self.forecaster(model).states(table)
+
+    def impute(self, model: Fitted, frame: pd.DataFrame, level: Levels) -> pd.DataFrame:
+        if not model.was_open:
+            raise WavetsError(
+                "A fitted forecaster fills no gaps. Use wavets.pretrained(), or the config impute."
+            )
+        levels, table = check_levels(level), model.read(frame)
+        if not table.schema.clock.regular:
+            warn("The times are uneven, but are read as even. The config impute reads them.")
+        return filled_frame(table, imputing.fill(self.forecaster(model), table, levels))
+
+    def output_frame(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
+        own = model.own_options(options, "horizon", "level", "future", "step")
+        return self.forecaster(self.at_step(model, own.pop("step"))).forecast(frame, **own)
+
+    def output_figure(self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame) -> "Figure":
+        from wavets.forecast.figures import forecast_figure
+
+        schema = model.schema
+        if len(split_by_frequency(frame, schema)) > 1:  # no one clock can tell what a gap is
+            schema = dataclasses.replace(schema, fills_gaps=False, times_ahead=False)
+        return forecast_figure(result, Table.from_frame(frame, schema))
+
+    def panels(
+        self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
+    ) -> list[Panel]:
+        forecaster = self.forecaster(self.at_step(model, options.get("step")))
+        table, cutoffs, _ = forecaster.extended(
+            frame, options.get("horizon"), options.get("future")
+        )
+        return forecast_panels(forecaster, table, cutoffs, result)
+
+    def forecaster(self, model: Fitted) -> NetworkForecaster:
+        """What `Model.forecast` and `Model.backtest` call."""
+        return NetworkForecaster(model)
+
+    def predict_next(self, model: Fitted, corpus: Corpus, rows: int) -> Float[Array, "..."]:
+        values = self.forecaster(model).quantiles_after(corpus, rows, 1, (0.5,))[0, :, 0]
+        return values[0] if len(values) == 1 else values
+
+    def stream_handler(self, model: Fitted, **options: Any) -> StreamHandler:
+        if options.pop("anomalies", None):
+            if options.get("horizon") is not None or options.get("level") is not None:
+                raise WavetsError("A stream of anomalies takes no horizon or level.")
+            own = model.own_options(options, "false_alarms", "per")
+            return AnomalyStreamHandler(self.forecaster(model), **own)
+        own = model.own_options(options, "horizon", "level")
+        return ForecastStreamHandler(self.forecaster(model), **own)
+
+    def attribution_target(
+        self, model: Fitted, target: Any = None, step: int = 1
+    ) -> ForecastAttribution:
+        return ForecastAttribution.of(model, target, step)
+
+    def split_for_evaluation(
+        self, model: Fitted, table: Table, config: ConfigDict, start: int | None
+    ) -> Split:
+        if start is None:
+            wanted = max(config.report.warmup, config.model.lags)
+            start = min(wanted, max(int(table.lengths.max()) // 2, 1))
+        stops = np.minimum(table.lengths, check_count("--start", start))
+        if (stops == table.lengths).all():
+            raise WavetsError(f"No series has a row to forecast after its first {start}.")
+        return Split(stops, stops)
+
+    def assess(
+        self,
+        model: Fitted,
+        prepared: Prepared,
+        config: ConfigDict,
+        horizon: int | None = None,
+        baselines: bool = True,
+    ) -> ForecastAssessment:
+        return score_forecasts(self.forecaster(model), prepared, config, horizon, baselines)
+
+
+def _finetunes(config: ConfigDict) -> bool:
+    has_base = zero_shot.uses_pretrained(config.model) and config.model.pretrained_version > 1
+    return bool(config.train.finetune_steps and has_base)
+
+
+def _based(model: Kind, prepared: Prepared) -> Kind:
+    return model if PRETRAINED in model.params else stacking.with_base(model, prepared)
+
+
+def _solved_steps(config: ConfigDict) -> int:
+    is_solved = config.model.lags and config.model.lag_weights == "solved"
+    return tested_horizon(config) if is_solved else 0

@@ -1,0 +1,1 @@
+"""Fill the gaps of a record, from its past, its future and its other signals."""

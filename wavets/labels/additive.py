@@ -1,0 +1,257 @@
+"""Fit the additive path, and read its exact account of a prediction."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Float64, Int
+
+from wavets.cells.base import Params
+from wavets.core.sequences import Sequences
+from wavets.errors import WavetsError
+from wavets.labels import logistic
+from wavets.labels.classify_head import Classes
+from wavets.labels.classify_readout import PROBABILITIES
+from wavets.labels.logistic import FOLDS
+from wavets.labels.scopes import Labels
+from wavets.networks.contract import Output
+from wavets.networks.layers import Training
+from wavets.networks.records import Record, elapsed_steps, measurements, track
+from wavets.networks.recurrent import RecurrentNetwork, State
+from wavets.tables.schema import Schema
+from wavets.tables.table import Table
+from wavets.tasks import driver
+from wavets.tasks.driver import Ensemble, Rows, Select
+from wavets.tasks.fitted import Fitted
+from wavets.training.batches import Corpus
+
+# An additive model of each feature's running statistics, perhaps with a recurrent network on top.
+#
+#     scores[t] = bias + sum over statistics s of f_s(s[t]) + share * network(x[:t + 1])
+#
+# Each `f_s` is piecewise linear between quantiles of the training data, and has a value of its own
+# for a feature that has not been measured yet.
+
+# Those of each feature, in the order of `_statistics`.
+STATISTICS = (
+    *("count", "recent_count", "longer_count", "age", "last", "lowest", "highest"),
+    *("recent_mean", "recent_lowest", "recent_highest", "trend"),
+)
+# The quantiles at which a function bends. Risk often lies in the tails, so they crowd there.
+KNOTS = (0.005, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.995)
+# Knots closer than this, in standard units, are one knot and rounding.
+NARROWEST_RAMP = 1e-3
+# The flag for "not measured yet" repeats over a feature's statistics, so each one counts less.
+MISSING_FLAG = 0.3
+
+
+class AdditiveState(NamedTuple):
+    record: Record
+    duration: Float[Array, " batch"]  # of the series so far
+    own: State | None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class AdditiveNetwork(RecurrentNetwork):
+    """Its params have `additive`. If they have a `head` too, the recurrent network joins in.
+
+    Its probes hold the `statistics`, NaN where there is none yet, and each one's `terms` in the
+    scores. They are those of STATISTICS with the features varying fastest, then the static
+    features, then the time since the first row.
+
+    Attributes:
+        is_timed: whether the first delta is the time since the row before. If not, that is 1.
+        predict: from scores to the task's own kind of prediction, whose first field they are.
+    """
+
+    is_timed: bool
+    predict: Callable[[Array], Any]
+
+    def embedding(self, state: Any) -> Any:
+        return state.record, state.own and super().embedding(state.own)
+
+    def apply(
+        self,
+        params: Params,
+        batch: Sequences,
+        state: Any = None,
+        training: Training | None = None,
+        lead: Sequences | None = None,
+    ) -> tuple[Any, Output]:
+        values, measured = measurements(batch)
+        record, duration, own = state or (None, 0.0, None)
+        elapsed = elapsed_steps(batch, self.is_timed)
+        record, records = track(record, values, measured, elapsed)
+        durations = jnp.reshape(duration, (-1, 1)) + jnp.cumsum(elapsed, axis=1)
+        statics = jnp.repeat(batch.static_dense[:, None], values.shape[1], axis=1)
+        statistics = jnp.concatenate([_statistics(records), statics, durations[..., None]], axis=-1)
+
+        additive = jax.tree.map(lambda x: x.astype(values.dtype), params["additive"])
+        pieces = zip(ramps(statistics, additive["knots"]), additive["weights"], strict=True)
+        terms: Any = sum(ramp[..., None] * weights[None, None] for ramp, weights in pieces)
+        scores = terms.sum(axis=2) + additive["bias"][None, None]
+        probes: dict = {}
+        if "head" in params:
+            own, (prediction, probes) = super().apply(params, batch, own)
+            scores += additive["share"] * prediction[0]
+        probes = probes | {"statistics": statistics, "terms": terms}
+        return AdditiveState(record, durations[:, -1], own), Output(self.predict(scores), probes)
+
+
+def ramps(statistics: Any, knots: Any, xp: Any = jnp) -> list[Any]:
+    """What the weights multiply: a ramp between each two `knots`, and then a flag for missing.
+
+    Each has the shape of `statistics`. A ramp is 0 at the median, and where there is no value.
+    `xp` is `jax.numpy`, or `numpy` for fitting.
+    """
+    is_missing = xp.isnan(statistics)
+    knots = knots.reshape(len(knots), *[1] * (statistics.ndim - 1), -1)
+    middle = len(knots) // 2
+    known = xp.where(is_missing, knots[middle], statistics)
+    pieces = []
+    for number in range(len(knots) - 1):
+        low, high = knots[number], knots[number + 1]
+        slope = (high - low >= NARROWEST_RAMP) / xp.maximum(high - low, NARROWEST_RAMP)
+        pieces.append(slope * (xp.clip(known, low, high) - (high if number < middle else low)))
+    return [*pieces, MISSING_FLAG * is_missing.astype(known.dtype)]
+
+
+def _statistics(record: Record) -> Float[Array, "batch time statistics"]:
+    short, middle, long = record.recent_means
+    of_values = (
+        *(record.age, record.last, record.lowest, record.highest),
+        *(middle, record.recent_lowest, record.recent_highest, short - long),
+    )
+    known = [jnp.where(record.measured > 0, x, jnp.nan) for x in of_values]
+    return jnp.concatenate([record.measured, *record.recent_counts[1:], *known], axis=-1)
+
+
+# The cases are thinned until their features are about this many numbers (256 MB).
+MOST_VALUES = 2**26
+# With fewer labelled series than this, the folds are stretches of time.
+SERIES_FOR_FOLDS = 2 * FOLDS
+# The parts of a score that belong to no feature.
+DURATION, INTERCEPT, NETWORK = "(time so far)", "(intercept)", "(network)"
+
+
+class Additive(NamedTuple):
+    """
+    Attributes:
+        params: of the path that learned from all the cases.
+        held_out: each row's scores from a path that never saw its fold. It is 0 where not asked.
+    """
+
+    params: Params
+    held_out: Float64[np.ndarray, "rows classes"]
+
+
+def with_additive_path(own: RecurrentNetwork, schema: Schema) -> AdditiveNetwork:
+    return own.extended(
+        AdditiveNetwork, is_timed=schema.times_steps, predict=PROBABILITIES.of_scores
+    )
+
+
+def fit_additive(
+    own: RecurrentNetwork, table: Table, corpus: Corpus, rows: Rows, labels: Labels, asked: Rows
+) -> Additive:
+    """The path that predicts `labels` at the sorted `rows`, and held-out scores at `asked`."""
+    network = dataclasses.replace(with_additive_path(own, table.schema), predict=_unchanged)
+    classes, groups = len(table.schema.classes), _feature_of_statistic(table.schema)
+    if len(np.unique(labels)) < 2:
+        raise WavetsError(f"The {len(rows)} labelled cases to train on do not hold two classes.")
+
+    def at_rows(params: Params, rows: Rows, select: Select) -> np.ndarray:
+        stacked = jax.tree.map(lambda x: np.asarray(x, np.float32)[None], {"additive": params})
+        return driver.at_rows(Ensemble(network, select), stacked, corpus, rows)
+
+    folds, shape = _folds(table, rows, labels), (len(KNOTS), len(groups))
+    chosen, weights = _thinned(labels.astype(int), MOST_VALUES // math.prod(shape))
+    blank = {"knots": np.zeros(shape), "weights": np.zeros((*shape, 1)), "bias": np.zeros(1)}
+    statistics = at_rows(blank, rows[chosen], _probed_statistics).astype(np.float32)
+    knots = np.nan_to_num(pd.DataFrame(statistics).quantile(list(KNOTS)).to_numpy(np.float32))
+    features = np.hstack(ramps(statistics, knots, np))
+    targets = np.eye(classes)[labels[chosen].astype(int)]
+    cases = logistic.Cases(features, targets, weights, folds[rows[chosen]])
+    groupings = np.tile([groups, np.arange(len(groups))], len(KNOTS))  # by feature; by statistic
+    fitted = logistic.fit_logistic(cases, groupings)
+
+    def params_of(models: slice) -> Params:
+        weights = fitted.weights[:, models].reshape(*shape, -1)
+        return {"knots": knots, "weights": weights, "bias": fitted.bias[models].ravel()}
+
+    held_out = np.zeros((len(table.values), classes))
+    for fold in np.unique(folds[asked]):
+        own_rows = asked[folds[asked] == fold]
+        held_out[own_rows] = at_rows(params_of(slice(fold, fold + 1)), own_rows, _scores)
+    return Additive(params_of(slice(FOLDS, None)), held_out)
+
+
+def contributions(model: Fitted, table: Table, rows: Rows, target: int) -> pd.DataFrame:
+    """A column for each part of the class's log-odds, and a row for each of the sorted `rows`.
+
+    With over two classes, the odds are against the geometric mean of the others.
+    """
+    classes = len(model.schema.classes)
+    contrast = np.where(np.arange(classes) == target, 1, -1 / (classes - 1))
+    terms, log_probabilities = model.at_rows(table, rows, _terms)
+    names = [*model.schema.features("dense", "sparse", "static"), DURATION]
+    owners = np.eye(len(names))[_feature_of_statistic(model.schema)]
+    parts = pd.DataFrame(terms @ contrast @ owners, columns=names)
+    parts[INTERCEPT] = model.params["additive"]["bias"][0] @ contrast
+    if "recalibration" in model.params:
+        scaling = model.params["recalibration"]
+        parts *= float(scaling["factor"][0])
+        parts[INTERCEPT] += scaling["offsets"][0] @ contrast
+    if "head" in model.params:
+        parts[NETWORK] = log_probabilities @ contrast - parts.sum(axis=1)
+    return parts
+
+
+def _feature_of_statistic(schema: Schema) -> Int[np.ndarray, " statistics"]:
+    signals, statics = len(schema.features("dense", "sparse")), len(schema.features("static"))
+    return np.append(np.tile(np.arange(signals), len(STATISTICS)), signals + np.arange(statics + 1))
+
+
+def _folds(table: Table, rows: Rows, labels: Labels) -> Int[np.ndarray, " rows"]:
+    """Each row's fold. Series stay whole if there are enough, and share out the classes evenly."""
+    highest = pd.Series(labels).groupby(table.series[rows]).max()
+    if len(highest) < SERIES_FOR_FOLDS:
+        before = np.searchsorted(rows, np.arange(len(table.values)))
+        return np.minimum(before * FOLDS // len(rows), FOLDS - 1)
+    ranks = highest.reindex(range(len(table.ids))).rank(method="first", na_option="bottom")
+    return ranks.to_numpy(int)[table.series] % FOLDS
+
+
+def _thinned(
+    codes: Int[np.ndarray, " cases"], most: int
+) -> tuple[Int[np.ndarray, " chosen"], Float64[np.ndarray, " chosen"]]:
+    """At most about `most` cases, of which rare classes lose none, and how many each stands for."""
+    counts = np.bincount(codes)
+    limits = np.arange(1, counts.max() + 1)
+    fitting = np.searchsorted(sum(np.minimum(count, limits) for count in counts), most, "right")
+    shares = np.minimum(max(fitting, 1) / counts.clip(1), 1)[codes]
+    chosen = np.flatnonzero(np.random.default_rng(0).random(len(codes)) < shares)
+    return chosen, 1 / shares[chosen]
+
+
+def _unchanged(scores: Array) -> Array:
+    return scores
+
+
+def _probed_statistics(output: Output) -> Float[Array, "series steps statistics"]:
+    return output.probes["statistics"][0]
+
+
+def _scores(output: Output) -> Float[Array, "series steps classes"]:
+    return output.prediction[0]
+
+
+def _terms(output: Output) -> tuple[Array, Array]:
+    """The members share one path. Their probabilities are pooled as they are for users."""
+    prediction: Classes = output.prediction
+    return output.probes["terms"][0], jax.nn.logsumexp(prediction.log_probabilities, axis=0)

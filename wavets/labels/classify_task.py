@@ -1,0 +1,281 @@
+"""The classify task's side of the contract."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float, Int
+from ml_collections import ConfigDict
+
+from wavets.errors import WavetsError, listing, require_choice, warn
+from wavets.evaluation.forecaster import long_frame
+from wavets.evaluation.stacking import validated_weight
+from wavets.labels import additive, label_inference
+from wavets.labels.cases import Cases, Outputs, labelled_cases
+from wavets.labels.classify_head import ClassHead
+from wavets.labels.classify_objective import METRICS, ClassObjective, ResidualObjective
+from wavets.labels.classify_readout import PROBABILITIES
+from wavets.labels.classify_scoring import BASELINES, ClassAssessment, score_methods
+from wavets.labels.logistic import cross_entropy, fit_scaling
+from wavets.labels.recalibrated import RecalibratedNetwork
+from wavets.labels.scopes import EachStep, Labels, Scope, WholeSeries
+from wavets.labels.task import (
+    BLEND_WEIGHTS,
+    LabelTask,
+    for_each_member,
+    mean_scores,
+    with_linear_path,
+)
+from wavets.networks import Decoder, Output, RecurrentNetwork
+from wavets.tables import frames
+from wavets.tables.roles import MAX_CATEGORIES, Survey
+from wavets.tables.schema import Schema
+from wavets.tables.splits import Prepared
+from wavets.tables.table import Table
+from wavets.tasks.assembly import build_network
+from wavets.tasks.driver import Rows
+from wavets.tasks.fitted import Calibrated, Fitted, Kind
+from wavets.training.batches import Corpus
+from wavets.training.corpus import to_corpus
+from wavets.training.objective import Objective
+
+# The entry of `calibrated` that holds the additive path until `finish` moves it into the params.
+BASE = "base"
+SHARPNESSES = np.geomspace(0.5, 100, 60)
+
+
+class Classifying(LabelTask):
+    methods = "predict_proba or predict"
+    scope: ClassVar[Scope] = WholeSeries()
+    readout = PROBABILITIES
+    baselines = BASELINES
+
+    def suits(self, found: Survey) -> bool:
+        labels = label_inference.series_labels(found)
+        return labels is not None and not label_inference.is_quantity(labels, found)
+
+    def check(self, config: ConfigDict) -> None:
+        super().check(config)
+        require_choice("train.metric", config.train.metric, METRICS)
+        if config.model.additive and config.model.shapes:
+            warn("config.model.additive is ignored, since model.shapes is set.")
+        if config.train.recalibrate and (config.model.additive or config.model.shapes):
+            raise WavetsError(
+                "model.additive and model.shapes calibrate themselves by cross-validation, and "
+                "leave no rows for train.recalibrate. Model.recalibrate takes new data."
+            )
+
+    def is_worth_training(self, config: ConfigDict, prepared: Prepared) -> bool:
+        if _is_additive(config):
+            return config.model.layers > 0
+        return super().is_worth_training(config, prepared)
+
+    def with_label(self, schema: Schema, found: Survey) -> Schema:
+        name = schema.label
+        classes = frames.categories_of(found.tidy.frame[name])
+        labels = None if self.scope.is_stepwise else label_inference.series_labels(found)
+        if labels is not None and label_inference.is_quantity(labels, found):
+            raise WavetsError(
+                f"Column {name!r} has {len(classes)} distinct numbers, which look like a quantity "
+                "and not like classes. To predict the number, set task to 'regress'. If they are "
+                "classes, add the column to data.categorical."
+            )
+        if len(classes) < 2:
+            held = f"only the class {classes[0]!r}" if classes else "no labels"
+            raise WavetsError(f"Column {name!r} has {held}. There must be two classes or more.")
+        if len(classes) > MAX_CATEGORIES:
+            raise WavetsError(
+                f"Column {name!r} has {len(classes)} distinct values: too many for classes."
+            )
+        return dataclasses.replace(schema, classes=classes)
+
+    def encode_labels(self, column: pd.Series, schema: Schema) -> Labels:
+        codes = frames.category_codes(column, schema.classes)
+        is_unseen = codes == -2
+        if is_unseen.any():
+            unseen = listing(column[is_unseen].unique())
+            warn(f"The model has no class {unseen}: read as unlabelled.")
+        return np.where(codes >= 0, codes, np.nan)
+
+    def network(self, config: ConfigDict, schema: Schema) -> RecurrentNetwork:
+        model = config.model
+        head = ClassHead(
+            Decoder(model.decoder, model.units),
+            summaries=model.summaries,
+            embedding=model.embedding,
+            classes=len(schema.classes),
+            transitions=model.transitions,
+        )
+        return build_network(config, schema, head)
+
+    def fit_base(self, config: ConfigDict, prepared: Prepared, corpus: Corpus) -> Calibrated:
+        if not _is_additive(config):
+            return {}
+        table = prepared.table
+        return {BASE: self._fit_additive(config, table, corpus, np.arange(len(table.values)))}
+
+    def truths(self, table: Table, calibrated: Calibrated) -> dict[str, np.ndarray]:
+        truths = {ClassObjective.field: table.class_codes.astype(np.int32)}
+        if BASE not in calibrated:
+            return truths
+        # Held-out scores, since the path's residuals on its own cases are too small.
+        field = np.column_stack([table.class_codes, calibrated[BASE].held_out])
+        return truths | {
+            ResidualObjective.field: field.astype(jax.dtypes.canonicalize_dtype(float))
+        }
+
+    def objective(self, config: ConfigDict, prepared: Prepared) -> Objective:
+        train, classes = config.train, prepared.table.schema.classes
+        counts = self._count_classes(prepared, "train")
+        if train.metric not in ("loss", "accuracy"):  # the others need two classes to be defined
+            self._count_classes(prepared, "validation")
+        objective = ClassObjective(
+            _class_weights(train.class_weights, counts, classes),
+            train.metric,
+            ahead=config.model.ahead,
+            replication=train.replication,
+            auxiliary=train.auxiliary,
+        )
+        return ResidualObjective(objective) if _is_additive(config) else objective
+
+    def finish(self, model: Kind, prepared: Prepared) -> Kind:
+        if _is_additive(model.config):
+            return self._with_additive_path(model, prepared)
+        if model.config.train.recalibrate:
+            return self.recalibrated(model, prepared.table, prepared.rows("validation"))
+        return super().finish(model, prepared)
+
+    def fitted_network(self, model: Fitted) -> RecurrentNetwork:
+        network = super().fitted_network(model)
+        if "additive" in model.params:
+            network = additive.with_additive_path(network, model.schema)
+        if "recalibration" in model.params:
+            network = network.extended(RecalibratedNetwork, inner=network)
+        return network
+
+    def parts(self, model: Fitted) -> dict[str, Fitted]:
+        if not {"additive", "head"} <= set(model.params):
+            return {}
+        path = {name: x[:1] for name, x in model.params["additive"].items()}
+        return {"additive_path": model.replaced(params={"additive": path})}
+
+    def recalibrated(self, model: Kind, table: Table, about: Bool[np.ndarray, " rows"]) -> Kind:
+        """`model`, with its probabilities fitted to the labels of the rows `about`."""
+        rows, labels = labelled_cases(table, self.scope, about, model.config.model.ahead)
+        if len(np.unique(labels)) < 2:
+            raise WavetsError(
+                f"Recalibration needs two classes in {model.schema.label!r}, and its "
+                f"{len(rows)} labelled cases hold fewer."
+            )
+        raw = model.replaced(params={k: v for k, v in model.params.items() if k != "recalibration"})
+        scores = raw.at_rows(table, rows, _member_scores).astype(np.float64).transpose(2, 0, 1)
+        factor, offsets = fit_scaling(scores, self.linear_targets(model, labels))
+        scaling = for_each_member({"factor": factor, "offsets": offsets}, len(scores))
+        return model.replaced(params=raw.params | {"recalibration": scaling})
+
+    def linear_targets(self, model: Fitted, labels: Labels) -> Outputs:
+        return np.eye(len(model.schema.classes))[labels.astype(int)]
+
+    def score_losses(self, scores: Outputs, targets: Outputs) -> Labels:
+        return cross_entropy(scores, targets)
+
+    def to_scores(self, model: Fitted, held_out: Outputs, targets: Outputs) -> tuple[float, Any]:
+        """The temperature with the best held-out likelihood, and any weights of the classes."""
+        # As in Platt's scaling, a few cases without a mistake do not prove certainty.
+        doubt = 1 / (len(targets) + 2)
+        softened = (1 - doubt) * targets + doubt / targets.shape[1]
+        losses = [self.score_losses(factor * held_out, softened).mean() for factor in SHARPNESSES]
+        counts, classes = targets.sum(axis=0).astype(int), model.schema.classes
+        weights = _class_weights(model.config.train.class_weights, counts, classes)
+        return float(SHARPNESSES[np.argmin(losses)]), np.log(weights)
+
+    def predict_proba(
+        self, model: Fitted, frame: pd.DataFrame, each_step: bool = False
+    ) -> pd.DataFrame:
+        """See `Model.predict_proba`."""
+        table, scope = model.read(frame), EachStep() if each_step else self.scope
+        outputs = self.readout.at_rows(model, table, scope.cases(table))
+        return self.readout.frame(model, scope.keys(table), outputs)
+
+    def contributions(
+        self, model: Fitted, frame: pd.DataFrame, target: Any, each_step: bool
+    ) -> pd.DataFrame:
+        """See `Model.contributions`."""
+        if "additive" not in model.params:
+            raise WavetsError("Only a model with model.additive has contributions. Use influence.")
+        table, scope = model.read(frame), EachStep() if each_step else self.scope
+        code, _ = self.readout.choose(model, target)
+        parts = additive.contributions(model, table, scope.cases(table), code)
+        return long_frame(scope.keys(table), list(parts), contribution=parts.to_numpy())
+
+    def judge(self, model: Fitted, prepared: Prepared, cases: Cases) -> ClassAssessment:
+        return ClassAssessment(model, prepared, score_methods(cases), cases)
+
+    def _fit_additive(
+        self, config: ConfigDict, table: Table, corpus: Corpus, asked: Rows
+    ) -> additive.Additive:
+        """It learns from the validation rows too. A score stands in the row of its label."""
+        everywhere = np.ones(len(table.values), bool)
+        rows, labels = labelled_cases(table, self.scope, everywhere, config.model.ahead)
+        network, classes = self.network(config, table.schema), table.schema.classes
+        params, held_out = additive.fit_additive(network, table, corpus, rows, labels, asked)
+        counts = np.bincount(labels.astype(int), minlength=len(classes))
+        shift = np.log(_class_weights(config.train.class_weights, counts, classes))
+        held_out = np.roll(held_out + shift, config.model.ahead, axis=0)
+        return additive.Additive(params | {"bias": params["bias"] + shift}, held_out)
+
+    def _with_additive_path(self, model: Kind, prepared: Prepared) -> Kind:
+        """The network gets the share that suits the validation rows best."""
+        table, ahead = prepared.table, model.config.model.ahead
+        rows, labels = labelled_cases(table, self.scope, prepared.rows("validation"), ahead)
+        calibrated, share = dict(model.calibrated), 0.0
+        params, held_out = calibrated.pop(BASE, None) or self._fit_additive(
+            model.config, table, to_corpus(table, model.scaler), rows if model.params else rows[:0]
+        )
+        if model.params:
+            base, own = held_out[rows + ahead], model.at_rows(table, rows, mean_scores)
+            targets = self.linear_targets(model, labels)
+            losses = [cross_entropy(base + x * own, targets) for x in BLEND_WEIGHTS]
+            share = validated_weight(np.transpose(losses))
+        return with_linear_path(model.replaced(calibrated=calibrated), "additive", params, share)
+
+    def _count_classes(self, prepared: Prepared, part: str) -> Int[np.ndarray, " classes"]:
+        """The cases of each class in one part of the split, which must hold two classes."""
+        table, classes = prepared.table, prepared.table.schema.classes
+        counted = prepared.rows(part) & table.is_labelled & self.scope.is_case(table)
+        counts = np.bincount(table.class_codes[counted], minlength=len(classes))
+        if np.count_nonzero(counts) < 2:
+            raise WavetsError(
+                f"The {part} rows hold only the class {classes[counts.argmax()]!r}. "
+                "Give more data, or change data.validation_share or data.split."
+            )
+        return counts
+
+
+def _is_additive(config: ConfigDict) -> bool:
+    return config.model.additive and not config.model.shapes
+
+
+def _member_scores(output: Output) -> Float[Array, "series steps classes members"]:
+    return output.prediction.log_probabilities.transpose(1, 2, 3, 0)
+
+
+def _class_weights(
+    setting: object, counts: Int[np.ndarray, " classes"], classes: tuple
+) -> tuple[float, ...]:
+    if not setting:
+        return (1.0,) * len(classes)
+    if setting == "balanced":
+        return tuple((counts.mean() / np.maximum(counts, 1)).tolist())
+    if (
+        isinstance(setting, tuple)
+        and len(setting) == len(classes)
+        and all(isinstance(weight, int | float) and weight > 0 for weight in setting)
+    ):
+        return setting
+    raise WavetsError(
+        "train.class_weights must be 'balanced', or a positive number for each of "
+        f"{listing(classes)}."
+    )

@@ -1,0 +1,114 @@
+"""The regress task's side of the contract."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from ml_collections import ConfigDict
+
+from wavets.errors import WavetsError, listing, require_choice
+from wavets.labels import label_inference
+from wavets.labels.cases import Cases, Outputs
+from wavets.labels.regress_head import NumberHead
+from wavets.labels.regress_objective import LOSSES, NumberObjective
+from wavets.labels.regress_readout import SCALE, Number
+from wavets.labels.regress_scoring import BASELINES, NumberAssessment, score_numbers
+from wavets.labels.scopes import Labels, WholeSeries
+from wavets.labels.task import LabelTask
+from wavets.networks import Decoder, RecurrentNetwork
+from wavets.tables import frames
+from wavets.tables.roles import Survey
+from wavets.tables.scaling import Scaler
+from wavets.tables.schema import Schema
+from wavets.tables.splits import Prepared
+from wavets.tables.table import Table, Tidy
+from wavets.tasks.assembly import build_network
+from wavets.tasks.fitted import Calibrated, Fitted
+
+
+class Regressing(LabelTask):
+    """It calibrates `label_scale`, the standardisation of the label, before training."""
+
+    methods = "predict"
+    scope = WholeSeries()
+    readout = Number()
+    baselines = BASELINES
+
+    def suits(self, found: Survey) -> bool:
+        labels = label_inference.series_labels(found)
+        return labels is not None and label_inference.is_quantity(labels, found)
+
+    def check(self, config: ConfigDict) -> None:
+        super().check(config)
+        require_choice("train.loss", config.train.loss, LOSSES)
+        for_classes = {
+            "train.metric": (config.train.metric, "loss"),
+            "train.class_weights": (config.train.class_weights or None, None),
+            "model.transitions": (config.model.transitions, False),
+        }
+        for key, (value, neutral) in for_classes.items():
+            if value != neutral:
+                raise WavetsError(
+                    f"{key} is {value!r}, which is for classes. To regress, set it to {neutral!r}."
+                )
+
+    def with_label(self, schema: Schema, found: Survey) -> Schema:
+        column = found.tidy.frame[schema.label]
+        if column.isna().all():
+            raise WavetsError(f"Column {schema.label!r} has no labels.")
+        if pd.to_numeric(column, errors="coerce").isna().all():
+            held = listing(column.dropna().unique(), 3)
+            raise WavetsError(
+                f"Column {schema.label!r} holds {held}, and regress needs numbers. For classes, "
+                "set task to 'classify'."
+            )
+        return schema
+
+    def read_labels(self, tidy: Tidy, schema: Schema) -> Labels:
+        # Checked in the user's own order of rows, so that an error names the right one.
+        frames.numbers_in(tidy.frame[schema.label])
+        return super().read_labels(tidy, schema)
+
+    def encode_labels(self, column: pd.Series, schema: Schema) -> Labels:
+        return frames.numbers_in(column)
+
+    def network(self, config: ConfigDict, schema: Schema) -> RecurrentNetwork:
+        model = config.model
+        head = NumberHead(Decoder(model.decoder, model.units), model.summaries, model.embedding)
+        return build_network(config, schema, head)
+
+    def initial_calibration(self, config: ConfigDict, training: Table) -> Calibrated:
+        labels = training.labels[training.last_row]
+        labels = labels[~np.isnan(labels)]
+        if not len(labels):
+            raise WavetsError(f"No training series has a value of {training.schema.label!r}.")
+        return {SCALE: Scaler.of_outcome(labels, config.data.log)}
+
+    def truths(self, table: Table, calibrated: Calibrated) -> dict[str, np.ndarray]:
+        """Standardised in float64 first, which keeps a large offset harmless."""
+        labels = calibrated[SCALE].apply(table.labels)
+        return {NumberObjective.field: labels.astype(jax.dtypes.canonicalize_dtype(float))}
+
+    def objective(self, config: ConfigDict, prepared: Prepared) -> NumberObjective:
+        train = config.train
+        return NumberObjective(train.loss, replication=train.replication, auxiliary=train.auxiliary)
+
+    def linear_targets(self, model: Fitted, labels: Labels) -> Outputs:
+        return model.calibrated[SCALE].apply(labels)[:, None]
+
+    def score_losses(self, scores: Outputs, targets: Outputs) -> Labels:
+        return (scores - targets)[:, 0] ** 2
+
+    def store(self, calibrated: Calibrated) -> tuple[dict[str, Any], dict[str, Any]]:
+        return {}, {SCALE: calibrated[SCALE]._asdict()}
+
+    def restore(self, manifest: dict[str, Any], arrays: dict[str, Any]) -> Calibrated:
+        return {SCALE: Scaler(**arrays[SCALE])}
+
+    def judge(self, model: Fitted, prepared: Prepared, cases: Cases) -> NumberAssessment:
+        scores = {
+            name: score_numbers(cases.labels, outputs[:, 0])
+            for name, outputs in cases.predictions.items()
+        }
+        return NumberAssessment(model, prepared, scores, cases)

@@ -1,0 +1,1 @@
+"""What only the files of older releases need."""

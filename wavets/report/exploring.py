@@ -1,0 +1,148 @@
+"""The part of a report to explore. It shows every prediction, or says what it leaves out."""
+
+import contextlib
+import csv
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from wavets.api.model import Model
+from wavets.errors import DataWarning, unknown
+from wavets.explain.influence import Explainer, explainable
+from wavets.plots import style
+from wavets.plots.page import Section, write_page
+from wavets.report import explorer
+from wavets.report.explaining import add_influence
+from wavets.report.listing import Entry, Listed, entries_of, within_page
+from wavets.tables.frequencies import NothingToForecast
+from wavets.tasks.assessment import Panel
+
+
+class Remedies(NamedTuple):
+    """How a reader gets what a page leaves out.
+
+    Attributes:
+        numbers: the sentence that says where all the predictions are.
+        command: what comes before `--series` in the command that makes another page.
+    """
+
+    numbers: str
+    command: str
+
+
+OF_A_COMMAND = Remedies("The file of `--out` has them all.", "")
+OF_A_TEST = Remedies(
+    "`wavets evaluate FILE --model=RUN --out=FOLDER` writes all that it makes to predictions.csv.",
+    "wavets evaluate FILE --model=RUN --out=FOLDER ",
+)
+
+
+def write_exploration(
+    path: Path,
+    model: Model,
+    frame: pd.DataFrame,
+    result: pd.DataFrame,
+    series: str | None = None,
+    notes: Sequence[str] = (),
+    **options: Any,
+) -> None:
+    """A page on which to explore `result`.
+
+    Args:
+        path: the page's file.
+        model: that gave `result`.
+        frame: that it was given.
+        result: its predictions.
+        series: the ids of those that get influence, with commas between them. By default all do.
+        notes: warnings to put at the top.
+        options: that it was given, as for `Explainable.panels`.
+    """
+
+    def panels_of(own: Model, rows: pd.DataFrame) -> list[Panel]:
+        return explainable(own).panels(own, rows, result, **options)
+
+    write_panels(path, model.config.task.replace("_", " "), model, frame, panels_of, series, notes)
+
+
+def write_panels(
+    path: Path,
+    topic: str,
+    model: Model,
+    frame: pd.DataFrame,
+    panels_of: Callable[[Model, pd.DataFrame], list[Panel]],
+    series: str | None,
+    notes: Sequence[str],
+) -> None:
+    """`write_exploration`, with the panels that `panels_of` gives for each frequency's rows."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # the frame has been read once already
+        panels: list[Panel] = []
+        for own, rows in model.by_frequency(frame):
+            with contextlib.suppress(NothingToForecast):  # the user has been warned of that
+                panels += panels_of(own, rows)
+    section, _ = explorer_section(panels, series, OF_A_COMMAND)
+    outcome = style.shortened(panels[0].model.outcome, style.LONGEST_TITLE)
+    write_page(path, f"{topic}: {outcome}", [section], list(dict.fromkeys(notes)))
+
+
+def explorer_section(
+    panels: Sequence[Panel], series: str | None, remedies: Remedies
+) -> tuple[Section, Explainer | None]:
+    """The section, and the explainer of the first prediction that has influence."""
+    entries = entries_of(panels)
+    picked = _picked(entries, series)
+    listed = within_page(list(dict.fromkeys([*picked, *entries])))
+    explainer = add_influence(listed[: len(picked)] or listed)
+    if len(entries) == 1 or len(picked) == 1:  # picking this one would give it no more
+        del listed[0].packed["argument"]
+    notes = [
+        *_coverage(entries, listed, remedies),
+        *dict.fromkeys(note for panel in panels for note in panel.notes),
+    ]
+    packed = explorer.pack([each.packed for each in listed]) | {"command": remedies.command}
+    return Section("Explore", notes, explorer=packed), explainer
+
+
+def _picked(entries: Sequence[Entry], series: str | None) -> list[Entry]:
+    if series is None:
+        return []
+    by_id = {entry.id: entry for entry in entries}
+    ids = [series] if series in by_id else next(csv.reader([series], skipinitialspace=True))
+    for id in ids or [series]:
+        if id not in by_id:
+            raise unknown("series", id, by_id)
+    return [by_id[id] for id in dict.fromkeys(ids)]
+
+
+def _coverage(
+    entries: Sequence[Entry], listed: Sequence[Listed], remedies: Remedies
+) -> Iterator[str]:
+    """What the page has, what it lacks, and how to get that."""
+    parts = entries[0].parts
+    made, shown = (sum(x.count for x in some) for some in (entries, [x.entry for x in listed]))
+    noun, again = parts[0].panel.noun, f"`{remedies.command}--series=ID,ID`"
+    whole = f"{made:,} {noun}{'' if made == 1 else 's'} of {len(entries):,} series"
+    if shown == made and len(listed) == len(entries):
+        yield f"This page lists {whole}."
+    else:
+        which = f"{shown:,}, of the first {len(listed):,} series"
+        if listed[0].entry not in entries:  # it was cut short
+            which = f"the last {shown:,} of one series"
+        others = f" {again} puts others on it." if len(entries) > 1 else ""
+        yield f"Of the {whole}, this page has room for {which}. {remedies.numbers}{others}"
+
+    explained = sum(map(_explained, listed))
+    if explained < shown and any(part.panel.query for part in parts):
+        pick = f"{again} picks the series that get it. " if len(entries) > 1 else ""
+        remedy = parts[0].panel.influence_remedy
+        yield f"Influence takes time, so it is here for {explained:,} of them. {pick}{remedy}"
+
+
+def _explained(series: Listed) -> int:
+    """Its predictions with influence, counted as by `Entry.count`."""
+    pairs = zip(series.entry.parts, series.packed["views"], strict=True)
+    return sum(int(np.count_nonzero(x.importance[list(view["influence"])])) for x, view in pairs)

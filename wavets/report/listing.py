@@ -1,0 +1,193 @@
+"""A report's panels by series, and as much of them as a page has room for."""
+
+import dataclasses
+import functools
+import shlex
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float64
+
+from wavets.report import explorer
+from wavets.tables.frames import SINGLE_SERIES_ID
+from wavets.tables.schema import STEP_ROLES
+from wavets.tables.table import Table
+from wavets.tasks.assessment import Panel
+
+# With influence and figures, the page then stays under 5 MB, which any mail server passes on.
+MOST_BYTES = 3_200_000
+# First guesses at the bytes of a number, and at the numbers' worth of names in a view.
+BYTES_A_NUMBER, NUMBERS_A_VIEW = 6, 80
+# However crowded the page, a series keeps this many rows around its predictions.
+FEWEST_SPARE_ROWS = 96
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Part:
+    """The predictions of a panel that belong to one series, by their `numbers` in that panel."""
+
+    panel: Panel
+    numbers: range
+    is_whole: bool = True
+
+    def of_each(self, field: object) -> np.ndarray:
+        """A field of the panel that has one value for all its predictions, or for each."""
+        if np.isscalar(field):
+            return np.full(len(self.numbers), field)
+        return np.asarray(field[self.numbers.start : self.numbers.stop])  # type: ignore[index]
+
+    @functools.cached_property
+    def importance(self) -> Float64[np.ndarray, " predictions"]:
+        return self.of_each(self.panel.importance)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Entry:
+    """The series of this number in `table`, with its part of each panel."""
+
+    table: Table
+    series: int
+    parts: list[Part]
+
+    @property
+    def id(self) -> str:
+        return str(self.table.ids[self.series])
+
+    @property
+    def count(self) -> int:
+        """Its predictions. One that is repeated in another panel counts once."""
+        return sum(int(np.count_nonzero(part.importance)) for part in self.parts)
+
+    @functools.cached_property
+    def importances(self) -> list[float]:
+        """The highest of each part."""
+        return [part.importance.max(initial=-1) for part in self.parts]
+
+    @functools.cached_property
+    def numbers_a_row(self) -> float:
+        """One for each value that is not missing, one for an uneven time, and the other lines'."""
+        values = self.table.values[self.table.rows_of(self.series)]
+        lines = sum(
+            self._own(frame).size
+            for panel in (part.panel for part in self.parts)
+            for frame in (panel.overlay, panel.chart)
+            if len(frame) != len(panel.predictions)
+        )
+        measured = np.isfinite(values).sum() + lines
+        return max(measured / len(values) + (not self.table.schema.clock.regular), 1)
+
+    def cost(self, spare: int) -> float:
+        """About how many numbers it takes, with `spare` rows beside those of its predictions."""
+        rows = min(max(len(x.numbers) for x in self.parts) + spare, self.table.lengths[self.series])
+        listed = sum(len(x.numbers) * x.panel.predictions.shape[1] for x in self.parts)
+        return listed + rows * self.numbers_a_row + NUMBERS_A_VIEW * len(self.parts)
+
+    def last(self, share: float) -> "Entry":
+        """With only this share of its predictions."""
+        parts = [
+            Part(
+                part.panel, part.numbers[-max(int(share * len(part.numbers)), 1) :], is_whole=False
+            )
+            for part in self.parts
+        ]
+        return dataclasses.replace(self, parts=parts)
+
+    def packed(self, spare: int) -> "Listed":
+        """With `spare` rows beside those of its predictions."""
+        rows, names = self.table.rows_of(self.series), self.table.schema.features(*STEP_ROLES)
+        values = pd.DataFrame(self.table.values[rows], self.table.times[rows], names)
+        views = [self._view(part) for part in self.parts]
+        # With the row before each prediction, a jump is drawn where it is.
+        predicted = np.concatenate([view.predictions.index for view in views])
+        needed = np.union1d(predicted, (predicted - 1).clip(0))
+        points = explorer.thinned(values.to_numpy(), needed, spare)
+        name = "" if self.id == str(SINGLE_SERIES_ID) else self.id
+        opening = int(np.argmax(self.importances))
+        packed = explorer.pack_series(name, values, views, points, opening)
+        return Listed(self, points, packed | {"argument": f"--series={shlex.quote(self.id)}"})
+
+    def _view(self, part: Part) -> explorer.View:
+        panel = part.panel
+        predictions = self._own(panel.predictions.iloc[part.numbers.start : part.numbers.stop])
+        return explorer.View(
+            predictions,
+            part.of_each(panel.titles).tolist(),
+            part.of_each(panel.is_marked),
+            part.importance == 0,
+            int(part.importance.argmax()) if len(predictions) else 0,
+            panel.noun,
+            panel.variable,
+            self._lines(panel.overlay, part),
+            self._lines(panel.chart, part),
+            panel.chart_title,
+            panel.unitless,
+            panel.none_title,
+            panel.influence_remedy if panel.query else "",
+        )
+
+    def _lines(self, frame: pd.DataFrame, part: Part) -> pd.DataFrame:
+        if not part.is_whole and frame.index.equals(part.panel.predictions.index):
+            frame = frame.iloc[part.numbers.start : part.numbers.stop]
+        return self._own(frame)
+
+    def _own(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The rows of this series, counted from its start."""
+        rows = self.table.rows_of(self.series)
+        own = frame.iloc[slice(*frame.index.searchsorted([rows.start, rows.stop]))]
+        return own.set_axis(own.index - rows.start)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Listed:
+    """A series on the page: the rows of it that are shown, and its data."""
+
+    entry: Entry
+    points: explorer.Points
+    packed: explorer.Packed
+
+
+def entries_of(panels: Iterable[Panel]) -> list[Entry]:
+    """The most important series first. Panels that share a table share its series."""
+    entries: dict[tuple[int, int], Entry] = {}
+    for panel in panels:
+        table = panel.table
+        edges = panel.predictions.index.searchsorted([*table.first_row, len(table.values)]).tolist()
+        for series, numbers in enumerate(map(range, edges, edges[1:])):
+            if numbers or panel.none_title:
+                entry = entries.setdefault((id(table), series), Entry(table, series, []))
+                entry.parts.append(Part(panel, numbers))
+    return sorted(entries.values(), key=lambda entry: -max(entry.importances))
+
+
+def within_page(entries: Sequence[Entry]) -> list[Listed]:
+    """All that MOST_BYTES hold. First to go are rows far from any prediction, then whole series."""
+    numbers = MOST_BYTES / BYTES_A_NUMBER
+    while True:
+        kept = _with_room(entries, numbers)
+        spare = _spare_rows(kept, numbers)
+        listed = [entry.packed(spare) for entry in kept]
+        excess = explorer.size(explorer.pack([each.packed for each in listed])) / MOST_BYTES
+        if excess <= 1 or numbers < NUMBERS_A_VIEW:
+            return listed
+        numbers = min(numbers, sum(entry.cost(spare) for entry in kept)) * 0.95 / excess
+
+
+def _with_room(entries: Sequence[Entry], numbers: float) -> list[Entry]:
+    """The first series. One that fills the page by itself keeps its last predictions."""
+    kept: list[Entry] = []
+    for entry in entries:
+        cost = entry.cost(FEWEST_SPARE_ROWS)
+        if cost > numbers:
+            return kept or [entry.last(numbers / cost)]
+        kept.append(entry)
+        numbers -= cost
+    return kept
+
+
+def _spare_rows(entries: Sequence[Entry], numbers: float) -> int:
+    """The most that every series can have, to within a fifth."""
+    spare = max(int(entry.table.lengths[entry.series]) for entry in entries)
+    while spare > FEWEST_SPARE_ROWS and sum(entry.cost(spare) for entry in entries) > numbers:
+        spare = spare * 4 // 5
+    return max(spare, FEWEST_SPARE_ROWS)

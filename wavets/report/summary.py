@@ -1,0 +1,102 @@
+"""What a run says of a tested model: what to beware of, and the sections of its report."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from wavets import plots
+from wavets.api.tasks import get_task
+from wavets.config import flatten
+from wavets.plots import style
+from wavets.plots.page import Section
+from wavets.report.exploring import OF_A_TEST, explorer_section
+from wavets.report.influence_figures import boundary_section, influence_section
+from wavets.tables.splits import PARTS
+from wavets.tasks.assessment import TIE, Assessment
+from wavets.tasks.contract import Advises
+
+NO_FIGURES = (
+    "The predictions and the figures are left out. `--config.report.figures=True` adds them."
+)
+
+
+def title(test: Assessment) -> str:
+    config, outcome = test.model.config, style.shortened(test.model.outcome, style.LONGEST_TITLE)
+    kind = "shapes" if config.model.shapes else config.model.cell
+    return f"{kind}: {config.task.replace('_', ' ')}, {outcome}"
+
+
+def verdict(test: Assessment) -> str:
+    """Whether the model beat its baselines, and by which score. If it lost, what to try."""
+    measure, winners = test.measure(), test.winners()
+    scores = test.contest()
+    own, rivals = scores["model"], scores.drop("model").dropna()
+    if rivals.empty or np.isnan(own):
+        return f"The model's {measure} is {style.number(own)}, with no baseline to hold it against."
+    is_tied = np.isclose(rivals, own, rtol=TIE, atol=0)
+    beaten = rivals[~is_tied].sort_values(ascending=not test.higher_is_better)
+    closest = (beaten - own).abs().min()
+
+    def listed(methods: pd.Series) -> str:
+        return ", ".join(f"{name} ({style.number(x, closest)})" for name, x in methods.items())
+
+    start = f"The model's {measure} of {style.number(own, closest)}"
+    if len(winners):
+        task = get_task(test.model.config.task)
+        advice = task.advice(test.model, test.prepared) if isinstance(task, Advises) else None
+        return f"{start} loses to {listed(winners)}. {advice or ''}".strip()
+    if is_tied.any():
+        rest = f", and beats {listed(beaten)}" if len(beaten) else ""
+        return f"{start} ties with {', '.join(rivals.index[is_tied])}{rest}."
+    return f"{start} beats every baseline: {listed(beaten)}."
+
+
+def alerts(test: Assessment) -> list[str]:
+    """What a reader must know before any score. Losing to a baseline comes first."""
+    return test.cautions() if test.winners().empty else [verdict(test), *test.cautions()]
+
+
+def sections(
+    test: Assessment, figures: bool = True, series: str | None = None
+) -> Iterator[Section]:
+    """The whole report.
+
+    Args:
+        test: the model and its scores.
+        figures: without them it has only the scores, the data and the settings.
+        series: as for `write_exploration`.
+    """
+    model, table = test.model, test.prepared.table
+    notes = [test.score_note] if figures else [test.score_note, NO_FIGURES]
+    yield Section("Test scores", notes, test.score_table())
+    if figures:
+        explainer = None
+        if panels := test.panels():
+            section, explainer = explorer_section(panels, series, OF_A_TEST)
+            yield section
+        yield from test.sections()
+        if explainer is not None:
+            yield influence_section(explainer)
+            if "firing_rate_1" in model.history:
+                yield boundary_section(model, explainer.table)
+        if model.trained_params and len(model.history):
+            yield _training_section(test)
+
+    rows = ", ".join(f"{test.prepared.rows(part).sum():,} {part}" for part in PARTS)
+    facts = {"series": f"{len(table.ids):,}", "rows": rows, **model.schema.describe()}
+    yield Section("Data", table=pd.Series(facts).to_frame())
+    settings = {
+        key: str(value)
+        for key, value in flatten(model.config).items()
+        if key.split(".")[0] in ("model", "train", "seed")
+    }
+    yield Section("Settings", table=pd.Series(settings).to_frame())
+
+
+def _training_section(test: Assessment) -> Section:
+    figure, (losses, errors) = style.subplots(1, 2)
+    plots.plot_history(test.model.history, axes=losses)
+    plots.plot_history(test.model.history, ("validation_error",), errors)
+    notes = ["The validation error decides which weights are kept.", *test.training_notes]
+    return Section("Training", notes, figures={"learning_curve": figure})

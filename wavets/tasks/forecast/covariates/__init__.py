@@ -1,1 +1,0 @@
-"""Other columns in a forecast: their roles, and the windows that teach their effects."""
