@@ -8,7 +8,7 @@ from wavets.api.resolving import check_config
 from wavets.api.tasks import get_task, trainable
 from wavets.cells import CELLS
 from wavets.errors import WavetsError
-from wavets.tables.roles import survey
+from wavets.tables.roles import assign_roles
 from wavets.tables.scaling import Scaler, typical_change
 from wavets.tables.splits import Prepared, split_table
 from wavets.tables.table import Table
@@ -37,7 +37,7 @@ def understand(config: ConfigDict, frame: pd.DataFrame) -> tuple[Table, pd.DataF
     """The table of a user's frame, and the tidy frame, which has any groups and `split` column."""
     check_config(config)
     task = get_task(config.task)
-    found = survey(frame, config.data)
+    found = assign_roles(frame, config.data)
     schema = task.understand(found, config, CELLS[config.model.cell].reads)
     table = Table.from_tidy(found.tidy, schema, task.read_labels)
     return table, found.tidy.frame

@@ -13,7 +13,7 @@ from wavets.impute.task import Imputing
 from wavets.labels.classify_task import Classifying
 from wavets.labels.regress_task import Regressing
 from wavets.labels.steps_task import LabellingSteps
-from wavets.tables.roles import Survey
+from wavets.tables.roles import Roles
 from wavets.tasks.contract import Task, Trainable
 from wavets.tasks.fitted import Fitted
 
@@ -55,6 +55,6 @@ def trainable(config: ConfigDict) -> Trainable:
     return task
 
 
-def guess_task(found: Survey, default: str) -> str:
+def guess_task(found: Roles, default: str) -> str:
     """The name of the first task that the data looks meant for, or else `default`."""
     return next((name for name, task in TASKS.items() if task.suits(found)), default)

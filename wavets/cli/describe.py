@@ -24,7 +24,7 @@ def run(flags: Flags) -> None:
     frame = read_files(config.data, flags.file, config.data.static_path)
     facts = _shape(frame)
     try:
-        found = roles.survey(frame, config.data)
+        found = roles.assign_roles(frame, config.data)
         frame = found.tidy.frame
         facts |= _roles(found, config, flags)
     except WavetsError as error:
@@ -65,7 +65,7 @@ def _steps(frame: pd.DataFrame) -> dict[str, str]:
     return {"step": str(clock), "gaps": gaps, "repeated times": f"{(elapsed == 0).sum():,}"}
 
 
-def _roles(found: roles.Survey, config: ConfigDict, flags: Flags) -> dict[str, str]:
+def _roles(found: roles.Roles, config: ConfigDict, flags: Flags) -> dict[str, str]:
     """The task and the roles: as the flags choose them, or else as the data suggests."""
     if not flags.config and "task" not in flags.overrides:
         config.task = guess_task(found, default=config.task)

@@ -209,7 +209,7 @@ SPREAD_WEIGHT = 0.05
 SERIES_TO_SPLIT = 20
 
 
-def cohort_schema(found: roles.Survey, reads: tuple[str, ...]) -> Schema:
+def cohort_schema(found: roles.Roles, reads: tuple[str, ...]) -> Schema:
     """Every number that varies in time is a target, unless `data.target` names some.
 
     The other columns are features. A label is left out, since new records do not have it yet.

@@ -140,7 +140,7 @@ class SparseForecasting(Forecasting):
                 "form. Start from the config sparse_forecast."
             )
 
-    def understand(self, found: roles.Survey, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
+    def understand(self, found: roles.Roles, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
         schema = dataclasses.replace(cohort.cohort_schema(found, reads), times_ahead=True)
         calendar = bool(config.data.calendar)
         return roles.with_clock(schema, found.tidy, calendar, "delta" in reads, may_fill_gaps=True)

@@ -30,7 +30,7 @@ from wavets.impute.gaps import filled_frame
 from wavets.networks import Decoder, RecurrentNetwork
 from wavets.tables.frequencies import split_by_frequency
 from wavets.tables.future import Step, with_step
-from wavets.tables.roles import Survey
+from wavets.tables.roles import Roles
 from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared, Split
 from wavets.tables.table import Table
@@ -86,7 +86,7 @@ class Forecasting(
             "model.seasons", config.model.seasons or (), config.model.pretrained_version
         )
 
-    def understand(self, found: Survey, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
+    def understand(self, found: Roles, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
         return understanding.forecast_schema(found, config, reads)
 
     def resolve(self, config: ConfigDict, training: Table) -> None:

@@ -18,7 +18,7 @@ MOST_LAGS = 512
 LAG_MULTIPLE, PLAIN_LAGS = 16, 32
 
 
-def forecast_schema(found: roles.Survey, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
+def forecast_schema(found: roles.Roles, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
     """A forecast reads its targets, and only those other columns that the settings name."""
     schema = dataclasses.replace(found.schema, targets=targets_of(found), times_ahead=True)
     schema = roles.with_encodings(schema, found)

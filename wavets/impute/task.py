@@ -41,7 +41,7 @@ class Imputing(Task, Trainable, Imputes, Plottable, Advises):
         if config.model.shapes:
             raise WavetsError("model.shapes is for labels. Start from the config impute.")
 
-    def understand(self, found: roles.Survey, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
+    def understand(self, found: roles.Roles, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
         schema, calendar = cohort.cohort_schema(found, reads), bool(config.data.calendar)
         schema = roles.with_clock(schema, found.tidy, calendar, "delta" in reads, True)
         # A row that a regular clock skips is a gap too, whatever the cell.

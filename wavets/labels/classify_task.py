@@ -30,7 +30,7 @@ from wavets.labels.task import (
 )
 from wavets.networks import Decoder, Output, RecurrentNetwork
 from wavets.tables import frames
-from wavets.tables.roles import MAX_CATEGORIES, Survey
+from wavets.tables.roles import MAX_CATEGORIES, Roles
 from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared
 from wavets.tables.table import Table
@@ -52,7 +52,7 @@ class Classifying(LabelTask):
     readout = PROBABILITIES
     baselines = BASELINES
 
-    def suits(self, found: Survey) -> bool:
+    def suits(self, found: Roles) -> bool:
         labels = label_inference.series_labels(found)
         return labels is not None and not label_inference.is_quantity(labels, found)
 
@@ -72,7 +72,7 @@ class Classifying(LabelTask):
             return config.model.layers > 0
         return super().is_worth_training(config, prepared)
 
-    def with_label(self, schema: Schema, found: Survey) -> Schema:
+    def with_label(self, schema: Schema, found: Roles) -> Schema:
         name = schema.label
         classes = frames.categories_of(found.tidy.frame[name])
         labels = None if self.scope.is_stepwise else label_inference.series_labels(found)

@@ -5,7 +5,7 @@ from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
 from wavets.tables import frames
 from wavets.tables.frames import LABEL
-from wavets.tables.roles import MAX_CATEGORIES, Survey
+from wavets.tables.roles import MAX_CATEGORIES, Roles
 
 # Up to this many distinct numbers may always be classes.
 FEW_VALUES = 20
@@ -13,11 +13,11 @@ FEW_VALUES = 20
 LONE_SHARE = 0.2
 
 
-def label_column(found: Survey) -> str | None:
+def label_column(found: Roles) -> str | None:
     return frames.match_column(found.tidy.frame, found.settings["label"] or LABEL)
 
 
-def series_labels(found: Survey) -> pd.Series | None:
+def series_labels(found: Roles) -> pd.Series | None:
     """The label of each series that has one. None if the label changes, or there is none."""
     name = label_column(found)
     if name is None:
@@ -28,7 +28,7 @@ def series_labels(found: Survey) -> pd.Series | None:
     return groups.first().dropna()
 
 
-def is_quantity(labels: pd.Series, found: Survey) -> bool:
+def is_quantity(labels: pd.Series, found: Roles) -> bool:
     """Whether the series' labels measure something, and do not name classes."""
     if labels.name in found.categorical or is_bool_dtype(labels) or not is_numeric_dtype(labels):
         return False

@@ -18,7 +18,7 @@ from wavets.labels.scopes import Labels, WholeSeries
 from wavets.labels.task import LabelTask
 from wavets.networks import Decoder, RecurrentNetwork
 from wavets.tables import frames
-from wavets.tables.roles import Survey
+from wavets.tables.roles import Roles
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared
@@ -35,7 +35,7 @@ class Regressing(LabelTask):
     readout = Number()
     baselines = BASELINES
 
-    def suits(self, found: Survey) -> bool:
+    def suits(self, found: Roles) -> bool:
         labels = label_inference.series_labels(found)
         return labels is not None and label_inference.is_quantity(labels, found)
 
@@ -53,7 +53,7 @@ class Regressing(LabelTask):
                     f"{key} is {value!r}, which is for classes. To regress, set it to {neutral!r}."
                 )
 
-    def with_label(self, schema: Schema, found: Survey) -> Schema:
+    def with_label(self, schema: Schema, found: Roles) -> Schema:
         column = found.tidy.frame[schema.label]
         if column.isna().all():
             raise WavetsError(f"Column {schema.label!r} has no labels.")

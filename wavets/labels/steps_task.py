@@ -13,7 +13,7 @@ from wavets.labels.scopes import EachStep
 from wavets.labels.steps_panels import only_changes, with_changes
 from wavets.labels.steps_scoring import StepAssessment, score_steps
 from wavets.labels.steps_streaming import RegimeStreamHandler
-from wavets.tables.roles import Survey
+from wavets.tables.roles import Roles
 from wavets.tables.splits import Prepared
 from wavets.tables.table import Table
 from wavets.tasks.assessment import Panel
@@ -27,7 +27,7 @@ class LabellingSteps(Classifying, FindsChanges):
     methods = "predict_proba, predict or change_points"
     scope = EachStep()
 
-    def suits(self, found: Survey) -> bool:
+    def suits(self, found: Roles) -> bool:
         return (
             label_inference.label_column(found) is not None
             and label_inference.series_labels(found) is None

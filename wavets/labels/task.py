@@ -65,7 +65,7 @@ class LabelTask(
     baselines: ClassVar[dict[str, Baseline]]
 
     @abc.abstractmethod
-    def with_label(self, schema: Schema, found: roles.Survey) -> Schema:
+    def with_label(self, schema: Schema, found: roles.Roles) -> Schema:
         """`schema`, with whatever else it must hold of its label. An unfit label is refused."""
 
     @abc.abstractmethod
@@ -101,7 +101,7 @@ class LabelTask(
         if config.data.split == "time":
             raise WavetsError("Each whole series has one label, so data.split cannot be 'time'.")
 
-    def understand(self, found: roles.Survey, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
+    def understand(self, found: roles.Roles, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
         tidy = found.tidy
         label = frames.require_column(tidy.frame, config.data.label or LABEL, "data.label")
         schema = dataclasses.replace(found.schema, label=label, labels_steps=self.scope.is_stepwise)

@@ -24,7 +24,7 @@ MAX_CATEGORIES = 256
 CYCLES_NEEDED = 2
 
 
-class Survey(NamedTuple):
+class Roles(NamedTuple):
     """What is known of the data before a task has picked its outcome.
 
     Attributes:
@@ -42,7 +42,7 @@ class Survey(NamedTuple):
     categorical: Names
 
 
-def survey(data: pd.DataFrame | pd.Series, settings: Mapping[str, Any]) -> Survey:
+def assign_roles(data: pd.DataFrame | pd.Series, settings: Mapping[str, Any]) -> Roles:
     """Tidy a user's frame, and give its columns the roles named in `settings`, or `config.data`."""
     require_choice("data.repeats", settings["repeats"], ("auto", "mean", "sum", "error"))
     frame = frames.as_frame(data)
@@ -56,7 +56,7 @@ def survey(data: pd.DataFrame | pd.Series, settings: Mapping[str, Any]) -> Surve
     taken = {ID, TIME, SPLIT, settings["group"], settings["prediction_time"]}
     taken.update(named_columns(tidy.frame, settings, "ignore"), schema.columns(*FEATURE_ROLES))
     free = tuple(name for name in tidy.frame.columns if name not in taken)
-    return Survey(tidy, settings, schema, free, categorical)
+    return Roles(tidy, settings, schema, free, categorical)
 
 
 def with_features(schema: Schema, tidy: Tidy, names: Names, may_be_sparse: bool) -> Schema:
@@ -71,7 +71,7 @@ def with_features(schema: Schema, tidy: Tidy, names: Names, may_be_sparse: bool)
     return schema
 
 
-def with_encodings(schema: Schema, found: Survey) -> Schema:
+def with_encodings(schema: Schema, found: Roles) -> Schema:
     """`schema`, whose columns all have their roles, with how each is to become numbers."""
     frame = found.tidy.frame
     used = schema.columns("targets", *FEATURE_ROLES)

@@ -17,13 +17,13 @@ from wavets.tables.tidy import Tidy
 ALL_COLUMNS = "*"
 
 
-def open_survey(frame: pd.DataFrame, config: ConfigDict) -> roles.Survey:
-    """`roles.survey`, but a time or an id may go by any name."""
+def open_roles(frame: pd.DataFrame, config: ConfigDict) -> roles.Roles:
+    """`roles.assign_roles`, but a time or an id may go by any name."""
     frame, settings = frames.as_frame(frame), config.data.to_dict()
-    return roles.survey(frame, settings | _unusual_keys(frame, settings))
+    return roles.assign_roles(frame, settings | _unusual_keys(frame, settings))
 
 
-def open_schema(found: roles.Survey) -> Schema:
+def open_schema(found: roles.Roles) -> Schema:
     """Every column of values is a target, unless `data.target` names some."""
     if found.settings["target"] is None:
         found = found._replace(settings=dict(found.settings) | {"target": value_columns(found)})
@@ -37,14 +37,14 @@ def reclocked(schema: Schema, tidy: Tidy) -> Schema:
     return dataclasses.replace(schema, times_steps=False)
 
 
-def numeric_columns(found: roles.Survey) -> list[str]:
+def numeric_columns(found: roles.Roles) -> list[str]:
     frame = found.tidy.frame
     return [
         name for name in found.free if is_numeric_dtype(frame[name]) and frame[name].notna().any()
     ]
 
 
-def targets_of(found: roles.Survey) -> Names:
+def targets_of(found: roles.Roles) -> Names:
     frame, free, named = found.tidy.frame, list(found.free), found.settings["target"]
     if named not in (None, ALL_COLUMNS, ()):
         targets = roles.named_columns(frame, found.settings, "target")
@@ -101,7 +101,7 @@ def holds_dates(column: pd.Series) -> bool:
     return all(looks_like_time(str(cell).strip()) for cell in first)
 
 
-def value_columns(found: roles.Survey) -> tuple[str, ...] | None:
+def value_columns(found: roles.Roles) -> tuple[str, ...] | None:
     """The columns of numbers, less those that only describe a series by never changing in it."""
     tidy = found.tidy
     numeric = numeric_columns(found)

@@ -15,7 +15,7 @@ from wavets.errors import WavetsError
 from wavets.evaluation.forecaster import Levels
 from wavets.networks import RecurrentNetwork
 from wavets.tables import frames
-from wavets.tables.roles import Survey
+from wavets.tables.roles import Roles
 from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared, Split, SplitAdvice
 from wavets.tables.table import Table, Tidy
@@ -39,7 +39,7 @@ class Task(abc.ABC):
     # The rows that one series must have for there to be anything to test.
     fewest_rows: ClassVar[int] = 1
 
-    def suits(self, found: Survey) -> bool:
+    def suits(self, found: Roles) -> bool:
         """Whether data that comes with no config looks meant for this task."""
         return False
 
@@ -51,7 +51,7 @@ class Task(abc.ABC):
             )
 
     @abc.abstractmethod
-    def understand(self, found: Survey, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
+    def understand(self, found: Roles, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
         """Pick the outcome and the features, for a cell that `reads` these kinds of input."""
 
     def read_labels(self, tidy: Tidy, schema: Schema) -> Float64[np.ndarray, " rows"]:
@@ -207,7 +207,7 @@ class Pretrainable(abc.ABC):
         """How an open model reads `frame`. With `like`, only the clock is worked out anew."""
         if like is None:
             some = frames.sample(frame, model.config.data.id)
-            return columns.open_schema(columns.open_survey(some, model.config))
+            return columns.open_schema(columns.open_roles(some, model.config))
         return columns.reclocked(like, Tidy.of(frame, like))
 
     @abc.abstractmethod

@@ -19,7 +19,7 @@ from wavets.detect.changes.streaming import AlarmStreamHandler
 from wavets.errors import WavetsError
 from wavets.labels.label_inference import label_column
 from wavets.tables import frames
-from wavets.tables.roles import Survey
+from wavets.tables.roles import Roles
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import STEP_ROLES, Schema
 from wavets.tables.splits import Prepared
@@ -57,7 +57,7 @@ class Segmenting(
     methods = "change_points or predict"
     pretrained_files = (WEIGHTS / "segment.npz",)
 
-    def understand(self, found: Survey, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
+    def understand(self, found: Roles, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
         label = label_column(found)
         if config.data.label and label is None:
             frames.require_column(found.tidy.frame, config.data.label, "data.label")
@@ -84,7 +84,7 @@ class Segmenting(
 
     def schema_for(self, model: Fitted, frame: pd.DataFrame, like: Schema | None = None) -> Schema:
         if like is None:
-            return self.understand(columns.open_survey(frame, model.config), model.config, ())
+            return self.understand(columns.open_roles(frame, model.config), model.config, ())
         return dataclasses.replace(super().schema_for(model, frame, like), fills_gaps=False)
 
     def bound(self, model: Kind, schema: Schema) -> Kind:

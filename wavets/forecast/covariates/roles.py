@@ -51,7 +51,7 @@ def with_roles(
 
 def open_schema(model: Fitted, frame: pd.DataFrame) -> Schema:
     """Once a target is named, the other columns are its covariates, known only in the past."""
-    found = columns.open_survey(portions.sample(frame, model.config.data.id), model.config)
+    found = columns.open_roles(portions.sample(frame, model.config.data.id), model.config)
     if found.settings["target"] is not None:
         targets = columns.targets_of(found)
         past = [name for name in found.free if name not in targets and _is_covariate(found, name)]
@@ -104,7 +104,7 @@ def _take_known_from(future: pd.DataFrame, frame: pd.DataFrame, config: Any) -> 
     """The columns whose values `future` gives join `config.data.known`, but for the targets."""
     if not _offered(future, []):
         return
-    found = columns.open_survey(frame, config)
+    found = columns.open_roles(frame, config)
     history, keys = found.tidy.frame, [found.schema.id, found.schema.time]
     given = {name: frames.match_column(history, str(name)) for name in _offered(future, keys)}
     if absent := [name for name, own in given.items() if own is None]:
@@ -137,7 +137,7 @@ def _offered(future: pd.DataFrame, others: list[Any]) -> list[Any]:
     return [name for name in future.columns if name not in keys]
 
 
-def _is_covariate(found: roles.Survey, name: str, may_be_constant: bool = False) -> bool:
+def _is_covariate(found: roles.Roles, name: str, may_be_constant: bool = False) -> bool:
     """Numbers, or a few kinds of text. A column that only describes its series is none."""
     column = found.tidy.column(name)
     if column.dtype.kind in "mMc" or column.isna().all() or columns.holds_dates(column):
@@ -160,7 +160,7 @@ def _is_covariate(found: roles.Survey, name: str, may_be_constant: bool = False)
     return count <= MOST_CATEGORIES
 
 
-def _ever_changes(found: roles.Survey, column: pd.Series) -> bool:
+def _ever_changes(found: roles.Roles, column: pd.Series) -> bool:
     """A value that is given now and then, between blanks, is an event."""
     by_series = column.groupby(found.tidy.series)
     comes_and_goes = (by_series.count() > 1) & (
