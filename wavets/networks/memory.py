@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 # Steps over which the recent and the long-run size of a signal's changes are averaged.
 RECENT_SPAN, LONG_SPAN = 16, 256
@@ -79,6 +79,17 @@ def track_changes(
     steps = (magnitude(change).swapaxes(0, 1), observed.swapaxes(0, 1))
     (count, mean), means = jax.lax.scan(update, (past.observations, past.mean_change), steps)
     return past._replace(observations=count, mean_change=mean), means.swapaxes(0, 1)
+
+
+def masked_mean(
+    x: Float[Array, "..."],
+    mask: Bool[ArrayLike, "..."],
+    axis: int = -1,
+    keepdims: bool = False,
+) -> Float[Array, "..."]:
+    """The mean of `x` where `mask` holds, or 0 where it never does. The two need only broadcast."""
+    count = jnp.maximum(jnp.sum(mask, axis, keepdims=keepdims), 1).astype(x.dtype)
+    return jnp.where(mask, x, 0).sum(axis, keepdims=keepdims) / count
 
 
 def magnitude(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
