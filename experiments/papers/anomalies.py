@@ -15,8 +15,8 @@ from wavets.datasets import beats
 from wavets.datasets.simulator.anomalies import KINDS, simulate_anomalies
 from wavets.datasets.simulator.parts import Values
 from wavets.datasets.simulator.steady import ABRUPT, STEADY
-from wavets.detect.anomalies.detector import QUIET_ROWS
-from wavets.detect.anomalies.sensitivity import RATES, threshold_for
+from wavets.detect.anomalies import RATES, threshold_for
+from wavets.detect.peaks import QUIET_ROWS
 from wavets.plots.page import Section
 from wavets.tables.frames import ID, TIME
 

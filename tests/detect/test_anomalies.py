@@ -11,7 +11,7 @@ from tests.support import example
 from wavets import DataWarning, WavetsError
 from wavets.cli import main
 from wavets.datasets.simulator.steady import ABRUPT, STEADY
-from wavets.detect.anomalies.sensitivity import threshold_for
+from wavets.detect.anomalies import threshold_for
 
 COLUMNS = ["unique_id", "ds", "variable", "value", "expected", "score", "level"]
 T = np.arange(1000)

@@ -21,7 +21,7 @@ from wavets.api.open_stream import OpenStream
 from wavets.api.tasks import get_task, task_as, trainable
 from wavets.cells.base import Params
 from wavets.core import storage
-from wavets.detect.anomalies.finding import alarms_among, score_rows
+from wavets.detect.anomalies import alarms_among, score_rows
 from wavets.errors import WavetsError
 from wavets.evaluation.alarms import AlarmRule
 from wavets.evaluation.forecaster import Levels

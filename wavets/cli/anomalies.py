@@ -7,7 +7,7 @@ from wavets.api.model import scored_rows
 from wavets.cli.common import check_outputs, model_and_data
 from wavets.cli.parser import Flags
 from wavets.core import storage
-from wavets.detect.anomalies.finding import alarms_among
+from wavets.detect.anomalies import alarms_among
 from wavets.report.noting import noting_warnings
 
 MOST_PRINTED = 60
@@ -28,7 +28,7 @@ def _run(flags: Flags, notes: list[str]) -> None:
     if flags.scores:
         storage.write_csv(Path(flags.scores), scores.drop(columns="alarm"))
     if flags.plot:
-        from wavets.detect.anomalies.figures import anomaly_figure
+        from wavets.detect.figures import anomaly_figure
         from wavets.plots.page import save_figure
 
         save_figure(anomaly_figure(scores), Path(flags.plot))
@@ -37,7 +37,7 @@ def _run(flags: Flags, notes: list[str]) -> None:
         measures = {"value": "{:.6g}".format, "expected": "{:.6g}".format, "score": "{:.1f}".format}
         print(alarms.to_string(formatters=measures, index=False, max_rows=MOST_PRINTED))
     if flags.report:
-        from wavets.detect.anomalies.panels import anomaly_panels
+        from wavets.detect.anomalies import anomaly_panels
         from wavets.report.exploring import write_panels
 
         panels_of = functools.partial(anomaly_panels, scores=scores)

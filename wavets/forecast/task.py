@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from ml_collections import ConfigDict
 
 from wavets.cells.base import Params
-from wavets.detect.anomalies.streaming import AnomalyStreamHandler
+from wavets.detect.anomalies import AnomalyStreamHandler
 from wavets.errors import WavetsError, require_choice, warn
 from wavets.evaluation.forecaster import Levels, check_count
 from wavets.evaluation.intervals import UNCALIBRATED, Calibration, check_levels

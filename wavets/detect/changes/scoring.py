@@ -49,7 +49,7 @@ class SegmentAssessment(Assessment):
         return segment_panels(self.model, self.prepared.table, self.changes)
 
     def sections(self) -> Iterator["Section"]:
-        from wavets.detect.changes.figures import MOST_CHARTS, segment_figure
+        from wavets.detect.figures import MOST_CHARTS, segment_figure
         from wavets.plots.page import Section
 
         figure = segment_figure(self.prepared.table, self.changes.rows)

@@ -104,7 +104,7 @@ class Segmenting(
         return self.change_points(model, frame, **options)
 
     def output_figure(self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame) -> "Figure":
-        from wavets.detect.changes.figures import segment_figure
+        from wavets.detect.figures import segment_figure
 
         table = model.read(frame)
         return segment_figure(table, finding.changes_in(table, result).rows)

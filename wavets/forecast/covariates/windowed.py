@@ -18,7 +18,7 @@ import pandas as pd
 
 from wavets.api.tasks import task_as
 from wavets.core import storage
-from wavets.detect.anomalies.streaming import AnomalyStreamHandler
+from wavets.detect.anomalies import AnomalyStreamHandler
 from wavets.errors import DataWarning, WavetsError
 from wavets.forecast.covariates.effects import REACH
 from wavets.forecast.covariates.roles import warn_of_unread

@@ -1,18 +1,24 @@
-"""Signals with their alarms."""
+"""Signals with their alarms, or with their segments."""
 
+import itertools
+
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from wavets import plots
 from wavets.plots import style
 from wavets.tables.frames import ID, TIME
+from wavets.tables.table import Table
+from wavets.tasks.driver import Rows
 
-MOST_CHARTS = 4
+MOST_CHARTS = 6  # of segments
 
 
-def anomaly_figure(scores: pd.DataFrame) -> Figure:
+def anomaly_figure(scores: pd.DataFrame, most: int = 4) -> Figure:
     """Each signal of `score_rows` over its score, those with the highest scores first."""
     groups = scores.groupby([ID, "variable"], sort=False, observed=True)
-    shown = groups["score"].max().fillna(0).nlargest(MOST_CHARTS).index
+    shown = groups["score"].max().fillna(0).nlargest(most).index
     figure, grid = style.subplots(2 * len(shown), height=1.5, height_ratios=[3, 1] * len(shown))
     for (id, variable), top, bottom in zip(shown, grid[::2], grid[1::2], strict=True):
         rows = groups.get_group((id, variable)).dropna(subset="value")
@@ -36,4 +42,21 @@ def anomaly_figure(scores: pd.DataFrame) -> Figure:
     grid[-1].set(xlabel="time")
     if groups.ngroups > len(shown):
         figure.suptitle(f"The {len(shown)} of {groups.ngroups:,} signals that score highest")
+    return figure
+
+
+def segment_figure(table: Table, changes: Rows) -> Figure:
+    """A chart for each signal of each series, those with the most changes first."""
+    counts = np.bincount(table.series[changes], minlength=len(table.ids))
+    pairs = itertools.product(
+        np.argsort(-counts, kind="stable")[:MOST_CHARTS], table.schema.targets
+    )
+    shown = list(itertools.islice(pairs, MOST_CHARTS))
+    labels = dict(zip(table.schema.targets, style.texts(table.schema.targets), strict=True))
+    figure, grid = style.subplots(len(shown), height=2.4 if len(shown) < 3 else 1.7)
+    for axes, (series, name) in zip(grid, shown, strict=True):
+        own = changes[table.series[changes] == series]
+        plots.plot_segments(table.signal(series, name), table.times[own], axes)
+        style.series_title(axes, table.ids[series], table.ids)
+        axes.set_ylabel(labels[name])
     return figure

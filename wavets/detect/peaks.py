@@ -13,6 +13,7 @@ standard deviation of c, plus the sensor's resolution. So whatever a signal does
 The constants were chosen on simulated anomalies and on half of NAB: docs/results/anomalies.md.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -95,13 +96,15 @@ class DetectorState(NamedTuple):
     quiet_rows: Scalar
 
 
-def start(dtype: jnp.dtype) -> DetectorState:
-    """The state before any row."""
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def start(signals: tuple[int, ...], dtype: jnp.dtype) -> DetectorState:
+    """The state before any row, with the leading axes `signals`."""
     zero, zeros = jnp.zeros((), dtype), jnp.zeros((2, len(VIEWS), len(WIDTHS)), dtype)
     none = zeros + NO_PEAK
     tails = Tails(jnp.repeat(none[None], MOST_PEAKS + 1, axis=0), none, none, zero, zeros, zeros)
     recent = jnp.zeros((len(VIEWS), WIDTHS[-1]), dtype)
-    return DetectorState(zero, zero, zero, zero, recent, tails, zeros, zero + QUIET_ROWS)
+    one = DetectorState(zero, zero, zero, zero, recent, tails, zeros, zero + QUIET_ROWS)
+    return jax.tree.map(lambda x: jax.lax.broadcast(x, signals), one)
 
 
 def step(settings: Settings, old: DetectorState, row: Row) -> tuple[DetectorState, Verdict]:
@@ -123,8 +126,10 @@ def step(settings: Settings, old: DetectorState, row: Row) -> tuple[DetectorStat
     coefficients = jnp.stack([sums, -sums]) / jnp.minimum(widths, rows)
 
     is_ready = old.rows >= WARM_UP_ROWS + widths
-    threshold, mean_excess = _threshold_and_excess(old.tails, old.rows)
-    mean_excess = jnp.where(is_ready, mean_excess, 0)
+    k = jnp.clip(old.rows // ROWS_A_PEAK, FEWEST_PEAKS, MOST_PEAKS).astype(jnp.int32)
+    # The mean excess over u comes from the median, which anomalies move less.
+    threshold, median = old.tails.peaks[k], old.tails.peaks[k // 2]
+    mean_excess = jnp.where(is_ready, (median - threshold) / math.log(2), 0)
     # Errors may grow with the series, which the forecast's own width shows first.
     foreseen = jnp.where(is_later, row.width, 0) / WIDTH_IN_DEVIATIONS / widths[0] ** 0.5
     deviation = old.tails.deviation.at[:, ERROR].max(foreseen)
@@ -157,13 +162,6 @@ def step(settings: Settings, old: DetectorState, row: Row) -> tuple[DetectorStat
         quiet_rows=jnp.where(is_over, 0, jnp.minimum(old.quiet_rows + 1, QUIET_ROWS)),
     )
     return jax.tree.map(lambda new, old: jnp.where(row.observed, new, old), new, old), verdict
-
-
-def _threshold_and_excess(tails: Tails, rows: Scalar) -> tuple[Coefficients, Coefficients]:
-    """u, and the mean excess over it. That comes from the median, which anomalies move less."""
-    count = jnp.clip(rows // ROWS_A_PEAK, FEWEST_PEAKS, MOST_PEAKS).astype(jnp.int32)
-    threshold = tails.peaks[count]
-    return threshold, (tails.peaks[count // 2] - threshold) / math.log(2)
 
 
 def _least_scales(state: DetectorState) -> Float[Array, " views"]:

@@ -1,1 +1,0 @@
-"""Anomalies with no labels. Any model that forecasts can find them."""
