@@ -11,7 +11,7 @@ import matplotlib
 import pytest
 
 from wavets.cells.registry import BUILT_IN, CELLS
-from wavets.training import caching
+from wavets.training import compilation
 
 hypothesis.settings.register_profile(
     "quick", max_examples=20, deadline=None, derandomize=True, database=None
@@ -72,8 +72,8 @@ def strict():
 @pytest.fixture(autouse=True)
 def clean_up():
     yield
-    caching.make_room()
-    caching._folder = None  # a command that a test has run leaves the cache of traces on
+    compilation.make_room()
+    compilation._traces = None  # a command that a test has run leaves the cache of traces on
     for name in set(CELLS) - BUILT_IN:
         del CELLS[name]
     from matplotlib import pyplot

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from wavets.reading.table import read_table
     from wavets.runs.cross_validation import cross_validate
     from wavets.tables.frames import join_static
-    from wavets.training.caching import cache_compilations
+    from wavets.training.compilation import cache_compilations
     from wavets.wavelets import isdwt, sdwt
 
 # Names load on first use, so that `wavets --help` does not wait for JAX.
@@ -42,7 +42,7 @@ _HOMES = {
     "DataWarning": "errors",
     "Model": "api.model",
     "WavetsError": "errors",
-    "cache_compilations": "training.caching",
+    "cache_compilations": "training.compilation",
     "cross_validate": "runs.cross_validation",
     "fit": "api.fitting",
     "get_config": "config",

@@ -1,5 +1,6 @@
 """The compilation cache, through the commands, since turning it on changes the whole process."""
 
+import math
 import os
 import shutil
 import subprocess
@@ -11,23 +12,26 @@ import pytest
 
 import wavets
 from tests.support import example, waves
-from wavets.training import caching
+from wavets.training import compilation
 
 PROGRAM = """
-import jax, wavets
-print(wavets.cache_compilations(), jax.jit(abs)(-2.0))
+import os, sys, jax, wavets
+if "read-only" in sys.argv:
+    os.access = lambda *_: False  # root may write anywhere
+hits = []
+jax.monitoring.register_event_listener(lambda event: hits.append("cache_hits" in event))
+print(wavets.cache_compilations(), getattr(jax.numpy, sys.argv[1])(-2.0), any(hits))
 """
 
 
 @pytest.fixture
 def run(tmp_path):
-    environment = {k: v for k, v in os.environ.items() if "_CACHE_" not in k}
+    environment = {k: v for k, v in os.environ.items() if "_CACHE_" not in k and "TF_CPP" not in k}
     environment["WAVETS_CACHE"] = str(tmp_path)
 
-    def run(*words):
-        done = subprocess.run(
-            [sys.executable, *words], env=environment, cwd=tmp_path, capture_output=True, text=True
-        )
+    def run(*words, **variables):
+        words, own = [sys.executable, *words], environment | variables
+        done = subprocess.run(words, env=own, cwd=tmp_path, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
         return done
 
@@ -35,25 +39,24 @@ def run(tmp_path):
 
 
 @pytest.mark.slow
-def test_cached_run_is_silent_and_so_is_mending_damage(run, tmp_path):
-    folder = tmp_path / "compiled"
-    for _ in range(2):
-        done = run("-c", PROGRAM)
-        assert done.stdout.split() == [str(folder), "2.0"] and not done.stderr
-    (own,) = folder.glob("jit_abs*")
-    damaged = own.read_bytes()[:-40]
-    own.write_bytes(damaged)
-    again = run("-c", PROGRAM)
-    assert again.stdout == done.stdout and not again.stderr
-    assert own.read_bytes() != damaged
+def test_programs_are_kept_within_a_bound_and_beside_a_half_written_one(run, tmp_path):
+    folder, bound = tmp_path / "compiled", {"JAX_COMPILATION_CACHE_MAX_SIZE": "1000000"}
+    for is_hit in ("False", "True"):
+        assert run("-c", PROGRAM, "abs", **bound).stdout.split() == [str(folder), "2.0", is_hit]
+    entry, stamp = next(folder.glob("jit_abs*-cache")), next(folder.glob("jit_abs*-atime"))
+    entry.write_bytes(entry.read_bytes()[:-40])
+    stamp.unlink()
+    assert run("-c", PROGRAM, "abs", **bound).stdout.split()[1] == "2.0"
+    assert "Warning" not in run("-c", PROGRAM, "sign").stderr and list(folder.glob("jit_sign*"))
 
 
-def test_only_the_false_alarm_is_dropped_from_standard_error(capfd):
-    line = "E0101 cpu_aot_loader.cc:195] Target machine feature +{} is not supported\n"
-    with caching._without_in_stderr(caching.FALSE_ALARM):
-        os.write(2, (line.format("prefer-no-gather") + line.format("avx512f")).encode())
-    os.write(2, b"after")
-    assert capfd.readouterr().err == line.format("avx512f") + "after"
+@pytest.mark.slow
+def test_read_only_folder_is_only_read(run, tmp_path):
+    run("-c", PROGRAM, "abs")
+    before = {path: path.read_bytes() for path in (tmp_path / "compiled").iterdir()}
+    assert run("-c", PROGRAM, "abs", "read-only").stdout.split()[2] == "True"
+    assert "Warning" not in run("-c", PROGRAM, "sign", "read-only").stderr
+    assert {path: path.read_bytes() for path in (tmp_path / "compiled").iterdir()} == before
 
 
 @pytest.mark.slow
@@ -76,23 +79,27 @@ def test_an_edit_anywhere_in_the_package_is_never_served_stale(run, tmp_path):
 
 def test_file_in_the_place_of_the_folder_is_gone_without(tmp_path):
     (tmp_path / "compiled").touch()
-    assert caching.cache_compilations(tmp_path / "compiled") is None
+    assert compilation.cache_compilations(tmp_path / "compiled") is None
 
 
 @pytest.mark.parametrize("mode", [0o770, 0o707])
 def test_folder_that_others_may_write_to_is_refused(mode, tmp_path):
     tmp_path.chmod(mode)
     with pytest.warns(wavets.DataWarning, match="other users may write"):
-        assert caching.cache_compilations(tmp_path) is None
+        assert compilation.cache_compilations(tmp_path) is None
     assert jax.config.jax_compilation_cache_dir != str(tmp_path)
 
 
-def test_trim_keeps_what_was_used_last_and_only_touches_programs(tmp_path):
-    for age, name in enumerate(["new-cache", "old-cache", "oldest-cache", "mine.txt"]):
-        (tmp_path / name).write_bytes(b"x" * 100)
-        os.utime(tmp_path / name, (1000 - age, 500))
-    caching.trim(tmp_path, 250)
-    assert {path.name for path in tmp_path.iterdir()} == {"new-cache", "old-cache", "mine.txt"}
+def test_the_size_is_jaxs_bound_and_a_folder_that_it_cannot_trim_is_named(tmp_path, monkeypatch):
+    settings = {}
+    monkeypatch.setattr(jax.config, "update", settings.__setitem__)
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_MAX_SIZE", raising=False)
+    compilation.cache_compilations(tmp_path, 0.001)
+    assert settings["jax_compilation_cache_max_size"] == 1000
+    (tmp_path / "half-cache").write_bytes(b"x" * 2000)
+    with pytest.warns(wavets.DataWarning, match="Delete that folder"):
+        assert compilation.cache_compilations(tmp_path, 0.001) == tmp_path
+    assert settings["jax_compilation_cache_max_size"] == -1
 
 
 @pytest.mark.parametrize("mappings, clearings", [(60, 0), (80, 1)])
@@ -102,8 +109,8 @@ def test_programs_are_dropped_near_the_limit_of_mappings(
     cleared = []
     for name, text in (("MAPPINGS", "x\n" * mappings), ("MOST_MAPPINGS", "100\n")):
         (tmp_path / name).write_text(text)
-        monkeypatch.setattr(caching, name, tmp_path / name)
-    monkeypatch.setattr(caching, "CHECK_SECONDS", 0)
+        monkeypatch.setattr(compilation, name, tmp_path / name)
+    monkeypatch.setattr(compilation, "_checked_at", -math.inf)
     monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
     example("forecast")[1].suited_to(waves())
     assert len(cleared) == clearings
@@ -120,5 +127,5 @@ def test_training_on_other_data_of_a_like_size_compiles_nothing(run, tmp_path):
     for seed, lengths in enumerate([(400, 380, 350), (420, 330, 390)]):
         waves(lengths, seed).to_csv(tmp_path / "a.csv", index=False)
         run("-m", "wavets", "train", "--config.data.path=a.csv", *flags)
-        programs.append({path.name for path in (tmp_path / "compiled").iterdir()})
+        programs.append({path.name for path in (tmp_path / "compiled").rglob("*")})
     assert programs[0] == programs[1] and any("advance" in name for name in programs[0])

@@ -9,9 +9,8 @@ import pytest
 
 import wavets
 from wavets.cells import GRU, Step, register
-from wavets.training import caching, exporting
+from wavets.training import compilation
 
-pytest.importorskip("flatbuffers")
 X, TRACED = np.arange(3, dtype=np.float32), []
 
 
@@ -26,7 +25,7 @@ def pick(rows, x):
 
 
 def call(exponent=2, x=X):
-    return exporting.exported_jit(power, static_argnums=0)(exponent, Step(x))[0].dense
+    return compilation.exported_jit(power, static_argnums=0)(exponent, Step(x))[0].dense
 
 
 @pytest.fixture(autouse=True)
@@ -34,9 +33,8 @@ def folder(tmp_path, monkeypatch):
     """The cache is on, and the package is one file."""
     (tmp_path / "source.py").write_text("a = 1")
     (tmp_path / "compiled").mkdir()
-    monkeypatch.setattr(exporting, "PACKAGE", tmp_path)
-    monkeypatch.setattr(exporting, "_sources_digest", exporting._sources_digest.__wrapped__)
-    monkeypatch.setattr(caching, "_folder", tmp_path / "compiled")
+    monkeypatch.setattr(compilation, "PACKAGE", tmp_path)
+    monkeypatch.setattr(compilation, "_traces", tmp_path / "compiled")
     monkeypatch.setattr(wavets, "_IMPORTED_AT", time.time() + 3600)
     TRACED.clear()
     return tmp_path / "compiled"
@@ -54,7 +52,7 @@ def test_only_a_new_argument_shape_setting_or_source_is_traced(folder):
 
 def test_a_range_among_the_static_arguments_is_told_apart_by_its_bounds(folder):
     def picked(rows):
-        return exporting.exported_jit(pick, static_argnums=0)(rows, X).tolist()
+        return compilation.exported_jit(pick, static_argnums=0)(rows, X).tolist()
 
     assert picked(range(2)) == picked(range(2)) == [0, 1] and picked(range(1, 3)) == [1, 2]
     assert len(TRACED) == len(list(folder.iterdir())) == 2
@@ -81,11 +79,16 @@ def test_process_that_outlives_an_edit_neither_reads_nor_writes(folder, monkeypa
     assert len(TRACED) == 3 and len(list(folder.iterdir())) == 1
 
 
+def test_another_default_device_gets_plain_jit(folder):
+    with jax.default_device(jax.devices("cpu")[0]):
+        assert call().tolist() == [0, 1, 4] and not list(folder.iterdir())
+
+
 def test_transformations_and_outside_code_get_plain_jit(folder):
     class Mine(GRU):
         pass
 
-    gradient = jax.grad(lambda x: exporting.exported_jit(power, 0)(2, Step(x))[0].dense.sum())
+    gradient = jax.grad(lambda x: compilation.exported_jit(power, 0)(2, Step(x))[0].dense.sum())
     assert gradient(X).tolist() == [0, 2, 4] and call(Mine(units=2)).tolist() == [0, 1, 4]
     register("mine", Mine)
     assert call().tolist() == [0, 1, 4] and not list(folder.iterdir())

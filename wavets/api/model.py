@@ -56,7 +56,7 @@ from wavets.tasks.contract import (
     Task,
 )
 from wavets.tasks.fitted import Calibrated, Fitted
-from wavets.training.caching import make_room
+from wavets.training.compilation import make_room
 
 Names = str | Sequence[str] | None
 Season = float | Sequence[float] | None

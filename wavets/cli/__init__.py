@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -56,6 +57,9 @@ def run(flags: Flags) -> int:
     # Modules last as long as the process. Searching them for garbage, while they load and at the
     # exit, would take a large part of a short command's time.
     gc.disable()
+    # XLA logs a false error of 2 kB for each program from the cache (XLA bug 44565). Its true
+    # errors are also raised.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     try:
         import_module(f"wavets.cli.{flags.command}")
     except KeyboardInterrupt as interruption:

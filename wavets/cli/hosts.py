@@ -10,7 +10,7 @@ import jax
 
 from wavets.cli.parser import Flags
 from wavets.errors import WavetsError, warn
-from wavets.training import caching, devices
+from wavets.training import compilation, devices
 from wavets.training.checkpoints import Interrupted
 
 # Past this many, host devices spend more on adding up gradients than they save.
@@ -40,7 +40,7 @@ def joined(flags: Flags) -> Iterator[None]:
         yield
         return
     _connect(flags)
-    if caching.would_hang():
+    if compilation.would_hang():
         jax.config.update("jax_enable_compilation_cache", False)
     if (spare := jax.device_count() - len(devices.usable())) and jax.process_index() == 0:
         warn(f"The hosts have unequal numbers of devices, so {spare} of them stay idle.")

@@ -25,9 +25,13 @@ from wavets.tasks.attribution import AttributionTarget, Case
 from wavets.tasks.contract import Explainable
 from wavets.tasks.fitted import Fitted
 from wavets.training.batches import bucket, pad_axis
-from wavets.training.compiling import Effort, compile_effort, effort_for
+from wavets.training.compilation import (
+    OptimizationLevel,
+    exported_jit,
+    optimization_for,
+    optimization_level,
+)
 from wavets.training.corpus import to_corpus
-from wavets.training.exporting import exported_jit
 from wavets.training.progress import with_progress
 
 Inputs = dict[str, Array]  # the fields of a corpus that hold the user's numbers
@@ -91,16 +95,16 @@ MATRIX_CHUNK = 32
 INTEGRATION_POINTS = 64
 # Work of more backward passes than this shows a progress bar.
 LONG_WORK_PASSES = 32
-# The most `AttributionTarget.work` that suits a low effort of the compiler, and a medium one.
-EFFORT_WORK = (2**25, 2**30)
+# The most `AttributionTarget.work` that suits a low optimisation level, and a medium one.
+OPTIMIZATION_WORK = (2**25, 2**30)
 
 
 @dataclasses.dataclass
 class Explainer:
     """One prediction of `attribution` for each series of `table`, made after `seen` of its rows.
 
-    With `room` and `effort`, it compiles for that many rows and at that effort, and so shares the
-    program of other explainers.
+    With `room` and `optimization`, it compiles for that many rows and at that level, and so shares
+    the program of other explainers.
     """
 
     model: Fitted
@@ -108,7 +112,7 @@ class Explainer:
     seen: Int[np.ndarray, " series"]
     attribution: AttributionTarget
     room: int = 0
-    effort: Effort | None = None
+    optimization: OptimizationLevel | None = None
 
     @classmethod
     def of(
@@ -218,7 +222,7 @@ class Explainer:
     def _compiling(self, passes: int) -> contextlib.AbstractContextManager[None]:
         """For that many backward passes over every series."""
         work = self.attribution.work(self.model, int(self.seen.max())) * len(self.seen) * passes
-        return compile_effort(self.effort or effort_for(work, EFFORT_WORK))
+        return optimization_level(self.optimization or optimization_for(work, OPTIMIZATION_WORK))
 
     def _blocks(self, parts: int) -> Iterator["Explainer"]:
         """Explainers of as many series as one pass can hold, with `parts` gradients each."""

@@ -17,7 +17,7 @@ from wavets.networks import RecurrentNetwork, State
 from wavets.tasks import driver
 from wavets.tasks.driver import PIECE_ROWS, EnsembleState, apply_members
 from wavets.training.batches import Corpus
-from wavets.training.compiling import quick_jit
+from wavets.training.compilation import quick_jit
 from wavets.training.devices import each_member
 
 # Up to this many rows, a second program for longer pieces costs more than it saves.
@@ -68,7 +68,9 @@ class OwnForecaster(driver.Predictor):
         return self.rolled_steps > 0
 
     def limits(self, corpus: Corpus, rows: driver.Rows) -> driver.Limits:
-        return driver.Limits(effort="medium" if len(corpus.fields["dense"]) <= FEW_ROWS else "full")
+        return driver.Limits(
+            optimization="medium" if len(corpus.fields["dense"]) <= FEW_ROWS else "full"
+        )
 
     def piece_rows(self, corpus: Corpus, series: int, rows: int) -> int:
         if len(corpus.fields["dense"]) <= FEW_ROWS:

@@ -28,7 +28,7 @@ from wavets.tasks import driver
 from wavets.tasks.driver import EnsembleState
 from wavets.tasks.fitted import PRETRAINED, Fitted
 from wavets.training.batches import Corpus
-from wavets.training.compiling import quick_jit
+from wavets.training.compilation import quick_jit
 from wavets.training.corpus import to_corpus
 
 Cutoffs = Int[np.ndarray, " cutoffs"]

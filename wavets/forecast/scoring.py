@@ -27,7 +27,7 @@ from wavets.forecast.understanding import default_lags
 from wavets.tables.frames import ID, TIME
 from wavets.tables.splits import Prepared
 from wavets.tasks.assessment import Assessment, Panel
-from wavets.training.compiling import compile_effort
+from wavets.training.compilation import optimization_level
 from wavets.wavelets import deepest_level
 
 if TYPE_CHECKING:
@@ -146,7 +146,7 @@ def score_forecasts(
     chosen = np.unique(table.rows_at(backtests["model"][ID], backtests["model"]["cutoff"]))
     # Where only a baseline needs the pretrained network, optimising its code seldom pays.
     is_brief = not forecaster.has_base and len(table.values) <= FEW_ROWS
-    with compile_effort("low") if is_brief else contextlib.nullcontext():
+    with optimization_level("low") if is_brief else contextlib.nullcontext():
         for name, rival in rivals.items():
             backtests[name] = rival.backtest_at(table, chosen, horizon)
 

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float64, Int
 
-from wavets.explain.influence import EFFORT_WORK, MAX_VALUES, Explainer
+from wavets.explain.influence import MAX_VALUES, OPTIMIZATION_WORK, Explainer
 from wavets.plots import style
 from wavets.report import explorer
 from wavets.report.listing import Listed
 from wavets.tables.schema import STEP_ROLES
 from wavets.tasks.assessment import Query
 from wavets.tasks.fitted import Fitted
-from wavets.training.compiling import Effort, compile_effort, effort_for
+from wavets.training.compilation import OptimizationLevel, optimization_for, optimization_level
 
 INTEGRATION_POINTS = 16
 # The values that all backward passes may keep between them. On one core that takes about 20 s.
@@ -46,12 +46,12 @@ def add_influence(listed: Sequence[Listed]) -> Explainer | None:
     rooms = {key: _room([x for x in candidates if id(x.model) == key]) for key in models}
     works = np.cumsum([_work(x.model, x.query, rooms[id(x.model)]) for x in candidates])
     first, size = None, 0
-    effort = effort_for(min(works.max(initial=0), MOST_WORK), EFFORT_WORK)
-    with compile_effort(effort):
+    optimization = optimization_for(min(works.max(initial=0), MOST_WORK), OPTIMIZATION_WORK)
+    with optimization_level(optimization):
         for (series, view, number, model, query), work in zip(candidates, works, strict=True):
             if first is not None and (work > MOST_WORK or size > MOST_BYTES):
                 break
-            explainer = _explainer(series, model, query, rooms[id(model)], effort)
+            explainer = _explainer(series, model, query, rooms[id(model)], optimization)
             packed = explorer.pack_influence(_influence(explainer, query), series.points)
             series.packed["views"][view]["influence"][number] = packed
             first, size = first or explainer, size + explorer.size(packed)
@@ -123,11 +123,15 @@ def _room(candidates: Sequence[Candidate]) -> int:
     return max(bisect.bisect_left(range(1, longest + 1), True, key=is_too_long), 1)
 
 
-def _explainer(series: Listed, model: Fitted, query: Query, room: int, effort: Effort) -> Explainer:
+def _explainer(
+    series: Listed, model: Fitted, query: Query, room: int, optimization: OptimizationLevel
+) -> Explainer:
     read, entry = query.read, series.entry
     first = max(read.start, read.stop - max(room - query.ahead, room // 2, 1))
     table = entry.table.only(entry.series, first, read.stop + query.ahead)
-    return Explainer(model, table, np.array([read.stop - first]), query.attribution, room, effort)
+    return Explainer(
+        model, table, np.array([read.stop - first]), query.attribution, room, optimization
+    )
 
 
 def _influence(explainer: Explainer, query: Query) -> explorer.Influence:

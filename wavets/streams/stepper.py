@@ -16,7 +16,7 @@ from wavets.core.sequences import SERIES_FIELDS
 from wavets.tasks import driver
 from wavets.tasks.streaming import StreamHandler
 from wavets.training.batches import Corpus
-from wavets.training.compiling import quick_jit
+from wavets.training.compilation import quick_jit
 from wavets.training.devices import each_member
 
 Fields = dict[str, np.ndarray]  # of one step; `known` also covers the steps ahead

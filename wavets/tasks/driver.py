@@ -23,7 +23,7 @@ from wavets.networks.contract import KEPT_FOR_BACKWARD
 from wavets.tables.frequencies import OutOfRange
 from wavets.tables.table import Table
 from wavets.training.batches import Corpus
-from wavets.training.compiling import Effort, compile_effort
+from wavets.training.compilation import OptimizationLevel, optimization_level
 from wavets.training.devices import by_series, each_member
 from wavets.training.progress import with_progress
 
@@ -44,13 +44,13 @@ class Limits(NamedTuple):
         series: the most in a block, on each device.
         devices: how many of this host's share a block.
         decoded_steps: the steps of each series in one call of `decode`; by default a whole piece.
-        effort: how much optimising the work is worth.
+        optimization: how much optimising the work is worth.
     """
 
     series: int = BLOCK_SERIES[-1]
     devices: int = 1
     decoded_steps: int | None = None
-    effort: Effort = "medium"
+    optimization: OptimizationLevel = "medium"
 
 
 class Predictor(abc.ABC):
@@ -131,7 +131,7 @@ def at_rows(predictor: Predictor, params: Any, corpus: Corpus, rows: Rows) -> An
     places, answers = [], []
     blocks = list(_blocks(corpus, rows, limits))
     is_long = len(corpus.fields["dense"]) > LONG_WORK_ROWS and len(blocks) > 1
-    with compile_effort(limits.effort):
+    with optimization_level(limits.optimization):
         for block in with_progress(blocks, "block", is_long):
             for place, answer in _run_block(predictor, params, corpus, block, limits):
                 is_wanted = place >= 0

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from wavets.cells.base import Params
-from wavets.training import caching, devices, steps
+from wavets.training import compilation, devices, steps
 from wavets.training import devices as watchdog
 from wavets.training.feeder import Data, Simulation
 from wavets.training.objective import Tally
@@ -114,7 +114,7 @@ def train(
         until: the end of a round, at which to pause.
         room: compile for this many members, so that a smaller group shares a larger one's program.
     """
-    caching.make_room()
+    compilation.make_room()
     seats = devices.Seats(len(members.streams), room)
     mesh = devices.make_mesh(seats.count, schedule.devices)
     feeder = data.feeder(problem, mesh, schedule.device_megabytes * 1e6)

@@ -16,7 +16,7 @@ from wavets.core.sequences import Sequences
 from wavets.networks import Network, Output, Training
 from wavets.training import devices
 from wavets.training.batches import Corpus, Spans
-from wavets.training.compiling import quick_jit
+from wavets.training.compilation import quick_jit
 from wavets.training.objective import Objective, Tally, Truth
 
 if TYPE_CHECKING:  # it is imported where it is used, so that a prediction does not wait for it

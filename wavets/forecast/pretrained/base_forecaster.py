@@ -18,9 +18,8 @@ from wavets.forecast.pretrained.contract import QuantileNetwork, signals_of
 from wavets.forecast.pretrained.quantiles import QuantileForecast
 from wavets.tasks import driver
 from wavets.training.batches import Corpus, pad_axis
-from wavets.training.compiling import effort_for
+from wavets.training.compilation import exported_jit, optimization_for
 from wavets.training.devices import each_shard, shards_of
-from wavets.training.exporting import exported_jit
 
 # A long series is read in pieces of this many rows, and a short one in pieces of the second.
 PIECE_ROWS, SHORT_PIECE_ROWS = 512, 128
@@ -41,7 +40,7 @@ SHARDED_SIGNALS, PIECE_GRAIN = 1024, 16
 FORECAST_ROWS = 3
 # Up to the first of these rows' worth, code that is not optimised costs about a tenth of a second
 # more. Past the second, the best code repays its compiling.
-EFFORT_ROWS = (2**13, 2**19)
+OPTIMIZATION_ROWS = (2**13, 2**19)
 # A series that has never moved in this many rows is a constant, and its intervals have closed.
 CONSTANT_ROWS = 16
 Detail = Literal["quantiles", "components", "levels"]
@@ -94,7 +93,7 @@ class BaseForecaster(driver.Predictor):
     def limits(self, corpus: Corpus, rows: driver.Rows) -> driver.Limits:
         most_wanted = np.bincount(np.searchsorted(corpus.first_row, rows, side="right")).max()
         steps = CHOSEN_ROWS[0] if most_wanted <= 12 else CHOSEN_ROWS[1]
-        # Padding is read too. A full block of the shortest pieces is past a low effort already.
+        # Padding is read too. A full block of the shortest pieces is past a low level already.
         series = driver.round_up(len(corpus.first_row), driver.BLOCK_SERIES)
         read = max(series * max(_longest(corpus), SHORT_PIECE_ROWS), len(corpus.fields["dense"]))
         answered = len(rows) * len(self.distances) * FORECAST_ROWS
@@ -102,7 +101,7 @@ class BaseForecaster(driver.Predictor):
             series=max(MOST_SIGNALS // self.targets, 1),
             devices=jax.local_device_count() if self._is_large(corpus) else 1,
             decoded_steps=steps,
-            effort=effort_for(self.targets * (read + answered), EFFORT_ROWS),
+            optimization=optimization_for(self.targets * (read + answered), OPTIMIZATION_ROWS),
         )
 
     def piece_rows(self, corpus: Corpus, series: int, rows: int) -> int:
