@@ -71,7 +71,8 @@ def test_python_examples_run_and_give_the_columns_that_they_promise(page, monkey
 
 
 def commands(text):
-    pattern = r"(?:^|`)(?:wavets |python scripts/)(\w+(?:\.py)? (?:\S+\.csv )?--[^`#\n]*)"
+    start = r"(?:^|`)(?:wavets |python scripts/)(?!reproduce|benchmark)"
+    pattern = start + r"(\w+(?:\.py)? (?:\S+\.csv )?--[^`#\n]*)"
     return [
         shlex.split(command.replace(".py --", " --", 1))
         for command in re.findall(pattern, text, re.M)

@@ -20,7 +20,7 @@ from wavets.reading.options import Options
 
 
 def shipped_folder(name: str) -> Path:
-    """A wheel holds configs/ and third_party/ inside the package; a checkout has them beside it."""
+    """A wheel holds configs/ inside the package; a checkout has it beside it."""
     package = Path(__file__).parent
     return package / name if (package / name).is_dir() else package.parent / name
 

@@ -1,9 +1,11 @@
 """Errors that the user can mend. The commands print them as one line."""
 
+import contextlib
 import difflib
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
+from typing import Any
 
 
 class WavetsError(ValueError):
@@ -20,6 +22,24 @@ class DataWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=3)
+
+
+@contextlib.contextmanager
+def noting_warnings(say: Callable[[str], None] | None = None) -> Iterator[list[str]]:
+    """Keep our warnings about the data for a report. They are shown too: by `say`, or as usual."""
+    notes: list[str] = []
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def note(message: Warning | str, category: type[Warning], *rest: Any) -> None:
+            if issubclass(category, DataWarning):
+                notes.append(str(message))
+                if say:
+                    return say(str(message))
+            return show(message, category, *rest)
+
+        warnings.showwarning = note  # type: ignore[assignment]
+        yield notes
 
 
 def unknown(kind: str, name: object, known: Collection[str]) -> WavetsError:

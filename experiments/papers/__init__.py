@@ -1,6 +1,6 @@
 """The papers' tables and figures, each a list of runs and a report of their results."""
 
-# The name that `wavets reproduce --paper` takes, and its module here.
+# The name that `scripts/reproduce.py --paper` takes, and its module here.
 PAPERS = {
     "wrnn": "finkelstein",
     "stlstm": "stec",

@@ -16,11 +16,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 from ml_collections import ConfigDict
 
+from experiments import THIRD_PARTY
 from experiments.papers.ledger import Ledger
 from wavets.api.fitting import calibrate, fit_together
 from wavets.api.model import Model
 from wavets.api.preparing import prepare
-from wavets.config import complete, default_config, flatten, get_config, set_value, shipped_folder
+from wavets.config import complete, default_config, flatten, get_config, set_value
 from wavets.core import storage
 from wavets.errors import DivergedError, WavetsError, warn
 from wavets.plots import style
@@ -67,7 +68,7 @@ def has_peer(library: str) -> bool:
 
 def peer(file: str, name: str) -> Callable:
     """The function `name` of a file in third_party."""
-    return runpy.run_path(str(shipped_folder("third_party") / file))[name]
+    return runpy.run_path(str(THIRD_PARTY / file))[name]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,7 +16,7 @@ from wavets.api.model import Model, load, pretrained
 from wavets.errors import WavetsError
 from wavets.plots.page import Section
 from wavets.reading.table import read_table
-from wavets.runs.pretrain import pretrain
+from wavets.runs.run import pretrain
 from wavets.runs.workdir import FINISHED
 from wavets.tables.frames import ID, TARGET, TIME
 

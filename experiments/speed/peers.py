@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pywt
 
+from experiments import THIRD_PARTY
 from experiments.papers.ten_tasks import read_tasks
 from experiments.speed.stopwatch import Case, Result, by_turns, data_file, seconds
 from wavets import wavelets
@@ -20,7 +21,7 @@ from wavets.api.fitting import fit_one, pose
 from wavets.api.model import pretrained
 from wavets.api.preparing import prepare
 from wavets.cells import Step, scan
-from wavets.config import default_config, get_config, shipped_folder
+from wavets.config import default_config, get_config
 from wavets.core.sequences import Sequences
 from wavets.errors import WavetsError
 from wavets.networks import RecurrentNetwork
@@ -88,7 +89,7 @@ class TrainingStep:
     def peer(self, name: str) -> Callable[[], None]:
         """The same cell in PyTorch, once it has given the same outputs for the same weights."""
         try:
-            peers = runpy.run_path(str(shipped_folder("third_party") / "torch_peers.py"))
+            peers = runpy.run_path(str(THIRD_PARTY / "torch_peers.py"))
         except ImportError:
             raise WavetsError(
                 "The benchmark's peers need PyTorch: pip install 'wavets[bench]'."

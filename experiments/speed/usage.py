@@ -27,7 +27,7 @@ TENTH_OF_HOUSEHOLD = 207_527
 
 @dataclasses.dataclass(frozen=True)
 class Checkout:
-    """A version of wavets to time.
+    """The wavets to time.
 
     Attributes:
         source: the folder that holds its package.
@@ -62,22 +62,13 @@ class Checkout:
         return json.loads(printed.splitlines()[-1])
 
 
-UsageCase = Callable[[Checkout, int], Result]  # from a version, and the rounds to take
+UsageCase = Callable[[Checkout, int], Result]  # from the checkout, and the rounds to take
 
 
-def measure(name: str, rounds: int, scratch: Path, against: Path | None) -> Result:
-    """One case's figures, and with `against` also those of the wavets in that folder."""
-
-    def on(source: Path, folder: Path) -> Result:
-        folder.mkdir(exist_ok=True)
-        return CASES[name](Checkout(source, folder, Path(tempfile.mkdtemp(dir=folder))), rounds)
-
-    own = on(Path(wavets.__file__).parents[1], scratch / "own")
-    if against is None or name not in COMPARED:
-        return own
-    other = on(against.resolve(), scratch / "other")
-    speedup = {"speedup": other["seconds"] / own["seconds"]}
-    return own | {f"other_{key}": value for key, value in other.items()} | speedup
+def measure(name: str, rounds: int, scratch: Path) -> Result:
+    """One case's figures. The cases share `scratch`, but not what they compile."""
+    source, cache = Path(wavets.__file__).parents[1], Path(tempfile.mkdtemp(dir=scratch))
+    return CASES[name](Checkout(source, scratch, cache), rounds)
 
 
 def reading(checkout: Checkout, rounds: int) -> Result:
@@ -164,8 +155,7 @@ def _of_fitted_model(work: Callable[..., float], *arguments: object) -> UsageCas
     return case
 
 
-# Another checkout is timed on these.
-COMPARED: dict[str, UsageCase] = {
+CASES: dict[str, UsageCase] = {
     "starting": starting,
     "first_report": first_report,
     "first_training": first_training,
@@ -180,9 +170,6 @@ COMPARED: dict[str, UsageCase] = {
     "flag_influence": _of_job(jobs.with_one_flag, "influence", 0),
     "flag_stream_200": _of_job(jobs.stream_with_flag, 200),
     "year_of_hours": year_of_hours,
-}
-CASES: dict[str, UsageCase] = {
-    **COMPARED,
     **{
         f"forecast_{series}x{length}": _of_job(jobs.forecast, series, length)
         for series, length in ((100_000, 200), (10_000, 2000))

@@ -1,15 +1,28 @@
-"""`wavets reproduce` and `wavets benchmark`."""
+"""scripts/reproduce.py and scripts/benchmark.py."""
 
 import json
+import re
+import subprocess
+import sys
 from importlib import import_module
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
-from experiments.papers import long_horizons
+from experiments.papers import PAPERS, long_horizons
+from experiments.papers.reproduce import reproduce
 from experiments.speed import SUITES, jobs, usage
+from experiments.speed.benchmark import benchmark
 from tests.support import small_config, waves
-from wavets.cli import main
+from wavets.errors import WavetsError
+
+ROOT = Path(__file__).parents[2]
+
+
+def script(name, *flags):
+    words = [sys.executable, ROOT / "scripts" / f"{name}.py", *flags]
+    return subprocess.run(words, capture_output=True, text=True)
 
 
 @pytest.fixture(autouse=True)
@@ -30,7 +43,7 @@ def test_reproduce_writes_its_tables_and_does_no_job_twice(tmp_path, monkeypatch
         return [job._replace(config=config) for job in whole]
 
     monkeypatch.setattr(long_horizons, "jobs", small_jobs)
-    assert main(["reproduce", "--paper=forecasting", "--quick"]) == 0
+    reproduce("forecasting", quick=True)
     folder = tmp_path / "runs/reproduce/forecasting-quick"
     results = pd.read_csv(folder / "results.csv").set_index(["data", "method"])
     assert {"whole", "naive", "least_squares"} <= set(results.loc["ett"].index)
@@ -39,13 +52,14 @@ def test_reproduce_writes_its_tables_and_does_no_job_twice(tmp_path, monkeypatch
     assert smape in page and smape in said and "figures mean nothing" in page
     assert "[2/2] ett-whole" in said
 
-    assert main(["reproduce", "--paper=forecasting", "--quick"]) == 0
+    reproduce("forecasting", quick=True)
     assert "[2/2]" not in capsys.readouterr().out and (folder / "report.html").read_text() == page
 
 
+@pytest.mark.slow
 def test_reproduce_only_runs_the_matching_jobs_and_writes_no_report(tmp_path):
     flags = ["--paper=changepoint", "--quick", "--workdir=w", "--only=^regression-oracle.*steady"]
-    assert main(["reproduce", *flags]) == 0
+    assert script("reproduce", *flags).returncode == 0
     (result,) = tmp_path.glob("w/results/*.json")
     # The oracle's only error is the process's noise.
     assert json.loads(result.read_text())[0]["mse"] == pytest.approx(0.04, rel=0.1)
@@ -53,58 +67,62 @@ def test_reproduce_only_runs_the_matching_jobs_and_writes_no_report(tmp_path):
 
 
 def test_benchmark_times_the_matching_cases(tmp_path, capsys):
-    assert main(["benchmark", "--only=sdwt", "--rounds=1", "--out=b.json"]) == 0
+    benchmark("b.json", only="sdwt", rounds=1)
     ((name, result),) = json.loads((tmp_path / "b.json").read_text()).items()
     assert name == "sdwt" and result["ms"] > 0
     assert result["speedup"] == pytest.approx(result["peer_ms"] / result["ms"])
     assert f"sdwt: speedup {result['speedup']:.3g}" in capsys.readouterr().out
 
 
-def test_benchmark_runs_a_job_with_each_checkout(tmp_path, monkeypatch):
-    (tmp_path / "old/wavets").mkdir(parents=True)
-    (tmp_path / "old/wavets/__init__.py").write_text("read_table = len")
+def test_benchmark_runs_a_job_in_a_new_process(tmp_path, monkeypatch):
     (tmp_path / "rows.csv").write_text("y\n1\n2\n")
 
     def case(checkout, rounds):
-        result = checkout.job(jobs.read, str(tmp_path / "rows.csv"))
-        is_ours = checkout.python("-c", "import wavets; print(hasattr(wavets, 'fit'))")
-        return result | {"is_ours": is_ours.strip() == "True"}
+        return checkout.job(jobs.read, str(tmp_path / "rows.csv"))
 
-    for cases in (usage.CASES, usage.COMPARED):
-        monkeypatch.setitem(cases, "small", case)
-    assert main(["benchmark", "--suite=usage", "--only=small", "--against=old"]) == 0
-    result = json.loads((tmp_path / "bench.json").read_text())["small"]
-    assert result["is_ours"] and not result["other_is_ours"]
-    assert result["speedup"] == pytest.approx(result["other_seconds"] / result["seconds"])
-
-
-@pytest.mark.parametrize(
-    "flags, message",
-    [("--against=.", "is for --suite=usage"), ("--suite=usage --against=.", "is no checkout")],
-)
-def test_benchmark_refuses_what_it_cannot_compare(flags, message, capsys):
-    assert main(["benchmark", *flags.split()]) == 1
-    assert message in capsys.readouterr().err
+    monkeypatch.setitem(usage.CASES, "small", case)
+    benchmark(suite="usage", only="small")
+    assert json.loads((tmp_path / "bench.json").read_text())["small"]["seconds"] > 0
 
 
 @pytest.mark.parametrize("suite", SUITES)
-def test_benchmark_suggests_a_case_of_its_suite(suite, capsys):
+def test_benchmark_suggests_a_case_of_its_suite(suite):
     case = list(import_module(f"experiments.speed.{SUITES[suite]}").CASES)[-1]
-    assert main(["benchmark", f"--suite={suite}", f"--only={case}x"]) == 1
-    assert f"Did you mean {case!r}" in capsys.readouterr().err
+    with pytest.raises(WavetsError, match=f"Did you mean {case!r}"):
+        benchmark(suite=suite, only=f"{case}x")
 
 
 @pytest.mark.parametrize(
-    "flag, message",
+    "argument, message",
     [
-        ("--full", "not both"),
-        ("--only=nothing", "No job's name matches"),
-        ("--data=nowhere", "does not exist"),
-        ("--paper=wrn", "invalid choice"),
-        ("--config.seed=1", "takes no --config.KEY"),
+        ({"full": True}, "not both"),
+        ({"only": "nothing"}, "No job's name matches"),
+        ({"data": "nowhere"}, "does not exist"),
     ],
 )
-def test_bad_flags_of_reproduce_get_one_line(flag, message, capsys):
-    assert main(["reproduce", "--paper=changepoint", "--quick", flag]) == 1
-    (line,) = capsys.readouterr().err.splitlines()
-    assert message in line
+def test_reproduce_refuses_bad_arguments(argument, message):
+    with pytest.raises(WavetsError, match=message):
+        reproduce("changepoint", quick=True, **argument)
+
+
+@pytest.mark.parametrize(
+    "line, message",
+    [
+        ("reproduce", "--paper must have a value"),
+        ("reproduce --paper=wrn", "should be one of"),
+        ("benchmark --config.seed=1", "Unknown command line flag"),
+        pytest.param("benchmark --only=nothing", "error: Unknown case", marks=pytest.mark.slow),
+    ],
+)
+def test_scripts_refuse_bad_flags(line, message):
+    done = script(*line.split())
+    assert done.returncode == 1 and message in done.stderr and "Traceback" not in done.stderr
+
+
+def test_the_docs_name_only_flags_and_papers_that_exist():
+    text = "".join(page.read_text() for page in (ROOT / "docs").rglob("*.md"))
+    assert set(re.findall(r"--paper=([a-z]+)", text)) <= set(PAPERS)
+    for name in ("reproduce", "benchmark"):
+        used = re.findall(r"--(\w+)", " ".join(re.findall(rf"scripts/{name}\.py(.*)", text)))
+        known = script(name, "--help").stdout
+        assert used and all(f"{flag}:" in known for flag in used)

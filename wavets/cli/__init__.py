@@ -1,20 +1,18 @@
 """The commands. They import their work only once their flags are read, so `--help` is quick."""
 
-import contextlib
 import gc
 import os
 import sys
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
-from typing import Any
 
 from absl import app
 from absl.flags import FLAGS
 
 import wavets
+from wavets.cli.commands import COMMANDS
 from wavets.cli.parser import Flags, parse
-from wavets.errors import DataWarning, WavetsError
+from wavets.errors import WavetsError, noting_warnings
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,10 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         The exit code.
     """
     if argv is not None:
-        try:
-            return _execute(parse(argv))
-        except WavetsError as error:
-            return _report(error)
+        return exit_code(lambda notes: _execute(parse(argv), notes))
     try:
         app.run(run, flags_parser=parse_flags)
     except SystemExit as ending:  # it never returns
@@ -54,59 +49,46 @@ def parse_flags(argv: list[str]) -> Flags:
 
 def run(flags: Flags) -> int:
     """The `main` for `app.run`: do the command's work, and give the exit code."""
-    # Modules last as long as the process. Searching them for garbage, while they load and at the
-    # exit, would take a large part of a short command's time.
-    gc.disable()
     # XLA logs a false error of 2 kB for each program from the cache (XLA bug 44565). Its true
     # errors are also raised.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    try:
-        import_module(f"wavets.cli.{flags.command}")
-    except KeyboardInterrupt as interruption:
-        return _stopped(interruption)
-    finally:
+
+    def work(notes: list[str]) -> None:
+        # Modules last as long as the process. Searching them for garbage, while they load and at
+        # the exit, would take a large part of a short command's time.
+        gc.disable()
+        import_module(f"wavets.cli.{COMMANDS[flags.command].module}")
         gc.freeze()
         gc.enable()
-    return _execute(flags)
+        _execute(flags, notes)
+
+    return exit_code(work)
 
 
-def _execute(flags: Flags) -> int:
+def exit_code(work: Callable[[list[str]], None]) -> int:
+    """Do `work`, which is given the list of its warnings. Each, and any error, takes one line."""
     try:
-        with _plain_warnings():
-            command = import_module(f"wavets.cli.{flags.command}")
-            if flags.command != "benchmark":  # which times compiling
-                wavets.cache_compilations()
-            command.run(flags)
+        with noting_warnings(lambda message: _say(f"warning: {message}")) as notes:
+            work(notes)
     except (WavetsError, OSError, MemoryError) as error:
         return _report(error)
     except KeyboardInterrupt as interruption:
-        return _stopped(interruption)
+        _say(str(interruption) or "Stopped.")
+        return getattr(interruption, "exit_code", 130)
     return 0
 
 
-@contextlib.contextmanager
-def _plain_warnings() -> Iterator[None]:
-    with warnings.catch_warnings():
-        show = warnings.showwarning
-
-        def show_ours_plainly(message: Warning | str, category: type[Warning], *rest: Any) -> None:
-            if issubclass(category, DataWarning):
-                _say(f"warning: {message}")
-            else:
-                show(message, category, *rest)
-
-        warnings.showwarning = show_ours_plainly  # type: ignore[assignment]
-        yield
+def _execute(flags: Flags, notes: list[str]) -> None:
+    module = import_module(f"wavets.cli.{COMMANDS[flags.command].module}")
+    wavets.cache_compilations()
+    notes.clear()  # a warning about the cache has no place in a report
+    flags.notes = notes
+    getattr(module, flags.command)(flags)
 
 
 def _report(error: Exception) -> int:
     _say(f"error: {str(error) or 'There is not enough memory.'}")
     return 1
-
-
-def _stopped(interruption: KeyboardInterrupt) -> int:
-    _say(str(interruption) or "Stopped.")
-    return getattr(interruption, "exit_code", 130)
 
 
 def _say(message: str) -> None:

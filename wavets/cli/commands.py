@@ -1,45 +1,36 @@
-"""Every command and its flags. A command's work is `run(flags)`, in the module of its name."""
+"""Every command and its flags."""
 
-from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
-
-from experiments.papers import PAPERS
-from experiments.speed import SUITES
 
 
 class Flag(NamedTuple):
     """One `--name`.
 
     Attributes:
-        kind: `bool` for a switch, the choices, or what turns its text into its value.
+        kind: `str`, `int`, `float`, `bool` for a switch, `list` for numbers, or the choices.
     """
 
     name: str
     help: str
-    kind: Callable[[str], Any] | Collection[str] = str
+    kind: type | tuple[str, ...] = str
     default: Any = None
-    required: bool = False
 
 
 class Command(NamedTuple):
     """One `wavets COMMAND`.
 
     Attributes:
+        module: of this package, whose function of the command's name does the work.
         file: how its usage shows the data file: `FILE`, `[FILE]`, or empty if it takes none.
-        has_config: whether it takes `--config.KEY=VALUE`.
     """
 
     purpose: str
     flags: tuple[Flag, ...]
-    file: str = ""
-    has_config: bool = True
+    module: str
+    file: str = "[FILE]"
 
 
-def numbers(text: str) -> list[float]:
-    return [float(part) for part in text.strip("[]()").split(",") if part.strip()]
-
-
-def _training(purpose: str, config: str, *own: Flag, file: str = "") -> Command:
+def _training(purpose: str, config: str, *own: Flag, file: str = "[FILE]") -> Command:
     flags = (
         Flag("config", "a config's name or file, or FILE.py:VARIANT", default=config),
         Flag("workdir", "the run's folder (default: a new one under runs/)"),
@@ -51,24 +42,26 @@ def _training(purpose: str, config: str, *own: Flag, file: str = "") -> Command:
         Flag("processes", "how many hosts there are", int),
         Flag("process_id", "this host's number, from 0", int),
     )
-    return Command(purpose, (*flags, *own), file)
+    return Command(purpose, (*flags, *own), "train", file)
 
 
-def _on_model(purpose: str, *own: Flag) -> Command:
-    """A command that applies a model to a data file, through `common.model_and_data`."""
+def _on_model(purpose: str, *own: Flag, module: str = "predict") -> Command:
+    """A command that applies a model to a data file, through `predict.model_and_data`."""
     shared = (
         Flag("data", "the data file or folder, in place of FILE"),
         Flag("model", "a model.npz, or a run's folder (default: the pretrained one)"),
         Flag("cells", "a .py file, such as your config, that registers the model's own cell"),
-        Flag("season", "the steps in one season or two, such as 12 or 24,168", numbers),
+        Flag("season", "the steps in one season or two, such as 12 or 24,168", list),
         Flag("static", "a second table, with a row of labels and static values for each series"),
     )
-    return Command(purpose, (*shared, *own), file="[FILE]")
+    return Command(purpose, (*shared, *own), module)
 
 
 SERIES = Flag("series", "the ids of the series that get influence in the report, such as a,b")
 HOLIDAYS = Flag("holidays", "a country whose holidays are covariates, such as US or AU-VIC")
 KNOWN = Flag("known", "the covariates that are known in advance, such as promo,price")
+TARGET = Flag("target", "the column to forecast, or A,B for several; the others become covariates")
+HORIZON = Flag("horizon", "steps to forecast (default: those trained for)", int)
 TO_FORECAST = (
     Flag("target", "the column to forecast, or A,B for several"),
     Flag("horizon", "the steps to forecast directly, and to test (default: the config's)", int),
@@ -82,18 +75,17 @@ COMMANDS = {
         "forecast",
         *TO_FORECAST,
         Flag("folds", "also cross-validate, in so many folds", int),
-        file="[FILE]",
     ),
-    "sweep": _training("Search over settings.", "sweep", *TO_FORECAST, file="[FILE]"),
-    "pretrain": _training("Pretrain a network on simulated series.", "pretrain_forecast"),
+    "sweep": _training("Search over settings.", "sweep", *TO_FORECAST),
+    "pretrain": _training("Pretrain a network on simulated series.", "pretrain_forecast", file=""),
     "predict": _on_model(
         "Forecast a file at once, or apply a saved model to it.",
         Flag("out", "the CSV file to write (default: standard output)"),
-        Flag("horizon", "steps to forecast (default: those trained for)", int),
+        HORIZON,
         Flag("step", "the time between forecasts, such as 1h (default: that between rows)"),
-        Flag("level", "prediction intervals, such as 80,95", numbers),
+        Flag("level", "prediction intervals, such as 80,95", list),
         Flag("future", "a table of the times to forecast and the covariates known in advance"),
-        Flag("target", "the column to forecast, or A,B for several; the others become covariates"),
+        TARGET,
         HOLIDAYS,
         Flag("related", "let the series learn from one another", bool),
         Flag("plot", "draw a fan chart in this .png, .svg or .pdf file"),
@@ -127,19 +119,20 @@ COMMANDS = {
     "impute": _on_model(
         "Fill a file's gaps. It needs no training.",
         Flag("out", "the CSV file to write (default: standard output)"),
-        Flag("level", "intervals, such as 80,95", numbers),
+        Flag("level", "intervals, such as 80,95", list),
         Flag("plot", "draw some filled signals in this .png, .svg or .pdf file"),
     ),
     "evaluate": _on_model(
         "Score a saved model on new data, beside baselines.",
         Flag("out", "a folder for the predictions, the metrics and a report"),
         SERIES,
-        Flag("horizon", "steps to forecast (default: those trained for)", int),
-        Flag("target", "the column to forecast, or A,B for several; the others become covariates"),
+        HORIZON,
+        TARGET,
         KNOWN,
         HOLIDAYS,
         Flag("start", "the rows of each series that come before the first forecast", int),
         Flag("overwrite", "replace an earlier evaluation in that folder", bool),
+        module="evaluate",
     ),
     "influence": _on_model(
         "Explain a saved model's predictions.",
@@ -158,6 +151,7 @@ COMMANDS = {
         HOLIDAYS,
         Flag("animate", "also write a GIF of successive predictions", bool),
         Flag("motifs", "also sort each level's influential stretches into so many clusters", int),
+        module="evaluate",
     ),
     "describe": Command(
         "Show how a data file is understood.",
@@ -167,42 +161,7 @@ COMMANDS = {
                 "the config by which to assign roles (default: by whether there is a label)",
             ),
         ),
+        module="describe",
         file="FILE",
-    ),
-    "reproduce": Command(
-        "Reproduce a paper's tables and figures.",
-        (
-            Flag("paper", "whose study to run", PAPERS, required=True),
-            Flag(
-                "data",
-                "a folder of data sets, a subfolder each (default: $WAVETS_DATA, or download)",
-            ),
-            Flag("workdir", "where results are kept (default: runs/reproduce/PAPER)"),
-            Flag("table", "a CSV file of finished runs: they are skipped, and new ones are added"),
-            Flag("quick", "a few minutes' version, which only shows that it runs", bool),
-            Flag("full", "the paper's whole grid", bool),
-            Flag(
-                "only",
-                "run only the jobs whose names match this pattern, and write no report",
-                default="",
-            ),
-        ),
-        has_config=False,
-    ),
-    "benchmark": Command(
-        "Time training beside PyTorch and PyWavelets.",
-        (
-            Flag("out", "the JSON file to write", default="bench.json"),
-            Flag(
-                "suite",
-                "usage times starting, reading, streams, influence and ten times the data",
-                SUITES,
-                "training",
-            ),
-            Flag("only", "run only the cases whose names match this pattern", default=""),
-            Flag("rounds", "how often the two sides take turns", int, 5),
-            Flag("against", "with --suite=usage, a checkout of another release to time beside"),
-        ),
-        has_config=False,
     ),
 }

@@ -17,7 +17,7 @@ from wavets.tables.frequencies import split_by_frequency
 from wavets.tables.schema import Schema
 
 
-def run(flags: Flags) -> None:
+def describe(flags: Flags) -> None:
     config = get_config(flags.config) if flags.config else default_config()
     config = overridden(config, flags.overrides)
     config.data.calendar = False  # its phases are not columns of the file

@@ -1,20 +1,32 @@
-"""`wavets evaluate`."""
+"""The commands that score a saved model, and that explain it."""
 
+import dataclasses
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
-from wavets.cli.common import model_and_data, print_summary
+from wavets import plots
 from wavets.cli.parser import Flags
+from wavets.cli.predict import model_and_data
 from wavets.core import storage
-from wavets.errors import WavetsError, warn
+from wavets.errors import WavetsError, require_choice, warn
 from wavets.evaluation.forecaster import check_count
-from wavets.report.noting import noting_warnings
+from wavets.explain.influence import Explainer
+from wavets.explain.stretches import influential_motifs
+from wavets.plots.page import save_figure
+from wavets.report.influence_figures import READ_STEPS, SHOWN_STEPS, influence_figures
+from wavets.report.summary import as_text
 from wavets.runs import workdir
 from wavets.runs.run import write_results
+from wavets.runs.sources import read_future
+from wavets.tables.frequencies import joined_answers
 from wavets.tables.splits import Prepared
+from wavets.tables.table import Table
+from wavets.tasks.fitted import Fitted
 from wavets.training.progress import phase
 
 
-def run(flags: Flags) -> None:
+def evaluate(flags: Flags) -> None:
     folder = Path(flags.out) if flags.out else None
     if folder and (folder / "model.npz").exists():
         raise WavetsError(f"{folder} holds a training run. Give another --out.")
@@ -24,20 +36,76 @@ def run(flags: Flags) -> None:
         raise WavetsError("--series picks series in the report. Give --out too.")
     if flags.horizon is not None:
         check_count("--horizon", flags.horizon)
-    with noting_warnings() as notes:
-        model, config, frame = model_and_data(flags)
-        if model.was_open and len(model.by_frequency(frame)) > 1:
-            warn(
-                "The series differ in frequency, and are scored with one step and one season. "
-                "For the scores of `wavets predict`, evaluate each frequency on its own."
-            )
-        table = model.read(frame)
-        split = model.task.split_for_evaluation(model, table, config, flags.start)
-        with phase("testing", config.train.progress, is_brief=True):
-            test = model.task.assess(model, Prepared(table, split), config, flags.horizon)
-        print_summary(test)
-        if folder:
-            storage.write_csv(folder / "predictions.csv", test.predictions())
-            with phase("writing the report", config.train.progress, is_brief=True):
-                write_results(folder, test, notes, config.report.figures, series=flags.series)
-            print(f"Wrote {folder / 'report.html'}")
+    model, config, frame = model_and_data(flags)
+    if model.was_open and len(model.by_frequency(frame)) > 1:
+        warn(
+            "The series differ in frequency, and are scored with one step and one season. "
+            "For the scores of `wavets predict`, evaluate each frequency on its own."
+        )
+    table = model.read(frame)
+    split = model.task.split_for_evaluation(model, table, config, flags.start)
+    with phase("testing", config.train.progress, is_brief=True):
+        test = model.task.assess(model, Prepared(table, split), config, flags.horizon)
+    print(as_text(test))
+    if folder:
+        storage.write_csv(folder / "predictions.csv", test.predictions())
+        with phase("writing the report", config.train.progress, is_brief=True):
+            write_results(folder, test, flags.notes, config.report.figures, series=flags.series)
+        print(f"Wrote {folder / 'report.html'}")
+
+
+def influence(flags: Flags) -> None:
+    model, config, frame = model_and_data(flags)
+    folder, future = Path(flags.out), read_future(config, flags.future)
+    tables = [(own, own.read(part)) for own, part in model.by_frequency(frame)]
+    explainers = [
+        Explainer.of(own, table, flags.at, flags.target, flags.step, future, flags.time)
+        for own, table in (tables if flags.series is None else [_one_series(tables, flags.series)])
+    ]
+    explainer, attribution = explainers[0], explainers[0].attribution
+
+    influence = joined_answers(
+        [partial(each.influence, flags.method, flags.measured) for each in explainers]
+    )
+    storage.write_csv(folder / "influence.csv", influence)
+    if flags.method == "integrated":
+        shortfall = influence.attrs["completeness_error"]
+        print(f"The shares add up to within {shortfall:.3g} of the change from the baseline.")
+    if attribution.levels:
+        storage.write_csv(
+            folder / "influence_by_level.csv",
+            joined_answers([each.by_level for each in explainers]),
+        )
+
+    first = _end_of_first_series(explainer)
+    figures = influence_figures(first, steps=attribution.is_stepwise and attribution.has_matrix)
+    if flags.motifs:
+        motifs = influential_motifs(model, model.read(frame), flags.motifs)
+        storage.write_csv(folder / "motifs.csv", motifs.drop(columns="values"))
+        figures["motifs"] = plots.plot_motifs(motifs)
+    for name, figure in figures.items():
+        save_figure(figure, folder / f"{name}.png")
+    if flags.animate:
+        matrix = first.matrix().tail(SHOWN_STEPS)
+        signal = first.table.signal(0, attribution.signal).loc[matrix.index]
+        animation = plots.animate_influence(signal, matrix.tail(SHOWN_STEPS // 2))
+        animation.save(folder / "influence.gif", "pillow", dpi=80)
+    print(f"Wrote {folder}: {', '.join(sorted(path.name for path in folder.iterdir()))}")
+
+
+def _one_series(tables: Sequence[tuple[Fitted, Table]], id: str) -> tuple[Fitted, Table]:
+    places = {
+        name: (model, table, place)
+        for model, table in tables
+        for place, name in enumerate(table.ids.astype(str))
+    }
+    require_choice("series", id, places)
+    model, table, place = places[id]
+    return model, table.only(place)
+
+
+def _end_of_first_series(explainer: Explainer) -> Explainer:
+    """What the figures show: the first series, from its last READ_STEPS rows that are seen."""
+    skipped = max(int(explainer.seen[0]) - READ_STEPS, 0) if explainer.attribution.is_local else 0
+    table = explainer.table.only(0, skipped)
+    return dataclasses.replace(explainer, table=table, seen=explainer.seen[:1] - skipped)

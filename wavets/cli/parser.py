@@ -2,22 +2,22 @@
 
 import difflib
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from types import SimpleNamespace
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from absl import flags
 
 import wavets
-from wavets.cli.commands import COMMANDS, Flag
+from wavets.cli.commands import COMMANDS
 from wavets.errors import WavetsError, require_choice
 
 HELP_FLAGS = ("h", "help", "helpshort", "helpfull")
 ABSL_MODULES = ("absl.app", "absl.logging")
 CONFIG_HELP = """
 Any setting can be changed as --config.KEY=VALUE, such as --config.data.target=sales.
---config.KEY turns a switch on, and --noconfig.KEY turns it off."""
-FLAGFILE_HELP = "--flagfile=FILE reads more flags from a file, one a line."
+--config.KEY turns a switch on, and --noconfig.KEY turns it off.
+--flagfile=FILE reads more flags from a file, one a line."""
 
 
 class Flags(SimpleNamespace):
@@ -27,6 +27,7 @@ class Flags(SimpleNamespace):
         command: its name.
         file: the data file, if one was given.
         overrides: the text of each `--config.KEY=VALUE`, by its key.
+        notes: the warnings so far, once the command runs.
     """
 
 
@@ -51,9 +52,10 @@ def parse(words: Sequence[str], with_absl_flags: bool = False) -> Flags:
     try:
         _check_spelling(name, values, words[1:])
         _, *files = values([name, *words[1:]])
-        _check_complete(name, values, files)
-        if overrides and not command.has_config:
-            raise flags.Error(f"{name} takes no --config.KEY flags")
+        if spare := files[1 if command.file else 0 :]:
+            raise flags.Error(f"unrecognized arguments: {' '.join(spare)}")
+        if command.file == "FILE" and not files:
+            raise flags.Error("the following arguments are required: FILE")
     except (flags.Error, ValueError) as error:
         raise WavetsError(f"{_reason(error, values)}. See wavets {name} --help.") from None
     own = {flag.name: values[flag.name].value for flag in command.flags}
@@ -63,8 +65,18 @@ def parse(words: Sequence[str], with_absl_flags: bool = False) -> Flags:
 def define(name: str, with_absl_flags: bool = False) -> flags.FlagValues:
     """A command's flags. Each call has its own, so that one process can run many commands."""
     values = flags.FlagValues()
-    for flag in COMMANDS[name].flags:
-        flags.DEFINE_flag(_absl_flag(flag), values, module_name="flags")
+    parsers: dict[type, type] = {
+        str: flags.ArgumentParser,
+        int: flags.IntegerParser,
+        float: flags.FloatParser,
+    }
+    parsers[list] = _NumbersParser
+    for key, text, kind, default in COMMANDS[name].flags:
+        if kind is bool:
+            flags.DEFINE_bool(key, False, text, values, module_name="flags")
+        else:
+            parser = flags.EnumParser(kind) if isinstance(kind, tuple) else parsers[kind]()
+            flags.DEFINE(parser, key, default, text, values, module_name="flags")
     for module in ABSL_MODULES if with_absl_flags else ():
         for inherited in flags.FLAGS.get_flags_for_module(module):
             if inherited.name not in HELP_FLAGS:
@@ -72,29 +84,9 @@ def define(name: str, with_absl_flags: bool = False) -> flags.FlagValues:
     return values
 
 
-class _Converter(flags.ArgumentParser):
-    """absl's parser for a kind of value that it has none for."""
-
-    def __init__(self, convert: Callable[[str], Any]) -> None:
-        self.convert = convert
-
-    def parse(self, argument: str) -> Any:
-        return self.convert(argument)
-
-
-def _absl_flag(flag: Flag) -> flags.Flag:
-    name, text, kind, default, _ = flag
-    if kind is bool:
-        return flags.BooleanFlag(name, bool(default), text)
-    if not callable(kind):
-        return flags.EnumFlag(name, default, text, list(kind))
-    known: dict[Any, flags.ArgumentParser] = {
-        int: flags.IntegerParser(),
-        float: flags.FloatParser(),
-    }
-    return flags.Flag(
-        known.get(kind, _Converter(kind)), flags.ArgumentSerializer(), name, default, text
-    )
+class _NumbersParser(flags.ArgumentParser):
+    def parse(self, argument: str) -> list[float]:
+        return [float(part) for part in argument.strip("[]()").split(",") if part.strip()]
 
 
 def _command_name(words: Sequence[str]) -> str:
@@ -109,6 +101,8 @@ def _command_name(words: Sequence[str]) -> str:
         )
     if not first or first.startswith("-"):
         raise WavetsError("Give a COMMAND first. See wavets --help.")
+    if first in ("reproduce", "benchmark"):
+        raise WavetsError(f"That runs from a checkout of wavets: python scripts/{first}.py")
     require_choice("command", first, COMMANDS)
     return first
 
@@ -119,27 +113,14 @@ def _check_spelling(name: str, values: flags.FlagValues, words: list[str]) -> No
     if asked := set(HELP_FLAGS) & {_flag_name(word) for word in words}:
         _print_and_exit(_help(name, values, full="helpfull" in asked))
     for word, following in zip(words, [*words[1:], "--"], strict=False):
-        own = _flag_name(word)
-        if own in values and not values[own].boolean and _is_long_flag(following):
+        own, is_flag = _flag_name(word), following.startswith("--") and " " not in following
+        if own in values and not values[own].boolean and is_flag:
             raise flags.Error(f"{word} needs a value")
-
-
-def _check_complete(name: str, values: flags.FlagValues, files: list[str]) -> None:
-    command = COMMANDS[name]
-    if spare := files[1 if command.file else 0 :]:
-        raise flags.Error(f"unrecognized arguments: {' '.join(spare)}")
-    missing = [f"--{f.name}" for f in command.flags if f.required and not values[f.name].present]
-    if command.file == "FILE" and not files:
-        missing.append("FILE")
-    if missing:
-        raise flags.Error(f"the following arguments are required: {', '.join(missing)}")
 
 
 def _reason(error: Exception, values: flags.FlagValues) -> str:
     if not isinstance(error, flags.UnrecognizedFlagError):
-        return (
-            str(error).replace("value should be one of", "invalid choice, not one of").rstrip(".")
-        )
+        return str(error).rstrip(".")
     nearest = difflib.get_close_matches(error.flagname, list(values), n=1)
     hint = f" (did you mean --{nearest[0]}?)" if nearest else ""
     return f"unrecognized arguments: {error.flagvalue}{hint}"
@@ -152,8 +133,7 @@ def _help(name: str, values: flags.FlagValues, full: bool) -> str:
         " ".join(filter(None, ["usage: wavets", name, command.file, "[flags]\n"])),
         command.purpose,
         *filter(None, map(values.module_help, modules)),
-        CONFIG_HELP if command.has_config else "",
-        FLAGFILE_HELP,
+        CONFIG_HELP,
     ]
     return "\n".join(parts)
 
@@ -161,10 +141,6 @@ def _help(name: str, values: flags.FlagValues, full: bool) -> str:
 def _flag_name(word: str) -> str:
     """absl takes one dash or two."""
     return word.removeprefix("-").removeprefix("-") if word.startswith("-") else ""
-
-
-def _is_long_flag(word: str) -> bool:
-    return word.startswith("--") and " " not in word
 
 
 def _print_and_exit(text: str) -> NoReturn:

@@ -1,27 +1,33 @@
-"""`wavets predict`."""
+"""The commands that apply a model to a file. They load matplotlib only for a figure."""
 
 import functools
+import runpy
 import sys
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+from ml_collections import ConfigDict
+
+from wavets.api.model import Model, load, pretrained, scored_rows
 from wavets.api.tasks import task_as
-from wavets.cli.common import check_outputs, model_and_data
-from wavets.cli.hosts import use_all_cores
+from wavets.cli.overrides import overridden
 from wavets.cli.parser import Flags
+from wavets.config import running
 from wavets.core import storage
-from wavets.report.noting import noting_warnings
-from wavets.runs.sources import read_future
+from wavets.detect.anomalies import alarms_among
+from wavets.detect.changes.task import Segmenting
+from wavets.errors import WavetsError, existing, require_choice
+from wavets.runs.sources import load_new_data, read_future
 from wavets.tasks.contract import Plottable
+from wavets.training.devices import use_all_cores
+
+PLOT_FORMATS = (".png", ".svg", ".pdf")
+MOST_PRINTED = 60
 
 
-def run(flags: Flags) -> None:
-    with noting_warnings() as notes:
-        _run(flags, notes)
-
-
-def _run(flags: Flags, notes: list[str]) -> None:
-    check_outputs(flags, flags.out, flags.report)
+def predict(flags: Flags) -> None:
+    _check_outputs(flags, flags.out, flags.report)
     use_all_cores()
     model, config, frame = model_and_data(flags)
     options: dict[str, Any] = {"change_points": True}
@@ -33,21 +39,145 @@ def _run(flags: Flags, notes: list[str]) -> None:
         options["step"] = flags.step
         result = model.answer(frame, functools.partial(model.task.output_frame, **options))
     # Drawn before anything is written, since the task may have no figure.
-    figure = (
-        task_as(Plottable, model, "--plot").output_figure(model, frame, result)
-        if flags.plot
-        else None
-    )
-
-    if flags.out:
-        storage.write_csv(Path(flags.out), result)
-    else:
-        sys.stdout.write(storage.csv_text(result))
-    if figure is not None:
+    figure = flags.plot and task_as(Plottable, model, "--plot").output_figure(model, frame, result)
+    _write_table(flags.out, result)
+    if figure:
         from wavets.plots.page import save_figure
 
         save_figure(figure, Path(flags.plot))
     if flags.report:
         from wavets.report.exploring import write_exploration
 
-        write_exploration(Path(flags.report), model, frame, result, flags.series, notes, **options)
+        write_exploration(
+            Path(flags.report), model, frame, result, flags.series, flags.notes, **options
+        )
+
+
+def segment(flags: Flags) -> None:
+    _check_outputs(flags, flags.out, flags.segments, flags.report)
+    model, _, frame = model_and_data(flags, "segment")
+    changes = model.change_points(frame, count=flags.count, threshold=flags.threshold)
+    segments = task_as(Segmenting, model, "segments").segments(model, frame, changes)
+    if flags.out:
+        storage.write_csv(Path(flags.out), changes)
+    if flags.segments:
+        storage.write_csv(Path(flags.segments), segments)
+    if flags.plot:
+        from wavets.plots.page import save_figure
+
+        figure = task_as(Plottable, model, "--plot").output_figure(model, frame, changes)
+        save_figure(figure, Path(flags.plot))
+    print("1 change." if len(changes) == 1 else f"{len(changes):,} changes.")
+    shown = {"index": False, "na_rep": "", "max_rows": MOST_PRINTED}
+    measures = dict.fromkeys(("score", "mean", "slope", "spread"), "{:.4g}".format)
+    print(segments.to_string(formatters=measures, **shown))
+    if flags.report:
+        from wavets.report.exploring import write_exploration
+
+        write_exploration(Path(flags.report), model, frame, changes, flags.series, flags.notes)
+
+
+def anomalies(flags: Flags) -> None:
+    _check_outputs(flags, flags.out, flags.scores, flags.report)
+    model, _, frame = model_and_data(flags)
+    scores = scored_rows(model, frame, false_alarms=flags.false_alarms, per=flags.per)
+    alarms = alarms_among(scores)
+    if flags.out:
+        storage.write_csv(Path(flags.out), alarms)
+    if flags.scores:
+        storage.write_csv(Path(flags.scores), scores.drop(columns="alarm"))
+    if flags.plot:
+        from wavets.detect.figures import anomaly_figure
+        from wavets.plots.page import save_figure
+
+        save_figure(anomaly_figure(scores), Path(flags.plot))
+    print("1 alarm." if len(alarms) == 1 else f"{len(alarms):,} alarms.")
+    if len(alarms):
+        measures = {"value": "{:.6g}".format, "expected": "{:.6g}".format, "score": "{:.1f}".format}
+        print(alarms.to_string(formatters=measures, index=False, max_rows=MOST_PRINTED))
+    if flags.report:
+        from wavets.detect.anomalies import anomaly_panels
+        from wavets.report.exploring import write_panels
+
+        panels_of = functools.partial(anomaly_panels, scores=scores)
+        write_panels(
+            Path(flags.report), "anomalies", model, frame, panels_of, flags.series, flags.notes
+        )
+
+
+def impute(flags: Flags) -> None:
+    _check_outputs(flags, flags.out)
+    model, _, frame = model_and_data(flags)
+    filled = model.impute(frame, flags.level or None)
+    _write_table(flags.out, filled)
+    if flags.out:
+        count = (~filled["observed"] & filled["value"].notna()).sum()
+        print(f"Filled {count:,} of {len(filled):,} values. Wrote {flags.out}")
+    if flags.plot:
+        from wavets.plots.gaps import gaps_figure
+        from wavets.plots.page import save_figure
+
+        save_figure(gaps_figure(filled), Path(flags.plot))
+
+
+def model_and_data(flags: Flags, task: str = "forecast") -> tuple[Model, ConfigDict, pd.DataFrame]:
+    """The model, its config after the flags, and the new data as that config reads it.
+
+    Without `--model` it is the pretrained one for `task`.
+    """
+    if (flags.file is None) == (flags.data is None):
+        raise WavetsError(f"Give the data once: wavets {flags.command} FILE.")
+    if flags.cells:
+        with running(source := existing(flags.cells), f"Running {source}"):
+            runpy.run_path(str(source))
+    if flags.model is None:
+        model = pretrained(task)
+    else:
+        path = Path(flags.model).expanduser()
+        model = load(path / "model.npz" if path.is_dir() else path)
+    if fixed := [key for key in flags.overrides if key.split(".")[0] not in ("data", "report")]:
+        raise WavetsError(
+            f"A saved model's config.{fixed[0]} cannot be changed, only how data is read and "
+            "reported."
+        )
+    config = overridden(model.config, flags.overrides)
+    frame = load_new_data(config, model.schema, flags.file or flags.data, flags.static)
+    if model.is_open:  # it has no roles of its own, so the flags may name them
+        model = model.replaced(config=config)
+    if flags.command in ("predict", "influence", "anomalies", "evaluate"):
+        model = _with_roles(model, config, frame, flags)
+    return model.suited_to(frame, flags.season), config, frame
+
+
+def _with_roles(model: Model, config: ConfigDict, frame: pd.DataFrame, flags: Flags) -> Model:
+    def names(text: str | None) -> str | list[str] | None:
+        return text if text is None or text in frame.columns else text.split(",")
+
+    if flags.command in ("anomalies", "evaluate"):
+        told = names(flags.target), names(flags.known)
+        return model.with_roles(frame, *told, None, flags.holidays)
+    future = read_future(config, flags.future)
+    if flags.command == "influence":
+        return model.explaining(frame, flags.target, future, flags.holidays)
+    return model.with_roles(frame, names(flags.target), None, future, flags.holidays, flags.related)
+
+
+def _check_outputs(flags: Flags, *files: str | None) -> None:
+    """Refuse a `--plot` of no known format, and `files` that are inputs or are named twice."""
+    if getattr(flags, "series", None) is not None and not flags.report:
+        raise WavetsError("--series picks series in the report. Give --report too.")
+    if flags.plot:
+        require_choice("format of --plot", Path(flags.plot).suffix, PLOT_FORMATS)
+    inputs = (flags.model, flags.file, flags.data, flags.static, getattr(flags, "future", None))
+    taken = {Path(name).resolve(): "one of the inputs" for name in inputs if name}
+    for name in filter(None, (*files, flags.plot)):
+        if use := taken.get(Path(name).resolve()):
+            raise WavetsError(f"{name} is {use}. Write to another file.")
+        taken[Path(name).resolve()] = "another of the outputs"
+
+
+def _write_table(path: str | None, table: pd.DataFrame) -> None:
+    if path:
+        storage.write_csv(Path(path), table)
+    else:
+        sys.stdout.write(storage.csv_text(table))

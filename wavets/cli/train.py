@@ -1,17 +1,30 @@
-"""`wavets train`."""
+"""The commands that train, on one host or on several."""
 
+import contextlib
+import os
+import sys
+import traceback
+from collections.abc import Iterator
+
+import jax
 from ml_collections import ConfigDict
 
 from wavets.api.tasks import get_task
-from wavets.cli import hosts
-from wavets.cli.common import print_summary
 from wavets.cli.overrides import overridden
 from wavets.cli.parser import Flags
 from wavets.config import get_config, split_variant
-from wavets.errors import WavetsError
+from wavets.errors import WavetsError, warn
 from wavets.forecast.task import Forecasting
+from wavets.report.summary import as_text
+from wavets.runs import run, sweeps
 from wavets.tasks.contract import Advises
+from wavets.training import compilation, devices
+from wavets.training.checkpoints import Interrupted
 
+# The others wait for the first host to score the model and write the report, however long it takes.
+SHUTDOWN_SECONDS = 7 * 24 * 3600
+HEARTBEAT_SECONDS = 30
+LOST = "Another host has stopped. Run the same command on every host to go on from the checkpoint."
 # The setting that each flag stands for.
 KEYS = {
     "file": "data.path",
@@ -22,14 +35,31 @@ KEYS = {
 }
 
 
-def run(flags: Flags) -> None:
+def train(flags: Flags) -> None:
     config = _configured(flags)
-    with hosts.joined(flags):
-        from wavets.runs.run import train_and_evaluate
-        from wavets.runs.sweeps import sweep
+    with _hosts_joined(flags):
+        _print_run(run.train_and_evaluate(config, *_folder(flags), flags.folds))
 
-        job = (config, flags.workdir, flags.overwrite, split_variant(flags.config)[0].stem)
-        result = sweep(*job) if flags.command == "sweep" else train_and_evaluate(*job, flags.folds)
+
+def sweep(flags: Flags) -> None:
+    config = _configured(flags)
+    with _hosts_joined(flags):
+        _print_run(sweeps.sweep(config, *_folder(flags)))
+
+
+def pretrain(flags: Flags) -> None:
+    config = overridden(get_config(flags.config), flags.overrides)
+    with _hosts_joined(flags):
+        if path := run.pretrain(config, *_folder(flags)):
+            print(f"Wrote {path}")
+
+
+def _folder(flags: Flags) -> tuple[str | None, bool, str]:
+    """The run's folder, whether to overwrite it, and the name of the default one."""
+    return flags.workdir, flags.overwrite, split_variant(flags.config)[0].stem
+
+
+def _print_run(result: run.Run | None) -> None:
     if result is None:  # this is not the first of several hosts
         return
     model = result.test.model
@@ -37,7 +67,7 @@ def run(flags: Flags) -> None:
     roles = task.guessed_roles(model.schema) if isinstance(task, Advises) else {}
     for role, names in roles.items():
         print(f"{role}: {names}")
-    print_summary(result.test)
+    print(as_text(result.test))
     if result.folds:
         print(result.folds.method)
         print(result.folds.scores.to_string(index=False, na_rep="", float_format="{:.4g}".format))
@@ -59,3 +89,52 @@ def _configured(flags: Flags) -> ConfigDict:
             "named by --config.data.label."
         )
     return config
+
+
+@contextlib.contextmanager
+def _hosts_joined(flags: Flags) -> Iterator[None]:
+    """Work together with the other hosts, if `--coordinator` says that there are any."""
+    devices.use_all_cores()
+    if flags.coordinator is None:
+        yield
+        return
+    _connect(flags)
+    if compilation.would_hang():
+        jax.config.update("jax_enable_compilation_cache", False)
+    if (spare := jax.device_count() - len(devices.usable())) and jax.process_index() == 0:
+        warn(f"The hosts have unequal numbers of devices, so {spare} of them stay idle.")
+    try:
+        yield
+    except Interrupted:  # all hosts have agreed to stop
+        raise
+    except (Exception, KeyboardInterrupt) as error:
+        if isinstance(error, WavetsError | OSError):
+            print(f"error: {error}", file=sys.stderr)
+        elif any(word in str(error).lower() for word in ("gloo", "nccl", "connection")):
+            print(f"error: {LOST}", file=sys.stderr)
+        else:
+            traceback.print_exc()
+        # An ordinary exit would wait for the other hosts, which are waiting for this one.
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(1)
+
+
+def _connect(flags: Flags) -> None:
+    patience = {
+        "shutdown_timeout_seconds": SHUTDOWN_SECONDS,
+        "heartbeat_timeout_seconds": HEARTBEAT_SECONDS,
+    }
+    if flags.coordinator == "auto":
+        jax.distributed.initialize(**patience)  # type: ignore[arg-type]
+        return
+    if flags.process_id not in range(flags.processes or 0):
+        raise WavetsError("--coordinator needs --processes, and a --process_id from 0 to one less.")
+    jax.distributed.initialize(
+        flags.coordinator,
+        flags.processes,
+        flags.process_id,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=flags.coordinator,
+        **patience,
+    )

@@ -57,6 +57,15 @@ def alerts(test: Assessment) -> list[str]:
     return test.cautions() if test.winners().empty else [verdict(test), *test.cautions()]
 
 
+def as_text(test: Assessment) -> str:
+    """The verdict and what to beware of, and then the scores."""
+    lines = [*dict.fromkeys([verdict(test), *alerts(test)])]
+    lines.append(test.score_table().to_string(na_rep="", float_format=style.number))
+    if own := test.own_scores():
+        lines.append(", ".join(f"{name} {style.number(score)}" for name, score in own.items()))
+    return "\n".join(lines)
+
+
 def sections(
     test: Assessment, figures: bool = True, series: str | None = None
 ) -> Iterator[Section]:

@@ -10,6 +10,7 @@ import jax
 import pandas as pd
 from ml_collections import ConfigDict
 
+from wavets.api import fitting
 from wavets.api.fitting import calibrate, fit_one
 from wavets.api.model import Model
 from wavets.api.preparing import prepare
@@ -18,16 +19,16 @@ from wavets.api.tasks import get_task
 from wavets.config import complete, default_config, flatten, set_value
 from wavets.core import storage
 from wavets.core.migrations import OLD_DEFAULTS
-from wavets.errors import WavetsError
+from wavets.errors import DivergedError, WavetsError, noting_warnings
 from wavets.plots.page import Section, write_report
 from wavets.report import summary
-from wavets.report.noting import noting_warnings
 from wavets.runs import workdir
 from wavets.runs.cross_validation import CrossValidation, cross_validated
 from wavets.runs.sources import load_data
 from wavets.tables.splits import Prepared
 from wavets.tasks.assessment import Assessment
-from wavets.training import devices
+from wavets.tasks.contract import Pretrainable
+from wavets.training import devices, loop
 from wavets.training.checkpoints import FileCheckpoint
 from wavets.training.progress import phase
 
@@ -166,3 +167,48 @@ def _require_test_rows(config: ConfigDict, prepared: Prepared) -> None:
 
 def _wait_for_all_hosts() -> None:
     devices.most_on_any_host(0)
+
+
+def pretrain(
+    config: ConfigDict,
+    folder: str | Path | None = None,
+    overwrite: bool = False,
+    name: str = "pretrain",
+) -> Path | None:
+    """Pretrain from `config.seed`. An unfinished run in `folder` goes on.
+
+    Args:
+        config: the settings, such as `wavets.get_config("pretrain_forecast")`.
+        folder: by default a new one under `runs`, called after `name`.
+        overwrite: start afresh in a folder that holds a run.
+        name: of the default folder.
+
+    Returns:
+        The model's file; None on all hosts but the first.
+    """
+    config = complete(config)
+    check_config(config)
+    task = get_task(config.task)
+    if not isinstance(task, Pretrainable):
+        raise WavetsError(f"The task {config.task} has no network to pretrain.")
+    problem, simulation = task.pretraining(config)
+    # The validation series stand for the simulator: a run goes on only if they are the same.
+    sample = pd.DataFrame(simulation.corpus.fields["dense"])
+    with claimed(folder, name, workdir.describe_request(config, sample), overwrite) as home:
+        checkpoint = FileCheckpoint(home / "checkpoints" / "training.npz")
+        members, schedule = fitting.members_of([config]), fitting.schedule_of(config)
+        progress = loop.train(problem, members, schedule, simulation, checkpoint)
+        if step := progress.diverged_at.max():
+            raise DivergedError(f"The loss stopped being finite by step {step}. Lower the rate.")
+        if jax.process_index():
+            return None
+        weights = jax.tree.map(lambda x: x[0], progress.best)
+        history = fitting.history_of(progress)
+        model = Model(history=history, **task.pretrained_fields(config, weights))
+        model.save(home / "model.npz")
+        versions = {"versions": workdir.versions()}
+        storage.write_json(home / "config.json", config.to_dict() | versions)
+        storage.write_csv(home / "history.csv", history)
+        storage.write_json(home / workdir.FINISHED, {"validation_error": model.validation_error})
+        shutil.rmtree(home / "checkpoints", ignore_errors=True)
+        return home / "model.npz"

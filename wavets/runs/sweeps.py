@@ -15,10 +15,9 @@ from wavets.api.fitting import calibrate
 from wavets.api.resolving import check_config
 from wavets.config import complete, locate, set_value, with_tied
 from wavets.core import storage
-from wavets.errors import DivergedError, WavetsError, require_choice
+from wavets.errors import DivergedError, WavetsError, noting_warnings, require_choice
 from wavets.plots.page import Section
 from wavets.plots.trials import plot_trials
-from wavets.report.noting import noting_warnings
 from wavets.runs import workdir
 from wavets.runs.run import Run, as_begun, claimed, finish
 from wavets.runs.sources import load_data

@@ -64,6 +64,17 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def use_all_cores(most: int = 4) -> None:
+    """Give each core a device of its own, unless the user has set a number of devices.
+
+    It must come before JAX starts. Past `most`, adding up gradients costs more than they save.
+    """
+    if "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", ""):
+        return
+    with contextlib.suppress(RuntimeError):  # called from a program that has started JAX
+        jax.config.update("jax_num_cpu_devices", min(cores(), most))
+
+
 def usable(most: int = 0) -> list[jax.Device]:
     """As many devices of each host as the poorest has: `most` in all, but one of each at least."""
     by_host = [jax.local_devices(host) for host in range(jax.process_count())]
