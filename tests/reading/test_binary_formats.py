@@ -88,3 +88,9 @@ def test_parts_follow_their_numbers_and_named_files_are_series(tmp_path):
         "y": list(range(1, 12)),
     }
     assert read_table(tmp_path / "named")["unique_id"].nunique() == 12
+
+
+def test_parts_may_differ_in_their_columns_and_types(tmp_path):
+    pd.DataFrame({"t": [1], "y": [1]}).to_parquet(tmp_path / "part-0.parquet")
+    pd.DataFrame({"t": [2], "y": [0.5], "z": [3]}).to_parquet(tmp_path / "part-1.parquet")
+    np.testing.assert_array_equal(read_table(tmp_path), [[1, 1, np.nan], [2, 0.5, 3]])

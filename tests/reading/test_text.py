@@ -114,3 +114,22 @@ def test_bzip2_at_any_level(read, level):
     assert read(packed)["y"].tolist() == [2, 4]
     with pytest.raises(WavetsError, match="cannot be expanded"):
         read(packed[:20] + bytes(9) + packed[29:])
+
+
+@pytest.mark.parametrize("name", ["São Paulo", "Temp °C", "Århus", "µg/m³", "£ sales"])
+def test_western_names_keep_their_accents(read, name):
+    with pytest.warns(DataWarning, match="read as cp1252"):
+        assert name in read(f"t;{name}\n1;2\n".encode("cp1252"))
+
+
+@pytest.mark.filterwarnings("error::wavets.DataWarning")
+@pytest.mark.parametrize("name", ["é", "°C µg/m³ €", "犯告傅概"])
+def test_utf8_is_never_taken_for_a_code_page(read, name):
+    assert name in read(f"t;{name}\n1;2\n")
+
+
+def test_utf16_without_a_mark_needs_the_option(read):
+    data = "t,y\n1,2\n".encode("utf-16-le")
+    with pytest.raises(WavetsError, match="option encoding"):
+        read(data)
+    assert read(data, encoding="utf-16-le")["y"][0] == 2

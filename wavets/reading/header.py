@@ -7,10 +7,8 @@ import re
 import statistics
 
 from wavets.errors import WavetsError
-from wavets.reading.cells import kind_of
-from wavets.reading.lines import SAMPLE_COLUMNS, SPACES, Line, split
-from wavets.reading.parts import YEAR_NAMES
-from wavets.reading.periods import find_periods
+from wavets.reading.lines import SAMPLE_COLUMNS, SPACES, Line, kind_of, split
+from wavets.reading.periods import YEAR_NAMES, find_periods
 from wavets.tables.dates import is_year
 from wavets.tables.frames import ID_NAMES, TIME_NAMES, plain_name
 

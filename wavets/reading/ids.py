@@ -2,7 +2,6 @@
 
 import collections
 import unicodedata
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -78,14 +77,16 @@ def telling_columns(values: pd.DataFrame, times: pd.Series, keys: list[str]) -> 
     return names
 
 
-def with_joined_id(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
-    """With `unique_id` made of several columns, which stay as static ones."""
+def with_one_id(frame: pd.DataFrame, names: list[str]) -> tuple[pd.DataFrame, str | None]:
+    """The frame and its id's name. Several columns make `unique_id`, and stay as static ones."""
+    if len(names) < 2:
+        return frame, next(iter(names), None)
     names = [require_column(frame, name, "id") for name in names]
     joined = frame.drop(columns=ID, errors="ignore") if ID in names else frame.copy(deep=False)
     if ID in joined:
         raise WavetsError(f"The column {ID!r} is no part of the id, so it needs another name.")
     joined.insert(0, ID, joined_ids(frame[names]))
-    return joined
+    return joined, ID
 
 
 def naming_columns(labels: pd.DataFrame, beside: list[str]) -> list[str] | None:

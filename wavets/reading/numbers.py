@@ -1,16 +1,17 @@
-"""Columns of text as numbers."""
+"""Columns of text as numbers, and the sentinels such as -999 that stand for a missing one."""
 
 import collections
 import itertools
 import re
-from collections.abc import Collection, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float64, Int
+import pandas as pd
+from jaxtyping import Float64
 
 from wavets.errors import WavetsError, listing, warn
-from wavets.reading.cells import (
+from wavets.reading.lines import (
     EXPONENTS,
     FLAG,
     MAGNITUDE,
@@ -32,27 +33,33 @@ NOT_THOUSANDS = re.compile(r"^-?(0,\d+|\d{4,},\d+|\d+,(\d\d?|\d{4,}))$", re.M)
 GROUPING = {".": re.compile("[ ',]"), ",": re.compile("[ '.]")}
 # 12e or 12 E is a flagged number only among plain ones. Elsewhere it is a code.
 LETTER_FLAG = re.compile(r"(?<=\d)(?: ?[eprEPR]| [A-F])$")
+Cells = Iterable[tuple[str, list[str]]]  # the name and the distinct cells of each column
+ANY_MARK = re.compile(f"{MARK.pattern}|{WORD_MARK.pattern}", re.I)
 SIGNS = re.compile("[$€£¥%]")
 # A column's kind shows in its first distinct cells, but proof of a decimal mark may be rare.
 CELLS_TO_JUDGE, CELLS_TO_PROVE, FEW_CATEGORIES = 200, 5000, 5
+SENTINEL = re.compile(
+    r"-\d+00|-?9{2,}(\.9+)?|-\d?\.?9+|-([678])\2\2+|-1|-32768|32767|65535|-?(1|9\.9\d*)e\+\d\d"
+)
+MISSING_WORD = re.compile(
+    r"missing|no[ _-]?data|fill[ _]?val|\bnull|invalid|not available|unavailable|undefined|bad[ _]"
+    r"|not (measured|recorded|observed)|no (value|reading|observation)|\bn/?a(n|_values?)?\b"
+    r"|fehl|manquant|faltante|mancant|ontbrek",
+    re.I,
+)
+CLAUSE_END, WORD = re.compile(r"[;,.]\s"), re.compile(r"[^\W\d]{4}")
+NUMBER = re.compile(r"(?<![\w.-])[-+]?\d+(?:\.\d*)?(?:e[-+]?\d+)?(?![\w%-])", re.I)
 
 
-class Text(NamedTuple):
-    """A column as its distinct cells, which are far fewer than its rows in a long file."""
-
-    codes: Int[np.ndarray, " rows"]  # -1 where it is missing
-    cells: list[str]
-
-
-def prove_decimals(columns: Mapping[str, Sequence[str]]) -> tuple[dict[str, str], str | None]:
+def prove_decimals(columns: Cells) -> tuple[dict[str, str], str | None]:
     """For each decimal mark a cell that reads no other way, and a cell that reads both ways."""
     proofs, doubt = {}, None
-    for name, column in columns.items():
+    for name, column in columns:
         joined = "\n".join([*column[:CELLS_TO_PROVE], ""])
         if SIMPLE_COLUMNS[","].fullmatch(joined) and (proof := NOT_THOUSANDS.search(joined)):
             proofs[","] = f"{proof[0]!r} in column {name!r}"
             continue
-        cells = [_digits(cell) for cell in column[:CELLS_TO_PROVE] if not _is_any_mark(cell)]
+        cells = [_digits(cell) for cell in column[:CELLS_TO_PROVE] if not ANY_MARK.fullmatch(cell)]
         fits = [decimal_marks(cell) for cell in cells]
         if sum(map(bool, fits)) <= len(fits) / 2:
             continue
@@ -64,7 +71,7 @@ def prove_decimals(columns: Mapping[str, Sequence[str]]) -> tuple[dict[str, str]
     return proofs, doubt
 
 
-def choose_decimal(columns: Mapping[str, Sequence[str]], has_points: bool, sep: str) -> str:
+def choose_decimal(columns: Cells, has_points: bool, sep: str) -> str:
     """The file's decimal mark, from the numbers that can be read only one way.
 
     Args:
@@ -91,31 +98,26 @@ def choose_decimal(columns: Mapping[str, Sequence[str]], has_points: bool, sep: 
 
 
 def as_numbers(
-    columns: Mapping[str, Text], decimal: str, declared: Collection[str]
+    columns: Mapping[str, Any], decimal: str, declared: Collection[str]
 ) -> dict[str, np.ndarray]:
     """The columns that are numbers throughout. Mostly numbers stay text, with a warning.
 
     Args:
-        columns: those that are still text.
+        columns: of which the categorical ones are still text.
         decimal: the decimal mark.
         declared: the words with which the file's notes speak of missing values.
     """
     converted, remarks = {}, collections.defaultdict(list)
-    marks = _word_marks(columns, declared)
-    for name, text in columns.items():
-        own_marks = marks.get(name, [])
-        if own_marks:
-            text = _without(text, own_marks)
-        joined = "\n".join([*text.cells, ""])
-        if SIMPLE_COLUMNS[decimal].fullmatch(joined) and joined.count("\n") == len(text.cells):
-            numbers = np.array(joined.replace(",", ".").split(), np.float64)
-            is_whole = decimal not in joined
-        elif _may_be_numbers(text) and (parsed := _parse(name, text, decimal)):
-            numbers, is_whole = parsed.numbers, parsed.is_whole
-            for remark in parsed.remarks:
-                remarks[remark].append(name)
-        else:
+    texts = {name: text for name, text in columns.items() if isinstance(text, pd.Categorical)}
+    marks = _word_marks(texts, declared)
+    for name, text in texts.items():
+        if own_marks := marks.get(name):
+            text = text.set_categories(text.categories.drop(own_marks))
+        if (parsed := _parse(name, text, decimal)) is None:
             continue
+        numbers, is_whole, own_remarks = parsed
+        for remark in sorted(own_remarks):
+            remarks[remark].append(name)
         if own_marks:
             remarks[f"with {listing(own_marks)} as missing"].append(name)
         values = np.append(numbers, np.nan)[text.codes]
@@ -126,47 +128,33 @@ def as_numbers(
     return converted
 
 
-def _is_any_mark(cell: str) -> bool:
-    return bool(MARK.fullmatch(cell) or WORD_MARK.fullmatch(cell))
-
-
-def _word_marks(columns: Mapping[str, Text], declared: Collection[str]) -> dict[str, list[str]]:
+def _word_marks(
+    columns: Mapping[str, pd.Categorical], declared: Collection[str]
+) -> dict[str, list[str]]:
     """The words that stand for a missing number, in each column that has no other words."""
     marks: dict[str, list[str]] = {}
     wordy: dict[str, list[str]] = {}
     for name, text in columns.items():
-        others = (cell for cell in text.cells if not cell[-1:].isdigit())
+        others = (cell for cell in text.categories.tolist() if not cell[-1:].isdigit())
         words = (cell for cell in others if kind_of(cell) in ("text", "time"))
         found = list(itertools.islice(words, FEW_CATEGORIES))
         if found and all(WORD_MARK.fullmatch(word) or word in declared for word in found):
-            has_numbers = any(kind_of(cell) == "number" for cell in text.cells)
+            has_numbers = any(kind_of(cell) == "number" for cell in text.categories)
             (marks if has_numbers else wordy)[name] = found
     # A sensor that never answered has only the mark, but a column of M may also be men.
     proven = {word for found in marks.values() for word in found if len(word) > 1}
     return marks | {name: found for name, found in wordy.items() if set(found) <= proven}
 
 
-def _without(text: Text, marks: list[str]) -> Text:
-    is_kept = np.array([cell not in marks for cell in text.cells])
-    places = np.append(np.where(is_kept, np.cumsum(is_kept) - 1, -1), -1)
-    return Text(places[text.codes], list(itertools.compress(text.cells, is_kept)))
-
-
-class _Parsed(NamedTuple):
-    numbers: Float64[np.ndarray, " cells"]
-    is_whole: bool
-    remarks: list[str]
-
-
 def _digits(cell: str) -> str:
     return MAGNITUDE.sub("", plain(FLAG.sub("", cell)))
 
 
-def _may_be_numbers(text: Text) -> bool:
-    first = [cell for cell in text.cells[:CELLS_TO_JUDGE] if not MARK.fullmatch(cell)]
+def _may_be_numbers(text: pd.Categorical) -> bool:
+    first = [cell for cell in text.categories[:CELLS_TO_JUDGE] if not MARK.fullmatch(cell)]
     if any(map(PADDED_CODE.fullmatch, first)):
         return False
-    is_category = len(first) <= FEW_CATEGORIES and (text.codes >= 0).sum() >= 3 * len(first)
+    is_category = len(first) <= FEW_CATEGORIES and text.notna().sum() >= 3 * len(first)
     if is_category and any(map(MAGNITUDE.search, first)):  # such as scanners of 1.5T and 3T
         return False
     if sum(kind_of(cell) == "number" for cell in first) >= len(first) / 2:
@@ -177,9 +165,18 @@ def _may_be_numbers(text: Text) -> bool:
     return bool(suffixes) and has_amounts and all(decimal_marks(_digits(cell)) for cell in first)
 
 
-def _parse(name: str, text: Text, decimal: str) -> _Parsed | None:
-    numbers, is_whole, remarks = np.full(len(text.cells), np.nan), True, set()
-    for place, cell in enumerate(text.cells):
+def _parse(
+    name: str, text: pd.Categorical, decimal: str
+) -> tuple[Float64[np.ndarray, " cells"], bool, set[str]] | None:
+    """The number in each distinct cell, whether all are whole, and what to tell the user."""
+    cells = text.categories.tolist()
+    joined = "\n".join([*cells, ""])
+    if SIMPLE_COLUMNS[decimal].fullmatch(joined) and joined.count("\n") == len(cells):
+        return np.array(joined.replace(",", ".").split(), np.float64), decimal not in joined, set()
+    if not _may_be_numbers(text):
+        return None
+    numbers, is_whole, remarks = np.full(len(cells), np.nan), True, set()
+    for place, cell in enumerate(cells):
         if MARK.fullmatch(cell):
             continue
         digits, exponent = plain(cell), ""
@@ -191,22 +188,116 @@ def _parse(name: str, text: Text, decimal: str) -> _Parsed | None:
                 digits = plain(LETTER_FLAG.sub("", FLAG.sub("", cell)))
                 remarks.add("without the letters and marks that flag some of them")
             if not SPELLINGS[decimal].fullmatch(digits + exponent):
-                _warn_of_text(name, text, place)
+                _warn_of_text(name, text, cell)
                 return None
         numbers[place] = float(GROUPING[decimal].sub("", digits).replace(",", ".") + exponent)
         is_whole = is_whole and decimal not in digits and "e" not in digits.lower()
-    signs = set(SIGNS.findall("".join(text.cells[:CELLS_TO_PROVE])))
+    signs = set(SIGNS.findall("".join(cells[:CELLS_TO_PROVE])))
     if len(signs) > 1:
-        _warn_of_text(name, text, next(n for n, c in enumerate(text.cells) if min(signs) in c))
+        _warn_of_text(name, text, next(cell for cell in cells if min(signs) in cell))
         return None
     remarks.update(f"without the {sign} signs" for sign in signs)
-    return _Parsed(numbers, is_whole, sorted(remarks))
+    return numbers, is_whole, remarks
 
 
-def _warn_of_text(name: str, text: Text, place: int) -> None:
-    if looks_like_time(text.cells[place]):  # years above quarters or months
+def _warn_of_text(name: str, text: pd.Categorical, cell: str) -> None:
+    if looks_like_time(cell):  # years above quarters or months
         return
     warn(
-        f"Column {name!r} stays text, because data row {np.argmax(text.codes == place) + 1} has "
-        f"{text.cells[place]!r}. If that marks a missing value, add it to the option na_values."
+        f"Column {name!r} stays text, because data row {np.argmax(text == cell) + 1} has "
+        f"{cell!r}. If that marks a missing value, add it to the option na_values."
     )
+
+
+class Declared(NamedTuple):
+    """What the notes around a table hold.
+
+    Attributes:
+        words: those of the clauses that speak of missing values.
+        stated: the numbers in those clauses.
+        mentioned: the usual sentinels in any line, since a note may be in any language.
+    """
+
+    words: set[str]
+    stated: set[float]
+    mentioned: set[float]
+
+    @classmethod
+    def in_notes(cls, notes: list[str]) -> "Declared":
+        notes = [note.replace("\u2212", "-") for note in notes]
+        # In `-1 = trace; -99 = missing` only one clause counts, and in `missing: -8, -9` both.
+        clauses = (
+            part for note in filter(MISSING_WORD.search, notes) for part in CLAUSE_END.split(note)
+        )
+        about = " ".join(
+            part for part in clauses if MISSING_WORD.search(part) or not WORD.search(part)
+        )
+        mentioned = {
+            number
+            for number in _numbers_in(" ".join(notes))
+            if _is_usual(number) and number != -1  # which is in many a note by chance
+        }
+        words = re.findall(r"[^\s,;:=\"'()\[\]]+", about)
+        return cls({*words, *(word.rstrip(".") for word in words)}, _numbers_in(about), mentioned)
+
+
+def _numbers_in(text: str) -> set[float]:
+    """A comma may be a decimal mark or may part two numbers."""
+    return set(map(float, NUMBER.findall(text) + NUMBER.findall(re.sub(r",(?=\d)", ".", text))))
+
+
+def _is_usual(number: float) -> bool:
+    return SENTINEL.fullmatch(f"{number:.12g}") is not None
+
+
+def mask_declared(columns: dict[str, Any], declared: Declared) -> dict[str, np.ndarray]:
+    """The columns that have a number which the notes give for a missing value, without it."""
+    masked: dict[str, np.ndarray] = {}
+    names = collections.defaultdict(list)
+    for mark in sorted(declared.stated | declared.mentioned, key=abs, reverse=True):
+        for name, values in (columns | masked).items():
+            is_found = isinstance(values, np.ndarray) and mark in values
+            if is_found and _is_mark(mark, values, is_stated=mark in declared.stated):
+                masked[name] = np.where(values == mark, np.nan, values)
+                names[mark].append(name)
+    for mark, found in names.items():
+        warn(f"Read {mark:.12g} in {listing(found, 4)} as missing, going by the file's notes.")
+    return masked
+
+
+def _is_mark(mark: float, values: np.ndarray, is_stated: bool) -> bool:
+    """The number in `Missing days: 3` is none, and nor is the 999 of a column that counts rows."""
+    rest = np.unique(values[(values != mark) & ~np.isnan(values)])
+    if not (is_stated and _is_usual(mark)):
+        dwarfs_the_rest = _is_usual(mark) and abs(mark) > 10 * np.abs(rest).max(initial=1)
+        return bool(dwarfs_the_rest) or _stands_apart(mark, values)
+    # A smaller one than -99, such as -9, may well be a true value in some of the columns.
+    if mark <= -99 or not len(rest) or mark < min(rest[0], 0):
+        return True
+    return bool(mark - rest[-1] > np.diff(rest).max(initial=0))
+
+
+def mask_sentinels(column: pd.Series, marks: list[float]) -> pd.Series:
+    """Numbers that the user named become missing. One she may have overlooked draws a warning."""
+    if column.dtype.kind not in "iuf":
+        return column
+    values = column.to_numpy(np.float64, na_value=np.nan)
+    if marks and (is_marked := np.isin(values, marks)).any():
+        column, values = column.mask(is_marked), values[~is_marked]
+    for extreme in {np.fmin.reduce(values, initial=np.nan), np.fmax.reduce(values, initial=np.nan)}:
+        if _is_usual(extreme) and _stands_apart(extreme, values):
+            warn(
+                f"Column {column.name!r} has {extreme:g} in {(values == extreme).sum():,} rows, "
+                "apart from its other values. If that marks a missing value, set the option "
+                f"na_values to [{extreme:g}]."
+            )
+    return column
+
+
+def _stands_apart(extreme: float, values: Float64[np.ndarray, " rows"]) -> bool:
+    rest = pd.unique(values[(values != extreme) & ~np.isnan(values)])
+    if len(rest) <= 3:
+        return False
+    low, high = rest.min(), rest.max()
+    is_far = max(low - extreme, extreme - high) > high - low
+    return bool(is_far or (extreme < 0 <= low and (values == extreme).sum() > 2))

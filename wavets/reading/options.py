@@ -3,6 +3,9 @@
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
+
+from pandas.api.types import is_list_like
 
 from wavets.errors import WavetsError
 
@@ -34,20 +37,14 @@ class Options:
     @property
     def ids(self) -> list[str]:
         """`id` as a list."""
-        if self.id is None:
-            return []
-        return (
-            [str(name) for name in self.id] if isinstance(self.id, list | tuple) else [str(self.id)]
-        )
+        return [str(name) for name in as_list(self.id)]
 
-    @property
-    def marks(self) -> list:
-        """`na_values` as a list."""
-        if self.na_values is None:
-            return []
-        if isinstance(self.na_values, str | int | float):
-            return [self.na_values]
-        return list(self.na_values)
+
+def as_list(option: Any) -> list:
+    """An option that may be None, one value or several."""
+    if option is None:
+        return []
+    return list(option) if is_list_like(option) else [option]
 
 
 def byte_limit(path: Path) -> int:
@@ -62,3 +59,8 @@ def check_size(path: Path, expanded: int = 0, columns: int = 0) -> None:
         )
     if columns > MAX_COLUMNS:
         raise WavetsError(f"{path} has {columns:,} columns, and the limit is {MAX_COLUMNS:,}.")
+
+
+def check_total(folder: Path, expanded: int) -> None:
+    if expanded > MAX_BYTES:
+        raise WavetsError(f"The files in {folder} are over the limit of {MAX_BYTES:,} bytes.")

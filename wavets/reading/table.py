@@ -1,4 +1,4 @@
-"""`read_table`."""
+"""`read_table`, which gives what a reader found its ids and its times."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,12 +7,17 @@ import pandas as pd
 from pandas.api.types import infer_dtype, is_numeric_dtype
 
 from wavets.errors import WavetsError, existing, listing, warn
-from wavets.reading.formats import read_any
-from wavets.reading.ids import telling_columns, warn_of_lookalikes, with_joined_id
-from wavets.reading.options import Options
-from wavets.reading.sentinels import mask_sentinels
-from wavets.reading.time_columns import find_time_columns, warn_of_unused_times
-from wavets.reading.timing import finest_rows, in_zone, read_times
+from wavets.reading.files import read_path
+from wavets.reading.ids import telling_columns, warn_of_lookalikes, with_one_id
+from wavets.reading.numbers import mask_sentinels
+from wavets.reading.options import Options, as_list
+from wavets.reading.times import (
+    find_time_columns,
+    finest_rows,
+    in_zone,
+    read_times,
+    warn_of_unused_times,
+)
 from wavets.tables import frames
 from wavets.tables.frames import ID, TARGET, TIME
 
@@ -67,24 +72,10 @@ def read_table(
         >>> wavets.read_table("sales.csv").columns.tolist()
         ['ds', 'sales']
     """
-    options = Options(
-        id,
-        time,
-        layout,
-        sheet,
-        header,
-        names,
-        sep,
-        encoding,
-        decimal,
-        na_values,
-        dayfirst,
-        time_format,
-        timezone,
-    )
+    options = Options(**{name: value for name, value in locals().items() if name != "path"})
     record = Path(f"{path}.hea").expanduser()
     file = existing(record if record.exists() and not Path(path).exists() else path)
-    frame = read_any(file, options)
+    frame = read_path(file, options)
     try:
         return _arrange(frame, options)
     except WavetsError as error:
@@ -100,10 +91,7 @@ def _arrange(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
     values, keys = frame.drop(columns=time_names), pd.DataFrame(index=frame.index)
     if time_names:
         keys[TIME] = read_times(frame, time_names, options)
-    id_names = _id_columns(values, keys, options)
-    if len(id_names) > 1:
-        values, id_names = with_joined_id(values, id_names), [ID]
-    id = next(iter(id_names), None)
+    values, id = with_one_id(values, _id_columns(values, keys, options))
     if id:
         ids = values.pop(id)
         keys[ID] = _as_text(ids) if ids.dtype.kind == "O" else ids
@@ -116,9 +104,7 @@ def _arrange(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
         keys, values = _dated_rows(keys, values, time_names)
         _refuse_midnight(keys, time_names)
     if time_names and options.timezone is not None:
-        keys[TIME] = in_zone(
-            keys[TIME], options.timezone, _own_zone(frame, options), _signals(keys, values)
-        )
+        keys[TIME] = in_zone(keys[TIME], _signals(keys, values), options, frame.attrs)
     if options.time is None:
         warn_of_unused_times(values, time_names, keys.get(TIME))
     if frame.attrs.get("headerless") and values.shape[1] == 1:
@@ -140,11 +126,6 @@ def _id_columns(values: pd.DataFrame, keys: pd.DataFrame, options: Options) -> l
     if not is_dated.all():
         values, keys = values[is_dated], keys[is_dated]
     return telling_columns(values, keys[TIME], values.attrs.get("partitions", []))
-
-
-def _own_zone(frame: pd.DataFrame, options: Options) -> str | None:
-    time_format = options.time_format or frame.attrs.get("time_format", "")
-    return "UTC" if time_format.startswith("epoch") else frame.attrs.get("zone")
 
 
 def _signals(keys: pd.DataFrame, values: pd.DataFrame) -> pd.Series:
@@ -187,13 +168,13 @@ def _refuse_midnight(keys: pd.DataFrame, time_names: list[str]) -> None:
 
 def _finished(values: pd.DataFrame, options: Options) -> pd.DataFrame:
     """With text as strings, and the numbers that mark missing values masked."""
-    marks = pd.to_numeric(pd.Series(options.marks, dtype=object), errors="coerce").dropna().tolist()
-    changed = {}
+    marks = pd.to_numeric(pd.Series(as_list(options.na_values), dtype=object), errors="coerce")
+    numbers, changed = marks.dropna().tolist(), {}
     for name, column in values.items():
         is_coded = isinstance(column.dtype, pd.CategoricalDtype)
         if is_coded and not is_numeric_dtype(column.cat.categories):
             changed[name] = _as_text(column)
-        elif (masked := mask_sentinels(column, marks)) is not column:
+        elif (masked := mask_sentinels(column, numbers)) is not column:
             changed[name] = masked
     # Setting columns one at a time takes time in proportion to the square of their number.
     parts = [values.drop(columns=list(changed)), pd.DataFrame(changed, values.index)]

@@ -1,23 +1,33 @@
-"""Find which of a file's columns hold its time."""
+"""Find which of a file's columns hold its time, and read them as one."""
 
 import re
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_numeric_dtype
+from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
 
 from wavets.errors import WavetsError, listing, warn
-from wavets.reading.options import Options
-from wavets.reading.parts import (
+from wavets.reading.options import Options, as_list
+from wavets.reading.periods import (
     HOUR_NAMES,
     YEAR_NAMES,
+    are_dotted_months,
     are_years,
     as_weeks,
+    coarser_periods,
+    from_parts,
     part_columns,
     week_columns,
 )
-from wavets.reading.periods import are_dotted_months
-from wavets.tables.dates import YEARS, compact_format, is_time_of_day, is_year, looks_like_time
+from wavets.tables.dates import (
+    YEARS,
+    compact_format,
+    frequency_of,
+    is_time_of_day,
+    is_year,
+    looks_like_time,
+    parse_times,
+)
 from wavets.tables.frames import (
     TIME,
     TIME_NAMES,
@@ -41,6 +51,9 @@ MIDNIGHT = re.compile(r"[0:.]+|12[0:.]+ ?am", re.I)
 CELLS_TO_JUDGE = 50
 # With fewer distinct values, and no telling name, a number may be a date by chance.
 FEWEST_DISGUISED_DATES = 4
+# Spreadsheets count days from 1899-12-30. These are the years 1968 to 2064.
+SERIAL_DAYS = (25_000, 60_000)
+COARSE = ("yearly", "quarterly", "monthly")
 
 
 def find_time_columns(frame: pd.DataFrame, options: Options) -> list[str]:
@@ -50,8 +63,7 @@ def find_time_columns(frame: pd.DataFrame, options: Options) -> list[str]:
     if isinstance(options.time, str) and options.time not in frame and TIME in frame:
         return [TIME]
     if options.time is not None and options.time is not True:
-        names = [options.time] if isinstance(options.time, str | int) else options.time
-        return [require_column(frame, str(name), "time") for name in names]
+        return [require_column(frame, str(name), "time") for name in as_list(options.time)]
     if "time_format" in frame.attrs and TIME in frame:  # the format itself gave the times
         return [TIME]
     dated = _dated_columns(frame)
@@ -189,12 +201,12 @@ def _time_of_day_column(frame: pd.DataFrame, date: str, clocks: list[str]) -> li
     if clocks:
         return [name for name in clocks[:1] if name != date]
     name = find_column(frame, None, (HOUR_NAMES[0], "time", *HOUR_NAMES[1:], "hhmm"))
-    if name is None or name == date or hours_in(frame[name]) is None:
+    if name is None or name == date or _hours_in(frame[name]) is None:
         return []
     return [name] if _repeats(frame, [date]) else []
 
 
-def hours_in(column: pd.Series) -> pd.Series | None:
+def _hours_in(column: pd.Series) -> pd.Series | None:
     """The hours since midnight, from numbers such as 9 or 0930, or ranges such as `09 - 10`."""
     numbers = column
     if not is_numeric_dtype(column):
@@ -217,3 +229,103 @@ def _are_whole_days(column: pd.Series) -> bool:
         return bool((distinct % 1 == 0).all()) and "%H" not in spelling
     clocks = (TIME_OF_DAY.search(str(cell)) for cell in distinct)
     return all(clock is None or MIDNIGHT.fullmatch(clock[0]) for clock in clocks)
+
+
+def read_times(frame: pd.DataFrame, names: list[str], options: Options) -> pd.Series:
+    """The time of each row, as it is written. It is missing where the file gives none."""
+    first, time_format = frame[names[0]], options.time_format or frame.attrs.get("time_format")
+    if len(names) > 1 and are_years(first):
+        times = from_parts(frame[names])
+    else:
+        if time_format is None and (weeks := as_weeks(first)) is not None:
+            first = weeks
+        elif time_format is None and is_numeric_dtype(first):
+            first, time_format = _undisguised(first)
+        times = parse_times(first, options.dayfirst, time_format)
+        if len(names) > 2 or (len(names) == 2 and not is_datetime64_any_dtype(times)):
+            raise WavetsError(
+                f"The time columns {listing(names)} must be a date and a time of day, or a year, "
+                "a month and so on."
+            )
+        if len(names) == 2:
+            times = times + _time_of_day(frame[names[1]])
+    return times.rename(" and ".join(names))
+
+
+def finest_rows(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Without the rows of years and quarters that some publishers stack above those of months."""
+    if frame[name].dtype.kind != "O":
+        return frame
+    ends = frame[name].dropna().iloc[[0, -1]] if frame[name].notna().any() else []
+    if not any(frequency_of(str(cell)) in COARSE for cell in ends):
+        return frame
+    coarser = coarser_periods([str(cell) for cell in frame[name].dropna().unique()])
+    return frame[~frame[name].isin(coarser)].reset_index(drop=True) if coarser else frame
+
+
+def _time_of_day(column: pd.Series) -> pd.Series:
+    hours = None if holds_times(column) else _hours_in(column)
+    if hours is None and is_numeric_dtype(column):
+        hours = column
+    if hours is None:
+        return parse_times(column, time_format="clock")
+    return pd.to_timedelta(hours, "h").dt.round("us")
+
+
+def _undisguised(column: pd.Series) -> tuple[pd.Series, str | None]:
+    """A column of numbers, and the format in which they are dates, if they are."""
+    known = np.asarray(column.dropna().unique(), np.float64)
+    if are_dotted_months(known):
+        return (column * 100).round(), "%Y%m"
+    if spelling := compact_format(known):
+        return column, spelling
+    if not len(known) or known.min() < SERIAL_DAYS[0] or known.max() > SERIAL_DAYS[1]:
+        return column, None
+    if "date" not in plain_name(str(column.name)):
+        raise WavetsError(
+            f"Column {column.name!r} has {column.dropna().iloc[0]}, which may be a spreadsheet's "
+            "day number. Set the option time_format to 'excel' or to 'number'."
+        )
+    warn(
+        f"Column {column.name!r} is read as a spreadsheet's day numbers. If it is not, set the "
+        "option time_format to 'number'."
+    )
+    return column, "excel"
+
+
+def in_zone(times: pd.Series, series: pd.Series, options: Options, attrs: dict) -> pd.Series:
+    """The times in the option `timezone`, where they were read unless the format has its own.
+
+    Args:
+        times: in the file's order.
+        series: a number for each row's series.
+        options: those of `read_table`.
+        attrs: what the reader knows of the file.
+    """
+    is_epoch = (options.time_format or attrs.get("time_format", "")).startswith("epoch")
+    zone, own_zone = str(options.timezone), "UTC" if is_epoch else attrs.get("zone")
+    try:
+        if times.dt.tz is None and own_zone is None:
+            return times.dt.tz_localize(zone, ambiguous=_is_summer_time(times, zone, series))
+        return (times if times.dt.tz else times.dt.tz_localize(own_zone)).dt.tz_convert(zone)
+    except Exception as error:  # each time zone library has errors of its own
+        raise WavetsError(f"The times do not fit the option timezone={zone!r}: {error}") from None
+
+
+def _is_summer_time(times: pd.Series, zone: str, series: pd.Series) -> np.ndarray:
+    """The hour that the clocks repeat in autumn is told apart by the order of each series' rows."""
+    is_summer = pd.Series(True, times.index)
+    is_twice = times.dt.tz_localize(zone, ambiguous="NaT").isna() & times.notna()
+    by_series = times.groupby(series)
+    is_falling = by_series.transform("first") > by_series.transform("last")
+    is_in_doubt = False
+    for _, hour in times[is_twice].groupby([series, times.dt.normalize()]):
+        hour = hour[::-1] if is_falling[hour.index[0]] else hour
+        is_again = (
+            hour.duplicated() if hour.is_monotonic_increasing else (hour < hour.cummax()).cummax()
+        )
+        is_summer[hour.index] = ~is_again
+        is_in_doubt |= not is_again.any()
+    if is_in_doubt:
+        warn("An hour that the clocks repeat comes only once, and is read as summer time.")
+    return is_summer.to_numpy()

@@ -1,0 +1,282 @@
+"""The files of meters, watches, wristbands and medical monitors.
+
+A reader of text gives None if the file is of another kind.
+"""
+
+import csv
+import dataclasses
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float64
+from pandas.api.types import is_numeric_dtype
+
+from wavets.errors import WavetsError, listing, warn
+from wavets.reading.lines import COMMENT, as_lines, find_separator, kind_of
+from wavets.reading.options import MAX_BYTES, Options, check_size
+from wavets.reading.text import UNNAMED, parse_text
+from wavets.tables.frames import ID, TARGET, TIME
+
+NEM_HEADER = re.compile(rb"^\W*100(\.0)?\W+NEM1([23])", re.I | re.M)
+# Some retailers leave that out, and start with a channel and its first day.
+FIRST_DAY = re.compile(rb"^\W*200\W.*\n+\W*300\W+\d{8}\W", re.M)
+FIRST_CHANNEL = re.compile(rb'^"?200"? *([,;\t])', re.M)
+# Room for the first dozen lines, or for a NEM12 channel and the start of its first day.
+HEAD_BYTES = 4000
+CHANNEL, DAY, QUALITY = "200", "300", "400"
+OTHER_RECORDS = ("100", "500", "900")
+MINUTES_A_DAY = 1440
+MARKET_TIME = "UTC+10:00"  # all year, in every state
+# Such as kWh, MVArh and kW. Those that end in h are amounts, and the others are rates.
+UNIT = re.compile(r"([km]?)(wh?|varh?|vah?|v|a)", re.I)
+PREFIXES = {"": 1, "k": 1e3, "m": 1e6}
+NO_READING = "N"  # the quality of an interval whose 0 only fills its place
+RECORDING = re.compile(rb"^\[HRData\][ \t]*$([^\[]*)", re.M | re.I)
+SETTING = re.compile(r"^(\w+)=(.*?)\s*$", re.M)
+# The setting Interval is in seconds, but for these codes.
+BEAT_TO_BEAT, LAPS_ONLY = 238, 204
+# A start is in seconds since 1970, from 2001 to 2065, or else a time stamp in UTC.
+EPOCH_SECONDS = (1e9, 3e9)
+STAMP = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d+)?")
+# Far above any wristband's rate in Hz and its readings, and far below any start.
+HIGHEST_RATE, LARGEST_VALUE = 10_000, 10**7
+
+
+def read_nem12(data: bytes, options: Options) -> pd.DataFrame | None:
+    """NEM12, the Australian format for meter data: a line for each channel, then one for each day.
+
+    Each meter and channel is a series, with each interval dated at its start.
+    """
+    header = NEM_HEADER.search(data[:HEAD_BYTES])
+    if not (header or FIRST_DAY.search(data[:HEAD_BYTES])):
+        return None
+    if header and header[2] == b"3":
+        raise WavetsError("It is NEM13, with a meter's running totals. Only NEM12 is read.")
+    opening = FIRST_CHANNEL.search(data)
+    if opening is None:
+        raise WavetsError("It is NEM12 meter data, but no line starts a channel with 200.")
+    lines = data[opening.start() :].decode().split("\n")
+    rows = csv.reader(lines, delimiter=opening[1].decode(), skipinitialspace=True)
+    channel, days, readings = None, [], []
+    for number, row in enumerate(rows, start=data.count(b"\n", 0, opening.start()) + 1):
+        fields = [field.strip() for field in row]
+        record = fields[0] if fields and not COMMENT.match(fields[0]) else ""
+        try:
+            if record == CHANNEL:
+                channel = (f"{fields[1]}/{fields[4]}", fields[7], _minutes(fields[8]))
+            elif record == DAY and channel:
+                days.append((*channel, pd.Timestamp(fields[1])))
+                readings.append(_day_values(fields[2:], MINUTES_A_DAY // channel[2]))
+            elif record == QUALITY and readings:
+                if fields[3].startswith(NO_READING):
+                    readings[-1][int(fields[1]) - 1 : int(fields[2])] = np.nan
+            elif record and record not in OTHER_RECORDS:
+                raise ValueError(f"a record {record[:20]!r} does not belong there")
+        except (ValueError, IndexError) as error:
+            cause = error if isinstance(error, ValueError) else "it has too few fields"
+            raise WavetsError(f"Line {number} is not valid NEM12: {cause}.") from None
+    if not days:
+        raise WavetsError("It is NEM12 meter data, but has no readings.")
+    frame = pd.DataFrame(days, columns=[ID, "unit", "minutes", TIME])
+    _unify_channels(frame, readings)
+    frame = frame.loc[frame.index.repeat([len(values) for values in readings])]
+    intervals = frame.groupby(level=0).cumcount().to_numpy()
+    frame[TIME] += pd.to_timedelta(intervals * frame.pop("minutes").to_numpy(), "min")
+    frame.insert(1, TARGET, np.concatenate(readings))
+    frame.attrs = {"time_format": "number", "zone": MARKET_TIME}
+    return frame.reset_index(drop=True)
+
+
+def _unify_channels(days: pd.DataFrame, readings: list[np.ndarray]) -> None:
+    """A new meter may have another unit and interval. Both arguments get the channel's one."""
+    for id, own in days.groupby(ID):
+        unit, minutes = own["unit"].iloc[0], math.lcm(*own["minutes"].unique())
+        days.loc[own.index, ["unit", "minutes"]] = unit, minutes
+        if own["unit"].str.lower().nunique() == own["minutes"].nunique() == 1:
+            continue
+        warn(
+            f"{id!r} changes its unit or its interval. All is read as {unit} in {minutes} minutes."
+        )
+        merge = np.sum if unit.lower().endswith("h") else np.mean
+        for day, own_unit in own["unit"].items():
+            intervals = readings[day].reshape(MINUTES_A_DAY // minutes, -1)
+            readings[day] = merge(intervals, axis=1) * _factor(id, own_unit, unit)
+
+
+def _factor(id: str, unit: str, wanted: str) -> float:
+    if unit.lower() == wanted.lower():
+        return 1.0
+    given, other = UNIT.fullmatch(unit.lower()), UNIT.fullmatch(wanted.lower())
+    if not (given and other and given[2] == other[2]):
+        raise WavetsError(
+            f"{id!r} has readings in {listing([wanted, unit])}, which measure different things. "
+            "Split the file where the unit changes."
+        )
+    return PREFIXES[given[1]] / PREFIXES[other[1]]
+
+
+def _minutes(field: str) -> int:
+    minutes = int(field)
+    if minutes < 1 or MINUTES_A_DAY % minutes:
+        raise ValueError(f"intervals of {minutes} minutes do not make up a day")
+    return minutes
+
+
+def _day_values(fields: list[str], count: int) -> Float64[np.ndarray, " intervals"]:
+    """The readings, which are followed by a letter for their quality."""
+    found = next((n for n, field in enumerate(fields) if field[:1].isalpha()), len(fields))
+    if found < count or any(fields[count:found]):
+        raise ValueError(f"it has {found} readings, and the channel's day has {count}")
+    if found < len(fields) and fields[found].startswith(NO_READING):
+        return np.full(count, np.nan)
+    return np.array([field.replace(",", ".") or "nan" for field in fields[:count]], np.float64)
+
+
+def read_polar(data: bytes, options: Options) -> pd.DataFrame | None:
+    """Polar's `.hrm`: sections of settings, and the recording under `[HRData]`.
+
+    `y` is each beat's interval in milliseconds, or else the heart rate at each time.
+    """
+    if not (data[:100].lstrip().startswith(b"[") and (section := RECORDING.search(data))):
+        return None
+    recording = section[1].strip()
+    if not recording:
+        raise WavetsError("Its section [HRData] is empty.")
+    frame = parse_text(recording, Options(header=False, sep=" "))
+    frame = frame.rename(columns={frame.columns[0]: TARGET})
+    settings = dict(SETTING.findall(data.decode()))
+    interval, times = int(settings.get("Interval", BEAT_TO_BEAT)), np.arange(len(frame))
+    if interval == LAPS_ONLY:
+        warn(f"Interval={interval} says that only lap times were kept, so the rows are numbered.")
+    elif interval != BEAT_TO_BEAT:
+        times = times * interval
+        spelled = f"{settings.get('Date')} {settings.get('StartTime')}"
+        start = pd.to_datetime(spelled, format="%Y%m%d %H:%M:%S.%f", errors="coerce")
+        if pd.notna(start):
+            times = start + pd.to_timedelta(times, "s")
+    frame.insert(0, TIME, times)
+    frame.attrs = {"time_format": "number"}
+    return frame
+
+
+def read_empatica(data: bytes, options: Options) -> pd.DataFrame | None:
+    """A recording whose first line gives its start, as those of Empatica's wristbands do.
+
+    Either the second line gives the rate, or the first column gives the seconds since the start.
+    """
+    head = data[:HEAD_BYTES].split(b"\n")[:12]
+    sep = options.sep or find_separator(head[1:])
+    if len(sep) != 1:
+        return None
+    lines = [line for line in as_lines(head, sep) if line.width and not line.is_comment]
+    if len(lines) < 3:
+        return None
+    first, second, third = (line.cells[: line.width] for line in lines[:3])
+    start = pd.Timestamp(first[0]).timestamp() if STAMP.fullmatch(first[0]) else _number(first[0])
+    later = [_number(cell) for cell in second + third]
+    if not _is_start(start, later) or len(first) != len(second):
+        return None
+    rate = _number(second[0])
+    has_rate = len(set(first)) == len(set(second)) == 1 and 0 < rate <= HIGHEST_RATE
+    has_offsets = len(first) > 1 and all(kind_of(cell) == "text" for cell in first[1:])
+    if not (has_rate or has_offsets):
+        return None
+    body = data[lines[2 if has_rate else 1].offset :]
+    frame = parse_text(body, dataclasses.replace(options, header=False, sep=sep))
+    if has_rate:
+        offsets = np.arange(len(frame)) / rate
+        frame = frame.rename(columns={UNNAMED.format(1): TARGET}) if len(first) == 1 else frame
+        meaning = f"the second as its rate of {rate:g} a second"
+    else:
+        offsets = frame.pop(frame.columns[0])
+        if not is_numeric_dtype(offsets):
+            return None
+        frame = frame.rename(columns={UNNAMED.format(n + 1): name for n, name in enumerate(first)})
+        meaning = "the first column as the seconds since"
+    warn(
+        f"The first line is read as the recording's start, and {meaning}. The option header "
+        "changes that."
+    )
+    frame.insert(0, TIME, start + offsets)
+    frame.attrs = {"time_format": "epoch_s"}
+    return frame
+
+
+def refuse_start_among_values(frame: pd.DataFrame) -> None:
+    """For the recordings with a start that `read_empatica` does not understand."""
+    if frame.empty or not is_numeric_dtype(frame.dtypes.iloc[0]):
+        return
+    numbers = frame.iloc[:1000, 0].dropna().tolist()
+    if len(numbers) > 3 and _is_start(numbers[0], numbers[1:]):
+        raise WavetsError(
+            f"Its first number, {numbers[0]:.0f}, looks like a start time and not like the values "
+            "below it. Give each row a time, or set the option header to read the file as it is."
+        )
+
+
+def _number(cell: str) -> float:
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return math.nan
+
+
+def _is_start(seconds: float, later: list[float]) -> bool:
+    is_recent = EPOCH_SECONDS[0] <= seconds < EPOCH_SECONDS[1]
+    return is_recent and all(abs(number) < LARGEST_VALUE for number in later)
+
+
+def read_wfdb(path: Path) -> pd.DataFrame:
+    """Every sample of a WFDB record's signals in physical units, with `ds` in seconds."""
+    import wfdb
+
+    name = str(path.resolve().with_suffix(""))
+    header = wfdb.rdheader(name)
+    if not header.n_sig:
+        raise WavetsError(
+            "It has annotations but no signals. For beats, set data.name to heart_rate."
+        )
+    check_size(path, columns=header.n_sig)
+    _check_rows(header.sig_len or 0, header.n_sig)
+    # Smoothing would average a frame's samples, and with them the code for an invalid one.
+    record = wfdb.rdrecord(name, smooth_frames=False)
+    names = [
+        f"{n}_{i + 1}" if record.sig_name.count(n) > 1 else str(n)
+        for i, n in enumerate(record.sig_name)
+    ]
+    # A frame has a row for each moment at which some signal has a sample.
+    counts = [count or 1 for count in record.samps_per_frame]
+    ticks = math.lcm(*counts)
+    own_moments = [np.arange(0, ticks, ticks // count) for count in counts]
+    moments = np.unique(np.concatenate(own_moments))
+    _check_rows(record.sig_len * len(moments), len(names))
+    values = np.full((record.sig_len, len(moments), len(names)), np.nan)
+    for place, (own, signal) in enumerate(zip(own_moments, record.e_p_signal, strict=True)):
+        values[:, np.searchsorted(moments, own), place] = signal.reshape(-1, len(own))
+    if slower := [name for name, count in zip(names, counts, strict=True) if count < len(moments)]:
+        warn(
+            f"The signals have different rates, up to {record.fs * max(counts):g} Hz. "
+            f"{listing(slower)} is missing between its own samples."
+        )
+    frame = pd.DataFrame(values.reshape(-1, len(names)), columns=names)
+    in_frames = np.arange(record.sig_len)[:, None] + moments / ticks
+    frame.insert(0, TIME, in_frames.ravel() / record.fs)
+    frame.attrs["time_format"] = "number"
+    return frame
+
+
+def _check_rows(rows: int, signals: int) -> None:
+    if 8 * rows * signals > MAX_BYTES:
+        raise WavetsError(
+            f"Its {rows:,} samples of {signals} signals are over the limit of {MAX_BYTES:,} bytes."
+        )
+
+
+def whole_records(headers: list[Path]) -> list[Path]:
+    """Those that are not a segment of another."""
+    lines = (line for file in headers for line in file.read_text(errors="replace").splitlines()[1:])
+    segments = {line.split()[0] for line in lines if line.strip()}
+    return [file for file in headers if file.stem not in segments]
