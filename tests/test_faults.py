@@ -18,7 +18,7 @@ from wavets.api.fitting import fit_one
 from wavets.api.preparing import prepare
 from wavets.core import storage
 from wavets.runs import workdir
-from wavets.training.checkpoints import FileCheckpoint, Interrupted
+from wavets.training.loop import Checkpoint, Interrupted
 
 
 @pytest.mark.slow
@@ -63,11 +63,11 @@ def test_killed_run_resumes_to_the_scores_of_an_unbroken_one(tmp_path):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_signal_saves_first(number, tmp_path):
     config = small_config(model__level=2, model__season=1, train__window=32)
-    prepared, checkpoint = prepare(config, waves(), tests=False), FileCheckpoint(tmp_path / "c.npz")
+    prepared, checkpoint = prepare(config, waves(), tests=False), Checkpoint(tmp_path / "c.npz")
     with pytest.raises(Interrupted, match="step 1,"), checkpoint.catching_signals():
         signal.raise_signal(number)
         fit_one(config, prepared, checkpoint)
-    resumed = fit_one(config, prepared, FileCheckpoint(tmp_path / "c.npz"))
+    resumed = fit_one(config, prepared, Checkpoint(tmp_path / "c.npz"))
     jax.tree.map(np.testing.assert_array_equal, resumed.params, fit_one(config, prepared).params)
 
 

@@ -27,8 +27,7 @@ from wavets.errors import WavetsError
 from wavets.networks import RecurrentNetwork
 from wavets.networks.recurrent import fold
 from wavets.runs.sources import load_data
-from wavets.runs.sweeps import trials_of
-from wavets.runs.tournament import play
+from wavets.runs.sweeps import play, trials_of
 from wavets.tables.frames import ID
 from wavets.training import devices, loop, steps
 from wavets.training.feeder import Feeder

@@ -16,7 +16,7 @@ from wavets.labels.classify_head import Classes
 from wavets.labels.classify_objective import ClassObjective
 from wavets.training import steps
 from wavets.training.batches import Spans, sample_windows, tile_windows
-from wavets.training.objective import Truth
+from wavets.training.steps import Truth
 
 # One shape serves most of these tests, so it is compiled once.
 BASE = {"model__lags": 0, "model__level": 2, "model__season": 1, "train__window": 32}

@@ -11,7 +11,7 @@ from tests.compatibility.surface import surface
 from wavets.api.fitting import fit_one
 from wavets.api.preparing import prepare
 from wavets.cells import CELLS
-from wavets.training.checkpoints import FileCheckpoint
+from wavets.training.loop import Checkpoint
 
 HERE = Path(__file__).parent
 STORED = HERE / "format_1"
@@ -59,5 +59,5 @@ def test_stored_checkpoint_trains_on(tmp_path):
     config, copy = wavets.load(STORED / "waves-wrnn.model.npz").config, tmp_path / "checkpoint.npz"
     copy.write_bytes((STORED / "checkpoint.npz").read_bytes())
     config.seed += 1  # so that starting afresh could not give the same
-    model = fit_one(config, prepare(config, table("waves"), tests=False), FileCheckpoint(copy))
+    model = fit_one(config, prepare(config, table("waves"), tests=False), Checkpoint(copy))
     np.testing.assert_allclose(model.history, expected("checkpoint"), rtol=1e-3, atol=1e-4)

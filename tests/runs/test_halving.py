@@ -6,7 +6,7 @@ import wavets
 from tests.support import small_config, waves
 from wavets.api.fitting import fit_one
 from wavets.api.preparing import prepare
-from wavets.runs import tournament
+from wavets.runs import sweeps
 from wavets.runs.sweeps import sweep, trials_of
 from wavets.training import loop
 
@@ -21,7 +21,7 @@ def search(**changes):
 
 def test_the_best_go_on_and_end_as_they_would_alone(tmp_path):
     trials, frame = trials_of(search()), waves()
-    table, best = tournament.play(trials, frame, tmp_path)
+    table, best = sweeps.play(trials, frame, tmp_path)
     assert table["status"].tolist() == ["ok"] * 2 + ["stopped"] * 5 + ["diverged"]
     assert table["steps"].tolist()[:7] == [16, 16, 8, 8, 4, 4, 4]
     prepared = prepare(trials[0].config, frame, tests=True)
@@ -61,7 +61,7 @@ def test_killed_sweep_goes_on_and_repeats_no_step(tmp_path, monkeypatch):
 def test_trial_that_stops_by_itself_keeps_its_place(tmp_path):
     config = search(train__patience=1, train__steps=32)
     config.sweep.space = (("train.learning_rate", (0.0, 0.0, 0.0, 1e30)),)
-    table, best = tournament.play(trials_of(config), waves(), tmp_path)
+    table, best = sweeps.play(trials_of(config), waves(), tmp_path)
     assert table["status"].tolist() == ["ok", "ok", "ok", "diverged"]
     assert np.isfinite(best.model.validation_error) and table["steps"][0] == 8
 

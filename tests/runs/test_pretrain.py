@@ -6,7 +6,7 @@ import wavets
 from wavets.cli import main
 from wavets.detect.changes import pretraining
 from wavets.forecast.pretrained import curriculum
-from wavets.training import checkpoints
+from wavets.training import loop
 
 TINY = ["pretrain", "--config.model.units=4", "--config.model.decoder=(4,)"]
 TINY += [
@@ -25,7 +25,7 @@ def test_pretraining_learns_and_goes_on_to_the_same_weights(variant, tmp_path, m
     flags.insert(1, f"--config=pretrain_forecast:{variant}")
     assert main([*flags, f"--workdir={tmp_path / 'whole'}"]) == 0
 
-    offer = checkpoints.FileCheckpoint.offer
+    offer = loop.Checkpoint.offer
 
     def save_and_stop(self, fetch, is_last):
         offer(self, fetch, True)
@@ -33,7 +33,7 @@ def test_pretraining_learns_and_goes_on_to_the_same_weights(variant, tmp_path, m
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoints.FileCheckpoint, "offer", save_and_stop)
+        patch.setattr(loop.Checkpoint, "offer", save_and_stop)
         assert main([*flags, f"--workdir={tmp_path / 'broken'}"]) == 130
     assert main([*flags, f"--workdir={tmp_path / 'broken'}"]) == 0
 

@@ -29,8 +29,8 @@ from wavets.tasks.contract import Phase, SelfSupervised, Trainable
 from wavets.tasks.fitted import Calibrated
 from wavets.training import devices, loop, steps
 from wavets.training.batches import Spans
-from wavets.training.checkpoints import FileCheckpoint
 from wavets.training.feeder import Data
+from wavets.training.loop import Checkpoint
 from wavets.training.progress import phase
 
 # Trials that differ only in these keys share a compiled program.
@@ -139,7 +139,7 @@ def beginning(
     data = posed.data._replace(train=posed.unlabelled)
     with phase("training without labels", schedule.progress):
         own = checkpoint and checkpoint.beside("unlabelled")
-        pretrained = loop.train(problem, members, schedule, data, own, room=room)
+        pretrained = loop.train(problem, members, schedule, data, own, pad_to=room)
         return loop.start_from(posed.problem, pretrained.best)
 
 
@@ -206,7 +206,7 @@ def calibrate(model: Model, prepared: Prepared, folder: Path | None = None) -> M
             model = stored.replaced(config=config)
         elif devices.most_on_any_host(is_needed(model)):
             with phase(label, model.config.train.progress):
-                checkpoint = FileCheckpoint(folder / f"{label}.npz") if folder else None
+                checkpoint = Checkpoint(folder / f"{label}.npz") if folder else None
                 model = work(model, prepared, checkpoint)
             if result and jax.process_index() == 0:
                 model.save(result)

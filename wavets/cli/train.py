@@ -19,7 +19,7 @@ from wavets.report.summary import as_text
 from wavets.runs import run, sweeps
 from wavets.tasks.contract import Advises
 from wavets.training import compilation, devices
-from wavets.training.checkpoints import Interrupted
+from wavets.training.loop import Interrupted
 
 # The others wait for the first host to score the model and write the report, however long it takes.
 SHUTDOWN_SECONDS = 7 * 24 * 3600

@@ -24,7 +24,7 @@ from wavets.tables.schema import Schema
 from wavets.tables.splits import SplitAdvice
 from wavets.tables.table import Table
 from wavets.tasks.columns import ALL_COLUMNS, targets_of
-from wavets.training.objective import Tally
+from wavets.training.steps import Tally
 
 # Predict each signal of a sparse record from its own measurements and from all the others.
 #

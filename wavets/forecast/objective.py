@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from wavets import wavelets
 from wavets.core.sequences import Sequences
 from wavets.forecast.head import Forecast
-from wavets.training.objective import Tally, Truth
+from wavets.training.steps import Tally, Truth
 
 FORECAST_LOSSES = ("likelihood", "mse", "mae")
 # Errors beyond this many spreads count linearly, so that one jump cannot swamp a batch.

@@ -31,7 +31,7 @@ from wavets.tables.table import Table
 from wavets.tasks.assembly import build_network, spans_with_truth
 from wavets.tasks.fitted import Calibrated, Fitted, Kind, Positions
 from wavets.training.batches import Spans
-from wavets.training.objective import Tally, Truth
+from wavets.training.steps import Tally, Truth
 
 # In measurements: the trees read each signal's own moving averages over these.
 HALF_LIVES = (1, 4, 16)

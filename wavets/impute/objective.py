@@ -10,7 +10,7 @@ from wavets.core.sequences import Sequences
 from wavets.forecast.cohort import compress, error_and_spread_losses
 from wavets.impute.network import Imputation
 from wavets.networks.records import measurements
-from wavets.training.objective import Tally, Truth
+from wavets.training.steps import Tally, Truth
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from wavets.core.sequences import Sequences
 from wavets.labels.classify_head import Classes
 from wavets.labels.losses import LabelObjective
-from wavets.training.objective import Tally, Truth
+from wavets.training.steps import Tally, Truth
 
 METRICS = ("loss", "accuracy", "f1", "auroc", "auprc")
 # Validation ranks predictions by a histogram of their log-odds, which adds up over batches.

@@ -39,7 +39,7 @@ from wavets.tasks.driver import Rows
 from wavets.tasks.fitted import Calibrated, Fitted, Kind
 from wavets.training.batches import Corpus
 from wavets.training.corpus import to_corpus
-from wavets.training.objective import Objective
+from wavets.training.steps import Objective
 
 # The entry of `calibrated` that holds the additive path until `finish` moves it into the params.
 BASE = "base"

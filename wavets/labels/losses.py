@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from wavets.core.sequences import Sequences
 from wavets.networks.records import measurements
-from wavets.training.objective import Tally, Truth
+from wavets.training.steps import Tally, Truth
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

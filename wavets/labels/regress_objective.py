@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from wavets.core.sequences import Sequences
 from wavets.labels.losses import LabelObjective
 from wavets.labels.regress_head import Estimate
-from wavets.training.objective import Tally, Truth
+from wavets.training.steps import Tally, Truth
 
 LOSSES = ("likelihood", "mse", "mae")
 # Errors beyond this many standard deviations of the label count linearly in the likelihood.

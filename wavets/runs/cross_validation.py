@@ -29,7 +29,7 @@ from wavets.tables.splits import (
     series_groups,
 )
 from wavets.tasks.assessment import Assessment
-from wavets.training.checkpoints import FileCheckpoint
+from wavets.training.loop import Checkpoint
 from wavets.training.progress import phase
 
 # With fewer series or groups than this, stretches of time are resampled, about so many in all.
@@ -102,7 +102,7 @@ def cross_validated(
     def test(number: int, prepared: Prepared) -> Assessment:
         own = folder and folder / f"fold_{number}_of_{folds}"
         with phase(f"fold {number} of {folds}", config.train.progress):
-            model = fit_one(config, prepared, own and FileCheckpoint(own / "training.npz"))
+            model = fit_one(config, prepared, own and Checkpoint(own / "training.npz"))
             return task.assess(calibrate(model, prepared, own), prepared, config, horizon)
 
     tests = itertools.starmap(test, enumerate(splits, start=1))

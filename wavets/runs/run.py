@@ -29,7 +29,7 @@ from wavets.tables.splits import Prepared
 from wavets.tasks.assessment import Assessment
 from wavets.tasks.contract import Pretrainable
 from wavets.training import devices, loop
-from wavets.training.checkpoints import FileCheckpoint
+from wavets.training.loop import Checkpoint
 from wavets.training.progress import phase
 
 
@@ -68,7 +68,7 @@ def train_and_evaluate(
         with claimed(folder, name, workdir.describe_request(config, frame), overwrite) as home:
             kept = home / "checkpoints"
             validated = None if folds is None else cross_validated(config, frame, folds, None, kept)
-            model = fit_one(config, prepared, FileCheckpoint(kept / "training.npz"))
+            model = fit_one(config, prepared, Checkpoint(kept / "training.npz"))
             model = calibrate(model, prepared, kept)
             if jax.process_index():
                 return None
@@ -195,7 +195,7 @@ def pretrain(
     # The validation series stand for the simulator: a run goes on only if they are the same.
     sample = pd.DataFrame(simulation.corpus.fields["dense"])
     with claimed(folder, name, workdir.describe_request(config, sample), overwrite) as home:
-        checkpoint = FileCheckpoint(home / "checkpoints" / "training.npz")
+        checkpoint = Checkpoint(home / "checkpoints" / "training.npz")
         members, schedule = fitting.members_of([config]), fitting.schedule_of(config)
         progress = loop.train(problem, members, schedule, simulation, checkpoint)
         if step := progress.diverged_at.max():

@@ -27,8 +27,7 @@ from wavets.tasks.streaming import StreamHandler
 from wavets.training.batches import Corpus, Spans
 from wavets.training.feeder import Simulation
 from wavets.training.loop import Checkpoint
-from wavets.training.objective import Objective
-from wavets.training.steps import Problem
+from wavets.training.steps import Objective, Problem
 
 
 class Task(abc.ABC):

@@ -1,7 +1,6 @@
 """Spread ensemble members and batches over all devices of all hosts."""
 
 import contextlib
-import dataclasses
 import functools
 import math
 import os
@@ -13,46 +12,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Int
 
 from wavets.errors import WavetsError
-
-# Far longer than any compilation or round of training that we have seen.
-DEFAULT_SECONDS = 1800
-
-
-@contextlib.contextmanager
-def time_limit() -> Iterator[None]:
-    """For work that several hosts do together, within `$WAVETS_HOST_TIMEOUT` seconds."""
-    if jax.process_count() == 1:
-        yield
-        return
-    seconds = _seconds()
-    timer = threading.Timer(seconds, _give_up, (seconds,))
-    timer.daemon = True
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
-
-
-def _seconds() -> int:
-    text = os.environ.get("WAVETS_HOST_TIMEOUT") or str(DEFAULT_SECONDS)
-    if not text.isdecimal() or not int(text):
-        raise WavetsError(f"WAVETS_HOST_TIMEOUT must be a whole number of seconds, not {text!r}.")
-    return int(text)
-
-
-def _give_up(seconds: int) -> None:
-    print(
-        f"error: Host {jax.process_index()} has waited {seconds} s for one step with the others. "
-        "Run the same command on every host to go on from the checkpoint. If steps are that slow, "
-        "raise WAVETS_HOST_TIMEOUT.",
-        file=sys.stderr,
-        flush=True,
-    )
-    os._exit(1)
-
 
 MEMBERS, BATCH = "members", "batch"
 EVERYWHERE, BY_MEMBER, BY_SERIES = PartitionSpec(), PartitionSpec(MEMBERS), PartitionSpec(BATCH)
@@ -138,32 +100,45 @@ def fetch(tree: Any) -> Any:
         return jax.device_get(_gatherer(jax.tree.leaves(tree)[0].sharding.mesh)(tree))
 
 
-@dataclasses.dataclass(frozen=True)
-class Seats:
-    """Places for members on the devices. Copies fill the spare ones, and are not fetched.
+def padded_members(members: int, least: int = 0) -> Int[np.ndarray, " padded"]:
+    """The members' numbers, repeated to at least `least` and to a multiple of the hosts.
 
-    Attributes:
-        members: how many there are.
-        least: the fewest places.
+    Hosts that each have members of their own need not exchange gradients.
     """
+    count, hosts = max(members, least), jax.process_count()
+    return np.arange(count if count < hosts else math.ceil(count / hosts) * hosts) % members
 
-    members: int
-    least: int = 0
 
-    @property
-    def count(self) -> int:
-        """Hosts that each have members of their own need not exchange gradients."""
-        count, hosts = max(self.members, self.least), jax.process_count()
-        return count if count < hosts else math.ceil(count / hosts) * hosts
+@contextlib.contextmanager
+def time_limit(default_seconds: int = 1800) -> Iterator[None]:
+    """For work that several hosts do together, within `$WAVETS_HOST_TIMEOUT` seconds.
 
-    def filled(self, tree: Any) -> Any:
-        return jax.tree.map(lambda x: np.asarray(x)[np.arange(self.count) % self.members], tree)
+    The default is far longer than any compilation or round of training that we have seen.
+    """
+    if jax.process_count() == 1:
+        yield
+        return
+    text = os.environ.get("WAVETS_HOST_TIMEOUT") or str(default_seconds)
+    if not text.isdecimal() or not int(text):
+        raise WavetsError(f"WAVETS_HOST_TIMEOUT must be a whole number of seconds, not {text!r}.")
+    timer = threading.Timer(int(text), _give_up, (int(text),))
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
-    def put(self, tree: Any, mesh: Mesh) -> Any:
-        return put(self.filled(tree), mesh, BY_MEMBER)
 
-    def fetch(self, tree: Any) -> Any:
-        return jax.tree.map(lambda x: x[: self.members], fetch(tree))
+def _give_up(seconds: int) -> None:
+    print(
+        f"error: Host {jax.process_index()} has waited {seconds} s for one step with the others. "
+        "Run the same command on every host to go on from the checkpoint. If steps are that slow, "
+        "raise WAVETS_HOST_TIMEOUT.",
+        file=sys.stderr,
+        flush=True,
+    )
+    os._exit(1)
 
 
 def most_on_any_host(value: int) -> int:

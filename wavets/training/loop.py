@@ -1,25 +1,29 @@
-"""The training loop: rounds of jitted steps, with early stopping between them."""
+"""The training loop: rounds of jitted steps, with early stopping and checkpoints between them."""
 
 import contextlib
 import dataclasses
 import operator
+import signal
+import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol, cast
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from wavets.cells.base import Params
+from wavets.core import storage
 from wavets.training import compilation, devices, steps
-from wavets.training import devices as watchdog
 from wavets.training.feeder import Data, Simulation
-from wavets.training.objective import Tally
 from wavets.training.progress import phase
+from wavets.training.steps import Tally
 
 # A round is taken in pieces of about this long, so that a checkpoint or Ctrl-C never waits.
 PIECE_SECONDS = 1.0
+SAVE_SECONDS = 2.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,18 +81,75 @@ class Progress(NamedTuple):
         return whole._replace(step=parts[0].step, history=history)
 
 
-class Checkpoint(Protocol):
-    def restore(self, start: Progress) -> Progress:
-        """Where an earlier run of the same job got to, or else `start`."""
+class Interrupted(KeyboardInterrupt):
+    """Training was told to stop, and has saved its progress."""
 
-    def offer(self, fetch: Callable[[], Progress], is_last: bool) -> None:
-        """Called between pieces of work. It may save what `fetch` gives, and it may raise."""
+    def __init__(self, number: int, step: int) -> None:
+        super().__init__(
+            f"Stopped at step {step}, which is saved. The same command goes on from there."
+        )
+        self.exit_code = 128 + number
 
-    def catching_signals(self) -> contextlib.AbstractContextManager[None]:
-        """While it trains, a request to stop waits for the next `offer`."""
+
+class Checkpoint:
+    """Training's progress on disk, saved every few seconds and when the process is told to stop."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._saved_at = time.monotonic()
+        self._signal = 0  # the number of the signal that asked to stop, if one has
 
     def beside(self, name: str) -> "Checkpoint":
         """That of another phase of the same run."""
+        return Checkpoint(self.path.with_stem(f"{self.path.stem}.{name}"))
+
+    def restore(self, start: Progress) -> Progress:
+        """Where an earlier run of the same job got to, or else `start`."""
+        if not self.path.exists():
+            return start
+        manifest, arrays = storage.read_archive(self.path, "checkpoint")
+        with storage.understanding(self.path, "checkpoint"):
+            history = {name: arrays["history"][name] for name in manifest["history"]}
+            progress = storage.like(start._replace(history={}), arrays["progress"])
+            return progress._replace(step=int(progress.step), history=history)
+
+    def offer(self, fetch: Callable[[], Progress], is_last: bool) -> None:
+        """Called between pieces of work. It may save what `fetch` gives, and it may raise."""
+        stop = devices.most_on_any_host(self._signal)
+        is_due = time.monotonic() - self._saved_at > SAVE_SECONDS
+        if not (stop or is_last or devices.most_on_any_host(is_due)):
+            return
+        progress = fetch()  # every host takes part in this, though only the first writes
+        if jax.process_index() == 0:
+            arrays = {
+                "progress": storage.named_leaves(progress._replace(history={})),
+                "history": progress.history,
+            }
+            manifest = {"history": list(progress.history)}
+            storage.write_archive(self.path, "checkpoint", manifest, arrays)
+        self._saved_at = time.monotonic()
+        if stop:
+            raise Interrupted(stop, progress.step)
+
+    @contextlib.contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        """The first Ctrl-C or SIGTERM waits for a save. A second one stops at once."""
+
+        def note(number: int, frame: object) -> None:
+            if self._signal:
+                raise KeyboardInterrupt
+            self._signal = number
+
+        can_catch = threading.current_thread() is threading.main_thread()
+        stops = (signal.SIGINT, signal.SIGTERM) if can_catch else ()
+        before = {number: signal.signal(number, note) for number in stops}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)
+        if self._signal:  # it came after the last piece of training
+            signal.raise_signal(self._signal)
 
 
 def train(
@@ -100,7 +161,7 @@ def train(
     *,
     begun: Progress | None = None,
     until: int | None = None,
-    room: int = 0,
+    pad_to: int = 0,
 ) -> Progress:
     """Train the members side by side.
 
@@ -112,20 +173,29 @@ def train(
         checkpoint: where to keep the progress, and to go on from.
         begun: where they stand if the checkpoint is empty; by default at their start.
         until: the end of a round, at which to pause.
-        room: compile for this many members, so that a smaller group shares a larger one's program.
+        pad_to: compile for this many members, so that a small group shares a large one's program.
     """
     compilation.make_room()
-    seats = devices.Seats(len(members.streams), room)
-    mesh = devices.make_mesh(seats.count, schedule.devices)
+    count = len(members.streams)
+    padded = devices.padded_members(count, pad_to)
+    mesh = devices.make_mesh(len(padded), schedule.devices)
     feeder = data.feeder(problem, mesh, schedule.device_megabytes * 1e6)
     progress = begun or start(problem, members, data)
     progress = checkpoint.restore(progress) if checkpoint else progress
-    learner, rates = seats.put((progress.learner, members.rates), mesh)
+
+    def put(tree: Any) -> Any:
+        stacked = jax.tree.map(lambda x: np.asarray(x)[padded], tree)
+        return devices.put(stacked, mesh, devices.BY_MEMBER)
+
+    def get(tree: Any) -> Any:
+        return jax.tree.map(lambda x: x[:count], devices.fetch(tree))
+
+    learner, rates = put((progress.learner, members.rates))
     every, step, piece, drawn = schedule.validate_every, int(progress.step), 1, -1
     last, (advance, validate) = until or schedule.steps, steps.programs(problem)
 
     def fetch() -> Progress:
-        return progress._replace(step=step, learner=seats.fetch(learner))
+        return progress._replace(step=step, learner=get(learner))
 
     patiently = checkpoint.catching_signals() if checkpoint else contextlib.nullcontext()
     with patiently, phase("training", schedule.progress) as line:
@@ -133,13 +203,13 @@ def train(
         while step < last and not progress.ended.all():
             if drawn != step // every:
                 drawn = step // every
-                corpus, draw = feeder.round(seats.filled(members.streams), drawn, every)
+                corpus, draw = feeder.round(members.streams[padded], drawn, every)
             round_stop = min((drawn + 1) * every, schedule.steps)
             stop, began = min(step + piece, round_stop), time.monotonic()
             bounds = devices.put(
                 np.array([step, stop, schedule.steps], np.int32), mesh, devices.EVERYWHERE
             )
-            with watchdog.time_limit():
+            with devices.time_limit():
                 learner = advance(problem, mesh, learner, rates, corpus, draw, bounds)
                 jax.block_until_ready(learner)
             pace = (stop - step) / (time.monotonic() - began + 1e-6)
@@ -147,11 +217,10 @@ def train(
             line.bar.update(stop - step)
             step = stop
             if step == round_stop:
-                with watchdog.time_limit():
+                with devices.time_limit():
                     sums = validate(problem, mesh, learner.average, *feeder.validation)
-                    progress = _review(problem, schedule, fetch(), *seats.fetch(sums))
-                zeros = seats.put(np.zeros_like(progress.learner.loss_sum), mesh)
-                learner = learner._replace(loss_sum=zeros)
+                    progress = _review(problem, schedule, fetch(), *get(sums))
+                learner = learner._replace(loss_sum=put(np.zeros_like(progress.learner.loss_sum)))
                 line.note = f"validation={progress.best_error.min():.4g}"
             if checkpoint:
                 checkpoint.offer(fetch, step == last or bool(progress.ended.all()))
@@ -181,13 +250,14 @@ def errors(
     problem: steps.Problem, schedule: Schedule, candidates: Sequence[Params], data: Simulation
 ) -> list[float]:
     """The validation error of each set of weights, which has no axis of members."""
-    seats, found = devices.Seats(1, 0), []
-    mesh = devices.make_mesh(seats.count, schedule.devices)
+    mesh, found = devices.make_mesh(1, schedule.devices), []
     feeder = data.feeder(problem, mesh, schedule.device_megabytes * 1e6)
     _, validate = steps.programs(problem)
     for params in candidates:
-        stacked = seats.put(jax.tree.map(lambda x: x[None], params), mesh)
-        _, statistics, _ = seats.fetch(validate(problem, mesh, stacked, *feeder.validation))
+        stacked = devices.put(
+            jax.tree.map(lambda x: np.asarray(x)[None], params), mesh, devices.BY_MEMBER
+        )
+        _, statistics, _ = devices.fetch(validate(problem, mesh, stacked, *feeder.validation))
         found.append(problem.objective.error(statistics[0]))
     return found
 

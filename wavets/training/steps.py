@@ -1,15 +1,16 @@
-"""The jitted pieces of training. Their arrays have a leading axis of ensemble members."""
+"""What a task tells training, and the jitted steps, whose arrays have a leading axis of members."""
 
 import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from wavets.cells.base import Params
 from wavets.core.sequences import Sequences
@@ -17,7 +18,6 @@ from wavets.networks import Network, Output, Training
 from wavets.training import devices
 from wavets.training.batches import Corpus, Spans
 from wavets.training.compilation import quick_jit
-from wavets.training.objective import Objective, Tally, Truth
 
 if TYPE_CHECKING:  # it is imported where it is used, so that a prediction does not wait for it
     import optax
@@ -29,6 +29,46 @@ FINAL_RATE_SHARE = 0.05
 MOST_SKIPPED_STEPS = 10
 # Muon's updates are scaled to the size that Adam's usually have, so that one rate suits both.
 MUON_UPDATE_SIZE = 0.2
+
+
+class Tally(NamedTuple):
+    """A mean kept as its two sums, so that batches of any sizes add up to the right mean."""
+
+    total: Float[Array, "..."]
+    weight: Float[Array, "..."]
+
+    @classmethod
+    def of(cls, values: Float[Array, "..."], weights: Array) -> "Tally":
+        weights = jnp.broadcast_to(weights, values.shape).astype(values.dtype)
+        return cls(jnp.where(weights > 0, weights * values, 0).sum(), weights.sum())
+
+
+class Truth(NamedTuple):
+    """What lies at the objective's offsets after each step, and whether it counts."""
+
+    values: Array  # [batch, time, offsets, ...]
+    counted: Bool[Array, "batch time offsets"]
+
+
+class Objective(Protocol):
+    """What a task must tell the training loop. It must be hashable, for jit."""
+
+    @property
+    def field(self) -> str:
+        """The field of the corpus that holds the truth."""
+
+    @property
+    def offsets(self) -> range:
+        """How many rows after a prediction its truth lies."""
+
+    def losses(self, prediction: Any, batch: Sequences, truth: Truth) -> tuple[Tally, ...]:
+        """Training minimises the sum of these means. The first is the one reported."""
+
+    def statistics(self, prediction: Any, batch: Sequences, truth: Truth) -> Array:
+        """Sums from which `error` can be computed, after adding them over batches."""
+
+    def error(self, statistics: np.ndarray) -> float:
+        """What early stopping watches. Lower is better."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -21,8 +21,7 @@ from wavets.detect.changes.network import ChangeNetwork
 from wavets.errors import WavetsError
 from wavets.training.batches import Corpus, Example, Spans, slotted_corpus
 from wavets.training.feeder import Simulation
-from wavets.training.objective import Tally, Truth
-from wavets.training.steps import Problem
+from wavets.training.steps import Problem, Tally, Truth
 
 # The shortest and the longest stretch of each shape of batch, and its share of the batch.
 STRETCHES = ((8, 160, 0.36), (160, 1024, 0.32), (1024, LONGEST_TRAINED, 0.12))

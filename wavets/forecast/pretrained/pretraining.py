@@ -22,8 +22,7 @@ from wavets.legacy.first_network import FirstNetwork
 from wavets.legacy.first_rows import DEPTH
 from wavets.networks import Network, Output, Training
 from wavets.training.feeder import Simulation
-from wavets.training.objective import Tally, Truth
-from wavets.training.steps import Problem
+from wavets.training.steps import Problem, Tally, Truth
 
 VALIDATION_BATCHES = 6
 # For each version of the network, the cells that it can hold. Their only setting is their size.
