@@ -154,7 +154,7 @@ def _trained(
         checkpoint,
         begun=begun,
         until=until,
-        room=room,
+        pad_to=room,
     )
     return ended + [
         trial._replace(progress=progress.of(slice(place * each, (place + 1) * each)))
