@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 import wavets
-from wavets.api.preparing import prepare, training_data
-from wavets.api.resolving import resolve
+from wavets.api.preparing import prepare, resolve, training_data
 from wavets.api.tasks import TASKS
 from wavets.config import default_config, set_value
 from wavets.evaluation.alarms import AlarmRule
@@ -154,16 +153,8 @@ def untrained(frame, **changes):
     if prepared.table.schema.is_cohort:
         model = wavets.Model(config, prepared.table.schema, scaler, params, history)
         return task.finish(model.replaced(calibrated=calibrated), prepared)
-    return wavets.Model(
-        config,
-        prepared.table.schema,
-        scaler,
-        params,
-        history,
-        calibration,
-        AlarmRule(0.55, 2),
-        calibrated=calibrated,
-    )
+    calibrated |= {"calibration": calibration, "alarm": AlarmRule(0.55, 2)}
+    return wavets.Model(config, prepared.table.schema, scaler, params, history, calibrated)
 
 
 class Example(NamedTuple):

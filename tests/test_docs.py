@@ -11,7 +11,7 @@ import pytest
 import wavets
 from tests.support import waves
 from wavets import config as configs
-from wavets.api.resolving import check_config
+from wavets.api.preparing import check_config
 from wavets.cli.overrides import overridden
 from wavets.cli.parser import parse
 

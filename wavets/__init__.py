@@ -7,8 +7,15 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.3.0"
 _IMPORTED_AT = time.time()  # the cache of traces distrusts sources that changed later
 __all__ = [
+    "ChangeDetector",
+    "Classifier",
     "DataWarning",
+    "Forecaster",
+    "Imputer",
     "Model",
+    "Regressor",
+    "StepClassifier",
+    "Stream",
     "WavetsError",
     "cache_compilations",
     "cells",
@@ -27,20 +34,41 @@ __all__ = [
 
 if TYPE_CHECKING:
     from wavets import cells, datasets, plots
+    from wavets.api import (
+        ChangeDetector,
+        Classifier,
+        Forecaster,
+        Imputer,
+        Model,
+        Regressor,
+        StepClassifier,
+        load,
+        pretrained,
+    )
     from wavets.api.fitting import fit
-    from wavets.api.model import Model, load, pretrained
     from wavets.config import get_config
     from wavets.errors import DataWarning, WavetsError
     from wavets.reading.table import read_table
     from wavets.runs.cross_validation import cross_validate
+    from wavets.streams.stream import Stream
     from wavets.tables.frames import join_static
     from wavets.training.compilation import cache_compilations
     from wavets.wavelets import isdwt, sdwt
 
 # Names load on first use, so that `wavets --help` does not wait for JAX.
+_MODELS = (
+    "ChangeDetector",
+    "Classifier",
+    "Forecaster",
+    "Imputer",
+    "Model",
+    "Regressor",
+    "StepClassifier",
+)
 _HOMES = {
     "DataWarning": "errors",
-    "Model": "api.model",
+    **dict.fromkeys(_MODELS, "api"),
+    "Stream": "streams.stream",
     "WavetsError": "errors",
     "cache_compilations": "training.compilation",
     "cross_validate": "runs.cross_validation",
@@ -48,8 +76,8 @@ _HOMES = {
     "get_config": "config",
     "isdwt": "wavelets",
     "join_static": "tables.frames",
-    "load": "api.model",
-    "pretrained": "api.model",
+    "load": "api",
+    "pretrained": "api",
     "read_table": "reading.table",
     "sdwt": "wavelets",
 }

@@ -16,6 +16,10 @@ class DivergedError(WavetsError):
     """The training loss stopped being finite."""
 
 
+class NotForThisModel(WavetsError, AttributeError):
+    """A method or an option that only the models of other tasks have."""
+
+
 class DataWarning(UserWarning):
     """Something in the data was treated in a way that the user should know of."""
 

@@ -8,7 +8,7 @@ import pytest
 
 import wavets
 from tests.support import example, waves
-from wavets.api.resolving import check_config
+from wavets.api.preparing import check_config
 from wavets.cells import STLSTM, register
 from wavets.cli import main
 from wavets.config import config_names

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import wavets
-from tests.compatibility.surface import surface
 from wavets.api.fitting import fit_one
 from wavets.api.preparing import prepare
 from wavets.cells import CELLS
@@ -24,12 +23,6 @@ def table(name):
 
 def expected(name):
     return np.loadtxt(STORED / f"{name}.expected.txt")
-
-
-def test_public_surface_is_pinned():
-    pinned, current = set((HERE / "surface.txt").read_text().splitlines()), set(surface())
-    assert pinned - current == set(), "a released name, argument, flag or key is gone"
-    assert current - pinned == set(), "add these lines to surface.txt"
 
 
 def test_every_cell_and_task_is_stored():

@@ -7,7 +7,7 @@ import pytest
 from experiments.papers import PAPERS, cai
 from experiments.papers.study import Job, Study
 from tests.support import small_config
-from wavets.api.resolving import check_config
+from wavets.api.preparing import check_config
 
 
 def test_interrupted_study_goes_on_and_a_changed_job_runs_anew(tmp_path):

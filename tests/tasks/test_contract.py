@@ -12,12 +12,12 @@ from wavets import WavetsError
 from wavets.api.tasks import TASKS
 from wavets.cli import main
 from wavets.tables.tidy import Tidy
-from wavets.tasks.contract import Explainable, Streamable
+from wavets.tasks.contract import Explainable
 
 every_task = pytest.mark.parametrize("task", TASKS)
 # The stream of `segment` raises alarms, while its batch reads whole series. It has its own tests.
 causal_tasks = pytest.mark.parametrize(
-    "task", [name for name in TASKS if isinstance(TASKS[name], Streamable) and name != "segment"]
+    "task", [name for name in TASKS if name not in ("segment", "impute")]
 )
 explainable_tasks = pytest.mark.parametrize(
     "task", [name for name in TASKS if isinstance(TASKS[name], Explainable)]
@@ -144,5 +144,6 @@ def test_methods_work_or_name_those_that_do(task):
         if method in offered:
             assert "unique_id" in getattr(model, method)(frame)
         else:
+            assert not hasattr(model, method)
             with pytest.raises(WavetsError, match=f"task is {task}, .* Use {offered[0]}"):
                 getattr(model, method)(frame)

@@ -13,8 +13,7 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from ml_collections import ConfigDict
 
 from wavets.api.model import Model, pretrained
-from wavets.api.preparing import prepare, training_data, training_spans
-from wavets.api.resolving import resolve
+from wavets.api.preparing import prepare, resolve, training_data, training_spans
 from wavets.api.tasks import get_task, trainable
 from wavets.cells.base import Params
 from wavets.config import complete

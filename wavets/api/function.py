@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float
 
-from wavets.api.tasks import task_as
 from wavets.cells.base import Params
 from wavets.core.storage import named_leaves
 from wavets.errors import WavetsError, listing
 from wavets.evaluation.forecaster import check_count
 from wavets.explain.influence import explainable
-from wavets.forecast.task import Forecasting
+from wavets.forecast.predicting import NetworkForecaster
 from wavets.tables.table import Table
 from wavets.tasks.fitted import Fitted, Kind
 from wavets.training.batches import Corpus
@@ -23,19 +22,8 @@ from wavets.training.corpus import to_corpus
 MEASURED_ROLES = ("targets", "dense", "sparse")
 
 
-def predict_next(
-    model: Fitted,
-    x: Float[ArrayLike, "time ..."],
-    frame: pd.DataFrame | None,
-    future: pd.DataFrame | None,
-) -> Float[Array, "..."]:
-    """See `Model.predict_next`."""
-    corpus, rows = _corpus_of(model, x, frame, future, horizon=1)
-    return explainable(model).predict_next(model, corpus, rows)
-
-
 def apply(
-    model: Fitted,
+    forecaster: NetworkForecaster,
     values: Float[ArrayLike, "time ..."],
     horizon: int | None,
     quantiles: Any,
@@ -43,8 +31,8 @@ def apply(
     frame: pd.DataFrame | None,
     future: pd.DataFrame | None,
 ) -> Float[Array, "horizon ... quantiles"]:
-    """See `Model.apply`. `covariates` are its `known` and `past`."""
-    forecaster = task_as(Forecasting, model, "apply").forecaster(model)
+    """See `Forecaster.apply`. `covariates` are its `known` and `past`."""
+    model = forecaster.model
     shares, (known, past) = _checked_quantiles(quantiles), (_as_columns(x) for x in covariates)
     x = _as_columns(values)
     if past is not None:
@@ -54,7 +42,7 @@ def apply(
     if horizon is None:
         horizon = forecaster.default_horizon if known is None else len(known) - len(x)
     horizon = check_count("horizon", horizon)
-    corpus, rows = _corpus_of(model, x, frame, future, horizon, has_known=known is not None)
+    corpus, rows = corpus_of(model, x, frame, future, horizon, has_known=known is not None)
     if known is not None:
         corpus = _with_known(model, corpus, known, rows + horizon)
     result = forecaster.quantiles_after(corpus, rows, horizon, shares)
@@ -125,7 +113,7 @@ def _checked_quantiles(quantiles: Any) -> list[float]:
     return shares.tolist()
 
 
-def _corpus_of(
+def corpus_of(
     model: Fitted,
     x: Any,
     frame: pd.DataFrame | None,

@@ -1,8 +1,5 @@
 """What a model can be trained to do. A task is a folder here, and a line in TASKS."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
-
 from ml_collections import ConfigDict
 
 from wavets.detect.changes.task import Segmenting
@@ -15,9 +12,6 @@ from wavets.labels.regress_task import Regressing
 from wavets.labels.steps_task import LabellingSteps
 from wavets.tables.roles import Roles
 from wavets.tasks.contract import Task, Trainable
-from wavets.tasks.fitted import Fitted
-
-Able = TypeVar("Able")
 
 TASKS: dict[str, Task] = {
     "forecast": Forecasting(),
@@ -34,14 +28,6 @@ def get_task(name: str) -> Task:
     """The task that `config.task` names."""
     require_choice("task", name, TASKS)
     return TASKS[name]
-
-
-def task_as(protocol: Callable[..., Able], model: Fitted, feature: str) -> Able:
-    """The model's task if it keeps `protocol`, or else the error that it has no `feature`."""
-    task: Any = get_task(model.config.task)
-    if protocol not in type(task).__mro__:
-        raise model.lacks(feature)
-    return task
 
 
 def trainable(config: ConfigDict) -> Trainable:

@@ -9,8 +9,8 @@ from typing import Any
 import pandas as pd
 from ml_collections import ConfigDict
 
-from wavets.api.model import Model, load, pretrained, scored_rows
-from wavets.api.tasks import task_as
+from wavets.api import Forecaster, Model, load, pretrained
+from wavets.api.forecaster import scored_rows
 from wavets.cli.overrides import overridden
 from wavets.cli.parser import Flags
 from wavets.config import running
@@ -39,7 +39,7 @@ def predict(flags: Flags) -> None:
         options["step"] = flags.step
         result = model.answer(frame, functools.partial(model.task.output_frame, **options))
     # Drawn before anything is written, since the task may have no figure.
-    figure = flags.plot and task_as(Plottable, model, "--plot").output_figure(model, frame, result)
+    figure = flags.plot and model.task_as(Plottable, "--plot").output_figure(model, frame, result)
     _write_table(flags.out, result)
     if figure:
         from wavets.plots.page import save_figure
@@ -57,7 +57,7 @@ def segment(flags: Flags) -> None:
     _check_outputs(flags, flags.out, flags.segments, flags.report)
     model, _, frame = model_and_data(flags, "segment")
     changes = model.change_points(frame, count=flags.count, threshold=flags.threshold)
-    segments = task_as(Segmenting, model, "segments").segments(model, frame, changes)
+    segments = model.task_as(Segmenting, "segments").segments(model, frame, changes)
     if flags.out:
         storage.write_csv(Path(flags.out), changes)
     if flags.segments:
@@ -65,7 +65,7 @@ def segment(flags: Flags) -> None:
     if flags.plot:
         from wavets.plots.page import save_figure
 
-        figure = task_as(Plottable, model, "--plot").output_figure(model, frame, changes)
+        figure = model.task_as(Plottable, "--plot").output_figure(model, frame, changes)
         save_figure(figure, Path(flags.plot))
     print("1 change." if len(changes) == 1 else f"{len(changes):,} changes.")
     shown = {"index": False, "na_rep": "", "max_rows": MOST_PRINTED}
@@ -153,13 +153,15 @@ def _with_roles(model: Model, config: ConfigDict, frame: pd.DataFrame, flags: Fl
     def names(text: str | None) -> str | list[str] | None:
         return text if text is None or text in frame.columns else text.split(",")
 
-    if flags.command in ("anomalies", "evaluate"):
-        told = names(flags.target), names(flags.known)
-        return model.with_roles(frame, *told, None, flags.holidays)
-    future = read_future(config, flags.future)
-    if flags.command == "influence":
-        return model.explaining(frame, flags.target, future, flags.holidays)
-    return model.with_roles(frame, names(flags.target), None, future, flags.holidays, flags.related)
+    given = {key: getattr(flags, key, None) or None for key in ("known", "holidays", "related")}
+    target, future = names(flags.target), read_future(config, getattr(flags, "future", None))
+    if flags.command == "influence" and not (model.is_open and isinstance(model, Forecaster)):
+        target = None  # it names an output, and no role of a column
+    if not isinstance(model, Forecaster):
+        model.own_options(given | {"target": target})
+        return model
+    known, related = names(given["known"]), bool(given["related"])
+    return model.with_roles(frame, target, known, future, flags.holidays, related)
 
 
 def _check_outputs(flags: Flags, *files: str | None) -> None:

@@ -88,20 +88,6 @@ def write_archive(path: Path, kind: str, manifest: dict[str, Any], arrays: dict[
 
 def read_archive(path: str | Path, kind: str) -> tuple[dict[str, Any], dict[str, Any]]:
     """The manifest and the arrays that `write_archive` stored, in the newest format."""
-    with _opened(path, kind) as (manifest, archive):
-        arrays = unflatten_dict({k: archive[k] for k in archive if k != "manifest"}, sep="/")
-        return upgrade(manifest, arrays)
-
-
-def read_stream_manifest(path: str | Path) -> dict[str, Any]:
-    """As `read_archive` gives it, without reading the state of every series."""
-    with _opened(path, "stream") as (manifest, _):
-        return upgrade(manifest, {})[0]
-
-
-@contextlib.contextmanager
-def _opened(path: str | Path, kind: str) -> Iterator[tuple[dict[str, Any], Any]]:
-    """The manifest as it was stored, and the arrays, which are read as they are asked for."""
     file = existing(path)
     if file.is_dir():
         raise WavetsError(f"{path} is a folder. Give the {kind}'s .npz file.")
@@ -123,7 +109,8 @@ def _opened(path: str | Path, kind: str) -> Iterator[tuple[dict[str, Any], Any]]
             )
         if manifest["kind"] != kind:
             raise WavetsError(f"{path} holds a wavets {manifest['kind']}, not a {kind}.")
-        yield manifest, archive
+        arrays = unflatten_dict({k: archive[k] for k in archive if k != "manifest"}, sep="/")
+        return upgrade(manifest, arrays)
 
 
 @contextlib.contextmanager

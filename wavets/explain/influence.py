@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Float64, Int
 
-from wavets.api.tasks import task_as
 from wavets.errors import WavetsError, listing, require_choice
 from wavets.evaluation.forecaster import check_count, long_frame
 from wavets.tables.dates import parse_times
@@ -382,7 +381,7 @@ class Explainer:
 
 def explainable(model: Fitted) -> Explainable:
     """The model's task, if its predictions can be differentiated."""
-    return task_as(Explainable, model, "influence")
+    return model.task_as(Explainable, "influence")
 
 
 def _rows_seen(table: Table, at: int) -> Int[np.ndarray, " series"]:

@@ -9,10 +9,9 @@ from jaxtyping import Array, Float
 from ml_collections import ConfigDict
 
 from wavets.cells.base import Params
-from wavets.detect.anomalies import AnomalyStreamHandler
 from wavets.errors import WavetsError, require_choice, warn
-from wavets.evaluation.forecaster import Levels, check_count
-from wavets.evaluation.intervals import UNCALIBRATED, Calibration, check_levels
+from wavets.evaluation.forecaster import check_count
+from wavets.evaluation.intervals import UNCALIBRATED, Calibration
 from wavets.forecast import finetuning, linear, stacking, understanding
 from wavets.forecast.attribution import ForecastAttribution
 from wavets.forecast.calibrating import calibrate_intervals, tested_horizon
@@ -24,9 +23,6 @@ from wavets.forecast.params import Stacking, standardised_zero
 from wavets.forecast.predicting import NetworkForecaster
 from wavets.forecast.pretrained import pretraining, zero_shot
 from wavets.forecast.scoring import ForecastAssessment, score_forecasts
-from wavets.forecast.streaming import ForecastStreamHandler
-from wavets.impute import zero_shot as imputing
-from wavets.impute.gaps import filled_frame
 from wavets.networks import Decoder, RecurrentNetwork
 from wavets.tables.frequencies import split_by_frequency
 from wavets.tables.future import Step, with_step
@@ -40,16 +36,13 @@ from wavets.tasks.contract import (
     Advises,
     Embeds,
     Explainable,
-    Imputes,
     Phase,
     Plottable,
     Pretrainable,
-    Streamable,
     Task,
     Trainable,
 )
 from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Calibrated, Fitted, Kind, Positions
-from wavets.tasks.streaming import StreamHandler
 from wavets.training.batches import Corpus, Spans
 from wavets.training.feeder import Simulation
 from wavets.training.steps import Problem
@@ -58,9 +51,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Forecasting(
-    Task, Trainable, Pretrainable, Streamable, Explainable, Embeds, Plottable, Imputes, Advises
-):
+class Forecasting(Task, Trainable, Pretrainable, Explainable, Embeds, Plottable, Advises):
     """It calibrates the widths of intervals, `calibration`, and its two networks' `stacking`.
 
     If it has moved the pretrained weights, `finetuned` is the share of the way that it kept.
@@ -184,24 +175,6 @@ class Forecasting(
     def bound(self, model: Kind, schema: Schema) -> Kind:
         return zero_shot.unfitted(model, schema)
 
-    def with_season(self, model: Kind, season: Any) -> Kind:
-        """`model`, told the length of the season."""
-        if PRETRAINED not in model.params:
-            raise WavetsError(
-                "season= is for models that build on the pretrained forecast, as the config "
-                "forecast does. This one was trained from nothing."
-            )
-        return zero_shot.with_seasons(model, season)
-
-    def at_step(self, model: Kind, step: Step) -> Kind:
-        """`model`, for forecasts that lie `step` apart."""
-        schema = with_step(model.schema, step)
-        if schema is model.schema:
-            return model
-        if schema.clock != model.schema.clock and model.trained_params:
-            warn(f"The model was trained on a step of {model.schema.clock}, not {schema.clock}.")
-        return model.replaced(schema=schema)
-
     def fingerprinted(self, model: Fitted) -> Any:
         if PRETRAINED not in model.params:
             return model.params
@@ -228,19 +201,9 @@ class Forecasting(
     def embed(self, model: Fitted, table: Table) -> pd.DataFrame:
         return self.forecaster(model).states(table)
 
-    def impute(self, model: Fitted, frame: pd.DataFrame, level: Levels) -> pd.DataFrame:
-        if not model.was_open:
-            raise WavetsError(
-                "A fitted forecaster fills no gaps. Use wavets.pretrained(), or the config impute."
-            )
-        levels, table = check_levels(level), model.read(frame)
-        if not table.schema.clock.regular:
-            warn("The times are uneven, but are read as even. The config impute reads them.")
-        return filled_frame(table, imputing.fill(self.forecaster(model), table, levels))
-
     def output_frame(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
         own = model.own_options(options, "horizon", "level", "future", "step")
-        return self.forecaster(self.at_step(model, own.pop("step"))).forecast(frame, **own)
+        return self.forecaster(at_step(model, own.pop("step"))).forecast(frame, **own)
 
     def output_figure(self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame) -> "Figure":
         from wavets.forecast.figures import forecast_figure
@@ -253,7 +216,7 @@ class Forecasting(
     def panels(
         self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
     ) -> list[Panel]:
-        forecaster = self.forecaster(self.at_step(model, options.get("step")))
+        forecaster = self.forecaster(at_step(model, options.get("step")))
         table, cutoffs, _ = forecaster.extended(
             frame, options.get("horizon"), options.get("future")
         )
@@ -266,15 +229,6 @@ class Forecasting(
     def predict_next(self, model: Fitted, corpus: Corpus, rows: int) -> Float[Array, "..."]:
         values = self.forecaster(model).quantiles_after(corpus, rows, 1, (0.5,))[0, :, 0]
         return values[0] if len(values) == 1 else values
-
-    def stream_handler(self, model: Fitted, **options: Any) -> StreamHandler:
-        if options.pop("anomalies", None):
-            if options.get("horizon") is not None or options.get("level") is not None:
-                raise WavetsError("A stream of anomalies takes no horizon or level.")
-            own = model.own_options(options, "false_alarms", "per")
-            return AnomalyStreamHandler(self.forecaster(model), **own)
-        own = model.own_options(options, "horizon", "level")
-        return ForecastStreamHandler(self.forecaster(model), **own)
 
     def attribution_target(
         self, model: Fitted, target: Any = None, step: int = 1
@@ -301,6 +255,16 @@ class Forecasting(
         baselines: bool = True,
     ) -> ForecastAssessment:
         return score_forecasts(self.forecaster(model), prepared, config, horizon, baselines)
+
+
+def at_step(model: Kind, step: Step) -> Kind:
+    """`model`, for forecasts that lie `step` apart."""
+    schema = with_step(model.schema, step)
+    if schema is model.schema:
+        return model
+    if schema.clock != model.schema.clock and model.trained_params:
+        warn(f"The model was trained on a step of {model.schema.clock}, not {schema.clock}.")
+    return model.replaced(schema=schema)
 
 
 def _finetunes(config: ConfigDict) -> bool:

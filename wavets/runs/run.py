@@ -13,8 +13,7 @@ from ml_collections import ConfigDict
 from wavets.api import fitting
 from wavets.api.fitting import calibrate, fit_one
 from wavets.api.model import Model
-from wavets.api.preparing import prepare
-from wavets.api.resolving import check_config
+from wavets.api.preparing import check_config, prepare
 from wavets.api.tasks import get_task
 from wavets.config import complete, default_config, flatten, set_value
 from wavets.core import storage

@@ -18,8 +18,7 @@ from tqdm import tqdm
 from wavets.api import fitting
 from wavets.api.fitting import calibrate
 from wavets.api.model import Model
-from wavets.api.preparing import prepare
-from wavets.api.resolving import check_config
+from wavets.api.preparing import check_config, prepare
 from wavets.config import complete, flatten, locate, set_value, with_tied
 from wavets.core import storage
 from wavets.errors import DivergedError, WavetsError, noting_warnings, require_choice

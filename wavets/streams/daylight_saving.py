@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float64, Int
 
-from wavets.streams.engine import GAP_STEPS, Engine, Values
-from wavets.streams.tracks import Track
+from wavets.streams.engine import GAP_STEPS, Engine, Track, Values
 from wavets.tables.clock import missing_steps
 from wavets.tables.daylight_saving import has_daylight_saving
 from wavets.tables.zones import local_times

@@ -5,20 +5,45 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float64
+from jaxtyping import Float, Float64
 
 from wavets.errors import WavetsError
 from wavets.streams.stepper import Fields, Stepper
-from wavets.streams.tracks import Track
 from wavets.tables.clock import missing_steps
 from wavets.tables.holidays import calendar_columns, calendar_width
 from wavets.tables.table import merged
-from wavets.tasks.streaming import StreamHandler
+from wavets.tasks.streaming import Alarm, StreamHandler
 from wavets.training.corpus import is_placeholder, static_field, step_fields, time_left
 
 Values = Float64[np.ndarray, "series features"]
 # A row that comes more than this many steps after the last may have skipped one.
 GAP_STEPS = 1.4
+
+
+@dataclasses.dataclass(frozen=True)
+class Track:
+    """A series after its newest row. An update makes a new Track, so a failed one changes nothing.
+
+    Attributes:
+        time: of the newest row; None before the first.
+        origin: each signal's first standardised value, NaN until it has one.
+        deadline: the series' prediction time, if the model has those.
+        alarm: what the task's handler keeps of the outputs so far.
+        before: the track as it was before the newest row, kept where rows of one time are merged.
+        sums: and `counts`, of the values merged into the newest row.
+        outputs: of the newest step, kept for an hour that the clocks repeat. They are not saved.
+    """
+
+    state: Float[np.ndarray, " state"]
+    origin: Float64[np.ndarray, " signals"]
+    statics: Float64[np.ndarray, " statics"]
+    deadline: Any = None
+    time: Any = None
+    alarm: Alarm = ()
+    before: "Track | None" = None
+    sums: Float64[np.ndarray, " features"] | float = 0.0
+    counts: Float64[np.ndarray, " features"] | float = 0.0
+    outputs: Float[np.ndarray, " outputs"] | None = None
 
 
 class Engine:

@@ -1,125 +1,179 @@
-"""A stream's tracks on disk."""
+"""A stream whose state is the network's own, so that a row takes constant time and memory."""
 
 import dataclasses
-from pathlib import Path
+import math
+import numbers
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Float64
+from jaxtyping import Float64
 
 from wavets.core import storage
 from wavets.errors import WavetsError
-from wavets.streams.stepper import Packing
-from wavets.tasks.streaming import Alarm
-
-
-@dataclasses.dataclass(frozen=True)
-class Track:
-    """A series after its newest row. An update makes a new Track, so a failed one changes nothing.
-
-    Attributes:
-        time: of the newest row; None before the first.
-        origin: each signal's first standardised value, NaN until it has one.
-        deadline: the series' prediction time, if the model has those.
-        alarm: what the task's handler keeps of the outputs so far.
-        before: the track as it was before the newest row, kept where rows of one time are merged.
-        sums: and `counts`, of the values merged into the newest row.
-        outputs: of the newest step, kept for an hour that the clocks repeat. They are not saved.
-    """
-
-    state: Float[np.ndarray, " state"]
-    origin: Float64[np.ndarray, " signals"]
-    statics: Float64[np.ndarray, " statics"]
-    deadline: Any = None
-    time: Any = None
-    alarm: Alarm = ()
-    before: "Track | None" = None
-    sums: Float64[np.ndarray, " features"] | float = 0.0
-    counts: Float64[np.ndarray, " features"] | float = 0.0
-    outputs: Float[np.ndarray, " outputs"] | None = None
-
-
-def to_json(value: Any) -> Any:
-    """An id or a time."""
-    if isinstance(value, pd.Timestamp):
-        zone = getattr(value.tz, "key", None) or getattr(value.tz, "zone", None)
-        return {"stamp": value.isoformat(), "zone": zone}
-    if isinstance(value, pd.Timedelta):
-        return {"duration": value.isoformat()}
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def from_json(value: Any) -> Any:
-    if not isinstance(value, dict):
-        return value
-    if "duration" in value:
-        return pd.Timedelta(value["duration"])
-    stamp = pd.Timestamp(value["stamp"])
-    return stamp.tz_convert(value["zone"]) if value["zone"] else stamp
-
+from wavets.streams.daylight_saving import engine_for
+from wavets.streams.engine import Track
+from wavets.streams.stream import Entries, StreamState, from_json, to_json
+from wavets.tables.frames import TIME
+from wavets.tables.kinds import Data
+from wavets.tables.schema import STEP_ROLES
+from wavets.tables.table import Table
+from wavets.tasks.streaming import Plan, StreamHandler
 
 ARRAYS = ("origin", "statics", "sums", "counts")
-# A stream of anomalies has another state than one of forecasts, so its fingerprint ends in this.
-ANOMALIES = "-anomalies"
 
 
-def save_tracks(
-    path: str | Path, fingerprint: str, tracks: dict[Any, Track], packing: Packing, **more: Any
-) -> None:
-    """States are stored by name, so that the file does not depend on how they are packed."""
-    # The tracks, then the earlier ones that some of them keep. `links` has the places of those.
-    flat, links = list(tracks.values()), []
-    for track in tracks.values():
-        links.append(len(flat) if track.before else -1)
-        if track.before:
-            flat.append(track.before)
-    states = [storage.named_leaves(packing.unpack(track.state)) for track in flat]
-    names = states[0] if states else ()
-    arrays: dict[str, Any] = {
-        "state": {name: np.stack([state[name] for state in states]) for name in names}
-    }
-    for name in ARRAYS:
-        arrays[name] = np.array(np.broadcast_arrays(*(getattr(track, name) for track in flat)))
-    manifest = {
-        "model": fingerprint,
-        "ids": [to_json(id) for id in tracks],
-        "before": links,
-        "tracks": [
-            {"time": to_json(t.time), "deadline": to_json(t.deadline), "alarm": t.alarm}
-            for t in flat
-        ],
-    }
-    storage.write_archive(Path(path).expanduser(), "stream", manifest | more, arrays)
+class Tracks(StreamState):
+    """A Track for each series, by id."""
 
-
-def require_model(path: str | Path, stored: Any, fingerprint: str) -> None:
-    """Refuse a stream whose `stored` fingerprint is not this one."""
-    if stored == fingerprint:
-        return
-    if str(stored).removesuffix(ANOMALIES) != fingerprint.removesuffix(ANOMALIES):
-        raise WavetsError(f"{path} is the stream of another model.")
-    raise WavetsError(f"{path} was saved with anomalies={stored.endswith(ANOMALIES)}. Give that.")
-
-
-def load_tracks(path: str | Path, fingerprint: str, packing: Packing) -> dict[Any, Track]:
-    """The inverse of `save_tracks`, for the model with this `fingerprint` only."""
-    manifest, arrays = storage.read_archive(path, "stream")
-    template = packing.unpack(np.zeros(packing.edges[-1]))
-
-    def track(number: int, before: int = -1) -> Track:
-        state = storage.like(template, {name: x[number] for name, x in arrays["state"].items()})
-        facts = manifest["tracks"][number]
-        return Track(
-            packing.pack(state, np),
-            **{name: arrays[name][number] for name in ARRAYS},
-            deadline=from_json(facts["deadline"]),
-            time=from_json(facts["time"]),
-            alarm=tuple(facts["alarm"]),
-            before=track(before) if before >= 0 else None,
+    def __init__(self, handler: StreamHandler) -> None:
+        super().__init__(handler)
+        schema = self.schema
+        self.engine, self.columns = engine_for(handler), schema.columns(*STEP_ROLES)
+        self.tracks: dict[Any, Track] = {}
+        # Whether a row is nothing but a number for each column, which `push` reads by itself.
+        self.is_plain = not (
+            schema.static
+            or schema.categories
+            or schema.known
+            or schema.variable
+            or schema.prediction_time is not None
+            or schema.resolution is not None
         )
 
-    with storage.understanding(path, "stream"):
-        require_model(path, manifest["model"], fingerprint)
+    def update(self, frame: pd.DataFrame, future: Data) -> tuple[StreamState, pd.DataFrame]:
+        table, tracks = self.read(frame)
+        plan = self.handler.plan(table, future)
+        tracks, outputs = self._advance(table, tracks, plan)
+        result = self.handler.frame(plan, outputs, np.array([track.origin for track in tracks]))
+        self.tracks.update(zip(table.ids.tolist(), tracks, strict=True))
+        return self, result
+
+    def push(self, row: dict[str, Any], time: Any, id: Any) -> dict[Any, Any] | None:
+        cells = [row.get(name) for name in self.columns]
+        are_numbers = all(isinstance(cell, numbers.Real) and not math.isinf(cell) for cell in cells)
+        if not (
+            self.is_plain and are_numbers and isinstance(time, numbers.Real | pd.Timestamp | None)
+        ):
+            return None
+        track = self.tracks.get(id) or self.engine.begin(np.zeros(0), None)
+        if time is None:
+            time = self._next_time(track)
+        if track.time is None:
+            self._require_kind(pd.Index([time]))
+        (track,), outputs = self.engine.advance([id], [track], [time], np.array([cells], float))
+        result = self.handler.row(outputs, track.origin[None], time)
+        self.tracks[id] = track
+        return result
+
+    def alarms(self) -> dict[Any, Any]:
+        return {id: track.alarm for id, track in self.tracks.items()}
+
+    def forget(self, id: Any) -> bool:
+        return self.tracks.pop(id, None) is not None
+
+    def stored(self) -> tuple[Entries, Entries]:
+        """States are stored by name, so that the file does not depend on how they are packed."""
+        packing, tracks = self.engine.stepper.state, self.tracks
+        # The tracks, then the earlier ones that some of them keep. `links` has the places of those.
+        flat, links = list(tracks.values()), []
+        for track in tracks.values():
+            links.append(len(flat) if track.before else -1)
+            if track.before:
+                flat.append(track.before)
+        states = [storage.named_leaves(packing.unpack(track.state)) for track in flat]
+        names = states[0] if states else ()
+        arrays: dict[str, Any] = {
+            "state": {name: np.stack([state[name] for state in states]) for name in names}
+        }
+        for name in ARRAYS:
+            arrays[name] = np.array(np.broadcast_arrays(*(getattr(track, name) for track in flat)))
+        manifest = {
+            "ids": [to_json(id) for id in tracks],
+            "before": links,
+            "tracks": [
+                {"time": to_json(t.time), "deadline": to_json(t.deadline), "alarm": t.alarm}
+                for t in flat
+            ],
+        }
+        return manifest, arrays
+
+    def restore(self, manifest: Entries, arrays: Entries) -> None:
+        packing = self.engine.stepper.state
+        template = packing.unpack(np.zeros(packing.edges[-1]))
+
+        def track(number: int, before: int = -1) -> Track:
+            state = storage.like(template, {name: x[number] for name, x in arrays["state"].items()})
+            facts = manifest["tracks"][number]
+            return Track(
+                packing.pack(state, np),
+                **{name: arrays[name][number] for name in ARRAYS},
+                deadline=from_json(facts["deadline"]),
+                time=from_json(facts["time"]),
+                alarm=tuple(facts["alarm"]),
+                before=track(before) if before >= 0 else None,
+            )
+
         pairs = enumerate(zip(manifest["ids"], manifest["before"], strict=True))
-        return {from_json(id): track(number, before) for number, (id, before) in pairs}
+        self.tracks = {from_json(id): track(number, before) for number, (id, before) in pairs}
+
+    def read(self, frame: pd.DataFrame) -> tuple[Table, list[Track]]:
+        """The new rows with their times, and the track of each of their series."""
+        schema = self.schema
+        is_timed = schema.time is not None and (schema.time in frame or TIME in frame)
+        # Gaps are crossed step by step, since one may lie between two updates.
+        reading = dataclasses.replace(schema if is_timed else schema.untimed(), fills_gaps=False)
+        if is_timed and schema.fills_gaps:  # so that another frequency still draws its warning
+            reading = dataclasses.replace(reading, times_ahead=True)
+        table = Table.from_frame(frame, reading)
+        tracks = []
+        for i, id in enumerate(table.ids.tolist()):
+            deadline = None if table.deadlines is None else table.deadlines[i]
+            tracks.append(self.tracks.get(id) or self.engine.begin(table.statics[i], deadline))
+        if is_timed:
+            times = table.times
+            self._require_kind(times)
+        else:
+            first = pd.Index([self._next_time(track) for track in tracks])
+            times = schema.clock.shift(first[table.series], table.position)
+        return dataclasses.replace(table, schema=schema, times=times), tracks
+
+    def _advance(
+        self, table: Table, tracks: list[Track], plan: Plan
+    ) -> tuple[list[Track], Float64[np.ndarray, "results outputs"]]:
+        """Take all series' first rows together, then their second ones, and so on."""
+        ids, times, tracks = table.ids.tolist(), table.times.tolist(), list(tracks)
+        wanted = dict.fromkeys(plan.rows.tolist())
+        for position in range(table.lengths.max()):
+            series = np.flatnonzero(table.lengths > position)
+            rows = table.first_row[series] + position
+            moved, outputs = self.engine.advance(
+                [ids[i] for i in series],
+                [tracks[i] for i in series],
+                [times[row] for row in rows],
+                table.values[rows],
+                None if plan.future is None else plan.future[series],
+                is_wanted=not wanted.keys().isdisjoint(rows.tolist()),
+            )
+            for i, row, track, output in zip(series, rows, moved, outputs, strict=True):
+                tracks[i] = track
+                if row in wanted:
+                    wanted[row] = output
+        return tracks, np.array(list(wanted.values()), np.float64)
+
+    def _require_kind(self, times: pd.Index) -> None:
+        if not self.schema.clock.reads(times) or times.hasnans:
+            raise WavetsError(
+                f"The model was trained on a step of {self.schema.clock}, and cannot stream the "
+                f"time {times[0]!r}."
+            )
+
+    def _next_time(self, track: Track) -> Any:
+        clock = self.schema.clock
+        if track.time is None:
+            if self.schema.calendar or self.schema.times_steps:
+                raise WavetsError(
+                    "This model reads time stamps, so the first row of a series needs one."
+                )
+            return 0 if clock.unit == "numbers" else pd.Timestamp(0)
+        return clock.after(track.time)

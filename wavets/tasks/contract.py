@@ -73,6 +73,10 @@ class Task(abc.ABC):
         """All the arrays that its predictions depend on, but for the standardisation."""
         return model.params
 
+    def fitted_network(self, model: Fitted) -> RecurrentNetwork:
+        """The network of `model.trained_params`, with whatever `finish` has added to it."""
+        return model.task_as(Trainable, "trained network").network(model.config, model.schema)
+
     @abc.abstractmethod
     def output_frame(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
         """All that the model says of `frame`. `options` are from the flags of `wavets predict`."""
@@ -175,10 +179,6 @@ class Trainable(abc.ABC):
     def learns_from_validation(self, model: Fitted) -> bool:
         """Whether the finished model's network goes on to train on the validation rows too."""
         return False
-
-    def fitted_network(self, model: Fitted) -> RecurrentNetwork:
-        """The network of `model.trained_params`, with whatever `finish` has added to it."""
-        return self.network(model.config, model.schema)
 
 
 class SelfSupervised(abc.ABC):

@@ -2,7 +2,9 @@
 
 import abc
 import dataclasses
-from typing import Any, Self, TypeVar
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ from jaxtyping import Int
 from ml_collections import ConfigDict
 
 from wavets.cells.base import Params
-from wavets.errors import WavetsError
+from wavets.errors import NotForThisModel
 from wavets.forecast.pretrained.contract import Architecture
 from wavets.networks import RecurrentNetwork
 from wavets.tables.scaling import Scaler
@@ -20,9 +22,13 @@ from wavets.tasks import driver
 from wavets.tasks.driver import Ensemble, Select
 from wavets.training.corpus import to_corpus
 
+if TYPE_CHECKING:
+    from wavets.tasks.contract import Task
+
 # What a task has measured on the data, beside the weights, under names of its own choosing.
 Calibrated = dict[str, Any]
 Positions = Int[np.ndarray, " series"]
+Able = TypeVar("Able")
 Kind = TypeVar("Kind", bound="Fitted")
 # The entries of `params` that the training loop did not fit, and that have no axis of members.
 PRETRAINED, LINEAR_EFFECTS = "pretrained", "linear_effects"
@@ -49,22 +55,37 @@ class Fitted(abc.ABC):
     scaler: Scaler
     params: Params
     history: pd.DataFrame
-    calibrated: Calibrated
+    calibrated: Calibrated = dataclasses.field(default_factory=dict)
     architecture: Architecture | None = None
     was_open: bool = False
 
     @property
     @abc.abstractmethod
+    def task(self) -> "Task":
+        """What it does, as `config.task` names it."""
+
+    @functools.cached_property
     def network(self) -> RecurrentNetwork:
         """The network that applies `trained_params`."""
+        return self.task.fitted_network(self)
 
-    @abc.abstractmethod
     def read(self, frame: pd.DataFrame) -> Table:
-        """A user's frame as a table of this model's columns."""
+        """A user's frame as arrays of this model's columns: its series end to end, in time."""
+        return Table.from_frame(frame, self.schema, self.task.read_labels)
 
-    @abc.abstractmethod
-    def lacks(self, feature: str) -> WavetsError:
+    def lacks(self, feature: str) -> NotForThisModel:
         """The error for asking it for a `feature` that only other tasks have."""
+        return NotForThisModel(
+            f"This model's task is {self.config.task}, which has no {feature}. Use "
+            f"{self.task.methods}."
+        )
+
+    def task_as(self, kind: Callable[..., Able], feature: str) -> Able:
+        """Its task, if that is of this `kind`; or else the error that it has no `feature`."""
+        task: Any = self.task
+        if kind not in type(task).__mro__:
+            raise self.lacks(feature)
+        return task
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the attributes alone, and nothing that was derived from them."""

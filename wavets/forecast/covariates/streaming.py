@@ -1,23 +1,43 @@
-"""Forecasts with covariates as rows arrive. Between refits, only the new rows are read."""
+"""The stream of a forecast with covariates. Its state is each series' last rows.
 
+The effects are solved from a window of rows, robustly, so no running sums could stand for it.
+Between refits only the new rows are read. What is held for that is made again, and is not saved.
+"""
+
+import contextlib
+import dataclasses
+import heapq
+import warnings
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
+from wavets.errors import DataWarning, WavetsError
 from wavets.evaluation.forecaster import Columns, Levels
 from wavets.forecast.blending import Sources
 from wavets.forecast.covariates import windows
 from wavets.forecast.covariates.adjusting import bare_corpus
-from wavets.forecast.covariates.effects import Effects
+from wavets.forecast.covariates.effects import REACH, Effects
+from wavets.forecast.covariates.roles import warn_of_unread
+from wavets.forecast.covariates.windows import MOST_UNLEARNED_ROWS, READ_ROWS
 from wavets.forecast.function import ForecastFunction, ForecastState
 from wavets.forecast.predicting import Cutoffs, NetworkForecaster
 from wavets.forecast.pretrained.base_forecaster import SHORT_PIECE_ROWS
+from wavets.forecast.streaming import STREAM_REMEDY, ForecastStreamHandler
+from wavets.streams.stream import Entries, StreamState, from_json, to_json
+from wavets.tables.frames import ID, TIME, categories_of
 from wavets.tables.holidays import holiday_columns
+from wavets.tables.kinds import Data
+from wavets.tables.schema import Schema
 from wavets.tables.table import Table
+from wavets.tables.tidy import Tidy
 from wavets.tasks import driver
+from wavets.tasks.contract import Pretrainable
 from wavets.tasks.driver import PIECE_ROWS
 from wavets.tasks.fitted import Fitted
+from wavets.tasks.streaming import StreamHandler
 from wavets.training.batches import Corpus
 
 
@@ -159,3 +179,172 @@ class Remembering(NetworkForecaster):
             parts.append(jax.tree.map(lambda *own: np.concatenate(own), *each))
             self.made[table.ids[series]] = parts[-1]
         return jax.tree.map(lambda *own: np.concatenate(own), *parts)
+
+
+# The column whose first value counts the rows that a series has had before those kept.
+DROPPED = "wavets_dropped"
+Rows = dict[Any, pd.DataFrame]  # by id
+
+
+class Windows(StreamState):
+    """Each update is a forecast, or a search for anomalies, from the rows kept."""
+
+    handler: Any  # of forecasts, or of anomalies
+
+    def __init__(self, handler: StreamHandler) -> None:
+        super().__init__(handler)
+        self._rows: Rows = {}
+        self._held: dict[Any, Any] = {}
+
+    def update(self, frame: pd.DataFrame, future: Data) -> tuple[StreamState, pd.DataFrame]:
+        new = dict(iter(self._by_series(frame)))
+        rows = {id: self._joined(id, own) for id, own in new.items()}
+        counts = {id: len(own) for id, own in new.items()}
+        held = {id: self._held[id] for id in new if self._follows_on(id, new[id])}
+        model, result = self.model, None
+        if len(held) == len(new) and isinstance(self.handler, ForecastStreamHandler):
+            last = {id: own.iloc[-REACH - counts[id] :] for id, own in rows.items()}
+            moved = dict(held)
+            # Any complaint may be of the last rows alone, so all of them decide.
+            with (
+                contextlib.suppress(Refit, WavetsError, DataWarning),
+                warnings.catch_warnings(action="error", category=DataWarning),
+            ):
+                result, held = (
+                    self._forecast(Continuing(model, moved, counts, False), rows, last, future),
+                    moved,
+                )
+        if result is None:
+            model = self._model_for(rows)
+            held = held if model.schema == self.schema else {}
+            if not isinstance(self.handler, ForecastStreamHandler):
+                history = pd.concat(rows.values(), ignore_index=True)
+                result = self.handler.among_last(Remembering(model, held), history, counts, future)
+                result = _renumbered(result, rows, rows)
+            else:
+                result = self._forecast(Continuing(model, held, counts, True), rows, rows, future)
+        if model.schema != self.schema:
+            self._held = {}
+        self.model = model
+        for id, own in rows.items():
+            # Whole steps of the schedule are dropped, so the effects are learned at the same rows.
+            spare = max(len(own) - READ_ROWS, 0) // MOST_UNLEARNED_ROWS * MOST_UNLEARNED_ROWS
+            self._rows[id], self._held[id] = own, held.get(id)
+            if spare:
+                self._rows[id] = own.iloc[spare:].assign(**{DROPPED: own[DROPPED].iloc[0] + spare})
+                self._held[id] = None
+        return self, result
+
+    def forget(self, id: Any) -> bool:
+        self._held.pop(id, None)
+        return self._rows.pop(id, None) is not None
+
+    def stored(self) -> tuple[Entries, Entries]:
+        rows = pd.concat(self._rows.values()) if self._rows else pd.DataFrame()
+        is_number = [rows[name].dtype.kind in "biuf" for name in rows]
+        texts = {
+            name: None if is_plain else list(map(to_json, rows[name]))
+            for name, is_plain in zip(rows, is_number, strict=True)
+        }
+        arrays = {str(place): _as_array(rows.iloc[:, place]) for place in np.flatnonzero(is_number)}
+        return {"window": texts}, {"window": arrays}
+
+    def restore(self, manifest: Entries, arrays: Entries) -> None:
+        self.model = self.model.replaced(schema=Schema.from_dict(manifest["schema"]))
+        columns = {
+            name: arrays["window"][str(place)] if cells is None else list(map(from_json, cells))
+            for place, (name, cells) in enumerate(manifest["window"].items())
+        }
+        self._rows = dict(iter(pd.DataFrame(columns).groupby(ID))) if columns else {}
+
+    def _forecast(
+        self, forecaster: Continuing, rows: Rows, read: Rows, future: Data
+    ) -> pd.DataFrame:
+        handler, history = self.handler, pd.concat(read.values(), ignore_index=True)
+        warn_of_unread(forecaster.schema, future, STREAM_REMEDY)
+        result = forecaster.forecast(history, handler.horizon, handler.level, future)
+        return _renumbered(result, rows, read)
+
+    def _follows_on(self, id: Any, new: pd.DataFrame) -> bool:
+        """Whether what is held of a series still holds: no row merges, and no clock is put on."""
+        if self._held.get(id) is None or not self._has_only_old_categories(new):
+            return False
+        if TIME not in new:
+            return True
+        times = [self._rows[id][TIME].iloc[-1], *new[TIME]]
+        offsets = {time.utcoffset() for time in times if isinstance(time, pd.Timestamp)}
+        return len(set(times)) == len(times) and len(offsets) < 2
+
+    def _has_only_old_categories(self, new: pd.DataFrame) -> bool:
+        categories = self.schema.categories.items()
+        return all(set(new[name].dropna()) <= set(old) for name, old in categories if name in new)
+
+    def _by_series(self, frame: pd.DataFrame) -> Any:
+        """The new rows of each series, with the model's columns. Untimed ones follow on."""
+        schema = self.schema
+        is_timed = schema.time is not None and (schema.time in frame or TIME in frame)
+        tidy = Tidy.of(frame, schema if is_timed else schema.untimed())
+        rows = tidy.frame.iloc[tidy.order][schema.needed_columns()]
+        rows = rows.assign(**{ID: tidy.ids[tidy.series]})
+        if is_timed:
+            return rows.assign(**{TIME: tidy.times}).groupby(ID, observed=True)
+        if schema.time is None:
+            return rows.groupby(ID, observed=True)
+        return [(id, self._following(id, own)) for id, own in rows.groupby(ID, observed=True)]
+
+    def _following(self, id: Any, rows: pd.DataFrame) -> pd.DataFrame:
+        if id not in self._rows:
+            raise WavetsError(f"The first rows of series {id!r} need their times.")
+        last = pd.Index(self._rows[id][TIME].iloc[-1:]).repeat(len(rows))
+        times = self.schema.clock.shift(last, np.arange(1, len(rows) + 1))
+        return rows.assign(**{TIME: times})
+
+    def _joined(self, id: Any, new: pd.DataFrame) -> pd.DataFrame:
+        if id not in self._rows:
+            return new.assign(**{DROPPED: 0})
+        old, schema = self._rows[id], self.schema
+        if TIME in new:
+            last, time = old[TIME].iloc[-1], new[TIME].iloc[0]
+            merges = (
+                schema.resolution is not None
+                or schema.variable
+                or schema.repeats in ("mean", "sum")
+            )
+            try:
+                is_in_order = time > last or (merges and time == last)
+            except TypeError:
+                raise WavetsError(
+                    f"The time {time!r} of series {id!r} is not of the kind of its last, {last!r}."
+                ) from None
+            if not is_in_order:
+                raise WavetsError(
+                    f"Series {id!r} has reached {last}, so its next time cannot be {time}."
+                )
+        return pd.concat([old, new.assign(**{DROPPED: 0})], ignore_index=True)
+
+    def _model_for(self, rows: dict[Any, pd.DataFrame]) -> Fitted:
+        """An open model goes by the clock and the categories of these series and the longest."""
+        model = self.model
+        if not model.was_open:
+            return model
+        longest = heapq.nlargest(1, self._rows.items(), key=lambda item: len(item[1]))
+        history = pd.concat((dict(longest) | rows).values(), ignore_index=True)
+        task = model.task_as(Pretrainable, "open model")
+        schema = task.schema_for(model, history, model.schema)
+        categories = {
+            name: categories_of(history[name]) or old for name, old in schema.categories.items()
+        }
+        return task.bound(model, dataclasses.replace(schema, categories=categories))
+
+
+def _renumbered(result: pd.DataFrame, rows: Rows, read: Rows) -> pd.DataFrame:
+    """Rows without times were numbered from the first that was `read`."""
+    if TIME in next(iter(rows.values())):
+        return result
+    skipped = {id: own[DROPPED].iloc[0] + len(own) - len(read[id]) for id, own in rows.items()}
+    return result.assign(**{TIME: result[TIME] + result[ID].map(skipped).astype(int)})
+
+
+def _as_array(column: pd.Series) -> np.ndarray:
+    """Whole numbers stay whole, since they may be ids or times."""
+    return column.to_numpy(float, na_value=np.nan) if column.hasnans else np.array(column.tolist())

@@ -1,0 +1,197 @@
+"""The models of labels, of change points and of gaps."""
+
+import functools
+from typing import Any, Self
+
+from wavets.api.causal import CausalModel
+from wavets.api.model import Model
+from wavets.evaluation.forecaster import Levels
+from wavets.labels.classify_task import Classifying
+from wavets.tables.kinds import Data, keeps_kind, to_pandas
+from wavets.tasks.contract import FindsChanges, Imputes, Predicts
+
+
+class Labeller(CausalModel):
+    """A `Classifier`, a `Regressor` or a `ChangeDetector`: it labels each series or each row."""
+
+    @keeps_kind
+    def predict(self, frame: Data) -> Data:
+        """Give the number, the likeliest class, or the number of each row's segment.
+
+        Args:
+            frame: the series. It needs no label column.
+
+        Returns:
+            `unique_id`, then `ds` if each step is labelled, then `prediction`.
+
+        Raises:
+            WavetsError: if the data does not suit the model.
+
+        Examples:
+            >>> classifier = wavets.fit(wavets.get_config("shapes"), waves)
+            >>> classifier.predict(waves)["prediction"].tolist()[:4]
+            ['slow', 'fast', 'slow', 'fast']
+        """
+        return self.answer(frame, self.task_as(Predicts, "predict").predict)
+
+
+class Regressor(Labeller, tasks=("regress",)):
+    """It gives each whole series a number, by `predict`."""
+
+
+class Classifier(Labeller, tasks=("classify",)):
+    """It gives each whole series the probabilities of its classes."""
+
+    @keeps_kind
+    def predict_proba(self, frame: Data, *, each_step: bool = False) -> Data:
+        """Give the probability of each class.
+
+        With `model.ahead = k`, a row has what is expected k steps after its own time.
+
+        Args:
+            frame: the series. It needs no label column.
+            each_step: give a whole series' probabilities after each of its rows, from the rows so
+                far. They are calibrated only for series as long as those trained on.
+
+        Returns:
+            `unique_id`, then `ds` if there is a row for each step, then a column for each class.
+
+        Raises:
+            WavetsError: if the data does not suit the model.
+
+        Examples:
+            >>> classifier = wavets.fit(wavets.get_config("shapes"), waves)
+            >>> classifier.predict_proba(waves).columns.tolist()
+            ['unique_id', 'fast', 'slow']
+        """
+        task = self.task_as(Classifying, "predict_proba")
+        return task.predict_proba(self.suited_to(frame), frame, each_step)
+
+    @keeps_kind
+    def contributions(self, frame: Data, *, target: Any = None, each_step: bool = False) -> Data:
+        """Split the log-odds of a model with `model.additive` into parts that sum to it exactly.
+
+        Args:
+            frame: the series. It needs no label column.
+            target: the class; by default the last. With over two classes, its odds are against the
+                geometric mean of the others.
+            each_step: as for `predict_proba`.
+
+        Returns:
+            The keys of `predict_proba`, then `variable, contribution`. Beside the features there
+            are `(time so far)`, `(intercept)` and, if the recurrent network is used, `(network)`.
+
+        Raises:
+            WavetsError: if the data does not suit the model, or the model has no additive path.
+
+        Examples:
+            >>> config = wavets.get_config("icu_mortality:additive")
+            >>> config.data.categorical = None
+            >>> wavets.fit(config, waves).contributions(waves).columns.tolist()
+            ['unique_id', 'variable', 'contribution']
+        """
+        task = self.task_as(Classifying, "contributions")
+        return task.contributions(self.suited_to(frame), frame, target, each_step)
+
+    def recalibrate(self, frame: Data) -> Self:
+        """Fit a classifier's probabilities to new labelled data, such as another hospital's.
+
+        Args:
+            frame: series that the model was not trained on, with their labels.
+
+        Returns:
+            A new model, whose scores have a factor and an offset for each class (Platt's scaling).
+
+        Raises:
+            WavetsError: if the data does not hold two classes.
+
+        Examples:
+            >>> classifier = wavets.fit(wavets.get_config("shapes"), waves)
+            >>> sorted(classifier.recalibrate(waves).params)
+            ['recalibration', 'shapes']
+        """
+        task, table = self.task_as(Classifying, "recalibrate"), self.read(to_pandas(frame))
+        return task.recalibrated(self, table, table.is_labelled)
+
+
+class StepClassifier(Classifier, tasks=("label_steps",)):
+    """It classifies each row from its past, and has an alarm rule."""
+
+    @keeps_kind
+    def change_points(self, frame: Data, **options: Any) -> Data:
+        """Find each time that the alarm rule sees the regime change.
+
+        Args:
+            frame: the series. It needs no label column.
+            **options: those of `ChangeDetector.change_points` are refused.
+
+        Returns:
+            A row for each change: `unique_id, ds, from, to`.
+
+        Examples:
+            >>> config = wavets.get_config("shapes")
+            >>> config.task = "label_steps"
+            >>> wavets.fit(config, waves).change_points(waves).columns.tolist()
+            ['unique_id', 'ds', 'from', 'to']
+        """
+        task = self.task_as(FindsChanges, "change_points")
+        return self.answer(frame, functools.partial(task.change_points, **options))
+
+
+class ChangeDetector(Labeller, tasks=("segment",)):
+    """It finds where series change, with no labels and no training."""
+
+    @keeps_kind
+    def change_points(
+        self, frame: Data, *, count: int | None = None, threshold: float | None = None
+    ) -> Data:
+        """Find where each series changes.
+
+        Args:
+            frame: the series.
+            count: the number of changes to give for each series, however weak.
+            threshold: the least score. Below 0.5 gives more changes, and above it fewer.
+
+        Returns:
+            A row for each change. It is `unique_id, ds, score, variable, kind`: the first time of a
+            new segment, how sure the change is, from 0 to 1, the signal that shows it best, and
+            `level`, `slope`, `spread` or `shape`.
+
+        Raises:
+            WavetsError: if the data does not suit the model, or both `count` and `threshold` are
+                given.
+
+        Examples:
+            >>> shifted = np.random.default_rng(0).normal(size=80) + 8 * (np.arange(80) >= 50)
+            >>> wavets.pretrained("segment").change_points(shifted)["ds"].tolist()
+            [50]
+        """
+        task = self.task_as(FindsChanges, "change_points")
+        return self.answer(
+            frame, functools.partial(task.change_points, count=count, threshold=threshold)
+        )
+
+
+class Imputer(Model, tasks=("impute",)):
+    """It reads a whole record in both directions, and so has no stream and no influence."""
+
+    @keeps_kind
+    def impute(self, frame: Data, level: Levels = None) -> Data:
+        """Fill the gaps, from the values before and after them and from the other signals.
+
+        Args:
+            frame: the series. A time that a regular clock skips is a gap too.
+            level: as for `Forecaster.forecast`.
+
+        Returns:
+            A row for each series, time and signal: `unique_id, ds, variable, value, observed`, and
+            any bounds. An observed value comes back untouched, and is its own bounds.
+
+        Examples:
+            >>> config = wavets.get_config("impute")
+            >>> config.train.steps = 2
+            >>> wavets.fit(config, waves.drop(columns="label")).impute(waves).columns[3:].tolist()
+            ['value', 'observed']
+        """
+        task = self.task_as(Imputes, "impute")
+        return self.answer(frame, functools.partial(task.impute, level=level))

@@ -1,0 +1,131 @@
+"""Open a stream: anew or from its file, and for a model that has no columns yet."""
+
+import copy
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from wavets.core import storage
+from wavets.errors import WavetsError, warn
+from wavets.forecast.covariates.roles import with_roles
+from wavets.forecast.pretrained import zero_shot
+from wavets.forecast.task import Forecasting
+from wavets.streams.stream import Entries, Stream, StreamState, from_json, to_json
+from wavets.streams.tracks import Tracks
+from wavets.tables.frames import ID, SINGLE_SERIES_ID, TARGET, TIME
+from wavets.tables.frequencies import mixed_frequencies
+from wavets.tables.kinds import Data
+from wavets.tables.schema import Schema
+from wavets.tables.tidy import Tidy
+from wavets.tasks.contract import Pretrainable
+from wavets.tasks.fitted import Fitted
+
+# One row shows no frequency, and a week of them no closed day. So until a series has this many, all
+# rows are kept, and are read again whenever they show another clock.
+SETTLING_ROWS = 32
+# A stream of anomalies has another state than one of forecasts, so its fingerprint ends in this.
+ANOMALIES = "-anomalies"
+Begin = Callable[[Any], StreamState]  # the state with no series, for a model with columns
+
+
+def open_stream(model: Any, begin: Begin, resume: str | Path | None, anomalies: bool) -> Stream:
+    """The arguments are as in `CausalModel.stream`."""
+    suffix = ANOMALIES if anomalies else ""
+    if resume is None:
+        return Stream(
+            Settling(model, begin) if model.is_open else begin(model), model.fingerprint + suffix
+        )
+    manifest, arrays = storage.read_archive(resume, "stream")
+    stored = str(manifest.get("model"))
+    model = _as_resumed(model, stored.removesuffix(ANOMALIES))
+    is_of_its_kind = model.is_open or ("window" in manifest) == model.learns_in_context
+    if stored.removesuffix(ANOMALIES) != model.fingerprint or not is_of_its_kind:
+        raise WavetsError(f"{resume} is the stream of another model.")
+    if stored != model.fingerprint + suffix:
+        raise WavetsError(f"{resume} was saved with anomalies={not anomalies}. Give that.")
+    state = Settling(model, begin) if model.is_open else begin(model)
+    with storage.understanding(resume, "stream"):
+        state.restore(manifest, arrays)
+    return Stream(state, stored)
+
+
+def _as_resumed(model: Any, stored: str) -> Any:
+    """`model`; or, if it is a shipped forecaster, the version with the `stored` fingerprint."""
+    if stored == model.fingerprint or not model.is_open or not isinstance(model.task, Forecasting):
+        return model
+    versions = zero_shot.shipped_versions(model)
+    if all(version.fingerprint != model.fingerprint for version in versions):
+        return model
+    return next((version for version in versions if version.fingerprint == stored), model)
+
+
+class Settling(StreamState):
+    """An open model's first rows fix its columns, and show its clock. Then `inner` takes over."""
+
+    def __init__(self, model: Fitted, begin: Begin) -> None:
+        self.open, self.begin = model, begin
+        self.task = model.task_as(Pretrainable, "stream")
+        self.early: pd.DataFrame | None = None  # the rows so far, while the clock may change
+        self._bind(Schema(targets=(TARGET,)))  # now, so that bad options are refused now
+        self.has_columns = False
+
+    def update(self, frame: pd.DataFrame, future: Data) -> tuple[StreamState, pd.DataFrame]:
+        return copy.copy(self)._settle(frame, future)
+
+    def forget(self, id: Any) -> bool:
+        if self.early is not None:
+            self.early = self.early[self.early[ID] != id]
+        return self.inner.forget(id)
+
+    def stored(self) -> tuple[Entries, Entries]:
+        if not self.has_columns:
+            raise WavetsError("The stream has had no rows, so there is nothing to save.")
+        manifest, arrays = self.inner.stored()
+        if self.early is not None:
+            manifest["early"] = {name: list(map(to_json, self.early[name])) for name in self.early}
+        return manifest, arrays
+
+    def restore(self, manifest: Entries, arrays: Entries) -> None:
+        self._bind(Schema.from_dict(manifest["schema"]))
+        self.inner.restore(manifest, arrays)
+        if (early := manifest.get("early")) is not None:
+            self.early = pd.DataFrame({name: list(map(from_json, early[name])) for name in early})
+
+    def _bind(self, schema: Schema) -> None:
+        self.inner = self.begin(self.task.bound(self.open, schema).replaced(was_open=True))
+        self.has_columns = True
+        super().__init__(self.inner.handler)
+
+    def _settle(self, frame: pd.DataFrame, future: Data) -> tuple[StreamState, pd.DataFrame]:
+        forecasts, early = isinstance(self.task, Forecasting), self.early
+        if not self.has_columns:
+            told = with_roles(self.open, frame, future=future) if forecasts else self.open
+            self._bind(self.task.schema_for(told, frame))
+        elif early is None:  # it was resumed, and had settled
+            return self.inner.update(frame, future)
+        if self.schema.time is None or not isinstance(self.inner, Tracks):
+            return self.inner.update(frame, future)
+        columns = self.inner.columns
+        if self.schema.time in frame or TIME in frame:
+            rows = self.schema.tidy(frame)
+        else:  # these rows follow on at the frequency so far
+            table, _ = self.inner.read(frame)
+            rows = pd.DataFrame(table.values, columns=columns).assign(**table.keys(slice(None)))
+        rows = rows.assign(**{ID: rows.get(ID, SINGLE_SERIES_ID)})[[ID, TIME, *columns]]
+        self.early = rows if early is None else pd.concat([early, rows], ignore_index=True)
+        if forecasts and (mixed := mixed_frequencies(Tidy.of(self.early, self.schema))):
+            message = f"{mixed}, and a stream has one. Open a stream for each frequency."
+            if early is None:
+                raise WavetsError(message)
+            warn(message)  # a few rows may only seem so, and must not stop a stream that runs
+        if early is not None:
+            schema = self.task.schema_for(self.open, self.early, self.schema)
+            if schema != self.schema:
+                self._bind(schema)
+                if len(early):
+                    self.inner.update(early, None)
+        _, result = self.inner.update(frame, future)
+        is_settled = self.early[ID].value_counts().max() >= SETTLING_ROWS
+        return self.inner if is_settled else self, result
