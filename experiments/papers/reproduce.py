@@ -10,7 +10,7 @@ from experiments.papers import PAPERS
 from experiments.papers.study import Study
 from wavets.core import storage
 from wavets.errors import WavetsError, existing
-from wavets.plots.page import write_report
+from wavets.report.page import write_page
 
 
 def reproduce(
@@ -39,7 +39,7 @@ def reproduce(
     alerts = []
     if quick:
         alerts.append("A quick run trains for a few steps only. Its figures mean nothing.")
-    write_report(folder, str(module.__doc__).splitlines()[0], sections, alerts)
+    write_page(folder / "report.html", str(module.__doc__).splitlines()[0], sections, alerts)
     for section in sections:
         if section.table is not None:
             print("", section.title, *section.notes, section.table.to_string(), sep="\n")

@@ -15,7 +15,7 @@ from wavets import WavetsError
 from wavets.config import flatten
 from wavets.forecast import stacking
 from wavets.forecast.params import Stacking
-from wavets.runs import run, workdir
+from wavets.runs import workdir
 
 STORED = Path(__file__).parents[1] / "compatibility" / "format_1"
 MONTHS = pd.date_range("2000-01", periods=600, freq="MS")
@@ -149,10 +149,10 @@ def test_run_begun_before_pretraining_existed_goes_on_without_it(tmp_path):
     config, frame = wavets.get_config("forecast"), sales(10)
     request = workdir.describe_request(config, frame)
     (tmp_path / workdir.REQUEST).write_text(json.dumps(request))
-    assert flatten(run.as_begun(config, frame, tmp_path, "wrnn")) == flatten(config)
+    assert flatten(workdir.as_begun(config, frame, tmp_path, "wrnn")) == flatten(config)
     del request["model.pretrained"]
     (tmp_path / workdir.REQUEST).write_text(json.dumps(request))
-    assert run.as_begun(config, frame, tmp_path, "wrnn").model.pretrained is False
+    assert workdir.as_begun(config, frame, tmp_path, "wrnn").model.pretrained is False
 
 
 @pytest.mark.parametrize("rows", [1, 3])

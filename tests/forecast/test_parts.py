@@ -142,7 +142,7 @@ def test_run_begun_by_an_older_release_keeps_its_old_settings(tmp_path):
     request = workdir.describe_request(config, frame)
     del request["model.lag_weights"], request["model.pretrained_version"]
     (tmp_path / workdir.REQUEST).write_text(json.dumps(request))
-    model = run.as_begun(config, frame, tmp_path, "forecast").model
+    model = workdir.as_begun(config, frame, tmp_path, "forecast").model
     assert (model.lag_weights, model.pretrained_version) == ("trained", 1)
     assert wavets.config.default_config().model.pretrained_version == 2
 

@@ -13,8 +13,10 @@ from playwright.sync_api import sync_playwright
 from tests.forecast.test_covariates import PAST, PLAN
 from tests.support import example, untrained, waves
 from wavets.cli import main
-from wavets.plots.page import Section, write_page
-from wavets.report import explaining, explorer
+from wavets.report import explorer
+from wavets.report import influence as report_influence
+from wavets.report.page import OF_A_COMMAND, explorer_section, write_page
+from wavets.tasks.assessment import Panel
 
 pytestmark = pytest.mark.slow
 HOSTILE = "</script><img src=x onerror=alert(1)>"
@@ -38,7 +40,7 @@ def command(folder, name, frame, *flags, model=None, explained=6):
         page, result = folder / "e/report.html", folder / "e/predictions.csv"
         outputs = [f"--out={page.parent}"]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(explaining, "MOST_EXPLAINED", explained)
+        patch.setattr(report_influence, "MOST_EXPLAINED", explained)
         assert main([name, str(folder / "a.csv"), *flags, *outputs]) == 0
     return page, pd.read_csv(result)
 
@@ -440,11 +442,11 @@ def test_series_of_each_frequency_keep_their_own_times(tmp_path, pressures, visi
     ],
 )
 def test_every_kind_of_time_is_listed_as_it_is(times, tmp_path, visit):
-    rows = pd.DataFrame({"y": np.arange(8.0)})
-    no = np.zeros(8, bool)
-    view = explorer.View(rows, ["A step"] * 8, no, no, 0, variable="y")
-    series = explorer.pack_series("", rows.set_axis(times), [view], np.arange(8), 0)
-    write_page(tmp_path / "r.html", "", [Section("", explorer=explorer.pack([series]))])
+    model = example("forecast")[1]
+    panel = Panel(model, model.read(waves([8])), pd.DataFrame({"y": np.arange(8.0)}), "A step")
+    section, _ = explorer_section([panel], None, OF_A_COMMAND)
+    section.explorer["series"][0] |= explorer.pack_times(times)
+    write_page(tmp_path / "r.html", "", [section])
     shown = part(visit(tmp_path / "r.html"), "list").locator("td:first-child").all_text_contents()
     assert shown == [str(time).removesuffix("000") for time in times]
 

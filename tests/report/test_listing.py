@@ -11,7 +11,7 @@ from wavets.cli import main
 from wavets.errors import WavetsError
 from wavets.plots import style
 from wavets.report import explorer, listing
-from wavets.report.exploring import OF_A_COMMAND, explorer_section
+from wavets.report.page import OF_A_COMMAND, explorer_section
 from wavets.tasks.assessment import Panel
 
 
@@ -72,7 +72,7 @@ def test_series_must_exist_and_needs_a_report(capsys):
 @given(st.lists(st.integers(-1, 2), max_size=30))
 def test_runs_lose_nothing(steps):
     numbers = np.cumsum(steps, dtype=int)
-    assert expanded(explorer._runs(numbers)) == numbers.tolist()
+    assert expanded(explorer.pack_runs(numbers)) == numbers.tolist()
 
 
 @settings(derandomize=True, max_examples=100, deadline=None)

@@ -14,7 +14,7 @@ from wavets.evaluation.forecaster import check_count
 from wavets.explain.influence import Explainer
 from wavets.explain.stretches import influential_motifs
 from wavets.plots.page import save_figure
-from wavets.report.influence_figures import READ_STEPS, SHOWN_STEPS, influence_figures
+from wavets.report.influence import READ_STEPS, SHOWN_STEPS, influence_figures
 from wavets.report.summary import as_text
 from wavets.runs import workdir
 from wavets.runs.run import write_results

@@ -46,7 +46,7 @@ def predict(flags: Flags) -> None:
 
         save_figure(figure, Path(flags.plot))
     if flags.report:
-        from wavets.report.exploring import write_exploration
+        from wavets.report.page import write_exploration
 
         write_exploration(
             Path(flags.report), model, frame, result, flags.series, flags.notes, **options
@@ -72,7 +72,7 @@ def segment(flags: Flags) -> None:
     measures = dict.fromkeys(("score", "mean", "slope", "spread"), "{:.4g}".format)
     print(segments.to_string(formatters=measures, **shown))
     if flags.report:
-        from wavets.report.exploring import write_exploration
+        from wavets.report.page import write_exploration
 
         write_exploration(Path(flags.report), model, frame, changes, flags.series, flags.notes)
 
@@ -97,7 +97,7 @@ def anomalies(flags: Flags) -> None:
         print(alarms.to_string(formatters=measures, index=False, max_rows=MOST_PRINTED))
     if flags.report:
         from wavets.detect.anomalies import anomaly_panels
-        from wavets.report.exploring import write_panels
+        from wavets.report.page import write_panels
 
         panels_of = functools.partial(anomaly_panels, scores=scores)
         write_panels(
@@ -114,7 +114,7 @@ def impute(flags: Flags) -> None:
         count = (~filled["observed"] & filled["value"].notna()).sum()
         print(f"Filled {count:,} of {len(filled):,} values. Wrote {flags.out}")
     if flags.plot:
-        from wavets.plots.gaps import gaps_figure
+        from wavets.plots.forecasts import gaps_figure
         from wavets.plots.page import save_figure
 
         save_figure(gaps_figure(filled), Path(flags.plot))

@@ -52,7 +52,7 @@ class ImputationAssessment(Assessment):
         return []
 
     def sections(self) -> Iterator["Section"]:
-        from wavets.plots.gaps import gaps_figure
+        from wavets.plots.forecasts import gaps_figure
         from wavets.plots.page import Section
 
         yield Section("Filled gaps", figures={"gaps": gaps_figure(self.filled)})

@@ -89,7 +89,7 @@ class Imputing(Task, Trainable, Imputes, Plottable, Advises):
         return self.impute(model, frame, **model.own_options(options, "level"))
 
     def output_figure(self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame) -> "Figure":
-        from wavets.plots.gaps import gaps_figure
+        from wavets.plots.forecasts import gaps_figure
 
         return gaps_figure(result)
 

@@ -6,6 +6,7 @@ from wavets.plots.classes import (
     plot_precision_recall,
     plot_regimes,
     plot_roc,
+    plot_segments,
 )
 from wavets.plots.explanations import (
     animate_influence,
@@ -19,7 +20,6 @@ from wavets.plots.explanations import (
 from wavets.plots.forecasts import plot_backtest, plot_forecast
 from wavets.plots.history import plot_boundaries, plot_history
 from wavets.plots.scalograms import plot_dwt, plot_sdwt, plot_stability, plot_swt
-from wavets.plots.segments import plot_segments
 
 __all__ = [
     "animate_influence",

@@ -1,6 +1,5 @@
 """What explorer.js draws, as compact JSON. A point is a row of a series that is on the page."""
 
-import dataclasses
 import itertools
 import json
 import math
@@ -10,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float64, Int
+from jaxtyping import Float64, Int
 from matplotlib import colormaps, colors
 
 from wavets.plots import style
@@ -27,57 +26,14 @@ LONGEST_OPTION, LONGEST_STRIP_LABEL = 30, 12
 DIGITS = 4
 
 
-@dataclasses.dataclass
-class View:
-    """One series' part of a `Panel`, which describes the fields. Frames are indexed by row.
-
-    A prediction `is_repeat` if another view of the series has it too, and shows it better.
-    """
-
-    predictions: pd.DataFrame
-    titles: Sequence[str]
-    is_marked: Bool[np.ndarray, " predictions"]
-    is_repeat: Bool[np.ndarray, " predictions"]
-    opening: int
-    noun: str = "prediction"
-    variable: str | None = None
-    overlay: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
-    chart: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
-    chart_title: str = ""
-    unitless: tuple[str, ...] = ()
-    none_title: str = ""
-    influence_remedy: str = ""
-
-
-@dataclasses.dataclass
-class Influence:
-    """Behind one prediction. The first two frames are indexed by row.
-
-    Attributes:
-        description: of what is explained.
-        by_variable: on a scale on which the variables compare.
-        by_level: of the view's own variable.
-        shares: of all the influence, by variable. Static ones have a share too.
-        events: the values that matter most, as text.
-        notes: what it leaves out.
-    """
-
-    description: str
-    by_variable: pd.DataFrame
-    by_level: pd.DataFrame
-    shares: pd.Series
-    events: pd.DataFrame
-    notes: list[str]
-
-
 def pack(series: Sequence[Packed]) -> Packed:
-    """The whole page's data, from `pack_series`."""
+    """The whole page's data, from each series' own."""
     palette = colormaps[style.DIVERGING](np.linspace(0, 1, len(SHADES)))
     titles: dict[str, int] = {}  # most series have the same ones
 
     def with_shared_titles(view: Packed) -> Packed:
         own = [titles.setdefault(text, len(titles)) for text in view["titles"]["texts"]]
-        return view | {"titles": view["titles"] | {"texts": _runs(np.array(own, int))}}
+        return view | {"titles": view["titles"] | {"texts": pack_runs(np.array(own, int))}}
 
     series = [each | {"views": list(map(with_shared_titles, each["views"]))} for each in series]
     return {
@@ -94,56 +50,6 @@ def size(packed: Packed) -> int:
     """Its bytes on the page, where each character that could end a script takes six."""
     text = json.dumps(packed, separators=(",", ":"))
     return len(text) + 5 * sum(map(text.count, "<>&'"))
-
-
-def pack_series(
-    name: str, values: pd.DataFrame, views: Sequence[View], points: Points, opening: int
-) -> Packed:
-    """One series, with no influence yet.
-
-    Args:
-        name: empty for a lone series without an id.
-        values: of all its rows, indexed by time.
-        views: its predictions, which must lie on `points`.
-        points: the rows to show.
-        opening: the number of the view that is shown first.
-    """
-    names, columns = list(values.columns), values.to_numpy(float).T
-    changes = dict(zip(names, map(typical_change, columns), strict=True))
-    signals = [
-        _line(variable, np.arange(len(points)), column[points], changes[variable])
-        for variable, column in zip(names, columns, strict=True)
-    ]
-    return {
-        "name": name,
-        "rows": len(values),
-        **_times(values.index[points]),
-        "signals": signals,
-        "labels": style.told_apart(names, LONGEST_OPTION),
-        "views": [_pack_view(view, points, changes.get(view.variable)) for view in views],
-        "opening": opening,
-    }
-
-
-def pack_influence(influence: Influence, points: Points) -> Packed:
-    """For the series whose `points` these are."""
-    rows, names = influence.by_variable.index, list(influence.by_variable.columns)
-    # A row that is not on the page counts towards the point before it.
-    owners = np.searchsorted(points, rows, side="right") - 1
-    levels = list(influence.by_level.columns)
-    return {
-        "description": influence.description,
-        "first": int(owners[0]),
-        "variables": names,
-        "labels": style.told_apart(names, LONGEST_STRIP_LABEL),
-        "shares": [[name, f"{share:.1%}"] for name, share in influence.shares.items()],
-        "byVariable": _shades(influence.by_variable, owners),
-        "levels": levels,
-        "levelNote": level_note(levels) if levels else "",
-        "byLevel": _shades(influence.by_level, owners),
-        "events": [list(influence.events), *influence.events.to_numpy().tolist()],
-        "notes": influence.notes,
-    }
 
 
 def thinned(
@@ -179,21 +85,6 @@ def typical_change(values: Float64[np.ndarray, " rows"]) -> float:
     return float(np.median(changes[changes > 0])) if changes.any() else 0.0
 
 
-def level_note(levels: Sequence[str]) -> str:
-    """What the names of wavelet levels mean."""
-    depth = len(levels) - 1
-    details = "d1 is the change from one step to the next"
-    if depth > 1:
-        details += (
-            f", and each level after it is twice as slow, up to d{depth}, for swings over about "
-            f"{2**depth:,} steps"
-        )
-    return (
-        f"The wavelet levels split a series by speed. {details}. a{depth} is what remains: the "
-        f"mean over {2**depth:,} steps."
-    )
-
-
 def rounded_times(times: pd.Index) -> pd.Index:
     """Times that are fractions, to four digits of their shortest step."""
     if times.dtype.kind != "f" or len(times) < 2:
@@ -210,64 +101,18 @@ def moment(time: Any) -> str:
     return f"{time:.15g}" if isinstance(time, float) else str(time).removesuffix(" 00:00:00")
 
 
-def _pack_view(view: View, points: Points, change: float | None) -> Packed:
-    """`change` is the typical one of its variable, if it has one."""
-    listed = view.predictions
-    if change is not None:
-        lows = [name for name in view.overlay if name.startswith("lo-")]
-        widths = [(view.overlay[f"hi{low[2:]}"] - view.overlay[low]).min() for low in lows]
-        change = min((x for x in (change, *widths) if x > 0), default=0.0)
-
-    def difference(name: str, values: Float64[np.ndarray, " rows"]) -> float:
-        if change is not None and name not in view.unitless:
-            return change
-        # A lone number has nothing to be told from. A large one gets two more digits.
-        largest = float(np.fmax.reduce(abs(values), initial=0))
-        return typical_change(values) or (largest / 10**DIGITS if largest > 100 else 0.0)
-
-    def column(name: str) -> Packed:
-        if not pd.api.types.is_float_dtype(listed[name]):
-            return {"name": name, **_texts(listed[name])}
-        values = listed[name].to_numpy()
-        return {"name": name, **_numbers(values, difference(name, values))}
-
-    def lines(frame: pd.DataFrame) -> list[Packed]:
-        """One that is also listed goes by its name alone."""
-        is_listed, shown = frame.index.equals(listed.index), np.isin(frame.index, points)
-        at = np.searchsorted(points, frame.index[shown])
-        return [
-            {"name": name}
-            if is_listed and name in listed
-            else _line(name, at, values[shown], difference(name, values))
-            for name, values in zip(frame.columns, frame.to_numpy(float).T, strict=True)
-        ]
-
-    return {
-        "variable": view.variable,
-        "noun": view.noun,
-        "points": _runs(np.searchsorted(points, listed.index)),
-        "titles": _texts(pd.Series(view.titles, dtype=object)),
-        "noneTitle": view.none_title,
-        "columns": [column(name) for name in listed],
-        "marked": _runs(np.flatnonzero(view.is_marked)),
-        "repeats": _runs(np.flatnonzero(view.is_repeat)),
-        "overlay": lines(view.overlay),
-        "chart": lines(view.chart),
-        "chartTitle": view.chart_title,
-        "opening": view.opening,
-        "remedy": view.influence_remedy,
-        "influence": {},
-    }
-
-
-def _line(
+def pack_line(
     name: str, points: Points, values: Float64[np.ndarray, " points"], difference: float
 ) -> Packed:
     known = np.isfinite(values)
-    return {"name": name, "points": _runs(points[known]), **_numbers(values[known], difference)}
+    return {
+        "name": name,
+        "points": pack_runs(points[known]),
+        **pack_numbers(values[known], difference),
+    }
 
 
-def _numbers(values: Float64[np.ndarray, " rows"], difference: float) -> Packed:
+def pack_numbers(values: Float64[np.ndarray, " rows"], difference: float) -> Packed:
     """Rounded to DIGITS, or to as many as show the `difference`. Missing ones are None."""
     known = np.isfinite(values)
     sizes = np.where(known & (values != 0), np.abs(values), 1)
@@ -286,16 +131,16 @@ def _numbers(values: Float64[np.ndarray, " rows"], difference: float) -> Packed:
     }
 
 
-def _texts(values: pd.Series) -> Packed:
+def pack_texts(values: pd.Series) -> Packed:
     """Each different text once, and a code for each value. That of a missing one is -1."""
     codes, texts = pd.factorize(values)
-    return {"texts": [str(text) for text in texts], "codes": _runs(codes)}
+    return {"texts": [str(text) for text in texts], "codes": pack_runs(codes)}
 
 
-def _runs(numbers: Int[np.ndarray, " numbers"]) -> list[Any]:
+def pack_runs(numbers: Int[np.ndarray, " numbers"]) -> list[Any]:
     """Whole numbers, with each evenly spaced run as `[first, step, count]`.
 
-    >>> _runs(np.array([7, 0, 2, 4, 6, 8, 3]))
+    >>> pack_runs(np.array([7, 0, 2, 4, 6, 8, 3]))
     [7, [0, 2, 5], 3]
     """
     steps, listed = np.diff(numbers), numbers.tolist()
@@ -309,27 +154,27 @@ def _runs(numbers: Int[np.ndarray, " numbers"]) -> list[Any]:
     return packed + listed[done:]
 
 
-def _times(times: pd.Index) -> Packed:
+def pack_times(times: pd.Index) -> Packed:
     """As `(origin + step * times) / perSecond`. Dates are in seconds of their local time."""
     if not isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex):
         numbers = np.asarray(rounded_times(times))
-        listed = _runs(numbers) if numbers.dtype.kind == "i" else numbers.astype(float).tolist()
+        listed = pack_runs(numbers) if numbers.dtype.kind == "i" else numbers.astype(float).tolist()
         return {"timeKind": "number", "perSecond": 1, "origin": 0, "step": 1, "times": listed}
     is_dated = isinstance(times, pd.DatetimeIndex)
     packed: Packed = {}
     if is_dated and times.tz is not None:
         offsets = times.tz_localize(None) - times.tz_convert(None)
-        packed["offsetMinutes"] = _runs(np.asarray(offsets // pd.Timedelta(minutes=1)))
+        packed["offsetMinutes"] = pack_runs(np.asarray(offsets // pd.Timedelta(minutes=1)))
         times = times.tz_localize(None)
     ticks = times.to_numpy().astype("M8[us]" if is_dated else "m8[us]").astype(np.int64)
     tick = next(size for size in (10**6, 10**3, 1) if not (ticks % size).any())
     origin, since = int(ticks[0]) // tick, (ticks - ticks[0]) // tick
     step = int(np.gcd.reduce(since)) or 1
     packed |= {"timeKind": "date" if is_dated else "duration", "perSecond": 10**6 // tick}
-    return packed | {"origin": origin, "step": step, "times": _runs(since // step)}
+    return packed | {"origin": origin, "step": step, "times": pack_runs(since // step)}
 
 
-def _shades(influence: pd.DataFrame, owners: Int[np.ndarray, " rows"]) -> list[str]:
+def pack_shades(influence: pd.DataFrame, owners: Int[np.ndarray, " rows"]) -> list[str]:
     """Letters for each column, on one logarithmic scale. A number after one is its count."""
     starts, values = np.unique(owners, return_index=True)[1], influence.fillna(0).to_numpy(float)
     highest, lowest = np.maximum.reduceat(values, starts), np.minimum.reduceat(values, starts)

@@ -1,4 +1,4 @@
-"""A report's panels by series, and as much of them as a page has room for."""
+"""A report's panels by series, and as much of them as fits on a page."""
 
 import dataclasses
 import functools
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float64
 
+from wavets.plots import style
 from wavets.report import explorer
 from wavets.tables.frames import SINGLE_SERIES_ID
 from wavets.tables.schema import STEP_ROLES
@@ -36,6 +37,10 @@ class Part:
         if np.isscalar(field):
             return np.full(len(self.numbers), field)
         return np.asarray(field[self.numbers.start : self.numbers.stop])  # type: ignore[index]
+
+    @property
+    def predictions(self) -> pd.DataFrame:
+        return self.panel.predictions.iloc[self.numbers.start : self.numbers.stop]
 
     @functools.cached_property
     def importance(self) -> Float64[np.ndarray, " predictions"]:
@@ -86,45 +91,90 @@ class Entry:
     def last(self, share: float) -> "Entry":
         """With only this share of its predictions."""
         parts = [
-            Part(
-                part.panel, part.numbers[-max(int(share * len(part.numbers)), 1) :], is_whole=False
-            )
-            for part in self.parts
+            Part(x.panel, x.numbers[-max(int(share * len(x.numbers)), 1) :], is_whole=False)
+            for x in self.parts
         ]
         return dataclasses.replace(self, parts=parts)
 
     def packed(self, spare: int) -> "Listed":
         """With `spare` rows beside those of its predictions."""
         rows, names = self.table.rows_of(self.series), self.table.schema.features(*STEP_ROLES)
-        values = pd.DataFrame(self.table.values[rows], self.table.times[rows], names)
-        views = [self._view(part) for part in self.parts]
+        values = np.asarray(self.table.values[rows], float)
+        listed = [self._own(part.predictions) for part in self.parts]
         # With the row before each prediction, a jump is drawn where it is.
-        predicted = np.concatenate([view.predictions.index for view in views])
+        predicted = np.concatenate([each.index for each in listed])
         needed = np.union1d(predicted, (predicted - 1).clip(0))
-        points = explorer.thinned(values.to_numpy(), needed, spare)
-        name = "" if self.id == str(SINGLE_SERIES_ID) else self.id
-        opening = int(np.argmax(self.importances))
-        packed = explorer.pack_series(name, values, views, points, opening)
-        return Listed(self, points, packed | {"argument": f"--series={shlex.quote(self.id)}"})
+        points = explorer.thinned(values, needed, spare)
+        changes: dict = dict(zip(names, map(explorer.typical_change, values.T), strict=True))
+        packed = {
+            "name": "" if self.id == str(SINGLE_SERIES_ID) else self.id,
+            "rows": len(values),
+            **explorer.pack_times(self.table.times[rows][points]),
+            "signals": [
+                explorer.pack_line(name, np.arange(len(points)), column[points], changes[name])
+                for name, column in zip(names, values.T, strict=True)
+            ],
+            "labels": style.told_apart(names, explorer.LONGEST_OPTION),
+            "views": [
+                self._view(part, own, points, changes.get(part.panel.variable))
+                for part, own in zip(self.parts, listed, strict=True)
+            ],
+            "opening": int(np.argmax(self.importances)),
+            "argument": f"--series={shlex.quote(self.id)}",
+        }
+        return Listed(self, points, packed)
 
-    def _view(self, part: Part) -> explorer.View:
-        panel = part.panel
-        predictions = self._own(panel.predictions.iloc[part.numbers.start : part.numbers.stop])
-        return explorer.View(
-            predictions,
-            part.of_each(panel.titles).tolist(),
-            part.of_each(panel.is_marked),
-            part.importance == 0,
-            int(part.importance.argmax()) if len(predictions) else 0,
-            panel.noun,
-            panel.variable,
-            self._lines(panel.overlay, part),
-            self._lines(panel.chart, part),
-            panel.chart_title,
-            panel.unitless,
-            panel.none_title,
-            panel.influence_remedy if panel.query else "",
-        )
+    def _view(
+        self, part: Part, listed: pd.DataFrame, points: explorer.Points, change: float | None
+    ) -> explorer.Packed:
+        """A part, with no influence yet. `change` is the typical one of its variable, if any."""
+        panel, overlay = part.panel, self._lines(part.panel.overlay, part)
+        if change is not None:
+            lows = [name for name in overlay if name.startswith("lo-")]
+            widths = [(overlay[f"hi{low[2:]}"] - overlay[low]).min() for low in lows]
+            change = min((x for x in (change, *widths) if x > 0), default=0.0)
+
+        def difference(name: str, values: Float64[np.ndarray, " rows"]) -> float:
+            if change is not None and name not in panel.unitless:
+                return change
+            # A lone number has nothing to be told from. A large one gets two more digits.
+            largest = float(np.fmax.reduce(abs(values), initial=0))
+            lone = largest / 10**explorer.DIGITS if largest > 100 else 0.0
+            return explorer.typical_change(values) or lone
+
+        def column(name: str) -> explorer.Packed:
+            if not pd.api.types.is_float_dtype(listed[name]):
+                return {"name": name, **explorer.pack_texts(listed[name])}
+            values = listed[name].to_numpy()
+            return {"name": name, **explorer.pack_numbers(values, difference(name, values))}
+
+        def lines(frame: pd.DataFrame) -> list[explorer.Packed]:
+            """One that is also listed goes by its name alone."""
+            is_listed, shown = frame.index.equals(listed.index), np.isin(frame.index, points)
+            at = np.searchsorted(points, frame.index[shown])
+            return [
+                {"name": name}
+                if is_listed and name in listed
+                else explorer.pack_line(name, at, values[shown], difference(name, values))
+                for name, values in zip(frame.columns, frame.to_numpy(float).T, strict=True)
+            ]
+
+        return {
+            "variable": panel.variable,
+            "noun": panel.noun,
+            "points": explorer.pack_runs(np.searchsorted(points, listed.index)),
+            "titles": explorer.pack_texts(pd.Series(part.of_each(panel.titles), dtype=object)),
+            "noneTitle": panel.none_title,
+            "columns": [column(name) for name in listed],
+            "marked": explorer.pack_runs(np.flatnonzero(part.of_each(panel.is_marked))),
+            "repeats": explorer.pack_runs(np.flatnonzero(part.importance == 0)),
+            "overlay": lines(overlay),
+            "chart": lines(self._lines(panel.chart, part)),
+            "chartTitle": panel.chart_title,
+            "opening": int(part.importance.argmax()) if len(listed) else 0,
+            "remedy": panel.influence_remedy if panel.query else "",
+            "influence": {},
+        }
 
     def _lines(self, frame: pd.DataFrame, part: Part) -> pd.DataFrame:
         if not part.is_whole and frame.index.equals(part.panel.predictions.index):
@@ -164,7 +214,7 @@ def within_page(entries: Sequence[Entry]) -> list[Listed]:
     """All that MOST_BYTES hold. First to go are rows far from any prediction, then whole series."""
     numbers = MOST_BYTES / BYTES_A_NUMBER
     while True:
-        kept = _with_room(entries, numbers)
+        kept = _that_fit(entries, numbers)
         spare = _spare_rows(kept, numbers)
         listed = [entry.packed(spare) for entry in kept]
         excess = explorer.size(explorer.pack([each.packed for each in listed])) / MOST_BYTES
@@ -173,7 +223,7 @@ def within_page(entries: Sequence[Entry]) -> list[Listed]:
         numbers = min(numbers, sum(entry.cost(spare) for entry in kept)) * 0.95 / excess
 
 
-def _with_room(entries: Sequence[Entry], numbers: float) -> list[Entry]:
+def _that_fit(entries: Sequence[Entry], numbers: float) -> list[Entry]:
     """The first series. One that fills the page by itself keeps its last predictions."""
     kept: list[Entry] = []
     for entry in entries:

@@ -10,8 +10,8 @@ from wavets.api.tasks import get_task
 from wavets.config import flatten
 from wavets.plots import style
 from wavets.plots.page import Section
-from wavets.report.exploring import OF_A_TEST, explorer_section
-from wavets.report.influence_figures import boundary_section, influence_section
+from wavets.report.influence import boundary_section, influence_section
+from wavets.report.page import OF_A_TEST, explorer_section
 from wavets.tables.splits import PARTS
 from wavets.tasks.assessment import TIE, Assessment
 from wavets.tasks.contract import Advises

@@ -1,1 +1,1 @@
-"""Work that fills a folder: training, sweeps, the papers' tables and the speed benchmark."""
+"""Work that fills a folder: training, pretraining, cross-validation and sweeps."""

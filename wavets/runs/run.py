@@ -1,35 +1,36 @@
 """A run: load the data, train, test beside the baselines, and write the folder."""
 
-import contextlib
 import shutil
-from collections.abc import Iterator
+from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import pandas as pd
 from ml_collections import ConfigDict
 
+import wavets
 from wavets.api import fitting
-from wavets.api.fitting import calibrate, fit_one
 from wavets.api.model import Model
 from wavets.api.preparing import check_config, prepare
 from wavets.api.tasks import get_task
-from wavets.config import complete, default_config, flatten, set_value
+from wavets.config import complete
 from wavets.core import storage
-from wavets.core.migrations import OLD_DEFAULTS
 from wavets.errors import DivergedError, WavetsError, noting_warnings
-from wavets.plots.page import Section, write_report
+from wavets.plots.page import Section
 from wavets.report import summary
+from wavets.report.page import write_page
 from wavets.runs import workdir
 from wavets.runs.cross_validation import CrossValidation, cross_validated
 from wavets.runs.sources import load_data
 from wavets.tables.splits import Prepared
 from wavets.tasks.assessment import Assessment
 from wavets.tasks.contract import Pretrainable
-from wavets.training import devices, loop
+from wavets.training import loop
 from wavets.training.loop import Checkpoint
 from wavets.training.progress import phase
+
+LIBRARIES = ("jax", "jaxlib", "flax", "optax", "numpy", "pandas")
 
 
 class Run(NamedTuple):
@@ -61,111 +62,18 @@ def train_and_evaluate(
         with phase("reading", config.train.progress, is_brief=True):
             config, frame = load_data(config)
             if not overwrite:
-                config = as_begun(config, frame, folder, name)
+                config = workdir.as_begun(config, frame, folder, name)
             prepared = prepare(config, frame, tests=True)
         _require_test_rows(config, prepared)
-        with claimed(folder, name, workdir.describe_request(config, frame), overwrite) as home:
+        with workdir.claimed(folder, name, config, frame, overwrite) as home:
             kept = home / "checkpoints"
             validated = None if folds is None else cross_validated(config, frame, folds, None, kept)
-            model = fit_one(config, prepared, Checkpoint(kept / "training.npz"))
-            model = calibrate(model, prepared, kept)
+            model = fitting.fit_one(config, prepared, Checkpoint(kept / "training.npz"))
+            model = fitting.calibrate(model, prepared, kept)
             if jax.process_index():
                 return None
             first = [_write_folds(home, validated)] if validated else []
             return finish(home, model, prepared, notes, *first)._replace(folds=validated)
-
-
-def as_begun(
-    config: ConfigDict, frame: pd.DataFrame, folder: str | Path | None, name: str
-) -> ConfigDict:
-    """`config`, but a run that an older release began goes on without the settings added since."""
-    request = workdir.describe_request(config, frame)
-    config, defaults = complete(config), flatten(default_config()) | OLD_DEFAULTS
-    for key in workdir.settings_added_since(_home(folder, name, request), request):
-        if key in defaults:
-            set_value(config, key, defaults[key])
-    return config
-
-
-@contextlib.contextmanager
-def claimed(
-    folder: str | Path | None, name: str, request: dict[str, Any], overwrite: bool
-) -> Iterator[Path]:
-    """The run's folder, which the first host holds. See `workdir.claim`."""
-    home = _home(folder, name, request)
-    _wait_for_all_hosts()  # so that each has chosen its folder before the first makes it
-    with contextlib.ExitStack() as stack:
-        if jax.process_index() == 0:
-            stack.enter_context(workdir.claim(home, request, overwrite))
-        _wait_for_all_hosts()  # so that none finds a checkpoint that is about to be cleared
-        yield home
-
-
-def finish(
-    folder: Path, model: Model, prepared: Prepared, notes: list[str], *first: Section
-) -> Run:
-    """Save and test a finished model, and write its report.
-
-    Args:
-        folder: the run's folder.
-        model: as `calibrate` left it.
-        prepared: its data, with the test rows.
-        notes: warnings to put at the top of the report.
-        first: sections to put before the model's own.
-    """
-    config = model.config
-    model.save(folder / "model.npz")
-    with phase("testing", config.train.progress):
-        test = model.task.assess(model, prepared, config)
-    storage.write_json(folder / "config.json", config.to_dict() | {"versions": workdir.versions()})
-    storage.write_csv(folder / "history.csv", model.history)
-    with phase("writing the report", config.train.progress):
-        write_results(folder, test, notes, config.report.figures, *first)
-    shutil.rmtree(folder / "checkpoints", ignore_errors=True)
-    return Run(folder, test)
-
-
-def write_results(
-    folder: Path,
-    test: Assessment,
-    notes: list[str],
-    figures: bool,
-    *first: Section,
-    series: str | None = None,
-) -> None:
-    """The report, and then the metrics, which come last since they mark a run as finished."""
-    sections = [*first, *summary.sections(test, figures, series)]
-    alerts = [*summary.alerts(test), *dict.fromkeys(notes)]
-    write_report(folder, summary.title(test), sections, alerts, summary.verdict(test))
-    metrics = {"task": test.model.config.task, "scores": test.scores}
-    storage.write_json(folder / workdir.FINISHED, metrics)
-
-
-def _write_folds(folder: Path, validated: CrossValidation) -> Section:
-    """Write a cross-validation's tables, and give its part of the report."""
-    storage.write_csv(folder / "fold_scores.csv", validated.scores)
-    storage.write_csv(folder / "fold_predictions.csv", validated.predictions)
-    notes = [validated.method, "A difference is the model's value less that baseline's."]
-    scores = validated.scores
-    table = scores.set_axis(scores["score"] + ", " + scores["method"]).iloc[:, 2:]
-    return Section("Cross-validation", notes, table)
-
-
-def _home(folder: str | Path | None, name: str, request: dict[str, Any]) -> Path:
-    return workdir.default_workdir(name, request) if folder is None else Path(folder).expanduser()
-
-
-def _require_test_rows(config: ConfigDict, prepared: Prepared) -> None:
-    table = prepared.table
-    if not prepared.rows("test").any() or table.lengths.max() < get_task(config.task).fewest_rows:
-        raise WavetsError(
-            f"The data's {len(table.values)} rows leave none to test on. Give more, or raise "
-            "data.test_share."
-        )
-
-
-def _wait_for_all_hosts() -> None:
-    devices.most_on_any_host(0)
 
 
 def pretrain(
@@ -193,7 +101,7 @@ def pretrain(
     problem, simulation = task.pretraining(config)
     # The validation series stand for the simulator: a run goes on only if they are the same.
     sample = pd.DataFrame(simulation.corpus.fields["dense"])
-    with claimed(folder, name, workdir.describe_request(config, sample), overwrite) as home:
+    with workdir.claimed(folder, name, config, sample, overwrite) as home:
         checkpoint = Checkpoint(home / "checkpoints" / "training.npz")
         members, schedule = fitting.members_of([config]), fitting.schedule_of(config)
         progress = loop.train(problem, members, schedule, simulation, checkpoint)
@@ -204,10 +112,71 @@ def pretrain(
         weights = jax.tree.map(lambda x: x[0], progress.best)
         history = fitting.history_of(progress)
         model = Model(history=history, **task.pretrained_fields(config, weights))
-        model.save(home / "model.npz")
-        versions = {"versions": workdir.versions()}
-        storage.write_json(home / "config.json", config.to_dict() | versions)
-        storage.write_csv(home / "history.csv", history)
+        _write_model(home, model, config)
         storage.write_json(home / workdir.FINISHED, {"validation_error": model.validation_error})
         shutil.rmtree(home / "checkpoints", ignore_errors=True)
         return home / "model.npz"
+
+
+def finish(
+    folder: Path, model: Model, prepared: Prepared, notes: list[str], *first: Section
+) -> Run:
+    """Save and test a finished model, and write its report.
+
+    Args:
+        folder: the run's folder.
+        model: as `calibrate` left it.
+        prepared: its data, with the test rows.
+        notes: warnings to put at the top of the report.
+        first: sections to put before the model's own.
+    """
+    config = model.config
+    _write_model(folder, model, config)
+    with phase("testing", config.train.progress):
+        test = model.task.assess(model, prepared, config)
+    with phase("writing the report", config.train.progress):
+        write_results(folder, test, notes, config.report.figures, *first)
+    shutil.rmtree(folder / "checkpoints", ignore_errors=True)
+    return Run(folder, test)
+
+
+def write_results(
+    folder: Path,
+    test: Assessment,
+    notes: list[str],
+    figures: bool,
+    *first: Section,
+    series: str | None = None,
+) -> None:
+    """The report, and then the metrics, which come last since they mark a run as finished."""
+    sections = [*first, *summary.sections(test, figures, series)]
+    alerts = [*summary.alerts(test), *dict.fromkeys(notes)]
+    write_page(folder / "report.html", summary.title(test), sections, alerts, summary.verdict(test))
+    metrics = {"task": test.model.config.task, "scores": test.scores}
+    storage.write_json(folder / workdir.FINISHED, metrics)
+
+
+def _write_model(folder: Path, model: Model, config: ConfigDict) -> None:
+    model.save(folder / "model.npz")
+    versions = {"wavets": wavets.__version__} | {name: metadata.version(name) for name in LIBRARIES}
+    storage.write_json(folder / "config.json", config.to_dict() | {"versions": versions})
+    storage.write_csv(folder / "history.csv", model.history)
+
+
+def _write_folds(folder: Path, validated: CrossValidation) -> Section:
+    """Write a cross-validation's tables, and give its part of the report."""
+    storage.write_csv(folder / "fold_scores.csv", validated.scores)
+    storage.write_csv(folder / "fold_predictions.csv", validated.predictions)
+    notes = [validated.method, "A difference is the model's value less that baseline's."]
+    scores = validated.scores
+    table = scores.set_axis(scores["score"] + ", " + scores["method"]).iloc[:, 2:]
+    return Section("Cross-validation", notes, table)
+
+
+def _require_test_rows(config: ConfigDict, prepared: Prepared) -> None:
+    table = prepared.table
+    if not prepared.rows("test").any() or table.lengths.max() < get_task(config.task).fewest_rows:
+        raise WavetsError(
+            f"The data's {len(table.values)} rows leave none to test on. Give more, or raise "
+            "data.test_share."
+        )

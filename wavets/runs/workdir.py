@@ -5,18 +5,19 @@ import hashlib
 import json
 import shutil
 from collections.abc import Iterator
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import filelock
+import jax
 import pandas as pd
 from ml_collections import ConfigDict
 
-import wavets
-from wavets.config import flatten
+from wavets.config import complete, default_config, flatten, set_value
 from wavets.core import storage
+from wavets.core.migrations import OLD_DEFAULTS
 from wavets.errors import WavetsError
+from wavets.training import devices
 
 REQUEST, FINISHED = "request.json", "metrics.json"
 OUR_FILES = (
@@ -34,34 +35,41 @@ FREE_KEYS = (
     "data.path",
     "data.static_path",
 )
-LIBRARIES = ("jax", "jaxlib", "flax", "optax", "numpy", "pandas")
 
 
-def describe_request(config: ConfigDict, frame: pd.DataFrame, **more: Any) -> dict[str, Any]:
+def describe_request(config: ConfigDict, frame: pd.DataFrame) -> dict[str, Any]:
     """What must be the same for a run to go on where another stopped."""
     digest = hashlib.sha256(pd.util.hash_pandas_object(frame, index=False).to_numpy().tobytes())
     digest.update(repr(list(frame.columns)).encode())
     settings = {key: x for key, x in flatten(config).items() if not key.startswith(FREE_KEYS)}
     data = f"{len(frame)} rows, checksum {digest.hexdigest()[:12]}"
     # Through JSON and back, so that it compares equal to what a folder has stored.
-    return json.loads(json.dumps(settings | more | {"the data": data}))
+    return json.loads(json.dumps(settings | {"the data": data}))
 
 
-def settings_added_since(folder: Path, request: dict[str, Any]) -> list[str]:
-    """The keys of `request` that an older release's unfinished run in `folder` lacks."""
-    if not (folder / REQUEST).is_file() or (folder / FINISHED).exists():
-        return []
-    with storage.understanding(folder / REQUEST, "request"):
-        return sorted(set(request) - set(json.loads((folder / REQUEST).read_text())))
+def as_begun(
+    config: ConfigDict, frame: pd.DataFrame, folder: str | Path | None, name: str
+) -> ConfigDict:
+    """`config`, but a run that an older release began goes on without the settings added since."""
+    config, request = complete(config), describe_request(config, frame)
+    if _is_unfinished(home := _home(folder, name, request)):
+        defaults = flatten(default_config()) | OLD_DEFAULTS
+        for key in sorted((request.keys() - _stored_request(home)) & defaults.keys()):
+            set_value(config, key, defaults[key])
+    return config
 
 
-def default_workdir(name: str, request: dict[str, Any]) -> Path:
-    """The first of `runs/NAME`, `runs/NAME-2`, ... that is new, or holds this run unfinished."""
-    folder, number = Path("runs", name), 1
-    while folder.exists() and not _can_go_on(folder, request):
-        number += 1
-        folder = Path("runs", f"{name}-{number}")
-    return folder
+@contextlib.contextmanager
+def claimed(
+    folder: str | Path | None, name: str, config: ConfigDict, frame: pd.DataFrame, overwrite: bool
+) -> Iterator[Path]:
+    """The run's folder, which the first host holds. See `claim`."""
+    request = describe_request(config, frame)
+    home = _home(folder, name, request)
+    devices.most_on_any_host(0)  # wait until each has chosen its folder, before the first makes it
+    with claim(home, request, overwrite) if jax.process_index() == 0 else contextlib.nullcontext():
+        devices.most_on_any_host(0)  # so that none finds a checkpoint that is about to be cleared
+        yield home
 
 
 @contextlib.contextmanager
@@ -99,23 +107,32 @@ def claim(folder: Path, request: dict[str, Any], overwrite: bool = False) -> Ite
         yield
 
 
-def versions() -> dict[str, str]:
-    return {"wavets": wavets.__version__, **{name: metadata.version(name) for name in LIBRARIES}}
+def _home(folder: str | Path | None, name: str, request: dict[str, Any]) -> Path:
+    """By default the first of `runs/NAME`, `runs/NAME-2`, ... that is new, or can go on."""
+    if folder is not None:
+        return Path(folder).expanduser()
+    home, number = Path("runs", name), 1
+    while home.exists() and not (_is_unfinished(home) and not _differences(home, request)):
+        number += 1
+        home = Path("runs", f"{name}-{number}")
+    return home
 
 
-def _can_go_on(folder: Path, request: dict[str, Any]) -> bool:
-    is_unfinished = (folder / REQUEST).exists() and not (folder / FINISHED).exists()
-    return is_unfinished and not _differences(folder, request)
+def _is_unfinished(folder: Path) -> bool:
+    return (folder / REQUEST).is_file() and not (folder / FINISHED).exists()
+
+
+def _stored_request(folder: Path) -> dict[str, Any]:
+    with storage.understanding(folder / REQUEST, "request"):
+        return dict(json.loads((folder / REQUEST).read_text()).items())
 
 
 def _differences(folder: Path, request: dict[str, Any]) -> list[str]:
-    with storage.understanding(folder / REQUEST, "request"):
-        stored = json.loads((folder / REQUEST).read_text())
-        return [
-            f"{key} was {old} and is now {request[key]}"
-            for key, old in stored.items()
-            if request.get(key, old) != old
-        ]
+    return [
+        f"{key} was {old} and is now {request[key]}"
+        for key, old in _stored_request(folder).items()
+        if request.get(key, old) != old
+    ]
 
 
 def _clear(folder: Path) -> None:

@@ -1,25 +1,32 @@
-"""The part of a report to explore. It shows every prediction, or says what it leaves out."""
+"""One self-contained HTML page, whose explorer shows every prediction or says what it lacks."""
 
+import base64
 import contextlib
 import csv
+import functools
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jinja2
 import numpy as np
 import pandas as pd
+from markupsafe import Markup
 
 from wavets.api.model import Model
+from wavets.core import storage
 from wavets.errors import DataWarning, unknown
 from wavets.explain.influence import Explainer, explainable
 from wavets.plots import style
-from wavets.plots.page import Section, write_page
+from wavets.plots.page import Section, save_figure
 from wavets.report import explorer
-from wavets.report.explaining import add_influence
+from wavets.report.influence import add_influence
 from wavets.report.listing import Entry, Listed, entries_of, within_page
 from wavets.tables.frequencies import NothingToForecast
 from wavets.tasks.assessment import Panel
+
+HERE = Path(__file__).parent
 
 
 class Remedies(NamedTuple):
@@ -39,6 +46,50 @@ OF_A_TEST = Remedies(
     "`wavets evaluate FILE --model=RUN --out=FOLDER` writes all that it makes to predictions.csv.",
     "wavets evaluate FILE --model=RUN --out=FOLDER ",
 )
+
+
+def write_page(
+    path: Path,
+    title: str,
+    sections: Iterable[Section],
+    alerts: Sequence[str] = (),
+    verdict: str = "",
+) -> None:
+    """A page that opens with `verdict` and `alerts`. Figures also go into `figures` beside it."""
+    parts = [_part(section, path.parent / "figures") for section in sections]
+    templates = jinja2.Environment(loader=jinja2.FileSystemLoader(HERE), autoescape=True)
+    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    templates.globals["source"] = lambda name: Markup((HERE / name).read_text("utf-8"))
+    opening = {"title": title, "alerts": alerts, "verdict": "" if verdict in alerts else verdict}
+    page = templates.get_template("page.html").render(sections=parts, **opening)
+    storage.write_text(path, page)
+
+
+def _part(section: Section, figure_folder: Path) -> dict[str, Any]:
+    """A section as the template takes it. Its figures are saved on the way."""
+    images = {}
+    for name, figure in section.figures.items():
+        png = save_figure(figure, figure_folder / f"{name}.png")
+        images[name] = base64.b64encode(png).decode()
+    table = None
+    if section.table is not None:
+        is_list = section.table.columns.equals(pd.RangeIndex(1))  # one column with no name
+        table = section.table.to_html(
+            border=0,
+            na_rep="",
+            float_format=style.number,
+            formatters=_formatters(section.table),
+            header=not is_list,
+        )
+    return vars(section) | {"table": table, "images": images}
+
+
+def _formatters(table: pd.DataFrame) -> dict[Any, Callable[[Any], str]]:
+    """For each column of numbers, with enough digits to show how they differ."""
+    return {
+        name: functools.partial(style.number, difference=column.max() - column.min())
+        for name, column in table.select_dtypes("floating").items()
+    }
 
 
 def write_exploration(
