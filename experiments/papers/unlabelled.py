@@ -15,10 +15,11 @@ from experiments.papers.study import Job, Row, Study, has_peer, mean_and_spread,
 from wavets.api.model import pretrained
 from wavets.datasets.simulator.parts import Values
 from wavets.datasets.simulator.steady import STEADY
-from wavets.detect.changes import covering
-from wavets.detect.changes.finding import scores_of
+from wavets.detect.changes import segments
+from wavets.detect.changes.scores import all_scores
 from wavets.detect.changes.search import Search
 from wavets.plots.page import Section
+from wavets.tasks.fitted import PRETRAINED
 
 Method = Callable[[Values], Sequence[int]]
 # Each peer's library, and its function in third_party/change_peers.py.
@@ -80,7 +81,7 @@ def _method(name: str) -> Method:
     model = pretrained("segment")
     if name == "wavets":
         return lambda values: model.change_points(pd.DataFrame({"y": values}))["ds"].tolist()
-    learned, shapes, _ = scores_of(model)
+    learned, shapes, _ = all_scores(model.params[PRETRAINED])
     chosen = {"network alone": [learned], "shape score alone": [shapes], "no change": []}
     return functools.partial(_search_with, chosen[name])
 
@@ -96,8 +97,8 @@ def _marked(job: Job, study: Study) -> list[Row]:
     for series, values, truths in every:
         found = method(values)
         scores = {
-            "covering": covering.covering(truths, found, len(values)),
-            "f1": covering.f1(truths, found),
+            "covering": segments.covering(truths, found, len(values)),
+            "f1": segments.f1(truths, found),
         }
         rows.append({"series": series, "taken": time.perf_counter() - began} | scores)
         began = time.perf_counter()

@@ -14,8 +14,7 @@ from wavets import DataWarning, WavetsError
 from wavets.cli import main
 from wavets.core.sequences import Sequences
 from wavets.datasets.simulator.steady import ABRUPT, STEADY
-from wavets.detect.changes import bins, covering, search
-from wavets.detect.changes.network import ChangeNetwork
+from wavets.detect.changes import bins, network, search, segments
 
 T = np.arange(1200)
 NOISE = np.random.default_rng(0).normal(size=len(T))
@@ -208,17 +207,17 @@ def test_steady_series_that_jump_keep_the_rate_and_still_show_a_change(finder):
 def test_online_network_reads_pieces_as_it_reads_the_whole(finder):
     params, values = finder.params["pretrained"], np.float32(NOISE[None, :90, None])
     values[0, 30] = np.nan
-    network, batch = ChangeNetwork.of(params, is_online=True), Sequences.from_dense(values)
-    apply, start = jax.jit(network.apply), network.start(params, batch)
+    batch = Sequences.from_dense(values)
+    apply, start = jax.jit(network.online_logits), network.start(params, batch)
     _, whole = apply(params, batch, start)
     state, _ = apply(params, Sequences.from_dense(values, np.array([70])), start)
     rest = Sequences.from_dense(np.roll(values, -70, axis=1), np.array([20]))
     state, rest = apply(params, rest, state)
-    np.testing.assert_allclose(rest.prediction[:, :20], whole.prediction[:, 70:], atol=1e-4)
+    np.testing.assert_allclose(rest[:, :20], whole[:, 70:], atol=1e-4)
 
     frame = pd.DataFrame({"a": NOISE[:90], "b": 7 + values.ravel()})
     embedded = finder.embed(frame).filter(like="b_state_")
-    np.testing.assert_allclose(embedded, network.embedding(state), atol=1e-3)
+    np.testing.assert_allclose(embedded, state.carry, atol=1e-3)
 
 
 def test_bins_hold_the_means_of_pywavelets_details():
@@ -235,12 +234,12 @@ def test_bins_hold_the_means_of_pywavelets_details():
 def test_covering_agrees_with_sets_of_rows(truth, changes):
     true, other = ([set(x) for x in np.split(np.arange(30), sorted(c))] for c in (truth, changes))
     expected = sum(len(a) * max(len(a & b) / len(a | b) for b in other) for a in true) / 30
-    assert covering.covering([list(truth)], list(changes), 30) == pytest.approx(expected)
+    assert segments.covering([list(truth)], list(changes), 30) == pytest.approx(expected)
 
 
 def test_f1_matches_each_change_once():
     # With row 0, two of three reported are right, and the two people have 1 and 2/3 found.
-    assert covering.f1([[20], [22, 50]], [21, 70]) == pytest.approx(2 / (3 / 2 + 6 / 5))
+    assert segments.f1([[20], [22, 50]], [21, 70]) == pytest.approx(2 / (3 / 2 + 6 / 5))
 
 
 def test_command_prints_the_segments_and_scores_a_label(tmp_path, monkeypatch, capsys):
@@ -263,6 +262,6 @@ def test_command_prints_the_segments_and_scores_a_label(tmp_path, monkeypatch, c
 
 def test_it_beats_pelts_published_covering(finder, real_data):
     marked = list(unlabelled.read_tcpd(real_data / "tcpd"))
-    nothing = np.mean([covering.covering(truths, [], len(x)) for _, x, truths in marked])
-    own = [covering.covering(truths, found(finder, x), len(x)) for _, x, truths in marked]
+    nothing = np.mean([segments.covering(truths, [], len(x)) for _, x, truths in marked])
+    own = [segments.covering(truths, found(finder, x), len(x)) for _, x, truths in marked]
     assert nothing == pytest.approx(0.499, abs=1e-3) and np.mean(own) > 0.641

@@ -46,9 +46,8 @@ def to_bins(values: Float[Array, " time"], rows: Int[Array, ""]) -> Binned:
     both = jnp.stack([jnp.stack(channels, axis=1) * weights, weights], axis=1)
     bins = jnp.minimum(rows, BINS)
     owners = jnp.minimum(((time + 1) * bins - 1) // jnp.maximum(rows, 1), BINS - 1)
-    sums, counts = (
-        jnp.zeros((BINS, *both.shape[1:]), both.dtype).at[owners].add(both).swapaxes(0, 1)
-    )
+    totals = jnp.zeros((BINS, *both.shape[1:]), both.dtype).at[owners].add(both)
+    sums, counts = totals.swapaxes(0, 1)
     overall = sums.sum(axis=0, keepdims=True) / jnp.maximum(counts.sum(axis=0, keepdims=True), 1)
     return Binned(jnp.where(counts > 0, sums / jnp.maximum(counts, 1), overall), rows)
 
@@ -60,9 +59,8 @@ def describe(binned: Binned) -> Float[Array, "bins features"]:
     usual_sizes = _mean(sizes, valid)
     slope = _changes(level, valid)
     slope = slope.at[0].set(slope[1])
-    channels = jnp.concatenate(
-        [level, slope, jnp.log((sizes + TINY) / (usual_sizes + TINY) + 0.1)], 1
-    )
+    log_sizes = jnp.log((sizes + TINY) / (usual_sizes + TINY) + 0.1)
+    channels = jnp.concatenate([level, slope, log_sizes], axis=1)
     channels = jnp.where(valid[:, None], channels - _mean(channels, valid), 0)
     spreads = jnp.sqrt(_mean(channels**2, valid) + TINY**2)
     noise = _mean(_root(_changes(channels, valid)), valid) ** 2 + 0.003 * spreads
@@ -103,9 +101,8 @@ def _without_spikes(values: Float[Array, " time"], rows: Int[Array, ""]) -> Floa
     after = jnp.where(time == rows - 1, jnp.roll(values, 2), jnp.roll(values, -1))
     median = jnp.clip(values, jnp.minimum(before, after), jnp.maximum(before, after))
     # A mean of roots is little moved by the spike itself.
-    both = jnp.where(
-        time[None] < rows, jnp.stack([_root(values - before), jnp.ones_like(values)]), 0
-    )
+    both = jnp.stack([_root(values - before), jnp.ones_like(values)])
+    both = jnp.where(time[None] < rows, both, 0)
     half = 2 ** (DEPTH - 1)
     roots, shares = wavelets.running_means(jnp.pad(both, ((0, 0), (half, half))), DEPTH)[-1]
     limit = SPIKE_CHANGES * (roots / jnp.maximum(shares, TINY))[2 * half :] ** 2
@@ -142,9 +139,8 @@ def _gains_of_two_lines(
         n, t, y, tt, ty, yy = sums
         n = jnp.maximum(n, 1)
         about_mean = yy - y * y / n
-        return jnp.stack(
-            [about_mean, about_mean - (ty - t * y / n) ** 2 / jnp.maximum(tt - t * t / n, 0.4)]
-        )
+        about_line = about_mean - (ty - t * y / n) ** 2 / jnp.maximum(tt - t * t / n, 0.4)
+        return jnp.stack([about_mean, about_line])
 
     floor = 1e-4 * weight.sum() + TINY
     one = jnp.log(jnp.maximum(errors(whole), 0) + floor)

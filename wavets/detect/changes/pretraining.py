@@ -1,24 +1,29 @@
-"""The two networks as the training loop sees them, and the simulated series they learn from."""
+"""The simulated series that both networks learn from, their loss, and their false alarms."""
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float64, PRNGKeyArray
 from ml_collections import ConfigDict
 from numpy.random import Generator
 
+from wavets.cells.base import Params
 from wavets.core.sequences import Sequences
 from wavets.datasets.simulator.changes import place_changes, seen_change, simulate_changes
 from wavets.datasets.simulator.parts import chance, log_uniform
-from wavets.detect.changes import offline, online
+from wavets.datasets.simulator.steady import STEADY
+from wavets.detect.changes import network
 from wavets.detect.changes.bins import BINS, LONGEST_TRAINED
-from wavets.detect.changes.network import ChangeNetwork
+from wavets.detect.changes.network import AGES
+from wavets.detect.changes.streaming import DECAY, THRESHOLDS
 from wavets.errors import WavetsError
+from wavets.networks.contract import Network, Output
+from wavets.networks.layers import Training
 from wavets.training.batches import Corpus, Example, Spans, slotted_corpus
 from wavets.training.feeder import Simulation
 from wavets.training.steps import Problem, Tally, Truth
@@ -34,6 +39,30 @@ VALIDATION_BATCHES = 16
 
 
 @dataclasses.dataclass(frozen=True)
+class ChangeNetwork(Network):
+    """Its params hold the weights of both networks, and it applies one of them."""
+
+    units: int
+    is_online: bool
+
+    def init(self, key: PRNGKeyArray, batch: Sequences, typical_change: Array) -> Params:
+        return network.init(key, self.units)
+
+    def apply(
+        self,
+        params: Params,
+        batch: Sequences,
+        state: network.OnlineState | None = None,
+        training: Training | None = None,
+        lead: Sequences | None = None,
+    ) -> tuple[network.OnlineState | None, Output]:
+        if self.is_online:
+            state, logits = network.online_logits(params, batch, state)
+            return state, Output(logits, {})
+        return None, Output(network.offline_logits(params, network.encode(batch)), {})
+
+
+@dataclasses.dataclass(frozen=True)
 class ChoiceObjective:
     """The cross-entropy. A row's outcome is its number in a new regime, or 0."""
 
@@ -46,7 +75,7 @@ class ChoiceObjective:
         ages, counted = truth.values[..., 0, 0], truth.counted[..., 0]
         log_probabilities = nn.log_softmax(prediction)
         if self.is_online:
-            choice = jnp.searchsorted(jnp.array(online.AGES, ages.dtype), ages, side="right")
+            choice = jnp.searchsorted(jnp.array(AGES, ages.dtype), ages, side="right")
             loss = -jnp.take_along_axis(log_probabilities, choice[..., None], axis=-1)[..., 0]
             return (Tally.of(loss, ROW_WEIGHT * counted),)
         # Any of a stretch's changes is a right answer, since the search then looks for the others.
@@ -60,7 +89,7 @@ class ChoiceObjective:
         # One near the middle is the best, as it parts the most rows.
         way = jnp.clip(jnp.arange(BINS)[None] / jnp.minimum(rows, BINS), 0.01, 0.99)
         log_probabilities += jnp.log(4 * way * (1 - way)).at[:, 0].set(0)
-        loss = -nn.logsumexp(jnp.where(is_right, log_probabilities, 2 * offline.IMPOSSIBLE), axis=1)
+        loss = -nn.logsumexp(jnp.where(is_right, log_probabilities, 2 * network.IMPOSSIBLE), axis=1)
         return (Tally.of(loss, batch.lengths > 0),)
 
     def statistics(self, prediction: Array, batch: Sequences, truth: Truth) -> Array:
@@ -77,15 +106,9 @@ def problem_of(config: ConfigDict) -> tuple[Problem, Simulation]:
         raise WavetsError(
             "Pretraining to segment takes one member, with one layer of the cell gru."
         )
-    shapes = [(False, longest, share) for _, longest, share in STRETCHES]
     first, *others = (
-        Problem(
-            ChangeNetwork(model.units, is_online),
-            ChoiceObjective(is_online),
-            _count(share, size),
-            rows,
-        )
-        for is_online, rows, share in [*shapes, (True, ONLINE_ROWS, ONLINE_SHARE)]
+        Problem(ChangeNetwork(model.units, is_online), ChoiceObjective(is_online), count, rows)
+        for _, is_online, count, rows in _batches(size)
     )
     simulate = functools.partial(simulate_round, size)
     # The loop's own generators have the member, 0, in second place.
@@ -96,15 +119,11 @@ def problem_of(config: ConfigDict) -> tuple[Problem, Simulation]:
 
 def simulate_round(batch_size: int, rng: Generator, steps: int) -> tuple[Corpus, tuple[Spans, ...]]:
     """New series, and their windows for `steps` batches of each shape."""
-    makers: list[tuple[Any, int, float]] = [
-        (functools.partial(_stretch, shortest=shortest, longest=longest), longest, share)
-        for shortest, longest, share in STRETCHES
-    ]
     examples: list[Example] = []
     slots: list[int] = []
     windows = []
-    for make, rows, share in [*makers, (_online_example, ONLINE_ROWS, ONLINE_SHARE)]:
-        shape = (steps, _count(share, batch_size))
+    for make, _, count, rows in _batches(batch_size):
+        shape = (steps, count)
         own = [make(rng) for _ in range(np.prod(shape))]
         series = len(examples) + np.arange(len(own), dtype=np.int32).reshape(shape)
         lengths = np.array([len(example.values) for example in own], np.int32).reshape(shape)
@@ -114,8 +133,39 @@ def simulate_round(batch_size: int, rng: Generator, steps: int) -> tuple[Corpus,
     return slotted_corpus(examples, np.array(slots)), tuple(windows)
 
 
-def _count(share: float, batch_size: int) -> int:
-    return max(round(share * batch_size), 1)
+def measure_rates(
+    weights: Params, series: int, seed: int, rows: int = 3000, fewest_alarms: int = 25
+) -> Float64[np.ndarray, " thresholds"]:
+    """The alarms a row at each of THRESHOLDS, on the steady process that raises most.
+
+    An alarm starts the network afresh, so the rate is that of each series' first alarm. A rate is
+    measured from `fewest_alarms` or more, and past that extrapolated.
+    """
+
+    @jax.jit
+    def evidence(weights: Params, values: Array) -> Array:
+        batch = Sequences.from_dense((values - values[:, :1])[..., None])
+        return network.log_odds(network.online_logits(weights, batch)[1])
+
+    rng, by_process = np.random.default_rng([seed, 2]), []
+    for process in STEADY.values():
+        values = np.array([process(rng, rows) for _ in range(series)], np.float32)
+        highest = np.maximum.accumulate(np.asarray(evidence(weights, values)), axis=1)
+        quiet = np.array([np.searchsorted(own, THRESHOLDS) for own in highest])
+        alarms = (quiet < rows).sum(axis=0)
+        rates = np.maximum(alarms, 1) / np.minimum(quiet + 1, rows).sum(axis=0)
+        last = max((alarms >= fewest_alarms).sum() - 1, 0)
+        rates[last:] = rates[last] * np.exp(-DECAY * (THRESHOLDS[last:] - THRESHOLDS[last]))
+        by_process.append(rates)
+    return np.max(by_process, axis=0)
+
+
+def _batches(size: int) -> Iterator[tuple[Callable[[Generator], Example], bool, int, int]]:
+    """For each shape of batch: what draws a series, whether it is online, its series and rows."""
+    for shortest, longest, share in STRETCHES:
+        draw = functools.partial(_stretch, shortest=shortest, longest=longest)
+        yield draw, False, max(round(share * size), 1), longest
+    yield _online_example, True, max(round(ONLINE_SHARE * size), 1), ONLINE_ROWS
 
 
 def _stretch(rng: Generator, shortest: int, longest: int) -> Example:
@@ -133,8 +183,8 @@ def _online_example(rng: Generator) -> Example:
     changes, length = np.zeros(0, int), ONLINE_ROWS
     if chance(rng, ONLINE_CHANCE):
         changes = rng.integers(20, ONLINE_ROWS - 40, 1)
-        length = min(changes[0] + online.AGES[-1], ONLINE_ROWS)
-    return _example(*simulate_changes(rng, length, changes, chance(rng, 0.06), online.AGES[-1]))
+        length = min(changes[0] + AGES[-1], ONLINE_ROWS)
+    return _example(*simulate_changes(rng, length, changes, chance(rng, 0.06), AGES[-1]))
 
 
 def _example(values: np.ndarray, changes: np.ndarray) -> Example:

@@ -1,4 +1,9 @@
-"""Alarms from a stream."""
+"""Alarms from a stream: the online network's, but for what its signal often does.
+
+The network measures against a signal's usual deviation. Where a value is mostly held, or before a
+sharp season has come round a few times, that is far too small. And an alarm starts the network
+afresh, so it would never learn better. The history here outlasts alarms.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,20 +11,44 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from wavets.core.sequences import Sequences
-from wavets.detect.changes import online, recurrence
-from wavets.detect.changes.layers import log_odds
-from wavets.detect.changes.network import ChangeNetwork
-from wavets.detect.changes.rates import threshold_for
-from wavets.detect.changes.recurrence import History
-from wavets.evaluation.alarms import false_alarm_rate
+from wavets.detect.changes import network
+from wavets.evaluation.alarms import RateCurve, false_alarm_rate
 from wavets.tables.frames import TIME
 from wavets.tables.table import Table
 from wavets.tasks.fitted import PRETRAINED, Fitted
 from wavets.tasks.streaming import Origins, Outputs, Plan, StreamHandler
 from wavets.training.batches import Corpus
+
+# The log-odds at which a model's `rates` of false alarms were measured. Past the last that raised
+# enough alarms, a rate is taken to fall by DECAY powers of e a unit, which is slower than it does.
+THRESHOLDS, DECAY = np.arange(-4, 16, 0.125), 0.8
+HISTORY_ROWS, LONGEST_SEASON = 256, 128
+# A signal is held if this share of its older values are all the same.
+HELD_SHARE = 0.55
+# It has changed if in one of these numbers of rows the share of other values has, by a binomial
+# log-likelihood ratio of this much. Chance passes it less than once in 5,000 rows.
+RECENT_ROWS, LEAST_SURPRISE = (4, 16, 64), 8.0
+# The new regime and this many rows before it recur if, a season earlier, they differ by under this
+# share of their variance.
+LEAD_ROWS, FEWEST_COMPARED, SHORTEST_SEASON, MISMATCH = 8, 16, 4, 0.5
+# A season is no shorter than the new regime, lest that be compared with itself. But the network
+# tells ages past this only roughly.
+SURE_AGE = 48
+
+
+class History(NamedTuple):
+    values: Float[Array, "*signals rows"]  # the newest first
+    count: Float[Array, "*signals"]  # type: ignore[assignment]
+
+    def after(
+        self, value: Float[Array, " signals"], observed: Bool[Array, " signals"]
+    ) -> "History":
+        values = jnp.concatenate([value[:, None], self.values[:, :-1]], axis=1)
+        count = jnp.minimum(self.count + observed.astype(value.dtype), HISTORY_ROWS)
+        return History(jnp.where(observed[:, None], values, self.values), count)
 
 
 class AlarmState(NamedTuple):
@@ -38,34 +67,32 @@ class AlarmStreamHandler(StreamHandler):
 
     def __init__(self, model: Fitted, false_alarms: Any, per: Any) -> None:
         super().__init__(model, model.params[PRETRAINED])
-        rate = false_alarm_rate(false_alarms, per)
-        self.network = ChangeNetwork.of(self.params, is_online=True)
-        self.signals = len(model.schema.targets)
-        self.threshold = threshold_for(rate / self.signals, model.calibrated["rates"])
+        rate = false_alarm_rate(false_alarms, per) / len(model.schema.targets)
+        self.threshold = RateCurve(THRESHOLDS, model.calibrated["rates"], DECAY).threshold_for(rate)
 
     def start(self, corpus: Corpus) -> AlarmState:
         batch = _first_row(corpus)
-        history = History.start(self.signals, batch.dense.dtype)
-        return AlarmState(self.network.start(self.params, batch), history)
+        count = jnp.zeros_like(batch.dense[0, 0])
+        history = History(jnp.zeros((len(count), HISTORY_ROWS), count.dtype), count)
+        return AlarmState(network.start(self.params, batch), history)
 
     def step(self, state: AlarmState, corpus: Corpus, is_wanted: Array) -> tuple[Any, Array]:
         batch, fresh = _first_row(corpus), self.start(corpus).network
-        memory, (logits, _) = self.network.apply(self.params, batch, state.network)
-        observed, ages = batch.observed[0, 0], online.median_age(logits[:, 0])
-        history = state.history.after(batch.dense[0, 0], observed)
-        evidence = jnp.where(observed, log_odds(logits[:, 0]), -jnp.inf)
+        memory, logits = network.online_logits(self.params, batch, state.network)
+        value, observed = batch.dense[0, 0], batch.observed[0, 0]
+        history, ages = state.history.after(value, observed), network.median_age(logits[:, 0])
+        evidence = jnp.where(observed, network.log_odds(logits[:, 0]), -jnp.inf)
         is_usual = jax.lax.cond(
             evidence.max() >= self.threshold,
-            lambda: jax.vmap(recurrence.is_usual)(history, ages),
+            lambda: jax.vmap(_is_held_as_before)(history) | jax.vmap(_recurs)(history, ages),
             lambda: jnp.zeros_like(observed),
         )
         evidence = jnp.where(is_usual, -jnp.inf, evidence)
         surest = jnp.argmax(evidence)
         is_alarm = evidence[surest] >= self.threshold
         memory = jax.tree.map(lambda new, old: jnp.where(is_alarm, new, old), fresh, memory)
-        state = AlarmState(memory, history)
         score, age = jax.nn.sigmoid(evidence[surest]), ages[surest]
-        return state, jnp.stack([is_alarm.astype(score.dtype), score, age])
+        return AlarmState(memory, history), jnp.stack([is_alarm.astype(score.dtype), score, age])
 
     def plan(self, table: Table, future: pd.DataFrame | None) -> Plan:
         self.model.own_options({"future": future})
@@ -98,3 +125,41 @@ class AlarmStreamHandler(StreamHandler):
 def _first_row(corpus: Corpus) -> Sequences:
     zero = jnp.zeros(1, jnp.int32)
     return corpus.take(zero, zero, zero + 1, 1)
+
+
+def _is_held_as_before(history: History) -> Bool[Array, ""]:
+    values, count = history
+    back = jnp.arange(HISTORY_ROWS, dtype=count.dtype)
+    widths = jnp.minimum(np.array(RECENT_ROWS, count.dtype), count // 2)[:, None]
+    is_recent, is_older = back[None] < widths, (back[None] >= widths) & (back < count)[None]
+    # A value that most rows have is also their median.
+    ordered = jnp.sort(jnp.where(is_older[0], values, jnp.inf))
+    is_other = (values != ordered[is_older[0].sum() // 2])[None]
+
+    def share(among: Bool[Array, "widths rows"], prior: float) -> Float[Array, " widths"]:
+        others, rows = (x.sum(axis=1).astype(count.dtype) for x in (is_other & among, among))
+        return (others + prior) / (rows + 2 * prior)
+
+    before, now = share(is_older, 0.5), share(is_recent, 1e-3)
+    divergence = now * jnp.log(now / before) + (1 - now) * jnp.log((1 - now) / (1 - before))
+    return (before[0] < 1 - HELD_SHARE) & ((widths[:, 0] * divergence).max() < LEAST_SURPRISE)
+
+
+def _recurs(history: History, age: Float[Array, ""]) -> Bool[Array, ""]:
+    """For one signal, whose last `age` rows look like a new regime."""
+    values, count = history
+    back, lags = np.arange(HISTORY_ROWS - LONGEST_SEASON), np.arange(LONGEST_SEASON + 1)
+    window, earlier = values[back], values[lags[:, None] + back[None]]
+    back, lags = back.astype(count.dtype), lags.astype(count.dtype)
+    is_compared = (back < jnp.maximum(age + LEAD_ROWS, FEWEST_COMPARED)) & (back < count)
+
+    def mean(x: Array, among: Array | np.ndarray) -> Array:
+        return jnp.where(among, x, 0).sum(axis=-1) / jnp.maximum(among.sum(axis=-1), 1)
+
+    variance = mean((window - mean(window, is_compared)) ** 2, is_compared)
+    squares, exists = (earlier - window[None]) ** 2, lags[:, None] + back[None] < count
+    mismatch = jnp.maximum(
+        mean(squares, exists & is_compared[None]), mean(squares, exists & (back < age)[None])
+    )
+    is_season = (lags >= jnp.clip(age, SHORTEST_SEASON, SURE_AGE)) & (lags + age < count)
+    return jnp.any(is_season & (mismatch <= MISMATCH * variance))

@@ -1,22 +1,25 @@
-"""The segment task's side of the contract."""
+"""The segment task's side of the contract: its influence, its embedding and its report."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Float64
+from jaxtyping import Array, Bool, Float, Float64
 from ml_collections import ConfigDict
 
+from wavets import wavelets
 from wavets.cells.base import Params
 from wavets.config import complete
-from wavets.detect.changes import embedding, finding, pretraining
-from wavets.detect.changes.attribution import ChangeAttribution, evidence
-from wavets.detect.changes.panels import segment_panels
-from wavets.detect.changes.rates import measure_rates
-from wavets.detect.changes.scoring import SegmentAssessment, score_segments
+from wavets.core.sequences import Sequences
+from wavets.detect.changes import network, pretraining, segments
+from wavets.detect.changes.bins import DEPTH, LONGEST_TRAINED, Binned
+from wavets.detect.changes.scores import FEWEST_ROWS
 from wavets.detect.changes.streaming import AlarmStreamHandler
-from wavets.errors import WavetsError
+from wavets.errors import WavetsError, require_choice
 from wavets.labels.label_inference import label_column
 from wavets.tables import frames
 from wavets.tables.roles import Roles
@@ -24,8 +27,9 @@ from wavets.tables.scaling import Scaler
 from wavets.tables.schema import STEP_ROLES, Schema
 from wavets.tables.splits import Prepared
 from wavets.tables.table import Table, Tidy
-from wavets.tasks import columns
-from wavets.tasks.assessment import Panel
+from wavets.tasks import columns, driver
+from wavets.tasks.assessment import Assessment, Panel, Query
+from wavets.tasks.attribution import AttributionTarget, Case
 from wavets.tasks.contract import (
     WEIGHTS,
     Embeds,
@@ -39,14 +43,117 @@ from wavets.tasks.contract import (
 )
 from wavets.tasks.fitted import PRETRAINED, Calibrated, Fitted, Kind
 from wavets.training.batches import Corpus
+from wavets.training.corpus import to_corpus
 from wavets.training.feeder import Simulation
 from wavets.training.steps import Problem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# The rates of false alarms are measured on this many series of each process, for each in a batch.
-SERIES_FOR_RATES = 4
+    from wavets.plots.page import Section
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ChangeAttribution(AttributionTarget):
+    """The log-odds that the rows seen hold a change in any of the `signals`, by their numbers."""
+
+    signals: tuple[int, ...]
+
+    def params(self, model: Fitted, corpus: Corpus, lengths: np.ndarray) -> Params:
+        return model.params[PRETRAINED]
+
+    def at_last_row(self, case: Case, width: int) -> Float[Array, " series"]:
+        return self._pooled(case.params, self._binned(case, width))
+
+    def by_level(self, case: Case, width: int) -> Float[Array, "series parts"]:
+        """Each part is the whole answer, with a gradient through one level alone."""
+        binned = self._binned(case, width)
+        frozen = jax.lax.stop_gradient(binned.means)
+
+        def through(is_live: Bool[Array, " levels"]) -> Float[Array, " series"]:
+            means = jnp.where(is_live[None, None], binned.means, frozen)
+            return self._pooled(case.params, binned._replace(means=means))
+
+        parts = jax.vmap(through, out_axes=1)(jnp.eye(DEPTH + 1, dtype=bool))
+        return jnp.concatenate([jax.lax.stop_gradient(parts[:, :1]), parts, parts], axis=1)
+
+    def kept_values(self, model: Fitted, rows: int) -> int:
+        return max(rows, 2048) * 40 * len(self.signals)
+
+    def _binned(self, case: Case, width: int) -> Binned:
+        series, own = jnp.arange(len(case.lengths)), np.array(self.signals)
+        batch = case.corpus.take(series, 0 * case.lengths, case.lengths, width)
+        batch = batch._replace(dense=batch.dense[..., own], observed=batch.observed[..., own])
+        return network.encode(batch)
+
+    def _pooled(self, weights: Params, binned: Binned) -> Float[Array, " series"]:
+        each = network.log_odds(network.symmetric_logits(weights, binned))
+        each = jnp.where(binned.rows >= FEWEST_ROWS, each, network.IMPOSSIBLE)
+        each = each.reshape(-1, len(self.signals))
+        return jax.nn.logsumexp(each, axis=1) - np.log(len(self.signals)).item()
+
+
+_evidence = jax.jit(ChangeAttribution.at_last_row, static_argnums=(0, 2))
+_advance = jax.jit(lambda *arguments: network.online_logits(*arguments)[0])
+
+
+@dataclasses.dataclass(frozen=True)
+class ChangeState(driver.Predictor):
+    """It answers at a series' last row, with the state of each signal's GRU."""
+
+    def piece_rows(self, corpus: Corpus, series: int, rows: int) -> int:
+        return driver.round_up(rows, driver.PIECE_ROWS[2:])
+
+    def start(self, params: Params, batch: Sequences) -> network.OnlineState:
+        return network.start(params, batch)
+
+    def encode(self, params: Params, batch: Sequences, state: Any) -> tuple[Any, Any]:
+        state = _advance(params, batch, state or self.start(params, batch))
+        return state, state.carry
+
+    def decode(self, params: Params, encoding: Any, steps: driver.Steps, later: Any) -> Any:
+        return np.asarray(encoding).reshape(len(steps), 1, -1)
+
+
+@dataclasses.dataclass
+class SegmentAssessment(Assessment):
+    """The changes that were found, held against a label column's if the data has one."""
+
+    changes: pd.DataFrame
+
+    score_note = (
+        "Nothing is learned from the data, so all its rows are scored. Covering is how well the "
+        "segments overlap the labelled ones, and F1 has a margin of 5 rows. Higher is better."
+    )
+    higher_is_better = True
+
+    def measure(self) -> str:
+        return "covering" if "covering" in self.scores["model"] else "changes"
+
+    def cautions(self) -> list[str]:
+        if "covering" in self.scores["model"]:
+            return []
+        return ["The data has no label column, so the changes are counted but not scored."]
+
+    def predictions(self) -> pd.DataFrame:
+        return segments.describe_segments(self.prepared.table, self.changes)
+
+    def panels(self) -> list[Panel]:
+        return _panels(self.model, self.prepared.table, self.changes)
+
+    def sections(self) -> Iterator["Section"]:
+        from wavets.detect.figures import MOST_CHARTS, segment_figure
+        from wavets.plots.page import Section
+
+        figure = segment_figure(self.prepared.table, self.changes.index.to_numpy())
+        listed, most = self.predictions(), 200
+        notes = [f"The figure has up to {MOST_CHARTS} signals. Explore has the others."]
+        if len(listed) > most:
+            notes.append(
+                f"The first {most} of {len(listed):,} rows are listed. "
+                "`wavets segment --segments=FILE` writes them all."
+            )
+        yield Section("Segments", notes, listed.head(most), {"segments": figure})
 
 
 class Segmenting(
@@ -75,8 +182,8 @@ class Segmenting(
         return pretraining.problem_of(config)
 
     def pretrained_fields(self, config: ConfigDict, weights: Params) -> dict[str, Any]:
-        series = SERIES_FOR_RATES * config.train.batch_size
-        rates = measure_rates(weights, series, config.seed)
+        series = 4 * config.train.batch_size  # of each steady process
+        rates = pretraining.measure_rates(weights, series, config.seed)
         config = complete(config)
         config.model.update(level=0, season=1, lags=0, joint=True)
         fields = {"config": config, "schema": Schema(), "scaler": Scaler.neutral(0)}
@@ -98,7 +205,11 @@ class Segmenting(
         return {"rates": arrays["rates"]}
 
     def embed(self, model: Fitted, table: Table) -> pd.DataFrame:
-        return embedding.states(model, table)
+        names, corpus = model.schema.targets, to_corpus(table, model.scaler)
+        states = driver.at_rows(ChangeState(), model.params[PRETRAINED], corpus, table.last_row)
+        prefixes = [f"{name}_" for name in names] if len(names) > 1 else [""]
+        units = range(states.shape[1] // len(names))
+        return pd.DataFrame(states, columns=[f"{x}state_{i}" for x in prefixes for i in units])
 
     def output_frame(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
         return self.change_points(model, frame, **options)
@@ -107,35 +218,34 @@ class Segmenting(
         from wavets.detect.figures import segment_figure
 
         table = model.read(frame)
-        return segment_figure(table, finding.changes_in(table, result).rows)
+        return segment_figure(table, segments.by_row(table, result).index.to_numpy())
 
     def panels(
         self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
     ) -> list[Panel]:
         table = model.read(frame)
-        changes = finding.changes_in(table, result[result[frames.ID].isin(table.ids)])
-        return segment_panels(model, table, changes)
+        return _panels(model, table, segments.by_row(table, result))
 
     def change_points(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
         own, table = model.own_options(options, "count", "threshold"), model.read(frame)
-        changes = finding.find_changes(table, finding.scores_of(model), **own)
-        return finding.as_frame(table, changes)
+        return segments.find_changes(model, table, **own).reset_index(drop=True)
 
     def segments(self, model: Fitted, frame: pd.DataFrame, changes: pd.DataFrame) -> pd.DataFrame:
         """A row for each stretch of `frame` between the `changes` that the model found in it."""
         table = model.read(frame)
-        return finding.describe_segments(table, finding.changes_in(table, changes))
+        return segments.describe_segments(table, segments.by_row(table, changes))
 
     def predict(self, model: Fitted, frame: pd.DataFrame) -> pd.DataFrame:
         table = model.read(frame)
-        changes = finding.find_changes(table, finding.scores_of(model))
-        numbers = finding.segment_numbers(table, changes.rows)
+        changes = segments.find_changes(model, table).index
+        passed = np.cumsum(np.bincount(changes, minlength=len(table.values)))
+        numbers = passed - passed[table.first_row][table.series]  # from 0 in each series
         return pd.DataFrame(table.keys(slice(None)) | {"prediction": numbers})
 
     def predict_next(self, model: Fitted, corpus: Corpus, rows: int) -> Float[Array, "..."]:
-        zero, signals = np.zeros(1, np.int32), self.attribution_target(model).signals
-        batch = corpus.take(zero, zero, zero + rows, rows)
-        return evidence(model.params[PRETRAINED], batch, signals)[0]
+        zero, attribution = np.zeros((), np.int32), self.attribution_target(model).program
+        case = Case(model.params[PRETRAINED], corpus, zero[None] + rows, output=zero, step=zero)
+        return _evidence(attribution, case, rows)[0]
 
     def stream_handler(self, model: Fitted, **options: Any) -> AlarmStreamHandler:
         return AlarmStreamHandler(model, **model.own_options(options, "false_alarms", "per"))
@@ -143,7 +253,23 @@ class Segmenting(
     def attribution_target(
         self, model: Fitted, target: Any = None, step: int = 1
     ) -> ChangeAttribution:
-        return ChangeAttribution.of(model, target, step)
+        """Of a change in the column `target`, or by default in any."""
+        if step != 1:
+            raise WavetsError("Only a forecast has a step ahead to explain.")
+        names = model.schema.targets
+        if target is not None:
+            require_choice("target", target, names)
+        signals = tuple(range(len(names))) if target is None else (names.index(target),)
+        return ChangeAttribution(
+            output=0,
+            description="the log-odds of a change",
+            signal=names[signals[0]],
+            levels=tuple(wavelets.level_names(DEPTH)),
+            has_matrix=False,
+            is_stepwise=False,
+            is_local=False,
+            signals=signals,
+        )
 
     def assess(
         self,
@@ -154,4 +280,49 @@ class Segmenting(
         baselines: bool = True,
     ) -> SegmentAssessment:
         model.own_options({"horizon": horizon})
-        return score_segments(model, prepared, baselines)
+        table = prepared.table
+        changes = segments.find_changes(model, table)
+        scores = {"model": segments.score_changes(table, changes.index.to_numpy())}
+        if baselines and table.is_labelled.any():
+            scores["no_change"] = segments.score_changes(table, np.zeros(0, int))
+        return SegmentAssessment(model, prepared, scores, changes)
+
+
+def _panels(model: Fitted, table: Table, changes: pd.DataFrame) -> list[Panel]:
+    """A panel for each column, with all the changes and that column's means."""
+    names, rows = table.schema.targets, changes.index.to_numpy()
+    edges = np.union1d(table.first_row, rows)
+    stops, after = np.append(edges[1:], len(table.values)), np.searchsorted(edges, rows)
+    segment = np.repeat(np.arange(len(edges)), stops - edges)
+    means = pd.DataFrame(table.targets).groupby(segment).mean().to_numpy()
+    ends = np.union1d(edges, stops - 1)
+
+    # A change is explained from the rows between its neighbours, as far as training ever read.
+    firsts = table.position[np.maximum(edges[after - 1], rows - LONGEST_TRAINED)]
+    lasts = table.position[np.minimum(stops[after], rows + LONGEST_TRAINED) - 1]
+    of_any = Segmenting().attribution_target(model)
+
+    def panel(column: int, name: str) -> Panel:
+        listed = changes[["score", "kind"]].copy()
+        listed["mean before"], listed["mean after"] = means[after - 1, column], means[after, column]
+        if len(names) > 1:
+            listed["clearest in"] = changes["variable"]
+        own = dataclasses.replace(of_any, signal=name)
+        return Panel(
+            model,
+            table,
+            listed,
+            "A change",
+            lambda number: Query(range(firsts[number], lasts[number] + 1), own),
+            influence_remedy='`wavets.pretrained("segment").influence` explains any one, given the '
+            "rows between its neighbours.",
+            noun="change",
+            variable=name,
+            overlay=pd.DataFrame({"each segment's mean": means[segment[ends], column]}, ends),
+            is_marked=True,
+            importance=np.where(changes["variable"] == name, 1 + changes["score"], 0),
+            unitless=("score",),
+            none_title="No change",
+        )
+
+    return [panel(column, name) for column, name in enumerate(names)]

@@ -1,0 +1,320 @@
+"""Three scores, each of which proposes the likeliest change in a stretch of one signal.
+
+The offline network sees changes of level, slope, spread and season.
+
+A change of shape may leave the level, the spread and the spectrum alone. But windows then find
+their nearest neighbours on their own side of it, as in ClaSP (Ermshaus, Schaefer and Leser, 2023).
+Here a window is a few of its Haar means, only a sample of the windows is compared, and the score is
+measured against the graph's own noise.
+
+The network overlooks bends that are slight beside the trend itself. For those a line with a few
+knots is fitted. That counts only if it leaves white noise, and if the Bayesian information
+criterion prefers it to a smooth curve, since growth that quickens by degrees is steady.
+"""
+
+import functools
+
+import jax
+import numpy as np
+from jaxtyping import Float, Float64, Int
+
+from wavets.cells.base import Params
+from wavets.detect.changes import network, search
+from wavets.detect.changes.bins import BINS, to_bins
+from wavets.detect.changes.search import EXACT, Proposal, Score, Values
+
+Logits = Float64[np.ndarray, " bins"]
+Graph = Float64[np.ndarray, "bins bins"]
+
+
+def all_scores(weights: Params) -> tuple[Score, Score, Score]:
+    """That of the network with these weights, that of shapes, and that of bends."""
+    weights = jax.device_put(weights)
+    learned = Score(functools.partial(_ask_network, weights), functools.partial(_zoom_in, weights))
+    return learned, Score(_propose_shape, _sharpen_shape), Score(_propose_bend, _sharpen_bend)
+
+
+FEWEST_ROWS = 8  # that the network can judge
+# A stretch is padded to one of these lengths. Of a longer one, only a run of rows in each bin is
+# read, so that no stretch costs more.
+PADDED_ROWS = (2**8, 2**11, 2**14)
+_to_bins = jax.jit(jax.vmap(to_bins))
+
+
+def _ask_network(weights: Params, values: Values) -> Proposal | None:
+    if len(values) < FEWEST_ROWS or values.min() == values.max():
+        return None
+    logits = _logits(weights, values)
+    return Proposal(_likeliest(logits, len(values)), _log_odds(logits))
+
+
+def _zoom_in(weights: Params, values: Values, row: int, zoom: float = 1 / 6) -> int:
+    """Look again at the share `zoom` of the rows, until a bin is a row or the change is lost."""
+    if len(values) > BINS and (bend := _bend_near(values, row)) is not None:
+        return bend
+    rows = len(values)
+    while rows > BINS:
+        slack, rows = 1.5 * rows / BINS + 1, max(int(rows * zoom), BINS)
+        start = int(np.clip(row - rows // 2, 0, len(values) - rows))
+        logits = _logits(weights, values[start : start + rows])
+        distances = np.abs(start + np.arange(1, BINS) * rows / BINS - row)
+        logits[1:] -= (distances / slack) ** 2 / 4
+        if _log_odds(logits) < -1:
+            break
+        row = start + _likeliest(logits, rows)
+    return row
+
+
+def _logits(weights: Params, values: Values) -> Logits:
+    if len(values) > PADDED_ROWS[-1]:
+        firsts = np.arange(BINS) * len(values) // BINS
+        values = values[(firsts[:, None] + np.arange(PADDED_ROWS[-1] // BINS)).ravel()]
+    size = next(size for size in PADDED_ROWS if len(values) <= size)
+    # Standardised in float64 first, which keeps any unit and offset harmless.
+    values = (values - values[0]) / (np.ptp(values) or 1)
+    padded = np.pad(values.astype(np.float32), (0, size - len(values)))
+    bins = _to_bins(padded[None], np.array([len(values)], np.int32))
+    return np.array(network.symmetric_logits(weights, bins), np.float64)[0]
+
+
+def _log_odds(logits: Logits) -> float:
+    return float(np.logaddexp.reduce(logits[1:]) - logits[0])
+
+
+def _likeliest(logits: Logits, rows: int, near: int = 3) -> int:
+    """The median of the likeliest run of places, which has `near` on each side, as a row."""
+    probabilities = np.append(0, np.exp(logits[1:] - logits[1:].max()))
+    middle = np.convolve(probabilities, np.hanning(2 * near + 3), "same").argmax()
+    probabilities[np.abs(np.arange(BINS) - middle) > near] = 0
+    # Place k stands for the changes from k - 1/2 to k + 1/2.
+    place = np.interp(probabilities.sum() / 2, np.cumsum(probabilities), np.arange(BINS) + 0.5)
+    return int(np.clip(round(place * rows / min(rows, BINS)), 1, rows - 1))
+
+
+# The graph of shapes has a node for each of this many bins, and needs that many rows.
+NODES, FEWEST_SHAPE_ROWS = 96, 200
+# Each view's width, and whether a window's size is taken out as well as its mean.
+VIEWS = ((8, True), (16, False), (32, True), (64, False))
+MEANS_A_WINDOW, NEIGHBOURS = 16, 3
+MOST_QUERIES, MOST_COMPARED = 768, 3072
+# A stretch has shapes only if its widest windows hold this share of its spread.
+LEAST_LOCAL_SPREAD = 0.5
+# The graph's noise is read from this many of its slowest cosines.
+COSINES = 24
+# The score that is as likely a change as not, and the log-odds of each unit more.
+EVEN_SCORE, ODDS_A_UNIT = 4.75, 1.5
+
+
+def _unit_rows(x: Float64[np.ndarray, "rows bins"]) -> Float64[np.ndarray, "rows bins"]:
+    x = x - x.mean(axis=1, keepdims=True)
+    return x / np.linalg.norm(x, axis=1, keepdims=True)
+
+
+STEPS = _unit_rows(np.tri(NODES - 1, NODES))
+WAVES = _unit_rows(np.cos(np.outer(range(1, COSINES + 1), np.arange(NODES) + 0.5) * np.pi / NODES))
+
+
+def _propose_shape(values: Values, edge: int = 4) -> Proposal | None:
+    if len(values) < FEWEST_SHAPE_ROWS or values.min() == values.max():
+        return None
+    graphs = _graphs((values - values[0]) / np.ptp(values))
+    if not graphs:
+        return None
+    graph = np.sum([graph / _noise(graph) for graph in graphs], axis=0)
+    scores = np.sum((STEPS @ graph) * STEPS, axis=1) / _noise(graph)
+    best = edge + scores[edge:-edge].argmax()
+    row = (best + 1) * len(values) // NODES
+    return Proposal(int(row), float(ODDS_A_UNIT * (scores[best] - EVEN_SCORE)))
+
+
+def _sharpen_shape(values: Values, row: int) -> int:
+    """Look again at fewer rows, for as long as the change shows clearly in them."""
+    rows = len(values)
+    while (rows := rows // 3) >= 10 * NODES:
+        start = int(np.clip(row - rows // 2, 0, len(values) - rows))
+        closer = _propose_shape(values[start : start + rows])
+        if not closer or closer.evidence < 0 or abs(start + closer.row - row) > 6 * rows / NODES:
+            break
+        row = start + closer.row
+    return row
+
+
+def _graphs(values: Values) -> list[Graph]:
+    views = [(width, scaled) for width, scaled in VIEWS if 8 * width <= len(values)]
+    rng = np.random.default_rng(0)
+    # Chosen at random, since an even spacing could fall in step with a cycle.
+    count = len(values) - views[-1][0] + 1
+    starts = np.sort(rng.choice(count, min(count, MOST_COMPARED), replace=False))
+    graphs: list = []
+    for width, is_scaled in reversed(views):
+        own = starts + (views[-1][0] - width) // 2
+        windows = values[own[:, None] + np.arange(width)]
+        windows = windows - windows.mean(axis=1, keepdims=True)
+        if not graphs and windows.std() < LEAST_LOCAL_SPREAD * values[starts].std():
+            return []
+        windows = windows.reshape(len(own), min(width, MEANS_A_WINDOW), -1).mean(axis=2)
+        # Ties, as among counts, would all go to the earliest window.
+        windows += 1e-3 * windows.std() * rng.standard_normal(windows.shape)
+        size = np.linalg.norm(windows, axis=1, keepdims=True) if is_scaled else windows.std()
+        windows = (windows / (size + 1e-30)).astype(np.float32)
+        graphs.append(_graph(windows, own, width, len(values)))
+    return graphs
+
+
+def _graph(
+    windows: Float[np.ndarray, "windows means"],
+    starts: Int[np.ndarray, " windows"],
+    width: int,
+    rows: int,
+) -> Graph:
+    """How many more neighbours each pair of bins shares than chance would give it."""
+    queries = np.linspace(0, len(starts) - 1, min(MOST_QUERIES, len(starts) // 3)).astype(int)
+    nearness = windows[queries] @ windows.T
+    nearness -= (windows**2).sum(axis=1)[None] / 2
+    overlaps = np.searchsorted(starts, starts[queries, None] + [-width, width])
+    for own, (first, stop) in zip(nearness, overlaps, strict=True):
+        own[first:stop] = -np.inf
+    bins, graph = (starts + width // 2) * NODES // rows, np.zeros((NODES, NODES))
+    for rank in range(1, NEIGHBOURS + 1):
+        nearest = nearness.argmax(axis=1)
+        np.add.at(graph, (bins[queries], bins[nearest]), rank**-0.5)
+        beside = (nearest[:, None] + [-1, 0, 1]).clip(0, len(starts) - 1)
+        np.put_along_axis(nearness, beside, -np.inf, axis=1)
+
+    apart = np.abs(np.subtract.outer(np.arange(NODES), np.arange(NODES)))
+    possible = np.clip(apart - width * NODES / rows + 0.5, 0, 1) * (apart > 0)
+    graph = (graph + graph.T) * (apart > 0)
+    # Chance keeps each bin's number of neighbours, and pairs only windows that do not overlap.
+    weight = np.ones(NODES)
+    for _ in range(8):
+        weight = np.sqrt(weight * graph.sum(axis=1) / (possible @ weight + 1e-9))
+    return graph - possible * np.outer(weight, weight)
+
+
+def _noise(graph: Graph) -> float:
+    """The score's standard error. A change adds little to the terms far from the diagonal."""
+    terms = (WAVES @ graph @ WAVES.T)[np.triu_indices(COSINES, 3)]
+    return float(np.sqrt(2 * np.mean(terms**2))) + 1e-9
+
+
+FEWEST_BEND_ROWS, MOST_KNOTS, SWEEPS = 16, 4, 3
+# Unless the fit is exact, it needs this many rows, since a few knots whiten any short series, and
+# one line has to explain this share of the variance. The network sees the bends of other series.
+FEWEST_NOISY_ROWS, TREND_SHARE = 96, 0.8
+# Knots are this share of the stretch apart. Two that are closer stand for a step.
+LEAST_APART = 0.08
+# In units of log(bins) of deviance: what a knot costs, and what it has to gain by itself.
+KNOT_COST, LEAST_GAIN = 1.5, 5.0
+# White noise has a correlation with the bin before of under this.
+MOST_CORRELATION = 0.25
+# The log-odds of such a fit stay under those of a change that the network is sure of, unless it
+# leaves less than this share of the variance.
+EVIDENCE, EXACT_EVIDENCE, NEARLY_EXACT = 3.0, 12.0, 1e-5
+
+
+def _propose_bend(values: Values) -> Proposal | None:
+    knots, evidence = _knots(values)
+    return Proposal(knots[0], evidence) if knots else None
+
+
+def _sharpen_bend(values: Values, row: int) -> int:
+    knots = _knots(values)[0]
+    start = max((knot for knot in knots if knot < row), default=0)
+    stop = min((knot for knot in knots if knot > row), default=len(values))
+    closer = _bend_near(values[start:stop], row - start)
+    return row if closer is None else start + closer
+
+
+def _bend_near(values: Values, row: int, reach: float = 0.25, least: float = 0.05) -> int | None:
+    """Where two lines that meet fit best, if that is near `row` and fits better than any step.
+
+    A bend fades from view as one zooms in, but least squares places it well. It is looked for
+    within the share `reach` of the shorter side, and must explain `least` of what one line leaves.
+    """
+    rows = len(values)
+    time = np.linspace(-1, 1, rows) / np.linalg.norm(np.linspace(-1, 1, rows))
+    left = (values - values.mean()) / np.ptp(values)
+    left -= time * (time @ left)
+
+    def later(x: Values) -> Values:
+        return np.cumsum(x[::-1])[::-1]
+
+    # A step is 1 from a row on, and a bend is a sum of steps. Each gains by its part off the line.
+    count = np.arange(rows, 0.0, -1)
+    near = np.abs(np.arange(rows) - row) <= reach * min(row, rows - row)
+    gains = []
+    for squares, sums in ((count, later), (later(count**2), lambda x: later(later(x)))):
+        off_line = squares - sums(np.ones(rows)) ** 2 / rows - sums(time) ** 2
+        gains.append(np.where(near, sums(left) ** 2 / np.maximum(off_line, 1e-3), 0))
+    step, bend = gains
+    is_bend = bend.max() > max(step.max(), least * (left @ left))
+    return int(np.clip(bend.argmax(), 1, rows - 1)) if is_bend else None
+
+
+def _knots(values: Values) -> tuple[list[int], float]:
+    """The first row after each, the clearest first, and their log-odds."""
+    if len(values) < FEWEST_BEND_ROWS:
+        return [], 0.0
+    means = search.binned(values)
+    bins, unit = len(means), np.log(len(means))
+    off_line = search.residuals(search.polynomial(bins, 1), means)
+    total = off_line @ off_line
+    if total < bins * EXACT or _correlation(off_line) < MOST_CORRELATION:
+        return [], 0.0
+    is_noisy = np.mean(np.abs(np.diff(values, 2)) > EXACT * np.ptp(values)) > 0.5
+    if is_noisy and (len(values) < FEWEST_NOISY_ROWS or off_line.var() > 1 - TREND_SHARE):
+        return [], 0.0
+
+    def deviance(errors: Values) -> float:
+        return bins * np.log(errors @ errors + NEARLY_EXACT * total)
+
+    # The rivals are a parabola, a cubic and a step, each of which costs what its terms do.
+    rival = min(
+        deviance(search.residuals(search.polynomial(bins, 2), means)) + unit,
+        deviance(search.residuals(search.polynomial(bins, 3), means)) + 2 * unit,
+        bins * np.log(total * (1 + NEARLY_EXACT) - ((off_line @ _terms(bins, 0)) ** 2).max())
+        + KNOT_COST * unit,
+    )
+    hinges = _terms(bins, 1)
+    knots: list[int] = []
+    for count in range(1, MOST_KNOTS + 1):
+        knots.append(_next_knot(hinges, off_line, knots))
+        for _ in range(SWEEPS * count if count > 1 else 0):
+            knots = [*knots[1:], _next_knot(hinges, off_line, knots[1:])]
+        left = search.residuals(hinges[:, knots], off_line)
+        # Binning blurs a knot, so even an exact line with bends leaves a little.
+        allowed = NEARLY_EXACT if bins == len(values) else 100 * NEARLY_EXACT
+        is_exact = not is_noisy and left @ left < allowed * total
+        if is_exact or (is_noisy and abs(_correlation(left)) < MOST_CORRELATION):
+            if not is_exact and deviance(left) + KNOT_COST * count * unit > rival:
+                continue
+            others = [[other for other in knots if other != knot] for knot in knots]
+            gains = [deviance(search.residuals(hinges[:, x], off_line)) for x in others]
+            if min(gains) - deviance(left) < LEAST_GAIN * unit:
+                break
+            rows = [round((knots[i] + 1) * len(values) / bins) for i in np.argsort(gains)[::-1]]
+            return rows, EXACT_EVIDENCE if is_exact else EVIDENCE
+    return [], 0.0
+
+
+@functools.lru_cache(maxsize=256)
+def _terms(bins: int, degree: int) -> Float64[np.ndarray, "bins bins"]:
+    """A step (degree 0) or a hinge (1) after each bin, less its line, with a length of 1 or 0."""
+    since = np.subtract.outer(np.arange(bins), np.arange(bins))
+    terms = search.residuals(search.polynomial(bins, 1), (since > 0) * since**degree * 1.0)
+    margin = max(int(LEAST_APART * bins), 2) * degree
+    terms[:, :margin], terms[:, bins - 1 - margin :] = 0, 0
+    return terms / (np.linalg.norm(terms, axis=0) + EXACT)
+
+
+def _next_knot(hinges: Float64[np.ndarray, "bins bins"], values: Values, knots: list[int]) -> int:
+    """The one that explains most, beside these."""
+    basis = np.linalg.qr(hinges[:, knots])[0]
+    lengths = 1 - ((basis.T @ hinges) ** 2).sum(axis=0)
+    gains = ((values - basis @ (basis.T @ values)) @ hinges) ** 2 / np.maximum(lengths, 1e-9)
+    distances = np.abs(np.subtract.outer(np.arange(len(values)), knots))
+    return int(np.where((distances > LEAST_APART * len(values)).all(axis=1), gains, -1).argmax())
+
+
+def _correlation(errors: Values) -> float:
+    return float(errors[1:] @ errors[:-1] / (errors @ errors + EXACT**2))
