@@ -12,6 +12,7 @@ from wavets import DataWarning, WavetsError
 from wavets.tables.clock import Clock
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table
+from wavets.tables.tidy import wide_frame
 
 LOG = Schema("unique_id", "ds", "variable", "value", dense=("HR", "Lactate"))
 
@@ -36,7 +37,7 @@ def test_a_variable_under_another_name_draws_a_warning(second):
 
 def test_two_spellings_in_a_training_log_draw_a_warning():
     with pytest.warns(DataWarning, match="'HR', 'hr' differ only"):
-        dataclasses.replace(LOG, dense=()).tidy(log_of(["HR"], ["hr"]))
+        wide_frame(log_of(["HR"], ["hr"]), dataclasses.replace(LOG, dense=()))
 
 
 def test_repeats_are_summed():

@@ -18,7 +18,7 @@ from wavets.tables.frames import ID, SINGLE_SERIES_ID, TARGET, TIME
 from wavets.tables.frequencies import mixed_frequencies
 from wavets.tables.kinds import Data
 from wavets.tables.schema import Schema
-from wavets.tables.tidy import Tidy
+from wavets.tables.tidy import Tidy, wide_frame
 from wavets.tasks.contract import Pretrainable
 from wavets.tasks.fitted import Fitted
 
@@ -109,7 +109,7 @@ class Settling(StreamState):
             return self.inner.update(frame, future)
         columns = self.inner.columns
         if self.schema.time in frame or TIME in frame:
-            rows = self.schema.tidy(frame)
+            rows = wide_frame(frame, self.schema)
         else:  # these rows follow on at the frequency so far
             table, _ = self.inner.read(frame)
             rows = pd.DataFrame(table.values, columns=columns).assign(**table.keys(slice(None)))

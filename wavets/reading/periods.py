@@ -1,6 +1,7 @@
 """Periods as the names of columns, and dates that are spread over several columns."""
 
 import collections
+import functools
 import itertools
 import re
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from pandas.api.types import is_numeric_dtype
 
 from wavets.errors import WavetsError, listing, warn
 from wavets.reading.lines import FLAG, SIMPLE_NUMBER
+from wavets.reading.options import MAX_COLUMNS
 from wavets.tables.dates import (
     FREQUENCIES,
     YEARS,
@@ -94,6 +96,7 @@ def find_periods(names: Sequence[str]) -> dict[str, str]:
     return periods if len(periods) >= FEWEST_PERIODS else {}
 
 
+@functools.lru_cache(MAX_COLUMNS)  # a wide table's header is looked through several times
 def _period(name: str) -> str | None:
     bare = FLAG.sub("", name)
     if (year := DRESSED_YEAR.fullmatch(bare)) and is_year(year[1]):

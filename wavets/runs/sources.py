@@ -12,6 +12,7 @@ from wavets.errors import WavetsError, existing, require_choice
 from wavets.reading.table import read_table
 from wavets.tables.frames import TIME, join_static
 from wavets.tables.schema import Schema
+from wavets.tables.tidy import wide_frame
 
 
 def load_data(config: ConfigDict) -> tuple[ConfigDict, pd.DataFrame]:
@@ -53,7 +54,7 @@ def load_new_data(
         return read_files(config.data, path, static_path)
     if existing(path).is_file():  # a plain table serves if it has the model's columns
         with contextlib.suppress(WavetsError):
-            return schema.tidy(read_files(config.data, path, static_path))
+            return wide_frame(read_files(config.data, path, static_path), schema)
     return datasets.load(config.data.name, path=path, **config.data.get(config.data.name, {}))
 
 

@@ -8,9 +8,8 @@ import pandas as pd
 from jaxtyping import Float64, Int
 
 from wavets.streams.engine import GAP_STEPS, Engine, Track, Values
-from wavets.tables.clock import missing_steps
+from wavets.tables.clock import local_times, missing_steps
 from wavets.tables.daylight_saving import has_daylight_saving
-from wavets.tables.zones import local_times
 from wavets.tasks.streaming import StreamHandler
 
 

@@ -4,10 +4,10 @@
 2. `tidy`: that becomes a `Tidy`, with a column for each variable, sorted by series and time.
 3. `roles`: when fitting, its columns get their roles and its times a `Clock`. That is the `Schema`.
 4. `table`: the `Tidy` and the `Schema` become a `Table` of arrays, without repeats or gaps.
-5. `splits`, `coverage`, `scaling`: its rows are shared out for training, and standardised.
+5. `splits`, `scaling`: its rows are shared out for training, and standardised.
 6. `future`: for a forecast, the rows to come are added.
 
-Before step 2, `frequencies` and `portions` may cut a frame into several that each go this way.
-The rest know only of times: `dates` and `compact` parse them; `clock`, `patterns` and `zones` count
-them; `seasons` finds their cycles; `daylight_saving` lays rows out across daylight saving.
+Before step 2, `frequencies` may cut a frame into several that each go this way. The rest know only
+of times: `dates` parses them; `clock` and `patterns` count them; `seasons` finds their cycles and
+`holidays` their days off; `daylight_saving` lays rows out by local time.
 """

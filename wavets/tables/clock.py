@@ -1,6 +1,7 @@
 """How a data set counts time: its step, its gaps, and the time stamps still to come."""
 
 import dataclasses
+import datetime
 import functools
 import numbers
 from typing import Any
@@ -10,16 +11,9 @@ import pandas as pd
 from jaxtyping import Bool, Float64, Int
 
 from wavets.errors import WavetsError
-from wavets.tables import zones
-from wavets.tables.patterns import (
-    DAY,
-    DAYS_A_YEAR,
-    ONE_DAY,
-    ONE_MONTH,
-    Monthly,
-    Weekly,
-    day_of_month,
-)
+from wavets.tables import patterns
+from wavets.tables.dates import as_compact, compact_format, from_compact
+from wavets.tables.patterns import DAY, DAYS_A_YEAR, ONE_DAY, ONE_MONTH, Monthly, Weekly
 
 # A clock is regular if this share of its intervals are one step, to within JITTER steps.
 REGULAR_SHARE, JITTER = 0.6, 0.1
@@ -39,10 +33,7 @@ NAMED_PATTERNS: dict[str, Weekly | Monthly] = {
     "business_days": Weekly(tuple(range(0, 5 * DAY, DAY))),
     "month_ends": Monthly(("last day",)),
 }
-ONE_NANOSECOND, LAST_NANOSECOND_DAY = (
-    np.timedelta64(1, "ns"),
-    np.datetime64(pd.Timestamp.max.date()),
-)
+LAST_NANOSECOND_DAY = np.datetime64(pd.Timestamp.max.date())
 PAST_NANOSECONDS = (
     "Times in nanoseconds end in April 2262, and these go further. Lower the horizon, or hold the "
     "times in microseconds with .dt.as_unit('us')."
@@ -82,10 +73,10 @@ class Clock:
         """
         if isinstance(times, pd.TimedeltaIndex):
             return cls("nanoseconds")._fitted(times, follows)
-        if not zones.are_dates(times):
+        if not are_dates(times):
             return cls("numbers")._fitted(times, follows)
-        times, zone = zones.as_stamps(times), zone or zones.zone_name(times)
-        local = zones.local_times(times, zone)
+        times, zone = as_stamps(times), zone or _zone_name(times)
+        local = local_times(times, zone)
         clocks = [cls(unit, zone=zone)._fitted(times, follows) for unit in _units(local, follows)]
         best = next((clock for clock in clocks if clock.regular), clocks[-1])
         misses = best.misses(times, follows)
@@ -121,10 +112,8 @@ class Clock:
         steps = intervals / step
         on_grid = (np.abs(steps - steps.round()) < JITTER) & (steps > 0.5)
         filling = np.minimum(steps.round() - 1, LONGEST_GAP).mean()
-        is_steady = (
-            np.mean(np.abs(steps - 1) < JITTER) >= REGULAR_SHARE and on_grid.mean() > ON_GRID_SHARE
-        )
-        is_regular = bool(is_steady and filling <= MOST_FILLING)
+        is_steady = np.mean(np.abs(steps - 1) < JITTER) >= REGULAR_SHARE
+        is_regular = bool(is_steady and on_grid.mean() > ON_GRID_SHARE and filling <= MOST_FILLING)
         return dataclasses.replace(self, step=step, regular=is_regular)
 
     def misses(self, times: pd.Index, follows: Follows) -> int:
@@ -164,17 +153,17 @@ class Clock:
             return self.unit == "nanoseconds"
         if self.unit == "numbers":
             return not isinstance(times, pd.DatetimeIndex)
-        return zones.are_dates(times)
+        return are_dates(times)
 
     def counts(self, times: pd.Index) -> np.ndarray:
         """Times as numbers of the unit. Whole numbers stay whole, so differences are exact."""
         if self.unit == "numbers":
-            return times.to_numpy(np.float64 if times.dtype.kind == "f" else np.int64)
+            return _numbers(times)
         if self.unit == "nanoseconds":
             # Outside 1677 to 2262 this wraps round, which leaves the differences exact.
-            stamps = zones.as_stamps(times)
-            return stamps.asi8 * (np.timedelta64(1, stamps.unit) // ONE_NANOSECOND)
-        counted = self._counted(zones.local_times(times, self.zone))
+            stamps = as_stamps(times)
+            return stamps.asi8 * (np.timedelta64(1, stamps.unit) // np.timedelta64(1, "ns"))
+        counted = self._counted(local_times(times, self.zone))
         if self.pattern:
             return self.pattern.places(np.where(np.isnat(counted), np.datetime64(0, "D"), counted))
         return (counted if self.unit == "days" else counted.astype("M8[M]")).astype(np.int64)
@@ -215,14 +204,14 @@ class Clock:
         if self.unit == "numbers":
             return times + amount
         if self.unit == "nanoseconds":
-            stamps = zones.as_stamps(times)
+            stamps = as_stamps(times)
             try:
                 later = stamps + _as_durations(amount)
             except (OverflowError, pd.errors.OutOfBoundsDatetime):
                 raise WavetsError(PAST_NANOSECONDS) from None
             is_exact = (later.as_unit(stamps.unit) == later).all()
-            return zones.like(later.as_unit(stamps.unit) if is_exact else later, times)
-        local = zones.local_times(times, self.zone)
+            return stamps_like(later.as_unit(stamps.unit) if is_exact else later, times)
+        local = local_times(times, self.zone)
         counted = self._counted(local)
         if self.pattern:
             places = np.floor(self.pattern.places(counted)).astype(np.int64)
@@ -231,10 +220,11 @@ class Clock:
             moved = counted + amount * ONE_DAY
         else:
             month = counted.astype("M8[M]")
-            moved = day_of_month(month + amount * ONE_MONTH, (counted - month) // ONE_DAY + 1)
+            day = (counted - month) // ONE_DAY + 1
+            moved = patterns.day_of_month(month + amount * ONE_MONTH, day)
         if local.dtype == "M8[ns]" and (moved.astype("M8[D]") >= LAST_NANOSECOND_DAY).any():
             raise WavetsError(PAST_NANOSECONDS)
-        return zones.from_local(local + (moved - counted), self.zone, times)
+        return _from_local(local + (moved - counted), self.zone, times)
 
     @property
     def days(self) -> float:
@@ -277,7 +267,7 @@ def calendar_features(
     """
     if not cycles:
         return np.zeros((len(times), 0))
-    days = (zones.local_times(times, zone) - np.datetime64(0, "D")) / ONE_DAY
+    days = (local_times(times, zone) - np.datetime64(0, "D")) / ONE_DAY
     turns = np.array([harmonic / CYCLE_DAYS[name] for name in cycles for harmonic in (1, 2)])
     angles = 2 * np.pi * days[:, None] * turns
     return np.hstack([np.sin(angles), np.cos(angles)])
@@ -329,3 +319,61 @@ def _gain_needed(learned: Clock, is_month_end: bool, follows: Follows) -> int:
     if learned.unit == "week_times" and follows.sum() < 8:  # one missing row is no closed hour
         return 2
     return 0 if is_month_end or learned.unit == "business_days" else 1
+
+
+def are_dates(times: pd.Index) -> bool:
+    """Time stamps, or whole numbers such as 20240131."""
+    if isinstance(times, pd.DatetimeIndex):
+        return True
+    return times.dtype.kind in "iuf" and compact_format(_numbers(times.dropna())) is not None
+
+
+def as_stamps(times: pd.Index) -> pd.Index:
+    """Whole-number dates as time stamps. Time stamps and durations stay as they are."""
+    if times.dtype.kind in "mM":
+        return times
+    if times.dtype.kind not in "iuf":
+        raise TypeError("The times are not all of one kind.")
+    return from_compact(_numbers(times.fillna(times.min())))
+
+
+def stamps_like(stamps: pd.Index, times: pd.Index) -> pd.Index:
+    """The inverse of `as_stamps`."""
+    if times.dtype.kind in "mM":
+        return stamps
+    return pd.Index(as_compact(stamps, like=_numbers(times)))
+
+
+def _zone_name(times: pd.Index) -> str | None:
+    """A name from which pandas can make the times' zone again."""
+    zone = getattr(times, "tz", None)
+    if zone is None:
+        return None
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):  # zoneinfo, pytz
+        return str(name)
+    if (offset := zone.utcoffset(None)) is not None:
+        return str(datetime.timezone(offset))
+    file = str(getattr(zone, "_filename", ""))  # dateutil
+    return file.partition("zoneinfo/")[2] or None
+
+
+def local_times(times: pd.Index, zone: str | None) -> np.ndarray:
+    """What the clock shows in `zone`, or else in the times' own."""
+    stamps = as_stamps(times)
+    if zone and stamps.tz is not None:
+        stamps = stamps.tz_convert(zone)
+    return stamps.tz_localize(None).to_numpy()
+
+
+def _from_local(local: np.ndarray, zone: str | None, times: pd.Index) -> pd.Index:
+    """The inverse of `local_times`, of the same kind and in the same zone as `times`."""
+    stamps = pd.DatetimeIndex(local)
+    if getattr(times, "tz", None) is None:
+        return stamps_like(stamps, times)
+    summer = np.ones(len(stamps), bool)
+    stamps = stamps.tz_localize(zone or times.tz, ambiguous=summer, nonexistent="shift_forward")
+    return stamps.tz_convert(times.tz)
+
+
+def _numbers(times: pd.Index) -> np.ndarray:
+    return times.to_numpy(np.float64 if times.dtype.kind == "f" else np.int64)

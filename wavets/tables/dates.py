@@ -17,53 +17,7 @@ FORMATS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d
 FIRST_YEAR, LAST_YEAR = 1700, 2199
 # Seconds since 1970 have ten digits too, and those of our own years start with 17 or 18.
 FIRST_YEAR_WITH_HOURS = 1850
-MOST_DIGITS = 14
-
-
-def compact_format(numbers: Real[np.ndarray, " rows"]) -> str | None:
-    """The strptime format in which every one of the numbers is a date, if there is one.
-
-    >>> compact_format(np.array([202412, 202501])), compact_format(np.array([202412, 202413]))
-    ('%Y%m', None)
-    """
-    if not len(numbers) or not 10**5 <= numbers.min() <= numbers.max() < 10**MOST_DIGITS:
-        return None
-    digits = _digits(numbers)
-    first_year = FIRST_YEAR_WITH_HOURS if digits == 10 else FIRST_YEAR
-    years = numbers // 10 ** (digits - 4)
-    if digits not in FORMATS or years.min() < first_year or years.max() > LAST_YEAR:
-        return None
-    # A 13th month or a 30 February rolls over, and so comes back as another number.
-    is_date = as_compact(from_compact(numbers), like=numbers) == numbers
-    return FORMATS[digits] if is_date.all() else None
-
-
-def from_compact(numbers: Real[np.ndarray, " rows"]) -> pd.DatetimeIndex:
-    rest = numbers.astype(np.int64) * 10 ** (MOST_DIGITS - _digits(numbers))
-    year, month, day, hour, minute, second = (
-        rest // 10**10,
-        *(rest // 10**power % 100 for power in (8, 6, 4, 2, 0)),
-    )
-    months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
-    seconds = ((np.maximum(day, 1) - 1) * 24 + hour) * 3600 + minute * 60 + second
-    return pd.DatetimeIndex(months.astype("M8[s]") + seconds.astype("m8[s]"))
-
-
-def as_compact(
-    times: pd.DatetimeIndex, like: Real[np.ndarray, " others"]
-) -> Int[np.ndarray, " rows"]:
-    """The times with as many digits as the numbers in `like` have."""
-    numbers = times.year.to_numpy(np.int64)
-    parts = ("month", "day", "hour", "minute", "second")
-    for part in parts[: (_digits(like) - 4) // 2]:
-        numbers = numbers * 100 + getattr(times, part).to_numpy(np.int64)
-    return numbers
-
-
-def _digits(numbers: Real[np.ndarray, " rows"]) -> int:
-    return len(str(int(numbers[0]))) if len(numbers) else MOST_DIGITS
-
-
+MOST_DIGITS = max(FORMATS)
 MONTH_NAMES = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _NAME = rf"(?P<name>{'|'.join(MONTH_NAMES)})[a-z]*\.?"
 _YEAR, _DAY = r"(?P<year>\d{4}|\d\d)", r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
@@ -105,6 +59,48 @@ YEARS = (1500, 2200)
 FREQUENCIES = ("yearly", "quarterly", "monthly", "weekly", "daily")
 
 
+def compact_format(numbers: Real[np.ndarray, " rows"]) -> str | None:
+    """The strptime format in which every one of the numbers is a date, if there is one.
+
+    >>> compact_format(np.array([202412, 202501])), compact_format(np.array([202412, 202413]))
+    ('%Y%m', None)
+    """
+    if not len(numbers) or not 10**5 <= numbers.min() <= numbers.max() < 10**MOST_DIGITS:
+        return None
+    digits = _digits(numbers)
+    first_year = FIRST_YEAR_WITH_HOURS if digits == 10 else FIRST_YEAR
+    years = numbers // 10 ** (digits - 4)
+    if digits not in FORMATS or years.min() < first_year or years.max() > LAST_YEAR:
+        return None
+    # A 13th month or a 30 February rolls over, and so comes back as another number.
+    is_date = as_compact(from_compact(numbers), like=numbers) == numbers
+    return FORMATS[digits] if is_date.all() else None
+
+
+def from_compact(numbers: Real[np.ndarray, " rows"]) -> pd.DatetimeIndex:
+    rest = numbers.astype(np.int64) * 10 ** (MOST_DIGITS - _digits(numbers))
+    year = rest // 10**10
+    month, day, hour, minute, second = (rest // 100**power % 100 for power in (4, 3, 2, 1, 0))
+    months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
+    seconds = ((np.maximum(day, 1) - 1) * 24 + hour) * 3600 + minute * 60 + second
+    return pd.DatetimeIndex(months.astype("M8[s]") + seconds.astype("m8[s]"))
+
+
+def as_compact(
+    times: pd.DatetimeIndex, like: Real[np.ndarray, " others"]
+) -> Int[np.ndarray, " rows"]:
+    """The times with as many digits as the numbers in `like` have."""
+    numbers = times.year.to_numpy(np.int64)
+    parts = ("month", "day", "hour", "minute", "second")
+    for part in parts[: (_digits(like) - 4) // 2]:
+        numbers = numbers * 100 + getattr(times, part).to_numpy(np.int64)
+    return numbers
+
+
+def _digits(numbers: Real[np.ndarray, " rows"]) -> int:
+    return len(str(int(numbers[0]))) if len(numbers) else MOST_DIGITS
+
+
 def is_year(cell: str) -> bool:
     return len(cell) == 4 and cell.isdecimal() and YEARS[0] <= int(cell) <= YEARS[1]
 
@@ -113,8 +109,7 @@ def frequency_of(cell: str) -> str | None:
     """Which of FREQUENCIES a period such as `2024 Q1` belongs to."""
     if is_year(cell):
         return "yearly"
-    match = next(filter(None, (date.fullmatch(cell) for date in DATES)), None)
-    if match is None:
+    if (match := _date_match(cell)) is None:
         return None
     parts = {part for part, text in match.groupdict().items() if text}
     if parts & {"day", "first"}:
@@ -122,6 +117,10 @@ def frequency_of(cell: str) -> str | None:
     if "week" in parts:
         return "weekly"
     return "quarterly" if "quarter" in parts else "monthly"
+
+
+def _date_match(cell: str) -> re.Match | None:
+    return next(filter(None, (date.fullmatch(cell) for date in DATES)), None)
 
 
 def looks_like_time(cell: str) -> bool:
@@ -217,9 +216,8 @@ def parse_times(
         if time_format not in ORIGINS:
             return column
         unit, origin = ORIGINS[time_format]
-        return pd.to_datetime(column, unit=unit, origin=origin).dt.round(
-            "s" if unit == "D" else "us"
-        )
+        times = pd.to_datetime(column, unit=unit, origin=origin)
+        return times.dt.round("s" if unit == "D" else "us")
     codes, distinct = pd.factorize(column)
     if not len(distinct):
         return column
@@ -227,9 +225,8 @@ def parse_times(
     times = _parse(cells, str(column.name), dayfirst, time_format)
     for bad in np.flatnonzero(times.isna())[:1]:
         raise WavetsError(
-            f"Column {column.name!r} has {cells[bad]!r} in data row "
-            f"{np.argmax(codes == bad) + 1}, which "
-            "is not a time like the others. Mend it, or set the option time, dayfirst or "
+            f"Column {column.name!r} has {cells[bad]!r} in data row {np.argmax(codes == bad) + 1}, "
+            "which is not a time like the others. Mend it, or set the option time, dayfirst or "
             "time_format."
         )
     return pd.Series(times.array.take(codes, allow_fill=True), column.index, name=column.name)
@@ -249,12 +246,9 @@ def _parse(cells: list[str], name: str, dayfirst: bool | None, time_format: str 
         return _range_starts(cells, name, dayfirst, time_format)
     is_clock = is_clock_time(cells[0]) and not DATES[1].fullmatch(cells[0])
     if time_format == "clock" or is_clock or DAYS_AND_CLOCK.fullmatch(cells[0]):
-        spelled = [DAYS_AND_CLOCK.fullmatch(cell) for cell in cells]
-        days = [int(match[1]) if match else 0 for match in spelled]
-        clocks = [
-            _clock(match[2] if match else cell) for match, cell in zip(spelled, cells, strict=True)
-        ]
-        return pd.to_timedelta(clocks, errors="coerce") + pd.to_timedelta(days, "D")
+        spelled = (DAYS_AND_CLOCK.fullmatch(cell) or (cell, "0", cell) for cell in cells)
+        days, clocks = zip(*((int(each[1]), _clock(each[2])) for each in spelled), strict=True)
+        return pd.to_timedelta(list(clocks), errors="coerce") + pd.to_timedelta(list(days), "D")
     if re.fullmatch(r"-?[\d.]+", cells[0]) and not looks_like_time(cells[0]):
         return pd.Index(pd.to_numeric(cells, errors="coerce"))
     if re.match(r"\d{4}-\d\d", cells[0]) and not (times := _stamps(cells, "ISO8601")).hasnans:
@@ -274,9 +268,8 @@ def _parse(cells: list[str], name: str, dayfirst: bool | None, time_format: str 
     if dayfirst is None and next(filter(None, parts))["mark"] == ".":
         dayfirst = True
     orders = (True, False) if dayfirst is None else (bool(dayfirst),)
-    return _choose(
-        [_stamps([_iso(part, order) for part in parts], "ISO8601") for order in orders], cells, name
-    )
+    readings = [_stamps([_iso(part, order) for part in parts], "ISO8601") for order in orders]
+    return _choose(readings, cells, name)
 
 
 def _are_year_ranges(cells: list[str]) -> bool:
@@ -289,7 +282,7 @@ def _are_year_ranges(cells: list[str]) -> bool:
 
 def _are_ranges(cells: list[str]) -> bool:
     # The clock of one of DATES is all that follows the date, even a second time.
-    match = next(filter(None, (date.fullmatch(cells[0]) for date in DATES)), None)
+    match = _date_match(cells[0])
     if not (is_clock_time(cells[0]) or (match and _clock(match["clock"] or "0:00"))):
         return split_range(cells[0]) is not None
     pairs = [CLOCK_AND_OFFSET.search(cell) for cell in cells[:100]]
@@ -339,10 +332,7 @@ def _stamps(cells: list, spelling: str) -> pd.Index:
             warnings.filterwarnings("error", ".*mixed time zones", FutureWarning)  # pandas 2
             return pd.to_datetime(cells, format=spelling, errors="coerce")
     except (ValueError, FutureWarning):  # more than one UTC offset, as across a clock change
-        has_offset = [bool(re.search(r"(Z|[-+]\d\d:?\d\d)$", cell or "Z")) for cell in cells]
-        cells = [
-            cell if is_zoned else None for cell, is_zoned in zip(cells, has_offset, strict=True)
-        ]
+        cells = [c if re.search(r"(Z|[-+]\d\d:?\d\d)$", c or "") else None for c in cells]
         return pd.to_datetime(cells, format=spelling, errors="coerce", utc=True)
 
 
@@ -354,12 +344,10 @@ def _iso(part: dict[str, str] | None, dayfirst: bool) -> str | None:
         year = _latest_year() - (_latest_year() - year) % 100
     if "first" in part:
         day, month = (part["first"], part["second"])[:: 1 if dayfirst else -1]
-    elif month is None:
-        month = str(
-            3 * int(part["quarter"]) - 2
-            if "quarter" in part
-            else MONTH_NAMES.index(part["name"].lower()) + 1
-        )
+    elif "quarter" in part:
+        month = str(3 * int(part["quarter"]) - 2)
+    elif "name" in part:
+        month = str(MONTH_NAMES.index(part["name"].lower()) + 1)
     return f"{year:04d}-{month:0>2}-{day:0>2}T{_clock(part['clock'] or '0:00') or '?'}"
 
 

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float64, Int
 
+from wavets.tables.clock import local_times
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table
-from wavets.tables.zones import local_times
 
 HOUR_NANOSECONDS = 3600e9
 Columns = dict[str, Float64[np.ndarray, "cutoffs horizon targets"]]

@@ -25,6 +25,8 @@ TIME_NAMES = (
 )
 VARIABLE_NAMES = ("variable", "parameter", "feature", "metric")
 VALUE_NAMES = ("value", "valuenum")
+# Large enough to fill batches, and small enough that its arrays fit in memory.
+PORTION_ROWS = 1_000_000
 
 
 def as_frame(data: Data) -> pd.DataFrame:
@@ -153,11 +155,8 @@ def find_column(
 def find_id(frame: pd.DataFrame, name: str | Sequence[str] | None) -> str | None:
     """Like `find_column`, but an `id` that differs in every row only numbers the rows."""
     found = find_column(frame, name, ID_NAMES)
-    return (
-        None
-        if name is None and found not in (None, ID) and len(frame) > 1 and frame[found].is_unique
-        else found
-    )
+    may_number_rows = name is None and found not in (None, ID) and len(frame) > 1
+    return None if may_number_rows and frame[found].is_unique else found
 
 
 def respell_ids(ids: pd.Series, known: pd.Index) -> pd.Series:
@@ -294,10 +293,6 @@ def _plain(value: object) -> object:
 def _spelling(value: object) -> str:
     plain = _plain(value)
     return str(int(plain) if isinstance(plain, bool) else plain)
-
-
-# Large enough to fill batches, and small enough that its arrays fit in memory.
-PORTION_ROWS = 1_000_000
 
 
 def in_portions(data: Data, id: str | None) -> Iterator[pd.DataFrame]:

@@ -13,8 +13,16 @@ import pandas as pd
 from jaxtyping import Bool, Float64, Int
 
 from wavets.errors import WavetsError, listing, warn
-from wavets.tables import frames, zones
-from wavets.tables.clock import JITTER, ON_GRID_SHARE, REGULAR_SHARE, Clock, Follows
+from wavets.tables import frames
+from wavets.tables.clock import (
+    JITTER,
+    ON_GRID_SHARE,
+    REGULAR_SHARE,
+    Clock,
+    Follows,
+    are_dates,
+    as_stamps,
+)
 from wavets.tables.dates import parse_times
 from wavets.tables.frames import ID
 from wavets.tables.schema import Schema
@@ -103,18 +111,16 @@ def with_fitting_clock(schema: Schema, tidy: Tidy) -> Schema:
     """The training data's clock, unless these times are plainly of another kind or frequency."""
     clock, times, follows = schema.clock, tidy.times, tidy.follows
     is_readable = clock.reads(times)
-    if not is_readable and (
-        schema.calendar or schema.times_steps or schema.prediction_time is not None
-    ):
+    needs_times = schema.calendar or schema.times_steps or schema.prediction_time is not None
+    if needs_times and not is_readable:
         raise WavetsError(
             f"The model reads times with a step of {clock}, but these are {times.dtype}."
         )
     if not is_readable or (schema.fills_gaps and _has_other_step(clock, times, follows)):
         own = Clock.infer(times, follows, clock.zone)
         warn(f"The model was trained on a step of {clock}, but this data has {own}.")
-        schema = dataclasses.replace(
-            schema, clock=own, fills_gaps=schema.fills_gaps and own.regular
-        )
+        fills_gaps = schema.fills_gaps and own.regular
+        schema = dataclasses.replace(schema, clock=own, fills_gaps=fills_gaps)
     elif schema.fills_gaps:
         schema = dataclasses.replace(schema, clock=clock.on_days_of(times, follows))
     elif schema.times_ahead and _are_long_and_even(_steps_apart(clock, times, follows)):
@@ -180,7 +186,7 @@ def _groups(series: _Series) -> list[Int[np.ndarray, " members"]]:
     if series.size == 1 or not len(intervals) or np.ptp(intervals) <= ROUNDING * intervals.max():
         return [everything]
     labels = _by_step(series, intervals)
-    if np.ptp(labels) == 0 and zones.are_dates(series.times):
+    if np.ptp(labels) == 0 and are_dates(series.times):
         labels = _by_calendar(series)
     if np.ptp(labels) == 0:
         return [everything]
@@ -199,9 +205,9 @@ def _by_step(series: _Series, intervals: Intervals) -> Labels:
     step = of_each(intervals, "quantile", interpolation="lower")
     errors = np.abs(intervals / step[owners] - 1)
     counts, even = np.bincount(owners, minlength=series.size), series.total(errors < EVEN)
-    is_steady = (even >= np.maximum(REGULAR_SHARE * counts, 2)) & (
-        series.total(intervals < FINER_STEP * step[owners]) <= (1 - ON_GRID_SHARE) * counts
-    )
+    finer = series.total(intervals < FINER_STEP * step[owners])
+    is_seldom_finer = finer <= (1 - ON_GRID_SHARE) * counts
+    is_steady = (even >= np.maximum(REGULAR_SHARE * counts, 2)) & is_seldom_finer
     # Among mostly irregular series, a short one is even by chance.
     is_usual = 2 * is_steady.sum() >= (counts >= 2).sum()
     is_regular = is_steady & (is_usual | (even >= FEW_INTERVALS))
@@ -270,5 +276,5 @@ def _by_calendar(series: _Series) -> Labels:
 
 
 def _as_numbers(times: pd.Index) -> np.ndarray:
-    stamps = zones.as_stamps(times) if zones.are_dates(times) else times
+    stamps = as_stamps(times) if are_dates(times) else times
     return stamps.asi8 if stamps.dtype.kind in "mM" else stamps.to_numpy(np.float64)

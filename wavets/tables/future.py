@@ -11,14 +11,19 @@ import pandas as pd
 from jaxtyping import Float64, Int
 
 from wavets.errors import WavetsError, listing, warn
-from wavets.tables import frames, zones
-from wavets.tables.clock import NANOSECONDS_A_DAY, Clock
-from wavets.tables.frames import ID, TIME
+from wavets.tables import frames
+from wavets.tables.clock import NANOSECONDS_A_DAY, Clock, are_dates, as_stamps, stamps_like
+from wavets.tables.frames import ID, ID_NAMES, TIME, TIME_NAMES, find_column
 from wavets.tables.frequencies import NothingToForecast
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table, encode
 
 Step = float | str | datetime.timedelta | np.timedelta64 | None
+# The regressions on covariates need this many rows.
+FEWEST_ROWS = 11
+EVENT_BLANKS = 0.25
+MAX_HORIZON = 100_000  # eleven years of hours
+MAX_FORECASTS = 50_000_000  # their frame takes a few gigabytes
 
 
 def with_step(schema: Schema, step: Step) -> Schema:
@@ -31,9 +36,8 @@ def with_step(schema: Schema, step: Step) -> Schema:
         return schema
     clock, size = schema.clock, _size(schema.clock, step)
     is_number = clock.unit == "numbers"
-    if clock.regular and math.isclose(
-        size, clock.step if is_number else clock.days * NANOSECONDS_A_DAY
-    ):
+    own = clock.step if is_number else clock.days * NANOSECONDS_A_DAY
+    if clock.regular and math.isclose(size, own):
         return schema
     amount = size if is_number else f"{size:.0f}ns"
     if schema.times_steps and schema.times_ahead:
@@ -42,14 +46,13 @@ def with_step(schema: Schema, step: Step) -> Schema:
     return dataclasses.replace(schema, resolution=amount, clock=even, fills_gaps=True)
 
 
-def times_after(schema: Schema, times: pd.Index, steps: Int[np.ndarray, " rows"]) -> pd.Index:
+def _times_after(schema: Schema, times: pd.Index, steps: Int[np.ndarray, " rows"]) -> pd.Index:
     """Each time, its own number of forecast steps later."""
     if schema.step_ahead is None:
         return schema.clock.shift(times, steps)
     if isinstance(schema.step_ahead, str):
-        return Clock("nanoseconds", float(pd.Timedelta(schema.step_ahead).value)).shift(
-            times, steps
-        )
+        nanoseconds = float(pd.Timedelta(schema.step_ahead).value)
+        return Clock("nanoseconds", nanoseconds).shift(times, steps)
     return Clock("numbers", schema.step_ahead).shift(times, steps)
 
 
@@ -74,13 +77,6 @@ def _size(clock: Clock, step: Step) -> float:
     if not 0 < size < math.inf:
         raise WavetsError(f"step must be above 0, not {step!r}.")
     return size
-
-
-# The regressions on covariates need this many rows.
-FEWEST_ROWS = 11
-EVENT_BLANKS = 0.25
-MAX_HORIZON = 100_000  # eleven years of hours
-MAX_FORECASTS = 50_000_000  # their frame takes a few gigabytes
 
 
 def extend(
@@ -139,10 +135,7 @@ def rows_ahead(
             "Pass them as `future`, or with --future."
         )
     ahead = next_steps(past, horizon or 1) if future is None else _given(past, future, horizon)
-    known, values = (
-        encode(ahead, schema, "known"),
-        np.full((len(ahead), past.values.shape[1]), np.nan),
-    )
+    known = encode(ahead, schema, "known")
     is_missing = np.isnan(known)
     if is_missing.any() and schema.in_context:
         is_missing &= ~lists_events(past.values[past.source_rows >= 0, schema.place("known")])
@@ -157,6 +150,7 @@ def rows_ahead(
         warn(f"{cause} All gaps in {listing(names)} are filled from the values before them.")
     if schema.in_context:
         _warn_of_extrapolation(past, ahead, known)
+    values = np.full((len(ahead), past.values.shape[1]), np.nan)
     values[:, schema.place("known")] = known
     return ahead, values
 
@@ -201,16 +195,16 @@ def _warn_of_extrapolation(
 def next_steps(past: Table, horizon: int) -> pd.DataFrame:
     last = past.last_row.repeat(horizon)
     steps = np.tile(np.arange(1, horizon + 1), len(past.ids))
-    return pd.DataFrame(past.keys(last) | {TIME: times_after(past.schema, past.times[last], steps)})
+    return pd.DataFrame(
+        past.keys(last) | {TIME: _times_after(past.schema, past.times[last], steps)}
+    )
 
 
 def _given(past: Table, data: pd.DataFrame, horizon: int | None) -> pd.DataFrame:
     """The user's future rows. Without ids they serve every series; without times they follow on."""
     schema, future = past.schema, frames.as_frame(data)
-    id = frames.find_column(future, schema.id if schema.id in future else None, frames.ID_NAMES)
-    time = frames.find_column(
-        future, schema.time if schema.time in future else None, frames.TIME_NAMES
-    )
+    id, time = (name if name in future else None for name in (schema.id, schema.time))
+    id, time = find_column(future, id, ID_NAMES), find_column(future, time, TIME_NAMES)
     known = {frames.require_column(future, name, "the future"): name for name in schema.known}
     if id is None:
         future, id = pd.DataFrame({ID: past.ids}).merge(future, how="cross"), ID
@@ -223,9 +217,9 @@ def _given(past: Table, data: pd.DataFrame, horizon: int | None) -> pd.DataFrame
     owner, step = past.ids.get_indexer(keys[ID]), keys.groupby(ID).cumcount().to_numpy() + 1
     last = past.times[past.last_row[owner]]
     if time is None:
-        keys[TIME] = times_after(schema, last, step)
-    elif schema.clock.unit != "numbers" and all(map(zones.are_dates, (last, pd.Index(keys[TIME])))):
-        keys[TIME] = zones.like(zones.as_stamps(pd.Index(keys[TIME])), last)
+        keys[TIME] = _times_after(schema, last, step)
+    elif schema.clock.unit != "numbers" and all(map(are_dates, (last, pd.Index(keys[TIME])))):
+        keys[TIME] = stamps_like(as_stamps(pd.Index(keys[TIME])), last)
     try:
         is_early = (pd.Index(keys[TIME]) <= last) | keys.duplicated()
     except TypeError:

@@ -10,8 +10,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from wavets.errors import WavetsError, warn
-from wavets.tables import zones
-from wavets.tables.clock import Clock, calendar_features
+from wavets.tables.clock import Clock, are_dates, as_stamps, calendar_features
 
 # Each holiday has its own columns for the day before and after. These further days are shared.
 SHARED_OFFSETS = (-3, -2, -1, 1, 2, 3)
@@ -28,24 +27,19 @@ def calendar_of(country: Any, **options: Any) -> Any:
     """The package's calendar for a code such as `US` or `AU-VIC`."""
     import holidays
 
-    if isinstance(country, str):
-        code, _, region = country.strip().partition("-")
-        for spelling in (code, code.upper()):
-            regions = _regions().get(spelling)
-            if regions is None:
-                continue
-            own = next((name for name in regions if name.upper() == region.upper()), region)
-            try:
-                return holidays.country_holidays(
-                    spelling, subdiv=own or None, language="en_US", **options
-                )
-            except NotImplementedError:
-                raise WavetsError(
-                    f"{spelling} has no region {region!r}. It has {', '.join(regions) or 'none'}."
-                ) from None
-    raise WavetsError(
-        f"holidays must be a country's ISO code, such as 'US' or 'AU-VIC', not {country!r}."
-    )
+    code, _, region = country.strip().partition("-") if isinstance(country, str) else ("", "", "")
+    code = code if code in _regions() else code.upper()
+    if (regions := _regions().get(code)) is None:
+        raise WavetsError(
+            f"holidays must be a country's ISO code, such as 'US' or 'AU-VIC', not {country!r}."
+        )
+    own = next((name for name in regions if name.upper() == region.upper()), region)
+    try:
+        return holidays.country_holidays(code, subdiv=own or None, language="en_US", **options)
+    except NotImplementedError:
+        raise WavetsError(
+            f"{code} has no region {region!r}. It has {', '.join(regions) or 'none'}."
+        ) from None
 
 
 @functools.cache
@@ -79,7 +73,7 @@ def holiday_columns(
         times: of the rows. One of a week or a month is dated by its first day or by its last.
         clock: their step.
     """
-    if not zones.are_dates(times) or times.dtype.kind == "m":
+    if not are_dates(times) or times.dtype.kind == "m":
         raise WavetsError("holidays= needs dates, but the times of this data are not dates.")
     which, distinct = pd.factorize(times)
     first, stop = _periods(distinct, clock)
@@ -94,7 +88,7 @@ def _periods(times: pd.Index, clock: Clock) -> tuple[Days, Days]:
 
     def dates(steps: int) -> pd.DatetimeIndex:
         shifted = clock.shift(times, np.full(len(times), steps)) if steps else times
-        return pd.DatetimeIndex(zones.as_stamps(shifted)).tz_localize(None)
+        return pd.DatetimeIndex(as_stamps(shifted)).tz_localize(None)
 
     own = dates(0)
     if round(clock.days) < 2:
@@ -174,6 +168,5 @@ def _dates(country: str, years: range, observed: bool) -> set[tuple[Any, str]]:
     codes = (f"{calendar.country}-{region}" for region in regions)
     each = [listed(calendar_of(code, years=years, observed=observed)) for code in codes]
     counts = collections.Counter(entry for entries in each for entry in entries)
-    return listed(calendar) | {
-        entry for entry, n in counts.items() if n >= MOST_REGIONS * len(each)
-    }
+    common = {entry for entry, count in counts.items() if count >= MOST_REGIONS * len(each)}
+    return listed(calendar) | common

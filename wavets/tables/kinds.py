@@ -25,9 +25,7 @@ def to_pandas(data: Data) -> pd.DataFrame:
     if isinstance(data, pd.Series):
         return _unnamed(data.to_frame()) if data.name in (None, "") else data.to_frame()
     if (foreign := _foreign(data)) is not None:
-        return to_pandas(
-            (foreign.collect() if hasattr(foreign, "collect") else foreign).to_pandas()
-        )
+        return to_pandas(foreign.to_pandas())
     if not isinstance(data, list | tuple) and not hasattr(data, "__array__"):
         raise WavetsError(
             f"Expected a pandas DataFrame, a polars or Arrow table, or an array, not "
@@ -47,21 +45,18 @@ def to_pandas(data: Data) -> pd.DataFrame:
 
 def keeps_kind(function: Function) -> Function:
     """Make a function, or a method, answer in the kind of table that is its first argument."""
-    names = list(inspect.signature(function).parameters)
-    place = 1 if names[0] == "self" else 0
+    signature = inspect.signature(function)
+    first = next(name for name in signature.parameters if name != "self")
+    place = list(signature.parameters).index(first)
 
     @functools.wraps(function)
     def wrapped(*arguments: Any, **named: Any) -> Any:
-        given = arguments[place] if len(arguments) > place else named.get(names[place])
-        foreign = _foreign(given)
+        foreign = _foreign(arguments[place] if len(arguments) > place else named.get(first))
         if foreign is None:
             return function(*arguments, **named)
-        foreign = foreign.collect() if hasattr(foreign, "collect") else foreign
-        if len(arguments) > place:
-            arguments = (*arguments[:place], foreign.to_pandas(), *arguments[place + 1 :])
-        else:
-            named[names[place]] = foreign.to_pandas()
-        return _like(function(*arguments, **named), foreign)
+        call = signature.bind(*arguments, **named)
+        call.arguments[first] = foreign.to_pandas()
+        return _like(function(*call.args, **call.kwargs), foreign)
 
     return cast(Function, wrapped)
 
@@ -73,8 +68,9 @@ def _foreign(data: Data) -> Any:
     import narwhals
 
     view = narwhals.from_native(data, pass_through=True, allow_series=True)
-    kinds = (narwhals.DataFrame, narwhals.LazyFrame, narwhals.Series)
-    return view if isinstance(view, kinds) else None
+    if isinstance(view, narwhals.LazyFrame):
+        return view.collect()
+    return view if isinstance(view, narwhals.DataFrame | narwhals.Series) else None
 
 
 def _like(result: pd.DataFrame, given: Any) -> Any:
@@ -98,9 +94,8 @@ def _like(result: pd.DataFrame, given: Any) -> Any:
             own = own.with_columns(column.cast(kind))
         elif kind == narwhals.Time and _are_times_of_day(plain[name]):
             times = (pd.Timestamp(0) + plain[name]).dt.time.tolist()
-            own = own.with_columns(
-                narwhals.new_series(name, times, kind, backend=own.implementation)
-            )
+            clocks = narwhals.new_series(name, times, kind, backend=own.implementation)
+            own = own.with_columns(clocks)
     return own.to_native()
 
 

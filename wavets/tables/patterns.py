@@ -127,18 +127,16 @@ class Monthly:
     def times(self, places: Int[np.ndarray, " rows"]) -> np.ndarray:
         month, slot = np.divmod(places, len(self.slots))
         distinct, where = np.unique(month, return_inverse=True)
-        return np.array([MONTH_RULES[name](distinct.astype("M8[M]")) for name in self.slots])[
-            slot, where
-        ]
+        dates = np.array([MONTH_RULES[name](distinct.astype("M8[M]")) for name in self.slots])
+        return dates[slot, where]
 
     def places(self, times: np.ndarray) -> Float64[np.ndarray, " rows"]:
         """Those of the nearest slots, since a holiday moves a date without making it another."""
         if not len(times):
             return np.zeros(0)
         months = times.astype("M8[M]").astype(np.int64)
-        places = np.arange(
-            (months.min() - 1) * len(self.slots), (months.max() + 2) * len(self.slots)
-        )
+        count = len(self.slots)
+        places = np.arange((months.min() - 1) * count, (months.max() + 2) * count)
         days = self.times(places).astype(np.int64)
         return np.rint(np.interp(times.astype("M8[D]").astype(np.int64), days, places))
 

@@ -9,11 +9,10 @@ from pandas.api.types import is_numeric_dtype
 
 from wavets.errors import WavetsError, listing, require_choice
 from wavets.tables import frames
-from wavets.tables.clock import Clock
+from wavets.tables.clock import Clock, are_dates
 from wavets.tables.frames import ID, SPLIT, TIME
 from wavets.tables.schema import Names, Schema
 from wavets.tables.tidy import Tidy
-from wavets.tables.zones import are_dates
 
 FEATURE_ROLES = ("dense", "sparse", "known", "delta", "static", "static_delta")
 # A feature is sparse if it is measured, or else changes, at less than these shares of the steps.
@@ -150,9 +149,7 @@ def _role(column: pd.Series, ids: pd.Series, may_be_sparse: bool) -> str:
     starts = owners.ne(owners.shift()).to_numpy(bool, na_value=True)
     changes = measured.ne(measured.shift()).to_numpy(bool, na_value=True) & ~starts
     # A value that first appears later is a measurement. As a static it would be known too early.
-    is_known_at_once = (
-        ids.drop_duplicates().index.isin(measured.index[starts]).sum() == starts.sum()
-    )
+    is_known_at_once = measured.index[starts].isin(ids.drop_duplicates().index).all()
     if not changes.any() and is_known_at_once and ids.nunique() > 1:
         return "static"
     is_rare = len(measured) < MEASURED_SHARE * len(column) or changes.mean() < CHANGING_SHARE

@@ -34,7 +34,7 @@ class Scaler(NamedTuple):
             for name in schema.features(role):
                 values = next(columns)
                 # An event that is always the same is told by its blanks.
-                if role == "known" and np.isnan(values).any() and _is_constant(values):
+                if role == "known" and np.isnan(values).any() and pd.Series(values).nunique() == 1:
                     values = np.nan_to_num(values)
                 values, logged = values[~np.isnan(values)], log and role == "targets"
                 if role == "targets" and not len(values) and not schema.is_cohort:
@@ -85,17 +85,10 @@ def typical_change(table: Table, scaler: Scaler) -> np.ndarray:
     signals = table.schema.place("targets", "dense")
     if not signals.stop:
         return np.zeros(0, np.float32)
-    filled = (
-        pd.DataFrame(scaler.part(signals).apply(table.values[:, signals]))
-        .groupby(table.series)
-        .ffill()
-    )
+    values = pd.DataFrame(scaler.part(signals).apply(table.values[:, signals]))
+    filled = values.groupby(table.series).ffill()
     means = filled.groupby(table.series).diff().abs().groupby(table.series).mean()
     return means.where(means > 0).median().fillna(1).to_numpy(np.float32)
-
-
-def _is_constant(values: Float64[np.ndarray, " values"]) -> bool:
-    return bool(np.fmin.reduce(values) == np.fmax.reduce(values))
 
 
 def _log(values: Any, xp: Any) -> Any:

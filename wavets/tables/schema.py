@@ -5,11 +5,8 @@ import functools
 import itertools
 from typing import Any
 
-import pandas as pd
-
 from wavets.errors import listing
 from wavets.tables.clock import Clock
-from wavets.tables.tidy import wide_frame
 
 # The roles with a value at each step, in the order of a Table's columns.
 STEP_ROLES = ("targets", "dense", "sparse", "known", "delta", "static_delta")
@@ -97,34 +94,24 @@ class Schema:
 
     def place(self, *roles: str) -> slice:
         """Where these neighbouring roles lie among a Table's columns."""
-        return slice(self._places[roles[0]].start, self._places[roles[-1]].stop)
+        first, last = STEP_ROLES.index(roles[0]), STEP_ROLES.index(roles[-1])
+        return slice(self._edges[first], self._edges[last + 1])
 
     @functools.cached_property
-    def _places(self) -> dict[str, range]:
-        edges = [0, *itertools.accumulate(len(self.features(role)) for role in STEP_ROLES)]
-        return {
-            role: range(*ends)
-            for role, ends in zip(STEP_ROLES, itertools.pairwise(edges), strict=True)
-        }
+    def _edges(self) -> list[int]:
+        return [0, *itertools.accumulate(len(self.features(role)) for role in STEP_ROLES)]
 
     def untimed(self) -> "Schema":
         """For rows that have no times, and are one step apart."""
         return dataclasses.replace(self, time=None, clock=Clock(), resolution=None)
 
-    def tidy(self, data: pd.DataFrame | pd.Series) -> pd.DataFrame:
-        """The data as a wide frame with this schema's names, or an error naming what it lacks."""
-        return wide_frame(data, self)
-
     def describe(self) -> dict[str, str]:
         """The roles in use, for people."""
         roles = {"id": self.id, "time": self.time, "label": self.label}
         shown = {role: repr(name) for role, name in roles.items() if name}
-        seldom_measured = [name for name in self.sparse if name not in self.changing]
         lists = {role: getattr(self, role) for role in (*STEP_ROLES, "static") if role != "sparse"}
-        lists |= {
-            "sparse, seldom measured": seldom_measured,
-            "sparse, seldom changing": self.changing,
-        }
+        lists["sparse, seldom measured"] = [n for n in self.sparse if n not in self.changing]
+        lists["sparse, seldom changing"] = self.changing
         lists |= {"classes": self.classes, "calendar": self.calendar}
         shown |= {role: listing(names, 60) for role, names in lists.items() if names}
         return shown | {"step": str(self.clock)}

@@ -21,29 +21,26 @@ def find_season(table: Table) -> int:
     if not table.schema.clock.regular or longest < 2:
         return 1
     signals = _sample(table)
-    noise = 4 / np.sqrt(sum(map(len, signals)))
+    least = max(CALENDAR_CORRELATION, _noise(signals))
     for season in (round(steps) for steps in table.schema.clock.cycles().values()):
         if season <= longest:
             # Changes over a twelfth of the season, since single steps of a long one are all noise.
             correlation = _change_correlation(signals, max(season // 12, 1), season)
-            if correlation[season] > max(CALENDAR_CORRELATION, noise, correlation[season // 2]):
+            if correlation[season] > max(least, correlation[season // 2]):
                 return season
     return plain_season(signals, int(np.median(table.lengths)))
 
 
 def plain_season(signals: list[Float64[np.ndarray, " time"]], rows: int) -> int:
     """`find_season` without a calendar, for signals of about so many `rows`."""
-    longest, noise = (
-        min(rows // SEASONS_NEEDED, LONGEST_SEASON),
-        4 / np.sqrt(sum(map(len, signals))),
-    )
+    longest = min(rows // SEASONS_NEEDED, LONGEST_SEASON)
     if longest < 2:
         return 1
     correlation = _change_correlation(signals, 1, longest + 1)
     # A smooth series correlates with itself at short lags. A season is a peak after a trough.
     rise = np.minimum(correlation, correlation - np.minimum.accumulate(correlation))
     is_peak = (np.diff(rise, prepend=1) > 0) & (np.diff(rise, append=2) <= 0)
-    strong = is_peak & (rise > max(BARE_CORRELATION, noise, 0.8 * rise.max()))
+    strong = is_peak & (rise > max(BARE_CORRELATION, _noise(signals), 0.8 * rise.max()))
     return int(np.argmax(strong)) or 1
 
 
@@ -60,9 +57,9 @@ def find_long_lag(table: Table) -> int:
         for x in _sample(table)
         if np.count_nonzero(~np.isnan(x)) > order
     ]
-    rows = np.concatenate(
-        [each[-MOST_ROWS // len(windows) :] for each in windows] or [np.zeros((0, 2))]
-    )
+    if not windows:
+        return 0
+    rows = np.concatenate([each[-MOST_ROWS // len(windows) :] for each in windows])
     rows = rows[~np.isnan(rows).any(axis=1)]
     if len(rows) < 10 * order:
         return 0
@@ -71,6 +68,11 @@ def find_long_lag(table: Table) -> int:
     far = weights[NEAR_LAGS:]
     strong = np.flatnonzero(far > max(LAG_WEIGHT, 8 * np.median(far)))
     return int(strong[-1]) + NEAR_LAGS + 1 if len(strong) else 0
+
+
+def _noise(signals: list[np.ndarray]) -> float:
+    """A correlation that chance hardly reaches."""
+    return 4 / np.sqrt(sum(map(len, signals)))
 
 
 def _sample(table: Table) -> list[Float64[np.ndarray, " time"]]:

@@ -14,99 +14,16 @@ from wavets.tables.frames import ID, SPLIT
 from wavets.tables.table import Table
 
 PerSeries = Int[np.ndarray, " series"]
-
-
-def sparing_classes(
-    wanted: Int[np.ndarray, " wanted"], table: Table, ranks: PerSeries, stop: PerSeries
-) -> Int[np.ndarray, " chosen"]:
-    """The groups to validate on, with the nearest other for any that training cannot spare.
-
-    Args:
-        wanted: the ranks of the groups that were picked.
-        table: the rows.
-        ranks: that of each series' group.
-        stop: where each series' test rows begin.
-    """
-    rows = _has_class(table) & _before(table, stop)
-    held = np.zeros((ranks.max() + 1, len(table.schema.classes)), bool)
-    held[ranks[table.series[rows]], table.class_codes[rows]] = True
-    holders = held.sum(axis=0)
-    is_free = held.sum(axis=1) > 0
-    is_free[wanted] = False
-    chosen = []
-    for rank in wanted:
-        if (holders[held[rank]] < 2).any():
-            spare = np.flatnonzero(is_free & ~held[:, holders < 2].any(axis=1))
-            if not len(spare):
-                continue
-            rank = spare[np.abs(spare - rank).argmin()]
-            is_free[rank] = False
-        holders -= held[rank]
-        chosen.append(rank)
-    return np.array(chosen) if chosen else wanted
-
-
-def past_late_classes(table: Table, train_stop: PerSeries, stop: PerSeries) -> PerSeries:
-    """`train_stop`, moved on through half the rows of any class that only validation has."""
-    is_validated = _before(table, stop) & ~_before(table, train_stop)
-    later = train_stop.copy()
-    for code in _unlearned_classes(table, train_stop, stop):
-        rows = np.flatnonzero(is_validated & (table.class_codes == code))
-        series = table.series[rows[0]]
-        positions = table.position[rows[table.series[rows] == series]]
-        halfway = positions[(len(positions) - 1) // 2] + 1
-        if halfway < stop[series]:
-            later[series] = max(later[series], halfway)
-    return later
-
-
-def warn_of_unlearned(table: Table, train_stop: PerSeries, stop: PerSeries) -> None:
-    """Of the classes and the features about which the training rows teach nothing."""
-    schema = table.schema
-    advice = "Give more data, or keep less of it back."
-    if len(codes := _unlearned_classes(table, train_stop, stop)):
-        classes = listing([schema.classes[code] for code in codes])
-        warn(f"Only validation rows have the class {classes}, so it is not learned. {advice}")
-    roles, is_trained = ("dense", "sparse", "known"), _before(table, train_stop)
-    columns = zip(schema.features(*roles), table.values[:, schema.place(*roles)].T, strict=True)
-    late = [name for name, values in columns if _varies(values) and not _varies(values[is_trained])]
-    if late:
-        warn(
-            f"{listing(late)} does not vary in the rows used for training, so its later values "
-            f"have no effect. {advice}"
-        )
-
-
-def _has_class(table: Table) -> Bool[np.ndarray, " rows"]:
-    """False throughout where the labels are numbers."""
-    return np.isin(table.labels, np.arange(len(table.schema.classes)))
-
-
-def _before(table: Table, stop: PerSeries) -> Bool[np.ndarray, " rows"]:
-    return table.position < stop[table.series]
-
-
-def _unlearned_classes(
-    table: Table, train_stop: PerSeries, stop: PerSeries
-) -> Int[np.ndarray, " classes"]:
-    codes = table.class_codes
-    return np.setdiff1d(
-        codes[_has_class(table) & _before(table, stop)], codes[_before(table, train_stop)]
-    )
-
-
-def _varies(values: Float64[np.ndarray, " rows"]) -> bool:
-    return bool(np.fmin.reduce(values, initial=np.nan) < np.fmax.reduce(values, initial=np.nan))
-
-
 PARTS = ("train", "validation", "test")
+# Rolling origins test on this last share of each series, unless `data.test_rows` says how much.
+ROLLED_SHARE = 0.5
 
 
 class Split(NamedTuple):
     """Each series trains up to `train_stop`, validates up to `validation_stop`, then tests."""
 
-    train_stop: Int[np.ndarray, " series"]
-    validation_stop: Int[np.ndarray, " series"]
+    train_stop: PerSeries
+    validation_stop: PerSeries
 
 
 class Prepared(NamedTuple):
@@ -157,28 +74,6 @@ def split_table(
         tests: whether to set test rows aside. A `split` column does so regardless.
         advice: for what the settings leave open.
     """
-    split = _split(table, frame, settings, tests, advice)
-    warn_of_unlearned(table, *split)
-    return split
-
-
-def is_between_series(
-    settings: Mapping[str, Any], advice: SplitAdvice, groups: Int[np.ndarray, " series"]
-) -> bool:
-    """Whether series are kept whole, and not cut in time."""
-    require_choice("data.split", settings["split"], ("auto", "time", "series"))
-    if settings["split"] != "auto":
-        return settings["split"] == "series"
-    return advice.between_series or bool(settings["group"] and groups.max() >= 2)
-
-
-def _split(
-    table: Table,
-    frame: pd.DataFrame,
-    settings: Mapping[str, Any],
-    tests: bool,
-    advice: SplitAdvice,
-) -> Split:
     groups = series_groups(table, frame, settings["group"])
     ranks = _ranks(groups, advice.strata)
     how = "series" if is_between_series(settings, advice, groups) else "time"
@@ -187,7 +82,7 @@ def _split(
     if SPLIT in frame and settings["split"] == "auto":
         train_stop, stop = _from_column(table, frame[SPLIT])
         if (train_stop < stop).any():
-            return Split(train_stop, stop)
+            return _checked(table, train_stop, stop)
     elif tests and how == "time":
         tested = settings["test_rows"] or np.round(settings["test_share"] * stop)
         stop = np.maximum(stop - tested, 0).astype(int)
@@ -198,71 +93,22 @@ def _split(
         kept_back = settings["validation_rows"] or np.ceil(settings["validation_share"] * stop)
         train_stop = np.maximum(stop - kept_back, np.minimum(stop, 2)).astype(int)
         if not settings["validation_rows"]:
-            train_stop = past_late_classes(table, train_stop, stop)
-        return Split(train_stop, stop)
+            train_stop = _past_late_classes(table, train_stop, stop)
+        return _checked(table, train_stop, stop)
     untested = np.unique(ranks[stop > 0])
     if len(untested) < 2:
         raise WavetsError(f"{groups.max() + 1} series or groups are too few to split between.")
     validated = _even_selection(untested, settings["validation_share"])
-    validated = sparing_classes(validated, table, ranks, stop)
-    return Split(np.where(np.isin(ranks, validated), 0, stop), stop)
+    validated = _sparing_classes(validated, table, ranks, stop)
+    return _checked(table, np.where(np.isin(ranks, validated), 0, stop), stop)
 
 
-def _is_in_fold(
-    ranks: Int[np.ndarray, " series"], share: float, fold: int
-) -> Bool[np.ndarray, " series"]:
-    folds = max(round(1 / share), 2)
-    last = min(folds - 1, ranks.max())
-    if not 0 <= fold <= last:
-        raise WavetsError(f"data.fold is {fold}, but the folds are 0 to {last}.")
-    return ranks % folds == fold
-
-
-def _even_selection(ranks: Int[np.ndarray, " all"], share: float) -> Int[np.ndarray, " chosen"]:
-    """About `share` of the ranks, evenly spaced: at least one, and never all."""
-    count = int(np.clip(round(share * len(ranks)), 1, len(ranks) - 1))
-    return ranks[((np.arange(count) + 0.5) * len(ranks) / count).astype(int)]
-
-
-def series_groups(
-    table: Table, frame: pd.DataFrame, name: str | None
-) -> Int[np.ndarray, " series"]:
-    """The number of each series' group, in sorted order."""
-    if name in (None, ID, table.schema.id):
-        return np.arange(len(table.ids))
-    labels = frame[frames.require_column(frame, str(name), "data.group")]
-    if labels.isna().any():
-        raise WavetsError(f"Column {name!r} has no group in data row {labels.isna().argmax() + 1}.")
-    return pd.factorize(labels.iloc[table.source_rows[table.first_row]], sort=True)[0]
-
-
-def _ranks(
-    groups: Int[np.ndarray, " series"], strata: Float64[np.ndarray, " series"] | None
-) -> Int[np.ndarray, " series"]:
-    """The groups in an order from which an even selection has its share of every stratum."""
-    if strata is None:
-        return groups
-    highest = pd.Series(strata).groupby(groups).max().fillna(-np.inf).to_numpy()
-    return np.argsort(np.argsort(highest, kind="stable"))[groups]
-
-
-def _from_column(table: Table, column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    codes = frames.category_codes(column, PARTS)
-    if (codes < 0).any():
-        raise WavetsError(
-            f"A column called {SPLIT!r} must say {listing(PARTS)} in every row, not "
-            f"{listing(column[codes < 0].unique())}. To leave it unused, set data.split."
-        )
-    parts = pd.Series(codes[table.source_rows]).where(table.source_rows >= 0).ffill().to_numpy()
-    for row in np.flatnonzero((np.diff(parts, prepend=0) < 0) & (table.position > 0))[:1]:
-        raise WavetsError(
-            f"{table.where(row)} is out of order: {listing(PARTS)} must follow in time."
-        )
-    return np.add.reduceat(parts < 1, table.first_row), np.add.reduceat(parts < 2, table.first_row)
-
-
-# Rolling origins test on this last share of each series, unless `data.test_rows` says how much.
-ROLLED_SHARE = 0.5
+def is_between_series(settings: Mapping[str, Any], advice: SplitAdvice, groups: PerSeries) -> bool:
+    """Whether series are kept whole, and not cut in time."""
+    require_choice("data.split", settings["split"], ("auto", "time", "series"))
+    if settings["split"] != "auto":
+        return settings["split"] == "series"
+    return advice.between_series or bool(settings["group"] and groups.max() >= 2)
 
 
 def series_folds(
@@ -288,8 +134,136 @@ def rolling_origins(
     if tested.max() < folds:
         raise WavetsError(f"{table.lengths.max()} rows of a series are too few for {folds} folds.")
     edges = table.lengths - np.outer(np.arange(folds, -1, -1), tested).astype(int) // folds
+    by_time = {**settings, "split": "time"}
     for origin, stop in itertools.pairwise(edges):
-        before = split_table(
-            table.head(origin), frame, {**settings, "split": "time"}, False, advice
-        )
+        before = split_table(table.head(origin), frame, by_time, False, advice)
         yield Prepared(table.head(stop), Split(before.train_stop, origin))
+
+
+def _is_in_fold(ranks: PerSeries, share: float, fold: int) -> Bool[np.ndarray, " series"]:
+    folds = max(round(1 / share), 2)
+    last = min(folds - 1, ranks.max())
+    if not 0 <= fold <= last:
+        raise WavetsError(f"data.fold is {fold}, but the folds are 0 to {last}.")
+    return ranks % folds == fold
+
+
+def _even_selection(ranks: Int[np.ndarray, " all"], share: float) -> Int[np.ndarray, " chosen"]:
+    """About `share` of the ranks, evenly spaced: at least one, and never all."""
+    count = int(np.clip(round(share * len(ranks)), 1, len(ranks) - 1))
+    return ranks[((np.arange(count) + 0.5) * len(ranks) / count).astype(int)]
+
+
+def series_groups(table: Table, frame: pd.DataFrame, name: str | None) -> PerSeries:
+    """The number of each series' group, in sorted order."""
+    if name in (None, ID, table.schema.id):
+        return np.arange(len(table.ids))
+    labels = frame[frames.require_column(frame, str(name), "data.group")]
+    if labels.isna().any():
+        raise WavetsError(f"Column {name!r} has no group in data row {labels.isna().argmax() + 1}.")
+    return pd.factorize(labels.iloc[table.source_rows[table.first_row]], sort=True)[0]
+
+
+def _ranks(groups: PerSeries, strata: Float64[np.ndarray, " series"] | None) -> PerSeries:
+    """The groups in an order from which an even selection has its share of every stratum."""
+    if strata is None:
+        return groups
+    highest = pd.Series(strata).groupby(groups).max().fillna(-np.inf).to_numpy()
+    return np.argsort(np.argsort(highest, kind="stable"))[groups]
+
+
+def _from_column(table: Table, column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    codes = frames.category_codes(column, PARTS)
+    if (codes < 0).any():
+        raise WavetsError(
+            f"A column called {SPLIT!r} must say {listing(PARTS)} in every row, not "
+            f"{listing(column[codes < 0].unique())}. To leave it unused, set data.split."
+        )
+    parts = pd.Series(codes[table.source_rows]).where(table.source_rows >= 0).ffill().to_numpy()
+    for row in np.flatnonzero((np.diff(parts, prepend=0) < 0) & (table.position > 0))[:1]:
+        raise WavetsError(
+            f"{table.where(row)} is out of order: {listing(PARTS)} must follow in time."
+        )
+    return np.add.reduceat(parts < 1, table.first_row), np.add.reduceat(parts < 2, table.first_row)
+
+
+def _sparing_classes(
+    wanted: Int[np.ndarray, " wanted"], table: Table, ranks: PerSeries, stop: PerSeries
+) -> Int[np.ndarray, " chosen"]:
+    """The groups to validate on, with the nearest other for any that training cannot spare.
+
+    Args:
+        wanted: the ranks of the groups that were picked.
+        table: the rows.
+        ranks: that of each series' group.
+        stop: where each series' test rows begin.
+    """
+    rows = _has_class(table) & _before(table, stop)
+    held = np.zeros((ranks.max() + 1, len(table.schema.classes)), bool)
+    held[ranks[table.series[rows]], table.class_codes[rows]] = True
+    holders = held.sum(axis=0)
+    is_free = held.sum(axis=1) > 0
+    is_free[wanted] = False
+    chosen = []
+    for rank in wanted:
+        if (holders[held[rank]] < 2).any():
+            spare = np.flatnonzero(is_free & ~held[:, holders < 2].any(axis=1))
+            if not len(spare):
+                continue
+            rank = spare[np.abs(spare - rank).argmin()]
+            is_free[rank] = False
+        holders -= held[rank]
+        chosen.append(rank)
+    return np.array(chosen) if chosen else wanted
+
+
+def _past_late_classes(table: Table, train_stop: PerSeries, stop: PerSeries) -> PerSeries:
+    """`train_stop`, moved on through half the rows of any class that only validation has."""
+    is_validated = _before(table, stop) & ~_before(table, train_stop)
+    later = train_stop.copy()
+    for code in _unlearned_classes(table, train_stop, stop):
+        rows = np.flatnonzero(is_validated & (table.class_codes == code))
+        series = table.series[rows[0]]
+        positions = table.position[rows[table.series[rows] == series]]
+        halfway = positions[(len(positions) - 1) // 2] + 1
+        if halfway < stop[series]:
+            later[series] = max(later[series], halfway)
+    return later
+
+
+def _checked(table: Table, train_stop: PerSeries, stop: PerSeries) -> Split:
+    """With a warning of the classes and the features about which training teaches nothing."""
+    schema = table.schema
+    advice = "Give more data, or keep less of it back."
+    if len(codes := _unlearned_classes(table, train_stop, stop)):
+        classes = listing([schema.classes[code] for code in codes])
+        warn(f"Only validation rows have the class {classes}, so it is not learned. {advice}")
+    roles, is_trained = ("dense", "sparse", "known"), _before(table, train_stop)
+    columns = zip(schema.features(*roles), table.values[:, schema.place(*roles)].T, strict=True)
+    late = [name for name, values in columns if _varies(values) and not _varies(values[is_trained])]
+    if late:
+        warn(
+            f"{listing(late)} does not vary in the rows used for training, so its later values "
+            f"have no effect. {advice}"
+        )
+    return Split(train_stop, stop)
+
+
+def _has_class(table: Table) -> Bool[np.ndarray, " rows"]:
+    """False throughout where the labels are numbers."""
+    return np.isin(table.labels, np.arange(len(table.schema.classes)))
+
+
+def _before(table: Table, stop: PerSeries) -> Bool[np.ndarray, " rows"]:
+    return table.position < stop[table.series]
+
+
+def _unlearned_classes(
+    table: Table, train_stop: PerSeries, stop: PerSeries
+) -> Int[np.ndarray, " classes"]:
+    untested = table.class_codes[_has_class(table) & _before(table, stop)]
+    return np.setdiff1d(untested, table.class_codes[_before(table, train_stop)])
+
+
+def _varies(values: Float64[np.ndarray, " rows"]) -> bool:
+    return bool(np.fmin.reduce(values, initial=np.nan) < np.fmax.reduce(values, initial=np.nan))

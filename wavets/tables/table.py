@@ -19,8 +19,6 @@ from wavets.tables.tidy import Tidy
 # With more of its rows in conflict than this, a table probably holds several series.
 CONFLICT_SHARE = 0.25
 ROW_FIELDS = ("times", "values", "labels", "source_rows")
-
-
 # Gives each sorted row's label as a number, and NaN where it has none.
 LabelReader = Callable[[Tidy, Schema], Float64[np.ndarray, " rows"]]
 
@@ -126,11 +124,8 @@ class Table:
         names, rows = self.schema.features(*STEP_ROLES), self.rows_of(series)
         if not names:
             return pd.Series(np.nan, self.times[rows], name="")
-        return pd.Series(
-            self.values[rows, names.index(name or names[0])],
-            self.times[rows],
-            name=name or names[0],
-        )
+        name = name or names[0]
+        return pd.Series(self.values[rows, names.index(name)], self.times[rows], name=name)
 
     def head(self, stops: Int[np.ndarray, " series"]) -> "Table":
         """The rows before each series' stop. A series with none is left out."""
@@ -191,10 +186,8 @@ class Table:
         is_expected = self.schema.repeats in ("mean", "sum") or self.schema.resolution is not None
         if conflicts.any() and not is_expected:
             first = f"{self.where(starts[np.argmax(conflicts > 0)])} has more than one value"
-            is_suspect = (
-                conflicts.sum() > CONFLICT_SHARE * len(is_repeat) and not self.schema.variable
-            )
-            if is_suspect or self.schema.repeats == "error":
+            is_common = conflicts.sum() > CONFLICT_SHARE * len(is_repeat)
+            if (is_common and not self.schema.variable) or self.schema.repeats == "error":
                 raise WavetsError(
                     f"{first} ({conflicts.sum()} repeated times in all). If the data holds several "
                     "series, set data.id to what tells them apart. To merge the "
@@ -205,9 +198,8 @@ class Table:
                 "data.repeats to 'sum'."
             )
         sums = np.add.reduceat(np.where(measured, self.values, 0), starts)
-        labelled = np.maximum.reduceat(
-            np.where(self.is_labelled, np.arange(len(is_repeat)), -1), starts
-        )
+        rows = np.where(self.is_labelled, np.arange(len(is_repeat)), -1)
+        labelled = np.maximum.reduceat(rows, starts)
         labels = np.where(labelled >= 0, self.labels[labelled], np.nan)
         values = merged(self.schema, sums, counts)
         return dataclasses.replace(self._take(starts), values=values, labels=labels)

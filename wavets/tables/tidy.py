@@ -2,7 +2,6 @@
 
 import dataclasses
 import difflib
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,9 +11,7 @@ from wavets.errors import WavetsError, listing, warn
 from wavets.tables import frames
 from wavets.tables.frames import ID, TIME
 from wavets.tables.kinds import UNNAMED
-
-if TYPE_CHECKING:
-    from wavets.tables.schema import Schema
+from wavets.tables.schema import Schema
 
 # By difflib's measure, one slip in a name of seven letters leaves it this alike.
 MISSPELLING = 0.85
@@ -39,7 +36,7 @@ class Tidy:
     times: pd.Index
 
     @classmethod
-    def of(cls, data: pd.DataFrame | pd.Series, schema: "Schema") -> "Tidy":
+    def of(cls, data: pd.DataFrame | pd.Series, schema: Schema) -> "Tidy":
         frame = wide_frame(data, schema)
         keys = frames.series_keys(frame, ID if ID in frame else None, TIME if schema.time else None)
         series, ids = pd.factorize(keys[ID])
@@ -72,7 +69,7 @@ class Tidy:
         return self.frame[names].iloc[self.order].groupby(self.series).first()
 
 
-def wide_frame(data: pd.DataFrame | pd.Series, schema: "Schema") -> pd.DataFrame:
+def wide_frame(data: pd.DataFrame | pd.Series, schema: Schema) -> pd.DataFrame:
     """The data with a column for each of the schema's names, or an error naming what it lacks."""
     frame = _with_array_names(frames.as_frame(data), schema)
     id, time = key_columns(frame, schema)
@@ -90,14 +87,14 @@ def wide_frame(data: pd.DataFrame | pd.Series, schema: "Schema") -> pd.DataFrame
     return frame.rename(columns={column: name for name, column in found.items() if column})
 
 
-def key_columns(frame: pd.DataFrame, schema: "Schema") -> tuple[str | None, str | None]:
+def key_columns(frame: pd.DataFrame, schema: Schema) -> tuple[str | None, str | None]:
     """What the frame calls its id and its time, where it has them."""
     id = frames.find_id(frame, schema.id if schema.id in frame else None)
     time = frames.find_column(frame, schema.time, frames.TIME_NAMES) if schema.time else None
     return None if id in schema.needed_columns() else id, time
 
 
-def _with_array_names(frame: pd.DataFrame, schema: "Schema") -> pd.DataFrame:
+def _with_array_names(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     """The columns of an array stand for the measured ones, in order, one step apart."""
     given, measured = frame.attrs.get(UNNAMED), schema.columns("targets", "dense", "sparse")
     if given is None or not set(given) <= set(frame.columns):
@@ -111,7 +108,7 @@ def _with_array_names(frame: pd.DataFrame, schema: "Schema") -> pd.DataFrame:
     return frame
 
 
-def _from_event_log(frame: pd.DataFrame, keys: list[str], schema: "Schema") -> pd.DataFrame:
+def _from_event_log(frame: pd.DataFrame, keys: list[str], schema: Schema) -> pd.DataFrame:
     """The frame made wide, if it is an event log. Its variables are found in any letter case."""
     if not (schema.variable and schema.value):
         return frame
@@ -192,12 +189,10 @@ def coarsen(times: pd.Index, resolution: str | float | None) -> pd.Index:
     if resolution is None:
         return times
     try:
+        if isinstance(resolution, str) and getattr(times, "tz", None):
+            return times.tz_convert("UTC").ceil(resolution).tz_convert(times.tz)
         if isinstance(resolution, str):
-            return (
-                times.ceil(resolution)
-                if getattr(times, "tz", None) is None
-                else times.tz_convert("UTC").ceil(resolution).tz_convert(times.tz)
-            )
+            return times.ceil(resolution)
         if resolution > 0:
             return pd.Index(np.ceil(times.to_numpy() / resolution - 1e-9) * resolution + 0.0)
     except (ValueError, TypeError, AttributeError):
