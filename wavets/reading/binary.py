@@ -68,7 +68,9 @@ def read_parquet(files: list[Path], folder: Path) -> pd.DataFrame:
         check_size(file, 8 * rows * columns, columns)
         check_total(folder, size := size + 8 * rows * columns)
         if rows:
-            table = as_frame(part.to_table().to_pandas())
+            with file.open("rb") as stream:  # Arrow alone would give periods as bare numbers
+                table = as_frame(pd.read_parquet(stream))
+            table.attrs = {}  # those of the frame that was saved
             values = pyarrow.dataset.get_partition_keys(part.partition_expression)
             own = {key: values.get(key) for key in keys.names if key not in table}
             tables.append(table.assign(**own))
