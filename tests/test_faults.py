@@ -39,7 +39,7 @@ def test_killed_run_resumes_to_the_scores_of_an_unbroken_one(tmp_path):
         "report.figures": False,
     }
     program = (
-        "import sys, wavets.training.checkpoints as c, wavets.cli as m; c.SAVE_SECONDS = 0; "
+        "import sys, wavets.training.loop as c, wavets.cli as m; c.SAVE_SECONDS = 0; "
         "sys.exit(m.main())"
     )
 

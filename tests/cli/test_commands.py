@@ -189,20 +189,12 @@ def test_every_config_is_valid_and_says_how_to_run_it(name):
     assert f"--config=configs/{name}.py" in (wavets.config.CONFIG_FOLDER / f"{name}.py").read_text()
 
 
-def test_predict_loads_no_library_for_figures_or_baselines():
+def test_flags_load_no_jax_and_predict_no_library_for_figures_or_baselines():
     example("plain")[1].save("m.npz")
     program = (
-        "import sys, wavets.cli; "
+        "import sys, wavets.cli; wavets.cli.parse(['train', '--config.seed=1']); "
+        "assert 'jax' not in sys.modules; wavets.fit; "
         "assert wavets.cli.main(['predict', '--model=m.npz', '--data=waves.csv']) == 0; "
         "assert not {'matplotlib', 'sklearn', 'pmdarima', 'wfdb'} & set(sys.modules)"
     )
-    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
-
-
-def test_import_and_help_load_nothing_heavy():
-    program = (
-        "import sys, wavets.cli; wavets.cli.parse(['train']); assert 'jax' not in sys.modules; "
-        "wavets.fit; "
-    )
-    program += "assert not {'matplotlib', 'sklearn', 'pmdarima', 'wfdb'} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
