@@ -21,8 +21,8 @@ from wavets import plots
 from wavets.datasets import switching
 from wavets.evaluation.alarms import EVENT_SCORES
 from wavets.forecast.predicting import NetworkForecaster
-from wavets.labels.classify_readout import PROBABILITIES
-from wavets.labels.steps_scoring import StepAssessment
+from wavets.labels.outputs import outputs_at
+from wavets.labels.scoring import StepAssessment
 from wavets.plots import style
 from wavets.plots.page import Section
 from wavets.tables.splits import Prepared
@@ -171,7 +171,7 @@ def _next_regime(job: Job, study: Study) -> list[Row]:
         guess = _forest(prepared, truth, training, rows, job.labels["window"])
     else:
         (model,) = fit_seeds(config, prepared, 1)
-        guess = PROBABILITIES.at_rows(model, prepared.table, rows)[:, 1] > 0.5
+        guess = outputs_at(model, prepared.table, rows)[:, 1] > 0.5
     confusion = np.bincount(2 * truth[rows + 1] + guess, minlength=4).reshape(2, 2)
     return [{"accuracy": float(np.mean(guess == truth[rows + 1])), "confusion": confusion.tolist()}]
 
@@ -202,7 +202,7 @@ def _fibrillation(job: Job, study: Study) -> list[Row]:
     model.save(study.model_file(job))
     test = cast(StepAssessment, model.task.assess(model, prepared, config))
     steps = prepared.table.elapsed[prepared.rows("test")].sum()
-    sizes = {"cases": len(test.cases.rows), "hours": steps * model.schema.clock.step / 3600}
+    sizes = {"cases": len(test.rows), "hours": steps * model.schema.clock.step / 3600}
     return [{"model": name} | sizes | scores for name, scores in test.scores.items()]
 
 

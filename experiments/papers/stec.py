@@ -20,7 +20,7 @@ from experiments.papers.study import (
 from wavets.api.fitting import calibrate, fit_one
 from wavets.datasets.household import FEATURES
 from wavets.evaluation.metrics import score_classes
-from wavets.labels.classify_scoring import ClassAssessment
+from wavets.labels.scoring import ClassAssessment
 from wavets.plots.page import Section
 from wavets.tables.splits import Prepared
 
@@ -153,7 +153,7 @@ def _with_baselines(job: Job, study: Study) -> list[Row]:
         codes = test.codes
         shape = (study.choose(5, RESAMPLES), len(codes))
         draws = np.random.default_rng(0).integers(len(codes), size=shape)
-        for method, shares in test.cases.predictions.items():
+        for method, shares in test.outputs.items():
             resampled = pd.DataFrame(score_classes(codes[draw], shares[draw]) for draw in draws)
             spreads = resampled.std().add_suffix("_sd").to_dict()
             names = {"seed": model.config.seed, "method": method}

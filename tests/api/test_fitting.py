@@ -12,8 +12,8 @@ from wavets.api.fitting import fit_one, fit_together
 from wavets.api.preparing import prepare
 from wavets.core.sequences import Sequences
 from wavets.errors import DivergedError
-from wavets.labels.classify_head import Classes
-from wavets.labels.classify_objective import ClassObjective
+from wavets.labels.network import Prediction
+from wavets.labels.objective import ClassObjective
 from wavets.training import steps
 from wavets.training.batches import Spans, sample_windows, tile_windows
 from wavets.training.steps import Truth
@@ -154,7 +154,7 @@ def test_validation_metrics_agree_with_scikit_learn(metric):
         ClassObjective((1.0,) * 3, metric),
         Truth(jax.numpy.asarray(labels), labels >= 0),
     )
-    statistics = objective.statistics(Classes(log_p, log_p), Sequences.from_dense(log_p), truth)
+    statistics = objective.statistics(Prediction(log_p, log_p), Sequences.from_dense(log_p), truth)
     y, p = labels.ravel(), np.exp(log_p[0])
     expected = {
         "auroc": metrics.roc_auc_score(np.eye(3)[y], p),

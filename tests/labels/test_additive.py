@@ -16,7 +16,7 @@ from wavets import DataWarning, WavetsError
 from wavets.api import fitting
 from wavets.api.preparing import prepare
 from wavets.evaluation.metrics import score_classes
-from wavets.labels import logistic
+from wavets.labels import linear
 from wavets.labels.additive import _thinned
 from wavets.networks.records import SPANS, track
 
@@ -52,12 +52,12 @@ def test_logistic_regression_and_scaling_agree_with_scikit_learn():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(3000, 2)).astype(np.float32) + 1
     codes = (x @ [[2, 0, -1], [0, 1, 0]] + rng.gumbel(size=(3000, 3))).argmax(axis=1)
-    cases = logistic.Cases(x.copy(), np.eye(3)[codes], np.ones(3000), np.arange(3000) % 5)
-    fitted = logistic.fit_logistic(cases, np.array([[0, 1]]))
+    cases = linear.Dataset(x.copy(), np.eye(3)[codes], np.ones(3000), np.arange(3000) % 5)
+    fitted = linear.fit_logistic(cases, np.array([[0, 1]]))
     scores = x @ fitted.weights[:, -1] + fitted.bias[-1]
     expected = LogisticRegression(C=1e4).fit(x, codes).predict_proba(x)
     np.testing.assert_allclose(softmax(scores, axis=1), expected, atol=0.03)
-    factor, offsets = logistic.fit_scaling(3 * scores[None] + [1, 0, 0], cases.targets)
+    factor, offsets = linear.fit_scaling(3 * scores[None] + [1, 0, 0], cases.targets)
     recalibrated = softmax(factor * (3 * scores + [1, 0, 0]) + offsets, axis=1)
     np.testing.assert_allclose(recalibrated, expected, atol=0.03)
 

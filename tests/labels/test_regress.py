@@ -10,7 +10,7 @@ from tests.support import example, small_config, untrained
 from wavets import DataWarning, WavetsError
 from wavets.api.preparing import prepare
 from wavets.cli import main
-from wavets.labels.regress_scoring import score_numbers
+from wavets.evaluation.metrics import score_numbers
 
 # One shape serves all the training here, so it is compiled once.
 SETTINGS = {

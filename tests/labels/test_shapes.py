@@ -10,7 +10,7 @@ import wavets
 from tests.support import example, small_config
 from wavets import WavetsError
 from wavets.api.preparing import prepare
-from wavets.labels import ridge
+from wavets.labels import linear
 from wavets.labels import task as labelled
 from wavets.labels.packets import WALSH
 from wavets.report.summary import alerts
@@ -111,11 +111,11 @@ def test_filters_are_pywavelets_packets():
 
 @pytest.mark.parametrize("size", [1, 4])
 def test_held_out_outputs_are_those_of_refitting(size, monkeypatch):
-    monkeypatch.setattr(ridge, "PENALTIES", [0.3])
-    monkeypatch.setattr(ridge, "INTERCEPT", 1e7)
+    monkeypatch.setattr(linear, "PENALTIES", [0.3])
+    monkeypatch.setattr(linear, "INTERCEPT", 1e7)
     rng, folds = np.random.default_rng(0), np.arange(12) // size
     x, y = rng.normal(size=(12, 30)), rng.normal(size=(12, 2))
-    fitted, peer = ridge.fit_ridge(x @ x.T, y, folds), Ridge(0.3 * (x**2).sum() / 12)
+    fitted, peer = linear.fit_ridge(x @ x.T, y, folds), Ridge(0.3 * (x**2).sum() / 12)
     np.testing.assert_allclose(x.T @ fitted.duals, peer.fit(x, y).coef_.T, atol=1e-5)
     np.testing.assert_allclose(fitted.intercept, peer.intercept_, atol=1e-3)
     expected = peer.fit(x[size:], y[size:]).predict(x[:size])

@@ -4,7 +4,7 @@ import pytest
 
 from tests.support import example
 from wavets.forecast.scoring import ForecastAssessment
-from wavets.labels.classify_scoring import ClassAssessment
+from wavets.labels.scoring import ClassAssessment
 from wavets.report.summary import alerts, verdict
 
 
@@ -37,5 +37,5 @@ def test_verdict_names_the_score_and_the_outcome(methods, words):
 
 def test_a_higher_score_may_be_the_better_one():
     scores = {"model": {"auroc": 0.9}, "majority": {"auroc": 0.5}}
-    test = ClassAssessment(example("classify")[1], None, scores, None)
+    test = ClassAssessment(example("classify")[1], None, scores, *[None] * 5)
     assert verdict(test) == "The model's auroc of 0.9 beats every baseline: majority (0.5)."

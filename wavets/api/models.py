@@ -6,7 +6,7 @@ from typing import Any, Self
 from wavets.api.causal import CausalModel
 from wavets.api.model import Model
 from wavets.evaluation.forecaster import Levels
-from wavets.labels.classify_task import Classifying
+from wavets.labels.classify import Classifying
 from wavets.tables.kinds import Data, keeps_kind, to_pandas
 from wavets.tasks.contract import FindsChanges, Imputes, Predicts
 

@@ -11,7 +11,7 @@ from wavets.api.tasks import TASKS, get_task, trainable
 from wavets.cells import CELLS
 from wavets.config import complete, flatten, settle_cell_fields
 from wavets.errors import WavetsError, listing, require_choice, warn
-from wavets.labels.classify_task import Classifying
+from wavets.labels.classify import Classifying
 from wavets.tables.roles import assign_roles
 from wavets.tables.scaling import Scaler, typical_change
 from wavets.tables.splits import Prepared, split_table

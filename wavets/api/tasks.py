@@ -7,9 +7,8 @@ from wavets.errors import WavetsError, require_choice
 from wavets.forecast.sparse import SparseForecasting
 from wavets.forecast.task import Forecasting
 from wavets.impute.task import Imputing
-from wavets.labels.classify_task import Classifying
-from wavets.labels.regress_task import Regressing
-from wavets.labels.steps_task import LabellingSteps
+from wavets.labels.classify import Classifying, LabellingSteps
+from wavets.labels.regress import Regressing
 from wavets.tables.roles import Roles
 from wavets.tasks.contract import Task, Trainable
 

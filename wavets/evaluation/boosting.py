@@ -1,6 +1,5 @@
 """Boosted trees on hand-made features: the baseline that a model of labels has to beat."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,13 @@ from wavets.tables.table import Table
 
 Rows = Int[np.ndarray, " rows"]
 Features = Float64[np.ndarray, "rows features"]
-Describe = Callable[[Table, Rows], Features]
+Column = Float64[np.ndarray, " rows"]
 ROLLING_WINDOWS = (8, 32, 128)
 # In a record, the features with a value in this share of the rows are its vital signs.
 FREQUENT_SHARE, RECENT_ROWS = 0.25, 6
 MOST_TRAINING_ROWS = 300_000
-# The trees hold a tenth of the cases back to stop early, if there are this many.
-CASES_TO_STOP_EARLY = 200
+# The trees hold a tenth of the cases back to stop early, if there are so many, and of each class.
+CASES_TO_STOP_EARLY, RAREST_TO_STOP_EARLY = 200, 20
 # So many values all fall in that tenth once in 100,000 times.
 FEWEST_VALUES = 5
 
@@ -27,51 +26,64 @@ def training_sample(count: int) -> Rows:
     return np.sort(np.random.default_rng(0).permutation(count)[:MOST_TRAINING_ROWS])
 
 
-def features_for(
-    table: Table, describe: Describe, training: Rows, asked: Rows
-) -> tuple[Features, Features]:
-    """The features at the `training` rows and at the `asked` rows: `describe`, and the statics."""
-    rows = np.append(training, asked)
-    features = np.hstack([describe(table, rows), table.statics[table.series[rows]]])
-    features = features[:, _is_usable(features[: len(training)])]
-    return features[: len(training)], features[len(training) :]
+def predict_classes(
+    known: Features, codes: Int[np.ndarray, " rows"], asked: Features, classes: int
+) -> Float64[np.ndarray, "asked classes"]:
+    """The probabilities at the `asked` features, by trees that are fitted on the `known` ones."""
+    from sklearn.ensemble import HistGradientBoostingClassifier
+
+    can_stop_early = np.unique(codes, return_counts=True)[1].min() >= RAREST_TO_STOP_EARLY
+    trees, is_read = _fit(HistGradientBoostingClassifier, known, codes, can_stop_early)
+    return trees.predict_proba(asked[:, is_read]) @ np.eye(classes)[trees.classes_]
 
 
-def tree_settings(cases: int, can_stop_early: bool = True) -> dict[str, Any]:
-    """For scikit-learn's histogram boosting. Stopping early needs enough cases to hold back."""
-    can_stop_early = can_stop_early and cases >= CASES_TO_STOP_EARLY
-    return {
+def predict_mean(known: Features, values: Column, asked: Features, **settings: Any) -> Column:
+    """At the `asked` features, by trees that minimise the squared error on the `known` ones."""
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    trees, is_read = _fit(HistGradientBoostingRegressor, known, values, **settings)
+    return trees.predict(asked[:, is_read])
+
+
+def predict_median(known: Features, values: Column, asked: Features) -> Column:
+    """`predict_mean` for the absolute error. There is a fit for each signal, so it is quicker."""
+    if len(values) < 2:
+        return np.zeros(len(asked))
+    quicker = {"learning_rate": 0.1, "max_iter": 150, "max_bins": 63}
+    return predict_mean(known, values, asked, loss="absolute_error", **quicker)
+
+
+def _fit(
+    kind: type, known: Features, values: np.ndarray, can_stop_early: bool = True, **changes: Any
+) -> tuple[Any, Bool[np.ndarray, " features"]]:
+    """scikit-learn's histogram boosting, fitted, and which of the features it reads."""
+    kept = training_sample(len(values))
+    is_large = len(kept) >= CASES_TO_STOP_EARLY
+    stops_early = bool(can_stop_early and is_large)
+    settings = {
         "learning_rate": 0.04,
-        "max_iter": 400 if can_stop_early else 100,
+        "max_iter": 400 if stops_early else 100,
         "max_leaf_nodes": 15,
         # With the usual 20, a few dozen cases would allow hardly any split.
-        "min_samples_leaf": int(np.clip(cases // 10, 2, 20)),
+        "min_samples_leaf": int(np.clip(len(kept) // 10, 2, 20)),
         "max_features": 0.3,
         "l2_regularization": 1.0,
-        "early_stopping": can_stop_early,
+        "early_stopping": stops_early,
         "n_iter_no_change": 40,
         "random_state": 0,
     }
+    # It fails on a feature whose only values it has held back to stop early.
+    is_read = np.count_nonzero(~np.isnan(known)[kept], axis=0) >= (FEWEST_VALUES if is_large else 1)
+    return kind(**settings | changes).fit(known[np.ix_(kept, is_read)], values[kept]), is_read
 
 
-def predict_median(known: Features, values: Float64[np.ndarray, " rows"], asked: Features) -> Any:
-    """At the `asked` features, by trees that minimise the absolute error on the `known` ones."""
-    from sklearn.ensemble import HistGradientBoostingRegressor
-
-    if len(values) < 2:
-        return np.zeros(len(asked))
-    kept = training_sample(len(values))
-    is_usable = _is_usable(known[kept])
-    settings = tree_settings(len(kept)) | {"learning_rate": 0.1, "max_iter": 150, "max_bins": 63}
-    trees = HistGradientBoostingRegressor(loss="absolute_error", **settings)
-    trees.fit(known[np.ix_(kept, is_usable)], values[kept])
-    return trees.predict(asked[:, is_usable])
-
-
-def _is_usable(features: Features) -> Bool[np.ndarray, " features"]:
-    """scikit-learn fails on a feature whose only values it has held back to stop early."""
-    fewest = FEWEST_VALUES if len(features) >= CASES_TO_STOP_EARLY else 1
-    return np.count_nonzero(~np.isnan(features), axis=0) >= fewest
+def label_features(table: Table, rows: Rows) -> Features:
+    """Statistics that suit the table, at these rows, and then the static features."""
+    describe = series_summaries
+    if table.schema.labels_steps:  # a record, if most values are missing, and else a recording
+        is_sparse = np.isnan(table.values).sum() > table.values.size / 2
+        describe = record_statistics if is_sparse else rolling_statistics
+    return np.hstack([describe(table, rows), table.statics[table.series[rows]]])
 
 
 def series_summaries(table: Table, rows: Rows) -> Features:
@@ -79,25 +91,9 @@ def series_summaries(table: Table, rows: Rows) -> Features:
     groups = pd.DataFrame(table.values).groupby(table.series)
     first, last, mean = groups.first(), groups.last(), groups.mean()
     span = np.add.reduceat(table.elapsed, table.first_row)[:, None]
-    parts = [
-        first,
-        last,
-        mean,
-        groups.min(),
-        groups.max(),
-        groups.std(),
-        groups.count(),
-        last - first,
-        last - mean,
-        span,
-    ]
+    parts = [first, last, mean, groups.min(), groups.max(), groups.std(), groups.count()]
+    parts += [last - first, last - mean, span]
     return np.hstack(parts)[table.series[rows]]
-
-
-def step_statistics(table: Table, rows: Rows) -> Features:
-    """Those of a record where most values are missing, and else those of a recording."""
-    is_sparse = np.isnan(table.values).sum() > table.values.size / 2
-    return (record_statistics if is_sparse else rolling_statistics)(table, rows)
 
 
 def record_statistics(table: Table, rows: Rows) -> Features:

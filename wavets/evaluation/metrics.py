@@ -1,8 +1,8 @@
-"""Scores of forecasts and of class probabilities."""
+"""Scores of forecasts, of predicted numbers and of class probabilities."""
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Float64, Int
+from jaxtyping import Bool, Float, Float64, Real
 
 from wavets.errors import WavetsError
 from wavets.tables.frames import ID
@@ -79,6 +79,18 @@ def standard_deviations(table: Table) -> pd.Series:
     return deviations.where(deviations > 0, 1.0)
 
 
+def score_numbers(
+    labels: Float64[np.ndarray, " cases"], guesses: Float64[np.ndarray, "cases ..."]
+) -> Scores:
+    """`rmse`, `mse`, `mae` and, if the labels vary, `r2`."""
+    errors = guesses.ravel() - labels
+    mse = float(np.mean(errors**2))
+    scores = {"rmse": mse**0.5, "mse": mse, "mae": float(np.abs(errors).mean())}
+    if labels.min() < labels.max():
+        scores["r2"] = 1 - mse / float(labels.var())
+    return scores
+
+
 def class_losses(
     truth: Bool[np.ndarray, "cases classes"], probabilities: Float[np.ndarray, "cases classes"]
 ) -> pd.DataFrame:
@@ -94,7 +106,7 @@ def class_losses(
 
 
 def score_classes(
-    labels: Int[np.ndarray, " cases"], probabilities: Float[np.ndarray, "cases classes"]
+    labels: Real[np.ndarray, " cases"], probabilities: Float[np.ndarray, "cases classes"]
 ) -> Scores:
     """`f1` is the mean over classes. With two classes, `auroc` and `auprc` are the second's.
 
@@ -102,7 +114,7 @@ def score_classes(
     """
     from sklearn import metrics
 
-    chosen = probabilities.argmax(axis=1)
+    labels, chosen = labels.astype(int), probabilities.argmax(axis=1)
     truth = labels[:, None] == np.arange(probabilities.shape[1])
     confidence = probabilities.max(axis=1)
     bins = np.minimum((confidence * CALIBRATION_BINS).astype(int), CALIBRATION_BINS - 1)

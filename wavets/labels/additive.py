@@ -1,8 +1,13 @@
-"""Fit the additive path, and read its exact account of a prediction."""
+"""An additive model of each feature's running statistics, perhaps with a recurrent network on top.
+
+    scores[t] = bias + sum over statistics s of f_s(s[t]) + share * network(x[:t + 1])
+
+Each `f_s` is piecewise linear between quantiles of the training data, and has a value of its own
+for a feature that has not been measured yet. So it gives an exact account of a prediction.
+"""
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,28 +19,17 @@ from jaxtyping import Array, Float, Float64, Int
 from wavets.cells.base import Params
 from wavets.core.sequences import Sequences
 from wavets.errors import WavetsError
-from wavets.labels import logistic
-from wavets.labels.classify_head import Classes
-from wavets.labels.classify_readout import PROBABILITIES
-from wavets.labels.logistic import FOLDS
-from wavets.labels.scopes import Labels
-from wavets.networks.contract import Output
-from wavets.networks.layers import Training
+from wavets.labels.linear import FOLDS, Dataset, fit_logistic
+from wavets.labels.network import LabelHead
+from wavets.labels.outputs import Labels
+from wavets.networks import Output, RecurrentNetwork, State, Training
 from wavets.networks.records import Record, elapsed_steps, measurements, track
-from wavets.networks.recurrent import RecurrentNetwork, State
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table
 from wavets.tasks import driver
 from wavets.tasks.driver import Ensemble, Rows, Select
 from wavets.tasks.fitted import Fitted
 from wavets.training.batches import Corpus
-
-# An additive model of each feature's running statistics, perhaps with a recurrent network on top.
-#
-#     scores[t] = bias + sum over statistics s of f_s(s[t]) + share * network(x[:t + 1])
-#
-# Each `f_s` is piecewise linear between quantiles of the training data, and has a value of its own
-# for a feature that has not been measured yet.
 
 # Those of each feature, in the order of `_statistics`.
 STATISTICS = (
@@ -48,6 +42,12 @@ KNOTS = (0.005, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.995)
 NARROWEST_RAMP = 1e-3
 # The flag for "not measured yet" repeats over a feature's statistics, so each one counts less.
 MISSING_FLAG = 0.3
+# The cases are thinned until their features are about this many numbers (256 MB).
+MOST_VALUES = 2**26
+# With fewer labelled series than this, the folds are stretches of time.
+SERIES_FOR_FOLDS = 2 * FOLDS
+# The parts of a score that belong to no feature.
+DURATION, INTERCEPT, NETWORK = "(time so far)", "(intercept)", "(network)"
 
 
 class AdditiveState(NamedTuple):
@@ -61,16 +61,15 @@ class AdditiveNetwork(RecurrentNetwork):
     """Its params have `additive`. If they have a `head` too, the recurrent network joins in.
 
     Its probes hold the `statistics`, NaN where there is none yet, and each one's `terms` in the
-    scores. They are those of STATISTICS with the features varying fastest, then the static
+    `scores`. They are those of STATISTICS with the features varying fastest, then the static
     features, then the time since the first row.
 
     Attributes:
         is_timed: whether the first delta is the time since the row before. If not, that is 1.
-        predict: from scores to the task's own kind of prediction, whose first field they are.
     """
 
+    head: LabelHead
     is_timed: bool
-    predict: Callable[[Array], Any]
 
     def embedding(self, state: Any) -> Any:
         return state.record, state.own and super().embedding(state.own)
@@ -98,9 +97,10 @@ class AdditiveNetwork(RecurrentNetwork):
         probes: dict = {}
         if "head" in params:
             own, (prediction, probes) = super().apply(params, batch, own)
-            scores += additive["share"] * prediction[0]
-        probes = probes | {"statistics": statistics, "terms": terms}
-        return AdditiveState(record, durations[:, -1], own), Output(self.predict(scores), probes)
+            scores += additive["share"] * prediction.scores
+        probes = probes | {"statistics": statistics, "terms": terms, "scores": scores}
+        output = Output(self.head.of_scores(scores), probes)
+        return AdditiveState(record, durations[:, -1], own), output
 
 
 def ramps(statistics: Any, knots: Any, xp: Any = jnp) -> list[Any]:
@@ -131,14 +131,6 @@ def _statistics(record: Record) -> Float[Array, "batch time statistics"]:
     return jnp.concatenate([record.measured, *record.recent_counts[1:], *known], axis=-1)
 
 
-# The cases are thinned until their features are about this many numbers (256 MB).
-MOST_VALUES = 2**26
-# With fewer labelled series than this, the folds are stretches of time.
-SERIES_FOR_FOLDS = 2 * FOLDS
-# The parts of a score that belong to no feature.
-DURATION, INTERCEPT, NETWORK = "(time so far)", "(intercept)", "(network)"
-
-
 class Additive(NamedTuple):
     """
     Attributes:
@@ -151,16 +143,14 @@ class Additive(NamedTuple):
 
 
 def with_additive_path(own: RecurrentNetwork, schema: Schema) -> AdditiveNetwork:
-    return own.extended(
-        AdditiveNetwork, is_timed=schema.times_steps, predict=PROBABILITIES.of_scores
-    )
+    return own.extended(AdditiveNetwork, is_timed=schema.times_steps)
 
 
 def fit_additive(
     own: RecurrentNetwork, table: Table, corpus: Corpus, rows: Rows, labels: Labels, asked: Rows
 ) -> Additive:
     """The path that predicts `labels` at the sorted `rows`, and held-out scores at `asked`."""
-    network = dataclasses.replace(with_additive_path(own, table.schema), predict=_unchanged)
+    network = with_additive_path(own, table.schema)
     classes, groups = len(table.schema.classes), _feature_of_statistic(table.schema)
     if len(np.unique(labels)) < 2:
         raise WavetsError(f"The {len(rows)} labelled cases to train on do not hold two classes.")
@@ -172,13 +162,12 @@ def fit_additive(
     folds, shape = _folds(table, rows, labels), (len(KNOTS), len(groups))
     chosen, weights = _thinned(labels.astype(int), MOST_VALUES // math.prod(shape))
     blank = {"knots": np.zeros(shape), "weights": np.zeros((*shape, 1)), "bias": np.zeros(1)}
-    statistics = at_rows(blank, rows[chosen], _probed_statistics).astype(np.float32)
+    statistics = at_rows(blank, rows[chosen], _kept_statistics).astype(np.float32)
     knots = np.nan_to_num(pd.DataFrame(statistics).quantile(list(KNOTS)).to_numpy(np.float32))
     features = np.hstack(ramps(statistics, knots, np))
     targets = np.eye(classes)[labels[chosen].astype(int)]
-    cases = logistic.Cases(features, targets, weights, folds[rows[chosen]])
     groupings = np.tile([groups, np.arange(len(groups))], len(KNOTS))  # by feature; by statistic
-    fitted = logistic.fit_logistic(cases, groupings)
+    fitted = fit_logistic(Dataset(features, targets, weights, folds[rows[chosen]]), groupings)
 
     def params_of(models: slice) -> Params:
         weights = fitted.weights[:, models].reshape(*shape, -1)
@@ -239,19 +228,14 @@ def _thinned(
     return chosen, 1 / shares[chosen]
 
 
-def _unchanged(scores: Array) -> Array:
-    return scores
-
-
-def _probed_statistics(output: Output) -> Float[Array, "series steps statistics"]:
+def _kept_statistics(output: Output) -> Float[Array, "series steps statistics"]:
     return output.probes["statistics"][0]
 
 
 def _scores(output: Output) -> Float[Array, "series steps classes"]:
-    return output.prediction[0]
+    return output.probes["scores"][0]
 
 
 def _terms(output: Output) -> tuple[Array, Array]:
     """The members share one path. Their probabilities are pooled as they are for users."""
-    prediction: Classes = output.prediction
-    return output.probes["terms"][0], jax.nn.logsumexp(prediction.log_probabilities, axis=0)
+    return output.probes["terms"][0], jax.nn.logsumexp(output.prediction.scores, axis=0)

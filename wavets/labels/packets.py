@@ -1,8 +1,11 @@
-"""Haar wavelet packets, compared with thresholds and pooled over time. It is causal."""
+"""Haar wavelet packets, compared with thresholds and pooled over time. It is causal.
+
+A linear head reads the pools, perhaps with a share of a recurrent network.
+"""
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +14,8 @@ from jaxtyping import Array, Bool, Float
 
 from wavets.cells.base import Params
 from wavets.core.sequences import Sequences
-from wavets.networks import memory
+from wavets.labels.network import LabelHead
+from wavets.networks import Output, RecurrentNetwork, State, Training, memory
 from wavets.networks.records import measurements
 
 SPLITS = 3
@@ -133,6 +137,49 @@ class Packets:
             rates = (powers + 1) / (count + powers)
         means += jnp.where(is_valid[:, None], rates, 0)[..., None] * (terms - means)
         return (rows, means), means
+
+
+class ShapeState(NamedTuple):
+    pooling: Pooling | None
+    own: State | None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ShapeNetwork(RecurrentNetwork):
+    """Its params have `shapes`. If they have a `head` too, the recurrent network joins in.
+
+    Until `shapes` has `weights`, its prediction is the packets and their pools, to fit those from.
+    """
+
+    head: LabelHead
+    packets: Packets
+
+    def values_a_step(self, signals: int) -> int:
+        return super().values_a_step(signals) + THRESHOLDS * self.packets.count
+
+    def embedding(self, state: Any) -> Any:
+        """The pools are already weighed by the linear head, so there are few of them."""
+        return state.pooling.means, state.own and super().embedding(state.own)
+
+    def apply(
+        self,
+        params: Params,
+        batch: Sequences,
+        state: Any = None,
+        training: Training | None = None,
+        lead: Sequences | None = None,
+    ) -> tuple[Any, Output]:
+        (pooling, own), shapes = state or (None, None), params["shapes"]
+        pooling, packets, pools = self.packets.read(shapes, pooling, batch)
+        if "weights" not in shapes:
+            wanted = pools if self.packets.is_stepwise else pooling.means[:, None]
+            return ShapeState(pooling, None), Output((packets, wanted), {})
+        scores = pools.sum(axis=2) + shapes["bias"].astype(pools.dtype)[None, None]
+        probes: dict = {}
+        if "head" in params:
+            own, (prediction, probes) = super().apply(params, batch, own)
+            scores += shapes["share"].astype(pools.dtype) * (prediction.scores - scores)
+        return ShapeState(pooling, own), Output(self.head.of_scores(scores), probes)
 
 
 def _is_above(

@@ -1,7 +1,5 @@
 """Fit the linear head on pooled packets, in closed form. It learns from few examples."""
 
-from typing import NamedTuple
-
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Float64, Int
@@ -9,11 +7,9 @@ from ml_collections import ConfigDict
 
 from wavets.cells.base import Params
 from wavets.errors import WavetsError
-from wavets.labels.packets import BARE_COPIES, TAPS, THRESHOLDS, Packets
-from wavets.labels.ridge import Ridge, fit_ridge
-from wavets.labels.shape_network import ShapeNetwork
+from wavets.labels.linear import Ridge, fit_ridge
+from wavets.labels.packets import BARE_COPIES, TAPS, THRESHOLDS, Packets, ShapeNetwork
 from wavets.networks import Output, RecurrentNetwork
-from wavets.tables.schema import Schema
 from wavets.tables.table import Table
 from wavets.tasks import driver
 from wavets.tasks.driver import Ensemble, Rows, Select
@@ -35,11 +31,6 @@ EMPHASES = ((1, 0, 0), (1, 0.5, 0.25), (1, 1, 1))
 CLEARANCE = 1e-3
 
 
-class Shapes(NamedTuple):
-    params: Params
-    held_out: Float64[np.ndarray, "cases outputs"]
-
-
 def resolve_spacings(model: ConfigDict, training: Table, is_stepwise: bool) -> None:
     """Fill in `spacings` of `config.model`: by half octaves, until a packet spans a series."""
     if model.spacings is None:
@@ -58,9 +49,10 @@ def check_spacings(spacings: object) -> tuple[int, ...]:
     return tuple(sorted(set(given)))
 
 
-def with_packets(own: RecurrentNetwork, config: ConfigDict, schema: Schema) -> ShapeNetwork:
+def with_packets(own: RecurrentNetwork, model: Fitted) -> ShapeNetwork:
+    schema, spacings = model.schema, check_spacings(model.config.model.spacings)
     signals, statics = len(schema.features("dense", "sparse")), len(schema.features("static"))
-    packets = Packets(check_spacings(config.model.spacings), signals, statics, schema.labels_steps)
+    packets = Packets(spacings, signals, statics, schema.labels_steps)
     return own.extended(ShapeNetwork, packets=packets)
 
 
@@ -70,9 +62,9 @@ def chosen_cases(count: int, most: int = MOST_CASES) -> Rows:
 
 def fit_shapes(
     model: Fitted, table: Table, rows: Rows, targets: Float64[np.ndarray, "cases outputs"]
-) -> Shapes:
-    """The params that predict `targets` at the table's sorted `rows`."""
-    network = with_packets(model.network, model.config, model.schema)
+) -> tuple[Params, Float64[np.ndarray, "cases outputs"]]:
+    """The params that predict `targets` at the table's sorted `rows`, and held-out outputs."""
+    network = with_packets(model.network, model)
     packets, rng = network.packets, np.random.default_rng(model.config.seed)
     corpus = to_corpus(table, model.scaler)
 
@@ -99,7 +91,7 @@ def fit_shapes(
     weights *= (scales * emphasis[:, None] ** 2)[..., None]
     bias = ridge.intercept - np.tensordot(centres.astype(np.float64), weights, 2)
     params |= {"weights": np.tensordot(TERMS.T, weights, 1), "bias": bias}
-    return Shapes(params, ridge.held_out)
+    return params, ridge.held_out
 
 
 def _packets(output: Output) -> Float[Array, "series steps packets"]:

@@ -2,33 +2,31 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from ml_collections import ConfigDict
+from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
 from wavets.cells.base import Params
 from wavets.errors import WavetsError, listing, warn
+from wavets.evaluation.metrics import Scores
 from wavets.evaluation.stacking import validated_weight
-from wavets.labels import shapes
-from wavets.labels.attribution import LabelAttribution
-from wavets.labels.cases import Baseline, Cases, Outputs, labelled_cases
-from wavets.labels.losses import NextValueObjective
-from wavets.labels.panels import label_panel
-from wavets.labels.readout import Readout
-from wavets.labels.scopes import FEW_SERIES, Labels, Scope
-from wavets.labels.streaming import LabelStreamHandler
-from wavets.networks import Output, RecurrentNetwork
+from wavets.labels import outputs, scoring, shapes
+from wavets.labels.network import LabelHead, mean_scores
+from wavets.labels.objective import NextValueObjective
+from wavets.labels.outputs import Labels, Outputs, outputs_at, predicted_rows
+from wavets.networks import Decoder, RecurrentNetwork
 from wavets.tables import frames, roles
-from wavets.tables.frames import LABEL
 from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared, SplitAdvice
 from wavets.tables.table import Table, Tidy
 from wavets.tasks import driver
-from wavets.tasks.assembly import spans_with_truth
-from wavets.tasks.assessment import Assessment, Panel
+from wavets.tasks.assembly import build_network, settling_steps, spans_with_truth
+from wavets.tasks.assessment import Panel
 from wavets.tasks.contract import (
     Advises,
     Embeds,
@@ -39,11 +37,16 @@ from wavets.tasks.contract import (
     Task,
     Trainable,
 )
-from wavets.tasks.driver import EnsembleState
 from wavets.tasks.fitted import Fitted, Kind, Positions
 from wavets.training.batches import Corpus, Spans
 from wavets.training.corpus import to_corpus
 
+# Fewer labelled recordings than this are split in time, not between them.
+FEW_SERIES = 5
+# Up to this many distinct numbers may always be classes.
+FEW_VALUES = 20
+# Numbers are a quantity if at least this share of their distinct values occur only once.
+LONE_SHARE = 0.2
 # Beside shapes, a recurrent network is not worth training on fewer labelled series than this.
 SMALL_SET = 500
 BLEND_WEIGHTS = np.linspace(0, 1, 11)
@@ -55,14 +58,15 @@ class LabelTask(
     """Every column but the label is a feature, unless the settings say otherwise.
 
     Attributes:
-        scope: what a label belongs to.
-        readout: what the network's outputs mean.
-        baselines: by name.
+        is_stepwise: whether each step has a label of its own, which is predicted from the rows up
+            to `model.ahead` before it. If not, a series has one, predicted after its last row.
+        score: one method's scores, from the labels and its outputs.
+        assessment: the kind of test.
     """
 
-    scope: ClassVar[Scope]
-    readout: ClassVar[Readout]
-    baselines: ClassVar[dict[str, Baseline]]
+    is_stepwise: ClassVar[bool] = False
+    score: ClassVar[Callable[[Labels, Outputs], Scores]]
+    assessment: ClassVar[type[scoring.LabelAssessment]]
 
     @abc.abstractmethod
     def with_label(self, schema: Schema, found: roles.Roles) -> Schema:
@@ -73,16 +77,12 @@ class LabelTask(
         """Labels as numbers, and NaN where there is none."""
 
     @abc.abstractmethod
-    def judge(self, model: Fitted, prepared: Prepared, cases: Cases) -> Assessment:
-        """Score each method's predictions."""
-
-    @abc.abstractmethod
     def linear_targets(self, model: Fitted, labels: Labels) -> Outputs:
         """What a linear head is to give for these labels."""
 
     @abc.abstractmethod
     def score_losses(self, scores: Outputs, targets: Outputs) -> Labels:
-        """The loss of each case, from the scores that `Readout.of_scores` takes."""
+        """The loss of each case, from the scores that `LabelHead.of_scores` takes."""
 
     def to_scores(self, model: Fitted, held_out: Outputs, targets: Outputs) -> tuple[float, Any]:
         """The factor and the offset that turn a linear head's outputs into those scores."""
@@ -95,7 +95,7 @@ class LabelTask(
     def check(self, config: ConfigDict) -> None:
         if config.model.spacings is not None:
             shapes.check_spacings(config.model.spacings)
-        if self.scope.is_stepwise:
+        if self.is_stepwise:
             return  # steps may be labelled ahead, and split in time
         super().check(config)
         if config.data.split == "time":
@@ -103,8 +103,8 @@ class LabelTask(
 
     def understand(self, found: roles.Roles, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
         tidy = found.tidy
-        label = frames.require_column(tidy.frame, config.data.label or LABEL, "data.label")
-        schema = dataclasses.replace(found.schema, label=label, labels_steps=self.scope.is_stepwise)
+        label = frames.require_column(tidy.frame, config.data.label or frames.LABEL, "data.label")
+        schema = dataclasses.replace(found.schema, label=label, labels_steps=self.is_stepwise)
         schema = self.with_label(schema, found)
         others = tuple(name for name in found.free if name != label)
         schema = roles.with_features(schema, tidy, others, may_be_sparse="sparse" in reads)
@@ -119,45 +119,53 @@ class LabelTask(
 
     def read_labels(self, tidy: Tidy, schema: Schema) -> Labels:
         name = str(schema.label)
-        return self.scope.read(tidy, name, lambda column: self.encode_labels(column, schema))
+        if self.is_stepwise:
+            return self.encode_labels(tidy.column(name), schema)
+        labels = tidy.constants([name], "To label each step, use the task label_steps.")
+        return self.encode_labels(labels[name], schema)[tidy.series]
 
     def split_advice(self, table: Table) -> SplitAdvice:
-        if not self.scope.is_stepwise and not table.is_labelled.all():
+        if self.is_stepwise:
+            return SplitAdvice(between_series=len(table.ids) >= FEW_SERIES)
+        if not table.is_labelled.all():
             unlabelled = table.ids[~table.is_labelled[table.last_row]]
             warn(f"Series {listing(unlabelled, 5)} have no label, and are left out.")
-        return self.scope.split_advice(table)
+        return SplitAdvice(between_series=True, strata=table.labels[table.last_row])
 
     @property
     def default_window(self) -> int:
-        return self.scope.window
+        return 128 if self.is_stepwise else 1024
 
     def resolve(self, config: ConfigDict, training: Table) -> None:
         super().resolve(config, training)
         if config.model.shapes:
-            shapes.resolve_spacings(config.model, training, self.scope.is_stepwise)
+            shapes.resolve_spacings(config.model, training, self.is_stepwise)
 
     def is_worth_training(self, config: ConfigDict, prepared: Prepared) -> bool:
         if not config.model.shapes:
             return True
-        fewest = FEW_SERIES if self.scope.is_stepwise else SMALL_SET
+        fewest = FEW_SERIES if self.is_stepwise else SMALL_SET
         return config.model.layers > 0 and _labelled_series(prepared) >= fewest
 
     def unlabelled_objective(self) -> NextValueObjective:
         return NextValueObjective()
 
+    def network(self, config: ConfigDict, schema: Schema) -> RecurrentNetwork:
+        model = config.model
+        decoder, classes = Decoder(model.decoder, model.units), len(schema.classes)
+        head = LabelHead(decoder, classes, model.summaries, model.embedding, model.transitions)
+        return build_network(config, schema, head)
+
     def fitted_network(self, model: Fitted) -> RecurrentNetwork:
         own = super().fitted_network(model)
-        if "shapes" not in model.params:
-            return own
-        network = shapes.with_packets(own, model.config, model.schema)
-        return dataclasses.replace(network, predict=self.readout.of_scores)
+        return shapes.with_packets(own, model) if "shapes" in model.params else own
 
     def finish(self, model: Kind, prepared: Prepared) -> Kind:
         """With `model.shapes`, fit the linear head. By cross-validation it can use all rows."""
         if not model.config.model.shapes:
             return model
-        table, everywhere = prepared.table, np.ones(len(prepared.table.values), bool)
-        rows, labels = labelled_cases(table, self.scope, everywhere, model.config.model.ahead)
+        table = prepared.table
+        rows, labels = labelled_rows(table, model.config.model.ahead)
         if len(rows) < 2:
             raise WavetsError(f"There is too little data: {len(rows)} labelled cases.")
         chosen = shapes.chosen_cases(len(rows))
@@ -169,8 +177,9 @@ class LabelTask(
         share, validates = 0.0, prepared.rows("validation")[rows]
         if model.params and validates.any():
             own = model.at_rows(table, rows[validates], mean_scores)
-            linear = factor * held_out[validates] + offset
-            share = self._blend_weight(linear, own, targets[validates])
+            linear, wanted = factor * held_out[validates] + offset, targets[validates]
+            losses = [self.score_losses(linear + x * (own - linear), wanted) for x in BLEND_WEIGHTS]
+            share = validated_weight(np.transpose(losses), penalty=1)
         return with_linear_path(model, "shapes", params, share)
 
     def advice(self, model: Fitted, prepared: Prepared) -> str | None:
@@ -179,53 +188,57 @@ class LabelTask(
             return None
         return f"On a set this small, try --config=shapes --config.task={model.config.task}."
 
-    def _blend_weight(self, linear: Outputs, own: Outputs, targets: Outputs) -> float:
-        """The recurrent network's weight with the best gain, less a standard error of that."""
-        losses = [self.score_losses(linear + x * (own - linear), targets) for x in BLEND_WEIGHTS]
-        return validated_weight(np.transpose(losses), penalty=1)
-
     def scored_spans(
         self, config: ConfigDict, table: Table, first: Positions, limit: Positions
     ) -> Spans:
-        scored = self.scope.first_scored(config, first, limit)
-        return spans_with_truth(table, table.is_labelled, scored, limit, config.model.ahead)
+        ahead, scored = config.model.ahead, np.maximum(first, limit - 1)
+        if self.is_stepwise:
+            scored = np.maximum(first - ahead, settling_steps(config))
+        return spans_with_truth(table, table.is_labelled, scored, limit, ahead)
 
     def output_frame(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
         model.own_options(options)
+        return self.predict_proba(model, frame)
+
+    def predict_proba(
+        self, model: Fitted, frame: pd.DataFrame, each_step: bool = False
+    ) -> pd.DataFrame:
+        """See `Model.predict_proba`. A regressor's one column is its `prediction`."""
         table = model.read(frame)
-        outputs = self.readout.at_rows(model, table, self.scope.cases(table))
-        return self.readout.frame(model, self.scope.keys(table), outputs)
+        rows, keys = predicted_rows(table, each_step)
+        return outputs.as_frame(model, keys, outputs_at(model, table, rows))
+
+    def predict(self, model: Fitted, frame: pd.DataFrame) -> pd.DataFrame:
+        table, classes = model.read(frame), pd.Index(model.schema.classes)
+        rows, keys = predicted_rows(table)
+        each = outputs_at(model, table, rows)
+        prediction = classes[each.argmax(axis=1)] if len(classes) else each[:, 0]
+        return pd.DataFrame(keys | {"prediction": prediction})
 
     def panels(
         self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
     ) -> list[Panel]:
         table = model.read(frame)
-        rows = self.scope.cases(table)
-        outputs = self.readout.at_rows(model, table, rows)
-        return [label_panel(model, self.readout, table, rows, outputs)]
-
-    def predict(self, model: Fitted, frame: pd.DataFrame) -> pd.DataFrame:
-        table = model.read(frame)
-        outputs = self.readout.at_rows(model, table, self.scope.cases(table))
-        prediction = self.readout.prediction(model, outputs)
-        return pd.DataFrame(self.scope.keys(table) | {"prediction": prediction})
+        rows, _ = predicted_rows(table)
+        return [outputs.label_panel(model, table, rows, outputs_at(model, table, rows))]
 
     def predict_next(self, model: Fitted, corpus: Corpus, rows: int) -> Float[Array, "..."]:
-        return self.readout.after_rows(model, corpus, rows)
+        return outputs.outputs_after(model, corpus, rows)
 
-    def stream_handler(self, model: Fitted, **options: Any) -> LabelStreamHandler:
+    def stream_handler(self, model: Fitted, **options: Any) -> outputs.LabelStreamHandler:
         model.own_options(options)
-        return LabelStreamHandler(model, self.scope, self.readout)
+        kind = outputs.RegimeStreamHandler if self.is_stepwise else outputs.LabelStreamHandler
+        return kind(model)
 
     def attribution_target(
         self, model: Fitted, target: Any = None, step: int = 1
-    ) -> LabelAttribution:
+    ) -> outputs.LabelAttribution:
         if step != 1:
             raise WavetsError("Only a forecast has a step ahead to explain.")
-        return LabelAttribution.of(model, self.readout, target)
+        return outputs.LabelAttribution.of(model, target)
 
     def embed(self, model: Fitted, table: Table) -> pd.DataFrame:
-        corpus, ensemble = to_corpus(table, model.scaler), EnsembleState(model.network)
+        corpus, ensemble = to_corpus(table, model.scaler), driver.EnsembleState(model.network)
         states = driver.at_rows(ensemble, model.params, corpus, table.last_row)
         return pd.DataFrame(states).add_prefix("state_")
 
@@ -236,26 +249,33 @@ class LabelTask(
         config: ConfigDict,
         horizon: int | None = None,
         baselines: bool = True,
-    ) -> Assessment:
+    ) -> scoring.LabelAssessment:
         model.own_options({"horizon": horizon})
         table, tested, ahead = prepared.table, prepared.rows("test"), model.config.model.ahead
-        rows, labels = labelled_cases(table, self.scope, tested, ahead)
+        rows, labels = labelled_rows(table, ahead, tested)
         if not len(rows):
             raise WavetsError(f"The test rows have no {table.schema.label!r} to score against.")
         # A task may also judge the steps between the labelled ones, as alarms do.
-        in_tested_series = np.isin(table.series, table.series[rows])
-        followed = np.flatnonzero(in_tested_series & self.scope.is_case(table))
-        trace = self.readout.at_rows(model, table, followed)
-        predictions = {"model": trace[np.searchsorted(followed, rows)]}
-
+        followed, _ = predicted_rows(table)
+        followed = followed[np.isin(table.series[followed], table.series[rows])]
+        trace = outputs_at(model, table, followed)
+        methods = {"model": trace[np.searchsorted(followed, rows)]}
         if baselines:
-            for name, part in self.parts(model).items():
-                predictions[name] = self.readout.at_rows(part, table, rows)
-        training, training_labels = labelled_cases(table, self.scope, ~tested, ahead)
-        if baselines and len(training):
-            for name, fit in self.baselines.items():
-                predictions[name] = fit(table, self.scope.describe, training, training_labels, rows)
-        return self.judge(model, prepared, Cases(rows, labels, predictions, followed, trace))
+            methods |= {name: outputs_at(x, table, rows) for name, x in self.parts(model).items()}
+            training, training_labels = labelled_rows(table, ahead, ~tested)
+            if len(training):
+                methods |= scoring.baseline_outputs(table, training, training_labels, rows)
+        scores = {name: self.score(labels, x) for name, x in methods.items()}
+        return self.assessment(model, prepared, scores, rows, labels, methods, followed, trace)
+
+
+def labelled_rows(
+    table: Table, ahead: int, among: Bool[np.ndarray, " rows"] | bool = True
+) -> tuple[driver.Rows, Labels]:
+    """The rows at which the labels of the rows `among` are predicted, and those labels."""
+    rows, _ = predicted_rows(table)
+    rows = rows[(among & table.is_labelled & (table.position >= ahead))[rows]]
+    return rows - ahead, table.labels[rows]
 
 
 def with_linear_path(model: Kind, name: str, params: Params, share: float) -> Kind:
@@ -276,5 +296,25 @@ def _labelled_series(prepared: Prepared) -> int:
     return len(np.unique(prepared.table.series[prepared.table.is_labelled]))
 
 
-def mean_scores(output: Output) -> Float[Array, "series steps outputs"]:
-    return output.prediction[0].mean(axis=0)
+def label_column(found: roles.Roles) -> str | None:
+    return frames.match_column(found.tidy.frame, found.settings["label"] or frames.LABEL)
+
+
+def series_labels(found: roles.Roles) -> pd.Series | None:
+    """The label of each series that has one. None if the label changes, or there is none."""
+    name = label_column(found)
+    if name is None:
+        return None
+    groups = found.tidy.column(name).groupby(found.tidy.series)
+    return None if groups.nunique().max() > 1 else groups.first().dropna()
+
+
+def is_quantity(labels: pd.Series, found: roles.Roles) -> bool:
+    """Whether the series' labels measure something, and do not name classes."""
+    if labels.name in found.categorical or is_bool_dtype(labels) or not is_numeric_dtype(labels):
+        return False
+    counts = labels.value_counts()
+    if len(counts) <= FEW_VALUES:
+        return False
+    are_many = len(counts) > roles.MAX_CATEGORIES or (counts == 1).mean() >= LONE_SHARE
+    return bool(are_many or (labels % 1 != 0).any())

@@ -20,7 +20,7 @@ from wavets.detect.changes.bins import DEPTH, LONGEST_TRAINED, Binned
 from wavets.detect.changes.scores import FEWEST_ROWS
 from wavets.detect.changes.streaming import AlarmStreamHandler
 from wavets.errors import WavetsError, require_choice
-from wavets.labels.label_inference import label_column
+from wavets.labels.task import label_column
 from wavets.tables import frames
 from wavets.tables.roles import Roles
 from wavets.tables.scaling import Scaler

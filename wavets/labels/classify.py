@@ -1,7 +1,7 @@
-"""The classify task's side of the contract."""
+"""The tasks classify, with a class for each series, and label_steps, with one for each step."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,36 +10,29 @@ from jaxtyping import Array, Bool, Float, Int
 from ml_collections import ConfigDict
 
 from wavets.errors import WavetsError, listing, require_choice, warn
+from wavets.evaluation import alarms
 from wavets.evaluation.forecaster import long_frame
+from wavets.evaluation.metrics import score_classes
 from wavets.evaluation.stacking import validated_weight
-from wavets.labels import additive, label_inference
-from wavets.labels.cases import Cases, Outputs, labelled_cases
-from wavets.labels.classify_head import ClassHead
-from wavets.labels.classify_objective import METRICS, ClassObjective, ResidualObjective
-from wavets.labels.classify_readout import PROBABILITIES
-from wavets.labels.classify_scoring import BASELINES, ClassAssessment, score_methods
-from wavets.labels.logistic import cross_entropy, fit_scaling
-from wavets.labels.recalibrated import RecalibratedNetwork
-from wavets.labels.scopes import EachStep, Labels, Scope, WholeSeries
-from wavets.labels.task import (
-    BLEND_WEIGHTS,
-    LabelTask,
-    for_each_member,
-    mean_scores,
-    with_linear_path,
-)
-from wavets.networks import Decoder, Output, RecurrentNetwork
+from wavets.labels import additive, outputs, task
+from wavets.labels.linear import cross_entropy, fit_scaling
+from wavets.labels.network import RecalibratedNetwork, mean_scores
+from wavets.labels.objective import METRICS, ClassObjective
+from wavets.labels.outputs import Labels, Outputs, outputs_at, predicted_rows
+from wavets.labels.scoring import ClassAssessment, StepAssessment
+from wavets.labels.task import LabelTask, is_quantity, labelled_rows, series_labels
+from wavets.networks import Output, RecurrentNetwork
 from wavets.tables import frames
 from wavets.tables.roles import MAX_CATEGORIES, Roles
 from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared
 from wavets.tables.table import Table
-from wavets.tasks.assembly import build_network
+from wavets.tasks.assessment import Panel
+from wavets.tasks.contract import FindsChanges
 from wavets.tasks.driver import Rows
 from wavets.tasks.fitted import Calibrated, Fitted, Kind
 from wavets.training.batches import Corpus
 from wavets.training.corpus import to_corpus
-from wavets.training.steps import Objective
 
 # The entry of `calibrated` that holds the additive path until `finish` moves it into the params.
 BASE = "base"
@@ -48,13 +41,12 @@ SHARPNESSES = np.geomspace(0.5, 100, 60)
 
 class Classifying(LabelTask):
     methods = "predict_proba or predict"
-    scope: ClassVar[Scope] = WholeSeries()
-    readout = PROBABILITIES
-    baselines = BASELINES
+    score = staticmethod(score_classes)
+    assessment = ClassAssessment
 
     def suits(self, found: Roles) -> bool:
-        labels = label_inference.series_labels(found)
-        return labels is not None and not label_inference.is_quantity(labels, found)
+        labels = series_labels(found)
+        return labels is not None and not is_quantity(labels, found)
 
     def check(self, config: ConfigDict) -> None:
         super().check(config)
@@ -75,8 +67,8 @@ class Classifying(LabelTask):
     def with_label(self, schema: Schema, found: Roles) -> Schema:
         name = schema.label
         classes = frames.categories_of(found.tidy.frame[name])
-        labels = None if self.scope.is_stepwise else label_inference.series_labels(found)
-        if labels is not None and label_inference.is_quantity(labels, found):
+        labels = None if self.is_stepwise else series_labels(found)
+        if labels is not None and is_quantity(labels, found):
             raise WavetsError(
                 f"Column {name!r} has {len(classes)} distinct numbers, which look like a quantity "
                 "and not like classes. To predict the number, set task to 'regress'. If they are "
@@ -99,17 +91,6 @@ class Classifying(LabelTask):
             warn(f"The model has no class {unseen}: read as unlabelled.")
         return np.where(codes >= 0, codes, np.nan)
 
-    def network(self, config: ConfigDict, schema: Schema) -> RecurrentNetwork:
-        model = config.model
-        head = ClassHead(
-            Decoder(model.decoder, model.units),
-            summaries=model.summaries,
-            embedding=model.embedding,
-            classes=len(schema.classes),
-            transitions=model.transitions,
-        )
-        return build_network(config, schema, head)
-
     def fit_base(self, config: ConfigDict, prepared: Prepared, corpus: Corpus) -> Calibrated:
         if not _is_additive(config):
             return {}
@@ -117,28 +98,25 @@ class Classifying(LabelTask):
         return {BASE: self._fit_additive(config, table, corpus, np.arange(len(table.values)))}
 
     def truths(self, table: Table, calibrated: Calibrated) -> dict[str, np.ndarray]:
-        truths = {ClassObjective.field: table.class_codes.astype(np.int32)}
         if BASE not in calibrated:
-            return truths
+            return {ClassObjective.field: table.class_codes.astype(np.int32)}
         # Held-out scores, since the path's residuals on its own cases are too small.
         field = np.column_stack([table.class_codes, calibrated[BASE].held_out])
-        return truths | {
-            ResidualObjective.field: field.astype(jax.dtypes.canonicalize_dtype(float))
-        }
+        return {ClassObjective.field: field.astype(jax.dtypes.canonicalize_dtype(float))}
 
-    def objective(self, config: ConfigDict, prepared: Prepared) -> Objective:
+    def objective(self, config: ConfigDict, prepared: Prepared) -> ClassObjective:
         train, classes = config.train, prepared.table.schema.classes
         counts = self._count_classes(prepared, "train")
         if train.metric not in ("loss", "accuracy"):  # the others need two classes to be defined
             self._count_classes(prepared, "validation")
-        objective = ClassObjective(
+        return ClassObjective(
             _class_weights(train.class_weights, counts, classes),
             train.metric,
+            is_residual=_is_additive(config),
             ahead=config.model.ahead,
             replication=train.replication,
             auxiliary=train.auxiliary,
         )
-        return ResidualObjective(objective) if _is_additive(config) else objective
 
     def finish(self, model: Kind, prepared: Prepared) -> Kind:
         if _is_additive(model.config):
@@ -163,7 +141,7 @@ class Classifying(LabelTask):
 
     def recalibrated(self, model: Kind, table: Table, about: Bool[np.ndarray, " rows"]) -> Kind:
         """`model`, with its probabilities fitted to the labels of the rows `about`."""
-        rows, labels = labelled_cases(table, self.scope, about, model.config.model.ahead)
+        rows, labels = labelled_rows(table, model.config.model.ahead, about)
         if len(np.unique(labels)) < 2:
             raise WavetsError(
                 f"Recalibration needs two classes in {model.schema.label!r}, and its "
@@ -172,7 +150,7 @@ class Classifying(LabelTask):
         raw = model.replaced(params={k: v for k, v in model.params.items() if k != "recalibration"})
         scores = raw.at_rows(table, rows, _member_scores).astype(np.float64).transpose(2, 0, 1)
         factor, offsets = fit_scaling(scores, self.linear_targets(model, labels))
-        scaling = for_each_member({"factor": factor, "offsets": offsets}, len(scores))
+        scaling = task.for_each_member({"factor": factor, "offsets": offsets}, len(scores))
         return model.replaced(params=raw.params | {"recalibration": scaling})
 
     def linear_targets(self, model: Fitted, labels: Labels) -> Outputs:
@@ -191,34 +169,22 @@ class Classifying(LabelTask):
         weights = _class_weights(model.config.train.class_weights, counts, classes)
         return float(SHARPNESSES[np.argmin(losses)]), np.log(weights)
 
-    def predict_proba(
-        self, model: Fitted, frame: pd.DataFrame, each_step: bool = False
-    ) -> pd.DataFrame:
-        """See `Model.predict_proba`."""
-        table, scope = model.read(frame), EachStep() if each_step else self.scope
-        outputs = self.readout.at_rows(model, table, scope.cases(table))
-        return self.readout.frame(model, scope.keys(table), outputs)
-
     def contributions(
         self, model: Fitted, frame: pd.DataFrame, target: Any, each_step: bool
     ) -> pd.DataFrame:
         """See `Model.contributions`."""
         if "additive" not in model.params:
             raise WavetsError("Only a model with model.additive has contributions. Use influence.")
-        table, scope = model.read(frame), EachStep() if each_step else self.scope
-        code, _ = self.readout.choose(model, target)
-        parts = additive.contributions(model, table, scope.cases(table), code)
-        return long_frame(scope.keys(table), list(parts), contribution=parts.to_numpy())
-
-    def judge(self, model: Fitted, prepared: Prepared, cases: Cases) -> ClassAssessment:
-        return ClassAssessment(model, prepared, score_methods(cases), cases)
+        table = model.read(frame)
+        rows, keys = predicted_rows(table, each_step)
+        parts = additive.contributions(model, table, rows, outputs.output_number(model, target))
+        return long_frame(keys, list(parts), contribution=parts.to_numpy())
 
     def _fit_additive(
         self, config: ConfigDict, table: Table, corpus: Corpus, asked: Rows
     ) -> additive.Additive:
         """It learns from the validation rows too. A score stands in the row of its label."""
-        everywhere = np.ones(len(table.values), bool)
-        rows, labels = labelled_cases(table, self.scope, everywhere, config.model.ahead)
+        rows, labels = labelled_rows(table, config.model.ahead)
         network, classes = self.network(config, table.schema), table.schema.classes
         params, held_out = additive.fit_additive(network, table, corpus, rows, labels, asked)
         counts = np.bincount(labels.astype(int), minlength=len(classes))
@@ -229,7 +195,7 @@ class Classifying(LabelTask):
     def _with_additive_path(self, model: Kind, prepared: Prepared) -> Kind:
         """The network gets the share that suits the validation rows best."""
         table, ahead = prepared.table, model.config.model.ahead
-        rows, labels = labelled_cases(table, self.scope, prepared.rows("validation"), ahead)
+        rows, labels = labelled_rows(table, ahead, prepared.rows("validation"))
         calibrated, share = dict(model.calibrated), 0.0
         params, held_out = calibrated.pop(BASE, None) or self._fit_additive(
             model.config, table, to_corpus(table, model.scaler), rows if model.params else rows[:0]
@@ -237,15 +203,16 @@ class Classifying(LabelTask):
         if model.params:
             base, own = held_out[rows + ahead], model.at_rows(table, rows, mean_scores)
             targets = self.linear_targets(model, labels)
-            losses = [cross_entropy(base + x * own, targets) for x in BLEND_WEIGHTS]
+            losses = [cross_entropy(base + x * own, targets) for x in task.BLEND_WEIGHTS]
             share = validated_weight(np.transpose(losses))
-        return with_linear_path(model.replaced(calibrated=calibrated), "additive", params, share)
+        model = model.replaced(calibrated=calibrated)
+        return task.with_linear_path(model, "additive", params, share)
 
     def _count_classes(self, prepared: Prepared, part: str) -> Int[np.ndarray, " classes"]:
         """The cases of each class in one part of the split, which must hold two classes."""
-        table, classes = prepared.table, prepared.table.schema.classes
-        counted = prepared.rows(part) & table.is_labelled & self.scope.is_case(table)
-        counts = np.bincount(table.class_codes[counted], minlength=len(classes))
+        classes = prepared.table.schema.classes
+        _, labels = labelled_rows(prepared.table, 0, prepared.rows(part))
+        counts = np.bincount(labels.astype(int), minlength=len(classes))
         if np.count_nonzero(counts) < 2:
             raise WavetsError(
                 f"The {part} rows hold only the class {classes[counts.argmax()]!r}. "
@@ -254,12 +221,61 @@ class Classifying(LabelTask):
         return counts
 
 
+class LabellingSteps(Classifying, FindsChanges):
+    """It calibrates `alarm`, the rule that turns probabilities into change points."""
+
+    methods = "predict_proba, predict or change_points"
+    is_stepwise = True
+    assessment = StepAssessment
+
+    def suits(self, found: Roles) -> bool:
+        return task.label_column(found) is not None and series_labels(found) is None
+
+    def initial_calibration(self, config: ConfigDict, training: Table) -> Calibrated:
+        return {"alarm": alarms.AlarmRule()}
+
+    def finish(self, model: Kind, prepared: Prepared) -> Kind:
+        model = super().finish(model, prepared)
+        table, held_back = prepared.table, prepared.rows("validation")
+        shares = outputs_at(model, table, np.arange(len(table.values)))
+        rule = alarms.choose_rule(table, shares, held_back, **model.config.alarm)
+        return model.replaced(calibrated=model.calibrated | {"alarm": rule})
+
+    def store(self, calibrated: Calibrated) -> tuple[dict[str, Any], dict[str, Any]]:
+        return {"alarm": calibrated["alarm"]._asdict()}, {}
+
+    def restore(self, manifest: dict[str, Any], arrays: dict[str, Any]) -> Calibrated:
+        return {"alarm": alarms.AlarmRule(**manifest["alarm"])}
+
+    def change_points(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
+        model.own_options(options)
+        table = model.read(frame)
+        regimes, classes = _regimes(model, table), pd.Index(model.schema.classes)
+        rows = alarms.change_rows(regimes, table.position)
+        moves = {"from": classes[regimes[rows - 1]], "to": classes[regimes[rows]]}
+        return pd.DataFrame(table.keys(rows) | moves)
+
+    def panels(
+        self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
+    ) -> list[Panel]:
+        (panel,) = super().panels(model, frame, result)
+        if not options.get("change_points"):
+            return [panel]
+        return [outputs.only_changes(outputs.with_changes(panel, _regimes(model, panel.table)))]
+
+
+def _regimes(model: Fitted, table: Table) -> alarms.Regimes:
+    """At every row, by the model's alarm rule."""
+    shares = outputs_at(model, table, np.arange(len(table.values)))
+    return model.calibrated["alarm"].regimes(shares, table.position)
+
+
 def _is_additive(config: ConfigDict) -> bool:
     return config.model.additive and not config.model.shapes
 
 
 def _member_scores(output: Output) -> Float[Array, "series steps classes members"]:
-    return output.prediction.log_probabilities.transpose(1, 2, 3, 0)
+    return output.prediction.scores.transpose(1, 2, 3, 0)
 
 
 def _class_weights(

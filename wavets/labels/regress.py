@@ -1,4 +1,4 @@
-"""The regress task's side of the contract."""
+"""The task regress: a number for each series."""
 
 from typing import Any
 
@@ -8,22 +8,17 @@ import pandas as pd
 from ml_collections import ConfigDict
 
 from wavets.errors import WavetsError, listing, require_choice
-from wavets.labels import label_inference
-from wavets.labels.cases import Cases, Outputs
-from wavets.labels.regress_head import NumberHead
-from wavets.labels.regress_objective import LOSSES, NumberObjective
-from wavets.labels.regress_readout import SCALE, Number
-from wavets.labels.regress_scoring import BASELINES, NumberAssessment, score_numbers
-from wavets.labels.scopes import Labels, WholeSeries
-from wavets.labels.task import LabelTask
-from wavets.networks import Decoder, RecurrentNetwork
+from wavets.evaluation.metrics import score_numbers
+from wavets.labels.objective import LOSSES, NumberObjective
+from wavets.labels.outputs import SCALE, Labels, Outputs
+from wavets.labels.scoring import NumberAssessment
+from wavets.labels.task import LabelTask, is_quantity, series_labels
 from wavets.tables import frames
 from wavets.tables.roles import Roles
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared
 from wavets.tables.table import Table, Tidy
-from wavets.tasks.assembly import build_network
 from wavets.tasks.fitted import Calibrated, Fitted
 
 
@@ -31,13 +26,12 @@ class Regressing(LabelTask):
     """It calibrates `label_scale`, the standardisation of the label, before training."""
 
     methods = "predict"
-    scope = WholeSeries()
-    readout = Number()
-    baselines = BASELINES
+    score = staticmethod(score_numbers)
+    assessment = NumberAssessment
 
     def suits(self, found: Roles) -> bool:
-        labels = label_inference.series_labels(found)
-        return labels is not None and label_inference.is_quantity(labels, found)
+        labels = series_labels(found)
+        return labels is not None and is_quantity(labels, found)
 
     def check(self, config: ConfigDict) -> None:
         super().check(config)
@@ -73,11 +67,6 @@ class Regressing(LabelTask):
     def encode_labels(self, column: pd.Series, schema: Schema) -> Labels:
         return frames.numbers_in(column)
 
-    def network(self, config: ConfigDict, schema: Schema) -> RecurrentNetwork:
-        model = config.model
-        head = NumberHead(Decoder(model.decoder, model.units), model.summaries, model.embedding)
-        return build_network(config, schema, head)
-
     def initial_calibration(self, config: ConfigDict, training: Table) -> Calibrated:
         labels = training.labels[training.last_row]
         labels = labels[~np.isnan(labels)]
@@ -105,10 +94,3 @@ class Regressing(LabelTask):
 
     def restore(self, manifest: dict[str, Any], arrays: dict[str, Any]) -> Calibrated:
         return {SCALE: Scaler(**arrays[SCALE])}
-
-    def judge(self, model: Fitted, prepared: Prepared, cases: Cases) -> NumberAssessment:
-        scores = {
-            name: score_numbers(cases.labels, outputs[:, 0])
-            for name, outputs in cases.predictions.items()
-        }
-        return NumberAssessment(model, prepared, scores, cases)

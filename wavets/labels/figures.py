@@ -1,0 +1,140 @@
+"""The sections of a report on a model of labels."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+from matplotlib.figure import Figure
+
+from wavets import plots
+from wavets.evaluation import alarms
+from wavets.evaluation.metrics import Scores
+from wavets.labels.outputs import Labels, Outputs
+from wavets.plots import style
+from wavets.plots.page import Section
+from wavets.tables.table import Table
+from wavets.tasks.driver import Rows
+from wavets.tasks.fitted import Fitted
+
+MOST_CURVES, EXAMPLES = 4, 3
+# The confusion matrix stops growing at this many classes.
+LARGEST_GRID = 14
+Codes = Int[np.ndarray, " cases"]
+
+
+def class_section(codes: Codes, probabilities: dict[str, Outputs], classes: tuple) -> Section:
+    """From each case's true class, and each method's probabilities."""
+    figures = {"confusion": _confusion(codes, probabilities["model"].argmax(axis=1), classes)}
+    if len(np.unique(codes)) > 1:
+        figures["curves"] = _curves(codes, probabilities, classes)
+    notes = []
+    if len(np.unique(codes)) > MOST_CURVES:
+        notes.append(
+            f"The curves are of the first {MOST_CURVES} classes. `wavets.plots.plot_roc` draws any "
+            "other's, from the predictions of `wavets evaluate --out=FOLDER`."
+        )
+    return Section("Classes of the test rows", notes, figures=figures)
+
+
+def _confusion(codes: Codes, chosen: Codes, classes: tuple) -> Figure:
+    counts = np.zeros((len(classes), len(classes)), int)
+    np.add.at(counts, (codes, chosen), 1)
+    size = min(len(classes), LARGEST_GRID)
+    figure, (axes,) = style.subplots(width=2.8 + 0.4 * size, height=2.2 + 0.3 * size)
+    plots.plot_confusion(counts, classes, axes)
+    return figure
+
+
+def _curves(codes: Codes, probabilities: dict[str, Outputs], classes: tuple) -> Figure:
+    """A row of charts for each of the first classes. Of two, the second tells all."""
+    shown = [1] if len(classes) == 2 else np.unique(codes)[:MOST_CURVES].tolist()
+    figure, grid = style.subplots(len(shown), 3)
+    for row, code in enumerate(shown):
+        roc, precision, calibration = grid[3 * row : 3 * row + 3]
+        truth = codes == code
+        chances = {
+            name: each[:, code] for name, each in probabilities.items() if name != "majority"
+        }
+        plots.plot_roc(truth, chances, roc)
+        plots.plot_precision_recall(truth, chances, precision)
+        plots.plot_calibration(truth, chances, calibration)
+        for axes in (roc, precision):  # one legend serves the row
+            axes.get_legend().remove()  # type: ignore[union-attr]
+        style.title(roc, f"Class {style.texts(classes)[code]}")
+    return figure
+
+
+def regime_section(
+    model: Fitted, table: Table, tested: Rows, detected: alarms.Regimes, events: Scores
+) -> Section:
+    """The alarm rule, its scores `events`, and the regimes that it `detected` in the test rows."""
+    threshold, persistence = model.calibrated["alarm"]
+    steps = "1 step" if persistence == 1 else f"{persistence} steps"
+    note = (
+        f"A change is reported once a class has had a probability of {threshold:g} or more for "
+        f"{steps}. The false-alarm rate is per {alarms.period_name(model.config.alarm.per)}. "
+        "Delays are medians; in time they are in the data's own unit, or in seconds for time "
+        "stamps."
+    )
+    examples = f"The figure has up to {EXAMPLES} series. Explore has the changes of all."
+    shown = pd.Series({name: style.number(value) for name, value in events.items()})
+    figures = {"regimes": _regimes(table, tested, detected)}
+    return Section("Change points", [note, examples], shown.to_frame(), figures)
+
+
+def _regimes(table: Table, tested: Rows, detected: alarms.Regimes) -> Figure:
+    """A few tested series; ones whose regime changes, if there are any."""
+    truth, owners = alarms.true_regimes(table), table.series[tested]
+    changing = np.intersect1d(owners, table.series[alarms.change_rows(truth, table.position)])
+    shown = (changing if len(changing) else np.unique(owners))[:EXAMPLES]
+    figure, grid = style.subplots(len(shown), height=2.6)
+    for axes, series in zip(grid, shown, strict=True):
+        first = tested[owners == series][0]
+        rows = slice(first, table.last_row[series] + 1)
+        signal = table.signal(series).iloc[table.position[first] :]
+        regimes = {"true": truth[rows], "detected": detected[rows]}
+        plots.plot_regimes(signal, regimes, table.schema.classes, axes)
+        style.series_title(axes, table.ids[series], table.ids)
+    return figure
+
+
+def number_section(labels: Labels, outputs: dict[str, Outputs], label: str) -> Section:
+    """Each method's predictions against the truth, and the sizes of their errors."""
+    guesses = {name: x[:, 0] for name, x in outputs.items()}
+    notes = [
+        "A dot is a test series, and a perfect prediction lies on the line.",
+        "Below, the higher a method's curve, the more of its errors are small.",
+    ]
+    figures = {
+        "predictions": _against_truth(labels, guesses, style.text(label)),
+        "errors": _error_sizes(labels, guesses, style.text(label)),
+    }
+    return Section("Predictions for the test series", notes, figures=figures)
+
+
+def _against_truth(labels: Labels, guesses: dict[str, Labels], label: str) -> Figure:
+    """A chart for each method but the mean, whose dots would only make a flat line."""
+    shown = [name for name in guesses if name != "mean"]
+    figure, grid = style.subplots(1, len(shown), 4.0, 4.5 * len(shown), sharex=True, sharey=True)
+    colors = dict(zip(guesses, style.PALETTE, strict=False))
+    opacity = float(np.clip(15 / np.sqrt(len(labels)), 0.15, 0.8))
+    ends = [labels.min(), labels.max()]
+    for axes, name in zip(grid, shown, strict=True):
+        axes.plot(ends, ends, color=style.GREY, lw=0.8)
+        axes.scatter(labels, guesses[name], s=12, color=colors[name], alpha=opacity, lw=0)
+        axes.set(xlabel=f"true {label}", ylabel=f"predicted {label}")
+        axes.label_outer()
+        style.title(axes, name)
+    return figure
+
+
+def _error_sizes(labels: Labels, guesses: dict[str, Labels], label: str) -> Figure:
+    figure, (axes,) = style.subplots()
+    errors = {name: np.abs(each - labels) for name, each in guesses.items()}
+    for name, color, line in zip(errors, style.PALETTE, style.LINE_STYLES, strict=False):
+        axes.ecdf(errors[name], color=color, ls=line, label=name)
+    # A few wild labels would otherwise squeeze all the rest against the axis.
+    widest = max(np.quantile(each, 0.97) for each in errors.values())
+    axes.set(xlabel=f"absolute error in {label}", ylabel="share of series within it")
+    axes.set(xlim=(0, widest or 1), ylim=(0, 1.02))
+    style.legend(axes)
+    return figure

@@ -1,0 +1,195 @@
+"""What training minimises for a label, and what early stopping watches."""
+
+import abc
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from wavets.core.sequences import Sequences
+from wavets.labels.network import Prediction
+from wavets.networks.records import measurements
+from wavets.training.steps import Tally, Truth
+
+LOSSES = ("likelihood", "mse", "mae")
+METRICS = ("loss", "accuracy", "f1", "auroc", "auprc")
+# Errors beyond this many standard deviations of the label count linearly in the likelihood.
+OUTLIER_DEVIATIONS = 3.0
+# Validation ranks predictions by a histogram of their log-odds, which adds up over batches.
+BINS, LOG_ODDS_RANGE = 1024, 12.0
+PerStep = Float[Array, "batch time"]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class StepObjective(abc.ABC):
+    """An `Objective` about one row, `ahead` of the newest read. Its first loss is watched."""
+
+    ahead: int = 0
+
+    field = "label"
+
+    @property
+    def offsets(self) -> range:
+        return range(self.ahead, self.ahead + 1)
+
+    @abc.abstractmethod
+    def losses(self, prediction: Any, batch: Sequences, truth: Truth) -> tuple[Tally, ...]: ...
+
+    def statistics(self, prediction: Any, batch: Sequences, truth: Truth) -> Array:
+        return jnp.stack(self.losses(prediction, batch, truth)[0])
+
+    def error(self, statistics: np.ndarray) -> float:
+        return float(statistics[0] / max(statistics[1], 1e-12))
+
+
+class NextValueObjective(StepObjective):
+    """Pretraining without labels: predict the next row's measurements from the rows so far.
+
+    Under `train.feature_dropout` some features are hidden throughout, and follow from the others.
+    """
+
+    def losses(self, prediction: Prediction, batch: Sequences, truth: Truth) -> tuple[Tally, ...]:
+        return (_next_value_loss(prediction, batch, 1.0),)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LabelObjective(StepObjective):
+    """The losses of predicting a label, whatever the error of one prediction is.
+
+    Attributes:
+        replication: the weight of predicting the label at unscored steps too.
+        auxiliary: the weight of predicting each feature's next value.
+    """
+
+    replication: float = 0.0
+    auxiliary: float = 0.0
+
+    @abc.abstractmethod
+    def errors(self, prediction: Prediction, truth: Truth) -> tuple[PerStep, PerStep]:
+        """Each step's error, and its weight, which is 0 where there is no label."""
+
+    def losses(self, prediction: Prediction, batch: Sequences, truth: Truth) -> tuple[Tally, ...]:
+        errors, weights = self.errors(prediction, truth)
+        losses = [Tally.of(errors, weights * truth.counted[..., 0])]
+        if self.replication:
+            # Later steps know more, so they answer for more.
+            steps = jnp.cumsum(batch.valid, axis=1, dtype=weights.dtype) * batch.valid
+            lateness = steps / jnp.maximum(steps.max(axis=1, keepdims=True), 1)
+            losses.append(Tally.of(self.replication * errors, weights * lateness))
+        if self.auxiliary:
+            losses.append(_next_value_loss(prediction, batch, self.auxiliary))
+        return tuple(losses)
+
+
+@dataclasses.dataclass(frozen=True)
+class NumberObjective(LabelObjective):
+    """The error of the standardised label, where there is one. A NaN label is missing.
+
+    Attributes:
+        loss: `likelihood` is that of a Gaussian with linear tails (Huber's loss), so that one
+            wild label cannot swamp a batch. Early stopping watches the MAE for `mae`, and
+            otherwise the MSE.
+    """
+
+    loss: str = "likelihood"
+
+    def errors(self, prediction: Prediction, truth: Truth) -> tuple[PerStep, PerStep]:
+        import optax
+
+        labels = truth.values[..., 0]
+        is_labelled = ~jnp.isnan(labels)
+        # A NaN would reach the gradient even under a weight of 0, so it must not be subtracted.
+        misses = prediction.scores[..., 0] - jnp.where(is_labelled, labels, 0)
+        if self.loss == "likelihood":
+            errors = optax.huber_loss(misses, delta=OUTLIER_DEVIATIONS)
+        else:
+            errors = jnp.abs(misses) if self.loss == "mae" else misses**2
+        return errors, is_labelled.astype(misses.dtype)
+
+    def statistics(self, prediction: Prediction, batch: Sequences, truth: Truth) -> Array:
+        watched = NumberObjective("mae" if self.loss == "mae" else "mse")
+        return jnp.stack(watched.losses(prediction, batch, truth)[0])
+
+
+@dataclasses.dataclass(frozen=True)
+class ClassObjective(LabelObjective):
+    """Cross-entropy on the steps that have a label. A label below 0 is missing.
+
+    Attributes:
+        weights: of each class.
+        metric: what early stopping watches. With over two classes, the mean over classes.
+        is_residual: the network's log-probabilities add to the scores of a simpler model, which
+            follow the label in each row of the truth.
+    """
+
+    weights: tuple[float, ...]
+    metric: str = "loss"
+    is_residual: bool = False
+
+    def errors(self, prediction: Prediction, truth: Truth) -> tuple[PerStep, PerStep]:
+        log_p, is_class = self._against_truth(prediction, truth)
+        weights = jnp.sum(is_class * jnp.array([[self.weights]], is_class.dtype), axis=-1)
+        return -jnp.sum(is_class * log_p, axis=-1), weights
+
+    def statistics(self, prediction: Prediction, batch: Sequences, truth: Truth) -> Array:
+        """Counts of cases, as `[class, whether it is the true one, rank]`.
+
+        The rank is the bin of the class's log-odds; for `accuracy` and `f1` it is 1 if the class
+        was chosen, and else 0. For `loss` there are only the two sums of the mean.
+        """
+        if self.metric == "loss":
+            return super().statistics(prediction, batch, truth)
+        log_p, is_class = self._against_truth(prediction, truth)
+        if self.metric in ("accuracy", "f1"):
+            rank = log_p == log_p.max(axis=-1, keepdims=True)
+        else:
+            log_odds = log_p - jnp.log(-jnp.expm1(jnp.minimum(log_p, -1e-7)))
+            rank = jnp.clip((log_odds / LOG_ODDS_RANGE + 1) * BINS / 2, 0, BINS - 1)
+        counted = is_class.sum(axis=-1, keepdims=True) * truth.counted
+        classes = jnp.broadcast_to(jnp.arange(len(self.weights), dtype=jnp.int32), log_p.shape)
+        counts = jnp.zeros((len(self.weights), 2, BINS), log_p.dtype)
+        places = (classes, is_class.astype(jnp.int32), rank.astype(jnp.int32))
+        return counts.at[places].add(jnp.broadcast_to(counted, log_p.shape))
+
+    def error(self, statistics: np.ndarray) -> float:
+        if self.metric == "loss":
+            return super().error(statistics)
+        counts = statistics.astype(np.float64)
+        if self.metric == "accuracy":
+            return float(1 - counts[:, 1, 1].sum() / counts[:, 1].sum())
+        is_scored = counts[:, 1].sum(axis=-1) > 0
+        if len(counts) == 2:  # the second class is the positive one, and tells all
+            is_scored = np.array([False, True])
+        return float(1 - np.mean([_score(self.metric, *each) for each in counts[is_scored]]))
+
+    def _against_truth(
+        self, prediction: Prediction, truth: Truth
+    ) -> tuple[Float[Array, "batch time classes"], Float[Array, "batch time classes"]]:
+        """The log-probabilities, and 1 for the true class."""
+        log_p, labels = prediction.scores, truth.values
+        if self.is_residual:
+            log_p, labels = jax.nn.log_softmax(log_p + labels[:, :, 0, 1:]), labels[..., 0]
+        classes = jnp.arange(len(self.weights), dtype=labels.dtype)[None, None]
+        return log_p, (labels == classes).astype(log_p.dtype)
+
+
+def _score(metric: str, negatives: np.ndarray, positives: np.ndarray) -> float:
+    """One class's score, from how many cases of other classes, and of it, had each rank."""
+    if metric == "f1":
+        return 2 * positives[1] / max(positives[1] + negatives[1] + positives.sum(), 1)
+    if metric == "auroc":
+        below = np.cumsum(negatives) - negatives / 2
+        return (positives * below).sum() / max(positives.sum() * negatives.sum(), 1)
+    hits, alarms = np.cumsum(positives[::-1]), np.cumsum((positives + negatives)[::-1])
+    return (positives[::-1] * hits / np.maximum(alarms, 1)).sum() / max(positives.sum(), 1)
+
+
+def _next_value_loss(prediction: Prediction, batch: Sequences, weight: float) -> Tally:
+    import optax
+
+    values, measured = measurements(batch)
+    misses = optax.huber_loss(prediction.next_values[:, :-1], jnp.arcsinh(values[:, 1:]))
+    return Tally.of(weight * misses, measured[:, 1:])

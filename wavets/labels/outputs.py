@@ -1,0 +1,250 @@
+"""A model's outputs as the user sees them: in frames, in streams, in influence and in a report.
+
+There is one output for each class, its probability; or else one, the number in its own unit.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Float64
+
+from wavets.cells.base import Params
+from wavets.errors import WavetsError, listing, require_choice
+from wavets.evaluation import alarms
+from wavets.labels.network import mean_probabilities, mean_scores
+from wavets.networks import State
+from wavets.tables import frames
+from wavets.tables.scaling import Scaler
+from wavets.tables.table import Table
+from wavets.tasks import driver, streaming
+from wavets.tasks.assessment import Panel, Query
+from wavets.tasks.attribution import AttributionTarget, Case
+from wavets.tasks.driver import Ensemble, Rows
+from wavets.tasks.fitted import Fitted
+from wavets.tasks.streaming import Alarm, Origins, Plan, StreamHandler
+from wavets.training.batches import Corpus
+from wavets.training.corpus import to_corpus
+
+Labels = Float64[np.ndarray, " rows"]  # a number, or a class's place; NaN where there is none
+Outputs = Float64[np.ndarray, "rows outputs"]
+# The name of a number's Scaler, in `Fitted.calibrated` and in the model's file.
+SCALE = "label_scale"
+
+
+def output_names(model: Fitted) -> tuple:
+    return model.schema.classes or ("prediction",)
+
+
+def output_number(model: Fitted, target: Any) -> int:
+    """That of the output which `Model.influence` calls `target`. By default it is the last."""
+    classes = model.schema.classes
+    if target is None:
+        return len(output_names(model)) - 1
+    if not classes:
+        require_choice("target", target, (str(model.schema.label), *output_names(model)))
+        return 0
+    code = int(frames.category_codes(pd.Series([target]), classes)[0])
+    if code < 0:
+        raise WavetsError(f"The model has no class {target!r}. It has {listing(classes)}.")
+    return code
+
+
+def predicted_rows(table: Table, each_step: bool = False) -> tuple[Rows, dict[str, pd.Index]]:
+    """The rows that get a prediction, and the columns that name those."""
+    if each_step or table.schema.labels_steps:
+        return np.arange(len(table.values)), table.keys(slice(None))
+    return table.last_row, {frames.ID: table.ids}
+
+
+def outputs_at(model: Fitted, table: Table, rows: Rows) -> Outputs:
+    """At the table's sorted `rows`. Probabilities sum to 1 in float64, not merely in float32."""
+    corpus = to_corpus(table, model.scaler)
+    pooled = driver.at_rows(_ensemble(model), model.params, corpus, rows).astype(np.float64)
+    outputs = driver.require_finite(_scale(model).invert(pooled), table, rows)
+    return outputs / outputs.sum(axis=1, keepdims=True) if model.schema.classes else outputs
+
+
+def outputs_after(model: Fitted, corpus: Corpus, rows: int) -> Float[Array, "..."]:
+    """After the first `rows` of one series, for JAX to trace; a scalar if there is one output."""
+    outputs = _scale(model).invert(_last_outputs(_ensemble(model), rows, model.params, corpus), jnp)
+    return outputs[0] if len(outputs) == 1 else outputs
+
+
+def as_frame(model: Fitted, keys: dict[str, pd.Index], outputs: Outputs) -> pd.DataFrame:
+    """`keys`, and then a column for each output."""
+    return pd.DataFrame(keys).join(pd.DataFrame(outputs, columns=list(output_names(model))))
+
+
+def _ensemble(model: Fitted) -> Ensemble:
+    return Ensemble(model.network, mean_probabilities if model.schema.classes else mean_scores)
+
+
+def _scale(model: Fitted) -> Scaler:
+    return Scaler.neutral(1) if model.schema.classes else model.calibrated[SCALE]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _last_outputs(
+    ensemble: Ensemble, rows: int, params: Params, corpus: Corpus
+) -> Float[Array, " outputs"]:
+    lengths = jnp.full(1, rows, jnp.int32)
+    return driver.over_series(ensemble, params, corpus, lengths, driver.Extent(rows))[0]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LabelAttribution(AttributionTarget):
+    ensemble: Ensemble
+
+    @classmethod
+    def of(cls, model: Fitted, target: Any) -> "LabelAttribution":
+        """The output that `Model.influence` calls `target`."""
+        schema, output = model.schema, output_number(model, target)
+        description = f"the predicted {schema.label}"
+        if schema.classes:
+            description = f"the probability of class {schema.classes[output]}"
+        return cls(
+            output=output,
+            description=description,
+            is_stepwise=schema.labels_steps,
+            ensemble=_ensemble(model),
+        )
+
+    def at_last_row(self, case: Case, width: int) -> Float[Array, " series"]:
+        return self.at_latest_rows(case, width, 1)[:, 0]
+
+    def at_latest_rows(self, case: Case, width: int, count: int) -> Float[Array, "series count"]:
+        extent = driver.Extent(width, latest=count)
+        outputs = driver.over_series(self.ensemble, case.params, case.corpus, case.lengths, extent)
+        return outputs[:, case.output].reshape(-1, count)
+
+    def kept_values(self, model: Fitted, rows: int) -> int:
+        own = super().kept_values(model, rows)
+        return own + rows * self.ensemble.network.values_a_step(signals=0)
+
+    def in_user_units(
+        self,
+        model: Fitted,
+        answers: Float64[np.ndarray, " answers"],
+        origin: Float[np.ndarray, "#answers signals"],
+    ) -> tuple[Float64[np.ndarray, " answers"], Float64[np.ndarray, " answers"]]:
+        converted = _scale(model).invert(answers)
+        return converted, 1 / _scale(model).slope(converted)
+
+
+class LabelStreamHandler(StreamHandler):
+    def __init__(self, model: Fitted) -> None:
+        super().__init__(model, model.params)
+        self.ensemble, self.scale = _ensemble(model), _scale(model)
+
+    def start(self, corpus: Corpus) -> State:
+        return driver.start(self.ensemble, self.params, corpus)
+
+    def step(self, state: State, corpus: Corpus, is_wanted: Array) -> tuple[State, Array]:
+        # An alarm rule reads every row's outputs, which cost next to nothing here.
+        return driver.step(self.ensemble, self.params, corpus, state, jnp.array(True))
+
+    def plan(self, table: Table, future: pd.DataFrame | None) -> Plan:
+        return Plan(*predicted_rows(table))
+
+    def frame(self, plan: Plan, outputs: streaming.Outputs, origins: Origins) -> pd.DataFrame:
+        return as_frame(self.model, plan.keys, self.scale.invert(outputs))
+
+    def row(self, outputs: streaming.Outputs, origins: Origins, time: Any) -> dict[Any, Any]:
+        converted = self.scale.invert(outputs[0]).tolist()
+        return dict(zip(output_names(self.model), converted, strict=True))
+
+    def row_of_frame(self, frame: pd.DataFrame) -> dict[Any, Any]:
+        return {name: float(frame[name].iloc[0]) for name in output_names(self.model)}
+
+
+class RegimeStreamHandler(LabelStreamHandler):
+    """Its alarm state is the class that has been likely of late, for how long, and the regime."""
+
+    first_alarm = (-1, 0, -1)
+
+    def watch(self, alarm: Alarm, outputs: Float[np.ndarray, " outputs"]) -> Alarm:
+        return self.model.calibrated["alarm"].step(alarm, outputs)
+
+    def regimes(self, alarms: dict[Any, Alarm]) -> dict[Any, Any]:
+        classes = self.model.schema.classes
+        return {id: classes[regime] if regime >= 0 else None for id, (*_, regime) in alarms.items()}
+
+
+def label_panel(model: Fitted, table: Table, rows: Rows, outputs: Outputs) -> Panel:
+    """For the `outputs` that the model gave at the table's sorted `rows`."""
+    classes, names, likeliest = model.schema.classes, output_names(model), outputs.argmax(axis=1)
+    about = rows + model.config.model.ahead
+    last = table.last_row[table.series[rows]]
+    labels = pd.Series(np.where(about <= last, table.labels[np.minimum(about, last)], np.nan), rows)
+    if classes:
+        columns = [f"probability of {name}" for name in classes]
+        truth = labels.map(dict(enumerate(map(str, classes)))).rename("true class")
+        chosen = zip(likeliest, outputs.max(axis=1), strict=True)
+        titles = [f"Class {classes[code]} ({share:.0%})" for code, share in chosen]
+    else:
+        columns, truth = ["prediction"], labels.rename("true value")
+        titles = [f"{value:.6g} predicted" for value in outputs[:, 0]]
+    predicted = pd.DataFrame(outputs, rows, columns)
+
+    def query(number: int) -> Query:
+        # Of two classes it is always the second, so that the colours keep one meaning.
+        name = names[likeliest[number]] if len(names) > 2 else names[-1]
+        read = range(table.position[rows[number]] + 1)
+        return Query(read, LabelAttribution.of(model, name))
+
+    panel = Panel(model, table, pd.concat([predicted, truth], axis=1), titles, query)
+    if len(np.unique(table.series[rows])) < len(rows):
+        is_new = np.append(False, (np.diff(likeliest) != 0) & (np.diff(table.series[rows]) == 0))
+        importance = np.where(is_new, 3.0, np.where(rows == last, 2.0, 1.0))
+        title = "The prediction at each step"
+        return dataclasses.replace(panel, chart=predicted, chart_title=title, importance=importance)
+
+    # From the surest of the last class, or the highest number, down to the other extreme.
+    strength = outputs.max(axis=1) if len(names) > 2 else outputs[:, -1]
+    ranks = np.argsort(np.lexsort((strength, likeliest)))
+    panel = dataclasses.replace(panel, importance=1.0 + ranks)
+    if "additive" not in model.params and not model.config.train.replication:
+        return panel  # what it says before a series' end means little
+    steps = np.flatnonzero(np.isin(table.series, table.series[rows]))
+    chart = pd.DataFrame(outputs_at(model, table, steps), steps, columns)
+    title = "The prediction from the rows so far"
+    return dataclasses.replace(panel, chart=chart, chart_title=title)
+
+
+def with_changes(panel: Panel, regimes: alarms.Regimes) -> Panel:
+    """Marked where the alarm rule's `regimes`, one for each row of the table, change."""
+    rows, classes = panel.predictions.index, pd.Index(panel.model.schema.classes)
+    is_change = rows.isin(alarms.change_rows(regimes, panel.table.position))
+    changes = rows[is_change]
+    moves = pd.DataFrame(
+        {"change from": classes[regimes[changes - 1]], "change to": classes[regimes[changes]]},
+        changes,
+        dtype=object,
+    )
+    return dataclasses.replace(
+        panel,
+        predictions=moves.join(panel.predictions, how="right"),
+        is_marked=is_change,
+        importance=np.where(is_change, np.max(panel.importance) + 1, panel.importance),
+        notes=("A vertical line is a change of regime, as the alarm rule reported it.",),
+    )
+
+
+def only_changes(panel: Panel) -> Panel:
+    """The predictions that `with_changes` marked, over the chart of all."""
+    numbers, query = np.flatnonzero(panel.is_marked), panel.query
+    return dataclasses.replace(
+        panel,
+        predictions=panel.predictions.iloc[numbers],
+        titles="A change",
+        query=query and (lambda number: query(numbers[number])),
+        noun="change",
+        is_marked=True,
+        importance=1.0,
+        none_title="No change",
+    )

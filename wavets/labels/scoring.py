@@ -1,0 +1,183 @@
+"""The test of a model of labels, beside that of simple baselines."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from wavets.evaluation import alarms, boosting
+from wavets.evaluation.bootstrap import CaseScores
+from wavets.evaluation.metrics import Scores, class_losses
+from wavets.labels.outputs import Labels, Outputs, as_frame, label_panel, with_changes
+from wavets.tables.frames import ID
+from wavets.tables.scaling import Scaler
+from wavets.tables.table import Table
+from wavets.tasks.assessment import Assessment, Panel
+from wavets.tasks.driver import Rows
+
+if TYPE_CHECKING:
+    from wavets.plots.page import Section
+
+# Where all but this share of the steps have one class, accuracy favours never raising an alarm.
+RARE_SHARE = 0.05
+
+
+def baseline_outputs(
+    table: Table, training: Rows, labels: Labels, asked: Rows
+) -> dict[str, Outputs]:
+    """At the rows `asked`: the mean of the `training` rows' `labels`, and boosted trees."""
+    classes, kept = len(table.schema.classes), boosting.training_sample(len(training))
+    features = boosting.label_features(table, np.append(training[kept], asked))
+    known, unknown = np.split(features, [len(kept)])
+    if classes:
+        codes = labels.astype(int)
+        shares = np.bincount(codes, minlength=classes) / len(codes)
+        boosted = boosting.predict_classes(known, codes[kept], unknown, classes)
+        return {"majority": np.tile(shares, (len(asked), 1)), "gradient_boosting": boosted}
+    # The trees stop at an absolute tolerance, so labels in tiny units would stop them at once.
+    scale = Scaler.of_outcome(labels[kept])
+    boosted = scale.invert(boosting.predict_mean(known, scale.apply(labels[kept]), unknown))
+    return {"mean": np.full((len(asked), 1), labels.mean()), "gradient_boosting": boosted[:, None]}
+
+
+@dataclasses.dataclass
+class LabelAssessment(Assessment):
+    """
+    Attributes:
+        rows: at which each scored prediction was made.
+        labels: the truth of each.
+        outputs: at those rows, by method.
+        followed: every row of the tested series that gets a prediction, labelled or not.
+        trace: the model's outputs at those rows.
+    """
+
+    rows: Rows
+    labels: Labels
+    outputs: dict[str, Outputs]
+    followed: Rows
+    trace: Outputs
+
+    def panels(self) -> list[Panel]:
+        is_tested = self.prepared.rows("test")[self.followed] | np.isin(self.followed, self.rows)
+        rows, outputs = self.followed[is_tested], self.trace[is_tested]
+        return [label_panel(self.model, self.prepared.table, rows, outputs)]
+
+
+class NumberAssessment(LabelAssessment):
+    score_note = (
+        "RMSE and MAE are in the label's own unit, and lower is better. r2 is the share of the "
+        "test labels' variance that is explained: 1 is perfect, and below 0 is worse than their "
+        "own mean."
+    )
+    training_notes = ("Both are of the standardised label.",)
+
+    def measure(self) -> str:
+        return "mae" if self.model.config.train.loss == "mae" else "rmse"
+
+    def predictions(self) -> pd.DataFrame:
+        keys = {ID: self.prepared.table.keys(self.rows)[ID], "true_value": self.labels}
+        return as_frame(self.model, keys, self.outputs["model"])
+
+    def sections(self) -> Iterator["Section"]:
+        from wavets.labels.figures import number_section
+
+        yield number_section(self.labels, self.outputs, str(self.model.schema.label))
+
+    def case_scores(self) -> tuple[pd.DataFrame, dict[str, CaseScores]]:
+        errors = {name: x[:, 0] - self.labels for name, x in self.outputs.items()}
+        return pd.DataFrame(self.prepared.table.keys(self.rows)), {
+            name: CaseScores(pd.DataFrame({"mae": np.abs(error), "mse": error**2}))
+            for name, error in errors.items()
+        }
+
+    def cautions(self) -> list[str]:
+        if "r2" in self.scores["model"]:
+            return []
+        return [f"Every test series has the label {self.labels[0]:g}, so r2 is left out."]
+
+
+class ClassAssessment(LabelAssessment):
+    score_note = (
+        "F1 is the mean over classes. Higher is better, but for log_loss, brier and "
+        "calibration_error."
+    )
+    higher_is_better = True
+
+    @property
+    def codes(self) -> Int[np.ndarray, " cases"]:
+        """The true class of each case, by its number."""
+        return self.labels.astype(int)
+
+    def measure(self) -> str:
+        return "auroc" if "auroc" in self.scores["model"] else "accuracy"
+
+    def predictions(self) -> pd.DataFrame:
+        classes = pd.Index(self.model.schema.classes)
+        keys = self.prepared.table.keys(self.rows) | {"true_class": classes[self.codes]}
+        return as_frame(self.model, keys, self.outputs["model"])
+
+    def sections(self) -> Iterator["Section"]:
+        from wavets.labels.figures import class_section
+
+        yield class_section(self.codes, self.outputs, self.model.schema.classes)
+
+    def case_scores(self) -> tuple[pd.DataFrame, dict[str, CaseScores]]:
+        truth = self.codes[:, None] == np.arange(len(self.model.schema.classes))
+        return pd.DataFrame(self.prepared.table.keys(self.rows)), {
+            name: CaseScores(class_losses(truth, shares), truth, shares)
+            for name, shares in self.outputs.items()
+        }
+
+    def cautions(self) -> list[str]:
+        cautions, params = [], self.model.params
+        if "additive" in params and "head" not in params and len(self.model.history):
+            cautions.append("The network did not improve on the additive path, and is not used.")
+        if len(np.unique(self.codes)) == 1:
+            only = self.model.schema.classes[self.codes[0]]
+            cautions.append(
+                f"The test rows hold only the class {only!r}, so F1, AUROC and AUPRC are left out."
+            )
+        return cautions
+
+
+@dataclasses.dataclass
+class StepAssessment(ClassAssessment):
+    """It scores the model as a detector of changes too, by its alarm rule."""
+
+    def __post_init__(self) -> None:
+        table, settings = self.prepared.table, self.model.config.alarm
+        rule, tested = self.model.calibrated["alarm"], self.prepared.rows("test")
+        self.detected = np.full(len(table.values), -1)  # so in the series that are not tested
+        self.detected[self.followed] = rule.regimes(self.trace, table.position[self.followed])
+        self.scores["model"] |= alarms.score_events(
+            table, self.detected, tested, settings.tolerance, settings.per
+        )
+
+    def measure(self) -> str:
+        is_rare = 0 < 1 - np.bincount(self.codes).max() / len(self.codes) < RARE_SHARE
+        return "auroc" if is_rare else "accuracy"
+
+    def own_scores(self) -> Scores:
+        scores = self.scores["model"]
+        return {name: scores[name] for name in alarms.EVENT_SCORES if name in scores}
+
+    def cautions(self) -> list[str]:
+        cautions = super().cautions()
+        if self.scores["model"]["changes"] == 0:
+            cautions.append(
+                "The test rows hold no change of regime, so there is no delay or event F1."
+            )
+        return cautions
+
+    def panels(self) -> list[Panel]:
+        return [with_changes(panel, self.detected) for panel in super().panels()]
+
+    def sections(self) -> Iterator["Section"]:
+        from wavets.labels.figures import regime_section
+
+        yield from super().sections()
+        table, rows = self.prepared.table, self.rows
+        yield regime_section(self.model, table, rows, self.detected, self.own_scores())
