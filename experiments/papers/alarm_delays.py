@@ -5,8 +5,9 @@ import pandas as pd
 from jaxtyping import Float64
 
 from experiments.papers.study import Job, Row, Study
+from experiments.simulated import ABRUPT
 from wavets.api.model import pretrained
-from wavets.datasets.simulator.steady import ABRUPT, STEADY
+from wavets.datasets.simulator.changes import STEADY
 from wavets.tables.frames import ID, TIME
 
 Batch = Float64[np.ndarray, "series rows"]

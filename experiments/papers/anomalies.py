@@ -10,11 +10,11 @@ import pandas as pd
 
 from experiments.papers import nab
 from experiments.papers.study import Job, Row, Study
+from experiments.simulated import ABRUPT, KINDS, simulate_anomalies
 from wavets.api.model import pretrained
-from wavets.datasets import beats
-from wavets.datasets.simulator.anomalies import KINDS, simulate_anomalies
+from wavets.datasets import heartbeats
+from wavets.datasets.simulator.changes import STEADY
 from wavets.datasets.simulator.parts import Values
-from wavets.datasets.simulator.steady import ABRUPT, STEADY
 from wavets.detect.anomalies import RATES, threshold_for
 from wavets.detect.peaks import QUIET_ROWS
 from wavets.plots.page import Section
@@ -105,9 +105,9 @@ def _nab(job: Job, study: Study) -> list[Row]:
 
 def _heartbeats(job: Job, study: Study) -> list[Row]:
     """The series are the intervals. An ectopic beat bears on those before and after it."""
-    files = list(beats.find_records(str(study.path("mitdb"))).items())[: study.choose(1, None)]
-    marks = [beats.read_annotations(file) for _, file in files]
-    marks = [each[each["symbol"].isin(beats.BEAT_SYMBOLS)] for each in marks]
+    files = list(heartbeats.find_records(str(study.path("mitdb"))).items())[: study.choose(1, None)]
+    marks = [heartbeats.read_annotations(file) for _, file in files]
+    marks = [each[each["symbol"].isin(heartbeats.BEAT_SYMBOLS)] for each in marks]
     alarms = pretrained().anomalies(_as_frame([np.diff(each["sample"]) for each in marks]))
     rows = []
     for id, ((name, _), each) in enumerate(zip(files, marks, strict=True)):

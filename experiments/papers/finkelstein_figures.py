@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from wavets import plots
-from wavets.datasets.motifs import generate_data, generate_signals
+from wavets.datasets.motifs import generate_data
 from wavets.plots import style
 from wavets.plots.page import Section
 
@@ -38,7 +38,7 @@ def overlays(results: pd.DataFrame) -> Section:
 def wavelet_figures() -> Section:
     transforms = (plots.plot_dwt, plots.plot_swt, plots.plot_sdwt)
     whole, grid = style.subplots(4, height=1.5, sharex=True)
-    signal = generate_signals(1, 256, seed=1)[0]
+    signal = generate_data(1, 256, seed=1).signals[0]
     for heat, plot in zip(grid, transforms, strict=False):
         plot(signal, axes=(heat, grid[-1]))
 

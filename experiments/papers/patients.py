@@ -11,7 +11,7 @@ from wavets import datasets
 from wavets.api.fitting import calibrate, fit_one
 from wavets.api.model import Model
 from wavets.api.preparing import prepare
-from wavets.datasets import physionet2012
+from wavets.datasets import icu
 from wavets.errors import WavetsError
 from wavets.evaluation import bootstrap
 from wavets.evaluation.metrics import standard_deviations, value_losses
@@ -23,7 +23,7 @@ from wavets.tables.frames import ID, SPLIT, TIME
 from wavets.tables.splits import Prepared
 
 HOURS, SEEN_HOURS, HORIZON, FOLDS = 48, 24, 6, 5
-SIGNALS = [name for name in physionet2012.VARIABLES if name != "MechVent"]
+SIGNALS = [name for name in icu.VARIABLES if name != "MechVent"]
 CELLS = ("stlstm", "tlstm", "gru")
 # The cells' imputations are compared after this many steps, which keeps the study short.
 COMPARISON_STEPS = 400

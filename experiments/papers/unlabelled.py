@@ -13,8 +13,8 @@ import pandas as pd
 from experiments.papers.alarm_delays import score_alarms
 from experiments.papers.study import Job, Row, Study, has_peer, mean_and_spread, peer
 from wavets.api.model import pretrained
+from wavets.datasets.simulator.changes import STEADY
 from wavets.datasets.simulator.parts import Values
-from wavets.datasets.simulator.steady import STEADY
 from wavets.detect.changes import segments
 from wavets.detect.changes.scores import all_scores
 from wavets.detect.changes.search import Search

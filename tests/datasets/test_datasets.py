@@ -21,7 +21,7 @@ def test_motif_signals_are_the_sum_of_their_instances():
         data.motifs[i.motif].instance(i.duration, i.amplitude, i.strength)(t - i.onset) for i in own
     )
     np.testing.assert_allclose(data.clean[1], total, atol=1e-9)
-    np.testing.assert_array_equal(data.clean, motifs.generate_signals(2, 200))
+    np.testing.assert_array_equal(data.clean, motifs.generate_data(2, 200).signals)
     assert (data.signals - data.clean).std() == pytest.approx(1, abs=0.1)
 
 
@@ -107,6 +107,10 @@ def test_physionet_stays(tmp_path):
         frame[["unique_id", "ds", "HR", "Age", "Height", "label"]], expected
     )
     assert "SOFA" not in frame
+    for name, cause in [("Outcomes-a.txt", "challenge's outcomes"), ("set-a.tar.gz", "archive")]:
+        (tmp_path / name).write_text("<html>Try later")
+        with pytest.raises(wavets.WavetsError, match=rf"{name} is not .*{cause}"):
+            datasets.load("physionet2012", path=tmp_path, sets="a")
 
 
 def test_sepsis_stays_from_a_folder_or_an_archive(tmp_path):
@@ -148,6 +152,7 @@ def test_real_m4_seasonal_naive_has_the_official_scores(real_data):
     assert (scores["smape"], scores["mase"]) == pytest.approx((13.912, 1.193), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_real_fibrillation_counts(real_data):
     frame = datasets.load("atrial_fibrillation", path=real_data / "afdb")
     assert len(frame) == 1_221_534 and (frame["label"] == "AFIB").mean() == pytest.approx(

@@ -66,6 +66,15 @@ def test_reviewed_beats_win_and_old_records_give_way(tmp_path):
     assert rates(tmp_path, annotator="qrs") == pytest.approx([120, 120])
 
 
+def test_each_interval_has_the_rhythm_at_its_end(tmp_path):
+    annotate(tmp_path, "a", "qrs", [100, 200, 250, 300])
+    rhythms = {"aux_note": ["(N", "(AFIB"], "fs": 100, "write_dir": str(tmp_path)}
+    wfdb.wrann("a", "atr", np.array([1, 220]), ["+", "+"], **rhythms)
+    frame = datasets.load("atrial_fibrillation", path=tmp_path)
+    assert frame["label"].tolist() == ["other", "AFIB", "AFIB"]
+    np.testing.assert_allclose(np.exp(frame["log_rr"]), [1, 0.5, 0.5])
+
+
 def test_records_of_one_name_in_two_folders_are_refused(tmp_path):
     for folder in "xy":
         annotate(tmp_path / folder, "a", "atr", [100, 200])

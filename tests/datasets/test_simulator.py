@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from wavets.datasets import simulator
-from wavets.datasets.simulator import parts, seasons
+from wavets.datasets.simulator import parts
 from wavets.forecast.pretrained import curriculum
 
 
@@ -31,7 +31,7 @@ def test_wander_and_swing_have_the_spread_and_memory_asked_for():
 
 
 def test_season_without_drift_repeats():
-    values = seasons.season(np.random.default_rng(0), 60, 12, 1.0, 0.0)
+    values = parts.season(np.random.default_rng(0), 60, 12, 1.0, 0.0)
     np.testing.assert_allclose(values[12:], values[:-12], atol=1e-9)
     assert values[:12].std() == pytest.approx(1)
 

@@ -7,10 +7,11 @@ import pytest
 import wavets
 from experiments.papers import anomalies as study
 from experiments.papers import nab
+from experiments.simulated import ABRUPT
 from tests.support import example
 from wavets import DataWarning, WavetsError
 from wavets.cli import main
-from wavets.datasets.simulator.steady import ABRUPT, STEADY
+from wavets.datasets.simulator.changes import STEADY
 from wavets.detect.anomalies import threshold_for
 
 COLUMNS = ["unique_id", "ds", "variable", "value", "expected", "score", "level"]

@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 
 import wavets
 from experiments.papers import unlabelled
+from experiments.simulated import ABRUPT
 from wavets import DataWarning, WavetsError
 from wavets.cli import main
 from wavets.core.sequences import Sequences
-from wavets.datasets.simulator.steady import ABRUPT, STEADY
+from wavets.datasets.simulator.changes import STEADY
 from wavets.detect.changes import bins, network, search, segments
 
 T = np.arange(1200)
@@ -32,6 +33,11 @@ def finder():
 
 def found(finder, values, **options):
     return finder.change_points(pd.DataFrame({"y": values}), **options)["ds"].tolist()
+
+
+def share_with_a_change(finder, series):
+    frame = pd.concat(map(pd.Series, series), keys=range(len(series)), names=["unique_id", "ds"])
+    return finder.change_points(frame.reset_index(name="y"))["unique_id"].nunique() / len(series)
 
 
 @pytest.mark.parametrize(
@@ -73,13 +79,13 @@ def test_the_obvious_is_found_and_nothing_else(finder, name):
 
 def test_a_long_memory_is_seldom_taken_for_a_change(finder):
     rng, process = np.random.default_rng(1), STEADY["autocorrelated, 0.9"]
-    assert np.mean([bool(found(finder, process(rng, 100))) for _ in range(100)]) <= 0.15
+    assert share_with_a_change(finder, [process(rng, 100) for _ in range(100)]) <= 0.15
 
 
 def test_few_series_with_no_change_get_one(finder):
     rng = np.random.default_rng(5)
     series = [process(rng, rows) for process in STEADY.values() for rows in (50, 200, 1000) * 2]
-    assert np.mean([bool(found(finder, values)) for values in series]) <= 0.1
+    assert share_with_a_change(finder, series) <= 0.1
     spiked = np.where(T == 300, 1000, NOISE)
     assert found(finder, spiked) == found(finder, np.full(99, 7.0)) == []
 

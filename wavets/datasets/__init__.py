@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from wavets.datasets import (
-    atrial_fibrillation,
     benchmarks,
-    heart_rate,
+    heartbeats,
     household,
+    icu,
     irregular,
     motifs,
-    physionet2012,
-    sepsis2019,
     switching,
     warps,
 )
@@ -33,15 +31,15 @@ class Dataset(NamedTuple):
 
 
 DATASETS = {
-    "atrial_fibrillation": Dataset(atrial_fibrillation.load),
+    "atrial_fibrillation": Dataset(heartbeats.load_atrial_fibrillation),
     "ett": Dataset(benchmarks.load_ett, {"target": "*"}),
-    "heart_rate": Dataset(heart_rate.load, {"group": "subject"}),
+    "heart_rate": Dataset(heartbeats.load_heart_rate, {"group": "subject"}),
     "household": Dataset(household.load),
     "irregular": Dataset(irregular.load, {"prediction_time": irregular.HOURS}),
     "m4_hourly": Dataset(benchmarks.load_m4_hourly),
     "motifs": Dataset(motifs.load, {"group": "unique_id"}),
-    "physionet2012": Dataset(physionet2012.load),
-    "sepsis2019": Dataset(sepsis2019.load),
+    "physionet2012": Dataset(icu.load_physionet2012),
+    "sepsis2019": Dataset(icu.load_sepsis2019),
     "switching": Dataset(switching.load, {"target": "*"}),
 }
 

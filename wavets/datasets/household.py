@@ -64,7 +64,8 @@ def load(
             "Household windows need 1 <= records <= span, a positive shift and horizon, and a "
             "ratio in (0, 1]."
         )
-    minutes = _read(locate(SOURCE, path, "household_power_consumption.txt*"))
+    file = locate(SOURCE, path, "household_power_consumption.txt*")
+    minutes = _read(file, file.stat().st_mtime_ns)
     edges = (np.array(SPLIT_EDGES) * len(minutes)).astype(int)
     starts = np.arange(0, len(minutes) - span - horizon + 1, shift)
     part = np.searchsorted(edges, starts, side="right")
@@ -72,10 +73,8 @@ def load(
     starts, part, voltage = starts[whole], part[whole], minutes["Voltage"].to_numpy()
     if not len(starts):
         raise WavetsError(f"The household file has {len(minutes)} rows: too few for a window.")
-    total = np.append(0, np.cumsum(voltage))
-    rise = (total[starts + span + horizon] - total[starts + span]) / horizon - (
-        total[starts + span] - total[starts]
-    ) / span
+    total, stops = np.append(0, np.cumsum(voltage)), starts + span
+    rise = (total[stops + horizon] - total[stops]) / horizon - (total[stops] - total[starts]) / span
     margin, first = voltage[: edges[0]].std() / 2, minutes.index[starts]
     windows = {
         "unique_id": np.arange(len(starts)),
@@ -99,7 +98,8 @@ def load(
 
 
 @functools.lru_cache(maxsize=1)
-def _read_once(file: Path, modified: int) -> pd.DataFrame:
+def _read(file: Path, modified: int) -> pd.DataFrame:
+    """A row a minute, each missing one filled with the one before."""
     try:
         table = pd.read_csv(
             file, sep=";", na_values="?", dtype={"Date": "category", "Time": "category"}
@@ -111,11 +111,6 @@ def _read_once(file: Path, modified: int) -> pd.DataFrame:
             f"{file} is not in the layout of UCI's household power file: {error}"
         ) from None
     return minutes.set_axis(pd.date_range(start, periods=len(table), freq="min"))
-
-
-def _read(file: Path) -> pd.DataFrame:
-    """A row a minute, each missing one filled with the one before."""
-    return _read_once(file, file.stat().st_mtime_ns)
 
 
 def _at_random(

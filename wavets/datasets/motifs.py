@@ -33,6 +33,12 @@ class Motif:
         waves = sum(w * np.sin(np.pi * k * t) for k, w in enumerate(self.harmonics, start=1))
         return np.where((t > 0) & (t < 1), waves, 0.0)
 
+    def draw(self, rng: np.random.Generator) -> tuple[float, float, float]:
+        """The duration, the amplitude and the strength of one `instance`."""
+        duration = self.duration * rng.lognormal(0, self.duration_log_sd)
+        amplitude = self.amplitude * rng.lognormal(0, self.amplitude_log_sd)
+        return duration, amplitude, rng.uniform(-self.distortion, self.distortion)
+
     def instance(self, duration: float, amplitude: float, strength: float) -> warps.Signal:
         """One occurrence, as a function of the steps since it began."""
         warped = warps.functional_warp(self, warps.sine_distortion(strength))
@@ -90,20 +96,13 @@ def generate_data(
             # Instances may begin before the signal does, so that its start is like the rest.
             steps = np.arange(-int(2 * motif.duration), length)
             for onset in steps[instance_rng.random(len(steps)) < motif.rate]:
-                drawn = _draw_instance(instance_rng, motif)
+                drawn = motif.draw(instance_rng)
                 covered = np.arange(max(onset, 0), min(onset + int(drawn[0]) + 1, length))
                 clean[row, covered] += motif.instance(*drawn)(covered - onset)
                 instances.append((row, number, onset, *drawn))
     columns = ["series", "motif", "onset", "duration", "amplitude", "strength"]
     signals = clean + noise * noise_rng.standard_normal(clean.shape)
     return MotifData(signals, clean, motifs, pd.DataFrame(instances, columns=columns))
-
-
-def generate_signals(
-    series: int = 200, length: int = 300, noise: float = 0.0, seed: int = 0
-) -> Float[np.ndarray, "series length"]:
-    """The signals of `generate_data` alone."""
-    return generate_data(series, length, noise, seed).signals
 
 
 def load(series: int = 200, length: int = 300, noise: float = 0.0, seed: int = 0) -> pd.DataFrame:
@@ -120,9 +119,3 @@ def _draw_motif(
     weights = rng.standard_normal(HARMONICS)
     weights *= np.sqrt(2) / np.linalg.norm(weights)  # a root mean square of 1
     return Motif(tuple(weights), duration, amplitude * np.sqrt(duration / 64), coverage / duration)
-
-
-def _draw_instance(rng: np.random.Generator, motif: Motif) -> tuple[float, float, float]:
-    duration = motif.duration * rng.lognormal(0, motif.duration_log_sd)
-    amplitude = motif.amplitude * rng.lognormal(0, motif.amplitude_log_sd)
-    return duration, amplitude, rng.uniform(-motif.distortion, motif.distortion)

@@ -10,8 +10,6 @@ from jaxtyping import Bool, Float
 from wavets.errors import WavetsError
 
 NOISE, THRESHOLD, NORM, RANK = 0.2, 0.5, 0.9, 2
-# The share of steps before the change runs from 13% to 98% with the seed. Cai's was 21%.
-BALANCED_SHARES = (0.15, 0.35)
 
 
 class Process(NamedTuple):
@@ -66,9 +64,8 @@ def generate(
             f"The switching process needs a series, a step and {RANK} dimensions at least."
         )
     rng = np.random.default_rng(seed)
-    matrices = rng.standard_normal((2, dimensions, RANK)) @ rng.standard_normal(
-        (2, RANK, dimensions)
-    )
+    columns = rng.standard_normal((2, dimensions, RANK))
+    matrices = columns @ rng.standard_normal((2, RANK, dimensions))
     before, after = NORM * matrices / np.linalg.norm(matrices, 2, axis=(1, 2), keepdims=True)
     after = after if changes else before
     direction = rng.standard_normal(dimensions) / np.sqrt(dimensions)
@@ -81,12 +78,13 @@ def generate(
     return Process(values, changed, before, after, direction)
 
 
-def balanced_seed(draw: int) -> int:
-    """The seed of the `draw`-th process, from 0, that spends 15 to 35% of its steps unchanged."""
-    low, high = BALANCED_SHARES
-    seeds = (
-        seed for seed in itertools.count() if low <= 1 - generate(seed=seed).changed.mean() <= high
-    )
+def balanced_seed(draw: int, low: float = 0.15, high: float = 0.35) -> int:
+    """The seed of the `draw`-th process, from 0, that spends 15 to 35% of its steps unchanged.
+
+    That share runs from 13% to 98% with the seed. Cai's was 21%.
+    """
+    shares = (1 - generate(seed=seed).changed.mean() for seed in itertools.count())
+    seeds = (seed for seed, share in enumerate(shares) if low <= share <= high)
     return next(itertools.islice(seeds, draw, None))
 
 
@@ -109,11 +107,7 @@ def load(
     process = generate(series, length, dimensions, changes, balanced_seed(draw))
     values = process.values.reshape(-1, dimensions)
     values = np.where(np.random.default_rng(draw).random(values.shape) < missing, np.nan, values)
-    keys = {
-        "unique_id": np.repeat(np.arange(series), length),
-        "ds": np.tile(np.arange(length), series),
-    }
+    ids, steps = np.indices((series, length)).reshape(2, -1)
     signals = {f"x{i}": column for i, column in enumerate(values.T)}
-    return pd.DataFrame(
-        keys | signals | {"label": np.where(process.changed.ravel(), "changed", "before")}
-    )
+    label = np.where(process.changed.ravel(), "changed", "before")
+    return pd.DataFrame({"unique_id": ids, "ds": steps} | signals | {"label": label})

@@ -1,17 +1,13 @@
 """Simulated series of many kinds and paces, from which networks are pretrained."""
 
-from collections.abc import Mapping
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from wavets.datasets.simulator import kinds, operations, parts
-from wavets.datasets.simulator.calendars import Calendar, draw_calendar
-from wavets.datasets.simulator.parts import Values, chance, log_uniform
-from wavets.datasets.simulator.seasons import season
+from wavets.datasets.simulator import kinds, parts
+from wavets.datasets.simulator.parts import Calendar, Values, chance, choose, log_uniform, season
 
-T = TypeVar("T")
 KINDS = (
     *(kinds.economy, kinds.activity, kinds.counts, kinds.market),
     *(kinds.growth, kinds.signal, kinds.pattern, kinds.motif_sums),
@@ -30,8 +26,8 @@ SHARES = {
     "plain": (22, 2, 7, 12, 5, 42, 5, 5),
 }
 OPERATIONS = (
-    *(operations.shop, operations.demand, operations.appliances, operations.body),
-    *(operations.concentration, operations.compound),
+    *(kinds.shop, kinds.demand, kinds.appliances, kinds.body),
+    *(kinds.concentration, kinds.compound),
 )
 # The percent of series that `simulate_widely` draws from each of OPERATIONS. The rest are of KINDS.
 OPERATION_SHARES = {
@@ -64,7 +60,7 @@ def simulate(rng: Generator, length: int, pace: str) -> Simulated:
         length: its rows, 8 or more.
         pace: a key of SHARES, such as `monthly`.
     """
-    calendar = draw_calendar(rng, pace, length)
+    calendar = parts.draw_calendar(rng, pace, length)
     kind = choose(rng, dict(zip(KINDS, SHARES[pace], strict=True)))
     values = kind(rng, length, calendar)
     if chance(rng, 0.03):
@@ -80,7 +76,7 @@ def simulate_widely(rng: Generator, length: int, pace: str) -> Simulated:
         length: its rows, 8 or more.
         pace: a key of OPERATION_SHARES.
     """
-    calendar, own = draw_calendar(rng, pace, length), OPERATION_SHARES[pace]
+    calendar, own = parts.draw_calendar(rng, pace, length), OPERATION_SHARES[pace]
     rest = np.array(SHARES[LIKE_PACES.get(pace, pace)]) * (1 - sum(own) / 100)
     kind = choose(rng, dict(zip(OPERATIONS + KINDS, (*own, *rest), strict=True)))
     values = kind(rng, length, calendar)
@@ -104,12 +100,6 @@ def _with_ends(rng: Generator, values: Values) -> Values:
         wrong = values[0] + rng.normal() * 30 * np.abs(np.diff(values)).mean()
         values = np.where(time < log_uniform(rng, 0.3, 12), rng.choice([0, wrong]), values)
     return values
-
-
-def choose(rng: Generator, shares: Mapping[T, float]) -> T:
-    """A key, with a chance in proportion to its value."""
-    edges = np.cumsum(list(shares.values()))
-    return list(shares)[int(np.searchsorted(edges, rng.random() * edges[-1], side="right"))]
 
 
 def _as_recorded(rng: Generator, values: Values) -> Values:

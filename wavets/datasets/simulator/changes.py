@@ -1,28 +1,29 @@
-"""Simulated series that know where they change: in level, slope, spread, memory or season."""
+"""Simulated series that know where they change: in level, slope, spread, memory or season.
+
+STEADY has named processes that never change, on which the rate of false alarms is set and checked.
+"""
 
 import dataclasses
+import functools
 import itertools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Int
 from numpy.random import Generator
 
-from wavets.datasets.simulator import choose, parts, seasons
-from wavets.datasets.simulator.parts import Values, chance, log_uniform
+from wavets.datasets.simulator import parts
+from wavets.datasets.simulator.parts import Values, chance, choose, log_uniform
 
-Rows = Int[np.ndarray, " changes"]
+Rows = Int[np.ndarray, " changes"]  # the first of each new regime
 # A change is at least this many standard errors large, as a smaller one could teach nothing.
 LEAST_EVIDENCE = 4.0
 # A walk is seen to change from this many rows on, if two levels explain this share of its
 # variance, and one line no more than that.
 FEWEST_WALKED, LEAST_SEEN, MOST_ALONG_LINE = 60, 0.3, 0.88
-
-
-class Changing(NamedTuple):
-    values: Values
-    changes: Rows  # the first row of each new regime
+# A cycle with fewer turns than this cannot be told from changes.
+FEWEST_TURNS = 4
 
 
 @dataclasses.dataclass
@@ -50,7 +51,7 @@ def place_changes(rng: Generator, length: int) -> Rows:
 
 def simulate_changes(
     rng: Generator, length: int, changes: Rows, wandering: bool, reach: int | None = None
-) -> Changing:
+) -> Values:
     """One series that changes at the given rows, and nowhere else.
 
     Args:
@@ -79,7 +80,7 @@ def simulate_changes(
         regimes.append(regime)
         if not repeats_kind:
             kind = _kind_of_change(rng, regime, wandering, length)
-    return Changing(_recorded(rng, _render(rng, regimes, lengths, wandering)), changes)
+    return _recorded(rng, _render(rng, regimes, lengths, wandering))
 
 
 def seen_change(values: Values) -> Rows:
@@ -154,9 +155,8 @@ def _changed(rng: Generator, old: Regime, kind: str, rows: float, wandering: boo
     elif kind == "rhythm":
         new.period, new.strength = log_uniform(rng, 3, max(rows / 2, 4)), log_uniform(rng, 1.2, 6)
     elif chance(rng, 0.4):
-        new.period = max(
-            old.period * log_uniform(rng, 1.4, 3) ** (sign if old.period > 6 else 1), 3
-        )
+        ratio = log_uniform(rng, 1.4, 3) ** (sign if old.period > 6 else 1)
+        new.period = max(old.period * ratio, 3)
         new.strength = max(old.strength, 1.5 * old.spread)
         new.shape += chance(rng, 0.5)
     else:
@@ -227,10 +227,10 @@ def _season(rng: Generator, regimes: list[Regime], periods: Values, shapes: np.n
     phase = rng.random() + np.cumsum(pace)
     turn, grid, values = phase.astype(int), np.arange(bins) / bins, np.sin(2 * np.pi * phase) * 1.4
     for shape in {regime.shape for regime in regimes if not is_sine}:
-        profile = seasons.profile(np.random.default_rng(shape), bins, decay)
+        profile = parts.profile(np.random.default_rng(shape), bins, decay)
         values[shapes == shape] = np.interp(phase[shapes == shape], grid, profile, period=1)
     if varies:
-        own = seasons.shapes(rng, turn[-1] + 2, bins, decay).ravel()
+        own = parts.shapes(rng, turn[-1] + 2, bins, decay).ravel()
         values *= np.exp(rng.uniform(0, 0.25) * rng.standard_normal(turn[-1] + 1))[turn]
         values += log_uniform(rng, 0.03, 0.8) * np.interp(phase * bins, np.arange(len(own)), own)
     if chance(rng, 0.15):  # a week of days
@@ -248,3 +248,42 @@ def _recorded(rng: Generator, values: Values) -> Values:
         grain = step * log_uniform(rng, 0.1, 1.5)
         values = np.round(values / grain) * grain
     return parts.standardized(values)
+
+
+def white(rng: Generator, length: int) -> Values:
+    return rng.standard_normal(length)
+
+
+def autocorrelated(rng: Generator, length: int, memory: float) -> Values:
+    return parts.wander(rng, length, -1 / np.log(memory))
+
+
+def seasonal(rng: Generator, length: int, shortest: float, longest: float) -> Values:
+    period = min(round(log_uniform(rng, shortest, longest)), length // FEWEST_TURNS)
+    cycle = parts.season(rng, length, period, rng.uniform(1, 4), drift=0)
+    return log_uniform(rng, 0.7, 10) * cycle + white(rng, length)
+
+
+def heavy_tailed(rng: Generator, length: int, freedom: float) -> Values:
+    return rng.standard_t(freedom, length)
+
+
+def counts(rng: Generator, length: int) -> Values:
+    return rng.poisson(log_uniform(rng, 0.3, 10), length).astype(float)
+
+
+def trending(rng: Generator, length: int) -> Values:
+    return log_uniform(rng, 0.001, 0.1) * np.arange(length) + white(rng, length)
+
+
+STEADY: dict[str, Callable[[Generator, int], Values]] = {
+    "white": white,
+    "autocorrelated, 0.6": functools.partial(autocorrelated, memory=0.6),
+    "autocorrelated, 0.9": functools.partial(autocorrelated, memory=0.9),
+    "autocorrelated, 0.95": functools.partial(autocorrelated, memory=0.95),
+    "season of 4 to 30": functools.partial(seasonal, shortest=4, longest=30),
+    "season of 30 to 100": functools.partial(seasonal, shortest=30, longest=100),
+    "Student's t, 3": functools.partial(heavy_tailed, freedom=3),
+    "counts": counts,
+    "trend": trending,
+}

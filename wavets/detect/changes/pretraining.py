@@ -14,9 +14,8 @@ from numpy.random import Generator
 
 from wavets.cells.base import Params
 from wavets.core.sequences import Sequences
-from wavets.datasets.simulator.changes import place_changes, seen_change, simulate_changes
+from wavets.datasets.simulator.changes import STEADY, place_changes, seen_change, simulate_changes
 from wavets.datasets.simulator.parts import chance, log_uniform
-from wavets.datasets.simulator.steady import STEADY
 from wavets.detect.changes import network
 from wavets.detect.changes.bins import BINS, LONGEST_TRAINED
 from wavets.detect.changes.network import AGES
@@ -172,7 +171,7 @@ def _stretch(rng: Generator, shortest: int, longest: int) -> Example:
     length = int(log_uniform(rng, shortest, longest) ** 0.5 * rng.uniform(shortest, longest) ** 0.5)
     changes = place_changes(rng, length) if chance(rng, CHANGE_CHANCE) else np.zeros(0, int)
     wandering = chance(rng, 0.35 if length < 1024 else 0.1)
-    values, changes = simulate_changes(rng, length, changes, wandering)
+    values = simulate_changes(rng, length, changes, wandering)
     if wandering and not len(changes):
         changes = seen_change(values)
     return _example(values, changes)
@@ -184,7 +183,7 @@ def _online_example(rng: Generator) -> Example:
     if chance(rng, ONLINE_CHANCE):
         changes = rng.integers(20, ONLINE_ROWS - 40, 1)
         length = min(changes[0] + AGES[-1], ONLINE_ROWS)
-    return _example(*simulate_changes(rng, length, changes, chance(rng, 0.06), AGES[-1]))
+    return _example(simulate_changes(rng, length, changes, chance(rng, 0.06), AGES[-1]), changes)
 
 
 def _example(values: np.ndarray, changes: np.ndarray) -> Example:

@@ -1,4 +1,4 @@
-"""Heartbeat intervals from WFDB annotations and from text files."""
+"""Heart rates and rhythms, from WFDB annotations and from text files of RR intervals."""
 
 import gzip
 import re
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float64
 
+from wavets.datasets.downloads import Source, fetch
 from wavets.errors import WavetsError, existing, listing, warn
 
 # WFDB's beat labels. Its other annotations mark rhythms, noise and comments.
@@ -19,7 +20,7 @@ TEXT_SUFFIXES = (".csv", ".txt", ".rr", ".tsv")
 NOT_RECORDS = re.compile(r"readme|licen[sc]e|sha\d*sums|md5sums|notes|records|annotators", re.I)
 NUMBER = re.compile(r"\d*\.?\d+(e[-+]?\d+)?")
 # No heart beats as slowly as once in ten seconds, or as fast as once in ten milliseconds.
-LONGEST_SECONDS = 10
+SURELY_SECONDS = 10
 # Whole numbers may be samples, which ann2rr prints by default, or milliseconds. At the usual rates
 # of 128 to 500 Hz, a median under the first of these is likely samples, and over the second not.
 LIKELY_SAMPLES, SURELY_MILLISECONDS = 500, 700
@@ -27,6 +28,125 @@ STATED_RATE = re.compile(
     r"(\d+(?:\.\d+)?) ?hz|(?:\bfs|sampl\w+[ _](?:rate|frequency))\W+(\d+(?:\.\d+)?)", re.I
 )
 STATED_MILLISECONDS = re.compile(r"(?<![a-z])(ms|msecs?|milliseconds?)(?![a-z])", re.I)
+# 200 and 30 beats a minute. An interval outside them is likely a false or a missed beat.
+SHORTEST_SECONDS, LONGEST_SECONDS = 0.3, 2.0
+# CAST names a record by treatment and subject, then a for before or b for on therapy.
+CAST_RECORD = re.compile(r"([efm]\d{3})[a-z]")
+AFDB_HOME = "https://physionet.org/files/afdb/1.0.0"
+AFDB_RECORDS = [
+    "00735",
+    "03665",
+    "04015",
+    "04043",
+    "04048",
+    "04126",
+    "04746",
+    "04908",
+    "04936",
+    "05091",
+    "05121",
+    "05261",
+    "06426",
+    "06453",
+    "06995",
+    "07162",
+    "07859",
+    "07879",
+    "07910",
+    "08215",
+    "08219",
+    "08378",
+    "08405",
+    "08434",
+    "08455",
+]
+
+
+def load_heart_rate(
+    path: str | Path,
+    beats: int = 16,
+    length: int = 300,
+    annotator: str | None = None,
+    sampling_rate: float | None = None,
+) -> pd.DataFrame:
+    """Beats a minute as `y`, with each record's name as `unique_id` and its `subject`.
+
+    It is prepared as in Finkelstein (2017), section 5.2. Only intervals of 0.3 to 2 s between two
+    normal beats count.
+
+    Args:
+        path: a record, or a tree of folders with WFDB annotations, ann2rr text, `rr_s,symbol`
+            CSV files or plain lists of RR intervals in seconds or milliseconds.
+        beats: how many intervals are averaged into one point.
+        length: the points kept from the start of each record; shorter records are left out,
+            with a warning. 0 keeps every record whole.
+        annotator: the suffix of the annotation files, if not atr, qrs or ecg.
+        sampling_rate: in Hz, for text that counts its intervals in samples and has no WFDB
+            header beside it. 1000 says that they are milliseconds.
+    """
+    if beats < 1 or length < 0:
+        raise WavetsError(
+            f"beats must be 1 or more and length 0 or more, not {beats} and {length}."
+        )
+    if sampling_rate is not None and not sampling_rate > 0:
+        raise WavetsError(f"sampling_rate must be above 0, not {sampling_rate}.")
+    rates = {
+        name: _heart_rate(read_intervals(file, sampling_rate), beats)
+        for name, file in find_records(path, annotator).items()
+    }
+    short = [name for name, rate in rates.items() if len(rate) < max(length, 1)]
+    enough = f"{length} points of {beats} normal beats" if length > 1 else f"{beats} normal beats"
+    advice = "Lower data.heart_rate.length, or set it to 0 for whole records."
+    if length <= 1:
+        advice = f"Only intervals of {SHORTEST_SECONDS} to {LONGEST_SECONDS:g} s count."
+    if len(short) == len(rates):
+        raise WavetsError(
+            f"No record in {path} has {enough}; the longest gives "
+            f"{max(map(len, rates.values()))} points. {advice}"
+        )
+    if short:
+        warn(f"Left out {listing(short)}: fewer than {enough}. {advice}")
+    frames = []
+    for name, rate in rates.items():
+        if name not in short:
+            rate, subject = rate[: length or None], CAST_RECORD.fullmatch(name)
+            frame = pd.DataFrame({"unique_id": name, "ds": np.arange(len(rate)), "y": rate})
+            frames.append(frame.assign(subject=subject[1] if subject else name))
+    return pd.concat(frames, ignore_index=True)
+
+
+def _heart_rate(intervals: pd.DataFrame, beats: int) -> np.ndarray:
+    plausible = intervals["seconds"].between(SHORTEST_SECONDS, LONGEST_SECONDS)
+    rate = 60 / intervals["seconds"][intervals["normal"] & plausible].to_numpy()
+    return rate[: len(rate) // beats * beats].reshape(-1, beats).mean(axis=1)
+
+
+def load_atrial_fibrillation(path: str | Path | None = None) -> pd.DataFrame:
+    """A row for each interval: its end as `ds` in seconds, `log_rr`, and the `label` AFIB or other.
+
+    `path` is a folder of WFDB records with rhythms in .atr files, and beats in .qrs files or in
+    the same .atr files. By default it is MIT-BIH's database of them (Moody and Mark, 1983).
+    """
+    if path is None:
+        names = [f"{record}.{end}" for record in AFDB_RECORDS for end in ("hea", "atr", "qrs")]
+        files = [fetch(Source(f"afdb/{name}", f"{AFDB_HOME}/{name}")) for name in names]
+        path = files[0].parent
+    records = [_rhythms(name, file) for name, file in find_records(path).items()]
+    return pd.concat(records, ignore_index=True)
+
+
+def _rhythms(name: str, file: Path) -> pd.DataFrame:
+    if not file.with_suffix(".atr").exists():
+        raise WavetsError(f"{file} has no rhythm annotations beside it: {name}.atr is missing.")
+    marks, rhythms = read_annotations(file), read_annotations(file.with_suffix(".atr"))
+    beats = np.unique(marks["sample"][marks["symbol"].isin(BEAT_SYMBOLS)]) / marks.attrs["rate"]
+    rhythms = rhythms[rhythms["note"].str.startswith("(")]
+    is_fibrillation = np.append(False, rhythms["note"].str.startswith("(AFIB"))
+    current = np.searchsorted(rhythms["sample"] / rhythms.attrs["rate"], beats[1:], side="right")
+    label = np.where(is_fibrillation[current], "AFIB", "other")
+    return pd.DataFrame(
+        {"unique_id": name, "ds": beats[1:], "log_rr": np.log(np.diff(beats)), "label": label}
+    )
 
 
 def find_records(path: str | Path, annotator: str | None = None) -> dict[str, Path]:
@@ -79,9 +199,8 @@ def read_intervals(file: Path, sampling_rate: float | None = None) -> pd.DataFra
         file: WFDB annotations, or text with an interval on each line.
         sampling_rate: in Hz, for text whose intervals are counted in samples.
     """
-    if _is_text(file) or (
-        not file.with_suffix(".hea").exists() and file.suffix[1:] not in ANNOTATORS
-    ):
+    is_annotation = file.with_suffix(".hea").exists() or file.suffix[1:] in ANNOTATORS
+    if _is_text(file) or not is_annotation:
         return _from_text(file, sampling_rate)
     marks = read_annotations(file)
     beats = marks[marks["symbol"].isin(BEAT_SYMBOLS)]
@@ -111,9 +230,8 @@ def _from_text(file: Path, sampling_rate: float | None) -> pd.DataFrame:
     codes, distinct = pd.factorize(np.array(lines, object))
     parsed = [_parse_line(line) for line in distinct]
     counts = np.array([len(numbers) for numbers, _ in parsed], int)[codes]
-    rows = np.flatnonzero(
-        np.array([bool(line.strip()) and line.lstrip()[0] != "#" for line in distinct], bool)[codes]
-    )
+    is_data = np.array([bool(line.strip()) and line.lstrip()[0] != "#" for line in distinct], bool)
+    rows = np.flatnonzero(is_data[codes])
     rows = rows[1:] if len(rows) and not counts[rows[0]] else rows  # a header
     for row in rows[counts[rows] != 1][:1]:
         raise WavetsError(
@@ -136,7 +254,7 @@ def _units_a_second(
 ) -> float:
     """1 for seconds, 1000 for milliseconds, or the rate for samples."""
     median = np.median(intervals)
-    if median <= LONGEST_SECONDS:
+    if median <= SURELY_SECONDS:
         return 1
     if STATED_MILLISECONDS.search(heading):
         return 1000

@@ -1,11 +1,14 @@
-"""Simulated series that know where they are anomalous."""
+"""Simulated series that know where they are anomalous, and steady ones that look it."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from wavets.datasets.simulator import parts, seasons
+from wavets.datasets.simulator import parts
+from wavets.datasets.simulator.changes import FEWEST_TURNS, white
 from wavets.datasets.simulator.parts import Values, chance, log_uniform
 
 KINDS = ("spike", "dip", "flat stretch", "missed cycle", "odd shape", "burst of noise")
@@ -22,7 +25,7 @@ def simulate_anomalies(rng: Generator, length: int, kind: str) -> Anomalous:
     """A season with noise, and perhaps a trend, in which one of KINDS happens several times."""
     period = round(log_uniform(rng, 12, 100))
     has_season = kind in ("missed cycle", "odd shape") or chance(rng, 0.6)
-    cycle = seasons.season(rng, length, period, rng.uniform(1, 3), drift=0)
+    cycle = parts.season(rng, length, period, rng.uniform(1, 3), drift=0)
     cycle *= has_season * log_uniform(rng, 2, 10)
     noise = rng.standard_t(log_uniform(rng, 5, 50), length)
     if chance(rng, 0.5):
@@ -44,3 +47,33 @@ def simulate_anomalies(rng: Generator, length: int, kind: str) -> Anomalous:
         }[kind]
         spans.append(range(first, first + rows))
     return Anomalous(values, spans)
+
+
+def constant(rng: Generator, length: int) -> Values:
+    return np.full(length, rng.normal())
+
+
+def rounded(rng: Generator, length: int) -> Values:
+    return np.round(rng.uniform(-0.3, 0.3) + log_uniform(rng, 0.15, 0.6) * white(rng, length))
+
+
+def rare_counts(rng: Generator, length: int) -> Values:
+    return rng.poisson(log_uniform(rng, 0.005, 0.3), length).astype(float)
+
+
+def sharp_season(rng: Generator, length: int, noise: float) -> Values:
+    """A sawtooth, a switch that is on for part of each cycle, or one spike a cycle."""
+    period = min(round(log_uniform(rng, 6, 100)), length // FEWEST_TURNS)
+    phase = (np.arange(length) + rng.integers(period)) % period / period
+    cycle = (phase, phase < rng.uniform(0.2, 0.6), phase == 0)[rng.integers(3)]
+    return cycle + noise * rng.uniform(0.2, 1) * white(rng, length)
+
+
+# These hold a value and then jump, as a change or an anomaly does, and yet they are steady.
+ABRUPT: dict[str, Callable[[Generator, int], Values]] = {
+    "constant": constant,
+    "rounded sensor": rounded,
+    "rare counts": rare_counts,
+    "sharp season": functools.partial(sharp_season, noise=0),
+    "sharp season, noisy": functools.partial(sharp_season, noise=0.15),
+}
