@@ -3,17 +3,15 @@
 python scripts/pretrain.py --config=configs/pretrain_forecast.py
 
 `model.level=0` puts plain lags in place of the wavelets, and `model.layers=0` plain layers in
-place of the cell. The variant `pretrain_forecast:first` makes the weights of version 1.
+place of the cell.
 """
 
 from ml_collections import ConfigDict
 
 from wavets.config import default_config
-from wavets.errors import require_choice
 
 
-def get_config(variant: str = "second") -> ConfigDict:
-    require_choice("variant", variant, ("second", "first"))
+def get_config() -> ConfigDict:
     config = default_config()
     config.model.cell = "wrnn"
     config.model.units = 64
@@ -25,7 +23,4 @@ def get_config(variant: str = "second") -> ConfigDict:
     config.train.averaging = 0.05
     config.train.validate_every = 100
     config.train.patience = 0
-    if variant == "first":
-        config.model.update(pretrained_version=1, cell="gru", decoder=(160, 160, 160))
-        config.train.update(steps=10_000, batch_size=64)
     return config

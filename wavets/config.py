@@ -95,7 +95,6 @@ def _own_defaults() -> ConfigDict:
         "cell": "wrnn",
         "form": "innovation",
         "pretrained": False,
-        "pretrained_version": 2,
         "seasons": None,  # one number or two
         "units": 32,
         "layers": 1,

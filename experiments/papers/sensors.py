@@ -71,7 +71,7 @@ def jobs(study: Study) -> Iterator[Job]:
             "This study needs --data, a folder with household, ett, occupancy, nab and "
             "wfdb_samples."
         )
-    for method in ["wavets", "first weights"] + [PEER] * has_peer("chronos"):
+    for method in ["wavets"] + [PEER] * has_peer("chronos"):
         for name in TASKS:
             yield Job({"method": method, "task": name}, study.config("wrnn"), _score_task)
 
@@ -135,5 +135,4 @@ def _score_task(job: Job, study: Study) -> list[Row]:
         future = windows.truth[[ID, TIME]]
         rows = future.merge(peer("chronos_peer.py", "load")()(windows.past, future, False))
         return [score(windows.truth, rows[list(map(str, SHARES))].to_numpy())]
-    model = pretrained() if method == "wavets" else pretrained(version=1)
-    return [score(windows.truth, deciles_of(model, windows, task.horizon))]
+    return [score(windows.truth, deciles_of(pretrained(), windows, task.horizon))]

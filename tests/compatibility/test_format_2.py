@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import wavets
+from wavets import legacy
 from wavets.api.tasks import TASKS
 
 STORED = Path(__file__).parent / "format_2"
@@ -80,13 +81,22 @@ def test_stored_linear_path_has_its_share():
 
 
 def test_older_files_keep_the_settings_that_they_were_made_with():
-    old, new = (opened(name)[0].config.model for name in ("sales-fitted", "echoes-forecast"))
-    assert (old.pretrained_version, old.lag_weights) == (1, "trained")
-    assert (new.pretrained_version, new.lag_weights) == (2, "solved")
+    old, new = (opened(name)[0] for name in ("sales-fitted", "echoes-forecast"))
+    assert (old.architecture.version, old.config.model.lag_weights) == (1, "trained")
+    assert (new.architecture.version, new.config.model.lag_weights) == (2, "solved")
 
 
 def test_first_weights_are_those_that_were_stored():
-    stored = opened("months-pretrained")[0].fingerprint
-    assert wavets.pretrained(version=1).fingerprint == stored != wavets.pretrained().fingerprint
-    with pytest.raises(wavets.WavetsError, match="no version 0"):
-        wavets.pretrained(version=0)
+    stored, model = opened("months-pretrained")[0].fingerprint, wavets.pretrained()
+    assert legacy.with_first_weights(model).fingerprint == stored != model.fingerprint
+
+
+def test_old_model_is_saved_again_as_it_was_and_has_its_effects(tmp_path):
+    old, frame = opened("sales-fitted")
+    old.save(tmp_path / "model.npz")
+    model, past, future = wavets.load(tmp_path / "model.npz"), frame[:-1], frame[-1:]
+    assert (model.architecture, model.fingerprint) == (old.architecture, old.fingerprint)
+    future = future[list(model.schema.known)]
+    parts = model.components(past, future=future).iloc[:, 3:]
+    np.testing.assert_allclose(parts.sum(axis=1), old.forecast(past, future=future)["forecast"])
+    assert parts[[f"effect_{name}" for name in model.schema.known]].any(axis=None)

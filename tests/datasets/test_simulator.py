@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from wavets.datasets import simulator
 from wavets.datasets.simulator import parts
-from wavets.forecast.pretrained import curriculum
+from wavets.forecast.pretrained import pretraining
 
 
 @pytest.mark.parametrize(
@@ -36,9 +36,8 @@ def test_season_without_drift_repeats():
     assert values[:12].std() == pytest.approx(1)
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_each_outcome_is_the_value_at_the_distance_told(version):
-    corpus, windows = curriculum.simulate_round(version, 12, np.random.default_rng(0), 2)
+def test_each_outcome_is_the_value_at_the_distance_told():
+    corpus, windows = pretraining.simulate_round(12, np.random.default_rng(0), 2)
     fields, checked = corpus.fields, 0
     for spans in windows:
         for series, length in zip(spans.series.ravel(), spans.limit.ravel(), strict=True):
@@ -51,5 +50,5 @@ def test_each_outcome_is_the_value_at_the_distance_told(version):
             )
             checked += inside.sum()
     assert checked > 1000
-    other, _ = curriculum.simulate_round(version, 12, np.random.default_rng(1), 2)
+    other, _ = pretraining.simulate_round(12, np.random.default_rng(1), 2)
     assert other.fields["dense"].shape == fields["dense"].shape

@@ -8,7 +8,7 @@ import pytest
 
 import wavets
 from tests.compatibility.test_promises import STORED
-from wavets import WavetsError
+from wavets import WavetsError, legacy
 
 VALUES = 50 + 10 * np.sin(np.arange(60) * np.pi / 6) + np.random.default_rng(0).normal(size=60)
 BOUNDS = ["lo-80", "forecast", "hi-80"]
@@ -83,7 +83,8 @@ def test_embeddings_tell_kinds_of_series_apart_whatever_their_unit(model):
 )
 @pytest.mark.slow
 def test_influence_over_the_last_rows_is_the_whole_gradient(version, rows):
-    model, x = wavets.pretrained(version=version), 50 + np.random.default_rng(0).normal(size=rows)
+    model = wavets.pretrained() if version == 2 else legacy.with_first_weights(wavets.pretrained())
+    x = 50 + np.random.default_rng(0).normal(size=rows)
     x[5], x[-300:-100] = 55, np.nan  # its highest value is long past
     influence = model.influence(x, season=1)["influence"].to_numpy()
     whole = jax.grad(lambda x: model.predict_next(x, season=1))(jnp.asarray(x))

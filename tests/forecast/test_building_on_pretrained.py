@@ -73,7 +73,7 @@ def test_fit_learns_what_the_pretrained_forecast_cannot_know(fitted):
     assert 0.7 < own["y"].between(own["lo-80"], own["hi-80"]).mean() < 0.97
     parts = fitted.components(frame, future=FUTURE).iloc[:, 3:]
     np.testing.assert_allclose(parts.sum(axis=1), fitted.forecast(frame, future=FUTURE)["forecast"])
-    assert np.polyfit(FUTURE["price"], parts["covariates"], 1)[0] == pytest.approx(-4, abs=0.4)
+    assert np.polyfit(FUTURE["price"], parts["effect_price"], 1)[0] == pytest.approx(-4, abs=0.4)
 
 
 @pytest.mark.slow

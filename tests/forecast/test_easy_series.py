@@ -119,9 +119,9 @@ def test_unit_does_not_change_the_season_found_in_an_exact_pattern(period, power
 
 
 @quick
-@given(seeds, st.sampled_from([1, 2]))
-def test_saved_model_holds_its_weights(tmp_path_factory, seed, version):
-    model, path = wavets.pretrained(version=version), tmp_path_factory.mktemp("model") / "m.npz"
+@given(seeds)
+def test_saved_model_holds_its_weights(tmp_path_factory, seed):
+    model, path = wavets.pretrained(), tmp_path_factory.mktemp("model") / "m.npz"
     model.save(path)
     values = simulated(seed)
     pd.testing.assert_frame_equal(wavets.load(path).forecast(values, 3), model.forecast(values, 3))

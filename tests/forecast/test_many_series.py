@@ -14,7 +14,7 @@ from wavets.tables import frames
 SHARDED = """
 import pandas, wavets
 from wavets.tasks import driver
-from wavets.forecast.pretrained import base_forecaster
+from wavets.forecast.pretrained import pipeline
 
 def recorded(tree, shards, split=driver.by_series):
     tree = split(tree, shards)
@@ -22,7 +22,7 @@ def recorded(tree, shards, split=driver.by_series):
         print(len(tree.dense.devices()), tree.dense.addressable_shards[0].data.shape[0])
     return tree
 
-base_forecaster.SHARDED_SIGNALS, driver.by_series = 2, recorded
+pipeline.SHARDED_SIGNALS, driver.by_series = 2, recorded
 frame = pandas.read_pickle("frame.pickle")
 wavets.pretrained().forecast(frame, 3, level=80).to_pickle("forecast.pickle")
 """

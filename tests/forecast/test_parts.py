@@ -74,7 +74,7 @@ def test_cell_alone_forecasts_many_steps_and_has_components():
         pd.DataFrame({"price": [1, 0, -1.0]}),
     )
     result, parts = model.forecast(frame, None, 80, future), model.components(frame, 3, future)
-    assert list(parts)[3:] == ["level", "covariates", "learned"] and parts["covariates"].any()
+    assert list(parts)[3:] == ["level", "effect_price", "learned"] and parts["effect_price"].any()
     np.testing.assert_allclose(parts.iloc[:, 3:].sum(axis=1), result["forecast"])
     assert parts["level"].unique().tolist() == frame.groupby("unique_id")["y"].last().tolist()
     streamed = model.stream(3, 80).update(frame, future)
@@ -140,11 +140,10 @@ def test_resumed_run_repeats_no_phase_whatever_its_report(tmp_path, monkeypatch)
 def test_run_begun_by_an_older_release_keeps_its_old_settings(tmp_path):
     config, frame = wavets.get_config("forecast"), waves()
     request = workdir.describe_request(config, frame)
-    del request["model.lag_weights"], request["model.pretrained_version"]
+    del request["model.lag_weights"]
     (tmp_path / workdir.REQUEST).write_text(json.dumps(request))
     model = workdir.as_begun(config, frame, tmp_path, "forecast").model
-    assert (model.lag_weights, model.pretrained_version) == ("trained", 1)
-    assert wavets.config.default_config().model.pretrained_version == 2
+    assert model.lag_weights == "trained"
 
 
 def test_phase_says_when_it_compiles(capsys):

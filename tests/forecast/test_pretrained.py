@@ -1,5 +1,7 @@
 """`wavets.pretrained()`. Most frames here have one shape, so that little is compiled."""
 
+from unittest.mock import Mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,9 @@ import wavets
 from experiments.papers import ten_tasks
 from wavets import WavetsError
 from wavets.cli import main
-from wavets.forecast.pretrained import zero_shot
+from wavets.core import storage
+from wavets.forecast.pretrained import pipeline
+from wavets.forecast.pretrained.settings import Settings
 
 BOUNDS = ["lo-95", "lo-80", "forecast", "hi-80", "hi-95"]
 SEASONAL = 50 + 10 * np.sin(np.arange(108) * np.pi / 6) + np.random.default_rng(0).normal(size=108)
@@ -163,12 +167,29 @@ def test_gradient_is_the_slope_and_levels_sum_to_it(model, float64):
 
 def test_saved_model_keeps_its_weights_when_newer_ones_ship(model, tmp_path, monkeypatch):
     model.save(tmp_path / "model.npz")
-    assert zero_shot.SHIPPED[-1].stat().st_size < 4e6
-    monkeypatch.setattr(zero_shot, "SHIPPED", (tmp_path / "absent.npz",) * 2)
-    zero_shot._shipped.cache_clear()
+    assert pipeline.SHIPPED.stat().st_size < 4e6
+    monkeypatch.setattr(pipeline, "SHIPPED", tmp_path / "absent.npz")
+    pipeline._shipped.cache_clear()
     np.testing.assert_array_equal(
         bounds(wavets.load(tmp_path / "model.npz"), SEASONAL), bounds(model, SEASONAL)
     )
+
+
+def test_settings_are_saved_and_fingerprinted(model, tmp_path):
+    stored = storage.read_archive(pipeline.SHIPPED, "model")[0]["architecture"]
+    assert set(stored) == set(vars(model.architecture)) and Settings.from_dict(stored) == Settings()
+    changed = model.replaced(architecture=Settings(spike_ranges=4.0, search_ages=(12, 24)))
+    changed.save(tmp_path / "model.npz")
+    loaded = wavets.load(tmp_path / "model.npz")
+    assert loaded.architecture == changed.architecture
+    assert loaded.fingerprint == changed.fingerprint != model.fingerprint
+
+
+def test_forecast_encodes_its_series_once(model, monkeypatch):
+    encode = Mock(wraps=pipeline._encode)
+    monkeypatch.setattr(pipeline, "_encode", encode)
+    bounds(model, SEASONAL)
+    assert encode.call_count == 1
 
 
 @pytest.mark.slow

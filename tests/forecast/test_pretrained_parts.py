@@ -7,20 +7,21 @@ import pytest
 
 from wavets import wavelets
 from wavets.cells import Step, scan
-from wavets.forecast.pretrained import candidates, smoothers
-from wavets.forecast.pretrained.arithmetic import broadcasting
-from wavets.forecast.pretrained.contract import Signal
-from wavets.forecast.pretrained.front_end import LEVELS, MEAN_PERIODS, FrontEnd
-from wavets.forecast.pretrained.season_finder import find_seasons
+from wavets.forecast.pretrained.candidates import Context, SeasonalLags, decompose
+from wavets.forecast.pretrained.front_end import FrontEnd, Signal
+from wavets.forecast.pretrained.network import Smoothers, broadcasting
+from wavets.forecast.pretrained.seasons import find_seasons
+from wavets.forecast.pretrained.settings import Settings
 
-ROWS = 160
-FRONT_END = FrontEnd(span=256)
+ROWS, SETTINGS = 160, Settings()
+FRONT_END, LEVELS = FrontEnd(SETTINGS, span=255), SETTINGS.levels
 WALK = np.random.default_rng(0).normal(size=ROWS).cumsum()
 
 
 def stored(front_end, values):
-    piece = Signal(values, ~jnp.isnan(values), jnp.array(len(values)), jnp.array(-1e3))
-    return piece, *front_end.store(front_end.start(values.dtype), piece)
+    valid = jnp.ones(len(values), bool)
+    piece = Signal(values, ~jnp.isnan(values), valid, valid.sum(), jnp.array(-1e3))
+    return piece, *front_end.store(front_end.start(), piece)
 
 
 @jax.jit
@@ -29,14 +30,15 @@ def read(values, distance=1.0):
     piece, past, rows, each = stored(FRONT_END, values)
     seasons = jnp.tile(jnp.array([[7.0], [30.4]]), ROWS)
     past, inputs = FRONT_END.read(past, piece, rows, each, seasons)
-    back = FRONT_END.lookback(rows, jnp.array([ROWS - 1]), each.age[-1:])
-    origins = candidates.origins_of(back, seasons[:, :1], True, 8)
-    return past, inputs, origins, candidates.targets_of(back, origins, jnp.full(1, distance))
+    known = SETTINGS, FRONT_END.lookback(rows, jnp.array([ROWS - 1]), each.age[-1:]), seasons[:, :1]
+    parts = decompose(*known, FRONT_END.span)
+    context = Context(*known, None, None, inputs.unit[-1:], None, None, None, *parts)
+    return past, inputs, context, SeasonalLags.of(context, jnp.full(1, distance))
 
 
 def test_signals_are_the_series_less_its_earlier_periods():
     changes, now = np.diff(WALK), ROWS - 2
-    weeks = changes[now - 7 * np.arange(1, MEAN_PERIODS + 1)]
+    weeks = changes[now - 7 * np.arange(1, SETTINGS.mean_periods + 1)]
     months = changes[now - np.array([28, 63, 91, 119, 154])]
     expected = changes[now] - np.array([0, weeks.mean(), weeks[0], months.mean(), months[0]])
     np.testing.assert_allclose(read(WALK)[1].changes[-1], expected, atol=1e-5)
@@ -64,7 +66,7 @@ def test_candidates_agree_with_plain_loops():
 def test_targets_are_the_newest_values_at_the_phase_forecast(distance):
     found = read(np.arange(float(ROWS)), distance)[3].values[0, 0, :, 0]
     expected = [row for row in range(ROWS - 1 + int(distance), -1, -7) if row < ROWS]
-    np.testing.assert_array_equal(found, expected[: candidates.PERIODS])
+    np.testing.assert_array_equal(found, expected[: SETTINGS.periods])
 
 
 @pytest.mark.parametrize("rows, value", [(1, 0.0), (5, 0.0), (3, -9e4)])
@@ -77,22 +79,29 @@ def test_series_begins_anew_after_a_placeholder(rows, value):
     np.testing.assert_allclose(inputs.details[begun:], clean.details[begun:], atol=1e-5)
 
 
+def test_running_sum_resolves_one_row_after_many():
+    x = (1000 + np.random.default_rng(0).normal(size=100_000)).astype(np.float32)
+    each = jax.jit(lambda x: stored(FRONT_END, x)[3])(x)
+    steps = np.diff(each.total[-50:]) + np.diff(each.lost[-50:])
+    np.testing.assert_allclose(steps, x[-49:], atol=1e-3)
+
+
 def test_untrained_smoothers_are_holts():
-    cell, changes = smoothers.Smoothers(4), np.diff(WALK)[None, :, None]
+    cell, changes = Smoothers(4), np.diff(WALK)[None, :, None]
     ones = np.ones_like(changes)
     delta, present = np.dstack([*[changes] * 5, ones]), np.dstack([ones > 0, ones < 0])
     steps = jax.tree.map(jnp.asarray, Step(ones, ones[..., None], present=present, delta=delta))
     first = jax.tree.map(lambda x: x[:, 0], steps)
-    params = cell.init(jax.random.key(0), cell.initialize_carry(first), first)["params"]
+    params = jax.jit(cell.init)(jax.random.key(0), cell.initialize_carry(first), first)["params"]
     carry, _ = scan(cell, params, steps, jnp.ones((1, ROWS - 1), bool))
 
-    levels = smoothers.SMOOTHER_LEVELS
+    levels = np.array(SETTINGS.smoother_levels)
     alpha, beta = 2 / (2 + 2.0**levels), 2 / (2 + 2 ** (levels / 2 + 2))
     level, slope = WALK[0], 0
     for value in WALK[1:]:
         error = value - (level + slope)
-        level = value - smoothers.KEPT * (value - (level + slope + alpha * error))
-        slope = smoothers.KEPT * slope + alpha * beta * error
+        level = value - SETTINGS.decay * (value - (level + slope + alpha * error))
+        slope = SETTINGS.decay * slope + alpha * beta * error
     np.testing.assert_allclose(WALK[-1] - carry.gaps[0], level, atol=1e-4)
     np.testing.assert_allclose(carry.slopes[0], slope, atol=1e-5)
 
@@ -120,7 +129,7 @@ def test_found_seasons_compete_with_the_calendars():
     @jax.jit
     @broadcasting()
     def find(values):
-        piece, _, rows, each = jax.vmap(lambda x: stored(FrontEnd(700), x))(values)
-        return find_seasons(named, named, rows, each.age, piece.length)[0]
+        piece, _, rows, each = jax.vmap(lambda x: stored(FrontEnd(SETTINGS, 700), x))(values)
+        return find_seasons(SETTINGS, named, named, rows, each.age, piece.valid)[:, -1]
 
     np.testing.assert_allclose(find(values), expected, atol=0.1)

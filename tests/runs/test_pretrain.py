@@ -4,8 +4,8 @@ import pytest
 
 import wavets
 from wavets.cli import main
-from wavets.detect.changes import pretraining
-from wavets.forecast.pretrained import curriculum
+from wavets.detect.changes import pretraining as segment_pretraining
+from wavets.forecast.pretrained import pretraining
 from wavets.training import loop
 
 TINY = ["pretrain", "--config.model.units=4", "--config.model.decoder=(4,)"]
@@ -15,14 +15,13 @@ TINY += [
 TINY += ["--config.train.learning_rate=0.005", "--config.train.progress=False"]
 
 
-@pytest.mark.parametrize("variant", ["second", "first"])
 @pytest.mark.slow
-def test_pretraining_learns_and_goes_on_to_the_same_weights(variant, tmp_path, monkeypatch):
-    shape = curriculum.Shape(1, 48, 40, {"quarterly": 1, "daily": 1})
-    monkeypatch.setattr(curriculum, "SHAPES", {1: (shape,), 2: (shape._replace(origins=8),)})
+def test_pretraining_learns_and_goes_on_to_the_same_weights(tmp_path, monkeypatch):
+    curriculum = {pretraining.Shape(48, 40, origins=8): {"quarterly": 1, "daily": 1}}
+    monkeypatch.setattr(pretraining, "CURRICULUM", curriculum)
     # The network starts as a fair forecaster, so it takes some steps to show a gain.
     flags = [*TINY, "--config.train.steps=240", "--config.train.validate_every=80"]
-    flags.insert(1, f"--config=pretrain_forecast:{variant}")
+    flags.insert(1, "--config=pretrain_forecast")
     assert main([*flags, f"--workdir={tmp_path / 'whole'}"]) == 0
 
     offer = loop.Checkpoint.offer
@@ -44,7 +43,7 @@ def test_pretraining_learns_and_goes_on_to_the_same_weights(variant, tmp_path, m
 
 @pytest.mark.slow
 def test_pretraining_to_segment_learns_and_measures_its_false_alarms(tmp_path, monkeypatch):
-    monkeypatch.setattr(pretraining, "STRETCHES", ((8, 40, 1.0),))
+    monkeypatch.setattr(segment_pretraining, "STRETCHES", ((8, 40, 1.0),))
     flags = [*TINY, "--config=pretrain_segment", "--config.train.learning_rate=0.05"]
     assert main([*flags, f"--workdir={tmp_path}"]) == 0
     model = wavets.load(tmp_path / "model.npz")

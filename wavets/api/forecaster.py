@@ -20,7 +20,7 @@ from wavets.forecast.covariates.roles import with_roles
 from wavets.forecast.covariates.streaming import Windows
 from wavets.forecast.paths import sample, totals
 from wavets.forecast.predicting import NetworkForecaster
-from wavets.forecast.pretrained import zero_shot
+from wavets.forecast.pretrained import pipeline
 from wavets.forecast.streaming import ForecastStreamHandler
 from wavets.forecast.task import Forecasting, at_step
 from wavets.impute import zero_shot as imputing
@@ -97,7 +97,6 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
         target: Names = None,
         holidays: str | None = None,
         related: bool = False,
-        effects: bool = False,
     ) -> Data:
         """Split the forecast into parts that sum to it.
 
@@ -109,13 +108,12 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
             target: as for `forecast`.
             holidays: as for `forecast`.
             related: as for `forecast`.
-            effects: for a fitted model, give each covariate's effect in place of `covariates`.
 
         Returns:
             The rows of `forecast`, with `level`, `trend`, `season` and `second_season`. Each
             covariate adds `effect_NAME`: how far it moves the forecast by not being at its median.
-            A fitted model sums the known ones as `covariates`, and the rest with its own network
-            as `learned`. A network alone has only those two, and the last value as its `level`.
+            A fitted model adds what its own network moves as `learned`. A network alone has the
+            last value as its `level`, its known columns' effects, and the rest as `learned`.
 
         Raises:
             WavetsError: as for `forecast`.
@@ -126,7 +124,7 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
         """
 
         def components(model: Self, part: pd.DataFrame) -> pd.DataFrame:
-            forecaster = NetworkForecaster(model, effects)
+            forecaster = NetworkForecaster(model)
             return forecaster.ahead(forecaster.components_at, part, horizon, None, future)
 
         told = self.with_roles(frame, target, None, future, holidays, related)
@@ -529,7 +527,7 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
                 "season= is for models that build on the pretrained forecast, as the config "
                 "forecast does. This one was trained from nothing."
             )
-        return zero_shot.with_seasons(self, season)
+        return pipeline.with_seasons(self, season)
 
     _with_roles, _with_season = with_roles, with_season
 

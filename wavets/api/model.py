@@ -17,7 +17,7 @@ from wavets.api.tasks import get_task
 from wavets.config import from_stored, to_stored
 from wavets.core import storage
 from wavets.errors import WavetsError
-from wavets.forecast.pretrained.contract import Architecture
+from wavets.forecast.pretrained.settings import Settings
 from wavets.tables.frequencies import joined_answers, split_by_frequency
 from wavets.tables.kinds import Data
 from wavets.tables.scaling import Scaler
@@ -211,7 +211,7 @@ class Model(Fitted):
                 arrays.get("params", {}),
                 history.astype({"step": int}),
                 calibrated=get_task(config.task).restore(manifest, arrays),
-                architecture=sizes and Architecture.from_dict(sizes),
+                architecture=sizes and _settings(sizes),
             )
             if "fingerprint" in manifest and manifest["fingerprint"] != model.fingerprint:
                 raise ValueError("its weights do not fit its manifest")
@@ -225,15 +225,12 @@ class Model(Fitted):
 load = Model.load
 
 
-def pretrained(
-    task: str = "forecast", *, season: Season = None, version: int | None = None
-) -> Model:
+def pretrained(task: str = "forecast", *, season: Season = None) -> Model:
     """A model that needs no fitting. Its weights ship with wavets, and saw only simulated series.
 
     Args:
         task: `forecast`, or `segment` to find change points.
         season: as for `Forecaster.forecast`, for every call.
-        version: of the weights; by default the newest. The forecaster of release 0.2.0 is 1.
 
     Returns:
         A model that takes the columns of whatever data it is given.
@@ -248,10 +245,12 @@ def pretrained(
     found = get_task(task)
     if not isinstance(found, Pretrainable):
         raise WavetsError(f"There is no pretrained model for the task {task}. Use wavets.fit.")
-    files = found.pretrained_files
-    version = len(files) if version is None else version
-    if version not in range(1, len(files) + 1):
-        raise WavetsError(
-            f"The weights to {task} have no version {version!r}. The newest is {len(files)}."
-        )
-    return load(files[int(version) - 1])._with_season(season)
+    return load(found.pretrained_file)._with_season(season)
+
+
+def _settings(stored: dict[str, Any]) -> Settings:
+    if stored["version"] > 1:
+        return Settings.from_dict(stored)
+    from wavets import legacy  # today's models need not wait for it
+
+    return legacy.FirstSettings.from_dict(stored)

@@ -10,7 +10,7 @@ import pandas as pd
 from wavets.core import storage
 from wavets.errors import WavetsError, warn
 from wavets.forecast.covariates.roles import with_roles
-from wavets.forecast.pretrained import zero_shot
+from wavets.forecast.pretrained import pipeline
 from wavets.forecast.task import Forecasting
 from wavets.streams.stream import Entries, Stream, StreamState, from_json, to_json
 from wavets.streams.tracks import Tracks
@@ -52,13 +52,14 @@ def open_stream(model: Any, begin: Begin, resume: str | Path | None, anomalies: 
 
 
 def _as_resumed(model: Any, stored: str) -> Any:
-    """`model`; or, if it is a shipped forecaster, the version with the `stored` fingerprint."""
+    """`model`; or, if it is a shipped forecaster, with weights of the `stored` fingerprint."""
     if stored == model.fingerprint or not model.is_open or not isinstance(model.task, Forecasting):
         return model
-    versions = zero_shot.shipped_versions(model)
-    if all(version.fingerprint != model.fingerprint for version in versions):
-        return model
-    return next((version for version in versions if version.fingerprint == stored), model)
+    from wavets import legacy  # today's streams need not wait for it
+
+    first = legacy.with_first_weights(model)
+    is_shipped = pipeline.with_shipped_weights(model).fingerprint == model.fingerprint
+    return first if is_shipped and first.fingerprint == stored else model
 
 
 class Settling(StreamState):

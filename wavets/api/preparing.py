@@ -46,7 +46,6 @@ RANGES = {
     **dict.fromkeys(AT_LEAST_ZERO.split(), (0, math.inf)),
     **dict.fromkeys(("data.validation_share", "data.test_share"), (1e-6, 1)),
     **dict.fromkeys(("train.dropout", "train.feature_dropout"), (0, 1)),
-    "model.pretrained_version": (1, 3),
     "seed": (0, 2**31),
     "train.window": (2, math.inf),
     "train.clip_norm": (1e-12, math.inf),

@@ -18,7 +18,7 @@ STATE_PREFIXES = (
     ("prior.", "base.network."),
 )
 # What a release did before it had one of these settings, where that is not today's default.
-OLD_DEFAULTS = {"model.pretrained_version": 1, "model.lag_weights": "trained"}
+OLD_DEFAULTS = {"model.lag_weights": "trained"}
 
 
 def upgrade(manifest: Entries, arrays: Entries) -> tuple[Entries, Entries]:
@@ -43,6 +43,10 @@ def upgrade(manifest: Entries, arrays: Entries) -> tuple[Entries, Entries]:
         for key, value in OLD_DEFAULTS.items():
             group, name = key.split(".")
             manifest["config"][group].setdefault(name, value)
+    if "config" in manifest:
+        manifest["config"]["model"].pop("pretrained_version", None)  # `architecture` has it
+    if "architecture" in manifest:
+        manifest["architecture"].setdefault("version", 1)
     return manifest, arrays
 
 

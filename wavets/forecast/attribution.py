@@ -13,7 +13,7 @@ from wavets.errors import WavetsError, require_choice
 from wavets.forecast.blending import Sources
 from wavets.forecast.function import ForecastFunction
 from wavets.forecast.params import ForecastParams
-from wavets.forecast.pretrained.base_forecaster import PIECE_ROWS
+from wavets.forecast.pretrained.pipeline import PIECE_ROWS
 from wavets.tables.future import MAX_HORIZON, rows_ahead
 from wavets.tables.table import Table
 from wavets.tasks.attribution import AttributionTarget, Case

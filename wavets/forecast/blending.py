@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wavets.forecast.params import Stacking
-from wavets.forecast.pretrained.quantiles import QUANTILES, QuantileForecast, interval_width
+from wavets.forecast.pretrained.settings import QUANTILES, QuantileForecast, interval_width
 
 # A fitted part may move the forecast by at most this many widths of the base's 80% interval.
 LARGEST_RESIDUAL = 3.0

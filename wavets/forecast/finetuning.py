@@ -17,9 +17,9 @@ from wavets.forecast import stacking
 from wavets.forecast.calibrating import tested_horizon
 from wavets.forecast.params import standardised_zero
 from wavets.forecast.predicting import NetworkForecaster
-from wavets.forecast.pretrained import pretraining, zero_shot
-from wavets.forecast.pretrained.base_forecaster import BaseSeasons
-from wavets.forecast.pretrained.curriculum import Shape
+from wavets.forecast.pretrained import pipeline, pretraining
+from wavets.forecast.pretrained.pipeline import BaseSeasons
+from wavets.forecast.pretrained.pretraining import Shape
 from wavets.tables.splits import Prepared
 from wavets.tasks.fitted import PRETRAINED, Fitted, Kind
 from wavets.training import loop, steps
@@ -29,12 +29,7 @@ from wavets.training.feeder import Simulation
 
 BATCH_SIZE, ROUND_STEPS = 32, 25
 # The first that holds the longest series serves, or else the last.
-SHAPES = (
-    Shape(1, 48, 0, {}, origins=16),
-    Shape(1, 128, 0, {}, origins=24),
-    Shape(1, 144, 1024, {}, origins=24),
-    Shape(1, 144, 4096, {}, origins=24),
-)
+SHAPES = (Shape(48, 0, 16), Shape(128, 0, 24), Shape(144, 1024, 24), Shape(144, 4096, 24))
 # Fewer training values than this cannot teach so many weights.
 FEWEST_VALUES = 1000
 # The validation rows are scored in at most this many groups, of so many batches each.
@@ -92,7 +87,7 @@ def finetuned_further(model: Kind, prepared: Prepared, checkpoint: loop.Checkpoi
     if not count:
         return model
     signals = _signals(model, prepared)
-    old = zero_shot.with_shipped_weights(model, zero_shot.version_of(model)).params[PRETRAINED]
+    old = pipeline.with_shipped_weights(model).params[PRETRAINED]
     tuned = _between(old, model.params[PRETRAINED], 1 / share)
     everything = [Stretch(x, 0, len(x.values) - 1, len(x.values)) for x in signals]
     tuned = _Tuning(model, signals).trained(tuned, everything, count, checkpoint)
@@ -148,7 +143,7 @@ def _between(old: Params, new: Params, share: float) -> Params:
 
 def _signals(model: Fitted, prepared: Prepared) -> list[Signal]:
     table, forecaster = prepared.table, NetworkForecaster(model)
-    finder = BaseSeasons(zero_shot.network_of(model), len(model.schema.targets))
+    finder = BaseSeasons(pipeline.base_forecaster(model).network, len(model.schema.targets))
     seasons = finder.at_rows(forecaster.params, to_corpus(table, model.scaler), table.last_row)
     zeros = standardised_zero(model).astype(float).sum(axis=0)
     values = forecaster.target_scaler.apply(table.targets) - np.nan_to_num(zeros)

@@ -13,11 +13,9 @@ from wavets.forecast.blending import Blend, Sources
 from wavets.forecast.covariates.adjusting import Adjustment
 from wavets.forecast.own_network import OwnForecaster
 from wavets.forecast.params import ForecastParams
-from wavets.forecast.pretrained.base_forecaster import BaseForecaster, Detail
-from wavets.forecast.pretrained.zero_shot import network_of
-from wavets.legacy.linear_effects import LessLinearEffects, linear_effect
+from wavets.forecast.pretrained.pipeline import BaseForecaster, Detail, base_forecaster
 from wavets.tasks import driver
-from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Fitted
+from wavets.tasks.fitted import PRETRAINED, Fitted
 from wavets.training.batches import Corpus
 
 
@@ -48,8 +46,7 @@ class ForecastFunction:
         """An own network that has no blend weight is left out, unless `with_own`."""
         if PRETRAINED not in model.params:
             return cls(None, OwnForecaster(model.network, distances), distances)
-        kind = LessLinearEffects if LINEAR_EFFECTS in model.params else BaseForecaster
-        base, own = kind(network_of(model), len(model.schema.targets)), None
+        base, own = base_forecaster(model), None
         if with_own or model.calibrated["stacking"].has_share:
             own = OwnForecaster(model.network, distances, base)
         base = dataclasses.replace(base, distances=distances, detail=detail)
@@ -66,7 +63,7 @@ class ForecastFunction:
             base, effects = self.adjustment.at_rows(params, corpus, rows)
             return Sources(base, own, effects)
         plain = self.base and self.base.at_rows(params, corpus, rows)
-        return Sources(plain, own, self._linear_effects(params, corpus, rows, np))
+        return Sources(plain, own, self.base and self.base.effects(params, corpus, rows, np))
 
     def at_last_row(
         self,
@@ -82,7 +79,7 @@ class ForecastFunction:
             return Sources(self.adjustment.at_last_row(params, corpus, lengths, extent), own)
         base = self.base and driver.over_series(self.base, params, corpus, lengths, extent)
         rows = corpus.rows(jnp.arange(len(lengths)), lengths - extent.latest, extent.latest).ravel()
-        return Sources(base, own, self._linear_effects(params, corpus, rows, jnp))
+        return Sources(base, own, self.base and self.base.effects(params, corpus, rows, jnp))
 
     def start(self, params: ForecastParams, corpus: Corpus) -> ForecastState:
         """A stream's state before any row."""
@@ -101,7 +98,7 @@ class ForecastFunction:
             driver.step(predictor, params, corpus, old, is_wanted) if predictor else (None, None)
             for predictor, old in zip((self.base, self.own), state, strict=True)
         )
-        effects = self._linear_effects(params, corpus, np.zeros(1, int), jnp)
+        effects = self.base and self.base.effects(params, corpus, np.zeros(1, int), jnp)
         return ForecastState(base_state, own_state), Sources(base, own, effects)
 
     def by_level(
@@ -131,12 +128,6 @@ class ForecastFunction:
         (held, learned), mean = parts, self.blend(params, sources).mean[..., place]
         learned = learned.at[..., 0].add(mean - (held + learned).sum(axis=-1))
         return jnp.concatenate([mean[..., None], held + learned, learned], axis=-1)
-
-    def _linear_effects(self, params: ForecastParams, corpus: Corpus, rows: Any, xp: Any) -> Any:
-        if params.linear_effects is None:
-            return None
-        known = corpus.ahead("known", rows[None], self.distances)[0]
-        return linear_effect(known, params.linear_effects, xp).swapaxes(1, 2)[..., None]
 
 
 def _grouped(parts: Float[Array, "*batch all"], level: int) -> Float[Array, "*batch levels"]:

@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Float
 from wavets.core.sequences import Sequences
 from wavets.forecast.head import SOLVED, Forecast, linear_forecast, roll_forward
 from wavets.forecast.params import ForecastParams
-from wavets.forecast.pretrained.base_forecaster import BaseForecaster
-from wavets.forecast.pretrained.history import Running
+from wavets.forecast.pretrained.front_end import Running
+from wavets.forecast.pretrained.pipeline import BaseForecaster
 from wavets.networks import RecurrentNetwork, State
 from wavets.tasks import driver
 from wavets.tasks.driver import PIECE_ROWS, EnsembleState, apply_members

@@ -71,8 +71,7 @@ def _panels(forecaster: NetworkForecaster, table: Table, placed: pd.DataFrame) -
     cutoffs = np.unique(placed[ROW] - placed[STEP])
     components: Columns = {}
     if forecaster.has_base:
-        with_effects = NetworkForecaster(forecaster.model, effects=True)
-        components = in_local_time(with_effects.components_at, table, cutoffs, horizon, None)
+        components = in_local_time(forecaster.components_at, table, cutoffs, horizon, None)
     later = [f"The forecast {step:,} steps ahead" for step in range(2, horizon + 1)]
     titles = pd.Index(["The forecast 1 step ahead", *later])
 

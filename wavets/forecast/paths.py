@@ -18,7 +18,7 @@ from wavets.errors import WavetsError, listing, warn
 from wavets.evaluation.forecaster import check_count, long_frame
 from wavets.evaluation.intervals import check_levels
 from wavets.forecast.predicting import NetworkForecaster
-from wavets.forecast.pretrained.quantiles import NORMAL_SCORES, QUANTILES
+from wavets.forecast.pretrained.settings import NORMAL_SCORES, QUANTILES
 from wavets.tables.daylight_saving import in_local_time
 from wavets.tables.frames import ID, TIME
 from wavets.tables.frequencies import NothingToForecast

@@ -20,9 +20,8 @@ from wavets.forecast import blending
 from wavets.forecast.blending import Blend, Sources
 from wavets.forecast.function import ForecastFunction
 from wavets.forecast.params import ForecastParams
-from wavets.forecast.pretrained.base_forecaster import BaseState
-from wavets.forecast.pretrained.history import ZERO_TOLERANCE
-from wavets.forecast.pretrained.quantiles import NO_FLOOR
+from wavets.forecast.pretrained.pipeline import BaseState
+from wavets.forecast.pretrained.settings import NO_FLOOR, ZERO_TOLERANCE
 from wavets.tables.table import Table
 from wavets.tasks import driver
 from wavets.tasks.driver import EnsembleState
@@ -40,9 +39,7 @@ FORECASTS_A_PASS = 2_000_000
 class NetworkForecaster(Forecaster):
     """A model behind the interface that it shares with the baselines."""
 
-    def __init__(self, model: Fitted, effects: bool = False) -> None:
-        """With `effects`, a fitted model's components have each covariate's, not their sum."""
-        self.lists_effects = effects or model.was_open
+    def __init__(self, model: Fitted) -> None:
         self.model = model
         self.schema = model.schema
         self.target_scaler = model.scaler.part(model.schema.place("targets"))
@@ -148,24 +145,14 @@ class NetworkForecaster(Forecaster):
         )
         by_name = np.moveaxis(sources.base.parts, -1, 0)
         parts = dict(zip(("trend", "season", "second_season"), by_name, strict=True))
-        if self.schema.in_context and self.lists_effects:
+        if sources.effects is not None:
             parts |= self._effects_by_name(sources.effects)
-        elif self.schema.in_context and sources.effects is not None:
-            # As in release 0.2.0, `covariates` is only what is known in advance.
-            effects = self._effects_by_name(sources.effects)
-            ahead = [*self.schema.known, *["holidays"] * bool(self.schema.holidays)]
-            if ahead:
-                parts["covariates"] = sum(effects.pop(f"effect_{name}") for name in ahead)
-            if effects:
-                parts["learned"] = sum(effects.values())
-        elif sources.effects is not None:
-            parts["covariates"] = sources.effects.sum(axis=-1)
         if sources.own is not None and self.params.stacking is not None:
             weights = blending.blend_weights(
                 self.params.stacking, sources.base, function.distances, np
             )
             moves = zip(weights, blending.residuals(sources, np), strict=False)
-            parts["learned"] = parts.get("learned", 0) + sum(w * x for w, x in moves)
+            parts["learned"] = sum(w * x for w, x in moves)
 
         # Taken off one at a time, they add up in the user's units under a logarithm too.
         left, remainder, columns = blend.mean, self.quantile(blend, 0.5), {}
@@ -180,16 +167,13 @@ class NetworkForecaster(Forecaster):
         schema, forecast = self.schema, self.predict_at(table, cutoffs, horizon)["forecast"]
         last = last_values(table)[cutoffs, None]
         columns = {"level": np.where(np.isnan(last), 0 * forecast, last)}
-        groups = {"covariates": schema.known} if schema.known else {}
-        if self.lists_effects:
-            groups = {f"effect_{name}": (name,) for name in schema.known}
         known = range(table.values.shape[1])[schema.place("known")]
         owners = self._owners("known")
-        for group, names in groups.items():
+        for name in schema.known:
             values = table.values.copy()  # a missing value counts as the median
-            values[:, np.array(known)[np.isin(owners, names)]] = np.nan
+            values[:, np.array(known)[np.isin(owners, name)]] = np.nan
             without = self.predict_at(dataclasses.replace(table, values=values), cutoffs, horizon)
-            columns[group] = forecast - without["forecast"]
+            columns[f"effect_{name}"] = forecast - without["forecast"]
         return columns | {"learned": forecast - sum(columns.values())}
 
     def _owners(self, role: str) -> list[str]:
@@ -199,13 +183,13 @@ class NetworkForecaster(Forecaster):
 
     def _effects_by_name(self, effects: np.ndarray) -> dict[str, np.ndarray]:
         """A category's indicators count together, and so do the holidays' columns."""
-        schema = self.schema
-
-        holidays = ["holidays"] if schema.holidays else []
+        schema, holidays = self.schema, ["holidays"] if self.schema.holidays else []
         names = np.array(
             [*self._owners("known"), *holidays, *self._owners("dense"), "holidays", "related"]
         )
         listed = [*schema.known, *schema.dense, *holidays] + ["related"] * schema.related
+        if not schema.in_context:  # a stored model's linear effects are of its known columns alone
+            names, listed = names[: effects.shape[-1]], list(schema.known)
         return {f"effect_{name}": effects[..., names == name].sum(axis=-1) for name in listed}
 
     def states(self, table: Table) -> pd.DataFrame:

@@ -22,7 +22,7 @@ from wavets.forecast.linear import LinearPath
 from wavets.forecast.own_network import FEW_ROWS
 from wavets.forecast.panels import backtest_panels
 from wavets.forecast.predicting import NetworkForecaster
-from wavets.forecast.pretrained.zero_shot import as_baseline
+from wavets.forecast.pretrained.pipeline import as_baseline
 from wavets.forecast.understanding import default_lags
 from wavets.tables.frames import ID, TIME
 from wavets.tables.splits import Prepared

@@ -128,7 +128,7 @@ class SparseForecasting(Forecasting):
     """Beside `calibration`, it keeps whether each signal `is_positive`."""
 
     @property
-    def pretrained_files(self) -> tuple[Path, ...]:  # type: ignore[override]
+    def pretrained_file(self) -> Path:  # type: ignore[override]
         raise WavetsError("There is no pretrained model for sparse forecasts. Use wavets.fit.")
 
     def check(self, config: ConfigDict) -> None:

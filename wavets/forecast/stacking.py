@@ -14,7 +14,6 @@ from wavets.forecast import blending
 from wavets.forecast.calibrating import tested_horizon, truths_after, validation_cutoffs
 from wavets.forecast.params import Stacking
 from wavets.forecast.predicting import NetworkForecaster
-from wavets.forecast.pretrained import zero_shot
 from wavets.tables.schema import STEP_ROLES
 from wavets.tables.splits import Prepared
 from wavets.tasks.fitted import Fitted, Kind
@@ -30,8 +29,6 @@ SHORTEST_STRETCH = 4
 # The quantile loss is that of the median and of the bounds of these intervals.
 LEVELS = (80, 40)
 SHARES = np.array([0.5, *(0.5 + side * level / 200 for level in LEVELS for side in (-1, 1))])
-# A season that is not the calendar's has to leave no more than this share of the error.
-OTHER_SEASON_ERROR = 0.8
 
 
 def could_improve(config: ConfigDict, prepared: Prepared) -> bool:
@@ -45,17 +42,6 @@ def could_improve(config: ConfigDict, prepared: Prepared) -> bool:
     is_alone = len(table.schema.columns(*STEP_ROLES, "static")) == 1
     was_asked = config.train.steps != default_config().train.steps
     return was_asked or not is_alone or has_value.sum() >= FEWEST_VALUES
-
-
-def with_base(model: Kind, prepared: Prepared) -> Kind:
-    """`model`, with the pretrained weights, and nothing blended in yet."""
-    model = zero_shot.with_shipped_weights(model, model.config.model.pretrained_version)
-    trial = _Trial(model, prepared)
-    if len(trial.cutoffs) and (season := _other_season(model)):
-        other = zero_shot.with_seasons(model, season)
-        if trial.error(other) < OTHER_SEASON_ERROR * trial.error(model):
-            return other
-    return model
 
 
 def stacked(model: Kind, prepared: Prepared) -> Kind:
@@ -88,14 +74,6 @@ class _Trial:
         most = min(MOST_CUTOFFS, MOST_FORECASTS // (self.horizon * len(model.schema.targets)) + 1)
         self.cutoffs = validation_cutoffs(prepared, model.config.report.warmup, most)
         self.owners = self.table.series[self.cutoffs]
-
-    def error(self, model: Fitted) -> float:
-        """The base's absolute error, as a geometric mean, so that each series counts alike."""
-        forecaster = NetworkForecaster(model)
-        mean = forecaster.blend_at(self.table, self.cutoffs, self.horizon).mean
-        errors = np.abs(mean - truths_after(forecaster, self.table, self.cutoffs, self.horizon))
-        by_series = self._by_series(errors.swapaxes(1, 2))
-        return float(np.exp(np.log(pd.Series(by_series.ravel()) + 1e-12).mean()))
 
     def weights(self, model: Fitted, ready: np.float32) -> tuple[Stacking, Calibration]:
         """For each octave of steps: first the linear path's, then the cell's on top of that."""
@@ -184,15 +162,3 @@ def significant_weight(
     # Few stretches also estimate their own scatter poorly.
     significance = STANDARD_ERRORS * (1 + FEWEST_STRETCHES / len(by_stretch))
     return validated_weight(by_stretch, significance=significance, is_allowed=is_allowed)
-
-
-def _other_season(model: Fitted) -> int | None:
-    """A season of the training rows that the calendar lacks, unless the user named one.
-
-    Only the first version needs it, since the second looks for seasons itself.
-    """
-    settings, calendar = model.config.model, zero_shot.calendar_seasons(model.schema, 1)
-    if settings.pretrained_version > 1 or settings.seasons or not calendar or settings.season < 2:
-        return None
-    is_calendars = any(abs(steps - settings.season) < 1 for steps in calendar)
-    return None if is_calendars else settings.season

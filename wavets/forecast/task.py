@@ -21,7 +21,7 @@ from wavets.forecast.objective import FORECAST_LOSSES, ForecastObjective
 from wavets.forecast.panels import forecast_panels
 from wavets.forecast.params import Stacking, standardised_zero
 from wavets.forecast.predicting import NetworkForecaster
-from wavets.forecast.pretrained import pretraining, zero_shot
+from wavets.forecast.pretrained import pipeline, pretraining
 from wavets.forecast.scoring import ForecastAssessment, score_forecasts
 from wavets.networks import Decoder, RecurrentNetwork
 from wavets.tables.frequencies import split_by_frequency
@@ -59,7 +59,7 @@ class Forecasting(Task, Trainable, Pretrainable, Explainable, Embeds, Plottable,
 
     methods = "forecast or backtest"
     fewest_rows = 2
-    pretrained_files = zero_shot.SHIPPED
+    pretrained_file = pipeline.SHIPPED
 
     def check(self, config: ConfigDict) -> None:
         super().check(config)
@@ -67,25 +67,23 @@ class Forecasting(Task, Trainable, Pretrainable, Explainable, Embeds, Plottable,
         if config.train.finetune_steps and not _finetunes(config):
             warn(
                 "train.finetune_steps is ignored: it needs model.pretrained, as in the config "
-                "forecast, and a model.pretrained_version of 2."
+                "forecast."
             )
         if config.model.shapes:
             raise WavetsError(
                 "model.shapes is for labels. To forecast, start from the config forecast."
             )
-        zero_shot.check_seasons(
-            "model.seasons", config.model.seasons or (), config.model.pretrained_version
-        )
+        pipeline.check_seasons("model.seasons", config.model.seasons or ())
 
     def understand(self, found: Roles, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
         return understanding.forecast_schema(found, config, reads)
 
     def resolve(self, config: ConfigDict, training: Table) -> None:
-        zero_shot.resolve_seasons(config.model, training.schema)
+        pipeline.resolve_seasons(config.model, training.schema)
         understanding.resolve_lag_path(config.model, training)
 
     def is_worth_training(self, config: ConfigDict, prepared: Prepared) -> bool:
-        return not zero_shot.uses_pretrained(config.model) or stacking.could_improve(
+        return not pipeline.uses_pretrained(config.model) or stacking.could_improve(
             config, prepared
         )
 
@@ -126,7 +124,7 @@ class Forecasting(Task, Trainable, Pretrainable, Explainable, Embeds, Plottable,
 
     def finish(self, model: Kind, prepared: Prepared) -> Kind:
         if model.config.model.pretrained:
-            return stacking.stacked(_based(model, prepared), prepared)
+            return stacking.stacked(_based(model), prepared)
         if not model.config.train.calibration_horizon:
             return model
         calibration = calibrate_intervals(self.forecaster(model), prepared)
@@ -134,7 +132,7 @@ class Forecasting(Task, Trainable, Pretrainable, Explainable, Embeds, Plottable,
 
     def phases(self, config: ConfigDict) -> list[Phase]:
         def finetuned(model: Kind, prepared: Prepared, checkpoint: Any) -> Kind:
-            return finetuning.finetuned(_based(model, prepared), prepared, checkpoint)
+            return finetuning.finetuned(_based(model), prepared, checkpoint)
 
         return [
             Phase("fine-tuning", finetuned, lambda _: _finetunes(config)),
@@ -161,11 +159,10 @@ class Forecasting(Task, Trainable, Pretrainable, Explainable, Embeds, Plottable,
         )
 
     def pretraining(self, config: ConfigDict) -> tuple[Problem, Simulation]:
-        architecture = pretraining.architecture_of(config)
-        return pretraining.problem_of(architecture, config.train.batch_size, config.seed)
+        return pretraining.problem_of(config)
 
     def pretrained_fields(self, config: ConfigDict, weights: Params) -> dict[str, Any]:
-        return zero_shot.open_fields(config, pretraining.architecture_of(config), weights)
+        return pipeline.open_fields(config, pretraining.settings_of(config), weights)
 
     def schema_for(self, model: Fitted, frame: pd.DataFrame, like: Schema | None = None) -> Schema:
         if like is None:
@@ -173,15 +170,17 @@ class Forecasting(Task, Trainable, Pretrainable, Explainable, Embeds, Plottable,
         return super().schema_for(model, frame, like)
 
     def bound(self, model: Kind, schema: Schema) -> Kind:
-        return zero_shot.unfitted(model, schema)
+        return pipeline.unfitted(model, schema)
 
     def fingerprinted(self, model: Fitted) -> Any:
         if PRETRAINED not in model.params:
             return model.params
         # Stored streams name their model by the fingerprint, so this order cannot change.
-        seasons, zero = np.array(zero_shot.network_of(model).seasons), standardised_zero(model)
+        seasons, zero = np.array(pipeline.seasons_of(model)[0]), standardised_zero(model)
         base = (model.params[PRETRAINED], seasons, zero, model.params.get(LINEAR_EFFECTS))
-        return model.trained_params, base, model.calibrated["stacking"]
+        assert model.architecture is not None
+        settings = model.architecture.fingerprinted
+        return model.trained_params, base, model.calibrated["stacking"], settings
 
     def store(self, calibrated: Calibrated) -> tuple[dict[str, Any], dict[str, Any]]:
         arrays = {"calibration": calibrated["calibration"].widths}
@@ -268,12 +267,11 @@ def at_step(model: Kind, step: Step) -> Kind:
 
 
 def _finetunes(config: ConfigDict) -> bool:
-    has_base = zero_shot.uses_pretrained(config.model) and config.model.pretrained_version > 1
-    return bool(config.train.finetune_steps and has_base)
+    return bool(config.train.finetune_steps and pipeline.uses_pretrained(config.model))
 
 
-def _based(model: Kind, prepared: Prepared) -> Kind:
-    return model if PRETRAINED in model.params else stacking.with_base(model, prepared)
+def _based(model: Kind) -> Kind:
+    return model if PRETRAINED in model.params else pipeline.with_shipped_weights(model)
 
 
 def _solved_steps(config: ConfigDict) -> int:

@@ -6,7 +6,7 @@ import math
 import numpy as np
 from ml_collections import ConfigDict
 
-from wavets.forecast.pretrained.zero_shot import uses_pretrained
+from wavets.forecast.pretrained.pipeline import uses_pretrained
 from wavets.tables import holidays, roles
 from wavets.tables.schema import Schema
 from wavets.tables.seasons import find_long_lag, find_season

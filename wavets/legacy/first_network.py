@@ -1,255 +1,353 @@
-"""The first network: a front end, a cell under the one scan, and a head of quantiles."""
+"""The pretrained forecaster of release 0.2.0, for inference: a GRU, and a head of quantiles.
+
+With `x` the last value and `d` its details, the head says at each distance `h` how much of each
+detail fades, how much carries on as a slope, and which earlier seasons to repeat:
+
+    median(h) = x + sum_j (onward_j(h) - fading_j(h)) d_j + drift(h) + sum_c share_c(h) season_c(h)
+"""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from wavets import wavelets
-from wavets.cells import CELLS, Cell, Step, scan
+from wavets.cells import CELLS, Step, scan
 from wavets.cells.base import Carry, Params
 from wavets.core.sequences import Sequences
-from wavets.forecast.pretrained.contract import (
-    QuantileNetwork,
+from wavets.forecast.pretrained.front_end import (
+    TINY,
+    Lookback,
+    Scalar,
     Signal,
-    by_series,
-    count_targets,
+    in_units,
+    look_up,
+    over,
     signals_of,
 )
-from wavets.forecast.pretrained.history import Scalar
-from wavets.forecast.pretrained.quantiles import NO_FLOOR, QuantileForecast
-from wavets.forecast.pretrained.season_choice import LONGEST_PERIOD
-from wavets.legacy.first_front_end import CYCLES, FrontEnd, Past, Record, Summary
-from wavets.legacy.first_head import Head
-from wavets.legacy.first_rows import DEPTH
-from wavets.legacy.first_season_finder import Lagged, find_seasons
-from wavets.legacy.first_seasonal_lags import PERIODS, TargetLags, target_lags_of
-from wavets.networks.contract import Output
-from wavets.networks.layers import Training
+from wavets.forecast.pretrained.head import damped, perceptron, quantile_offsets, spread_unit
+from wavets.forecast.pretrained.network import PretrainedNetwork, broadcasting
+from wavets.forecast.pretrained.seasons import choose_seasons
+from wavets.forecast.pretrained.settings import NO_FLOOR, QUANTILES, QuantileForecast, Settings
+from wavets.legacy.first_front_end import (
+    CYCLES,
+    DEPTH,
+    PERIODS,
+    FrontEnd,
+    Past,
+    Periods,
+    Rows,
+    Smooths,
+    Summary,
+    all_cycles,
+)
+from wavets.networks.memory import magnitude, masked_mean
 
-# No season is looked up further back than this many rows, which bounds the state.
-LONGEST_SPAN = 2**14
-# Fewer periods of a second season are kept, as training saw no more of a year of days.
-SECOND_PERIODS = 7
-# The slowest running mean has a span of 128 values, so it keeps a millionth of one this far back.
-FADING_VALUES = 2048
+CYCLE_CHOICES = 8
 
 
-class FirstState(NamedTuple):
-    """Its first axis is of signals: each target of each series is forecast by itself."""
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class FirstSettings(Settings):
+    version: int = 1
+    calm_changes: int = 0
+    spans: tuple[int, ...] = (2**14,)
+    longest_season: int = 8192
+    second_periods: int = 7
+    search_rows: int = 2000  # over which the variances forget
+    clipped_deviations: float = 5.0
 
+
+class Variogram(NamedTuple):
+    """Running statistics of the differences at each lag: of the values, and of their changes."""
+
+    recent: Float[Array, "*batch 2 lags"]  # the newest first; NaN where unknown
+    pairs: Float[Array, "*batch 2 lags"]
+    mean: Float[Array, "*batch 2 lags"]
+    deviation: Float[Array, "*batch 2 lags"]
+
+
+def find_seasons(
+    settings: Settings, variogram: Variogram, signal: Signal
+) -> tuple[Variogram, Float[Array, "time 2"]]:
+    """The state after these rows, and the two seasons as known at each, or 0 for none."""
+
+    def step(old: Variogram, now: tuple[Array, Array]) -> tuple[Variogram, Array]:
+        value, is_valid = now
+        newest = jnp.stack([value, value - old.recent[0, 0]])[:, None]
+        surprise = newest - old.recent - old.mean
+        is_pair, is_usual = ~jnp.isnan(surprise), (old.pairs > 4) & (old.deviation > 0)
+        limit = settings.clipped_deviations * jnp.where(is_usual, old.deviation, jnp.inf)
+        surprise = jnp.clip(jnp.where(is_pair, surprise, 0), -limit, limit)
+        pairs = jnp.where(is_pair, jnp.minimum(old.pairs + 1, settings.search_rows), old.pairs)
+        rate = jnp.where(is_pair, 1 / jnp.maximum(pairs, 1), 0)
+        # Welford's update, on the deviation itself, since the square of a value may overflow.
+        deviation = jnp.sqrt(1 - rate) * jnp.hypot(old.deviation, jnp.sqrt(rate) * surprise)
+        recent = jnp.concatenate([newest, old.recent[:, :-1]], axis=1)
+        new = Variogram(recent, pairs, old.mean + rate * surprise, deviation)
+        new = jax.tree.map(lambda new, old: jnp.where(is_valid, new, old), new, old)
+        largest = jnp.maximum(new.deviation.max(axis=1, keepdims=True), TINY)
+        variance = (new.deviation / largest) ** 2 * new.pairs / jnp.maximum(new.pairs - 1, 1)
+        return new, choose_seasons(settings, variance + 1e-6, new.pairs).seasons
+
+    values = jnp.where(signal.observed, jax.lax.stop_gradient(signal.values), jnp.nan)
+    return jax.lax.scan(step, variogram, (values, signal.valid))
+
+
+class SeasonalLags(NamedTuple):
+    """The phase of the step to forecast, in each earlier period."""
+
+    values: Float[Array, "*cycles 3 periods"]  # as it was, and smoothed a little and much
+    lag: Int[Array, "*cycles periods"]
+    seen: Bool[Array, "*cycles periods"]
+
+    @classmethod
+    def of(
+        cls,
+        periods: Periods,
+        settings: Settings,
+        back: Lookback,
+        smooths: Smooths,
+        distance: Scalar,
+    ) -> "SeasonalLags":
+        cycle, steps = periods.cycle, distance.astype(jnp.int32)
+        skipped = jnp.floor((distance - 1) / jnp.maximum(cycle.period, 2))
+        skipped += cycle.lags(skipped + 1) < steps
+        lag = cycle.lags(skipped + jnp.arange(1, PERIODS + 1)) - steps
+        is_inside = (lag < back.reach) & periods.has_begun
+
+        # The value, its two neighbours, and a wide mean that is centred on it.
+        level = jnp.round(jnp.log2(jnp.clip(cycle.period * settings.smoothed_share, 4, 2**DEPTH)))
+        levels = jnp.where((np.arange(4) == 3) & settings.wavelets, level, 0).astype(jnp.int32)
+        shifts = np.array([0, -1, 1, 0], np.int32) + 2**levels // 2
+        lags = jnp.maximum(jnp.minimum(lag - shifts[:, None], back.reach - 1), 0)
+        value, before, after, wide = look_up(
+            smooths, back.row - lags, cycle.signal, levels[:, None]
+        )
+        values = jnp.stack([value, (2 * value + before + after) / 4, wide])
+        return cls(jnp.where(is_inside, values, 0), lag, is_inside & back.seen(lag))
+
+
+class Head(nn.Module):
+    """At one origin and one distance, it gives what today's head gives."""
+
+    settings: Settings
+
+    @nn.compact
+    def __call__(
+        self, hidden: Array, summary: Summary, lags: SeasonalLags, distance: Scalar, zero: Scalar
+    ) -> tuple[Array, Array, Array]:
+        settings, running, unit = self.settings, summary.running, summary.unit
+        steps = jnp.minimum(distance, settings.furthest)
+        hidden += nn.Dense(len(hidden), name="distance")(_features(summary, lags, steps))
+        counts = np.cumsum([DEPTH, DEPTH, len(summary.drifts), 1, 1, len(QUANTILES) - 1])
+        outputs = int(counts[-1]) + CYCLES * (CYCLE_CHOICES + PERIODS)
+        choices = jnp.split(perceptron(hidden, settings.layers, outputs), counts)
+        fading, onward, drifting, offset, spread, gaps, by_cycle = choices
+
+        change, seasons, details = _seasons(by_cycle.reshape(CYCLES, -1), summary, lags, zero)
+        faded = -nn.sigmoid(2 * fading - jnp.arange(DEPTH) / 2) * details
+        carried = onward / 4 * damped(settings, steps / jnp.maximum(summary.gaps, 0.5)) * details
+        age = jnp.maximum(running.age, 4)
+        drift = jnp.sum(drifting / 4 * summary.drifts) * age * damped(settings, steps / age)
+        drift += offset[0] * unit * jnp.sqrt(steps) / 2
+        by_level = jnp.append(drift, (faded + carried + change)[::-1])
+
+        width = spread_unit(settings, unit, running, zero) * steps**0.25 * (distance / steps) ** 0.5
+        offsets = width * quantile_offsets(settings, (2 * spread + gaps)[:, None])[:, 0]
+        parts = jnp.append(carried.sum() + drift, seasons)
+        return running.last + by_level.sum() + offsets, parts, by_level
+
+
+def _seasons(
+    choices: Float[Array, "cycles choices"], summary: Summary, lags: SeasonalLags, zero: Scalar
+) -> tuple[Float[Array, " details"], Float[Array, " 2"], Float[Array, " details"]]:
+    """The seasons' change at their own levels, their departures, and the details without them."""
+    periods, count = summary.periods, len(lags.seen)
+    choices = choices[:count]
+    weights = _period_weights(choices, summary, lags, zero)
+    blend = nn.softmax(2 * jnp.hstack([jnp.ones((count, 1)), choices[:, 6:CYCLE_CHOICES]]))
+    value = jnp.sum(lags.values * blend[..., None], axis=1)
+    changes = value - summary.anchor_values - periods.slope * (periods.anchor - lags.lag)
+    strengths = nn.sigmoid(4 * choices[:, 0] - jnp.array([0, 2, 2])[:count])
+    first, whole, own = jnp.pad(jnp.where(lags.seen.any(axis=1), strengths, 0), (0, CYCLES - count))
+    # The second cycle holds the first season too, so it takes its place as far as it counts.
+    shares = jnp.array([[first, 0, 0], [-first * whole, whole, own]])[:, :count]
+    change, departures = (
+        jnp.sum(shares * jnp.sum(weights * x, axis=1), axis=1)
+        for x in (changes, value - periods.baseline(lags.lag))
+    )
+    seasonal = jnp.sum(weights[..., None] * summary.anchor_details, axis=1)
+    details = summary.details - jnp.sum(shares.sum(axis=0)[:, None] * seasonal, axis=0)
+
+    levels = jnp.maximum(periods.cycle.is_fine[:2].sum(axis=1, keepdims=True) - 1, 0)
+    # A product, since the gradient of a masked sum of this rank crashes jaxlib 0.10.1 on the CPU.
+    at_level = jnp.broadcast_to(np.arange(DEPTH) == levels, (2, DEPTH)).astype(change.dtype)
+    return jnp.dot(change, at_level, precision="highest"), departures, details
+
+
+def _period_weights(
+    choices: Float[Array, "cycles choices"], summary: Summary, lags: SeasonalLags, zero: Scalar
+) -> Float[Array, "cycles periods"]:
+    """Periods that are like the present, and typical, can win."""
+    likeness, typicality, growth, swell, momentum = choices.T[1:6, :, None]
+    periods, seen, was_negative = summary.periods, lags.seen, summary.running.was_negative
+
+    def relative(sizes: Array) -> Array:
+        usual = masked_mean(sizes, seen, keepdims=True) + summary.unit / 10
+        return over(jnp.where(seen, sizes, 0), usual)
+
+    departures = lags.values[:, 0] - periods.baseline(lags.lag)
+    oddness = magnitude(departures - masked_mean(departures, seen, keepdims=True))
+    present = jnp.where(periods.cycle.is_fine, summary.details, 0)[:, None]
+    logits = 2 * choices[:, CYCLE_CHOICES:] - jnp.log1p(jnp.arange(PERIODS))
+    logits -= jnp.where(periods.seen, 0, 4)
+    logits -= 4 * likeness * relative(magnitude(summary.anchor_details - present).sum(axis=-1))
+    logits -= 4 * typicality * relative(oddness)
+    weights = nn.softmax(jnp.where(seen, logits, -1e4))
+    # A shape that has been changing may go on past its newest period.
+    has_three = (seen & periods.seen & periods.is_whole)[:, :3].all(axis=1, keepdims=True)
+    weights += jnp.where(has_three, momentum, 0) * jnp.array([1, -0.5, -0.5] + [0] * (PERIODS - 3))
+    # A season of a positive series often grows with its level.
+    zero = jnp.where(was_negative, 0, zero)
+    then, now = periods.baseline(periods.anchor) - zero, periods.level[:, :1] - zero
+    can_grow = ~was_negative & (then > TINY) & (then > now / 100)
+    ratios = jnp.where(can_grow, jnp.clip(now / jnp.where(can_grow, then, 1), 0.25, 4), 1)
+    weights *= (1 + 1.3 * nn.sigmoid(2 * growth) * (ratios - 1)) * (1 + swell / 16)
+    return jnp.where(seen, weights, 0)
+
+
+def _features(summary: Summary, lags: SeasonalLags, steps: Scalar) -> Float[Array, " features"]:
+    """The distance, and what each cycle did at the forecast step's phase."""
+    (value, _, wide), seen = lags.values.swapaxes(0, 1), lags.seen
+    departures = value - summary.periods.baseline(lags.lag)
+    means = [
+        masked_mean(x, seen) for x in (departures, value - wide, value - summary.anchor_values)
+    ]
+    deviations = jnp.where(seen, departures - means[0][:, None], 0)
+    sizes = jnp.vstack([*means, 3 * masked_mean(magnitude(deviations), seen), deviations.T[:2]])
+    turns = steps / jnp.maximum(summary.periods.cycle.period, 2)
+    counts = jnp.log1p(jnp.stack([2 * turns, seen.sum(axis=1)])) / 2
+    cycles = jnp.vstack([in_units(sizes, summary.unit), counts, jnp.cos(2 * jnp.pi * turns)])
+    age = jnp.clip(summary.running.age, 1, 2048)
+    ahead = [jnp.log(steps) - 2, 2 / steps, jnp.log1p(steps / 32), jnp.log1p(4 * steps / age)]
+    return jnp.append(jnp.stack(ahead), all_cycles(jnp.where(seen.any(axis=1), cycles, 0).T))
+
+
+class State(NamedTuple):
     past: Past
     carry: Carry
-    lagged: Lagged | None  # the season finder's, if it is in use
+    lagged: Variogram | None  # if seasons are searched for
 
 
 class Encoding(NamedTuple):
-    """What the network made of each step of a batch, from which it forecasts any distance."""
-
-    record: Record
+    rows: Rows
+    smooths: Smooths
     zero: Float[Array, " signals"]
     summaries: Summary
-    features: Float[Array, "signals time features"]
+    outputs: Float[Array, "signals time outputs"]
 
 
 @dataclasses.dataclass(frozen=True)
-class FirstNetwork(QuantileNetwork):
-    """Quantiles of each target, at any distance `h` after each row `t`:
-
-        e[t] = silu(W front_end(x[:t + 1]))
-        s[t] = cell(s[t - 1], e[t])
-        quantiles[t, h] = head(V [s[t], e[t]], h, the details and the seasonal lags of x)
-
-    `encode` is the first two lines, and `decode` the last.
-
-    Attributes:
-        training_lead: set only in pretraining, to the rows before a window. Each row's `known`
-            then gives its two seasons and the distance to forecast, and `seasons` the longest.
-    """
-
-    training_lead: int | None = None
+class FirstNetwork(PretrainedNetwork):
+    """It stands in for today's network, with a state and an encoding of its own."""
 
     @property
-    def lead(self) -> int:
-        return self.training_lead or 0
-
-    @property
-    def front_end(self) -> FrontEnd:
-        first, second = (LONGEST_PERIOD / 2, LONGEST_PERIOD) if self.finds_seasons else self.seasons
-        span = int(min(max((PERIODS + 1) * first, SECOND_PERIODS * second + first), LONGEST_SPAN))
+    def front_end(self) -> Any:
+        settings, longest = self.settings, self.settings.longest_period
+        first, second = (longest / 2, longest) if self.finds_seasons else self.seasons
+        wanted = max((PERIODS + 1) * first, settings.second_periods * second + first)
+        span = int(min(wanted, settings.spans[-1]))
         # A detail at the far end of the span reads further back still.
-        stored = span + wavelets.support(DEPTH) if self.training_lead is None else self.lead
-        cycles = 1 if second < 2 else CYCLES
-        return FrontEnd(span + 1, stored, cycles, self.architecture.wavelets)
+        stored = span + wavelets.support(DEPTH)
+        return FrontEnd(settings, span + 1, stored, 1 if second < 2 else CYCLES)
+
+    @property
+    def cell(self) -> Any:
+        return self.settings.cell and CELLS[self.settings.cell](self.settings.units)
 
     @property
     def reach(self) -> int:
         """Older values bear on a forecast only as the series' highest or lowest.
 
-        The stored rows hold values less their season, which rests on as many rows again.
+        The stored rows hold values less their season, which rests on as many rows again. The
+        slowest running mean keeps a millionth of a value 2,048 rows back.
         """
-        return 2 * self.front_end.stored + FADING_VALUES
+        return 2 * self.front_end.stored + 2048
 
     @property
-    def cell(self) -> Cell | None:
-        if self.architecture.cell is None:
-            return None
-        return CELLS[self.architecture.cell](self.architecture.units)
+    def generic(self) -> Self:
+        return self
 
-    def init(
-        self, key: PRNGKeyArray, batch: Sequences, typical_change: Float[Array, " signals"]
-    ) -> Params:
-        dtype, sizes = jax.dtypes.canonicalize_dtype(float), self.architecture
-        one, keys = jnp.ones(1, dtype), jax.random.split(key, 4)
-        signal = Signal(one, one > 0, jnp.ones((), jnp.int32), one[0])
-        seasons = jnp.zeros((1, 2), dtype)
-        _, record, summaries, features = self.front_end.read(
-            self.front_end.start(dtype), signal, seasons
-        )
-        encoded, encoder = nn.Dense(sizes.units).init_with_output(keys[0], features)
-        if self.cell is None:
-            outputs, cell = nn.Dense(sizes.units).init_with_output(keys[1], encoded)
-        else:
-            carry = self.cell.initialize_carry(Step(encoded))
-            (_, outputs), cell = self.cell.init_with_output(keys[1], carry, Step(encoded))
-        inputs = jnp.concatenate([outputs, encoded], axis=-1)
-        context, mixer = nn.Dense(sizes.width).init_with_output(keys[2], inputs)
-        summary = jax.tree.map(lambda x: x[0], summaries)
-        lags = self._target_lags(record, summary, one[0])
-        head = Head(sizes.layers).init(keys[3], context[0], summary, lags, one[0], one[0])
-        parts: dict[str, Any] = {"encoder": encoder, "cell": cell, "mixer": mixer, "head": head}
-        return {name: part["params"] for name, part in parts.items()}
+    def start(self, params: Params, batch: Sequences) -> Any:
+        signals, settings = len(signals_of(params, batch).zero), self.settings
+        past = jax.vmap(self.front_end.start, axis_size=signals)()
+        inputs = Step(jnp.zeros((signals, settings.units)))
+        carry = self.cell.initialize_carry(inputs) if self.cell else ()
+        zeros = jnp.zeros((signals, 2, settings.longest_period + 1))
+        variogram = Variogram(jnp.full_like(zeros, jnp.nan), zeros, zeros, zeros)
+        return State(past, carry, variogram if self.finds_seasons else None)
 
-    def start(self, params: Params, batch: Sequences) -> FirstState:
-        signals = len(batch.lengths) * count_targets(params, batch)
-        dtype = jax.dtypes.canonicalize_dtype(float)
-        past = jax.vmap(lambda: self.front_end.start(dtype), axis_size=signals)()
-        lagged = Lagged.start(signals, dtype) if self.finds_seasons else None
-        if self.cell is None:
-            return FirstState(past, (), lagged)
-        inputs = Step(jnp.zeros((signals, self.architecture.units), dtype))
-        return FirstState(past, self.cell.initialize_carry(inputs), lagged)
-
-    def apply(
-        self,
-        params: Params,
-        batch: Sequences,
-        state: FirstState | None = None,
-        training: Training | None = None,
-        lead: Sequences | None = None,
-    ) -> tuple[FirstState, Output]:
-        """The prediction is a QuantileForecast of the next step, as `[series, time, target]`."""
-        state = state or self.start(params, batch)
-        if lead is not None:
-            signals = signals_of(params, lead)
-            state, seasons = self._seasons(state, signals, lead)
-            state = state._replace(past=jax.vmap(self.front_end.skim)(state.past, signals, seasons))
-        state, encoding = self.encode(params, batch, state)
-        distances = jnp.ones((*encoding.features.shape[:2], 1), encoding.features.dtype)
-        if self.training_lead is not None:
-            distances = jnp.maximum(batch.known[..., 2], 1)
-        forecast = self._head(params, encoding, distances)
-        return state, Output(by_series(forecast, len(batch.lengths)), {})
-
-    def embedding(self, state: FirstState) -> Any:
-        return state.past.sizes if self.cell is None else state.carry
-
-    def encode(
-        self, params: Params, batch: Sequences, state: FirstState
-    ) -> tuple[FirstState, Encoding]:
-        signals = signals_of(params, batch)
-        state, seasons = self._seasons(state, signals, batch)
-        past, record, summaries, inputs = jax.vmap(self.front_end.read)(
-            state.past, signals, seasons
-        )
-        encoded = nn.silu(_dense(params["encoder"], inputs))
-        if self.cell is None:
-            carry, outputs = (), nn.relu(_dense(params["cell"], encoded))
-        else:
-            valid = jax.vmap(lambda signal: signal.valid)(signals)
-            carry, trace = scan(self.cell, params["cell"], Step(encoded), valid, state.carry)
-            outputs = trace.outputs
-        features = jnp.concatenate([outputs, encoded], axis=-1)
-        encoding = Encoding(record, signals.zero, summaries, features)
-        return state._replace(past=past, carry=carry), encoding
-
-    def decode(
-        self,
-        params: Params,
-        encoding: Encoding,
-        steps: Int[Array, "series chosen"],
-        distances: Float[Array, " horizon"],
-    ) -> QuantileForecast:
-        by_signal = jnp.repeat(steps, len(encoding.zero) // len(steps), axis=0)
-        summaries, features = jax.tree.map(
-            lambda x: jax.vmap(lambda own, chosen: own[chosen])(x, by_signal),
-            (encoding.summaries, encoding.features),
-        )
-        chosen = encoding._replace(summaries=summaries, features=features)
-        ahead = jnp.broadcast_to(distances, (*by_signal.shape, len(distances)))
-        return by_series(self._head(params, chosen, ahead), len(steps))
-
-    def with_distant_gradient(self, params: Params, state: Any, batch: Sequences) -> Any:
-        signals, running = signals_of(params, batch), state.past.running
-
-        def traced_to_its_rows(extreme: Float[Array, " signals"]) -> Float[Array, " signals"]:
-            is_source = signals.observed & (signals.values == extreme[:, None])
-            sources = jnp.where(is_source, signals.values, 0)
-            mean = sources.sum(axis=1) / jnp.maximum(is_source.sum(axis=1), 1)
-            return extreme + (mean - jax.lax.stop_gradient(mean))
-
-        low, high = traced_to_its_rows(running.low), traced_to_its_rows(running.high)
-        past = state.past._replace(running=running._replace(low=low, high=high))
-        return state._replace(past=past)
-
-    def _head(
-        self, params: Params, encoding: Encoding, distances: Float[Array, "signals time horizon"]
-    ) -> QuantileForecast:
-        head, (record, zero, summaries, features) = Head(self.architecture.layers), encoding
-
-        def one(record: Record, zero: Scalar, summary: Summary, context: Array, h: Array) -> Any:
-            lags = self._target_lags(record, summary, h)
-            return head.apply({"params": params["head"]}, context, summary, lags, h, zero)
-
-        over_distances = jax.vmap(one, (None, None, None, None, 0))
-        over_steps = jax.vmap(over_distances, (None, None, 0, 0, 0))
-        contexts = _dense(params["mixer"], features)
-        output = jax.vmap(over_steps)(record, zero, summaries, contexts, distances)
-        running, periods = summaries.running, summaries.present_lags.cycle.period[..., :2]
-        means = jax.vmap(lambda smooths, at: smooths[at, 0])(record.smooths, summaries.place)
-        return QuantileForecast(
-            quantiles=output.quantiles,
-            floor=jnp.where(running.was_negative, NO_FLOOR, zero[:, None])[..., None],
-            age=running.age[..., None],
-            unit=summaries.unit[..., None],
-            seasons=jnp.pad(periods, ((0, 0), (0, 0), (0, 2 - periods.shape[-1]))),
-            parts=jnp.concatenate([output.trend[..., None], output.seasons], axis=-1),
-            held=jnp.diff(means[..., ::-1], axis=-1, prepend=0),
-            learned=output.by_level,
-        )
-
-    def _seasons(
-        self, state: FirstState, signals: Signal, batch: Sequences
-    ) -> tuple[FirstState, Float[Array, "signals time 2"]]:
-        if self.training_lead is not None:
-            return state, batch.known[:, :, 0, :2]
+    @broadcasting()
+    def encode(self, params: Params, batch: Sequences, state: Any, seasons: Any = None) -> Any:
+        signals, (past, carry, variogram) = signals_of(params, batch), state
         # The barrier stops XLA from working out every lag of every row while it compiles.
         named = jax.lax.optimization_barrier(jnp.asarray(self.seasons, signals.values.dtype))
         seasons = jnp.broadcast_to(named, (*signals.values.shape, 2))
-        if state.lagged is None:
-            return state, seasons
-        valid = jax.vmap(lambda signal: signal.valid)(signals)
-        lagged, found = jax.vmap(find_seasons)(
-            state.lagged, signals.values, signals.observed, valid
+        if variogram is not None:
+            variogram, found = jax.vmap(find_seasons)(self.settings, variogram, signals)
+            seasons = jnp.where(found[..., :1] > 0, found, seasons)
+        past, rows, smooths, summaries, inputs = jax.vmap(self.front_end.read)(
+            past, signals, seasons
         )
-        return state._replace(lagged=lagged), jnp.where(found[..., :1] > 0, found, seasons)
+        encoded = nn.silu(_dense(params["encoder"], inputs))
+        if self.cell:
+            carry, trace = scan(self.cell, params["cell"], Step(encoded), signals.valid, carry)
+        outputs = trace.outputs if self.cell else nn.relu(_dense(params["cell"], encoded))
+        outputs = jnp.concatenate([outputs, encoded], axis=-1)
+        encoding = Encoding(rows, smooths, signals.zero, summaries, outputs)
+        return State(past, carry, variogram), encoding
 
-    def _target_lags(self, record: Record, summary: Summary, distance: Scalar) -> TargetLags:
-        rest = (*record, summary.place, distance, self.front_end.span, self.architecture.wavelets)
-        return jax.vmap(lambda lags: target_lags_of(lags, *rest))(summary.present_lags)
+    def pass_over(self, params: Params, batch: Sequences, state: Any) -> Any:
+        return self.encode(params, batch, state)[0]
+
+    @broadcasting()
+    def decode(self, params: Params, encoding: Any, steps: Array, distances: Array) -> Any:
+        def at_origin(encoding: Encoding, step: Array, distances: Array) -> QuantileForecast:
+            rows, smooths, zero = encoding[:3]
+            summary, outputs = jax.tree.map(lambda x: x[step], encoding[3:])
+            back, hidden = (
+                self.front_end.lookback(rows, summary.row),
+                _dense(params["mixer"], outputs),
+            )
+
+            def at_distance(distance: Scalar) -> Any:
+                lags = jax.vmap(SeasonalLags.of, (0, None, None, None, None))(
+                    summary.periods, self.settings, back, smooths, distance
+                )
+                head = Head(self.settings).bind({"params": params["head"]})
+                return head(hidden, summary, lags, distance, zero)
+
+            quantiles, parts, learned = jax.vmap(at_distance)(distances)
+            return QuantileForecast(
+                quantiles=quantiles,
+                floor=jnp.where(summary.running.was_negative, NO_FLOOR, zero)[None],
+                age=summary.running.age[None],
+                unit=summary.unit[None],
+                seasons=jnp.append(summary.periods.cycle.period, 0)[:2],
+                parts=parts,
+                held=jnp.diff(smooths[summary.row, 0, ::-1], prepend=0),
+                learned=learned,
+            )
+
+        return jax.vmap(jax.vmap(at_origin, (None, 0, 1)))(encoding, steps, distances)
+
+    def embedding(self, state: Any) -> Any:
+        return state.carry if self.cell else state.past.sizes
 
 
 def _dense(params: Params, x: Float[Array, "*batch inputs"]) -> Any:

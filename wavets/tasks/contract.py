@@ -192,7 +192,7 @@ class SelfSupervised(abc.ABC):
 class Pretrainable(abc.ABC):
     """It ships a model that needs no fitting. That model is open: its schema has no columns."""
 
-    pretrained_files: ClassVar[tuple[Path, ...]]  # each version, from the first
+    pretrained_file: ClassVar[Path]
 
     @abc.abstractmethod
     def pretraining(self, config: ConfigDict) -> tuple[Problem, Simulation]:

@@ -13,7 +13,6 @@ from ml_collections import ConfigDict
 
 from wavets.cells.base import Params
 from wavets.errors import NotForThisModel
-from wavets.forecast.pretrained.contract import Architecture
 from wavets.networks import RecurrentNetwork
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import STEP_ROLES, Schema
@@ -23,6 +22,7 @@ from wavets.tasks.driver import Ensemble, Select
 from wavets.training.corpus import to_corpus
 
 if TYPE_CHECKING:
+    from wavets.forecast.pretrained.settings import Settings
     from wavets.tasks.contract import Task
 
 # What a task has measured on the data, beside the weights, under names of its own choosing.
@@ -46,7 +46,7 @@ class Fitted(abc.ABC):
             `fit` trained have a leading axis of ensemble members.
         history: a row for each round of training.
         calibrated: what was measured after training, such as the widths of intervals.
-        architecture: of the pretrained forecaster, if it has one.
+        architecture: the settings of the pretrained forecaster, if it has one.
         was_open: whether its columns and clock are only those of a frame that it was given.
     """
 
@@ -56,7 +56,7 @@ class Fitted(abc.ABC):
     params: Params
     history: pd.DataFrame
     calibrated: Calibrated = dataclasses.field(default_factory=dict)
-    architecture: Architecture | None = None
+    architecture: "Settings | None" = None
     was_open: bool = False
 
     @property

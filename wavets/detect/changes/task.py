@@ -162,7 +162,7 @@ class Segmenting(
     """It learns nothing from the user's data. It calibrates its `rates` of false alarms."""
 
     methods = "change_points or predict"
-    pretrained_files = (WEIGHTS / "segment.npz",)
+    pretrained_file = WEIGHTS / "segment.npz"
 
     def understand(self, found: Roles, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
         label = label_column(found)

@@ -29,9 +29,8 @@ from wavets.forecast.covariates.windows import (
     zeros_of,
 )
 from wavets.forecast.params import ForecastParams
-from wavets.forecast.pretrained.base_forecaster import BaseForecaster
-from wavets.forecast.pretrained.history import is_zero
-from wavets.forecast.pretrained.quantiles import NO_FLOOR, QuantileForecast
+from wavets.forecast.pretrained.pipeline import BaseForecaster
+from wavets.forecast.pretrained.settings import NO_FLOOR, QuantileForecast, is_zero
 from wavets.tables.seasons import plain_season
 from wavets.tasks import driver
 from wavets.training.batches import Corpus

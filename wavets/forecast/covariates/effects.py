@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from wavets.forecast.pretrained.quantiles import MEDIAN, NORMAL_SCORES
+from wavets.forecast.pretrained.settings import MEDIAN, NORMAL_SCORES
 
 # The spans of a column's running means. After the rows of REACH, float32 has forgotten a value.
 SPANS, REACH = (3, 8, 24, 72), 768

@@ -24,7 +24,7 @@ from wavets.forecast.covariates.roles import warn_of_unread
 from wavets.forecast.covariates.windows import MOST_UNLEARNED_ROWS, READ_ROWS
 from wavets.forecast.function import ForecastFunction, ForecastState
 from wavets.forecast.predicting import Cutoffs, NetworkForecaster
-from wavets.forecast.pretrained.base_forecaster import SHORT_PIECE_ROWS
+from wavets.forecast.pretrained.pipeline import SHORT_PIECE_ROWS
 from wavets.forecast.streaming import STREAM_REMEDY, ForecastStreamHandler
 from wavets.streams.stream import Entries, StreamState, from_json, to_json
 from wavets.tables.frames import ID, TIME, categories_of

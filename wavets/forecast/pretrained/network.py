@@ -1,48 +1,111 @@
 """The pretrained forecaster: a front end, a Wavelet RNN under the one scan, and a head."""
 
+import contextlib
 import dataclasses
-import functools
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple, Self
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from wavets.cells import Step, scan
-from wavets.cells.base import Params
+from wavets.cells import CELLS, Cell, Step, scan
+from wavets.cells.base import Carry, Params
 from wavets.cells.scan import first_step
 from wavets.core.sequences import Sequences
-from wavets.forecast.pretrained.arithmetic import broadcasting, inlining
-from wavets.forecast.pretrained.candidates import DEPTH, PERIODS, origins_of
-from wavets.forecast.pretrained.contract import (
-    QuantileNetwork,
+from wavets.forecast.pretrained.candidates import Context, decompose
+from wavets.forecast.pretrained.front_end import (
+    FrontEnd,
+    Inputs,
+    Past,
+    Rows,
+    Running,
     Signal,
-    by_series,
-    count_targets,
+    in_units,
     signals_of,
 )
-from wavets.forecast.pretrained.front_end import SIZE_ROWS, FrontEnd, Inputs, Past
 from wavets.forecast.pretrained.head import Head
-from wavets.forecast.pretrained.history import Running
-from wavets.forecast.pretrained.lookback import Rows
-from wavets.forecast.pretrained.quantiles import NO_FLOOR, QuantileForecast
-from wavets.forecast.pretrained.season_finder import find_seasons
-from wavets.forecast.pretrained.situation import Present
-from wavets.forecast.pretrained.smoothers import FOLLOWED, Smoothed, Smoothers
-from wavets.networks.contract import KEPT_FOR_BACKWARD, Output
-from wavets.networks.layers import Training
-
-# How far back rows are looked up, which bounds the state. There are few choices, so that most
-# frequencies share their compiled programs. The last is four years of hours.
-SPANS = (3328, 8448, 18_432, 36_000)
-# Fewer periods of a second season are kept, as training saw no more of a year of days.
-SECOND_PERIODS = 8
-# A running size keeps a hundred thousandth of a value this far back.
-FADING_ROWS = 6 * SIZE_ROWS
+from wavets.forecast.pretrained.seasons import find_seasons
+from wavets.forecast.pretrained.settings import NO_FLOOR, QuantileForecast, Settings
+from wavets.networks.contract import KEPT_FOR_BACKWARD
 
 
-class PretrainedState(NamedTuple):
+@contextlib.contextmanager
+def broadcasting() -> Iterator[None]:
+    """NumPy's rules for ranks and types, even where the caller has made JAX strict."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+class Smoothed(NamedTuple):
+    cell: Carry
+    gaps: Float[Array, "batch smoothers"]  # the signal less each smoother's level
+    slopes: Float[Array, "batch smoothers"]
+
+
+class Smoothers(Cell):
+    """A Wavelet RNN that steers a bank of Holt's smoothers.
+
+    Each smoother forecasts its signal a row ahead. The cell reads the errors and sets the gains:
+
+        error  = gap + change - slope
+        h      = WRNN(state, details, features, error / unit, slope / unit)
+        a, b   = sigmoid(W h)
+        gap'   = (1 - a) error
+        slope' = slope + a b error
+
+    So it can follow a shift of level at once, and pass over an outlier. `inputs.delta` holds each
+    signal's change and then the unit. `inputs.present` says whether the value was seen, and whether
+    the series begins there. The output is `[h, gap', slope']`.
+    """
+
+    settings: Settings = Settings()
+    reads: ClassVar[tuple[str, ...]] = ("coefficients", "delta", "present")
+
+    def initialize_carry(self, inputs: Step) -> Smoothed:
+        zeros, name = self.zeros(inputs, len(self.settings.smoother_signals)), self.settings.cell
+        carry = CELLS[name](self.units, parent=None).initialize_carry(inputs) if name else ()
+        return Smoothed(carry, zeros, zeros)
+
+    @nn.compact
+    def __call__(
+        self, carry: Smoothed, inputs: Step
+    ) -> tuple[Smoothed, Float[Array, "batch output"]]:
+        assert inputs.delta is not None and inputs.present is not None
+        is_seen, is_first = inputs.present[:, :1], inputs.present[:, 1:]
+        decay, levels = self.settings.decay, np.array(self.settings.smoother_levels)
+        carry = jax.tree.map(lambda x: jnp.where(is_first, 0, x), carry)
+        changes = inputs.delta[:, np.array(self.settings.smoother_signals, np.int32)]
+        errors = carry.gaps + changes - carry.slopes
+        own = in_units(jnp.hstack([errors, 4 * carry.slopes]), inputs.delta[:, -1:])
+        dense = jnp.hstack([inputs.dense, own, jnp.abs(own[:, : len(levels)])])
+        state, hidden = self._core(carry.cell, dense, inputs.coefficients)
+
+        widths = 2.0 ** np.append(levels, levels / 2 + 2)
+        logits = nn.Dense(len(widths), kernel_init=nn.initializers.zeros, name="gains")(hidden)
+        gains = nn.sigmoid(2 * logits - np.log(widths / 2).astype(hidden.dtype)[None])
+        level_gains, slope_gains = jnp.split(jnp.where(is_seen, gains, 0), 2, axis=1)
+        gaps = decay * (1 - level_gains) * errors
+        slopes = decay * carry.slopes + level_gains * slope_gains * errors
+        state = jax.tree.map(lambda x: decay * x, state)
+        return Smoothed(state, gaps, slopes), jnp.hstack([hidden, gaps, slopes])
+
+    def _core(self, state: Carry, dense: Array, details: Any) -> tuple[Carry, Array]:
+        name = self.settings.cell
+        if name and "coefficients" in CELLS[name].reads:
+            return CELLS[name](self.units, name="core")(state, Step(dense, details))
+        dense = jnp.hstack([jax.lax.collapse(details, 1), dense])
+        if name:
+            return CELLS[name](self.units, name="core")(state, Step(dense))
+        # A plain layer with as many weights as the cell has, so that a comparison is fair.
+        inner = nn.relu(nn.Dense(4 * self.units, name="inner")(dense))
+        return (), jnp.tanh(nn.Dense(self.units, name="outer")(inner))
+
+
+class State(NamedTuple):
     """Its first axis is of signals: each target of each series is forecast by itself."""
 
     past: Past
@@ -59,211 +122,165 @@ class Encoding(NamedTuple):
     running: Running
     seasons: Float[Array, "signals time 2"]
     inputs: Inputs
-    features: Float[Array, "signals time features"]  # the cell's outputs
+    outputs: Float[Array, "signals time outputs"]  # the cell's
 
 
 @dataclasses.dataclass(frozen=True)
-class PretrainedNetwork(QuantileNetwork):
-    """Quantiles of each target, at any distance `h` after each row `t`:
+class PretrainedNetwork:
+    """Quantiles of each target by itself, at any distance `h` after each row `t`:
 
         e[t] = front_end(x[:t + 1])
         s[t] = smoothers(s[t - 1], e[t])
         quantiles[t, h] = head(s[t], e[t], h, the details, slopes and earlier periods of x)
 
-    `encode` is the first two lines, and `decode` the last.
+    `encode` is the first two lines, and `decode` the last. Beside the weights, its params may hold
+    `zero`, as `[2, targets]`: the user's zero once standardised, as a rounded part and the rest. It
+    is NaN under a logarithm. Without it the batch is in the user's own units.
 
     Attributes:
+        settings: those of the weights.
+        seasons: the steps in the first and the second season, or 0 for none. A first season of 1
+            says that the rows are years.
+        finds_seasons: whether a season that the values show may take their place.
         span: how far back rows are looked up; by default as far as the seasons need.
     """
 
+    settings: Settings
+    seasons: tuple[float, float] = (0.0, 0.0)
+    finds_seasons: bool = False
     span: int | None = None
 
     @property
     def front_end(self) -> FrontEnd:
-        first, second = self.seasons
-        wanted = max((PERIODS + 1) * first, SECOND_PERIODS * second + first)
-        span = next((span for span in SPANS if wanted <= span), SPANS[-1])
-        return FrontEnd(self.span or span, self.architecture.wavelets)
-
-    @property
-    def generic(self) -> "PretrainedNetwork":
-        second = 2.0 if self.seasons[1] >= 2 or self.finds_seasons else 0.0
-        return dataclasses.replace(self, seasons=(0.0, second), span=self.front_end.span)
-
-    def for_series_of(self, rows: int) -> "PretrainedNetwork":
-        return dataclasses.replace(self, span=min(rows, self.front_end.span))
+        (first, second), settings = self.seasons, self.settings
+        wanted = max((settings.periods + 1) * first, settings.second_periods * second + first)
+        span = next((span for span in settings.spans if wanted <= span), settings.spans[-1])
+        return FrontEnd(settings, self.span or span)
 
     @property
     def cell(self) -> Smoothers:
-        return Smoothers(self.architecture.units, self.architecture.cell)
+        return Smoothers(self.settings.units, self.settings)
 
     @property
-    def head(self) -> Head:
-        return Head(self.architecture.width, self.architecture.layers)
+    def cycles(self) -> int:
+        """How many seasons a series may have."""
+        return 2 if self.seasons[1] >= 2 or self.finds_seasons else 1
 
     @property
     def reach(self) -> int:
-        return self.front_end.span + FADING_ROWS
+        """Values older than this many have faded: a running size keeps a hundred thousandth."""
+        return self.front_end.span + 6 * self.settings.size_rows
+
+    @property
+    def generic(self) -> Self:
+        """One that encodes and decodes alike, and so shares its programs with other seasons."""
+        seasons = (0.0, 2.0 * (self.cycles - 1))
+        return dataclasses.replace(self, seasons=seasons, span=self.front_end.span)
 
     @broadcasting()
-    def init(
-        self, key: PRNGKeyArray, batch: Sequences, typical_change: Float[Array, " signals"]
-    ) -> Params:
+    def init(self, key: PRNGKeyArray, batch: Sequences) -> Params:
+        """Random weights."""
         keys, state = jax.random.split(key), self.start({}, batch)
         _, blank = self._read(state, signals_of({}, batch), state.seasons)
-        step = first_step(_as_steps(blank.inputs))
-        cell = self.cell.init(keys[0], state.carry, step)["params"]
+        cell = self.cell.init(keys[0], state.carry, first_step(_as_steps(blank)))["params"]
         encoding = jax.tree.map(lambda x: x[0], self.encode({"cell": cell}, batch, state)[1])
-        features, present = self._present(encoding, jnp.zeros(1, jnp.int32))
-        head = self.head.init(keys[1], features, present, jnp.ones((1, 1), features.dtype))
+        features, context = self._context(encoding, jnp.zeros(1, jnp.int32))
+        head = Head(self.settings).init(keys[1], features, context, jnp.ones((1, 1)))
         return {"cell": cell, "head": head["params"]}
 
-    def start(self, params: Params, batch: Sequences) -> PretrainedState:
-        signals = len(batch.lengths) * count_targets(params, batch)
-        dtype = jax.dtypes.canonicalize_dtype(float)
-        past = jax.vmap(lambda: self.front_end.start(dtype), axis_size=signals)()
-        carry = self.cell.initialize_carry(Step(jnp.zeros((signals, 1), dtype)))
-        seasons = jnp.tile(jnp.array([self.seasons], dtype), (signals, 1))
-        return PretrainedState(past, carry, seasons, seasons)
-
-    def apply(
-        self,
-        params: Params,
-        batch: Sequences,
-        state: PretrainedState | None = None,
-        training: Training | None = None,
-        lead: Sequences | None = None,
-    ) -> tuple[PretrainedState, Output]:
-        """The prediction is a QuantileForecast of the next step, as `[series, time, target]`."""
-        state = state or self.start(params, batch)
-        if lead is not None:
-            state = self.encode(params, lead, state)[0]
-        state, encoding = self.encode(params, batch, state)
-        steps = jnp.tile(jnp.arange(batch.dense.shape[1]), (len(batch.lengths), 1))
-        forecast = self.decode(params, encoding, steps, jnp.ones(1, encoding.features.dtype))
-        return state, Output(forecast, {})
-
-    def embedding(self, state: PretrainedState) -> Any:
-        return state.carry.cell or state.past.scales.sizes
+    def start(self, params: Params, batch: Sequences) -> State:
+        """The state before any row."""
+        signals = len(signals_of(params, batch).zero)
+        past = jax.vmap(self.front_end.start, axis_size=signals)()
+        carry = self.cell.initialize_carry(Step(jnp.zeros((signals, 1))))
+        seasons = jnp.tile(jnp.array([self.seasons], float), (signals, 1))
+        return State(past, carry, seasons, seasons)
 
     @broadcasting()
     def encode(
         self,
         params: Params,
         batch: Sequences,
-        state: PretrainedState,
+        state: State,
         seasons: Float[Array, "signals time 2"] | None = None,
-    ) -> tuple[PretrainedState, Encoding]:
-        """In training, each row is told its `seasons`."""
+    ) -> tuple[State, Encoding]:
+        """Go on through the rows of `batch`. In training, each row is told its `seasons`."""
         signals = signals_of(params, batch)
         state, encoding = self._read(state, signals, seasons)
-        valid = jax.vmap(lambda signal: signal.valid)(signals) & (encoding.running.age > 0)
-        carry, trace = scan(
-            self.cell, params["cell"], _as_steps(encoding.inputs), valid, state.carry
-        )
-        return state._replace(carry=carry), encoding._replace(features=trace.outputs)
+        valid = signals.valid & (encoding.running.age > 0)
+        carry, trace = scan(self.cell, params["cell"], _as_steps(encoding), valid, state.carry)
+        return state._replace(carry=carry), encoding._replace(outputs=trace.outputs)
 
     @broadcasting()
-    def pass_over(self, params: Params, batch: Sequences, state: Any) -> PretrainedState:
-        """Only the rows and their running facts are kept. All else fades within `reach`."""
+    def pass_over(self, params: Params, batch: Sequences, state: State) -> State:
+        """After rows that lie more than `reach` before any forecast. They are only stored."""
         past, _, _ = jax.vmap(self.front_end.store)(state.past, signals_of(params, batch))
         return state._replace(past=past)
 
     @broadcasting()
-    def skim(
-        self, params: Params, lead: Sequences, seasons: Float[Array, "signals 2"], measured: int
-    ) -> PretrainedState:
-        """Nearly the state after `lead`, for training. The cell reads none of it, and the scales
-        only its last `measured` rows."""
-        state = self.pass_over(params, lead, self.start(params, lead))
-        settle = functools.partial(self.front_end.settle, count=measured)
-        return state._replace(past=jax.vmap(settle)(state.past, seasons))
-
+    @jax.disable_jit()
     def decode(
         self,
         params: Params,
         encoding: Encoding,
-        steps: Int[Array, "series chosen"],
-        distances: Float[Array, " horizon"],
+        steps: Int[Array, "signals origins"],
+        distances: Float[Array, "signals horizon origins"],
     ) -> QuantileForecast:
-        by_signal = jnp.repeat(steps, len(encoding.zero) // len(steps), axis=0)
-        ahead = jnp.broadcast_to(
-            distances[None, :, None], (len(by_signal), len(distances), steps.shape[1])
-        )
-        return by_series(self.forecast(params, encoding, by_signal, ahead), len(steps))
-
-    @broadcasting()
-    @inlining()
-    def forecast(
-        self,
-        params: Params,
-        encoding: Encoding,
-        steps: Int[Array, "signals chosen"],
-        distances: Float[Array, "signals horizon chosen"],
-    ) -> QuantileForecast:
-        """`decode`, with each step's own distances, as `[signal, chosen, ...]`."""
+        """From those steps of a piece alone, as `[signal, origin, ...]`."""
 
         def one(encoding: Encoding, steps: Array, distances: Array) -> QuantileForecast:
-            features, present = self._present(encoding, steps)
-            output: Any = self.head.apply({"params": params["head"]}, features, present, distances)
-            quantiles, parts, by_level = (x.transpose(2, 0, 1) for x in output)
+            features, context = self._context(encoding, steps)
+            head = Head(self.settings).bind({"params": params["head"]})
+            quantiles, parts, learned = head(features, context, distances)
             return QuantileForecast(
-                quantiles=quantiles,
-                floor=jnp.where(present.running.was_negative, NO_FLOOR, encoding.zero)[:, None],
-                age=present.running.age[:, None],
-                unit=present.unit[:, None],
+                quantiles=quantiles.transpose(2, 0, 1),
+                floor=jnp.where(context.running.was_negative, NO_FLOOR, encoding.zero)[:, None],
+                age=context.running.age[:, None],
+                unit=context.unit[:, None],
                 seasons=encoding.seasons[steps],
-                parts=parts,
-                held=jnp.diff(present.origins.means[::-1], axis=0, prepend=0).T,
-                learned=by_level,
+                parts=parts.transpose(2, 0, 1),
+                held=jnp.diff(context.means[::-1], axis=0, prepend=0).T,
+                learned=learned.transpose(2, 0, 1),
             )
 
         return jax.vmap(one)(encoding, steps, distances)
 
-    def _read(
-        self, state: PretrainedState, signals: Signal, seasons: Array | None
-    ) -> tuple[PretrainedState, Encoding]:
+    def embedding(self, state: State) -> Any:
+        """The arrays of a state that describe each signal."""
+        return state.carry.cell or state.past.scales.sizes
+
+    def _read(self, state: State, signals: Signal, seasons: Array | None) -> tuple[State, Encoding]:
         """All of `encode` before the cell."""
         past, rows, running = jax.vmap(self.front_end.store)(state.past, signals)
         if seasons is None and self.finds_seasons:
-            found, seasons = find_seasons(
-                state.named, state.seasons, rows, running.age, signals.length
+            found = find_seasons(
+                self.settings, state.named, state.seasons, rows, running.age, signals.valid
             )
-            # They have no gradient, so a backward pass keeps them, and does not look again.
-            found, seasons = (checkpoint_name(x, KEPT_FOR_BACKWARD) for x in (found, seasons))
-            state = state._replace(seasons=found)
+            # They have no gradient, so a backward pass keeps them, and does not search again.
+            seasons = checkpoint_name(found, KEPT_FOR_BACKWARD)
+            state = state._replace(seasons=seasons[:, -1])
         seasons = state.seasons if seasons is None else seasons
         seasons = jnp.broadcast_to(seasons.reshape(len(seasons), -1, 2), (*signals.values.shape, 2))
-        past, inputs = jax.vmap(self.front_end.read)(
-            past, signals, rows, running, seasons.swapaxes(1, 2)
-        )
-        encoding = Encoding(rows, signals.zero, running, seasons, inputs, inputs.facts)
+        past, inputs = jax.vmap(self.front_end.read)(past, signals, rows, running, seasons.mT)
+        encoding = Encoding(rows, signals.zero, running, seasons, inputs, inputs.features)
         return state._replace(past=past), encoding
 
-    def _present(
+    def _context(
         self, encoding: Encoding, steps: Int[Array, " origins"]
-    ) -> tuple[Float[Array, "origins features"], Present]:
+    ) -> tuple[Float[Array, "origins features"], Context]:
         """What the head reads of one signal."""
         running, seasons, inputs, outputs = jax.tree.map(lambda x: x[steps], encoding[2:])
+        settings, seasons = self.settings, seasons.T[: self.cycles]
         back = self.front_end.lookback(encoding.rows, steps, running.age)
-        cycles = 2 if self.seasons[1] >= 2 or self.finds_seasons else 1
-        depth = (
-            min(DEPTH, self.front_end.span.bit_length()) if self.architecture.wavelets else DEPTH
-        )
-        origins = origins_of(back, seasons.T[:cycles], self.architecture.wavelets, depth)
-        units = self.architecture.units
-        hidden, gaps, slopes = jnp.split(outputs, [units, units + len(FOLLOWED)], axis=1)
-        features = jnp.hstack([hidden, jax.lax.collapse(inputs.details, 1), inputs.facts])
-        return features, Present(
-            back, origins, running, inputs.unit, gaps.T, slopes.T, inputs.extremes.T, encoding.zero
-        )
+        hidden, smoothed = jnp.split(outputs, [settings.units], axis=1)
+        features = jnp.hstack([hidden, jax.lax.collapse(inputs.details, 1), inputs.features])
+        own = (running, encoding.zero, inputs.unit, inputs.extremes.T, *jnp.split(smoothed.T, 2))
+        parts = decompose(settings, back, seasons, self.front_end.span)
+        return features, Context(settings, back, seasons, *own, *parts)
 
 
-def _as_steps(inputs: Inputs) -> Step:
+def _as_steps(encoding: Encoding) -> Step:
+    inputs = encoding.inputs
     delta = jnp.concatenate([inputs.changes, inputs.unit[..., None]], axis=-1)
-    return Step(
-        inputs.facts,
-        inputs.details,
-        present=jnp.stack([inputs.seen, inputs.is_first], axis=-1),
-        delta=delta,
-    )
+    present = jnp.stack([inputs.seen, encoding.running.age == 1], axis=-1)
+    return Step(inputs.features, inputs.details, present=present, delta=delta)

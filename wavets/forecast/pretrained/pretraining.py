@@ -1,4 +1,4 @@
-"""The pretrained forecaster as the training loop sees it: its loss and its batches."""
+"""Pretraining: the simulated series in batches of three shapes, and the loss."""
 
 import dataclasses
 import functools
@@ -9,24 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ml_collections import ConfigDict
+from numpy.random import Generator
 
 from wavets.cells.base import Params
 from wavets.core.sequences import Sequences
+from wavets.datasets import simulator
+from wavets.datasets.simulator.parts import chance, log_uniform
 from wavets.errors import WavetsError, require_choice
-from wavets.forecast.pretrained import curriculum
-from wavets.forecast.pretrained.contract import Architecture
-from wavets.forecast.pretrained.history import is_zero
-from wavets.forecast.pretrained.network import PretrainedNetwork
-from wavets.forecast.pretrained.quantiles import NO_FLOOR, QUANTILES, interval_width
-from wavets.legacy.first_network import FirstNetwork
-from wavets.legacy.first_rows import DEPTH
+from wavets.forecast.pretrained.network import PretrainedNetwork, broadcasting
+from wavets.forecast.pretrained.settings import (
+    NO_FLOOR,
+    QUANTILES,
+    Settings,
+    interval_width,
+    is_zero,
+)
 from wavets.networks import Network, Output, Training
+from wavets.training.batches import Corpus, Example, Spans, slotted_corpus
 from wavets.training.feeder import Simulation
 from wavets.training.steps import Problem, Tally, Truth
 
 VALIDATION_BATCHES = 6
-# For each version of the network, the cells that it can hold. Their only setting is their size.
-CELLS = {1: ("gru", "lstm"), 2: ("wrnn", "gru", "lstm")}
+# The cells that the network can hold. Their only setting is their size.
+CELLS = ("wrnn", "gru", "lstm")
 # The tails' pinball losses are small, so they count for more; the median is the forecast itself.
 QUANTILE_WEIGHTS = (2, 1.5, 1, 1, 1, 1, 2, 1, 1, 1, 1, 1.5, 2)
 # Simulated series are scaled to at most 1, so float32 cannot resolve errors below this.
@@ -36,6 +41,100 @@ WILD_LOSS = 100.0
 # Of the rows before a window, the scales are measured on the last few hundred. The cell reads none,
 # so it gets some rows of the window to settle.
 MEASURED_ROWS, SETTLING_ROWS = 448, 40
+# A window that starts inside its series is scored from this row on.
+UNSCORED_ROWS = 16
+
+
+class Shape(NamedTuple):
+    window: int  # the rows that the cell reads
+    lead: int  # the most rows before a window, in which seasons are looked up
+    origins: int  # from how many rows of a window the head forecasts
+    share: float = 1  # of the windows in a batch
+    reuse: int = 1  # how many windows each series serves, since long ones cost most to simulate
+
+    def windows(self, batch_size: int) -> int:
+        return max(round(self.share * batch_size), 1)
+
+
+# The curriculum: each shape, and how common each calendar is among its series.
+CURRICULUM: dict[Shape, dict[str, float]] = {
+    Shape(48, 0, origins=16, share=0.4): (
+        {"yearly": 38, "quarterly": 27, "monthly": 18, "daily": 4, "plain": 7, "cyclic": 6}
+    ),
+    Shape(128, 0, origins=24, share=0.28): (
+        {"monthly": 58, "quarterly": 7, "yearly": 3, "weekly": 6, "daily": 7, "business": 1}
+        | {"hourly": 2, "plain": 9, "cyclic": 7}
+    ),
+    Shape(144, 4096, origins=28, share=0.32, reuse=4): (
+        {"weekly": 13, "daily": 26, "business": 2, "hourly": 25, "minutes": 20, "monthly": 2}
+        | {"plain": 5, "cyclic": 4, "nested": 3}
+    ),
+}
+# A weekly or monthly series is seldom longer than this.
+LONGEST = {"weekly": 1600, "monthly": 600, "plain": 1200, "hourly": 3000}
+
+
+def simulate_round(batch_size: int, rng: Generator, steps: int) -> tuple[Corpus, tuple[Spans, ...]]:
+    """New series, and for each shape their windows for `steps` batches."""
+    examples: list[Example] = []
+    slots: list[int] = []
+    windows = []
+    for shape, frequencies in CURRICULUM.items():
+        wanted = (steps, shape.windows(batch_size))
+        count = -(-steps * wanted[1] // shape.reuse)
+        own = [_example(rng, shape, simulator.choose(rng, frequencies)) for _ in range(count)]
+        chosen = np.resize(np.arange(count), wanted)
+        lengths = np.array([len(example.values) for example in own])[chosen]
+        windows.append(_windows(rng, len(examples) + chosen, lengths, shape.window))
+        examples += own
+        slots += [shape.lead + shape.window] * count
+    return slotted_corpus(examples, np.array(slots)), tuple(windows)
+
+
+def _example(rng: Generator, shape: Shape, frequency: str) -> Example:
+    """At each row it is told the two seasons and a distance, and asked for the value there."""
+    length = shape.window
+    if shape.lead:
+        longest = min(shape.lead + shape.window, LONGEST.get(frequency, np.inf))
+        length = int(rng.uniform(shape.window**0.5, longest**0.5) ** 2)
+    reach = 3 * length // 4 if not shape.lead else int(log_uniform(rng, 100, 1000))
+    values, calendar = simulator.simulate_widely(rng, length + reach, frequency)
+    values = values / (np.nanmax(np.abs(values)) or 1)
+
+    usual = rng.integers(1, calendar.horizon + 1, length)
+    any_distance = np.floor((reach + 1) ** rng.random(length))
+    distances = np.where(rng.random(length) < 0.7, np.minimum(usual, reach), any_distance)
+    outcome = values[np.arange(length) + distances.astype(int)] - np.float32(values[0])
+    seasons = _seasons_told(rng, calendar.seasons, frequency, length)
+    # The rows with the highest draws become origins. The first few are seldom asked of.
+    draws = rng.random(length) ** (1 + 6 / np.arange(1, length + 1))
+    return Example(values[:length], np.column_stack([seasons, distances, draws]), outcome)
+
+
+def _seasons_told(
+    rng: Generator, seasons: tuple[float, float], frequency: str, length: int
+) -> Float[np.ndarray, "rows 2"]:
+    """Without a calendar, a season is known only after a few periods, and may be a false one."""
+    told = np.tile(np.array(seasons, float), (length, 1))
+    if frequency == "plain" and chance(rng, 0.15):
+        told[:, 0] = round(log_uniform(rng, 2, max(length / 3, 3)))
+    if chance(rng, 0.7 if frequency in ("plain", "cyclic") else 0.06):
+        told[: int(told[0, 0] * rng.uniform(1.5, 3) + 8)] = 0
+        told[:, 1] *= rng.integers(2)
+        told[told == 1] = 0
+    return told
+
+
+def _windows(
+    rng: Generator,
+    series: Int[np.ndarray, "*batch"],
+    lengths: Int[np.ndarray, "*batch"],
+    width: int,
+) -> Spans:
+    start = ((lengths - width) * rng.random(series.shape) ** 0.6).astype(int)
+    start = np.where(rng.random(series.shape) < 0.08, 0, start)
+    scored = np.where(start > 0, start + UNSCORED_ROWS, 0)
+    return Spans(*(x.astype(np.int32) for x in (series, start, scored, start + width, lengths)))
 
 
 class Sampled(NamedTuple):
@@ -54,23 +153,22 @@ class SampledNetwork(Network):
 
     Attributes:
         network: what is trained. Its `seasons` are the longest.
-        origins: the rows of a window with the highest draws, this many, are forecast from.
-        rows_before: the most rows before a window that are stored.
+        shape: of the windows. Their rows with the highest draws are forecast from.
     """
 
     network: PretrainedNetwork
-    origins: int
-    rows_before: int
+    shape: Shape
 
     @property
     def lead(self) -> int:
-        return self.rows_before
+        return self.shape.lead
 
     def init(
         self, key: PRNGKeyArray, batch: Sequences, typical_change: Float[Array, " signals"]
     ) -> Params:
-        return self.network.init(key, batch, typical_change)
+        return self.network.init(key, batch)
 
+    @broadcasting()
     def apply(
         self,
         params: Params,
@@ -80,16 +178,18 @@ class SampledNetwork(Network):
         lead: Sequences | None = None,
     ) -> tuple[Any, Output]:
         told, is_settled = batch.known[:, :, 0], batch.valid
-        if lead is None:
-            state = self.network.start(params, batch)
-        else:
-            state = self.network.skim(params, lead, told[:, 0, :2], min(MEASURED_ROWS, self.lead))
+        state = self.network.start(params, batch)
+        if lead is not None:
+            state = self.network.pass_over(params, lead, state)
+            settle = jax.vmap(self.network.front_end.settle, (0, 0, None))
+            past = settle(state.past, told[:, 0, :2], min(MEASURED_ROWS, self.lead))
+            state = state._replace(past=past)
             unread = jnp.minimum(lead.lengths, SETTLING_ROWS)[:, None]
             is_settled &= jnp.arange(told.shape[1], dtype=unread.dtype)[None] >= unread
         state, encoding = self.network.encode(params, batch, state, told[..., :2])
-        _, steps = jax.lax.top_k(jnp.where(is_settled, told[..., 3], -1), self.origins)
+        _, steps = jax.lax.top_k(jnp.where(is_settled, told[..., 3], -1), self.shape.origins)
         distances = jnp.maximum(jnp.take_along_axis(told[..., 2], steps, axis=1), 1)
-        forecast: Any = self.network.forecast(params, encoding, steps, distances[:, None])
+        forecast: Any = self.network.decode(params, encoding, steps, distances[:, None])
         sampled = Sampled(steps, forecast.quantiles[:, :, 0], forecast.floor, forecast.unit[..., 0])
         return state, Output(sampled, {})
 
@@ -101,81 +201,54 @@ class QuantileObjective:
     field = "outcome"
     offsets = range(1)
 
-    def losses(self, prediction: Any, batch: Sequences, truth: Truth) -> tuple[Tally, ...]:
-        sampled = _as_sampled(prediction)
-        pinball, counted = _pinball(sampled, truth)
-        width = interval_width(jnp.maximum(sampled.quantiles, sampled.floor))
-        size = jax.lax.stop_gradient(width / 4 + sampled.unit / 3)
-        losses = pinball / (size + SMALLEST_ERROR)
-        if isinstance(prediction, Sampled):
-            # A batch has few origins, so one wild outcome must not turn the whole step.
-            losses = WILD_LOSS * jnp.log1p(losses / WILD_LOSS)
+    def losses(self, prediction: Sampled, batch: Sequences, truth: Truth) -> tuple[Tally, ...]:
+        pinball, counted = _pinball(prediction, truth)
+        width = interval_width(jnp.maximum(prediction.quantiles, prediction.floor))
+        size = jax.lax.stop_gradient(width / 4 + prediction.unit / 3)
+        # A batch has few origins, so one wild outcome must not turn the whole step.
+        losses = WILD_LOSS * jnp.log1p(pinball / (size + SMALLEST_ERROR) / WILD_LOSS)
         return (Tally.of(losses, counted & (size > SMALLEST_ERROR)),)
 
-    def statistics(self, prediction: Any, batch: Sequences, truth: Truth) -> Array:
-        sampled = _as_sampled(prediction)
-        pinball, counted = _pinball(sampled, truth)
-        tamed = jnp.log1p(pinball / (sampled.unit + SMALLEST_ERROR))
-        return jnp.stack(Tally.of(tamed, counted & (sampled.unit > SMALLEST_ERROR)))
+    def statistics(self, prediction: Sampled, batch: Sequences, truth: Truth) -> Array:
+        pinball, counted = _pinball(prediction, truth)
+        tamed = jnp.log1p(pinball / (prediction.unit + SMALLEST_ERROR))
+        return jnp.stack(Tally.of(tamed, counted & (prediction.unit > SMALLEST_ERROR)))
 
     def error(self, statistics: np.ndarray) -> float:
         return float(statistics[0] / max(statistics[1], 1))
 
 
-def architecture_of(config: ConfigDict) -> Architecture:
+def settings_of(config: ConfigDict) -> Settings:
     """The network that a config for pretraining describes."""
     model = config.model
-    if model.members != 1 or model.layers > 1 or model.level not in (None, 0, DEPTH):
+    # A model.level only says whether there are wavelets: the settings have their depth.
+    if model.members != 1 or model.layers > 1 or model.level not in (None, 0, 9):
         raise WavetsError(
-            "Pretraining takes one member, a model.layers of 1 or 0, and a model.level of "
-            f"{DEPTH} or 0."
+            "Pretraining takes one member, a model.layers of 1 or 0, and a model.level of 9 or 0."
         )
-    require_choice("cell to pretrain", model.cell, CELLS[model.pretrained_version])
+    require_choice("cell to pretrain", model.cell, CELLS)
     cell = model.cell if model.layers else None
-    width = model.units * (2 if model.pretrained_version == 1 else 3)
-    return Architecture(
-        cell, model.units, width, model.decoder, model.level != 0, model.pretrained_version
-    )
+    return Settings(cell, model.units, 3 * model.units, model.decoder, model.level != 0)
 
 
-def problem_of(
-    architecture: Architecture, batch_size: int, seed: int
-) -> tuple[Problem, Simulation]:
-    """What the loop takes in order to pretrain a network of this architecture.
-
-    Args:
-        architecture: the shapes of the weights.
-        batch_size: the windows in each step, over all of the curriculum's shapes.
-        seed: of the validation series.
-    """
-    shapes = curriculum.SHAPES[architecture.version]
-    parts = [problem_for(architecture, shape, shape.count(batch_size)) for shape in shapes]
+def problem_of(config: ConfigDict) -> tuple[Problem, Simulation]:
+    """What the loop takes in order to pretrain. A batch has windows of all the shapes."""
+    settings, batch_size = settings_of(config), config.train.batch_size
+    parts = [problem_for(settings, shape, shape.windows(batch_size)) for shape in CURRICULUM]
     problem = dataclasses.replace(parts[0], optimizer="muon", companions=tuple(parts[1:]))
-    simulate = functools.partial(curriculum.simulate_round, architecture.version, batch_size)
+    simulate = functools.partial(simulate_round, batch_size)
     # The loop's own generators have the member, 0, in second place.
-    validation = simulate(np.random.default_rng([seed, 1]), VALIDATION_BATCHES)
+    validation = simulate(np.random.default_rng([config.seed, 1]), VALIDATION_BATCHES)
     return problem, Simulation(simulate, *validation, np.ones(1, np.float32))
 
 
-def problem_for(architecture: Architecture, shape: curriculum.Shape, count: int) -> Problem:
+def problem_for(settings: Settings, shape: Shape, count: int) -> Problem:
     """For batches of `count` windows of one shape."""
     rows = shape.lead + shape.window
     # No second season fits a short window, which saves looking one up.
     longest = (float(rows), float(rows if shape.lead else 0))
-    network: Network = FirstNetwork(architecture, longest, training_lead=shape.lead)
-    if architecture.version > 1:
-        trained = PretrainedNetwork(architecture, longest, span=rows)
-        network = SampledNetwork(trained, shape.origins, shape.lead)
+    network = SampledNetwork(PretrainedNetwork(settings, longest, span=rows), shape)
     return Problem(network, QuantileObjective(), count, shape.window)
-
-
-def _as_sampled(prediction: Any) -> Sampled:
-    """The first network forecasts from every row."""
-    if isinstance(prediction, Sampled):
-        return prediction
-    unit = prediction.unit[:, :, 0, 0]
-    steps = jnp.broadcast_to(jnp.arange(unit.shape[1]), unit.shape)
-    return Sampled(steps, prediction.quantiles[:, :, 0, 0], prediction.floor[:, :, 0], unit)
 
 
 def _pinball(

@@ -1,26 +1,43 @@
-"""The pretrained network as the driver runs it. Its forecast is the base that a fit builds on."""
+"""The pretrained network as a model runs it: its weights, its seasons, and its pieces of work.
+
+Its forecast is the base that a fit builds on.
+"""
 
 import dataclasses
 import functools
 import math
+import numbers
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+from ml_collections import ConfigDict
 
 from wavets.cells.base import Params
+from wavets.config import complete, default_config
+from wavets.core import storage
 from wavets.core.sequences import Sequences
-from wavets.forecast.params import ForecastParams
-from wavets.forecast.pretrained import history
-from wavets.forecast.pretrained.contract import QuantileNetwork, signals_of
-from wavets.forecast.pretrained.quantiles import QuantileForecast
+from wavets.errors import WavetsError
+from wavets.evaluation.intervals import UNCALIBRATED
+from wavets.forecast.params import ForecastParams, Stacking
+from wavets.forecast.pretrained.front_end import Running, despike, signals_of
+from wavets.forecast.pretrained.network import PretrainedNetwork
+from wavets.forecast.pretrained.settings import QuantileForecast, Settings
+from wavets.tables.scaling import Scaler
+from wavets.tables.schema import STEP_ROLES, Schema
 from wavets.tasks import driver
+from wavets.tasks.contract import WEIGHTS
+from wavets.tasks.fitted import PRETRAINED, Fitted, Kind
 from wavets.training.batches import Corpus, pad_axis
 from wavets.training.compilation import exported_jit, optimization_for
 from wavets.training.devices import each_shard, shards_of
 
+SHIPPED = WEIGHTS / "forecast.npz"
+# Influence is split into this many levels of detail. The coarser ones join the approximation.
+SHOWN_LEVELS = 7
+YEARLY_DAYS = 300
 # A long series is read in pieces of this many rows, and a short one in pieces of the second.
 PIECE_ROWS, SHORT_PIECE_ROWS = 512, 128
 # If none of many series is longer than this, the network stores no more rows. A few share the
@@ -41,8 +58,6 @@ FORECAST_ROWS = 3
 # Up to the first of these rows' worth, code that is not optimised costs about a tenth of a second
 # more. Past the second, the best code repays its compiling.
 OPTIMIZATION_ROWS = (2**13, 2**19)
-# A series that has never moved in this many rows is a constant, and its intervals have closed.
-CONSTANT_ROWS = 16
 Detail = Literal["quantiles", "components", "levels"]
 
 
@@ -58,7 +73,7 @@ class BaseForecaster(driver.Predictor):
         is_long_work: whether it is asked at so many rows that spare distances must be avoided.
     """
 
-    network: QuantileNetwork
+    network: PretrainedNetwork
     targets: int
     distances: range = range(1, 2)
     detail: Detail = "quantiles"
@@ -70,25 +85,27 @@ class BaseForecaster(driver.Predictor):
 
     def at_rows(self, params: ForecastParams, corpus: Corpus, rows: driver.Rows) -> Any:
         """`driver.at_rows`, for a few targets at a time."""
-        assert params.base is not None
-        results, network = [], self.network
+        results, some = [], dataclasses.replace(self, is_long_work=len(rows) > MANY_ROWS)
         has_many = len(corpus.first_row) * self.targets > MOST_SIGNALS
         if has_many and _longest(corpus) <= SHORT_SERIES_ROWS:
-            network = network.for_series_of(SHORT_SERIES_ROWS)
+            network = dataclasses.replace(self.network, span=SHORT_SERIES_ROWS)
+            some = dataclasses.replace(some, network=network)
         for first in range(0, self.targets, MOST_SIGNALS):
             chosen = slice(first, min(first + MOST_SIGNALS, self.targets))
             fields = {k: corpus.fields[k][:, chosen] for k in ("dense", "observed", "origin")}
-            effects = jax.tree.map(lambda x, at=chosen: x[:, at], params.linear_effects)
-            base = params.base | {"zero": params.base["zero"][:, chosen]}
-            some = dataclasses.replace(
-                self,
-                network=network,
-                targets=chosen.stop - first,
-                is_long_work=len(rows) > MANY_ROWS,
-            )
+            some = dataclasses.replace(some, targets=chosen.stop - first)
             own = corpus._replace(fields=corpus.fields | fields)
-            results.append(driver.at_rows(some, ForecastParams({}, base, None, effects), own, rows))
+            results.append(driver.at_rows(some, self.of_targets(params, chosen), own, rows))
         return jax.tree.map(lambda *each: np.concatenate(each, axis=1), *results)
+
+    def of_targets(self, params: ForecastParams, chosen: slice) -> ForecastParams:
+        """What it reads of `params` in order to forecast the `chosen` targets."""
+        assert params.base is not None
+        return ForecastParams({}, params.base | {"zero": params.base["zero"][:, chosen]})
+
+    def effects(self, params: ForecastParams, corpus: Corpus, rows: Any, xp: Any) -> Any:
+        """What it leaves out after `rows`, as `[row, target, horizon, known feature]`: nothing."""
+        return None
 
     def limits(self, corpus: Corpus, rows: driver.Rows) -> driver.Limits:
         most_wanted = np.bincount(np.searchsorted(corpus.first_row, rows, side="right")).max()
@@ -133,7 +150,7 @@ class BaseForecaster(driver.Predictor):
             forecast = _decode(network, has_levels, params.base, encoding, steps, distances)
             return forecast._replace(parts=None) if self.detail == "quantiles" else forecast
 
-        distances = np.array(self.distances, encoding.features.dtype)
+        distances = np.array(self.distances, jnp.result_type(float))
         if not isinstance(steps, np.ndarray):
             return decode(distances)
         horizon, size = len(distances), DISTANCES[-1]
@@ -152,29 +169,20 @@ class BaseForecaster(driver.Predictor):
         assert params.base is not None
         return self.network.generic.pass_over(params.base, batch, state)
 
-    def with_distant_gradient(self, params: ForecastParams, state: Any, batch: Sequences) -> Any:
-        assert params.base is not None
-        return self.network.with_distant_gradient(params.base, state, batch)
-
     def has_stood_still(self, state: Any, target: int) -> bool:
         """Whether a target of one series has had only one value."""
-        running = getattr(state, "network", state).past.running  # linear effects wrap the state
+        running = state.past.running
         return bool(running.low[target] == running.high[target])
 
     def believed(
-        self, params: ForecastParams, batch: Sequences, running: history.Running | None
-    ) -> tuple[history.Running, Bool[Array, "series time targets"]]:
+        self, params: ForecastParams, batch: Sequences, running: Running | None
+    ) -> tuple[Running, Bool[Array, "series time targets"]]:
         """Which values the network takes in, and does not set aside as spikes. JAX traces it."""
         assert params.base is not None
+        settings = self.network.settings
         signals = jax.lax.stop_gradient(signals_of(params.base, batch))
-        if running is None:
-            version = self.network.architecture.version
-            dtype, count = signals.values.dtype, len(signals.zero)
-            running = jax.vmap(lambda: history.Running.start(dtype, version), axis_size=count)()
-        valid = jax.vmap(lambda signal: signal.valid)(signals)
-        running, (_, believed) = jax.vmap(history.take_in)(
-            running, signals.values, signals.observed, valid, signals.zero
-        )
+        running = running or jax.vmap(Running.start, axis_size=len(signals.zero))(settings)
+        running, (_, believed) = jax.vmap(despike)(settings, running, signals)
         return running, believed.reshape(len(batch.lengths), self.targets, -1).swapaxes(1, 2)
 
 
@@ -205,13 +213,13 @@ def _longest(corpus: Corpus) -> int:
 
 
 @functools.partial(exported_jit, static_argnums=0)
-def _start(network: QuantileNetwork, params: Params, batch: Sequences) -> Any:
+def _start(network: PretrainedNetwork, params: Params, batch: Sequences) -> Any:
     return network.start(params, batch)
 
 
 @functools.partial(exported_jit, static_argnums=(0, 1))
 def _encode(
-    network: QuantileNetwork, shards: int, params: Params, batch: Sequences, state: Any
+    network: PretrainedNetwork, shards: int, params: Params, batch: Sequences, state: Any
 ) -> tuple[Any, Any]:
     # Left to itself, XLA would do every series' Fourier transforms on every device.
     return each_shard(functools.partial(network.encode, params), shards)(batch, state)
@@ -219,18 +227,150 @@ def _encode(
 
 @functools.partial(exported_jit, static_argnums=(0, 1))
 def _decode(
-    network: QuantileNetwork,
+    network: PretrainedNetwork,
     has_levels: bool,
     params: Params,
     encoding: Any,
     steps: Int[Array, "series chosen"],
     distances: Float[Array, " horizon"],
 ) -> QuantileForecast:
-    forecast: Any = network.decode(params, encoding, steps, distances)
+    by_signal = jnp.repeat(steps, len(encoding.zero) // len(steps), axis=0)
+    ahead = jnp.tile(distances[None, :, None], (len(by_signal), 1, steps.shape[1]))
+    forecast: Any = network.decode(params, encoding, by_signal, ahead)
+    # From `[series * target, chosen, ...]` to `[series, chosen, target, ...]`.
+    forecast = jax.tree.map(
+        lambda x: x.reshape(len(steps), -1, *x.shape[1:]).swapaxes(1, 2), forecast
+    )
     has_moved, median = forecast.unit > 0, forecast.median[..., None]
-    width_factor = jnp.clip(2 - 2 * forecast.age / CONSTANT_ROWS, 0, 1)[..., None]
+    width_factor = jnp.clip(2 - 2 * forecast.age / network.settings.constant_rows, 0, 1)[..., None]
     narrowed = median + width_factor * (forecast.quantiles - median)
     quantiles = jnp.where(has_moved[..., None], forecast.quantiles, narrowed)
     # Pretraining censors the quantiles of a series that has never been negative at zero.
     forecast = forecast._replace(quantiles=jnp.maximum(quantiles, forecast.floor[..., None]))
     return forecast if has_levels else forecast._replace(held=None, learned=None)
+
+
+def base_forecaster(model: Fitted, **options: Any) -> BaseForecaster:
+    """What runs the model's pretrained weights. The options are attributes of BaseForecaster."""
+    return dataclasses.replace(forecaster_for(model.architecture, model), **options)
+
+
+@functools.singledispatch
+def forecaster_for(settings: Settings, model: Fitted) -> BaseForecaster:
+    """Another network may register its own type of `settings`.
+
+    The seasons are the user's; or else the calendar's, unless the values show better ones.
+    """
+    seasons, is_given = seasons_of(model)
+    network = PretrainedNetwork(settings, seasons, finds_seasons=not is_given)
+    return BaseForecaster(network, len(model.schema.targets))
+
+
+def open_fields(config: ConfigDict, settings: Settings, weights: Params) -> dict[str, Any]:
+    """The fields of an open model, but for its history. `config` is the one that pretrained it."""
+    config = complete(config)
+    config.model.update(pretrained=True, seasons=(), season=1, lags=0, joint=True)
+    config.model.level = SHOWN_LEVELS
+    return {
+        "config": config,
+        "schema": Schema(),
+        "scaler": Scaler.neutral(0),
+        "params": {PRETRAINED: weights},
+        "calibrated": {"calibration": UNCALIBRATED, "stacking": Stacking.none(0)},
+        "architecture": settings,
+    }
+
+
+def with_shipped_weights(model: Kind) -> Kind:
+    """`model`, with those as its base, and nothing blended in."""
+    settings, weights = _shipped()
+    return model.replaced(
+        params=model.params | {PRETRAINED: weights},
+        calibrated=model.calibrated | {"stacking": Stacking.none(len(model.schema.targets))},
+        architecture=settings,
+    )
+
+
+@functools.cache
+def _shipped() -> tuple[Settings, Params]:
+    manifest, arrays = storage.read_archive(SHIPPED, "model")
+    return Settings.from_dict(manifest["architecture"]), arrays["params"][PRETRAINED]
+
+
+def unfitted(model: Kind, schema: Schema) -> Kind:
+    """The model's pretrained forecaster alone, on the columns of `schema` in their own units."""
+    return model.replaced(
+        schema=schema,
+        scaler=Scaler.neutral(len(schema.features(*STEP_ROLES, "static"))),
+        params={PRETRAINED: model.params[PRETRAINED]},
+        calibrated={"calibration": UNCALIBRATED, "stacking": Stacking.none(len(schema.targets))},
+    )
+
+
+def with_seasons(model: Kind, season: Any) -> Kind:
+    """`model`, told the steps in one season or in two."""
+    config = complete(model.config)
+    config.model.seasons = check_seasons("season", season, model.architecture)
+    return model.replaced(config=config)
+
+
+def as_baseline(model: Fitted) -> Fitted:
+    """What `wavets.pretrained()` would say of this model's targets, each by itself."""
+    based = model
+    if PRETRAINED not in model.params or "finetuned" in model.calibrated:
+        based = with_shipped_weights(model)
+    config = default_config()
+    config.model.seasons = model.config.model.seasons
+    alone = dataclasses.replace(model.schema, in_context=False, holidays=None, related=False)
+    return unfitted(based, alone).replaced(config=config)
+
+
+def check_seasons(name: str, season: Any, settings: Settings | None = None) -> tuple[float, ...]:
+    longest = (settings or Settings).longest_season
+    seasons = tuple(season) if isinstance(season, list | tuple) else (season,)
+    are_numbers = all(isinstance(x, numbers.Real) and not isinstance(x, bool) for x in seasons)
+    if not are_numbers or len(seasons) > 2:
+        raise WavetsError(f"{name} must be a number of steps, or two of them, not {season!r}.")
+    if seasons != (1,) and not all(2 <= steps <= longest for steps in seasons):
+        raise WavetsError(
+            f"{name} must be from 2 to {longest} steps, or 1 for none, not {season!r}."
+        )
+    return tuple(sorted({float(steps) for steps in seasons}))
+
+
+def _calendar_seasons(schema: Schema, settings: Settings | None = None) -> tuple[float, ...]:
+    """The two shortest cycles. Only where gaps are filled do rows keep step with the calendar."""
+    cycles = schema.clock.cycles().values() if schema.fills_gaps else ()
+    # A division leaves 24 hours a hair off 24.
+    whole = (round(steps) if math.isclose(steps, round(steps)) else steps for steps in cycles)
+    return tuple(float(steps) for steps in whole if steps <= (settings or Settings).longest_season)[
+        :2
+    ]
+
+
+def uses_pretrained(model: ConfigDict) -> bool:
+    """For `config.model`. The thesis form is the paper's own, which has no pretraining."""
+    return model.pretrained and model.form == "innovation"
+
+
+def resolve_seasons(model: ConfigDict, schema: Schema) -> None:
+    """Fill in `pretrained` and `seasons` of `config.model`, before its `season` is resolved."""
+    model.pretrained = uses_pretrained(model)
+    if model.seasons is not None:
+        return
+    if model.season is None or model.season > Settings.longest_season:
+        model.seasons = ()
+        return
+    longer = [steps for steps in _calendar_seasons(schema) if 3 < 2 * model.season <= steps]
+    model.seasons = (model.season, *longer[:1])
+
+
+def seasons_of(model: Fitted) -> tuple[tuple[float, float], bool]:
+    """The network's `seasons`, and whether they are the user's and not the calendar's."""
+    schema, settings = model.schema, model.architecture
+    given = check_seasons("model.seasons", model.config.model.seasons or (), settings)
+    named = given or _calendar_seasons(schema, settings)
+    if named in ((), (1,)):
+        is_yearly = schema.clock.unit != "numbers" and schema.clock.days > YEARLY_DAYS
+        named = (float(is_yearly),)
+    return (named[0], (*named, 0.0)[1]), bool(given)
