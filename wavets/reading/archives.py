@@ -27,7 +27,8 @@ MONTHS = {"month": 1, "quarter": 3, "year": 12}
 FREQUENCY = re.compile(rf"(?:(\d+)_)?({'|'.join([*SECONDS, *MONTHS])})(?:s|ly)?")
 OTHER_SPELLINGS = {"daily": "day", "half_hourly": "30_minutes"}
 KINDS = ("string", "numeric", "date")
-# Time stamps have colons of their own, but are in brackets.
+
+# In a .ts, time stamps have colons of their own, but are in brackets.
 COLON_OUTSIDE_BRACKETS = re.compile(r":(?![^()]*\))")
 Signals = tuple[Shaped[np.ndarray, " steps"], Float64[np.ndarray, "steps signals"]]
 PAIR = re.compile(r"\(([^()]*),([^(),]*)\)")

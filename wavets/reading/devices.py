@@ -20,12 +20,14 @@ from wavets.reading.options import MAX_BYTES, Options, check_size
 from wavets.reading.text import UNNAMED, parse_text
 from wavets.tables.frames import ID, TARGET, TIME
 
+# Room for the first dozen lines, or for a NEM12 channel and the start of its first day.
+HEAD_BYTES = 4000
+
+# NEM12.
 NEM_HEADER = re.compile(rb"^\W*100(\.0)?\W+NEM1([23])", re.I | re.M)
 # Some retailers leave that out, and start with a channel and its first day.
 FIRST_DAY = re.compile(rb"^\W*200\W.*\n+\W*300\W+\d{8}\W", re.M)
 FIRST_CHANNEL = re.compile(rb'^"?200"? *([,;\t])', re.M)
-# Room for the first dozen lines, or for a NEM12 channel and the start of its first day.
-HEAD_BYTES = 4000
 CHANNEL, DAY, QUALITY = "200", "300", "400"
 OTHER_RECORDS = ("100", "500", "900")
 MINUTES_A_DAY = 1440
@@ -34,11 +36,14 @@ MARKET_TIME = "UTC+10:00"  # all year, in every state
 UNIT = re.compile(r"([km]?)(wh?|varh?|vah?|v|a)", re.I)
 PREFIXES = {"": 1, "k": 1e3, "m": 1e6}
 NO_READING = "N"  # the quality of an interval whose 0 only fills its place
+
+# Polar.
 RECORDING = re.compile(rb"^\[HRData\][ \t]*$([^\[]*)", re.M | re.I)
 SETTING = re.compile(r"^(\w+)=(.*?)\s*$", re.M)
 # The setting Interval is in seconds, but for these codes.
 BEAT_TO_BEAT, LAPS_ONLY = 238, 204
-# A start is in seconds since 1970, from 2001 to 2065, or else a time stamp in UTC.
+
+# Empatica. A start is in seconds since 1970, from 2001 to 2065, or else a time stamp in UTC.
 EPOCH_SECONDS = (1e9, 3e9)
 STAMP = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d+)?")
 # Far above any wristband's rate in Hz and its readings, and far below any start.

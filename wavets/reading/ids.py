@@ -7,16 +7,8 @@ import numpy as np
 import pandas as pd
 
 from wavets.errors import WavetsError, listing, warn
-from wavets.tables.frames import (
-    ID,
-    ID_NAMES,
-    VALUE_NAMES,
-    VARIABLE_NAMES,
-    find_column,
-    joined_ids,
-    require_column,
-    row_codes,
-)
+from wavets.tables import frames
+from wavets.tables.frames import ID, ID_NAMES, VALUE_NAMES, VARIABLE_NAMES, find_column, row_codes
 
 # Times that repeat in this share of the rows belong to several series.
 REPEATED_SHARE = 0.3
@@ -81,11 +73,11 @@ def with_one_id(frame: pd.DataFrame, names: list[str]) -> tuple[pd.DataFrame, st
     """The frame and its id's name. Several columns make `unique_id`, and stay as static ones."""
     if len(names) < 2:
         return frame, next(iter(names), None)
-    names = [require_column(frame, name, "id") for name in names]
+    names = [frames.require_column(frame, name, "id") for name in names]
     joined = frame.drop(columns=ID, errors="ignore") if ID in names else frame.copy(deep=False)
     if ID in joined:
         raise WavetsError(f"The column {ID!r} is no part of the id, so it needs another name.")
-    joined.insert(0, ID, joined_ids(frame[names]))
+    joined.insert(0, ID, frames.joined_ids(frame[names]))
     return joined, ID
 
 

@@ -33,11 +33,12 @@ NOT_THOUSANDS = re.compile(r"^-?(0,\d+|\d{4,},\d+|\d+,(\d\d?|\d{4,}))$", re.M)
 GROUPING = {".": re.compile("[ ',]"), ",": re.compile("[ '.]")}
 # 12e or 12 E is a flagged number only among plain ones. Elsewhere it is a code.
 LETTER_FLAG = re.compile(r"(?<=\d)(?: ?[eprEPR]| [A-F])$")
-Cells = Iterable[tuple[str, list[str]]]  # the name and the distinct cells of each column
 ANY_MARK = re.compile(f"{MARK.pattern}|{WORD_MARK.pattern}", re.I)
 SIGNS = re.compile("[$€£¥%]")
 # A column's kind shows in its first distinct cells, but proof of a decimal mark may be rare.
 CELLS_TO_JUDGE, CELLS_TO_PROVE, FEW_CATEGORIES = 200, 5000, 5
+Cells = Iterable[tuple[str, list[str]]]  # the name and the distinct cells of each column
+
 SENTINEL = re.compile(
     r"-\d+00|-?9{2,}(\.9+)?|-\d?\.?9+|-([678])\2\2+|-1|-32768|32767|65535|-?(1|9\.9\d*)e\+\d\d"
 )

@@ -14,33 +14,22 @@ from pandas.api.types import is_numeric_dtype
 from wavets.errors import WavetsError, listing, warn
 from wavets.reading.lines import FLAG, SIMPLE_NUMBER
 from wavets.reading.options import MAX_COLUMNS
-from wavets.tables.dates import (
-    FREQUENCIES,
-    YEARS,
-    compact_format,
-    frequency_of,
-    from_compact,
-    is_clock_time,
-    is_year,
-    looks_like_time,
-    split_range,
-    week_starts,
-)
+from wavets.tables import dates
+from wavets.tables.dates import FREQUENCIES, YEARS, is_year, looks_like_time
 
 # 2001, 2001.0, Y2001, X2001 and 2001 [YR2001].
 DRESSED_YEAR = re.compile(r"(?:[XYF]|YR)?(\d{4})(?:\.0| \[YR\1\])?")
 DOTTED_MONTH = re.compile(r"(\d{4})[.,](0[1-9]|1[0-2]?)")
 # Two make a series, and four quarters are the least that stand beside their year.
 FEWEST_PERIODS, FEWEST_OF_THE_FINEST = 2, 4
+
 YEAR_NAMES = ("year", "yr", "yyyy", "jahr", "année", "annee", "año", "ano", "anno", "jaar", "år")
 HOUR_NAMES = ("hour", "hours", "hr", "hh", "stunde", "heure", "hora", "uur")
-QUARTER_NAMES = ("quarter", "qtr", "quartal", "trimestre", "kwartaal")
-MONTH_NAMES = ("month", "mo", "mon", "mm", "monat", "mois", "mes", "mês", "mese", "maand")
 WEEK_NAMES = ("week", "wk", "woche", "kw", "semaine", "semana", "settimana", "vecka", "uke", "uge")
 PARTS = {
     "year": (*YEAR_NAMES, "yy"),  # YY is a year only when it is written in full
-    "month": MONTH_NAMES,
-    "quarter": QUARTER_NAMES,
+    "month": ("month", "mo", "mon", "mm", "monat", "mois", "mes", "mês", "mese", "maand"),
+    "quarter": ("quarter", "qtr", "quartal", "trimestre", "kwartaal"),
     "week": WEEK_NAMES,
     "day_of_year": ("doy", "dayofyear", "yday", "jday", "julianday"),
     "day": ("day", "dy", "dd", "tag", "jour", "día", "dia", "giorno", "dag"),
@@ -105,8 +94,8 @@ def _period(name: str) -> str | None:
         return f"{month[1]}-{month[2]:0<2}"  # a spreadsheet shortens October to .1
     if re.fullmatch(r"[0-9]{6,14}", bare):
         number = np.array([int(bare)])
-        return str(from_compact(number)[0]) if compact_format(number) else None
-    if (span := split_range(bare)) and is_clock_time(span[0]):
+        return str(dates.from_compact(number)[0]) if dates.compact_format(number) else None
+    if (span := dates.split_range(bare)) and dates.is_clock_time(span[0]):
         return span[0]
     return next(filter(looks_like_time, dict.fromkeys([name, bare])), None)
 
@@ -125,7 +114,7 @@ def coarser_periods(cells: Sequence[str]) -> set[str]:
     """Where years, quarters and months are given together, all but the finest, with a warning."""
     by_frequency = collections.defaultdict(list)
     for cell in cells:
-        by_frequency[frequency_of(cell)].append(cell)
+        by_frequency[dates.frequency_of(cell)].append(cell)
     present = [frequency for frequency in FREQUENCIES if frequency in by_frequency]
     if len(present) < 2 or len(by_frequency[present[-1]]) < FEWEST_OF_THE_FINEST:
         return set()
@@ -257,7 +246,7 @@ def from_parts(columns: pd.DataFrame) -> pd.Series:
     if "quarter" in parts:
         parts["month"] = 3 * parts.pop("quarter") - 2
     if "week" in parts:
-        times = week_starts(parts["year"], parts["week"])
+        times = dates.week_starts(parts["year"], parts["week"])
     else:
         later_days = parts.pop("day_of_year", 1) - 1
         times = pd.to_datetime(pd.DataFrame({"month": 1, "day": 1} | parts), errors="coerce")

@@ -16,18 +16,9 @@ from wavets.reading.ids import naming_columns, with_one_id
 from wavets.reading.options import LAYOUTS, Options
 from wavets.reading.periods import YEAR_NAMES, are_years, coarser_periods, find_periods, month_of
 from wavets.reading.times import find_time_columns, has_whole_days, holds_times, read_times
+from wavets.tables import frames
 from wavets.tables.dates import YEARS, is_clock_time, is_year, parse_times
-from wavets.tables.frames import (
-    ID,
-    LABEL,
-    TARGET,
-    TIME,
-    TIME_NAMES,
-    find_column,
-    joined_ids,
-    match_column,
-    require_column,
-)
+from wavets.tables.frames import ID, LABEL, TARGET, TIME, TIME_NAMES, find_column
 
 ARCHIVE_NAME = re.compile(r"_(TRAIN|TEST)\.")
 # The length of the shortest series in the UCR archive.
@@ -45,7 +36,9 @@ FEWEST_TIMES_OF_DAY, READINGS_A_DAY, MINUTES_A_DAY = 4, (24, 48, 96, 144, 288), 
 
 def time_down_rows(frame: pd.DataFrame, options: Options, file_name: str) -> pd.DataFrame:
     names = options.ids
-    if len(names) == 1 and match_column(frame, names[0]) is None:  # a flag gives several as `a,b`
+    if (
+        len(names) == 1 and frames.match_column(frame, names[0]) is None
+    ):  # a flag gives several as `a,b`
         names = names[0].split(",")
     frame, id = with_one_id(frame, names)
     options = dataclasses.replace(options, id=id)
@@ -142,7 +135,7 @@ def _has_series_in_rows(frame: pd.DataFrame) -> bool:
 
 def _from_rows(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
     """A row for each time. Labels that are not needed for the id become static columns."""
-    id = require_column(frame, options.ids[0], "id") if options.id else None
+    id = frames.require_column(frame, options.ids[0], "id") if options.id else None
     names = [name for name in frame.columns.tolist() if name != id]
     if periods := _periods(names):
         labels = _labels_around(names, periods)
@@ -164,7 +157,9 @@ def _from_rows(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
     if not naming:
         warn("No column tells the rows apart, so their series are numbered from 0.")
     statics = frame[[name for name in labels if name not in (naming or [])]]
-    return _lengthen(frame[steps], times, joined_ids(frame[naming]) if naming else None, statics)
+    return _lengthen(
+        frame[steps], times, frames.joined_ids(frame[naming]) if naming else None, statics
+    )
 
 
 def _from_labelled_rows(frame: pd.DataFrame) -> pd.DataFrame:
@@ -347,7 +342,7 @@ def _from_days_down(
     naming = None if options.id else naming_columns(labels, date)
     long = labels.drop(columns=[*date, *(naming or [])])
     if naming:
-        long[ID] = joined_ids(labels[naming])
+        long[ID] = frames.joined_ids(labels[naming])
     rows = np.arange(len(frame)).repeat(len(clocks))
     long = long.iloc[rows].reset_index(drop=True)
     long.insert(0, TARGET, frame[list(clocks)].to_numpy(np.float64, na_value=np.nan).ravel())

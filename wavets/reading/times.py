@@ -7,18 +7,10 @@ import pandas as pd
 from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
 
 from wavets.errors import WavetsError, listing, warn
+from wavets.reading import periods
 from wavets.reading.options import Options, as_list
-from wavets.reading.periods import (
-    HOUR_NAMES,
-    YEAR_NAMES,
-    are_dotted_months,
-    are_years,
-    as_weeks,
-    coarser_periods,
-    from_parts,
-    part_columns,
-    week_columns,
-)
+from wavets.reading.periods import HOUR_NAMES, YEAR_NAMES, are_years, as_weeks
+from wavets.tables import frames
 from wavets.tables.dates import (
     YEARS,
     compact_format,
@@ -28,15 +20,7 @@ from wavets.tables.dates import (
     looks_like_time,
     parse_times,
 )
-from wavets.tables.frames import (
-    TIME,
-    TIME_NAMES,
-    find_column,
-    find_id,
-    match_column,
-    plain_name,
-    require_column,
-)
+from wavets.tables.frames import TIME, TIME_NAMES, find_column, plain_name
 
 DATE_NAMES = TIME_NAMES[: TIME_NAMES.index("date") + 1]
 TIME_WORD = re.compile(
@@ -63,19 +47,19 @@ def find_time_columns(frame: pd.DataFrame, options: Options) -> list[str]:
     if isinstance(options.time, str) and options.time not in frame and TIME in frame:
         return [TIME]
     if options.time is not None and options.time is not True:
-        return [require_column(frame, str(name), "time") for name in as_list(options.time)]
+        return [frames.require_column(frame, str(name), "time") for name in as_list(options.time)]
     if "time_format" in frame.attrs and TIME in frame:  # the format itself gave the times
         return [TIME]
     dated = _dated_columns(frame)
     clocks = [name for name in dated if is_time_of_day(str(frame[name].dropna().iloc[0]))]
     dates = [name for name in dated if name not in clocks]
     usual = find_column(frame[dates], None, TIME_NAMES) or find_column(frame, None, DATE_NAMES)
-    date = match_column(frame, TIME) or usual or _only(_varying(frame, dates))
+    date = frames.match_column(frame, TIME) or usual or _only(_varying(frame, dates))
     if date is None:
-        weeks = [name for name in week_columns(frame) if as_weeks(frame[name]) is not None]
+        weeks = [name for name in periods.week_columns(frame) if as_weeks(frame[name]) is not None]
         others = (
             weeks[:1]
-            or part_columns(frame)
+            or periods.part_columns(frame)
             or clocks[:1]
             or _counting_column(frame.drop(columns=dated))
         )
@@ -139,7 +123,9 @@ def _disguised_dates(frame: pd.DataFrame) -> list[str]:
         numbers = frame[name].dropna().unique().astype(np.float64)
         is_named_so = TIME_WORD.search(plain_name(name)) is not None
         is_telling = is_named_so or len(numbers) >= FEWEST_DISGUISED_DATES
-        if is_telling and (compact_format(np.asarray(numbers)) or are_dotted_months(numbers)):
+        if is_telling and (
+            compact_format(np.asarray(numbers)) or periods.are_dotted_months(numbers)
+        ):
             found.append(name)
     return found
 
@@ -171,7 +157,7 @@ def _only(dates: list[str]) -> str | None:
 
 def _repeats(frame: pd.DataFrame, names: list[str]) -> bool:
     """Whether a series has two rows that these columns do not tell apart."""
-    id = find_id(frame, None)
+    id = frames.find_id(frame, None)
     return bool(frame.duplicated([id, *names] if id else names).any())
 
 
@@ -235,7 +221,7 @@ def read_times(frame: pd.DataFrame, names: list[str], options: Options) -> pd.Se
     """The time of each row, as it is written. It is missing where the file gives none."""
     first, time_format = frame[names[0]], options.time_format or frame.attrs.get("time_format")
     if len(names) > 1 and are_years(first):
-        times = from_parts(frame[names])
+        times = periods.from_parts(frame[names])
     else:
         if time_format is None and (weeks := as_weeks(first)) is not None:
             first = weeks
@@ -259,7 +245,7 @@ def finest_rows(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     ends = frame[name].dropna().iloc[[0, -1]] if frame[name].notna().any() else []
     if not any(frequency_of(str(cell)) in COARSE for cell in ends):
         return frame
-    coarser = coarser_periods([str(cell) for cell in frame[name].dropna().unique()])
+    coarser = periods.coarser_periods([str(cell) for cell in frame[name].dropna().unique()])
     return frame[~frame[name].isin(coarser)].reset_index(drop=True) if coarser else frame
 
 
@@ -275,7 +261,7 @@ def _time_of_day(column: pd.Series) -> pd.Series:
 def _undisguised(column: pd.Series) -> tuple[pd.Series, str | None]:
     """A column of numbers, and the format in which they are dates, if they are."""
     known = np.asarray(column.dropna().unique(), np.float64)
-    if are_dotted_months(known):
+    if periods.are_dotted_months(known):
         return (column * 100).round(), "%Y%m"
     if spelling := compact_format(known):
         return column, spelling

@@ -18,6 +18,7 @@ FIRST_YEAR, LAST_YEAR = 1700, 2199
 # Seconds since 1970 have ten digits too, and those of our own years start with 17 or 18.
 FIRST_YEAR_WITH_HOURS = 1850
 MOST_DIGITS = max(FORMATS)
+
 MONTH_NAMES = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _NAME = rf"(?P<name>{'|'.join(MONTH_NAMES)})[a-z]*\.?"
 _YEAR, _DAY = r"(?P<year>\d{4}|\d\d)", r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
