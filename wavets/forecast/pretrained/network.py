@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -172,7 +172,7 @@ class PretrainedNetwork:
         return self.front_end.span + 6 * self.settings.size_rows
 
     @property
-    def generic(self) -> Self:
+    def generic(self) -> "PretrainedNetwork":
         """One that encodes and decodes alike, and so shares its programs with other seasons."""
         seasons = (0.0, 2.0 * (self.cycles - 1))
         return dataclasses.replace(self, seasons=seasons, span=self.front_end.span)
