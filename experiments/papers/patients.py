@@ -13,10 +13,10 @@ from wavets.api.model import Model
 from wavets.api.preparing import prepare
 from wavets.datasets import icu
 from wavets.errors import WavetsError
-from wavets.evaluation import bootstrap
+from wavets.evaluation import metrics
 from wavets.evaluation.metrics import standard_deviations, value_losses
 from wavets.forecast.sparse import SparseForecaster, baselines_of
-from wavets.impute.scoring import hidden_values
+from wavets.impute.task import hidden_values
 from wavets.plots.page import Section
 from wavets.runs.cross_validation import cross_validate, pooled
 from wavets.tables.frames import ID, SPLIT, TIME
@@ -133,8 +133,8 @@ def _hours(job: Job, study: Study) -> list[Row]:
     for name, forecaster in forecasters.items():
         level = job.config.report.level if name == "model" else None
         rows = forecaster.backtest_table(table, starts, HORIZON, level).dropna(subset="y")
-        methods[name] = bootstrap.CaseScores(value_losses(rows, "forecast", deviations))
-    return _rows(bootstrap.score_table(methods, pd.factorize(rows[ID])[0]), facts)
+        methods[name] = metrics.CaseScores(value_losses(rows, "forecast", deviations))
+    return _rows(metrics.bootstrap_scores(methods, pd.factorize(rows[ID])[0]), facts)
 
 
 def _saits(job: Job, study: Study) -> list[Row]:
@@ -149,8 +149,8 @@ def _saits(job: Job, study: Study) -> list[Row]:
     parts = values[~prepared.rows("test")], np.where(is_hidden, np.nan, truth)
     stays = (part.reshape(-1, HOURS, len(SIGNALS)) for part in parts)
     filled = peer("imputation_peers.py", "saits")(*stays, seconds).reshape(truth.shape)
-    errors = bootstrap.CaseScores(pd.DataFrame({"scaled_mae": np.abs(filled - truth)[is_hidden]}))
-    scores = bootstrap.score_table({"model": errors}, np.nonzero(is_hidden)[0] // HOURS)
+    errors = metrics.CaseScores(pd.DataFrame({"scaled_mae": np.abs(filled - truth)[is_hidden]}))
+    scores = metrics.bootstrap_scores({"model": errors}, np.nonzero(is_hidden)[0] // HOURS)
     return _rows(scores, facts)
 
 

@@ -13,7 +13,7 @@ from tests.support import EXAMPLES, example, records, small_config, untrained
 from wavets import DataWarning, WavetsError
 from wavets.cli import main
 from wavets.evaluation import boosting
-from wavets.impute import baselines, filling
+from wavets.impute import task as imputing
 
 SIGNALS = ["pulse", "pressure", "lactate", "noise"]
 
@@ -31,8 +31,8 @@ def test_no_estimate_reads_its_own_value_and_both_sides_count():
     moved = table.values.copy()
     moved[row, 0] += 30
     change = np.abs(
-        filling.estimates(model, dataclasses.replace(table, values=moved))[0]
-        - filling.estimates(model, table)[0]
+        imputing.estimates(model, dataclasses.replace(table, values=moved))[0]
+        - imputing.estimates(model, table)[0]
     )
     assert change[row, 0] < 1e-6 and not change[16:].any()
     assert min(change[row, 1], change[row - 1, 0], change[row + 1, 0]) > 1e-4
@@ -63,10 +63,10 @@ def test_imputation_learns_from_the_other_signals_and_its_intervals_hold():
 def test_a_long_series_is_read_in_windows(monkeypatch):
     frame, model = example("impute")
     table = model.read(frame.assign(unique_id=frame.index // 80, ds=frame.index % 80, age=50))
-    monkeypatch.setattr(filling, "LONGEST_WINDOW", 32)
-    monkeypatch.setattr(filling, "MARGIN", 8)
-    windowed = filling.estimates(model, table)[0]
-    inner = filling.estimates(model, table.excerpts(np.arange(88, 120)[None].repeat(40, 0)))[0]
+    monkeypatch.setattr(imputing, "LONGEST_WINDOW", 32)
+    monkeypatch.setattr(imputing, "MARGIN", 8)
+    windowed = imputing.estimates(model, table)[0]
+    inner = imputing.estimates(model, table.excerpts(np.arange(88, 120)[None].repeat(40, 0)))[0]
     assert windowed.shape == table.targets.shape
     np.testing.assert_allclose(windowed[96:112], inner[8:24], atol=1e-5)
 
@@ -74,7 +74,7 @@ def test_a_long_series_is_read_in_windows(monkeypatch):
 def test_the_linear_baseline_agrees_with_pandas():
     frame, model = example("impute")
     table = model.read(frame)
-    line = baselines.neighbours(table)["line"][:, 0]
+    line = imputing.neighbours(table)["line"][:, 0]
     pulse = frame.groupby("unique_id")["pulse"]
     expected = pulse.transform(lambda x: x.interpolate(limit_direction="both"))
     np.testing.assert_allclose(line[frame["pulse"].isna()], expected[frame["pulse"].isna()])

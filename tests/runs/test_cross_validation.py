@@ -10,8 +10,8 @@ from tests.support import records, small_config, waves
 from wavets import WavetsError
 from wavets.api.preparing import understand
 from wavets.cli import main
-from wavets.evaluation import bootstrap
-from wavets.evaluation.bootstrap import CaseScores
+from wavets.evaluation import metrics
+from wavets.evaluation.metrics import CaseScores
 from wavets.tables.splits import SplitAdvice, rolling_origins, series_folds
 
 
@@ -19,15 +19,16 @@ def test_weighted_rankings_agree_with_scikit_learn():
     rng = np.random.default_rng(0)
     truth, units = rng.random(300) < 0.3, rng.integers(20, size=300)
     risks, weights = (rng.random(300) + 0.3 * truth).round(1), rng.integers(3, size=20) * 1.0
-    ranking, by_case = bootstrap._Ranking(truth, risks, units), {"sample_weight": weights[units]}
-    assert ranking.auroc(weights) == pytest.approx(roc_auc_score(truth, risks, **by_case))
-    assert ranking.auprc(weights) == pytest.approx(average_precision_score(truth, risks, **by_case))
+    counts = [each @ weights for each in metrics._rank_counts(truth, risks, units)]
+    by_case = {"sample_weight": weights[units]}
+    assert metrics.auroc(*counts) == pytest.approx(roc_auc_score(truth, risks, **by_case))
+    assert metrics.auprc(*counts) == pytest.approx(average_precision_score(truth, risks, **by_case))
 
 
 def test_intervals_count_patients_and_not_rows_and_differences_are_paired():
     errors = pd.DataFrame({"mae": np.random.default_rng(0).normal(size=100).repeat(50)})
     methods = {"model": CaseScores(errors), "worse": CaseScores(errors + 0.01)}
-    model, worse = bootstrap.score_table(methods, np.arange(100).repeat(50)).to_dict("records")
+    model, worse = metrics.bootstrap_scores(methods, np.arange(100).repeat(50)).to_dict("records")
     width = 2 * 1.96 * errors["mae"].std() / 10
     assert model["hi-95"] - model["lo-95"] == pytest.approx(width, rel=0.1)
     bounds = [worse[name] for name in ("difference", "difference-lo-95", "difference-hi-95")]

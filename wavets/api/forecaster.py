@@ -24,7 +24,7 @@ from wavets.forecast.pretrained import pipeline
 from wavets.forecast.streaming import ForecastStreamHandler
 from wavets.forecast.task import Forecasting, at_step
 from wavets.impute import zero_shot as imputing
-from wavets.impute.gaps import filled_frame
+from wavets.impute.task import filled_frame
 from wavets.streams.stream import StreamState
 from wavets.streams.tracks import Tracks
 from wavets.tables.future import Step

@@ -5,7 +5,6 @@ import dataclasses
 import itertools
 import math
 import warnings
-from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
@@ -20,7 +19,11 @@ from wavets.tables.table import Table
 
 Cutoffs = Int[np.ndarray, " cutoffs"]
 Forecasts = Float64[np.ndarray, "cutoffs horizon targets"]
+Values = Float64[np.ndarray, " time"]
+Paths = Float64[np.ndarray, "cutoffs horizon"]
 MOST_REGRESSION_ROWS = 200_000
+# Fewer fits than this are done sooner than other processes can start.
+FEW_FITS = 64
 
 
 @dataclasses.dataclass
@@ -100,14 +103,6 @@ def last_values(table: Table) -> Float64[np.ndarray, "rows targets"]:
     return pd.DataFrame(table.targets).groupby(table.series).ffill().to_numpy()
 
 
-Values = Float64[np.ndarray, " time"]
-Paths = Float64[np.ndarray, "cutoffs horizon"]
-# Fits to the values up to the first cutoff, and forecasts from each.
-Method = Callable[[Values, Cutoffs, int], Paths]
-# Fewer fits than this are done sooner than other processes can start.
-FEW_FITS = 64
-
-
 @dataclasses.dataclass
 class Refitted(Baseline):
     """Between fits the newest model filters each new value.
@@ -124,8 +119,8 @@ class Refitted(Baseline):
     longest_history: ClassVar[int] = 2000
 
     @abc.abstractmethod
-    def method(self) -> Method:
-        """It runs in other processes, so it must pickle."""
+    def fit_and_forecast(self, values: Values, cutoffs: Cutoffs, horizon: int) -> Paths:
+        """Fit to the values up to the first cutoff, and forecast from each, in any process."""
 
     def counts(self) -> dict[str, int]:
         return {"fits": self.fits, "failed_fits": self.failed_fits}
@@ -143,10 +138,10 @@ class Refitted(Baseline):
         def arguments(block: np.ndarray, target: int) -> tuple:
             own = cutoffs[block]
             start = max(table.first_row[owners[block[0]]], own[0] + 1 - self.longest_history)
-            return self.method(), values[start : own[-1] + 1, target], own - start, horizon
+            return values[start : own[-1] + 1, target], own - start, horizon
 
         workers = Parallel(n_jobs=1 if len(jobs) < FEW_FITS else -1)
-        results = workers(delayed(forecast_block)(*arguments(*job)) for job in jobs)
+        results = workers(delayed(self._attempt)(*arguments(*job)) for job in jobs)
         causes = [result for result in results if isinstance(result, str)]
         for (block, target), result in zip(jobs, results, strict=True):
             if not isinstance(result, str):
@@ -160,18 +155,17 @@ class Refitted(Baseline):
             )
         return forecasts
 
-
-def forecast_block(method: Method, values: Values, cutoffs: Cutoffs, horizon: int) -> Paths | str:
-    """What `method` gives, or else the cause of its failure."""
-    skipped = int(np.isnan(values).sum())  # before the first observation
-    values, cutoffs = values[skipped:], cutoffs - skipped
-    if cutoffs[0] < 2:
-        return "there are fewer than three values"
-    if np.ptp(values[: cutoffs[0] + 1]) == 0:
-        return values[cutoffs, None].repeat(horizon, axis=1)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            paths = method(values, cutoffs, horizon)
-    except (ValueError, IndexError, np.linalg.LinAlgError) as error:
-        return " ".join(str(error).split())[:200]
-    return paths if np.isfinite(paths).all() else "its forecasts are not finite"
+    def _attempt(self, values: Values, cutoffs: Cutoffs, horizon: int) -> Paths | str:
+        """What `fit_and_forecast` gives, or else the cause of its failure."""
+        skipped = int(np.isnan(values).sum())  # before the first observation
+        values, cutoffs = values[skipped:], cutoffs - skipped
+        if cutoffs[0] < 2:
+            return "there are fewer than three values"
+        if np.ptp(values[: cutoffs[0] + 1]) == 0:
+            return values[cutoffs, None].repeat(horizon, axis=1)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                paths = self.fit_and_forecast(values, cutoffs, horizon)
+        except (ValueError, IndexError, np.linalg.LinAlgError) as error:
+            return " ".join(str(error).split())[:200]
+        return paths if np.isfinite(paths).all() else "its forecasts are not finite"

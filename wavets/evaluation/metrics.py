@@ -1,15 +1,22 @@
-"""Scores of forecasts, of predicted numbers and of class probabilities."""
+"""Scores of forecasts, numbers and class probabilities, and how sure one can be of them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Float64, Real
+from jaxtyping import Bool, Float, Float64, Int, Real
 
 from wavets.errors import WavetsError
 from wavets.tables.frames import ID
 from wavets.tables.table import Table
 
 Scores = dict[str, float]
+Weights = Float64[np.ndarray, " units"]
+Counts = Float64[np.ndarray, " ranks"]  # of cases, from the highest risk down
 CALIBRATION_BINS = 10
+# With this many resamples, a bound varies by about 2% of the interval's width.
+RESAMPLES, LEVEL = 1000, 95
 
 
 def score_backtests(
@@ -119,19 +126,141 @@ def score_classes(
     confidence = probabilities.max(axis=1)
     bins = np.minimum((confidence * CALIBRATION_BINS).astype(int), CALIBRATION_BINS - 1)
     scores = {"accuracy": np.mean(chosen == labels)}
-    if len(present := np.unique(labels)) > 1:
-        ranked = [1] if truth.shape[1] == 2 else present
+    if len(np.unique(labels)) > 1:
+        ranked = [(truth[:, k], probabilities[:, k]) for k in _ranked_classes(truth)]
         scores |= {
             "f1": metrics.f1_score(labels, chosen, average="macro"),
             "weighted_f1": metrics.f1_score(labels, chosen, average="weighted"),
-            "auroc": np.mean(
-                [metrics.roc_auc_score(truth[:, k], probabilities[:, k]) for k in ranked]
-            ),
-            "auprc": np.mean(
-                [metrics.average_precision_score(truth[:, k], probabilities[:, k]) for k in ranked]
-            ),
+            "auroc": np.mean([metrics.roc_auc_score(*each) for each in ranked]),
+            "auprc": np.mean([metrics.average_precision_score(*each) for each in ranked]),
         }
     scores |= class_losses(truth, probabilities)[["log_loss", "brier"]].mean().to_dict()
     overconfidence = np.bincount(bins, confidence - (chosen == labels))
     scores["calibration_error"] = np.abs(overconfidence).sum() / len(labels)
     return {name: float(value) for name, value in scores.items()}
+
+
+def _ranked_classes(truth: Bool[np.ndarray, "cases classes"]) -> list[int]:
+    """The second of two classes, and else those that occur."""
+    return [1] if truth.shape[1] == 2 else np.flatnonzero(truth.any(axis=0)).tolist()
+
+
+class CaseScores(NamedTuple):
+    """How one method did on each case of a test.
+
+    Attributes:
+        values: a column for each score that is a mean over the cases.
+        truth: with `probabilities`, for the scores that rank the cases.
+    """
+
+    values: pd.DataFrame
+    truth: Bool[np.ndarray, "cases classes"] | None = None
+    probabilities: Float64[np.ndarray, "cases classes"] | None = None
+
+    @classmethod
+    def joined(cls, parts: list["CaseScores"]) -> "CaseScores":
+        values, truths, probabilities = zip(*parts, strict=True)
+        ranked = () if truths[0] is None else (np.vstack(truths), np.vstack(probabilities))
+        return cls(pd.concat(values, join="inner", ignore_index=True), *ranked)
+
+
+def bootstrap_scores(
+    methods: dict[str, CaseScores], units: Int[np.ndarray, " cases"]
+) -> pd.DataFrame:
+    """Each score of each method, and the difference of `model` from it, with percentile intervals.
+
+    Args:
+        methods: all on the same cases, and so with the same resamples.
+        units: the number, from 0, of the patient or the stretch that each case is resampled with.
+    """
+    count, rng = units.max() + 1, np.random.default_rng(0)
+    scorers = {name: _scorers(cases, units) for name, cases in methods.items()}
+    draws: dict[tuple[str, str], list[float]] = {}
+    for number in range(RESAMPLES + 1):  # the first is the data as it is
+        chosen = rng.integers(count, size=count) if number else np.arange(count)
+        weights = np.bincount(chosen, minlength=count).astype(float)
+        for method, own in scorers.items():
+            for score, scorer in own.items():
+                draws.setdefault((score, method), []).append(scorer(weights))
+
+    def summary(values: pd.Series, name: str, prefix: str) -> dict[str, float]:
+        low, high = values[1:].quantile([0.5 - LEVEL / 200, 0.5 + LEVEL / 200])
+        return {name: values[0], f"{prefix}lo-{LEVEL}": low, f"{prefix}hi-{LEVEL}": high}
+
+    rows = []
+    for score in scorers["model"]:
+        for method in (name for name in methods if score in scorers[name]):
+            values = pd.Series(draws[score, method])
+            row = {"score": score, "method": method} | summary(values, "value", "")
+            if method != "model":
+                row |= summary(draws[score, "model"] - values, "difference", "difference-")
+            rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def _scorers(cases: CaseScores, units: np.ndarray) -> dict[str, Callable[[Weights], float]]:
+    """Each gives a score from how often each unit was drawn."""
+    sizes = np.bincount(units)
+
+    def mean_of(column: pd.Series) -> Callable[[Weights], float]:
+        sums = np.bincount(units, column.to_numpy(float))
+        return lambda weights: weights @ sums / (weights @ sizes)
+
+    means = {name: mean_of(column) for name, column in cases.values.items()}
+    if cases.truth is None or cases.probabilities is None:
+        return means
+    classes = _ranked_classes(cases.truth)
+    ranks = [_rank_counts(cases.truth[:, k], cases.probabilities[:, k], units) for k in classes]
+
+    def ranking_score(score: Callable[[Counts, Counts], float]) -> Callable[[Weights], float]:
+        return lambda weights: pd.Series([score(a @ weights, b @ weights) for a, b in ranks]).mean()
+
+    return {"auroc": ranking_score(auroc), "auprc": ranking_score(auprc)} | means
+
+
+def _rank_counts(truth: np.ndarray, risks: np.ndarray, units: np.ndarray) -> list:
+    """The positives and the negatives as `[rank, unit]`, so that no resample needs sorting."""
+    from scipy.sparse import csr_array
+
+    # Only a positive's risk is a threshold that matters. Odd ranks hold the ties with one.
+    thresholds = np.unique(-risks[truth])
+    ranks = np.searchsorted(thresholds, -risks) + np.searchsorted(thresholds, -risks, "right")
+    shape = (2 * len(thresholds) + 1, units.max() + 1)
+    return [csr_array((np.ones(x.sum()), (ranks[x], units[x])), shape) for x in (truth, ~truth)]
+
+
+def auroc(positives: Counts, negatives: Counts) -> float:
+    """The area under the ROC curve, or NaN if there is only one class."""
+    pairs = positives.sum() * negatives.sum()
+    return float(negatives @ (np.cumsum(positives) - positives / 2) / pairs) if pairs else np.nan
+
+
+def auprc(positives: Counts, negatives: Counts) -> float:
+    """The average precision, or NaN if there is no positive."""
+    precision = np.cumsum(positives) / np.cumsum(positives + negatives).clip(1)
+    return float(positives @ precision / positives.sum()) if positives.any() else np.nan
+
+
+def validated_weight(
+    losses: Float64[np.ndarray, "cases weights"],
+    penalty: float = 0.0,
+    significance: float = 0.0,
+    is_allowed: Bool[np.ndarray, " weights"] | bool = True,
+) -> float:
+    """The weight with the best mean gain over none, or else 0.
+
+    Args:
+        losses: of independent cases, at evenly spaced weights from 0 to 1.
+        penalty: each gain is lowered by this many of its standard errors.
+        significance: only a gain above this many of its standard errors counts.
+        is_allowed: rules out weights for other reasons.
+
+    >>> validated_weight(np.array([[3.0, 1, 2], [3, 1, 4]]), significance=2)
+    0.5
+    """
+    gains = losses[:, :1] - losses
+    means = gains.mean(axis=0)
+    errors = gains.std(axis=0) / np.sqrt(max(len(gains) - 1, 1))
+    counts = is_allowed & (means > significance * errors)
+    best = np.argmax(np.where(counts, means - penalty * errors, 0))
+    return float(np.linspace(0, 1, len(means))[best])

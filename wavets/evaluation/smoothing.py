@@ -1,12 +1,11 @@
 """Exponential smoothing (Hyndman et al., 2002), as statsmodels fits it."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import numpy as np
 
-from wavets.evaluation.baselines import Cutoffs, Method, Paths, Refitted, Values
+from wavets.evaluation.baselines import Cutoffs, Paths, Refitted, Values
 
 # statsmodels' rule of thumb for the first states needs this many values beside one season.
 HEURISTIC_VALUES = 10
@@ -27,38 +26,35 @@ class Smoothing(Refitted):
     def counts(self) -> dict[str, int]:
         return {}  # one fit a series, and a warning tells of any that failed
 
-    def method(self) -> Method:
-        return functools.partial(_best_smoothing, self.season)
+    def fit_and_forecast(self, values: Values, cutoffs: Cutoffs, horizon: int) -> Paths:
+        from statsmodels.tsa.exponential_smoothing.ets import ETSModel
 
+        # The optimiser's tolerances suit values of about 1.
+        size = np.abs(values[: cutoffs[0] + 1]).mean()
+        values, known = values / size, cutoffs[0] + 1
+        forms = _forms(self.season, known, is_positive=bool((values[:known] > 0).all()))
+        fits = [ETSModel(values[:known], **form).fit(disp=False) for form in forms]
+        scores = [fit.aicc if np.isfinite(fit.aicc) else np.inf for fit in fits]
+        for best in np.argsort(scores, kind="stable"):
+            form, fitted = forms[best], fits[best]
+            if form.get("seasonal") != "mul" or (values > 0).all():
+                break
+        # The rule of thumb reads up to five seasons, so later values must not move its states.
+        first = {"initial_level": fitted.initial_level}
+        first |= {"initial_trend": fitted.initial_trend} if "trend" in form else {}
+        first |= {"initial_seasonal": fitted.initial_seasonal} if "seasonal" in form else {}
+        model = ETSModel(values, **form | first | {"initialization_method": "known"})
+        states = model.smooth(fitted.params[: model.k_params])
 
-def _best_smoothing(season: int, values: Values, cutoffs: Cutoffs, horizon: int) -> Paths:
-    from statsmodels.tsa.exponential_smoothing.ets import ETSModel
-
-    # The optimiser's tolerances suit values of about 1.
-    size = np.abs(values[: cutoffs[0] + 1]).mean()
-    values, known = values / size, cutoffs[0] + 1
-    forms = _forms(season, known, is_positive=bool((values[:known] > 0).all()))
-    fits = [ETSModel(values[:known], **form).fit(disp=False) for form in forms]
-    scores = [fit.aicc if np.isfinite(fit.aicc) else np.inf for fit in fits]
-    for best in np.argsort(scores, kind="stable"):
-        form, fitted = forms[best], fits[best]
-        if form.get("seasonal") != "mul" or (values > 0).all():
-            break
-    # The rule of thumb reads up to five seasons, so later values must not change the first states.
-    first = {"initial_level": fitted.initial_level}
-    first |= {"initial_trend": fitted.initial_trend} if "trend" in form else {}
-    first |= {"initial_seasonal": fitted.initial_seasonal} if "seasonal" in form else {}
-    model = ETSModel(values, **form | first | {"initialization_method": "known"})
-    states = model.smooth(fitted.params[: model.k_params])
-
-    steps = np.arange(horizon)
-    paths = np.repeat(states.level[cutoffs, None], horizon, axis=1)
-    if "trend" in form:
-        paths += states.slope[cutoffs, None] * np.cumsum(fitted.damping_trend ** (steps + 1))[None]
-    if "seasonal" in form:
-        factors = states.season[cutoffs[:, None] + 1 - season + steps[None] % season]
-        paths = paths * factors if form["seasonal"] == "mul" else paths + factors
-    return size * paths
+        steps = np.arange(horizon)
+        paths = np.repeat(states.level[cutoffs, None], horizon, axis=1)
+        if "trend" in form:
+            reach = np.cumsum(fitted.damping_trend ** (steps + 1))
+            paths += states.slope[cutoffs, None] * reach[None]
+        if "seasonal" in form:
+            factors = states.season[cutoffs[:, None] + 1 - self.season + steps[None] % self.season]
+            paths = paths * factors if form["seasonal"] == "mul" else paths + factors
+        return size * paths
 
 
 def _forms(season: int, known: int, is_positive: bool) -> list[dict[str, Any]]:

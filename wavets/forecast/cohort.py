@@ -1,4 +1,14 @@
-"""What filling gaps and sparse forecasts share: the roles of a record's columns, and the loss."""
+"""Predict each signal of a sparse record from its own measurements and from all the others.
+
+Each signal has a few simple estimates, such as its last value and its mean. With `e_0` the first:
+
+    hidden[j] = relu(U_j own[j] + V_j context)
+    value[j] = e_0[j] + shift_j(hidden[j]) + sum over c of gate_jc(hidden[j]) (e_c[j] - e_0[j])
+
+so training starts from a sensible estimate. The context comes from the cells, and from the
+estimates of all signals. Values are compressed first, since laboratory results have long tails.
+Sparse forecasts and imputation share these layers, their loss, and the roles of the columns.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -10,13 +20,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from pandas.api.types import is_numeric_dtype
 
-from wavets.cells import Step, Trace
+from wavets.cells import Trace
 from wavets.core.sequences import Sequences
 from wavets.errors import WavetsError, listing, warn
 from wavets.forecast.head import Forecast
-from wavets.networks.front_end import FrontEnd, View
+from wavets.networks.front_end import View
 from wavets.networks.layers import Decoder, Training
-from wavets.networks.memory import Past
 from wavets.networks.records import Record, elapsed_steps, measurements, track
 from wavets.tables import frames, roles
 from wavets.tables.frames import LABEL
@@ -26,22 +35,16 @@ from wavets.tables.table import Table
 from wavets.tasks.columns import ALL_COLUMNS, targets_of
 from wavets.training.steps import Tally
 
-# Predict each signal of a sparse record from its own measurements and from all the others.
-#
-# Each signal has a few simple estimates, such as its last value and its mean. With `e_0` the first:
-#
-#     hidden[j] = relu(U_j own[j] + V_j context)
-#     value[j] = e_0[j] + shift_j(hidden[j]) + sum over c of gate_jc(hidden[j]) (e_c[j] - e_0[j])
-#
-# so training starts from a sensible estimate. The context comes from the cells, and from the
-# estimates of all signals. Values are compressed first, since laboratory results have long tails.
-
 # Values within about this many standard units of the median are hardly compressed.
 LINEAR_RANGE = 3.0
 # In the clock's steps: a forecast moves from its near form to its far one at these rates.
 LEAD_SPANS = (1.5, 6.0)
 # A spread stays within this many e-folds of its signal's own.
 LOG_SPREAD_RANGE = 6.0
+# The spread only serves the intervals, so it must not take over the layers that it shares.
+SPREAD_WEIGHT = 0.05
+# With fewer, a share of the series would be one or two, and say little about the rest.
+SERIES_TO_SPLIT = 20
 BySignal = Float[Array, "batch time signals"]
 
 
@@ -56,33 +59,6 @@ def expand(x: Any, xp: Any = jnp) -> tuple[Any, Any]:
 
 def bounded_spread(log_spread: Any) -> Array:
     return jnp.exp(LOG_SPREAD_RANGE * jnp.tanh(log_spread / LOG_SPREAD_RANGE))
-
-
-@dataclasses.dataclass(frozen=True)
-class CohortFrontEnd(FrontEnd):
-    """It hands the signals numbered in `sparse_signals` to the cell as sparse features."""
-
-    sparse_signals: tuple[int, ...] = ()
-
-    def start(self, batch: Sequences) -> Past:
-        return super().start(self._sorted(batch))
-
-    def __call__(
-        self, past: Past, batch: Sequences, typical_change: Float[Array, " signals"]
-    ) -> tuple[Past, Step, View]:
-        return super().__call__(past, self._sorted(batch), typical_change[self._dense(batch)])
-
-    def _dense(self, batch: Sequences) -> np.ndarray:
-        return np.setdiff1d(np.arange(batch.dense.shape[-1]), self.sparse_signals)
-
-    def _sorted(self, batch: Sequences) -> Sequences:
-        dense, sparse = self._dense(batch), np.array(self.sparse_signals, int)
-        values = batch.dense[..., sparse] + batch.origin[:, None, sparse]
-        return batch._replace(
-            **{name: getattr(batch, name)[..., dense] for name in ("dense", "observed", "origin")},
-            sparse=jnp.concatenate([batch.sparse, values], axis=-1),
-            present=jnp.concatenate([batch.present, batch.observed[..., sparse]], axis=-1),
-        )
 
 
 class Evidence(NamedTuple):
@@ -161,9 +137,8 @@ class CohortForecastHead(nn.Module):
         training: Training | None,
     ) -> tuple[Record, Forecast]:
         values, measured = measurements(batch)
-        state, records = track(
-            state, compress(values), measured, elapsed_steps(batch, self.is_timed)
-        )
+        elapsed = elapsed_steps(batch, self.is_timed)
+        state, records = track(state, compress(values), measured, elapsed)
         (first, *others), reliability = Evidence.of(records)
         changes = [x - first for x in others]
         known = jnp.where(batch.valid[..., None, None], batch.known[:, :, : self.horizon + 1], 0)
@@ -203,12 +178,6 @@ class CohortForecastHead(nn.Module):
         return [jnp.ones_like(leads), *(jnp.exp(-leads / span) for span in LEAD_SPANS)]
 
 
-# The spread only serves the intervals, so it must not take over the layers that it shares.
-SPREAD_WEIGHT = 0.05
-# With fewer, a share of the series would be one or two, and say little about the rest.
-SERIES_TO_SPLIT = 20
-
-
 def cohort_schema(found: roles.Roles, reads: tuple[str, ...]) -> Schema:
     """Every number that varies in time is a target, unless `data.target` names some.
 
@@ -225,10 +194,9 @@ def cohort_schema(found: roles.Roles, reads: tuple[str, ...]) -> Schema:
     if not targets:
         varying = set(schema.columns("dense", "sparse")) - set(found.categorical)
         targets = tuple(n for n in names if n in varying and is_numeric_dtype(frame[n]))
-        left = {
-            r: tuple(n for n in getattr(schema, r) if n not in targets) for r in ("dense", "sparse")
-        }
-        schema = dataclasses.replace(schema, dense=left["dense"], sparse=left["sparse"])
+        dense = tuple(name for name in schema.dense if name not in targets)
+        sparse = tuple(name for name in schema.sparse if name not in targets)
+        schema = dataclasses.replace(schema, dense=dense, sparse=sparse)
     if not targets:
         raise WavetsError(f"No column holds numbers that vary in time. Found {listing(frame)}.")
     rare = tuple(name for name in targets if frame[name].notna().mean() < roles.MEASURED_SHARE)

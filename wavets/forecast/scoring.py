@@ -14,9 +14,14 @@ from ml_collections import ConfigDict
 from wavets.errors import warn
 from wavets.evaluation.arima import Arima
 from wavets.evaluation.baselines import Baseline, LeastSquares, Naive, SeasonalNaive
-from wavets.evaluation.bootstrap import CaseScores
 from wavets.evaluation.forecaster import Forecaster
-from wavets.evaluation.metrics import Scores, score_backtests, standard_deviations, value_losses
+from wavets.evaluation.metrics import (
+    CaseScores,
+    Scores,
+    score_backtests,
+    standard_deviations,
+    value_losses,
+)
 from wavets.evaluation.smoothing import Smoothing
 from wavets.forecast.linear import LinearPath
 from wavets.forecast.own_network import FEW_ROWS

@@ -25,6 +25,7 @@ from wavets.forecast.scoring import ForecastAssessment, score_forecasts
 from wavets.forecast.task import Forecasting
 from wavets.networks import Decoder, RecurrentNetwork
 from wavets.tables import roles
+from wavets.tables.holidays import calendar_width
 from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared, SplitAdvice
 from wavets.tables.table import Table
@@ -120,10 +121,6 @@ def baselines_of(config: ConfigDict, prepared: Prepared) -> dict[str, Forecaster
     return rivals
 
 
-# A calendar cycle has a sine and a cosine of two harmonics.
-FEATURES_A_CYCLE = 4
-
-
 class SparseForecasting(Forecasting):
     """Beside `calibration`, it keeps whether each signal `is_positive`."""
 
@@ -171,7 +168,7 @@ class SparseForecasting(Forecasting):
             units=model.signal_units,
             horizon=model.horizon,
             is_timed=schema.times_steps,
-            elapsed_column=len(schema.features("known")) + FEATURES_A_CYCLE * len(schema.calendar),
+            elapsed_column=len(schema.features("known")) + calendar_width(schema.calendar),
         )
         return build_network(config, schema, head)
 

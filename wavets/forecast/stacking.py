@@ -9,7 +9,7 @@ from ml_collections import ConfigDict
 
 from wavets.config import default_config
 from wavets.evaluation.intervals import Calibration
-from wavets.evaluation.stacking import validated_weight
+from wavets.evaluation.metrics import validated_weight
 from wavets.forecast import blending
 from wavets.forecast.calibrating import tested_horizon, truths_after, validation_cutoffs
 from wavets.forecast.params import Stacking

@@ -17,12 +17,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from wavets.cells import Trace
 from wavets.cells.base import Params
 from wavets.core.sequences import STEP_FIELDS, Sequences
-from wavets.forecast.cohort import BySignal, Evidence, SignalLayers, bounded_spread, compress
-from wavets.networks.contract import Output
+from wavets.forecast import cohort
+from wavets.forecast.cohort import BySignal, Evidence, SignalLayers, compress
+from wavets.labels.objective import StepObjective
+from wavets.networks import Decoder, Output, RecurrentNetwork, Training
 from wavets.networks.front_end import View
-from wavets.networks.layers import Decoder, Training, drop_features, drop_values
-from wavets.networks.records import SPANS, Record, elapsed_steps, measurements, track
-from wavets.networks.recurrent import RecurrentNetwork
+from wavets.networks.layers import drop_features, drop_values
+from wavets.networks.records import Record, elapsed_steps, measurements, track
+from wavets.training.steps import Tally, Truth
 
 DIRECTIONS = ("forwards", "backwards")
 # Training hides this share of the values from all estimates, as real gaps do.
@@ -58,17 +60,12 @@ class SideHead(nn.Module):
         elapsed = elapsed_steps(batch, self.is_timed)
         _, records = track(None, compress(values), measured, elapsed)
         outputs, record = jax.tree.map(_delayed, (trace.outputs, records))
-        gap = elapsed[..., None]
-        counts = zip(record.recent_counts, SPANS, strict=True)
-        faded = tuple(count * jnp.exp(-gap / span) for count, span in counts)
         bias = self.param("bias", nn.initializers.zeros, (1, 1, outputs.shape[-1]))
-        return None, Side(
-            outputs + bias, record._replace(age=record.age + gap, recent_counts=faded)
-        )
+        return None, Side(outputs + bias, record.aged(elapsed))
 
 
 class JointHead(nn.Module):
-    """Estimates the first `signals`, as `networks.cohort` describes.
+    """Estimates the first `signals`, as `forecast.cohort` describes.
 
     Attributes:
         units: of each signal's own layers.
@@ -105,7 +102,7 @@ class JointHead(nn.Module):
         *gates, shift, log_spread = layers(own, shared)
         move = sum(gate * x for gate, x in zip(gates, changes, strict=True))
         value = first[..., : self.signals] + maps[0] + shift + move
-        return Imputation(value, bounded_spread(log_spread))
+        return Imputation(value, cohort.bounded_spread(log_spread))
 
     def _from_others(
         self, name: str, inputs: list[BySignal], width: int
@@ -161,6 +158,17 @@ class ImputationNetwork(RecurrentNetwork):
         after = jax.tree.map(mirrored, one_way.apply(params["backwards"], backwards)[1].prediction)
         imputation = self.joint.apply({"params": params["joint"]}, before, after, batch, training)
         return None, Output(imputation, {})
+
+
+class ImputationObjective(StepObjective):
+    """The absolute error at every measurement, each of which was hidden from its own estimate."""
+
+    field = "observed"
+
+    def losses(self, prediction: Imputation, batch: Sequences, truth: Truth) -> tuple[Tally, ...]:
+        values, measured = (x[..., : prediction.value.shape[-1]] for x in measurements(batch))
+        error = prediction.value - compress(values)
+        return cohort.error_and_spread_losses(error, prediction.spread, measured & truth.counted)
 
 
 def _estimates(before: Record, after: Record) -> list[BySignal]:

@@ -1,33 +1,56 @@
-"""The impute task's side of the contract."""
+"""The task impute: a fitted model's estimates, their intervals, and a test on hidden values."""
 
 import dataclasses
+from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float64, Int
 from ml_collections import ConfigDict
 
-from wavets.errors import WavetsError
-from wavets.evaluation.forecaster import Levels
-from wavets.evaluation.intervals import check_levels
+from wavets.core.sequences import SERIES_FIELDS
+from wavets.errors import WavetsError, listing, warn
+from wavets.evaluation import boosting
+from wavets.evaluation.forecaster import Levels, long_frame
+from wavets.evaluation.intervals import ERRORS_NEEDED, LEVELS, Calibration, check_levels
+from wavets.evaluation.metrics import CaseScores, standard_deviations, value_losses
 from wavets.forecast import cohort
-from wavets.impute import filling
-from wavets.impute.gaps import filled_frame
-from wavets.impute.network import ImputationNetwork, JointHead, SideHead
-from wavets.impute.objective import ImputationObjective
-from wavets.impute.scoring import ImputationAssessment, score_imputations
-from wavets.networks import Decoder, RecurrentNetwork
+from wavets.impute.network import (
+    HIDDEN_SHARE,
+    ImputationNetwork,
+    ImputationObjective,
+    JointHead,
+    SideHead,
+)
+from wavets.networks import Decoder, Output, RecurrentNetwork
 from wavets.tables import roles
+from wavets.tables.frames import ID, TIME
 from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared, SplitAdvice
 from wavets.tables.table import Table
+from wavets.tasks import driver
 from wavets.tasks.assembly import build_network, spans_with_truth
+from wavets.tasks.assessment import Assessment, Panel
 from wavets.tasks.contract import Advises, Imputes, Plottable, Task, Trainable
 from wavets.tasks.fitted import Calibrated, Fitted, Kind, Positions
-from wavets.training.batches import Spans
+from wavets.training.batches import Corpus, Spans, bucket
+from wavets.training.corpus import to_corpus
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from wavets.plots.page import Section
+
+# A longer series is read in windows of this many rows, with at least MARGIN on each side of a row.
+LONGEST_WINDOW, MARGIN = 2048, 512
+ROWS_A_BLOCK = 4096
+# What a test hides: the usual share in the literature (Cao et al., 2018; Du et al., 2023).
+TESTED_SHARE = 0.1
+Values = Float64[np.ndarray, "rows targets"]
+# `value`, and the bounds of any intervals.
+Filled = dict[str, Values]
 
 
 class Imputing(Task, Trainable, Imputes, Plottable, Advises):
@@ -72,8 +95,22 @@ class Imputing(Task, Trainable, Imputes, Plottable, Advises):
         return ImputationObjective()
 
     def finish(self, model: Kind, prepared: Prepared) -> Kind:
-        calibrated = filling.calibrate(model, prepared.table, prepared.rows("validation"))
-        return model.replaced(calibrated=calibrated)
+        """Each signal's `widths` in spreads at each of LEVELS, and whether it `is_positive`."""
+        table, held_back = prepared.table, prepared.rows("validation")
+        part = table.head(np.where(np.add.reduceat(held_back, table.first_row), table.lengths, 0))
+        is_scored = held_back[np.isin(table.ids, part.ids)[table.series]]
+        # A gap's neighbours are missing more often than a measurement's.
+        is_hidden = np.random.default_rng(0).random(part.values.shape) < HIDDEN_SHARE
+        thinned = dataclasses.replace(part, values=np.where(is_hidden, np.nan, part.values))
+        value, spread = estimates(model, thinned)
+        scaler = model.scaler.part(table.schema.place("targets"))
+        truth = cohort.compress(scaler.apply(part.targets), np)
+        errors = ((truth - value) / spread)[is_scored]
+        # A signal with few errors takes the widths of all the signals together.
+        pools = [own if np.isfinite(own).sum() >= ERRORS_NEEDED else errors for own in errors.T]
+        widths = np.vstack([Calibration.fit(pool.reshape(-1, 1, 1)).widths for pool in pools])
+        is_positive = cohort.is_positive(table)
+        return model.replaced(calibrated={"widths": widths, "is_positive": is_positive})
 
     def store(self, calibrated: Calibrated) -> tuple[dict[str, Any], dict[str, Any]]:
         return {}, {"intervals": calibrated}
@@ -83,7 +120,7 @@ class Imputing(Task, Trainable, Imputes, Plottable, Advises):
 
     def impute(self, model: Fitted, frame: pd.DataFrame, level: Levels) -> pd.DataFrame:
         levels, table = check_levels(level), model.read(frame)
-        return filled_frame(table, filling.fill(model, table, levels))
+        return filled_frame(table, fill(model, table, levels))
 
     def output_frame(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
         return self.impute(model, frame, **model.own_options(options, "level"))
@@ -100,6 +137,211 @@ class Imputing(Task, Trainable, Imputes, Plottable, Advises):
         config: ConfigDict,
         horizon: int | None = None,
         baselines: bool = True,
-    ) -> ImputationAssessment:
+    ) -> "ImputationAssessment":
         model.own_options({"horizon": horizon})
-        return score_imputations(model, prepared, config, baselines)
+        whole = prepared.table
+        is_tested = prepared.split.validation_stop < whole.lengths
+        table = whole.head(np.where(is_tested, whole.lengths, 0))
+        training = prepared.without_test().table if not prepared.rows("test").all() else whole
+        may_hide = ~np.isnan(table.targets) & prepared.rows("test")[is_tested[whole.series], None]
+        is_learned = np.isfinite(model.scaler.center[: may_hide.shape[1]])
+        is_hidden = hidden_values(may_hide & is_learned, table.series)
+        truth, values = np.where(is_hidden, table.targets, np.nan), table.values.copy()
+        values[:, : truth.shape[1]][is_hidden] = np.nan
+        table = dataclasses.replace(table, values=values)
+
+        filled = {"model": fill(model, table, check_levels(config.report.level))}
+        if baselines:
+            # With no training rows, the baselines must not learn from the hidden values either.
+            known = table if training is whole else training
+            rivals = interpolations(known, table, is_hidden, config.report.baselines)
+            filled |= {name: {"value": x} for name, x in rivals.items()}
+        frame = filled_frame(table, filled["model"]).assign(y=truth.ravel())
+        keys = frame.loc[is_hidden.ravel(), [ID, TIME, "variable", "y"]].reset_index(drop=True)
+        deviations, losses = standard_deviations(training), {}
+        for method, columns in filled.items():
+            rows = keys.assign(**{name: x[is_hidden] for name, x in columns.items()})
+            losses[method] = value_losses(rows, "value", deviations)
+        scores = {method: own.mean().to_dict() for method, own in losses.items()}
+        return ImputationAssessment(model, prepared, scores, frame, losses)
+
+
+@dataclasses.dataclass(frozen=True)
+class WholeWindows(driver.Ensemble):
+    """It reads each series as one piece."""
+
+    def limits(self, corpus: Corpus, rows: driver.Rows) -> driver.Limits:
+        longest = np.diff(corpus.first_row, append=len(corpus.fields["dense"])).max()
+        return driver.Limits(series=max(ROWS_A_BLOCK // bucket(int(longest)), 1))
+
+    def piece_rows(self, corpus: Corpus, series: int, rows: int) -> int:
+        return max(bucket(rows), 32)
+
+
+def estimates(model: Fitted, table: Table) -> tuple[Values, Values]:
+    """Each value's estimate from all the other values, and its spread. Both are compressed."""
+    corpus, is_own = _windows(to_corpus(table, model.scaler), table)
+    ensemble, rows = WholeWindows(model.network, _pooled), np.arange(len(is_own))
+    pooled = driver.at_rows(ensemble, model.params, corpus, rows)
+    value, spread = (driver.require_finite(x[is_own], table, rows) for x in pooled)
+    return value, spread
+
+
+def fill(model: Fitted, table: Table, levels: list[float]) -> Filled:
+    """`value` and the bounds of each level, in the user's units."""
+    value, spread = estimates(model, table)
+    scaler = model.scaler.part(table.schema.place("targets"))
+    is_positive = model.calibrated["is_positive"]
+
+    def in_user_units(compressed: Values) -> Values:
+        converted = scaler.invert(cohort.expand(compressed, np)[0])
+        return np.maximum(converted, np.where(is_positive, 0, -np.inf))
+
+    columns = {"value": in_user_units(value)}
+    for level in levels:
+        widths = np.array([np.interp(level, LEVELS, own) for own in model.calibrated["widths"]])
+        columns[f"lo-{level:g}"] = in_user_units(value - widths * spread)
+        columns[f"hi-{level:g}"] = in_user_units(value + widths * spread)
+    return columns
+
+
+def filled_frame(table: Table, filled: Filled) -> pd.DataFrame:
+    """See `Model.impute`. An observed value stays as it is, and is its own bounds."""
+    observed, names = ~np.isnan(table.targets), table.schema.targets
+    columns = {name: np.where(observed, table.targets, x) for name, x in filled.items()}
+    is_left = np.isnan(columns["value"])
+    if is_left.any():
+        ids = table.ids[np.unique(table.series[is_left.any(axis=1)])]
+        warn(
+            f"There is nothing to fill {listing(np.array(names)[is_left.any(axis=0)])} from in "
+            f"series {listing(ids, 3)}, so it stays missing."
+        )
+    ordered = {"value": columns.pop("value"), "observed": observed} | columns
+    return long_frame(table.keys(slice(None)), names, **ordered)
+
+
+def _windows(corpus: Corpus, table: Table) -> tuple[Corpus, Bool[np.ndarray, " rows"]]:
+    """A corpus of overlapping windows, and which of its rows stand for the table's, in order."""
+    stride = LONGEST_WINDOW - 2 * MARGIN
+    counts = np.where(table.lengths > LONGEST_WINDOW, -(-table.lengths // stride), 1)
+    series = np.repeat(np.arange(len(counts)), counts)
+    first = stride * (np.arange(len(series)) - (np.cumsum(counts) - counts)[series])
+    last = np.where(counts[series] > 1, first + stride, table.lengths[series])
+    start, stop = np.maximum(first - MARGIN, 0), np.minimum(last + MARGIN, table.lengths[series])
+    first_row = np.cumsum(stop - start) - (stop - start)
+    window = np.repeat(np.arange(len(series)), stop - start)
+    position = np.arange(len(window)) - first_row[window] + start[window]
+    rows = table.first_row[series[window]] + position
+    fields = {k: x[series if k in SERIES_FIELDS else rows] for k, x in corpus.fields.items()}
+    is_own = (position >= first[window]) & (position < last[window])
+    return Corpus(fields, first_row.astype(np.int32)), is_own
+
+
+def _pooled(output: Output) -> Any:
+    return jax.tree.map(lambda x: x.mean(axis=0), output.prediction)
+
+
+@dataclasses.dataclass
+class ImputationAssessment(Assessment):
+    filled: pd.DataFrame  # the tested series, with the truth `y` of each hidden value
+    losses: dict[str, pd.DataFrame]  # by method, with a row for each hidden value
+
+    score_note = (
+        "A random tenth of the test values is hidden. Errors are in standard deviations of each "
+        "signal, and coverage in percent. Lower errors are better."
+    )
+
+    def measure(self) -> str:
+        return "scaled_mae"
+
+    def predictions(self) -> pd.DataFrame:
+        return self.filled.dropna(subset="y").drop(columns="observed").reset_index(drop=True)
+
+    def case_scores(self) -> tuple[pd.DataFrame, dict[str, CaseScores]]:
+        methods = {name: CaseScores(losses) for name, losses in self.losses.items()}
+        return self.predictions()[[ID, TIME]], methods
+
+    def panels(self) -> list[Panel]:
+        return []
+
+    def sections(self) -> Iterator["Section"]:
+        from wavets.plots.forecasts import gaps_figure
+        from wavets.plots.page import Section
+
+        yield Section("Filled gaps", figures={"gaps": gaps_figure(self.filled)})
+        names = self.predictions()["variable"]
+        errors = {k: x["scaled_mae"].groupby(names).mean() for k, x in self.losses.items()}
+        yield Section("Scaled MAE by signal", table=pd.DataFrame(errors))
+
+
+def hidden_values(
+    may_hide: Bool[np.ndarray, "rows targets"], series: Int[np.ndarray, " rows"]
+) -> Bool[np.ndarray, "rows targets"]:
+    """Which of those values a test hides: a share of each series', and the same in every run."""
+    rows, targets = np.nonzero(may_hide)
+    if not len(rows):
+        raise WavetsError("The test rows have no observed value to hide and score.")
+    draws = pd.Series(np.random.default_rng(0).random(len(rows))).groupby(series[rows])
+    is_hidden = np.zeros_like(may_hide)
+    counts = (TESTED_SHARE * draws.transform("size")).round().clip(1)
+    is_hidden[rows, targets] = draws.rank() <= counts
+    return is_hidden
+
+
+def interpolations(
+    training: Table, table: Table, wanted: Bool[np.ndarray, "rows targets"], more: Collection[str]
+) -> dict[str, Values]:
+    """Each baseline's estimates of the `wanted` values. `more` may ask for `gradient_boosting`."""
+    medians = pd.DataFrame(training.targets).median().fillna(0).to_numpy()
+    near = neighbours(table)
+    estimates = {"median": np.full_like(table.targets, np.nan), "last_value": near["before"]}
+    estimates["linear"] = near["line"]
+    if "gradient_boosting" in more:
+        estimates["gradient_boosting"] = _boosted(training, table, wanted, medians)
+    return {name: np.where(np.isnan(x), medians, x) for name, x in estimates.items()}
+
+
+def neighbours(table: Table) -> dict[str, Values]:
+    """Each value's nearest others in time, how far off they are, and the line between them."""
+    now = np.cumsum(table.elapsed)[:, None]
+    times = np.where(np.isnan(table.targets), np.nan, now)
+
+    def nearest(values: Values, side: int) -> Values:
+        shifted = pd.DataFrame(values).groupby(table.series).shift(side).groupby(table.series)
+        return (shifted.ffill() if side > 0 else shifted.bfill()).to_numpy()
+
+    before, after = nearest(table.targets, 1), nearest(table.targets, -1)
+    since, until = now - nearest(times, 1), nearest(times, -1) - now
+    line = before + (after - before) * since / (since + until)
+    line = np.where(np.isnan(after), before, np.where(np.isnan(before), after, line))
+    return {"line": line, "before": before, "after": after, "since": since, "until": until}
+
+
+def _boosted(
+    training: Table, table: Table, wanted: Bool[np.ndarray, "rows targets"], medians: np.ndarray
+) -> Values:
+    """Trees for each signal correct the line, from its neighbours and from the other signals."""
+    estimates = np.full_like(table.targets, np.nan)
+    sides = [(each, neighbours(each)) for each in (training, table)]
+
+    def features(each: Table, near: dict[str, Values], rows: np.ndarray, column: int) -> Values:
+        own = pd.Series(each.targets[:, column]).groupby(each.series)
+        count = own.transform("count") - own.obj.notna()
+        mean = (own.transform("sum") - own.obj.fillna(0)) / count.where(count > 0)
+        line = near["line"][:, column]
+        mine = [x[:, column] for x in near.values()] + [mean - line, count, each.position]
+        mine += [near[side][:, column] - line for side in ("before", "after")]
+        now, lines = each.targets[rows], near["line"][rows]
+        others = [np.delete(x, column, axis=1) for x in (now, now - lines, lines)]
+        return np.hstack([np.column_stack(mine)[rows], *others, each.statics[each.series[rows]]])
+
+    for column in np.flatnonzero(wanted.any(axis=0)).tolist():
+        rows = (
+            np.flatnonzero(~np.isnan(training.targets[:, column])),
+            np.flatnonzero(wanted[:, column]),
+        )
+        known, asked = (features(*side, own, column) for side, own in zip(sides, rows, strict=True))
+        bases = [np.nan_to_num(x[:, 0], nan=medians[column]) for x in (known, asked)]
+        changes = training.targets[rows[0], column] - bases[0]
+        estimates[rows[1], column] = bases[1] + boosting.predict_median(known, changes, asked)
+    return estimates

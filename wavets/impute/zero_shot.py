@@ -12,14 +12,14 @@ import pandas as pd
 from jaxtyping import Bool, Float64
 
 from wavets.evaluation.forecaster import Forecaster
-from wavets.impute.gaps import Filled, Values
+from wavets.impute.task import Filled, Values
 from wavets.tables.table import Table
 from wavets.training.batches import bucket
 
 # The interval whose width measures a forecast's precision.
 LEVEL = 80
-# Each series' widths are corrected on at most this many rows, if it has the least.
-MOST_PROBES, FEWEST_PROBES = 256, 20
+# Each series' widths are corrected on at most this many held-out rows, if it has the least.
+MOST_HELD_OUT, FEWEST_HELD_OUT = 256, 20
 # If the two errors were one and the same, the factor would be the root of 2.
 USUAL_FACTOR, FACTOR_RANGE = 1.2, (0.5, 2.0)
 # Gaps up to these lengths are forecast together, so that a long one does not slow the short ones.
@@ -38,9 +38,9 @@ class Side(NamedTuple):
 def fill(forecaster: Forecaster, table: Table, levels: list[float]) -> Filled:
     """`value` and the bounds of each level, at every missing value of the targets."""
     is_missing = np.isnan(table.targets)
-    is_probe = ~is_missing & _probed_rows(table)[:, None] & bool(levels)
-    is_probe &= np.logical_or.reduceat(is_missing, table.first_row)[table.series]
-    asked, wanted = sorted({*levels, LEVEL}), is_missing | is_probe
+    is_held = ~is_missing & _held_out_rows(table)[:, None] & bool(levels)
+    is_held &= np.logical_or.reduceat(is_missing, table.first_row)[table.series]
+    asked, wanted = sorted({*levels, LEVEL}), is_missing | is_held
     mirror = table.last_row[table.series] - table.position
     backwards = dataclasses.replace(table, values=table.values[mirror])
     before = _forecast_into(forecaster, table, wanted, asked)
@@ -58,7 +58,7 @@ def fill(forecaster: Forecaster, table: Table, levels: list[float]) -> Filled:
         return {"value": value}
     parts = weight * before.width, (1 - weight) * after.width
     width, is_two_sided = np.hypot(*parts), 4 * weight * (1 - weight)
-    ratios = np.abs(table.targets - value) / np.where(is_probe & (width > 0), width / 2, np.nan)
+    ratios = np.abs(table.targets - value) / np.where(is_held & (width > 0), width / 2, np.nan)
     factor = 1 + (_factors(table, ratios) - 1) * is_two_sided
     narrowing = factor * width / np.maximum(sum(parts), np.finfo(float).tiny)
     lowest = np.where(pd.DataFrame(table.targets).groupby(table.series).min() >= 0, 0, -np.inf)
@@ -97,13 +97,13 @@ def _forecast_into(forecaster: Forecaster, table: Table, wanted: Mask, levels: l
     return Side(columns, width, np.where(wanted & ~np.isnan(last), precision, 0))
 
 
-def _probed_rows(table: Table) -> Bool[np.ndarray, " rows"]:
-    shares = MOST_PROBES / table.lengths[table.series]
+def _held_out_rows(table: Table) -> Bool[np.ndarray, " rows"]:
+    shares = MOST_HELD_OUT / table.lengths[table.series]
     return (table.position * (5**0.5 - 1) / 2) % 1 < shares  # even, and in step with no season
 
 
 def _factors(table: Table, ratios: Values) -> Float64[np.ndarray, "rows targets"]:
-    """What each signal's widths must be multiplied by, to hold LEVEL percent of the probes."""
+    """What each signal's widths must be multiplied by, to hold LEVEL percent of those held out."""
     groups = pd.DataFrame(ratios).groupby(table.series)
-    factors = groups.quantile(LEVEL / 100).where(groups.count() >= FEWEST_PROBES, USUAL_FACTOR)
+    factors = groups.quantile(LEVEL / 100).where(groups.count() >= FEWEST_HELD_OUT, USUAL_FACTOR)
     return factors.to_numpy().clip(*FACTOR_RANGE)[table.series]

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from wavets.core.sequences import Sequences
+from wavets.evaluation.metrics import auprc, auroc
 from wavets.labels.network import Prediction
 from wavets.networks.records import measurements
 from wavets.training.steps import Tally, Truth
@@ -180,11 +181,8 @@ def _score(metric: str, negatives: np.ndarray, positives: np.ndarray) -> float:
     """One class's score, from how many cases of other classes, and of it, had each rank."""
     if metric == "f1":
         return 2 * positives[1] / max(positives[1] + negatives[1] + positives.sum(), 1)
-    if metric == "auroc":
-        below = np.cumsum(negatives) - negatives / 2
-        return (positives * below).sum() / max(positives.sum() * negatives.sum(), 1)
-    hits, alarms = np.cumsum(positives[::-1]), np.cumsum((positives + negatives)[::-1])
-    return (positives[::-1] * hits / np.maximum(alarms, 1)).sum() / max(positives.sum(), 1)
+    area = auroc if metric == "auroc" else auprc
+    return np.nan_to_num(area(positives[::-1], negatives[::-1]))
 
 
 def _next_value_loss(prediction: Prediction, batch: Sequences, weight: float) -> Tally:

@@ -9,8 +9,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from wavets.evaluation import alarms, boosting
-from wavets.evaluation.bootstrap import CaseScores
-from wavets.evaluation.metrics import Scores, class_losses
+from wavets.evaluation.metrics import CaseScores, Scores, class_losses
 from wavets.labels.outputs import Labels, Outputs, as_frame, label_panel, with_changes
 from wavets.tables.frames import ID
 from wavets.tables.scaling import Scaler

@@ -13,8 +13,7 @@ from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
 from wavets.cells.base import Params
 from wavets.errors import WavetsError, listing, warn
-from wavets.evaluation.metrics import Scores
-from wavets.evaluation.stacking import validated_weight
+from wavets.evaluation.metrics import Scores, validated_weight
 from wavets.labels import outputs, scoring, shapes
 from wavets.labels.network import LabelHead, mean_scores
 from wavets.labels.objective import NextValueObjective

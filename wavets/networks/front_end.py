@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from wavets import wavelets
 from wavets.cells import Step
@@ -45,6 +45,7 @@ class FrontEnd:
         levels: the names of the levels to read, such as ("a5", "d1"); empty for all.
         lags: how many past values the head sees directly.
         on_change: the sparse features that count as present only when their value changes.
+        sparse_signals: the signals that the cell gets as sparse features.
     """
 
     level: int = 0
@@ -53,6 +54,7 @@ class FrontEnd:
     levels: tuple[str, ...] = ()
     lags: int = 0
     on_change: tuple[int, ...] = ()
+    sparse_signals: tuple[int, ...] = ()
 
     @property
     def depth(self) -> int:
@@ -64,6 +66,8 @@ class FrontEnd:
         return max(wavelets.support(self.depth, self.wavelet) - 1, self.lags)
 
     def start(self, batch: Sequences) -> Past:
+        batch = self._sorted(batch)
+
         def zeros(*shape: int) -> Array:
             return jnp.zeros((*batch.origin.shape, *shape), batch.dense.dtype)
 
@@ -73,15 +77,16 @@ class FrontEnd:
     def __call__(
         self, past: Past, batch: Sequences, typical_change: Float[Array, " signals"]
     ) -> tuple[Past, Step, View]:
-        valid = batch.valid[..., None]
+        batch, valid = self._sorted(batch), batch.valid[..., None]
         observed = batch.observed & valid
-        series, seen = memory.extend_history(past, batch.dense, observed)
+        series, seen = memory.fill_after(past.history, past.observations > 0, batch.dense, observed)
         change = jnp.diff(series[..., self.window - 1 :], axis=-1).swapaxes(1, 2)
         past, mean_changes = memory.track_changes(past, change, observed)
         past = past._replace(history=memory.tail(series, batch.lengths, self.window))
         past, sparse, present = self._sparse(past, batch.sparse, batch.present & valid)
 
-        typical = typical_change[None, None]
+        dense_signals = np.setdiff1d(np.arange(len(typical_change)), self.sparse_signals)
+        typical = typical_change[None, None, dense_signals]
         scale = mean_changes[..., 0] + LONG_SHARE * mean_changes[..., 1] + TYPICAL_SHARE * typical
         coefficients, view = self._transform(series, batch.origin, seen, scale)
         dense = [observed.astype(series.dtype) - 1, jnp.where(valid, batch.known[:, :, 0], 0)]
@@ -89,10 +94,18 @@ class FrontEnd:
             dense.append(jnp.log(scale / typical) / 2)
             dense += [] if self.level else [jnp.arcsinh(view.details[..., 0])]
         delta = jnp.where(valid, batch.delta, 0)
-        return (
-            past,
-            Step(jnp.concatenate(dense, axis=-1), coefficients, sparse, present, delta),
-            view,
+        inputs = Step(jnp.concatenate(dense, axis=-1), coefficients, sparse, present, delta)
+        return past, inputs, view
+
+    def _sorted(self, batch: Sequences) -> Sequences:
+        """With the `sparse_signals` moved among the sparse features."""
+        if not self.sparse_signals:
+            return batch
+        sparse = np.array(self.sparse_signals)
+        values = batch.dense[..., sparse] + batch.origin[:, None, sparse]
+        return only_signals(batch, np.delete(np.arange(batch.dense.shape[-1]), sparse))._replace(
+            sparse=jnp.concatenate([batch.sparse, values], axis=-1),
+            present=jnp.concatenate([batch.present, batch.observed[..., sparse]], axis=-1),
         )
 
     def _transform(
@@ -148,3 +161,8 @@ class FrontEnd:
             present = present & ~(watched & seen_before & (filled == before))
         past = past._replace(sparse=filled[:, -1], sparse_seen=seen[:, -1])
         return past, jnp.arcsinh(filled) if self.innovation else filled, present
+
+
+def only_signals(batch: Sequences, columns: Int[ArrayLike, " chosen"]) -> Sequences:
+    chosen = {name: getattr(batch, name)[..., columns] for name in ("dense", "observed", "origin")}
+    return batch._replace(**chosen)

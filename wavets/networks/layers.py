@@ -36,25 +36,23 @@ def drop_features(batch: Sequences, training: Training | None, spared: int) -> S
     """Hide whole features, as if they had never been measured, but not the first `spared`."""
     if training is None or training.feature_dropout is None:
         return batch
-    signals = batch.dense.shape[-1]
-    kept = _keep(training.seeds, 0, signals + batch.sparse.shape[-1], training.feature_dropout)
-    kept = kept.at[..., :spared].set(True)
-    return batch._replace(
-        observed=batch.observed & kept[..., :signals], present=batch.present & kept[..., signals:]
-    )
+    features = batch.dense.shape[-1] + batch.sparse.shape[-1]
+    kept = _keep(training.seeds, 0, features, training.feature_dropout)
+    return _only(batch, kept.at[..., :spared].set(True))
 
 
 def drop_values(batch: Sequences, training: Training | None, rate: float) -> Sequences:
     """Hide single measurements, as if they had never been made."""
     if training is None:
         return batch
-    steps, signals = batch.dense.shape[1:]
-    features = signals + batch.sparse.shape[-1]
+    steps, features = batch.dense.shape[1], batch.dense.shape[-1] + batch.sparse.shape[-1]
     kept = _keep(training.seeds, VALUE_STREAM, steps * features, jnp.float32(rate))
-    kept = kept.reshape(-1, steps, features)
-    return batch._replace(
-        observed=batch.observed & kept[..., :signals], present=batch.present & kept[..., signals:]
-    )
+    return _only(batch, kept.reshape(-1, steps, features))
+
+
+def _only(batch: Sequences, kept: Bool[Array, "batch #time features"]) -> Sequences:
+    dense, sparse = jnp.split(kept, [batch.dense.shape[-1]], axis=-1)
+    return batch._replace(observed=batch.observed & dense, present=batch.present & sparse)
 
 
 def _keep(

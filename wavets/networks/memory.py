@@ -35,8 +35,9 @@ def carry_forward(
     return filled.swapaxes(0, 1), seen.swapaxes(0, 1)
 
 
-def extend_history(
-    past: Past,
+def fill_after(
+    history: Float[Array, "batch signals window"],
+    has_begun: Bool[Array, "batch signals"],
     values: Float[Array, "batch time signals"],
     observed: Bool[Array, "batch time signals"],
 ) -> tuple[Float[Array, "batch signals extended"], Bool[Array, "batch time signals"]]:
@@ -45,16 +46,6 @@ def extend_history(
     A series is taken to have stood at its first value before it began. The second result is
     false on the steps before that value, whose filling the caller must not use.
     """
-    return fill_after(past.history, past.observations > 0, values, observed)
-
-
-def fill_after(
-    history: Float[Array, "batch signals window"],
-    has_begun: Bool[Array, "batch signals"],
-    values: Float[Array, "batch time signals"],
-    observed: Bool[Array, "batch time signals"],
-) -> tuple[Float[Array, "batch signals extended"], Bool[Array, "batch time signals"]]:
-    """`extend_history`, from a bare history."""
     first_step = jnp.argmax(observed, axis=1, keepdims=True)
     first = jnp.take_along_axis(jnp.where(observed, values, 0), first_step, axis=1)
     history = jnp.where(has_begun[..., None], history, first.swapaxes(1, 2))
@@ -82,10 +73,7 @@ def track_changes(
 
 
 def masked_mean(
-    x: Float[Array, "..."],
-    mask: Bool[ArrayLike, "..."],
-    axis: int = -1,
-    keepdims: bool = False,
+    x: Float[Array, "..."], mask: Bool[ArrayLike, "..."], axis: int = -1, keepdims: bool = False
 ) -> Float[Array, "..."]:
     """The mean of `x` where `mask` holds, or 0 where it never does. The two need only broadcast."""
     count = jnp.maximum(jnp.sum(mask, axis, keepdims=keepdims), 1).astype(x.dtype)

@@ -1,6 +1,6 @@
 """A running record of each feature's measurements, which knows how long ago they were made."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import flax.linen as nn
 import jax
@@ -98,12 +98,17 @@ class Record(NamedTuple):
     recent_counts: tuple[Float[Array, "*steps features"], ...]  # fading, over each of SPANS
     recent_means: tuple[Float[Array, "*steps features"], ...]
 
+    def aged(self, elapsed: Float[Array, "..."]) -> "Record":
+        """As it stands after that much more time with no measurement."""
+        gap, counts = elapsed[..., None], zip(self.recent_counts, SPANS, strict=True)
+        faded = tuple(count * jnp.exp(-gap / span) for count, span in counts)
+        return self._replace(age=self.age + gap, recent_counts=faded)
+
 
 def elapsed_steps(batch: Sequences, is_timed: bool) -> Float[Array, "batch time"]:
     """The time since the row before: the first delta if `is_timed`, else 1, and 0 on padding."""
-    return jnp.where(batch.valid, batch.delta[..., 0] if is_timed else 1, 0).astype(
-        batch.dense.dtype
-    )
+    elapsed = batch.delta[..., 0] if is_timed else 1
+    return jnp.where(batch.valid, elapsed, 0).astype(batch.dense.dtype)
 
 
 def track(
@@ -116,22 +121,16 @@ def track(
 
     def update(old: Record, now: tuple[Array, Array, Array]) -> tuple[Record, Record]:
         x, is_measured, gap = now
-        counts = zip(old.recent_counts, SPANS, strict=True)
-        faded = tuple(count * jnp.exp(-gap[:, None] / span) for count, span in counts)
-        old = old._replace(age=old.age + gap[:, None], recent_counts=faded)
+        old = old.aged(gap)
         new = jax.tree.map(lambda a, b: jnp.where(is_measured, a, b), _with_value(old, x), old)
         return new, new
 
+    if record is None:
+        zeros = jnp.zeros_like(values[:, 0])
+        record = Record._make([zeros] * 8 + [(zeros,) * len(SPANS)] * 2)
     steps = (values.swapaxes(0, 1), measured.swapaxes(0, 1), elapsed.T)
-    record, records = jax.lax.scan(update, record or _empty_record(values[:, 0]), steps)
+    record, records = jax.lax.scan(update, record, steps)
     return record, jax.tree.map(lambda x: x.swapaxes(0, 1), records)
-
-
-def _empty_record(like: Float[Array, "batch features"]) -> Record:
-    zeros = jnp.zeros_like(like)
-    fields: dict[str, Any] = dict.fromkeys(Record._fields, zeros)
-    fields["recent_counts"] = fields["recent_means"] = (zeros,) * len(SPANS)
-    return Record(**fields)
 
 
 def _with_value(old: Record, x: Float[Array, "batch features"]) -> Record:

@@ -14,7 +14,7 @@ from wavets.cells.base import Carry, Params
 from wavets.cells.scan import first_step
 from wavets.core.sequences import Sequences
 from wavets.networks.contract import Network, Output
-from wavets.networks.front_end import FrontEnd
+from wavets.networks.front_end import FrontEnd, only_signals
 from wavets.networks.layers import Training, drop_features
 from wavets.networks.memory import Past
 
@@ -71,7 +71,8 @@ class RecurrentNetwork(Network):
         """Parameters for batches like this one. `typical_change` is stored, and never trained."""
         params: Params = {"typical_change": typical_change}
         if self.apart:
-            batch, typical_change = _select(batch, typical_change, self._columns(batch)[0])
+            columns = self._columns(batch)[0]
+            batch, typical_change = only_signals(batch, columns), typical_change[columns]
         _, bottom, view = self.front_end(self.front_end.start(batch), batch, typical_change)
         trace, inputs = _no_trace(bottom), bottom
         for depth, cell in enumerate(self.cells):
@@ -84,10 +85,7 @@ class RecurrentNetwork(Network):
             trace = jax.tree.map(lambda x: jnp.repeat(x, batch.dense.shape[1], axis=1), trace)
             inputs = Step(trace.outputs)
         head_key = jax.random.fold_in(key, len(self.cells))
-        return {
-            **params,
-            "head": self.head.init(head_key, None, trace, view, batch, None)["params"],
-        }
+        return params | {"head": self.head.init(head_key, None, trace, view, batch, None)["params"]}
 
     def apply(
         self,
@@ -107,9 +105,8 @@ class RecurrentNetwork(Network):
             return self._apply(params, batch, typical_change, state, training, lead)
 
         def one(columns: Int[Array, " chosen"], state: State | None) -> tuple[State, Output]:
-            own_lead = None if lead is None else _select(lead, typical_change, columns)[0]
-            own = _select(batch, typical_change, columns)
-            return self._apply(params, *own, state, training, own_lead)
+            own, own_lead = only_signals(batch, columns), lead and only_signals(lead, columns)
+            return self._apply(params, own, typical_change[columns], state, training, own_lead)
 
         state, (prediction, probes) = jax.vmap(one, (0, 1), 1)(self._columns(batch), state)
         prediction = jax.tree.map(lambda x: x.swapaxes(1, 3)[:, 0], prediction)
@@ -127,11 +124,7 @@ class RecurrentNetwork(Network):
         training: Training | None,
         lead: Sequences | None,
     ) -> tuple[State, Output]:
-        past, carries, memo = state or (
-            self.front_end.start(batch),
-            (None,) * len(self.cells),
-            None,
-        )
+        past, carries, memo = state or (self.front_end.start(batch), [None] * len(self.cells), None)
         spared = getattr(self.head, "targets", 0)
         if lead is not None:
             past, _, _ = self.front_end(past, drop_features(lead, training, spared), typical_change)
@@ -151,13 +144,6 @@ class RecurrentNetwork(Network):
     def _columns(self, batch: Sequences) -> Int[Array, "targets chosen"]:
         others = range(self.apart, batch.dense.shape[-1])
         return jnp.asarray(np.array([[target, *others] for target in range(self.apart)], np.int32))
-
-
-def _select(
-    batch: Sequences, typical_change: Float[Array, " signals"], columns: Int[Array, " chosen"]
-) -> tuple[Sequences, Float[Array, " chosen"]]:
-    chosen = {name: getattr(batch, name)[..., columns] for name in ("dense", "observed", "origin")}
-    return batch._replace(**chosen), typical_change[columns]
 
 
 def _no_trace(inputs: Step) -> Trace:

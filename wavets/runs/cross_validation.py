@@ -16,9 +16,9 @@ from wavets.api.preparing import understand
 from wavets.api.tasks import get_task, trainable
 from wavets.config import complete
 from wavets.errors import WavetsError, warn
-from wavets.evaluation import bootstrap
-from wavets.evaluation.bootstrap import CaseScores
+from wavets.evaluation import metrics
 from wavets.evaluation.forecaster import check_count
+from wavets.evaluation.metrics import CaseScores
 from wavets.tables import kinds
 from wavets.tables.frames import ID, SPLIT, TIME
 from wavets.tables.splits import (
@@ -123,9 +123,9 @@ def pooled(tests: Iterable[Assessment], groups: pd.Series, how: str) -> CrossVal
     units, noun = _units(pd.concat(keys, ignore_index=True), groups)
     method = (
         f"The held-out predictions of {how} are pooled. The intervals come from "
-        f"{bootstrap.RESAMPLES:,} resamples of {units.max() + 1:,} {noun}, without refitting."
+        f"{metrics.RESAMPLES:,} resamples of {units.max() + 1:,} {noun}, without refitting."
     )
-    scores = bootstrap.score_table(methods, units)
+    scores = metrics.bootstrap_scores(methods, units)
     return CrossValidation(scores, pd.concat(predictions, ignore_index=True), method)
 
 

@@ -9,7 +9,6 @@ from ml_collections import ConfigDict
 
 from wavets.cells import CELLS, LSTM, Cell, Restarted
 from wavets.config import cell_arguments
-from wavets.forecast.cohort import CohortFrontEnd
 from wavets.networks import FrontEnd, RecurrentNetwork
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table
@@ -67,12 +66,10 @@ def build_network(
     sparse = schema.features("sparse")
     on_change = tuple(sparse.index(name) for name in schema.features("changing"))
     is_innovation = model.form == "innovation"
+    rare = tuple(map(schema.targets.index, schema.sparse_targets))
     front_end = FrontEnd(
-        model.level, is_innovation, model.wavelet, model.levels, model.lags, on_change
+        model.level, is_innovation, model.wavelet, model.levels, model.lags, on_change, rare
     )
-    if schema.sparse_targets:
-        places = tuple(map(schema.targets.index, schema.sparse_targets))
-        front_end = CohortFrontEnd(**dataclasses.asdict(front_end), sparse_signals=places)
     cells = [
         build_cell(model) if depth == 0 else LSTM(model.units) for depth in range(model.layers)
     ]

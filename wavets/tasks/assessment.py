@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float64
 
-from wavets.evaluation.bootstrap import CaseScores
-from wavets.evaluation.metrics import Scores
+from wavets.evaluation.metrics import CaseScores, Scores
 from wavets.tables.splits import Prepared
 from wavets.tables.table import Table
 from wavets.tasks.attribution import AttributionTarget
