@@ -8,14 +8,10 @@ from wavets.datasets.simulator import parts
 from wavets.forecast.pretrained import pretraining
 
 
-@pytest.mark.parametrize(
-    "simulate, pace",
-    [(simulator.simulate, pace) for pace in simulator.SHARES]
-    + [(simulator.simulate_widely, pace) for pace in simulator.OPERATION_SHARES],
-)
+@pytest.mark.parametrize("pace", simulator.SHARES)
 @given(seed=st.integers(0, 2**32), length=st.integers(8, 600))
-def test_series_is_finite_and_depends_on_the_seed_alone(simulate, pace, seed, length):
-    first, again = (simulate(np.random.default_rng(seed), length, pace) for _ in "ab")
+def test_series_is_finite_and_depends_on_the_seed_alone(pace, seed, length):
+    first, again = (simulator.simulate(np.random.default_rng(seed), length, pace) for _ in "ab")
     np.testing.assert_array_equal(first.values, again.values)
     assert first.values.shape == (length,) and np.isfinite(first.values[0])
     assert not np.isinf(first.values).any()

@@ -44,7 +44,7 @@ def bounds(values, dated=True):
 
 
 def simulated(seed, pace="daily"):
-    return simulator.simulate_widely(np.random.default_rng(seed), ROWS, pace).values
+    return simulator.simulate(np.random.default_rng(seed), ROWS, pace).values
 
 
 @pytest.mark.parametrize("dated", [True, False])

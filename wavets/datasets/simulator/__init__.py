@@ -21,7 +21,8 @@ SHARES = {
     "business": (25, 30, 5, 33, 2, 4, 1, 0),
     "daily": (12, 60, 10, 6, 4, 6, 2, 0),
     "hourly": (3, 76, 7, 2, 1, 8, 3, 0),
-    "intraday": (2, 66, 7, 4, 1, 16, 3, 1),
+    "minutes": (2, 66, 7, 4, 1, 16, 3, 1),
+    "nested": (25, 35, 6, 2, 1, 7, 24, 0),
     "cyclic": (25, 35, 6, 2, 1, 7, 24, 0),
     "plain": (22, 2, 7, 12, 5, 42, 5, 5),
 }
@@ -29,7 +30,7 @@ OPERATIONS = (
     *(kinds.shop, kinds.demand, kinds.appliances, kinds.body),
     *(kinds.concentration, kinds.compound),
 )
-# The percent of series that `simulate_widely` draws from each of OPERATIONS. The rest are of KINDS.
+# The percent of series that are drawn from each of OPERATIONS. The rest are of KINDS.
 OPERATION_SHARES = {
     "yearly": (0, 0, 0, 0, 0, 4),
     "quarterly": (0, 0, 0, 0, 0, 4),
@@ -43,8 +44,6 @@ OPERATION_SHARES = {
     "cyclic": (0, 0, 5, 2, 2, 5),
     "plain": (0, 0, 10, 14, 4, 5),
 }
-# The paces that SHARES lacks take those of another.
-LIKE_PACES = {"minutes": "intraday", "nested": "cyclic"}
 
 
 class Simulated(NamedTuple):
@@ -53,31 +52,15 @@ class Simulated(NamedTuple):
 
 
 def simulate(rng: Generator, length: int, pace: str) -> Simulated:
-    """One series of a random kind.
+    """One series of a random kind, which may begin late or stop.
 
     Args:
         rng: the source of all its randomness.
         length: its rows, 8 or more.
         pace: a key of SHARES, such as `monthly`.
     """
-    calendar = parts.draw_calendar(rng, pace, length)
-    kind = choose(rng, dict(zip(KINDS, SHARES[pace], strict=True)))
-    values = kind(rng, length, calendar)
-    if chance(rng, 0.03):
-        values = -values
-    return Simulated(_as_recorded(rng, values), calendar)
-
-
-def simulate_widely(rng: Generator, length: int, pace: str) -> Simulated:
-    """`simulate`, with the kinds of OPERATIONS too, and with series that begin late or stop.
-
-    Args:
-        rng: the source of all its randomness.
-        length: its rows, 8 or more.
-        pace: a key of OPERATION_SHARES.
-    """
     calendar, own = parts.draw_calendar(rng, pace, length), OPERATION_SHARES[pace]
-    rest = np.array(SHARES[LIKE_PACES.get(pace, pace)]) * (1 - sum(own) / 100)
+    rest = np.array(SHARES[pace]) * (1 - sum(own) / 100)
     kind = choose(rng, dict(zip(OPERATIONS + KINDS, (*own, *rest), strict=True)))
     values = kind(rng, length, calendar)
     if pace == "nested":

@@ -201,12 +201,9 @@ FIXED = {
 
 
 def draw_calendar(rng: Generator, name: str, length: int) -> Calendar:
-    """One of FIXED, `intraday` or `minutes`; or `nested`, `cyclic` or `plain`, with no dates."""
+    """One of FIXED, or `minutes`; or `nested`, `cyclic` or `plain`, with no dates."""
     if name in FIXED:
         return FIXED[name]
-    if name == "intraday":
-        day = int(rng.choice([4, 6, 8, 12, 48, 48, 96, 96, 144, 288]))
-        return Calendar((day, 7 * day), day * DAYS_A_YEAR, max(min(2 * day, 128), 24))
     if name == "minutes":
         day = int(rng.choice([48, 48, 48, 96, 96, 144, 144, 288, 288, 288, 720, 1440, 1440]))
         horizon = min(day * rng.choice([0.25, 1, 2]), rng.choice([36, 100, 300]))

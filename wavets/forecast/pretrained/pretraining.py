@@ -98,7 +98,7 @@ def _example(rng: Generator, shape: Shape, frequency: str) -> Example:
         longest = min(shape.lead + shape.window, LONGEST.get(frequency, np.inf))
         length = int(rng.uniform(shape.window**0.5, longest**0.5) ** 2)
     reach = 3 * length // 4 if not shape.lead else int(log_uniform(rng, 100, 1000))
-    values, calendar = simulator.simulate_widely(rng, length + reach, frequency)
+    values, calendar = simulator.simulate(rng, length + reach, frequency)
     values = values / (np.nanmax(np.abs(values)) or 1)
 
     usual = rng.integers(1, calendar.horizon + 1, length)
