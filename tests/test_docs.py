@@ -32,10 +32,10 @@ def run(page, monkeypatch, tmp_path):
     """The names that a page's examples define, and the value of each bare expression by line."""
 
     def brief(name):
+        """The same model, trained for fewer steps."""
         config = configs.get_config(name)
-        config.train.update(steps=2, batch_size=2, validate_every=2, progress=False)
-        config.train.pretraining_steps = 0
-        config.model.update(units=4, members=1, pretrained=False)
+        for key in ("steps", "validate_every", "pretraining_steps", "finetune_steps"):
+            config.train[key] = min(config.train[key], 2)
         return config
 
     monkeypatch.setattr(wavets, "get_config", brief)
@@ -67,7 +67,8 @@ def test_python_examples_run_and_give_the_columns_that_they_promise(page, monkey
     if "Elman" in names:
         config = wavets.get_config("wrnn")
         config.model.cell, config.train.calibration_horizon = "elman", 0
-        assert wavets.fit(config, waves()).params["layer_0"]["kernel"].shape[-1] == 4
+        kernel = wavets.fit(config, waves()).params["layer_0"]["kernel"]
+        assert kernel.shape[-1] == config.model.units
 
 
 def commands(text):
