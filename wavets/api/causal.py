@@ -134,6 +134,44 @@ class CausalModel(Model):
         return self._for_influence(frame, target, future, holidays).answer(frame, influence, season)
 
     @keeps_kind
+    def influence_by_level(
+        self,
+        frame: Data,
+        *,
+        at: int = -1,
+        target: str | None = None,
+        future: Data = None,
+        season: Season = None,
+        holidays: str | None = None,
+    ) -> Data:
+        """Split a Wavelet RNN's `influence` by wavelet level.
+
+        Args:
+            frame: the data.
+            at: the last row that the forecast sees.
+            target: the column whose next value to explain; by default the first.
+            future: as for `forecast`.
+            season: as for `forecast`.
+            holidays: as for `forecast`.
+
+        Returns:
+            `unique_id, ds, variable, level, influence, learned`. The levels sum to the total.
+            `learned` leaves out what would hold if the signal merely stayed where it is.
+
+        Raises:
+            WavetsError: as for `influence`, or if the model has no levels.
+
+        Examples:
+            >>> model.influence_by_level(sales)["level"].unique().tolist()
+            ['a7', 'd7', 'd6', 'd5', 'd4', 'd3', 'd2', 'd1']
+        """
+
+        def by_level(model: Self, part: pd.DataFrame) -> pd.DataFrame:
+            return Explainer.of(model, model.read(part), at, target, 1, future).by_level()
+
+        return self._for_influence(frame, target, future, holidays).answer(frame, by_level, season)
+
+    @keeps_kind
     def influence_matrix(
         self,
         frame: Data,

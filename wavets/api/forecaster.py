@@ -14,7 +14,6 @@ from wavets.detect.anomalies import AnomalyStreamHandler, alarms_among, score_ro
 from wavets.errors import WavetsError, warn
 from wavets.evaluation.forecaster import Levels
 from wavets.evaluation.intervals import check_levels
-from wavets.explain.influence import Explainer
 from wavets.explain.stretches import influential_motifs
 from wavets.forecast.covariates.roles import with_roles
 from wavets.forecast.covariates.streaming import Windows
@@ -414,44 +413,6 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
             columns, told = None, self
         model = with_params(told.suited_to(columns, season), params)
         return apply(model._method, values, horizon, quantiles, (known, past), frame, future)
-
-    @keeps_kind
-    def influence_by_level(
-        self,
-        frame: Data,
-        *,
-        at: int = -1,
-        target: str | None = None,
-        future: Data = None,
-        season: Season = None,
-        holidays: str | None = None,
-    ) -> Data:
-        """Split a Wavelet RNN's `influence` by wavelet level.
-
-        Args:
-            frame: the data.
-            at: the last row that the forecast sees.
-            target: the column whose next value to explain; by default the first.
-            future: as for `forecast`.
-            season: as for `forecast`.
-            holidays: as for `forecast`.
-
-        Returns:
-            `unique_id, ds, variable, level, influence, learned`. The levels sum to the total.
-            `learned` leaves out what would hold if the signal merely stayed where it is.
-
-        Raises:
-            WavetsError: as for `influence`, or if the model has no levels.
-
-        Examples:
-            >>> model.influence_by_level(sales)["level"].unique().tolist()
-            ['a7', 'd7', 'd6', 'd5', 'd4', 'd3', 'd2', 'd1']
-        """
-
-        def by_level(model: Self, part: pd.DataFrame) -> pd.DataFrame:
-            return Explainer.of(model, model.read(part), at, target, 1, future).by_level()
-
-        return self._for_influence(frame, target, future, holidays).answer(frame, by_level, season)
 
     @keeps_kind
     def influential_motifs(self, frame: Data, clusters: int = 4) -> Data:
