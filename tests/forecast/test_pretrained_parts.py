@@ -7,7 +7,7 @@ import pytest
 
 from wavets import wavelets
 from wavets.cells import Step, scan
-from wavets.forecast.pretrained.candidates import Context, SeasonalLags, decompose
+from wavets.forecast.pretrained.candidates import Context, SeasonalLags, context_of
 from wavets.forecast.pretrained.front_end import FrontEnd, Signal
 from wavets.forecast.pretrained.network import Smoothers, broadcasting
 from wavets.forecast.pretrained.seasons import find_seasons
@@ -30,9 +30,9 @@ def read(values, distance=1.0):
     piece, past, rows, each = stored(FRONT_END, values)
     seasons = jnp.tile(jnp.array([[7.0], [30.4]]), ROWS)
     past, inputs = FRONT_END.read(past, piece, rows, each, seasons)
-    known = SETTINGS, FRONT_END.lookback(rows, jnp.array([ROWS - 1]), each.age[-1:]), seasons[:, :1]
-    parts = decompose(*known, FRONT_END.span)
-    context = Context(*known, None, None, inputs.unit[-1:], None, None, None, *parts)
+    back = FRONT_END.lookback(rows, jnp.array([ROWS - 1]), each.age[-1:])
+    encoded = dict.fromkeys(Context._fields[-6:]) | {"unit": inputs.unit[-1:]}
+    context = context_of(SETTINGS, back, seasons[:, :1], FRONT_END.span, **encoded)
     return past, inputs, context, SeasonalLags.of(context, jnp.full(1, distance))
 
 

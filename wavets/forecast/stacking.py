@@ -14,11 +14,11 @@ from wavets.forecast import blending
 from wavets.forecast.calibrating import tested_horizon, truths_after, validation_cutoffs
 from wavets.forecast.params import Stacking
 from wavets.forecast.predicting import NetworkForecaster
+from wavets.forecast.pretrained.settings import interval_width
 from wavets.tables.schema import STEP_ROLES
 from wavets.tables.splits import Prepared
-from wavets.tasks.fitted import Fitted, Kind
+from wavets.tasks.fitted import Kind
 
-Errors = Float64[np.ndarray, "cutoffs targets horizon"]
 # Blend weights are tested on at most this many cutoffs and forecasts, a few seconds of work.
 MOST_CUTOFFS, MOST_FORECASTS = 4000, 200_000
 FEWEST_VALUES, FEWEST_TRAINING_ROWS = 400, 4
@@ -44,20 +44,6 @@ def could_improve(config: ConfigDict, prepared: Prepared) -> bool:
     return was_asked or not is_alone or has_value.sum() >= FEWEST_VALUES
 
 
-def stacked(model: Kind, prepared: Prepared) -> Kind:
-    """`model`, with the blend weights of its fitted parts, and their intervals."""
-    trial = _Trial(model, prepared)
-    if not model.trained_params or not len(trial.cutoffs):
-        return model
-    usual_length = np.median(prepared.training_rows().lengths)
-    ready = np.float32(np.clip(usual_length, 4, max(model.config.model.lags, 16)))
-    stacking, calibration = trial.weights(model, ready)
-    calibrated = model.calibrated | {"stacking": stacking}
-    if model.config.train.calibration_horizon:
-        calibrated["calibration"] = calibration
-    return model.replaced(calibrated=calibrated)
-
-
 class Cases(NamedTuple):
     """Validation forecasts of one target."""
 
@@ -66,58 +52,54 @@ class Cases(NamedTuple):
     stretches: Int[np.ndarray, " cases"]
 
 
-class _Trial:
-    """Forecasts from the same validation cutoffs, and their errors."""
+def stacked(model: Kind, prepared: Prepared) -> Kind:
+    """`model`, with the blend weights of its fitted parts, and their intervals.
 
-    def __init__(self, model: Fitted, prepared: Prepared) -> None:
-        self.table, self.horizon = prepared.table, tested_horizon(model.config)
-        most = min(MOST_CUTOFFS, MOST_FORECASTS // (self.horizon * len(model.schema.targets)) + 1)
-        self.cutoffs = validation_cutoffs(prepared, model.config.report.warmup, most)
-        self.owners = self.table.series[self.cutoffs]
+    For each octave of steps, the linear path's weight comes first, and the cell's on top of that.
+    """
+    table, config, targets = prepared.table, model.config, len(model.schema.targets)
+    horizon = tested_horizon(config)
+    most = min(MOST_CUTOFFS, MOST_FORECASTS // (horizon * targets) + 1)
+    cutoffs = validation_cutoffs(prepared, config.report.warmup, most)
+    if not model.trained_params or not len(cutoffs):
+        return model
+    forecaster, owners = NetworkForecaster(model), table.series[cutoffs]
+    function = forecaster.function(horizon, with_own=True)
+    sources, origin = forecaster.sources_at(function, table, cutoffs)
+    truths = truths_after(forecaster, table, cutoffs, horizon).swapaxes(1, 2) - origin[..., None]
+    base, own = sources.base, sources.own
+    calibration = Calibration.fit(((truths - own.mean) / own.spread).swapaxes(1, 2))
 
-    def weights(self, model: Fitted, ready: np.float32) -> tuple[Stacking, Calibration]:
-        """For each octave of steps: first the linear path's, then the cell's on top of that."""
-        forecaster = NetworkForecaster(model)
-        function = forecaster.function(self.horizon, with_own=True)
-        sources, origin = forecaster.sources_at(function, self.table, self.cutoffs)
-        truths = truths_after(forecaster, self.table, self.cutoffs, self.horizon).swapaxes(1, 2)
-        truths, base, own = truths - origin[..., None], sources.base, sources.own
-        calibration = Calibration.fit(((truths - own.mean) / own.spread).swapaxes(1, 2))
+    offsets = base.quantiles - base.median[..., None]
+    offsets = np.stack([blending.offset_at(offsets, share) for share in SHARES], axis=-1)
+    widths = [np.sign(x - 0.5) * calibration.width(abs(200 * x - 100), horizon) for x in SHARES]
+    widening = own.spread[..., None] * np.transpose(widths) - offsets
+    errors = (truths - blending.base_median(sources))[..., None] - offsets
+    usual_length = np.median(prepared.training_rows().lengths)
+    ready = np.float32(np.clip(usual_length, 4, max(config.model.lags, 16)))
+    readiness = blending.readiness(base, ready, np)[..., None]
+    # How far each part would move each quantile, at a weight of 1.
+    moves = [readiness * (x[..., None] + widening) for x in blending.residuals(sources, np)]
+    # Half the 80% interval is about a typical error, and puts all series on one scale.
+    halves = pd.DataFrame(interval_width(base.quantiles).swapaxes(1, 2).reshape(-1, targets) / 2)
+    unit = halves.groupby(owners.repeat(horizon)).transform("mean").to_numpy()[::horizon]
 
-        offsets = base.quantiles - base.median[..., None]
-        offsets = np.stack([blending.offset_at(offsets, share) for share in SHARES], axis=-1)
-        widths = [
-            np.sign(x - 0.5) * calibration.width(abs(200 * x - 100), self.horizon) for x in SHARES
-        ]
-        widening = own.spread[..., None] * np.transpose(widths) - offsets
-        errors = (truths - blending.base_median(sources))[..., None] - offsets
-        readiness = blending.readiness(base, ready, np)[..., None]
-        # How far each part would move each quantile, at a weight of 1.
-        moves = [readiness * (x[..., None] + widening) for x in blending.residuals(sources, np)]
-        # Half the 80% interval is about a typical error, and puts all series on one scale.
-        unit = self._by_series(blending.width_of(base) / 2)
-
-        weights = np.zeros((len(moves), self.horizon, errors.shape[1]), np.float32)
-        for octave, target in np.ndindex(self.horizon.bit_length(), errors.shape[1]):
-            steps = slice(2**octave - 1, 2 ** (octave + 1) - 1)
-            # Forecasts that overlap err together, so evidence is counted by stretches of time.
-            length = max(min(2 ** (octave + 1), self.horizon), SHORTEST_STRETCH)
-            stretches = self.owners * len(self.table.values)
-            stretches += self.table.position[self.cutoffs] // length
-            left, whole = errors[:, target, steps], np.array([x[:, target, steps] for x in moves])
-            is_known = np.isfinite(left + whole.sum(0)).all(-1) & (unit[:, target, None] > 0)
-            cutoff = np.nonzero(is_known)[0]
-            cases = Cases(left[is_known], unit[cutoff, target], stretches[cutoff])
-            weights[:, steps, target] = part_weights(
-                cases, whole[:, is_known], model.config.train.loss
-            )[:, None]
-        return Stacking(weights[0], ready, *weights[1:]), calibration
-
-    def _by_series(self, sizes: Errors) -> Float64[np.ndarray, "cutoffs targets"]:
-        """Each target's mean over the steps and cutoffs of its series."""
-        flat = pd.DataFrame(sizes.swapaxes(1, 2).reshape(-1, sizes.shape[1]))
-        means = flat.groupby(self.owners.repeat(sizes.shape[2])).transform("mean")
-        return means.to_numpy()[:: sizes.shape[2]]
+    weights = np.zeros((len(moves), horizon, targets), np.float32)
+    for octave, target in np.ndindex(horizon.bit_length(), targets):
+        steps = slice(2**octave - 1, 2 ** (octave + 1) - 1)
+        # Forecasts that overlap err together, so evidence is counted by stretches of time.
+        length = max(min(2 ** (octave + 1), horizon), SHORTEST_STRETCH)
+        stretches = owners * len(table.values) + table.position[cutoffs] // length
+        left, whole = errors[:, target, steps], np.array([x[:, target, steps] for x in moves])
+        is_known = np.isfinite(left + whole.sum(0)).all(-1) & (unit[:, target, None] > 0)
+        cutoff = np.nonzero(is_known)[0]
+        cases = Cases(left[is_known], unit[cutoff, target], stretches[cutoff])
+        shares = part_weights(cases, whole[:, is_known], config.train.loss)
+        weights[:, steps, target] = shares[:, None]
+    calibrated = model.calibrated | {"stacking": Stacking(weights[0], ready, *weights[1:])}
+    if config.train.calibration_horizon:
+        calibrated["calibration"] = calibration
+    return model.replaced(calibrated=calibrated)
 
 
 def part_weights(

@@ -19,10 +19,11 @@ from wavets.core.sequences import STEP_FIELDS
 from wavets.forecast.covariates import effects as parts
 from wavets.forecast.covariates.effects import REACH, Course, Effects, Window
 from wavets.forecast.covariates.regression import History, learn
-from wavets.forecast.covariates.related import LEADER_ROWS, Relatives
 from wavets.forecast.covariates.windows import (
+    LEADER_ROWS,
     MOST_ROWS,
     READ_ROWS,
+    Relatives,
     history_of,
     learned_rows,
     window_of,

@@ -5,6 +5,7 @@
 `r` is the series as it would have been with every column at its median.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -22,8 +23,8 @@ PAST_LAGS, HARMONICS = 6, 10
 PAST_GROUPS = np.repeat(np.arange(4), (1, 2, PAST_LAGS - 3, len(SPANS)))
 # The link is a power of the target plus this share of its mean, so that it can take a zero.
 OFFSET = 0.1
-# The slope beyond the values seen is trusted to within this share of itself.
-SLOPE_DOUBT = 0.5
+# A value this many times a column's usual range outside that range is a placeholder.
+OUTLIER_RANGES = 6.0
 
 
 class Window(NamedTuple):
@@ -45,6 +46,36 @@ class Columns(NamedTuple):
     persistence: Any  # the share of a value that is left after a row of a gap
     sane: Any  # [2, column]: a past value outside these is a placeholder
     seen: Any  # [2, column]: the range learned from
+
+    @classmethod
+    def of(cls, each: Sequence[np.ndarray], blanks: Sequence[np.ndarray]) -> list["Columns"]:
+        """For each series its own centre and range, and one gain for all, so they share weights.
+
+        Args:
+            each: the series' rows, as `[time, column]`.
+            blanks: what a blank stands for in each; NaN for a gap.
+        """
+        found, centred = [], []
+        for values, blank in zip(each, blanks, strict=True):
+            values = np.where(np.isnan(values), blank, values)
+            # Quantiles of the values given, or 0 without any. Each is one of the values.
+            last = np.maximum((~np.isnan(values)).sum(axis=0) - 1, 0)
+            ranks = np.outer((0.02, 0.25, 0.5, 0.75, 0.98), last).round().astype(int)
+            quantiles = np.take_along_axis(np.sort(values, axis=0), ranks, axis=0)
+            low, lower, median, upper, high = np.nan_to_num(quantiles)
+            # A column that is mostly one value lists events, and any size of event may be real.
+            margin = np.where(upper > lower, OUTLIER_RANGES * (high - low), np.inf)
+            is_sane = (values >= low - margin) & (values <= high + margin)
+            centred.append(np.where(is_sane, values - median, np.nan))
+            found.append((blank, median, np.stack([low - margin, high + margin])))
+        pooled = np.concatenate(centred)
+        given, is_given = np.nan_to_num(pooled), ~np.isnan(pooled)
+        spread = np.sqrt((given**2).sum(axis=0) / np.maximum(is_given.sum(axis=0), 1))
+        gain = 1 / np.where(spread > 0, spread, 1)
+        squares, products = (given[:-1] ** 2 * is_given[1:]).sum(0), (given[1:] * given[:-1]).sum(0)
+        kept = np.divide(products, squares, np.ones_like(gain), where=squares > 0).clip(0, 1)
+        seen = np.stack([given.min(axis=0), given.max(axis=0)]) * gain
+        return [cls(blank, median, gain, kept, sane, seen) for blank, median, sane in found]
 
     def read(self, values: Any, is_plan: Any, xp: Any) -> Any:
         """Standardised, and with no gap. A plan means what it says, however far out."""
@@ -154,7 +185,7 @@ def without_effects(effects: Effects, course: Course, target: Any, xp: Any) -> A
 
 def effect_ahead(effects: Effects, course: Course, origins: Any, distances: range, xp: Any) -> Any:
     """As `[origin, distance]`, with no past column read after the origin."""
-    rows, steps = _places(effects, course, origins, distances, xp)
+    rows, steps = _indices(effects, course, origins, distances, xp)
     return course.known[rows] + course.inputs[origins] @ effects.ahead[:, steps]
 
 
@@ -162,7 +193,7 @@ def with_effects(
     effects: Effects, course: Course, origins: Any, distances: range, quantiles: Any, xp: Any
 ) -> Any:
     """From the `quantiles` of `r`, as `[origin, distance, quantile]`, to those of the target."""
-    rows, steps = _places(effects, course, origins, distances, xp)
+    rows, steps = _indices(effects, course, origins, distances, xp)
     posterior = ((course.features[rows] @ effects.covariance) * course.features[rows]).sum(axis=-1)
     variance = xp.maximum(posterior, 0) + course.beyond[rows] + effects.ahead_variance[steps][None]
     z, normal = effects.link.apply(quantiles, xp), NORMAL_SCORES.astype(quantiles.dtype)[None, None]
@@ -173,7 +204,7 @@ def with_effects(
     return effects.link.moved(quantiles, effect[..., None] + wider - offsets, xp)
 
 
-def _places(effects: Effects, course: Course, origins: Any, distances: range, xp: Any) -> tuple:
+def _indices(effects: Effects, course: Course, origins: Any, distances: range, xp: Any) -> tuple:
     """The rows forecast, and the columns of `Effects.ahead`, whose last season repeats."""
     steps, season = np.array(distances, np.int32), xp.round(effects.seasons[0]).astype(np.int32)
     period = xp.where((season > 1) & (season <= MEMORY), season, 1)
@@ -223,9 +254,8 @@ def running_means(x: Any, xp: Any, spans: tuple[int, ...] = SPANS) -> list:
     def step(means: Any, value: Any) -> tuple[Any, Any]:
         return (means + rates * (value[None] - means),) * 2
 
-    return list(
-        jax.lax.scan(step, xp.zeros((len(spans), x.shape[1]), x.dtype), x)[1].swapaxes(0, 1)
-    )
+    start = xp.zeros((len(spans), x.shape[1]), x.dtype)
+    return list(jax.lax.scan(step, start, x)[1].swapaxes(0, 1))
 
 
 def changes(x: Any, xp: Any) -> Any:

@@ -1,12 +1,16 @@
-"""Learn the effects of other columns from a series' own past, on the host."""
+"""Learn the effects of other columns from a series' own past, on the host.
 
-from collections.abc import Sequence
-from typing import NamedTuple
+Groups of features are chosen by an F test on whitened rows, and then shrunk by the evidence.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from wavets.forecast.covariates import effects as parts
-from wavets.forecast.covariates.columns import readings
 from wavets.forecast.covariates.effects import (
     KNOWN_GROUPS,
     MEMORY,
@@ -18,10 +22,12 @@ from wavets.forecast.covariates.effects import (
     flat,
     lagged,
 )
-from wavets.forecast.covariates.whitening import Leads, Whitening, forward_selection, tamed
-from wavets.forecast.evidence import Sums, ridge_by_evidence
+from wavets.forecast.covariates.whitening import Leads, Whitening, tamed
+from wavets.forecast.evidence import Sums, forward_selection, ridge_by_evidence
+from wavets.tables.future import FEWEST_ROWS
 
-FEWEST_ROWS = 11
+# Further ahead than one step, the past columns would not be known.
+PAST_LEADS = {1: 1.0}
 # Errors eight steps ahead show slow effects. They overlap, so they are weak evidence in a search.
 SEARCH_LEADS, LAST_LEADS = {1: 0.8, 8: 0.08}, {1: 0.5, 8: 0.35}
 # The most columns of each role that get weights.
@@ -43,6 +49,8 @@ OTHER_START_ERROR = 0.7
 EVIDENCE_ROUNDS = 6
 # A plan of which nothing is known may move a positive series by its deviation and this share.
 UNKNOWN_SHARE = 0.3
+# The slope beyond the values seen is trusted to within this share of itself.
+SLOPE_DOUBT = 0.5
 
 
 class History(NamedTuple):
@@ -61,287 +69,246 @@ def learn(histories: Sequence[History], seasons: tuple[float, float]) -> list[Ef
         histories: of one target.
         seasons: the steps in the first and the second season; below 2 for none.
     """
-    problem = _Problem(histories, seasons)
-    if problem.first is None:
-        return problem.effects(None)
-    fit = problem.searched() if problem.lags[0].size else None
-    if fit is None or not problem.reads_past(fit):
-        problem.leave_past()
-        fit = problem.searched()
-        problem.leads = LAST_LEADS
-    return problem.effects(problem.refitted(fit))
+    panel, fit = _Panel(histories, seasons), None
+    design = _Design(panel)
+    if panel.first is not None:
+        if design.lags.size:
+            fit = _search(panel, design, PAST_LEADS)
+        if fit is None or not _reads_past(panel, design, fit):
+            design.is_live[design.width :] = False
+            fit = _search(panel, design, SEARCH_LEADS)._replace(leads=LAST_LEADS)
+        # Whitened anew, and without the spikes that the weights do not explain.
+        explained = design.features @ fit.weights
+        targets = explained + panel.each(tamed, fit.targets - explained)
+        fit = panel.whitened(fit._replace(targets=targets), explained)
+    return _effects(panel, design, fit)
 
 
 class _Fit(NamedTuple):
-    power: float
-    targets: list[np.ndarray]  # on the link's scale, with their gaps filled
-    whitening: Whitening  # of what the weights leave
-    groups: list[int]
-    weights: np.ndarray
+    power: float  # of the link
+    leads: Leads
+    targets: np.ndarray  # on the link's scale, with their gaps filled
+    whitening: Any = None  # of what the weights leave
+    groups: Sequence[int] = ()
+    weights: np.ndarray = np.zeros(0)
 
 
-class _Problem:
-    """The features of some series: those of the known columns, the events, and the past columns."""
+class _Panel:
+    """The series to learn from. Their rows lie end to end, in `window` and in all arrays."""
 
     def __init__(self, histories: Sequence[History], seasons: tuple[float, float]) -> None:
-        self.histories, self.windows = histories, [each.window for each in histories]
-        # Further ahead than one step, the past columns would not be known.
-        self.leads: Leads = {1: 1.0}
-        self.is_seen = [~np.isnan(window.target) for window in self.windows]
-        longest = max(map(len, self.is_seen))
-        self.seasons = np.array([x if 2 <= x < longest / 3 else 0 for x in seasons], float)
+        self.histories, windows = histories, [each.window for each in histories]
+        self.window = Window(*map(np.concatenate, zip(*windows, strict=True)))
+        lengths = [len(window.target) for window in windows]
+        self.series = [slice(*ends) for ends in itertools.pairwise(np.cumsum([0, *lengths]))]
+        self.is_seen, self.longest = ~np.isnan(self.window.target), max(lengths)
+        cycles = np.array([x if 2 <= x < self.longest / 3 else 0 for x in seasons], float)
         # The phases of several series do not line up.
-        self.phases = self.seasons * (len(histories) == 1)
-        self.cycles = [parts.harmonics(x.position, self.phases, np) for x in self.windows]
+        self.season, self.phases = round(cycles[0]), cycles * (len(histories) == 1)
         is_positive = all(np.nanmin(x.window.target, initial=np.inf) >= x.zero for x in histories)
         self.powers = POWERS if is_positive else POWERS[:1]
         self.links = [link_of(each, is_positive) for each in histories]
-        counts = [seen.sum() for seen in self.is_seen]
-        has_rows = sum(counts) >= FEWEST_ROWS and max(counts) > FEWEST_ROWS / 2
-        self.first = self.start(self.powers[len(self.powers) // 2]) if has_rows else None
+        counts = [self.is_seen[rows].sum() for rows in self.series]
+        self.first = None  # a fit with no effects, if there are rows enough for any
+        if sum(counts) >= FEWEST_ROWS and max(counts) > FEWEST_ROWS / 2:
+            self.first = self.whitened(self.start(self.powers[len(self.powers) // 2], PAST_LEADS))
 
-        self.known, known, self.chosen_known = self._role("known", range(3))
-        self.past, past, self.chosen_past = self._role("past", range(1, 4))
-        self.all_known, self.own_known = known, [x[:, self.chosen_known] for x in known]
-        self.lags = [flat(parts.past_features(x[:, self.chosen_past], np)) for x in past]
-        self.features = [
-            np.hstack(
-                [flat(parts.known_features(x, x, cycles, np)), window.events, lagged(lags, 1)],
-                dtype=np.float32,
-            )
-            for x, cycles, window, lags in zip(
-                self.own_known, self.cycles, self.windows, self.lags, strict=True
-            )
-        ]
-        # Until the series has come back from a holiday, it could as well have changed for good.
-        settling = min(max(SETTLING_SEASONS * round(self.seasons[0]), 16), longest // 4) or 1
-        has_occurred = np.any([x.events[:-settling].any(axis=0) for x in self.windows], axis=0)
-        roles = (
-            (KNOWN_GROUPS, len(self.chosen_known), known[0].shape[1]),
-            (np.zeros(1, int), len(has_occurred), has_occurred.sum()),
-            (PAST_GROUPS, len(self.chosen_past), past[0].shape[1]),
-        )
-        sizes = np.concatenate([np.tile(np.bincount(own), count) for own, count, _ in roles])
-        self.groups = np.repeat(np.arange(len(sizes)), sizes)
-        # A column's own value is the likeliest to matter, and gets half of its chance.
-        shares = [
-            np.tile(np.append(own.max() or 1, np.ones(own.max())) / max(2 * own.max(), 1), count)
-            / max(tried, 1)
-            for own, count, tried in roles
-        ]
-        self.chances = CHANCE * np.concatenate(shares)
-        self.is_live = np.any([x.any(axis=0) for x in self.features], axis=0)
-        self.is_live[len(self.chosen_known) * len(KNOWN_GROUPS) :][: len(has_occurred)] &= (
-            has_occurred
-        )
-        # Bends and phases of a rare event could not be told from the event itself.
-        self.is_common = (np.concatenate(self.own_known) != 0).sum(axis=0) >= COMMON_ROWS
-        ways = self.is_common[:, None] | (KNOWN_GROUPS < 2)
-        # Nor could the aftermath of one that has only just happened.
-        ways[:, KNOWN_GROUPS == 1] = np.any([x[:-1].any(axis=0) for x in self.own_known], axis=0)[
-            :, None
-        ]
-        self.is_live[: ways.size] &= ways.ravel()
+    def each(self, function: Callable, *arrays: np.ndarray) -> np.ndarray:
+        """A `function` of each series' rows by themselves."""
+        return np.concatenate([function(*(x[rows] for x in arrays)) for rows in self.series])
 
-    def searched(self) -> _Fit:
-        """A first turn on each link, and one or two more on the best."""
-        fit = self._settled(
-            min(map(self.selected, map(self._calm_start, self.powers)), key=self.miss)
-        )
-        # The errors' own memory can mimic a smooth column, so plain least squares is a start too.
-        values = np.concatenate([x - x.mean(axis=0) for x in self.own_known])
-        left = [z - x @ fit.weights for z, x in zip(fit.targets, self.features, strict=True)]
-        if not 0 < 10 * values.shape[1] <= len(values):
-            return fit
-        slopes = np.linalg.lstsq(values, np.concatenate([z - z.mean() for z in left]), 1e-6)[0]
-        explained = [
-            z - e + x @ slopes for z, e, x in zip(fit.targets, left, self.own_known, strict=True)
-        ]
-        other = self._fit(fit.power, fit.targets, explained, [], fit.weights)
-        if self.miss(other) > OTHER_START_ERROR * self.miss(fit):
-            return fit
-        return min(fit, self._settled(self.selected(other)), key=self.miss)
+    def start(self, power: float, leads: Leads) -> _Fit:
+        pairs = zip(self.links, self.histories, strict=True)
+        targets = [link._replace(power=power).apply(x.window.target, np) for link, x in pairs]
+        return _Fit(power, leads, self.each(_bridged, np.concatenate(targets), self.is_seen))
 
-    def _settled(self, fit: _Fit) -> _Fit:
-        again = self.selected(fit)
-        return again if set(again.groups) == set(fit.groups) else self.selected(again)
+    def whitened(self, fit: _Fit, explained: Any = 0) -> _Fit:
+        residuals = self.each(_bridged, fit.targets - explained, self.is_seen)
+        whitening = Whitening.of(residuals, self.is_seen, self.series, self.season, fit.leads)
+        return fit._replace(targets=residuals + explained, whitening=whitening)
 
-    def _calm_start(self, power: float) -> _Fit:
-        """`start`, less any huge spike at a row where no column does anything rare."""
-        fit, targets = self.start(power), []
-        for z, x, window in zip(fit.targets, self.features, self.windows, strict=True):
-            is_rare = (np.abs(x) > RARE_DEVIATIONS).any(axis=1) | window.events.any(axis=1)
-            is_spike = ~is_rare & ~np.isclose(z, tamed(z, SPIKE_DEVIATIONS))
-            targets.append(np.where(is_spike, tamed(z, 0.0), z))
-        return self._fit(power, targets, [0] * len(targets), [], fit.weights)
-
-    def refitted(self, fit: _Fit) -> _Fit:
-        """The same weights, whitened anew, and without the spikes that they do not explain."""
-        explained = [x @ fit.weights for x in self.features]
-        targets = [x + tamed(z - x) for z, x in zip(fit.targets, explained, strict=True)]
-        return self._fit(fit.power, targets, explained, fit.groups, fit.weights)
-
-    def reads_past(self, fit: _Fit) -> bool:
-        """Whether the past columns explain enough to pay for having to be forecast themselves."""
-        width = len(self.groups) - self.lags[0].shape[1]
-        if not fit.weights[width:].any():
-            return False
-        rest = [
-            z - x[:, :width] @ fit.weights[:width]
-            for z, x in zip(fit.targets, self.features, strict=True)
-        ]
-        without = self._fit(fit.power, rest, [0] * len(rest), [], fit.weights)
-        errors = [np.abs(np.concatenate(each.whitening.errors)).mean() for each in (fit, without)]
-        return bool(errors[0] < PAST_ERROR * errors[1])
-
-    def leave_past(self) -> None:
-        self.is_live[len(self.groups) - self.lags[0].shape[1] :] = False
-        self.leads = SEARCH_LEADS
-
-    def start(self, power: float) -> _Fit:
-        links = [link._replace(power=power) for link in self.links]
-        targets = [link.apply(x.target, np) for link, x in zip(links, self.windows, strict=True)]
-        return self._fit(power, targets, [0] * len(targets), [], np.zeros(0))
-
-    def selected(self, fit: _Fit) -> _Fit:
-        """One turn: choose the groups and their weights, then whiten by what they leave."""
-        live, weights = self.is_live, np.zeros(len(self.groups))
-        sums = fit.whitening.sums([x[:, live] for x in self.features], fit.targets)
-        groups, weights[live] = forward_selection(sums, self.groups[live], self.chances)
-        return self._fit(
-            fit.power, fit.targets, [x @ weights for x in self.features], groups, weights
-        )
-
-    def miss(self, fit: _Fit) -> float:
+    def error(self, fit: _Fit) -> float:
         """The mean error in the series' own units, but for spikes, by which links compare."""
-        misses = []
-        for link, window, errors in zip(
-            self.links, self.windows, fit.whitening.errors, strict=True
-        ):
-            moved = link._replace(power=fit.power).moved(window.target, -errors, np)
-            misses.append(np.abs(moved - window.target)[-2000:] / link.unit)
-        sizes = np.concatenate(misses)
+        each = []
+        for link, rows, errors in zip(self.links, self.series, fit.whitening.errors, strict=True):
+            target = self.window.target[rows]
+            moved = link._replace(power=fit.power).moved(target, -errors, np)
+            each.append(np.abs(moved - target)[-2000:] / link.unit)
+        sizes = np.concatenate(each)
         return float(np.nanmean(np.minimum(sizes, 5 * np.nanquantile(sizes, 0.95))))
 
-    def effects(self, fit: _Fit | None) -> list[Effects]:
-        """Shrink the chosen groups by the evidence, beside random units of the chosen columns."""
-        count, width = len(self.chosen_known), len(self.groups) - self.lags[0].shape[1]
-        weights, covariance = np.zeros(len(self.groups)), np.zeros((len(self.groups),) * 2)
-        taken = np.isin(self.groups, fit.groups if fit else []) & self.is_live
-        is_used = taken[: count * len(KNOWN_GROUPS)].reshape(count, len(KNOWN_GROUPS)).any(axis=1)
-        # A column that matters may do so in any way that there are rows enough to tell.
-        has_many = sum(map(np.sum, self.is_seen)) >= UNIT_ROWS
-        ways = is_used[:, None] & (has_many | (KNOWN_GROUPS < 2))
-        taken[: ways.size] |= ways.ravel() & self.is_live[: ways.size]
-        mixing, unit_groups = _mixing(is_used & self.is_common, self.cycles[0].any(axis=0))
-        unit_weights, optimism = np.zeros(UNITS), 1.0
-        if fit and taken.any():
-            features, groups = [x[:, taken] for x in self.features], self.groups[taken]
-            ridge = _ridge(fit.whitening.sums(features, fit.targets), groups)
-            if (is_used & self.is_common).any() and has_many:
-                units = [
-                    parts.unit_features(*each, mixing, np)
-                    for each in zip(self.own_known, self.cycles, strict=True)
-                ]
-                both = [
-                    np.hstack(each, dtype=np.float32) for each in zip(features, units, strict=True)
-                ]
-                bent = _ridge(
-                    fit.whitening.sums(both, fit.targets), np.append(groups, -1 - unit_groups)
-                )
-                if bent.expected_error < ridge.expected_error:
-                    ridge, unit_weights = bent, bent.weights[len(groups) :]
-            weights[taken], optimism = ridge.weights[: len(groups)], ridge.optimism
-            if not unit_weights.any():
-                covariance[np.ix_(taken, taken)] = ridge.covariance
-        ahead, variance = _carrying(self.lags, weights[width:])
 
-        slopes = np.zeros(self.all_known[0].shape[1])
-        slopes[self.chosen_known] = weights[: count * len(KNOWN_GROUPS) : len(KNOWN_GROUPS)]
-        doubt, deviation = np.full(len(slopes), 1e9), 0.0
-        if fit:
-            precision = (fit.whitening.rows(self.all_known) ** 2).sum(axis=0)
-            doubt = np.hypot(parts.SLOPE_DOUBT * slopes, 1 / np.sqrt(precision + 1e-18))
-            deviation = np.mean([x.std() for x in fit.targets]) + UNKNOWN_SHARE * (
-                len(self.powers) > 1
-            )
-        power = fit.power if fit and taken.any() else 1.0
-        return [
-            Effects(
-                rows=window.position[-1] + 1,
-                link=link._replace(power=power),
-                seasons=self.phases,
-                known=known,
-                past=past,
-                chosen_known=self.chosen_known,
-                chosen_past=self.chosen_past,
-                weights=weights[:width],
-                covariance=covariance[:width, :width],
-                past_weights=weights[width:],
-                mixing=mixing,
-                unit_weights=unit_weights,
-                ahead=ahead,
-                ahead_variance=variance,
-                slope_doubt=doubt,
-                most_doubt=3 * deviation,
-                optimism=optimism,
-            )
-            for window, link, known, past in zip(
-                self.windows, self.links, self.known, self.past, strict=True
-            )
-        ]
+class _Design:
+    """The features, and their groups: of the known columns, the events, and the past columns."""
 
-    def _fit(
-        self, power: float, targets: list, explained: list, groups: list[int], weights: np.ndarray
-    ) -> _Fit:
-        residuals = [
-            _bridged(z - x, seen)
-            for z, x, seen in zip(targets, explained, self.is_seen, strict=True)
-        ]
-        whitening = Whitening.of(residuals, self.is_seen, round(self.seasons[0]), self.leads)
-        filled = [residual + x for residual, x in zip(residuals, explained, strict=True)]
-        return _Fit(power, filled, whitening, groups, weights)
+    def __init__(self, panel: _Panel) -> None:
+        self.known, self.all_known, self.chosen_known = _read(panel, "known", range(3))
+        self.past, past, self.chosen_past = _read(panel, "past", range(1, 4))
+        events, known = panel.window.events, self.all_known[:, self.chosen_known]
+        self.values, self.cycles = known, parts.harmonics(panel.window.position, panel.phases, np)
+        ways = panel.each(lambda x, at: parts.known_features(x, x, at, np), known, self.cycles)
+        chosen = past[:, self.chosen_past]
+        self.lags = panel.each(lambda x: flat(parts.past_features(x, np)), chosen)
+        earlier = panel.each(lambda x: lagged(x, 1), self.lags)
+        self.features = np.hstack([flat(ways), events, earlier], dtype=np.float32)
+        self.width = self.features.shape[1] - earlier.shape[1]  # without the past columns'
 
-    def _role(self, role: str, lags: range) -> tuple[list[Columns], list[np.ndarray], np.ndarray]:
-        """How to read one role's columns, their values, and those that may get weights."""
-        raw = [getattr(window, role) for window in self.windows]
-        zeros = [getattr(each, f"{role}_zeros") for each in self.histories]
+        # Until the series has come back from a holiday, it could as well have changed for good.
+        settling = min(max(SETTLING_SEASONS * panel.season, 16), panel.longest // 4) or 1
+        has_occurred = panel.each(lambda x: x[:-settling], events).any(axis=0)
+        # Bends and phases of a rare event could not be told from the event itself.
+        self.is_common = (known != 0).sum(axis=0) >= COMMON_ROWS
+        can_tell = self.is_common[:, None] | (KNOWN_GROUPS < 2)
+        # Nor could the aftermath of one that has only just happened.
+        can_tell[:, KNOWN_GROUPS == 1] = panel.each(lambda x: x[:-1], known).any(axis=0)[:, None]
+        self.is_live = self.features.any(axis=0)
+        self.is_live[: self.width] &= np.append(can_tell, has_occurred)
 
-        def read(is_event: np.ndarray) -> tuple[list[Columns], list[np.ndarray]]:
-            columns = readings(raw, [np.where(is_event, zero, np.nan) for zero in zeros])
-            return columns, list(map(_read_both_ways, columns, raw))
-
-        def strengths(values: list[np.ndarray]) -> np.ndarray:
-            if self.first is None:
-                return np.zeros(values[0].shape[1])
-            white = self.first.whitening.rows
-            y = white([z[:, None] for z in self.first.targets])[:, 0]
-            lagged_rows = (white([lagged(x, lag) for x in values]) for lag in lags)
-            return np.max(
-                [(y @ x) ** 2 / ((x**2).sum(axis=0) + 1e-30) for x in lagged_rows], axis=0
-            )
-
-        has_blanks = np.isnan(np.concatenate(raw)).any(axis=0)
-        columns, values = read(np.zeros_like(has_blanks))
-        if has_blanks.any():  # a blank is no event, if the target fits that better than a gap
-            columns, values = read(strengths(read(has_blanks)[1]) > strengths(values))
-        if len(has_blanks) <= MOST_COLUMNS:
-            return columns, values, np.arange(len(has_blanks))
-        return columns, values, np.sort(np.argsort(-strengths(values))[:MOST_COLUMNS])
+        sizes, shares = [], []
+        for own, count, tried in (
+            (KNOWN_GROUPS, len(self.chosen_known), self.all_known.shape[1]),
+            (np.zeros(1, int), len(has_occurred), has_occurred.sum()),
+            (PAST_GROUPS, len(self.chosen_past), past.shape[1]),
+        ):
+            # A column's own value is the likeliest to matter, and gets half of its chance.
+            share = np.append(own.max() or 1, np.ones(own.max())) / max(2 * own.max(), 1)
+            sizes += [*np.bincount(own)] * count
+            shares += [*share / max(tried, 1)] * count
+        self.groups = np.repeat(np.arange(len(sizes)), np.array(sizes, int))
+        self.chances = CHANCE * np.array(shares)
 
 
-class _Ridge(NamedTuple):
-    weights: np.ndarray
-    covariance: np.ndarray
-    optimism: float
-    expected_error: float  # of new rows, by generalised cross-validation
+def _read(panel: _Panel, role: str, lags: range) -> tuple[list[Columns], np.ndarray, np.ndarray]:
+    """How to read one role's columns in each series, their values, and those that get weights."""
+    raw = [getattr(each.window, role) for each in panel.histories]
+    zeros = [getattr(each, f"{role}_zeros") for each in panel.histories]
+
+    def read(is_event: np.ndarray) -> tuple[list[Columns], np.ndarray]:
+        columns = Columns.of(raw, [np.where(is_event, zero, np.nan) for zero in zeros])
+        return columns, np.concatenate(list(map(_read_both_ways, columns, raw)))
+
+    def strengths(values: np.ndarray) -> np.ndarray:
+        if panel.first is None:
+            return np.zeros(values.shape[1])
+        whiten = panel.first.whitening.apply
+        y = whiten(panel.first.targets[:, None])[:, 0]
+        each = (whiten(panel.each(functools.partial(lagged, rows=lag), values)) for lag in lags)
+        return np.max([(y @ x) ** 2 / ((x**2).sum(axis=0) + 1e-30) for x in each], axis=0)
+
+    has_blanks = np.isnan(getattr(panel.window, role)).any(axis=0)
+    columns, values = read(np.zeros_like(has_blanks))
+    if has_blanks.any():  # a blank is no event, if the target fits that better than a gap
+        columns, values = read(strengths(read(has_blanks)[1]) > strengths(values))
+    if len(has_blanks) <= MOST_COLUMNS:
+        return columns, values, np.arange(len(has_blanks))
+    return columns, values, np.sort(np.argsort(-strengths(values))[:MOST_COLUMNS])
 
 
-def _ridge(sums: Sums, groups: np.ndarray) -> _Ridge:
-    posterior = ridge_by_evidence(sums, np.unique(groups, return_inverse=True)[1], EVIDENCE_ROUNDS)
-    kept = max(1 - posterior.used / sums.cases, 0.3)
-    noise = float(posterior.noise[0])
-    return _Ridge(posterior.weights[:, 0], noise * posterior.inverse, 1 / kept, noise / kept**2)
+def _search(panel: _Panel, design: _Design, leads: Leads) -> _Fit:
+    """A first turn on each link, and one or two more on the best."""
+    x, live = design.features, design.is_live
+    is_rare = (np.abs(x) > RARE_DEVIATIONS).any(axis=1) | panel.window.events.any(axis=1)
+
+    def calm(z: np.ndarray, is_rare: np.ndarray) -> np.ndarray:
+        """Less any huge spike at a row where no column does anything rare."""
+        return np.where(is_rare | np.isclose(z, tamed(z, SPIKE_DEVIATIONS)), z, tamed(z, 0.0))
+
+    def turn(fit: _Fit) -> _Fit:
+        """Choose the groups and their weights, then whiten by what they leave."""
+        sums, weights = fit.whitening.sums(x[:, live], fit.targets), np.zeros(len(live))
+        groups, weights[live] = forward_selection(sums, design.groups[live], design.chances)
+        return panel.whitened(fit._replace(groups=groups, weights=weights), x @ weights)
+
+    def settled(fit: _Fit) -> _Fit:
+        again = turn(fit)
+        return again if set(again.groups) == set(fit.groups) else turn(again)
+
+    starts = (panel.start(power, leads) for power in panel.powers)
+    starts = (fit._replace(targets=panel.each(calm, fit.targets, is_rare)) for fit in starts)
+    fit = settled(min(map(turn, map(panel.whitened, starts)), key=panel.error))
+    if not 0 < 10 * design.values.shape[1] <= len(x):
+        return fit
+    # The errors' own memory can mimic a smooth column, so plain least squares is a start too.
+    explained = x @ fit.weights
+    values = panel.each(lambda z: z - z.mean(axis=0), design.values)
+    left = panel.each(lambda z: z - z.mean(), fit.targets - explained)
+    other = panel.whitened(fit, explained + design.values @ np.linalg.lstsq(values, left, 1e-6)[0])
+    if panel.error(other) > OTHER_START_ERROR * panel.error(fit):
+        return fit
+    return min(fit, settled(turn(other)), key=panel.error)
+
+
+def _reads_past(panel: _Panel, design: _Design, fit: _Fit) -> bool:
+    """Whether the past columns explain enough to pay for having to be forecast themselves."""
+    if not fit.weights[design.width :].any():
+        return False
+    rest = fit.targets - design.features[:, : design.width] @ fit.weights[: design.width]
+    without = panel.whitened(fit._replace(targets=rest))
+    errors = [np.abs(np.concatenate(each.whitening.errors)).mean() for each in (fit, without)]
+    return bool(errors[0] < PAST_ERROR * errors[1])
+
+
+def _effects(panel: _Panel, design: _Design, fit: _Fit | None) -> list[Effects]:
+    """Shrink the chosen groups by the evidence, beside random units of the chosen columns."""
+    count, width, ways = len(design.chosen_known), design.width, len(KNOWN_GROUPS)
+    taken = np.isin(design.groups, fit.groups if fit else []) & design.is_live
+    is_used = taken[: count * ways].reshape(count, ways).any(axis=1)
+    # A column that matters may do so in any way that there are rows enough to tell.
+    has_many = panel.is_seen.sum() >= UNIT_ROWS
+    taken[: count * ways] |= np.ravel(is_used[:, None] & (has_many | (KNOWN_GROUPS < 2)))
+    taken &= design.is_live
+    may_bend = is_used & design.is_common
+    mixing, unit_groups = _mixing(may_bend, design.cycles.any(axis=0))
+
+    weights, covariance = np.zeros(len(taken)), np.zeros((len(taken), len(taken)))
+    unit_weights, optimism, power = np.zeros(UNITS), 1.0, 1.0
+    if fit and taken.any():
+        x, groups = design.features[:, taken], design.groups[taken]
+        ridge = ridge_by_evidence(fit.whitening.sums(x, fit.targets), groups, EVIDENCE_ROUNDS)
+        if may_bend.any() and has_many:
+            units = functools.partial(parts.unit_features, mixing=mixing, xp=np)
+            x = np.hstack([x, panel.each(units, design.values, design.cycles)], dtype=np.float32)
+            sums = fit.whitening.sums(x, fit.targets)
+            bent = ridge_by_evidence(sums, np.append(groups, -1 - unit_groups), EVIDENCE_ROUNDS)
+            # The error on new rows, by generalised cross-validation.
+            if bent.noise * bent.optimism**2 < ridge.noise * ridge.optimism**2:
+                ridge, unit_weights = bent, bent.weights[len(groups) :, 0]
+        weights[taken], optimism, power = ridge.weights[: len(groups), 0], ridge.optimism, fit.power
+        if not unit_weights.any():
+            covariance[np.ix_(taken, taken)] = ridge.noise * ridge.inverse
+    ahead, variance = _carrying([design.lags[rows] for rows in panel.series], weights[width:])
+
+    slopes = np.zeros(design.all_known.shape[1])
+    slopes[design.chosen_known] = weights[: count * ways : ways]
+    doubt, deviation = np.full(len(slopes), 1e9), 0.0
+    if fit:
+        precision = (fit.whitening.apply(design.all_known) ** 2).sum(axis=0)
+        doubt = np.hypot(SLOPE_DOUBT * slopes, 1 / np.sqrt(precision + 1e-18))
+        deviation = float(np.mean([fit.targets[rows].std() for rows in panel.series]))
+        deviation += UNKNOWN_SHARE * (len(panel.powers) > 1)
+    each = zip(panel.histories, panel.links, design.known, design.past, strict=True)
+    return [
+        Effects(
+            rows=history.window.position[-1] + 1,
+            link=link._replace(power=power),
+            seasons=panel.phases,
+            known=known,
+            past=past,
+            chosen_known=design.chosen_known,
+            chosen_past=design.chosen_past,
+            weights=weights[:width],
+            covariance=covariance[:width, :width],
+            past_weights=weights[width:],
+            mixing=mixing,
+            unit_weights=unit_weights,
+            ahead=ahead,
+            ahead_variance=variance,
+            slope_doubt=doubt,
+            most_doubt=3 * deviation,
+            optimism=optimism,
+        )
+        for history, link, known, past in each
+    ]
 
 
 def link_of(history: History, is_positive: bool) -> Link:
@@ -368,10 +335,8 @@ def _bridged(values: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
 
 def _mixing(is_used: np.ndarray, has_cycle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each unit reads about three inputs. Its group says which: values, their means, or cycles."""
-    rng, groups = (
-        np.random.default_rng(0),
-        np.repeat(np.arange(3), np.array([1, 2, 3]) * UNITS // 6),
-    )
+    rng = np.random.default_rng(0)
+    groups = np.repeat(np.arange(3), np.array([1, 2, 3]) * UNITS // 6)
     kinds = np.tile(np.arange(1 + len(parts.SPANS)) > 0, len(is_used)).astype(int)
     kinds = np.append(kinds, np.full(len(has_cycle), 2))
     is_low = (np.arange(len(has_cycle)) < 4) | (np.arange(len(has_cycle)) >= 2 * parts.HARMONICS)
@@ -392,11 +357,9 @@ def _carrying(lags: list[np.ndarray], weights: np.ndarray) -> tuple[np.ndarray, 
         return ahead, variance
     owners = np.arange(len(weights)) // len(PAST_GROUPS)
     is_read = np.append(np.isin(owners, owners[weights != 0]), np.ones(MEMORY - 1, bool))
-    groups = np.append(
-        owners * len(PAST_GROUPS) + np.tile(PAST_GROUPS, owners.max() + 1),
-        -1 - np.arange(MEMORY - 1) // 4,
-    )
-    groups, inputs, outputs = np.unique(groups[is_read], return_inverse=True)[1], [], []
+    own_groups = owners * len(PAST_GROUPS) + np.tile(PAST_GROUPS, owners.max() + 1)
+    groups = np.append(own_groups, -1 - np.arange(MEMORY - 1) // 4)[is_read]
+    inputs, outputs = [], []
     for own in lags:
         effect = own @ weights
         later = np.minimum(np.arange(len(own))[:, None] + np.arange(MEMORY), len(own) - 1)

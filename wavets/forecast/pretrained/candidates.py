@@ -3,7 +3,7 @@
 The axis `cycles` is of the first season and, if a series may have one, the second.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -50,13 +50,6 @@ class Context(NamedTuple):
     settings: Settings
     back: Lookback
     seasons: Float[Array, "cycles origins"]  # their steps; below 2 for none
-    running: Running
-    zero: Float[Array, ""]
-    unit: PerOrigin
-    extremes: Float[Array, "2 origins"]  # how far the highest and the lowest are from the last
-    smoother_gaps: Float[Array, "smoothers origins"]
-    smoother_slopes: Float[Array, "smoothers origins"]
-    # From `decompose`:
     means: Float[Array, "levels origins"]  # of the last 1, 2, 4, ... rows
     middles: Float[Array, "levels origins"]  # the lag at which each mean stands
     is_seasonal: Bool[Array, "details cycles origins"]  # the detail rises and falls with the season
@@ -64,6 +57,13 @@ class Context(NamedTuple):
     slopes: Float[Array, "slopes origins"]
     ends: Float[Array, "2 slopes origins"]  # the later and the earlier mean of each slope
     apart: Float[Array, "slopes origins"]  # the rows between those
+    # From the front end and the cell:
+    running: Running
+    zero: Float[Array, ""]
+    unit: PerOrigin
+    extremes: Float[Array, "2 origins"]  # how far the highest and the lowest are from the last
+    smoother_gaps: Float[Array, "smoothers origins"]
+    smoother_slopes: Float[Array, "smoothers origins"]
 
     @property
     def details(self) -> Float[Array, "details origins"]:
@@ -95,10 +95,10 @@ class Context(NamedTuple):
         return jnp.vstack([in_units(jnp.vstack(sizes), self.unit), counts, jnp.tanh(8 * growth)])
 
 
-def decompose(
-    settings: Settings, back: Lookback, seasons: Float[Array, "cycles origins"], span: int
-) -> tuple:
-    """The last fields of a Context. No lag is longer than `span`, which may spare some levels."""
+def context_of(
+    settings: Settings, back: Lookback, seasons: Array, span: int, **encoded: Any
+) -> Context:
+    """With its last fields as `encoded`. No lag exceeds `span`, which may spare some levels."""
     period = jnp.maximum(seasons[0], 1)
     # A mean wider than the season covers whole periods, and so is free of it.
     widths, most = 2.0 ** column(settings.depth + 1), jnp.maximum(jnp.floor(back.reach / period), 1)
@@ -123,7 +123,8 @@ def decompose(
     details = jnp.where(is_seasonal[:, :, None] & has_begun, details, 0)
     is_whole = is_inside[:, 1:-1] & back.seen(anchor)
     periods = Periods(level, slope, anchor, has_begun, is_whole, back.value(anchor), details)
-    return means, middles, is_seasonal, periods, *_slopes(settings, back, period)
+    parts = means, middles, is_seasonal, periods, *_slopes(settings, back, period)
+    return Context(settings, back, seasons, *parts, **encoded)
 
 
 def period_lines(
@@ -174,7 +175,7 @@ class SeasonalLags(NamedTuple):
 
     @classmethod
     def of(cls, context: Context, distance: PerOrigin) -> "SeasonalLags":
-        settings, back, seasons = context[:3]
+        settings, back, seasons = context.settings, context.back, context.seasons
         periods, steps = context.periods, distance.astype(jnp.int32)
         skipped = jnp.floor((distance - 1) / jnp.maximum(seasons, 2))[:, None]
         skipped += lags_of(seasons, skipped + 1) < steps
@@ -236,9 +237,9 @@ def _slow_changes(context: Context, lag: Int[Array, "periods origins"]) -> Array
 
 def _special_days(context: Context, lag: Array, distance: PerOrigin) -> tuple[Array, Array]:
     """Some holidays keep their weekday and some their date, so it looks 364 days back, and 365."""
-    settings, back, seasons = context[:3]
+    back, seasons = context.back, context.seasons
     first, second = whole(jnp.maximum(seasons[0], 1)), jnp.maximum(seasons[1], 2)
-    periods = jnp.ceil(distance / second) + column(settings.periods)
+    periods = jnp.ceil(distance / second) + column(context.settings.periods)
     lag = jnp.stack([lag, whole(periods * second - distance)])
     before, after = lag + first, jnp.where(lag >= first, lag - first, lag + first)
     seen = back.seen(lag) & (before < back.reach) & context.periods.has_begun[1]

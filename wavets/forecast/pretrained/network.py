@@ -16,7 +16,7 @@ from wavets.cells import CELLS, Cell, Step, scan
 from wavets.cells.base import Carry, Params
 from wavets.cells.scan import first_step
 from wavets.core.sequences import Sequences
-from wavets.forecast.pretrained.candidates import Context, decompose
+from wavets.forecast.pretrained.candidates import Context, context_of
 from wavets.forecast.pretrained.front_end import (
     FrontEnd,
     Inputs,
@@ -270,13 +270,21 @@ class PretrainedNetwork:
     ) -> tuple[Float[Array, "origins features"], Context]:
         """What the head reads of one signal."""
         running, seasons, inputs, outputs = jax.tree.map(lambda x: x[steps], encoding[2:])
-        settings, seasons = self.settings, seasons.T[: self.cycles]
-        back = self.front_end.lookback(encoding.rows, steps, running.age)
-        hidden, smoothed = jnp.split(outputs, [settings.units], axis=1)
-        features = jnp.hstack([hidden, jax.lax.collapse(inputs.details, 1), inputs.features])
-        own = (running, encoding.zero, inputs.unit, inputs.extremes.T, *jnp.split(smoothed.T, 2))
-        parts = decompose(settings, back, seasons, self.front_end.span)
-        return features, Context(settings, back, seasons, *own, *parts)
+        hidden, smoothed = jnp.split(outputs, [self.settings.units], axis=1)
+        gaps, slopes = jnp.split(smoothed.T, 2)
+        context = context_of(
+            self.settings,
+            self.front_end.lookback(encoding.rows, steps, running.age),
+            seasons.T[: self.cycles],
+            self.front_end.span,
+            running=running,
+            zero=encoding.zero,
+            unit=inputs.unit,
+            extremes=inputs.extremes.T,
+            smoother_gaps=gaps,
+            smoother_slopes=slopes,
+        )
+        return jnp.hstack([hidden, jax.lax.collapse(inputs.details, 1), inputs.features]), context
 
 
 def _as_steps(encoding: Encoding) -> Step:

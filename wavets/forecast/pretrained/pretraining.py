@@ -221,10 +221,10 @@ class QuantileObjective:
 def settings_of(config: ConfigDict) -> Settings:
     """The network that a config for pretraining describes."""
     model = config.model
-    # A model.level only says whether there are wavelets: the settings have their depth.
-    if model.members != 1 or model.layers > 1 or model.level not in (None, 0, 9):
+    if model.members != 1 or model.layers > 1 or model.level:
         raise WavetsError(
-            "Pretraining takes one member, a model.layers of 1 or 0, and a model.level of 9 or 0."
+            "Pretraining takes one member, a model.layers of 1 or 0, and a model.level that is "
+            "unset, or 0 for no wavelets."
         )
     require_choice("cell to pretrain", model.cell, CELLS)
     cell = model.cell if model.layers else None
