@@ -8,7 +8,7 @@ import pandas as pd
 from experiments.papers.finkelstein_figures import overlays, wavelet_figures
 from experiments.papers.finkelstein_influence import influence_study
 from experiments.papers.study import Job, Row, Settings, Study, fit_seeds, load, mean_and_spread
-from wavets.evaluation.forecaster import Forecaster
+from wavets.evaluation.forecaster import ForecastMethod
 from wavets.forecast.predicting import NetworkForecaster
 from wavets.forecast.scoring import forecast_baselines, starts_of_test
 from wavets.plots.page import Section
@@ -93,7 +93,7 @@ def _baseline(job: Job, study: Study) -> list[Row]:
 
 
 def _errors(
-    forecaster: Forecaster,
+    forecaster: ForecastMethod,
     job: Job,
     frame: pd.DataFrame,
     prepared: Prepared,

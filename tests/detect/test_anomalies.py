@@ -1,4 +1,4 @@
-"""`Model.anomalies`, its scores, its stream and its command."""
+"""`Forecaster.anomalies`, its scores, its stream and its command."""
 
 import numpy as np
 import pandas as pd

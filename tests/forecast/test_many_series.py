@@ -9,7 +9,9 @@ import pytest
 
 import wavets
 from tests.support import waves
-from wavets.tables import frames
+from wavets.forecast import predicting
+from wavets.tables import tidy
+from wavets.tables.schema import Schema
 
 SHARDED = """
 import pandas, wavets
@@ -36,10 +38,23 @@ def frame():
 def test_portions_give_the_whole_frame_s_forecast_under_a_progress_bar(frame, monkeypatch, capsys):
     whole = wavets.pretrained().forecast(frame, 3, level=80)
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr(frames, "PORTION_ROWS", 100)
-    assert [each["unique_id"].nunique() for each in frames.in_portions(frame, None)] == [4, 2, 1]
+    monkeypatch.setattr(tidy, "PORTION_ROWS", 100)
+    assert [len(each.ids) for each in tidy.Tidy.of(frame, Schema(time="ds")).portions()] == [
+        4,
+        2,
+        1,
+    ]
     pd.testing.assert_frame_equal(wavets.pretrained().forecast(frame, 3, 80), whole, rtol=1e-4)
     assert "7/7" in capsys.readouterr().err
+
+
+def test_plain_forecast_tidies_and_encodes_its_frame_once(frame, monkeypatch):
+    calls = []
+    for home, name in ((tidy, "wide_frame"), (predicting, "to_corpus")):
+        work = getattr(home, name)
+        monkeypatch.setattr(home, name, lambda *x, work=work: calls.append(work) or work(*x))
+    wavets.pretrained().forecast(frame, 3)
+    assert [work.__name__ for work in calls] == ["wide_frame", "to_corpus"]
 
 
 @pytest.mark.slow

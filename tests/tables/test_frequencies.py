@@ -12,6 +12,7 @@ from wavets.api.preparing import prepare
 from wavets.tables.clock import Clock
 from wavets.tables.frequencies import split_by_frequency
 from wavets.tables.schema import Schema
+from wavets.tables.tidy import Tidy
 
 KEYS = Schema(id="unique_id", time="ds")
 FREQUENCIES = ("15min", "h", "bh", "D", "B", "W-SUN", "28D", "SMS", "MS", "ME", "QS", "YS")
@@ -28,9 +29,7 @@ def dates(freq, periods=40, start="2015-01-05"):
 
 
 def groups(frame):
-    return sorted(
-        "".join(sorted(set(part["unique_id"]))) for part in split_by_frequency(frame, KEYS)
-    )
+    return sorted("".join(part.ids) for part in split_by_frequency(Tidy.of(frame, KEYS)))
 
 
 @pytest.mark.parametrize("first, second", list(itertools.combinations(FREQUENCIES, 2)))
@@ -41,9 +40,9 @@ def test_two_frequencies_are_told_apart(first, second):
 
 def test_many_frequencies_at_once():
     frame = frame_of(**{freq: dates(freq, 99) for freq in FREQUENCIES})
-    for part in split_by_frequency(frame, KEYS):
-        clock = Clock.infer(pd.Index(part["ds"]), part["unique_id"].duplicated().to_numpy())
-        for freq in part["unique_id"].unique():
+    for part in split_by_frequency(Tidy.of(frame, KEYS)):
+        clock = Clock.infer(part.times, part.follows)
+        for freq in part.ids:
             assert clock.after(dates(freq, 99)[-1]) == dates(freq, 100)[-1]
 
 

@@ -12,7 +12,7 @@ from wavets import WavetsError
 from wavets.api.tasks import TASKS
 from wavets.cli import main
 from wavets.tables.tidy import Tidy
-from wavets.tasks.contract import Explainable
+from wavets.tasks.contract import Causal
 
 every_task = pytest.mark.parametrize("task", TASKS)
 # The stream of `segment` raises alarms, while its batch reads whole series. It has its own tests.
@@ -20,7 +20,7 @@ causal_tasks = pytest.mark.parametrize(
     "task", [name for name in TASKS if name not in ("segment", "impute")]
 )
 explainable_tasks = pytest.mark.parametrize(
-    "task", [name for name in TASKS if isinstance(TASKS[name], Explainable)]
+    "task", [name for name in TASKS if isinstance(TASKS[name], Causal)]
 )
 
 
@@ -122,7 +122,7 @@ def test_commands_predict_and_report(task, tmp_path, monkeypatch):
     assert set(pd.read_csv("e/predictions.csv")["unique_id"]) == set(frame["unique_id"])
     figures = {path.stem for path in (tmp_path / "e/figures").iterdir()}
     own = {name for name in figures if not name.startswith(("influence", "learning_curve"))}
-    assert own and len(figures - own) >= 1 + isinstance(model.task, Explainable)
+    assert own and len(figures - own) >= 1 + isinstance(model.task, Causal)
     assert (tmp_path / "e/report.html").read_text().count("data:image/png") == len(figures)
 
 

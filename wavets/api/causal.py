@@ -10,12 +10,13 @@ from wavets.api.function import columns_like, corpus_of
 from wavets.api.model import Model, Names, Season
 from wavets.api.opening import open_stream
 from wavets.evaluation.forecaster import Levels
-from wavets.explain.influence import Explainer, explainable
+from wavets.explain.influence import Explainer
 from wavets.streams.stream import Stream, StreamState
 from wavets.streams.tracks import Tracks
 from wavets.tables.frames import ID
 from wavets.tables.kinds import Data, keeps_kind
-from wavets.tasks.contract import Embeds, Streamable
+from wavets.tables.tidy import Tidy
+from wavets.tasks.contract import Causal
 
 
 class CausalModel(Model):
@@ -40,13 +41,13 @@ class CausalModel(Model):
             >>> model.embed(sales).shape
             (1, 129)
         """
-        task = self.task_as(Embeds, "embed")
+        task = self.task_as(Causal, "embed")
 
-        def embed(model: Self, part: pd.DataFrame) -> pd.DataFrame:
+        def embed(model: Self, part: Tidy) -> pd.DataFrame:
             table = model.read(part)
             return pd.concat([pd.DataFrame({ID: table.ids}), task.embed(model, table)], axis=1)
 
-        return self.answer(frame, embed, season)
+        return self._answer(frame, embed, season)
 
     def predict_next(
         self,
@@ -79,7 +80,7 @@ class CausalModel(Model):
         columns = columns_like(x) if frame is None else frame
         model = self._for_influence(columns, None, future, None).suited_to(columns, season)
         corpus, rows = corpus_of(model, x, frame, future, horizon=1)
-        return explainable(model).predict_next(model, corpus, rows)
+        return model.task_as(Causal, "influence").predict_next(model, corpus, rows)
 
     @keeps_kind
     def influence(
@@ -127,11 +128,13 @@ class CausalModel(Model):
             (36, 4)
         """
 
-        def influence(model: Self, part: pd.DataFrame) -> pd.DataFrame:
+        def influence(model: Self, part: Tidy) -> pd.DataFrame:
             explainer = Explainer.of(model, model.read(part), at, target, step, future, time)
             return explainer.influence(method, measured)
 
-        return self._for_influence(frame, target, future, holidays).answer(frame, influence, season)
+        return self._for_influence(frame, target, future, holidays)._answer(
+            frame, influence, season
+        )
 
     @keeps_kind
     def influence_by_level(
@@ -166,10 +169,10 @@ class CausalModel(Model):
             ['a7', 'd7', 'd6', 'd5', 'd4', 'd3', 'd2', 'd1']
         """
 
-        def by_level(model: Self, part: pd.DataFrame) -> pd.DataFrame:
+        def by_level(model: Self, part: Tidy) -> pd.DataFrame:
             return Explainer.of(model, model.read(part), at, target, 1, future).by_level()
 
-        return self._for_influence(frame, target, future, holidays).answer(frame, by_level, season)
+        return self._for_influence(frame, target, future, holidays)._answer(frame, by_level, season)
 
     @keeps_kind
     def influence_matrix(
@@ -249,7 +252,7 @@ class CausalModel(Model):
         return open_stream(model, lambda own: own._stream_state(**options), resume, anomalies)
 
     def _stream_state(self, **options: Any) -> StreamState:
-        return Tracks(self.task_as(Streamable, "stream").stream_handler(self, **options))
+        return Tracks(self.task_as(Causal, "stream").stream_handler(self, **options))
 
     def _with_roles(
         self, frame: Data, target: Names, known: Names, future: Data, holidays: str | None

@@ -18,13 +18,14 @@ from wavets.api.tasks import get_task, trainable
 from wavets.cells.base import Params
 from wavets.config import complete
 from wavets.errors import DivergedError
+from wavets.labels.task import LabelTask
 from wavets.tables import kinds
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared
 from wavets.tables.table import Table
 from wavets.tasks.assembly import settling_steps, spans_before
-from wavets.tasks.contract import Phase, SelfSupervised, Trainable
+from wavets.tasks.contract import Phase, Trainable
 from wavets.tasks.fitted import Calibrated
 from wavets.training import devices, loop, steps
 from wavets.training.batches import Spans
@@ -126,7 +127,7 @@ def beginning(
     """Where training starts: with any solved weights, or after `train.pretraining_steps`."""
     config = posed.configs[0]
     task, count = get_task(config.task), config.train.pretraining_steps
-    if not count or not isinstance(task, SelfSupervised):
+    if not count or not isinstance(task, LabelTask):
         with phase("initialising", schedule.progress, is_brief=True):
             progress = loop.start(posed.problem, members, posed.data)
             solved = trainable(config).solved_params(config, posed.training)

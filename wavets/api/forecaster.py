@@ -16,11 +16,10 @@ from wavets.evaluation.forecaster import Levels
 from wavets.evaluation.intervals import check_levels
 from wavets.explain.stretches import influential_motifs
 from wavets.forecast.covariates.roles import with_roles
-from wavets.forecast.covariates.streaming import Windows
 from wavets.forecast.paths import sample, totals
 from wavets.forecast.predicting import NetworkForecaster
 from wavets.forecast.pretrained import pipeline
-from wavets.forecast.streaming import ForecastStreamHandler
+from wavets.forecast.streaming import Windows
 from wavets.forecast.task import Forecasting, at_step
 from wavets.impute import zero_shot as imputing
 from wavets.impute.task import filled_frame
@@ -28,6 +27,7 @@ from wavets.streams.stream import StreamState
 from wavets.streams.tracks import Tracks
 from wavets.tables.future import Step
 from wavets.tables.kinds import Data, keeps_kind
+from wavets.tables.tidy import Tidy
 from wavets.tasks.fitted import PRETRAINED
 from wavets.tasks.streaming import StreamHandler
 
@@ -79,11 +79,12 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
             ['unique_id', 'ds', 'variable', 'forecast', 'lo-80', 'hi-80']
         """
 
-        def forecast(model: Self, part: pd.DataFrame) -> pd.DataFrame:
-            return at_step(model, step)._method.forecast(part, horizon, level, future)
+        def forecast(model: Self, part: Tidy) -> pd.DataFrame:
+            rows = part if step is None else part.frame  # another step may merge other rows
+            return at_step(model, step)._method.forecast(rows, horizon, level, future)
 
         told = self.with_roles(frame, target, None, future, holidays, related)
-        return told.answer(frame, forecast, season)
+        return told._answer(frame, forecast, season)
 
     @keeps_kind
     def components(
@@ -122,12 +123,12 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
             ['level', 'trend', 'season', 'second_season']
         """
 
-        def components(model: Self, part: pd.DataFrame) -> pd.DataFrame:
+        def components(model: Self, part: Tidy) -> pd.DataFrame:
             forecaster = NetworkForecaster(model)
             return forecaster.ahead(forecaster.components_at, part, horizon, None, future)
 
         told = self.with_roles(frame, target, None, future, holidays, related)
-        return told.answer(frame, components, season)
+        return told._answer(frame, components, season)
 
     @keeps_kind
     def backtest(
@@ -171,11 +172,11 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
             3
         """
 
-        def backtest(model: Self, part: pd.DataFrame) -> pd.DataFrame:
+        def backtest(model: Self, part: Tidy) -> pd.DataFrame:
             return model._method.backtest(part, horizon, start, level, stride)
 
         told = self.with_roles(frame, target, known, None, holidays, related)
-        return told.answer(frame, backtest, season)
+        return told._answer(frame, backtest, season)
 
     @keeps_kind
     def sample(
@@ -215,7 +216,7 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
             (30, 5)
         """
         told = self.with_roles(frame, target, None, future, holidays, related)
-        return sample(told.by_frequency(frame, season), horizon, future, paths, seed)
+        return sample(told._by_frequency(frame, season), horizon, future, paths, seed)
 
     @keeps_kind
     def totals(
@@ -259,7 +260,7 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
             ['unique_id', 'variable', 'forecast', 'lo-80', 'hi-80']
         """
         told = self.with_roles(frame, target, None, future, holidays, related)
-        return totals(told.by_frequency(frame, season), horizon, future, level, by, seed)
+        return totals(told._by_frequency(frame, season), horizon, future, level, by, seed)
 
     @keeps_kind
     def impute(self, frame: Data, level: Levels = None, *, season: Season = None) -> Data:
@@ -285,13 +286,13 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
                 "A fitted forecaster fills no gaps. Use wavets.pretrained(), or the config impute."
             )
 
-        def impute(model: Self, part: pd.DataFrame) -> pd.DataFrame:
+        def impute(model: Self, part: Tidy) -> pd.DataFrame:
             levels, table = check_levels(level), model.read(part)
             if not table.schema.clock.regular:
                 warn("The times are uneven, but are read as even. The config impute reads them.")
             return filled_frame(table, imputing.fill(model._method, table, levels))
 
-        return self.answer(frame, impute, season)
+        return self._answer(frame, impute, season)
 
     @keeps_kind
     def anomalies(
@@ -508,12 +509,11 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
             own = self.own_options(options, "false_alarms", "per")
             handler = AnomalyStreamHandler(self._method, **own)
         else:
-            own = self.own_options(options, "horizon", "level")
-            handler = ForecastStreamHandler(self._method, **own)
+            handler = self.task_as(Forecasting, "stream").stream_handler(self, **options)
         return Windows(handler) if self.learns_in_context else Tracks(handler)
 
 
 def scored_rows(model: Any, frame: Data, season: Season = None, **options: Any) -> pd.DataFrame:
     """Anomaly scores and alarms in one pass. The options are those of `Forecaster.anomalies`."""
     model.task_as(Forecasting, "anomalies")
-    return model.answer(frame, lambda own, part: score_rows(own._method, part, **options), season)
+    return model._answer(frame, lambda own, part: score_rows(own._method, part, **options), season)

@@ -12,9 +12,9 @@ from wavets.cells.base import Params
 from wavets.core.storage import named_leaves
 from wavets.errors import WavetsError, listing
 from wavets.evaluation.forecaster import check_count
-from wavets.explain.influence import explainable
 from wavets.forecast.predicting import NetworkForecaster
 from wavets.tables.table import Table
+from wavets.tasks.contract import Causal
 from wavets.tasks.fitted import Fitted, Kind
 from wavets.training.batches import Corpus
 from wavets.training.corpus import to_corpus
@@ -204,5 +204,5 @@ def _table_of(
             f"The frame must be one series of {steps} steps, gaps included, like x. It has "
             f"{listing(table.lengths)}."
         )
-    target = explainable(model).attribution_target(model, step=horizon)
+    target = model.task_as(Causal, "influence").attribution_target(model, step=horizon)
     return target.context(table, table.lengths, future)

@@ -20,8 +20,11 @@ from wavets.errors import WavetsError
 from wavets.forecast.pretrained.settings import Settings
 from wavets.tables.frequencies import joined_answers, split_by_frequency
 from wavets.tables.kinds import Data
+from wavets.tables.roles import Roles
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import Schema
+from wavets.tables.tidy import Tidy
+from wavets.tasks.columns import open_roles
 from wavets.tasks.contract import Pretrainable, Task
 from wavets.tasks.fitted import Fitted
 from wavets.training.compilation import make_room
@@ -92,10 +95,7 @@ class Model(Fitted):
         """
         make_room()
         model = self._with_season(season)
-        if not model.is_open:
-            return model
-        task = self.task_as(Pretrainable, "open model")
-        return task.bound(model, task.schema_for(model, frame)).replaced(was_open=True)
+        return model._bound(open_roles(frame, model.config)) if model.is_open else model
 
     def by_frequency(self, frame: Data, season: Season = None) -> list[tuple[Self, pd.DataFrame]]:
         """The series of each frequency in `frame`, with the model that answers for them.
@@ -114,16 +114,8 @@ class Model(Fitted):
             >>> [len(rows) for _, rows in model.by_frequency(sales)]
             [36]
         """
-        model = self.suited_to(frame, season)
-        if not (model.was_open or model.schema.fills_gaps):  # irregular times need no split
-            return [(model, frame)]
-        parts = split_by_frequency(frame, model.schema)
-        if len(parts) == 1 or not model.was_open:
-            return [(model, part) for part in parts]
-        task = self.task_as(Pretrainable, "open model")
-        return [
-            (task.bound(model, task.schema_for(model, part, model.schema)), part) for part in parts
-        ]
+        pairs = self._by_frequency(frame, season)
+        return [(model, frame if len(pairs) == 1 else tidy.frame) for model, tidy in pairs]
 
     def answer(
         self,
@@ -216,6 +208,33 @@ class Model(Fitted):
             if "fingerprint" in manifest and manifest["fingerprint"] != model.fingerprint:
                 raise ValueError("its weights do not fit its manifest")
         return model
+
+    def _answer(
+        self, frame: Data, question: Callable[[Self, Tidy], pd.DataFrame], season: Season = None
+    ) -> pd.DataFrame:
+        """`answer`, for a question that takes tidy rows, so that the frame is tidied once."""
+        pairs = self._by_frequency(frame, season)
+        return joined_answers([functools.partial(question, *pair) for pair in pairs])
+
+    def _by_frequency(self, frame: Data, season: Season) -> list[tuple[Self, Tidy]]:
+        make_room()
+        model = self._with_season(season)
+        if model.is_open:
+            found = open_roles(frame, model.config)
+            model, tidy = model._bound(found), found.tidy
+        else:
+            tidy = Tidy.of(frame, model.schema)
+        # Irregular times need no split.
+        parts = split_by_frequency(tidy) if model.was_open or model.schema.fills_gaps else [tidy]
+        if len(parts) == 1 or not model.was_open:
+            return [(model, part) for part in parts]
+        task = self.task_as(Pretrainable, "open model")
+        return [(task.bound(model, task.reclocked(model.schema, part)), part) for part in parts]
+
+    def _bound(self, found: Roles) -> Self:
+        """An open model, with the columns and the clock that were found."""
+        task = self.task_as(Pretrainable, "open model")
+        return task.bound(self, task.open_schema(self, found.sampled())).replaced(was_open=True)
 
     def _with_season(self, season: Season) -> Self:
         self.own_options({"season": season})

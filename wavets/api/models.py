@@ -5,10 +5,11 @@ from typing import Any, Self
 
 from wavets.api.causal import CausalModel
 from wavets.api.model import Model
+from wavets.detect.changes.task import Segmenting
 from wavets.evaluation.forecaster import Levels
-from wavets.labels.classify import Classifying
+from wavets.impute.task import Imputing
+from wavets.labels.classify import Classifying, LabellingSteps
 from wavets.tables.kinds import Data, keeps_kind, to_pandas
-from wavets.tasks.contract import FindsChanges, Imputes, Predicts
 
 
 class Labeller(CausalModel):
@@ -32,7 +33,8 @@ class Labeller(CausalModel):
             >>> classifier.predict(waves)["prediction"].tolist()[:4]
             ['slow', 'fast', 'slow', 'fast']
         """
-        return self.answer(frame, self.task_as(Predicts, "predict").predict)
+        task: Any = self.task  # of labels, or of changes
+        return self._answer(frame, task.predict)
 
 
 class Regressor(Labeller, tasks=("regress",)):
@@ -134,8 +136,8 @@ class StepClassifier(Classifier, tasks=("label_steps",)):
             >>> wavets.fit(config, waves).change_points(waves).columns.tolist()
             ['unique_id', 'ds', 'from', 'to']
         """
-        task = self.task_as(FindsChanges, "change_points")
-        return self.answer(frame, functools.partial(task.change_points, **options))
+        task = self.task_as(LabellingSteps, "change_points")
+        return self._answer(frame, functools.partial(task.change_points, **options))
 
 
 class ChangeDetector(Labeller, tasks=("segment",)):
@@ -166,8 +168,8 @@ class ChangeDetector(Labeller, tasks=("segment",)):
             >>> wavets.pretrained("segment").change_points(shifted)["ds"].tolist()
             [50]
         """
-        task = self.task_as(FindsChanges, "change_points")
-        return self.answer(
+        task = self.task_as(Segmenting, "change_points")
+        return self._answer(
             frame, functools.partial(task.change_points, count=count, threshold=threshold)
         )
 
@@ -193,5 +195,5 @@ class Imputer(Model, tasks=("impute",)):
             >>> wavets.fit(config, waves.drop(columns="label")).impute(waves).columns[3:].tolist()
             ['value', 'observed']
         """
-        task = self.task_as(Imputes, "impute")
-        return self.answer(frame, functools.partial(task.impute, level=level))
+        task = self.task_as(Imputing, "impute")
+        return self._answer(frame, functools.partial(task.impute, level=level))

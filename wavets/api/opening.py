@@ -19,6 +19,7 @@ from wavets.tables.frequencies import mixed_frequencies
 from wavets.tables.kinds import Data
 from wavets.tables.schema import Schema
 from wavets.tables.tidy import Tidy, wide_frame
+from wavets.tasks.columns import open_roles
 from wavets.tasks.contract import Pretrainable
 from wavets.tasks.fitted import Fitted
 
@@ -103,7 +104,7 @@ class Settling(StreamState):
         forecasts, early = isinstance(self.task, Forecasting), self.early
         if not self.has_columns:
             told = with_roles(self.open, frame, future=future) if forecasts else self.open
-            self._bind(self.task.schema_for(told, frame))
+            self._bind(self.task.open_schema(told, open_roles(frame, told.config).sampled()))
         elif early is None:  # it was resumed, and had settled
             return self.inner.update(frame, future)
         if self.schema.time is None or not isinstance(self.inner, Tracks):
@@ -116,13 +117,14 @@ class Settling(StreamState):
             rows = pd.DataFrame(table.values, columns=columns).assign(**table.keys(slice(None)))
         rows = rows.assign(**{ID: rows.get(ID, SINGLE_SERIES_ID)})[[ID, TIME, *columns]]
         self.early = rows if early is None else pd.concat([early, rows], ignore_index=True)
-        if forecasts and (mixed := mixed_frequencies(Tidy.of(self.early, self.schema))):
+        tidy = Tidy.of(self.early, self.schema)
+        if forecasts and (mixed := mixed_frequencies(tidy)):
             message = f"{mixed}, and a stream has one. Open a stream for each frequency."
             if early is None:
                 raise WavetsError(message)
             warn(message)  # a few rows may only seem so, and must not stop a stream that runs
         if early is not None:
-            schema = self.task.schema_for(self.open, self.early, self.schema)
+            schema = self.task.reclocked(self.schema, tidy)
             if schema != self.schema:
                 self._bind(schema)
                 if len(early):

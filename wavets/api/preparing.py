@@ -12,11 +12,12 @@ from wavets.cells import CELLS
 from wavets.config import complete, flatten, settle_cell_fields
 from wavets.errors import WavetsError, listing, require_choice, warn
 from wavets.labels.classify import Classifying
+from wavets.labels.task import LabelTask
 from wavets.tables.roles import assign_roles
 from wavets.tables.scaling import Scaler, typical_change
 from wavets.tables.splits import Prepared, split_table
 from wavets.tables.table import Table
-from wavets.tasks.contract import SelfSupervised, Trainable
+from wavets.tasks.contract import Trainable
 from wavets.tasks.fitted import Calibrated, Positions
 from wavets.training.batches import Spans
 from wavets.training.corpus import to_corpus
@@ -54,7 +55,7 @@ RANGES = {
 NEEDS: dict[str, type] = {
     "model.additive": Classifying,
     "train.recalibrate": Classifying,
-    "train.pretraining_steps": SelfSupervised,
+    "train.pretraining_steps": LabelTask,
 }
 LEFT_TO_THE_DATA = ("model.season", "model.lags", "train.window")
 DEFAULT_LEVEL = 5
@@ -152,7 +153,7 @@ def understand(config: ConfigDict, frame: pd.DataFrame) -> tuple[Table, pd.DataF
     task = get_task(config.task)
     found = assign_roles(frame, config.data)
     schema = task.understand(found, config, CELLS[config.model.cell].reads)
-    table = Table.from_tidy(found.tidy, schema, task.read_labels)
+    table = Table.from_frame(found.tidy, schema, task.read_labels)
     return table, found.tidy.frame
 
 

@@ -15,6 +15,7 @@ from wavets.tables.clock import Clock, missing_steps
 from wavets.tables.frames import ID, TIME
 from wavets.tables.frequencies import split_by_frequency
 from wavets.tables.schema import Schema
+from wavets.tables.tidy import Tidy
 
 
 def describe(flags: Flags) -> None:
@@ -41,7 +42,8 @@ def _shape(frame: pd.DataFrame) -> dict[str, str]:
     series = "1"
     if ID in frame:
         series = f"{frame[ID].nunique():,}: {listing(frame[ID].unique(), 5)}"
-    parts = split_by_frequency(frame, Schema(id=ID, time=TIME))
+    keys = pd.DataFrame({ID: pd.factorize(frame[ID])[0] if ID in frame else 0, TIME: times})
+    parts = split_by_frequency(Tidy.of(keys, Schema(id=ID, time=TIME)))
     steps = [_steps(part) for part in parts]
     return {
         "rows": f"{len(frame):,}",
@@ -52,10 +54,9 @@ def _shape(frame: pd.DataFrame) -> dict[str, str]:
     }
 
 
-def _steps(frame: pd.DataFrame) -> dict[str, str]:
+def _steps(tidy: Tidy) -> dict[str, str]:
     """For series of one frequency."""
-    times = pd.Index(frame[TIME].fillna(frame[TIME].min()))
-    follows = frame[ID].duplicated().to_numpy() if ID in frame else frame.index > 0
+    times, follows = tidy.times, tidy.follows
     clock = Clock.infer(times, follows)
     elapsed = clock.elapsed(times)[follows]
     gaps = "do not apply"

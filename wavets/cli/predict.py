@@ -19,7 +19,6 @@ from wavets.detect.anomalies import alarms_among
 from wavets.detect.changes.task import Segmenting
 from wavets.errors import WavetsError, existing, require_choice
 from wavets.runs.sources import load_new_data, read_future
-from wavets.tasks.contract import Plottable
 from wavets.training.devices import use_all_cores
 
 PLOT_FORMATS = (".png", ".svg", ".pdf")
@@ -39,7 +38,7 @@ def predict(flags: Flags) -> None:
         options["step"] = flags.step
         result = model.answer(frame, functools.partial(model.task.output_frame, **options))
     # Drawn before anything is written, since the task may have no figure.
-    figure = flags.plot and model.task_as(Plottable, "--plot").output_figure(model, frame, result)
+    figure = flags.plot and model.task.output_figure(model, frame, result)
     _write_table(flags.out, result)
     if figure:
         from wavets.plots.page import save_figure
@@ -65,7 +64,7 @@ def segment(flags: Flags) -> None:
     if flags.plot:
         from wavets.plots.page import save_figure
 
-        figure = model.task_as(Plottable, "--plot").output_figure(model, frame, changes)
+        figure = model.task.output_figure(model, frame, changes)
         save_figure(figure, Path(flags.plot))
     print("1 change." if len(changes) == 1 else f"{len(changes):,} changes.")
     shown = {"index": False, "na_rep": "", "max_rows": MOST_PRINTED}

@@ -17,7 +17,6 @@ from wavets.errors import WavetsError, warn
 from wavets.forecast.task import Forecasting
 from wavets.report.summary import as_text
 from wavets.runs import run, sweeps
-from wavets.tasks.contract import Advises
 from wavets.training import compilation, devices
 from wavets.training.loop import Interrupted
 
@@ -63,9 +62,7 @@ def _print_run(result: run.Run | None) -> None:
     if result is None:  # this is not the first of several hosts
         return
     model = result.test.model
-    task = get_task(model.config.task)
-    roles = task.guessed_roles(model.schema) if isinstance(task, Advises) else {}
-    for role, names in roles.items():
+    for role, names in model.task.guessed_roles(model.schema).items():
         print(f"{role}: {names}")
     print(as_text(result.test))
     if result.folds:

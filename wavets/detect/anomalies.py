@@ -15,7 +15,7 @@ from wavets.detect import peaks
 from wavets.errors import WavetsError, listing, warn
 from wavets.evaluation.alarms import RateCurve, false_alarm_rate
 from wavets.evaluation.forecaster import long_frame
-from wavets.forecast import blending
+from wavets.forecast.function import Blend, offset_at
 from wavets.forecast.predicting import NetworkForecaster
 from wavets.tables.daylight_saving import in_local_time
 from wavets.tables.frames import ID, TIME
@@ -87,7 +87,7 @@ def score_rows(
     per: Any = None,
     warns: bool = True,
 ) -> pd.DataFrame:
-    """`Model.anomaly_scores`, with one more column that says which rows raise an `alarm`."""
+    """`Forecaster.anomaly_scores`, with one more column that says which rows raise an `alarm`."""
     settings, table = _settings(forecaster.schema, false_alarms, per), forecaster.model.read(frame)
     counts = pd.DataFrame(table.targets).groupby(table.series).count().max(axis=1)
     fewest = peaks.WARM_UP_ROWS + 2
@@ -116,7 +116,7 @@ def score_rows(
 
 
 def alarms_among(scores: pd.DataFrame) -> pd.DataFrame:
-    """`Model.anomalies`, from what `score_rows` gave."""
+    """`Forecaster.anomalies`, from what `score_rows` gave."""
     return scores[scores["alarm"]].drop(columns="alarm").reset_index(drop=True)
 
 
@@ -244,14 +244,14 @@ class AnomalyStreamHandler(StreamHandler):
         later = scores.groupby([ID, "variable"], observed=True).cumcount(ascending=False)
         return alarms_among(scores[later < scores[ID].map(counts).to_numpy()])
 
-    def _width(self, blend: blending.Blend) -> Array:
+    def _width(self, blend: Blend) -> Array:
         width, tail = jnp.zeros_like(blend.mean), (1 - INTERVAL / 100) / 2
         if not self.forecaster.has_intervals:
             return width
         if blend.spread is not None:
             width += 2 * blend.spread * float(self.forecaster.calibration.width(INTERVAL, 1)[0])
         if blend.offsets is not None:
-            low, high = (blending.offset_at(blend.offsets, share) for share in (tail, 1 - tail))
+            low, high = (offset_at(blend.offsets, share) for share in (tail, 1 - tail))
             width += high - low
         return width
 

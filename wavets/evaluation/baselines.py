@@ -13,7 +13,7 @@ from jaxtyping import Float64, Int
 
 from wavets import wavelets
 from wavets.errors import WavetsError, warn
-from wavets.evaluation.forecaster import Columns, Forecaster, Levels
+from wavets.evaluation.forecaster import Columns, ForecastMethod, Levels
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table
 
@@ -27,7 +27,7 @@ FEW_FITS = 64
 
 
 @dataclasses.dataclass
-class Baseline(Forecaster):
+class Baseline(ForecastMethod):
     schema: Schema
 
     @abc.abstractmethod

@@ -10,19 +10,19 @@ from jaxtyping import Float64, Int
 
 from wavets.errors import WavetsError, listing, warn
 from wavets.tables.daylight_saving import in_local_time
-from wavets.tables.frames import in_portions
 from wavets.tables.frequencies import NothingToForecast, OutOfRange
 from wavets.tables.future import check_size, extend
 from wavets.tables.kinds import keeps_kind
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table
+from wavets.tables.tidy import Tidy
 
 Levels = Sequence[float] | float | None
 Columns = dict[str, Float64[np.ndarray, "cutoffs horizon targets"]]
 Predict = Callable[[Table, np.ndarray, int, Levels], Columns]
 
 
-class Forecaster(abc.ABC):
+class ForecastMethod(abc.ABC):
     schema: Schema
 
     @property
@@ -47,7 +47,7 @@ class Forecaster(abc.ABC):
         level: Levels = None,
         future: pd.DataFrame | None = None,
     ) -> pd.DataFrame:
-        """The steps after the end of each series. The arguments are as in `Model.forecast`."""
+        """The steps after the end of each series. The arguments are as in `Forecaster.forecast`."""
         return self.ahead(self.predict_at, frame, horizon, level, future)
 
     def ahead(
@@ -59,12 +59,10 @@ class Forecaster(abc.ABC):
         future: pd.DataFrame | None,
     ) -> pd.DataFrame:
         """`forecast`, with the columns that `predict` gives."""
-        pieces = [
-            self._within_range(predict, *self.extended(portion, horizon, future), level).drop(
-                columns=["cutoff", "y"]
-            )
-            for portion in ([frame] if self.schema.related else in_portions(frame, self.schema.id))
-        ]
+        tidy, pieces = Tidy.of(frame, self.schema), []
+        for portion in [tidy] if self.schema.related else tidy.portions():
+            rows = self._within_range(predict, *self.extended(portion, horizon, future), level)
+            pieces.append(rows.drop(columns=["cutoff", "y"]))
         return pd.concat(pieces, ignore_index=True)
 
     def extended(
@@ -85,7 +83,7 @@ class Forecaster(abc.ABC):
         level: Levels = None,
         stride: int = 1,
     ) -> pd.DataFrame:
-        """Forecasts made through each series. The arguments are as in `Model.backtest`."""
+        """Forecasts made through each series. The arguments are as in `Forecaster.backtest`."""
         horizon = check_count("horizon", self.default_horizon if horizon is None else horizon)
         table = Table.from_frame(frame, self.schema)
         starts = np.full(len(table.ids), check_count("start", start))

@@ -21,7 +21,7 @@ from wavets.tables.frames import ID, TIME
 from wavets.tables.schema import STEP_ROLES
 from wavets.tables.table import Table
 from wavets.tasks.attribution import AttributionTarget, Case
-from wavets.tasks.contract import Explainable
+from wavets.tasks.contract import Causal
 from wavets.tasks.fitted import Fitted
 from wavets.training.batches import bucket, pad_axis
 from wavets.training.compilation import (
@@ -124,21 +124,26 @@ class Explainer:
         future: pd.DataFrame | None = None,
         time: Any = None,
     ) -> "Explainer":
-        """For a table of the model's columns. The rest is as in `Model.influence`."""
+        """For a table of the model's columns. The rest is as in `CausalModel.influence`."""
         step = check_count("step", step)
         if time is not None and at != -1:
             raise WavetsError("Give either `at`, which counts rows, or `time`, and not both.")
         seen = _rows_seen(table, at) if time is None else _rows_until(table, time)
-        attribution = explainable(model).attribution_target(model, target, step)
+        attribution = model.task_as(Causal, "influence").attribution_target(model, target, step)
         return cls(model, attribution.context(table, seen, future), seen, attribution)
 
     @classmethod
     def at_ends(cls, model: Fitted, table: Table) -> "Explainer":
         """Of the model's default attribution target, after the last row of each series."""
-        return cls(model, table, table.lengths, explainable(model).attribution_target(model))
+        return cls(
+            model,
+            table,
+            table.lengths,
+            model.task_as(Causal, "influence").attribution_target(model),
+        )
 
     def influence(self, method: str = "gradient", measured: bool = False) -> pd.DataFrame:
-        """See `Model.influence`."""
+        """See `CausalModel.influence`."""
         require_choice("method", method, ("gradient", "integrated"))
         pieces, shortfalls = [], []
         with self._compiling(passes=1 if method == "gradient" else INTEGRATION_POINTS):
@@ -158,7 +163,7 @@ class Explainer:
         return frame
 
     def by_level(self) -> pd.DataFrame:
-        """See `Model.influence_by_level`."""
+        """See `CausalModel.influence_by_level`."""
         names = self.attribution.levels
         if not names:
             raise WavetsError("Only the forecast of a Wavelet RNN splits by level.")
@@ -181,7 +186,7 @@ class Explainer:
         return self._gradients("levels", first + np.arange(count))
 
     def matrix(self, variable: str | None = None) -> pd.DataFrame:
-        """See `Model.influence_matrix`."""
+        """See `CausalModel.influence_matrix`."""
         names, length = self.model.schema.features(*STEP_ROLES), int(self.seen[0])
         variable = variable or self.attribution.signal or names[0]
         require_choice("variable", variable, names)
@@ -377,11 +382,6 @@ class Explainer:
             influence[:, column] = np.bincount(runs, influence[:, column])[runs]
             values[:, column] = own.where(is_new)
         return self._frame(False, value=values, influence=influence).dropna(subset="value")
-
-
-def explainable(model: Fitted) -> Explainable:
-    """The model's task, if its predictions can be differentiated."""
-    return model.task_as(Explainable, "influence")
 
 
 def _rows_seen(table: Table, at: int) -> Int[np.ndarray, " series"]:

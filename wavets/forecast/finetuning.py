@@ -14,9 +14,8 @@ from numpy.random import Generator
 from wavets.cells.base import Params
 from wavets.errors import warn
 from wavets.forecast import stacking
-from wavets.forecast.calibrating import tested_horizon
 from wavets.forecast.params import standardised_zero
-from wavets.forecast.predicting import NetworkForecaster
+from wavets.forecast.predicting import NetworkForecaster, tested_horizon
 from wavets.forecast.pretrained import pipeline, pretraining
 from wavets.forecast.pretrained.pipeline import BaseSeasons
 from wavets.forecast.pretrained.pretraining import Shape

@@ -1,6 +1,15 @@
-"""A model's forecast as a pure function of its `ForecastParams` and a corpus."""
+"""A model's forecast as a pure function of its `ForecastParams` and a corpus.
+
+It is the base forecaster's, moved towards the fitted parts':
+
+    mean = base + u clip(own - base) + v clip(linear - base)
+    bound = mean + (1 - u - v) base offset + (u + v) own offset
+
+The same code serves NumPy arrays on the host and JAX arrays in a program: `xp` is either module.
+"""
 
 import dataclasses
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,15 +17,97 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from wavets import wavelets
-from wavets.forecast import blending
-from wavets.forecast.blending import Blend, Sources
 from wavets.forecast.covariates.adjusting import Adjustment
 from wavets.forecast.own_network import OwnForecaster
-from wavets.forecast.params import ForecastParams
+from wavets.forecast.params import ForecastParams, Stacking
 from wavets.forecast.pretrained.pipeline import BaseForecaster, Detail, base_forecaster
+from wavets.forecast.pretrained.settings import QUANTILES, QuantileForecast, interval_width
 from wavets.tasks import driver
 from wavets.tasks.fitted import PRETRAINED, Fitted
 from wavets.training.batches import Corpus
+
+# A fitted part may move the forecast by at most this many widths of the base's 80% interval.
+LARGEST_RESIDUAL = 3.0
+
+
+class Sources(NamedTuple):
+    """What forecasts are made of, as `[row, target, horizon, ...]`. Either network may be None.
+
+    All of it is standardised, and measured from the series' origin.
+    """
+
+    base: Any  # a QuantileForecast
+    own: Any  # an OwnForecast
+    effects: Any = None  # of the covariates, with a last axis of those
+
+
+class Blend(NamedTuple):
+    """A forecast distribution, as `[row, target, horizon]`. It may lack all but the mean."""
+
+    mean: Any
+    spread: Any = None  # the own network's share of the width, before calibration
+    floor: Any = None
+    offsets: Any = None  # the base's share: each of QUANTILES less the median, on a last axis
+
+
+def blend(sources: Sources, stacking: Stacking | None, distances: range, xp: Any) -> Blend:
+    """The forecast at `distances`."""
+    base, own, _ = sources
+    if base is None:
+        return Blend(own.mean, own.spread)
+    mean, spread = base_median(sources), None
+    offsets = base.quantiles - base.median[..., None]
+    if own is not None:
+        assert stacking is not None
+        weights = blend_weights(stacking, base, distances, xp)
+        mean = mean + sum(w * x for w, x in zip(weights, residuals(sources, xp), strict=False))
+        weight: Any = sum(weights)
+        spread, offsets = weight * own.spread, (1 - weight)[..., None] * offsets
+    floor = xp.broadcast_to(base.floor, mean.shape)
+    return Blend(xp.maximum(mean, floor), spread, floor, offsets)
+
+
+def base_median(sources: Sources) -> Any:
+    """The base forecaster's median, with the effects of any covariates."""
+    if sources.effects is None:
+        return sources.base.median
+    return sources.base.median + sources.effects.sum(axis=-1)
+
+
+def blend_weights(stacking: Stacking, base: QuantileForecast, distances: range, xp: Any) -> list:
+    """The own network's, and any linear path's. They fade past the steps tested."""
+    ahead = np.array(distances)
+    tested = np.minimum(ahead, np.shape(stacking.weights)[0])
+    fading = (tested / ahead).astype(np.float32)[None]
+    own = xp.asarray(stacking.weights)
+    shares = [own] if stacking.linear is None else [own, (1 - own) * stacking.linear]
+    ready = readiness(base, stacking.ready, xp)
+    return [ready * xp.broadcast_to(x[tested - 1].T * fading, base.median.shape) for x in shares]
+
+
+def readiness(base: QuantileForecast, ready: Any, xp: Any) -> Any:
+    """The share of those weights that holds, which is less in a series of under `ready` rows."""
+    return xp.where(xp.asarray(base.unit) > 0, xp.minimum(base.age / ready, 1), 0) ** 2
+
+
+def residuals(sources: Sources, xp: Any) -> list:
+    """How far those parts' forecasts lie from the base's, within reason."""
+    largest, own = LARGEST_RESIDUAL * width_of(sources.base), sources.own
+    means = [mean for mean in (own.mean, own.linear) if mean is not None]
+    return [xp.clip(mean - base_median(sources), -largest, largest) for mean in means]
+
+
+def width_of(forecast: QuantileForecast) -> Any:
+    """Of the 80% interval."""
+    return interval_width(forecast.quantiles)
+
+
+def offset_at(offsets: Any, quantile: float) -> Any:
+    """Any quantile's offset, by a line through its two neighbours on the normal scale."""
+    wanted, *known = (NormalDist().inv_cdf(share) for share in (quantile, *QUANTILES))
+    upper = int(np.clip(np.searchsorted(known, wanted), 1, len(known) - 1))
+    way = (wanted - known[upper - 1]) / (known[upper] - known[upper - 1])
+    return (1 - way) * offsets[..., upper - 1] + way * offsets[..., upper]
 
 
 class ForecastState(NamedTuple):
@@ -54,7 +145,7 @@ class ForecastFunction:
         return cls(base, own, distances, adjustment)
 
     def blend(self, params: ForecastParams, sources: Sources, xp: Any = jnp) -> Blend:
-        return blending.blend(sources, params.stacking, self.distances, xp)
+        return blend(sources, params.stacking, self.distances, xp)
 
     def at_rows(self, params: ForecastParams, corpus: Corpus, rows: driver.Rows) -> Sources:
         """After each of the corpus's sorted `rows`, in NumPy arrays."""
@@ -120,7 +211,7 @@ class ForecastFunction:
         if base is not None:
             base_parts = _grouped(jnp.stack([base.held, base.learned[:, :, place]]), level)
             if own is not None and params.stacking is not None:
-                weight = blending.blend_weights(params.stacking, base, self.distances, jnp)[0]
+                weight = blend_weights(params.stacking, base, self.distances, jnp)[0]
                 base_parts += weight[None, ..., place, None] * (parts - base_parts)
             parts = base_parts
         # Covariates, the linear path, any bound that was reached, and what an own network adds

@@ -1,14 +1,16 @@
 """The arrays that a forecast is a function of, beside the data."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from wavets.cells.base import Params
-from wavets.forecast.covariates.effects import Effects
 from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Fitted
+
+if TYPE_CHECKING:
+    from wavets.forecast.covariates.effects import Effects
 
 
 class Stacking(NamedTuple):
@@ -52,7 +54,7 @@ class ForecastParams(NamedTuple):
     base: Params | None = None
     stacking: Stacking | None = None
     linear_effects: Float[ArrayLike, "known targets"] | None = None
-    effects: Effects | None = None
+    effects: "Effects | None" = None
 
     @classmethod
     def of(cls, model: Fitted) -> "ForecastParams":

@@ -40,7 +40,7 @@ PRIOR_FORECASTS = 1.0
 PATHS_FOR_TOTALS = 1000
 # Paths are drawn for so many series at a time that they hold about this many values (80 MB).
 VALUES_AT_ONCE = 10_000_000
-Parts = Sequence[tuple[Fitted, pd.DataFrame]]  # the series of each frequency, with their model
+Parts = Sequence[tuple[Fitted, Tidy]]  # the series of each frequency, with their model
 Quantiles = Float[np.ndarray, "cutoffs horizon targets quantiles"]
 
 
@@ -49,14 +49,14 @@ class Paths(NamedTuple):
     values: Float[np.ndarray, "rows paths"]
 
     def frame(self) -> pd.DataFrame:
-        """See `Model.sample`."""
+        """See `Forecaster.sample`."""
         rows, paths = self.values.shape
         keys = self.keys.iloc[np.arange(rows).repeat(paths)].reset_index(drop=True)
         return keys.assign(path=np.tile(np.arange(paths), rows), value=self.values.ravel())
 
 
 def sample(parts: Parts, horizon: int | None, future: Any, paths: int, seed: int) -> pd.DataFrame:
-    """See `Model.sample`."""
+    """See `Forecaster.sample`."""
     pieces, count = [], 0
     for piece in _pieces(parts, horizon, future, check_count("paths", paths), seed):
         count += piece.values.size
@@ -69,8 +69,8 @@ def sample(parts: Parts, horizon: int | None, future: Any, paths: int, seed: int
 def totals(
     parts: Parts, horizon: int | None, future: Any, level: Any, by: Any, seed: int
 ) -> pd.DataFrame:
-    """See `Model.totals`."""
-    each = [_groups_of(Tidy.of(part, model.schema), by, model.schema) for model, part in parts]
+    """See `Forecaster.totals`."""
+    each = [_groups_of(part, by, model.schema) for model, part in parts]
     groups, names = pd.concat([groups for groups, _ in each]), each[0][1]
     if len(parts) > 1 and ID not in names:
         warn("The series have different frequencies, so their horizons span different times.")
@@ -84,8 +84,6 @@ def _pieces(
         raise WavetsError(f"seed must be a whole number from 0 up, not {seed!r}.")
     rng, empty = np.random.default_rng(seed), 0
     for model, part in parts:
-        if "calibration" not in model.calibrated:
-            raise model.lacks("sample or totals")
         forecaster = NetworkForecaster(model)
         try:
             extended = forecaster.extended(part, horizon, future)

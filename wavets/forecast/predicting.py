@@ -11,17 +11,24 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Float64, Int
+from ml_collections import ConfigDict
 
 from wavets.errors import WavetsError
 from wavets.evaluation.baselines import last_values
-from wavets.evaluation.forecaster import Columns, Forecaster, Levels
+from wavets.evaluation.forecaster import Columns, ForecastMethod, Levels
 from wavets.evaluation.intervals import Calibration, check_levels
-from wavets.forecast import blending
-from wavets.forecast.blending import Blend, Sources
-from wavets.forecast.function import ForecastFunction
+from wavets.forecast.function import (
+    Blend,
+    ForecastFunction,
+    Sources,
+    blend_weights,
+    offset_at,
+    residuals,
+)
 from wavets.forecast.params import ForecastParams
 from wavets.forecast.pretrained.pipeline import BaseState
 from wavets.forecast.pretrained.settings import NO_FLOOR, ZERO_TOLERANCE
+from wavets.tables.splits import Prepared
 from wavets.tables.table import Table
 from wavets.tasks import driver
 from wavets.tasks.driver import EnsembleState
@@ -36,7 +43,7 @@ Origins = Float64[np.ndarray, "cutoffs targets"]  # NaN until a target has had a
 FORECASTS_A_PASS = 2_000_000
 
 
-class NetworkForecaster(Forecaster):
+class NetworkForecaster(ForecastMethod):
     """A model behind the interface that it shares with the baselines."""
 
     def __init__(self, model: Fitted) -> None:
@@ -124,7 +131,7 @@ class NetworkForecaster(Forecaster):
             widths = self.calibration.width(abs(200 * share - 100), value.shape[1])
             value = value + np.sign(share - 0.5) * blend.spread * widths[None, :, None]
         if share != 0.5 and blend.offsets is not None:
-            value = value + blending.offset_at(blend.offsets, share)
+            value = value + offset_at(blend.offsets, share)
         converted = jax.tree.map(lambda x: x[None, None], self.target_scaler).invert(value, xp)
         if blend.floor is None:
             return converted
@@ -148,10 +155,8 @@ class NetworkForecaster(Forecaster):
         if sources.effects is not None:
             parts |= self._effects_by_name(sources.effects)
         if sources.own is not None and self.params.stacking is not None:
-            weights = blending.blend_weights(
-                self.params.stacking, sources.base, function.distances, np
-            )
-            moves = zip(weights, blending.residuals(sources, np), strict=False)
+            weights = blend_weights(self.params.stacking, sources.base, function.distances, np)
+            moves = zip(weights, residuals(sources, np), strict=False)
             parts["learned"] = sum(w * x for w, x in moves)
 
         # Taken off one at a time, they add up in the user's units under a logarithm too.
@@ -193,7 +198,7 @@ class NetworkForecaster(Forecaster):
         return {f"effect_{name}": effects[..., names == name].sum(axis=-1) for name in listed}
 
     def states(self, table: Table) -> pd.DataFrame:
-        """See `Model.embed`."""
+        """See `CausalModel.embed`."""
         corpus, function, names = (
             to_corpus(table, self.model.scaler),
             self.function(1),
@@ -253,3 +258,45 @@ def _with_exact_zeros(corpus: Corpus, zero: Float[Array, "2 targets"]) -> Corpus
     is_rounding = jnp.abs(gap) <= 4 * jnp.finfo(gap.dtype).eps * jnp.abs(rounded)[None]
     dense = dense.at[:, :targets].add(jnp.where(is_rounding, gap, 0))
     return corpus._replace(fields=corpus.fields | {"dense": dense})
+
+
+# Intervals are calibrated on this many cutoffs at most; on fewer where each must be rolled forward.
+DIRECT_CUTOFFS = 20_000
+ROLLED_CUTOFFS = 2_000
+
+
+def calibrate_intervals(forecaster: NetworkForecaster, prepared: Prepared) -> Calibration:
+    """Of a model's own network."""
+    config, table = forecaster.model.config, prepared.table
+    horizon = tested_horizon(config)
+    most = DIRECT_CUTOFFS if horizon == config.model.horizon else ROLLED_CUTOFFS
+    cutoffs = validation_cutoffs(prepared, config.report.warmup, most)
+    mean, spread, *_ = forecaster.blend_at(table, cutoffs, horizon)
+    return Calibration.fit((truths_after(forecaster, table, cutoffs, horizon) - mean) / spread)
+
+
+def tested_horizon(config: ConfigDict) -> int:
+    """A direct model is tested for its horizon; a one-step model for the config's."""
+    if config.model.horizon > 1:
+        return config.model.horizon
+    return max(config.train.calibration_horizon, 1)
+
+
+def truths_after(
+    forecaster: NetworkForecaster, table: Table, cutoffs: Int[np.ndarray, " cutoffs"], horizon: int
+) -> Float64[np.ndarray, "cutoffs horizon targets"]:
+    """Standardised, and NaN past the end of a series."""
+    rows = cutoffs[:, None] + np.arange(1, horizon + 1)
+    inside = rows <= table.last_row[table.series[cutoffs], None]
+    truths = forecaster.target_scaler.apply(table.targets)[np.where(inside, rows, 0)]
+    return np.where(inside[..., None], truths, np.nan)
+
+
+def validation_cutoffs(prepared: Prepared, warmup: int, most: int) -> Int[np.ndarray, " cutoffs"]:
+    """Rows just before a validation row. Those with little past go, unless they are most."""
+    position = prepared.table.position
+    cutoffs = np.flatnonzero(prepared.rows("validation") & (position > 0)) - 1
+    settled = cutoffs[position[cutoffs] + 1 >= warmup]
+    if len(settled) > len(cutoffs) / 2:
+        cutoffs = settled
+    return np.sort(np.random.default_rng(0).permutation(cutoffs)[:most])

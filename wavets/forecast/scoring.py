@@ -14,7 +14,7 @@ from ml_collections import ConfigDict
 from wavets.errors import warn
 from wavets.evaluation.arima import Arima
 from wavets.evaluation.baselines import Baseline, LeastSquares, Naive, SeasonalNaive
-from wavets.evaluation.forecaster import Forecaster
+from wavets.evaluation.forecaster import ForecastMethod
 from wavets.evaluation.metrics import (
     CaseScores,
     Scores,
@@ -23,12 +23,12 @@ from wavets.evaluation.metrics import (
     value_losses,
 )
 from wavets.evaluation.smoothing import Smoothing
+from wavets.forecast.explaining import backtest_panels
 from wavets.forecast.linear import LinearPath
 from wavets.forecast.own_network import FEW_ROWS
-from wavets.forecast.panels import backtest_panels
 from wavets.forecast.predicting import NetworkForecaster
 from wavets.forecast.pretrained.pipeline import as_baseline
-from wavets.forecast.understanding import default_lags
+from wavets.forecast.task import default_lags
 from wavets.tables.frames import ID, TIME
 from wavets.tables.splits import Prepared
 from wavets.tasks.assessment import Assessment, Panel
@@ -120,7 +120,7 @@ def score_forecasts(
     config: ConfigDict,
     horizon: int | None,
     baselines: bool,
-    others: dict[str, Forecaster] | None = None,
+    others: dict[str, ForecastMethod] | None = None,
 ) -> ForecastAssessment:
     """Backtest every method from the same cutoffs.
 
@@ -133,7 +133,7 @@ def score_forecasts(
     stride = math.ceil(cutoffs * horizon * len(table.schema.targets) / MOST_FORECASTS)
     level = config.report.level if forecaster.has_intervals else None
 
-    rivals: dict[str, Forecaster] = dict(others or {})
+    rivals: dict[str, ForecastMethod] = dict(others or {})
     if baselines:
         rivals |= forecast_baselines(config, prepared, horizon)
         rivals["pretrained"] = NetworkForecaster(as_baseline(model))

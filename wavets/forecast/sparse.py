@@ -14,12 +14,11 @@ from wavets.core.sequences import Sequences
 from wavets.errors import WavetsError
 from wavets.evaluation import boosting
 from wavets.evaluation.baselines import Baseline, Cutoffs, Forecasts, last_values
-from wavets.evaluation.forecaster import Forecaster
+from wavets.evaluation.forecaster import ForecastMethod
 from wavets.forecast import cohort
-from wavets.forecast.blending import Blend
 from wavets.forecast.cohort import CohortForecastHead, compress, error_and_spread_losses
-from wavets.forecast.head import Forecast
-from wavets.forecast.objective import ForecastObjective
+from wavets.forecast.function import Blend
+from wavets.forecast.head import Forecast, ForecastObjective
 from wavets.forecast.predicting import NetworkForecaster
 from wavets.forecast.scoring import ForecastAssessment, score_forecasts
 from wavets.forecast.task import Forecasting
@@ -110,12 +109,12 @@ class SparseForecaster(NetworkForecaster):
         return xp.maximum(super().quantile(blend, share, xp), np.reshape(floor, (1, 1, -1)))
 
 
-def baselines_of(config: ConfigDict, prepared: Prepared) -> dict[str, Forecaster]:
+def baselines_of(config: ConfigDict, prepared: Prepared) -> dict[str, ForecastMethod]:
     """The last value, and boosted trees if `report.baselines` asks for them."""
     table, training = prepared.table, prepared.without_test().table
     if not len(training.ids):  # a saved model's test: each series' past is all that there is
         training = table.head(np.ones_like(table.lengths))
-    rivals: dict[str, Forecaster] = {"last_value": LastOrMedian(table.schema, training)}
+    rivals: dict[str, ForecastMethod] = {"last_value": LastOrMedian(table.schema, training)}
     if "gradient_boosting" in config.report.baselines:
         rivals["gradient_boosting"] = BoostedChange(table.schema, training)
     return rivals

@@ -10,10 +10,13 @@ from ml_collections import ConfigDict
 from wavets.config import default_config
 from wavets.evaluation.intervals import Calibration
 from wavets.evaluation.metrics import validated_weight
-from wavets.forecast import blending
-from wavets.forecast.calibrating import tested_horizon, truths_after, validation_cutoffs
 from wavets.forecast.params import Stacking
-from wavets.forecast.predicting import NetworkForecaster
+from wavets.forecast.predicting import (
+    NetworkForecaster,
+    tested_horizon,
+    truths_after,
+    validation_cutoffs,
+)
 from wavets.forecast.pretrained.settings import interval_width
 from wavets.tables.schema import STEP_ROLES
 from wavets.tables.splits import Prepared
@@ -71,15 +74,15 @@ def stacked(model: Kind, prepared: Prepared) -> Kind:
     calibration = Calibration.fit(((truths - own.mean) / own.spread).swapaxes(1, 2))
 
     offsets = base.quantiles - base.median[..., None]
-    offsets = np.stack([blending.offset_at(offsets, share) for share in SHARES], axis=-1)
+    offsets = np.stack([offset_at(offsets, share) for share in SHARES], axis=-1)
     widths = [np.sign(x - 0.5) * calibration.width(abs(200 * x - 100), horizon) for x in SHARES]
     widening = own.spread[..., None] * np.transpose(widths) - offsets
-    errors = (truths - blending.base_median(sources))[..., None] - offsets
+    errors = (truths - base_median(sources))[..., None] - offsets
     usual_length = np.median(prepared.training_rows().lengths)
     ready = np.float32(np.clip(usual_length, 4, max(config.model.lags, 16)))
-    readiness = blending.readiness(base, ready, np)[..., None]
+    readiness = function.readiness(base, ready, np)[..., None]
     # How far each part would move each quantile, at a weight of 1.
-    moves = [readiness * (x[..., None] + widening) for x in blending.residuals(sources, np)]
+    moves = [readiness * (x[..., None] + widening) for x in function.residuals(sources, np)]
     # Half the 80% interval is about a typical error, and puts all series on one scale.
     halves = pd.DataFrame(interval_width(base.quantiles).swapaxes(1, 2).reshape(-1, targets) / 2)
     unit = halves.groupby(owners.repeat(horizon)).transform("mean").to_numpy()[::horizon]

@@ -1,6 +1,7 @@
-"""The forecast task's side of the contract."""
+"""The forecast task: what it reads, how it trains, and what it stores."""
 
 import dataclasses
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,46 +13,98 @@ from wavets.cells.base import Params
 from wavets.errors import WavetsError, require_choice, warn
 from wavets.evaluation.forecaster import check_count
 from wavets.evaluation.intervals import UNCALIBRATED, Calibration
-from wavets.forecast import finetuning, linear, stacking, understanding
-from wavets.forecast.attribution import ForecastAttribution
-from wavets.forecast.calibrating import calibrate_intervals, tested_horizon
-from wavets.forecast.covariates import roles
-from wavets.forecast.head import SOLVED, ForecastHead
-from wavets.forecast.objective import FORECAST_LOSSES, ForecastObjective
-from wavets.forecast.panels import forecast_panels
+from wavets.forecast import finetuning, linear, stacking
+from wavets.forecast.covariates.roles import open_schema
+from wavets.forecast.explaining import ForecastAttribution, forecast_panels
+from wavets.forecast.head import FORECAST_LOSSES, SOLVED, ForecastHead, ForecastObjective
 from wavets.forecast.params import Stacking, standardised_zero
-from wavets.forecast.predicting import NetworkForecaster
+from wavets.forecast.predicting import NetworkForecaster, calibrate_intervals, tested_horizon
 from wavets.forecast.pretrained import pipeline, pretraining
+from wavets.forecast.pretrained.pipeline import uses_pretrained
 from wavets.forecast.scoring import ForecastAssessment, score_forecasts
+from wavets.forecast.streaming import ForecastStreamHandler
 from wavets.networks import Decoder, RecurrentNetwork
+from wavets.tables import holidays, roles
 from wavets.tables.frequencies import split_by_frequency
 from wavets.tables.future import Step, with_step
 from wavets.tables.roles import Roles
 from wavets.tables.schema import Schema
+from wavets.tables.seasons import find_long_lag, find_season
 from wavets.tables.splits import Prepared, Split
 from wavets.tables.table import Table
+from wavets.tables.tidy import Tidy
 from wavets.tasks.assembly import build_network, settling_steps, spans_with_truth
 from wavets.tasks.assessment import Panel
-from wavets.tasks.contract import (
-    Advises,
-    Embeds,
-    Explainable,
-    Phase,
-    Plottable,
-    Pretrainable,
-    Task,
-    Trainable,
-)
+from wavets.tasks.columns import targets_of
+from wavets.tasks.contract import Causal, Phase, Pretrainable, Task, Trainable
 from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Calibrated, Fitted, Kind, Positions
 from wavets.training.batches import Corpus, Spans
 from wavets.training.feeder import Simulation
 from wavets.training.steps import Problem
 
+DEFAULT_SEASONS = 8
+MOST_LAGS = 512
+LAG_MULTIPLE, PLAIN_LAGS = 16, 32
+
+
+def forecast_schema(found: roles.Roles, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
+    """A forecast reads its targets, and only those other columns that the settings name."""
+    schema = dataclasses.replace(found.schema, targets=targets_of(found), times_ahead=True)
+    schema = roles.with_encodings(schema, found)
+    country = config.data.holidays
+    in_context = uses_pretrained(config.model) and bool(schema.known or schema.dense or country)
+    schema = dataclasses.replace(
+        schema, in_context=in_context, holidays=country if in_context else None
+    )
+    calendar = config.data.calendar
+    if calendar is None and config.model.horizon == 1:
+        calendar = False  # the last steps already tell the next one's phase
+    schema = roles.with_clock(schema, found.tidy, calendar, "delta" in reads, may_fill_gaps=True)
+    if country is None:
+        return schema
+    holidays.calendar_of(country)
+    return dataclasses.replace(schema, calendar=(*schema.calendar, holidays.PREFIX + country))
+
+
+def resolve_lag_path(model: ConfigDict, training: Table) -> None:
+    """Fill in `season`, `lags` and `joint` of `model`, which is `config.model`."""
+    if model.form == "thesis":
+        model.lags = 0
+    if model.season is None:
+        model.season = find_season(training)
+    if model.lags is None:
+        model.lags = default_lags(model.season, model.horizon, training, model.lag_weights)
+    model.lags = _round_up(model.lags, model.season)
+    if len(training.schema.targets) < 2:
+        model.joint = True
+    elif model.joint is None:
+        model.joint = model.horizon == 1 and not (model.lags and _is_long_path(model))
+
+
+def default_lags(season: int, horizon: int, training: Table, weights: str = "solved") -> int:
+    """How many past values the linear path reads, with `weights` as in `model.lag_weights`."""
+    affordable = min(MOST_LAGS, int(np.median(training.lengths)) // 3)
+    if season == 1 and horizon == 1:
+        # Weights that are trained overfit, so they are worth it only for a lag that stands out.
+        fewest = max(min(PLAIN_LAGS, affordable), 2) if weights == "solved" else 0
+        return max(_round_up(find_long_lag(training), LAG_MULTIPLE), fewest)
+    wanted = max(DEFAULT_SEASONS * season, 4 * horizon)
+    return max(min(wanted, affordable) // season, 2) * season
+
+
+def _is_long_path(model: ConfigDict) -> bool:
+    return model.lag_weights == "trained" or model.season > 1 or model.lags > PLAIN_LAGS
+
+
+def _round_up(value: int, multiple: int) -> int:
+    return math.ceil(value / multiple) * multiple
+
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Forecasting(Task, Trainable, Pretrainable, Explainable, Embeds, Plottable, Advises):
+class Forecasting(Task, Trainable, Pretrainable, Causal):
     """It calibrates the widths of intervals, `calibration`, and its two networks' `stacking`.
 
     If it has moved the pretrained weights, `finetuned` is the share of the way that it kept.
@@ -76,11 +129,11 @@ class Forecasting(Task, Trainable, Pretrainable, Explainable, Embeds, Plottable,
         pipeline.check_seasons("model.seasons", config.model.seasons or ())
 
     def understand(self, found: Roles, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
-        return understanding.forecast_schema(found, config, reads)
+        return forecast_schema(found, config, reads)
 
     def resolve(self, config: ConfigDict, training: Table) -> None:
         pipeline.resolve_seasons(config.model, training.schema)
-        understanding.resolve_lag_path(config.model, training)
+        resolve_lag_path(config.model, training)
 
     def is_worth_training(self, config: ConfigDict, prepared: Prepared) -> bool:
         return not pipeline.uses_pretrained(config.model) or stacking.could_improve(
@@ -164,10 +217,8 @@ class Forecasting(Task, Trainable, Pretrainable, Explainable, Embeds, Plottable,
     def pretrained_fields(self, config: ConfigDict, weights: Params) -> dict[str, Any]:
         return pipeline.open_fields(config, pretraining.settings_of(config), weights)
 
-    def schema_for(self, model: Fitted, frame: pd.DataFrame, like: Schema | None = None) -> Schema:
-        if like is None:
-            return roles.open_schema(model, frame)
-        return super().schema_for(model, frame, like)
+    def open_schema(self, model: Fitted, found: Roles) -> Schema:
+        return open_schema(model, found)
 
     def bound(self, model: Kind, schema: Schema) -> Kind:
         return pipeline.unfitted(model, schema)
@@ -207,10 +258,10 @@ class Forecasting(Task, Trainable, Pretrainable, Explainable, Embeds, Plottable,
     def output_figure(self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame) -> "Figure":
         from wavets.forecast.figures import forecast_figure
 
-        schema = model.schema
-        if len(split_by_frequency(frame, schema)) > 1:  # no one clock can tell what a gap is
+        schema, tidy = model.schema, Tidy.of(frame, model.schema)
+        if len(split_by_frequency(tidy)) > 1:  # no one clock can tell what a gap is
             schema = dataclasses.replace(schema, fills_gaps=False, times_ahead=False)
-        return forecast_figure(result, Table.from_frame(frame, schema))
+        return forecast_figure(result, Table.from_frame(tidy, schema))
 
     def panels(
         self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
@@ -222,12 +273,16 @@ class Forecasting(Task, Trainable, Pretrainable, Explainable, Embeds, Plottable,
         return forecast_panels(forecaster, table, cutoffs, result)
 
     def forecaster(self, model: Fitted) -> NetworkForecaster:
-        """What `Model.forecast` and `Model.backtest` call."""
+        """What `Forecaster.forecast` and `Forecaster.backtest` call."""
         return NetworkForecaster(model)
 
     def predict_next(self, model: Fitted, corpus: Corpus, rows: int) -> Float[Array, "..."]:
         values = self.forecaster(model).quantiles_after(corpus, rows, 1, (0.5,))[0, :, 0]
         return values[0] if len(values) == 1 else values
+
+    def stream_handler(self, model: Fitted, **options: Any) -> ForecastStreamHandler:
+        own = model.own_options(options, "horizon", "level")
+        return ForecastStreamHandler(self.forecaster(model), **own)
 
     def attribution_target(
         self, model: Fitted, target: Any = None, step: int = 1

@@ -33,7 +33,7 @@ from wavets.tables.table import Table
 from wavets.tasks import driver
 from wavets.tasks.assembly import build_network, spans_with_truth
 from wavets.tasks.assessment import Assessment, Panel
-from wavets.tasks.contract import Advises, Imputes, Plottable, Task, Trainable
+from wavets.tasks.contract import Task, Trainable
 from wavets.tasks.fitted import Calibrated, Fitted, Kind, Positions
 from wavets.training.batches import Corpus, Spans, bucket
 from wavets.training.corpus import to_corpus
@@ -53,7 +53,7 @@ Values = Float64[np.ndarray, "rows targets"]
 Filled = dict[str, Values]
 
 
-class Imputing(Task, Trainable, Imputes, Plottable, Advises):
+class Imputing(Task, Trainable):
     """It calibrates each signal's interval `widths`, and whether it `is_positive`."""
 
     methods = "impute"
@@ -69,9 +69,6 @@ class Imputing(Task, Trainable, Imputes, Plottable, Advises):
         schema = roles.with_clock(schema, found.tidy, calendar, "delta" in reads, True)
         # A row that a regular clock skips is a gap too, whatever the cell.
         return dataclasses.replace(schema, fills_gaps=schema.clock.regular)
-
-    def guessed_roles(self, schema: Schema) -> dict[str, str]:
-        return schema.describe()
 
     def advice(self, model: Fitted, prepared: Prepared) -> str | None:
         return "For a regular series, try wavets.pretrained().impute."
@@ -206,7 +203,7 @@ def fill(model: Fitted, table: Table, levels: list[float]) -> Filled:
 
 
 def filled_frame(table: Table, filled: Filled) -> pd.DataFrame:
-    """See `Model.impute`. An observed value stays as it is, and is its own bounds."""
+    """See `Imputer.impute`. An observed value stays as it is, and is its own bounds."""
     observed, names = ~np.isnan(table.targets), table.schema.targets
     columns = {name: np.where(observed, table.targets, x) for name, x in filled.items()}
     is_left = np.isnan(columns["value"])

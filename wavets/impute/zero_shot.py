@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float64
 
-from wavets.evaluation.forecaster import Forecaster
+from wavets.evaluation.forecaster import ForecastMethod
 from wavets.impute.task import Filled, Values
 from wavets.tables.table import Table
 from wavets.training.batches import bucket
@@ -35,7 +35,7 @@ class Side(NamedTuple):
     precision: Values
 
 
-def fill(forecaster: Forecaster, table: Table, levels: list[float]) -> Filled:
+def fill(forecaster: ForecastMethod, table: Table, levels: list[float]) -> Filled:
     """`value` and the bounds of each level, at every missing value of the targets."""
     is_missing = np.isnan(table.targets)
     is_held = ~is_missing & _held_out_rows(table)[:, None] & bool(levels)
@@ -68,7 +68,9 @@ def fill(forecaster: Forecaster, table: Table, levels: list[float]) -> Filled:
     return {"value": value} | bounds
 
 
-def _forecast_into(forecaster: Forecaster, table: Table, wanted: Mask, levels: list[float]) -> Side:
+def _forecast_into(
+    forecaster: ForecastMethod, table: Table, wanted: Mask, levels: list[float]
+) -> Side:
     """Each wanted value's forecast from its signal's last value before it."""
     observed = pd.DataFrame(~np.isnan(table.targets))
     own_rows = pd.DataFrame(np.where(observed, np.arange(len(observed))[:, None], np.nan))

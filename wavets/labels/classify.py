@@ -27,7 +27,6 @@ from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared
 from wavets.tables.table import Table
 from wavets.tasks.assessment import Panel
-from wavets.tasks.contract import FindsChanges
 from wavets.tasks.driver import Rows
 from wavets.tasks.fitted import Calibrated, Fitted, Kind
 from wavets.training.batches import Corpus
@@ -55,7 +54,7 @@ class Classifying(LabelTask):
         if config.train.recalibrate and (config.model.additive or config.model.shapes):
             raise WavetsError(
                 "model.additive and model.shapes calibrate themselves by cross-validation, and "
-                "leave no rows for train.recalibrate. Model.recalibrate takes new data."
+                "leave no rows for train.recalibrate. Classifier.recalibrate takes new data."
             )
 
     def is_worth_training(self, config: ConfigDict, prepared: Prepared) -> bool:
@@ -171,7 +170,7 @@ class Classifying(LabelTask):
     def contributions(
         self, model: Fitted, frame: pd.DataFrame, target: Any, each_step: bool
     ) -> pd.DataFrame:
-        """See `Model.contributions`."""
+        """See `Classifier.contributions`."""
         if "additive" not in model.params:
             raise WavetsError("Only a model with model.additive has contributions. Use influence.")
         table = model.read(frame)
@@ -220,7 +219,7 @@ class Classifying(LabelTask):
         return counts
 
 
-class LabellingSteps(Classifying, FindsChanges):
+class LabellingSteps(Classifying):
     """It calibrates `alarm`, the rule that turns probabilities into change points."""
 
     methods = "predict_proba, predict or change_points"

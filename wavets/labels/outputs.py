@@ -41,7 +41,7 @@ def output_names(model: Fitted) -> tuple:
 
 
 def output_number(model: Fitted, target: Any) -> int:
-    """That of the output which `Model.influence` calls `target`. By default it is the last."""
+    """That of the output which `influence` calls `target`. By default it is the last."""
     classes = model.schema.classes
     if target is None:
         return len(output_names(model)) - 1
@@ -102,7 +102,7 @@ class LabelAttribution(AttributionTarget):
 
     @classmethod
     def of(cls, model: Fitted, target: Any) -> "LabelAttribution":
-        """The output that `Model.influence` calls `target`."""
+        """The output that `influence` calls `target`."""
         schema, output = model.schema, output_number(model, target)
         description = f"the predicted {schema.label}"
         if schema.classes:

@@ -26,16 +26,7 @@ from wavets.tables.table import Table, Tidy
 from wavets.tasks import driver
 from wavets.tasks.assembly import build_network, settling_steps, spans_with_truth
 from wavets.tasks.assessment import Panel
-from wavets.tasks.contract import (
-    Advises,
-    Embeds,
-    Explainable,
-    Predicts,
-    SelfSupervised,
-    Streamable,
-    Task,
-    Trainable,
-)
+from wavets.tasks.contract import Causal, Task, Trainable
 from wavets.tasks.fitted import Fitted, Kind, Positions
 from wavets.training.batches import Corpus, Spans
 from wavets.training.corpus import to_corpus
@@ -51,9 +42,7 @@ SMALL_SET = 500
 BLEND_WEIGHTS = np.linspace(0, 1, 11)
 
 
-class LabelTask(
-    Task, Trainable, SelfSupervised, Streamable, Explainable, Embeds, Predicts, Advises
-):
+class LabelTask(Task, Trainable, Causal):
     """Every column but the label is a feature, unless the settings say otherwise.
 
     Attributes:
@@ -113,9 +102,6 @@ class LabelTask(
         calendar = bool(config.data.calendar)
         return roles.with_clock(schema, tidy, calendar, "delta" in reads, may_fill_gaps=False)
 
-    def guessed_roles(self, schema: Schema) -> dict[str, str]:
-        return schema.describe()
-
     def read_labels(self, tidy: Tidy, schema: Schema) -> Labels:
         name = str(schema.label)
         if self.is_stepwise:
@@ -147,6 +133,7 @@ class LabelTask(
         return config.model.layers > 0 and _labelled_series(prepared) >= fewest
 
     def unlabelled_objective(self) -> NextValueObjective:
+        """What its network learns from the values alone, for `train.pretraining_steps`."""
         return NextValueObjective()
 
     def network(self, config: ConfigDict, schema: Schema) -> RecurrentNetwork:
@@ -202,7 +189,7 @@ class LabelTask(
     def predict_proba(
         self, model: Fitted, frame: pd.DataFrame, each_step: bool = False
     ) -> pd.DataFrame:
-        """See `Model.predict_proba`. A regressor's one column is its `prediction`."""
+        """See `Classifier.predict_proba`. A regressor's one column is its `prediction`."""
         table = model.read(frame)
         rows, keys = predicted_rows(table, each_step)
         return outputs.as_frame(model, keys, outputs_at(model, table, rows))

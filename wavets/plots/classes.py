@@ -195,7 +195,7 @@ def plot_segments(signal: pd.Series, changes: Iterable[Any], axes: Axes | None =
 
     Args:
         signal: the values, indexed by time.
-        changes: the first time of each new segment, such as the `ds` of `Model.change_points`.
+        changes: the first time of each new segment, such as the `ds` of `change_points`.
         axes: where to draw.
 
     Returns:

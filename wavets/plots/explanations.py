@@ -73,7 +73,7 @@ def plot_influence_grid(signal: pd.Series, matrix: pd.DataFrame, columns: int = 
 
     Args:
         signal: the values, indexed by time.
-        matrix: rows of `Model.influence_matrix`.
+        matrix: rows of `CausalModel.influence_matrix`.
         columns: of panels.
 
     Returns:
@@ -103,7 +103,7 @@ def animate_influence(signal: pd.Series, matrix: pd.DataFrame) -> FuncAnimation:
 
     Args:
         signal: the values, indexed by time.
-        matrix: rows of `Model.influence_matrix`.
+        matrix: rows of `CausalModel.influence_matrix`.
 
     Returns:
         An animation with a frame for each row.
@@ -132,7 +132,7 @@ def plot_influence_by_level(signal: pd.Series, by_level: pd.DataFrame) -> Figure
 
     Args:
         signal: the values, indexed by time.
-        by_level: rows of `Model.influence_by_level`, for one variable of one series.
+        by_level: rows of `CausalModel.influence_by_level`, for one variable of one series.
 
     Returns:
         The figure.
@@ -161,7 +161,7 @@ def plot_influence_map(
     """Influence by variable and time, with the weightiest variable on top.
 
     Args:
-        influence: rows of `Model.influence`, for one series.
+        influence: rows of `CausalModel.influence`, for one series.
         axes: where to draw; by default on a new figure.
         label: of the colour bar.
 
@@ -224,7 +224,7 @@ def plot_motifs(motifs: pd.DataFrame) -> Figure:
     """A row of panels for each level, with each motif's stretches and their mean.
 
     Args:
-        motifs: what `Model.influential_motifs` gave.
+        motifs: what `Forecaster.influential_motifs` gave.
 
     Returns:
         The figure.

@@ -16,7 +16,7 @@ def plot_forecast(history: pd.Series, forecast: pd.DataFrame, axes: Axes | None 
 
     Args:
         history: the values seen, indexed by time.
-        forecast: rows of `Model.forecast`, or of one cutoff of `Model.backtest`.
+        forecast: rows of `Forecaster.forecast`, or of one cutoff of `Forecaster.backtest`.
         axes: where to draw.
 
     Returns:
@@ -40,7 +40,7 @@ def plot_backtest(backtest: pd.DataFrame, axes: Axes | None = None) -> Axes:
     """One-step forecasts of one variable of one series, over its values.
 
     Args:
-        backtest: rows of `Model.backtest`.
+        backtest: rows of `Forecaster.backtest`.
         axes: where to draw; by default on a new figure.
 
     Returns:
@@ -68,7 +68,7 @@ def _draw(axes: Axes, rows: pd.DataFrame, truth_label: str | None) -> Axes:
 
 
 def gaps_figure(filled: pd.DataFrame, examples: int = 4) -> Figure:
-    """From `Model.impute`: a few signals of the first series that has gaps."""
+    """From `Imputer.impute`: a few signals of the first series that has gaps."""
     rows = filled[filled[ID] == filled[ID].iloc[int(filled["observed"].argmin())]]
     shares = rows.groupby("variable", sort=False)["observed"].mean()
     partial = shares[(shares > 0) & (shares < 1)]

@@ -17,7 +17,7 @@ from markupsafe import Markup
 from wavets.api.model import Model
 from wavets.core import storage
 from wavets.errors import DataWarning, unknown
-from wavets.explain.influence import Explainer, explainable
+from wavets.explain.influence import Explainer
 from wavets.plots import style
 from wavets.plots.page import Section, save_figure
 from wavets.report import explorer
@@ -25,6 +25,7 @@ from wavets.report.influence import add_influence
 from wavets.report.listing import Entry, Listed, entries_of, within_page
 from wavets.tables.frequencies import NothingToForecast
 from wavets.tasks.assessment import Panel
+from wavets.tasks.contract import Causal
 
 HERE = Path(__file__).parent
 
@@ -110,11 +111,11 @@ def write_exploration(
         result: its predictions.
         series: the ids of those that get influence, with commas between them. By default all do.
         notes: warnings to put at the top.
-        options: that it was given, as for `Explainable.panels`.
+        options: that it was given, as for `Causal.panels`.
     """
 
     def panels_of(own: Model, rows: pd.DataFrame) -> list[Panel]:
-        return explainable(own).panels(own, rows, result, **options)
+        return own.task_as(Causal, "influence").panels(own, rows, result, **options)
 
     write_panels(path, model.config.task.replace("_", " "), model, frame, panels_of, series, notes)
 

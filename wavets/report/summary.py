@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from wavets import plots
-from wavets.api.tasks import get_task
 from wavets.config import flatten
 from wavets.plots import style
 from wavets.plots.page import Section
@@ -14,7 +13,6 @@ from wavets.report.influence import boundary_section, influence_section
 from wavets.report.page import OF_A_TEST, explorer_section
 from wavets.tables.splits import PARTS
 from wavets.tasks.assessment import TIE, Assessment
-from wavets.tasks.contract import Advises
 
 NO_FIGURES = (
     "The predictions and the figures are left out. `--config.report.figures=True` adds them."
@@ -43,8 +41,7 @@ def verdict(test: Assessment) -> str:
 
     start = f"The model's {measure} of {style.number(own, closest)}"
     if len(winners):
-        task = get_task(test.model.config.task)
-        advice = task.advice(test.model, test.prepared) if isinstance(task, Advises) else None
+        advice = test.model.task.advice(test.model, test.prepared)
         return f"{start} loses to {listed(winners)}. {advice or ''}".strip()
     if is_tied.any():
         rest = f", and beats {listed(beaten)}" if len(beaten) else ""

@@ -77,12 +77,12 @@ class Stream:
         Args:
             data: rows of any series, which the result covers. Rows without times follow on one
                 step apart.
-            future: as for `Model.forecast`.
+            future: as for `Forecaster.forecast`.
 
         Returns:
             What `forecast`, `predict_proba` or `predict` would give for them. A stream of the task
             `segment` gives a row for each alarm: `unique_id, ds, start, score`. One of
-            anomalies gives the rows of `Model.anomalies`.
+            anomalies gives the rows of `Forecaster.anomalies`.
 
         Raises:
             WavetsError: if a column is missing, or a time goes backwards.
@@ -111,7 +111,7 @@ class Stream:
             values: a number, or values by column. None and NaN are missing.
             time: by default one step after the series' last.
             id: the series.
-            future: as for `Model.forecast`.
+            future: as for `Forecaster.forecast`.
 
         Returns:
             `forecast` and any bounds as `[horizon, target]` arrays, or each class's probability,

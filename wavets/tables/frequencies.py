@@ -13,7 +13,6 @@ import pandas as pd
 from jaxtyping import Bool, Float64, Int
 
 from wavets.errors import WavetsError, listing, warn
-from wavets.tables import frames
 from wavets.tables.clock import (
     JITTER,
     ON_GRID_SHARE,
@@ -23,10 +22,9 @@ from wavets.tables.clock import (
     are_dates,
     as_stamps,
 )
-from wavets.tables.dates import parse_times
 from wavets.tables.frames import ID
 from wavets.tables.schema import Schema
-from wavets.tables.tidy import Tidy, coarsen, key_columns
+from wavets.tables.tidy import Tidy
 
 # Intervals within this share of a series' step are even. Months of 28 and 31 days differ by 0.1.
 EVEN = 0.15
@@ -74,22 +72,10 @@ def joined_answers(questions: list[Callable[[], pd.DataFrame]]) -> pd.DataFrame:
     return joined
 
 
-def split_by_frequency(data: pd.DataFrame, schema: Schema) -> list[pd.DataFrame]:
-    """The data's rows as a frame for each frequency. Most data has one, and comes back as it is."""
-    frame = frames.as_frame(data)
-    id, time = key_columns(frame, schema) if schema.id or ID in frame else (None, None)
-    if id is None or time is None:
-        return [data]
-    series, _ = pd.factorize(frame[id])
-    times = coarsen(pd.Index(parse_times(frame[time])), schema.resolution)
-    if series.min() < 0 or times.hasnans:  # left whole, so that the error names its row
-        return [data]
-    is_sorted = (np.diff(series) > 0) | ((np.diff(series) == 0) & (times[1:] >= times[:-1]))
-    order = slice(None) if is_sorted.all() else np.lexsort((_as_numbers(times), series))
-    groups = _groups(_Series.of(times[order], series[order]))
-    if len(groups) == 1:
-        return [data]
-    return [frame[np.isin(series, members)] for members in groups]
+def split_by_frequency(tidy: Tidy) -> list[Tidy]:
+    """The series of each frequency. Most data has one, and comes back as it is."""
+    groups = _groups(_Series.of(tidy.times, tidy.series))
+    return [tidy] if len(groups) == 1 else [tidy.only(members) for members in groups]
 
 
 def mixed_frequencies(tidy: Tidy) -> str | None:

@@ -1,5 +1,6 @@
 """Take any kind of table that a user holds, and give results back in that kind."""
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
@@ -63,7 +64,9 @@ def keeps_kind(function: Function) -> Function:
 
 def _foreign(data: Data) -> Any:
     """A narwhals view of a table or a column that is not pandas' own; or else None."""
-    if data is None or isinstance(data, pd.DataFrame | pd.Series | np.ndarray | list | tuple):
+    if data is None or dataclasses.is_dataclass(data):  # such as data that is tidy already
+        return None
+    if isinstance(data, pd.DataFrame | pd.Series | np.ndarray | list | tuple):
         return None
     import narwhals
 

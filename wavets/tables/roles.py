@@ -40,6 +40,10 @@ class Roles(NamedTuple):
     free: Names
     categorical: Names
 
+    def sampled(self) -> "Roles":
+        """With at most about one portion of the series, which show the columns and the clock."""
+        return self._replace(tidy=self.tidy.sample())
+
 
 def assign_roles(data: pd.DataFrame | pd.Series, settings: Mapping[str, Any]) -> Roles:
     """Tidy a user's frame, and give its columns the roles named in `settings`, or `config.data`."""

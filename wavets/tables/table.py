@@ -39,16 +39,10 @@ class Table:
 
     @classmethod
     def from_frame(
-        cls, data: pd.DataFrame | pd.Series, schema: Schema, read_labels: LabelReader | None = None
+        cls, data: pd.DataFrame | Tidy, schema: Schema, read_labels: LabelReader | None = None
     ) -> "Table":
         """The columns that `schema` names. Without `read_labels`, no row has a label."""
-        return cls.from_tidy(Tidy.of(data, schema), schema, read_labels)
-
-    @classmethod
-    def from_tidy(
-        cls, tidy: Tidy, schema: Schema, read_labels: LabelReader | None = None
-    ) -> "Table":
-        """`from_frame`, for data that has been tidied already."""
+        tidy = Tidy.of(data, schema)
         schema = with_fitting_clock(schema, tidy)
         labels = np.full(len(tidy.order), np.nan)
         if read_labels and schema.label in tidy.frame:

@@ -2,6 +2,8 @@
 
 import dataclasses
 import difflib
+import math
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,8 @@ from wavets.tables.schema import Schema
 
 # By difflib's measure, one slip in a name of seven letters leaves it this alike.
 MISSPELLING = 0.85
+# Large enough to fill batches, and small enough that its arrays fit in memory.
+PORTION_ROWS = 1_000_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +40,9 @@ class Tidy:
     times: pd.Index
 
     @classmethod
-    def of(cls, data: pd.DataFrame | pd.Series, schema: Schema) -> "Tidy":
+    def of(cls, data: "pd.DataFrame | pd.Series | Tidy", schema: Schema) -> "Tidy":
+        if isinstance(data, Tidy):
+            return data
         frame = wide_frame(data, schema)
         keys = frames.series_keys(frame, ID if ID in frame else None, TIME if schema.time else None)
         series, ids = pd.factorize(keys[ID])
@@ -51,6 +57,37 @@ class Tidy:
     def column(self, name: str) -> pd.Series:
         """A column, sorted by series and time."""
         return self.frame[name].iloc[self.order]
+
+    def only(self, members: Int[np.ndarray, " chosen"]) -> "Tidy":
+        """The series with these sorted numbers."""
+        rows = np.flatnonzero(np.isin(self.series, members, kind="table"))
+        frame, series = (
+            self.frame.iloc[self.order[rows]],
+            np.searchsorted(members, self.series[rows]),
+        )
+        return Tidy(frame, np.arange(len(rows)), series, self.ids[members], self.times[rows])
+
+    def portions(self) -> Iterator["Tidy"]:
+        """Whole series at a time, which bounds the memory of the work on them. Many show a bar."""
+        if len(self.order) <= 2 * PORTION_ROWS:
+            yield self
+            return
+        from tqdm import tqdm
+
+        lengths = np.bincount(self.series)
+        portion_of_series = (np.cumsum(lengths) - lengths) // PORTION_ROWS
+        with tqdm(total=len(lengths), unit="series") as bar:
+            for portion in np.unique(portion_of_series):
+                members = np.flatnonzero(portion_of_series == portion)
+                yield self.only(members)
+                bar.update(len(members))
+
+    def sample(self) -> "Tidy":
+        """About one portion of evenly chosen series."""
+        if len(self.order) <= 2 * PORTION_ROWS:
+            return self
+        stride = min(math.ceil(len(self.order) / PORTION_ROWS), (len(self.ids) - 1) // 2)
+        return self.only(np.arange(0, len(self.ids), max(stride, 1)))
 
     def constants(self, names: list[str], advice: str) -> pd.DataFrame:
         """Each series' one value of each column, or else an error that ends with `advice`."""

@@ -1,4 +1,4 @@
-"""What a task may be able to do. It inherits those protocols that it means, and no others."""
+"""What every task says, and what only those say that are trainable, pretrained or causal."""
 
 import abc
 from collections.abc import Callable
@@ -12,9 +12,7 @@ from ml_collections import ConfigDict
 
 from wavets.cells.base import Params
 from wavets.errors import WavetsError
-from wavets.evaluation.forecaster import Levels
 from wavets.networks import RecurrentNetwork
-from wavets.tables import frames
 from wavets.tables.roles import Roles
 from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared, Split, SplitAdvice
@@ -28,6 +26,11 @@ from wavets.training.batches import Corpus, Spans
 from wavets.training.feeder import Simulation
 from wavets.training.loop import Checkpoint
 from wavets.training.steps import Objective, Problem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+WEIGHTS = Path(__file__).parents[1] / "weights"
 
 
 class Task(abc.ABC):
@@ -81,6 +84,18 @@ class Task(abc.ABC):
     def output_frame(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
         """All that the model says of `frame`. `options` are from the flags of `wavets predict`."""
 
+    def output_figure(self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame) -> "Figure":
+        """A picture of `result`, which the model gave for `frame`."""
+        raise model.lacks("--plot")
+
+    def guessed_roles(self, schema: Schema) -> dict[str, str]:
+        """The roles that a user should look over after training, since she did not name them."""
+        return schema.describe()
+
+    def advice(self, model: Fitted, prepared: Prepared) -> str | None:
+        """What to try, for a model that has lost to a baseline."""
+        return None
+
     def split_for_evaluation(
         self, model: Fitted, table: Table, config: ConfigDict, start: int | None
     ) -> Split:
@@ -106,12 +121,6 @@ class Task(abc.ABC):
             horizon: how far ahead to test, for a task that looks ahead.
             baselines: whether to score the task's baselines too.
         """
-
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-WEIGHTS = Path(__file__).parents[1] / "weights"
 
 
 class Phase(NamedTuple):
@@ -181,14 +190,6 @@ class Trainable(abc.ABC):
         return False
 
 
-class SelfSupervised(abc.ABC):
-    """Its network can first learn from the user's values alone, for `train.pretraining_steps`."""
-
-    @abc.abstractmethod
-    def unlabelled_objective(self) -> Objective:
-        """What training minimises meanwhile."""
-
-
 class Pretrainable(abc.ABC):
     """It ships a model that needs no fitting. That model is open: its schema has no columns."""
 
@@ -202,26 +203,25 @@ class Pretrainable(abc.ABC):
     def pretrained_fields(self, config: ConfigDict, weights: Params) -> dict[str, Any]:
         """All but the history of the `Fitted` that holds what `pretraining` made."""
 
-    def schema_for(self, model: Fitted, frame: pd.DataFrame, like: Schema | None = None) -> Schema:
-        """How an open model reads `frame`. With `like`, only the clock is worked out anew."""
-        if like is None:
-            some = frames.sample(frame, model.config.data.id)
-            return columns.open_schema(columns.open_roles(some, model.config))
-        return columns.reclocked(like, Tidy.of(frame, like))
+    @abc.abstractmethod
+    def open_schema(self, model: Fitted, found: Roles) -> Schema:
+        """How an open model reads the columns of a frame."""
+
+    def reclocked(self, schema: Schema, tidy: Tidy) -> Schema:
+        """`schema`, with the clock that these rows show."""
+        return columns.reclocked(schema, tidy)
 
     @abc.abstractmethod
     def bound(self, model: Kind, schema: Schema) -> Kind:
         """An open model, as an ordinary one with this schema."""
 
 
-class Streamable(abc.ABC):
+class Causal(abc.ABC):
+    """Its prediction is a function of the rows so far, which JAX can differentiate."""
+
     @abc.abstractmethod
     def stream_handler(self, model: Fitted, **options: Any) -> StreamHandler:
-        """What a stream computes and returns. `options` are those given to `Model.stream`."""
-
-
-class Explainable(abc.ABC):
-    """Its predictions are functions that JAX can differentiate."""
+        """What a stream computes and returns. `options` are those given to `CausalModel.stream`."""
 
     @abc.abstractmethod
     def predict_next(self, model: Fitted, corpus: Corpus, rows: int) -> Float[Array, "..."]:
@@ -231,7 +231,7 @@ class Explainable(abc.ABC):
     def attribution_target(
         self, model: Fitted, target: Any = None, step: int = 1
     ) -> AttributionTarget:
-        """The one output that influence explains. The arguments are those of `Model.influence`."""
+        """The one output that influence explains. The arguments are those of `influence`."""
 
     @abc.abstractmethod
     def panels(
@@ -242,42 +242,6 @@ class Explainable(abc.ABC):
         The model gave it with these `options`.
         """
 
-
-class Embeds(abc.ABC):
     @abc.abstractmethod
     def embed(self, model: Fitted, table: Table) -> pd.DataFrame:
         """A row for each series, and a column for each number of its state."""
-
-
-class Plottable(abc.ABC):
-    @abc.abstractmethod
-    def output_figure(self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame) -> "Figure":
-        """A picture of `result`, which the model gave for `frame`."""
-
-
-class Advises(abc.ABC):
-    @abc.abstractmethod
-    def guessed_roles(self, schema: Schema) -> dict[str, str]:
-        """The roles that a user should look over after training, since she did not name them."""
-
-    @abc.abstractmethod
-    def advice(self, model: Fitted, prepared: Prepared) -> str | None:
-        """What to try, for a model that has lost to a baseline."""
-
-
-class Predicts(abc.ABC):
-    @abc.abstractmethod
-    def predict(self, model: Fitted, frame: pd.DataFrame) -> pd.DataFrame:
-        """See `Model.predict`."""
-
-
-class Imputes(abc.ABC):
-    @abc.abstractmethod
-    def impute(self, model: Fitted, frame: pd.DataFrame, level: Levels) -> pd.DataFrame:
-        """See `Model.impute`."""
-
-
-class FindsChanges(abc.ABC):
-    @abc.abstractmethod
-    def change_points(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
-        """See `Model.change_points`."""

@@ -1,6 +1,6 @@
 """The changes in every series of a table, the segments between them, and how right they are.
 
-A change is the first row of a new segment. Here `changes` is the frame that `Model.change_points`
+A change is the first row of a new segment. Here `changes` is the frame that `change_points`
 gives, indexed by the rows of the table. The scores are those of van den Burg and Williams (2020),
 in which each of `truths` is the changes that one person marked.
 """
@@ -31,7 +31,7 @@ Changes = Sequence[int] | np.ndarray
 def find_changes(
     model: Fitted, table: Table, count: Any = None, threshold: Any = None
 ) -> pd.DataFrame:
-    """The options are those of `Model.change_points`."""
+    """The options are those of `change_points`."""
     least = 0.0
     if threshold is not None:
         if count is not None:
@@ -66,7 +66,7 @@ def find_changes(
 
 
 def by_row(table: Table, changes: pd.DataFrame) -> pd.DataFrame:
-    """From the frame that `Model.change_points` gave, which may have other series too."""
+    """From the frame that `change_points` gave, which may have other series too."""
     own = changes[changes[ID].isin(table.ids)]
     return own.set_axis(table.rows_at(own[ID], own[TIME]))
 

@@ -30,17 +30,7 @@ from wavets.tables.table import Table, Tidy
 from wavets.tasks import columns, driver
 from wavets.tasks.assessment import Assessment, Panel, Query
 from wavets.tasks.attribution import AttributionTarget, Case
-from wavets.tasks.contract import (
-    WEIGHTS,
-    Embeds,
-    Explainable,
-    FindsChanges,
-    Plottable,
-    Predicts,
-    Pretrainable,
-    Streamable,
-    Task,
-)
+from wavets.tasks.contract import WEIGHTS, Causal, Pretrainable, Task
 from wavets.tasks.fitted import PRETRAINED, Calibrated, Fitted, Kind
 from wavets.training.batches import Corpus
 from wavets.training.corpus import to_corpus
@@ -156,9 +146,7 @@ class SegmentAssessment(Assessment):
         yield Section("Segments", notes, listed.head(most), {"segments": figure})
 
 
-class Segmenting(
-    Task, Pretrainable, Streamable, Explainable, Embeds, Plottable, Predicts, FindsChanges
-):
+class Segmenting(Task, Pretrainable, Causal):
     """It learns nothing from the user's data. It calibrates its `rates` of false alarms."""
 
     methods = "change_points or predict"
@@ -189,10 +177,14 @@ class Segmenting(
         fields = {"config": config, "schema": Schema(), "scaler": Scaler.neutral(0)}
         return fields | {"params": {PRETRAINED: weights}, "calibrated": {"rates": rates}}
 
-    def schema_for(self, model: Fitted, frame: pd.DataFrame, like: Schema | None = None) -> Schema:
-        if like is None:
-            return self.understand(columns.open_roles(frame, model.config), model.config, ())
-        return dataclasses.replace(super().schema_for(model, frame, like), fills_gaps=False)
+    def open_schema(self, model: Fitted, found: Roles) -> Schema:
+        return self.understand(found, model.config, ())
+
+    def reclocked(self, schema: Schema, tidy: Tidy) -> Schema:
+        return dataclasses.replace(super().reclocked(schema, tidy), fills_gaps=False)
+
+    def guessed_roles(self, schema: Schema) -> dict[str, str]:
+        return {}
 
     def bound(self, model: Kind, schema: Schema) -> Kind:
         scaler = Scaler.neutral(len(schema.features(*STEP_ROLES, "static")))

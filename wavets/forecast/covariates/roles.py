@@ -10,7 +10,6 @@ from pandas.api.types import is_numeric_dtype
 from wavets.config import complete
 from wavets.errors import WavetsError, listing, warn
 from wavets.tables import frames, holidays, roles
-from wavets.tables import frames as portions
 from wavets.tables.future import EVENT_BLANKS, lists_events
 from wavets.tables.schema import Schema
 from wavets.tasks import columns
@@ -31,7 +30,7 @@ def with_roles(
     country: str | None = None,
     related: bool = False,
 ) -> Kind:
-    """`model`, told the roles that one call gives. The arguments are as in `Model.backtest`."""
+    """`model`, told the roles that one call gives. The arguments are as in `backtest`."""
     if not isinstance(related, bool):
         raise WavetsError(f"related must be True or False, not {related!r}.")
     if country is not None or related:
@@ -45,13 +44,12 @@ def with_roles(
             with config.data.ignore_type():
                 config.data[key] = _names(names)
     if future is not None and frame is not None:
-        _take_known_from(frames.as_frame(future), portions.sample(frame, config.data.id), config)
+        _take_known_from(frames.as_frame(future), frame, config)
     return model.replaced(config=config)
 
 
-def open_schema(model: Fitted, frame: pd.DataFrame) -> Schema:
+def open_schema(model: Fitted, found: roles.Roles) -> Schema:
     """Once a target is named, the other columns are its covariates, known only in the past."""
-    found = columns.open_roles(portions.sample(frame, model.config.data.id), model.config)
     if found.settings["target"] is not None:
         targets = columns.targets_of(found)
         past = [name for name in found.free if name not in targets and _is_covariate(found, name)]
@@ -104,7 +102,7 @@ def _take_known_from(future: pd.DataFrame, frame: pd.DataFrame, config: Any) -> 
     """The columns whose values `future` gives join `config.data.known`, but for the targets."""
     if not _offered(future, []):
         return
-    found = columns.open_roles(frame, config)
+    found = columns.open_roles(frame, config).sampled()
     history, keys = found.tidy.frame, [found.schema.id, found.schema.time]
     given = {name: frames.match_column(history, str(name)) for name in _offered(future, keys)}
     if absent := [name for name, own in given.items() if own is None]:
