@@ -4,13 +4,16 @@ x[t + h] = x[t] + sum over k of weights[k, h] (x[t - k] - x[t])
 """
 
 import dataclasses
+import math
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float64, Int
+from ml_collections import ConfigDict
 
 from wavets.evaluation.baselines import Baseline, Cutoffs, Forecasts, last_values
 from wavets.forecast.evidence import Sums, ridge_by_evidence
+from wavets.tables.seasons import find_long_lag, find_season
 from wavets.tables.table import Table
 
 # It learns from a sample of windows that holds this many values at most (64 MB).
@@ -21,6 +24,43 @@ OVERLAPS, LATEST_SHARE = (1, 4, 16, 64), 0.2
 # A window whose error is over this many times the median counts for less (Huber's loss).
 OUTLIER_ERRORS = 2.0
 LARGEST_CHANGE = 4.0  # in a window, in its unit
+DEFAULT_SEASONS = 8
+MOST_LAGS = 512
+LAG_MULTIPLE, PLAIN_LAGS = 16, 32
+
+
+def resolve_lag_path(model: ConfigDict, training: Table) -> None:
+    """Fill in `season`, `lags` and `joint` of `model`, which is `config.model`."""
+    if model.form == "thesis":
+        model.lags = 0
+    if model.season is None:
+        model.season = find_season(training)
+    if model.lags is None:
+        model.lags = default_lags(model.season, model.horizon, training, model.lag_weights)
+    model.lags = _round_up(model.lags, model.season)
+    if len(training.schema.targets) < 2:
+        model.joint = True
+    elif model.joint is None:
+        model.joint = model.horizon == 1 and not (model.lags and _is_long_path(model))
+
+
+def default_lags(season: int, horizon: int, training: Table, weights: str = "solved") -> int:
+    """How many past values the linear path reads, with `weights` as in `model.lag_weights`."""
+    affordable = min(MOST_LAGS, int(np.median(training.lengths)) // 3)
+    if season == 1 and horizon == 1:
+        # Weights that are trained overfit, so they are worth it only for a lag that stands out.
+        fewest = max(min(PLAIN_LAGS, affordable), 2) if weights == "solved" else 0
+        return max(_round_up(find_long_lag(training), LAG_MULTIPLE), fewest)
+    wanted = max(DEFAULT_SEASONS * season, 4 * horizon)
+    return max(min(wanted, affordable) // season, 2) * season
+
+
+def _is_long_path(model: ConfigDict) -> bool:
+    return model.lag_weights == "trained" or model.season > 1 or model.lags > PLAIN_LAGS
+
+
+def _round_up(value: int, multiple: int) -> int:
+    return math.ceil(value / multiple) * multiple
 
 
 @dataclasses.dataclass

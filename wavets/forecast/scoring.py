@@ -24,11 +24,10 @@ from wavets.evaluation.metrics import (
 )
 from wavets.evaluation.smoothing import Smoothing
 from wavets.forecast.explaining import backtest_panels
-from wavets.forecast.linear import LinearPath
+from wavets.forecast.linear import LinearPath, default_lags
 from wavets.forecast.own_network import FEW_ROWS
 from wavets.forecast.predicting import NetworkForecaster
 from wavets.forecast.pretrained.pipeline import as_baseline
-from wavets.forecast.task import default_lags
 from wavets.tables.frames import ID, TIME
 from wavets.tables.splits import Prepared
 from wavets.tasks.assessment import Assessment, Panel

@@ -10,6 +10,7 @@ from ml_collections import ConfigDict
 from wavets.config import default_config
 from wavets.evaluation.intervals import Calibration
 from wavets.evaluation.metrics import validated_weight
+from wavets.forecast.function import base_median, offset_at, readiness, residuals
 from wavets.forecast.params import Stacking
 from wavets.forecast.predicting import (
     NetworkForecaster,
@@ -80,9 +81,9 @@ def stacked(model: Kind, prepared: Prepared) -> Kind:
     errors = (truths - base_median(sources))[..., None] - offsets
     usual_length = np.median(prepared.training_rows().lengths)
     ready = np.float32(np.clip(usual_length, 4, max(config.model.lags, 16)))
-    readiness = function.readiness(base, ready, np)[..., None]
+    shares = readiness(base, ready, np)[..., None]
     # How far each part would move each quantile, at a weight of 1.
-    moves = [readiness * (x[..., None] + widening) for x in function.residuals(sources, np)]
+    moves = [shares * (x[..., None] + widening) for x in residuals(sources, np)]
     # Half the 80% interval is about a typical error, and puts all series on one scale.
     halves = pd.DataFrame(interval_width(base.quantiles).swapaxes(1, 2).reshape(-1, targets) / 2)
     unit = halves.groupby(owners.repeat(horizon)).transform("mean").to_numpy()[::horizon]

@@ -1,7 +1,6 @@
 """The forecast task: what it reads, how it trains, and what it stores."""
 
 import dataclasses
-import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,7 +28,6 @@ from wavets.tables.frequencies import split_by_frequency
 from wavets.tables.future import Step, with_step
 from wavets.tables.roles import Roles
 from wavets.tables.schema import Schema
-from wavets.tables.seasons import find_long_lag, find_season
 from wavets.tables.splits import Prepared, Split
 from wavets.tables.table import Table
 from wavets.tables.tidy import Tidy
@@ -42,9 +40,8 @@ from wavets.training.batches import Corpus, Spans
 from wavets.training.feeder import Simulation
 from wavets.training.steps import Problem
 
-DEFAULT_SEASONS = 8
-MOST_LAGS = 512
-LAG_MULTIPLE, PLAIN_LAGS = 16, 32
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def forecast_schema(found: roles.Roles, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
@@ -64,44 +61,6 @@ def forecast_schema(found: roles.Roles, config: ConfigDict, reads: tuple[str, ..
         return schema
     holidays.calendar_of(country)
     return dataclasses.replace(schema, calendar=(*schema.calendar, holidays.PREFIX + country))
-
-
-def resolve_lag_path(model: ConfigDict, training: Table) -> None:
-    """Fill in `season`, `lags` and `joint` of `model`, which is `config.model`."""
-    if model.form == "thesis":
-        model.lags = 0
-    if model.season is None:
-        model.season = find_season(training)
-    if model.lags is None:
-        model.lags = default_lags(model.season, model.horizon, training, model.lag_weights)
-    model.lags = _round_up(model.lags, model.season)
-    if len(training.schema.targets) < 2:
-        model.joint = True
-    elif model.joint is None:
-        model.joint = model.horizon == 1 and not (model.lags and _is_long_path(model))
-
-
-def default_lags(season: int, horizon: int, training: Table, weights: str = "solved") -> int:
-    """How many past values the linear path reads, with `weights` as in `model.lag_weights`."""
-    affordable = min(MOST_LAGS, int(np.median(training.lengths)) // 3)
-    if season == 1 and horizon == 1:
-        # Weights that are trained overfit, so they are worth it only for a lag that stands out.
-        fewest = max(min(PLAIN_LAGS, affordable), 2) if weights == "solved" else 0
-        return max(_round_up(find_long_lag(training), LAG_MULTIPLE), fewest)
-    wanted = max(DEFAULT_SEASONS * season, 4 * horizon)
-    return max(min(wanted, affordable) // season, 2) * season
-
-
-def _is_long_path(model: ConfigDict) -> bool:
-    return model.lag_weights == "trained" or model.season > 1 or model.lags > PLAIN_LAGS
-
-
-def _round_up(value: int, multiple: int) -> int:
-    return math.ceil(value / multiple) * multiple
-
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 class Forecasting(Task, Trainable, Pretrainable, Causal):
@@ -133,7 +92,7 @@ class Forecasting(Task, Trainable, Pretrainable, Causal):
 
     def resolve(self, config: ConfigDict, training: Table) -> None:
         pipeline.resolve_seasons(config.model, training.schema)
-        resolve_lag_path(config.model, training)
+        linear.resolve_lag_path(config.model, training)
 
     def is_worth_training(self, config: ConfigDict, prepared: Prepared) -> bool:
         return not pipeline.uses_pretrained(config.model) or stacking.could_improve(
