@@ -113,7 +113,7 @@ class _Panel:
         if sum(counts) >= FEWEST_ROWS and max(counts) > FEWEST_ROWS / 2:
             self.first = self.whitened(self.start(self.powers[len(self.powers) // 2], PAST_LEADS))
 
-    def each(self, function: Callable, *arrays: np.ndarray) -> np.ndarray:
+    def each(self, function: Callable, *arrays: np.ndarray) -> Any:
         """A `function` of each series' rows by themselves."""
         return np.concatenate([function(*(x[rows] for x in arrays)) for rows in self.series])
 
@@ -161,7 +161,7 @@ class _Design:
         can_tell = self.is_common[:, None] | (KNOWN_GROUPS < 2)
         # Nor could the aftermath of one that has only just happened.
         can_tell[:, KNOWN_GROUPS == 1] = panel.each(lambda x: x[:-1], known).any(axis=0)[:, None]
-        self.is_live = self.features.any(axis=0)
+        self.is_live: Any = self.features.any(axis=0)
         self.is_live[: self.width] &= np.append(can_tell, has_occurred)
 
         sizes, shares = [], []

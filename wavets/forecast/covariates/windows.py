@@ -108,9 +108,10 @@ class Relatives:
         time = self.clock[self.corpus.first_row[series] + stop - 1] + 1
         effects = self._shared_until(int(scheduled_rows(time)))
         own = self.history(series, np.arange(max(stop - DONOR_ROWS, 0), stop))
+        power = effects.link.power
         is_positive = np.nanmin(own.window.target, initial=np.inf) >= own.zero
-        link = link_of(own, effects.link.power < 1 or is_positive)
-        changes = {"rows": stop, "link": link._replace(power=effects.link.power), "most_doubt": 0}
+        link = link_of(own, power < 1 or is_positive)._replace(power=power)
+        changes: dict[str, Any] = {"rows": stop, "link": link, "most_doubt": 0}
         for role in ("known", "past"):
             donors = getattr(effects, role)
             blank = np.where(np.isnan(donors.blank), np.nan, getattr(own, f"{role}_zeros"))

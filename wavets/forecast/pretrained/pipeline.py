@@ -238,9 +238,8 @@ def _decode(
     ahead = jnp.tile(distances[None, :, None], (len(by_signal), 1, steps.shape[1]))
     forecast: Any = network.decode(params, encoding, by_signal, ahead)
     # From `[series * target, chosen, ...]` to `[series, chosen, target, ...]`.
-    forecast = jax.tree.map(
-        lambda x: x.reshape(len(steps), -1, *x.shape[1:]).swapaxes(1, 2), forecast
-    )
+    forecast = jax.tree.map(lambda x: x.reshape(len(steps), -1, *x.shape[1:]), forecast)
+    forecast = jax.tree.map(lambda x: x.swapaxes(1, 2), forecast)
     has_moved, median = forecast.unit > 0, forecast.median[..., None]
     width_factor = jnp.clip(2 - 2 * forecast.age / network.settings.constant_rows, 0, 1)[..., None]
     narrowed = median + width_factor * (forecast.quantiles - median)
@@ -250,14 +249,15 @@ def _decode(
     return forecast if has_levels else forecast._replace(held=None, learned=None)
 
 
-def base_forecaster(model: Fitted, **options: Any) -> BaseForecaster:
-    """What runs the model's pretrained weights. The options are attributes of BaseForecaster."""
-    return dataclasses.replace(forecaster_for(model.architecture, model), **options)
+def base_forecaster(model: Fitted) -> BaseForecaster:
+    """What runs the model's pretrained weights."""
+    assert model.architecture is not None
+    return forecaster_for(model.architecture, model)
 
 
 @functools.singledispatch
 def forecaster_for(settings: Settings, model: Fitted) -> BaseForecaster:
-    """Another network may register its own type of `settings`.
+    """A stored model's older network registers its own type of `settings` here.
 
     The seasons are the user's; or else the calendar's, unless the values show better ones.
     """
@@ -282,7 +282,7 @@ def open_fields(config: ConfigDict, settings: Settings, weights: Params) -> dict
 
 
 def with_shipped_weights(model: Kind) -> Kind:
-    """`model`, with those as its base, and nothing blended in."""
+    """`model`, with the shipped weights as its base, and nothing blended in."""
     settings, weights = _shipped()
     return model.replaced(
         params=model.params | {PRETRAINED: weights},
@@ -338,14 +338,12 @@ def check_seasons(name: str, season: Any, settings: Settings | None = None) -> t
     return tuple(sorted({float(steps) for steps in seasons}))
 
 
-def _calendar_seasons(schema: Schema, settings: Settings | None = None) -> tuple[float, ...]:
+def _calendar_seasons(schema: Schema, longest: int = Settings.longest_season) -> tuple[float, ...]:
     """The two shortest cycles. Only where gaps are filled do rows keep step with the calendar."""
     cycles = schema.clock.cycles().values() if schema.fills_gaps else ()
     # A division leaves 24 hours a hair off 24.
     whole = (round(steps) if math.isclose(steps, round(steps)) else steps for steps in cycles)
-    return tuple(float(steps) for steps in whole if steps <= (settings or Settings).longest_season)[
-        :2
-    ]
+    return tuple(float(steps) for steps in whole if steps <= longest)[:2]
 
 
 def uses_pretrained(model: ConfigDict) -> bool:
@@ -369,7 +367,7 @@ def seasons_of(model: Fitted) -> tuple[tuple[float, float], bool]:
     """The network's `seasons`, and whether they are the user's and not the calendar's."""
     schema, settings = model.schema, model.architecture
     given = check_seasons("model.seasons", model.config.model.seasons or (), settings)
-    named = given or _calendar_seasons(schema, settings)
+    named = given or _calendar_seasons(schema, (settings or Settings).longest_season)
     if named in ((), (1,)):
         is_yearly = schema.clock.unit != "numbers" and schema.clock.days > YEARLY_DAYS
         named = (float(is_yearly),)
