@@ -18,6 +18,7 @@ class Sequences(NamedTuple):
 
     `known[:, t, h]` holds what is known in advance about step `t + h`, such as its weekday.
     A static delta is the time from a step to the prediction, so it has a value at each step.
+    A static value counts on the steps where `static_given` is true; without that, on all.
     """
 
     dense: Float[Array, "batch time signals"]
@@ -30,6 +31,7 @@ class Sequences(NamedTuple):
     origin: Float[Array, "batch signals"]
     static_dense: Float[Array, "batch statics"]
     lengths: Int[Array, " batch"]
+    static_given: Bool[Array, "batch time statics"] | None = None
 
     @classmethod
     def from_dense(
@@ -59,9 +61,17 @@ class Sequences(NamedTuple):
         """True on real steps, false on padding."""
         return jnp.arange(self.dense.shape[1])[None, :] < self.lengths[:, None]
 
+    @property
+    def statics(self) -> Float[Array, "batch #time statics"]:
+        """The static values as they are known at each step: 0 until they are given."""
+        values = self.static_dense[:, None]
+        return values if self.static_given is None else jnp.where(self.static_given, values, 0)
+
     def between(self, start: int, stop: int) -> "Sequences":
         """The steps from `start` up to `stop` of every series."""
         steps = {name: getattr(self, name)[:, start:stop] for name in STEP_FIELDS}
+        if self.static_given is not None:
+            steps["static_given"] = self.static_given[:, start:stop]
         return self._replace(**steps, lengths=self.lengths.clip(start, stop) - start)
 
 

@@ -83,7 +83,7 @@ def label_features(table: Table, rows: Rows) -> Features:
     if table.schema.labels_steps:  # a record, if most values are missing, and else a recording
         is_sparse = np.isnan(table.values).sum() > table.values.size / 2
         describe = record_statistics if is_sparse else rolling_statistics
-    return np.hstack([describe(table, rows), table.statics[table.series[rows]]])
+    return np.hstack([describe(table, rows), table.statics_at(rows)])
 
 
 def series_summaries(table: Table, rows: Rows) -> Features:

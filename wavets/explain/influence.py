@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Float64, Int
+from jaxtyping import Array, Bool, Float, Float64, Int
 
 from wavets.errors import WavetsError, listing, require_choice
 from wavets.evaluation.forecaster import check_count, long_frame
@@ -327,7 +327,7 @@ class Explainer:
         return self.attribution.in_user_units(self.model, answers.astype(np.float64), origin)
 
     def _by_feature(self, fields: Inputs) -> np.ndarray:
-        """`[part, row, feature]`: the table's columns, then the statics on first rows."""
+        """`[part, row, feature]`: the table's columns, then each static on its own row."""
         schema, table = self.model.schema, self.table
         rows = {name: np.asarray(x[:, : len(table.values)]) for name, x in fields.items()}
         # A field also holds columns made from the times, which are no feature of the user's: after
@@ -342,8 +342,7 @@ class Explainer:
         for role in ("delta", "static_delta"):
             made = rows[role].shape[-1] - len(schema.features(role))
             blocks.append(rows[role][..., made:])
-        is_first = table.position[:, None] == 0
-        blocks.append(np.where(is_first, fields["static_dense"][:, table.series], 0))
+        blocks.append(np.where(_static_rows(table), fields["static_dense"][:, table.series], 0))
         return np.concatenate(blocks, axis=-1)
 
     def _frame(
@@ -358,8 +357,7 @@ class Explainer:
         rows = np.flatnonzero(is_real | is_future)
         # Adding 0 turns -0.0 into 0.0.
         values = {name: column[rows] + 0.0 for name, column in columns.items()}
-        is_step = np.arange(len(names)) < table.values.shape[1]
-        is_listed = is_step | (table.position[rows, None] == 0)
+        is_listed = np.hstack([np.ones(table.values.shape, bool), _static_rows(table)])[rows]
         is_known = np.isin(names, self.model.schema.features("known"))
         is_listed &= is_real[rows, None] | is_known
         return long_frame(table.keys(rows), names, **values)[is_listed.ravel()]
@@ -382,6 +380,13 @@ class Explainer:
             influence[:, column] = np.bincount(runs, influence[:, column])[runs]
             values[:, column] = own.where(is_new)
         return self._frame(False, value=values, influence=influence).dropna(subset="value")
+
+
+def _static_rows(table: Table) -> Bool[np.ndarray, "rows statics"]:
+    """Where each static value is listed: on the row that gives it, or else on the first."""
+    given = table.static_given
+    before = np.add.reduceat(~given, table.first_row) * given[table.last_row]
+    return table.position[:, None] == before[table.series]
 
 
 def _rows_seen(table: Table, at: int) -> Int[np.ndarray, " series"]:

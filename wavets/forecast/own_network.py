@@ -89,7 +89,9 @@ class OwnForecaster(driver.Predictor):
     def later(self, corpus: Corpus, series: Any, stop: Any) -> Sequences | None:
         if not self.decodes_from_state:
             return None
-        return corpus.take(series, stop, stop, self.rolled_steps, self.steps_ahead)
+        later = corpus.take(series, stop, stop, self.rolled_steps, self.steps_ahead)
+        statics = corpus.take(series, stop - 1, stop, 1).statics[:, 0]  # as known at the cutoff
+        return later._replace(static_dense=statics, static_given=None)
 
     def decode(
         self, params: ForecastParams, encoding: Any, steps: driver.Steps, later: Sequences | None

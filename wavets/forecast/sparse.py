@@ -81,7 +81,7 @@ def _features(
     past = past.sub(own, axis=0).assign(count=groups.cumcount())
     past = past.reindex(range(len(last))).groupby(table.series).ffill().to_numpy()
     mine = [steps, table.position[rows], age[rows, column], past[rows]]
-    return np.column_stack([*mine, last[rows], table.statics[table.series[rows]]])
+    return np.column_stack([*mine, last[rows], table.statics_at(rows)])
 
 
 @dataclasses.dataclass(frozen=True)

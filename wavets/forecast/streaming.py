@@ -388,7 +388,9 @@ class Windows(StreamState):
                 raise WavetsError(
                     f"Series {id!r} has reached {last}, so its next time cannot be {time}."
                 )
-        return pd.concat([old, new.assign(**{DROPPED: 0})], ignore_index=True)
+        rows = pd.concat([old, new.assign(**{DROPPED: 0})], ignore_index=True)
+        # The one row that gave a static value may be dropped, or not be read again.
+        return rows.assign(**{name: rows[name].ffill() for name in self.schema.static})
 
     def _model_for(self, rows: dict[Any, pd.DataFrame]) -> Fitted:
         """An open model goes by the clock and the categories of these series and the longest."""

@@ -144,6 +144,7 @@ class ImputationNetwork(RecurrentNetwork):
         training: Training | None = None,
         lead: Sequences | None = None,
     ) -> tuple[Any, Output]:
+        batch = batch._replace(static_given=None)  # it reads ahead by design
         batch = drop_values(drop_features(batch, training, 0), training, HIDDEN_SHARE)
         one_way = self.extended(RecurrentNetwork)
 

@@ -23,6 +23,7 @@ from wavets.labels.linear import FOLDS, Dataset, fit_logistic
 from wavets.labels.network import LabelHead
 from wavets.labels.outputs import Labels
 from wavets.networks import Output, RecurrentNetwork, State, Training
+from wavets.networks.layers import each_step
 from wavets.networks.records import Record, elapsed_steps, measurements, track
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table
@@ -87,7 +88,7 @@ class AdditiveNetwork(RecurrentNetwork):
         elapsed = elapsed_steps(batch, self.is_timed)
         record, records = track(record, values, measured, elapsed)
         durations = jnp.reshape(duration, (-1, 1)) + jnp.cumsum(elapsed, axis=1)
-        statics = jnp.repeat(batch.static_dense[:, None], values.shape[1], axis=1)
+        statics = each_step(batch.statics, batch)
         statistics = jnp.concatenate([_statistics(records), statics, durations[..., None]], axis=-1)
 
         additive = jax.tree.map(lambda x: x.astype(values.dtype), params["additive"])

@@ -16,6 +16,7 @@ from wavets.cells.base import Params
 from wavets.core.sequences import Sequences
 from wavets.labels.network import LabelHead
 from wavets.networks import Output, RecurrentNetwork, State, Training, memory
+from wavets.networks.layers import each_step
 from wavets.networks.records import measurements
 
 SPLITS = 3
@@ -86,7 +87,7 @@ class Packets:
         if state is None:
             state = self._start(params, values)
         series, seen = memory.fill_after(state.history, state.has_begun, values, measured)
-        packets = self._packets(params, series, seen, batch.static_dense)
+        packets = self._packets(params, series, seen, each_step(batch.statics, batch))
         above = _is_above(packets, params["thresholds"], params["softness"])
         if "weights" in params:
             terms = jnp.einsum("btf,pfo->btpo", above, params["weights"].astype(above.dtype))
@@ -109,7 +110,7 @@ class Packets:
         params: Params,
         series: Float[Array, "batch signals extended"],
         seen: Bool[Array, "batch time signals"],
-        statics: Float[Array, "batch statics"],
+        statics: Float[Array, "batch time statics"],
     ) -> Float[Array, "batch time packets"]:
         steps, series = seen.shape[1], series.swapaxes(1, 2)
         both = jnp.stack([series[:, 1:], jnp.diff(series, axis=1)], axis=2)
@@ -123,7 +124,7 @@ class Packets:
         mixes = params["mixes"].astype(series.dtype)
         mixed = jnp.einsum("btfs,fsm->btmf", filtered, mixes, precision="highest")
         last = jnp.where(seen, series[:, -steps:], 0)
-        bare = jnp.concatenate([last, jnp.repeat(statics[:, None], steps, axis=1)], axis=-1)
+        bare = jnp.concatenate([last, statics], axis=-1)
         return jnp.concatenate([jax.lax.collapse(mixed, 2), bare.repeat(BARE_COPIES, -1)], axis=-1)
 
     def _pool(self, state: tuple[Array, Array], now: tuple[Array, Array]) -> tuple[tuple, Array]:

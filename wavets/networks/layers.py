@@ -87,13 +87,19 @@ class Decoder(nn.Module):
             outputs = Decay(name="static_decay")(outputs, waits)
         parts = [outputs if self.widths else drop_units(outputs, training, 0), extra]
         if batch.static_dense.shape[-1]:
-            embedded = nn.Dense(self.static_units, name="static")(jnp.arcsinh(batch.static_dense))
-            parts.append(jnp.repeat(nn.tanh(embedded)[:, None], outputs.shape[1], axis=1))
+            embedded = nn.Dense(self.static_units, name="static")(jnp.arcsinh(batch.statics))
+            parts.append(each_step(nn.tanh(embedded), batch))
         features = jnp.concatenate(parts, axis=-1)
         for depth, width in enumerate(self.widths):
             hidden = nn.relu(nn.Dense(width, name=f"hidden_{depth}")(features))
             features = drop_units(hidden, training, depth)
         return features
+
+
+def each_step(
+    x: Float[Array, "batch #time features"], batch: Sequences
+) -> Float[Array, "batch time features"]:
+    return jnp.broadcast_to(x, (*batch.dense.shape[:2], x.shape[-1]))
 
 
 def project(name: str, x: Array, *shape: int) -> Array:

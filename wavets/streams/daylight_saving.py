@@ -32,18 +32,19 @@ class DaylightSavingEngine(Engine):
         values: Values,
         future: Float64[np.ndarray, "series ahead features"] | None = None,
         is_wanted: bool = True,
+        statics: Float64[np.ndarray, "series statics"] | None = None,
     ) -> tuple[list[Track], np.ndarray]:
         """The outputs are always made, since a repeated hour gives those of the row before it."""
         horizon = self.handler.horizon
         steps = np.array([self._steps_ahead(time) for time in times])
         if future is not None:
             future = _on_steps(future, steps)
-        moved, outputs = super().advance(ids, tracks, times, values, future)
+        moved, outputs = super().advance(ids, tracks, times, values, future, statics=statics)
         outputs = np.array(outputs)
         for i, track in enumerate(tracks):
             is_repeated = track.time is not None and self._is_repeated(times[i])
             if is_repeated and self._reached(times[i]) <= self._reached(track.time):
-                moved[i] = dataclasses.replace(track, time=times[i])
+                moved[i] = dataclasses.replace(track, time=times[i], statics=moved[i].statics)
                 if track.outputs is not None:
                     outputs[i] = self.handler.repeated(track.outputs[None])[0]
             else:

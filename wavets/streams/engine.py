@@ -13,7 +13,7 @@ from wavets.tables.clock import missing_steps
 from wavets.tables.holidays import calendar_columns, calendar_width
 from wavets.tables.table import merged
 from wavets.tasks.streaming import Alarm, StreamHandler
-from wavets.training.corpus import is_placeholder, static_field, step_fields, time_left
+from wavets.training.corpus import is_placeholder, step_fields, time_left
 
 Values = Float64[np.ndarray, "series features"]
 # A row that comes more than this many steps after the last may have skipped one.
@@ -27,6 +27,7 @@ class Track:
     Attributes:
         time: of the newest row; None before the first.
         origin: each signal's first standardised value, NaN until it has one.
+        statics: standardised, and NaN until they are given.
         deadline: the series' prediction time, if the model has those.
         alarm: what the task's handler keeps of the outputs so far.
         before: the track as it was before the newest row, kept where rows of one time are merged.
@@ -60,18 +61,19 @@ class Engine:
         self.features = schema.place("targets", "static_delta").stop
         self.signals = schema.place("targets", "dense")
         self.scaler = handler.model.scaler.part(slice(self.features))
+        self.static_scaler = handler.model.scaler.part(slice(self.features, None))
         self.target_scaler = self.scaler.part(schema.place("targets"))
         self.merges = bool(
             schema.resolution is not None or schema.repeats in ("mean", "sum") or schema.variable
         )
         self.stepper = Stepper(handler, self._example_fields())
 
-    def begin(self, statics: Float64[np.ndarray, " statics"], deadline: Any) -> Track:
+    def begin(self, deadline: Any = None) -> Track:
         """The track of a series that has had no row yet."""
         return Track(
             self.stepper.start,
             origin=np.full(self.signals.stop, np.nan),
-            statics=static_field(self.handler.model.scaler, statics[None])[0],
+            statics=np.full(len(self.static_scaler.center), np.nan),
             deadline=deadline,
             alarm=self.handler.first_alarm,
         )
@@ -84,6 +86,7 @@ class Engine:
         values: Values,
         future: Float64[np.ndarray, "series ahead features"] | None = None,
         is_wanted: bool = True,
+        statics: Float64[np.ndarray, "series statics"] | None = None,
     ) -> tuple[list[Track], np.ndarray]:
         """The new tracks and their outputs.
 
@@ -94,9 +97,11 @@ class Engine:
             values: of each one's new row.
             future: the values known in advance of the rows after it.
             is_wanted: false if nobody will read the outputs, which spares the head.
+            statics: as far as each one's new row gives them.
         """
         if not self.merges:
             tracks, elapsed = self._catch_up(ids, tracks, times)
+            tracks = self._with_statics(tracks, statics)
             return self._step(tracks, times, values, elapsed, future, is_wanted)
 
         # A row at the time of the last one takes that step again, with both merged.
@@ -108,12 +113,21 @@ class Engine:
                 counts[i] += track.counts
                 tracks[i] = track.before
         tracks, elapsed = self._catch_up(ids, tracks, times)
-        values = merged(self.schema, sums, counts)
+        tracks, values = self._with_statics(tracks, statics), merged(self.schema, sums, counts)
         moved, outputs = self._step(tracks, times, values, elapsed, future, is_wanted)
         for i, track in enumerate(tracks):
             before = dataclasses.replace(track, before=None)
             moved[i] = dataclasses.replace(moved[i], before=before, sums=sums[i], counts=counts[i])
         return moved, outputs
+
+    def _with_statics(self, tracks: list[Track], statics: np.ndarray | None) -> list[Track]:
+        """The tracks, with those of the `statics` that they have not been given before."""
+        if statics is None or not statics.size:
+            return tracks
+        return [
+            dataclasses.replace(old, statics=np.where(np.isnan(old.statics), new, old.statics))
+            for old, new in zip(tracks, self.static_scaler.apply(statics), strict=True)
+        ]
 
     def _example_fields(self) -> Fields:
         """The fields of one step of one series, for their shapes."""
@@ -241,9 +255,9 @@ class Engine:
             steps.ravel(),
             waits.repeat(rows, 0),
         )
-        known = fields.pop("known")
+        known, statics = fields.pop("known"), np.array([track.statics for track in tracks])
         return {name: x[::rows] for name, x in fields.items()} | {
             "known": known.reshape(count, rows, known.shape[1]),
             "origin": origin,
-            "static_dense": np.array([track.statics for track in tracks]),
+            "static_dense": np.where(np.isnan(statics), 0, statics),
         }

@@ -56,7 +56,7 @@ class Tracks(StreamState):
             self.is_plain and are_numbers and isinstance(time, numbers.Real | pd.Timestamp | None)
         ):
             return None
-        track = self.tracks.get(id) or self.engine.begin(np.zeros(0), None)
+        track = self.tracks.get(id) or self.engine.begin()
         if time is None:
             time = self._next_time(track)
         if track.time is None:
@@ -129,7 +129,7 @@ class Tracks(StreamState):
         tracks = []
         for i, id in enumerate(table.ids.tolist()):
             deadline = None if table.deadlines is None else table.deadlines[i]
-            tracks.append(self.tracks.get(id) or self.engine.begin(table.statics[i], deadline))
+            tracks.append(self.tracks.get(id) or self.engine.begin(deadline))
         if is_timed:
             times = table.times
             self._require_kind(times)
@@ -154,6 +154,7 @@ class Tracks(StreamState):
                 table.values[rows],
                 None if plan.future is None else plan.future[series],
                 is_wanted=not wanted.keys().isdisjoint(rows.tolist()),
+                statics=table.statics_at(rows),
             )
             for i, row, track, output in zip(series, rows, moved, outputs, strict=True):
                 tracks[i] = track

@@ -73,6 +73,7 @@ def _laid_out_locally(table: Table) -> tuple[Table, Int[np.ndarray, " rows"]]:
         lengths=lengths,
         times=clock.shift(pd.Index(local[source]), np.arange(len(source)) - places[source]),
         values=np.where(is_skipped[:, None], np.nan, table.values[source]),
+        static_given=table.static_given[source],
         labels=table.labels[source],
         source_rows=np.where(is_skipped, -1, table.source_rows[source]),
     )

@@ -18,7 +18,7 @@ from wavets.tables.tidy import Tidy
 
 # With more of its rows in conflict than this, a table probably holds several series.
 CONFLICT_SHARE = 0.25
-ROW_FIELDS = ("times", "values", "labels", "source_rows")
+ROW_FIELDS = ("times", "values", "static_given", "labels", "source_rows")
 # Gives each sorted row's label as a number, and NaN where it has none.
 LabelReader = Callable[[Tidy, Schema], Float64[np.ndarray, " rows"]]
 
@@ -34,6 +34,7 @@ class Table:
     deadlines: pd.Index | None  # each series' prediction time
     times: pd.Index
     values: Float64[np.ndarray, "rows features"]  # in the order of STEP_ROLES
+    static_given: Bool[np.ndarray, "rows statics"]  # from the first row that has the value on
     labels: Float64[np.ndarray, " rows"]  # a number, or a class's place in schema.classes
     source_rows: Int[np.ndarray, " rows"]  # where each row stood in the frame; -1 for a gap
 
@@ -56,6 +57,7 @@ class Table:
             deadlines=_deadlines(tidy, schema.prediction_time),
             times=tidy.times,
             values=encode(tidy.frame, schema, *STEP_ROLES)[tidy.order],
+            static_given=_static_given(tidy, schema),
             labels=labels,
             source_rows=tidy.order,
         )
@@ -98,6 +100,10 @@ class Table:
         """The labels as places in `schema.classes`, and -1 where there is none."""
         return np.nan_to_num(self.labels, nan=-1).astype(int)
 
+    def statics_at(self, rows: Int[np.ndarray, " chosen"]) -> Float64[np.ndarray, "chosen statics"]:
+        """The static values as they are known at these rows: NaN until they are given."""
+        return np.where(self.static_given[rows], self.statics[self.series[rows]], np.nan)
+
     def keys(self, rows: Int[np.ndarray, " chosen"] | slice) -> dict[str, pd.Index]:
         return {ID: self.ids[self.series[rows]], TIME: self.times[rows]}
 
@@ -137,8 +143,8 @@ class Table:
             lengths=np.full(len(rows), rows.shape[1]),
             statics=self.statics[series],
             deadlines=None if self.deadlines is None else self.deadlines[series],
-            **{name: getattr(self, name)[rows.ravel()] for name in ("times", "values", "labels")},
-            source_rows=rows.ravel(),
+            **{name: getattr(self, name)[rows.ravel()] for name in ROW_FIELDS}
+            | {"source_rows": rows.ravel()},
         )
 
     def followed_by(
@@ -153,6 +159,7 @@ class Table:
             lengths=np.bincount(series),
             times=self.times.append(later)[order],
             values=np.vstack([self.values, values])[order],
+            static_given=self.static_given[np.minimum(order, self.last_row[series[order]])],
             labels=np.full(len(order), np.nan),
             source_rows=np.append(self.source_rows, np.arange(len(ahead)))[order],
         )
@@ -196,7 +203,10 @@ class Table:
         labelled = np.maximum.reduceat(rows, starts)
         labels = np.where(labelled >= 0, self.labels[labelled], np.nan)
         values = merged(self.schema, sums, counts)
-        return dataclasses.replace(self._take(starts), values=values, labels=labels)
+        ends = np.append(starts[1:], len(is_repeat)) - 1
+        return dataclasses.replace(
+            self._take(starts), values=values, static_given=self.static_given[ends], labels=labels
+        )
 
     def _fill_gaps(self) -> "Table":
         copies = 1 + np.append(missing_steps(self.elapsed)[1:], 0)
@@ -249,6 +259,15 @@ def encode(
         indicators = codes[:, None] == np.arange(len(schema.categories[name]))
         blocks.append(np.where(codes[:, None] == -1, np.nan, indicators))
     return np.hstack(blocks)
+
+
+def _static_given(tidy: Tidy, schema: Schema) -> Bool[np.ndarray, "rows statics"]:
+    """Whether each static feature has had its value by each sorted row."""
+    columns = [np.zeros((len(tidy.order), 0), bool)]
+    for name in schema.static:
+        so_far = tidy.column(name).notna().groupby(tidy.series).cummax().to_numpy()
+        columns += [so_far] * (len(schema.categories.get(name, ())) or 1)
+    return np.column_stack(columns)
 
 
 def _deadlines(tidy: Tidy, prediction_time: str | float | None) -> pd.Index | None:

@@ -48,12 +48,13 @@ class Corpus(NamedTuple):
 
     def take(self, series: Any, start: Any, stop: Any, width: int, horizon: int = 0) -> Sequences:
         """Rows `start:stop` of each of `series`, padded or cut to `width`."""
-        rows = self.rows(series, start, width)
+        rows, given = self.rows(series, start, width), self.fields.get("static_given")
         return Sequences(
             **{name: self.fields[name][rows] for name in STEP_FIELDS if name != "known"},
             **{name: self.fields[name][series] for name in SERIES_FIELDS},
             known=self.ahead("known", rows, range(horizon + 1)),
             lengths=(stop - start).clip(0, width),
+            static_given=None if given is None else given[rows],
         )
 
     def excerpt(self, windows: Spans, before: int, after: int) -> tuple["Corpus", Spans]:

@@ -41,7 +41,11 @@ def to_corpus(table: Table, scaler: Scaler) -> Corpus:
         table.elapsed,
         waits,
     )
-    fields |= {"origin": origin, "static_dense": static_field(scaler, table.statics)}
+    # A static value that is missing, or not given yet, counts as the training median.
+    statics = np.nan_to_num(scaler.part(slice(values.shape[1], None)).apply(table.statics))
+    fields |= {"origin": origin, "static_dense": statics}
+    if (~table.static_given[table.first_row] & ~np.isnan(table.statics)).any():
+        fields["static_given"] = table.static_given
     fields = {name: x.astype(dtype) if x.dtype.kind == "f" else x for name, x in fields.items()}
     if schema.in_context:  # the regressions run on the host, in float64
         fields |= covariate_fields(table, scaler, values[:, schema.place("known")])
@@ -127,13 +131,6 @@ def step_fields(
         "static_delta": np.concatenate([waits, filled[:, schema.place("static_delta")]], axis=1),
         "known": np.concatenate(known, axis=1),
     }
-
-
-def static_field(scaler: Scaler, statics: Float64[np.ndarray, "series statics"]) -> np.ndarray:
-    """A missing static value counts as the training median."""
-    return np.nan_to_num(
-        scaler.part(slice(len(scaler.center) - statics.shape[1], None)).apply(statics)
-    )
 
 
 def time_left(
