@@ -157,7 +157,7 @@ class _Design:
         settling = min(max(SETTLING_SEASONS * panel.season, 16), panel.longest // 4) or 1
         has_occurred = panel.each(lambda x: x[:-settling], events).any(axis=0)
         # Bends and phases of a rare event could not be told from the event itself.
-        self.is_common = (known != 0).sum(axis=0) >= COMMON_ROWS
+        self.is_common: Any = (known != 0).sum(axis=0) >= COMMON_ROWS
         can_tell = self.is_common[:, None] | (KNOWN_GROUPS < 2)
         # Nor could the aftermath of one that has only just happened.
         can_tell[:, KNOWN_GROUPS == 1] = panel.each(lambda x: x[:-1], known).any(axis=0)[:, None]
