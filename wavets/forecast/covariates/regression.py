@@ -161,7 +161,7 @@ class _Design:
         can_tell = self.is_common[:, None] | (KNOWN_GROUPS < 2)
         # Nor could the aftermath of one that has only just happened.
         can_tell[:, KNOWN_GROUPS == 1] = panel.each(lambda x: x[:-1], known).any(axis=0)[:, None]
-        self.is_live: Any = self.features.any(axis=0)
+        self.is_live = np.asarray(self.features.any(axis=0))
         self.is_live[: self.width] &= np.append(can_tell, has_occurred)
 
         sizes, shares = [], []
@@ -251,7 +251,7 @@ def _reads_past(panel: _Panel, design: _Design, fit: _Fit) -> bool:
 def _effects(panel: _Panel, design: _Design, fit: _Fit | None) -> list[Effects]:
     """Shrink the chosen groups by the evidence, beside random units of the chosen columns."""
     count, width, ways = len(design.chosen_known), design.width, len(KNOWN_GROUPS)
-    taken = np.isin(design.groups, fit.groups if fit else []) & design.is_live
+    taken: Any = np.isin(design.groups, fit.groups if fit else []) & design.is_live
     is_used = taken[: count * ways].reshape(count, ways).any(axis=1)
     # A column that matters may do so in any way that there are rows enough to tell.
     has_many = panel.is_seen.sum() >= UNIT_ROWS
