@@ -148,7 +148,7 @@ def test_nothing_is_dropped_or_retyped_in_silence(read):
     with pytest.warns(DataWarning, match="stays text, because data row 1 has 'about 5'"):
         assert len(read("t,y\n0,about 5\n1,2\n2,3\n3,4\n")) == 4
     text = "y\n" + "\n".join(["1", "2", "-200", "3", "4"])
-    with pytest.warns(DataWarning, match=r"na_values to \[-200\]"):
+    with pytest.warns(DataWarning, match="Read -200 in 1 rows of 'y' as missing"):
         read(text)
     assert read(text, na_values=[-200])["y"].isna().tolist() == [False, False, True, False, False]
     np.testing.assert_array_equal(read("y\n1\n\n3\n")["y"], [1, np.nan, 3])

@@ -69,9 +69,11 @@ def test_header_repeated_by_joining_files(read):
     assert frame.to_dict("list") == {"ds": list(range(6)), "y": [1.5, 2.5] * 3}
 
 
-def test_second_column_of_a_name_that_says_nothing(read):
-    with pytest.warns(DataWarning, match="second column 'Jahr', which only says 'year'"):
-        frame = read("Jahr;Jahr;Nord;\n2001;year;7.5;\n2002;year;8.5;\n")
+def test_second_column_of_a_name_needs_names(read):
+    text = "Jahr;Jahr;Nord\n2001;year;7.5\n2002;year;8.5\n"
+    with pytest.raises(WavetsError, match="option names"):
+        read(text)
+    frame = read(text, names=["Jahr", "kind", "Nord"]).drop(columns="kind")
     assert frame.to_dict("list") == {"ds": [2001, 2002], "Nord": [7.5, 8.5]}
 
 

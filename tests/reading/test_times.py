@@ -31,7 +31,7 @@ def test_whole_number_dates_under_other_names(files):
 
 
 def test_padded_month_is_no_id(files):
-    with pytest.warns(DataWarning, match="'column_3' may hold times"):
+    with pytest.warns(DataWarning, match="are read as the date"):
         frame = read_table(files / "padded-month-no-header.csv")
     assert "unique_id" not in frame and frame["column_4"][0] == 50.5
     assert frame["ds"].tolist() == list(pd.date_range("2001", periods=30, freq="MS"))

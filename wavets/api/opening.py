@@ -113,7 +113,7 @@ class Settling(StreamState):
         if self.schema.time in frame or TIME in frame:
             rows = wide_frame(frame, self.schema)
         else:  # these rows follow on at the frequency so far
-            table, _ = self.inner.read(frame)
+            table, *_ = self.inner.read(frame)
             rows = pd.DataFrame(table.values, columns=columns).assign(**table.keys(slice(None)))
         rows = rows.assign(**{ID: rows.get(ID, SINGLE_SERIES_ID)})[[ID, TIME, *columns]]
         self.early = rows if early is None else pd.concat([early, rows], ignore_index=True)

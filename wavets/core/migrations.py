@@ -39,6 +39,9 @@ def upgrade(manifest: Entries, arrays: Entries) -> tuple[Entries, Entries]:
             for name, leaf in arrays["state"].items()
             if name.startswith(old)
         }
+    if manifest["kind"] == "stream" and "ids" in manifest:
+        # Without the range of its values, a series' marks for missing are told as at its start.
+        arrays.setdefault("extremes", np.full(len(manifest["ids"]), np.nan))
     if manifest["format"] < 4 and "config" in manifest:
         for key, value in OLD_DEFAULTS.items():
             group, name = key.split(".")

@@ -212,7 +212,7 @@ def read_annotations(file: Path) -> pd.DataFrame:
     import wfdb
 
     try:
-        marks = wfdb.rdann(str(file.with_suffix("").resolve()), file.suffix[1:])
+        marks = wfdb.rdann(str(file.with_suffix("").absolute()), file.suffix[1:])
     except (ValueError, IndexError) as error:
         raise WavetsError(f"{file} is not a WFDB annotation file: {error}") from None
     if not marks.fs:
@@ -284,7 +284,7 @@ def _rate_in_header(file: Path) -> float | None:
     for name in (_name(file), file.name.partition(".")[0]):
         if file.with_name(f"{name}.hea").exists():
             try:
-                return wfdb.rdheader(str(file.resolve().with_name(name))).fs
+                return wfdb.rdheader(str(file.absolute().with_name(name))).fs
             except (ValueError, IndexError) as error:
                 raise WavetsError(f"{name}.hea is not a WFDB header: {error}") from None
     return None

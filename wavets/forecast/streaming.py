@@ -389,6 +389,9 @@ class Windows(StreamState):
                     f"Series {id!r} has reached {last}, so its next time cannot be {time}."
                 )
         rows = pd.concat([old, new.assign(**{DROPPED: 0})], ignore_index=True)
+        # Marks for missing are told now, by all the rows kept, since only the last may be read.
+        untimed = schema.untimed()
+        rows = Tidy.of(rows, untimed).screened(untimed).frame
         # The one row that gave a static value may be dropped, or not be read again.
         return rows.assign(**{name: rows[name].ffill() for name in self.schema.static})
 

@@ -13,7 +13,7 @@ from wavets.labels.objective import LOSSES, NumberObjective
 from wavets.labels.outputs import SCALE, Labels, Outputs
 from wavets.labels.scoring import NumberAssessment
 from wavets.labels.task import LabelTask, is_quantity, series_labels
-from wavets.tables import frames
+from wavets.tables import frames, marks
 from wavets.tables.roles import Roles
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import Schema
@@ -61,11 +61,13 @@ class Regressing(LabelTask):
 
     def read_labels(self, tidy: Tidy, schema: Schema) -> Labels:
         # Checked in the user's own order of rows, so that an error names the right one.
-        frames.numbers_in(tidy.frame[schema.label])
+        tidy.numbers(str(schema.label))
         return super().read_labels(tidy, schema)
 
     def encode_labels(self, column: pd.Series, schema: Schema) -> Labels:
-        return frames.numbers_in(column)
+        numbers = frames.numbers_in(column)
+        is_found = marks.is_mark(numbers) & (schema.na_values is not False)
+        return marks.masked(pd.Series(numbers, name=column.name), is_found).to_numpy()
 
     def initial_calibration(self, config: ConfigDict, training: Table) -> Calibrated:
         labels = training.labels[training.last_row]

@@ -7,6 +7,6 @@
 
 A reader says what it knows of its frame in `attrs`: `headerless` if the names are ours,
 `time_format` if `ds` is the time and needs no guess, `numbered_series` if the ids only count the
-file's series, `partitions` for the columns that came from the names of folders, and `zone` if the
-format fixes that of its times.
+file's series, `partitions` for the columns that came from the names of folders, `noted` for the
+sentinels that its notes mention, and `zone` if the format fixes that of its times.
 """

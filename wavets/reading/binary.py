@@ -16,14 +16,17 @@ import numpy as np
 import pandas as pd
 
 from wavets.errors import WavetsError, listing, require_choice, warn
+from wavets.reading.lines import UNNAMED
 from wavets.reading.numbers import prove_decimals
 from wavets.reading.options import Options, check_size, check_total
-from wavets.reading.text import UNNAMED, parse_text
+from wavets.reading.text import parse_text
 from wavets.tables.frames import ID, TARGET, as_frame
 
 # The names that Spark, Dask, Arrow, DuckDB, Polars, Hive and Hugging Face give to parts.
 PART_NAME = re.compile(r"part[-._]?\d|[0-9a-f]{32}|data_\d+\.|\d{5,}_\d|0{4}\d+\.|.*-\d+-of-\d+")
 MARKER_FILES = ("_SUCCESS", "_metadata", "_common_metadata")
+# These formats keep the files of deleted rows, and only their logs tell which.
+TABLE_LOGS = ("_delta_log", ".hoodie", "metadata/*.metadata.json")
 XLS_MAGIC, ZIP_MAGIC = b"\xd0\xcf\x11\xe0", b"PK\x03\x04"
 FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
 ELAPSED_TIME = re.compile(r"\[(h+|m+|s+)\]", re.I)  # a number format such as [h]:mm
@@ -35,9 +38,20 @@ def first_bytes(path: Path) -> bytes:
         return file.read(10)
 
 
+def is_parquet(path: Path) -> bool:
+    return path.suffix.lower() == ".parquet" or first_bytes(path).startswith(b"PAR1\x15")
+
+
 def parquet_parts(folder: Path) -> list[Path]:
     """The parts in the order of their numbers, or none if each file is a series of its own."""
-    names = [file.relative_to(folder) for file in folder.rglob("*.parquet") if file.is_file()]
+    files = [file for file in folder.rglob("*") if file.is_file() and is_parquet(file)]
+    for home in {home for file in files for home in file.absolute().parents}:
+        if any(next(home.glob(log), None) for log in TABLE_LOGS):
+            raise WavetsError(
+                f"{home} is a Delta, Hudi or Iceberg table, whose files hold deleted rows too. "
+                "Read it with that format's own library, and pass the frame."
+            )
+    names = [file.relative_to(folder) for file in files]
     names = [name for name in names if not any(p.startswith((".", "_")) for p in name.parts)]
     is_marked = folder.suffix == ".parquet" or any((folder / n).exists() for n in MARKER_FILES)
     are_parts = all(

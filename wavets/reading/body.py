@@ -41,13 +41,17 @@ class Body(NamedTuple):
 def find_body(data: bytes, options: Options) -> Body:
     declared = re.match(rb'"?sep=(.)', data)
     sep = (options.sep or "").replace("\\t", "\t")
+    # What stands above a header that the user names has no say, and may be another table.
+    number = max(int(options.header or 1), 1)
+    top = sum(len(line) + 1 for line in data.split(b"\n", number - 1)[:-1])
     if not sep:
-        sep = declared[1].decode() if declared else find_separator(_head(data))
+        sep = declared[1].decode() if declared else find_separator(_head(data[top:]))
     if len(sep) != 1:
         raise WavetsError(f"The option sep must be one character, not {sep!r}.")
     footnotes = _footnotes(data, sep)
     whole, data = data, data[: footnotes[0].offset] if footnotes else data
-    lines = [line for line in as_lines(_head(data), sep)[1 if declared else 0 :] if any(line.cells)]
+    lines = as_lines(_head(data[top:]), sep, top, number)[1 if declared and not top else 0 :]
+    lines = [line for line in lines if any(line.cells)]
     plain = [line for line in lines if not line.is_comment] or lines
     if not plain:
         raise WavetsError("It is empty.")
@@ -201,18 +205,25 @@ def _mended(
         return body
     lines = body.decode(errors="replace").split("\n")
     if header:
-        lines = _without_headings(lines, [header, *above])
+        lines = _without_headings(lines, [header, *above], sep, kinds)
     if sep == SPACES:
         lines = _fit_fields(lines, header, rows, kinds)
     return "\n".join(lines).encode()
 
 
-def _without_headings(lines: list[str], headings: list[Line]) -> list[str]:
+def _without_headings(
+    lines: list[str], headings: list[Line], sep: str, kinds: list[str]
+) -> list[str]:
     texts = {tuple(heading.text.split()) for heading in headings}
     is_heading = [tuple(line.split()) in texts for line in lines]
     if not any(is_heading):
         return lines
-    warn(f"Skipped {sum(is_heading)} lines among the data that repeat its header.")
+    filled = [place for place, line in enumerate(lines) if line.strip()]
+    for below, place in itertools.pairwise(reversed(filled)):  # a section may have its own title
+        if is_heading[below] and not is_heading[place]:
+            agreeing, others = as_lines([lines[place].encode()], sep)[0].matches(kinds)
+            is_heading[place] = others > agreeing
+    warn(f"Skipped {sum(is_heading)} lines among the data that repeat its header, or head that.")
     if len(headings[0].cells) == 1:  # an empty line would be a missing value
         return [line for line, skips in zip(lines, is_heading, strict=True) if not skips]
     return ["" if skips else line for line, skips in zip(lines, is_heading, strict=True)]

@@ -15,9 +15,9 @@ from jaxtyping import Float64
 from pandas.api.types import is_numeric_dtype
 
 from wavets.errors import WavetsError, listing, warn
-from wavets.reading.lines import COMMENT, as_lines, find_separator, kind_of
-from wavets.reading.options import MAX_BYTES, Options, check_size
-from wavets.reading.text import UNNAMED, parse_text
+from wavets.reading.lines import COMMENT, UNNAMED, as_lines, find_separator, kind_of
+from wavets.reading.options import Options, check_size, check_total
+from wavets.reading.text import parse_text
 from wavets.tables.frames import ID, TARGET, TIME
 
 # Room for the first dozen lines, or for a NEM12 channel and the start of its first day.
@@ -238,14 +238,14 @@ def read_wfdb(path: Path) -> pd.DataFrame:
     """Every sample of a WFDB record's signals in physical units, with `ds` in seconds."""
     import wfdb
 
-    name = str(path.resolve().with_suffix(""))
+    name = str(path.absolute().with_suffix(""))
     header = wfdb.rdheader(name)
     if not header.n_sig:
         raise WavetsError(
             "It has annotations but no signals. For beats, set data.name to heart_rate."
         )
     check_size(path, columns=header.n_sig)
-    _check_rows(header.sig_len or 0, header.n_sig)
+    check_total(path, 8 * (header.sig_len or 0) * header.n_sig)
     # Smoothing would average a frame's samples, and with them the code for an invalid one.
     record = wfdb.rdrecord(name, smooth_frames=False)
     names = [
@@ -257,7 +257,7 @@ def read_wfdb(path: Path) -> pd.DataFrame:
     ticks = math.lcm(*counts)
     own_moments = [np.arange(0, ticks, ticks // count) for count in counts]
     moments = np.unique(np.concatenate(own_moments))
-    _check_rows(record.sig_len * len(moments), len(names))
+    check_total(path, 8 * record.sig_len * len(moments) * len(names))
     values = np.full((record.sig_len, len(moments), len(names)), np.nan)
     for place, (own, signal) in enumerate(zip(own_moments, record.e_p_signal, strict=True)):
         values[:, np.searchsorted(moments, own), place] = signal.reshape(-1, len(own))
@@ -271,13 +271,6 @@ def read_wfdb(path: Path) -> pd.DataFrame:
     frame.insert(0, TIME, in_frames.ravel() / record.fs)
     frame.attrs["time_format"] = "number"
     return frame
-
-
-def _check_rows(rows: int, signals: int) -> None:
-    if 8 * rows * signals > MAX_BYTES:
-        raise WavetsError(
-            f"Its {rows:,} samples of {signals} signals are over the limit of {MAX_BYTES:,} bytes."
-        )
 
 
 def whole_records(headers: list[Path]) -> list[Path]:

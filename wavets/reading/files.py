@@ -57,7 +57,7 @@ def read_path(path: Path, options: Options) -> pd.DataFrame:
 
 def _read_file(path: Path, options: Options) -> pd.DataFrame:
     suffix = path.suffix.lower()
-    if suffix == ".parquet":
+    if binary.is_parquet(path):
         return binary.read_parquet([path], path.parent)
     if suffix == ".npy":
         return binary.read_array(path, options)

@@ -39,12 +39,10 @@ def telling_columns(values: pd.DataFrame, times: pd.Series, keys: list[str]) -> 
 
     if repeats([]) < REPEATED_SHARE:
         return []
-    free = values.drop(
-        columns=[variable, find_column(values, None, VALUE_NAMES)] if variable else [],
-        errors="ignore",
-    )
+    free = values.drop(columns=[variable, find_column(values, None, VALUE_NAMES)], errors="ignore")
     counts = free.select_dtypes(exclude="floating").nunique(dropna=False)
     names = [name for name in counts.index if 1 < counts[name] < len(values)]
+    names = [name for name in names if not _holds_results(values[name])]
     texts = [name for name in names if values[name].dtype.kind == "O" or name in keys]
     # Counts tell rows apart by chance. Codes give no more series than one time has rows.
     most_series = STAGGERING * np.bincount(moments).max()
@@ -67,6 +65,12 @@ def telling_columns(values: pd.DataFrame, times: pd.Series, keys: list[str]) -> 
         f"Times repeat, so {listing(names)} is read as the series' id. The option id changes that."
     )
     return names
+
+
+def _holds_results(column: pd.Series) -> bool:
+    """Fractions beside words, as a laboratory gives them, name no series."""
+    is_fraction = pd.Series(column.dropna().unique()).astype(str).str.fullmatch(r"\W*\d*[.,]\d+")
+    return 0 < is_fraction.mean() < 1
 
 
 def with_one_id(frame: pd.DataFrame, names: list[str]) -> tuple[pd.DataFrame, str | None]:

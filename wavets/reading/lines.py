@@ -44,7 +44,7 @@ EXPONENTS = {"k": 3, "K": 3, "M": 6, "mn": 6, "B": 9, "bn": 9, "T": 12}
 MAGNITUDE = re.compile(rf"(?<=\d) ?({'|'.join(EXPONENTS)})$")
 UNIT_SIGN = re.compile(r"^([-+]?) ?[$€£¥] ?| ?[$€£¥%]$")
 PADDED_CODE = re.compile(r"0\d+")
-SPACES = " "
+SPACES, UNNAMED = " ", "column_{}"
 # Only these first columns are judged, so that a wide table costs no more.
 SAMPLE_COLUMNS = 64
 WORD, NUMBER = re.compile(r"[^\W\d_]{2,}"), re.compile(r"\d+(?:[-.:/]\d+)*")
@@ -125,11 +125,11 @@ def split(text: str, sep: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def as_lines(raw: list[bytes], sep: str, offset: int = 0) -> list[Line]:
+def as_lines(raw: list[bytes], sep: str, offset: int = 0, first: int = 1) -> list[Line]:
     offsets = itertools.accumulate((len(line) + 1 for line in raw), initial=offset)
     texts = (line.decode(errors="replace") for line in raw)
     return [
-        Line(n + 1, at, text, split(text, sep))
+        Line(n + first, at, text, split(text, sep))
         for n, (at, text) in enumerate(zip(offsets, texts, strict=False))
     ]
 

@@ -23,6 +23,7 @@ from wavets.reading.lines import (
     kind_of,
     plain,
 )
+from wavets.tables import marks
 from wavets.tables.dates import looks_like_time
 
 # Cells joined by line ends, all with no more than a sign, digits and the decimal mark.
@@ -36,7 +37,7 @@ LETTER_FLAG = re.compile(r"(?<=\d)(?: ?[eprEPR]| [A-F])$")
 ANY_MARK = re.compile(f"{MARK.pattern}|{WORD_MARK.pattern}", re.I)
 SIGNS = re.compile("[$€£¥%]")
 # A column's kind shows in its first distinct cells, but proof of a decimal mark may be rare.
-CELLS_TO_JUDGE, CELLS_TO_PROVE, FEW_CATEGORIES = 200, 5000, 5
+CELLS_TO_JUDGE, CELLS_TO_PROVE, FEW_CATEGORIES, FEW_VALUES = 200, 5000, 5, 3
 Cells = Iterable[tuple[str, list[str]]]  # the name and the distinct cells of each column
 
 SENTINEL = re.compile(
@@ -64,10 +65,10 @@ def prove_decimals(columns: Cells) -> tuple[dict[str, str], str | None]:
         fits = [decimal_marks(cell) for cell in cells]
         if sum(map(bool, fits)) <= len(fits) / 2:
             continue
-        for cell, marks in zip(cells, fits, strict=True):
-            if len(marks) == 1:
-                proofs[marks[0]] = f"{cell!r} in column {name!r}"
-            elif marks and re.search("[.,]", cell):
+        for cell, own in zip(cells, fits, strict=True):
+            if len(own) == 1:
+                proofs[own[0]] = f"{cell!r} in column {name!r}"
+            elif own and re.search("[.,]", cell):
                 doubt = f"{cell!r} in column {name!r}"
     return proofs, doubt
 
@@ -110,9 +111,9 @@ def as_numbers(
     """
     converted, remarks = {}, collections.defaultdict(list)
     texts = {name: text for name, text in columns.items() if isinstance(text, pd.Categorical)}
-    marks = _word_marks(texts, declared)
+    words = _word_marks(texts, declared)
     for name, text in texts.items():
-        if own_marks := marks.get(name):
+        if own_marks := words.get(name):
             text = text.set_categories(text.categories.drop(own_marks))
         if (parsed := _parse(name, text, decimal)) is None:
             continue
@@ -133,7 +134,7 @@ def _word_marks(
     columns: Mapping[str, pd.Categorical], declared: Collection[str]
 ) -> dict[str, list[str]]:
     """The words that stand for a missing number, in each column that has no other words."""
-    marks: dict[str, list[str]] = {}
+    marked: dict[str, list[str]] = {}
     wordy: dict[str, list[str]] = {}
     for name, text in columns.items():
         others = (cell for cell in text.categories.tolist() if not cell[-1:].isdigit())
@@ -141,10 +142,10 @@ def _word_marks(
         found = list(itertools.islice(words, FEW_CATEGORIES))
         if found and all(WORD_MARK.fullmatch(word) or word in declared for word in found):
             has_numbers = any(kind_of(cell) == "number" for cell in text.categories)
-            (marks if has_numbers else wordy)[name] = found
+            (marked if has_numbers else wordy)[name] = found
     # A sensor that never answered has only the mark, but a column of M may also be men.
-    proven = {word for found in marks.values() for word in found if len(word) > 1}
-    return marks | {name: found for name, found in wordy.items() if set(found) <= proven}
+    proven = {word for found in marked.values() for word in found if len(word) > 1}
+    return marked | {name: found for name, found in wordy.items() if set(found) <= proven}
 
 
 def _digits(cell: str) -> str:
@@ -233,11 +234,7 @@ class Declared(NamedTuple):
         about = " ".join(
             part for part in clauses if MISSING_WORD.search(part) or not WORD.search(part)
         )
-        mentioned = {
-            number
-            for number in _numbers_in(" ".join(notes))
-            if _is_usual(number) and number != -1  # which is in many a note by chance
-        }
+        mentioned = set(filter(_is_usual, _numbers_in(" ".join(notes))))
         words = re.findall(r"[^\s,;:=\"'()\[\]]+", about)
         return cls({*words, *(word.rstrip(".") for word in words)}, _numbers_in(about), mentioned)
 
@@ -255,7 +252,8 @@ def mask_declared(columns: dict[str, Any], declared: Declared) -> dict[str, np.n
     """The columns that have a number which the notes give for a missing value, without it."""
     masked: dict[str, np.ndarray] = {}
     names = collections.defaultdict(list)
-    for mark in sorted(declared.stated | declared.mentioned, key=abs, reverse=True):
+    # -1 is in many a note by chance.
+    for mark in sorted(declared.stated | (declared.mentioned - {-1}), key=abs, reverse=True):
         for name, values in (columns | masked).items():
             is_found = isinstance(values, np.ndarray) and mark in values
             if is_found and _is_mark(mark, values, is_stated=mark in declared.stated):
@@ -271,34 +269,34 @@ def _is_mark(mark: float, values: np.ndarray, is_stated: bool) -> bool:
     rest = np.unique(values[(values != mark) & ~np.isnan(values)])
     if not (is_stated and _is_usual(mark)):
         dwarfs_the_rest = _is_usual(mark) and abs(mark) > 10 * np.abs(rest).max(initial=1)
-        return bool(dwarfs_the_rest) or _stands_apart(mark, values)
+        is_sole_negative = mark < 0 <= rest.min(initial=0) and (values == mark).sum() > 2
+        return bool(dwarfs_the_rest or _is_far(mark, rest) or is_sole_negative)
     # A smaller one than -99, such as -9, may well be a true value in some of the columns.
     if mark <= -99 or not len(rest) or mark < min(rest[0], 0):
         return True
     return bool(mark - rest[-1] > np.diff(rest).max(initial=0))
 
 
-def mask_sentinels(column: pd.Series, marks: list[float]) -> pd.Series:
-    """Numbers that the user named become missing. One she may have overlooked draws a warning."""
+def mask_sentinels(column: pd.Series, named: list[float], noted: list[float]) -> pd.Series:
+    """Without the numbers that the user named, and the marks that the whole column shows."""
     if column.dtype.kind not in "iuf":
         return column
+    if named and (is_named := column.isin(named)).any():
+        column = column.mask(is_named)
     values = column.to_numpy(np.float64, na_value=np.nan)
-    if marks and (is_marked := np.isin(values, marks)).any():
-        column, values = column.mask(is_marked), values[~is_marked]
-    for extreme in {np.fmin.reduce(values, initial=np.nan), np.fmax.reduce(values, initial=np.nan)}:
-        if _is_usual(extreme) and _stands_apart(extreme, values):
-            warn(
-                f"Column {column.name!r} has {extreme:g} in {(values == extreme).sum():,} rows, "
-                "apart from its other values. If that marks a missing value, set the option "
-                f"na_values to [{extreme:g}]."
-            )
-    return column
+    ends = np.array([extreme.reduce(values, initial=np.nan) for extreme in (np.fmin, np.fmax)])
+    if not (marks.may_be_mark(ends).any() or any(map(_is_usual, ends))):
+        return column
+    rest = np.unique(values[~(np.isnan(values) | marks.may_be_mark(values))])
+    is_found = marks.is_mark(values, *(rest[[0, -1]] if len(rest) > FEW_VALUES else ()))
+    # -1 or -500 is as often true. It must recur, and the notes must give it no other meaning.
+    for end in set(filter(_is_usual, ends)) - set(noted):
+        others = rest[rest != end]
+        if (values == end).sum() > 2 and _is_far(end, others):
+            is_found |= (values == end) & (abs(end) > 10 * (np.sign(end) * others).max())
+    return marks.masked(column, is_found)
 
 
-def _stands_apart(extreme: float, values: Float64[np.ndarray, " rows"]) -> bool:
-    rest = pd.unique(values[(values != extreme) & ~np.isnan(values)])
-    if len(rest) <= 3:
-        return False
-    low, high = rest.min(), rest.max()
-    is_far = max(low - extreme, extreme - high) > high - low
-    return bool(is_far or (extreme < 0 <= low and (values == extreme).sum() > 2))
+def _is_far(number: float, rest: Float64[np.ndarray, " distinct"]) -> bool:
+    """Whether it lies more than their whole range beyond the other values, which are sorted."""
+    return len(rest) > FEW_VALUES and max(rest[0] - number, number - rest[-1]) > np.ptp(rest)

@@ -3,11 +3,9 @@
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
-
-from pandas.api.types import is_list_like
 
 from wavets.errors import WavetsError
+from wavets.tables.frames import as_list
 
 # What a laptop's memory takes, and a little more than the 16,384 columns of a spreadsheet.
 MAX_BYTES, MAX_COLUMNS = 2 * 1024**3, 20_000
@@ -40,13 +38,6 @@ class Options:
         return [str(name) for name in as_list(self.id)]
 
 
-def as_list(option: Any) -> list:
-    """An option that may be None, one value or several."""
-    if option is None:
-        return []
-    return list(option) if is_list_like(option) else [option]
-
-
 def byte_limit(path: Path) -> int:
     return min(MAX_BYTES, max(SMALL_BYTES, MAX_EXPANSION * path.stat().st_size))
 
@@ -61,6 +52,6 @@ def check_size(path: Path, expanded: int = 0, columns: int = 0) -> None:
         raise WavetsError(f"{path} has {columns:,} columns, and the limit is {MAX_COLUMNS:,}.")
 
 
-def check_total(folder: Path, expanded: int) -> None:
+def check_total(path: Path, expanded: int) -> None:
     if expanded > MAX_BYTES:
-        raise WavetsError(f"The files in {folder} are over the limit of {MAX_BYTES:,} bytes.")
+        raise WavetsError(f"The data in {path} is over the limit of {MAX_BYTES:,} bytes.")

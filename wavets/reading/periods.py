@@ -12,7 +12,7 @@ from jaxtyping import Float
 from pandas.api.types import is_numeric_dtype
 
 from wavets.errors import WavetsError, listing, warn
-from wavets.reading.lines import FLAG, SIMPLE_NUMBER
+from wavets.reading.lines import FLAG, SIMPLE_NUMBER, UNNAMED
 from wavets.reading.options import MAX_COLUMNS
 from wavets.tables import dates
 from wavets.tables.dates import FREQUENCIES, YEARS, is_year, looks_like_time
@@ -137,7 +137,8 @@ def are_years(column: pd.Series) -> bool:
 
 def part_columns(frame: pd.DataFrame) -> list[str]:
     """The year's column and those of the finer parts, or none."""
-    if frame.attrs.get("headerless") and frame.shape[1] > 2 and are_years(frame.iloc[:, 0]):
+    is_unnamed = frame.columns[:2].tolist() == [UNNAMED.format(1), UNNAMED.format(2)]
+    if is_unnamed and frame.shape[1] > 2 and are_years(frame.iloc[:, 0]):
         return _leading_parts(frame)
     cores = {name: _core(name) for name in frame.columns.tolist()}
     found: dict[str, str] = {}
@@ -203,13 +204,14 @@ def as_weeks(column: pd.Series) -> pd.Series | None:
 def _leading_parts(frame: pd.DataFrame) -> list[str]:
     names = [frame.columns[0]]
     for name, part in zip(frame.columns[1:-1], (*DATE_PARTS[0], "hour", "minute"), strict=False):
-        if not _fits(frame[name], part) or not frame.duplicated(names).any():
+        is_part = name == UNNAMED.format(len(names) + 1) or _core(name) in PARTS[part]
+        if not (is_part and _fits(frame[name], part) and frame.duplicated(names).any()):
             break
         names.append(name)
     advice = "The options names and time change that."
     if len(names) == 1 and frame.shape[1] in (13, 14):
         advice += " If the next twelve are months, set the option layout to 'months'."
-    warn(f"The file has no header, and {listing(names)} are read as its date. {advice}")
+    warn(f"{listing(names)}, which have no heading, are read as the date. {advice}")
     return names
 
 
@@ -237,6 +239,8 @@ def from_parts(columns: pd.DataFrame) -> pd.Series:
     date = next((parts for parts in DATE_PARTS if second in PARTS[parts[0]]), DATE_PARTS[0])
     if WEEK_WORD.search(columns.columns[1]):
         date = ("week",)
+    elif second not in PART_NAMES and set(_numbers(columns.iloc[:, 1]).dropna()) == {1, 2, 3, 4}:
+        date = date if month_of(columns.iloc[0, 1]) or columns.shape[1] > 2 else ("quarter",)
     if len(date) == 1 and date[0] != "day_of_year" and columns.shape[1] > 2:
         raise WavetsError(
             f"The time columns {listing(columns.columns)} must end with the {date[0]}."

@@ -10,7 +10,7 @@ from wavets.errors import WavetsError, existing, listing, warn
 from wavets.reading.files import read_path
 from wavets.reading.ids import telling_columns, warn_of_lookalikes, with_one_id
 from wavets.reading.numbers import mask_sentinels
-from wavets.reading.options import Options, as_list
+from wavets.reading.options import Options
 from wavets.reading.times import (
     find_time_columns,
     finest_rows,
@@ -19,7 +19,7 @@ from wavets.reading.times import (
     warn_of_unused_times,
 )
 from wavets.tables import frames
-from wavets.tables.frames import ID, TARGET, TIME
+from wavets.tables.frames import ID, REORDERED, TARGET, TIME, as_list
 
 
 def read_table(
@@ -56,7 +56,7 @@ def read_table(
         sep: the character between fields. A space means any run of spaces.
         encoding: such as "cp1252".
         decimal: "." or ",". The other, spaces and apostrophes separate thousands.
-        na_values: more marks for a missing value, such as [-200, "n.d."].
+        na_values: more marks for a missing value, such as [-1, "n.d."]. False keeps even -999.
         dayfirst: whether 01/02/2024 is in February.
         time_format: a strptime format, "number", "excel", "epoch_s" or "epoch_ms".
         timezone: of the times, such as "Europe/Berlin".
@@ -103,15 +103,19 @@ def _arrange(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
     if time_names:
         keys, values = _dated_rows(keys, values, time_names)
         _refuse_midnight(keys, time_names)
+    if id:
+        frames.require_ids(keys[ID].rename(id))
     if time_names and options.timezone is not None:
         keys[TIME] = in_zone(keys[TIME], _signals(keys, values), options, frame.attrs)
     if options.time is None:
-        warn_of_unused_times(values, time_names, keys.get(TIME))
+        warn_of_unused_times(values, time_names)
     if frame.attrs.get("headerless") and values.shape[1] == 1:
         values.columns = [TARGET]
     keys = frames.series_keys(keys, ID if id else None, TIME if time_names else None)
-    table = (keys if id else keys[[TIME]]).join(_finished(values, options)).reset_index(drop=True)
-    table.attrs = {"id": id, "time": time_names}
+    values = _finished(values, options, frame.attrs.get("noted", []))
+    table = (keys if id else keys[[TIME]]).join(values).reset_index(drop=True)
+    is_reordered = not keys.index.equals(table.index)
+    table.attrs = {"id": id, "time": time_names, REORDERED: is_reordered}
     return table
 
 
@@ -146,14 +150,14 @@ def _dated_rows(
     if not is_stray.any():
         return keys, values
     among_dated = is_stray & is_dated.cummax() & is_dated[::-1].cummax()
-    rows = f"{is_stray.sum():,} rows, from data row {is_stray.argmax() + 1},"
+    rows = f"{is_stray.sum():,} rows, from data row {is_stray.idxmax() + 1},"
     if not is_dated.any() or among_dated.sum() > is_dated.sum() / 2:
         raise WavetsError(
             f"{rows} have no time in {listing(time_names)}. Fill them in, or set the option time "
             "to another column or to False."
         )
     warn(f"{rows} have no time in {listing(time_names)}, and are left out.")
-    return keys[~is_stray].reset_index(drop=True), values[~is_stray].reset_index(drop=True)
+    return keys[~is_stray], values[~is_stray]
 
 
 def _refuse_midnight(keys: pd.DataFrame, time_names: list[str]) -> None:
@@ -166,15 +170,15 @@ def _refuse_midnight(keys: pd.DataFrame, time_names: list[str]) -> None:
         )
 
 
-def _finished(values: pd.DataFrame, options: Options) -> pd.DataFrame:
+def _finished(values: pd.DataFrame, options: Options, noted: list[float]) -> pd.DataFrame:
     """With text as strings, and the numbers that mark missing values masked."""
     marks = pd.to_numeric(pd.Series(as_list(options.na_values), dtype=object), errors="coerce")
-    numbers, changed = marks.dropna().tolist(), {}
+    numbers, screens, changed = marks.dropna().tolist(), options.na_values is not False, {}
     for name, column in values.items():
         is_coded = isinstance(column.dtype, pd.CategoricalDtype)
         if is_coded and not is_numeric_dtype(column.cat.categories):
             changed[name] = _as_text(column)
-        elif (masked := mask_sentinels(column, numbers)) is not column:
+        elif screens and (masked := mask_sentinels(column, numbers, noted)) is not column:
             changed[name] = masked
     # Setting columns one at a time takes time in proportion to the square of their number.
     parts = [values.drop(columns=list(changed)), pd.DataFrame(changed, values.index)]

@@ -10,14 +10,13 @@ import pandas as pd
 
 from wavets.errors import WavetsError, listing, require_choice, warn
 from wavets.reading.body import Body, find_body
-from wavets.reading.lines import PADDED_CODE, PLAIN_MARKS, SPACES, SPELLINGS, kind_of
+from wavets.reading.lines import PADDED_CODE, PLAIN_MARKS, SPACES, SPELLINGS, UNNAMED, kind_of
 from wavets.reading.numbers import Declared, as_numbers, choose_decimal, mask_declared
-from wavets.reading.options import Options, as_list
+from wavets.reading.options import Options
 from wavets.reading.periods import find_periods
 from wavets.tables.dates import YEARS, compact_format
-from wavets.tables.frames import ID_NAMES, plain_name
+from wavets.tables.frames import ID_NAMES, as_list, plain_name
 
-UNNAMED = "column_{}"
 CLOCK_TIME = re.compile(r"\d{1,2}:\d\d(:\d\d(\.\d+)?)?")
 POINTED = re.compile(r"[-+]?\d*\.\d+([eE][-+]?\d+)?")
 MAYBE_THOUSANDS = re.compile(r"-?([1-9]\d{0,2}\.\d{3}|\d{1,3})|")
@@ -58,6 +57,7 @@ def parse_text(data: bytes, options: Options) -> pd.DataFrame:
         _refuse_extra_fields(frame, len(body.header), names)
     frame = _without_unnamed_filler(frame, has_header=body.header is not None)
     frame.attrs["headerless"] = body.header is None and options.names is None
+    frame.attrs["noted"] = sorted(declared.mentioned)
     return frame
 
 
@@ -188,11 +188,8 @@ def _by_name(columns: list[Column], names: list[str]) -> dict[str, Column]:
     repeated = []
     for name, column in zip(names, columns, strict=True):
         first = named.setdefault(name, column)
-        if first is column or pd.Index(first).equals(pd.Index(column)):
-            continue  # as a year is printed at both ends of a wide table
-        if isinstance(column, pd.Categorical) and len(column.categories) == 1 < len(column):
-            warn(f"Left out a second column {name!r}, which only says {column.categories[0]!r}.")
-        else:
+        # A year may be printed at both ends of a wide table.
+        if first is not column and not pd.Index(first).equals(pd.Index(column)):
             repeated.append(name)
     if repeated:
         raise WavetsError(

@@ -8,7 +8,7 @@ from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
 
 from wavets.errors import WavetsError, listing, warn
 from wavets.reading import periods
-from wavets.reading.options import Options, as_list
+from wavets.reading.options import Options
 from wavets.reading.periods import HOUR_NAMES, YEAR_NAMES, are_years, as_weeks
 from wavets.tables import frames
 from wavets.tables.dates import (
@@ -20,14 +20,14 @@ from wavets.tables.dates import (
     looks_like_time,
     parse_times,
 )
-from wavets.tables.frames import TIME, TIME_NAMES, find_column, plain_name
+from wavets.tables.frames import TIME, TIME_NAMES, as_list, find_column, plain_name
 
 DATE_NAMES = TIME_NAMES[: TIME_NAMES.index("date") + 1]
 TIME_WORD = re.compile(
     r"(?<![a-z])(date(time)?|datum|fecha|time(stamp)?|zeit|epoch|yyyy\w*)(?![a-z])"
 )
 PERIOD_NAME = re.compile(r"(time|ref|reference|fiscal|financial|calendar)_?(period|date|year)")
-START_WORD = re.compile(r"start|begin|(?<![a-z])(from|von|début|desde)(?![a-z])")
+START_WORD = re.compile(r"start|begin|^time_period$|(?<![a-z])(from|von|début|desde)(?![a-z])")
 HOUR_RANGE = re.compile(r"^(\d\d?)\s*[-\u2013]\s*\d\d?$")
 TIME_OF_DAY = re.compile(r"\d\d?:\d\d[\d:.]*( ?[ap]m)?", re.I)
 MIDNIGHT = re.compile(r"[0:.]+|12[0:.]+ ?am", re.I)
@@ -54,7 +54,7 @@ def find_time_columns(frame: pd.DataFrame, options: Options) -> list[str]:
     clocks = [name for name in dated if is_time_of_day(str(frame[name].dropna().iloc[0]))]
     dates = [name for name in dated if name not in clocks]
     usual = find_column(frame[dates], None, TIME_NAMES) or find_column(frame, None, DATE_NAMES)
-    date = frames.match_column(frame, TIME) or usual or _only(_varying(frame, dates))
+    date = frames.match_column(frame, TIME) or usual or _only(dates)
     if date is None:
         weeks = [name for name in periods.week_columns(frame) if as_weeks(frame[name]) is not None]
         others = (
@@ -72,13 +72,11 @@ def find_time_columns(frame: pd.DataFrame, options: Options) -> list[str]:
     return [date, *_time_of_day_column(frame, date, clocks)]
 
 
-def warn_of_unused_times(values: pd.DataFrame, used: list[str], times: pd.Series | None) -> None:
+def warn_of_unused_times(values: pd.DataFrame, used: list[str]) -> None:
     """A column that looks like dates is never left among the values in silence."""
     unused = _dated_columns(values) + _disguised_dates(values)
-    if times is None:
+    if not used:
         unused += [name for name in values.columns if TIME_WORD.search(plain_name(name))]
-    elif times.dtype.kind == "M":
-        unused += _decimal_years(values, times)
     if unused:
         instead = f"The time is read from {listing(used)}" if used else "The rows are numbered"
         warn(
@@ -130,23 +128,8 @@ def _disguised_dates(frame: pd.DataFrame) -> list[str]:
     return found
 
 
-def _decimal_years(values: pd.DataFrame, times: pd.Series) -> list[str]:
-    return [
-        name
-        for name in _numbers_between(values, *YEARS)
-        if not are_years(values[name]) and (values[name] // 1 == times.dt.year).all()
-    ]
-
-
-def _varying(frame: pd.DataFrame, names: list[str]) -> list[str]:
-    """Of several, those that change. One that does not is the date of the export, say."""
-    if len(names) < 2:
-        return names
-    return [name for name in names if frame[name].nunique() > 1] or names
-
-
 def _only(dates: list[str]) -> str | None:
-    """Of a start and an end, the start."""
+    """Of a start and an end, the start; and of a period and the day of the export, the period."""
     starts = [name for name in dates if START_WORD.search(plain_name(name))]
     if len(dates) == 2 and len(starts) == 1:
         return starts[0]
@@ -246,7 +229,7 @@ def finest_rows(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     if not any(frequency_of(str(cell)) in COARSE for cell in ends):
         return frame
     coarser = periods.coarser_periods([str(cell) for cell in frame[name].dropna().unique()])
-    return frame[~frame[name].isin(coarser)].reset_index(drop=True) if coarser else frame
+    return frame[~frame[name].isin(coarser)] if coarser else frame
 
 
 def _time_of_day(column: pd.Series) -> pd.Series:

@@ -14,10 +14,12 @@ from wavets.errors import WavetsError
 from wavets.streams.daylight_saving import engine_for
 from wavets.streams.engine import Track
 from wavets.streams.stream import Entries, StreamState, from_json, to_json
+from wavets.tables import marks
 from wavets.tables.frames import TIME
 from wavets.tables.kinds import Data
 from wavets.tables.schema import STEP_ROLES
 from wavets.tables.table import Table
+from wavets.tables.tidy import Tidy
 from wavets.tasks.streaming import Plan, StreamHandler
 
 ARRAYS = ("origin", "statics", "sums", "counts")
@@ -31,6 +33,8 @@ class Tracks(StreamState):
         schema = self.schema
         self.engine, self.columns = engine_for(handler), schema.columns(*STEP_ROLES)
         self.tracks: dict[Any, Track] = {}
+        self.extremes: dict[Any, np.ndarray] = {}  # by which marks for missing are told
+        self.measured = len(schema.measured_numbers())
         # Whether a row is nothing but a number for each column, which `push` reads by itself.
         self.is_plain = not (
             schema.static
@@ -42,11 +46,12 @@ class Tracks(StreamState):
         )
 
     def update(self, frame: pd.DataFrame, future: Data) -> tuple[StreamState, pd.DataFrame]:
-        table, tracks = self.read(frame)
+        table, tracks, extremes = self.read(frame)
         plan = self.handler.plan(table, future)
         tracks, outputs = self._advance(table, tracks, plan)
         result = self.handler.frame(plan, outputs, np.array([track.origin for track in tracks]))
         self.tracks.update(zip(table.ids.tolist(), tracks, strict=True))
+        self.extremes.update(zip(table.ids.tolist(), extremes, strict=True))
         return self, result
 
     def push(self, row: dict[str, Any], time: Any, id: Any) -> dict[Any, Any] | None:
@@ -56,20 +61,26 @@ class Tracks(StreamState):
             self.is_plain and are_numbers and isinstance(time, numbers.Real | pd.Timestamp | None)
         ):
             return None
+        values = np.array([cells], float)
+        if marks.may_be_mark(values).any():
+            return None
         track = self.tracks.get(id) or self.engine.begin()
         if time is None:
             time = self._next_time(track)
         if track.time is None:
             self._require_kind(pd.Index([time]))
-        (track,), outputs = self.engine.advance([id], [track], [time], np.array([cells], float))
+        (track,), outputs = self.engine.advance([id], [track], [time], values)
         result = self.handler.row(outputs, track.origin[None], time)
         self.tracks[id] = track
+        measured = values[0, : self.measured]
+        self.extremes[id] = marks.widened(self.extremes.get(id, np.nan), measured, measured)
         return result
 
     def alarms(self) -> dict[Any, Any]:
         return {id: track.alarm for id, track in self.tracks.items()}
 
     def forget(self, id: Any) -> bool:
+        self.extremes.pop(id, None)
         return self.tracks.pop(id, None) is not None
 
     def stored(self) -> tuple[Entries, Entries]:
@@ -88,6 +99,7 @@ class Tracks(StreamState):
         }
         for name in ARRAYS:
             arrays[name] = np.array(np.broadcast_arrays(*(getattr(track, name) for track in flat)))
+        arrays["extremes"] = np.array([self.extremes[id] for id in tracks])
         manifest = {
             "ids": [to_json(id) for id in tracks],
             "before": links,
@@ -116,16 +128,21 @@ class Tracks(StreamState):
 
         pairs = enumerate(zip(manifest["ids"], manifest["before"], strict=True))
         self.tracks = {from_json(id): track(number, before) for number, (id, before) in pairs}
+        blank = np.zeros((self.measured, 2))
+        self.extremes = {
+            id: blank + own for id, own in zip(self.tracks, arrays["extremes"], strict=True)
+        }
 
-    def read(self, frame: pd.DataFrame) -> tuple[Table, list[Track]]:
-        """The new rows with their times, and the track of each of their series."""
+    def read(self, frame: pd.DataFrame) -> tuple[Table, list[Track], Any]:
+        """The new rows with their times, and the track and the extremes of each of their series."""
         schema = self.schema
         is_timed = schema.time is not None and (schema.time in frame or TIME in frame)
         # Gaps are crossed step by step, since one may lie between two updates.
         reading = dataclasses.replace(schema if is_timed else schema.untimed(), fills_gaps=False)
         if is_timed and schema.fills_gaps:  # so that another frequency still draws its warning
             reading = dataclasses.replace(reading, times_ahead=True)
-        table = Table.from_frame(frame, reading)
+        tidy = Tidy.of(frame, reading).screened(reading, self.extremes)
+        table = Table.from_frame(tidy, reading)
         tracks = []
         for i, id in enumerate(table.ids.tolist()):
             deadline = None if table.deadlines is None else table.deadlines[i]
@@ -136,7 +153,7 @@ class Tracks(StreamState):
         else:
             first = pd.Index([self._next_time(track) for track in tracks])
             times = schema.clock.shift(first[table.series], table.position)
-        return dataclasses.replace(table, schema=schema, times=times), tracks
+        return dataclasses.replace(table, schema=schema, times=times), tracks, tidy.extremes
 
     def _advance(
         self, table: Table, tracks: list[Track], plan: Plan

@@ -53,6 +53,8 @@ COMPACT_RANGE = re.compile(r"(\d{4})([01]\d)([0-3]\d) ?[-/] ?(\d{4})([01]\d)([0-
 YEAR_RANGE = re.compile(r"(\d{4}) ?[-/\u2013] ?(\d\d|\d{4})")
 # `08:00-09:00` is a range, or else a time with its offset from UTC.
 CLOCK_AND_OFFSET = re.compile(r"(\d\d?):(\d\d)(?::00)?-(\d\d):(\d\d)$")
+# The hour of 24:00, after a date or as the last digits of 2024013124.
+END_OF_DAY = re.compile(r"(?:(?<=[T ])|(?<=^\d{8}))24(?=(?:[:.h]?00)+(?:\.0+)?(?:$|[Z +-])|$)")
 LONGEST_TIME = 48  # characters, as in `Wednesday, 30 September 2024 12:30:00.000 +01:00`
 ORIGINS = {"excel": ("D", "1899-12-30"), "epoch_s": ("s", "unix"), "epoch_ms": ("ms", "unix")}
 # A bare number is taken for a year only in this range.
@@ -74,6 +76,9 @@ def compact_format(numbers: Real[np.ndarray, " rows"]) -> str | None:
     if digits not in FORMATS or years.min() < first_year or years.max() > LAST_YEAR:
         return None
     # A 13th month or a 30 February rolls over, and so comes back as another number.
+    if digits >= 10:  # so does hour 24, which is a time all the same
+        hour = 10 ** (digits - 10)
+        numbers = np.where(numbers % (100 * hour) == 24 * hour, numbers - hour, numbers)
     is_date = as_compact(from_compact(numbers), like=numbers) == numbers
     return FORMATS[digits] if is_date.all() else None
 
@@ -225,10 +230,11 @@ def parse_times(
     cells = [f"{cell:.0f}" if isinstance(cell, float) else str(cell).strip() for cell in distinct]
     times = _parse(cells, str(column.name), dayfirst, time_format)
     for bad in np.flatnonzero(times.isna())[:1]:
+        row = column.index[np.argmax(codes == bad)] + 1
         raise WavetsError(
-            f"Column {column.name!r} has {cells[bad]!r} in data row {np.argmax(codes == bad) + 1}, "
-            "which is not a time like the others. Mend it, or set the option time, dayfirst or "
-            "time_format."
+            f"Column {column.name!r} has {cells[bad]!r} in data row {row}, which is not a time "
+            "like the others. Mend it, or set the option time, dayfirst or time_format. If a "
+            "file's table starts further down, set the option header."
         )
     return pd.Series(times.array.take(codes, allow_fill=True), column.index, name=column.name)
 
@@ -328,6 +334,19 @@ def _choose(readings: list[pd.Index], cells: list[str], name: str) -> pd.Index:
 
 
 def _stamps(cells: list, spelling: str) -> pd.Index:
+    """24:00, which pandas does not read, is an hour after 23:00."""
+    times = _strict_stamps(cells, spelling)
+    if not times.hasnans:
+        return times
+    is_unread = times.isna()
+    earlier = [
+        END_OF_DAY.sub("23", cell) if cell and unread else cell
+        for cell, unread in zip(cells, is_unread, strict=True)
+    ]
+    return _strict_stamps(earlier, spelling) + is_unread.astype(int).astype("m8[h]")
+
+
+def _strict_stamps(cells: list, spelling: str) -> pd.Index:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("error", ".*mixed time zones", FutureWarning)  # pandas 2

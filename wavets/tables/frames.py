@@ -1,11 +1,12 @@
 """A user's table as a plain frame, and how to find and read its columns."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float64, Int
-from pandas.api.types import is_extension_array_dtype
+from pandas.api.types import is_extension_array_dtype, is_list_like
 
 from wavets.errors import WavetsError, listing, unknown
 from wavets.tables.dates import looks_like_time, parse_times
@@ -24,6 +25,8 @@ TIME_NAMES = (
 )
 VARIABLE_NAMES = ("variable", "parameter", "feature", "metric")
 VALUE_NAMES = ("value", "valuenum")
+# The key in `attrs` of a frame whose rows no longer stand where they did in the user's file.
+REORDERED = "wavets_reordered"
 
 
 def as_frame(data: Data) -> pd.DataFrame:
@@ -99,6 +102,26 @@ def row_codes(frame: pd.DataFrame) -> Int[np.ndarray, " rows"]:
     return codes
 
 
+def as_list(option: Any) -> list:
+    """An option that may be None or False, one value or several."""
+    if option is None or option is False:
+        return []
+    return list(option) if is_list_like(option) else [option]
+
+
+def own_columns(frame: pd.DataFrame) -> list[str]:
+    """For a message: without the keys, whose names may be ours."""
+    return [name for name in frame.columns if name not in (ID, TIME)]
+
+
+def where(frame: pd.DataFrame, row: int) -> str:
+    """For a message: the row with this label, by its number if that is still the user's own."""
+    if not frame.attrs.get(REORDERED) or TIME not in frame:
+        return f"data row {row + 1}"
+    series = f" of series {listing([frame[ID][row]])}" if ID in frame else ""
+    return f"the row at {frame[TIME][row]}{series}"
+
+
 def plain_name(name: str) -> str:
     """A column's name without its letter case and spacing.
 
@@ -124,7 +147,7 @@ def by_plain_name(names: Sequence[str]) -> dict[str, str | None]:
 
 def require_column(frame: pd.DataFrame, name: str, setting: str) -> str:
     if (column := match_column(frame, name)) is None:
-        raise unknown(f"column for {setting}:", name, list(frame.columns))
+        raise unknown(f"column for {setting}:", name, own_columns(frame))
     return column
 
 
@@ -178,11 +201,15 @@ def _unpadded(text: str) -> str:
     return str(int(text)) if text.isdecimal() else text
 
 
-def series_keys(frame: pd.DataFrame, id: str | None, time: str | None) -> pd.DataFrame:
-    """`unique_id` and `ds` of each row, sorted, and indexed by the row's place in the frame."""
-    ids = frame[id] if id else pd.Series(SINGLE_SERIES_ID, frame.index, object)
+def require_ids(ids: pd.Series) -> None:
     if ids.isna().any():
-        raise WavetsError(f"Column {id!r} has no id in data row {np.argmax(ids.isna()) + 1}.")
+        raise WavetsError(f"Column {ids.name!r} has no id in data row {ids.isna().idxmax() + 1}.")
+
+
+def series_keys(frame: pd.DataFrame, id: str | None, time: str | None) -> pd.DataFrame:
+    """`unique_id` and `ds` of each row, sorted, with the frame's index, which numbers its rows."""
+    ids = frame[id] if id else pd.Series(SINGLE_SERIES_ID, frame.index, object)
+    require_ids(ids)
     if isinstance(ids.dtype, pd.CategoricalDtype):
         ids = ids.astype(ids.cat.categories.dtype)
     times = parse_times(frame[time]) if time else ids.groupby(ids).cumcount()
@@ -190,8 +217,8 @@ def series_keys(frame: pd.DataFrame, id: str | None, time: str | None) -> pd.Dat
         # A series without events has one row, for its label and static values, and needs no time.
         undated = times.isna() & (ids.duplicated(keep=False) | times.isna().all())
         if undated.any():
-            row = int(np.argmax(undated))
-            raise WavetsError(f"Series {ids[row]!r} has no time in data row {row + 1}.")
+            row = undated.idxmax()
+            raise WavetsError(f"Series {listing([ids[row]])} has no time in data row {row + 1}.")
         times = times.fillna(times.min())
     keys = pd.DataFrame({ID: ids, TIME: times})
     return keys.sort_values([ID, TIME] if id else TIME, kind="stable")
@@ -245,24 +272,28 @@ def join_static(frame: Data, static: Data, id: str | None = None) -> Data:
             f"The tables share no id: {listing(frame[left].unique(), 3)} "
             f"against {listing(static[left], 3)}."
         )
-    return frame.merge(static, on=left, how="outer")
+    joined = frame.merge(static, on=left, how="outer")
+    joined.attrs[REORDERED] = True
+    return joined
 
 
-def numbers_in(column: pd.Series) -> Float64[np.ndarray, " rows"]:
+def numbers_in(
+    column: pd.Series, frame: pd.DataFrame | None = None
+) -> Float64[np.ndarray, " rows"]:
+    """An error names the row of `frame`, the user's table, that the column's index gives."""
     if column.dtype.kind in "mMc":
         raise WavetsError(f"Column {column.name!r} holds {column.dtype} values, not real numbers.")
     numbers = pd.to_numeric(column, errors="coerce").to_numpy(np.float64, na_value=np.nan)
-    is_text = np.isnan(numbers) & column.notna().to_numpy()
-    if is_text.any():
-        row = int(np.argmax(is_text))
+    for place in np.flatnonzero(~np.isfinite(numbers) & column.notna().to_numpy())[:1]:
+        row = where(column.to_frame() if frame is None else frame, column.index[place])
+        if np.isinf(numbers[place]):
+            raise WavetsError(
+                f"Column {column.name!r} has an infinite value in {row}. Correct it, or leave it "
+                "empty to mark it missing."
+            )
         raise WavetsError(
-            f"Column {column.name!r} must hold numbers, but data row {row + 1} has the text "
-            f"{column.iloc[row]!r}. If that marks a missing value, add it to data.na_values."
-        )
-    if np.isinf(numbers).any():
-        raise WavetsError(
-            f"Column {column.name!r} has an infinite value in data row "
-            f"{np.argmax(np.isinf(numbers)) + 1}. Correct it, or leave it empty to mark it missing."
+            f"Column {column.name!r} must hold numbers, but {row} has the text "
+            f"{column.iloc[place]!r}. If that marks a missing value, add it to data.na_values."
         )
     return numbers
 
@@ -276,11 +307,11 @@ def category_codes(column: pd.Series, categories: Sequence[object]) -> np.ndarra
 
 def categories_of(column: pd.Series) -> tuple:
     """The distinct values, sorted, as plain Python values. 1.0 and 1 are the same."""
-    values = {_plain(value) for value in column.dropna().unique()}
+    values = {plain_value(value) for value in column.dropna().unique()}
     return tuple(sorted(values, key=lambda value: (isinstance(value, str), value)))
 
 
-def _plain(value: object) -> object:
+def plain_value(value: object) -> object:
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float) and value.is_integer():
         return int(value)
@@ -288,5 +319,5 @@ def _plain(value: object) -> object:
 
 
 def _spelling(value: object) -> str:
-    plain = _plain(value)
+    plain = plain_value(value)
     return str(int(plain) if isinstance(plain, bool) else plain)

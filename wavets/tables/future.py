@@ -17,6 +17,7 @@ from wavets.tables.frames import ID, ID_NAMES, TIME, TIME_NAMES, find_column
 from wavets.tables.frequencies import NothingToForecast
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table, encode
+from wavets.tables.tidy import without_marks, without_na_values
 
 Step = float | str | datetime.timedelta | np.timedelta64 | None
 # The regressions on covariates need this many rows.
@@ -135,7 +136,7 @@ def rows_ahead(
             "Pass them as `future`, or with --future."
         )
     ahead = next_steps(past, horizon or 1) if future is None else _given(past, future, horizon)
-    known = encode(ahead, schema, "known")
+    known = encode(without_marks(ahead, schema), schema, "known")
     is_missing = np.isnan(known)
     if is_missing.any() and schema.in_context:
         is_missing &= ~lists_events(past.values[past.source_rows >= 0, schema.place("known")])
@@ -205,12 +206,13 @@ def _given(past: Table, data: pd.DataFrame, horizon: int | None) -> pd.DataFrame
     schema, future = past.schema, frames.as_frame(data)
     id, time = (name if name in future else None for name in (schema.id, schema.time))
     id, time = find_column(future, id, ID_NAMES), find_column(future, time, TIME_NAMES)
+    future = without_na_values(future, schema, (id, time))
     known = {frames.require_column(future, name, "the future"): name for name in schema.known}
     if id is None:
         future, id = pd.DataFrame({ID: past.ids}).merge(future, how="cross"), ID
     # Other series are left out before sorting, since their ids may be of another kind.
     future[id] = frames.respell_ids(future[id], past.ids)
-    future = future[future[id].isin(past.ids) | future[id].isna()].reset_index(drop=True)
+    future = future[future[id].isin(past.ids) | future[id].isna()]
     if future.empty:
         raise WavetsError(f"The future has no rows for {listing(past.ids)}.")
     keys = frames.series_keys(future.infer_objects(), id, time)

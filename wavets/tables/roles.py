@@ -12,7 +12,7 @@ from wavets.tables import frames
 from wavets.tables.clock import Clock, are_dates
 from wavets.tables.frames import ID, SPLIT, TIME
 from wavets.tables.schema import Names, Schema
-from wavets.tables.tidy import Tidy
+from wavets.tables.tidy import Tidy, log_columns
 
 FEATURE_ROLES = ("dense", "sparse", "known", "delta", "static", "static_delta")
 # A feature is sparse if it is measured, or else changes, at less than these shares of the steps.
@@ -82,7 +82,7 @@ def with_encodings(schema: Schema, found: Roles) -> Schema:
         raise WavetsError(f"{listing(sorted(twice))} has more than one role in config.data.")
     changing = tuple(name for name in schema.sparse if frame[name].notna().mean() >= MEASURED_SHARE)
     may_be_text = schema.columns("dense", "sparse", "known", "static")
-    categories = _categories(frame, may_be_text, found.categorical)
+    categories = _categories(found.tidy, may_be_text, found.categorical)
     return dataclasses.replace(schema, changing=changing, categories=categories)
 
 
@@ -121,16 +121,16 @@ def with_clock(
 
 def _layout(frame: pd.DataFrame, settings: Mapping[str, Any]) -> Schema:
     time = settings["time"] if isinstance(settings["time"], str | None) else TIME
-    variable = frames.find_column(frame, settings["variable"], frames.VARIABLE_NAMES)
-    value = frames.find_column(frame, settings["value"], frames.VALUE_NAMES)
-    is_log = variable and value and (settings["variable"] or not is_numeric_dtype(frame[variable]))
-    if settings["variable"] and not value:
-        raise WavetsError("An event log needs data.value, the column with the values.")
+    variable, value = log_columns(frame, settings["variable"], settings["value"]) or (None, None)
+    marks = settings["na_values"]
     return Schema(
         id=frames.find_id(frame, settings["id"]),
         time=frames.find_column(frame, time, frames.TIME_NAMES),
-        variable=variable if is_log else None,
-        value=value if is_log else None,
+        variable=variable,
+        value=value,
+        na_values=False
+        if marks is False
+        else tuple(map(frames.plain_value, frames.as_list(marks))),
         **{key: settings[key] for key in ("prediction_time", "time_left", "resolution", "repeats")},
     )
 
@@ -160,16 +160,16 @@ def _role(column: pd.Series, ids: pd.Series, may_be_sparse: bool) -> str:
     return "sparse" if may_be_sparse and is_rare else "dense"
 
 
-def _categories(frame: pd.DataFrame, features: list[str], declared: Names) -> dict[str, tuple]:
+def _categories(tidy: Tidy, features: list[str], declared: Names) -> dict[str, tuple]:
     categories = {}
     for name in features:
-        column = frame[name]
+        column = tidy.frame[name]
         if name not in declared and not isinstance(column.dtype, pd.CategoricalDtype):
             if is_numeric_dtype(column):
                 continue
             # Mostly numbers with a stray word is a fault in a number column, not a category.
             if pd.to_numeric(column.dropna()[:1000], errors="coerce").notna().mean() > 0.5:
-                frames.numbers_in(column)
+                tidy.numbers(name)
                 continue
         categories[name] = frames.categories_of(column)
         if len(categories[name]) > MAX_CATEGORIES:

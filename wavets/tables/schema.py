@@ -34,6 +34,7 @@ class Schema:
             expect even in a series that never measured it.
         sparse_targets: those of a cohort that the cell reads as sparse features.
         step_ahead: the time between forecasts, if the user chose another than the clock's.
+        na_values: the user's own marks for a missing value. False keeps even the usual ones.
     """
 
     id: str | None = None
@@ -67,6 +68,7 @@ class Schema:
     is_cohort: bool = False
     sparse_targets: Names = ()
     step_ahead: str | float | None = None
+    na_values: tuple | bool = ()
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> "Schema":
@@ -83,6 +85,11 @@ class Schema:
         """Those that new data must have, beside its keys."""
         deadline = [self.prediction_time] if isinstance(self.prediction_time, str) else []
         return self.columns(*STEP_ROLES, "static") + deadline
+
+    def measured_numbers(self) -> list[str]:
+        """The columns that are measured again and again, and are not categorical."""
+        measured = self.columns("targets", "dense", "sparse")
+        return [name for name in measured if not self.categories.get(name)]
 
     def features(self, *roles: str) -> list[str]:
         """Like `columns`, with a categorical column as `name=value` for each of its values."""

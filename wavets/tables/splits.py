@@ -160,7 +160,8 @@ def series_groups(table: Table, frame: pd.DataFrame, name: str | None) -> PerSer
         return np.arange(len(table.ids))
     labels = frame[frames.require_column(frame, str(name), "data.group")]
     if labels.isna().any():
-        raise WavetsError(f"Column {name!r} has no group in data row {labels.isna().argmax() + 1}.")
+        row = np.argmax(labels.isna().to_numpy()[table.source_rows] & (table.source_rows >= 0))
+        raise WavetsError(f"{table.where(int(row))} has no group in column {name!r}.")
     return pd.factorize(labels.iloc[table.source_rows[table.first_row]], sort=True)[0]
 
 

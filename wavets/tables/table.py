@@ -18,6 +18,8 @@ from wavets.tables.tidy import Tidy
 
 # With more of its rows in conflict than this, a table probably holds several series.
 CONFLICT_SHARE = 0.25
+# With more of a target's values in conflict, they may be transactions, whose mean is no total.
+TRANSACTION_SHARE = 0.05
 ROW_FIELDS = ("times", "values", "static_given", "labels", "source_rows")
 # Gives each sorted row's label as a number, and NaN where it has none.
 LabelReader = Callable[[Tidy, Schema], Float64[np.ndarray, " rows"]]
@@ -43,7 +45,7 @@ class Table:
         cls, data: pd.DataFrame | Tidy, schema: Schema, read_labels: LabelReader | None = None
     ) -> "Table":
         """The columns that `schema` names. Without `read_labels`, no row has a label."""
-        tidy = Tidy.of(data, schema)
+        tidy = Tidy.of(data, schema).screened(schema)
         schema = with_fitting_clock(schema, tidy)
         labels = np.full(len(tidy.order), np.nan)
         if read_labels and schema.label in tidy.frame:
@@ -61,6 +63,7 @@ class Table:
             labels=labels,
             source_rows=tidy.order,
         )
+        table._check_repeats(tidy)
         table = table._merge_repeats()
         return table._fill_gaps() if schema.fills_gaps else table
 
@@ -176,6 +179,39 @@ class Table:
             **{name: getattr(self, name)[rows] for name in ROW_FIELDS},
         )
 
+    def _check_repeats(self, tidy: Tidy) -> None:
+        """Times repeat if they did before any rounding, which the user asked for."""
+        schema, is_rounded = self.schema, self.schema.resolution is not None
+        times = pd.Index(tidy.column(TIME)) if is_rounded and schema.time else self.times
+        is_repeat = np.append(False, times[1:] == times[:-1]) & tidy.follows
+        if schema.repeats in ("mean", "sum") or not is_repeat.any():
+            return
+        starts = np.flatnonzero(~is_repeat)
+        counts = np.add.reduceat(~np.isnan(self.values), starts)
+        extras = counts.clip(1) - 1
+        conflicts = extras.max(axis=1, initial=0)
+        if not conflicts.any():
+            return
+        first = f"{self.where(starts[np.argmax(conflicts > 0)])} has more than one value"
+        # One repeat is a slip, or the hour that the clocks go back, however short the table.
+        is_common = extras.sum(axis=0) > np.maximum(TRANSACTION_SHARE * counts.sum(axis=0), 1)
+        is_refused = is_common[schema.place("targets")].any() and not schema.is_cohort
+        if not is_rounded:
+            is_mixed = conflicts.sum() > CONFLICT_SHARE * len(times) and not tidy.log
+            is_refused |= is_mixed or schema.repeats == "error"
+        if is_refused:
+            raise WavetsError(
+                f"{first} ({conflicts.sum()} repeated times in all). If the data holds several "
+                "series, set data.id to what tells them apart. Otherwise set data.repeats to "
+                "'sum' for amounts such as sales, or to 'mean' for readings. A fitted model keeps "
+                "the setting that it was fitted with, so for that, merge the rows first."
+            )
+        if not is_rounded:
+            warn(
+                f"{first}. All {conflicts.sum()} such repeats are averaged. To add them up, set "
+                "data.repeats to 'sum'."
+            )
+
     def _merge_repeats(self) -> "Table":
         """Rows of one time become one, with the values of `merged` and the last label."""
         is_repeat = np.append(False, self.times[1:] == self.times[:-1]) & (self.position > 0)
@@ -183,21 +219,6 @@ class Table:
             return self
         starts, measured = np.flatnonzero(~is_repeat), ~np.isnan(self.values)
         counts = np.add.reduceat(measured, starts)
-        conflicts = counts.max(axis=1, initial=1).clip(1) - 1
-        is_expected = self.schema.repeats in ("mean", "sum") or self.schema.resolution is not None
-        if conflicts.any() and not is_expected:
-            first = f"{self.where(starts[np.argmax(conflicts > 0)])} has more than one value"
-            is_common = conflicts.sum() > CONFLICT_SHARE * len(is_repeat)
-            if (is_common and not self.schema.variable) or self.schema.repeats == "error":
-                raise WavetsError(
-                    f"{first} ({conflicts.sum()} repeated times in all). If the data holds several "
-                    "series, set data.id to what tells them apart. To merge the "
-                    "repeats, set data.repeats to 'mean' or 'sum'."
-                )
-            warn(
-                f"{first}. All {conflicts.sum()} such repeats are averaged. To add them up, set "
-                "data.repeats to 'sum'."
-            )
         sums = np.add.reduceat(np.where(measured, self.values, 0), starts)
         rows = np.where(self.is_labelled, np.arange(len(is_repeat)), -1)
         labelled = np.maximum.reduceat(rows, starts)

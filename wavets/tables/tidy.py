@@ -3,17 +3,19 @@
 import dataclasses
 import difflib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float64, Int
+from pandas.api.types import is_numeric_dtype
 
 from wavets.errors import WavetsError, listing, warn
-from wavets.tables import frames
+from wavets.tables import frames, marks
 from wavets.tables.frames import ID, TIME
 from wavets.tables.kinds import UNNAMED
-from wavets.tables.schema import Schema
+from wavets.tables.schema import STEP_ROLES, Schema
 
 # By difflib's measure, one slip in a name of seven letters leaves it this alike.
 MISSPELLING = 0.85
@@ -31,6 +33,9 @@ class Tidy:
         series: the number of each row's series.
         ids: the id of each series.
         times: each row's time, at the schema's resolution.
+        source: the user's table, whose rows an error names.
+        log: its columns of variables and values, if it is an event log.
+        extremes: those of `marks`, for each measured number, once the rows have been screened.
     """
 
     frame: pd.DataFrame
@@ -38,16 +43,22 @@ class Tidy:
     series: Int[np.ndarray, " rows"]
     ids: pd.Index
     times: pd.Index
+    source: pd.DataFrame
+    log: tuple[str, str] | None = None
+    extremes: Float64[np.ndarray, "series columns 2"] | None = None
 
     @classmethod
     def of(cls, data: "pd.DataFrame | pd.Series | Tidy", schema: Schema) -> "Tidy":
         if isinstance(data, Tidy):
             return data
-        frame = wide_frame(data, schema)
+        source = _source(data, schema)
+        log = _log_for(source, schema)
+        frame = _widened(source, log, schema)
         keys = frames.series_keys(frame, ID if ID in frame else None, TIME if schema.time else None)
         series, ids = pd.factorize(keys[ID])
         times = coarsen(pd.Index(keys[TIME]), schema.resolution)
-        return cls(frame, keys.index.to_numpy(), series, ids, times)
+        order = frame.index.get_indexer(keys.index)
+        return cls(frame.reset_index(drop=True), order, series, ids, times, source, log)
 
     @property
     def follows(self) -> Bool[np.ndarray, " rows"]:
@@ -58,14 +69,60 @@ class Tidy:
         """A column, sorted by series and time."""
         return self.frame[name].iloc[self.order]
 
+    def numbers(self, name: str) -> Float64[np.ndarray, " rows"]:
+        """A column of `frame` as numbers, or an error that names the user's own row."""
+        try:
+            return frames.numbers_in(self.frame[name])
+        except WavetsError:
+            given = self.source.get(frames.match_column(self.source, name))
+            if given is None and self.log:
+                names, values = (self.source[column] for column in self.log)
+                given = values[_respelled(names, [name]).isin([name])].rename(name)
+            if given is not None:
+                frames.numbers_in(given, self.source)
+            raise
+
+    def screened(self, schema: Schema, seen: Mapping[Any, np.ndarray] | None = None) -> "Tidy":
+        """With the schema's numbers as numbers, and without marks such as -999.
+
+        Args:
+            schema: the columns' roles.
+            seen: by id, the `extremes` of the rows that a stream has had.
+        """
+        if self.extremes is not None:
+            return self
+        names = [n for n in schema.columns(*STEP_ROLES, "static") if not schema.categories.get(n)]
+        numbers = {name: self.numbers(name) for name in names}
+        measured = schema.measured_numbers()
+        extremes = np.full((len(self.ids), len(measured), 2), np.nan)
+        if seen:
+            for place, id in enumerate(self.ids.tolist()):
+                extremes[place] = seen.get(id, np.nan)
+        changed = {}
+        for place, name in enumerate(measured if schema.na_values is not False else ()):
+            values, is_found = numbers[name], np.zeros(len(self.order), bool)
+            is_found[self.order], extremes[:, place] = marks.marks_so_far(
+                values[self.order], self.series, extremes[:, place]
+            )
+            if is_found.any():
+                changed[name] = marks.masked(
+                    pd.Series(values, self.frame.index, name=name), is_found
+                )
+        frame = without_marks(self.frame, schema).assign(**changed)
+        return dataclasses.replace(self, frame=frame, extremes=extremes)
+
     def only(self, members: Int[np.ndarray, " chosen"]) -> "Tidy":
         """The series with these sorted numbers."""
         rows = np.flatnonzero(np.isin(self.series, members, kind="table"))
-        frame, series = (
-            self.frame.iloc[self.order[rows]],
-            np.searchsorted(members, self.series[rows]),
+        return dataclasses.replace(
+            self,
+            frame=self.frame.iloc[self.order[rows]],
+            order=np.arange(len(rows)),
+            series=np.searchsorted(members, self.series[rows]),
+            ids=self.ids[members],
+            times=self.times[rows],
+            extremes=None if self.extremes is None else self.extremes[members],
         )
-        return Tidy(frame, np.arange(len(rows)), series, self.ids[members], self.times[rows])
 
     def portions(self) -> Iterator["Tidy"]:
         """Whole series at a time, which bounds the memory of the work on them. Many show a bar."""
@@ -106,20 +163,41 @@ class Tidy:
         return self.frame[names].iloc[self.order].groupby(self.series).first()
 
 
+def without_marks(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
+    """For the static and the planned numbers, which have no earlier ones to be judged by."""
+    changed = {}
+    for name in schema.columns("known", "static") if schema.na_values is not False else ():
+        if name in frame and not schema.categories.get(name):
+            column = pd.Series(frames.numbers_in(frame[name]), frame.index, name=name)
+            changed[name] = marks.masked(column, marks.is_mark(column.to_numpy()))
+    return frame.assign(**changed)
+
+
 def wide_frame(data: pd.DataFrame | pd.Series, schema: Schema) -> pd.DataFrame:
     """The data with a column for each of the schema's names, or an error naming what it lacks."""
-    frame = _with_array_names(frames.as_frame(data), schema)
-    id, time = key_columns(frame, schema)
+    source = _source(data, schema)
+    return _widened(source, _log_for(source, schema), schema)
+
+
+def _widened(source: pd.DataFrame, log: tuple[str, str] | None, schema: Schema) -> pd.DataFrame:
+    """Its index has the first row of `source` that went into each of its own."""
+    id, time = key_columns(source, schema)
     keys = {old: new for old, new in ((id, ID), (time, TIME)) if old}
+    # The keys are read while they have the user's names.
+    if id:
+        frames.require_ids(source[id])
+    frame = source.assign(**{time: frames.parse_times(source[time])}) if time else source
     displaced = [new for old, new in keys.items() if old != new]
     frame = frame.drop(columns=displaced, errors="ignore").rename(columns=keys)
-    frame = _from_event_log(frame, list(keys.values()), schema)
+    if log:
+        frame = _from_event_log(frame, list(keys.values()), *log, schema)
 
     needed, label = schema.needed_columns(), "" if schema.label is None else schema.label
     found = {name: frames.match_column(frame, name) for name in [*needed, label]}
     if absent := [name for name in needed if found[name] is None]:
         raise WavetsError(
-            f"The data has no column {listing(absent)}. Its columns are {listing(frame.columns)}."
+            f"The data has no column {listing(absent)}. Its columns are "
+            f"{listing(frames.own_columns(frame) or source.columns)}."
         )
     return frame.rename(columns={column: name for name, column in found.items() if column})
 
@@ -129,6 +207,30 @@ def key_columns(frame: pd.DataFrame, schema: Schema) -> tuple[str | None, str | 
     id = frames.find_id(frame, schema.id if schema.id in frame else None)
     time = frames.find_column(frame, schema.time, frames.TIME_NAMES) if schema.time else None
     return None if id in schema.needed_columns() else id, time
+
+
+def _source(data: pd.DataFrame | pd.Series, schema: Schema) -> pd.DataFrame:
+    frame = _with_array_names(frames.as_frame(data), schema)
+    return without_na_values(frame, schema, key_columns(frame, schema))
+
+
+def without_na_values(frame: pd.DataFrame, schema: Schema, keys: tuple) -> pd.DataFrame:
+    """The user's own marks become missing, whether they are held as numbers or as text."""
+    if not (given := frames.as_list(schema.na_values)):
+        return frame
+    numbers = pd.to_numeric(pd.Series(given, dtype=object), errors="coerce").dropna()
+    spellings = [*map(str, given), *numbers]
+    changed = {
+        name: _as_numbers_if_all_are(column.mask(is_marked))
+        for name, column in frame.items()
+        if name not in keys and (is_marked := column.isin(spellings)).any()
+    }
+    return frame.assign(**changed)
+
+
+def _as_numbers_if_all_are(column: pd.Series) -> pd.Series:
+    numbers = pd.to_numeric(column, errors="coerce")
+    return numbers if numbers.count() == column.count() else column
 
 
 def _with_array_names(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
@@ -145,13 +247,35 @@ def _with_array_names(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     return frame
 
 
-def _from_event_log(frame: pd.DataFrame, keys: list[str], schema: Schema) -> pd.DataFrame:
-    """The frame made wide, if it is an event log. Its variables are found in any letter case."""
-    if not (schema.variable and schema.value):
-        return frame
-    variable, value = (frames.match_column(frame, name) for name in (schema.variable, schema.value))
-    if variable is None or value is None:
-        return frame
+def log_columns(
+    frame: pd.DataFrame, variable: str | None = None, value: str | None = None
+) -> tuple[str, str] | None:
+    """The columns of an event log's variables and values, as named or with the usual names."""
+    names = frames.find_column(frame, variable, frames.VARIABLE_NAMES)
+    values = frames.find_column(frame, value, frames.VALUE_NAMES)
+    if variable and not values:
+        raise WavetsError("An event log needs data.value, the column with the values.")
+    return (
+        (names, values)
+        if names and values and (variable or not is_numeric_dtype(frame[names]))
+        else None
+    )
+
+
+def _log_for(frame: pd.DataFrame, schema: Schema) -> tuple[str, str] | None:
+    """The schema's own columns of an event log, or others that hold a column which it lacks."""
+    variable, value = (frames.match_column(frame, n or "") for n in (schema.variable, schema.value))
+    if schema.variable and variable and value:
+        return variable, value
+    absent = [name for name in schema.needed_columns() if not frames.match_column(frame, name)]
+    log = log_columns(frame) if absent else None
+    return log if log and _respelled(frame[log[0]], absent).isin(absent).any() else None
+
+
+def _from_event_log(
+    frame: pd.DataFrame, keys: list[str], variable: str, value: str, schema: Schema
+) -> pd.DataFrame:
+    """The frame made wide. Its variables are found in any letter case."""
     known = [*schema.needed_columns(), *filter(None, [schema.label])]
     names = _respelled(frame[variable], known)
     wide = widen(frame.assign(**{variable: names}), keys, variable, value)
@@ -212,13 +336,12 @@ def widen(frame: pd.DataFrame, keys: list[str], variable: str, value: str) -> pd
     by = [frame[key] for key in keys]
     repeat = names.groupby([*by, names], dropna=False).cumcount()
     rows = names.groupby([*by, repeat], dropna=False, sort=False).ngroup()
-    columns = {}
-    for name, values in frame[value].groupby(names):
-        numbers = pd.to_numeric(values, errors="coerce")
-        chosen = numbers if numbers.count() == values.count() else values
-        columns[name] = chosen.set_axis(rows[values.index])
+    columns = {
+        name: _as_numbers_if_all_are(values).set_axis(rows[values.index])
+        for name, values in frame[value].groupby(names)
+    }
     wide = others.groupby(rows).first()
-    return wide.join(pd.DataFrame(columns)).reset_index(drop=True)
+    return wide.join(pd.DataFrame(columns)).set_axis(rows.drop_duplicates().sort_values().index)
 
 
 def coarsen(times: pd.Index, resolution: str | float | None) -> pd.Index:

@@ -61,7 +61,7 @@ def targets_of(found: roles.Roles) -> Names:
     if len(free) == 1:  # reading it will name the value that is not a number
         return tuple(free)
     if not numeric:
-        raise WavetsError(f"No column holds numbers. Found {listing(frame.columns)}.")
+        raise WavetsError(f"No column holds numbers. Found {listing(frames.own_columns(frame))}.")
     raise WavetsError(f"Set data.target to the column to forecast: one of {listing(numeric)}.")
 
 
