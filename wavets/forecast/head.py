@@ -15,8 +15,7 @@ from wavets.cells.base import Params
 from wavets.core.sequences import STEP_FIELDS, Sequences
 from wavets.networks.contract import Network
 from wavets.networks.front_end import View
-from wavets.networks.layers import Decoder, Training, project, slowed
-from wavets.networks.memory import magnitude
+from wavets.networks.layers import Decoder, Training, magnitude, project, slowed
 from wavets.networks.recurrent import State
 from wavets.training.steps import Tally, Truth
 

@@ -15,7 +15,8 @@ from jaxtyping import Array, Bool, Float
 from wavets.cells.base import Params
 from wavets.core.sequences import Sequences
 from wavets.labels.network import LabelHead
-from wavets.networks import Output, RecurrentNetwork, State, Training, memory
+from wavets.networks import Output, RecurrentNetwork, State, Training
+from wavets.networks.front_end import fill_after, tail
 from wavets.networks.layers import each_step
 from wavets.networks.records import measurements
 
@@ -86,7 +87,7 @@ class Packets:
         values, measured = measurements(batch)
         if state is None:
             state = self._start(params, values)
-        series, seen = memory.fill_after(state.history, state.has_begun, values, measured)
+        series, seen = fill_after(state.history, state.has_begun, values, measured)
         packets = self._packets(params, series, seen, each_step(batch.statics, batch))
         above = _is_above(packets, params["thresholds"], params["softness"])
         if "weights" in params:
@@ -96,7 +97,7 @@ class Packets:
         (rows, means), pools = jax.lax.scan(
             self._pool, (state.rows, state.means), (terms.swapaxes(0, 1), batch.valid.T)
         )
-        history = memory.tail(series, batch.lengths, self.window)
+        history = tail(series, batch.lengths, self.window)
         return Pooling(history, seen[:, -1], rows, means), packets, pools.swapaxes(0, 1)
 
     def _start(self, params: Params, values: Float[Array, "batch time signals"]) -> Pooling:

@@ -25,7 +25,7 @@ from wavets.forecast.pretrained.front_end import (
     whole,
 )
 from wavets.forecast.pretrained.settings import Settings, is_zero
-from wavets.networks.memory import magnitude, masked_mean
+from wavets.networks.layers import magnitude, masked_mean
 
 CYCLES, DEPTH, PERIODS = 3, 9, 12
 # The rows over which the sizes of recent changes are averaged.

@@ -45,7 +45,7 @@ from wavets.legacy.first_front_end import (
     Summary,
     all_cycles,
 )
-from wavets.networks.memory import magnitude, masked_mean
+from wavets.networks.layers import magnitude, masked_mean
 
 CYCLE_CHOICES = 8
 

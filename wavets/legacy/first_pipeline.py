@@ -15,7 +15,7 @@ from wavets.forecast.pretrained import pipeline
 from wavets.forecast.pretrained.front_end import Running, signals_of
 from wavets.forecast.pretrained.settings import NO_FLOOR, QuantileForecast, is_zero
 from wavets.legacy.first_network import FirstNetwork, FirstSettings, State
-from wavets.networks.memory import masked_mean
+from wavets.networks.layers import masked_mean
 from wavets.tasks import driver
 from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Fitted, Kind
 from wavets.training.batches import Corpus

@@ -6,6 +6,7 @@ All of it is causal and differentiable, and it carries a state, so a series may 
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -13,14 +14,25 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from wavets import wavelets
 from wavets.cells import Step
 from wavets.core.sequences import Sequences
-from wavets.networks import memory
-from wavets.networks.memory import Past
+from wavets.networks.layers import magnitude
 
 # The scale stays above these shares of the long-run and the training data's typical change,
 # so that a flat stretch does not magnify the first movement after it without bound.
 LONG_SHARE, TYPICAL_SHARE = 0.2, 0.01
 # A signal's level tells series apart, so it starts quiet: that delays learning them by heart.
 HEIGHT_GAIN = 0.3
+# Steps over which the recent and the long-run size of a signal's changes are averaged.
+RECENT_SPAN, LONG_SPAN = 16, 256
+
+
+class Past(NamedTuple):
+    """What is remembered of the raw inputs: their last values, and how much they move."""
+
+    history: Float[Array, "batch signals window"]
+    observations: Float[Array, "batch signals"]  # counted up to LONG_SPAN
+    mean_change: Float[Array, "batch signals 2"]  # recent and long-run
+    sparse: Float[Array, "batch sparse"]
+    sparse_seen: Bool[Array, "batch sparse"]
 
 
 class View(NamedTuple):
@@ -79,10 +91,10 @@ class FrontEnd:
     ) -> tuple[Past, Step, View]:
         batch, valid = self._sorted(batch), batch.valid[..., None]
         observed = batch.observed & valid
-        series, seen = memory.fill_after(past.history, past.observations > 0, batch.dense, observed)
+        series, seen = fill_after(past.history, past.observations > 0, batch.dense, observed)
         change = jnp.diff(series[..., self.window - 1 :], axis=-1).swapaxes(1, 2)
-        past, mean_changes = memory.track_changes(past, change, observed)
-        past = past._replace(history=memory.tail(series, batch.lengths, self.window))
+        past, mean_changes = _track_changes(past, change, observed)
+        past = past._replace(history=tail(series, batch.lengths, self.window))
         past, sparse, present = self._sparse(past, batch.sparse, batch.present & valid)
 
         dense_signals = np.setdiff1d(np.arange(len(typical_change)), self.sparse_signals)
@@ -153,7 +165,7 @@ class FrontEnd:
         values: Float[Array, "batch time sparse"],
         present: Bool[Array, "batch time sparse"],
     ) -> tuple[Past, Float[Array, "batch time sparse"], Bool[Array, "batch time sparse"]]:
-        filled, seen = memory.carry_forward(values, present, past.sparse, past.sparse_seen)
+        filled, seen = _carry_forward(values, present, past.sparse, past.sparse_seen)
         if self.on_change:
             before = jnp.concatenate([past.sparse[:, None], filled[:, :-1]], axis=1)
             seen_before = jnp.concatenate([past.sparse_seen[:, None], seen[:, :-1]], axis=1)
@@ -166,3 +178,66 @@ class FrontEnd:
 def only_signals(batch: Sequences, columns: Int[ArrayLike, " chosen"]) -> Sequences:
     chosen = {name: getattr(batch, name)[..., columns] for name in ("dense", "observed", "origin")}
     return batch._replace(**chosen)
+
+
+def _carry_forward(
+    values: Float[Array, "batch time features"],
+    observed: Bool[Array, "batch time features"],
+    before: Float[Array, "batch features"],
+    begun: Bool[Array, "batch features"],
+) -> tuple[Float[Array, "batch time features"], Bool[Array, "batch time features"]]:
+    """Each gap filled with the value before it, and whether there has been a value yet."""
+
+    def keep_newest(last: tuple[Array, Array], now: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        last = (jnp.where(now[1], now[0], last[0]), last[1] | now[1])
+        return last, last
+
+    steps = (jnp.where(observed, values, 0).swapaxes(0, 1), observed.swapaxes(0, 1))
+    _, (filled, seen) = jax.lax.scan(keep_newest, (before, begun), steps)
+    return filled.swapaxes(0, 1), seen.swapaxes(0, 1)
+
+
+def fill_after(
+    history: Float[Array, "batch signals window"],
+    has_begun: Bool[Array, "batch signals"],
+    values: Float[Array, "batch time signals"],
+    observed: Bool[Array, "batch time signals"],
+) -> tuple[Float[Array, "batch signals extended"], Bool[Array, "batch time signals"]]:
+    """The history followed by the values, with their gaps filled.
+
+    A series is taken to have stood at its first value before it began. The second result is
+    false on the steps before that value, whose filling the caller must not use.
+    """
+    first_step = jnp.argmax(observed, axis=1, keepdims=True)
+    first = jnp.take_along_axis(jnp.where(observed, values, 0), first_step, axis=1)
+    history = jnp.where(has_begun[..., None], history, first.swapaxes(1, 2))
+    filled, seen = _carry_forward(values, observed, history[..., -1], has_begun)
+    return jnp.concatenate([history, filled.swapaxes(1, 2)], axis=-1), seen
+
+
+def _track_changes(
+    past: Past,
+    change: Float[Array, "batch time signals"],
+    observed: Bool[Array, "batch time signals"],
+) -> tuple[Past, Float[Array, "batch time signals 2"]]:
+    """Moving averages of |change|, which are plain means until their spans have filled."""
+    spans = jnp.array([RECENT_SPAN, LONG_SPAN], change.dtype)[None, None]
+
+    def update(state: tuple[Array, Array], now: tuple[Array, Array]) -> tuple[tuple, Array]:
+        (count, mean), (size, is_observed) = state, now
+        rate = jnp.where(is_observed[..., None], 1 / jnp.clip(count[..., None], 1, spans), 0)
+        mean = mean + rate * (size[..., None] - mean)
+        return (jnp.where(is_observed, jnp.minimum(count + 1, LONG_SPAN), count), mean), mean
+
+    steps = (magnitude(change).swapaxes(0, 1), observed.swapaxes(0, 1))
+    (count, mean), means = jax.lax.scan(update, (past.observations, past.mean_change), steps)
+    return past._replace(observations=count, mean_change=mean), means.swapaxes(0, 1)
+
+
+def tail(
+    series: Float[Array, "batch signals extended"], lengths: Int[Array, " batch"], window: int
+) -> Float[Array, "batch signals window"]:
+    """The last `window` values before each series' padding."""
+    return jax.vmap(lambda x, start: jax.lax.dynamic_slice_in_dim(x, start, window, 1))(
+        series, lengths
+    )

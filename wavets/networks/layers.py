@@ -1,11 +1,11 @@
-"""What stands between the recurrent output and a head (Stec et al., 2018, sections 3.4, 3.5)."""
+"""What networks share: dropout, a decoder (Stec et al., 2018, 3.4 and 3.5), and small functions."""
 
 from typing import NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from wavets.cells.tlstm import Decay
 from wavets.core.sequences import Sequences
@@ -110,3 +110,30 @@ def project(name: str, x: Array, *shape: int) -> Array:
 def slowed(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Adam moves every weight at one pace, so a layer with many inputs needs smaller ones."""
     return x / x.shape[-1] ** 0.5
+
+
+def masked_mean(
+    x: Float[Array, "..."], mask: Bool[ArrayLike, "..."], axis: int = -1, keepdims: bool = False
+) -> Float[Array, "..."]:
+    """The mean of `x` where `mask` holds, or 0 where it never does. The two need only broadcast."""
+    count = jnp.maximum(jnp.sum(mask, axis, keepdims=keepdims), 1).astype(x.dtype)
+    return jnp.where(mask, x, 0).sum(axis, keepdims=keepdims) / count
+
+
+def magnitude(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """|x|, with the gradient of a central difference at 0, where a value repeats."""
+    return x * jnp.sign(x)
+
+
+def highest(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+    """`x.max(axis)`, with a gradient that goes to the first of the highest entries.
+
+    That of `max` looks for the entries that equal the result. XLA may compute `x` twice and round
+    it differently, and then there are none, which gives NaN.
+    """
+    return jnp.take_along_axis(x, x.argmax(axis, keepdims=True), axis, mode="clip").squeeze(axis)
+
+
+def lowest(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+    """`x.min(axis)`, with a gradient as in `highest`."""
+    return -highest(-x, axis)

@@ -14,9 +14,8 @@ from wavets.cells.base import Carry, Params
 from wavets.cells.scan import first_step
 from wavets.core.sequences import Sequences
 from wavets.networks.contract import Network, Output
-from wavets.networks.front_end import FrontEnd, only_signals
+from wavets.networks.front_end import FrontEnd, Past, only_signals
 from wavets.networks.layers import Training, drop_features
-from wavets.networks.memory import Past
 
 Extended = TypeVar("Extended", bound="RecurrentNetwork")
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from wavets import wavelets
-from wavets.networks.memory import magnitude
+from wavets.networks.layers import magnitude, masked_mean
 
 BINS, DEPTH = 128, 6
 # A value is pulled in to this many usual changes from the median of itself and its neighbours.
@@ -162,5 +162,4 @@ def _root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 def _mean(
     x: Float[Array, "rows channels"], valid: Bool[Array, " rows"]
 ) -> Float[Array, "1 channels"]:
-    count = jnp.maximum(valid.sum(), 1).astype(x.dtype)
-    return jnp.where(valid[:, None], x, 0).sum(axis=0, keepdims=True) / count
+    return masked_mean(x, valid[:, None], axis=0, keepdims=True)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 from wavets.core.sequences import Sequences
 from wavets.detect.changes import network
 from wavets.evaluation.alarms import RateCurve, false_alarm_rate
+from wavets.networks.layers import masked_mean
 from wavets.tables.frames import TIME
 from wavets.tables.table import Table
 from wavets.tasks.fitted import PRETRAINED, Fitted
@@ -153,13 +154,11 @@ def _recurs(history: History, age: Float[Array, ""]) -> Bool[Array, ""]:
     back, lags = back.astype(count.dtype), lags.astype(count.dtype)
     is_compared = (back < jnp.maximum(age + LEAD_ROWS, FEWEST_COMPARED)) & (back < count)
 
-    def mean(x: Array, among: Array | np.ndarray) -> Array:
-        return jnp.where(among, x, 0).sum(axis=-1) / jnp.maximum(among.sum(axis=-1), 1)
-
-    variance = mean((window - mean(window, is_compared)) ** 2, is_compared)
+    variance = masked_mean((window - masked_mean(window, is_compared)) ** 2, is_compared)
     squares, exists = (earlier - window[None]) ** 2, lags[:, None] + back[None] < count
     mismatch = jnp.maximum(
-        mean(squares, exists & is_compared[None]), mean(squares, exists & (back < age)[None])
+        masked_mean(squares, exists & is_compared[None]),
+        masked_mean(squares, exists & (back < age)[None]),
     )
     is_season = (lags >= jnp.clip(age, SHORTEST_SEASON, SURE_AGE)) & (lags + age < count)
     return jnp.any(is_season & (mismatch <= MISMATCH * variance))

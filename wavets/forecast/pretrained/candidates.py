@@ -21,7 +21,7 @@ from wavets.forecast.pretrained.front_end import (
     whole,
 )
 from wavets.forecast.pretrained.settings import Settings, is_zero
-from wavets.networks.memory import highest, lowest, magnitude, masked_mean
+from wavets.networks.layers import highest, lowest, magnitude, masked_mean
 
 PerOrigin = Float[Array, " origins"]
 Periodic = Float[Array, "cycles periods origins"]

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from wavets.cells.base import Params
 from wavets.core.sequences import Sequences
 from wavets.forecast.pretrained.settings import Settings, is_zero
-from wavets.networks.memory import magnitude
+from wavets.networks.layers import magnitude
 
 SIGNALS = 5
 TINY = 1e-30

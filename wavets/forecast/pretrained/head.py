@@ -27,7 +27,7 @@ from wavets.forecast.pretrained.candidates import (
 )
 from wavets.forecast.pretrained.front_end import TINY, Running, column, over
 from wavets.forecast.pretrained.settings import MEDIAN, QUANTILES, Settings
-from wavets.networks.memory import magnitude
+from wavets.networks.layers import magnitude
 
 # The perceptron's outputs by name, each as `[count, origins]`.
 Choices = dict[str, Array]

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from wavets.forecast.pretrained.front_end import OLDEST, Rows, look_up, over
 from wavets.forecast.pretrained.settings import Settings
+from wavets.networks.layers import masked_mean
 
 Seasons = Float[Array, " 2"]
 # At lags from 1 up, of the values and then of their changes.
@@ -83,7 +84,7 @@ def _variogram(
     seen = jnp.stack([is_seen, has_change]).astype(values.dtype)
 
     def mean(x: Array) -> Array:
-        return (jnp.sum(seen * x, axis=1) / jnp.maximum(seen.sum(axis=1), 1))[:, None]
+        return masked_mean(x, seen > 0, keepdims=True)
 
     time = jnp.arange(count, dtype=values.dtype)
     time, signals = time - mean(time), signals - mean(signals)
