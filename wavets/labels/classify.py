@@ -12,7 +12,7 @@ from ml_collections import ConfigDict
 from wavets.errors import WavetsError, listing, require_choice, warn
 from wavets.evaluation import alarms
 from wavets.evaluation.forecaster import long_frame
-from wavets.evaluation.metrics import score_classes, validated_weight
+from wavets.evaluation.metrics import validated_weight
 from wavets.labels import additive, outputs, task
 from wavets.labels.linear import cross_entropy, fit_scaling
 from wavets.labels.network import RecalibratedNetwork, mean_scores
@@ -39,7 +39,6 @@ SHARPNESSES = np.geomspace(0.5, 100, 60)
 
 class Classifying(LabelTask):
     methods = "predict_proba or predict"
-    score = staticmethod(score_classes)
     assessment = ClassAssessment
 
     def suits(self, found: Roles) -> bool:

@@ -8,7 +8,6 @@ import pandas as pd
 from ml_collections import ConfigDict
 
 from wavets.errors import WavetsError, listing, require_choice
-from wavets.evaluation.metrics import score_numbers
 from wavets.labels.objective import LOSSES, NumberObjective
 from wavets.labels.outputs import SCALE, Labels, Outputs
 from wavets.labels.scoring import NumberAssessment
@@ -26,7 +25,6 @@ class Regressing(LabelTask):
     """It calibrates `label_scale`, the standardisation of the label, before training."""
 
     methods = "predict"
-    score = staticmethod(score_numbers)
     assessment = NumberAssessment
 
     def suits(self, found: Roles) -> bool:

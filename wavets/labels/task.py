@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,7 +12,7 @@ from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
 from wavets.cells.base import Params
 from wavets.errors import WavetsError, listing, warn
-from wavets.evaluation.metrics import Scores, validated_weight
+from wavets.evaluation.metrics import score_classes, score_numbers, validated_weight
 from wavets.labels import outputs, scoring, shapes
 from wavets.labels.network import LabelHead, mean_scores
 from wavets.labels.objective import NextValueObjective
@@ -48,12 +47,10 @@ class LabelTask(Task, Trainable, Causal):
     Attributes:
         is_stepwise: whether each step has a label of its own, which is predicted from the rows up
             to `model.ahead` before it. If not, a series has one, predicted after its last row.
-        score: one method's scores, from the labels and its outputs.
         assessment: the kind of test.
     """
 
     is_stepwise: ClassVar[bool] = False
-    score: ClassVar[Callable[[Labels, Outputs], Scores]]
     assessment: ClassVar[type[scoring.LabelAssessment]]
 
     @abc.abstractmethod
@@ -251,7 +248,8 @@ class LabelTask(Task, Trainable, Causal):
             training, training_labels = labelled_rows(table, ahead, ~tested)
             if len(training):
                 methods |= scoring.baseline_outputs(table, training, training_labels, rows)
-        scores = {name: self.score(labels, x) for name, x in methods.items()}
+        score = score_classes if table.schema.classes else score_numbers
+        scores = {name: score(labels, x) for name, x in methods.items()}
         return self.assessment(model, prepared, scores, rows, labels, methods, followed, trace)
 
 

@@ -139,15 +139,15 @@ class Table:
 
     def excerpts(self, rows: Int[np.ndarray, "excerpts length"]) -> "Table":
         """Runs of rows as series of their own, numbered from 0, with their gaps as plain rows."""
-        series = self.series[rows[:, 0]]
+        series, copied = self.series[rows[:, 0]], set(ROW_FIELDS) - {"source_rows"}
         return dataclasses.replace(
             self,
             ids=pd.RangeIndex(len(rows)),
             lengths=np.full(len(rows), rows.shape[1]),
             statics=self.statics[series],
             deadlines=None if self.deadlines is None else self.deadlines[series],
-            **{name: getattr(self, name)[rows.ravel()] for name in ROW_FIELDS}
-            | {"source_rows": rows.ravel()},
+            **{name: getattr(self, name)[rows.ravel()] for name in copied},
+            source_rows=rows.ravel(),
         )
 
     def followed_by(
