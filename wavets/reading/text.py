@@ -157,11 +157,9 @@ def _read_csv(body: Body, width: int, **given: Any) -> list[np.ndarray]:
 def _as_text(values: Column, marks: set[str]) -> pd.Categorical:
     """Its categories are in the order in which they first come."""
     codes, distinct = pd.factorize(values)
-    places: dict[str, int] = {}
-    cells = (str(value).strip() for value in distinct.tolist())
-    recoded = [-1 if cell in marks else places.setdefault(cell, len(places)) for cell in cells]
-    codes = np.array([*recoded, -1], np.int32)[codes]
-    return pd.Categorical.from_codes(codes, pd.Index(list(places), dtype=object))
+    cells = [str(value).strip() for value in distinct.tolist()]
+    recoded, kept = pd.factorize(np.array([None if c in marks else c for c in cells], object))
+    return pd.Categorical.from_codes(np.append(recoded, -1)[codes], pd.Index(kept, dtype=object))
 
 
 def _without_empty_rows(columns: list[Column], body: Body) -> list[Column]:
