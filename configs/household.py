@@ -24,4 +24,5 @@ def get_config() -> ConfigDict:
     config.train.metric = "f1"
     config.train.validate_every = 200
     config.train.patience = 15
+    config.model.pooling = "last"  # as in the paper
     return config

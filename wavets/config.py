@@ -107,6 +107,7 @@ def _own_defaults() -> ConfigDict:
         "lag_weights": "solved",
         "joint": placeholder(bool),
         "ahead": 0,
+        "pooling": "max",
         "summaries": False,
         "embedding": 0,
         "transitions": False,

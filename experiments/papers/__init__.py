@@ -13,4 +13,5 @@ PAPERS = {
     "anomalies": "anomalies",
     "shapes": "small_sets",
     "patients": "patients",
+    "memory": "memory",
 }

@@ -35,6 +35,7 @@ from wavets.training.feeder import Feeder
 UNITS, STEPS_A_CALL, SHAPES = 64, 8, {"": (32, 300), "_128x120": (128, 120)}
 # The cells that have a peer in PyTorch, and how many sparse features each is timed with.
 PEERED = {"lstm": 0, "gru": 0, "tlstm": 0, "stlstm": 4, "clockwork": 0, "hmlstm": 0}
+PEERED |= {"lru": 0, "mingru": 0}
 
 
 class TrainingStep:
@@ -52,7 +53,7 @@ class TrainingStep:
                 for name in config.data.sparse
             }
         )
-        config.model.update(cell=cell, units=UNITS, season=1)
+        config.model.update(cell=cell, units=UNITS, season=1, lags=0)
         config.train.update(batch_size=batch, window=window, loss="mse")
         self.posed, mesh = pose([config], prepare(config, frame, tests=False)), devices.make_mesh(1)
         problem, members, data = self.posed.problem, self.posed.members, self.posed.data
@@ -124,6 +125,13 @@ def against_torch(cell: str, shape: tuple[int, int], rounds: int, peak: float) -
         "speedup": times["peer"] * STEPS_A_CALL / times["ours"],
         "peer_ms": 1e3 * times["peer"],
     } | step.facts(times["ours"], peak)
+
+
+def against_torch_lstm(cell: str, rounds: int, peak: float) -> Result:
+    step, lstm = (TrainingStep(name, 0, *SHAPES[""]) for name in (cell, "lstm"))
+    times = by_turns(rounds, ours=step, peer=lstm.peer("lstm"))
+    speedup = times["peer"] * STEPS_A_CALL / times["ours"]
+    return {"speedup": speedup, "peer_ms": 1e3 * times["peer"]} | step.facts(times["ours"], peak)
 
 
 def against_own(cell: str, other: str, sparse: int, rounds: int, peak: float) -> Result:
@@ -205,6 +213,7 @@ CASES: dict[str, Case] = {
         for suffix, shape in SHAPES.items()
         for cell in PEERED
     },
+    **{f"{x}_against_lstm": functools.partial(against_torch_lstm, x) for x in ("lru", "mingru")},
     "wrnn": functools.partial(against_own, "wrnn", "lstm", 0),
     "wrnn_multi": functools.partial(against_own, "wrnn_multi", "lstm", 0),
     "stlstm_4_sparse": functools.partial(against_own, "stlstm", "tlstm", 4),

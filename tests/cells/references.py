@@ -134,3 +134,35 @@ def window(cell, p, steps):
 
 
 tlstm = lstm
+
+
+def layer(p, name, x):
+    return x @ p[f"{name}_kernel"] + p[f"{name}_bias"]
+
+
+def mingru(cell, p, steps):
+    h = np.zeros(cell.units)
+    for step in steps:
+        z = sigmoid(layer(p, "gate", step.dense))
+        h = (1 - z) * h + z * np.tanh(layer(p, "candidate", step.dense))
+        yield h
+
+
+def lru(cell, p, steps):
+    log_eigenvalues = -np.exp(p["log_rate"]) + 1j * p["angle"]
+    gain = np.sqrt(1 - np.abs(np.exp(log_eigenvalues)) ** 2)
+    h, s = np.zeros(cell.units, complex), np.zeros((cell.sparse_units, len(steps[0].sparse)))
+    weight, bias, rate = (p[f"sparse_{x}"].reshape(s.shape) for x in ("weight", "bias", "rate"))
+    for step in steps:
+        x = np.r_[
+            step.dense, step.coefficients.ravel(), step.sparse * step.present, np.log1p(step.delta)
+        ]
+        z = np.r_[x, 0.3 * np.maximum(layer(p, "embedding", x), 0)]
+        drive = z @ (p["input_kernel"][0] + 1j * p["input_kernel"][1])
+        h = np.exp(log_eigenvalues * step.delta[0]) * h + gain * drive
+        for i in np.flatnonzero(step.present):
+            news = np.tanh(weight[:, i] * step.sparse[i] + bias[:, i])
+            s[:, i] += sigmoid(rate[:, i]) * (news - s[:, i])
+        read = (h @ (p["output_kernel"][0] - 1j * p["output_kernel"][1])).real
+        linear, rectified = np.split(read + layer(p, "skip", np.r_[s.ravel(), x]), 2)
+        yield np.r_[linear, 0.3 * np.maximum(rectified, 0)]

@@ -27,7 +27,9 @@ def expected(name):
 
 def test_every_cell_and_task_is_stored():
     configs = [wavets.load(STORED / f"{name}.model.npz").config for name in MODELS]
-    assert {config.model.cell for config in configs} >= set(CELLS)
+    everyone = [wavets.load(path).config for path in HERE.glob("format_*/*.model.npz")]
+    assert {config.model.cell for config in everyone} >= set(CELLS)
+    assert {config.model.pooling for config in configs} == {"last"}
     assert {config.task for config in configs} == {"forecast", "classify", "label_steps"}
 
 

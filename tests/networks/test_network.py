@@ -8,6 +8,7 @@ import pytest
 from tests.support import example, rich, untrained, waves
 from wavets import wavelets
 from wavets.evaluation.baselines import Naive
+from wavets.networks import recurrent
 from wavets.tables.table import Table
 from wavets.training.corpus import to_corpus
 
@@ -27,14 +28,32 @@ def whole_batch(model, frame):
 def test_pieces_give_what_the_whole_gives(kind):
     frame, model = example(kind)
     (batch, params), apply = whole_batch(model, frame), jax.jit(model.network.apply)
-    batch = batch.between(0, 36)
+    batch = batch.window(0, 36)
     with jax.numpy_rank_promotion("raise"):
-        state, _ = apply(params, batch.between(0, 18))
-        later, whole = apply(params, batch.between(18, 36), state)[1], apply(params, batch)[1]
+        state, _ = apply(params, batch.window(0, 18))
+        later, whole = apply(params, batch.window(18, 18), state)[1], apply(params, batch)[1]
     valid = np.asarray(batch.valid[:, 18:])
     np.testing.assert_allclose(
         later.prediction[0][valid], whole.prediction[0][:, 18:][valid], rtol=1e-3, atol=1e-4
     )
+
+
+@pytest.mark.parametrize("kind", ["rich", "classify"])
+def test_long_window_in_pieces_has_the_outputs_and_the_gradient_of_the_whole(kind, monkeypatch):
+    frame, model = example(kind)
+    batch, params = whole_batch(model, frame)
+
+    def run():
+        def total(params):
+            scores = model.network.apply(params, batch)[1].prediction[0]
+            return (batch.valid * jax.numpy.sin(jax.lax.collapse(scores, 2)).sum(axis=-1)).sum()
+
+        return jax.jit(jax.value_and_grad(total))(params)
+
+    whole = run()
+    monkeypatch.setattr(recurrent, "PIECE_STEPS", 7)
+    assert batch.dense.shape[1] > 14
+    jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, rtol=2e-3, atol=2e-3), run(), whole)
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from ml_collections import ConfigDict
 from wavets.api.model import Model, pretrained
 from wavets.api.preparing import prepare, resolve, training_data, training_spans
 from wavets.api.tasks import get_task, trainable
+from wavets.cells import CELLS
 from wavets.cells.base import Params
 from wavets.config import complete
 from wavets.errors import DivergedError
@@ -172,12 +173,13 @@ def pose(configs: Sequence[ConfigDict], prepared: Prepared) -> Posed:
     task = trainable(config)
     scaler, calibrated, data = training_data(config, prepared)
     members = members_of(configs)
+    burn_in = min(CELLS[config.model.cell].burn_in, config.train.window // 4)
     problem = steps.Problem(
         task.network(config, prepared.table.schema),
         task.objective(config, prepared),
         config.train.batch_size,
         config.train.window,
-        settle=settling_steps(config),
+        settle=max(settling_steps(config), burn_in),
         drops_units=bool(members.rates.dropout.any()),
         drops_features=bool(members.rates.feature_dropout.any()),
     )

@@ -17,6 +17,7 @@ from wavets.tables.roles import assign_roles
 from wavets.tables.scaling import Scaler, typical_change
 from wavets.tables.splits import Prepared, split_table
 from wavets.tables.table import Table
+from wavets.tasks.assembly import needed_inputs
 from wavets.tasks.contract import Trainable
 from wavets.tasks.fitted import Calibrated, Positions
 from wavets.training.batches import Spans
@@ -28,6 +29,7 @@ CHOICES: dict[str, Collection[str]] = {
     "task": TASKS,
     "model.cell": CELLS,
     "model.form": ("innovation", "thesis"),
+    "model.pooling": ("max", "last"),
     "model.lag_weights": ("solved", "trained"),
 }
 AT_LEAST_ONE = (
@@ -94,7 +96,8 @@ def resolve(config: ConfigDict, training: Table) -> ConfigDict:
         model.update(level=0, season=1, lags=0, joint=True)
         return config
     longest = int(training.lengths.max())
-    train.window = max(min(train.window or task.default_window, longest), 2)
+    usual = max(task.default_window, 4 * CELLS[model.cell].burn_in)
+    train.window = max(min(train.window or usual, longest), 2)
     if model.memory > train.window:
         raise WavetsError(
             f"model.memory {model.memory} is longer than the {train.window} steps of a window."
@@ -152,7 +155,7 @@ def understand(config: ConfigDict, frame: pd.DataFrame) -> tuple[Table, pd.DataF
     check_config(config)
     task = get_task(config.task)
     found = assign_roles(frame, config.data)
-    schema = task.understand(found, config, CELLS[config.model.cell].reads)
+    schema = task.understand(found, config, needed_inputs(config))
     table = Table.from_frame(found.tidy, schema, task.read_labels)
     return table, found.tidy.frame
 

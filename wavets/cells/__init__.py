@@ -5,7 +5,9 @@ from wavets.cells.clockwork import Clockwork
 from wavets.cells.flax_cell import FlaxCell
 from wavets.cells.gru import GRU
 from wavets.cells.hmlstm import HMLSTM
+from wavets.cells.lru import LRU
 from wavets.cells.lstm import LSTM
+from wavets.cells.mingru import MinGRU
 from wavets.cells.registry import CELLS, register
 from wavets.cells.scan import Trace, scan
 from wavets.cells.stlstm import STLSTM
@@ -17,6 +19,7 @@ __all__ = [
     "CELLS",
     "GRU",
     "HMLSTM",
+    "LRU",
     "LSTM",
     "STLSTM",
     "TLSTM",
@@ -24,6 +27,7 @@ __all__ = [
     "Cell",
     "Clockwork",
     "FlaxCell",
+    "MinGRU",
     "MultiWRNN",
     "Restarted",
     "Step",

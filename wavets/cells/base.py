@@ -31,6 +31,11 @@ class Cell(nn.Module):
 
     # The fields of Step that the cell reads beside `dense`. A network folds the rest into `dense`.
     reads: ClassVar[tuple[str, ...]] = ()
+    # Whether it filters its inputs linearly. It then gets them unsquashed, in a steady unit, and
+    # on a regular grid where the data has one.
+    is_linear: ClassVar[bool] = False
+    # The steps that its state takes to fill. Training does not score a window's first so many.
+    burn_in: ClassVar[int] = 0
 
     def initialize_carry(self, inputs: Step) -> Carry:
         """The state before the first step, for inputs shaped like these."""
@@ -52,6 +57,11 @@ class Cell(nn.Module):
         self, params: Params, inputs: Step, valid: Bool[Array, "batch time"], carry: Carry
     ) -> tuple[Carry, Any] | None:
         """What `scan` would give, if the cell has a quicker way through many steps."""
+        return None
+
+    @nn.nowrap
+    def above(self) -> "Cell | None":
+        """The cell of any higher layers; by default they are LSTMs."""
         return None
 
     @nn.nowrap

@@ -7,7 +7,9 @@ from wavets.cells.base import Cell
 from wavets.cells.clockwork import Clockwork
 from wavets.cells.gru import GRU
 from wavets.cells.hmlstm import HMLSTM
+from wavets.cells.lru import LRU
 from wavets.cells.lstm import LSTM
+from wavets.cells.mingru import MinGRU
 from wavets.cells.stlstm import STLSTM
 from wavets.cells.tlstm import TLSTM
 from wavets.cells.windowed import Window
@@ -18,7 +20,9 @@ CELLS: dict[str, type[Cell]] = {
     "clockwork": Clockwork,
     "gru": GRU,
     "hmlstm": HMLSTM,
+    "lru": LRU,
     "lstm": LSTM,
+    "mingru": MinGRU,
     "stlstm": STLSTM,
     "tlstm": TLSTM,
     "window": Window,

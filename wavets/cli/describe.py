@@ -16,6 +16,7 @@ from wavets.tables.frames import ID, TIME
 from wavets.tables.frequencies import split_by_frequency
 from wavets.tables.schema import Schema
 from wavets.tables.tidy import Tidy
+from wavets.tasks.assembly import needed_inputs
 
 
 def describe(flags: Flags) -> None:
@@ -72,7 +73,7 @@ def _roles(found: roles.Roles, config: ConfigDict, flags: Flags) -> dict[str, st
         config.task = guess_task(found, default=config.task)
     if flags.config or "model.cell" in flags.overrides:
         require_choice("model.cell", config.model.cell, CELLS)
-        reads = CELLS[config.model.cell].reads
+        reads = needed_inputs(config)
     else:  # with no cell chosen, show every role that some cell has a use for
         reads = tuple(kind for cell in CELLS.values() for kind in cell.reads)
     described = get_task(config.task).understand(found, config, reads).describe()

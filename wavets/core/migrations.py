@@ -18,7 +18,7 @@ STATE_PREFIXES = (
     ("prior.", "base.network."),
 )
 # What a release did before it had one of these settings, where that is not today's default.
-OLD_DEFAULTS = {"model.lag_weights": "trained"}
+OLD_DEFAULTS = {"model.lag_weights": "trained", "model.pooling": "last"}
 
 
 def upgrade(manifest: Entries, arrays: Entries) -> tuple[Entries, Entries]:
@@ -42,11 +42,10 @@ def upgrade(manifest: Entries, arrays: Entries) -> tuple[Entries, Entries]:
     if manifest["kind"] == "stream" and "ids" in manifest:
         # Without the range of its values, a series' marks for missing are told as at its start.
         arrays.setdefault("extremes", np.full(len(manifest["ids"]), np.nan))
-    if manifest["format"] < 4 and "config" in manifest:
+    if "config" in manifest:
         for key, value in OLD_DEFAULTS.items():
             group, name = key.split(".")
             manifest["config"][group].setdefault(name, value)
-    if "config" in manifest:
         manifest["config"]["model"].pop("pretrained_version", None)  # `architecture` has it
     if "architecture" in manifest:
         manifest["architecture"].setdefault("version", 1)

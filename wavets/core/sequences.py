@@ -67,12 +67,16 @@ class Sequences(NamedTuple):
         values = self.static_dense[:, None]
         return values if self.static_given is None else jnp.where(self.static_given, values, 0)
 
-    def between(self, start: int, stop: int) -> "Sequences":
-        """The steps from `start` up to `stop` of every series."""
-        steps = {name: getattr(self, name)[:, start:stop] for name in STEP_FIELDS}
-        if self.static_given is not None:
-            steps["static_given"] = self.static_given[:, start:stop]
-        return self._replace(**steps, lengths=self.lengths.clip(start, stop) - start)
+    def window(self, start: Int[ArrayLike, ""], width: int) -> "Sequences":
+        """`width` steps of every series from `start` on, with padding past their ends."""
+        rows = jnp.minimum(start + jnp.arange(width, dtype=jnp.int32), self.dense.shape[1] - 1)
+        timed = {name: getattr(self, name) for name in (*STEP_FIELDS, "static_given")}
+        steps = {name: jnp.asarray(x)[:, rows] for name, x in timed.items() if x is not None}
+        return self._replace(**steps, lengths=jnp.clip(self.lengths - start, 0, width))
+
+    def emptied(self) -> "Sequences":
+        """One step of mere padding, which leaves a network's state as it starts."""
+        return self.window(0, 1)._replace(lengths=0 * self.lengths)
 
 
 STEP_FIELDS = ("dense", "observed", "sparse", "present", "delta", "static_delta", "known")

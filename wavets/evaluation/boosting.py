@@ -77,15 +77,6 @@ def _fit(
     return kind(**settings | changes).fit(known[np.ix_(kept, is_read)], values[kept]), is_read
 
 
-def label_features(table: Table, rows: Rows) -> Features:
-    """Statistics that suit the table, at these rows, and then the static features."""
-    describe = series_summaries
-    if table.schema.labels_steps:  # a record, if most values are missing, and else a recording
-        is_sparse = np.isnan(table.values).sum() > table.values.size / 2
-        describe = record_statistics if is_sparse else rolling_statistics
-    return np.hstack([describe(table, rows), table.statics_at(rows)])
-
-
 def series_summaries(table: Table, rows: Rows) -> Features:
     """Statistics of each feature over the whole series of each row."""
     groups = pd.DataFrame(table.values).groupby(table.series)

@@ -108,8 +108,7 @@ class OwnForecaster(driver.Predictor):
 def _start(
     network: RecurrentNetwork, base: BaseForecaster | None, params: ForecastParams, batch: Sequences
 ) -> OwnState:
-    empty = batch.between(0, 1)._replace(lengths=0 * batch.lengths)
-    running = base.believed(params, empty, None)[0] if base else None
+    running = base.believed(params, batch.emptied(), None)[0] if base else None
     return OwnState(each_member(lambda own: network.start(own, batch), params.own), running)
 
 

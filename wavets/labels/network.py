@@ -19,6 +19,7 @@ from wavets.networks.records import FeatureEmbedding, Summary, measurements, sum
 # A rule for leaving a regime can be a sharp threshold, which needs large weights soon.
 TRIGGER_GAIN = 8.0
 STAY_LOGIT = 4.0
+LOWEST_OUTPUT = -10.0
 
 
 class Prediction(NamedTuple):
@@ -29,6 +30,11 @@ class Prediction(NamedTuple):
 class Beliefs(NamedTuple):
     summary: Summary | None
     regime: Float[Array, "batch classes"] | None
+
+
+class Pooled(NamedTuple):
+    highest: Float[Array, "batch units"]
+    others: Any
 
 
 class LabelHead(nn.Module):
@@ -42,6 +48,8 @@ class LabelHead(nn.Module):
         embedding: if not 0, the units of a layer for each feature between those and the decoder.
         transitions: treat the classes as regimes. The network then scores each move between
             them at each step, and a forward filter sums over the paths.
+        pools: let the decoder also read each recurrent output's highest value so far, so that a
+            short stretch anywhere in a series can decide its label.
     """
 
     decoder: Decoder
@@ -49,10 +57,23 @@ class LabelHead(nn.Module):
     summaries: bool = False
     embedding: int = 0
     transitions: bool = False
+    pools: bool = False
 
     @nn.compact
     def __call__(
         self, state: Any, trace: Trace, view: View, batch: Sequences, training: Training | None
+    ) -> tuple[Any, Prediction]:
+        if not self.pools:
+            return self._predict(state, trace.outputs, trace.outputs, batch, training)
+        highest, others = state or (None, None)
+        highest, so_far = _running_max(highest, trace.outputs, batch.valid)
+        both = jnp.concatenate([trace.outputs, so_far], axis=-1)
+        others, prediction = self._predict(others, trace.outputs, both, batch, training)
+        return Pooled(highest, others), prediction
+
+    @nn.nowrap
+    def _predict(
+        self, state: Any, outputs: Array, pooled: Array, batch: Sequences, training: Training | None
     ) -> tuple[Beliefs | Summary | None, Prediction]:
         summary, regime = state if isinstance(state, Beliefs) else (state, None)
         values, measured = measurements(batch)
@@ -61,8 +82,8 @@ class LabelHead(nn.Module):
             summary, statistics = summarize(summary, jnp.arcsinh(values), measured)
         if self.embedding and statistics.shape[-1]:
             statistics = FeatureEmbedding(self.embedding, name="embedding")(statistics)
-        features = self.decoder(trace.outputs, statistics, batch, training)
-        next_values = project("next_values", trace.outputs, values.shape[-1])
+        features = self.decoder(pooled, statistics, batch, training)
+        next_values = project("next_values", outputs, values.shape[-1])
         if not self.classes:
             return summary, Prediction(project("value", features, 1), next_values)
 
@@ -79,6 +100,22 @@ class LabelHead(nn.Module):
     def of_scores(self, scores: Float[Array, "batch time outputs"]) -> Prediction:
         """A prediction like its own, from the outputs of a linear model."""
         return Prediction(nn.log_softmax(scores) if self.classes else scores, scores[..., :0])
+
+
+def _running_max(
+    first: Float[Array, "batch units"] | None,
+    outputs: Float[Array, "batch time units"],
+    valid: Bool[Array, "batch time"],
+) -> tuple[Float[Array, "batch units"], Float[Array, "batch time units"]]:
+    """It starts from a floor that is finite, since padding would pass infinity on to a loss."""
+
+    def update(highest: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        highest = jnp.where(now[1][:, None] & (now[0] > highest), now[0], highest)
+        return highest, highest
+
+    first = jnp.full_like(outputs[:, 0], LOWEST_OUTPUT) if first is None else first
+    last, each = jax.lax.scan(update, first, (outputs.swapaxes(0, 1), valid.T))
+    return last, each.swapaxes(0, 1)
 
 
 def _forward_filter(

@@ -29,7 +29,7 @@ def baseline_outputs(
 ) -> dict[str, Outputs]:
     """At the rows `asked`: the mean of the `training` rows' `labels`, and boosted trees."""
     classes, kept = len(table.schema.classes), boosting.training_sample(len(training))
-    features = boosting.label_features(table, np.append(training[kept], asked))
+    features = _features(table, np.append(training[kept], asked))
     known, unknown = np.split(features, [len(kept)])
     if classes:
         codes = labels.astype(int)
@@ -180,3 +180,12 @@ class StepAssessment(ClassAssessment):
         yield from super().sections()
         table, rows = self.prepared.table, self.rows
         yield regime_section(self.model, table, rows, self.detected, self.own_scores())
+
+
+def _features(table: Table, rows: Rows) -> boosting.Features:
+    """Statistics that suit the table, at these rows, and then the static features."""
+    describe = boosting.series_summaries
+    if table.schema.labels_steps:  # a record, if most values are missing, and else a recording
+        is_sparse = np.isnan(table.values).sum() > table.values.size / 2
+        describe = boosting.record_statistics if is_sparse else boosting.rolling_statistics
+    return np.hstack([describe(table, rows), table.statics_at(rows)])

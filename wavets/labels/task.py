@@ -136,7 +136,10 @@ class LabelTask(Task, Trainable, Causal):
     def network(self, config: ConfigDict, schema: Schema) -> RecurrentNetwork:
         model = config.model
         decoder, classes = Decoder(model.decoder, model.units), len(schema.classes)
-        head = LabelHead(decoder, classes, model.summaries, model.embedding, model.transitions)
+        pools = model.pooling == "max" and not schema.labels_steps
+        head = LabelHead(
+            decoder, classes, model.summaries, model.embedding, model.transitions, pools
+        )
         return build_network(config, schema, head)
 
     def fitted_network(self, model: Fitted) -> RecurrentNetwork:

@@ -44,7 +44,7 @@ class Network(abc.ABC):
 
     def start(self, params: Params, batch: Sequences) -> Any:
         """The state before any step of the series in `batch`: what mere padding leaves."""
-        return self.apply(params, batch.between(0, 1)._replace(lengths=0 * batch.lengths))[0]
+        return self.apply(params, batch.emptied())[0]
 
     @abc.abstractmethod
     def apply(

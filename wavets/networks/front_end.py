@@ -21,6 +21,8 @@ from wavets.networks.layers import magnitude
 LONG_SHARE, TYPICAL_SHARE = 0.2, 0.01
 # A signal's level tells series apart, so it starts quiet: that delays learning them by heart.
 HEIGHT_GAIN = 0.3
+# For a linear cell, coefficients stay linear up to about this size, and only then are squashed.
+LINEAR_RANGE = 8.0
 # Steps over which the recent and the long-run size of a signal's changes are averaged.
 RECENT_SPAN, LONG_SPAN = 16, 256
 
@@ -58,6 +60,7 @@ class FrontEnd:
         lags: how many past values the head sees directly.
         on_change: the sparse features that count as present only when their value changes.
         sparse_signals: the signals that the cell gets as sparse features.
+        is_linear: measure changes in their long-run size, so that they still add up to any lag.
     """
 
     level: int = 0
@@ -67,6 +70,7 @@ class FrontEnd:
     lags: int = 0
     on_change: tuple[int, ...] = ()
     sparse_signals: tuple[int, ...] = ()
+    is_linear: bool = False
 
     @property
     def depth(self) -> int:
@@ -100,10 +104,12 @@ class FrontEnd:
         dense_signals = np.setdiff1d(np.arange(len(typical_change)), self.sparse_signals)
         typical = typical_change[None, None, dense_signals]
         scale = mean_changes[..., 0] + LONG_SHARE * mean_changes[..., 1] + TYPICAL_SHARE * typical
-        coefficients, view = self._transform(series, batch.origin, seen, scale)
+        unit = mean_changes[..., 1] + TYPICAL_SHARE * typical if self.is_linear else scale
+        coefficients, view = self._transform(series, batch.origin, seen, unit)
         dense = [observed.astype(series.dtype) - 1, jnp.where(valid, batch.known[:, :, 0], 0)]
         if self.innovation:
             dense.append(jnp.log(scale / typical) / 2)
+            dense += [jnp.log(scale / unit) / 2] if self.is_linear else []
             dense += [] if self.level else [jnp.arcsinh(view.details[..., 0])]
         delta = jnp.where(valid, batch.delta, 0)
         inputs = Step(jnp.concatenate(dense, axis=-1), coefficients, sparse, present, delta)
@@ -150,8 +156,9 @@ class FrontEnd:
         details = causal(wavelets.coefficient_vectors(series, self.depth, self.wavelet))
         details = self._chosen(details * gains / scale[..., None])[..., 1:]
         height = self._chosen(vectors)[..., :1] * 2 ** (-self.level / 2) * HEIGHT_GAIN
-        coefficients = jnp.arcsinh(jnp.concatenate([height, details[..., : self.level]], axis=-1))
-        return coefficients, View(last, scale, details, held, recent)
+        coefficients = jnp.concatenate([height, details[..., : self.level]], axis=-1)
+        span = LINEAR_RANGE if self.is_linear else 1
+        return span * jnp.arcsinh(coefficients / span), View(last, scale, details, held, recent)
 
     def _chosen(self, vectors: Float[Array, "*steps levels"]) -> Float[Array, "*steps levels"]:
         if not self.levels:

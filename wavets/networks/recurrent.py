@@ -1,6 +1,8 @@
 """A front end, a stack of cells and a head, as a pure `init` and `apply` pair."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import flax.linen as nn
@@ -17,6 +19,8 @@ from wavets.networks.contract import Network, Output
 from wavets.networks.front_end import FrontEnd, Past, only_signals
 from wavets.networks.layers import Training, drop_features
 
+# Longer windows go in pieces of this many steps, which the backward pass computes anew in turn.
+PIECE_STEPS = 2048
 Extended = TypeVar("Extended", bound="RecurrentNetwork")
 
 
@@ -123,6 +127,12 @@ class RecurrentNetwork(Network):
         training: Training | None,
         lead: Sequences | None,
     ) -> tuple[State, Output]:
+        if batch.dense.shape[1] > 2 * PIECE_STEPS:
+            state, _ = self._apply(params, batch.emptied(), typical_change, state, training, lead)
+            apply = functools.partial(
+                self._apply, params, typical_change=typical_change, training=training, lead=None
+            )
+            return _in_pieces(apply, state, batch)
         past, carries, memo = state or (self.front_end.start(batch), [None] * len(self.cells), None)
         spared = getattr(self.head, "targets", 0)
         if lead is not None:
@@ -143,6 +153,22 @@ class RecurrentNetwork(Network):
     def _columns(self, batch: Sequences) -> Int[Array, "targets chosen"]:
         others = range(self.apart, batch.dense.shape[-1])
         return jnp.asarray(np.array([[target, *others] for target in range(self.apart)], np.int32))
+
+
+def _in_pieces(
+    apply: Callable[..., tuple[State, Output]], state: State, batch: Sequences
+) -> tuple[State, Output]:
+    """What `apply` gives for all of `batch`, in memory that grows only by inputs and outputs."""
+    steps = batch.dense.shape[1]
+    starts = jnp.arange(0, steps, PIECE_STEPS, dtype=batch.lengths.dtype)
+
+    def advance(state: State, start: Int[Array, ""]) -> tuple[State, Output]:
+        return apply(batch.window(start, PIECE_STEPS), state=state)
+
+    state, outputs = jax.lax.scan(jax.checkpoint(advance), state, starts)
+    return state, jax.tree.map(
+        lambda x: jax.lax.collapse(x.swapaxes(0, 1), 1, 3)[:, :steps], outputs
+    )
 
 
 def _no_trace(inputs: Step) -> Trace:

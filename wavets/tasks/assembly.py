@@ -20,6 +20,12 @@ def settling_steps(config: ConfigDict) -> int:
     return max(config.model.memory - 1, 0)
 
 
+def needed_inputs(config: ConfigDict) -> tuple[str, ...]:
+    """What the cell reads whatever the data. A linear one needs deltas only if times are uneven."""
+    cell = CELLS[config.model.cell]
+    return tuple(kind for kind in cell.reads if not (kind == "delta" and cell.is_linear))
+
+
 def spans_with_truth(
     table: Table,
     has_truth: Bool[np.ndarray, " rows"],
@@ -54,7 +60,7 @@ def spans_before(stop: Int[np.ndarray, " series"]) -> Spans:
 def build_network(
     config: ConfigDict, schema: Schema, head: nn.Module, apart: int = 0
 ) -> RecurrentNetwork:
-    """The config's cell at the bottom, LSTMs above it, and a task's head on top.
+    """The config's cell at the bottom, any layers above it, and a task's head on top.
 
     Args:
         config: resolved settings.
@@ -67,12 +73,18 @@ def build_network(
     on_change = tuple(sparse.index(name) for name in schema.features("changing"))
     is_innovation = model.form == "innovation"
     rare = tuple(map(schema.targets.index, schema.sparse_targets))
+    cell = build_cell(model)
     front_end = FrontEnd(
-        model.level, is_innovation, model.wavelet, model.levels, model.lags, on_change, rare
+        model.level,
+        is_innovation,
+        model.wavelet,
+        model.levels,
+        model.lags,
+        on_change,
+        rare,
+        cell.is_linear,
     )
-    cells = [
-        build_cell(model) if depth == 0 else LSTM(model.units) for depth in range(model.layers)
-    ]
+    cells = [cell, *[cell.above() or LSTM(model.units)] * (model.layers - 1)][: model.layers]
     return RecurrentNetwork(front_end, tuple(cells), head, apart)
 
 

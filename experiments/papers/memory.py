@@ -1,0 +1,111 @@
+"""Cells alone: distant lags, one step of real series, and labels that a short stretch decides."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float64
+
+from experiments import planted
+from experiments.papers.study import Job, Row, Study, fit_seeds, mean_and_spread
+from wavets.api.preparing import prepare
+from wavets.errors import WavetsError
+from wavets.plots.page import Section
+
+LONG_SERIES = ("bike_hourly", "epf_de", "river_flow", "ed_arrivals")
+ETT_COLUMNS = ("HUFL", "HULL", "MUFL", "MULL", "LUFL", "LULL", "OT")
+# Level 1 is the value and its last change, and so no more than the raw values.
+FORECASTERS = {"lru": ("lru", {}), "lru on raw values": ("lru", {"model.level": 1})}
+RIDGE_LAGS, PENALTIES = 192, (0.01, 0.1, 1, 10, 100)
+TITLES = {
+    "lags": "Planted lags: MSE over the best possible",
+    "real": "One step ahead: MSE over that of a ridge on 192 lags",
+    "classes": "Planted classes: accuracy",
+}
+
+
+def jobs(study: Study) -> Iterator[Job]:
+    if study.data is None:
+        raise WavetsError("This study needs --data, a folder that holds covariates and ett.")
+
+    def job(part: str, data: str, method: str, config: str, changes: dict) -> Job:
+        labels, run = {"part": part, "data": data, "method": method}, RUNNERS[part]
+        return Job(labels, study.config(config, changes), run, study.choose(1, 3))
+
+    for name in planted.LAGS:
+        for cell in ("lru", "lstm"):
+            yield job("lags", name, cell, cell, {})
+    for name in (*LONG_SERIES, *ETT_COLUMNS):
+        for method, (config, changes) in FORECASTERS.items():
+            yield job("real", name, method, config, changes)
+    for name in planted.CLASS_SETS:
+        for cell in ("wrnn", "lru", "mingru"):
+            yield job("classes", name, cell, cell, {"task": "classify"})
+
+
+def report(results: pd.DataFrame, study: Study) -> Iterator[Section]:
+    for part, rows in results.groupby("part", sort=False):
+        means = rows.groupby(["method", "seed"], sort=False)["value"].mean().reset_index()
+        rows = pd.concat([rows, means.assign(data="mean")])
+        yield Section(TITLES[str(part)], table=mean_and_spread(rows, "data", "method", "value"))
+
+
+def _one_step(
+    job: Job, values: Float64[np.ndarray, " rows"], stops: tuple[int, int]
+) -> list[float]:
+    """Each seed's test MSE. The `stops` are those of the training and of the validation rows."""
+    frame, config = pd.DataFrame({"y": values}), job.config
+    config.data.validation_rows = stops[1] - stops[0]
+    models = fit_seeds(config, prepare(config, frame[: stops[1]], tests=False), job.seeds)
+    tests = [model.backtest(frame, start=stops[1]) for model in models]
+    return [float(np.mean((rows["forecast"] - rows["y"]) ** 2)) for rows in tests]
+
+
+def ridge_errors(
+    values: Float64[np.ndarray, " rows"], stops: tuple[int, int]
+) -> tuple[float, float]:
+    """The validation and the test MSE, with the penalty that the validation rows favour."""
+    spread = values[: stops[0]].std()
+    standard = (values - values[: stops[0]].mean()) / spread
+    windows = np.lib.stride_tricks.sliding_window_view(standard, RIDGE_LAGS + 1)
+    x, y = np.c_[windows[:, :-1], np.ones(len(windows))], windows[:, -1]
+    train, known = (stop - RIDGE_LAGS for stop in stops)
+    gram, moment, errors = x[:train].T @ x[:train], x[:train].T @ y[:train], []
+    for penalty in PENALTIES:
+        misses = spread * (x @ np.linalg.solve(gram + penalty * np.eye(len(gram)), moment) - y)
+        errors.append((np.mean(misses[train:known] ** 2), np.mean(misses[known:] ** 2)))
+    return min(errors)
+
+
+def real_series(name: str, data: Path) -> Float64[np.ndarray, " rows"]:
+    if name in ETT_COLUMNS:
+        return pd.read_csv(data / "ett/ETTh1.csv")[name].to_numpy(float)
+    return pd.read_csv(data / f"covariates/{name}.csv")["y"].interpolate().bfill().to_numpy(float)
+
+
+def _rows(values: list[float]) -> list[Row]:
+    return [{"seed": seed, "value": value} for seed, value in enumerate(values)]
+
+
+def _lags(job: Job, study: Study) -> list[Row]:
+    series = planted.autoregression(planted.LAGS[job.labels["data"]], seed=0)
+    best = np.mean(series["noise"][10_000:] ** 2)
+    return _rows([mse / best for mse in _one_step(job, series["y"].to_numpy(), (8_500, 10_000))])
+
+
+def _real(job: Job, study: Study) -> list[Row]:
+    values = real_series(job.labels["data"], Path(str(study.data)))
+    stops = int(0.7 * len(values)), int(0.85 * len(values))
+    return _rows([mse / ridge_errors(values, stops)[1] for mse in _one_step(job, values, stops)])
+
+
+def _classes(job: Job, study: Study) -> list[Row]:
+    sizes = enumerate(study.choose((200, 100), (5000, 1000)))
+    train, test = (planted.classes(job.labels["data"], size, seed) for seed, size in sizes)
+    labels = test.groupby("unique_id")["label"].first().to_numpy()
+    models = fit_seeds(job.config, prepare(job.config, train, tests=False), job.seeds)
+    return _rows([float(np.mean(model.predict(test)["prediction"] == labels)) for model in models])
+
+
+RUNNERS = {"lags": _lags, "real": _real, "classes": _classes}
