@@ -58,8 +58,8 @@ def _ramps(rng: np.random.Generator, label: int, signals: int) -> Signals:
     height, stop = 5 * (abs(values.min()) + abs(values.max())), 0
     columns = np.resize(rng.permutation(signals), 2)
     for sign, column in zip(((), (-1, -1), (1, 1), (1, -1))[label], columns, strict=False):
-        length = rng.integers(shortest, 2 * shortest)
-        start = rng.integers(stop, 200 - length) if stop else rng.integers(100)
+        length = int(rng.integers(shortest, 2 * shortest))
+        start = int(rng.integers(stop, 200 - length) if stop else rng.integers(100))
         steps, stop = np.arange(length) - length // 2, start + length
         values[start:stop, column] = sign * height / length * steps + np.sin(
             rng.poisson(pace) * steps

@@ -98,6 +98,8 @@ def test_commands_are_valid_and_links_resolve(page):
         configured(words)
     for link in re.findall(r"]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
+    for path in re.findall(r"`((?:wavets|experiments|tests)/[\w/.]+)`", text):
+        assert (ROOT / path).exists(), path
 
 
 def test_the_check_of_commands_finds_them_and_can_fail():
