@@ -245,6 +245,10 @@ def config_names() -> list[str]:
 
 def complete(settings: ConfigDict | Mapping[str, Any]) -> ConfigDict:
     """A new locked config: the defaults, changed by whatever `settings` holds. No key is tied."""
+    if not isinstance(settings, ConfigDict | Mapping):
+        raise WavetsError(
+            f"Expected a config, as from wavets.get_config, not {type(settings).__name__}."
+        )
     config = default_config()
     for key, value in flatten(settings).items():
         group, _, name = key.partition(".")

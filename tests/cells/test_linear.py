@@ -12,7 +12,7 @@ import wavets
 from experiments import planted
 from tests.support import named_records, patients, small_config, untrained, waves
 from wavets.cells import LRU, Step, scan
-from wavets.cells.linear import linear_scan
+from wavets.cells.linear import LinearCell, linear_scan
 
 
 @pytest.mark.parametrize("parts", [1, 2], ids=["real", "complex"])
@@ -39,6 +39,17 @@ def test_both_scans_equal_a_loop_and_have_one_gradient(parts, shape, float64):
         np.testing.assert_allclose(as_complex(own((a, b, first))), expected, atol=1e-12)
         gradients.append(jax.grad(lambda x, own=own: jnp.sin(own(x)).sum())((a, b, first)))
     jax.tree.map(functools.partial(np.testing.assert_allclose, atol=1e-10), *gradients)
+
+
+def test_linear_cell_without_over_and_swapped_arguments_are_refused():
+    class Half(LinearCell):
+        def initialize_carry(self, inputs):
+            return self.zeros(inputs, self.units)
+
+    with pytest.raises(wavets.WavetsError, match="must define over"):
+        wavets.cells.register("half", Half)
+    with pytest.raises(wavets.WavetsError, match=r"Expected a config, .* not DataFrame"):
+        wavets.fit(waves(), small_config())
 
 
 def test_lru_ages_by_elapsed_time_and_keeps_what_is_not_measured():

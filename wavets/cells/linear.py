@@ -19,7 +19,10 @@ Valid = Bool[Array, "time batch 1"]
 
 
 class LinearCell(Cell):
-    """A subclass defines `over`, which serves one step and many alike."""
+    """A subclass defines `initialize_carry`, and `over`, which serves one step and many alike.
+
+    Higher layers are of the same cell. `is_linear` is about the inputs, which a gate may squash.
+    """
 
     def over(
         self, carry: Carry, inputs: Step, valid: Valid
@@ -57,6 +60,8 @@ def linear_scan(
     a: Numbers, b: Numbers, valid: Valid, first: Numbers, parallel: bool | None = None
 ) -> Numbers:
     """Every `h[t] = a[t] h[t - 1] + b[t]`. Where a step is not `valid`, `h` stays.
+
+    `a`, `b`, `first` and the result are each a tuple: `(x,)`, or `(real, imaginary)`.
 
     Args:
         a: as `[time, batch, units]`, or as `[1, 1, units]` if it is the same throughout.

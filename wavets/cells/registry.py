@@ -7,6 +7,7 @@ from wavets.cells.base import Cell
 from wavets.cells.clockwork import Clockwork
 from wavets.cells.gru import GRU
 from wavets.cells.hmlstm import HMLSTM
+from wavets.cells.linear import LinearCell
 from wavets.cells.lru import LRU
 from wavets.cells.lstm import LSTM
 from wavets.cells.mingru import MinGRU
@@ -80,8 +81,9 @@ def _check_class(cell: object) -> None:
         )
     if not (isinstance(cell, type) and issubclass(cell, Cell)):
         raise WavetsError(f"A cell is a subclass of wavets.cells.Cell, and {cell!r} is not.")
-    for method in ("initialize_carry", "__call__"):
-        if getattr(cell, method) is getattr(Cell, method):
+    base, step = (LinearCell, "over") if issubclass(cell, LinearCell) else (Cell, "__call__")
+    for method in ("initialize_carry", step):
+        if getattr(cell, method) is getattr(base, method):
             raise WavetsError(f"The cell {cell.__name__} must define {method}.")
     if not isinstance(cell.reads, tuple | list) or not set(cell.reads) <= set(READABLE):
         raise WavetsError(

@@ -1,4 +1,4 @@
-"""The contract that every network keeps, whether it is fitted or pretrained."""
+"""The contract of every network that the loop trains."""
 
 import abc
 from typing import Any, NamedTuple
