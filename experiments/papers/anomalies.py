@@ -16,7 +16,7 @@ from wavets.datasets import heartbeats
 from wavets.datasets.simulator.changes import STEADY
 from wavets.datasets.simulator.parts import Values
 from wavets.detect.anomalies import RATES, threshold_for
-from wavets.detect.peaks import QUIET_ROWS
+from wavets.detect.peaks import ESCALATION, QUIET_ROWS
 from wavets.plots.page import Section
 from wavets.tables.frames import ID, TIME
 
@@ -81,8 +81,13 @@ def report(results: pd.DataFrame, study: Study) -> Iterator[Section]:
 
 def _alarm_rows(scores: Values, threshold: float) -> list[int]:
     """The detector's rule, so that one pass of the forecaster serves every threshold."""
-    over = np.flatnonzero(scores > threshold)
-    return over[np.diff(over, prepend=-np.inf) > QUIET_ROWS].tolist()
+    alarms, last, highest = [], -np.inf, 0.0
+    for row in np.flatnonzero(scores > threshold):
+        highest = highest if row - last <= QUIET_ROWS else 0.0
+        if scores[row] > ESCALATION * highest:
+            alarms.append(int(row))
+        last, highest = float(row), max(highest, scores[row])
+    return alarms
 
 
 def _as_frame(series: Sequence[Values]) -> pd.DataFrame:

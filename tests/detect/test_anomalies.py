@@ -176,3 +176,42 @@ def test_it_finds_the_labelled_anomalies_of_a_road_sensor(model, real_data):
     rows = road.frame["ds"].searchsorted(model.anomalies(road.frame)["ds"])
     tally = nab.tally(rows, road.windows, len(road.frame))
     assert tally.found >= 3 and tally.false_alarms <= 3
+
+
+def test_no_glitch_and_no_small_alarm_hides_a_spike(model):
+    spiked = USUAL + 20 * (T == 600)
+    series = {f"glitch{row}": np.where(row == T, 3000, spiked) for row in (0, 5, 16, 20)}
+    alarms = model.anomalies(hourly(**series, twice=spiked + 2000 * (T == 620)))
+    assert all(600 in alarm_rows(alarms, id) for id in series)
+    assert alarm_rows(alarms, "twice")[-2:] == [600, 620]
+
+
+def test_usual_values_after_an_outage_raise_no_alarm(model):
+    clean = 50 + CYCLE + NOISE / 10
+    series = {str(n): np.where((T >= 600) & (600 + n > T), np.nan, clean) for n in (12, 60, 300)}
+    assert (model.anomalies(hourly(**series))["ds"] < HOURS[600]).all()
+
+
+@pytest.mark.parametrize("frequency", ["D", "B"])
+def test_month_ends_are_learned_also_by_a_stream(model, frequency):
+    days = pd.date_range("2021-01-05", periods=500, freq=frequency)
+    is_end = days.is_month_end  # of business days, the last of those
+    missed = np.flatnonzero(is_end)[-2]
+    values = 1000 + 25 * NOISE[:500] + 2000 * is_end * (T[:500] != missed)
+    frame = pd.DataFrame({"ds": days, "y": values})
+    alarms = model.anomalies(frame)
+    late = alarms[alarms["ds"] > days[-100]]
+    assert late["ds"].tolist() == [days[missed]]
+    assert late["expected"].item() == pytest.approx(3000, rel=0.05)
+    streamed = model.stream(anomalies=True).update(frame)
+    pd.testing.assert_frame_equal(streamed, alarms, rtol=0.01, check_dtype=False)
+
+
+def test_resumed_stream_keeps_its_sensitivity(model, tmp_path):
+    frame, stream = hourly(a=USUAL), model.stream(anomalies=True, false_alarms=8)
+    stream.update(frame[:100])
+    stream.save(tmp_path / "stream.npz")
+    resumed = model.stream(anomalies=True, resume=tmp_path / "stream.npz")
+    alarms = stream.update(frame[100:])
+    assert len(alarms) > 1
+    pd.testing.assert_frame_equal(resumed.update(frame[100:]), alarms)

@@ -225,7 +225,8 @@ class CausalModel(Model):
         Args:
             horizon: the steps of each forecast; by default those trained for.
             level: as for `forecast`.
-            resume: a file that `Stream.save` wrote, from which to go on.
+            resume: a file that `Stream.save` wrote, from which to go on. Its horizon, level and
+                sensitivity hold, unless they are given again.
             season: as for `forecast`.
             target: as for `forecast`.
             known: as for `backtest`; by default the columns of the first update's `future`.
@@ -248,8 +249,7 @@ class CausalModel(Model):
         """
         model = self._with_season(season)._with_roles(None, target, known, None, holidays)
         options = {"horizon": horizon, "level": level, "false_alarms": false_alarms, "per": per}
-        options["anomalies"] = anomalies or None
-        return open_stream(model, lambda own: own._stream_state(**options), resume, anomalies)
+        return open_stream(model, options, resume, anomalies)
 
     def _stream_state(self, **options: Any) -> StreamState:
         return Tracks(self.task_as(Causal, "stream").stream_handler(self, **options))

@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Float
 from wavets.cells.base import Params
 from wavets.core.storage import named_leaves
 from wavets.errors import WavetsError, listing
-from wavets.evaluation.forecaster import check_count
+from wavets.evaluation.forecaster import check_horizon
 from wavets.forecast.predicting import NetworkForecaster
+from wavets.tables.future import check_size
 from wavets.tables.table import Table
 from wavets.tasks.contract import Causal
 from wavets.tasks.fitted import Fitted, Kind
@@ -41,7 +42,8 @@ def apply(
         x = _namespace(x, past).concatenate([x, past], axis=1)
     if horizon is None:
         horizon = forecaster.default_horizon if known is None else len(known) - len(x)
-    horizon = check_count("horizon", horizon)
+    horizon = check_horizon(horizon)
+    check_size(horizon * len(model.schema.targets), "Lower the horizon.")
     corpus, rows = corpus_of(model, x, frame, future, horizon, has_known=known is not None)
     if known is not None:
         corpus = _with_known(model, corpus, known, rows + horizon)

@@ -31,13 +31,18 @@ ANOMALIES = "-anomalies"
 Begin = Callable[[Any], StreamState]  # the state with no series, for a model with columns
 
 
-def open_stream(model: Any, begin: Begin, resume: str | Path | None, anomalies: bool) -> Stream:
-    """The arguments are as in `CausalModel.stream`."""
+def open_stream(
+    model: Any, options: dict[str, Any], resume: str | Path | None, anomalies: bool
+) -> Stream:
+    """The arguments are as in `CausalModel.stream`. The `options` are saved with the stream."""
+
+    def begin(own: Any) -> StreamState:
+        return own._stream_state(**options, anomalies=anomalies or None)
+
     suffix = ANOMALIES if anomalies else ""
     if resume is None:
-        return Stream(
-            Settling(model, begin) if model.is_open else begin(model), model.fingerprint + suffix
-        )
+        state = Settling(model, begin) if model.is_open else begin(model)
+        return Stream(state, model.fingerprint + suffix, options)
     manifest, arrays = storage.read_archive(resume, "stream")
     stored = str(manifest.get("model"))
     model = _as_resumed(model, stored.removesuffix(ANOMALIES))
@@ -46,10 +51,13 @@ def open_stream(model: Any, begin: Begin, resume: str | Path | None, anomalies: 
         raise WavetsError(f"{resume} is the stream of another model.")
     if stored != model.fingerprint + suffix:
         raise WavetsError(f"{resume} was saved with anomalies={not anomalies}. Give that.")
+    with storage.understanding(resume, "stream"):
+        saved = manifest.get("options", {})
+        options = {name: saved.get(name) if x is None else x for name, x in options.items()}
     state = Settling(model, begin) if model.is_open else begin(model)
     with storage.understanding(resume, "stream"):
         state.restore(manifest, arrays)
-    return Stream(state, stored)
+    return Stream(state, stored, options)
 
 
 def _as_resumed(model: Any, stored: str) -> Any:

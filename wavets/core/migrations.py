@@ -42,6 +42,12 @@ def upgrade(manifest: Entries, arrays: Entries) -> tuple[Entries, Entries]:
     if manifest["kind"] == "stream" and "ids" in manifest:
         # Without the range of its values, a series' marks for missing are told as at its start.
         arrays.setdefault("extremes", np.full(len(manifest["ids"]), np.nan))
+    if manifest["kind"] == "stream" and "detector.rows" in arrays.get("state", {}):
+        # A stream of anomalies kept none of these. An event under way goes on as one.
+        zeros = np.zeros_like(arrays["state"]["detector.rows"])
+        monthly = np.zeros((*zeros.shape, 31, 5), zeros.dtype)
+        for name, x in {"event_score": zeros + 1e6, "missed": zeros, "monthly": monthly}.items():
+            arrays["state"].setdefault(f"detector.{name}", x)
     if "config" in manifest:
         for key, value in OLD_DEFAULTS.items():
             group, name = key.split(".")

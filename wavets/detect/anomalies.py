@@ -17,6 +17,7 @@ from wavets.evaluation.alarms import RateCurve, false_alarm_rate
 from wavets.evaluation.forecaster import long_frame
 from wavets.forecast.function import Blend, offset_at
 from wavets.forecast.predicting import NetworkForecaster
+from wavets.tables.clock import Clock, local_times
 from wavets.tables.daylight_saving import in_local_time
 from wavets.tables.frames import ID, TIME
 from wavets.tables.schema import Schema
@@ -52,9 +53,20 @@ def _settings(schema: Schema, false_alarms: Any, per: Any) -> peaks.Settings:
     return peaks.Settings(threshold, reads_values)
 
 
+def _days_of_month(clock: Clock, times: pd.Index) -> Float64[np.ndarray, " rows"]:
+    """Where rows are days: 0 for a month's last, 1 for its first, and else the date. Or else -1."""
+    if clock.unit in ("numbers", "nanoseconds") or not 1 <= round(clock.days, 1) < 2:
+        return np.full(len(times), -1.0)
+    before, day, after = (
+        pd.DatetimeIndex(local_times(clock.shift(times, np.full(len(times), step)), clock.zone)).day
+        for step in (-1, 0, 1)
+    )
+    return np.select([after < day, before > day], [0.0, 1.0], day)
+
+
 @dataclasses.dataclass(frozen=True)
 class Detector(driver.Predictor):
-    """Its params are Settings. Its signals are the values, the forecasts, and their widths."""
+    """Its params are Settings. Its signals are the numbers of a Row."""
 
     def piece_rows(self, corpus: Corpus, series: int, rows: int) -> int:
         return driver.PIECE_ROWS[-1]
@@ -74,8 +86,9 @@ class Detector(driver.Predictor):
 def _scan(
     settings: peaks.Settings, batch: Sequences, state: peaks.DetectorState
 ) -> tuple[peaks.DetectorState, peaks.Verdict]:
-    value, expected, width = jnp.split(batch.dense, 3, axis=-1)
-    rows = peaks.Row(value, expected, width, batch.observed & batch.valid[..., None])
+    value, expected, width, day = jnp.split(batch.dense, 4, axis=-1)
+    observed, valid = batch.observed, batch.valid[..., None]
+    rows = peaks.Row(value, expected, width, day, observed & valid, ~observed & valid)
     signal = functools.partial(jax.lax.scan, functools.partial(peaks.step, settings))
     return jax.vmap(jax.vmap(signal, in_axes=(0, 1), out_axes=(0, 1)))(state, rows)
 
@@ -97,18 +110,20 @@ def score_rows(
     corpus, targets = to_corpus(table, forecaster.model.scaler), len(table.schema.targets)
     values, origin = corpus.fields["dense"][:, :targets], corpus.fields["origin"][:, :targets]
     forecasts = forecaster.target_scaler.apply(expected) - origin[table.series]
-    signals = np.hstack([values, forecasts, width], dtype=values.dtype)
+    days = _days_of_month(table.schema.clock, table.times)[:, None].repeat(targets, axis=1)
+    signals = np.hstack([values, forecasts, width, days], dtype=values.dtype)
     fields = {"dense": signals, "observed": corpus.fields["observed"][:, :targets]}
     rows = np.flatnonzero(table.source_rows >= 0)
-    score, level, is_alarm = driver.at_rows(
+    score, level, is_alarm, effect = driver.at_rows(
         Detector(), settings, corpus._replace(fields=corpus.fields | fields), rows
     )
     score = driver.require_finite(score, table, rows)
+    scaler, expected = forecaster.target_scaler, expected[rows]
     return long_frame(
         table.keys(rows),
         table.schema.targets,
         value=table.targets[rows],
-        expected=expected[rows],
+        expected=np.where(effect != 0, scaler.invert(scaler.apply(expected) + effect), expected),
         score=np.where(np.isnan(table.targets[rows]), np.nan, score),
         level=LEVELS[level],
         alarm=is_alarm,
@@ -194,16 +209,22 @@ class AnomalyStreamHandler(StreamHandler):
 
     def step(self, state: AnomalyState, corpus: Corpus, is_wanted: Array) -> tuple[Any, Array]:
         value, observed = (corpus.fields[name][0, : self.targets] for name in ("dense", "observed"))
-        row = peaks.Row(value, state.expected, state.width, observed)
+        day = corpus.fields["day"][0]
+        row = peaks.Row(value, state.expected, state.width, day, observed, ~observed)
         judge = jax.vmap(peaks.step, in_axes=(None, 0, 0))
         detector, verdict = judge(self.settings, state.detector, row)
-        outputs = jnp.stack([x.astype(value.dtype) for x in (*verdict, state.expected)])
+        numbers = (*verdict[:3], state.expected + verdict.effect)
+        outputs = jnp.stack([x.astype(value.dtype) for x in numbers])
 
         # The next row needs this forecast, whether or not anyone reads these outputs.
         memory, sources = self.function.step(self.params, corpus, state.forecaster, jnp.array(True))
         blend = self.function.blend(self.params, sources)
         expected, width = blend.mean[0, :, 0], self._width(blend)[0, :, 0]
         return AnomalyState(memory, expected, width.astype(value.dtype), detector), outputs
+
+    def time_fields(self, times: list) -> dict[str, np.ndarray]:
+        days = _days_of_month(self.model.schema.clock, pd.Index(times))
+        return {"day": days[:, None].repeat(self.targets, axis=1)}
 
     def repeated(self, outputs: Outputs) -> Outputs:
         return np.zeros_like(outputs)

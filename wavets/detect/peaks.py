@@ -45,8 +45,16 @@ LARGEST_EXCESS = 1e4
 # The least scales at level 0: half the resolution, and fixed numbers for the views with no unit.
 RESOLUTION_SHARE, REPEAT_SCALE, RELATIVE_SCALE = 0.5, 0.7, 0.025
 WIDTH_IN_DEVIATIONS = 2.563  # of a normal distribution's 80% interval
-# An event is over once this many rows in a row have stayed under the threshold.
-QUIET_ROWS = 32
+# An event is over once this many rows in a row have stayed under the threshold. Before that, only
+# a score of so many times its highest is a new one.
+QUIET_ROWS, ESCALATION = 32, 10.0
+# In the warm-up, a glitch lies this many ranges outside all but so many of the values at each end.
+GLITCH_RANGES, MOST_GLITCHES = 20.0, 2
+# A forecast across a gap errs more: by as much again for every so many rows missed. Each row that
+# follows leaves this share of them.
+DOUBLING_ROWS, MISSED_DECAY = 4, 0.7
+# A day of the month has an effect: the median of its last errors, if over so many usual errors.
+DAYS, MONTHS, LEAST_EFFECT = 31, 5, 3.0
 NO_PEAK, TINY = -1e30, 1e-30
 OLDEST = 2.0**23  # float32 counts no further
 
@@ -58,7 +66,9 @@ class Row(NamedTuple):
     value: Scalar
     expected: Scalar  # the forecast made one row before
     width: Scalar  # of that forecast's 80% interval, or 0 if it has none
+    day: Scalar  # of the month, below DAYS; -1 unless the rows are days
     observed: Bool[Array, ""]
+    is_missed: Bool[Array, ""]  # padding is neither
 
 
 class Settings(NamedTuple):
@@ -71,6 +81,7 @@ class Verdict(NamedTuple):
     score: Scalar
     level: Int[Array, ""]  # with the largest excess
     is_alarm: Bool[Array, ""]
+    effect: Scalar  # of the day of the month, which is expected on top of the forecast
 
 
 class Tails(NamedTuple):
@@ -94,6 +105,9 @@ class DetectorState(NamedTuple):
     tails: Tails
     drift: Coefficients  # the recent mean of the excess
     quiet_rows: Scalar
+    event_score: Scalar  # the highest of the event under way
+    missed: Scalar  # rows, lately
+    monthly: Float[Array, "days months"]  # the forecast's errors, the newest first
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -103,20 +117,23 @@ def start(signals: tuple[int, ...], dtype: jnp.dtype) -> DetectorState:
     none = zeros + NO_PEAK
     tails = Tails(jnp.repeat(none[None], MOST_PEAKS + 1, axis=0), none, none, zero, zeros, zeros)
     recent = jnp.zeros((len(VIEWS), WIDTHS[-1]), dtype)
-    one = DetectorState(zero, zero, zero, zero, recent, tails, zeros, zero + QUIET_ROWS)
+    quiet, monthly = zero + QUIET_ROWS, jnp.zeros((DAYS, MONTHS), dtype)
+    one = DetectorState(zero, zero, zero, zero, recent, tails, zeros, quiet, zero, zero, monthly)
     return jax.tree.map(lambda x: jax.lax.broadcast(x, signals), one)
 
 
 def step(settings: Settings, old: DetectorState, row: Row) -> tuple[DetectorState, Verdict]:
-    """Judge one row, and then learn from it. A missing value changes nothing, and scores 0."""
+    """Judge one row, and then learn from it. A missing value is only counted, and scores 0."""
     dtype, rows = old.last.dtype, jnp.minimum(old.rows + 1, OLDEST)
     is_later = row.observed & (old.rows > 0)
     value = jnp.where(row.observed, row.value, 0)
     move = jnp.where(is_later, jnp.abs(value - old.last), 0)
     error = jnp.where(is_later, value - row.expected, 0)
+    effect, monthly = _day_of_month(old, row.day, error)
+    error = (error - effect) / (1 + old.missed / DOUBLING_ROWS)
     usual_error = jnp.where(is_later, row.width, 0) + old.mean_error + old.resolution
     relative = jnp.arcsinh(jnp.clip(error / (usual_error + TINY), -LARGEST_EXCESS, LARGEST_EXCESS))
-    views = jnp.stack([value, error, relative, (move == 0).astype(dtype)])
+    views = jnp.stack([value - effect, error, relative, (move == 0).astype(dtype)])
     recent = jnp.concatenate([views[:, None], old.recent[:, :-1]], axis=1)
 
     # The SDWT's approximations, as means. Those wider than the series take in all of it.
@@ -142,13 +159,17 @@ def step(settings: Settings, old: DetectorState, row: Row) -> tuple[DetectorStat
     counts = jnp.ones((2, len(VIEWS), 1), bool).at[:, VALUE].set(settings.reads_values)
     counts = counts.at[1, REPEAT].set(False) & is_ready & row.observed
     by_level = jnp.where(counts & (old.resolution + move > 0), excess, 0).max(axis=(0, 1))
-    is_over = by_level.sum() > settings.threshold
-    verdict = Verdict(by_level.sum(), by_level.argmax(), is_over & (old.quiet_rows >= QUIET_ROWS))
+    score, is_quiet = by_level.sum(), old.quiet_rows >= QUIET_ROWS
+    is_over, event_score = score > settings.threshold, jnp.where(is_quiet, 0, old.event_score)
+    is_alarm = is_over & (score > ESCALATION * event_score)
 
     ceiling = jnp.where(
         is_ready & (old.resolution > 0), threshold + CLIPPED_EXCESS * scale, jnp.inf
     )
     clipped = jnp.clip(coefficients, -ceiling[::-1], ceiling)
+    # A level that is not yet scored has no ceiling, and must not learn what level 0 has refused.
+    refused = (coefficients - clipped)[..., :1] / jnp.minimum(widths, rows)
+    clipped = jnp.where(is_ready, clipped, coefficients - refused)
     gain = 1 / jnp.minimum(rows, MOMENT_MEMORY_ROWS)
     is_finer = (move > 0) & ((move < old.resolution) | (old.resolution == 0))
     new = DetectorState(
@@ -160,8 +181,59 @@ def step(settings: Settings, old: DetectorState, row: Row) -> tuple[DetectorStat
         tails=_learned(old.tails, clipped, mean_excess, gain, old.rows),
         drift=drift,
         quiet_rows=jnp.where(is_over, 0, jnp.minimum(old.quiet_rows + 1, QUIET_ROWS)),
+        event_score=jnp.maximum(event_score, score),
+        missed=MISSED_DECAY * old.missed,
+        monthly=monthly,
     )
-    return jax.tree.map(lambda new, old: jnp.where(row.observed, new, old), new, old), verdict
+    waited = old._replace(missed=old.missed + jnp.where(row.is_missed, jnp.sign(old.rows), 0))
+    new = _chosen(row.observed, _without_glitches(new), waited)
+    return new, Verdict(score, by_level.argmax(), is_alarm, effect)
+
+
+def _chosen(is_new: Bool[Array, ""], new: DetectorState, old: DetectorState) -> DetectorState:
+    return jax.tree.map(lambda new, old: jnp.where(is_new, new, old), new, old)
+
+
+def _day_of_month(
+    old: DetectorState, day: Scalar, error: Scalar
+) -> tuple[Scalar, Float[Array, "days months"]]:
+    """Its effect, and `monthly` with this error. Months differ in length, so no season has it."""
+    is_today = (jnp.arange(DAYS, dtype=day.dtype) == day)[:, None]
+    errors = jnp.where(is_today, old.monthly, 0).sum(axis=0)
+    effect = jnp.sort(errors)[MONTHS // 2]
+    is_clear = jnp.abs(effect) > LEAST_EFFECT * old.mean_error + old.resolution
+    monthly = jnp.where(is_today, jnp.append(error, errors[:-1])[None], old.monthly)
+    return jnp.where(is_clear, effect, 0), monthly
+
+
+def _without_glitches(state: DetectorState) -> DetectorState:
+    """The warm-up is learned unclipped. If it ends with a glitch in it, its other rows serve."""
+    count = WARM_UP_ROWS + 1
+    first = state.recent[:, :count]
+    ordered = jnp.sort(first, axis=1)
+    low, high = ordered[:, MOST_GLITCHES, None], ordered[:, -1 - MOST_GLITCHES, None]
+    kept = jnp.clip(first, low, high)
+    spread, beyond = (high - low)[VALUE, 0], jnp.abs(first - kept)[VALUE].max()
+    is_due = (state.rows == count) & (spread > 0) & (beyond > GLITCH_RANGES * spread)
+
+    # Wider levels are taken to be means of independent rows.
+    ordered = jnp.clip(ordered, low, high)
+    views = jnp.stack([ordered.T[::-1], -ordered.T], axis=1)[..., None]
+    mean, shrinkage = views.mean(axis=0), WIDTHS.astype(first.dtype)[None, None, None] ** -0.5
+    peaks = mean[None] + (views - mean[None]) * shrinkage
+    none = jnp.full_like(state.tails.peaks, NO_PEAK)
+    tails = state.tails._replace(
+        peaks=none.at[:count].set(peaks),
+        waiting=none[0],
+        mean=peaks.mean(axis=0),
+        deviation=peaks.std(axis=0),
+    )
+    cleaned = state._replace(
+        mean_error=jnp.abs(kept[ERROR]).mean(),
+        recent=state.recent.at[:, :count].set(kept),
+        tails=tails,
+    )
+    return _chosen(is_due, cleaned, state)
 
 
 def _least_scales(state: DetectorState) -> Float[Array, " views"]:

@@ -11,7 +11,7 @@ from jaxtyping import Float64, Int
 from wavets.errors import WavetsError, listing, warn
 from wavets.tables.daylight_saving import in_local_time
 from wavets.tables.frequencies import NothingToForecast, OutOfRange
-from wavets.tables.future import check_size, extend
+from wavets.tables.future import MAX_HORIZON, check_size, extend
 from wavets.tables.kinds import keeps_kind
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table
@@ -70,7 +70,7 @@ class ForecastMethod(abc.ABC):
     ) -> tuple[Table, Int[np.ndarray, " series"], int]:
         """The series with their rows to forecast, where each history ends, and the most steps."""
         if horizon is not None or future is None:
-            horizon = check_count("horizon", self.default_horizon if horizon is None else horizon)
+            horizon = check_horizon(self.default_horizon if horizon is None else horizon)
         table, cutoffs = extend(frame, self.schema, horizon, future)
         return table, cutoffs, int((table.last_row - cutoffs).max())
 
@@ -84,7 +84,7 @@ class ForecastMethod(abc.ABC):
         stride: int = 1,
     ) -> pd.DataFrame:
         """Forecasts made through each series. The arguments are as in `Forecaster.backtest`."""
-        horizon = check_count("horizon", self.default_horizon if horizon is None else horizon)
+        horizon = check_horizon(self.default_horizon if horizon is None else horizon)
         table = Table.from_frame(frame, self.schema)
         starts = np.full(len(table.ids), check_count("start", start))
         if (table.source_rows < 0).any():  # the user counts her own rows, not the gaps
@@ -174,6 +174,12 @@ def long_frame(
     return pd.DataFrame(
         {**repeated, "variable": names, **{k: v.ravel() for k, v in columns.items()}}
     )
+
+
+def check_horizon(value: object) -> int:
+    if (horizon := check_count("horizon", value)) > MAX_HORIZON:
+        raise WavetsError(f"The horizon is {horizon}, and the limit is {MAX_HORIZON}.")
+    return horizon
 
 
 def check_count(name: str, value: object) -> int:

@@ -7,20 +7,20 @@ at a cost in line with their number, and no covariance matrix is ever formed.
 
 import numbers
 from collections.abc import Iterable, Iterator, Sequence
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
+from scipy.special import ndtr, ndtri
 
 from wavets.errors import WavetsError, listing, warn
 from wavets.evaluation.forecaster import check_count, long_frame
 from wavets.evaluation.intervals import check_levels
 from wavets.forecast.predicting import NetworkForecaster
-from wavets.forecast.pretrained.settings import NORMAL_SCORES, QUANTILES
+from wavets.forecast.pretrained.settings import MEDIAN, NORMAL_SCORES, QUANTILES
 from wavets.tables.daylight_saving import in_local_time
-from wavets.tables.frames import ID, TIME
+from wavets.tables.frames import ID, TIME, as_frame
 from wavets.tables.frequencies import NothingToForecast
 from wavets.tables.future import check_size
 from wavets.tables.schema import Schema
@@ -37,10 +37,16 @@ WARMUP_ROWS = 8
 # Where there is little past, errors are taken to be half noise and half a random walk. That
 # assumption counts as much as this many past forecasts that do not overlap.
 PRIOR_FORECASTS = 1.0
+# Counts whose median is below this are slow movers. Their quantiles tell a sale's chance too
+# roughly for a sum of many, so they are scaled to past outcomes. The prior is a rate a row.
+SLOW_MEDIAN, PRIOR_RATE = 1.0, 0.005
 PATHS_FOR_TOTALS = 1000
+# A series that ends over a horizon and over this many steps before another has stopped.
+LATEST_STEPS = 7
 # Paths are drawn for so many series at a time that they hold about this many values (80 MB).
 VALUES_AT_ONCE = 10_000_000
 Parts = Sequence[tuple[Fitted, Tidy]]  # the series of each frequency, with their model
+Past = Float[np.ndarray, "series origins horizon targets"]
 Quantiles = Float[np.ndarray, "cutoffs horizon targets quantiles"]
 
 
@@ -57,11 +63,8 @@ class Paths(NamedTuple):
 
 def sample(parts: Parts, horizon: int | None, future: Any, paths: int, seed: int) -> pd.DataFrame:
     """See `Forecaster.sample`."""
-    pieces, count = [], 0
-    for piece in _pieces(parts, horizon, future, check_count("paths", paths), seed):
-        count += piece.values.size
-        check_size(count, "Draw fewer paths, or use totals.")
-        pieces.append(piece.frame())
+    drawn = _pieces(parts, horizon, future, check_count("paths", paths), seed, is_kept=True)
+    pieces = [piece.frame() for piece in drawn]
     result = pd.concat(pieces, ignore_index=True)
     return result if len(parts) == 1 else result.sort_values(ID, kind="stable", ignore_index=True)
 
@@ -72,27 +75,67 @@ def totals(
     """See `Forecaster.totals`."""
     each = [_groups_of(part, by, model.schema) for model, part in parts]
     groups, names = pd.concat([groups for groups, _ in each]), each[0][1]
-    if len(parts) > 1 and ID not in names:
-        warn("The series have different frequencies, so their horizons span different times.")
+    if ID not in names:
+        if len(parts) > 1:
+            raise WavetsError(
+                "The series have different frequencies, so their horizons span different times, "
+                "and cannot be summed. Sum the series of each frequency by themselves."
+            )
+        parts, future = _of_one_period(*parts[0], horizon, future)
     return _totals_of(_pieces(parts, horizon, future, PATHS_FOR_TOTALS, seed), groups, names, level)
 
 
+def _of_one_period(
+    model: Fitted, part: Tidy, horizon: int | None, future: Any
+) -> tuple[Parts, Any]:
+    """The series that have not stopped, and a future that is the same for them all."""
+    table, cutoffs, steps = NetworkForecaster(model).extended(part, horizon, future)
+    clock, ends = table.schema.clock, table.times[cutoffs]
+    is_ahead = (np.arange(len(table.times)) > cutoffs[table.series]) & (table.source_rows >= 0)
+    period = table.times[is_ahead & (table.series == ends.argmax())]
+    is_apart = np.bincount(table.series, is_ahead & ~table.times.isin(period)) > 0
+    late = (clock.counts(ends).max() - clock.counts(ends)) / clock.step
+    # A plan that names a series for this period says that it goes on.
+    is_named = future is not None and not {ID, table.schema.id}.isdisjoint(as_frame(future))
+    has_stopped = (late > max(steps, LATEST_STEPS)) & (is_apart | (not is_named))
+    if table.schema.time is None or not (is_apart | has_stopped).any():
+        return [(model, part)], future
+    if has_stopped.any():
+        warn(
+            f"Series {listing(table.ids[has_stopped], 5)} stopped long before {ends.max()}, so "
+            "the totals leave them out."
+        )
+    if future is None:
+        future = pd.DataFrame({TIME: period})
+    elif len(others := table.ids[is_apart & ~has_stopped]):
+        raise WavetsError(
+            f"The future of series {listing(others, 5)} is not that of the others, {period[0]} to "
+            f"{period[-1]}. Give all that are summed the same times."
+        )
+    return [(model, part.only(np.flatnonzero(part.ids.isin(table.ids[~has_stopped]))))], future
+
+
 def _pieces(
-    parts: Parts, horizon: int | None, future: Any, paths: int, seed: int
+    parts: Parts, horizon: int | None, future: Any, paths: int, seed: int, is_kept: bool = False
 ) -> Iterator[Paths]:
+    """If they are not kept, only one series' paths need fit in memory."""
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise WavetsError(f"seed must be a whole number from 0 up, not {seed!r}.")
-    rng, empty = np.random.default_rng(seed), 0
+    rng, empty, count = np.random.default_rng(seed), 0, 0
     for model, part in parts:
         forecaster = NetworkForecaster(model)
         try:
-            extended = forecaster.extended(part, horizon, future)
+            table, cutoffs, steps = forecaster.extended(part, horizon, future)
         except NothingToForecast as error:
             if (empty := empty + 1) == len(parts):
                 raise
             warn(f"{error} Only the others are forecast.")
             continue
-        yield from _draw(forecaster, *extended, paths, rng)
+        each = steps * table.targets.shape[1] * paths
+        count = count + each * len(cutoffs) if is_kept else each
+        check_size(count, "Draw fewer paths, or use totals." if is_kept else "Lower the horizon.")
+        check_size(ORIGINS * paths, "Draw fewer paths.")
+        yield from _draw(forecaster, table, cutoffs, steps, paths, rng)
 
 
 def _draw(
@@ -107,27 +150,39 @@ def _draw(
     origins, is_apart = _past_origins(table, cutoffs, horizon)
     mixes, steps = rng.standard_normal((ORIGINS, paths)), np.arange(1, horizon + 1)
     # Draws at the middles of equal shares give each step the forecast's own quantiles.
-    ladder = np.array([NormalDist().inv_cdf((rank + 0.5) / paths) for rank in range(paths)])
+    ladder = ndtri((np.arange(paths) + 0.5) / paths)
     at_once = max(
         VALUES_AT_ONCE // (horizon * table.targets.shape[1] * max(paths, ORIGINS * len(QUANTILES))),
         1,
     )
+    is_count = ~np.logical_or.reduceat(table.targets % 1 > 0, table.first_row)[:, None, :, None]
 
     for first in range(0, len(cutoffs), at_once):
         ends, past = cutoffs[first : first + at_once], origins[first : first + at_once]
+        are_counts = is_count[first : first + at_once]
         asked = np.union1d(past[past >= 0], ends)
         quantiles = _quantiles_at(forecaster, table, asked, horizon)
         rows = past[..., None] + steps
         is_seen = (past[..., None] >= 0) & (rows <= ends[:, None, None])
         truths = np.where(is_seen[..., None], table.targets[rows * is_seen], np.nan)
-        errors = _normal_scores(quantiles[np.searchsorted(asked, past)], truths)
+        earlier, coming = (quantiles[np.searchsorted(asked, x)] for x in (past, ends))
+        errors = _normal_scores(earlier, truths, are_counts, rng)
         spans = ends - np.where(past >= 0, past, ends[:, None]).min(axis=1)
+        is_slow = are_counts & (coming[..., [MEDIAN]].mean(axis=1, keepdims=True) < SLOW_MEDIAN)
+        is_slow &= (coming >= 0).all(axis=(1, 3), keepdims=True)
+        is_slow = is_slow.all(axis=(1, 2, 3))
+        # A slow mover's bias is taken out of its forecast, and so out of its errors too.
+        errors[is_slow] -= _mean_seen(errors[is_slow])
         for series in np.flatnonzero(is_apart[first : first + at_once]):
             # Its errors are of other times, so they say nothing of how it moves with the rest.
             errors[series] *= rng.choice([-1, 1], (ORIGINS, 1, 1))
-        ranks = _correlated(errors, spans / horizon, mixes, rng).argsort(axis=-1).argsort(axis=-1)
-        ordered = _values_at(quantiles[np.searchsorted(asked, ends)], ladder)
-        values = np.take_along_axis(ordered, ranks, axis=-1)
+        scores = _correlated(errors, spans / horizon, is_slow, mixes, rng)
+        ranks = scores.argsort(axis=-1).argsort(axis=-1)
+        values = np.take_along_axis(_values_at(coming, ladder), ranks, axis=-1)
+        if is_slow.any():
+            means = earlier[is_slow] @ _values_at(np.eye(len(QUANTILES)), ladder).mean(axis=1)
+            scaled = values[is_slow] * _factors(means, truths[is_slow], mixes)
+            values[is_slow] = np.floor(scaled + rng.random(scaled.shape))  # which keeps the mean
 
         rows = ends[:, None] + steps
         is_real = rows <= table.last_row[table.series[ends], None]
@@ -197,23 +252,65 @@ def _quantiles_at(
     return np.stack([columns.pop(name) for name in names], axis=-1)
 
 
-def _normal_scores(quantiles: np.ndarray, truths: np.ndarray) -> np.ndarray:
-    """Where each outcome fell in its forecast. One that ties with quantiles gets their middle."""
-    gaps, above = np.diff(quantiles, axis=-1), truths[..., None] - quantiles[..., :-1]
-    ways = np.where(gaps > 0, above / np.where(gaps > 0, gaps, 1), np.sign(above) + 0.5)
-    return NORMAL_SCORES[0] + ways.clip(0, 1) @ np.diff(NORMAL_SCORES)
+def _normal_scores(
+    quantiles: Float[np.ndarray, "series origins horizon targets quantiles"],
+    truths: Past,
+    are_counts: Bool[np.ndarray, "series 1 targets 1"],
+    rng: np.random.Generator,
+) -> Past:
+    """Where each outcome fell in its forecast.
+
+    A count, or a value that ties with quantiles, holds a range of shares, and takes a random one
+    (Dunn and Smyth, 1996). A fixed one would pass for an error that all series have in common.
+    """
+    gaps, half = np.diff(quantiles, axis=-1), are_counts[:, None] / 2
+    shares = []
+    for side, passes in ((-1, np.greater), (1, np.greater_equal)):
+        above = truths[..., None] + side * half - quantiles[..., :-1]
+        ways = np.where(gaps > 0, above / np.where(gaps > 0, gaps, 1), passes(above, 0))
+        shares.append(ndtr(NORMAL_SCORES[0] + ways.clip(0, 1) @ np.diff(NORMAL_SCORES)))
+    low, high = shares
+    return np.where(np.isnan(truths), np.nan, ndtri(low + rng.random(low.shape) * (high - low)))
+
+
+def _mean_seen(x: Past) -> Float[np.ndarray, "series 1 1 targets"]:
+    count = np.sum(~np.isnan(x), axis=(1, 2), keepdims=True)
+    return np.nansum(x, axis=(1, 2), keepdims=True) / np.maximum(count, 1)
+
+
+def _factors(
+    means: Past, truths: Past, mixes: Float[np.ndarray, "origins paths"]
+) -> Float[np.ndarray, "series horizon targets paths"]:
+    """For slow movers: each one's outcomes over its forecasts' means, times one shared factor.
+
+    That is lognormal, with the variance of their past total that their own errors do not explain.
+    """
+    means = np.where(np.isnan(truths), np.nan, np.abs(means))
+    ratios = (_mean_seen(truths) + PRIOR_RATE) / (_mean_seen(means) + PRIOR_RATE)
+    errors = np.nan_to_num(truths - ratios * means)
+    total, level = errors.sum(axis=0), np.nansum(ratios * means, axis=0) + PRIOR_RATE
+    unexplained = 1 - np.sum(errors**2) / max(np.sum(total**2), np.finfo(float).tiny)
+    weights = total * np.sqrt(max(unexplained, 0) / np.sum(level**2, axis=0))
+    weights = np.moveaxis(weights, 0, -1)
+    shared = np.exp(weights @ mixes - np.sum(weights**2, axis=-1, keepdims=True) / 2)
+    return ratios[:, 0, ..., None] * shared
 
 
 def _correlated(
-    errors: Float[np.ndarray, "series origins horizon targets"],
+    errors: Past,
     independent: Float[np.ndarray, " series"],
+    is_slow: Bool[np.ndarray, " series"],
     mixes: Float[np.ndarray, "origins paths"],
     rng: np.random.Generator,
 ) -> Float[np.ndarray, "series horizon targets paths"]:
     """Standard normal draws with the errors' second moments, so a lasting bias counts too."""
     errors = np.moveaxis(np.nan_to_num(errors), 1, -1)
     norms = np.linalg.norm(errors, axis=-1, keepdims=True)
-    learned = errors @ mixes / np.where(norms > 0, norms, 1)
+    errors /= np.where(norms > 0, norms, 1)
+    learned = errors @ mixes
+    # Among many rare events, chance correlations do not cancel in a sum. See `_factors`.
+    for series in np.flatnonzero(is_slow):
+        learned[series] = errors[series] @ rng.standard_normal(mixes.shape)
     steps = np.arange(1, errors.shape[1] + 1)[:, None, None]
     noise, moves = rng.standard_normal((2, *learned.shape))
     assumed = (noise + moves.cumsum(axis=1) / np.sqrt(steps)) / np.sqrt(2)

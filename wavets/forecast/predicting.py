@@ -226,8 +226,11 @@ class NetworkForecaster(ForecastMethod):
             effects = function.adjustment.held_in_program(params, corpus, rows)
             params = params._replace(effects=effects)
         blend = _blend_after(function, rows, params, corpus)
-        blend = from_origin(blend, corpus.fields["origin"][:, : len(self.schema.targets)])
-        return jnp.stack([self.quantile(blend, share, jnp)[0] for share in shares], axis=-1)
+        targets = len(self.schema.targets)
+        blend = from_origin(blend, corpus.fields["origin"][:, :targets])
+        quantiles = jnp.stack([self.quantile(blend, share, jnp)[0] for share in shares], axis=-1)
+        has_begun = corpus.fields["observed"][:rows, :targets].any(axis=0) | self.schema.is_cohort
+        return jnp.where(has_begun[None, :, None], quantiles, jnp.nan)
 
 
 def from_origin(blend: Blend, origin: Any) -> Blend:

@@ -18,7 +18,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from wavets.errors import DataWarning, WavetsError
-from wavets.evaluation.forecaster import Columns, Levels, check_count, long_frame
+from wavets.evaluation.forecaster import Columns, Levels, check_horizon, long_frame
 from wavets.forecast.covariates import windows
 from wavets.forecast.covariates.adjusting import bare_corpus
 from wavets.forecast.covariates.effects import REACH, Effects
@@ -29,7 +29,7 @@ from wavets.forecast.predicting import Cutoffs, NetworkForecaster, from_origin
 from wavets.forecast.pretrained.pipeline import SHORT_PIECE_ROWS
 from wavets.streams.stream import Entries, StreamState, from_json, to_json
 from wavets.tables.frames import ID, TIME, categories_of
-from wavets.tables.future import next_steps, rows_ahead
+from wavets.tables.future import check_size, next_steps, rows_ahead
 from wavets.tables.holidays import holiday_columns
 from wavets.tables.kinds import Data
 from wavets.tables.schema import Schema
@@ -54,7 +54,7 @@ class ForecastStreamHandler(StreamHandler):
         self.level = forecaster.check_levels(level)
         if horizon is None:
             horizon = forecaster.default_horizon
-        self.horizon = check_count("horizon", horizon)
+        self.horizon = check_horizon(horizon)
         self.function = forecaster.function(self.horizon)
         direct = 1 if self.function.own is None else self.function.own.steps_ahead
         self.ahead = math.ceil(self.horizon / direct) * direct
@@ -76,6 +76,7 @@ class ForecastStreamHandler(StreamHandler):
         )
 
     def plan(self, table: Table, future: pd.DataFrame | None) -> Plan:
+        check_size(len(table.ids) * self.horizon * table.targets.shape[1], "Lower the horizon.")
         warn_of_unread(table.schema, future, STREAM_REMEDY)
         ahead, values = rows_ahead(table, self.horizon, future)
         if (ahead[TIME].to_numpy() != next_steps(table, self.horizon)[TIME].to_numpy()).any():

@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float64
 
+from wavets.errors import WavetsError
 from wavets.evaluation.forecaster import ForecastMethod
 from wavets.impute.task import Filled, Values
+from wavets.tables.clock import LONGEST_GAP
 from wavets.tables.table import Table
 from wavets.training.batches import bucket
 
@@ -37,6 +39,11 @@ class Side(NamedTuple):
 
 def fill(forecaster: ForecastMethod, table: Table, levels: list[float]) -> Filled:
     """`value` and the bounds of each level, at every missing value of the targets."""
+    if table.schema.fills_gaps and len(cut := np.flatnonzero(np.rint(table.elapsed) > 1)):
+        raise WavetsError(
+            f"{table.where(cut[0])} ends a gap of over {LONGEST_GAP:,} steps, which is too long to "
+            "fill. Give the rows on each side of it as series of their own."
+        )
     is_missing = np.isnan(table.targets)
     is_held = ~is_missing & _held_out_rows(table)[:, None] & bool(levels)
     is_held &= np.logical_or.reduceat(is_missing, table.first_row)[table.series]

@@ -143,6 +143,7 @@ class Engine:
             waits=np.zeros((1, 0 if schema.prediction_time is None else 1)),
             future=None,
         )
+        fields |= self.handler.time_fields([pd.Timestamp(0)])
         return {name: x[0] for name, x in fields.items()}
 
     def _catch_up(
@@ -198,6 +199,7 @@ class Engine:
             raise WavetsError(
                 f"A row at {max(times)} is after its prediction time, or has a negative delta."
             )
+        fields |= self.handler.time_fields(times)
         states, outputs = self.stepper([track.state for track in tracks], fields, is_wanted)
         if not np.isfinite(outputs).all():
             raise WavetsError(f"A value at {max(times)} is too far from the training data's range.")

@@ -62,8 +62,9 @@ class Stream:
     An update that fails leaves every series as it was.
     """
 
-    def __init__(self, state: StreamState, fingerprint: str) -> None:
+    def __init__(self, state: StreamState, fingerprint: str, options: Entries) -> None:
         self._state, self._fingerprint = state, fingerprint
+        self._options = {name: np.asarray(x).tolist() for name, x in options.items()}
 
     @property
     def regimes(self) -> dict[Any, Any]:
@@ -171,6 +172,7 @@ class Stream:
         manifest, arrays = self._state.stored()
         manifest = {
             "model": self._fingerprint,
+            "options": self._options,
             "schema": dataclasses.asdict(self._state.schema),
         } | manifest
         storage.write_archive(Path(path).expanduser(), "stream", manifest, arrays)

@@ -21,8 +21,11 @@ REGULAR_SHARE, JITTER = 0.6, 0.1
 ON_GRID_SHARE = 0.98
 # Five minutes, so that the hour by which the clocks change is no jitter in a daily series.
 MOST_JITTER_NANOSECONDS = 300e9
-# A gap is filled with at most this many missing rows, and all gaps with this many a real row.
-LONGEST_GAP, MOST_FILLING = 1024, 3
+# A longer gap is shortened by multiples of this many rows, which keeps the phase of a day and a
+# week at any usual step: it is two weeks of minutes.
+LONGEST_GAP = 20_160
+# But for one outage, gaps may hold this many rows a real row. Each counts up to the second number.
+MOST_FILLING, COUNTED_GAP = 3, 1024
 NANOSECONDS_A_DAY = 86_400e9
 UNIT_DAYS = {"nanoseconds": 1 / NANOSECONDS_A_DAY, "days": 1.0, "months": DAYS_A_YEAR / 12}
 SHORTEST_MONTHLY_STEP = 10  # in days
@@ -111,7 +114,8 @@ class Clock:
             step = max(float(round(step)), 1.0)
         steps = intervals / step
         on_grid = (np.abs(steps - steps.round()) < JITTER) & (steps > 0.5)
-        filling = np.minimum(steps.round() - 1, LONGEST_GAP).mean()
+        gaps = np.minimum(steps.round() - 1, COUNTED_GAP)
+        filling = (gaps.sum() - gaps.max()) / len(gaps)
         is_steady = np.mean(np.abs(steps - 1) < JITTER) >= REGULAR_SHARE
         is_regular = bool(is_steady and on_grid.mean() > ON_GRID_SHARE and filling <= MOST_FILLING)
         return dataclasses.replace(self, step=step, regular=is_regular)
@@ -251,8 +255,9 @@ def _as_durations(nanoseconds: np.ndarray) -> np.ndarray:
 
 
 def missing_steps(elapsed: Float64[np.ndarray, "*rows"]) -> Int[np.ndarray, "*rows"]:
-    """How many rows a regular clock skipped."""
-    return np.clip(np.rint(elapsed) - 1, 0, LONGEST_GAP).astype(np.int64)
+    """How many rows stand for those that a regular clock skipped."""
+    skipped = np.maximum(np.rint(elapsed) - 1, 0)
+    return np.where(skipped > 0, (skipped - 1) % LONGEST_GAP + 1, 0).astype(np.int64)
 
 
 def calendar_features(

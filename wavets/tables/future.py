@@ -84,8 +84,6 @@ def extend(
     data: pd.DataFrame, schema: Schema, horizon: int | None, future: pd.DataFrame | None
 ) -> tuple[Table, Int[np.ndarray, " series"]]:
     """The table, and the row at which each series' history ends."""
-    if horizon and horizon > MAX_HORIZON:
-        raise WavetsError(f"The horizon is {horizon}, and the limit is {MAX_HORIZON}.")
     past = Table.from_frame(data, schema)
     check_size(len(past.ids) * (horizon or 0) * len(schema.targets), "Lower the horizon.")
     past, clock = _with_values(past), past.schema.clock

@@ -61,6 +61,10 @@ class StreamHandler(abc.ABC):
         Unless `is_wanted`, nobody reads the outputs, so it may skip its head.
         """
 
+    def time_fields(self, times: list) -> dict[str, np.ndarray]:
+        """Any more fields that a step reads of its row's time."""
+        return {}
+
     def has_stood_still(self, state: Any, target: int) -> bool:
         """Whether `state` shows that a target has had only one value, so its origin may move."""
         return False

@@ -16,12 +16,13 @@ from jaxtyping import Array, Bool, Float, Int
 from wavets.cells.base import Params
 from wavets.core.sequences import Sequences
 from wavets.forecast.pretrained.settings import Settings, is_zero
-from wavets.networks.layers import magnitude
+from wavets.networks.layers import magnitude, masked_mean
 
 SIGNALS = 5
 TINY = 1e-30
 # Counts of rows stop here, below the largest whole number that float32 holds.
 OLDEST = 2.0**23
+BRIDGED = 0.5  # how far a stand-in counts as seen: as an earlier period, but not as evidence
 Scalar = Float[Array, ""]
 Lags = Int[Array, "..."] | int  # they broadcast against the origins
 
@@ -77,17 +78,23 @@ class Running(NamedTuple):
 
 
 def despike(
-    settings: Settings, running: Running, signal: Signal
+    settings: Settings,
+    running: Running,
+    signal: Signal,
+    stand_ins: Float[Array, " time"] | None = None,
 ) -> tuple[Running, tuple[Running, Bool[Array, " time"]]]:
-    """The statistics after the last row, and after each, with whether each value was believed."""
+    """The statistics after the last row, and after each, with whether each value was believed.
+
+    A row with no such value holds its stand-in; if that is NaN, the value before it.
+    """
     has_zero, early_ranges = ~jnp.isnan(signal.zero), settings.early_spike_ranges
     zero = jnp.where(has_zero, signal.zero, 0)
 
     def height(value: Scalar) -> Scalar:
         return jnp.where(has_zero, jnp.abs(value - zero), 0)
 
-    def step(old: Running, now: tuple[Array, Array, Array]) -> tuple[Running, tuple]:
-        value, is_observed, is_valid = now
+    def step(old: Running, now: tuple) -> tuple[Running, tuple]:
+        value, is_observed, is_valid, stand_in = now
         is_early = (old.age < settings.early_rows) | (old.high == old.low)
         usual = jnp.maximum(old.high - old.low, old.allowance)
         usual = jnp.where(is_early, jnp.maximum(usual, height(old.last)), usual)
@@ -99,7 +106,8 @@ def despike(
         dwarfs = (height(old.last) > early_ranges * height(value)) & ~is_zero(value, zero)
         begins = is_believed & ((old.age == 0) | ((old.age == 1) & dwarfs))
 
-        last = jnp.where(is_believed, value, old.last)
+        held = old.last if stand_in is None else jnp.where(jnp.isnan(stand_in), old.last, stand_in)
+        last = jnp.where(is_believed, value, held)
         opening, calm, was_negative = old.opening, old.calm, old.was_negative
         if opening is not None and calm is not None:
             change = jax.lax.stop_gradient(jnp.where(begins, 0, jnp.abs(last - old.last)))
@@ -131,14 +139,14 @@ def despike(
         return new, (new, is_believed)
 
     values = jnp.where(signal.observed, signal.values, 0)
-    return jax.lax.scan(step, running, (values, signal.observed, signal.valid))
+    return jax.lax.scan(step, running, (values, signal.observed, signal.valid, stand_ins))
 
 
 class Rows(NamedTuple):
-    """The stored rows, oldest first. A gap holds the value before it."""
+    """The stored rows, oldest first. A gap holds the value before it, until it is bridged."""
 
     value: Float[Array, "*rows"]
-    seen: Float[Array, "*rows"]  # 1 where the value was observed and believed
+    seen: Float[Array, "*rows"]  # 1 where the value was observed and believed, and BRIDGED
     total: Float[Array, "*rows"]  # of all values so far
     lost: Float[Array, "*rows"]  # what rounding has taken from `total`
 
@@ -220,13 +228,47 @@ class FrontEnd:
         changes = jnp.zeros((SIGNALS, 2**levels))
         return Past(Running.start(self.settings), Rows(rows, rows, rows, rows), changes, scales)
 
-    def store(self, past: Past, signal: Signal) -> tuple[Past, Rows, Running]:
+    def store(
+        self, past: Past, signal: Signal, stand_ins: Float[Array, " time"] | None = None
+    ) -> tuple[Past, Rows, Running]:
         """Also the stored rows followed by these, and the statistics after each of these."""
-        running, (each, believed) = despike(self.settings, past.running, signal)
-        new = Rows(each.last, believed.astype(each.last.dtype), each.total, each.lost)
+        running, (each, believed) = despike(self.settings, past.running, signal, stand_ins)
+        unseen = 0 if stand_ins is None else BRIDGED * ~jnp.isnan(stand_ins)
+        seen = jnp.where(believed, 1, unseen).astype(each.last.dtype)
+        new = Rows(each.last, seen, each.total, each.lost)
         rows = jax.tree.map(jnp.append, past.rows, new)
         kept = Rows(*(jax.lax.dynamic_slice_in_dim(x, signal.length, self.span + 1) for x in rows))
         return past._replace(running=running, rows=kept), rows, each
+
+    def stand_ins(
+        self, rows: Rows, age: Float[Array, " time"], seasons: Float[Array, "time 2"]
+    ) -> Float[Array, " time"]:
+        """What earlier periods held at each row of a long gap among those just stored; else NaN.
+
+        Stand-ins serve later ones in turn, so the seasons' shape outlasts a gap of any length.
+        """
+        settings, steps = self.settings, jnp.arange(len(age))
+
+        def bridge(carry: tuple[Rows, Array], now: tuple) -> tuple[tuple[Rows, Array], Array]:
+            (rows, missed), (step, age, seasons) = carry, now
+            back = self.lookback(rows, step, age)
+            missed = jnp.where(rows.seen[back.row] == 1, 0, missed + 1)
+            lags = lags_of(seasons[:, None], column(1, settings.periods + 1))[..., 0]
+            seen, (first, second) = back.seen(lags), seasons
+            is_nested = (second >= 2) & (second <= settings.most_nested * first) & seen[1].any()
+            lags, seen = (jnp.where(is_nested, x[1], x[0]) for x in (lags, seen))
+            seen &= jnp.cumsum(seen) <= settings.bridging_periods
+            mean = masked_mean(back.value(lags), seen, axis=0)
+            is_bridged = (first >= 2) & (missed > settings.held_periods * first) & seen.any()
+
+            def put(stored: Array, new: Array | float) -> Array:
+                return stored.at[back.row].set(jnp.where(is_bridged, new, stored[back.row]))
+
+            rows = rows._replace(value=put(rows.value, mean), seen=put(rows.seen, BRIDGED))
+            return (rows, missed), jnp.where(is_bridged, mean, jnp.nan)
+
+        missed = jnp.argmax(jnp.append(rows.seen[self.span :: -1] == 1, True))
+        return jax.lax.scan(bridge, (rows, missed), (steps, age, seasons))[1]
 
     def lookback(self, rows: Rows, steps: Int[Array, " origins"], age: Array) -> Lookback:
         """From these steps of the piece that `store` gave `rows` for."""
@@ -239,7 +281,7 @@ class FrontEnd:
         """The cell's inputs at the rows that `store` has just taken."""
         back = self.lookback(rows, jnp.arange(len(each.age)), each.age)
         past, changes, details, scales = self._measure(past, back, seasons, signal.length)
-        unit, seen = scales.unit, rows.seen[self.span + 1 :] > 0
+        unit, seen = scales.unit, rows.seen[self.span + 1 :] == 1
         details = in_units(details, scales.sizes + unit[:, None, None] / 20)
         features = _features(each, scales, seen, seasons, signal.zero)
         return past, Inputs(details, features, changes.T, unit, seen, scales.extremes)
@@ -260,7 +302,8 @@ class FrontEnd:
             details = _details(recent, back.age, levels)
         else:
             details = jnp.stack([jnp.roll(recent, lag, 1)[:, -time:] for lag in range(levels)]).T
-        is_counted = back.seen(0) & (jnp.arange(time) < length)
+        is_real = back.seen(0) & (look_up(back.rows.seen, back.row) == 1)
+        is_counted = is_real & (jnp.arange(time) < length)
         steps = (details, exists.T, changes[0], is_counted, back.age.astype(changes.dtype))
         last, scales = jax.lax.scan(self._updated, past.scales, steps)
         kept = jax.lax.dynamic_slice_in_dim(recent, length, 2**levels, axis=1)

@@ -25,7 +25,7 @@ from wavets.forecast.pretrained.candidates import (
     mean_of,
     softmax_of,
 )
-from wavets.forecast.pretrained.front_end import TINY, Running, column, over
+from wavets.forecast.pretrained.front_end import TINY, Running, column, over, whole
 from wavets.forecast.pretrained.settings import MEDIAN, QUANTILES, Settings
 from wavets.networks.layers import magnitude
 
@@ -116,6 +116,9 @@ def _forecast(
     change, seasons = change + scaling * seasons, seasons * (1 + scaling)
     median = running.last + settled + trend + change.sum(axis=0)
     unit = spread_unit(settings, context.unit, running, context.zero)
+    lift = _compounded(context, lags, distance, median)
+    unit *= 1 + over(lift, jnp.maximum(context.height(median), lift / 3))
+    change, seasons, median = change.at[0].add(lift), seasons.at[0].add(lift), median + lift
     offsets = quantile_offsets(settings, 2 * choices["spread"] + choices["gaps"])
     quantiles = median + unit * steps**0.25 * jnp.sqrt(distance / steps) * offsets
 
@@ -126,6 +129,35 @@ def _forecast(
         by_level += jnp.where(levels == own_level, own_change, 0)
     by_level = jnp.vstack([drift + to_highest - to_lowest, by_level[::-1]])
     return quantiles, jnp.vstack([trend, seasons]), by_level
+
+
+def _compounded(
+    context: Context, lags: SeasonalLags, distance: PerOrigin, median: PerOrigin
+) -> PerOrigin:
+    """How far `median` lies below a seasonal random walk with drift on the log scale.
+
+    The weights never saw a season grow so fast. It is 0 unless a backtest favours that scale.
+    """
+    settings, back, period = context.settings, context.back, jnp.maximum(context.seasons[0], 2)
+    # Each of the last three periods, as the means of the same stretches.
+    count = settings.tested_stretches
+    starts = whole(period * column(3)[:, None])
+    near, far = (whole(period * (column(count) + end) / count) for end in (0, 1))
+    stretches = context.height(back.mean(starts + near, starts + far)[0])
+    newest, middle, oldest = stretches.mean(axis=1)
+    last_rate, rate = over(newest, middle), over(middle, oldest)
+    in_percent, as_sum = (
+        magnitude(stretches[0] - foretold).sum(axis=0)
+        for foretold in (rate * stretches[1], stretches[1] + middle - oldest)
+    )
+    rate = jnp.minimum(rate, last_rate)
+    holds = (rate > settings.least_compounding) & (in_percent < settings.compounding_error * as_sum)
+    holds &= (context.seasons[0] >= 2) & (3 * period <= back.reach) & lags.seen[0, 0]
+    holds &= (stretches.max(axis=1) > settings.least_peak * stretches.mean(axis=1)).all(axis=0)
+    periods = damped(settings, jnp.ceil(distance / period) - 1) + 1
+    growth = jnp.minimum(periods * jnp.log(jnp.maximum(rate, 1)), settings.most_growth)
+    wanted = context.height(lags.values[0, 0, 0]) * jnp.exp(growth)
+    return jnp.where(holds, jnp.maximum(wanted - context.height(median), 0), 0)
 
 
 def _drift(context: Context, choices: Choices, steps: PerOrigin, level: PerOrigin) -> PerOrigin:
@@ -164,8 +196,8 @@ def _seasons(
         return both_cycles(shares * change), both_cycles(shares * departure), shares * details[:, 0]
 
     # The second season's periods hold the first too, so they take its place as far as they count.
-    first, whole = shares
-    slow = (1 - whole) * nn.sigmoid(4 * choices["slow"][0] - 2)
+    first, second = shares
+    slow = (1 - second) * nn.sigmoid(4 * choices["slow"][0] - 2)
     slow_change = slow * jnp.sum(weights[1] * lags.slow, axis=0)
     slow_details = slow * jnp.where(context.is_seasonal[:, 0], 0, details[:, 1])
     logits = -(1 + 2 * own["recency"]) * np.log1p(column(context.settings.periods))
@@ -173,9 +205,9 @@ def _seasons(
     special = jnp.sum(1.5 * nn.sigmoid(4 * choices["special"] - 2.5) * special, axis=0)
 
     def split(x: Float[Array, "2 origins"], more: PerOrigin) -> Float[Array, "2 origins"]:
-        return jnp.stack([first * x[0], whole * (x[1] - first * x[0]) + more + special])
+        return jnp.stack([first * x[0], second * (x[1] - first * x[0]) + more + special])
 
-    details = first * (1 - whole) * details[:, 0] + whole * details[:, 1] + slow_details
+    details = first * (1 - second) * details[:, 0] + second * details[:, 1] + slow_details
     return split(change, slow_change), split(departure, slow_change + slow_details.sum(0)), details
 
 

@@ -261,6 +261,13 @@ class PretrainedNetwork:
             state = state._replace(seasons=seasons[:, -1])
         seasons = state.seasons if seasons is None else seasons
         seasons = jnp.broadcast_to(seasons.reshape(len(seasons), -1, 2), (*signals.values.shape, 2))
+
+        def bridged() -> tuple[Past, Rows, Running]:
+            stand_ins = jax.vmap(self.front_end.stand_ins)(rows, running.age, seasons)
+            return jax.vmap(self.front_end.store)(state.past, signals, stand_ins)
+
+        has_gaps = jnp.any(signals.valid & ~signals.observed)
+        past, rows, running = jax.lax.cond(has_gaps, bridged, lambda: (past, rows, running))
         past, inputs = jax.vmap(self.front_end.read)(past, signals, rows, running, seasons.mT)
         encoding = Encoding(rows, signals.zero, running, seasons, inputs, inputs.features)
         return state._replace(past=past), encoding

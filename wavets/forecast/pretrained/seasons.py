@@ -53,18 +53,22 @@ def find_seasons(
     lags = np.arange(min(settings.search_rows, stored - 1))[::-1]
 
     @jax.disable_jit()
-    def at_step(named: Seasons, rows: Rows, age: Array, step: Array) -> Seasons:
+    def at_step(named: Seasons, before: Seasons, rows: Rows, age: Array, step: Array) -> Seasons:
         read = stored + step - lags
-        is_seen = (look_up(rows.seen, read) > 0) & (lags < look_up(age, step))
+        is_inside = look_up(age, step) > lags
+        is_seen = is_inside & (look_up(rows.seen, read) == 1)
         choice = choose_seasons(settings, *_variogram(settings, look_up(rows.value, read), is_seen))
-        return _winner(settings, named, choice, is_seen.sum())
+        winner = _winner(settings, named, choice, is_seen.sum())
+        # Rows that are mostly a gap may fail to show a season that is still there.
+        is_unshown = (winner == named).all() & (2 * is_seen.sum() < is_inside.sum())
+        return jnp.where(is_unshown, before, winner)
 
     def search(state: tuple[Array, Array]) -> tuple[Array, Array]:
         is_due, seasons = state
         # Were the step of a one-row piece a constant, XLA would hoist the work out of the loop,
         # and a stream would search at every row.
         step = jnp.where(is_due.any(axis=1), jnp.argmax(is_due, axis=1), len(steps))
-        found = jax.vmap(at_step)(named, rows, age, step)
+        found = jax.vmap(at_step)(named, seasons[:, -1], rows, age, step)
         seasons = jnp.where((steps >= step[:, None])[..., None], found[:, None], seasons)
         return is_due & (steps > step[:, None]), seasons
 

@@ -40,6 +40,11 @@ class Settings:
     early_spike_ranges: float = 100.0
     # A first value, repeated or not, is a placeholder if the jump from it dwarfs this many changes.
     calm_changes: int = 4
+    # Past this many periods, a gap is bridged with the mean of so many earlier ones. They are the
+    # second season's if it holds at most the last number of the first, as a week does of days.
+    held_periods: float = 2.0
+    bridging_periods: int = 4
+    most_nested: int = 7
 
     # How far back rows may be looked up, which bounds the state. There are few choices, so that
     # most frequencies share their compiled programs. The last is four years of hours.
@@ -67,6 +72,12 @@ class Settings:
     slope_reach: float = 8.0  # a slope carries on for about this many times the rows it was over
     smoothed_share: float = 1 / 12  # of the first season, over which its shape may be smoothed
     most_growth: float = 4.0  # growth in percent multiplies a value by at most e to this power
+    # A season is carried on in percent if it has twice grown by this factor a period, and if that
+    # foretold its last period, in so many stretches, with under this share of a sum's error.
+    least_compounding: float = 1.4
+    tested_stretches: int = 12
+    compounding_error: float = 0.5
+    least_peak: float = 2.0  # over a period's mean; smoother growth is left to the weights
     furthest: float = 1024.0  # further ahead the weights stay as they are, and only intervals grow
     # From the lowest quantile to the median, the gaps of a standard normal, where training starts.
     normal_gaps: tuple[float, ...] = (0.62, 0.68, 0.44, 0.32, 0.27, 0.25)
