@@ -34,13 +34,13 @@ def jobs(study: Study) -> Iterator[Job]:
         return Job(labels, study.config(config, changes), run, study.choose(1, 3))
 
     for name in planted.LAGS:
-        for cell in ("lru", "lstm"):
-            yield job("lags", name, cell, cell, {})
+        yield job("lags", name, "lru", "lru", {})
+    yield job("lags", "1, 37", "lstm", "lstm", {})
     for name in (*LONG_SERIES, *ETT_COLUMNS):
         for method, (config, changes) in FORECASTERS.items():
             yield job("real", name, method, config, changes)
     for name in planted.CLASS_SETS:
-        for cell in ("wrnn", "lru", "mingru"):
+        for cell in ("wrnn", "lru"):
             yield job("classes", name, cell, cell, {"task": "classify"})
 
 
