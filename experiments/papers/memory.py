@@ -10,6 +10,7 @@ from jaxtyping import Float64
 from experiments import planted
 from experiments.papers.study import Job, Row, Study, fit_seeds, mean_and_spread
 from wavets.api.preparing import prepare
+from wavets.config import complete
 from wavets.errors import WavetsError
 from wavets.plots.page import Section
 
@@ -55,7 +56,7 @@ def _one_step(
     job: Job, values: Float64[np.ndarray, " rows"], stops: tuple[int, int]
 ) -> list[float]:
     """Each seed's test MSE. The `stops` are those of the training and of the validation rows."""
-    frame, config = pd.DataFrame({"y": values}), job.config
+    frame, config = pd.DataFrame({"y": values}), complete(job.config)
     config.data.validation_rows = stops[1] - stops[0]
     models = fit_seeds(config, prepare(config, frame[: stops[1]], tests=False), job.seeds)
     tests = [model.backtest(frame, start=stops[1]) for model in models]

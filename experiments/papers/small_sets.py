@@ -27,7 +27,7 @@ def jobs(study: Study) -> Iterator[Job]:
     for name, task in TASKS.items():
         for method, seeds in (("shapes", study.choose(1, 3, 10)), ("wrnn", study.choose(1, 1, 3))):
             for seed in range(seeds):
-                config = study.config(method, {"task": task, "seed": seed})
+                config = study.config(method, {"task": task, "seed": seed, "model.pooling": "last"})
                 yield Job({"data": name, "config": method, "seed": seed}, config, _run)
     for name in CLASSES if has_peer("aeon") else ():
         yield Job({"data": name, "config": "minirocket"}, study.config("shapes"), _minirocket)

@@ -50,6 +50,8 @@ class Job(NamedTuple):
     def key(self) -> str:
         """Its name and a digest of its settings, so that a changed job is run anew."""
         defaults = flatten(default_config())
+        if self.config.task in ("classify", "regress"):  # the tables' runs read the last state
+            defaults["model.pooling"] = "last"
         settings = {
             key: value
             for key, value in flatten(self.config).items()

@@ -10,7 +10,7 @@ import pytest
 import wavets
 from tests.support import waves
 from wavets.forecast import predicting
-from wavets.tables import tidy
+from wavets.tables import frames, tidy
 from wavets.tables.schema import Schema
 
 SHARDED = """
@@ -50,11 +50,11 @@ def test_portions_give_the_whole_frame_s_forecast_under_a_progress_bar(frame, mo
 
 def test_plain_forecast_tidies_and_encodes_its_frame_once(frame, monkeypatch):
     calls = []
-    for home, name in ((tidy, "wide_frame"), (predicting, "to_corpus")):
+    for home, name in ((frames, "series_keys"), (predicting, "to_corpus")):
         work = getattr(home, name)
         monkeypatch.setattr(home, name, lambda *x, work=work: calls.append(work) or work(*x))
     wavets.pretrained().forecast(frame, 3)
-    assert [work.__name__ for work in calls] == ["wide_frame", "to_corpus"]
+    assert [work.__name__ for work in calls] == ["series_keys", "to_corpus"]
 
 
 @pytest.mark.slow
