@@ -11,7 +11,7 @@ from tests.support import EXAMPLES, example, small_config
 from wavets import WavetsError
 from wavets.api.tasks import TASKS
 from wavets.cli import main
-from wavets.tables.tidy import Tidy
+from wavets.tables import frames
 from wavets.tasks.contract import Causal
 
 every_task = pytest.mark.parametrize("task", TASKS)
@@ -36,8 +36,8 @@ def last_series(frame):
 @every_task
 def test_fit_tidies_once_and_its_file_opens_whole(task, tmp_path, monkeypatch):
     frame, _ = example(task)
-    tidied, tidy = [], Tidy.of
-    monkeypatch.setattr(Tidy, "of", lambda *given: tidied.append(1) or tidy(*given))
+    tidied, tidy = [], frames.series_keys
+    monkeypatch.setattr(frames, "series_keys", lambda *given: tidied.append(1) or tidy(*given))
     model = wavets.fit(small_config(**EXAMPLES[task].changes), frame)
     assert len(tidied) == 1
     assert model.history["loss"].nunique() == (2 if model.trained_params else 0)
