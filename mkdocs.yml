@@ -66,6 +66,7 @@ nav:
       - docs/results/segment.md
       - docs/results/shapes.md
       - docs/results/wrnn.md
+      - docs/results/memory.md
       - docs/results/patients.md
       - docs/results/stlstm.md
       - docs/results/changepoint.md
