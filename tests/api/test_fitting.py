@@ -97,6 +97,7 @@ def test_overflowed_gradient_is_skipped_but_not_for_ever():
     np.testing.assert_allclose(moves, expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_streaming_from_the_host_changes_nothing():
     settings = BASE | {
         "model__layers": 0,

@@ -87,6 +87,7 @@ def test_lru_fills_the_gaps_of_a_grid_and_reads_the_times_of_uneven_data():
         ("mingru", "forecast", waves),
     ],
 )
+@pytest.mark.slow
 def test_stream_of_two_layers_equals_the_batch(cell, task, data):
     frame = data()
     frame = frame if task == "classify" else frame.drop(columns="label", errors="ignore")

@@ -93,6 +93,7 @@ def test_flags_of_other_tasks_are_refused_before_anything_is_written(flag, tmp_p
     assert "task is classify" in capsys.readouterr().err and not (tmp_path / "p.csv").exists()
 
 
+@pytest.mark.slow
 def test_losing_to_a_baseline_is_said_first(capsys):
     example("plain")[1].save("m.npz")
     assert main(["evaluate", "--model=m.npz", "--data=waves.csv"]) == 0

@@ -38,6 +38,7 @@ def alarm_rows(alarms, id):
     return HOURS.get_indexer(alarms["ds"][alarms["unique_id"] == id]).tolist()
 
 
+@pytest.mark.slow
 def test_each_kind_of_anomaly_raises_one_alarm(model):
     series = {
         "spike": USUAL + 12 * (T == 720),

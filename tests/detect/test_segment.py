@@ -77,6 +77,7 @@ def test_the_obvious_is_found_and_nothing_else(finder, name):
     assert found(finder, values.astype(float)) == pytest.approx(changes, abs=margin)
 
 
+@pytest.mark.slow
 def test_a_long_memory_is_seldom_taken_for_a_change(finder):
     rng, process = np.random.default_rng(1), STEADY["autocorrelated, 0.9"]
     assert share_with_a_change(finder, [process(rng, 100) for _ in range(100)]) <= 0.15
@@ -117,6 +118,7 @@ def test_several_series_and_signals_under_any_names(finder):
     assert finder.predict(frame)["prediction"].value_counts().tolist() == [506, 500, 209]
 
 
+@pytest.mark.slow
 def test_many_changes_in_a_long_series_are_each_placed(finder):
     rng = np.random.default_rng(1)
     lengths = rng.integers(100, 1500, 40)

@@ -36,6 +36,7 @@ def test_each_paper_has_valid_jobs_with_names_of_their_own(module, tmp_path):
     assert len({job.name for job in jobs}) == len(jobs) > 0
 
 
+@pytest.mark.slow
 def test_oracle_and_forest_are_scored_on_the_same_windows(tmp_path):
     study = Study(tmp_path, size="quick")
     rows = study.results(

@@ -21,6 +21,7 @@ def central_difference(predict, frame, row, column, size=1e-5):
 
 
 @pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.slow
 def test_agrees_with_finite_differences_for_every_cell(cell, float64):
     model, x = untrained(ONE, model__cell=cell, model__season=1), ONE["y"].to_numpy()
     direction = np.random.default_rng(0).normal(size=len(x))
@@ -30,6 +31,7 @@ def test_agrees_with_finite_differences_for_every_cell(cell, float64):
     np.testing.assert_allclose(model.influence(ONE)["influence"] @ direction, slope, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_predict_next_is_the_forecast_under_jit_vmap_and_grad():
     frame, model = example("plain")
     x = frame["y"].to_numpy(np.float32)[:60]
@@ -99,6 +101,7 @@ def test_levels_sum_to_the_total_and_the_held_part_to_the_last_value():
     )
 
 
+@pytest.mark.slow
 def test_matrix_rows_are_the_influence_at_each_step():
     frame, model = example("plain")
     matrix = model.influence_matrix(frame[:60])

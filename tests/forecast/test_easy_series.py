@@ -120,6 +120,7 @@ def test_unit_does_not_change_the_season_found_in_an_exact_pattern(period, power
 
 @quick
 @given(seeds)
+@pytest.mark.slow
 def test_saved_model_holds_its_weights(tmp_path_factory, seed):
     model, path = wavets.pretrained(), tmp_path_factory.mktemp("model") / "m.npz"
     model.save(path)

@@ -50,6 +50,7 @@ def test_blank_among_events_is_no_event(model, mark):
     np.testing.assert_allclose(quiet["forecast"], 100, atol=2)
 
 
+@pytest.mark.slow
 def test_fitted_model_reads_blanks_so_too():
     history, plan = (
         rows.assign(promo=np.where(rows["promo"], "sale", None))
@@ -107,6 +108,7 @@ def history_of(target, known):
     return regression.History(window, 0.0, np.zeros(known.shape[1]), np.zeros(0))
 
 
+@pytest.mark.slow
 def test_trends_and_seasons_are_not_taken_for_effects():
     found = 0
     for seed in range(40):
@@ -133,6 +135,7 @@ def test_effects_are_the_same_in_numpy_and_in_jax():
 
 @pytest.mark.filterwarnings("ignore::wavets.DataWarning")
 @pytest.mark.parametrize("timed", [True, False])
+@pytest.mark.slow
 def test_stream_equals_the_backtest_and_learns_only_on_schedule(model, monkeypatch, timed):
     """Its rows have gaps, and the column `fair` first moves between two refits."""
     frame = pd.concat(shop(1040, range(5, 1040, 9)))[:1040].assign(fair=0.0)

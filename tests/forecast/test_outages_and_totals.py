@@ -36,6 +36,7 @@ def test_season_outlasts_an_outage(model, gap, has_calendar):
     assert np.abs(result["forecast"] - truth["y"][-24:].to_numpy()).mean() < 0.5
 
 
+@pytest.mark.slow
 def test_stream_crosses_an_outage_as_a_forecast_does(model):
     rows, stream = sine(700).drop(index=range(300, 690)), model.stream(horizon=24)
     stream.update(rows[:300])
@@ -51,6 +52,7 @@ def test_long_gap_is_filled_whole_and_in_phase_or_is_refused(model):
         model.impute(sine(LONGEST_GAP + 1300).drop(index=range(600, LONGEST_GAP + 700)))
 
 
+@pytest.mark.slow
 def test_growing_peak_goes_on_growing_in_a_forecast_a_backtest_and_a_stream(model):
     year = np.array([1, 0, 0, 1, 0, 0, 2, 4, 15, 70, 600, 200.0])
     counts = np.random.default_rng(0).poisson(np.outer(1.7 ** np.arange(5), year).ravel())
@@ -76,6 +78,7 @@ def test_huge_requests_are_refused_and_no_values_give_nan(model):
 
 
 @pytest.mark.parametrize("is_shared", [False, True])
+@pytest.mark.slow
 def test_total_of_slow_movers(model, is_shared):
     rng = np.random.default_rng(0)
     rates = 0.1 * (rng.gamma(2, 0.5, 300) if is_shared else np.ones(300))

@@ -21,6 +21,7 @@ def model():
     return wavets.pretrained()
 
 
+@pytest.mark.slow
 def test_paths_have_the_quantiles_of_the_forecast_and_the_correlations_of_its_errors(model):
     paths = model.sample(FRAME, 12, paths=500, seed=1)
     assert list(paths) == ["unique_id", "ds", "variable", "path", "value"]
@@ -34,6 +35,7 @@ def test_paths_have_the_quantiles_of_the_forecast_and_the_correlations_of_its_er
     pd.testing.assert_frame_equal(paths, model.sample(FRAME, 12, paths=500, seed=1))
 
 
+@pytest.mark.slow
 def test_totals_are_as_wide_as_the_errors_of_past_totals(model):
     def widths(**options):
         totals = model.totals(FRAME, 12, [80], **options)

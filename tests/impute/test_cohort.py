@@ -88,6 +88,7 @@ def test_trees_bear_features_that_have_a_single_value():
     )
 
 
+@pytest.mark.slow
 def test_pretrained_model_fills_a_season_and_the_command_runs_it(tmp_path):
     times = pd.date_range("2024-01-01", periods=240, freq="h")
     truth = 10 + 4 * np.sin(np.arange(240) * np.pi / 12)

@@ -94,6 +94,7 @@ def test_stream_equals_the_batch(tmp_path):
     np.testing.assert_allclose(streamed.sort_values(["unique_id", "ds"])[1], expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_contributions_sum_to_the_log_odds_and_name_the_cause():
     frame, model = records(seed=1), warner()
     parts = model.contributions(frame).set_index(["unique_id", "ds", "variable"]).unstack()

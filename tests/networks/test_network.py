@@ -39,6 +39,7 @@ def test_pieces_give_what_the_whole_gives(kind):
 
 
 @pytest.mark.parametrize("kind", ["rich", "classify"])
+@pytest.mark.slow
 def test_long_window_in_pieces_has_the_outputs_and_the_gradient_of_the_whole(kind, monkeypatch):
     frame, model = example(kind)
     batch, params = whole_batch(model, frame)

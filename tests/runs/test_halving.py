@@ -19,6 +19,7 @@ def search(**changes):
     return small_config(**settings | changes, sweep__space=space, report__figures=False)
 
 
+@pytest.mark.slow
 def test_the_best_go_on_and_end_as_they_would_alone(tmp_path):
     trials, frame = trials_of(search()), waves()
     table, best = sweeps.play(trials, frame, tmp_path)

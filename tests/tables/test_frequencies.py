@@ -96,6 +96,7 @@ def model():
         ("backtest", {"horizon": 3, "start": 37}),
     ],
 )
+@pytest.mark.slow
 def test_each_series_gets_what_it_would_alone(model, method, options):
     together = getattr(model, method)(MIXED, **options)
     alone = [getattr(model, method)(rows, **options) for _, rows in MIXED.groupby("unique_id")]

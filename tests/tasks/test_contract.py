@@ -34,6 +34,7 @@ def last_series(frame):
 
 @pytest.mark.filterwarnings("ignore::wavets.DataWarning")
 @every_task
+@pytest.mark.slow
 def test_fit_tidies_once_and_its_file_opens_whole(task, tmp_path, monkeypatch):
     frame, _ = example(task)
     tidied, tidy = [], frames.series_keys

@@ -17,6 +17,7 @@ from wavets.training.feeder import Feeder
 
 
 @pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.slow
 def test_training_step_lowers_for_accelerators(cell):
     config = small_config(model__cell=cell, model__season=1)
     task, mesh = pose([config], prepare(config, waves(), tests=False)), devices.make_mesh(1)
