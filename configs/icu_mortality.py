@@ -18,6 +18,7 @@ def get_config(part: str = "both") -> ConfigDict:
     config.data.resolution = 1.0
     config.data.categorical = ("ICUType",)
     config.model.members = 4
+    config.model.pooling = "last"  # within set A, the maximum added nothing to the additive path
     config.train.window = None
     config.train.replication = 0.5
     return config

@@ -53,7 +53,7 @@ def jobs(study: Study) -> Iterator[Job]:
         yield job("gaps", f"short {cell}", "impute", short | {"model.cell": cell})
     yield job("hours", "default", "sparse_forecast", BOOSTING)
     yield job("mortality", "default", "icu_mortality")
-    yield job("mortality", "network alone", "icu_mortality:network", {"model.pooling": "last"})
+    yield job("mortality", "network alone", "icu_mortality:network")
     yield job("sepsis", "additive alone", "early_warning:additive")
     if study.size == "full":
         yield job("sepsis", "default", "early_warning")
