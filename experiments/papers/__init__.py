@@ -14,4 +14,6 @@ PAPERS = {
     "shapes": "small_sets",
     "patients": "patients",
     "memory": "memory",
+    "causes": "causes",
+    "decisions": "decisions",
 }

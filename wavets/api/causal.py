@@ -219,6 +219,7 @@ class CausalModel(Model):
         false_alarms: float | None = None,
         per: float | None = None,
         anomalies: bool = False,
+        threshold: float | None = None,
     ) -> Stream:
         """Predictions as data arrives.
 
@@ -235,6 +236,7 @@ class CausalModel(Model):
                 default.
             per: in how many rows; 1,000 by default.
             anomalies: give what `anomalies` gives, in place of forecasts.
+            threshold: for `label_steps`, the risk that raises an alarm, as in `change_points`.
 
         Returns:
             A stream with no series yet, or with those of `resume`.
@@ -249,7 +251,7 @@ class CausalModel(Model):
         """
         model = self._with_season(season)._with_roles(None, target, known, None, holidays)
         options = {"horizon": horizon, "level": level, "false_alarms": false_alarms, "per": per}
-        return open_stream(model, options, resume, anomalies)
+        return open_stream(model, options | {"threshold": threshold}, resume, anomalies)
 
     def _stream_state(self, **options: Any) -> StreamState:
         return Tracks(self.task_as(Causal, "stream").stream_handler(self, **options))

@@ -35,40 +35,44 @@ def open_stream(
     model: Any, options: dict[str, Any], resume: str | Path | None, anomalies: bool
 ) -> Stream:
     """The arguments are as in `CausalModel.stream`. The `options` are saved with the stream."""
-
-    def begin(own: Any) -> StreamState:
-        return own._stream_state(**options, anomalies=anomalies or None)
-
     suffix = ANOMALIES if anomalies else ""
     if resume is None:
-        state = Settling(model, begin) if model.is_open else begin(model)
-        return Stream(state, model.fingerprint + suffix, options)
+        return Stream(_empty_state(model, options, anomalies), model.fingerprint + suffix, options)
     manifest, arrays = storage.read_archive(resume, "stream")
     stored = str(manifest.get("model"))
-    model = _as_resumed(model, stored.removesuffix(ANOMALIES))
-    is_of_its_kind = model.is_open or ("window" in manifest) == model.learns_in_context
-    if stored.removesuffix(ANOMALIES) != model.fingerprint or not is_of_its_kind:
+    model = _with_weights(model, stored.removesuffix(ANOMALIES))
+    if not (model and (model.is_open or ("window" in manifest) == model.learns_in_context)):
         raise WavetsError(f"{resume} is the stream of another model.")
-    if stored != model.fingerprint + suffix:
+    if stored.endswith(ANOMALIES) != bool(anomalies):
         raise WavetsError(f"{resume} was saved with anomalies={not anomalies}. Give that.")
     with storage.understanding(resume, "stream"):
         saved = manifest.get("options", {})
         options = {name: saved.get(name) if x is None else x for name, x in options.items()}
-    state = Settling(model, begin) if model.is_open else begin(model)
+    state = _empty_state(model, options, anomalies)
     with storage.understanding(resume, "stream"):
         state.restore(manifest, arrays)
     return Stream(state, stored, options)
 
 
-def _as_resumed(model: Any, stored: str) -> Any:
-    """`model`; or, if it is a shipped forecaster, with weights of the `stored` fingerprint."""
-    if stored == model.fingerprint or not model.is_open or not isinstance(model.task, Forecasting):
+def _empty_state(model: Any, options: dict[str, Any], anomalies: bool) -> StreamState:
+    def begin(own: Any) -> StreamState:
+        return own._stream_state(**options, anomalies=anomalies or None)
+
+    return Settling(model, begin) if model.is_open else begin(model)
+
+
+def _with_weights(model: Any, fingerprint: str) -> Any:
+    """`model`, if it has that fingerprint or is a shipped forecaster that once had. Else None."""
+    own = model.fingerprint
+    if own == fingerprint:
         return model
+    if not model.is_open or not isinstance(model.task, Forecasting):
+        return None
     from wavets import legacy  # today's streams need not wait for it
 
     first = legacy.with_first_weights(model)
-    is_shipped = pipeline.with_shipped_weights(model).fingerprint == model.fingerprint
-    return first if is_shipped and first.fingerprint == stored else model
+    is_shipped = pipeline.with_shipped_weights(model).fingerprint == own
+    return first if is_shipped and first.fingerprint == fingerprint else None
 
 
 class Settling(StreamState):

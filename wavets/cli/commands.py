@@ -62,6 +62,7 @@ HOLIDAYS = Flag("holidays", "a country whose holidays are covariates, such as US
 KNOWN = Flag("known", "the covariates that are known in advance, such as promo,price")
 TARGET = Flag("target", "the column to forecast, or A,B for several; the others become covariates")
 HORIZON = Flag("horizon", "steps to forecast (default: those trained for)", int)
+METHODS = ("gradient", "integrated", "importance")
 TO_FORECAST = (
     Flag("target", "the column to forecast, or A,B for several"),
     Flag("horizon", "the steps to forecast directly, and to test (default: the config's)", int),
@@ -91,7 +92,9 @@ COMMANDS = {
         Flag("plot", "draw a fan chart in this .png, .svg or .pdf file"),
         Flag("report", "write a page on which to explore the predictions to this .html file"),
         SERIES,
+        Flag("mean", "also give the expected value, which adds up over steps and series", bool),
         Flag("change_points", "list changes of regime, not probabilities", bool),
+        Flag("threshold", "with --change_points, the risk that raises an alarm", float),
     ),
     "segment": _on_model(
         "Find where a file's series change. It needs no labels.",
@@ -131,6 +134,7 @@ COMMANDS = {
         KNOWN,
         HOLIDAYS,
         Flag("start", "the rows of each series that come before the first forecast", int),
+        Flag("by", "a column, such as sex: also score each of its groups"),
         Flag("overwrite", "replace an earlier evaluation in that folder", bool),
         module="evaluate",
     ),
@@ -146,7 +150,7 @@ COMMANDS = {
         Flag("measured", "list only the measurements, each once and with its value", bool),
         Flag("target", "the column or class to explain"),
         Flag("step", "which step of the forecast to explain", int, 1),
-        Flag("method", "how influence is measured", ("gradient", "integrated"), "gradient"),
+        Flag("method", "how influence is measured", METHODS, "gradient"),
         Flag("future", "a table of the covariates known in advance"),
         HOLIDAYS,
         Flag("animate", "also write a GIF of successive predictions", bool),

@@ -30,8 +30,10 @@ def predict(flags: Flags) -> None:
     use_all_cores()
     model, config, frame = model_and_data(flags)
     options: dict[str, Any] = {"change_points": True}
+    if flags.threshold is not None and not flags.change_points:
+        raise WavetsError("--threshold sets the alarms that --change_points lists. Give that too.")
     if flags.change_points:
-        result = model.change_points(frame)
+        result = model.change_points(frame, threshold=flags.threshold)
     else:
         future = read_future(config, flags.future)
         options = {"horizon": flags.horizon, "level": flags.level or None, "future": future}

@@ -120,7 +120,7 @@ def pooled(tests: Iterable[Assessment], groups: pd.Series, how: str) -> CrossVal
         predictions.append(test.predictions().assign(fold=fold))
     shared = [name for name in scored[0] if all(name in methods for methods in scored)]
     methods = {name: CaseScores.joined([each[name] for each in scored]) for name in shared}
-    units, noun = _units(pd.concat(keys, ignore_index=True), groups)
+    units, noun = resampled_units(pd.concat(keys, ignore_index=True), groups)
     method = (
         f"The held-out predictions of {how} are pooled. The intervals come from "
         f"{metrics.RESAMPLES:,} resamples of {units.max() + 1:,} {noun}, without refitting."
@@ -129,7 +129,9 @@ def pooled(tests: Iterable[Assessment], groups: pd.Series, how: str) -> CrossVal
     return CrossValidation(scores, pd.concat(predictions, ignore_index=True), method)
 
 
-def _units(keys: pd.DataFrame, groups: pd.Series) -> tuple[Int[np.ndarray, " cases"], str]:
+def resampled_units(
+    keys: pd.DataFrame, groups: pd.Series
+) -> tuple[Int[np.ndarray, " cases"], str]:
     """What is resampled whole, since the cases within it are not independent."""
     units, distinct = pd.factorize(groups.loc[keys[ID]].to_numpy())
     if len(distinct) >= FEWEST_UNITS or not keys[ID].duplicated().any():
