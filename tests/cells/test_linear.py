@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 
 import wavets
-from experiments import planted
 from tests.support import named_records, patients, small_config, untrained, waves
 from wavets.cells import LRU, Step, scan
 from wavets.cells.linear import LinearCell, linear_scan
+from wavets.datasets import planted
 
 
 @pytest.mark.parametrize("parts", [1, 2], ids=["real", "complex"])

@@ -13,12 +13,13 @@ from wavets.datasets import (
     icu,
     irregular,
     motifs,
+    planted,
     switching,
     warps,
 )
 from wavets.errors import WavetsError, require_choice
 
-__all__ = ["load", "motifs", "switching", "warps"]
+__all__ = ["load", "motifs", "planted", "switching", "warps"]
 
 
 class Dataset(NamedTuple):
@@ -39,6 +40,7 @@ DATASETS = {
     "m4_hourly": Dataset(benchmarks.load_m4_hourly),
     "motifs": Dataset(motifs.load, {"group": "unique_id"}),
     "physionet2012": Dataset(icu.load_physionet2012),
+    "planted": Dataset(planted.load),
     "sepsis2019": Dataset(icu.load_sepsis2019),
     "switching": Dataset(switching.load, {"target": "*"}),
 }
