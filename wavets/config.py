@@ -138,7 +138,8 @@ def _own_defaults() -> ConfigDict:
         "averaging": 0.2,
         "validate_every": 50,
         "patience": 10,
-        "loss": "likelihood",
+        "loss": FieldReference("likelihood", object),  # a name or a function
+        "quantile": 0.5,
         "relative": 0.0,
         "calibration_horizon": 48,
         "metric": "loss",

@@ -16,6 +16,7 @@ from wavets.config import flatten
 from wavets.forecast import stacking
 from wavets.forecast.params import Stacking
 from wavets.runs import workdir
+from wavets.training.losses import Loss
 
 STORED = Path(__file__).parents[1] / "compatibility" / "format_1"
 MONTHS = pd.date_range("2000-01", periods=600, freq="MS")
@@ -115,8 +116,10 @@ def share(errors, move, loss="mse", width=1.0, own_width=1.0):
     """For a part that moves the median by `move`, and has intervals of its own width."""
     normal = np.array([NormalDist().inv_cdf(x) for x in stacking.SHARES])
     count = len(errors)
-    cases = stacking.Cases(errors - width * normal, np.ones(count), np.arange(count) // 4)
-    return stacking.part_weights(cases, (move + (own_width - width) * normal)[None], loss)[0]
+    cases = stacking.Cases(
+        errors - width * normal, np.ones(count), np.arange(count) // 4, np.zeros(count)
+    )
+    return stacking.part_weights(cases, (move + (own_width - width) * normal)[None], Loss(loss))[0]
 
 
 def test_blend_weight_rests_on_evidence_only():

@@ -23,6 +23,7 @@ from wavets.tasks.fitted import Calibrated, Positions
 from wavets.training.batches import Spans
 from wavets.training.corpus import to_corpus
 from wavets.training.feeder import Data
+from wavets.training.losses import LOSSES
 from wavets.wavelets.filters import check_level, deepest_level, level_names, support
 
 CHOICES: dict[str, Collection[str]] = {
@@ -49,6 +50,7 @@ RANGES = {
     **dict.fromkeys(AT_LEAST_ZERO.split(), (0, math.inf)),
     **dict.fromkeys(("data.validation_share", "data.test_share"), (1e-6, 1)),
     **dict.fromkeys(("train.dropout", "train.feature_dropout"), (0, 1)),
+    "train.quantile": (1e-6, 1),
     "seed": (0, 2**31),
     "train.window": (2, math.inf),
     "train.clip_norm": (1e-12, math.inf),
@@ -68,6 +70,8 @@ def check_config(config: ConfigDict) -> None:
     settings, model = flatten(config), config.model
     for key, choices in CHOICES.items():
         require_choice(key, settings[key], choices)
+    if not callable(config.train.loss):
+        require_choice("train.loss", config.train.loss, LOSSES)
     for key, (low, high) in RANGES.items():
         _check_range(key, settings[key], low, high)
     if not all(isinstance(width, int) and width > 0 for width in model.decoder):

@@ -173,28 +173,34 @@ def bootstrap_scores(
         methods: all on the same cases, and so with the same resamples.
         units: the number, from 0, of the patient or the stretch that each case is resampled with.
     """
-    count, rng = units.max() + 1, np.random.default_rng(0)
-    scorers = {name: _scorers(cases, units) for name, cases in methods.items()}
-    draws: dict[tuple[str, str], list[float]] = {}
-    for number in range(RESAMPLES + 1):  # the first is the data as it is
-        chosen = rng.integers(count, size=count) if number else np.arange(count)
-        weights = np.bincount(chosen, minlength=count).astype(float)
-        for method, own in scorers.items():
-            for score, scorer in own.items():
-                draws.setdefault((score, method), []).append(scorer(weights))
+    draws = {name: resampled_scores(cases, units) for name, cases in methods.items()}
 
     def summary(values: pd.Series, name: str, prefix: str) -> dict[str, float]:
         low, high = values[1:].quantile([0.5 - LEVEL / 200, 0.5 + LEVEL / 200])
         return {name: values[0], f"{prefix}lo-{LEVEL}": low, f"{prefix}hi-{LEVEL}": high}
 
     rows = []
-    for score in scorers["model"]:
-        for method in (name for name in methods if score in scorers[name]):
-            values = pd.Series(draws[score, method])
+    for score in draws["model"]:
+        for method in (name for name in methods if score in draws[name]):
+            values = draws[method][score]
             row = {"score": score, "method": method} | summary(values, "value", "")
             if method != "model":
-                row |= summary(draws[score, "model"] - values, "difference", "difference-")
+                row |= summary(draws["model"][score] - values, "difference", "difference-")
             rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def resampled_scores(cases: CaseScores, units: Int[np.ndarray, " cases"]) -> pd.DataFrame:
+    """A column for each score. The first row is of the data as it is, and the rest of resamples.
+
+    The same `units` are always drawn alike, so the rows of two methods pair.
+    """
+    count, rng, scorers = units.max() + 1, np.random.default_rng(0), _scorers(cases, units)
+    rows = []
+    for number in range(RESAMPLES + 1):
+        chosen = rng.integers(count, size=count) if number else np.arange(count)
+        weights = np.bincount(chosen, minlength=count).astype(float)
+        rows.append({score: scorer(weights) for score, scorer in scorers.items()})
     return pd.DataFrame(rows)
 
 

@@ -33,6 +33,7 @@ from wavets.tables.schema import Schema
 from wavets.tables.splits import SplitAdvice
 from wavets.tables.table import Table
 from wavets.tasks.columns import ALL_COLUMNS, targets_of
+from wavets.training.losses import Loss
 from wavets.training.steps import Tally
 
 # Values within about this many standard units of the median are hardly compressed.
@@ -217,11 +218,15 @@ def is_positive(table: Table) -> Bool[np.ndarray, " targets"]:
 
 
 def error_and_spread_losses(
-    error: Float[Array, "*shape"], spread: Float[Array, "*shape"], counted: Bool[Array, "*shape"]
+    loss: Loss,
+    prediction: Float[Array, "*shape"],
+    truth: Float[Array, "*shape"],
+    spread: Float[Array, "*shape"],
+    counted: Bool[Array, "*shape"],
 ) -> tuple[Tally, Tally]:
-    """The absolute error, and a Laplace likelihood that only the spread learns from."""
-    size = jnp.abs(error)
-    surprise = jax.lax.stop_gradient(size) / spread + jnp.log(spread)
+    """The error, by default absolute, and a Laplace likelihood that only the spread learns from."""
+    errors = (Loss("mae") if loss.name == "likelihood" else loss)(prediction, truth, counted)
+    surprise = jax.lax.stop_gradient(jnp.abs(prediction - truth)) / spread + jnp.log(spread)
     # Weighing by the spread's root keeps values that hardly ever move from swamping the gradient.
     weighed = SPREAD_WEIGHT * jax.lax.stop_gradient(jnp.sqrt(spread)) * surprise
-    return Tally.of(size, counted), Tally.of(weighed, counted)
+    return Tally.of(errors, counted), Tally.of(weighed, counted)

@@ -17,6 +17,7 @@ from wavets.networks.contract import Network
 from wavets.networks.front_end import View
 from wavets.networks.layers import Decoder, Training, magnitude, project, slowed
 from wavets.networks.recurrent import State
+from wavets.training.losses import Loss
 from wavets.training.steps import Tally, Truth
 
 # Keeps the unit above zero where every season repeats the one before it.
@@ -285,7 +286,6 @@ def roll_forward(
     return jnp.concatenate([forecast, jax.lax.collapse(jnp.moveaxis(later, 0, 2), 2)], axis=-1)
 
 
-FORECAST_LOSSES = ("likelihood", "mse", "mae")
 # Errors beyond this many spreads count linearly, so that one jump cannot swamp a batch.
 OUTLIER_SPREADS = 6.0
 # Where the spread only serves the intervals, its loss must not take up the gradient's clip norm.
@@ -298,11 +298,11 @@ class ForecastObjective:
 
     Attributes:
         loss: with `likelihood`, noisy steps count for less (the beta-NLL of Seitzer et al.,
-            2022). Early stopping watches the MAE for `mae`, and otherwise the MSE.
+            2022). Early stopping watches the MSE for that, and otherwise the loss itself.
         relative: errors are divided by the signal's recent variability to this power.
     """
 
-    loss: str = "likelihood"
+    loss: Loss = Loss()
     horizon: int = 1
     relative: float = 0.0
 
@@ -313,42 +313,49 @@ class ForecastObjective:
         return range(1, self.horizon + 1)
 
     def losses(self, prediction: Forecast, batch: Sequences, truth: Truth) -> tuple[Tally, ...]:
-        error, counted = _errors(prediction, batch, truth)
+        values, counted = _truths(prediction, batch, truth)
+        error = jnp.where(counted, prediction.mean - values, 0)
         # Coefficient error is the error in time plus the disagreement between levels.
         learned = prediction.learned
         agreed = wavelets.sample_vector(wavelets.isdwt_step(learned), learned.shape[-1] - 1)
         disagreement = jnp.sum((learned - agreed) ** 2, axis=-1)
-        squared = (error**2).at[..., 0].add(disagreement)
 
         unit, spread = (jnp.where(counted, x, 1) for x in (prediction.unit, prediction.spread))
-        divisor = jax.lax.stop_gradient(unit) ** self.relative
-        if self.loss == "likelihood":
+        divisor, power = jax.lax.stop_gradient(unit) ** self.relative, self.loss.power
+        if self.loss.name == "likelihood":
             weights = counted * jax.lax.stop_gradient(spread) / divisor
+            squared = (error**2).at[..., 0].add(disagreement)
             return (Tally.of(_surprise(squared, spread, unit), weights),)
-        if self.loss == "mse":
-            loss = squared / divisor**2
-        else:
-            loss = jnp.abs(error).at[..., 0].add(disagreement / unit[..., 0]) / divisor
+        loss = self._errors(prediction, batch, values, counted)
+        loss = loss.at[..., 0].add(disagreement / unit[..., 0] ** (2 - power)) / divisor**power
         surprise = _surprise(jax.lax.stop_gradient(error**2), spread, unit)
         return Tally.of(loss, counted), Tally.of(SPREAD_WEIGHT * surprise, counted)
 
     def statistics(self, prediction: Forecast, batch: Sequences, truth: Truth) -> Array:
-        error, counted = _errors(prediction, batch, truth)
-        size = jnp.abs(error) / prediction.unit**self.relative
-        return jnp.stack(Tally.of(size if self.loss == "mae" else size**2, counted))
+        values, counted = _truths(prediction, batch, truth)
+        errors = self._errors(prediction, batch, values, counted)
+        divisor = prediction.unit ** (self.relative * self.loss.power)
+        return jnp.stack(Tally.of(errors / divisor, counted))
 
     def error(self, statistics: np.ndarray) -> float:
         return float(statistics[0] / max(statistics[1], 1))
 
+    def _errors(
+        self, prediction: Forecast, batch: Sequences, values: Array, counted: Array
+    ) -> Float[Array, "batch time targets horizon"]:
+        origin = batch.origin[:, None, : values.shape[2], None]
+        unit = jax.lax.stop_gradient(prediction.unit)
+        return self.loss(prediction.mean, values, counted, origin, unit)
 
-def _errors(
+
+def _truths(
     prediction: Forecast, batch: Sequences, truth: Truth
 ) -> tuple[Float[Array, "batch time targets horizon"], Bool[Array, "batch time targets horizon"]]:
     targets = prediction.mean.shape[2]
     values = truth.values[..., :targets].swapaxes(2, 3)
     has_past = jnp.cumsum(batch.observed[..., :targets], axis=1) > 0
     counted = ~jnp.isnan(values) & has_past[..., None] & truth.counted[:, :, None]
-    return jnp.where(counted, prediction.mean - jnp.where(counted, values, 0), 0), counted
+    return jnp.where(counted, values, 0), counted
 
 
 def _surprise(

@@ -98,7 +98,7 @@ class ForecastAssessment(Assessment):
         is_forecast = np.all([rows["forecast"].notna() for rows in self.backtests.values()], axis=0)
         shared = own["y"].notna() & is_forecast
         deviations = standard_deviations(history) if len(history.schema.targets) > 1 else None
-        return own.loc[shared, [ID, TIME]], {
+        return own.loc[shared, [ID, TIME, "cutoff", "variable"]], {
             name: CaseScores(value_losses(rows[shared], "forecast", deviations))
             for name, rows in self.backtests.items()
         }

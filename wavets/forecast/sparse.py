@@ -31,6 +31,7 @@ from wavets.tables.table import Table
 from wavets.tasks.assembly import build_network, spans_with_truth
 from wavets.tasks.fitted import Calibrated, Fitted, Kind, Positions
 from wavets.training.batches import Spans
+from wavets.training.losses import Loss
 from wavets.training.steps import Tally, Truth
 
 # In measurements: the trees read each signal's own moving averages over these.
@@ -86,7 +87,7 @@ def _features(
 
 @dataclasses.dataclass(frozen=True)
 class SparseObjective(ForecastObjective):
-    """The absolute error of compressed values, at every measurement, even a signal's first."""
+    """The error of compressed values, at every measurement, even a signal's first."""
 
     def losses(self, prediction: Forecast, batch: Sequences, truth: Truth) -> tuple[Tally, ...]:
         targets = prediction.mean.shape[2]
@@ -94,8 +95,8 @@ class SparseObjective(ForecastObjective):
         counted = ~jnp.isnan(values) & truth.counted[:, :, None]
         origin = batch.origin[:, None, :targets, None]
         expected = compress(jnp.where(counted, values, 0) + origin)
-        error = compress(prediction.mean + origin) - expected
-        return error_and_spread_losses(error, prediction.spread / prediction.unit, counted)
+        forecast, spread = compress(prediction.mean + origin), prediction.spread / prediction.unit
+        return error_and_spread_losses(self.loss, forecast, expected, spread, counted)
 
     def statistics(self, prediction: Forecast, batch: Sequences, truth: Truth) -> Array:
         return jnp.stack(self.losses(prediction, batch, truth)[0])
@@ -172,7 +173,7 @@ class SparseForecasting(Forecasting):
         return build_network(config, schema, head)
 
     def objective(self, config: ConfigDict, prepared: Prepared) -> SparseObjective:
-        return SparseObjective(horizon=config.model.horizon)
+        return SparseObjective(Loss.of(config.train), config.model.horizon)
 
     def finish(self, model: Kind, prepared: Prepared) -> Kind:
         model, is_positive = super().finish(model, prepared), cohort.is_positive(prepared.table)

@@ -22,6 +22,7 @@ from wavets.forecast.pretrained.settings import interval_width
 from wavets.tables.schema import STEP_ROLES
 from wavets.tables.splits import Prepared
 from wavets.tasks.fitted import Kind
+from wavets.training.losses import Loss
 
 # Blend weights are tested on at most this many cutoffs and forecasts, a few seconds of work.
 MOST_CUTOFFS, MOST_FORECASTS = 4000, 200_000
@@ -45,6 +46,7 @@ def could_improve(config: ConfigDict, prepared: Prepared) -> bool:
         return False
     is_alone = len(table.schema.columns(*STEP_ROLES, "static")) == 1
     was_asked = config.train.steps != default_config().train.steps
+    was_asked |= Loss.of(config.train).may_lean
     return was_asked or not is_alone or has_value.sum() >= FEWEST_VALUES
 
 
@@ -54,6 +56,7 @@ class Cases(NamedTuple):
     errors: Float64[np.ndarray, "cases shares"]  # the truth less each of the quantiles SHARES
     unit: Float64[np.ndarray, " cases"]  # a typical error of the case's series
     stretches: Int[np.ndarray, " cases"]
+    truths: Float64[np.ndarray, " cases"]  # standardised
 
 
 def stacked(model: Kind, prepared: Prepared) -> Kind:
@@ -97,8 +100,9 @@ def stacked(model: Kind, prepared: Prepared) -> Kind:
         left, whole = errors[:, target, steps], np.array([x[:, target, steps] for x in moves])
         is_known = np.isfinite(left + whole.sum(0)).all(-1) & (unit[:, target, None] > 0)
         cutoff = np.nonzero(is_known)[0]
-        cases = Cases(left[is_known], unit[cutoff, target], stretches[cutoff])
-        shares = part_weights(cases, whole[:, is_known], config.train.loss)
+        values = (truths[:, target, steps] + origin[:, target, None])[is_known]
+        cases = Cases(left[is_known], unit[cutoff, target], stretches[cutoff], values)
+        shares = part_weights(cases, whole[:, is_known], Loss.of(config.train))
         weights[:, steps, target] = shares[:, None]
     calibrated = model.calibrated | {"stacking": Stacking(weights[0], ready, *weights[1:])}
     if config.train.calibration_horizon:
@@ -107,7 +111,7 @@ def stacked(model: Kind, prepared: Prepared) -> Kind:
 
 
 def part_weights(
-    cases: Cases, moves: Float64[np.ndarray, "parts cases shares"], loss: str
+    cases: Cases, moves: Float64[np.ndarray, "parts cases shares"], loss: Loss
 ) -> Float64[np.ndarray, " parts"]:
     """From the last part to the first, the share of the forecast so far that each takes over."""
     shares, moved = np.zeros(len(moves)), np.zeros_like(cases.errors)
@@ -118,16 +122,20 @@ def part_weights(
     return shares
 
 
-def _best_weight(cases: Cases, moves: Float64[np.ndarray, "cases shares"], loss: str) -> float:
+def _best_weight(cases: Cases, moves: Float64[np.ndarray, "cases shares"], loss: Loss) -> float:
     """The weight with the best gain, of those that the evidence shows to have any; or else 0."""
-    errors, unit, stretches = cases
+    errors, unit, stretches, truths = cases
     if not len(errors):
         return 0.0
-    left = (errors[:, :1] - moves[:, :1] * WEIGHTS[None]) / unit[:, None]
+    left = errors[:, :1] - moves[:, :1] * WEIGHTS[None]
+    if loss.may_lean:  # the guards below would pull the forecast back to the median
+        wanted = np.broadcast_to(truths[:, None], left.shape)
+        return significant_weight(np.asarray(loss(wanted - left, wanted)), stretches)
+    left = left / unit[:, None]
     # Squared while small, and linear beyond, so that a few outliers decide nothing.
-    losses = np.abs(left) if loss == "mae" else np.hypot(1, left)
+    losses = np.abs(left) if loss.name == "mae" else np.hypot(1, left)
     # On skewed data, such as rare counts, a mean would drag the median off.
-    is_allowed = (loss == "mse") | (np.abs(left).mean(axis=0) <= np.abs(left[:, 0]).mean())
+    is_allowed = (loss.name == "mse") | (np.abs(left).mean(axis=0) <= np.abs(left[:, 0]).mean())
     misses = (errors - weight * moves for weight in WEIGHTS)
     pinball = np.array([np.maximum(SHARES * x, (SHARES - 1) * x).sum(axis=1) for x in misses])
     # With every series counting alike, and with the large ones counting for more.

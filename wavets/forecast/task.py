@@ -9,13 +9,13 @@ from jaxtyping import Array, Float
 from ml_collections import ConfigDict
 
 from wavets.cells.base import Params
-from wavets.errors import WavetsError, require_choice, warn
+from wavets.errors import WavetsError, warn
 from wavets.evaluation.forecaster import check_count
 from wavets.evaluation.intervals import UNCALIBRATED, Calibration
 from wavets.forecast import finetuning, linear, stacking
 from wavets.forecast.covariates.roles import open_schema
 from wavets.forecast.explaining import ForecastAttribution, forecast_panels
-from wavets.forecast.head import FORECAST_LOSSES, SOLVED, ForecastHead, ForecastObjective
+from wavets.forecast.head import SOLVED, ForecastHead, ForecastObjective
 from wavets.forecast.params import Stacking, standardised_zero
 from wavets.forecast.predicting import NetworkForecaster, calibrate_intervals, tested_horizon
 from wavets.forecast.pretrained import pipeline, pretraining
@@ -38,6 +38,7 @@ from wavets.tasks.contract import Causal, Phase, Pretrainable, Task, Trainable
 from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Calibrated, Fitted, Kind, Positions
 from wavets.training.batches import Corpus, Spans
 from wavets.training.feeder import Simulation
+from wavets.training.losses import Loss
 from wavets.training.steps import Problem
 
 if TYPE_CHECKING:
@@ -75,7 +76,6 @@ class Forecasting(Task, Trainable, Pretrainable, Causal):
 
     def check(self, config: ConfigDict) -> None:
         super().check(config)
-        require_choice("train.loss", config.train.loss, FORECAST_LOSSES)
         if config.train.finetune_steps and not _finetunes(config):
             warn(
                 "train.finetune_steps is ignored: it needs model.pretrained, as in the config "
@@ -132,7 +132,7 @@ class Forecasting(Task, Trainable, Pretrainable, Causal):
         return {"head": {SOLVED: weights}}
 
     def objective(self, config: ConfigDict, prepared: Prepared) -> ForecastObjective:
-        return ForecastObjective(config.train.loss, config.model.horizon, config.train.relative)
+        return ForecastObjective(Loss.of(config.train), config.model.horizon, config.train.relative)
 
     def finish(self, model: Kind, prepared: Prepared) -> Kind:
         if model.config.model.pretrained:

@@ -162,14 +162,19 @@ class ImputationNetwork(RecurrentNetwork):
 
 
 class ImputationObjective(StepObjective):
-    """The absolute error at every measurement, each of which was hidden from its own estimate."""
+    """The error at every measurement, each of which was hidden from its own estimate."""
 
     field = "observed"
 
     def losses(self, prediction: Imputation, batch: Sequences, truth: Truth) -> tuple[Tally, ...]:
         values, measured = (x[..., : prediction.value.shape[-1]] for x in measurements(batch))
-        error = prediction.value - compress(values)
-        return cohort.error_and_spread_losses(error, prediction.spread, measured & truth.counted)
+        return cohort.error_and_spread_losses(
+            self.loss,
+            prediction.value,
+            compress(values),
+            prediction.spread,
+            measured & truth.counted,
+        )
 
 
 def _estimates(before: Record, after: Record) -> list[BySignal]:

@@ -37,6 +37,7 @@ from wavets.tasks.contract import Task, Trainable
 from wavets.tasks.fitted import Calibrated, Fitted, Kind, Positions
 from wavets.training.batches import Corpus, Spans, bucket
 from wavets.training.corpus import to_corpus
+from wavets.training.losses import Loss
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -89,7 +90,7 @@ class Imputing(Task, Trainable):
         return one_way.extended(ImputationNetwork, joint=joint)
 
     def objective(self, config: ConfigDict, prepared: Prepared) -> ImputationObjective:
-        return ImputationObjective()
+        return ImputationObjective(loss=Loss.of(config.train))
 
     def finish(self, model: Kind, prepared: Prepared) -> Kind:
         """Each signal's `widths` in spreads at each of LEVELS, and whether it `is_positive`."""
@@ -256,7 +257,7 @@ class ImputationAssessment(Assessment):
 
     def case_scores(self) -> tuple[pd.DataFrame, dict[str, CaseScores]]:
         methods = {name: CaseScores(losses) for name, losses in self.losses.items()}
-        return self.predictions()[[ID, TIME]], methods
+        return self.predictions()[[ID, TIME, "variable"]], methods
 
     def panels(self) -> list[Panel]:
         return []

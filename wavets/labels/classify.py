@@ -31,6 +31,7 @@ from wavets.tasks.driver import Rows
 from wavets.tasks.fitted import Calibrated, Fitted, Kind
 from wavets.training.batches import Corpus
 from wavets.training.corpus import to_corpus
+from wavets.training.losses import Loss
 
 # The entry of `calibrated` that holds the additive path until `finish` moves it into the params.
 BASE = "base"
@@ -111,6 +112,7 @@ class Classifying(LabelTask):
             train.metric,
             is_residual=_is_additive(config),
             ahead=config.model.ahead,
+            loss=Loss.of(train),
             replication=train.replication,
             auxiliary=train.auxiliary,
         )

@@ -13,9 +13,9 @@ from wavets.core.sequences import Sequences
 from wavets.evaluation.metrics import auprc, auroc
 from wavets.labels.network import Prediction
 from wavets.networks.records import measurements
+from wavets.training.losses import Loss
 from wavets.training.steps import Tally, Truth
 
-LOSSES = ("likelihood", "mse", "mae")
 METRICS = ("loss", "accuracy", "f1", "auroc", "auprc")
 # Errors beyond this many standard deviations of the label count linearly in the likelihood.
 OUTLIER_DEVIATIONS = 3.0
@@ -29,6 +29,7 @@ class StepObjective(abc.ABC):
     """An `Objective` about one row, `ahead` of the newest read. Its first loss is watched."""
 
     ahead: int = 0
+    loss: Loss = Loss()
 
     field = "label"
 
@@ -89,35 +90,26 @@ class LabelObjective(StepObjective):
 class NumberObjective(LabelObjective):
     """The error of the standardised label, where there is one. A NaN label is missing.
 
-    Attributes:
-        loss: `likelihood` is that of a Gaussian with linear tails (Huber's loss), so that one
-            wild label cannot swamp a batch. Early stopping watches the MAE for `mae`, and
-            otherwise the MSE.
+    Its `likelihood` is that of a Gaussian with linear tails, so that one wild label cannot swamp a
+    batch. Early stopping watches the MSE for that, and otherwise the loss itself.
     """
 
-    loss: str = "likelihood"
-
     def errors(self, prediction: Prediction, truth: Truth) -> tuple[PerStep, PerStep]:
-        import optax
-
-        labels = truth.values[..., 0]
+        labels, loss, unit = truth.values[..., 0], self.loss, 1.0
+        if loss.name == "likelihood":
+            loss, unit = Loss("huber"), OUTLIER_DEVIATIONS
         is_labelled = ~jnp.isnan(labels)
-        # A NaN would reach the gradient even under a weight of 0, so it must not be subtracted.
-        misses = prediction.scores[..., 0] - jnp.where(is_labelled, labels, 0)
-        if self.loss == "likelihood":
-            errors = optax.huber_loss(misses, delta=OUTLIER_DEVIATIONS)
-        else:
-            errors = jnp.abs(misses) if self.loss == "mae" else misses**2
-        return errors, is_labelled.astype(misses.dtype)
+        errors = loss(prediction.scores[..., 0], labels, is_labelled, unit=unit)
+        return errors, is_labelled.astype(errors.dtype)
 
     def statistics(self, prediction: Prediction, batch: Sequences, truth: Truth) -> Array:
-        watched = NumberObjective("mae" if self.loss == "mae" else "mse")
+        watched = NumberObjective(loss=Loss("mse") if self.loss.name == "likelihood" else self.loss)
         return jnp.stack(watched.losses(prediction, batch, truth)[0])
 
 
 @dataclasses.dataclass(frozen=True)
 class ClassObjective(LabelObjective):
-    """Cross-entropy on the steps that have a label. A label below 0 is missing.
+    """Cross-entropy, or the user's own loss, at each label. A label below 0 is missing.
 
     Attributes:
         weights: of each class.
@@ -133,7 +125,12 @@ class ClassObjective(LabelObjective):
     def errors(self, prediction: Prediction, truth: Truth) -> tuple[PerStep, PerStep]:
         log_p, is_class = self._against_truth(prediction, truth)
         weights = jnp.sum(is_class * jnp.array([[self.weights]], is_class.dtype), axis=-1)
-        return -jnp.sum(is_class * log_p, axis=-1), weights
+        if not self.loss.function:
+            return -jnp.sum(is_class * log_p, axis=-1), weights
+        # Without a label there is no class, which might give a gradient of NaN.
+        log_p = jnp.where(weights[..., None] > 0, log_p, -1)
+        errors = self.loss.own(log_p, is_class, weights.shape, log_p.shape)
+        return errors.reshape(*weights.shape, -1).sum(axis=-1), weights
 
     def statistics(self, prediction: Prediction, batch: Sequences, truth: Truth) -> Array:
         """Counts of cases, as `[class, whether it is the true one, rank]`.

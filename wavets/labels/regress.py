@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from ml_collections import ConfigDict
 
-from wavets.errors import WavetsError, listing, require_choice
-from wavets.labels.objective import LOSSES, NumberObjective
+from wavets.errors import WavetsError, listing
+from wavets.labels.objective import NumberObjective
 from wavets.labels.outputs import SCALE, Labels, Outputs
 from wavets.labels.scoring import NumberAssessment
 from wavets.labels.task import LabelTask, is_quantity, series_labels
@@ -19,6 +19,7 @@ from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared
 from wavets.tables.table import Table, Tidy
 from wavets.tasks.fitted import Calibrated, Fitted
+from wavets.training.losses import Loss
 
 
 class Regressing(LabelTask):
@@ -33,7 +34,6 @@ class Regressing(LabelTask):
 
     def check(self, config: ConfigDict) -> None:
         super().check(config)
-        require_choice("train.loss", config.train.loss, LOSSES)
         for_classes = {
             "train.metric": (config.train.metric, "loss"),
             "train.class_weights": (config.train.class_weights or None, None),
@@ -81,7 +81,9 @@ class Regressing(LabelTask):
 
     def objective(self, config: ConfigDict, prepared: Prepared) -> NumberObjective:
         train = config.train
-        return NumberObjective(train.loss, replication=train.replication, auxiliary=train.auxiliary)
+        return NumberObjective(
+            loss=Loss.of(train), replication=train.replication, auxiliary=train.auxiliary
+        )
 
     def linear_targets(self, model: Fitted, labels: Labels) -> Outputs:
         return model.calibrated[SCALE].apply(labels)[:, None]

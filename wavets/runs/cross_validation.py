@@ -129,9 +129,7 @@ def pooled(tests: Iterable[Assessment], groups: pd.Series, how: str) -> CrossVal
     return CrossValidation(scores, pd.concat(predictions, ignore_index=True), method)
 
 
-def resampled_units(
-    keys: pd.DataFrame, groups: pd.Series
-) -> tuple[Int[np.ndarray, " cases"], str]:
+def resampled_units(keys: pd.DataFrame, groups: pd.Series) -> tuple[Int[np.ndarray, " cases"], str]:
     """What is resampled whole, since the cases within it are not independent."""
     units, distinct = pd.factorize(groups.loc[keys[ID]].to_numpy())
     if len(distinct) >= FEWEST_UNITS or not keys[ID].duplicated().any():
