@@ -102,7 +102,8 @@ def test_events_are_matched_once_and_timed():
         labelled(np.repeat([0, 1, 0], 10)),
         np.repeat([0, 1, 0, 1, 0, 1], [2, 1, 10, 2, 1, 14]),
     )
-    scores = alarms.score_events(table, detected, np.ones(30, bool), 0, None)
+    events = alarms.AlarmRule().events(table, detected, np.ones(30, bool), 0)
+    scores = alarms.score_events(table, events, np.ones(30, bool), None)
     assert (
         scores["changes"],
         scores["detected"],
@@ -119,11 +120,13 @@ def test_rule_meets_the_stated_false_alarm_rate():
     chance = np.where(labels | (np.arange(400) // 3 == 9), 0.999, 0.001)
     shares, scored = np.c_[1 - chance, chance], np.ones(400, bool)
     assert [
-        alarms.choose_rule(labelled(labels), shares, scored, rate, None, 0).persistence
+        alarms.choose_rule(labelled(labels), shares, scored, False, rate, None, 0).persistence
         for rate in (0, 20)
     ] == [4, 1]
-    with pytest.warns(DataWarning, match="no change of regime"):
-        alarms.choose_rule(labelled(labels), shares, np.arange(400) < 50, 1, None, 0)
+    # The validation rows hold no change, so the other rows choose.
+    assert (
+        alarms.choose_rule(labelled(labels), shares, np.arange(400) < 50, False, 0, None, 0)[1] == 4
+    )
 
 
 def test_rule_keeps_a_margin_and_the_rate_on_the_training_rows_too():
@@ -132,7 +135,9 @@ def test_rule_keeps_a_margin_and_the_rate_on_the_training_rows_too():
     def persistence(blips, rate):
         chance = np.where(labels | np.isin(np.arange(800) // 3, blips), 0.999, 0.001)
         shares, validates = np.c_[1 - chance, chance], np.arange(800) >= 400
-        return alarms.choose_rule(labelled(labels), shares, validates, rate, None, 0).persistence
+        return alarms.choose_rule(
+            labelled(labels), shares, validates, False, rate, None, 0
+        ).persistence
 
     # One blip is two false alarms in 400 rows: 5 in 1,000, and over twice that with the margin.
     assert [persistence([], 6), persistence([150], 6), persistence([150], 20)] == [1, 4, 1]

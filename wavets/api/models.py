@@ -1,6 +1,7 @@
 """The models of labels, of change points and of gaps."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, Self
 
 from wavets.api.causal import CausalModel
@@ -103,6 +104,7 @@ class Classifier(Labeller, tasks=("classify",)):
 
         Returns:
             A new model, whose scores have a factor and an offset for each class (Platt's scaling).
+            The threshold of an early warning is chosen anew.
 
         Raises:
             WavetsError: if the data does not hold two classes.
@@ -120,24 +122,66 @@ class StepClassifier(Classifier, tasks=("label_steps",)):
     """It classifies each row from its past, and has an alarm rule."""
 
     @keeps_kind
-    def change_points(self, frame: Data, **options: Any) -> Data:
-        """Find each time that the alarm rule sees the regime change.
+    def change_points(self, frame: Data, *, threshold: float | None = None, **options: Any) -> Data:
+        """Find each time that an alarm is raised or lifted, or that the regime changes.
 
         Args:
             frame: the series. It needs no label column.
-            **options: those of `ChangeDetector.change_points` are refused.
+            threshold: in place of the model's own rule, the risk that raises an alarm. The alarm is
+                lifted once the risk is below half of that.
+            **options: the others of `ChangeDetector.change_points` are refused.
 
         Returns:
             A row for each change: `unique_id, ds, from, to`.
 
+        Raises:
+            WavetsError: if the data does not suit the model, or `threshold` is outside 0 to 1.
+
         Examples:
             >>> config = wavets.get_config("shapes")
             >>> config.task = "label_steps"
-            >>> wavets.fit(config, waves).change_points(waves).columns.tolist()
+            >>> wavets.fit(config, waves).change_points(waves, threshold=0.2).columns.tolist()
             ['unique_id', 'ds', 'from', 'to']
         """
         task = self.task_as(LabellingSteps, "change_points")
-        return self._answer(frame, functools.partial(task.change_points, **options))
+        question = functools.partial(task.change_points, threshold=threshold, **options)
+        return self._answer(frame, question)
+
+    @keeps_kind
+    def operating_points(
+        self,
+        frame: Data,
+        thresholds: float | Sequence[float] | None = None,
+        *,
+        per: str | float | None = None,
+    ) -> Data:
+        """What the alarms of `change_points` achieve at each threshold, counted by event.
+
+        An event is a run of rows with the label that is warned of. It is caught if an alarm is on
+        during it, or in the `alarm.tolerance` steps before it.
+
+        Args:
+            frame: series that the model was not trained on, with their labels.
+            thresholds: the risks to try; by default some dozens, with the model's own.
+            per: the time that false alarms are counted in, such as `"1D"` for time stamps or a
+                number of the data's own units. By default it is `alarm.per`, or 1,000 steps.
+
+        Returns:
+            A row for each `threshold`. `sensitivity` is the share of the events that are caught,
+            `precision` the share of the alarms that catch one, and `false_alarms` the others in
+            each `per`. `lead_time` is the median time from an alarm to its event's first row.
+
+        Raises:
+            WavetsError: if the data has no event, or a threshold is outside 0 to 1.
+
+        Examples:
+            >>> config = wavets.get_config("shapes")
+            >>> config.task = "label_steps"
+            >>> wavets.fit(config, waves).operating_points(waves, [0.1, 0.5]).columns.tolist()
+            ['threshold', 'sensitivity', 'precision', 'false_alarms', 'lead_time']
+        """
+        task = self.task_as(LabellingSteps, "operating_points")
+        return task.operating_points(self.suited_to(frame), frame, thresholds, per)
 
 
 class ChangeDetector(Labeller, tasks=("segment",)):

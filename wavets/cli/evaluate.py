@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
+import pandas as pd
+
 from wavets import plots
 from wavets.cli.parser import Flags
 from wavets.cli.predict import model_and_data
@@ -15,13 +17,14 @@ from wavets.explain.influence import Explainer
 from wavets.explain.stretches import influential_motifs
 from wavets.plots.page import save_figure
 from wavets.report.influence import READ_STEPS, SHOWN_STEPS, influence_figures
-from wavets.report.summary import as_text
-from wavets.runs import workdir
+from wavets.report.summary import as_text, groups_section
+from wavets.runs import subgroups, workdir
 from wavets.runs.run import write_results
 from wavets.runs.sources import read_future
 from wavets.tables.frequencies import joined_answers
-from wavets.tables.splits import Prepared
+from wavets.tables.splits import Prepared, series_groups
 from wavets.tables.table import Table
+from wavets.tables.tidy import Tidy
 from wavets.tasks.fitted import Fitted
 from wavets.training.progress import phase
 
@@ -42,15 +45,30 @@ def evaluate(flags: Flags) -> None:
             "The series differ in frequency, and are scored with one step and one season. "
             "For the scores of `wavets predict`, evaluate each frequency on its own."
         )
-    table = model.read(frame)
+    tidy = Tidy.of(frame, model.schema)
+    members = None if flags.by is None else subgroups.members(tidy, flags.by, model.schema, config)
+    table = model.read(tidy)
     split = model.task.split_for_evaluation(model, table, config, flags.start)
     with phase("testing", config.train.progress, is_brief=True):
         test = model.task.assess(model, Prepared(table, split), config, flags.horizon)
     print(as_text(test))
+    first = []
+    if members is not None:
+        name = config.data.group if config.data.group in tidy.frame else None
+        groups = pd.Series(series_groups(table, tidy.frame, name), table.ids)
+        scores = subgroups.scores(test, members, *test.case_scores(), test.case_terms(), groups)
+        first.append(groups_section(scores, flags.by, bool(folder) and config.report.figures))
+        print(
+            "", first[0].title, first[0].table.to_string(line_width=100), *first[0].notes, sep="\n"
+        )
+        if folder:
+            storage.write_csv(folder / "group_scores.csv", scores)
     if folder:
         storage.write_csv(folder / "predictions.csv", test.predictions())
         with phase("writing the report", config.train.progress, is_brief=True):
-            write_results(folder, test, flags.notes, config.report.figures, series=flags.series)
+            write_results(
+                folder, test, flags.notes, config.report.figures, *first, series=flags.series
+            )
         print(f"Wrote {folder / 'report.html'}")
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Float64, Int
 
 from wavets.errors import WavetsError, warn
 from wavets.tables.table import Table
@@ -18,6 +18,14 @@ PERSISTENCES = (1, 2, 4, 8, 12, 16, 24, 32, 64, 128)
 # A rule's false alarms count as this many standard errors more, by their scatter over stretches.
 STANDARD_ERRORS, STRETCHES = 1.5, 10
 DEFAULT_PERIOD_STEPS = 1000
+# An alarm is lifted below this share of its threshold, so that a wavering risk raises only one.
+RELEASE = 0.5
+# An alarm counts as one more false one for each so many steps that it stays on with no event.
+LONGEST_ALARM = 100
+# An alarm that is on in over this share of the rows without an event says nothing.
+MOST_IDLE = 0.5
+ROUND_THRESHOLDS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, *np.arange(1, 10) / 10, 0.95, 0.99)
+POINT_COLUMNS = ["threshold", "sensitivity", "precision", "false_alarms", "lead_time"]
 EVENT_SCORES = (
     "changes",
     "detected",
@@ -28,6 +36,10 @@ EVENT_SCORES = (
     "delay_time",
 )
 Regimes = Int[np.ndarray, " rows"]
+Rows = Int[np.ndarray, " chosen"]
+Mask = Bool[np.ndarray, " rows"]
+Probabilities = Float[np.ndarray, "rows classes"]
+Period = str | float | None
 
 
 class RateCurve(NamedTuple):
@@ -61,22 +73,50 @@ def _positive(name: str, value: Any, default: float) -> float:
     return float(value)
 
 
+class Events(NamedTuple):
+    """The rows of the true events, of each that was caught and of its alarm, and of false ones."""
+
+    onsets: Rows
+    caught: Rows
+    raised: Rows
+    false: Rows
+
+    @property
+    def sensitivity(self) -> float:
+        return len(self.caught) / max(len(self.onsets), 1)
+
+    @property
+    def precision(self) -> float:
+        return len(self.caught) / (len(self.caught) + len(self.false) or np.nan)
+
+    @property
+    def f1(self) -> float:
+        return 2 * len(self.caught) / max(len(self.onsets) + len(self.caught) + len(self.false), 1)
+
+
 class AlarmRule(NamedTuple):
-    """The regime changes once another class has held `threshold` for `persistence` steps."""
+    """The regime changes once another class has held `threshold` for `persistence` steps.
+
+    `quiet` is the class that is no event, for any `RiskRule` that takes its place.
+    """
 
     threshold: float = 0.5
     persistence: int = 1
+    quiet: int = 0
 
-    def regimes(
-        self, probabilities: Float[np.ndarray, "rows classes"], position: Int[np.ndarray, " rows"]
-    ) -> Regimes:
+    @property
+    def first(self) -> int:
+        """The regime before a series' first row: none."""
+        return -1
+
+    def regimes(self, probabilities: Probabilities, position: Int[np.ndarray, " rows"]) -> Regimes:
         """The regime at each row, or -1 until the first has been established."""
         rows = np.arange(len(position))
         sure = np.where(
             probabilities.max(axis=1) >= self.threshold, probabilities.argmax(axis=1), -1
         )
         begins = (position == 0) | (sure != np.roll(sure, 1))
-        run = rows - np.maximum.accumulate(np.where(begins, rows, 0)) + 1
+        run = rows - _latest(begins) + 1
         return _held(np.where(run >= self.persistence, sure, -1), position)
 
     def step(
@@ -90,22 +130,142 @@ class AlarmRule(NamedTuple):
             regime = sure
         return sure, run, regime
 
+    def events(self, table: Table, detected: Regimes, scored: Mask, tolerance: int) -> Events:
+        """An alarm is true if it is the first for a change, and comes while the new regime lasts.
 
-class Events(NamedTuple):
-    changes: int
-    pairs: list[tuple[int, int]]  # the row of a change, and of its alarm
-    false: Int[np.ndarray, " alarms"]
+        It may be up to `tolerance` steps early. Only changes and alarms in `scored` rows count.
+        """
+        truth = true_regimes(table)
+        changes, alarms = change_rows(truth, table.position), change_rows(detected, table.position)
+        alarms = alarms[scored[alarms] & (truth[alarms] >= 0)]
+        ends = np.append(changes[1:], len(truth))
+        ends = np.minimum(ends, table.last_row[table.series[changes]] + 1)
+        unmatched, pairs = set(alarms), []
+        for change, end in zip(changes[scored[changes]], ends[scored[changes]], strict=True):
+            earliest = max(change - tolerance, table.first_row[table.series[change]])
+            for alarm in alarms[np.searchsorted(alarms, earliest) : np.searchsorted(alarms, end)]:
+                if alarm in unmatched and detected[alarm] == truth[change]:
+                    unmatched.remove(alarm)
+                    pairs.append((change, alarm))
+                    break
+        caught, raised = np.array(pairs, int).reshape(-1, 2).T
+        return Events(changes[scored[changes]], caught, raised, np.array(sorted(unmatched), int))
+
+
+class RiskRule(NamedTuple):
+    """An alarm is on from a risk of `threshold`, until the risk falls below RELEASE of that.
+
+    The risk is the probability of any class but `quiet`. The methods are those of `AlarmRule`.
+    """
+
+    threshold: float
+    quiet: int
 
     @property
-    def f1(self) -> float:
-        return 2 * len(self.pairs) / max(self.changes + len(self.pairs) + len(self.false), 1)
+    def first(self) -> int:
+        return self.quiet
+
+    def regimes(self, probabilities: Probabilities, position: Int[np.ndarray, " rows"]) -> Regimes:
+        others = np.where(np.arange(probabilities.shape[1]) == self.quiet, -1, probabilities)
+        is_on = self.is_on(risks_of(probabilities, self.quiet), position)
+        return np.where(is_on, others.argmax(axis=1), self.quiet)
+
+    def is_on(self, risks: Float[np.ndarray, " rows"], position: Int[np.ndarray, " rows"]) -> Mask:
+        is_high = risks >= self.threshold
+        return is_high[_latest(is_high | (risks < RELEASE * self.threshold) | (position == 0))]
+
+    def step(
+        self, state: tuple[int, int, int], probabilities: Float[np.ndarray, " classes"]
+    ) -> tuple[int, int, int]:
+        was_on = state[2] not in (-1, self.quiet)
+        rule = self._replace(threshold=RELEASE * self.threshold) if was_on else self
+        return -1, 0, int(rule.regimes(probabilities[None], np.zeros(1, int))[0])
+
+    def events(self, table: Table, detected: Regimes, scored: Mask, tolerance: int) -> Events:
+        is_on = (detected >= 0) & (detected != self.quiet)
+        return Episodes.of(table, self.quiet, tolerance).events(is_on, scored)
 
 
-def change_rows(
-    regimes: Regimes, position: Int[np.ndarray, " rows"]
-) -> Int[np.ndarray, " changes"]:
-    before = np.roll(regimes, 1)
-    return np.flatnonzero((position > 0) & (regimes != before) & (before >= 0))
+Rule = AlarmRule | RiskRule
+
+
+class Episodes(NamedTuple):
+    """The true events: each run of rows that are not quiet.
+
+    Attributes:
+        position: of each row in its series.
+        onsets: the first row of each event.
+        free: the row after the series' event before it, or else its first row.
+        window: the number of the event that an alarm in each row would catch, or -1.
+        is_quiet: whether a row is labelled, and in no event's window.
+    """
+
+    position: Int[np.ndarray, " rows"]
+    onsets: Rows
+    free: Rows
+    window: Int[np.ndarray, " rows"]
+    is_quiet: Mask
+
+    @classmethod
+    def of(cls, table: Table, quiet: int, tolerance: int) -> "Episodes":
+        """An event's window opens `tolerance` rows before it, and closes at its end."""
+        truth, rows = true_regimes(table), np.arange(len(table.values))
+        is_event = (truth >= 0) & (truth != quiet)
+        follows_event = np.roll(is_event, 1) & (table.position > 0)
+        onsets = np.flatnonzero(is_event & ~follows_event)
+        free = _latest((table.position == 0) | (follows_event & ~is_event))[onsets]
+        latest = np.searchsorted(onsets, rows, "right") - 1
+        next_opens = np.append(np.maximum(onsets - tolerance, free), len(rows))[latest + 1]
+        window = np.select([is_event, rows >= next_opens], [latest, latest + 1], -1)
+        return cls(table.position, onsets, free, window, (window < 0) & (truth >= 0))
+
+    def events(self, is_on: Mask, scored: Mask) -> Events:
+        """An event is caught if an alarm is on in its window. One that catches none is false."""
+        raised = _latest((self.position == 0) | ~np.roll(is_on, 1))
+        catching = np.flatnonzero(is_on & (self.window >= 0))
+        numbers, firsts = np.unique(self.window[catching], return_index=True)
+        caught, alarms = self.onsets[numbers], raised[catching[firsts]].clip(self.free[numbers])
+
+        idle = np.flatnonzero(is_on & self.is_quiet)
+        so_far = np.arange(len(idle)) - np.searchsorted(raised[idle], raised[idle])
+        is_true = np.isin(raised[idle], raised[catching])
+        false = idle[(so_far % LONGEST_ALARM == 0) & ~(is_true & (so_far == 0))]
+        onsets, counts = self.onsets[scored[self.onsets]], scored[caught]
+        return Events(onsets, caught[counts], alarms[counts], false[scored[false]])
+
+
+def with_threshold(rule: Rule, threshold: Any) -> Rule:
+    """`rule`, or one that raises its alarms at the risk that a user gave."""
+    if threshold is None:
+        return rule
+    is_number = isinstance(threshold, numbers.Real) and not isinstance(threshold, bool)
+    if not is_number or not 0 <= threshold <= 1:
+        raise WavetsError(f"threshold must be a risk from 0 to 1, not {threshold!r}.")
+    return RiskRule(float(threshold), rule.quiet)
+
+
+def risks_of(probabilities: Probabilities, quiet: int) -> Float64[np.ndarray, " rows"]:
+    return np.delete(probabilities, quiet, axis=1).sum(axis=1, dtype=np.float64)
+
+
+def quiet_class(table: Table) -> int:
+    """0 or False. Of other classes, the one in which most series begin or, of a few, most rows."""
+    classes, rows = table.schema.classes, np.flatnonzero(table.is_labelled)
+    if classes == (0, 1):
+        return 0
+    firsts = rows[np.unique(table.series[rows], return_index=True)[1]]
+    starts, counts = (np.bincount(table.class_codes[x], None, len(classes)) for x in (firsts, rows))
+    return int(np.argmax(starts + 5 * counts / len(rows)))
+
+
+def change_rows(regimes: Regimes, position: Int[np.ndarray, " rows"], first: int = -1) -> Rows:
+    """A series' first row is one too, if it leaves a regime `first`."""
+    before = regimes_before(regimes, position, first)
+    return np.flatnonzero((regimes != before) & (before >= 0) & (regimes >= 0))
+
+
+def regimes_before(regimes: Regimes, position: Int[np.ndarray, " rows"], first: int) -> Regimes:
+    return np.where(position > 0, np.roll(regimes, 1), first)
 
 
 def true_regimes(table: Table) -> Regimes:
@@ -113,94 +273,194 @@ def true_regimes(table: Table) -> Regimes:
     return _held(table.class_codes, table.position)
 
 
-def score_events(
-    table: Table, detected: Regimes, scored: np.ndarray, tolerance: int, per: str | float | None
-) -> dict[str, float]:
-    """An alarm is true if it is the first for a change, and comes while the new regime lasts.
+def time_between(table: Table, starts: Any, ends: Any) -> pd.Series:
+    """From each row to the other, or NaN: in the data's own unit, or for time stamps Timedeltas."""
+    clock, steps = table.schema.clock, pd.Series(np.cumsum(table.elapsed))
+    between = pd.Series(ends).map(steps) - pd.Series(starts).map(steps)
+    if clock.unit == "numbers":
+        return between * clock.step
+    return pd.to_timedelta(between * clock.days, "D").dt.round("us")
 
-    It may be up to `tolerance` steps early. Only changes and alarms in `scored` rows count.
-    """
-    events, clock = (
-        _events(table, true_regimes(table), detected, scored, tolerance),
-        table.schema.clock,
-    )
-    pairs = events.pairs
+
+def score_events(table: Table, events: Events, scored: Mask, per: Period) -> dict[str, float]:
+    """EVENT_SCORES, `sensitivity` and `precision`, as far as they are defined."""
     scores = {
-        "changes": events.changes,
-        "detected": len(pairs),
+        "changes": len(events.onsets),
+        "detected": len(events.caught),
         "false_alarms": len(events.false),
         "false_alarm_rate": len(events.false) / _periods(table, scored, per),
     }
-    if events.changes:
-        scores["event_f1"] = events.f1
-    if pairs:
-        change, alarm = np.array(pairs).T
-        elapsed = np.cumsum(table.elapsed) * clock.step
-        scores["delay_steps"] = float(np.median(alarm - change))
-        if clock.unit in ("numbers", "nanoseconds"):
-            delay = np.median(elapsed[alarm] - elapsed[change])
-            scores["delay_time"] = float(delay if clock.unit == "numbers" else delay / 1e9)
+    if len(events.onsets):
+        scores |= {"sensitivity": events.sensitivity, "event_f1": events.f1}
+    if len(events.caught) or len(events.false):
+        scores["precision"] = events.precision
+    if len(events.caught):
+        scores["delay_steps"] = float(np.median(events.raised - events.caught))
+        unit = table.schema.clock.unit
+        delay = time_between(table, events.caught, events.raised).median()
+        if unit in ("numbers", "nanoseconds"):
+            scores["delay_time"] = float(delay if unit == "numbers" else delay.total_seconds())
     return scores
+
+
+def operating_points(
+    table: Table,
+    probabilities: Probabilities,
+    rule: Rule,
+    scored: Mask,
+    per: Period,
+    tolerance: int,
+    thresholds: Any = None,
+) -> pd.DataFrame:
+    """See `StepClassifier.operating_points`. Only events and alarms in `scored` rows count."""
+    episodes = Episodes.of(table, rule.quiet, tolerance)
+    risks = risks_of(probabilities, rule.quiet)
+    if not scored[episodes.onsets].any():
+        quiet = table.schema.classes[rule.quiet]
+        raise WavetsError(
+            f"The data has no event to count: no row has a {table.schema.label!r} other than "
+            f"{quiet!r}."
+        )
+    if thresholds is not None:
+        given = [with_threshold(rule, x).threshold for x in np.ravel(thresholds).tolist()]
+        return _points(table, episodes, risks, scored, per, given)[POINT_COLUMNS]
+    own = [rule.threshold] if isinstance(rule, RiskRule) else []
+    tried = np.union1d(_thresholds(episodes, risks, scored), own)
+    points = _points(table, episodes, risks, scored, per, tried)
+    # Alarms that run together are fewer, which is no trade that anyone would make.
+    rates, tells = points["false_alarms"], points["idle"] <= MOST_IDLE
+    is_kept = np.where(tells, rates <= rates.where(tells).cummin(), False)
+    is_kept |= ~tells & (rates >= rates.where(is_kept | ~tells, 0)[::-1].cummax()[::-1])
+    is_kept |= points["threshold"].isin(own)
+    return points.loc[is_kept, POINT_COLUMNS].reset_index(drop=True)
+
+
+def _thresholds(episodes: Episodes, risks: np.ndarray, scored: Mask) -> np.ndarray:
+    """Round ones, and ones that crowd where the quiet rows' risks end. Each is reached."""
+    quiet, eventful = risks[scored & episodes.is_quiet], risks[scored & (episodes.window >= 0)]
+    found = np.quantile(np.append(eventful, risks[scored].max()), np.linspace(0, 1, 11))
+    if len(quiet):
+        found = np.append(found, np.quantile(quiet, 1 - np.geomspace(1, 1 / len(quiet), 50)))
+    places = 10 ** (2 - np.floor(np.log10(np.minimum(found, 1 - found).clip(1e-9))))
+    round_ones = [x for x in ROUND_THRESHOLDS if found.min() < x < found.max()]
+    return np.union1d(np.floor(found * places) / places, round_ones)
+
+
+def _points(
+    table: Table, episodes: Episodes, risks: np.ndarray, scored: Mask, per: Period, thresholds: Any
+) -> pd.DataFrame:
+    """POINT_COLUMNS, and the shares of the `idle` and of the `warned` rows that are under alarm."""
+    periods, points = _periods(table, scored, per), []
+    parts = scored & episodes.is_quiet, scored & (episodes.window >= 0)
+    for threshold in thresholds:
+        is_on = RiskRule(threshold, 0).is_on(risks, table.position)
+        events = episodes.events(is_on, scored)
+        shares = [(is_on & rows).sum() / max(rows.sum(), 1) for rows in parts]
+        lead = time_between(table, events.raised, events.caught).median()
+        rate = len(events.false) / periods
+        points.append((threshold, events.sensitivity, events.precision, rate, lead, *shares))
+    return pd.DataFrame(points, columns=[*POINT_COLUMNS, "idle", "warned"])
 
 
 def choose_rule(
     table: Table,
-    probabilities: Float[np.ndarray, "rows classes"],
-    scored: np.ndarray,
+    probabilities: Probabilities,
+    validates: Mask,
+    is_warning: bool,
     false_alarms: float,
-    per: str | float | None,
+    per: Period,
     tolerance: int,
-) -> AlarmRule:
-    """The rule with the best event F1, and then the least delay, within the false-alarm rate.
+) -> Rule:
+    """A `RiskRule` if `is_warning`, or if events are rare and no `AlarmRule` finds half of them."""
+    quiet, everywhere = quiet_class(table), np.ones(len(validates), bool)
+    settings = table, probabilities, validates, quiet, false_alarms, per, tolerance
+    rule: Rule
+    if is_warning:
+        rule, keeps_rate = _choose_threshold(*settings)
+    else:
+        rule, keeps_rate = _choose_persistence(*settings)
 
-    The `scored` rows are the validation rows. They are few, so a rule has to keep the rate with a
-    margin, and on the other rows too: what a rule does even to those, it will do to new ones.
-    """
-    truth = true_regimes(table)
-    if not scored[change_rows(truth, table.position)].any():
+    def found(rule: Rule) -> float:
+        detected = rule.regimes(probabilities, table.position)
+        return rule.events(table, detected, everywhere, tolerance).sensitivity
+
+    is_rare = np.mean(table.class_codes[table.is_labelled] == quiet) > 2 / 3
+    if not is_warning and is_rare and found(rule) < 0.5:
+        other, is_allowed = _choose_threshold(*settings)
+        if not found(rule) or (is_allowed, found(other)) > (keeps_rate, found(rule)):
+            rule, keeps_rate = other, is_allowed
+    if not keeps_rate or not found(rule):
         warn(
-            "The validation rows hold no change of regime, so the alarm rule is not calibrated: "
-            "it follows the likeliest class. Raise data.validation_share."
+            f"No alarm rule finds the events within {false_alarms:g} false alarms per "
+            f"{period_name(per)}. `operating_points` shows what each threshold gives."
         )
-        return AlarmRule()
+    return rule
 
-    parts = [(rows, _periods(table, rows, per)) for rows in (scored, ~scored) if rows.any()]
+
+def _choose_threshold(
+    table: Table,
+    probabilities: Probabilities,
+    validates: Mask,
+    quiet: int,
+    false_alarms: float,
+    per: Period,
+    tolerance: int,
+) -> tuple[RiskRule, bool]:
+    """The lowest within the false-alarm rate, or else the highest that catches one, and which.
+
+    The rate must hold on all the rows. The validation rows expose a network that has overfitted,
+    but their few alarms may pass it by a standard error.
+    """
+    episodes, risks = Episodes.of(table, quiet, tolerance), risks_of(probabilities, quiet)
+    scored = true_regimes(table) >= 0
+    thresholds = _thresholds(episodes, risks, scored)
+    points = _points(table, episodes, risks, scored, per, thresholds)
+    periods = _periods(table, validates, per)
+    counts = _points(table, episodes, risks, validates, per, thresholds)["false_alarms"] * periods
+    rates = np.maximum(points["false_alarms"], (counts - np.sqrt(counts)) / periods)
+    allowed = points[(rates <= false_alarms) & (points["idle"] <= MOST_IDLE)]
+    if allowed.empty:
+        catches = points["sensitivity"] >= min(points["sensitivity"].max(), 1e-9)
+        return RiskRule(float(thresholds[catches][-1]), quiet), False
+    best = allowed[allowed["sensitivity"] == 1]
+    if best.empty:
+        return RiskRule(float(allowed["threshold"].min()), quiet), True
+    # Once every event is caught, false alarms buy nothing.
+    best = best[best["false_alarms"] == best["false_alarms"].min()]
+    merit = best["warned"] - best["idle"]
+    ties = best.loc[merit == merit.max(), "threshold"]
+    return RiskRule(float(ties.iloc[len(ties) // 2]), quiet), True
+
+
+def _choose_persistence(
+    table: Table,
+    probabilities: Probabilities,
+    validates: Mask,
+    quiet: int,
+    false_alarms: float,
+    per: Period,
+    tolerance: int,
+) -> tuple[AlarmRule, bool]:
+    """The best event F1, and then the least delay, and whether it keeps the false-alarm rate.
+
+    The validation rows are few, so a rule has to keep the rate with a margin, and on the other
+    rows too: what a rule does even to those, it will do to new ones.
+    """
+    parts = [(rows, _periods(table, rows, per)) for rows in (validates, ~validates) if rows.any()]
 
     def rank(rule: AlarmRule) -> tuple[float, ...]:
         detected, rates, events = rule.regimes(probabilities, table.position), [], []
         for rows, periods in parts:
-            events.append(_events(table, truth, detected, rows, tolerance))
+            events.append(rule.events(table, detected, rows, tolerance))
             rates.append(_cautious_count(events[-1].false, rows) / periods)
-        delays = [float(alarm - change) for change, alarm in events[0].pairs] or [np.inf]
+        events = [each for each in events if len(each.onsets)] or events
+        delays = events[0].raised - events[0].caught
         f1 = float(np.mean([each.f1 for each in events]))
-        return max(max(rates) - false_alarms, 0), -f1, float(np.median(delays))
+        return max(max(rates) - false_alarms, 0), -f1, np.median(delays) if len(delays) else np.inf
 
-    rules = [AlarmRule(*pair) for pair in itertools.product(THRESHOLDS, PERSISTENCES)]
-    best = min(rules, key=rank)
-    excess, minus_f1, _ = rank(best)
-    if excess > 0 or minus_f1 == 0:
-        warn(
-            f"No alarm rule finds changes within {false_alarms:g} false alarms per "
-            f"{period_name(per)}."
-        )
-    return best
-
-
-def _events(
-    table: Table, truth: Regimes, detected: Regimes, scored: np.ndarray, tolerance: int
-) -> Events:
-    changes, alarms = change_rows(truth, table.position), change_rows(detected, table.position)
-    alarms = alarms[scored[alarms] & (truth[alarms] >= 0)]
-    ends = np.minimum(np.append(changes[1:], len(truth)), table.last_row[table.series[changes]] + 1)
-    unmatched, pairs = set(alarms), []
-    for change, end in zip(changes[scored[changes]], ends[scored[changes]], strict=True):
-        earliest = max(change - tolerance, table.first_row[table.series[change]])
-        for alarm in alarms[np.searchsorted(alarms, earliest) : np.searchsorted(alarms, end)]:
-            if alarm in unmatched and detected[alarm] == truth[change]:
-                unmatched.remove(alarm)
-                pairs.append((change, alarm))
-                break
-    return Events(int(scored[changes].sum()), pairs, np.array(sorted(unmatched), int))
+    ranks = {x: rank(AlarmRule(*x)) for x in itertools.product(THRESHOLDS, PERSISTENCES)}
+    best = min(ranks, key=lambda x: (ranks[x][1] == 0, *ranks[x]))  # one that finds something
+    return AlarmRule(*best, quiet), ranks[best][0] == 0
 
 
 def _cautious_count(alarms: Int[np.ndarray, " alarms"], scored: np.ndarray) -> float:
@@ -211,23 +471,28 @@ def _cautious_count(alarms: Int[np.ndarray, " alarms"], scored: np.ndarray) -> f
     return len(alarms) + STANDARD_ERRORS * float(np.sqrt(max(variance, len(alarms))))
 
 
-def period_name(per: str | float | None) -> str:
+def period_name(per: Period) -> str:
     if per is None:
         return f"{DEFAULT_PERIOD_STEPS} steps"
     return per if isinstance(per, str) else f"{per:g} units of time"
 
 
-def _periods(table: Table, scored: np.ndarray, per: str | float | None) -> float:
-    """How many periods `per` the scored rows last."""
+def _periods(table: Table, scored: Mask, per: Period) -> float:
+    return max(row_periods(table, per)[scored].sum(), 1e-12)
+
+
+def row_periods(table: Table, per: Period) -> Float64[np.ndarray, " rows"]:
+    """How many periods `per` each row lasts. Before a series' first label no alarm is judged."""
+    is_judged = true_regimes(table) >= 0
     if per is None:
-        return scored.sum() / DEFAULT_PERIOD_STEPS
+        return is_judged / DEFAULT_PERIOD_STEPS
     steps = _period_steps(table, per)
     if not steps > 0:
         raise WavetsError(
             f"alarm.per is {per!r}. It must be a duration such as '1h' where the times are time "
             "stamps, and a positive number where they are numbers."
         )
-    return max(table.elapsed[scored].sum() / steps, 1e-12)
+    return is_judged * table.elapsed / steps
 
 
 def _period_steps(table: Table, per: str | float) -> float:
@@ -247,5 +512,9 @@ def _period_steps(table: Table, per: str | float) -> float:
 
 def _held(values: Regimes, position: Int[np.ndarray, " rows"]) -> Regimes:
     """Each -1 replaced by the last other value of its series."""
-    rows = np.arange(len(values))
-    return values[np.maximum.accumulate(np.where((values >= 0) | (position == 0), rows, 0))]
+    return values[_latest((values >= 0) | (position == 0))]
+
+
+def _latest(is_marked: Mask) -> Int[np.ndarray, " rows"]:
+    """The last marked row at or before each."""
+    return np.maximum.accumulate(np.where(is_marked, np.arange(len(is_marked)), 0))

@@ -8,15 +8,18 @@ import pandas as pd
 from jaxtyping import Bool, Float, Float64, Int, Real
 
 from wavets.errors import WavetsError
-from wavets.tables.frames import ID
+from wavets.tables.frames import ID, TIME
 from wavets.tables.table import Table
 
 Scores = dict[str, float]
 Weights = Float64[np.ndarray, " units"]
+Scorer = Callable[[Weights], Scores]  # from how often each patient or stretch was drawn
 Counts = Float64[np.ndarray, " ranks"]  # of cases, from the highest risk down
 CALIBRATION_BINS = 10
 # With this many resamples, a bound varies by about 2% of the interval's width.
 RESAMPLES, LEVEL = 1000, 95
+# With fewer series or groups than this, stretches of time are resampled, about so many in all.
+FEWEST_UNITS, STRETCHES = 10, 30
 
 
 def score_backtests(
@@ -31,36 +34,38 @@ def score_backtests(
     shared = first["y"].notna().to_numpy() & is_forecast
     if not shared.any():
         raise WavetsError("The test rows have no observed value to score.")
+    scale = mase_scales(first[shared], history, season)
+    scores = {}
+    for name, rows in backtests.items():
+        losses = value_losses(rows[shared], "forecast").join(forecast_terms(rows[shared], scale))
+        order = ["mse", "mae", "smape", "mase", *losses.filter(like="coverage"), "pinball"]
+        scores[name] = losses.mean().reindex(order).dropna().to_dict()
+    return scores
+
+
+def mase_scales(rows: pd.DataFrame, history: Table, season: int) -> Float64[np.ndarray, " rows"]:
+    """For each row of a backtest, its signal's mean change over one `season` in `history`."""
     differences = pd.DataFrame(history.targets).groupby(history.series).diff(season)
     changes = differences.abs().groupby(history.series).mean()
     # The last row, of NaN, is for the series that have no history: their place is -1.
     scales = np.vstack([changes.where(changes > 0), np.full(changes.shape[1], np.nan)])
-    targets = pd.Index(history.schema.targets).get_indexer(first["variable"][shared])
-    scale = scales[history.ids.get_indexer(first[ID][shared]), targets]
-    return {name: _forecast_scores(rows[shared], scale) for name, rows in backtests.items()}
+    targets = pd.Index(history.schema.targets).get_indexer(rows["variable"])
+    return scales[history.ids.get_indexer(rows[ID]), targets]
 
 
-def _forecast_scores(rows: pd.DataFrame, scale: Float64[np.ndarray, " rows"]) -> Scores:
-    y, forecast = rows["y"].to_numpy(), rows["forecast"].to_numpy()
-    error, size = np.abs(forecast - y), np.abs(forecast) + np.abs(y)
-    scores = {
-        "mse": np.mean(error**2),
-        "mae": error.mean(),
-        "smape": np.mean(200 * error / np.where(size > 0, size, 1)),
-    }
-    if not np.isnan(scale).all():
-        scores["mase"] = np.nanmean(error / scale)
+def forecast_terms(rows: pd.DataFrame, scale: Float64[np.ndarray, " rows"]) -> pd.DataFrame:
+    """For each row of a backtest, the scores that `value_losses` lacks."""
+    y, bias = rows["y"], rows["forecast"] - rows["y"]
+    size = rows["forecast"].abs() + y.abs()
+    terms = {"smape": 200 * bias.abs() / size.where(size > 0, 1), "mase": bias.abs() / scale}
     pinball = []
     for level in (name.removeprefix("lo-") for name in rows.columns if name.startswith("lo-")):
-        low, high, tail = rows[f"lo-{level}"], rows[f"hi-{level}"], (1 - float(level) / 100) / 2
-        scores[f"coverage_{level}"] = 100 * rows["y"].between(low, high).mean()
-        pinball += [
-            np.maximum(q * (y - bound), (q - 1) * (y - bound)).mean()
-            for q, bound in ((tail, low), (1 - tail, high))
-        ]
+        tail = (1 - float(level) / 100) / 2
+        for q, bound in ((tail, rows[f"lo-{level}"]), (1 - tail, rows[f"hi-{level}"])):
+            pinball.append(np.maximum(q * (y - bound), (q - 1) * (y - bound)))
     if pinball:
-        scores["pinball"] = np.mean(pinball)
-    return {name: float(value) for name, value in scores.items()}
+        terms["pinball"] = sum(pinball) / len(pinball)
+    return pd.DataFrame(terms | {"bias": bias})
 
 
 def value_losses(
@@ -123,8 +128,6 @@ def score_classes(
 
     labels, chosen = labels.astype(int), probabilities.argmax(axis=1)
     truth = labels[:, None] == np.arange(probabilities.shape[1])
-    confidence = probabilities.max(axis=1)
-    bins = np.minimum((confidence * CALIBRATION_BINS).astype(int), CALIBRATION_BINS - 1)
     scores = {"accuracy": np.mean(chosen == labels)}
     if len(np.unique(labels)) > 1:
         ranked = [(truth[:, k], probabilities[:, k]) for k in _ranked_classes(truth)]
@@ -135,9 +138,17 @@ def score_classes(
             "auprc": np.mean([metrics.average_precision_score(*each) for each in ranked]),
         }
     scores |= class_losses(truth, probabilities)[["log_loss", "brier"]].mean().to_dict()
-    overconfidence = np.bincount(bins, confidence - (chosen == labels))
-    scores["calibration_error"] = np.abs(overconfidence).sum() / len(labels)
+    scores["calibration_error"] = overconfidence(labels, probabilities).mean().abs().sum()
     return {name: float(value) for name, value in scores.items()}
+
+
+def overconfidence(
+    labels: Int[np.ndarray, " cases"], probabilities: Float[np.ndarray, "cases classes"]
+) -> pd.DataFrame:
+    """By how much each case's likeliest class was too likely, in the column of its bin."""
+    confidence, is_right = probabilities.max(axis=1), probabilities.argmax(axis=1) == labels
+    bins = np.minimum((confidence * CALIBRATION_BINS).astype(int), CALIBRATION_BINS - 1)
+    return pd.DataFrame(np.eye(CALIBRATION_BINS)[bins] * (confidence - is_right)[:, None])
 
 
 def _ranked_classes(truth: Bool[np.ndarray, "cases classes"]) -> list[int]:
@@ -173,7 +184,12 @@ def bootstrap_scores(
         methods: all on the same cases, and so with the same resamples.
         units: the number, from 0, of the patient or the stretch that each case is resampled with.
     """
-    draws = {name: resampled_scores(cases, units) for name, cases in methods.items()}
+    scorers = {name: case_scorer(cases, units) for name, cases in methods.items()}
+    return intervals({name: resampled(x, units.max() + 1) for name, x in scorers.items()})
+
+
+def intervals(draws: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """`bootstrap_scores`, from what `resampled` gave for each method."""
 
     def summary(values: pd.Series, name: str, prefix: str) -> dict[str, float]:
         low, high = values[1:].quantile([0.5 - LEVEL / 200, 0.5 + LEVEL / 200])
@@ -181,7 +197,7 @@ def bootstrap_scores(
 
     rows = []
     for score in draws["model"]:
-        for method in (name for name in methods if score in draws[name]):
+        for method in (name for name in draws if score in draws[name]):
             values = draws[method][score]
             row = {"score": score, "method": method} | summary(values, "value", "")
             if method != "model":
@@ -195,33 +211,50 @@ def resampled_scores(cases: CaseScores, units: Int[np.ndarray, " cases"]) -> pd.
 
     The same `units` are always drawn alike, so the rows of two methods pair.
     """
-    count, rng, scorers = units.max() + 1, np.random.default_rng(0), _scorers(cases, units)
-    rows = []
-    for number in range(RESAMPLES + 1):
+    return resampled(case_scorer(cases, units), units.max() + 1)
+
+
+def resampled(scorer: Scorer, count: int, resamples: int = RESAMPLES) -> pd.DataFrame:
+    """`resampled_scores`, for any scores of `count` units."""
+    rng, rows = np.random.default_rng(0), []
+    for number in range(resamples + 1):
         chosen = rng.integers(count, size=count) if number else np.arange(count)
-        weights = np.bincount(chosen, minlength=count).astype(float)
-        rows.append({score: scorer(weights) for score, scorer in scorers.items()})
-    return pd.DataFrame(rows)
+        with np.errstate(divide="ignore", invalid="ignore"):  # a resample may lack a class
+            rows.append(scorer(np.bincount(chosen, minlength=count).astype(float)))
+    return pd.DataFrame(rows).replace([-np.inf, np.inf], np.nan)
 
 
-def _scorers(cases: CaseScores, units: np.ndarray) -> dict[str, Callable[[Weights], float]]:
-    """Each gives a score from how often each unit was drawn."""
-    sizes = np.bincount(units)
+def resampled_units(keys: pd.DataFrame, groups: pd.Series) -> tuple[Int[np.ndarray, " cases"], str]:
+    """What is resampled whole, since the cases within it are not independent."""
+    units, distinct = pd.factorize(groups.loc[keys[ID]].to_numpy())
+    if len(distinct) >= FEWEST_UNITS or not keys[ID].duplicated().any():
+        return units, "groups" if groups.duplicated().any() else "series"
+    order = keys[TIME].groupby(units).rank(method="dense", pct=True).to_numpy()
+    stretches = np.ceil(order * (STRETCHES // len(distinct))).astype(int)
+    return pd.factorize(stretches * len(distinct) + units)[0], "stretches of time"
 
-    def mean_of(column: pd.Series) -> Callable[[Weights], float]:
-        sums = np.bincount(units, column.to_numpy(float))
-        return lambda weights: weights @ sums / (weights @ sizes)
 
-    means = {name: mean_of(column) for name, column in cases.values.items()}
+def mean_scorer(values: pd.DataFrame, units: Int[np.ndarray, " cases"]) -> Scorer:
+    """The mean of each column, over the cases that have a value."""
+    by_unit, names = values.astype(float).groupby(units), list(values)
+    sums, counts = by_unit.sum().to_numpy(), by_unit.count().to_numpy(float)
+    return lambda weights: dict(zip(names, weights @ sums / (weights @ counts), strict=True))
+
+
+def case_scorer(cases: CaseScores, units: Int[np.ndarray, " cases"]) -> Scorer:
+    means = mean_scorer(cases.values, units)
     if cases.truth is None or cases.probabilities is None:
         return means
     classes = _ranked_classes(cases.truth)
     ranks = [_rank_counts(cases.truth[:, k], cases.probabilities[:, k], units) for k in classes]
 
-    def ranking_score(score: Callable[[Counts, Counts], float]) -> Callable[[Weights], float]:
-        return lambda weights: pd.Series([score(a @ weights, b @ weights) for a, b in ranks]).mean()
+    def scorer(weights: Weights) -> Scores:
+        counts = [(positives @ weights, negatives @ weights) for positives, negatives in ranks]
+        areas = np.array([(auroc(*each), auprc(*each)) for each in counts])
+        roc, precision = np.nansum(areas, axis=0) / np.isfinite(areas).sum(axis=0)
+        return {"auroc": roc, "auprc": precision} | means(weights)
 
-    return {"auroc": ranking_score(auroc), "auprc": ranking_score(auprc)} | means
+    return scorer
 
 
 def _rank_counts(truth: np.ndarray, risks: np.ndarray, units: np.ndarray) -> list:

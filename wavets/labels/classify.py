@@ -235,24 +235,45 @@ class LabellingSteps(Classifying):
 
     def finish(self, model: Kind, prepared: Prepared) -> Kind:
         model = super().finish(model, prepared)
-        table, held_back = prepared.table, prepared.rows("validation")
-        shares = outputs_at(model, table, np.arange(len(table.values)))
-        rule = alarms.choose_rule(table, shares, held_back, **model.config.alarm)
-        return model.replaced(calibrated=model.calibrated | {"alarm": rule})
+        return _with_rule(model, prepared.table, prepared.rows("validation"))
+
+    def recalibrated(self, model: Kind, table: Table, about: Bool[np.ndarray, " rows"]) -> Kind:
+        model = super().recalibrated(model, table, about)
+        # A threshold was chosen for the risks as they were.
+        is_stale = isinstance(model.calibrated["alarm"], alarms.RiskRule)
+        return _with_rule(model, table, about) if is_stale else model
 
     def store(self, calibrated: Calibrated) -> tuple[dict[str, Any], dict[str, Any]]:
         return {"alarm": calibrated["alarm"]._asdict()}, {}
 
     def restore(self, manifest: dict[str, Any], arrays: dict[str, Any]) -> Calibrated:
-        return {"alarm": alarms.AlarmRule(**manifest["alarm"])}
+        kind = alarms.AlarmRule if "persistence" in manifest["alarm"] else alarms.RiskRule
+        return {"alarm": kind(**manifest["alarm"])}
+
+    def stream_handler(self, model: Fitted, **options: Any) -> outputs.RegimeStreamHandler:
+        return outputs.RegimeStreamHandler(model, _rule(model, options))
 
     def change_points(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
-        model.own_options(options)
-        table = model.read(frame)
-        regimes, classes = _regimes(model, table), pd.Index(model.schema.classes)
-        rows = alarms.change_rows(regimes, table.position)
-        moves = {"from": classes[regimes[rows - 1]], "to": classes[regimes[rows]]}
-        return pd.DataFrame(table.keys(rows) | moves)
+        rule, table = _rule(model, options), model.read(frame)
+        moves = outputs.moves(table, rule, rule.regimes(_every_row(model, table), table.position))
+        return pd.DataFrame(table.keys(moves.index.to_numpy())).join(moves.reset_index(drop=True))
+
+    def operating_points(
+        self, model: Fitted, frame: pd.DataFrame, thresholds: Any, per: alarms.Period
+    ) -> pd.DataFrame:
+        """See `StepClassifier.operating_points`."""
+        table, settings = model.read(frame), model.config.alarm
+        if not table.is_labelled.any():
+            raise WavetsError(f"The data has no {model.schema.label!r} to hold the alarms against.")
+        return alarms.operating_points(
+            table,
+            _every_row(model, table),
+            model.calibrated["alarm"],
+            alarms.true_regimes(table) >= 0,
+            settings.per if per is None else per,
+            settings.tolerance,
+            thresholds,
+        )
 
     def panels(
         self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
@@ -260,13 +281,24 @@ class LabellingSteps(Classifying):
         (panel,) = super().panels(model, frame, result)
         if not options.get("change_points"):
             return [panel]
-        return [outputs.only_changes(outputs.with_changes(panel, _regimes(model, panel.table)))]
+        moves = result.set_axis(panel.table.rows_at(result[frames.ID], result[frames.TIME]))
+        return [outputs.only_changes(outputs.with_changes(panel, moves[["from", "to"]]))]
 
 
-def _regimes(model: Fitted, table: Table) -> alarms.Regimes:
-    """At every row, by the model's alarm rule."""
-    shares = outputs_at(model, table, np.arange(len(table.values)))
-    return model.calibrated["alarm"].regimes(shares, table.position)
+def _with_rule(model: Kind, table: Table, validates: Bool[np.ndarray, " rows"]) -> Kind:
+    config, shares = model.config, _every_row(model, table)
+    is_warning = shares.shape[1] == 2 and (_is_additive(config) or config.train.recalibrate)
+    rule = alarms.choose_rule(table, shares, validates, is_warning, **config.alarm)
+    return model.replaced(calibrated=model.calibrated | {"alarm": rule})
+
+
+def _every_row(model: Fitted, table: Table) -> Outputs:
+    return outputs_at(model, table, np.arange(len(table.values)))
+
+
+def _rule(model: Fitted, options: dict[str, Any]) -> alarms.Rule:
+    threshold = model.own_options(options, "threshold")["threshold"]
+    return alarms.with_threshold(model.calibrated["alarm"], threshold)
 
 
 def _is_additive(config: ConfigDict) -> bool:

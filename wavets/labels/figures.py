@@ -11,6 +11,7 @@ from wavets.evaluation.metrics import Scores
 from wavets.labels.outputs import Labels, Outputs
 from wavets.plots import style
 from wavets.plots.page import Section
+from wavets.tables.frames import ID
 from wavets.tables.table import Table
 from wavets.tasks.driver import Rows
 from wavets.tasks.fitted import Fitted
@@ -18,6 +19,7 @@ from wavets.tasks.fitted import Fitted
 MOST_CURVES, EXAMPLES = 4, 3
 # The confusion matrix stops growing at this many classes.
 LARGEST_GRID = 14
+LISTED_POINTS, LISTED_SERIES, NAMED_SERIES = 12, 1000, 50
 Codes = Int[np.ndarray, " cases"]
 
 
@@ -63,11 +65,100 @@ def _curves(codes: Codes, probabilities: dict[str, Outputs], classes: tuple) -> 
     return figure
 
 
+def trade_section(
+    points: dict[str, pd.DataFrame], rule: alarms.Rule, per: alarms.Period, tolerance: int
+) -> Section:
+    """Each method's operating `points` as curves, and some of the model's as a table."""
+    own, period = points["model"], alarms.period_name(per)
+    notes = [
+        f"An event is caught if an alarm is on during it, or in the {tolerance} steps before it. "
+        f"Other alarms are false, and are counted per {period}. The lead time is the median from "
+        "an alarm to its event's first row.",
+        "`change_points`, `stream` and `wavets predict --change_points` take any threshold.",
+    ]
+    is_own = (own["threshold"] == rule.threshold) & isinstance(rule, alarms.RiskRule)
+    if is_own.any():
+        notes.insert(0, f"The model's own threshold, {rule.threshold:g}, is the ringed point.")
+    figure, grid = style.subplots(1, 3, sharex=True)
+    labels = {"sensitivity": "share of events caught", "precision": "share of alarms that are true"}
+    for axes, column in zip(grid, [*labels, "lead_time"], strict=True):
+        for name, color, line in zip(points, style.PALETTE, style.LINE_STYLES, strict=False):
+            rates, values = points[name]["false_alarms"], _plotted(points[name][column])
+            axes.plot(rates, values, color=color, ls=line, marker=".", ms=3, label=name)
+        chosen = own["false_alarms"][is_own], _plotted(own[column])[is_own]
+        axes.plot(*chosen, "o", ms=9, mfc="none", color=style.INK, clip_on=False)
+        axes.set(xlabel=f"false alarms per {period}", ylim=(0, 1.02) if column in labels else None)
+        axes.set_ylabel(labels.get(column, "lead time" + _unit(own[column])))
+    lowest = own["false_alarms"][own["false_alarms"] > 0].min()
+    grid[0].set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(lowest if lowest > 0 else 1)))
+    grid[0].xaxis.set_major_formatter("{x:g}")
+    grid[0].set_xlim(left=0)
+    style.legend(grid[-1])
+    is_listed = is_own | (own.index % -(-len(own) // LISTED_POINTS) == 0)
+    listed = own[is_listed].set_index("threshold").rename("{:g}".format)
+    return Section("Operating points", notes, listed, {"operating_points": figure})
+
+
+def first_alarm_section(
+    table: Table, tested: alarms.Mask, raised: Rows, events: alarms.Events
+) -> Section:
+    """Each tested series that has an event or an alarm. Alarms were `raised` at these rows."""
+
+    def first(rows: Rows) -> pd.Series:
+        return pd.Series(rows).groupby(table.series[rows]).min()
+
+    raised = np.union1d(raised, events.raised)  # one may be on since before the test
+    rows = pd.DataFrame({"first alarm": first(raised), "first event": first(events.onsets)})
+    rows["lead time"] = alarms.time_between(table, rows["first alarm"], rows["first event"])
+    outcomes = [rows["first event"].isin(events.caught), rows["first event"].notna()]
+    rows["outcome"] = np.select(outcomes, ["caught", "missed"], "false alarm")
+    rows = rows.sort_values(["outcome", "lead time"], ascending=[True, False])
+    rows = rows.sort_values("first event", key=pd.isna, kind="stable")
+
+    quiet = len(np.unique(table.series[tested])) - len(rows)
+    counts = ", ".join(f"{n:,} {x}" for x, n in rows["outcome"].value_counts(sort=False).items())
+    notes = [f"Series by their first event: {counts or 'none'}. {quiet:,} had no event or alarm."]
+    if len(rows) > LISTED_SERIES:
+        notes.append(f"{LISTED_SERIES:,} are listed. `wavets predict --change_points` gives all.")
+    eventful, times = rows.dropna(subset="first event"), pd.Series(table.times.astype(str))
+    figures = {"first_alarms": _first_alarms(table, eventful)} if len(eventful) else {}
+    listed = rows.assign(**{x: rows[x].map(times) for x in ("first alarm", "first event")})
+    listed.index = table.ids[rows.index].rename(ID)
+    return Section("First alarms", notes, listed.head(LISTED_SERIES), figures)
+
+
+def _first_alarms(table: Table, rows: pd.DataFrame) -> Figure:
+    """A line for each series, with its first event at 0."""
+    figure, (axes,) = style.subplots(height=1 + 0.13 * min(len(rows), NAMED_SERIES))
+    onsets, places = rows["first event"].to_numpy(), np.arange(len(rows))
+    ends = (table.first_row[rows.index], table.last_row[rows.index])
+    spans = [_plotted(alarms.time_between(table, onsets, each)) for each in ends]
+    axes.hlines(places, *spans, color=style.GREY, lw=0.8)
+    axes.axvline(0, color=style.INK, lw=0.8)
+    for outcome, color, marker in (("caught", style.BLUE, "o"), ("missed", style.RED, "x")):
+        own = (rows["outcome"] == outcome).to_numpy()
+        times, label = -_plotted(rows["lead time"][own]), f"first alarm, event {outcome}"
+        axes.plot(times, places[own], marker, color=color, ms=4, label=label)
+    names = style.texts(table.ids[rows.index]) if len(rows) <= NAMED_SERIES else []
+    axes.set_yticks(places[: len(names)], names, fontsize=7)
+    axes.set(xlabel="time from the first event" + _unit(rows["lead time"]), ylim=(len(rows), -1))
+    style.legend(axes)
+    return figure
+
+
+def _plotted(values: pd.Series) -> pd.Series:
+    return values / pd.Timedelta(hours=1) if _unit(values) else values
+
+
+def _unit(values: pd.Series) -> str:
+    return ", in hours" if values.dtype.kind == "m" else ""
+
+
 def regime_section(
     model: Fitted, table: Table, tested: Rows, detected: alarms.Regimes, events: Scores
 ) -> Section:
     """The alarm rule, its scores `events`, and the regimes that it `detected` in the test rows."""
-    threshold, persistence = model.calibrated["alarm"]
+    threshold, persistence, _ = model.calibrated["alarm"]
     steps = "1 step" if persistence == 1 else f"{persistence} steps"
     note = (
         f"A change is reported once a class has had a probability of {threshold:g} or more for "

@@ -167,8 +167,12 @@ class RegimeStreamHandler(LabelStreamHandler):
 
     first_alarm = (-1, 0, -1)
 
+    def __init__(self, model: Fitted, rule: alarms.Rule) -> None:
+        super().__init__(model)
+        self.rule = rule
+
     def watch(self, alarm: Alarm, outputs: Float[np.ndarray, " outputs"]) -> Alarm:
-        return self.model.calibrated["alarm"].step(alarm, outputs)
+        return self.rule.step(alarm, outputs)
 
     def regimes(self, alarms: dict[Any, Alarm]) -> dict[Any, Any]:
         classes = self.model.schema.classes
@@ -216,19 +220,21 @@ def label_panel(model: Fitted, table: Table, rows: Rows, outputs: Outputs) -> Pa
     return dataclasses.replace(panel, chart=chart, chart_title=title)
 
 
-def with_changes(panel: Panel, regimes: alarms.Regimes) -> Panel:
-    """Marked where the alarm rule's `regimes`, one for each row of the table, change."""
-    rows, classes = panel.predictions.index, pd.Index(panel.model.schema.classes)
-    is_change = rows.isin(alarms.change_rows(regimes, panel.table.position))
-    changes = rows[is_change]
-    moves = pd.DataFrame(
-        {"change from": classes[regimes[changes - 1]], "change to": classes[regimes[changes]]},
-        changes,
-        dtype=object,
-    )
+def moves(table: Table, rule: alarms.Rule, regimes: alarms.Regimes) -> pd.DataFrame:
+    """The classes `from` and `to` which the rule's `regimes` change, indexed by the table's row."""
+    classes, position = pd.Index(table.schema.classes), table.position
+    rows = alarms.change_rows(regimes, position, rule.first)
+    before = alarms.regimes_before(regimes, position, rule.first)
+    return pd.DataFrame({"from": classes[before[rows]], "to": classes[regimes[rows]]}, rows)
+
+
+def with_changes(panel: Panel, changes: pd.DataFrame) -> Panel:
+    """Marked at the `changes`, which are as `moves` gives them."""
+    is_change = panel.predictions.index.isin(changes.index)
+    named = changes.astype(object).add_prefix("change ")
     return dataclasses.replace(
         panel,
-        predictions=moves.join(panel.predictions, how="right"),
+        predictions=named.join(panel.predictions, how="right"),
         is_marked=is_change,
         importance=np.where(is_change, np.max(panel.importance) + 1, panel.importance),
         notes=("A vertical line is a change of regime, as the alarm rule reported it.",),

@@ -9,8 +9,8 @@ import pandas as pd
 from jaxtyping import Int
 
 from wavets.evaluation import alarms, boosting
-from wavets.evaluation.metrics import CaseScores, Scores, class_losses
-from wavets.labels.outputs import Labels, Outputs, as_frame, label_panel, with_changes
+from wavets.evaluation.metrics import CaseScores, Scores, class_losses, overconfidence
+from wavets.labels.outputs import Labels, Outputs, as_frame, label_panel, moves, with_changes
 from wavets.tables.frames import ID
 from wavets.tables.scaling import Scaler
 from wavets.tables.table import Table
@@ -92,6 +92,16 @@ class NumberAssessment(LabelAssessment):
             for name, error in errors.items()
         }
 
+    def case_terms(self) -> dict[str, pd.DataFrame]:
+        errors = {name: x[:, 0] - self.labels for name, x in self.outputs.items()}
+        own = {"label": self.labels, "square": self.labels**2}
+        return {name: pd.DataFrame(own | {"bias": x, "mse": x**2}) for name, x in errors.items()}
+
+    @staticmethod
+    def scores_of(means: Scores) -> Scores:
+        r2 = 1 - means["mse"] / (means["square"] - means["label"] ** 2)
+        return {"rmse": means["mse"] ** 0.5, "r2": r2, "bias": means["bias"]}
+
     def cautions(self) -> list[str]:
         if "r2" in self.scores["model"]:
             return []
@@ -130,6 +140,30 @@ class ClassAssessment(LabelAssessment):
             for name, shares in self.outputs.items()
         }
 
+    def case_terms(self) -> dict[str, pd.DataFrame]:
+        marks, terms = np.eye(len(self.model.schema.classes)), {}
+        for name, shares in self.outputs.items():
+            truth, chosen = marks[self.codes], marks[shares.argmax(axis=1)]
+            parts = {"true": truth, "chosen": chosen, "both": truth * chosen, "share": shares}
+            parts["excess"] = overconfidence(self.codes, shares).to_numpy()
+            framed = [pd.DataFrame(x).add_prefix(f"{part} ") for part, x in parts.items()]
+            terms[name] = pd.concat(framed, axis=1)
+        return terms
+
+    @staticmethod
+    def scores_of(means: Scores) -> Scores:
+        true, chosen, both, share, excess = (
+            np.array([x for name, x in means.items() if name.startswith(f"{part} ")])
+            for part in ("true", "chosen", "both", "share", "excess")
+        )
+        occurs = true + chosen > 0
+        f1 = 2 * both[occurs] / (true + chosen)[occurs]
+        scores = {"f1": f1.mean(), "weighted_f1": f1 @ true[occurs]}
+        scores["calibration_error"] = np.abs(excess).sum()
+        if len(true) == 2:
+            scores |= {"observed": true[1], "predicted": share[1], "bias": share[1] - true[1]}
+        return scores
+
     def cautions(self) -> list[str]:
         cautions, params = [], self.model.params
         if "additive" in params and "head" not in params and len(self.model.history):
@@ -148,38 +182,87 @@ class StepAssessment(ClassAssessment):
 
     def __post_init__(self) -> None:
         table, settings = self.prepared.table, self.model.config.alarm
-        rule, tested = self.model.calibrated["alarm"], self.prepared.rows("test")
+        self.rule: alarms.Rule = self.model.calibrated["alarm"]
+        self.is_warning = isinstance(self.rule, alarms.RiskRule)
+        self.tested = self.prepared.rows("test") & (alarms.true_regimes(table) >= 0)
         self.detected = np.full(len(table.values), -1)  # so in the series that are not tested
-        self.detected[self.followed] = rule.regimes(self.trace, table.position[self.followed])
-        self.scores["model"] |= alarms.score_events(
-            table, self.detected, tested, settings.tolerance, settings.per
-        )
+        self.detected[self.followed] = self.rule.regimes(self.trace, table.position[self.followed])
+        self.events = self.rule.events(table, self.detected, self.tested, settings.tolerance)
+        self.event_scores = alarms.score_events(table, self.events, self.tested, settings.per)
+        if self.is_warning:
+            self.event_scores["threshold"] = self.rule.threshold
+        self.scores["model"] |= self.event_scores
 
     def measure(self) -> str:
-        is_rare = 0 < 1 - np.bincount(self.codes).max() / len(self.codes) < RARE_SHARE
-        return "auroc" if is_rare else "accuracy"
+        is_rare = 1 - np.bincount(self.codes).max() / len(self.codes) < RARE_SHARE
+        return super().measure() if is_rare or self.is_warning else "accuracy"
 
     def own_scores(self) -> Scores:
-        scores = self.scores["model"]
-        return {name: scores[name] for name in alarms.EVENT_SCORES if name in scores}
+        return self.event_scores
+
+    def case_terms(self) -> dict[str, pd.DataFrame]:
+        table, terms = self.prepared.table, super().case_terms()
+        # Each row belongs to its series' next case, or else to the last.
+        cases = pd.Series(range(len(self.rows)), self.rows + self.model.config.model.ahead)
+        cases = cases.reindex(range(len(table.values))).groupby(table.series).bfill().ffill()
+        periods = alarms.row_periods(table, self.model.config.alarm.per) * self.tested
+        counted = pd.DataFrame({"periods": periods})
+        for name in ("onsets", "caught", "false"):
+            counted[name] = np.bincount(getattr(self.events, name), minlength=len(counted))
+        sums = counted.groupby(cases).sum().reset_index(drop=True)
+        return terms | {"model": terms["model"].join(sums)}
+
+    @staticmethod
+    def scores_of(means: Scores) -> Scores:
+        scores = ClassAssessment.scores_of(means)
+        if "onsets" in means:
+            scores["sensitivity"] = means["caught"] / means["onsets"]
+            scores["precision"] = means["caught"] / (means["caught"] + means["false"])
+            scores["false_alarm_rate"] = means["false"] / means["periods"]
+        return scores
 
     def cautions(self) -> list[str]:
         cautions = super().cautions()
-        if self.scores["model"]["changes"] == 0:
+        if not len(self.events.onsets):
             cautions.append(
                 "The test rows hold no change of regime, so there is no delay or event F1."
             )
         return cautions
 
     def panels(self) -> list[Panel]:
-        return [with_changes(panel, self.detected) for panel in super().panels()]
+        changes = moves(self.prepared.table, self.rule, self.detected)
+        return [with_changes(panel, changes) for panel in super().panels()]
 
     def sections(self) -> Iterator["Section"]:
-        from wavets.labels.figures import regime_section
+        from wavets.labels import figures
 
         yield from super().sections()
-        table, rows = self.prepared.table, self.rows
-        yield regime_section(self.model, table, rows, self.detected, self.own_scores())
+        table, settings = self.prepared.table, self.model.config.alarm
+        onsets = alarms.Episodes.of(table, self.rule.quiet, 0).onsets
+        onsets = onsets[self.tested[onsets]]
+        if len(onsets) and (self.is_warning or len(table.schema.classes) == 2):
+            points = {x: self.operating_points(x) for x in self.outputs if x != "majority"}
+            yield figures.trade_section(points, self.rule, settings.per, settings.tolerance)
+        if self.is_warning:
+            raised = moves(table, self.rule, self.detected).index.to_numpy()
+            raised = raised[self.tested[raised] & (self.detected[raised] != self.rule.quiet)]
+            yield figures.first_alarm_section(table, self.tested, raised, self.events)
+        else:
+            yield figures.regime_section(
+                self.model, table, self.rows, self.detected, self.event_scores
+            )
+
+    def operating_points(self, method: str) -> pd.DataFrame:
+        table, settings = self.prepared.table, self.model.config.alarm
+        rows, outputs = self.rows, self.outputs[method]
+        if method == "model":
+            rows, outputs = self.followed, self.trace
+        # A baseline's risk is of the labelled rows alone, and holds until the next.
+        held = pd.DataFrame(outputs, rows).reindex(range(len(table.values)))
+        shares = held.groupby(table.series).ffill().fillna(0).to_numpy()
+        return alarms.operating_points(
+            table, shares, self.rule, self.tested, settings.per, settings.tolerance
+        )
 
 
 def _features(table: Table, rows: Rows) -> boosting.Features:

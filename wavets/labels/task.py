@@ -213,8 +213,7 @@ class LabelTask(Task, Trainable, Causal):
 
     def stream_handler(self, model: Fitted, **options: Any) -> outputs.LabelStreamHandler:
         model.own_options(options)
-        kind = outputs.RegimeStreamHandler if self.is_stepwise else outputs.LabelStreamHandler
-        return kind(model)
+        return outputs.LabelStreamHandler(model)
 
     def attribution_target(
         self, model: Fitted, target: Any = None, step: int = 1

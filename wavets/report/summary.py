@@ -4,9 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from wavets import plots
 from wavets.config import flatten
+from wavets.errors import listing
 from wavets.plots import style
 from wavets.plots.page import Section
 from wavets.report.influence import boundary_section, influence_section
@@ -17,6 +19,7 @@ from wavets.tasks.assessment import TIE, Assessment
 NO_FIGURES = (
     "The predictions and the figures are left out. `--config.report.figures=True` adds them."
 )
+MOST_DRAWN_GROUPS = 30
 
 
 def title(test: Assessment) -> str:
@@ -98,6 +101,44 @@ def sections(
         if key.split(".")[0] in ("model", "train", "seed")
     }
     yield Section("Settings", table=pd.Series(settings).to_frame())
+
+
+def groups_section(scores: pd.DataFrame, by: str, figures: bool) -> Section:
+    """The model's part of what `subgroups.scores` gave, with a column for each group."""
+    own = scores[scores["method"] == "model"]
+    own = own.assign(group=own["group"].astype(str))
+    bounds = " (" + own["lo-95"].map(style.number) + " to " + own["hi-95"].map(style.number) + ")"
+    cells = own["value"].map(style.number) + bounds.where(own["lo-95"].notna(), "")
+    cells = own.assign(cell=cells.where(own["value"].notna(), ""))
+    table = cells.pivot_table("cell", "score", "group", aggfunc="first", sort=False)
+    facts = own.groupby("group", sort=False).first()
+    counts = facts.filter(["series", "cases", "positives"]).map("{:,}".format).T
+    notes = ["Brackets hold 95% intervals."]
+    if "bias" in table.index:
+        notes[0] += " The bias is the mean prediction less the mean truth."
+    for note, groups in facts[facts["note"] != ""].groupby("note").groups.items():
+        notes.append(f"{listing(groups)}: {note}.")
+    judged = own[own["note"] == ""]
+    is_drawn = figures and 0 < judged["group"].nunique() <= MOST_DRAWN_GROUPS
+    drawn = {"groups": _groups_figure(judged)} if is_drawn else {}
+    return Section(f"By {by}", notes, pd.concat([counts, table]).rename_axis(columns=None), drawn)
+
+
+def _groups_figure(scores: pd.DataFrame) -> Figure:
+    by_score, groups = scores.groupby("score", sort=False), scores["group"].unique()
+    height = 0.8 + 0.22 * len(groups)
+    figure, grid = style.subplots(-(-len(by_score) // 4), 4, height, sharey=True)
+    for axes, (score, rows) in zip(grid, by_score, strict=False):
+        places = pd.Index(groups).get_indexer(rows["group"])
+        axes.hlines(places, rows["lo-95"], rows["hi-95"], color=style.BLUE)
+        axes.plot(rows["value"], places, "o", color=style.BLUE, ms=4)
+        axes.set_yticks(range(len(groups)), style.texts(groups))
+        axes.set_ylim(len(groups) - 0.5, -0.5)
+        axes.locator_params("x", nbins=3)
+        style.title(axes, str(score))
+    for axes in grid[len(by_score) :]:
+        axes.set_visible(False)
+    return figure
 
 
 def _training_section(test: Assessment) -> Section:

@@ -6,9 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
-from jaxtyping import Int
 from ml_collections import ConfigDict
 
 from wavets.api.fitting import calibrate, fit_one
@@ -18,9 +16,10 @@ from wavets.config import complete
 from wavets.errors import WavetsError, warn
 from wavets.evaluation import metrics
 from wavets.evaluation.forecaster import check_count
-from wavets.evaluation.metrics import CaseScores
+from wavets.evaluation.metrics import CaseScores, resampled_units
+from wavets.runs import subgroups
 from wavets.tables import kinds
-from wavets.tables.frames import ID, SPLIT, TIME
+from wavets.tables.frames import SPLIT
 from wavets.tables.splits import (
     Prepared,
     is_between_series,
@@ -28,12 +27,10 @@ from wavets.tables.splits import (
     series_folds,
     series_groups,
 )
+from wavets.tables.tidy import Tidy
 from wavets.tasks.assessment import Assessment
 from wavets.training.loop import Checkpoint
 from wavets.training.progress import phase
-
-# With fewer series or groups than this, stretches of time are resampled, about so many in all.
-FEWEST_UNITS, STRETCHES = 10, 30
 
 
 class CrossValidation(NamedTuple):
@@ -44,15 +41,23 @@ class CrossValidation(NamedTuple):
             `difference-lo-95` and `difference-hi-95` from the same resamples.
         predictions: the model's, for every held-out case, beside the truth and its `fold`.
         method: how the data was split and resampled, in a sentence.
+        groups: with `by`, the same for each `group`, and its calibration. It also has the group's
+            counts of `series` and `cases`, and a `note` if it is too small to judge.
     """
 
     scores: pd.DataFrame
     predictions: pd.DataFrame
     method: str
+    groups: pd.DataFrame | None = None
 
 
 def cross_validate(
-    config: ConfigDict, frame: kinds.Data, folds: int = 5, *, horizon: int | None = None
+    config: ConfigDict,
+    frame: kinds.Data,
+    folds: int = 5,
+    *,
+    horizon: int | None = None,
+    by: str | None = None,
 ) -> CrossValidation:
     """Score a config on data that it was not fitted on, beside its task's baselines.
 
@@ -65,23 +70,32 @@ def cross_validate(
         frame: the data.
         folds: how many.
         horizon: for forecasts, the steps ahead; by default those trained for.
+        by: a column, such as `"sex"`, whose groups are also scored apart. The model need not read
+            it. One of many numbers is cut at its quartiles.
 
     Returns:
-        The `scores` with their bootstrap intervals, and the `predictions`, as pandas frames.
+        The `scores` with their bootstrap intervals, the `predictions` and any `groups`, as pandas
+        frames.
 
     Raises:
-        WavetsError: as for `fit`, or if the data is too little for that many folds.
+        WavetsError: as for `fit`, if the data is too little for that many folds, or if it has no
+            column `by`.
 
     Examples:
         >>> result = wavets.cross_validate(wavets.get_config("shapes"), waves, folds=2)
         >>> result.scores.columns[:6].tolist()
         ['score', 'method', 'value', 'lo-95', 'hi-95', 'difference']
     """
-    return cross_validated(config, frame, folds, horizon, None)
+    return cross_validated(config, frame, folds, horizon, None, by)
 
 
 def cross_validated(
-    config: ConfigDict, frame: kinds.Data, folds: int, horizon: int | None, folder: Path | None
+    config: ConfigDict,
+    frame: kinds.Data,
+    folds: int,
+    horizon: int | None,
+    folder: Path | None,
+    by: str | None = None,
 ) -> CrossValidation:
     """`cross_validate`, which keeps each fold's progress in a `folder` and goes on from there."""
     if not isinstance(folds, numbers.Integral) or folds < 2:
@@ -90,8 +104,14 @@ def cross_validated(
     config = complete(config)
     config.report.sample = 0  # every held-out case counts
     task = get_task(config.task)
-    table, tidy = understand(config, kinds.to_pandas(frame))
+    frame = kinds.to_pandas(frame)
+    table, tidy = understand(config, frame)
     trainable(config)
+    members = (
+        None
+        if by is None
+        else subgroups.members(Tidy.of(frame, table.schema), by, table.schema, config)
+    )
     if SPLIT in tidy and config.data.split == "auto":
         warn(f"Cross-validation makes its own folds, and ignores the column {SPLIT!r}.")
     settings, advice = config.data.to_dict(), task.split_advice(table)
@@ -107,33 +127,33 @@ def cross_validated(
 
     tests = itertools.starmap(test, enumerate(splits, start=1))
     how = f"{folds} folds of whole series" if by_series else f"{folds} rolling origins"
-    return pooled(tests, pd.Series(groups, table.ids), how)
+    return pooled(tests, pd.Series(groups, table.ids), how, members)
 
 
-def pooled(tests: Iterable[Assessment], groups: pd.Series, how: str) -> CrossValidation:
-    """The scores of all `tests` together. `groups` has the number of each id's group."""
-    keys, scored, predictions = [], [], []
+def pooled(
+    tests: Iterable[Assessment], groups: pd.Series, how: str, members: pd.Series | None = None
+) -> CrossValidation:
+    """The scores of all `tests` together. `groups` has the number of each id's group.
+
+    With `members`, as `subgroups.members` gives them, each subgroup is scored too.
+    """
+    keys, scored, terms, predictions = [], [], [], []
     for fold, test in enumerate(tests):
         own_keys, methods = test.case_scores()
         keys.append(own_keys)
         scored.append(methods)
+        terms.append({} if members is None else test.case_terms())
         predictions.append(test.predictions().assign(fold=fold))
     shared = [name for name in scored[0] if all(name in methods for methods in scored)]
     methods = {name: CaseScores.joined([each[name] for each in scored]) for name in shared}
-    units, noun = resampled_units(pd.concat(keys, ignore_index=True), groups)
+    cases = pd.concat(keys, ignore_index=True)
+    units, noun = resampled_units(cases, groups)
     method = (
         f"The held-out predictions of {how} are pooled. The intervals come from "
         f"{metrics.RESAMPLES:,} resamples of {units.max() + 1:,} {noun}, without refitting."
     )
-    scores = metrics.bootstrap_scores(methods, units)
-    return CrossValidation(scores, pd.concat(predictions, ignore_index=True), method)
-
-
-def resampled_units(keys: pd.DataFrame, groups: pd.Series) -> tuple[Int[np.ndarray, " cases"], str]:
-    """What is resampled whole, since the cases within it are not independent."""
-    units, distinct = pd.factorize(groups.loc[keys[ID]].to_numpy())
-    if len(distinct) >= FEWEST_UNITS or not keys[ID].duplicated().any():
-        return units, "groups" if groups.duplicated().any() else "series"
-    order = keys[TIME].groupby(units).rank(method="dense", pct=True).to_numpy()
-    stretches = np.ceil(order * (STRETCHES // len(distinct))).astype(int)
-    return pd.factorize(stretches * len(distinct) + units)[0], "stretches of time"
+    scores, apart = metrics.bootstrap_scores(methods, units), None
+    if members is not None:
+        joined = {x: pd.concat([each[x] for each in terms]) for x in shared if x in terms[0]}
+        apart = subgroups.scores(test, members, cases, methods, joined, groups)
+    return CrossValidation(scores, pd.concat(predictions, ignore_index=True), method, apart)

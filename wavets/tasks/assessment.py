@@ -52,6 +52,7 @@ class Panel:
             get influence first. 0 is for one that another panel has too, and shows better.
         unitless: the columns of numbers that are not in the unit of `variable`.
         none_title: for a series with no prediction. Without it, such a series is not listed.
+        fewest_values: of `variable` that a series needs, for `none_title` to be true of it.
         notes: for the reader, such as what the panel leaves out and how to get that.
     """
 
@@ -71,6 +72,7 @@ class Panel:
     unitless: tuple[str, ...] = ()
     none_title: str = ""
     notes: tuple[str, ...] = ()
+    fewest_values: int = 0
 
 
 if TYPE_CHECKING:
@@ -117,6 +119,15 @@ class Assessment(abc.ABC):
     def case_scores(self) -> tuple[pd.DataFrame, dict[str, CaseScores]]:
         """Each case's `unique_id` and `ds`, and how each method did on it, for resampling."""
         raise NotImplementedError("The test of a task that trains must score each of its cases.")
+
+    def case_terms(self) -> dict[str, pd.DataFrame]:
+        """By method, more numbers for those cases. A subgroup has `scores_of` their means."""
+        return {}
+
+    @staticmethod
+    def scores_of(means: Scores) -> Scores:
+        """Its calibration, and the other scores that `case_scores` lacks."""
+        return means
 
     def cautions(self) -> list[str]:
         """What a reader must know of the test rows before she reads any score."""

@@ -1,0 +1,101 @@
+"""From a risk to an alarm: the utility score of the PhysioNet 2019 Challenge, in five folds.
+
+The score is that of Reyna et al., Critical Care Medicine 48(2), 2020.
+"""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from experiments.papers.study import Job, Row, Study
+from wavets import datasets
+from wavets.api.fitting import calibrate, fit_one
+from wavets.api.preparing import prepare, understand
+from wavets.core import storage
+from wavets.errors import WavetsError
+from wavets.evaluation import metrics
+from wavets.plots.page import Section
+from wavets.tables.frames import ID, SPLIT
+from wavets.tables.splits import SplitAdvice, series_folds
+
+FOLDS, QUICK_STAYS = 5, 400
+METHODS = ("model", "gradient_boosting")
+# Hours from the onset of sepsis. The label turns 1 at BEST.
+EARLIEST, BEST, LATEST = -12, -6, 3
+FALSE_ALARM, WORST_MISS = -0.05, -2.0
+
+
+def jobs(study: Study) -> Iterator[Job]:
+    if study.data is None:
+        raise WavetsError("This study needs --data, a folder with sepsis2019.")
+    yield Job({"run": "additive"}, study.config("early_warning:additive"), _scores)
+
+
+def report(results: pd.DataFrame, study: Study) -> Iterator[Section]:
+    note = "The bounds are of 95% over resampled stays. A difference is the model's value less it."
+    table = results.set_axis(results["score"] + ", " + results["method"])
+    table = table.drop(columns=["run", "score", "method", "seconds"])
+    yield Section("Sepsis alarms, in five folds", [note], table.round(4))
+
+
+def gains(hours: pd.DataFrame) -> np.ndarray:
+    """The utility of an alarm in each hour, less that of none. Each stay's rows are in order."""
+    position = hours.groupby(ID).cumcount()
+    onset = position.where(hours["label"] == 1).groupby(hours[ID]).transform("min") - BEST
+    since = (position - onset).fillna(-np.inf).to_numpy()
+    rising = np.maximum((since - EARLIEST) / (BEST - EARLIEST), FALSE_ALARM)
+    lateness = np.clip((since - BEST) / (LATEST - BEST), 0, 1)
+    falling = 1 - lateness - WORST_MISS * lateness
+    return np.select([since <= BEST, since <= LATEST], [rising, falling], 0)
+
+
+def best_threshold(risks: pd.Series, gains: pd.Series) -> float:
+    """The one with the highest utility."""
+    return float(gains.groupby(risks).sum()[::-1].cumsum().idxmax())
+
+
+def _scores(job: Job, study: Study) -> list[Row]:
+    """A fold's threshold comes from the other four, each predicted by a fit on the other three."""
+    stays = datasets.load("sepsis2019", path=study.path("sepsis2019"))
+    ids = stays[ID].unique()
+    stays = stays[stays[ID].isin(study.choose(ids[:QUICK_STAYS], ids))]
+    table, tidy = understand(job.config, stays)
+    splits = series_folds(table, tidy, job.config.data.to_dict(), SplitAdvice(), FOLDS)
+    tested = np.argmax([each.split.validation_stop == 0 for each in splits], axis=0)
+    risks = functools.partial(_risks, job, study, stays, pd.Series(tested, table.ids))
+
+    parts = []
+    for fold in range(FOLDS):
+        others = [risks({fold, x}).query(f"fold == {x}") for x in range(FOLDS) if x != fold]
+        inner, test = pd.concat(others, ignore_index=True), risks({fold})
+        chosen = {f"{x} threshold": best_threshold(inner[x], inner["gain"]) for x in METHODS}
+        parts.append(test.assign(**chosen))
+    hours = pd.concat(parts, ignore_index=True)
+
+    units = pd.factorize(hours[ID])[0]
+    best = np.bincount(units, hours["gain"].clip(lower=0))
+
+    def utility(method: str) -> metrics.Scorer:
+        won = np.bincount(units, hours["gain"] * (hours[method] >= hours[f"{method} threshold"]))
+        return lambda weights: {"utility": weights @ won / (weights @ best)}
+
+    scores = metrics.intervals({x: metrics.resampled(utility(x), len(best)) for x in METHODS})
+    return [row.dropna().to_dict() for _, row in scores.iterrows()]
+
+
+def _risks(
+    job: Job, study: Study, stays: pd.DataFrame, folds: pd.Series, left_out: set[int]
+) -> pd.DataFrame:
+    """Each method's, in every hour of the folds `left_out`, from a fit on the rest."""
+    path = study.workdir / "risks" / f"{job.key}-{'-'.join(map(str, sorted(left_out)))}.csv"
+    if not path.exists():
+        parts = np.where(stays[ID].map(folds).isin(left_out), "test", "train")
+        prepared = prepare(job.config, stays.assign(**{SPLIT: parts}), tests=True)
+        model = calibrate(fit_one(job.config, prepared), prepared)
+        test = model.task.assess(model, prepared, job.config)
+        hours = pd.DataFrame(prepared.table.keys(test.rows) | {"label": test.labels})
+        risks = {name: test.outputs[name][:, 1] for name in METHODS}
+        storage.write_csv(path, hours.assign(fold=hours[ID].map(folds), gain=gains(hours), **risks))
+    return pd.read_csv(path)
