@@ -3,7 +3,6 @@
 The score is that of Reyna et al., Critical Care Medicine 48(2), 2020.
 """
 
-import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -57,31 +56,30 @@ def best_threshold(risks: pd.Series, gains: pd.Series) -> float:
 
 
 def _scores(job: Job, study: Study) -> list[Row]:
-    """A fold's threshold comes from the other four, each predicted by a fit on the other three."""
+    """Each fit leaves two folds out, and each of those is tested at the other's best threshold."""
     stays = datasets.load("sepsis2019", path=study.path("sepsis2019"))
     ids = stays[ID].unique()
     stays = stays[stays[ID].isin(study.choose(ids[:QUICK_STAYS], ids))]
     table, tidy = understand(job.config, stays)
     splits = series_folds(table, tidy, job.config.data.to_dict(), SplitAdvice(), FOLDS)
     tested = np.argmax([each.split.validation_stop == 0 for each in splits], axis=0)
-    risks = functools.partial(_risks, job, study, stays, pd.Series(tested, table.ids))
-
-    parts = []
-    for fold in range(FOLDS):
-        others = [risks({fold, x}).query(f"fold == {x}") for x in range(FOLDS) if x != fold]
-        inner, test = pd.concat(others, ignore_index=True), risks({fold})
-        chosen = {f"{x} threshold": best_threshold(inner[x], inner["gain"]) for x in METHODS}
-        parts.append(test.assign(**chosen))
+    folds, parts = pd.Series(tested, table.ids), []
+    for first in range(FOLDS):
+        left_out = {first, (first + 1) % FOLDS}
+        pair = [rows for _, rows in _risks(job, study, stays, folds, left_out).groupby("fold")]
+        for test, other in (pair, pair[::-1]):
+            alarms = {x: test[x] >= best_threshold(other[x], other["gain"]) for x in METHODS}
+            parts.append(test.assign(**alarms))
     hours = pd.concat(parts, ignore_index=True)
 
     units = pd.factorize(hours[ID])[0]
     best = np.bincount(units, hours["gain"].clip(lower=0))
 
-    def utility(method: str) -> metrics.Scorer:
-        won = np.bincount(units, hours["gain"] * (hours[method] >= hours[f"{method} threshold"]))
-        return lambda weights: {"utility": weights @ won / (weights @ best)}
+    def draws(method: str) -> pd.DataFrame:
+        won = np.bincount(units, hours["gain"] * hours[method])
+        return metrics.resampled(lambda drawn: {"utility": drawn @ won / (drawn @ best)}, len(best))
 
-    scores = metrics.intervals({x: metrics.resampled(utility(x), len(best)) for x in METHODS})
+    scores = metrics.intervals({name: draws(name) for name in METHODS})
     return [row.dropna().to_dict() for _, row in scores.iterrows()]
 
 
