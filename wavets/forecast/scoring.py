@@ -18,6 +18,8 @@ from wavets.evaluation.forecaster import ForecastMethod
 from wavets.evaluation.metrics import (
     CaseScores,
     Scores,
+    forecast_terms,
+    mase_scales,
     score_backtests,
     standard_deviations,
     value_losses,
@@ -49,7 +51,8 @@ class ForecastAssessment(Assessment):
     whole: pd.DataFrame  # the model's, of which those may be a sample
 
     score_note = (
-        "Errors are in the target's own units, sMAPE and coverage in percent. Lower errors are "
+        "MAE and pinball are in the target's own units, and MSE in their square. MASE and the "
+        "scaled errors have no unit, and sMAPE and coverage are in percent. Lower errors are "
         "better."
     )
     training_notes = (
@@ -102,6 +105,12 @@ class ForecastAssessment(Assessment):
             name: CaseScores(value_losses(rows[shared], "forecast", deviations))
             for name, rows in self.backtests.items()
         }
+
+    def case_terms(self) -> dict[str, pd.DataFrame]:
+        shared, history = self.case_scores()[0].index, self.prepared.without_test().table
+        season = self.model.config.model.season
+        scale = mase_scales(self.backtests["model"].loc[shared], history, season)
+        return {name: forecast_terms(x.loc[shared], scale) for name, x in self.backtests.items()}
 
     def panels(self) -> list[Panel]:
         forecaster, table = NetworkForecaster(self.model), self.prepared.table

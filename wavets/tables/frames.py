@@ -273,7 +273,7 @@ def join_static(frame: Data, static: Data, id: str | None = None) -> Data:
             f"against {listing(static[left], 3)}."
         )
     joined = frame.merge(static, on=left, how="outer")
-    joined.attrs[REORDERED] = True
+    joined.attrs = frame.attrs | {REORDERED: True}
     return joined
 
 

@@ -39,6 +39,7 @@ class Table:
     static_given: Bool[np.ndarray, "rows statics"]  # from the first row that has the value on
     labels: Float64[np.ndarray, " rows"]  # a number, or a class's place in schema.classes
     source_rows: Int[np.ndarray, " rows"]  # where each row stood in the frame; -1 for a gap
+    time_name: str = "time"  # as the user's file calls it
 
     @classmethod
     def from_frame(
@@ -51,6 +52,7 @@ class Table:
         if read_labels and schema.label in tidy.frame:
             labels = read_labels(tidy, schema)
         statics = tidy.constants(list(schema.static), "For a feature that changes, use data.dense.")
+        time_name = " and ".join(tidy.source.attrs.get("time", [schema.time or TIME])) or TIME
         table = cls(
             schema=schema,
             ids=tidy.ids,
@@ -62,6 +64,7 @@ class Table:
             static_given=_static_given(tidy, schema),
             labels=labels,
             source_rows=tidy.order,
+            time_name="time" if time_name == TIME else time_name,
         )
         table._check_repeats(tidy)
         table = table._merge_repeats()
