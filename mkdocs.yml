@@ -31,6 +31,7 @@ nav:
   - README.md
   - docs/choosing.md
   - Tutorials:
+      - docs/tutorials/cell.md
       - docs/tutorials/forecast.md
       - docs/tutorials/demand.md
       - docs/tutorials/gradient.md
@@ -48,6 +49,7 @@ nav:
       - docs/patients.md
       - docs/influence.md
       - docs/models.md
+      - docs/comparing.md
       - docs/sweeps.md
       - docs/configs.md
       - docs/datasets.md

@@ -1,4 +1,4 @@
-"""A sweep: 16 trials of a small GRU, which train as one compiled program.
+"""A sweep: 8 settings of a small GRU with 2 seeds each, which train as one compiled program.
 
 python scripts/sweep.py --config=configs/sweep.py
 python scripts/sweep.py --config=configs/sweep.py --config.data.path=my.csv

@@ -16,7 +16,8 @@ OWN: tuple[flags.FlagHolder, ...] = (
         "suite",
         "training",
         list(SUITES),
-        "usage times starting, reading, streams, influence and ten times the data",
+        "usage times starting, reading, streams, influence and ten times the data; accelerator "
+        "checks the default device against the CPU",
     ),
     flags.DEFINE_string("only", "", "run only the cases whose names match this pattern"),
     flags.DEFINE_integer("rounds", 5, "how often the two sides take turns"),

@@ -19,6 +19,7 @@ __all__ = [
     "WavetsError",
     "cache_compilations",
     "cells",
+    "compare",
     "cross_validate",
     "datasets",
     "fit",
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from wavets.config import get_config
     from wavets.errors import DataWarning, WavetsError
     from wavets.reading.table import read_table
+    from wavets.runs.comparison import compare
     from wavets.runs.cross_validation import cross_validate
     from wavets.streams.stream import Stream
     from wavets.tables.frames import join_static
@@ -71,6 +73,7 @@ _HOMES = {
     "Stream": "streams.stream",
     "WavetsError": "errors",
     "cache_compilations": "training.compilation",
+    "compare": "runs.comparison",
     "cross_validate": "runs.cross_validation",
     "fit": "api.fitting",
     "get_config": "config",

@@ -35,6 +35,8 @@ LIST_KEYS = (
     *("target", "dense", "sparse", "known", "delta", "static", "static_delta", "categorical"),
     *("ignore", "id", "time", "names", "na_values"),
 )
+# Those of `train` that may hold code, which no file does.
+CODE_KEYS = ("loss", "optimizer", "schedule", "callback")
 # The types of settings. `object` stands for more than one, such as a name or a tuple of names.
 KINDS = (bool, int, float, str, tuple, object)
 ANNOTATIONS = {kind.__name__: kind for kind in KINDS}
@@ -81,6 +83,7 @@ def _own_defaults() -> ConfigDict:
             **{"annotator": placeholder(str), "sampling_rate": placeholder(float)},
         },
         "irregular": {"series": 1500, "seed": 0},
+        "planted": {"kind": "LowVar", "series": 5000, "seed": 0},
         "physionet2012": {"sets": "ab"},
         "household": {
             **{"sampling": "random", "sparse": (), "ratio": 0.07, "seed": 0},
@@ -140,6 +143,10 @@ def _own_defaults() -> ConfigDict:
         "patience": 10,
         "loss": FieldReference("likelihood", object),  # a name or a function
         "quantile": 0.5,
+        "optimizer": FieldReference("adamw", object),  # see `training.optimizers.Optimizer`
+        "schedule": None,
+        "callback": None,
+        "profile": False,
         "relative": 0.0,
         "calibration_horizon": 48,
         "metric": "loss",
@@ -387,9 +394,27 @@ def settle_cell_fields(config: ConfigDict) -> None:
             )
 
 
+def without_code(config: ConfigDict) -> ConfigDict:
+    """A copy with a name such as `<my_loss>` in place of each function, and with no callback."""
+    config = complete(config)
+    config.train.update({key: shown(config.train[key]) for key in CODE_KEYS}, callback=None)
+    config.sweep.space = tuple(
+        (key, tuple(map(shown, values)) if key.removeprefix("train.") in CODE_KEYS else values)
+        for key, values in config.sweep.space
+    )
+    return config
+
+
+def shown(value: Any) -> Any:
+    """A setting as a file can hold it."""
+    name = getattr(value, "__name__", type(value).__name__).strip("<>")
+    return value if _is_storable(value) else f"<{name}>"
+
+
 def to_stored(config: ConfigDict) -> dict[str, Any]:
     """The settings for a model's file, without the fields of cells that it does not use."""
-    stored, kept = config.to_dict(), {*_own_defaults().model, *cell_fields(config.model.cell)}
+    stored = without_code(config).to_dict()
+    kept = {*_own_defaults().model, *cell_fields(config.model.cell)}
     stored["model"] = {key: value for key, value in stored["model"].items() if key in kept}
     return stored
 

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float64
 
-from experiments import planted
-from experiments.papers.study import Job, Row, Study, fit_seeds, mean_and_spread
-from wavets.api.preparing import prepare
-from wavets.config import complete
+import wavets
+from experiments.papers.study import Job, Row, Study, mean_and_spread
+from wavets.datasets import planted
 from wavets.errors import WavetsError
 from wavets.plots.page import Section
 
@@ -56,11 +55,13 @@ def _one_step(
     job: Job, values: Float64[np.ndarray, " rows"], stops: tuple[int, int]
 ) -> list[float]:
     """Each seed's test MSE. The `stops` are those of the training and of the validation rows."""
-    frame, config = pd.DataFrame({"y": values}), complete(job.config)
-    config.data.validation_rows = stops[1] - stops[0]
-    models = fit_seeds(config, prepare(config, frame[: stops[1]], tests=False), job.seeds)
-    tests = [model.backtest(frame, start=stops[1]) for model in models]
-    return [float(np.mean((rows["forecast"] - rows["y"]) ** 2)) for rows in tests]
+    rows = {"data.validation_rows": stops[1] - stops[0], "data.test_rows": len(values) - stops[1]}
+    return _scores(job, pd.DataFrame({"y": values}), "mse", rows)
+
+
+def _scores(job: Job, frame: pd.DataFrame, score: str, settings: dict) -> list[float]:
+    runs = wavets.compare([job.config], frame, job.seeds, settings=settings, baselines=False).runs
+    return runs["value"][runs["score"] == score].tolist()
 
 
 def ridge_errors(
@@ -103,10 +104,10 @@ def _real(job: Job, study: Study) -> list[Row]:
 
 def _classes(job: Job, study: Study) -> list[Row]:
     sizes = enumerate(study.choose((200, 100), (5000, 1000)))
-    train, test = (planted.classes(job.labels["data"], size, seed) for seed, size in sizes)
-    labels = test.groupby("unique_id")["label"].first().to_numpy()
-    models = fit_seeds(job.config, prepare(job.config, train, tests=False), job.seeds)
-    return _rows([float(np.mean(model.predict(test)["prediction"] == labels)) for model in models])
+    train, test = (planted.load(job.labels["data"], size, seed) for seed, size in sizes)
+    test["unique_id"] += train["unique_id"].max() + 1
+    frame = pd.concat([train.assign(split="train"), test.assign(split="test")], ignore_index=True)
+    return _rows(_scores(job, frame, "accuracy", {}))
 
 
 RUNNERS = {"lags": _lags, "real": _real, "classes": _classes}

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Sequence
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import filelock
 import pandas as pd
@@ -18,13 +18,13 @@ from ml_collections import ConfigDict
 
 from experiments import THIRD_PARTY
 from experiments.papers.ledger import Ledger
-from wavets.api.fitting import calibrate, fit_together
 from wavets.api.model import Model
 from wavets.api.preparing import prepare
-from wavets.config import complete, default_config, flatten, get_config, set_value
+from wavets.config import default_config, flatten, get_config, set_value
 from wavets.core import storage
 from wavets.errors import DivergedError, WavetsError, warn
 from wavets.plots import style
+from wavets.runs import comparison
 from wavets.runs.sources import load_data
 from wavets.tables.splits import Prepared
 
@@ -154,16 +154,12 @@ def load(job: Job) -> tuple[ConfigDict, pd.DataFrame, Prepared]:
 
 
 def fit_seeds(config: ConfigDict, prepared: Prepared, seeds: int) -> list[Model]:
-    """A model for each seed, trained as one sweep."""
-    configs = [complete(config) for _ in range(seeds)]
-    for seed, each in enumerate(configs):
-        each.seed = seed
-    models = []
-    for model in fit_together(configs, prepared):
+    """The models of a comparison, for a study that scores them in its paper's own way."""
+    models = comparison.fit_seeds(config, prepared, seeds)
+    for model in models:
         if isinstance(model, DivergedError):
             raise model
-        models.append(calibrate(model, prepared))
-    return models
+    return cast(list[Model], models)
 
 
 def mean_and_spread(

@@ -1,4 +1,4 @@
 """Speed beside other libraries, measured in one run on one machine."""
 
-# The name that `scripts/benchmark.py --suite` takes, and its module here.
-SUITES = {"training": "peers", "usage": "usage"}
+# What `scripts/benchmark.py --suite` takes.
+SUITES = ("training", "usage", "accelerator")

@@ -5,9 +5,12 @@ import tempfile
 from collections.abc import Callable, Collection
 from pathlib import Path
 
-from experiments.speed import peers, stopwatch, usage
+import pandas as pd
+from tqdm import tqdm
+
+from experiments.speed import accelerator, peers, stopwatch, usage
 from wavets.core import storage
-from wavets.errors import unknown, warn
+from wavets.errors import WavetsError, listing, unknown, warn
 
 
 def benchmark(
@@ -15,6 +18,9 @@ def benchmark(
 ) -> None:
     """Time a suite's cases. The arguments are the script's flags."""
     rounds = max(rounds, 1)
+    if suite == "accelerator":
+        _check_accelerator(_chosen(only, accelerator.CASES), rounds, Path(out))
+        return
     if suite == "usage":
         with tempfile.TemporaryDirectory() as scratch:
             names = _chosen(only, usage.CASES)
@@ -23,6 +29,16 @@ def benchmark(
     names, peak = _chosen(only, peers.CASES), stopwatch.matmul_peak()
     print(f"matmul peak: {peak / 1e9:.0f} GFLOP/s")
     _record(names, lambda name: peers.CASES[name](rounds, peak), Path(out))
+
+
+def _check_accelerator(names: list[str], rounds: int, path: Path) -> None:
+    rows = dict(tqdm(accelerator.measure(names, rounds), total=len(names), unit="case"))
+    storage.write_json(path, {"machine": accelerator.machine()} | rows)
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    table["check"] = table.pop("check")
+    print(accelerator.machine(), table.to_string(na_rep="", float_format="{:.3g}".format), sep="\n")
+    if failed := table.index[table["check"] != "ok"].tolist():
+        raise WavetsError(f"{listing(failed)} failed. Please send us the table.")
 
 
 def _chosen(pattern: str, cases: Collection[str]) -> list[str]:

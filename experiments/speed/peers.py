@@ -17,7 +17,7 @@ from experiments import THIRD_PARTY
 from experiments.papers.ten_tasks import read_tasks
 from experiments.speed.stopwatch import Case, Result, by_turns, data_file, seconds
 from wavets import wavelets
-from wavets.api.fitting import fit_one, pose
+from wavets.api.fitting import fit_one, fit_together, pose
 from wavets.api.model import pretrained
 from wavets.api.preparing import prepare
 from wavets.cells import Step, scan
@@ -26,10 +26,13 @@ from wavets.core.sequences import Sequences
 from wavets.errors import WavetsError
 from wavets.networks import RecurrentNetwork
 from wavets.networks.recurrent import fold
+from wavets.reading.table import read_table
+from wavets.runs.comparison import compare
 from wavets.runs.sources import load_data
 from wavets.runs.sweeps import play, trials_of
 from wavets.tables.frames import ID
 from wavets.training import devices, loop, steps
+from wavets.training.curves import Curves
 from wavets.training.feeder import Feeder
 
 UNITS, STEPS_A_CALL, SHAPES = 64, 8, {"": (32, 300), "_128x120": (128, 120)}
@@ -191,6 +194,36 @@ def sweep(rounds: int, peak: float) -> Result:
     }
 
 
+def comparison(rounds: int, peak: float) -> Result:
+    """Three cells by three seeds on a year of hours, from cold, with the tests and baselines."""
+    frame = read_table(data_file("covariates/bike_hourly.csv"))[["ds", "y"]][-8784:]
+    settings = {"train.steps": 300, "train.progress": False, "model.members": 1}
+    jax.clear_caches()
+    began, cpu = time.perf_counter(), time.process_time()
+    compare(["wrnn", "gru", "lstm"], frame, seeds=3, settings=settings)
+    return {"seconds": time.perf_counter() - began, "cpu_seconds": time.process_time() - cpu}
+
+
+def logging(rounds: int, peak: float) -> Result:
+    """The share of the `wrnn` config's fit, compiled already, that writing its curves takes."""
+    config, frame = load_data(get_config("wrnn"))
+    config.train.progress = False
+    prepared, spent = prepare(config, frame, tests=True), []
+
+    class Timed(Curves):
+        def add(self, *arguments: Any) -> None:
+            spent.append(seconds(functools.partial(super().add, *arguments)))
+
+        def close(self) -> None:
+            spent.append(seconds(super().close))
+
+    fit_one(config, prepared)
+    with tempfile.TemporaryDirectory() as folder:
+        curves = [Timed(folder=Path(folder))]
+        whole = seconds(lambda: fit_together([config], prepared, None, curves))
+    return {"share": sum(spent) / whole, "seconds": sum(spent)}
+
+
 def against_auto_ets(rounds: int, peak: float) -> Result:
     """The M3 monthly series, from a frame to a frame. AutoETS has all the cores, and one turn."""
     task = read_tasks(data_file("monash/tasks.csv").parent)["m3_monthly"]
@@ -220,5 +253,7 @@ CASES: dict[str, Case] = {
     "stlstm_37_sparse": functools.partial(against_own, "stlstm", "tlstm", 37),
     "sdwt": sdwt,
     "sweep": sweep,
+    "comparison": comparison,
+    "logging": logging,
     "pretrained": against_auto_ets,
 }

@@ -14,7 +14,7 @@ from wavets.core.sequences import Sequences
 from wavets.errors import DivergedError
 from wavets.labels.network import Prediction
 from wavets.labels.objective import ClassObjective
-from wavets.training import steps
+from wavets.training import optimizers, steps
 from wavets.training.batches import Spans, sample_windows, tile_windows
 from wavets.training.steps import Truth
 
@@ -88,12 +88,12 @@ def test_swept_trial_equals_the_same_alone_though_another_diverges():
 
 
 def test_overflowed_gradient_is_skipped_but_not_for_ever():
-    optimizer, params = steps._optimizer(0.1, 0.0, 1.0), {"kernel": np.ones(2, np.float32)}
+    optimizer, params = optimizers.build("adamw", 0.1), {"kernel": np.ones(2, np.float32)}
     state, moves = optimizer.init(params), []
-    for size in [np.inf, 1.0] + [np.inf] * (steps.MOST_SKIPPED_STEPS + 1):
+    for size in [np.inf, 1.0] + [np.inf] * (optimizers.MOST_SKIPPED_STEPS + 1):
         updates, state = optimizer.update({"kernel": size * params["kernel"]}, state, params)
         moves.append(updates["kernel"][0])
-    expected = [0, -0.1] + [0] * steps.MOST_SKIPPED_STEPS + [np.nan]
+    expected = [0, -0.1] + [0] * optimizers.MOST_SKIPPED_STEPS + [np.nan]
     np.testing.assert_allclose(moves, expected, rtol=1e-4)
 
 

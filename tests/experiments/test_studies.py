@@ -1,18 +1,19 @@
 """scripts/reproduce.py and scripts/benchmark.py."""
 
+import functools
 import json
 import re
 import subprocess
 import sys
-from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from experiments.papers import PAPERS, long_horizons
 from experiments.papers.reproduce import reproduce
-from experiments.speed import SUITES, jobs, usage
+from experiments.speed import SUITES, accelerator, jobs, peers, usage
 from experiments.speed.benchmark import benchmark
 from tests.support import small_config, waves
 from wavets.errors import WavetsError
@@ -85,9 +86,20 @@ def test_benchmark_runs_a_job_in_a_new_process(tmp_path, monkeypatch):
     assert json.loads((tmp_path / "bench.json").read_text())["small"]["seconds"] > 0
 
 
-@pytest.mark.parametrize("suite", SUITES)
-def test_benchmark_suggests_a_case_of_its_suite(suite):
-    case = list(import_module(f"experiments.speed.{SUITES[suite]}").CASES)[-1]
+@pytest.mark.slow
+def test_accelerator_suite_checks_against_the_cpu_and_goes_on_after_a_fault(tmp_path, monkeypatch):
+    monkeypatch.setitem(accelerator.JOBS, "train gru", functools.partial(int, "broken"))
+    with pytest.raises(WavetsError, match="'train gru' failed"):
+        benchmark(suite="accelerator", only="train (gru|mingru)|scan 256", rounds=1)
+    rows = json.loads((tmp_path / "bench.json").read_text())
+    assert rows["train gru"]["check"].startswith("FAILED: ValueError")
+    assert rows["train mingru"]["check"] == rows["scan 256"]["check"] == "ok"
+    assert accelerator.verdict(np.array([1.1]), np.array([1.0]))["check"] == "FAILED"
+
+
+@pytest.mark.parametrize("suite, module", [*zip(SUITES, (peers, usage, accelerator), strict=True)])
+def test_benchmark_suggests_a_case_of_its_suite(suite, module):
+    case = list(module.CASES)[-1]
     with pytest.raises(WavetsError, match=f"Did you mean {case!r}"):
         benchmark(suite=suite, only=f"{case}x")
 

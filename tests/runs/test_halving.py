@@ -4,8 +4,10 @@ import pytest
 
 import wavets
 from tests.support import small_config, waves
+from wavets.api import fitting
 from wavets.api.fitting import fit_one
 from wavets.api.preparing import prepare
+from wavets.errors import DivergedError
 from wavets.runs import sweeps
 from wavets.runs.sweeps import sweep, trials_of
 from wavets.training import loop
@@ -71,3 +73,31 @@ def test_trial_that_stops_by_itself_keeps_its_place(tmp_path):
 def test_bad_factor_is_named(factor):
     with pytest.raises(wavets.WavetsError, match=r"sweep\.halving must be 2 or more"):
         trials_of(search(sweep__halving=factor))
+
+
+def test_settings_rank_by_their_mean_and_no_seed_is_picked(tmp_path, monkeypatch):
+    errors = {(0.1, 0): 9.0, (0.1, 1): 1.0, (0.2, 0): 4.0, (0.2, 1): 3.0, (0.3, 0): 0.5}
+
+    def model_of(config, *rest):
+        if (error := errors.get((config.train.dropout, config.seed))) is None:
+            return DivergedError()
+        model = trained(config, *rest)
+        return model.replaced(history=model.history.assign(validation_error=error))
+
+    trained, config = fitting.model_of, search(sweep__halving=0, train__steps=4)
+    monkeypatch.setattr(fitting, "model_of", model_of)
+    config.sweep.space = (("seed", (0, 1)), ("train.dropout", (0.1, 0.2, 0.3)))
+    table, best = sweeps.play(trials_of(config), waves(), tmp_path)
+    assert table["train.dropout"].tolist() == [0.2, 0.2, 0.1, 0.1, 0.3, 0.3]
+    assert table["mean_error"].tolist()[:4] == [3.5, 3.5, 5, 5]
+    assert best.trial.changes == {"seed": 0, "train.dropout": 0.2}
+
+
+def test_each_random_setting_meets_every_seed():
+    config = search(sweep__method="random", sweep__trials=3)
+    config.sweep.space = (("seed", (5, 6)), ("train.dropout", {"low": 0.0, "high": 0.5}))
+    changes = pd.DataFrame([trial.changes for trial in trials_of(config)])
+    assert changes.groupby("train.dropout")["seed"].agg(list).tolist() == [[5, 6]] * 3
+    config.sweep.space = (("seed", {"low": 0, "high": 9}),)
+    with pytest.raises(wavets.WavetsError, match="List the seeds"):
+        trials_of(config)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 from flax.traverse_util import flatten_dict, unflatten_dict
+from jaxtyping import Array
 from ml_collections import ConfigDict
 
 from wavets.api.model import Model, pretrained
@@ -17,8 +18,8 @@ from wavets.api.preparing import prepare, resolve, training_data, training_spans
 from wavets.api.tasks import get_task, trainable
 from wavets.cells import CELLS
 from wavets.cells.base import Params
-from wavets.config import complete
-from wavets.errors import DivergedError
+from wavets.config import CODE_KEYS, complete, shown, without_code
+from wavets.errors import DivergedError, listing, warn
 from wavets.labels.task import LabelTask
 from wavets.tables import kinds
 from wavets.tables.scaling import Scaler
@@ -30,8 +31,10 @@ from wavets.tasks.contract import Phase, Trainable
 from wavets.tasks.fitted import Calibrated
 from wavets.training import devices, loop, steps
 from wavets.training.batches import Spans
+from wavets.training.curves import Callback, Curves
 from wavets.training.feeder import Data
 from wavets.training.loop import Checkpoint
+from wavets.training.optimizers import Optimizer, is_finished
 from wavets.training.progress import phase
 
 # Trials that differ only in these keys share a compiled program.
@@ -55,15 +58,26 @@ class Posed(NamedTuple):
     training: Table
 
 
-def fit(config: ConfigDict, frame: kinds.Data) -> Model:
+def fit(
+    config: ConfigDict,
+    frame: kinds.Data,
+    *,
+    loss: str | Callable[[Array, Array], Array] | None = None,
+    optimizer: Optimizer | None = None,
+    callback: Callback | None = None,
+) -> Model:
     """Train a model. The same config and data give the same one, and neither is changed.
 
     Args:
         config: the settings, such as `wavets.get_config("forecast")`.
         frame: the data, of which `config.data.validation_share` is kept back for early stopping.
+        loss: in place of `config.train.loss`. `loss(prediction, truth)` gives an error for each
+            element of standardised values, or of log-probabilities and one-hot classes.
+        optimizer: in place of `config.train.optimizer`, such as `optax.lion(1e-3)`.
+        callback: in place of `config.train.callback`. `callback(step, scores)` follows each round.
 
     Returns:
-        The fitted model.
+        The fitted model, which needs none of that code.
 
     Raises:
         WavetsError: if a setting or the data cannot be used, or if training diverges.
@@ -72,28 +86,30 @@ def fit(config: ConfigDict, frame: kinds.Data) -> Model:
         >>> wavets.fit(wavets.get_config("shapes"), waves).schema.classes
         ('fast', 'slow')
     """
-    config = complete(config)
+    config, code = complete(config), {"loss": loss, "optimizer": optimizer, "callback": callback}
+    config.train.update({key: value for key, value in code.items() if value is not None})
     prepared = prepare(config, kinds.to_pandas(frame), tests=False)
     return calibrate(fit_one(config, prepared), prepared)
 
 
 def fit_one(
-    config: ConfigDict, prepared: Prepared, checkpoint: loop.Checkpoint | None = None
+    config: ConfigDict,
+    prepared: Prepared,
+    checkpoint: loop.Checkpoint | None = None,
+    folder: Path | None = None,
 ) -> Model:
-    """`fit_together` for one config, whose divergence is raised."""
-    task = get_task(config.task)
-    if not isinstance(task, Trainable) or not task.is_worth_training(
-        config, prepared.without_test()
-    ):
-        return _untrained(config, prepared.without_test())
-    (model,) = fit_together([config], prepared, checkpoint)
+    """`fit_together` for one config, whose divergence is raised. Its curves go to `folder`."""
+    (model,) = fit_together([config], prepared, checkpoint, [Curves(config.train.callback, folder)])
     if isinstance(model, DivergedError):
         raise model
     return model
 
 
 def fit_together(
-    configs: Sequence[ConfigDict], prepared: Prepared, checkpoint: loop.Checkpoint | None = None
+    configs: Sequence[ConfigDict],
+    prepared: Prepared,
+    checkpoint: loop.Checkpoint | None = None,
+    curves: Sequence[Curves] = (),
 ) -> list[Model | DivergedError]:
     """Train side by side. No test row is read, and the models are not calibrated yet.
 
@@ -101,17 +117,20 @@ def fit_together(
         configs: settings that differ only in VECTORISED_KEYS.
         prepared: the data.
         checkpoint: where to keep the progress, and to go on from.
+        curves: where the rounds of each config go.
 
     Returns:
         For each config its model, or the error that says it diverged.
     """
+    task, known = get_task(configs[0].task), prepared.without_test()
+    if not isinstance(task, Trainable) or not task.is_worth_training(configs[0], known):
+        return [_untrained(config, known) for config in configs]
     with phase("preparing", configs[0].train.progress, is_brief=True):
         posed = pose(configs, prepared)
     schedule, size = schedule_of(posed.configs[0]), posed.configs[0].model.members
     begun = beginning(posed, posed.members, schedule, checkpoint)
-    progress = loop.train(
-        posed.problem, posed.members, schedule, posed.data, checkpoint, begun=begun
-    )
+    job = (posed.problem, posed.members, schedule, posed.data, checkpoint)
+    progress = loop.train(*job, begun=begun, curves=curves)
     return [
         model_of(config, posed, progress.of(slice(i * size, (i + 1) * size)))
         for i, config in enumerate(posed.configs)
@@ -139,6 +158,8 @@ def beginning(
     schedule = dataclasses.replace(schedule, steps=count, validate_every=count)
     data = posed.data._replace(train=posed.unlabelled)
     with phase("training without labels", schedule.progress):
+        if callable(config.train.loss):
+            loop.try_out(posed.problem, members, posed.data)
         own = checkpoint and checkpoint.beside("unlabelled")
         pretrained = loop.train(problem, members, schedule, data, own, pad_to=room)
         return loop.start_from(posed.problem, pretrained.best)
@@ -155,12 +176,15 @@ def _with_solved(params: Params, solved: Params) -> Params:
 def model_of(config: ConfigDict, posed: Posed, progress: loop.Progress) -> Model | DivergedError:
     """The model that one config's members have become, or the error that says it diverged."""
     if step := progress.diverged_at.max():
+        rate = f"train.learning_rate (now {config.train.learning_rate:g})"
+        rate = "the learning rate" if has_own_rate(config) else rate
         return DivergedError(
-            f"The loss stopped being finite by step {step}. Lower train.learning_rate (now "
-            f"{config.train.learning_rate:g}), and look for extreme values in the data, such "
-            "as a placeholder for missing ones."
+            f"The loss stopped being finite by step {step}. Lower {rate}, and look for extreme "
+            "values in the data, such as a placeholder for missing ones."
+            + " Is your own loss finite for any standardised values?"
+            * callable(config.train.loss)
         )
-    fields = (config, posed.schema, posed.scaler, progress.best, history_of(progress))
+    fields = (config, posed.schema, posed.scaler, progress.best, progress.rounds())
     return Model(*fields, calibrated=posed.calibrated)
 
 
@@ -182,6 +206,8 @@ def pose(configs: Sequence[ConfigDict], prepared: Prepared) -> Posed:
         settle=max(settling_steps(config), burn_in),
         drops_units=bool(members.rates.dropout.any()),
         drops_features=bool(members.rates.feature_dropout.any()),
+        optimizer=config.train.optimizer,
+        schedule=config.train.schedule,
     )
     schema, unlabelled = prepared.table.schema, spans_before(prepared.split.train_stop)
     return Posed(
@@ -197,7 +223,7 @@ def calibrate(model: Model, prepared: Prepared, folder: Path | None = None) -> M
     """
     task, prepared = model.task, prepared.without_test()
     if not isinstance(task, Trainable):
-        return model
+        return model.replaced(config=without_code(model.config))
     further = Phase("training on all rows", _trained_further, task.learns_from_validation)
     for label, work, is_needed in [*task.phases(model.config), further]:
         result = folder and folder / f"{label}.model.npz"
@@ -212,13 +238,15 @@ def calibrate(model: Model, prepared: Prepared, folder: Path | None = None) -> M
                 model = work(model, prepared, checkpoint)
             if result and jax.process_index() == 0:
                 model.save(result)
-    return model
+    return model.replaced(config=without_code(model.config))
 
 
 def _untrained(config: ConfigDict, prepared: Prepared) -> Model:
     """A model with no network of its own, for its task to finish. All its rows set its scale."""
     table = prepared.table
     config = resolve(config, table)
+    if code := [key for key in CODE_KEYS if shown(config.train[key]) != config.train[key]]:
+        warn(f"{listing(code)} is unused: with this config and data, no network is trained.")
     params, task = {}, get_task(config.task)
     if isinstance(task, Trainable):
         calibrated = task.initial_calibration(config, table)
@@ -255,6 +283,11 @@ def schedule_of(config: ConfigDict) -> loop.Schedule:
     return loop.Schedule.of(config.train)
 
 
+def has_own_rate(config: ConfigDict) -> bool:
+    """Whether a schedule or a finished optimiser takes the place of `train.learning_rate`."""
+    return config.train.schedule is not None or is_finished(config.train.optimizer)
+
+
 def members_of(configs: list[ConfigDict]) -> loop.Members:
     """Each config's whole ensemble, one after another."""
     size = configs[0].model.members
@@ -263,13 +296,6 @@ def members_of(configs: list[ConfigDict]) -> loop.Members:
         name: np.repeat([config.train[name] for config in configs], size).astype(np.float32)
         for name in steps.Rates._fields
     }
+    if has_own_rate(configs[0]):
+        rates["learning_rate"][:] = 1  # a factor on that rate
     return loop.Members(np.array(streams), steps.Rates(**rates))
-
-
-def history_of(progress: loop.Progress) -> pd.DataFrame:
-    """Means over an ensemble. A member that has ended stays in them with its last figures."""
-    rounds = {
-        name: pd.DataFrame(x).dropna(how="all").ffill() for name, x in progress.history.items()
-    }
-    means = pd.DataFrame({name: x.mean(axis=1) for name, x in rounds.items()})
-    return means.assign(step=rounds["step"].max(axis=1).astype(int))

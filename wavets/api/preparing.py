@@ -9,7 +9,7 @@ from ml_collections import ConfigDict
 
 from wavets.api.tasks import TASKS, get_task, trainable
 from wavets.cells import CELLS
-from wavets.config import complete, flatten, settle_cell_fields
+from wavets.config import CODE_KEYS, complete, flatten, settle_cell_fields
 from wavets.errors import WavetsError, listing, require_choice, warn
 from wavets.labels.classify import Classifying
 from wavets.labels.task import LabelTask
@@ -20,6 +20,7 @@ from wavets.tables.table import Table
 from wavets.tasks.assembly import needed_inputs
 from wavets.tasks.contract import Trainable
 from wavets.tasks.fitted import Calibrated, Positions
+from wavets.training import optimizers
 from wavets.training.batches import Spans
 from wavets.training.corpus import to_corpus
 from wavets.training.feeder import Data
@@ -70,8 +71,7 @@ def check_config(config: ConfigDict) -> None:
     settings, model = flatten(config), config.model
     for key, choices in CHOICES.items():
         require_choice(key, settings[key], choices)
-    if not callable(config.train.loss):
-        require_choice("train.loss", config.train.loss, LOSSES)
+    _check_code(config.train)
     for key, (low, high) in RANGES.items():
         _check_range(key, settings[key], low, high)
     if not all(isinstance(width, int) and width > 0 for width in model.decoder):
@@ -116,6 +116,19 @@ def resolve(config: ConfigDict, training: Table) -> ConfigDict:
         require_choice("entry of model.levels", name, levels)
     task.resolve(config, training)
     return config
+
+
+def _check_code(train: ConfigDict) -> None:
+    for key in CODE_KEYS:
+        if isinstance(train[key], str) and train[key].startswith("<"):
+            raise WavetsError(
+                f"train.{key} was {train[key]}, and a model keeps no code. Give it again to train."
+            )
+    if not callable(train.loss):
+        require_choice("train.loss", train.loss, LOSSES)
+    if not (train.callback is None or callable(train.callback)):
+        raise WavetsError(f"callback must be a function (step, scores), not {train.callback!r}.")
+    optimizers.check(train.optimizer, train.schedule)
 
 
 def _check_range(key: str, value: float | None, low: float, high: float) -> None:

@@ -30,11 +30,16 @@ class Command(NamedTuple):
     file: str = "[FILE]"
 
 
-def _training(purpose: str, config: str, *own: Flag, file: str = "[FILE]") -> Command:
+def _config(default: str) -> Flag:
+    return Flag("config", "a config's name or file, or FILE.py:VARIANT", default=default)
+
+
+def _training(purpose: str, config: Flag, *own: Flag, file: str = "[FILE]") -> Command:
     flags = (
-        Flag("config", "a config's name or file, or FILE.py:VARIANT", default=config),
+        config,
         Flag("workdir", "the run's folder (default: a new one under runs/)"),
         Flag("overwrite", "start afresh in a folder that holds a run", bool),
+        Flag("profile", "write a JAX trace of a few training steps into that folder", bool),
         Flag(
             "coordinator",
             "train on several hosts: the first one's HOST:PORT, or 'auto' on a TPU pod or Slurm",
@@ -73,12 +78,20 @@ TO_FORECAST = (
 COMMANDS = {
     "train": _training(
         "Train a model, test it and write a report.",
-        "forecast",
+        _config("forecast"),
         *TO_FORECAST,
         Flag("folds", "also cross-validate, in so many folds", int),
     ),
-    "sweep": _training("Search over settings.", "sweep", *TO_FORECAST),
-    "pretrain": _training("Pretrain a network on simulated series.", "pretrain_forecast", file=""),
+    "sweep": _training("Search over settings.", _config("sweep"), *TO_FORECAST),
+    "compare": _training(
+        "Train several configs with several seeds, and test them on the same rows.",
+        Flag("configs", "their names or files, such as wrnn,gru,mine.py", default="wrnn,gru,lru"),
+        Flag("seeds", "how many to train each with", int, 3),
+        *TO_FORECAST,
+    ),
+    "pretrain": _training(
+        "Pretrain a network on simulated series.", _config("pretrain_forecast"), file=""
+    ),
     "predict": _on_model(
         "Forecast a file at once, or apply a saved model to it.",
         Flag("out", "the CSV file to write (default: standard output)"),

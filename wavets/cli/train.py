@@ -16,7 +16,7 @@ from wavets.config import get_config, split_variant
 from wavets.errors import WavetsError, warn
 from wavets.forecast.task import Forecasting
 from wavets.report.summary import as_text
-from wavets.runs import run, sweeps
+from wavets.runs import comparison, run, sweeps
 from wavets.training import compilation, devices
 from wavets.training.loop import Interrupted
 
@@ -35,19 +35,29 @@ KEYS = {
 
 
 def train(flags: Flags) -> None:
-    config = _configured(flags)
+    config = _configured(flags, flags.config)
     with _hosts_joined(flags):
         _print_run(run.train_and_evaluate(config, *_folder(flags), flags.folds))
 
 
 def sweep(flags: Flags) -> None:
-    config = _configured(flags)
+    config = _configured(flags, flags.config)
     with _hosts_joined(flags):
         _print_run(sweeps.sweep(config, *_folder(flags)))
 
 
+def compare(flags: Flags) -> None:
+    names = [name.strip() for name in flags.configs.split(",")]
+    labels = [comparison.name_of(name) for name in names]
+    configs = comparison.named([_configured(flags, name) for name in names], labels)
+    with _hosts_joined(flags):
+        result = comparison.run(configs, flags.seeds, flags.workdir, flags.overwrite)
+        if not jax.process_index():
+            print(result, f"Wrote {result.folder}/report.html", sep="\n")
+
+
 def pretrain(flags: Flags) -> None:
-    config = overridden(get_config(flags.config), flags.overrides)
+    config = _configured(flags, flags.config)
     with _hosts_joined(flags):
         if path := run.pretrain(config, *_folder(flags)):
             print(f"Wrote {path}")
@@ -71,14 +81,15 @@ def _print_run(result: run.Run | None) -> None:
     print(f"Wrote {result.folder / 'report.html'} and {result.folder / 'model.npz'}")
 
 
-def _configured(flags: Flags) -> ConfigDict:
-    given = {name: x for name in KEYS if (x := getattr(flags, name)) is not None}
+def _configured(flags: Flags, config_name: str) -> ConfigDict:
+    given = {name: x for name in KEYS if (x := getattr(flags, name, None)) is not None}
     spelled = {name: "FILE" if name == "file" else f"--{name}" for name in given}
     for name in given:
         if KEYS[name] in flags.overrides:
             raise WavetsError(f"Give {spelled[name]} or --config.{KEYS[name]}, and not both.")
     overrides = {KEYS[name]: str(x) for name, x in given.items()} | flags.overrides
-    config = overridden(get_config(flags.config), overrides)
+    config = overridden(get_config(config_name), overrides)
+    config.train.profile |= flags.profile
     others = [spelled[name] for name in given if name != "file"]
     if others and not isinstance(get_task(config.task), Forecasting):
         raise WavetsError(

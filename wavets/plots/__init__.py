@@ -18,7 +18,7 @@ from wavets.plots.explanations import (
     plot_reach,
 )
 from wavets.plots.forecasts import plot_backtest, plot_forecast
-from wavets.plots.history import plot_boundaries, plot_history
+from wavets.plots.history import plot_boundaries, plot_curves, plot_history
 from wavets.plots.scalograms import plot_dwt, plot_sdwt, plot_stability, plot_swt
 
 __all__ = [
@@ -27,6 +27,7 @@ __all__ = [
     "plot_boundaries",
     "plot_calibration",
     "plot_confusion",
+    "plot_curves",
     "plot_dwt",
     "plot_forecast",
     "plot_history",

@@ -1,5 +1,6 @@
 """What happened in training and in a sweep, and inside a trained cell."""
 
+import itertools
 import math
 
 import numpy as np
@@ -47,6 +48,36 @@ def plot_history(
     return axes
 
 
+def plot_curves(histories: dict[str, list[pd.DataFrame]]) -> Figure:
+    """The learning curves of several methods, with a line for each seed.
+
+    Args:
+        histories: by method, each seed's `Model.history`.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> history = pd.DataFrame({"step": [50], "loss": [0.8], "validation_error": [0.9]})
+        >>> figure = plot_curves({"gru": [history]})
+    """
+    figure, grid = style.subplots(1, 2, height=3.4)
+    labels = {"loss": "training loss", "validation_error": "validation error"}
+    for axes, (column, label) in zip(grid, labels.items(), strict=True):
+        looks = zip(itertools.cycle(style.PALETTE), itertools.cycle(style.MARKERS), strict=True)
+        for (name, seeds), (color, marker) in zip(histories.items(), looks, strict=False):
+            for number, history in enumerate(seeds):
+                look = {
+                    "color": color,
+                    "marker": marker,
+                    "label": "_" if number else style.text(name),
+                }
+                axes.plot(history["step"], history[column], ms=3, lw=1, alpha=0.8, **look)
+        axes.set(xlabel="optimiser step", ylabel=label)
+    style.legend(grid[0])
+    return figure
+
+
 def plot_boundaries(
     signal: pd.Series, boundaries: Float[np.ndarray, "time layers"], axes: Axes | None = None
 ) -> Axes:
@@ -84,8 +115,12 @@ def plot_boundaries(
 
 
 def plot_trials(trials: pd.DataFrame) -> Figure:
-    """Validation error against each swept key, from trials ranked best first."""
-    keys = trials.columns.drop(["trial", "validation_error", "status", "steps"], errors="ignore")
+    """Validation error, or its mean over seeds, against each key of trials ranked best first."""
+    label = "validation error"
+    if "mean_error" in trials:
+        label, trials = f"mean {label}", trials.assign(validation_error=trials["mean_error"])
+    others = ["trial", "seed", "validation_error", "mean_error", "sd", "status", "steps"]
+    keys = trials.columns.drop(others, errors="ignore").tolist() or ["seed"]
     is_stopped = trials["status"] == "stopped"
     columns = min(len(keys), 3)
     figure, grid = style.subplots(math.ceil(len(keys) / columns), columns, sharey=True)
@@ -103,6 +138,6 @@ def plot_trials(trials: pd.DataFrame) -> Figure:
             axes.set_xscale("log")
     for axes in grid[len(keys) :]:
         axes.set_axis_off()
-    grid[0].set_ylabel("validation error")
+    grid[0].set_ylabel(label)
     style.legend(grid[0])
     return figure

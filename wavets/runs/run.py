@@ -14,7 +14,7 @@ from wavets.api import fitting
 from wavets.api.model import Model
 from wavets.api.preparing import check_config, prepare
 from wavets.api.tasks import get_task
-from wavets.config import complete
+from wavets.config import complete, default_config, without_code
 from wavets.core import storage
 from wavets.errors import DivergedError, WavetsError, noting_warnings
 from wavets.plots.page import Section
@@ -27,6 +27,7 @@ from wavets.tables.splits import Prepared
 from wavets.tasks.assessment import Assessment
 from wavets.tasks.contract import Pretrainable
 from wavets.training import loop
+from wavets.training.curves import HISTORY, Curves
 from wavets.training.loop import Checkpoint
 from wavets.training.progress import phase
 
@@ -65,10 +66,12 @@ def train_and_evaluate(
                 config = workdir.as_begun(config, frame, folder, name)
             prepared = prepare(config, frame, tests=True)
         _require_test_rows(config, prepared)
-        with workdir.claimed(folder, name, config, frame, overwrite) as home:
+        with workdir.claimed(
+            folder, name, workdir.describe_request(config, frame), overwrite
+        ) as home:
             kept = home / "checkpoints"
             validated = None if folds is None else cross_validated(config, frame, folds, None, kept)
-            model = fitting.fit_one(config, prepared, Checkpoint(kept / "training.npz"))
+            model = fitting.fit_one(config, prepared, Checkpoint(kept / "training.npz"), home)
             model = fitting.calibrate(model, prepared, kept)
             if jax.process_index():
                 return None
@@ -98,19 +101,23 @@ def pretrain(
     task = get_task(config.task)
     if not isinstance(task, Pretrainable):
         raise WavetsError(f"The task {config.task} has no network to pretrain.")
+    for key in ("loss", "optimizer", "schedule"):
+        if config.train[key] != default_config().train[key]:
+            raise WavetsError(f"Pretraining has its own {key}, and takes no train.{key}.")
     problem, simulation = task.pretraining(config)
     # The validation series stand for the simulator: a run goes on only if they are the same.
     sample = pd.DataFrame(simulation.corpus.fields["dense"])
-    with workdir.claimed(folder, name, config, sample, overwrite) as home:
+    with workdir.claimed(folder, name, workdir.describe_request(config, sample), overwrite) as home:
         checkpoint = Checkpoint(home / "checkpoints" / "training.npz")
         members, schedule = fitting.members_of([config]), fitting.schedule_of(config)
-        progress = loop.train(problem, members, schedule, simulation, checkpoint)
+        curves = [Curves(config.train.callback, home)]
+        progress = loop.train(problem, members, schedule, simulation, checkpoint, curves=curves)
         if step := progress.diverged_at.max():
             raise DivergedError(f"The loss stopped being finite by step {step}. Lower the rate.")
         if jax.process_index():
             return None
         weights = jax.tree.map(lambda x: x[0], progress.best)
-        history = fitting.history_of(progress)
+        history = progress.rounds()
         model = Model(history=history, **task.pretrained_fields(config, weights))
         _write_model(home, model, config)
         storage.write_json(home / workdir.FINISHED, {"validation_error": model.validation_error})
@@ -159,8 +166,11 @@ def write_results(
 def _write_model(folder: Path, model: Model, config: ConfigDict) -> None:
     model.save(folder / "model.npz")
     versions = {"wavets": wavets.__version__} | {name: metadata.version(name) for name in LIBRARIES}
-    storage.write_json(folder / "config.json", config.to_dict() | {"versions": versions})
-    storage.write_csv(folder / "history.csv", model.history)
+    storage.write_json(
+        folder / "config.json", without_code(config).to_dict() | {"versions": versions}
+    )
+    if not (folder / HISTORY).exists():  # no round was trained in this folder
+        storage.write_csv(folder / HISTORY, model.history)
 
 
 def _write_folds(folder: Path, validated: CrossValidation) -> Section:

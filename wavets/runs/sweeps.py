@@ -1,11 +1,13 @@
 """Grid and random search: the trials of a config, their successive halving, and the results."""
 
+import collections
 import dataclasses
 import hashlib
 import itertools
 import json
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import shutil
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,7 +20,7 @@ from tqdm import tqdm
 from wavets.api import fitting
 from wavets.api.model import Model
 from wavets.api.preparing import check_config, prepare
-from wavets.config import complete, flatten, locate, set_value, with_tied
+from wavets.config import complete, flatten, locate, set_value, shown, with_tied
 from wavets.core import storage
 from wavets.errors import DivergedError, WavetsError, noting_warnings, require_choice
 from wavets.plots.history import plot_trials
@@ -28,6 +30,7 @@ from wavets.runs.run import Run, finish
 from wavets.runs.sources import load_data
 from wavets.tables.splits import Prepared
 from wavets.training import devices, loop
+from wavets.training.curves import HISTORY, Curves
 from wavets.training.loop import Checkpoint
 
 # Trials that train side by side have at most this many members on a device, to bound its memory.
@@ -37,6 +40,8 @@ MAX_TRIALS = 10_000
 INCOMPARABLE_KEYS = (
     "task",
     "train.metric",
+    "train.loss",
+    "train.quantile",
     "train.relative",
     "model.horizon",
     "model.ahead",
@@ -48,6 +53,7 @@ INCOMPARABLE_KEYS = (
 
 class Trial(NamedTuple):
     number: int
+    setting: int  # shared by the trials that differ only in their seed
     changes: dict[str, Any]
     config: ConfigDict
     progress: loop.Progress | None = None  # from the stage before
@@ -70,26 +76,41 @@ def trials_of(config: ConfigDict, asked: ConfigDict | None = None) -> list[Trial
         raise WavetsError(
             f"config.sweep.halving must be 2 or more, or 0 for none, not {config.sweep.halving}."
         )
-    count = config.sweep.trials
-    if method == "grid":
-        count = math.prod(len(values) for values in space.values())
-    if not 1 <= count <= MAX_TRIALS:
-        raise WavetsError(f"The sweep has {count:,} trials, and may have 1 to {MAX_TRIALS:,}.")
+    settings = {key: values for key, values in space.items() if key != "seed"}
+    count = config.sweep.trials if method == "random" else math.prod(map(len, settings.values()))
+    total = count * len(space.get("seed", [None]))
+    if not 1 <= total <= MAX_TRIALS:
+        raise WavetsError(f"The sweep has {total:,} trials, and may have 1 to {MAX_TRIALS:,}.")
 
-    points: Iterable[Sequence[Any]]
-    if method == "grid":
-        points = itertools.product(*space.values())
-    else:
-        rng = np.random.default_rng(config.seed)
-        points = [[_draw(rng, values) for values in space.values()] for _ in range(count)]
     trials = []
-    for number, point in enumerate(points):
-        trial = Trial(number, dict(zip(space, point, strict=True)), complete(config))
+    for number, (setting, changes) in enumerate(_points(config, space)):
+        trial = Trial(number, setting, changes, complete(config))
         for key, value in with_tied(asked or config, trial.changes).items():
             set_value(trial.config, key, value)
         check_config(trial.config)
+        if "train.learning_rate" in space and fitting.has_own_rate(trial.config):
+            raise WavetsError(
+                "train.learning_rate cannot be swept beside a train.schedule or a finished "
+                "optimiser, which set the rate. Give the optimiser unfinished, as optax.lion."
+            )
         trials.append(trial)
     return trials
+
+
+def _points(config: ConfigDict, space: dict[str, Any]) -> Iterator[tuple[int, dict[str, Any]]]:
+    """The number of each trial's setting, and its changes. A setting meets every seed."""
+    if config.sweep.method == "random":
+        rng = np.random.default_rng(config.seed)
+        for setting in range(config.sweep.trials):
+            drawn = {key: [_draw(rng, x)] for key, x in space.items() if key != "seed"}
+            for point in itertools.product(*(space | drawn).values()):
+                yield setting, dict(zip(space, point, strict=True))
+        return
+    numbers: dict[tuple, int] = {}
+    for places in itertools.product(*(range(len(values)) for values in space.values())):
+        chosen = dict(zip(space, places, strict=True))
+        others = tuple(place for key, place in chosen.items() if key != "seed")
+        yield numbers.setdefault(others, len(numbers)), {k: space[k][n] for k, n in chosen.items()}
 
 
 def sweep(
@@ -98,7 +119,7 @@ def sweep(
     overwrite: bool = False,
     name: str = "sweep",
 ) -> Run | None:
-    """Train every trial, rank them by validation error, and test only the best.
+    """Train every trial, rank the settings by validation error, and test only the best.
 
     It resumes like a run, and its arguments are those of `train_and_evaluate`.
     """
@@ -113,16 +134,25 @@ def sweep(
                 f"Trials that differ in {key} measure their validation error differently, "
                 "so their ranks do not compare."
             )
-        with workdir.claimed(folder, name, config, frame, overwrite) as home:
-            rows, best = play(trials, frame, home / "checkpoints")
+        with workdir.claimed(
+            folder, name, workdir.describe_request(config, frame), overwrite
+        ) as home:
+            rows, best = play(trials, frame, home)
             if jax.process_index() == 0:
                 storage.write_csv(home / "trials.csv", rows)
             if best is None:
-                raise DivergedError("Every trial diverged. Lower the learning rates.")
+                raise DivergedError("Every setting diverged. Lower the learning rates.")
             model = fitting.calibrate(best.model, best.prepared, home / "checkpoints")
             if jax.process_index():
                 return None
             note = "Ranked by validation error. The rest of this page is about the first."
+            if "mean_error" in rows:
+                note = (
+                    "Ranked by `mean_error`, the mean validation error of a setting's seeds. The "
+                    "rest of this page is about the first seed of the best setting."
+                )
+            if (curve := _curves_folder(home, best.trial) / HISTORY).exists():
+                shutil.copy(curve, home)
             figures = {"trials": plot_trials(rows)}
             section = Section("Trials", [note], rows.set_index("trial"), figures)
             return finish(home, model, best.prepared, notes, section)
@@ -137,6 +167,10 @@ def _check_space(config: ConfigDict, space: dict[str, Any], allows_ranges: bool)
             raise WavetsError(f"{key} describes the sweep itself, and cannot be swept.")
         is_list = isinstance(values, list | tuple) and len(values) > 0
         is_range = isinstance(values, Mapping) and set(values) - {"log"} == {"low", "high"}
+        if key == "seed" and not is_list:
+            raise WavetsError(
+                "List the seeds. Each setting trains with all, and counts by its mean."
+            )
         if not (is_list or (is_range and allows_ranges)):
             raise WavetsError(
                 f"The sweep over {key} must list values, or in a random search give low and high."
@@ -144,11 +178,10 @@ def _check_space(config: ConfigDict, space: dict[str, Any], allows_ranges: bool)
 
 
 def _incomparable_key(space: dict[str, Any]) -> str | None:
-    for key in space:
-        if key in INCOMPARABLE_KEYS:
-            return key
-    # Early stopping watches the MAE for this loss, and the MSE for the others.
-    return "train.loss" if "mae" in space.get("train.loss", ()) else None
+    # Early stopping watches the MSE for both of these losses.
+    if set(map(shown, space.get("train.loss", ()))) <= {"likelihood", "mse"}:
+        space.pop("train.loss", None)
+    return next((key for key in space if key in INCOMPARABLE_KEYS), None)
 
 
 def _draw(rng: np.random.Generator, values: Any) -> Any:
@@ -168,32 +201,50 @@ def _draw(rng: np.random.Generator, values: Any) -> Any:
 
 
 def play(
-    trials: list[Trial], frame: pd.DataFrame, checkpoints: Path
+    trials: list[Trial], frame: pd.DataFrame, home: Path
 ) -> tuple[pd.DataFrame, Result | None]:
-    """A row for each trial, the best first, and the winner unless all diverged.
+    """A row for each trial, the best setting's first, and that one's first seed.
+
+    A setting is out once any of its seeds diverges.
 
     Args:
         trials: of one sweep.
         frame: their data, unless they differ in how it is loaded.
-        checkpoints: a folder for the progress. What it holds is not trained again.
+        home: a folder for the curves and the progress. What it holds is not trained again.
     """
     factor, rows = trials[0].config.sweep.halving, {}
-    leaders: list[Result] = []
-    for share in _stages(len(trials), factor):
-        places, leaders = math.ceil(len(trials) / factor) if share < 1 else 1, []
-        for trial, model, prepared in _stage(trials, frame, checkpoints, share):
+    settings = {trial.number: trial.setting for trial in trials}
+    seeds, leaders = len(trials) // len(set(settings.values())), []
+    for share in _stages(len(trials) // seeds, factor):
+        places = math.ceil(len(trials) / seeds / factor) if share < 1 else 1
+        leaders, unranked = [], collections.defaultdict(list)
+        for trial, model, prepared in _stage(trials, frame, home, share):
             rows[trial.number] = _row(trial, model)
             if isinstance(model, Model):
-                leaders.append(Result(trial, model, prepared))
-                leaders.sort(key=lambda each: (each.model.validation_error, each.trial.number))
-                del leaders[places:]
-        trials = sorted((each.trial for each in leaders), key=lambda trial: trial.number)
+                unranked[trial.setting].append(Result(trial, model, prepared))
+            if len(unranked[trial.setting]) == seeds:
+                leaders.append(sorted(unranked.pop(trial.setting), key=lambda x: x.trial.number))
+                leaders = sorted(leaders, key=_rank)[:places]
+        trials = sorted((x.trial for each in leaders for x in each), key=lambda trial: trial.number)
         if not trials:
             break
     table = pd.DataFrame(rows.values())
-    order = table.assign(is_stopped=table["status"] != "ok")
-    order = order.sort_values(["is_stopped", "validation_error", "trial"]).index
-    return table.loc[order].reset_index(drop=True), leaders[0] if leaders else None
+    setting = table["trial"].map(settings)
+    errors = table["validation_error"].groupby(setting)
+    means = errors.transform(lambda x: x.mean(skipna=False))
+    if seeds > 1:
+        table = table.assign(mean_error=means, sd=errors.transform("std"))
+    is_stopped = (table["status"] != "ok").groupby(setting).transform("any")
+    order = np.lexsort((table["trial"], setting, means, is_stopped))
+    return table.iloc[order].reset_index(drop=True), leaders[0][0] if leaders else None
+
+
+def _rank(seeds: list[Result]) -> tuple[float, int]:
+    return float(np.mean([x.model.validation_error for x in seeds])), seeds[0].trial.setting
+
+
+def _curves_folder(home: Path, trial: Trial) -> Path:
+    return home / "trial_curves" / str(trial.number)
 
 
 def _stages(trials: int, factor: int) -> list[float]:
@@ -205,7 +256,7 @@ def _stages(trials: int, factor: int) -> list[float]:
 
 
 def _stage(
-    trials: list[Trial], frame: pd.DataFrame, checkpoints: Path, share: float
+    trials: list[Trial], frame: pd.DataFrame, home: Path, share: float
 ) -> Iterator[tuple[Trial, Model | DivergedError, Prepared]]:
     """Each trial, once it has trained for `share` of its steps, or has ended by itself."""
     first, packs = trials[0].config, 0
@@ -224,7 +275,7 @@ def _stage(
             size = _pack_size(config, len(group))
             for offset in range(0, len(group), size):
                 pack = group[offset : offset + size]
-                for trial in _trained(pack, posed, share, size, checkpoints, packs):
+                for trial in _trained(pack, posed, share, size, home, packs):
                     assert trial.progress is not None
                     model = fitting.model_of(trial.config, posed, trial.progress)
                     yield trial._replace(config=as_given[trial.number]), model, prepared
@@ -233,7 +284,7 @@ def _stage(
 
 
 def _trained(
-    pack: list[Trial], posed: fitting.Posed, share: float, size: int, folder: Path, number: int
+    pack: list[Trial], posed: fitting.Posed, share: float, size: int, home: Path, number: int
 ) -> list[Trial]:
     ended = [trial for trial in pack if trial.progress and trial.progress.ended.all()]
     going = [trial for trial in pack if not (trial.progress and trial.progress.ended.all())]
@@ -251,13 +302,18 @@ def _trained(
         schedule = dataclasses.replace(schedule, progress=False)
     earlier = [trial.progress for trial in going if trial.progress]
     members = fitting.members_of([trial.config for trial in going])
-    checkpoint = Checkpoint(folder / f"{name}.npz")
+    if config.sweep.method == "random" and "seed" in going[0].changes:
+        name += "_all_seeds"  # not to be taken for a stored sweep whose trials each drew a seed
+    checkpoint = Checkpoint(home / "checkpoints" / f"{name}.npz")
     if earlier:
         begun = loop.Progress.joined(earlier)
     else:
         begun = fitting.beginning(posed, members, schedule, checkpoint, pad_to)
     job = (posed.problem, members, schedule, posed.data, checkpoint)
-    progress = loop.train(*job, begun=begun, until=until, pad_to=pad_to)
+    curves = [
+        Curves(x.config.train.callback, _curves_folder(home, x), {"trial": x.number}) for x in going
+    ]
+    progress = loop.train(*job, begun=begun, until=until, pad_to=pad_to, curves=curves)
     return ended + [
         trial._replace(progress=progress.of(slice(place * each, (place + 1) * each)))
         for place, trial in enumerate(going)
@@ -265,7 +321,12 @@ def _trained(
 
 
 def _row(trial: Trial, model: Model | DivergedError) -> dict[str, Any]:
-    row = {"trial": trial.number, **trial.changes}
+    row: dict[str, Any] = {"trial": trial.number}
+    for key, value in trial.changes.items():
+        # Functions may share a name, so their places in the list tell them apart.
+        is_code = shown(value) != value
+        place = dict(trial.config.sweep.space)[key].index(value) + 1 if is_code else None
+        row[key] = f"{place}: {shown(value)}" if is_code else value
     if isinstance(model, DivergedError):
         return row | {"validation_error": np.nan, "status": "diverged"}
     assert trial.progress is not None
@@ -282,7 +343,7 @@ def _groups(trials: list[Trial]) -> list[list[Trial]]:
     for trial in trials:
         settings = flatten(trial.config)
         shape = {k: value for k, value in settings.items() if k not in fitting.VECTORISED_KEYS}
-        by_shape.setdefault(json.dumps(shape), []).append(trial)
+        by_shape.setdefault(json.dumps(shape, default=id), []).append(trial)
     return list(by_shape.values())
 
 

@@ -8,12 +8,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import filelock
 import jax
 import pandas as pd
 from ml_collections import ConfigDict
 
-from wavets.config import complete, default_config, flatten, set_value
+from wavets.config import complete, default_config, flatten, set_value, shown
 from wavets.core import storage
 from wavets.core.migrations import OLD_DEFAULTS
 from wavets.errors import WavetsError
@@ -24,12 +25,15 @@ OUR_FILES = (
     *(REQUEST, FINISHED, "model.npz", "config.json", "history.csv", "report.html"),
     *("fold_scores.csv", "fold_predictions.csv"),
     *("trials.csv", "change_points.csv"),
+    *("comparison.csv", "comparison.md", "comparison.tex", "comparison_runs.csv"),
 )
-OUR_FOLDERS = ("checkpoints", "figures")
+OUR_FOLDERS = ("checkpoints", "figures", "trial_curves", "compared_models", "plugins/profile")
 # These change how a run goes or where its files lie, or how it is reported, but not its model.
 FREE_KEYS = (
     "report.",
     "train.progress",
+    "train.callback",
+    "train.profile",
     "train.devices",
     "train.device_megabytes",
     "data.path",
@@ -44,7 +48,12 @@ def describe_request(config: ConfigDict, frame: pd.DataFrame) -> dict[str, Any]:
     settings = {key: x for key, x in flatten(config).items() if not key.startswith(FREE_KEYS)}
     data = f"{len(frame)} rows, checksum {digest.hexdigest()[:12]}"
     # Through JSON and back, so that it compares equal to what a folder has stored.
-    return json.loads(json.dumps(settings | {"the data": data}))
+    return json.loads(json.dumps(settings | {"the data": data}, default=_code))
+
+
+def _code(function: Any) -> str:
+    """Its name, and a checksum that covers the values which it holds, such as a learning rate."""
+    return f"{shown(function)} {hashlib.sha256(cloudpickle.dumps(function)).hexdigest()[:12]}"
 
 
 def as_begun(
@@ -61,10 +70,9 @@ def as_begun(
 
 @contextlib.contextmanager
 def claimed(
-    folder: str | Path | None, name: str, config: ConfigDict, frame: pd.DataFrame, overwrite: bool
+    folder: str | Path | None, name: str, request: dict[str, Any], overwrite: bool
 ) -> Iterator[Path]:
     """The run's folder, which the first host holds. See `claim`."""
-    request = describe_request(config, frame)
     home = _home(folder, name, request)
     devices.most_on_any_host(0)  # wait until each has chosen its folder, before the first makes it
     with claim(home, request, overwrite) if jax.process_index() == 0 else contextlib.nullcontext():
@@ -140,5 +148,7 @@ def _clear(folder: Path) -> None:
     if (folder / REQUEST).exists() or (folder / FINISHED).exists():
         for name in OUR_FOLDERS:
             shutil.rmtree(folder / name, ignore_errors=True)
+        for events in folder.glob("events.out.tfevents.*"):
+            events.unlink()
     for name in OUR_FILES:
         (folder / name).unlink(missing_ok=True)

@@ -12,11 +12,13 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from wavets.cells.base import Params
 from wavets.core import storage
 from wavets.training import compilation, devices, steps
+from wavets.training.curves import Curves
 from wavets.training.feeder import Data, Simulation
 from wavets.training.progress import phase
 from wavets.training.steps import Tally
@@ -24,6 +26,8 @@ from wavets.training.steps import Tally
 # A round is taken in pieces of about this long, so that a checkpoint or Ctrl-C never waits.
 PIECE_SECONDS = 1.0
 SAVE_SECONDS = 2.0
+# A trace holds every operation of every row, so a few steps are plenty.
+TRACED_STEPS = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +38,7 @@ class Schedule:
     progress: bool = False
     devices: int = 0  # at most; 0 uses all
     device_megabytes: float = 1024
+    profile: bool = False
 
     @classmethod
     def of(cls, settings: Mapping[str, Any], **changes: Any) -> "Schedule":
@@ -66,6 +71,12 @@ class Progress(NamedTuple):
         own = jax.tree.map(lambda x: x[members].copy(), self._bare())
         history = {name: x[:, members] for name, x in self.history.items()}
         return own._replace(step=self.step, history=history)
+
+    def rounds(self) -> pd.DataFrame:
+        """Means over the members. One that has ended stays in them with its last figures."""
+        each = {name: pd.DataFrame(x).dropna(how="all").ffill() for name, x in self.history.items()}
+        means = pd.DataFrame({name: x.mean(axis=1) for name, x in each.items()})
+        return means.assign(step=each["step"].max(axis=1).astype(int))
 
     def _bare(self) -> "Progress":
         """Only the fields that have an entry for each member."""
@@ -162,6 +173,7 @@ def train(
     begun: Progress | None = None,
     until: int | None = None,
     pad_to: int = 0,
+    curves: Sequence[Curves] = (),
 ) -> Progress:
     """Train the members side by side.
 
@@ -174,6 +186,7 @@ def train(
         begun: where they stand if the checkpoint is empty; by default at their start.
         until: the end of a round, at which to pause.
         pad_to: compile for this many members, so that a small group shares a large one's program.
+        curves: one for each model, among which the members are shared out in order.
     """
     compilation.make_room()
     count = len(members.streams)
@@ -197,23 +210,32 @@ def train(
     def fetch() -> Progress:
         return progress._replace(step=step, learner=get(learner))
 
-    patiently = checkpoint.catching_signals() if checkpoint else contextlib.nullcontext()
-    with patiently, phase("training", schedule.progress) as line:
+    # The first step is left out of a trace, since it compiles.
+    traced = min(step + 1, last - 1) if schedule.profile and curves and curves[0].folder else -1
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(
+            checkpoint.catching_signals() if checkpoint else contextlib.nullcontext()
+        )
+        line = stack.enter_context(phase("training", schedule.progress))
         line.count(step, last)
+        for each in curves:
+            stack.callback(each.close)
         while step < last and not progress.ended.all():
             if drawn != step // every:
-                drawn = step // every
+                drawn, paces = step // every, []
                 corpus, draw = feeder.round(members.streams[padded], drawn, every)
             round_stop = min((drawn + 1) * every, schedule.steps)
-            stop, began = min(step + piece, round_stop), time.monotonic()
+            stop = min(step + (TRACED_STEPS if step == traced else piece), round_stop)
             bounds = devices.put(
                 np.array([step, stop, schedule.steps], np.int32), mesh, devices.EVERYWHERE
             )
-            with devices.time_limit():
-                learner = advance(problem, mesh, learner, rates, corpus, draw, bounds)
+            tracing = jax.profiler.trace(curves[0].folder) if step == traced else None
+            with devices.time_limit(), tracing or contextlib.nullcontext():
+                began = time.monotonic()
+                learner, gauges = advance(problem, mesh, learner, rates, corpus, draw, bounds)
                 jax.block_until_ready(learner)
-            pace = (stop - step) / (time.monotonic() - began + 1e-6)
-            piece = devices.most_on_any_host(int(np.clip(pace * PIECE_SECONDS, 1, every)))
+                paces.append((stop - step) / (time.monotonic() - began + 1e-6))
+            piece = devices.most_on_any_host(int(np.clip(paces[-1] * PIECE_SECONDS, 1, every)))
             line.bar.update(stop - step)
             step = stop
             if step == round_stop:
@@ -221,7 +243,9 @@ def train(
                     sums = validate(problem, mesh, learner.average, *feeder.validation)
                     progress = _review(problem, schedule, fetch(), *get(sums))
                 learner = learner._replace(loss_sum=put(np.zeros_like(progress.learner.loss_sum)))
-                line.note = f"validation={progress.best_error.min():.4g}"
+                _tell(curves, progress, get(gauges), max(paces))
+                latest = np.fmin.reduce(progress.history["validation_error"][-1])
+                line.note = f"validation={latest:.4g}, best={progress.best_error.min():.4g}"
             if checkpoint:
                 checkpoint.offer(fetch, step == last or bool(progress.ended.all()))
         if step < last:
@@ -237,6 +261,13 @@ def start(problem: steps.Problem, members: Members, data: Data | Simulation) -> 
         arguments = jax.device_put((seed, number, batch, data.typical_change))
         learners.append(steps.initialize(problem.network, problem.optimizer, *arguments))
     return _before_training(learners)
+
+
+def try_out(problem: steps.Problem, members: Members, data: Data) -> None:
+    """Trace the loss, so that a fault in it shows before any other work."""
+    mesh = devices.make_mesh(1, 1)
+    params = start(problem, members._replace(streams=members.streams[:1]), data).best
+    steps.validate.eval_shape(problem, mesh, params, *data.feeder(problem, mesh, 0).validation)
 
 
 def start_from(problem: steps.Problem, params: Params) -> Progress:
@@ -260,6 +291,16 @@ def errors(
         _, statistics, _ = devices.fetch(validate(problem, mesh, stacked, *feeder.validation))
         found.append(problem.objective.error(statistics[0]))
     return found
+
+
+def _tell(curves: Sequence[Curves], progress: Progress, gauges: steps.Gauges, pace: float) -> None:
+    """Pass a round on, for each model that was still training in it."""
+    for number, each in enumerate(curves):
+        size = len(progress.ended) // len(curves)
+        own = slice(number * size, (number + 1) * size)
+        if (each.folder or each.callback) and (progress.history["step"][-1, own] > 0).any():
+            means = {name: float(x[own].mean()) for name, x in gauges._asdict().items()}
+            each.add(progress.of(own).rounds(), means | {"steps_per_second": pace})
 
 
 def _before_training(learners: list[steps.Learner]) -> Progress:

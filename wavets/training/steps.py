@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,20 +15,10 @@ from jaxtyping import Array, Bool, Float, Int
 from wavets.cells.base import Params
 from wavets.core.sequences import Sequences
 from wavets.networks import Network, Output, Training
-from wavets.training import devices
+from wavets.training import devices, optimizers
 from wavets.training.batches import Corpus, Spans
 from wavets.training.compilation import quick_jit
-
-if TYPE_CHECKING:  # it is imported where it is used, so that a prediction does not wait for it
-    import optax
-
-WARMUP_SHARE = 0.03
-FINAL_RATE_SHARE = 0.05
-# Clipping cannot mend a gradient that has overflowed, as a straight-through one may. Its step is
-# skipped; after this many in a row the run is left to diverge.
-MOST_SKIPPED_STEPS = 10
-# Muon's updates are scaled to the size that Adam's usually have, so that one rate suits both.
-MUON_UPDATE_SIZE = 0.2
+from wavets.training.optimizers import Optimizer, warmup_and_cosine
 
 
 class Tally(NamedTuple):
@@ -77,7 +67,7 @@ class Problem:
 
     Attributes:
         settle: the steps at the start of a window that are read but not scored.
-        optimizer: `adamw` or `muon`.
+        schedule: the learning rate at each step, in place of the warm-up and the cosine.
         companions: batches of other shapes for the same weights. Each step takes one of each.
         is_short: whether compiling takes longer than training, so that `quick_jit` pays.
     """
@@ -89,7 +79,8 @@ class Problem:
     settle: int = 0
     drops_units: bool = False
     drops_features: bool = False
-    optimizer: str = "adamw"
+    optimizer: Optimizer = "adamw"
+    schedule: Callable[[Array], Any] | None = None
     companions: tuple["Problem", ...] = ()
     is_short: bool = False
 
@@ -120,8 +111,15 @@ class Rates(NamedTuple):
 class Learner(NamedTuple):
     params: Params
     average: Params  # the moving average of params, which is what gets validated and kept
-    optimizer: "optax.OptState"
+    optimizer: Any  # its state
     loss_sum: Float[Array, "*members"]  # since the last validation
+
+
+class Gauges(NamedTuple):
+    """Of the latest step."""
+
+    learning_rate: Float[Array, "*members"]
+    gradient_norm: Float[Array, "*members"]  # before clipping
 
 
 class Draw(NamedTuple):
@@ -136,7 +134,7 @@ class Draw(NamedTuple):
 )
 def initialize(
     network: Network,
-    optimizer: str,
+    optimizer: Optimizer,
     seed: Int[Array, ""],
     member: Int[Array, ""],
     batch: Sequences,
@@ -148,9 +146,9 @@ def initialize(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def learner_of(optimizer: str, params: Params) -> Learner:
+def learner_of(optimizer: Optimizer, params: Params) -> Learner:
     """One member that has these weights, and has taken no step."""
-    optimizer_state = _optimizer(1.0, 0.0, 1.0, optimizer).init(params)
+    optimizer_state = optimizers.build(optimizer).init(params)
     return Learner(
         params, params, optimizer_state, jnp.zeros((), jax.dtypes.canonicalize_dtype(float))
     )
@@ -165,20 +163,21 @@ def advance(
     corpus: Corpus,
     draw: Draw,
     steps: Int[Array, " 3"],
-) -> Learner:
+) -> tuple[Learner, Gauges]:
     """Take optimiser steps `first` up to `stop` of `total`, all within the round of `draw`."""
 
     def on_device(
         learner: Learner, rates: Rates, corpus: Corpus, draw: Draw, steps: Array
-    ) -> Learner:
+    ) -> tuple[Learner, Gauges]:
         first, stop, total = steps
 
-        def one(learner: Learner, rates: Rates, draw: Draw) -> Learner:
-            def body(step: Array, learner: Learner) -> Learner:
+        def one(learner: Learner, rates: Rates, draw: Draw) -> tuple:
+            def body(step: Array, state: tuple) -> tuple:
                 batch = jax.tree.map(lambda x: x[step % len(x)], draw)
-                return _step(problem, learner, rates, corpus, batch, step, total)
+                return _step(problem, state[0], rates, corpus, batch, step, total)
 
-            return jax.lax.fori_loop(first, stop, body, learner)
+            blank = Gauges(jnp.float32(0), jnp.float32(0))
+            return jax.lax.fori_loop(first, stop, body, (learner, blank))
 
         return devices.each_member(one, learner, rates, draw)
 
@@ -235,7 +234,7 @@ def _step(
     draw: Draw,
     step: Int[Array, ""],
     total: Int[Array, ""],
-) -> Learner:
+) -> tuple[Learner, Gauges]:
     import optax
 
     progress = (step + 1).astype(jnp.float32) / total.astype(jnp.float32)
@@ -254,16 +253,27 @@ def _step(
         shares = totals / jnp.where(weights > 0, weights, 1)
         return shares.sum(), shares[0]
 
-    shares = jax.grad(share_of_loss, has_aux=True)(learner.params)
-    gradients, loss = jax.lax.psum(shares, devices.BATCH)
-    learning_rate = rates.learning_rate * _schedule(progress)
-    optimizer = _optimizer(learning_rate, rates.weight_decay, rates.clip_norm, problem.optimizer)
-    updates, optimizer_state = optimizer.update(gradients, learner.optimizer, learner.params)
+    def whole_loss(params: Params) -> Array:
+        return jax.lax.psum(share_of_loss(params)[0], devices.BATCH)
+
+    shares = jax.value_and_grad(share_of_loss, has_aux=True)(learner.params)
+    (value, loss), gradients = jax.lax.psum(shares, devices.BATCH)
+    rate, is_finished = rates.learning_rate, optimizers.is_finished(problem.optimizer)
+    if not is_finished:
+        rate *= problem.schedule(step) if problem.schedule else warmup_and_cosine(progress)
+    optimizer = optimizers.build(problem.optimizer, rate, rates.weight_decay, rates.clip_norm)
+    # Line searches and Polyak's rule read these. The other optimisers ignore them.
+    extra = {"value": value, "grad": gradients, "value_fn": whole_loss}
+    updates, optimizer_state = optimizer.update(
+        gradients, learner.optimizer, learner.params, **extra
+    )
     params: Any = optax.apply_updates(learner.params, updates)
     # The average spans a share of the steps so far, so it forgets the random start at once.
     pull = 1 / (1 + rates.averaging * step.astype(jnp.float32))
     average = jax.tree.map(lambda old, new: old + pull * (new - old), learner.average, params)
-    return Learner(params, average, optimizer_state, learner.loss_sum + loss)
+    rate *= optimizers.own_rate(optimizer_state) if is_finished else 1
+    gauges = Gauges(jnp.float32(rate), jnp.float32(optax.tree.norm(gradients)))
+    return Learner(params, average, optimizer_state, learner.loss_sum + loss), gauges
 
 
 def _predict(
@@ -287,29 +297,3 @@ def _predict(
         problem.objective.field, corpus.rows(series, start, problem.window), offsets
     )
     return output, batch, Truth(values, counted)
-
-
-def _schedule(progress: Float[Array, ""]) -> Float[Array, ""]:
-    """A linear warm-up times a cosine decay."""
-    import optax
-
-    decay = optax.cosine_decay_schedule(1.0, 1, alpha=FINAL_RATE_SHARE)(progress)
-    return jnp.minimum(progress / WARMUP_SHARE, 1) * decay
-
-
-def _optimizer(
-    learning_rate: Any, weight_decay: Any, clip_norm: Any, name: str = "adamw"
-) -> "optax.GradientTransformation":
-    import optax
-
-    def kernels(params: Params) -> Params:
-        return jax.tree.map_with_path(lambda path, _: "kernel" in path[-1].key, params)
-
-    if name == "muon":
-        descent = optax.contrib.muon(
-            learning_rate, weight_decay=weight_decay, adam_b2=0.99, consistent_rms=MUON_UPDATE_SIZE
-        )
-    else:
-        descent = optax.adamw(learning_rate, b2=0.99, weight_decay=weight_decay, mask=kernels)
-    clipped = optax.chain(optax.clip_by_global_norm(clip_norm), descent)
-    return optax.apply_if_finite(clipped, MOST_SKIPPED_STEPS)
