@@ -67,7 +67,7 @@ def plot_curves(histories: dict[str, list[pd.DataFrame]]) -> Figure:
         looks = zip(itertools.cycle(style.PALETTE), itertools.cycle(style.MARKERS), strict=True)
         for (name, seeds), (color, marker) in zip(histories.items(), looks, strict=False):
             for number, history in enumerate(seeds):
-                look = {
+                look: dict = {
                     "color": color,
                     "marker": marker,
                     "label": "_" if number else style.text(name),

@@ -7,7 +7,7 @@ import shutil
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -33,7 +33,7 @@ from wavets.training.curves import Curves
 from wavets.training.loop import Checkpoint
 from wavets.training.progress import phase
 
-Config = str | Path | ConfigDict
+Config: TypeAlias = str | Path | ConfigDict
 # Configs that differ in these would not be tested on the same thing.
 SHARED_KEYS = (
     *("task", "model.ahead", "data.target", "data.label", "data.resolution", "data.repeats"),
@@ -187,7 +187,8 @@ def _compared(
     horizon = max(config.model.horizon for config in configs.values())
     models: dict[str, list[Model]] = {}
     tested: dict[str, list[Tested]] = {}
-    rivals, seconds, measure = {}, {}, ""
+    rivals: dict[str, list[Tested]] = {}
+    seconds, measure = {}, ""
     for name, config in configs.items():
         prepared, is_shown = data[name][0], config.train.progress
         with phase(name, is_shown):

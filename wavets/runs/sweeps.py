@@ -214,7 +214,8 @@ def play(
     """
     factor, rows = trials[0].config.sweep.halving, {}
     settings = {trial.number: trial.setting for trial in trials}
-    seeds, leaders = len(trials) // len(set(settings.values())), []
+    seeds = len(trials) // len(set(settings.values()))
+    leaders: list[list[Result]] = []
     for share in _stages(len(trials) // seeds, factor):
         places = math.ceil(len(trials) / seeds / factor) if share < 1 else 1
         leaders, unranked = [], collections.defaultdict(list)

@@ -229,7 +229,7 @@ def train(
             bounds = devices.put(
                 np.array([step, stop, schedule.steps], np.int32), mesh, devices.EVERYWHERE
             )
-            tracing = jax.profiler.trace(curves[0].folder) if step == traced else None
+            tracing = jax.profiler.trace(str(curves[0].folder)) if step == traced else None
             with devices.time_limit(), tracing or contextlib.nullcontext():
                 began = time.monotonic()
                 learner, gauges = advance(problem, mesh, learner, rates, corpus, draw, bounds)
