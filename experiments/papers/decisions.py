@@ -15,6 +15,7 @@ from wavets.api.preparing import prepare, understand
 from wavets.core import storage
 from wavets.errors import WavetsError
 from wavets.evaluation import metrics
+from wavets.labels.task import LabelTask
 from wavets.plots.page import Section
 from wavets.tables.frames import ID, SPLIT
 from wavets.tables.splits import SplitAdvice, series_folds
@@ -77,7 +78,7 @@ def _scores(job: Job, study: Study) -> list[Row]:
 
     def draws(method: str) -> pd.DataFrame:
         won = np.bincount(units, hours["gain"] * hours[method])
-        return metrics.resampled(lambda drawn: {"utility": drawn @ won / (drawn @ best)}, len(best))
+        return metrics.resampled(lambda x: {"utility": float(x @ won / (x @ best))}, len(best))
 
     scores = metrics.intervals({name: draws(name) for name in METHODS})
     return [row.dropna().to_dict() for _, row in scores.iterrows()]
@@ -92,7 +93,7 @@ def _risks(
         parts = np.where(stays[ID].map(folds).isin(left_out), "test", "train")
         prepared = prepare(job.config, stays.assign(**{SPLIT: parts}), tests=True)
         model = calibrate(fit_one(job.config, prepared), prepared)
-        test = model.task.assess(model, prepared, job.config)
+        test = model.task_as(LabelTask, "labels").assess(model, prepared, job.config)
         hours = pd.DataFrame(prepared.table.keys(test.rows) | {"label": test.labels})
         risks = {name: test.outputs[name][:, 1] for name in METHODS}
         storage.write_csv(path, hours.assign(fold=hours[ID].map(folds), gain=gains(hours), **risks))

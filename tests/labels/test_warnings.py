@@ -1,5 +1,6 @@
 """From a risk to an alarm: operating points, thresholds and the default rule."""
 
+import dataclasses
 import itertools
 
 import numpy as np
@@ -9,12 +10,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import wavets
+from tests.support import example
 from wavets import DataWarning, WavetsError
 from wavets.cli import main
 from wavets.evaluation import alarms
 from wavets.labels.classify import Classifying
 from wavets.tables.clock import Clock
 from wavets.tables.schema import Schema
+from wavets.tables.splits import Prepared
 from wavets.tables.table import Table
 
 
@@ -148,6 +151,7 @@ def test_the_event_is_not_told_by_the_order_of_the_names():
     assert alarms.quiet_class(table_of(labels)) == 0
 
 
+@pytest.mark.slow
 def test_a_weak_model_raises_alarms_at_about_the_allowed_rate(warner):
     new, threshold = stays(1), warner.calibrated["alarm"].threshold
     assert warner.predict_proba(new)[1].max() < 0.5
@@ -159,26 +163,28 @@ def test_a_weak_model_raises_alarms_at_about_the_allowed_rate(warner):
     assert points["sensitivity"].is_monotonic_decreasing
 
 
-def test_first_alarms_are_where_the_risk_first_reaches_the_threshold(warner, tmp_path):
-    new = stays(1, count=30)
-    risks = warner.predict_proba(new)
-    threshold = risks[1][risks["ds"] == 0].nlargest(2).mean()  # so one is in a first row
-    changes = warner.change_points(new, threshold=threshold)
-    firsts = changes.groupby("unique_id").first()
-    assert firsts["ds"].equals(risks[risks[1] >= threshold].groupby("unique_id")["ds"].min())
-    assert firsts["ds"].min() == 0 and (firsts["to"] == 1).all()
+def test_first_alarms_are_where_the_risk_first_reaches_the_threshold(tmp_path):
+    frame, model = example("label_steps")
+    model.replaced(calibrated={"alarm": alarms.RiskRule(0.3, 0)}).save(tmp_path / "model.npz")
+    model, risks = wavets.load(tmp_path / "model.npz"), model.predict_proba(frame)
+    assert repr(model.calibrated["alarm"]) == "RiskRule(threshold=0.3, quiet=0)"
+    threshold = risks["changed"].groupby(risks["unique_id"]).max().median()
+    for least in (0, threshold):
+        changes = model.change_points(frame, threshold=least)
+        firsts, high = changes.groupby("unique_id").first(), risks[risks["changed"] >= least]
+        assert firsts["ds"].equals(high.groupby("unique_id")["ds"].min())
+        assert (firsts["to"] == "changed").all()
 
-    warner.save(tmp_path / "model.npz")
-    loaded, stream = wavets.load(tmp_path / "model.npz"), warner.stream(threshold=threshold)
-    assert repr(loaded.calibrated) == repr(warner.calibrated)
-    stream.update(new[new["ds"] < 20])
+    stream = model.stream(threshold=threshold)
+    stream.update(frame[frame["ds"] < 5])
     stream.save(tmp_path / "stream.npz")
-    stream = loaded.stream(resume=tmp_path / "stream.npz")
-    stream.update(new[new["ds"] >= 20])
-    last = changes.groupby("unique_id")["to"].last().reindex(range(30), fill_value=0)
-    assert stream.regimes == last.to_dict()
+    stream = model.stream(resume=tmp_path / "stream.npz")
+    stream.update(frame[frame["ds"] >= 5])
+    last = changes.groupby("unique_id")["to"].last().to_dict()
+    assert stream.regimes == dict.fromkeys(frame["unique_id"], "before") | last
 
 
+@pytest.mark.slow
 def test_recalibration_moves_the_threshold_with_the_risks(warner):
     new = stays(1)
     sicker = new.assign(label=new["label"] | (new["pulse"] > 95))
@@ -187,17 +193,17 @@ def test_recalibration_moves_the_threshold_with_the_risks(warner):
     assert point["false_alarms"] <= 1 and point["sensitivity"] > 0
 
 
-def test_bad_thresholds_and_data_without_events_are_refused(warner):
-    new = stays(1, count=30)
+def test_bad_thresholds_and_data_without_events_are_refused():
+    new, warner = example("label_steps")
     for threshold in (-0.1, 2, np.nan, "0.1", True):
         with pytest.raises(WavetsError, match="from 0 to 1"):
             warner.change_points(new, threshold=threshold)
         with pytest.raises(WavetsError, match="from 0 to 1"):
             warner.stream(threshold=threshold)
     with pytest.raises(WavetsError, match="from 0 to 1"):
-        warner.operating_points(new.assign(label=new["ds"] // 30), [0.1, 5])
+        warner.operating_points(new, [0.1, 5])
     with pytest.raises(WavetsError, match="no event"):
-        warner.operating_points(new.assign(label=0))
+        warner.operating_points(new.assign(label="before"))
     with pytest.raises(WavetsError, match="no 'label'"):
         warner.operating_points(new.drop(columns="label"))
 
@@ -214,3 +220,25 @@ def test_report_has_the_trade_and_each_first_alarm(warner, tmp_path):
     ids = {*warner.change_points(new)["unique_id"], *new["unique_id"][new["label"] == 1]}
     assert all(f"<th>{id}</th>" in listed for id in ids) and listed.count("<tr>") <= len(ids) + 1
     assert (tmp_path / "out/figures/operating_points.png").exists()
+
+
+@pytest.mark.slow
+def test_names_of_the_classes_change_no_score_and_no_alarm(warner):
+    frame = stays(1)
+    named = frame.assign(label=frame["label"].map({0: "well", 1: "ill"}))
+    swapped = {
+        name: x[..., ::-1] if name in ("weights", "bias") else x
+        for name, x in warner.params["additive"].items()
+    }
+    other = warner.replaced(
+        schema=dataclasses.replace(warner.schema, classes=("ill", "well")),
+        params={"additive": swapped},
+        calibrated={"alarm": warner.calibrated["alarm"]._replace(quiet=1)},
+    )
+
+    def scores(model, frame):
+        table = model.read(frame)
+        split = model.task.split_for_evaluation(model, table, model.config, None)
+        return model.task.assess(model, Prepared(table, split), model.config).scores["model"]
+
+    assert scores(other, named) == pytest.approx(scores(warner, frame), rel=1e-4)

@@ -81,7 +81,7 @@ def test_cross_validation_scores_each_group_and_says_which_is_too_small():
     }
     assert own["value"][list(expected)].to_dict() == pytest.approx(expected)
     assert own.loc["auroc", "lo-95"] < expected["auroc"] < own.loc["auroc", "hi-95"]
-    assert own.iloc[0][["series", "cases", "positives", "note"]].tolist() == [
+    assert own.iloc[0][["series", "cases", "positive_cases", "note"]].tolist() == [
         30,
         480,
         truth.sum(),

@@ -53,14 +53,15 @@ def evaluate(flags: Flags) -> None:
         test = model.task.assess(model, Prepared(table, split), config, flags.horizon)
     print(as_text(test))
     first = []
+    if folder:  # an earlier evaluation's
+        (folder / "group_scores.csv").unlink(missing_ok=True)
     if members is not None:
         name = config.data.group if config.data.group in tidy.frame else None
         groups = pd.Series(series_groups(table, tidy.frame, name), table.ids)
         scores = subgroups.scores(test, members, *test.case_scores(), test.case_terms(), groups)
         first.append(groups_section(scores, flags.by, bool(folder) and config.report.figures))
-        print(
-            "", first[0].title, first[0].table.to_string(line_width=100), *first[0].notes, sep="\n"
-        )
+        shown = pd.DataFrame(first[0].table).to_string(line_width=100)
+        print("", first[0].title, shown, *first[0].notes, sep="\n")
         if folder:
             storage.write_csv(folder / "group_scores.csv", scores)
     if folder:

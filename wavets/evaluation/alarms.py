@@ -478,7 +478,7 @@ def period_name(per: Period) -> str:
 
 
 def _periods(table: Table, scored: Mask, per: Period) -> float:
-    return max(row_periods(table, per)[scored].sum(), 1e-12)
+    return max(float(row_periods(table, per)[scored].sum()), 1e-12)
 
 
 def row_periods(table: Table, per: Period) -> Float64[np.ndarray, " rows"]:

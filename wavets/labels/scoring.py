@@ -1,6 +1,7 @@
 """The test of a model of labels, beside that of simple baselines."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -9,7 +10,14 @@ import pandas as pd
 from jaxtyping import Int
 
 from wavets.evaluation import alarms, boosting
-from wavets.evaluation.metrics import CaseScores, Scores, class_losses, overconfidence
+from wavets.evaluation.metrics import (
+    CaseScores,
+    Scores,
+    class_losses,
+    overconfidence,
+    score_classes,
+    score_numbers,
+)
 from wavets.labels.outputs import Labels, Outputs, as_frame, label_panel, moves, with_changes
 from wavets.tables.frames import ID
 from wavets.tables.scaling import Scaler
@@ -22,6 +30,23 @@ if TYPE_CHECKING:
 
 # Where all but this share of the steps have one class, accuracy favours never raising an alarm.
 RARE_SHARE = 0.05
+# The first of two named classes is the one to find if it has under this share of the labels.
+MINORITY_SHARE = 1 / 3
+
+
+def scored_order(table: Table) -> list[int]:
+    """The classes' numbers. Of two, the one to find is last, whatever the alphabet says."""
+    classes, labels = table.schema.classes, table.labels[table.is_labelled]
+    is_named = len(classes) == 2 and isinstance(classes[0], str)
+    is_reversed = is_named and np.mean(labels == 0) < MINORITY_SHARE
+    return [1, 0] if is_reversed else list(range(len(classes)))
+
+
+def score(table: Table, labels: Labels, outputs: Outputs) -> Scores:
+    if not table.schema.classes:
+        return score_numbers(labels, outputs)
+    order = scored_order(table)
+    return score_classes(np.argsort(order)[labels.astype(int)], outputs[:, order])
 
 
 def baseline_outputs(
@@ -110,39 +135,52 @@ class NumberAssessment(LabelAssessment):
 
 class ClassAssessment(LabelAssessment):
     score_note = (
-        "F1 is the mean over classes. Higher is better, but for log_loss, brier and "
-        "calibration_error."
+        "F1 is the mean over classes. Of two classes, AUPRC is that of the one whose curves are "
+        "drawn. Higher is better, but for log_loss, brier and calibration_error."
     )
     higher_is_better = True
+
+    @functools.cached_property
+    def order(self) -> list[int]:
+        """Of the classes, in `classes`, `codes` and `shares`."""
+        return scored_order(self.prepared.table)
+
+    @property
+    def classes(self) -> tuple:
+        return tuple(self.model.schema.classes[x] for x in self.order)
 
     @property
     def codes(self) -> Int[np.ndarray, " cases"]:
         """The true class of each case, by its number."""
-        return self.labels.astype(int)
+        return np.argsort(self.order)[self.labels.astype(int)]
+
+    @property
+    def shares(self) -> dict[str, Outputs]:
+        return {name: x[:, self.order] for name, x in self.outputs.items()}
 
     def measure(self) -> str:
         return "auroc" if "auroc" in self.scores["model"] else "accuracy"
 
     def predictions(self) -> pd.DataFrame:
-        classes = pd.Index(self.model.schema.classes)
-        keys = self.prepared.table.keys(self.rows) | {"true_class": classes[self.codes]}
+        truth = pd.Index(self.classes)[self.codes]
+        keys = self.prepared.table.keys(self.rows) | {"true_class": truth}
         return as_frame(self.model, keys, self.outputs["model"])
 
     def sections(self) -> Iterator["Section"]:
         from wavets.labels.figures import class_section
 
-        yield class_section(self.codes, self.outputs, self.model.schema.classes)
+        yield class_section(self.codes, self.shares, self.classes)
 
     def case_scores(self) -> tuple[pd.DataFrame, dict[str, CaseScores]]:
-        truth = self.codes[:, None] == np.arange(len(self.model.schema.classes))
+        truth = self.codes[:, None] == np.arange(len(self.classes))
         return pd.DataFrame(self.prepared.table.keys(self.rows)), {
             name: CaseScores(class_losses(truth, shares), truth, shares)
-            for name, shares in self.outputs.items()
+            for name, shares in self.shares.items()
         }
 
     def case_terms(self) -> dict[str, pd.DataFrame]:
-        marks, terms = np.eye(len(self.model.schema.classes)), {}
-        for name, shares in self.outputs.items():
+        marks, terms = np.eye(len(self.classes)), {}
+        for name, shares in self.shares.items():
             truth, chosen = marks[self.codes], marks[shares.argmax(axis=1)]
             parts = {"true": truth, "chosen": chosen, "both": truth * chosen, "share": shares}
             parts["excess"] = overconfidence(self.codes, shares).to_numpy()
@@ -169,7 +207,7 @@ class ClassAssessment(LabelAssessment):
         if "additive" in params and "head" not in params and len(self.model.history):
             cautions.append("The network did not improve on the additive path, and is not used.")
         if len(np.unique(self.codes)) == 1:
-            only = self.model.schema.classes[self.codes[0]]
+            only = self.classes[self.codes[0]]
             cautions.append(
                 f"The test rows hold only the class {only!r}, so F1, AUROC and AUPRC are left out."
             )

@@ -12,7 +12,7 @@ from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
 from wavets.cells.base import Params
 from wavets.errors import WavetsError, listing, warn
-from wavets.evaluation.metrics import score_classes, score_numbers, validated_weight
+from wavets.evaluation.metrics import validated_weight
 from wavets.labels import outputs, scoring, shapes
 from wavets.labels.network import LabelHead, mean_scores
 from wavets.labels.objective import NextValueObjective
@@ -250,8 +250,7 @@ class LabelTask(Task, Trainable, Causal):
             training, training_labels = labelled_rows(table, ahead, ~tested)
             if len(training):
                 methods |= scoring.baseline_outputs(table, training, training_labels, rows)
-        score = score_classes if table.schema.classes else score_numbers
-        scores = {name: score(labels, x) for name, x in methods.items()}
+        scores = {name: scoring.score(table, labels, x) for name, x in methods.items()}
         return self.assessment(model, prepared, scores, rows, labels, methods, followed, trace)
 
 

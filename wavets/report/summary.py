@@ -112,7 +112,7 @@ def groups_section(scores: pd.DataFrame, by: str, figures: bool) -> Section:
     cells = own.assign(cell=cells.where(own["value"].notna(), ""))
     table = cells.pivot_table("cell", "score", "group", aggfunc="first", sort=False)
     facts = own.groupby("group", sort=False).first()
-    counts = facts.filter(["series", "cases", "positives"]).map("{:,}".format).T
+    counts = facts.filter(regex="series|cases").map("{:,}".format).T
     notes = ["Brackets hold 95% intervals."]
     if "bias" in table.index:
         notes[0] += " The bias is the mean prediction less the mean truth."

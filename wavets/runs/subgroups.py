@@ -72,7 +72,8 @@ def scores(
         units = pd.factorize(units)[0]
         facts = {"series": rows[ID].nunique(), "cases": len(rows)}
         if truth is not None and truth.shape[1] == 2:
-            facts["positives"] = truth[cases, 1].sum()
+            positives = rows[ID][truth[cases, 1]]
+            facts |= {"positive_series": positives.nunique(), "positive_cases": len(positives)}
         note = _too_few(rows, units, None if truth is None else truth[cases])
         scorers = {x: _scorer(test, methods[x], terms.get(x), cases, units) for x in methods}
         sizes = units.max() + 1, 0 if note else metrics.RESAMPLES
