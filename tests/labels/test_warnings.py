@@ -204,6 +204,11 @@ def test_bad_thresholds_and_data_without_events_are_refused():
         warner.operating_points(new, [0.1, 5])
     with pytest.raises(WavetsError, match="no event"):
         warner.operating_points(new.assign(label="before"))
+    unseen = new.replace({"label": {"changed": "worse"}})
+    assert warner.change_points(unseen).equals(warner.change_points(new))
+    for judge in (warner.operating_points, warner.recalibrate):
+        with pytest.raises(WavetsError, match="none of the model's classes"):
+            judge(unseen)
     with pytest.raises(WavetsError, match="no 'label'"):
         warner.operating_points(new.drop(columns="label"))
 

@@ -6,12 +6,13 @@ from functools import partial
 from pathlib import Path
 
 import pandas as pd
+from ml_collections import ConfigDict
 
 from wavets import plots
 from wavets.cli.parser import Flags
 from wavets.cli.predict import model_and_data
 from wavets.core import storage
-from wavets.errors import WavetsError, require_choice, warn
+from wavets.errors import WavetsError, require_choice
 from wavets.evaluation.forecaster import check_count
 from wavets.explain.influence import Explainer
 from wavets.explain.stretches import influential_motifs
@@ -33,18 +34,27 @@ def evaluate(flags: Flags) -> None:
     folder = Path(flags.out) if flags.out else None
     if folder and (folder / "model.npz").exists():
         raise WavetsError(f"{folder} holds a training run. Give another --out.")
-    if folder and (folder / workdir.FINISHED).exists() and not flags.overwrite:
-        raise WavetsError(f"{folder} holds an evaluation. Give another --out, or --overwrite.")
     if flags.series is not None and not folder:
         raise WavetsError("--series picks series in the report. Give --out too.")
     if flags.horizon is not None:
         check_count("--horizon", flags.horizon)
     model, config, frame = model_and_data(flags)
-    if model.was_open and len(model.by_frequency(frame)) > 1:
-        warn(
-            "The series differ in frequency, and are scored with one step and one season. "
-            "For the scores of `wavets predict`, evaluate each frequency on its own."
-        )
+    parts = model.by_frequency(frame) if model.was_open else []
+    if len(parts) < 2:
+        _evaluate(model, config, frame, flags, folder)
+        return
+    if flags.series is not None:
+        raise WavetsError("The series differ in frequency. For --series, give those of one.")
+    for number, (own, rows) in enumerate(parts, start=1):
+        print(f"Series with a step of {own.schema.clock}")
+        _evaluate(own, config, rows, flags, folder and folder / f"frequency_{number}")
+
+
+def _evaluate(
+    model: Fitted, config: ConfigDict, frame: pd.DataFrame, flags: Flags, folder: Path | None
+) -> None:
+    if folder and (folder / workdir.FINISHED).exists() and not flags.overwrite:
+        raise WavetsError(f"{folder} holds an evaluation. Give another --out, or --overwrite.")
     tidy = Tidy.of(frame, model.schema)
     members = None if flags.by is None else subgroups.members(tidy, flags.by, model.schema, config)
     table = model.read(tidy)

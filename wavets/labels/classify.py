@@ -83,11 +83,7 @@ class Classifying(LabelTask):
 
     def encode_labels(self, column: pd.Series, schema: Schema) -> Labels:
         codes = frames.category_codes(column, schema.classes)
-        is_unseen = codes == -2
-        if is_unseen.any():
-            unseen = listing(column[is_unseen].unique())
-            warn(f"The model has no class {unseen}: read as unlabelled.")
-        return np.where(codes >= 0, codes, np.nan)
+        return np.where(codes == -1, np.nan, codes)  # below 0 for a class that the model lacks
 
     def fit_base(self, config: ConfigDict, prepared: Prepared, corpus: Corpus) -> Calibrated:
         if not _is_additive(config):
@@ -263,7 +259,7 @@ class LabellingSteps(Classifying):
     ) -> pd.DataFrame:
         """See `StepClassifier.operating_points`."""
         table, settings = model.read(frame), model.config.alarm
-        if not table.is_labelled.any():
+        if not len(labelled_rows(table, 0)[0]):
             raise WavetsError(f"The data has no {model.schema.label!r} to hold the alarms against.")
         return alarms.operating_points(
             table,

@@ -258,6 +258,12 @@ def labelled_rows(
     table: Table, ahead: int, among: Bool[np.ndarray, " rows"] | bool = True
 ) -> tuple[driver.Rows, Labels]:
     """The rows at which the labels of the rows `among` are predicted, and those labels."""
+    if table.schema.classes and (table.labels < 0).any():
+        raise WavetsError(
+            f"{table.where(int(np.argmax(table.labels < 0)))} has a {table.schema.label!r} that is "
+            f"none of the model's classes, {listing(table.schema.classes)}. Rename such labels, "
+            "or make them blank to leave them out."
+        )
     rows, _ = predicted_rows(table)
     rows = rows[(among & table.is_labelled & (table.position >= ahead))[rows]]
     return rows - ahead, table.labels[rows]
