@@ -8,11 +8,12 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 
 from tests.forecast.test_covariates import PAST, PLAN
 from tests.support import example, untrained, waves
 from wavets.cli import main
+from wavets.detect.anomalies import threshold_for
 from wavets.report import explorer
 from wavets.report import influence as report_influence
 from wavets.report.page import OF_A_COMMAND, explorer_section, write_page
@@ -86,6 +87,28 @@ def changes(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
+def pumps(tmp_path_factory):
+    """Twelve, with spikes in two columns. s3 lacks 46 hours, s6 all values, and s7 its flow."""
+    frame, rng = waves([300] * 8 + [9] + [300] * 3, freq="h"), np.random.default_rng(0)
+    row, id = frame.groupby("unique_id").cumcount(), frame["unique_id"]
+    flow = id.isin(["s0", "s1", "s2"]) & (row == 200)
+    pressure = id.isin(["s1", "s5"]) & (row == 250) | (id == "s2") & (row == 200)
+    frame["flow"] = (30 * flow + rng.uniform(size=len(frame))).mask(id.isin(["s6", "s7"]))
+    frame["pressure"] = (rng.uniform(size=len(frame)) + 50 * pressure).mask(id == "s6")
+    frame = frame[(id != "s3") | ~row.between(100, 145)].drop(columns="y")
+    folder, named = tmp_path_factory.mktemp("pumps"), frame.rename(columns={"ds": "read_at"})
+    return command(folder, "anomalies", named, "--false_alarms=0.3")
+
+
+@pytest.fixture(scope="module")
+def two_days(tmp_path_factory, pressures):
+    """A forecast of 48 steps, of which three have influence."""
+    frame, model = pressures
+    folder, flags = tmp_path_factory.mktemp("two_days"), ["--horizon=48", "--level=80"]
+    return command(folder, "predict", frame.tail(60), *flags, model=model, explained=3)[0]
+
+
+@pytest.fixture(scope="module")
 def patients(tmp_path_factory):
     frame, model = example("classify")
     frame = frame.replace({"patient_03": HOSTILE})
@@ -108,7 +131,8 @@ def visit(browser):
     troubles, pages = [], []
 
     def opened(path, width=1100):
-        page = browser.new_page(viewport={"width": width, "height": 740}, offline=True)
+        touch = dict.fromkeys(("has_touch", "is_mobile"), width == PHONE)
+        page = browser.new_page(viewport={"width": width, "height": 740}, offline=True, **touch)
         page.on("pageerror", troubles.append)
         page.on("dialog", lambda dialog: (troubles.append(dialog), dialog.dismiss()))
         page.on("request", lambda sent: sent.url == path.as_uri() or troubles.append(sent))
@@ -178,6 +202,28 @@ def marks(page):
         for run in np.split(columns, 1 + np.flatnonzero(np.diff(columns) > 3))
         if len(run)
     ]
+
+
+def place(page, across, down=0.5, name="signal"):
+    """In the window, for these shares of a chart's width and height."""
+    chart = part(page, name).locator(".u-over")
+    chart.scroll_into_view_if_needed()
+    box = chart.bounding_box()
+    return np.array([box["x"] + across * box["width"], box["y"] + down * box["height"]])
+
+
+def swipe(page, start, end):
+    """With a finger, which rests before it lifts, so that the page does not coast."""
+    send = page.context.new_cdp_session(page).send
+    for step, (x, y) in enumerate([*np.linspace(start, end, 8), end, end]):
+        kind = "touchMove" if step else "touchStart"
+        send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": [{"x": x, "y": y}]})
+    page.wait_for_timeout(150)
+    send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
+
+
+def span(page):
+    return float(part(page, "root").get_attribute("data-span"))
 
 
 def rows_of(result, series, variable="y"):
@@ -280,20 +326,154 @@ def test_pointer_slider_and_list_choose_a_step(sixty, visit):
 
 def test_buttons_and_dragging_zoom(sixty, visit):
     page = visit(sixty[0])
-
-    def span():
-        return float(part(page, "root").get_attribute("data-span"))
-
     whole = picture(page, "signal")
     page.get_by_text("Zoom in").press("Enter")
-    assert span() == pytest.approx(0.5) and picture(page, "signal") != whole
+    assert span(page) == pytest.approx(0.5) and picture(page, "signal") != whole
     page.get_by_text("Show all").click()
-    box = part(page, "signal").locator(".u-over").bounding_box()
-    page.mouse.move(box["x"] + 0.5 * box["width"], box["y"] + 50)
+    page.mouse.move(*place(page, 0.5))
     page.mouse.down()
-    page.mouse.move(box["x"] + 0.75 * box["width"], box["y"] + 50, steps=3)
+    page.mouse.move(*place(page, 0.75), steps=3)
     page.mouse.up()
-    assert span() == pytest.approx(0.25, abs=0.02)
+    assert span(page) == pytest.approx(0.25, abs=0.02)
+
+
+def test_a_finger_scrolls_and_zooms_and_only_a_tap_chooses(two_days, visit):
+    page = visit(two_days, PHONE)
+    page.touchscreen.tap(*place(page, 0.8))
+    expect(part(page, "heading")).not_to_contain_text("1 step ahead")
+    chosen = part(page, "heading").text_content()
+    assert chosen.endswith(facts(page)["time"])
+    part(page, "prediction").scroll_into_view_if_needed()
+    slider = part(page, "prediction").bounding_box()
+    for start in (lambda: np.array([slider["x"] + 5, slider["y"] + 5]), lambda: place(page, 0.95)):
+        at, top = start(), page.evaluate("scrollY")
+        swipe(page, at, at - [0, 80])
+        assert page.evaluate("scrollY") > top and part(page, "heading").text_content() == chosen
+    swipe(page, place(page, 0.4), place(page, 0.9))
+    assert span(page) == pytest.approx(0.5, abs=0.03)
+    assert part(page, "heading").text_content() == chosen
+
+
+def test_a_clicked_step_stays_until_escape(two_days, visit):
+    page = visit(two_days)
+    page.mouse.click(*place(page, 0.8))
+    chosen = part(page, "heading").text_content()
+    page.mouse.move(*place(page, 0.4), steps=20)
+    page.mouse.click(*place(page, 0.4))
+    page.mouse.down()
+    page.mouse.move(*place(page, 0.9), steps=5)
+    page.mouse.up()
+    assert span(page) < 0.6 and "1 step ahead" not in chosen
+    page.keyboard.press("Escape")
+    page.mouse.move(*place(page, 0.1))
+    assert part(page, "heading").text_content() == chosen
+    page.mouse.move(*place(page, 0.95))
+    assert part(page, "heading").text_content() != chosen
+
+
+def test_pointing_at_the_past_gives_its_time_and_value(two_days, pressures, visit):
+    page, past = visit(two_days), pressures[0].tail(60).set_index("ds")["y"]
+    page.mouse.move(*place(page, 0.3))
+    time, value = re.fullmatch(r"time: (.*)\ny: (.*)", part(page, "readout").inner_text()).groups()
+    assert time == str(past.index[31].date())
+    assert float(value) == pytest.approx(past[time], abs=0.006)
+
+
+@pytest.mark.parametrize("width", [1100, PHONE])
+def test_nothing_moves_as_influence_comes_and_goes(two_days, visit, width):
+    script = """slider => Array.from({ length: 48 }, (_, step) => {
+        slider.value = step;
+        slider.dispatchEvent(new Event("input"));
+        const part = name => document.getElementById(`explorer-${name}`);
+        const tops = ["signal", "levels", "list-title"].map(x => part(x).offsetTop);
+        return [part("nearest").hidden, String(tops)];
+    })"""
+    steps = part(visit(two_days, width), "prediction").evaluate(script)
+    have_influence, tops = zip(*steps, strict=True)
+    assert sum(have_influence) == 3 and len(set(tops)) == 1
+
+
+def test_the_focus_passes_on_from_a_button_that_goes(two_days, visit):
+    page = visit(two_days)
+    part(page, "prediction").fill("1")
+    part(page, "nearest").press("Enter")
+    expect(part(page, "nearest")).to_be_hidden()
+    expect(part(page, "prediction")).to_be_focused()
+
+
+def test_each_pump_has_the_alarms_of_all_its_columns(pumps, visit):
+    page, result = visit(pumps[0]), pumps[1]
+    buttons = dict(
+        x.split(": ") for x in part(page, "overview").locator("button").all_inner_texts()
+    )
+    counts = {name: int(words.split()[0]) for name, words in buttons.items() if words[0].isdigit()}
+    assert (
+        counts == dict(result["unique_id"].value_counts()) == {"s0": 1, "s1": 2, "s2": 2, "s5": 1}
+    )
+    part(page, "variable").select_option(label="flow")
+    for name, own in result.groupby("unique_id"):
+        page.get_by_role("button", name=f"{name}:").click()
+        assert "An alarm" in part(page, "heading").text_content()
+        for number, (time, variable) in enumerate(own[["ds", "variable"]].to_numpy()):
+            part(page, "list").locator("tbody tr").nth(number).click()
+            assert (
+                part(page, "heading").text_content() == f"{name}, {variable}: An alarm, at {time}"
+            )
+    part(page, "variable").select_option(label="flow")
+    assert "No alarm, but 1 alarm in other variables" in part(page, "heading").text_content()
+    assert listed(page).iloc[0, :2].to_dict() == {"read_at": time, "variable": "pressure"}
+
+
+def test_a_spike_is_drawn_with_a_dot_and_its_score_is_explained(pumps, visit):
+    page = visit(pumps[0])
+    choose(page, "s0")
+    heights, places = painted(page, "#d55e00").nonzero()
+    assert heights.max() < 40 and 6 < np.ptp(heights) == pytest.approx(np.ptp(places), abs=1)
+    # Between the dot and the other values, the line lies over the alarm's bar.
+    bar = painted(page, "#fbe3d0")[60:150, places.min() : places.max() + 1]
+    assert bar.any(axis=1).all() and not bar[:, 2:-2].all(axis=1).any()
+    assert facts(page)["level"] == "a0: one row"
+    assert (
+        f"more than {threshold_for(0.3 / 1000 / 2):.2f}" in part(page, "chart-title").inner_text()
+    )
+
+
+def test_missing_values_are_neither_an_all_clear_nor_a_line(pumps, visit):
+    page = visit(pumps[0])
+    page.get_by_role("button", name="s6: No data").click()
+    assert part(page, "heading").text_content().endswith("No data")
+    expect(page.get_by_role("button", name="s8: Too few values")).to_be_visible()
+    page.get_by_role("button", name="s7: No alarm").click()
+    assert part(page, "heading").text_content() == "s7, pressure: No alarm"
+    choose(page, "s3")
+    is_drawn = painted(page, "#009e73").any(axis=0)
+    edges = np.flatnonzero(is_drawn)
+    assert np.diff(edges).max() / np.ptp(edges) == pytest.approx(47 / 299, abs=0.01)
+
+
+def test_a_change_of_slope_or_spread_has_that_on_both_sides(tmp_path, visit):
+    frame, rng, row = waves([400] * 2), np.random.default_rng(0), np.arange(400)
+    bent = rng.normal(size=400) + 0.1 * (row - 200).clip(0)
+    frame["y"] = np.append(bent, rng.normal(size=400) * np.where(row < 200, 1, 5))
+    page = visit(command(tmp_path, "segment", frame, explained=0)[0])
+    for series, kind, expected in [("s1", "spread", [1, 5]), ("s0", "slope", [0, 0.1])]:
+        choose(page, series)
+        sides = [float(facts(page)[f"{kind} {side}"]) for side in ("before", "after")]
+        assert sides == pytest.approx(expected, rel=0.15, abs=0.005)
+        assert part(page, "value").inner_text().startswith(f"The {kind} goes from")
+    heights, places = painted(page, "#009e73").nonzero()
+    assert np.abs(np.diff(pd.Series(heights).groupby(places).mean())).max() < 10  # no jump
+
+
+def test_enter_prefers_a_name_to_a_summary_and_a_whole_number_to_a_part(tmp_path, visit):
+    model, names = example("forecast")[1], ["patient_028", "patient_0177", "patient_077"]
+    table = model.read(waves([8] * 3).replace(dict(zip(["s0", "s1", "s2"], names, strict=True))))
+    panel = Panel(model, table, pd.DataFrame({"risk": 0.77}, table.last_row), "Ill (77%)")
+    write_page(tmp_path / "r.html", "", [explorer_section([panel], None, OF_A_COMMAND)[0]])
+    page = visit(tmp_path / "r.html")
+    for words, name in [("77", "patient_077"), ("2", "patient_028"), ("17", "patient_0177")]:
+        choose(page, words)
+        assert part(page, "heading").text_content().startswith(name)
 
 
 def test_one_step_is_drawn_with_each_interval_in_its_key_s_colour(tmp_path, pressures, visit):
@@ -352,7 +532,7 @@ def test_zoomed_in_the_jump_is_at_its_mark(changes, visit):
     for _ in range(9):
         part(page, "in").dispatch_event("click")
     (mark,), width = marks(page), part(page, "signal").locator(".u-over").bounding_box()["width"]
-    row_pixels = width / (10_000 * float(part(page, "root").get_attribute("data-span")))
+    row_pixels = width / (10_000 * span(page))
     heights, places = painted(page, "#009e73").nonzero()
     is_low = heights > heights.max() - 3
     assert row_pixels > 30 and mark - places[is_low].max() == pytest.approx(row_pixels, rel=0.15)
@@ -406,7 +586,8 @@ def test_a_test_s_page_opens_with_a_verdict_and_has_all_its_rows(tmp_path, visit
     assert re.match(verdict, page.locator("h1 + p").text_content())[1] == "mse"
     assert f"The scores count {len(result):,} forecasts" in page.inner_text("body")
     later = listed(page)
-    page.get_by_role("button", name="Earlier").click()
+    page.get_by_role("button", name="Earlier").press("Enter")
+    expect(part(page, "later")).to_be_focused()
     shown = pd.concat([listed(page), later])
     assert shown["time"].tolist() == sorted(set(result["ds"])) and len(shown) > 250
     both = shown.merge(result, left_on="time", right_on="ds")

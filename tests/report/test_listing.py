@@ -45,6 +45,19 @@ def test_distant_rows_go_first_and_a_spike_keeps_its_time():
     np.testing.assert_allclose(shown, frame["y"][shown.index], atol=0.006)
 
 
+@pytest.mark.parametrize("missing", [range(2000, 2046), range(3, 4)])
+def test_a_line_breaks_at_a_gap_but_not_where_rows_are_left_off_the_page(missing):
+    values, steps = np.ones(3000), np.arange(3000.0)
+    values[missing] = np.nan
+    assert explorer.pack_gaps(steps, values, np.arange(3000)) == [missing.stop]
+    assert explorer.pack_gaps(steps, values, np.arange(0, 3000, 500)) == []
+
+
+def test_irregular_times_are_no_gaps():
+    steps = np.random.default_rng(0).exponential(size=200).cumsum() + 30 * (np.arange(200) >= 50)
+    assert explorer.pack_gaps(steps, np.ones(200), np.arange(200)) == [50]
+
+
 def test_series_without_room_are_counted_and_can_be_asked_for():
     frame = waves([100] * 60).replace({"s9": "z,9"})
     note, series = section_of(frame, 10, 's8, "z,9"')

@@ -30,6 +30,7 @@ from wavets.training.batches import Corpus
 from wavets.training.corpus import to_corpus
 
 INTERVAL = 80  # the percentage whose width the detector reads
+FEWEST_VALUES = peaks.WARM_UP_ROWS + 2
 LEVELS = np.array([f"a{level}" for level in range(len(peaks.WIDTHS))])
 # The alarms in 1,000 rows at each threshold, on the simulated steady process that raises most, but
 # for Student's t, whose outliers are anomalies. The experiment `anomalies` measures them. They are
@@ -100,12 +101,12 @@ def score_rows(
     per: Any = None,
     warns: bool = True,
 ) -> pd.DataFrame:
-    """`Forecaster.anomaly_scores`, with one more column that says which rows raise an `alarm`."""
+    """`Forecaster.anomaly_scores`, with a column `alarm`, and the `threshold` in its attrs."""
     settings, table = _settings(forecaster.schema, false_alarms, per), forecaster.model.read(frame)
     counts = pd.DataFrame(table.targets).groupby(table.series).count().max(axis=1)
-    fewest = peaks.WARM_UP_ROWS + 2
-    if warns and len(short := table.ids[counts < fewest]):
-        warn(f"Series {listing(short, 5)} have under {fewest} values: too few to find an anomaly.")
+    if warns and len(short := table.ids[counts < FEWEST_VALUES]):
+        names = listing(short, 5)
+        warn(f"Series {names} have under {FEWEST_VALUES} values: too few to find an anomaly.")
     expected, width = _one_step_forecasts(forecaster, table)
     corpus, targets = to_corpus(table, forecaster.model.scaler), len(table.schema.targets)
     values, origin = corpus.fields["dense"][:, :targets], corpus.fields["origin"][:, :targets]
@@ -119,7 +120,7 @@ def score_rows(
     )
     score = driver.require_finite(score, table, rows)
     scaler, expected = forecaster.target_scaler, expected[rows]
-    return long_frame(
+    scores = long_frame(
         table.keys(rows),
         table.schema.targets,
         value=table.targets[rows],
@@ -128,6 +129,8 @@ def score_rows(
         level=LEVELS[level],
         alarm=is_alarm,
     )
+    scores.attrs["threshold"] = float(settings.threshold)
+    return scores
 
 
 def alarms_among(scores: pd.DataFrame) -> pd.DataFrame:
@@ -152,26 +155,36 @@ def _one_step_forecasts(forecaster: NetworkForecaster, table: Table) -> tuple[By
 
 def anomaly_panels(model: Fitted, frame: pd.DataFrame, scores: pd.DataFrame) -> list[Panel]:
     """A panel for each target, from what `score_rows` gave for at least the series of `frame`."""
-    table, panels = model.read(frame), []
+    table, panels, threshold = model.read(frame), [], scores.attrs["threshold"]
     scores = scores[scores[ID].isin(table.ids)]
     scores = scores.set_axis(table.rows_at(scores[ID], scores[TIME])).sort_index()
+    ends = pd.Series(threshold, np.union1d(table.first_row, table.last_row), name="threshold")
+    spans = ["one row", *(f"the mean of {width} rows" for width in peaks.WIDTHS[1:])]
+    levels = {level: f"{level}: {span}" for level, span in zip(LEVELS, spans, strict=True)}
+    note = (
+        f"The score is 0 for a usual value. Over the threshold of {threshold:.2f}, which "
+        "`--false_alarms` sets, it raises one alarm for each event. An alarm's level says what "
+        f"stood out most, from one row (a0) to {spans[-1]} ({LEVELS[-1]})."
+    )
     for target in table.schema.targets:
         own = scores[scores["variable"] == target]
         alarms = own.loc[own["alarm"], ["value", "expected", "score", "level"]]
         panel = Panel(
             model,
             table,
-            alarms,
+            alarms.assign(level=alarms["level"].map(levels)),
             "An alarm",
             noun="alarm",
             variable=target,
             overlay=own[["expected"]],
-            chart=own[["score"]],
-            chart_title="The anomaly score",
+            chart=own[["score"]].join(ends, how="outer"),
+            chart_title=f"The anomaly score. An alarm needs more than {threshold:.2f}",
             is_marked=True,
             importance=alarms["score"].to_numpy(np.float64),
-            unitless=("score",),
+            unitless=("score", "threshold"),
             none_title="No alarm",
+            notes=(note,),
+            fewest_values=FEWEST_VALUES,
         )
         panels.append(panel)
     return panels

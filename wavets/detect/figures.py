@@ -25,9 +25,9 @@ def anomaly_figure(scores: pd.DataFrame, most: int = 4) -> Figure:
         bottom.sharex(top)
         times, is_alarm = style.time_axis(bottom, rows[TIME]), rows["alarm"].to_numpy()
         line = 0.9 if len(rows) < 2000 else 0.4
-        top.plot(times, rows["expected"], color=style.SKY, lw=line, label="expected")
-        top.plot(times, rows["value"], color=style.INK, lw=line, label="observed")
-        bottom.plot(times, rows["score"], color=style.INK, lw=line)
+        style.line_with_gaps(top, times, rows["expected"], c=style.SKY, lw=line, label="expected")
+        style.line_with_gaps(top, times, rows["value"], c=style.INK, lw=line, label="observed")
+        style.line_with_gaps(bottom, times, rows["score"], c=style.INK, lw=line)
         for axes, column in ((top, "value"), (bottom, "score")):
             marks = rows[column][is_alarm]
             axes.plot(times[is_alarm], marks, "o", color=style.RED, mfc="none", label="alarm")
@@ -58,5 +58,5 @@ def segment_figure(table: Table, changes: Rows) -> Figure:
         own = changes[table.series[changes] == series]
         plots.plot_segments(table.signal(series, name), table.times[own], axes)
         style.series_title(axes, table.ids[series], table.ids)
-        axes.set_ylabel(labels[name])
+        axes.set(xlabel=style.text(table.time_name), ylabel=labels[name])
     return figure

@@ -206,11 +206,8 @@ def plot_segments(signal: pd.Series, changes: Iterable[Any], axes: Axes | None =
     """
     axes, signal = style.own_axes(axes), signal.sort_index()
     firsts = signal.index.searchsorted(pd.Index(changes)) if len(pd.Index(changes)) else []
-    times, values = style.time_axis(axes, signal.index), signal.to_numpy(float)
-    is_known = ~np.isnan(values)
-    axes.plot(
-        times[is_known], values[is_known], color=style.INK, lw=0.9 if len(times) < 2000 else 0.3
-    )
+    times = style.time_axis(axes, signal.index)
+    style.line_with_gaps(axes, times, signal, color=style.INK, lw=0.9 if len(times) < 2000 else 0.3)
     edges = [(times[row - 1] + times[row]) / 2 for row in firsts if 0 < row < len(times)]
     height: dict[str, Any] = {"transform": axes.get_xaxis_transform()}
     shaded = np.reshape([*edges, times[-1]][: (len(edges) + 1) // 2 * 2], (-1, 2))

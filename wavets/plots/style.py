@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 from matplotlib import colors, dates, pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -143,6 +144,27 @@ def time_axis(axes: Axes, times: Any) -> np.ndarray:
     return np.asarray(
         times.total_seconds() if isinstance(times, pd.TimedeltaIndex) else times, float
     )
+
+
+def is_gap(intervals: Float[np.ndarray, " intervals"]) -> Bool[np.ndarray, " intervals"]:
+    """Whether each time between two values is so unusually long that no line should join them.
+
+    >>> is_gap(np.array([1.0, 1, 2, 1])).tolist(), is_gap(np.array([1.0, 3, 2, 5])).tolist()
+    ([False, False, True, False], [False, False, False, False])
+    """
+    usual, long = np.quantile(intervals if len(intervals) else [0], [0.5, 0.9], method="lower")
+    return intervals > 1.5 * usual + 4 * (long - usual)
+
+
+def line_with_gaps(axes: Axes, times: np.ndarray, values: Any, **look: Any) -> None:
+    """A value with a gap on both sides is a dot."""
+    values = np.asarray(values, float)
+    times, values = times[~np.isnan(values)], values[~np.isnan(values)]
+    ends = 1 + np.flatnonzero(is_gap(np.diff(times)))
+    times, values = np.insert(times, ends, np.nan), np.insert(values, ends, np.nan)
+    is_missing = np.pad(np.isnan(values), 1, constant_values=True)
+    is_lone = is_missing[:-2] & is_missing[2:]
+    axes.plot(times, values, marker="." if is_lone.any() else "", ms=2, markevery=is_lone, **look)
 
 
 def signed_scale(values: Any) -> colors.Normalize:

@@ -1,7 +1,10 @@
 // Chooses a series, a variable and a prediction, and writes what is chosen into the page.
-const ZOOM = 2, LISTED_ROWS = 200, SNAP_PIXELS = 3;
+const ZOOM = 2, LISTED_ROWS = 200;
 // A variable that the reader has picked stays, also in the next series.
-let listedPage = null, pickedVariable;
+let pickedVariable;
+// What the list and the slider run over, as pairs of a view and a number.
+let listed = [], listedPage = null;
+const held = [...byId("root").querySelectorAll(".held")];
 
 function fillTable(name, header, rows) {
   const table = byId(name);
@@ -24,24 +27,15 @@ function reveal(box, item) {
   if (above < box.scrollTop || below > box.scrollTop + box.clientHeight) box.scrollTop = above;
 }
 
-function nearest(numbers, distance) {
-  return numbers.reduce((best, each) => (distance(each) < distance(best) ? each : best));
-}
-
 // The prediction
 
-function pointAt(chart, position) {
-  const { view } = state;
-  if (!view.points.length) return;
-  const pixels = (number) => Math.abs(chart.valToPos(view.times[number], "x") - position);
-  let number = nearest(upTo(view.points.length), pixels);
-  // Where many share a pixel, those with more to show would be out of reach.
-  const notable = [...view.marked, ...view.explained].filter((each) => pixels(each) <= SNAP_PIXELS);
-  if (notable.length) number = nearest(notable, pixels);
-  if (number !== state.number) showPrediction(number);
-}
+const listedPlace = () => listed.findIndex(([view, number]) => view === state.view && number === state.number);
 
-function slideTo(number) {
+// Goes to this place in the list, and stays there.
+function slideTo(place) {
+  const [view, number] = listed[place];
+  state.isKept = true;
+  if (view !== state.view) showVariable(view.variable);
   showPrediction(number);
   const time = state.view.times[number], [from, to] = state.range;
   if (time < from || time > to) zoomTo(time - (to - from) / 2, time + (to - from) / 2);
@@ -51,43 +45,72 @@ function slideTo(number) {
 function betterView() {
   const { series, view, number } = state;
   if (pickedVariable !== undefined || !view.repeats.includes(number)) return undefined;
-  return series.views.find((other) => {
-    const own = expandRuns(other.points).indexOf(view.points[number]);
-    return own >= 0 && !expandRuns(other.repeats).includes(own);
-  });
+  return series.views.find((other) => other.points[number] === view.points[number] && !other.repeats.includes(number));
 }
 
 function showPrediction(number) {
-  const strips = () => JSON.stringify([influence()?.labels, influence()?.levels]), before = strips();
+  const strips = () => JSON.stringify([stripNames().labels, stripNames().levels]), before = strips();
+  const focused = document.activeElement;
   state.number = number;
   const better = betterView();
-  if (better) return showVariable(better.variable);
-  writePrediction();
-  if (strips() !== before) drawCharts(["levels", "variables"]);
-  Object.values(state.charts).forEach((chart) => chart.redraw(false));
+  if (better) {
+    showVariable(better.variable);
+  } else {
+    holdHeights();
+    writePrediction();
+    writeList();
+    if (strips() !== before) drawCharts(["levels", "variables"]);
+    Object.values(state.charts).forEach((chart) => chart.redraw(false));
+  }
+  // The keyboard would otherwise start again at the top of the page.
+  if (focused.disabled) byId(focused === byId("later") ? "earlier" : "later").focus({ preventScroll: true });
+  else if (focused.closest("[hidden]")) byId("prediction").focus({ preventScroll: true });
 }
 
 function writePrediction() {
   const { series, view, number } = state, isAny = view.points.length > 0;
   const subject = [series.name, series.signals.length > 1 && view.variable].filter(Boolean).join(", ");
-  const title = isAny ? `${view.titles[number]}, at ${timeText(series, view.points[number])}` : view.noneTitle;
+  const time = isAny ? timeText(series, view.points[number]) : "";
+  const elsewhere = listed.length ? `, but ${counted(listed.length, view.noun)} in other variables` : "";
+  const when = series.timeKind === "number" ? `${series.timeName} ${time}` : time;
+  const title = isAny ? `${view.titles[number]}, at ${when}` : view.noneTitle + elsewhere;
   byId("heading").textContent = subject ? `${subject}: ${title}` : title;
-  byId("prediction").value = number;
   byId("prediction").setAttribute("aria-valuetext", title);
 
-  const facts = view.columns.map((column) => [column.name, cellText(column, number)]);
+  const facts = [[series.timeName, time], ...view.columns.map((column) => [column.name, cellText(column, number)])];
   fillTable("facts", [], facts.filter(([, text]) => text));
   byId("value").textContent = valueSentence();
-  byId("value").hidden = !intervalsOf(view.columns).length;
   writeInfluence();
-  writeList();
+}
+
+// These parts never shrink, so that what lies under them stays put.
+function holdHeights() {
+  const heights = held.map((part) => Math.ceil(part.getBoundingClientRect().height));
+  held.forEach((part, i) => (part.style.minHeight = `${heights[i]}px`));
+}
+
+// Gives the parts that change with the prediction the most room that any will need.
+function reserveRoom() {
+  const { view: { points, explained }, number } = state;
+  const lacking = upTo(points.length).filter((each) => !explained.includes(each)).slice(-1);
+  held.forEach((part) => (part.style.minHeight = ""));
+  for (state.number of [...explained, ...lacking, number]) {
+    writePrediction();
+    holdHeights();
+  }
 }
 
 function valueSentence() {
   const { view: { columns, overlay }, number } = state, text = (column) => cellText(column, number);
+  const named = (name) => columns.find((column) => column.name === name);
   const ranges = intervalsOf(columns).map(({ level, low, high }) => `from ${text(low)} to ${text(high)} (${level}%)`);
-  const centre = columns.find(({ name }) => overlay.some((line) => line.name === name) && !/^(lo|hi)-/.test(name));
-  return [...(centre ? [text(centre)] : []), ...ranges].join(", ");
+  if (ranges.length) {
+    const centre = columns.find(({ name }) => overlay.some((line) => line.name === name) && !/^(lo|hi)-/.test(name));
+    return [...(centre ? [text(centre)] : []), ...ranges].join(", ");
+  }
+  const kind = named("kind")?.values[number], measure = kind === "level" ? "mean" : kind;
+  const sides = ["before", "after"].map((side) => named(`${measure} ${side}`)).filter((each) => each && text(each));
+  return sides.length === 2 ? `The ${measure} goes from ${sides.map(text).join(" to ")}.` : "";
 }
 
 function writeInfluence() {
@@ -104,30 +127,43 @@ function writeInfluence() {
   }
   byId("meaning").replaceChildren(...words);
   byId("nearest").hidden = !isLacking || !view.explained.length;
-  byId("level-note").textContent = own?.levelNote ?? "";
-  fillTable("events", own?.events[0] ?? [], own?.events.slice(1) ?? []);
+  byId("level-note").textContent = stripNames().levelNote ?? "";
+  fillTable("events", [series.timeName, ...(own?.events[0].slice(1) ?? [])], own?.events.slice(1) ?? []);
   fillTable("shares", [], own?.shares.length > 1 ? own.shares : []);
 }
 
-// All the view's predictions, a page at a time.
+// The view's predictions. Where each variable has events of its own, those of all, in order of time.
+function toList({ views }, view) {
+  const isJoint = views.every((each) => areEvents(each) && !each.repeats.length);
+  const pairs = (isJoint ? views : [view]).flatMap((each) => each.points.map((_, number) => [each, number]));
+  return pairs.sort(([a, i], [b, j]) => a.points[i] - b.points[j]);
+}
+
+// A page at a time.
 function writeList() {
-  const { series, view, number } = state, count = view.points.length;
-  const page = Math.floor(number / LISTED_ROWS), first = page * LISTED_ROWS;
+  const { series, view } = state, count = listed.length, place = listedPlace();
+  const page = Math.floor(Math.max(place, 0) / LISTED_ROWS), first = page * LISTED_ROWS;
   const body = byId("list").tBodies[0];
+  byId("prediction").value = place;
   if (page !== listedPage) {
     listedPage = page;
-    const numbers = upTo(Math.min(LISTED_ROWS, count - first)).map((i) => first + i);
-    const cells = (each) => [timeText(series, view.points[each]), ...view.columns.map((column) => cellText(column, each))];
-    const isWorthAList = count > 1 || view.marked.length > 0;
-    fillTable("list", ["time", ...view.columns.map(({ name }) => name)], isWorthAList ? numbers.map(cells) : []);
+    const shown = listed.slice(first, first + LISTED_ROWS), names = listed[0]?.[0].columns.map(({ name }) => name) ?? [];
+    const isMixed = listed.some(([each]) => each !== view);
+    const cells = ([{ points, variable, columns }, number]) => [
+      timeText(series, points[number]),
+      ...(isMixed ? [variable] : []),
+      ...columns.map((column) => cellText(column, number)),
+    ];
+    const isWorthAList = count > 1 || isMixed || view.marked.length > 0;
+    fillTable("list", [series.timeName, ...(isMixed ? ["variable"] : []), ...names], isWorthAList ? shown.map(cells) : []);
     byId("list-title").textContent = counted(count, view.noun);
     byId("pages").hidden = count <= LISTED_ROWS;
-    byId("page").textContent = `${valueText(first + 1)} to ${valueText(first + numbers.length)}`;
+    byId("page").textContent = `${valueText(first + 1)} to ${valueText(first + shown.length)}`;
     byId("earlier").disabled = page === 0;
     byId("later").disabled = first + LISTED_ROWS >= count;
   }
   body.querySelector("[aria-current]")?.removeAttribute("aria-current");
-  const row = body.rows[number - first];
+  const row = body.rows[place - first];
   row?.setAttribute("aria-current", true);
   if (row) reveal(byId("list").parentElement, row);
 }
@@ -135,19 +171,19 @@ function writeList() {
 // The variable
 
 // A variable that is predicted brings its own view. Any other is drawn under the current one.
-function showVariable(name, fallback = state.view.place) {
-  const { series } = state, own = series.views.findIndex(({ variable }) => variable === name);
-  const place = own < 0 ? fallback : own, point = state.view?.points[state.number];
-  const view = (state.view = { ...unpackView(series.views[place], series), place });
+function showVariable(name, fallback = state.view) {
+  const { series } = state, point = state.view?.points[state.number];
+  const view = (state.view = series.views.find(({ variable }) => variable === name) ?? fallback);
   state.number = view.points.includes(point) ? view.points.indexOf(point) : view.opening;
   const signal = series.signals.findIndex((each) => each.name === name);
-  state.signal = signal < 0 ? null : unpackLine(series.signals[signal], series);
+  state.signal = signal < 0 ? null : unpackSignal(series.signals[signal], series);
+  [listed, listedPage] = [toList(series, view), null];
   byId("variable").value = signal;
-  byId("prediction").max = view.points.length - 1;
-  byId("prediction").parentElement.hidden = view.points.length < 2;
-  listedPage = null;
+  byId("prediction").max = listed.length - 1;
+  byId("prediction").parentElement.hidden = byId("hint").hidden = listed.length < 2;
   history.replaceState({ series: series.name, variable: name }, "");
-  writePrediction();
+  reserveRoom();
+  writeList();
   if (!state.range) zoomTo(...openingRange());
   drawCharts();
 }
@@ -165,7 +201,7 @@ function openingVariable({ views, opening, signals }) {
 function showSeries(number, variable) {
   Object.values(state.charts).forEach((chart) => chart.destroy());
   const series = { ...unpackSeries(data.series[number]), number };
-  Object.assign(state, { series, view: null, range: null, charts: {} });
+  Object.assign(state, { series, view: null, isKept: false, range: null, charts: {} });
   byId("variable").replaceChildren(...series.labels.map((label, i) => new Option(label, i)));
   byId("variable").parentElement.hidden = series.labels.length < 2;
   byId("thinned").textContent =
@@ -175,16 +211,19 @@ function showSeries(number, variable) {
         "are drawn: all those near a prediction, and elsewhere the highest and the lowest of each stretch. " +
         "A report on less data draws them all.";
   writeChoices();
-  const isKnown = series.signals.some(({ name }) => name === variable);
-  showVariable(isKnown ? variable : openingVariable(series), series.opening);
+  // A variable with no event would look like an all-clear for the whole series.
+  const isEmpty = series.views.some((view) => view.variable === variable && !view.points.length);
+  const opening = series.views[series.opening];
+  const isKnown = series.signals.some(({ name }) => name === variable) && !(isEmpty && opening.points.length);
+  showVariable(isKnown ? variable : openingVariable(series), opening);
 }
 
-// A few words on a series, where it has one prediction or a count of events.
+// A few words on a series, where it has one prediction or a count of events in all its variables.
 function summary({ views, opening }) {
-  const view = views[opening], count = expandRuns(view.points).length;
-  if (!count) return view.noneTitle;
-  if (expandRuns(view.marked).length === count) return counted(count, view.noun);
-  return count === 1 && view.variable === null ? titlesOf(view)[0] : "";
+  const view = views[opening], total = (key) => views.reduce((sum, each) => sum + expandRuns(each[key]).length, 0);
+  if (!total("points")) return view.noneTitle;
+  if (total("marked") === total("points")) return counted(total("points") - total("repeats"), view.noun);
+  return total("points") === 1 && view.variable === null ? titlesOf(view)[0] : "";
 }
 
 const buttons = data.series.map((series, number) => {
@@ -198,6 +237,17 @@ const buttons = data.series.map((series, number) => {
 function matches() {
   const words = byId("search").value.toLowerCase().split(/\s+/);
   return upTo(buttons.length).filter((i) => words.every((word) => buttons[i].searched.includes(word)));
+}
+
+// Names count before summaries, and whole words or numbers before their parts: 77 is 077, and not 177.
+function bestMatch() {
+  const tokens = (text) => text.toLowerCase().match(/[1-9]\d*|0(?!\d)|\p{L}+/gu) ?? [];
+  const asked = byId("search").value.trim();
+  return nearest(matches(), (number) => {
+    const { name } = data.series[number], own = tokens(name);
+    const fits = tokens(asked).map((token) => own.includes(token) + name.toLowerCase().includes(token));
+    return name === asked ? -Infinity : -fits.reduce((a, b) => a + b, name.toLowerCase() === asked.toLowerCase());
+  });
 }
 
 // The list box and the overview, narrowed by the search. The box always holds the chosen series.
@@ -243,14 +293,16 @@ function start() {
 
 const on = (name, event, handle) => byId(name).addEventListener(event, handle);
 on("search", "input", writeChoices);
-on("search", "keydown", ({ key }) => {
-  const found = matches(), exact = found.find((i) => data.series[i].name === byId("search").value.trim());
-  if (key === "Enter" && found.length) choose(exact ?? found[0]);
-});
+on("search", "keydown", ({ key }) => key === "Enter" && matches().length && choose(bestMatch()));
 on("series", "change", ({ target }) => choose(Number(target.value)));
 on("overview", "keydown", moveInOverview);
 on("variable", "change", ({ target }) => showVariable((pickedVariable = state.series.signals[target.value].name)));
 on("prediction", "input", ({ target }) => slideTo(Number(target.value)));
+// A finger moves the slider as it lands, also if it then goes on to scroll the page.
+on("prediction", "pointerdown", ({ target }) => {
+  const place = Number(target.value);
+  target.onpointercancel = () => slideTo(place);
+});
 on("nearest", "click", () => slideTo(nearest(state.view.explained, (each) => Math.abs(each - state.number))));
 on("list", "click", ({ target }) => {
   const row = target.closest("tbody tr");
@@ -261,7 +313,15 @@ on("later", "click", () => slideTo((listedPage + 1) * LISTED_ROWS));
 on("in", "click", () => zoomBy(ZOOM));
 on("out", "click", () => zoomBy(1 / ZOOM));
 on("all", "click", () => zoomTo(...wholeRange()));
-addEventListener("resize", () => drawCharts());
+addEventListener("keydown", ({ key }) => key === "Escape" && (state.isKept = false));
+// A phone also resizes the window as it scrolls, but only in height.
+let drawnWidth = innerWidth;
+addEventListener("resize", () => {
+  if (drawnWidth === innerWidth) return;
+  drawnWidth = innerWidth;
+  reserveRoom();
+  drawCharts();
+});
 
 byId("overview").replaceChildren(...buttons.map(({ button }) => button));
 for (const name of ["search", "series"]) byId(name).parentElement.hidden = buttons.length < 2;

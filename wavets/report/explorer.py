@@ -112,6 +112,17 @@ def pack_line(
     }
 
 
+def pack_gaps(
+    steps: Float64[np.ndarray, " rows"], values: Float64[np.ndarray, " rows"], points: Points
+) -> list[Any]:
+    """The points at which a line starts anew, since gaps fill most of the time from the last."""
+    measured = np.flatnonzero(np.isfinite(values))
+    intervals, missed = np.diff(steps[measured]), np.zeros(len(values))
+    missed[measured[1:]] = np.cumsum(intervals * style.is_gap(intervals))
+    shown = np.flatnonzero(np.isfinite(values[points]))
+    return pack_runs(shown[1:][np.diff(missed[points[shown]]) > np.diff(steps[points[shown]]) / 2])
+
+
 def pack_numbers(values: Float64[np.ndarray, " rows"], difference: float) -> Packed:
     """Rounded to DIGITS, or to as many as show the `difference`. Missing ones are None."""
     known = np.isfinite(values)

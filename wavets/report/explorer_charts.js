@@ -1,10 +1,13 @@
 // Draws the charts of what is chosen. Users' text reaches the page through textContent alone.
 const byId = (name) => document.getElementById(`explorer-${name}`);
-const GREY = "#888888", ACCENT = "#009e73", MARK = "#d55e00", INK = "#222222";
+const GREY = "#888888", ACCENT = "#009e73", MARK = "#d55e00", PALE_MARK = "#fbe3d0", INK = "#222222";
 const STRIP_HEIGHT = 18, AXIS_WIDTH = 88, DENSE_POINTS = 500, PALE_SHADES = 3, DASHES = [[], [6, 3], [2, 3]];
 // `number` is that of the chosen prediction, `signal` the line that is drawn, and `range` in time.
-const state = { series: null, view: null, number: 0, signal: null, range: null, charts: {} };
+// A choice that `isKept` no longer follows the pointer.
+const state = { series: null, view: null, number: 0, isKept: false, signal: null, range: null, charts: {} };
 const influence = () => state.view.influence[state.number];
+// A prediction without influence keeps the strips of one with it, empty, so that nothing moves.
+const stripNames = () => influence() ?? state.view.influence[state.view.explained[0]] ?? {};
 
 function element(tag, text) {
   const made = document.createElement(tag);
@@ -28,34 +31,50 @@ function valueRange(chart, least, most) {
   return [least - margin, most + margin];
 }
 
-function addChart(name, height, lines, { under, over, yAxis = {}, yRange = valueRange }) {
+// The runs of points that a line joins. It breaks where it has no value in a gap of the signal.
+function piecesOf(values) {
+  const pieces = [];
+  measured(values).forEach((point, i, all) => {
+    if (!i || state.signal?.gaps.get(point) === all[i - 1]) pieces.push([]);
+    pieces.at(-1).push(point);
+  });
+  return pieces;
+}
+
+function plotted({ values, ...look }) {
+  const pieces = piecesOf(values), lone = pieces.filter(({ length }) => length === 1).flat();
+  const gaps = (chart) => {
+    const x = (point) => Math.round(chart.valToPos(state.series.times[point], "x", true));
+    return pieces.slice(1).map(([first], i) => [x(pieces[i].at(-1)), x(first)]).filter(([from, to]) => to > from);
+  };
+  return { gaps, points: { show: false, filter: lone, size: 4, fill: look.stroke }, ...look };
+}
+
+// `read` are the lines whose values the pointer shows.
+function addChart(name, height, lines, { under, over, read, yAxis = {}, yRange = valueRange }) {
   const { series } = state, home = byId(name), isDated = series.timeKind === "date";
+  // A mark would hide a spike, but a jump would hide the mark of its change.
+  const marksOnTop = state.view.marked.length > 0 && state.view.noun !== "alarm";
   const options = {
     width: home.clientWidth,
     height,
     padding: [8, 30, 0, 0],
     legend: { show: false },
-    cursor: { y: false, points: { show: false }, drag: { x: true, y: false, setScale: false } },
+    cursor: { show: false },
     tzDate: (seconds) => uPlot.tzDate(new Date(seconds * 1000), "Etc/UTC"),
     scales: { x: { time: isDated, range: () => state.range }, y: { range: yRange } },
     axes: [
       { size: 30, space: 90, values: isDated ? timeLabels : numberLabels },
       { size: AXIS_WIDTH, values: numberLabels, ticks: { show: false }, ...yAxis },
     ],
-    series: [{}, ...lines.map(({ values, ...look }) => ({ spanGaps: true, points: { show: false }, ...look }))],
+    series: [{}, ...lines.map(plotted)],
     hooks: {
-      drawAxes: [(chart) => drawInside(chart, [under])],
-      draw: [(chart) => drawInside(chart, [over, drawMarks])],
-      setSelect: [zoomToSelection],
+      drawAxes: [(chart) => drawInside(chart, [under, !marksOnTop && drawMarks])],
+      draw: [(chart) => drawInside(chart, [over, marksOnTop && drawMarks])],
     },
   };
-  const chart = new uPlot(options, [series.times, ...lines.map((line) => line.values)], home);
-  chart.over.addEventListener("pointerdown", ({ offsetX }) => pointAt(chart, offsetX));
-  chart.over.addEventListener("pointermove", ({ offsetX, buttons, pointerType }) => {
-    const isZooming = buttons && pointerType === "mouse";
-    if (!isZooming) pointAt(chart, offsetX);
-  });
-  state.charts[name] = chart;
+  state.charts[name] = new uPlot(options, [series.times, ...lines.map((line) => line.values)], home);
+  followPointer(state.charts[name], read);
 }
 
 function drawInside(chart, painters) {
@@ -67,20 +86,27 @@ function drawInside(chart, painters) {
   ctx.rect(bbox.left, bbox.top - 8, bbox.width, bbox.height + 16);
   ctx.clip();
   ctx.setLineDash([]);
-  painters.forEach((paint) => paint?.({ ctx, bbox, x, y }));
+  painters.forEach((paint) => paint && paint({ ctx, bbox, x, y }));
   ctx.restore();
 }
 
-// A line at each event, and a thinner one at the chosen prediction.
+// A line at each event, and a thinner one at the chosen prediction. An alarm has a pale bar and a dot.
 function drawMarks({ ctx, bbox, x }) {
-  const { view, number } = state;
+  const { view, number } = state, isAlarm = view.noun === "alarm";
   const line = (each, width, colour) => {
     ctx.fillStyle = colour;
     const pixels = width * devicePixelRatio;
     ctx.fillRect(Math.round(x(view.points[each]) - pixels / 2), bbox.top, pixels, bbox.height);
   };
-  view.marked.forEach((each) => line(each, each === number ? 4 : 2, MARK));
-  if (view.points.length) line(number, 1, INK);
+  const [width, colour] = isAlarm ? [5, PALE_MARK] : [2, MARK];
+  view.marked.forEach((each) => line(each, each === number ? 2 * width : width, colour));
+  if (view.points.length && !isAlarm) line(number, 1, INK);
+}
+
+function drawAlarms({ ctx, x, y }, { values }) {
+  const { view: { noun, points }, number } = state;
+  if (noun !== "alarm") return;
+  points.forEach((at, i) => isValue(values[at]) && dot(ctx, x(at), y(values[at]), i === number ? 5.5 : 3.5, MARK));
 }
 
 function dot(ctx, x, y, radius, fill) {
@@ -104,18 +130,17 @@ function eachShade(letters, visit) {
 // From the darkest for the narrowest interval. They are opaque, and so look as they do in the key.
 const bandColour = (rank, count) => `hsl(164 45% ${72 + (18 * rank) / Math.max(count - 1, 1)}%)`;
 
-function drawBand({ ctx, x, y }, { low, high }, colour) {
-  const points = upTo(low.values.length).filter((at) => low.values[at] !== null && high.values[at] !== null);
-  ctx.beginPath();
-  points.forEach((point) => ctx.lineTo(x(point), y(low.values[point])));
-  points.reverse().forEach((point) => ctx.lineTo(x(point), y(high.values[point])));
-  ctx.closePath();
+function drawBand({ ctx, x, y }, { low, high, colour }) {
   ctx.fillStyle = colour;
-  ctx.fill();
-  if (points.length !== 1) return;
-  // A band over one step has no area to fill.
-  const [point] = points, top = y(high.values[point]), width = 14 * devicePixelRatio;
-  ctx.fillRect(x(point) - width / 2, top, width, y(low.values[point]) - top);
+  for (const points of piecesOf(low.values)) {
+    ctx.beginPath();
+    points.forEach((point) => ctx.lineTo(x(point), y(low.values[point])));
+    points.reverse().forEach((point) => ctx.lineTo(x(point), y(high.values[point])));
+    ctx.fill();
+    // A band over one step has no area to fill.
+    const [point] = points, top = y(high.values[point]), width = 14 * devicePixelRatio;
+    if (points.length === 1) ctx.fillRect(x(point) - width / 2, top, width, y(low.values[point]) - top);
+  }
 }
 
 function drawInfluence({ ctx, bbox, x, y }) {
@@ -143,10 +168,12 @@ function drawInfluence({ ctx, bbox, x, y }) {
 // Again, since the dots of influence may have covered them.
 function drawOnTop({ ctx, x, y }, lines) {
   for (const { values, stroke, width } of lines.filter(({ stroke }) => stroke === ACCENT)) {
-    ctx.beginPath();
-    values.forEach((value, point) => value === null || ctx.lineTo(x(point), y(value)));
     Object.assign(ctx, { strokeStyle: stroke, lineWidth: width * devicePixelRatio, lineJoin: "round" });
-    ctx.stroke();
+    for (const points of piecesOf(values)) {
+      ctx.beginPath();
+      points.forEach((point) => ctx.lineTo(x(point), y(values[point])));
+      ctx.stroke();
+    }
   }
 }
 
@@ -154,7 +181,7 @@ function drawOnTop({ ctx, x, y }, lines) {
 function drawChosen({ ctx, x, y }, lines) {
   const point = state.view.points[state.number];
   for (const { values, stroke } of lines) {
-    if ((values[point] ?? null) !== null) dot(ctx, x(point), y(values[point]), 3.5, stroke);
+    if (isValue(values[point])) dot(ctx, x(point), y(values[point]), 3.5, stroke);
   }
 }
 
@@ -163,21 +190,26 @@ function addSignalChart() {
   const intervals = intervalsOf(overlay).map((each, rank, all) => ({ ...each, colour: bandColour(rank, all.length) }));
   const bounds = intervals.flatMap(({ low, high }) => [low, high]);
   // A line of very many points is thin and pale, or it would hide the values that it is about.
-  const isDense = ({ values }) => values.filter((value) => value !== null).length > DENSE_POINTS;
+  const isDense = ({ values }) => measured(values).length > DENSE_POINTS;
   const look = (line) => (isDense(line) ? { stroke: `${ACCENT}80`, width: 1 } : { stroke: ACCENT, width: 2 });
   const drawn = overlay.filter((line) => !bounds.includes(line)).map((line) => ({ ...line, ...look(line) }));
   // A line alone would hide when a seldom measured variable was measured.
-  const isSparse = signal.values.filter((value) => value !== null).length < 100;
-  const own = { ...signal, stroke: GREY, width: 1, points: { show: isSparse, size: 4, fill: GREY } };
+  const count = measured(signal.values).length, dots = count < 100 && { points: { show: true, size: 4, fill: GREY } };
+  const own = { name: signal.name + (count ? "" : " (no data)"), values: signal.values, stroke: GREY, width: 1, ...dots };
   addChart("signal", 260, [own, ...drawn, ...bounds.map((line) => ({ ...line, stroke: "transparent" }))], {
-    under: (canvas) => [...intervals].reverse().forEach((each) => drawBand(canvas, each, each.colour)),
-    over: (canvas) => [drawInfluence, drawOnTop, drawChosen].forEach((draw) => draw(canvas, drawn)),
+    under: (canvas) => [...intervals].reverse().forEach((each) => drawBand(canvas, each)),
+    over: (canvas) => {
+      [drawInfluence, drawOnTop, drawChosen].forEach((draw) => draw(canvas, drawn));
+      drawAlarms(canvas, own);
+    },
+    read: [own, ...drawn],
   });
+  const markKey = view.noun === "alarm" ? DOT_KEY : uprightKey(MARK, ".9rem");
   const isPartly = view.explained.length > 0 && view.explained.length < view.points.length;
   fillKey("signal", [
     ...[own, ...drawn].map(lineKey),
-    ...intervals.map(({ level, colour }) => [`${level}% interval`, { height: ".8rem", background: colour }]),
-    ...(view.marked.length ? [[view.noun === "prediction" ? "change" : view.noun, uprightKey(MARK, ".9rem")]] : []),
+    ...intervals.map(({ level, colour }) => [isNaN(level) ? level : `${level}% interval`, { height: ".8rem", background: colour }]),
+    ...(view.marked.length ? [[view.noun === "prediction" ? "change" : view.noun, markKey]] : []),
     ...(isPartly ? [["has influence", uprightKey(INK, ".4rem")]] : []),
   ]);
 }
@@ -185,13 +217,18 @@ function addSignalChart() {
 function addStrips(name, labels, lettersOf) {
   const { times } = state.series, count = labels.length;
   const under = ({ ctx, bbox, x }) => {
-    const edge = (point) => (x(Math.max(point - 1, 0)) + x(Math.min(point, times.length - 1))) / 2;
+    // Half way to the neighbour on this side, unless a gap lies between them.
+    const edge = (point, side) => {
+      const other = Math.min(Math.max(point + side, 0), times.length - 1);
+      const isApart = state.signal?.gaps.get(Math.max(point, other)) === Math.min(point, other);
+      return isApart ? x(point) : (x(point) + x(other)) / 2;
+    };
     lettersOf(influence()).forEach((letters, strip) => {
       const height = bbox.height / count, top = bbox.top + strip * height;
       const fill = (first, last, colour) => {
-        const left = Math.floor(edge(first));
+        const left = Math.floor(edge(first, -1));
         ctx.fillStyle = colour;
-        ctx.fillRect(left, top, Math.max(edge(last + 1) - left, 1) + 1, height - 1);
+        ctx.fillRect(left, top, Math.max(edge(last, 1) - left, 1) + 1, height - 1);
       };
       fill(influence().first, eachShade(letters, () => {}), data.shades[data.neutral]);
       eachShade(letters, (point, colour) => fill(point, point, colour));
@@ -203,8 +240,8 @@ function addStrips(name, labels, lettersOf) {
     grid: { show: false },
     font: "11px system-ui",
   };
-  const unseen = [{ values: times.map(() => 0), stroke: "transparent" }];
-  addChart(name, 38 + count * STRIP_HEIGHT, unseen, { under, yAxis, yRange: [0, count] });
+  const unseen = [{ values: times.map(() => 0), stroke: "transparent" }], read = state.signal ? [state.signal] : [];
+  addChart(name, 38 + count * STRIP_HEIGHT, unseen, { under, read, yAxis, yRange: [0, count] });
 }
 
 function addLinesChart() {
@@ -216,7 +253,13 @@ function addLinesChart() {
     width: 2,
   }));
   byId("chart-title").textContent = state.view.chartTitle;
-  addChart("chart", 170, lines, { over: (canvas) => drawChosen(canvas, lines) });
+  addChart("chart", 170, lines, {
+    over: (canvas) => {
+      drawChosen(canvas, lines);
+      drawAlarms(canvas, lines[0]);
+    },
+    read: lines,
+  });
   fillKey("chart", lines.map(lineKey));
 }
 
@@ -226,6 +269,7 @@ function lineKey({ name, stroke, dash = [] }) {
 }
 
 const uprightKey = (colour, height) => ({ width: "3px", height, background: colour });
+const DOT_KEY = { width: "8px", height: "8px", borderRadius: "50%", background: MARK };
 
 function fillKey(name, entries) {
   const items = entries.map(([label, look]) => {
@@ -239,7 +283,7 @@ function fillKey(name, entries) {
 
 // Draws the charts with these names anew, or hides those that have nothing to show.
 function drawCharts(names = ["signal", "chart", "levels", "variables"]) {
-  const { levels = [], labels = [] } = influence() ?? {};
+  const { levels = [], labels = [] } = stripNames();
   const parts = {
     signal: [state.signal !== null, addSignalChart],
     chart: [state.view.chart.length > 0, addLinesChart],
@@ -266,13 +310,14 @@ const wholeRange = () => withMargins(state.series.times[0], state.series.times.a
 
 // Forecasts and tests lie at the end of a series, and open with a little of its past.
 function openingRange() {
-  const { series: { times }, view: { points, marked, overlay, chart } } = state;
-  if (marked.length === points.length || !(overlay.length || chart.length)) return wholeRange();
+  const { series: { times }, view: { points, overlay, chart } } = state;
+  if (areEvents(state.view) || !(overlay.length || chart.length)) return wholeRange();
   const past = Math.min(Math.max(3 * points.length, 96), 500);
   return withMargins(times[Math.max(points[0] - past, 0)], times.at(-1));
 }
 
 function zoomTo(from, to) {
+  hideReadout();
   const [least, most] = wholeRange();
   const span = Math.min(Math.max(to - from, (most - least) / state.series.rows), most - least);
   const start = Math.min(Math.max(from, least), most - span);
@@ -285,10 +330,4 @@ function zoomBy(factor) {
   const [from, to] = state.range, chosen = state.view.times[state.number];
   const time = chosen >= from && chosen <= to ? chosen : (from + to) / 2;
   zoomTo(time - (time - from) / factor, time + (to - time) / factor);
-}
-
-function zoomToSelection(chart) {
-  const { left, width } = chart.select;
-  if (width > 8) zoomTo(chart.posToVal(left, "x"), chart.posToVal(left + width, "x"));
-  chart.setSelect({ left: 0, width: 0, top: 0, height: 0 }, false);
 }

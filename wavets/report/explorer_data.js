@@ -3,6 +3,8 @@ const data = JSON.parse(document.getElementById("explorer-data").textContent);
 const DAY = 86400;
 
 const upTo = (count) => Array.from({ length: count }, (_, i) => i);
+const isValue = (value) => (value ?? null) !== null;
+const measured = (values) => upTo(values.length).filter((point) => isValue(values[point]));
 const expandRuns = (runs) =>
   runs.flatMap((run) => (Array.isArray(run) ? upTo(run[2]).map((i) => run[0] + i * run[1]) : run));
 const expandTexts = ({ texts, codes }) => expandRuns(codes).map((code) => texts[code] ?? null);
@@ -20,19 +22,27 @@ function unpackSeries(packed) {
   // Where the clocks go back, local times would not be in order.
   let latest = -Infinity;
   const times = stamps.map((stamp) => (latest = Math.max(latest, stamp)));
-  return {
+  const series = {
     ...packed,
     stamps,
     times,
     offsets: packed.offsetMinutes && expandRuns(packed.offsetMinutes),
     isDaily: stamps.every((stamp) => stamp % DAY === 0),
   };
+  return { ...series, views: packed.views.map((view) => unpackView(view, series)) };
 }
 
 const unpackLine = ({ name, points, values }, series) => ({
   name,
   values: scatter(expandRuns(points), values, series.times.length),
 });
+
+// Its `gaps` lead from the first point after each gap to the last before it.
+function unpackSignal(packed, series) {
+  const points = expandRuns(packed.points), ends = new Set(expandRuns(packed.gaps));
+  const gaps = points.flatMap((point, i) => (ends.has(point) ? [[point, points[i - 1]]] : []));
+  return { ...unpackLine(packed, series), gaps: new Map(gaps) };
+}
 
 function unpackView(packed, series) {
   const points = expandRuns(packed.points);
@@ -54,10 +64,12 @@ function unpackView(packed, series) {
     marked: expandRuns(packed.marked),
     repeats: expandRuns(packed.repeats),
     explained: Object.keys(packed.influence).map(Number),
-    overlay: packed.overlay.map(line),
+    overlay: packed.overlay.map(line).filter(({ values }) => values.some(isValue)),
     chart: packed.chart.map(line).filter(({ values }) => values.some(Boolean)),
   };
 }
+
+const areEvents = ({ marked, points }) => marked.length === points.length;
 
 // Numbers come rounded, so every digit is shown.
 function valueText(value, decimals = 0) {

@@ -101,17 +101,23 @@ class Entry:
         rows, names = self.table.rows_of(self.series), self.table.schema.features(*STEP_ROLES)
         values = np.asarray(self.table.values[rows], float)
         listed = [self._own(part.predictions) for part in self.parts]
-        # With the row before each prediction, a jump is drawn where it is.
+        # With the rows beside each prediction, a jump or a spike is drawn where it is.
         predicted = np.concatenate([each.index for each in listed])
-        needed = np.union1d(predicted, (predicted - 1).clip(0))
+        needed = np.unique(np.add.outer(predicted, [-1, 0, 1]).clip(0, len(values) - 1))
+        steps = np.cumsum(self.table.elapsed[rows])
         points = explorer.thinned(values, needed, spare)
         changes: dict = dict(zip(names, map(explorer.typical_change, values.T), strict=True))
+        # Of parts with no prediction, one with enough values opens the series.
+        can_tell = [not self._lack(part.panel) for part in self.parts]
+        ranks = list(zip(self.importances, can_tell, strict=True))
         packed = {
             "name": "" if self.id == str(SINGLE_SERIES_ID) else self.id,
             "rows": len(values),
+            "timeName": self.table.time_name,
             **explorer.pack_times(self.table.times[rows][points]),
             "signals": [
                 explorer.pack_line(name, np.arange(len(points)), column[points], changes[name])
+                | {"gaps": explorer.pack_gaps(steps, column, points)}
                 for name, column in zip(names, values.T, strict=True)
             ],
             "labels": style.told_apart(names, explorer.LONGEST_OPTION),
@@ -119,7 +125,7 @@ class Entry:
                 self._view(part, own, points, changes.get(part.panel.variable))
                 for part, own in zip(self.parts, listed, strict=True)
             ],
-            "opening": int(np.argmax(self.importances)),
+            "opening": ranks.index(max(ranks)),
             "argument": f"--series={shlex.quote(self.id)}",
         }
         return Listed(self, points, packed)
@@ -129,6 +135,7 @@ class Entry:
     ) -> explorer.Packed:
         """A part, with no influence yet. `change` is the typical one of its variable, if any."""
         panel, overlay = part.panel, self._lines(part.panel.overlay, part)
+        lack = self._lack(panel)
         if change is not None:
             lows = [name for name in overlay if name.startswith("lo-")]
             widths = [(overlay[f"hi{low[2:]}"] - overlay[low]).min() for low in lows]
@@ -164,17 +171,25 @@ class Entry:
             "noun": panel.noun,
             "points": explorer.pack_runs(np.searchsorted(points, listed.index)),
             "titles": explorer.pack_texts(pd.Series(part.of_each(panel.titles), dtype=object)),
-            "noneTitle": panel.none_title,
+            "noneTitle": lack or panel.none_title,
             "columns": [column(name) for name in listed],
             "marked": explorer.pack_runs(np.flatnonzero(part.of_each(panel.is_marked))),
             "repeats": explorer.pack_runs(np.flatnonzero(part.importance == 0)),
             "overlay": lines(overlay),
-            "chart": lines(self._lines(panel.chart, part)),
+            "chart": [] if lack and not len(listed) else lines(self._lines(panel.chart, part)),
             "chartTitle": panel.chart_title,
             "opening": int(part.importance.argmax()) if len(listed) else 0,
             "remedy": panel.influence_remedy if panel.query else "",
             "influence": {},
         }
+
+    def _lack(self, panel: Panel) -> str:
+        """Why finding nothing in this series is no all-clear, if it is none."""
+        values = self.table.values[self.table.rows_of(self.series)]
+        if panel.variable is not None:
+            values = values[:, self.table.schema.features(*STEP_ROLES).index(panel.variable)]
+        count = np.isfinite(values).sum()
+        return "No data" if not count else "Too few values" if count < panel.fewest_values else ""
 
     def _lines(self, frame: pd.DataFrame, part: Part) -> pd.DataFrame:
         if not part.is_whole and frame.index.equals(part.panel.predictions.index):

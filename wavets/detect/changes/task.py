@@ -20,6 +20,7 @@ from wavets.detect.changes.bins import DEPTH, LONGEST_TRAINED, Binned
 from wavets.detect.changes.scores import FEWEST_ROWS
 from wavets.detect.changes.streaming import AlarmStreamHandler
 from wavets.errors import WavetsError, require_choice
+from wavets.evaluation.metrics import CaseScores
 from wavets.labels.task import label_column
 from wavets.tables import frames
 from wavets.tables.roles import Roles
@@ -127,6 +128,12 @@ class SegmentAssessment(Assessment):
 
     def predictions(self) -> pd.DataFrame:
         return segments.describe_segments(self.prepared.table, self.changes)
+
+    def case_scores(self) -> tuple[pd.DataFrame, dict[str, CaseScores]]:
+        table, found = self.prepared.table, self.changes.index.to_numpy()
+        own = [found[table.series[found] == x] - row for x, row in enumerate(table.first_row)]
+        each = [segments.score_changes(table.only(x), rows) for x, rows in enumerate(own)]
+        return pd.DataFrame(table.keys(table.last_row)), {"model": CaseScores(pd.DataFrame(each))}
 
     def panels(self) -> list[Panel]:
         return _panels(self.model, self.prepared.table, self.changes)
@@ -281,13 +288,19 @@ class Segmenting(Task, Pretrainable, Causal):
 
 
 def _panels(model: Fitted, table: Table, changes: pd.DataFrame) -> list[Panel]:
-    """A panel for each column, with all the changes and that column's means."""
+    """A panel for each column, with all the changes and that column's segments."""
     names, rows = table.schema.targets, changes.index.to_numpy()
     edges = np.union1d(table.first_row, rows)
     stops, after = np.append(edges[1:], len(table.values)), np.searchsorted(edges, rows)
     segment = np.repeat(np.arange(len(edges)), stops - edges)
-    means = pd.DataFrame(table.targets).groupby(segment).mean().to_numpy()
-    ends = np.union1d(edges, stops - 1)
+    described = segments.describe_segments(table, changes)
+    # A segment's line is straight over its rows, and so bends where the time leaps.
+    leaps = np.flatnonzero(table.elapsed > 4)
+    corners = np.unique(np.concatenate([edges, stops - 1, leaps - 1, leaps]))
+    note = (
+        "Each segment's line is fitted by least squares. Its slope is the rise from one row to the "
+        "next, and its spread is the standard deviation about that line."
+    )
 
     # A change is explained from the rows between its neighbours, as far as training ever read.
     firsts = table.position[np.maximum(edges[after - 1], rows - LONGEST_TRAINED)]
@@ -295,8 +308,15 @@ def _panels(model: Fitted, table: Table, changes: pd.DataFrame) -> list[Panel]:
     of_any = Segmenting().attribution_target(model)
 
     def panel(column: int, name: str) -> Panel:
-        listed = changes[["score", "kind"]].copy()
-        listed["mean before"], listed["mean after"] = means[after - 1, column], means[after, column]
+        fits, listed = described[column :: len(names)], changes[["score", "kind"]].copy()
+        for measure in ("mean", "slope", "spread"):
+            listed[f"{measure} before"] = fits[measure].to_numpy()[after - 1]
+            listed[f"{measure} after"] = fits[measure].to_numpy()[after]
+        measured = pd.Series(np.arange(len(segment))).mask(np.isnan(table.targets[:, column]))
+        fits = fits.assign(middle=measured.groupby(segment).mean().to_numpy())
+        at = fits.iloc[segment[corners]].set_axis(corners)
+        line = at["mean"] + at["slope"].fillna(0) * (corners - at["middle"])
+        band = {"lo-its spread": line - at["spread"], "hi-its spread": line + at["spread"]}
         if len(names) > 1:
             listed["clearest in"] = changes["variable"]
         own = dataclasses.replace(of_any, signal=name)
@@ -304,17 +324,19 @@ def _panels(model: Fitted, table: Table, changes: pd.DataFrame) -> list[Panel]:
             model,
             table,
             listed,
-            "A change",
+            [f"A change of {kind}" for kind in changes["kind"]],
             lambda number: Query(range(firsts[number], lasts[number] + 1), own),
             influence_remedy='`wavets.pretrained("segment").influence` explains any one, given the '
             "rows between its neighbours.",
             noun="change",
             variable=name,
-            overlay=pd.DataFrame({"each segment's mean": means[segment[ends], column]}, ends),
+            overlay=pd.DataFrame({"each segment's line": line} | band),
             is_marked=True,
             importance=np.where(changes["variable"] == name, 1 + changes["score"], 0),
-            unitless=("score",),
+            unitless=("score", "slope before", "slope after"),
             none_title="No change",
+            notes=(note,),
+            fewest_values=FEWEST_ROWS,
         )
 
     return [panel(column, name) for column, name in enumerate(names)]
