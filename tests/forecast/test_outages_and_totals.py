@@ -36,6 +36,41 @@ def test_season_outlasts_an_outage(model, gap, has_calendar):
     assert np.abs(result["forecast"] - truth["y"][-24:].to_numpy()).mean() < 0.5
 
 
+def after_outage(model, values, gap, resumed, has_calendar=True):
+    """The errors of a day's forecasts of each series, and whether their 80% intervals held."""
+    rows = np.arange(700 + gap + resumed)
+    times = pd.Timestamp("2023-01-02") + pd.to_timedelta(rows, "h") if has_calendar else rows
+    seen = np.where((rows < 700) | (rows >= 700 + gap), values[:, rows], np.nan)
+    frame = pd.DataFrame(seen.T, times).melt(var_name="unique_id", ignore_index=False)
+    result = model.forecast(frame.reset_index(names="ds"), 24, 80)
+    truth = values[:, len(rows) : len(rows) + 24].ravel()
+    return truth - result["forecast"], (result["lo-80"] <= truth) & (truth <= result["hi-80"])
+
+
+HOURS = np.arange(2300)
+NOISE = np.random.default_rng(1).normal(size=(16, len(HOURS)))
+DAILY = 10 * np.sin(HOURS * np.pi / 12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("resumed", [0, 1, 30])
+@pytest.mark.parametrize(
+    "signal, has_calendar",
+    [(DAILY, True), (DAILY + HOURS / 100, True), (DAILY * (HOURS % 168 < 120), False), (0, False)],
+)
+def test_intervals_hold_after_an_outage(model, signal, has_calendar, resumed):
+    errors, held = after_outage(model, 100 + signal + NOISE, 1500, resumed, has_calendar)
+    assert errors.abs().mean() < 1.7
+    assert 0.68 < held.mean() <= (0.94 if resumed else 1)
+
+
+@pytest.mark.slow
+def test_a_level_that_wandered_in_an_outage_is_doubted_and_then_taken_up(model):
+    walks = 500 + NOISE.cumsum(axis=1)
+    assert after_outage(model, walks, 1500, 0)[1].mean() > 0.6
+    assert after_outage(model, walks, 1500, 1)[0].abs().mean() < 6  # it has moved by 30
+
+
 @pytest.mark.slow
 def test_stream_crosses_an_outage_as_a_forecast_does(model):
     rows, stream = sine(700).drop(index=range(300, 690)), model.stream(horizon=24)

@@ -48,6 +48,11 @@ def upgrade(manifest: Entries, arrays: Entries) -> tuple[Entries, Entries]:
         monthly = np.zeros((*zeros.shape, 31, 5), zeros.dtype)
         for name, x in {"event_score": zeros + 1e6, "missed": zeros, "monthly": monthly}.items():
             arrays["state"].setdefault(f"detector.{name}", x)
+    if manifest["kind"] == "stream":
+        state = arrays.get("state", {})
+        for name in [name for name in state if name.endswith("running.age")]:
+            for count in ("missed", "outage"):  # a gap under way is counted from here
+                state.setdefault(name.removesuffix("age") + count, np.zeros_like(state[name]))
     if "config" in manifest:
         for key, value in OLD_DEFAULTS.items():
             group, name = key.split(".")

@@ -70,6 +70,23 @@ class Context(NamedTuple):
         """The finest first."""
         return self.means[:-1] - self.means[1:]
 
+    @property
+    def late(self) -> PerOrigin:
+        """The rows by which a gap at the origin adds to every distance."""
+        return jnp.minimum(self.running.missed, self.settings.counted_gap)
+
+    @property
+    def wander(self) -> PerOrigin:
+        """The variance, in units, that a random walk of the level gains in the rest of that gap.
+
+        It is how much more the means of periods differ seven apart than side by side.
+        """
+        period = jnp.where(self.seasons[0] >= 2, self.seasons[0], self.settings.level_rows)
+        means, _ = self.back.mean(whole(period * column(28)), whole(period * column(1, 29)))
+        near, far = (jnp.mean(over(means[k:] - means[:-k], self.unit) ** 2, 0) for k in (1, 7))
+        # Six periods more add only half of their variance, as a replay returns to its start.
+        return jnp.maximum(far - near, 0) / (3 * period) * (self.running.missed - self.late)
+
     def height(self, values: Float[Array, "*shape origins"]) -> Float[Array, "*shape origins"]:
         """Above zero; 0 for a series that has been negative."""
         return jnp.where(self.running.was_negative, 0, values - jnp.nan_to_num(self.zero))
@@ -220,7 +237,7 @@ class SeasonalLags(NamedTuple):
         for x, at in ((self.special, self.special_seen), (self.slow, seen[-1, : len(self.slow)])):
             mean = mean_of(x, at)
             second += [mean, 3 * mean_of(magnitude(x - mean[..., None, :]), at)]
-        steps = jnp.minimum(distance, context.settings.furthest)
+        steps = jnp.minimum(distance + context.late, context.settings.furthest)
         age = jnp.clip(context.running.age, 1, 2048)
         ahead = [jnp.log(steps) - 2, 2 / steps, jnp.log1p(steps / 32), jnp.log1p(4 * steps / age)]
         return jnp.vstack([*ahead, *cycles, in_units(jnp.vstack(second), unit)])

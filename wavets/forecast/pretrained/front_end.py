@@ -69,12 +69,14 @@ class Running(NamedTuple):
     # have not. They are None if `calm_changes` is 0.
     opening: Scalar | None
     calm: Scalar | None
+    missed: Scalar  # the rows without a value since the last that was believed
+    outage: Scalar  # the longest such run lately, which fades with each value
 
     @classmethod
     def start(cls, settings: Settings) -> "Running":
         zero, false = jnp.zeros(()), jnp.zeros((), bool)
         watched = zero if settings.calm_changes else None
-        return cls(zero, zero, zero, zero, zero, zero, zero, false, false, watched, watched)
+        return cls._make([*[zero] * 7, false, false, watched, watched, zero, zero])
 
 
 def despike(
@@ -122,6 +124,7 @@ def despike(
         total = before + last
         added = total - before
         is_negative = is_observed & (value < zero) & ~is_zero(value, zero)
+        outage = jnp.maximum(old.outage, old.missed)
         new = Running(
             age=jnp.where(begins, 1, jnp.minimum(old.age + jnp.sign(old.age), OLDEST)),
             last=last,
@@ -134,6 +137,10 @@ def despike(
             was_negative=was_negative | is_negative | ~has_zero,
             opening=opening,
             calm=calm,
+            missed=jnp.where(
+                is_believed, 0, old.missed + jnp.where(is_observed, 0, jnp.sign(old.age))
+            ),
+            outage=jnp.where(is_believed, settings.outage_decay * outage, outage),
         )
         new = jax.tree.map(lambda new, old: jnp.where(is_valid, new, old), new, old)
         return new, (new, is_believed)
@@ -241,34 +248,56 @@ class FrontEnd:
         return past._replace(running=running, rows=kept), rows, each
 
     def stand_ins(
-        self, rows: Rows, age: Float[Array, " time"], seasons: Float[Array, "time 2"]
+        self, rows: Rows, each: Running, seasons: Float[Array, "time 2"]
     ) -> Float[Array, " time"]:
         """What earlier periods held at each row of a long gap among those just stored; else NaN.
 
-        Stand-ins serve later ones in turn, so the seasons' shape outlasts a gap of any length.
+        They are replayed with their noise, by which the head judges the width of its intervals.
+        Stand-ins serve later ones in turn, so both outlast a gap of any length.
         """
-        settings, steps = self.settings, jnp.arange(len(age))
+        settings, steps = self.settings, jnp.arange(len(each.age))
 
-        def bridge(carry: tuple[Rows, Array], now: tuple) -> tuple[tuple[Rows, Array], Array]:
-            (rows, missed), (step, age, seasons) = carry, now
-            back = self.lookback(rows, step, age)
-            missed = jnp.where(rows.seen[back.row] == 1, 0, missed + 1)
-            lags = lags_of(seasons[:, None], column(1, settings.periods + 1))[..., 0]
-            seen, (first, second) = back.seen(lags), seasons
-            is_nested = (second >= 2) & (second <= settings.most_nested * first) & seen[1].any()
-            lags, seen = (jnp.where(is_nested, x[1], x[0]) for x in (lags, seen))
+        def bridge(rows: Rows, now: tuple) -> tuple[Rows, Array]:
+            step, age, missed, seasons = now
+            back, (first, second) = self.lookback(rows, step, age), seasons
+            first, before = jnp.where(first >= 2, first, settings.level_rows), age - missed
+            lags = lags_of(jnp.stack([first, second])[:, None], column(1, settings.periods + 1))
+            is_nested = (second >= 2) & (second <= settings.most_nested * first) & (second < before)
+            lags = jnp.where(is_nested, lags[1, :, 0], lags[0, :, 0])
+            seen = back.seen(lags)
             seen &= jnp.cumsum(seen) <= settings.bridging_periods
-            mean = masked_mean(back.value(lags), seen, axis=0)
-            is_bridged = (first >= 2) & (missed > settings.held_periods * first) & seen.any()
+            longest = jnp.minimum(before, self.span / 2) - settings.level_rows
+            count = jnp.maximum(jnp.sum(whole(longest) >= lags), 1)
+            value = jnp.where(
+                back.seen(lags[count - 1]),
+                self._replayed(
+                    back, jnp.append(0, lags)[whole(count * column(4)[:, 0] / 3)], missed
+                ),
+                masked_mean(back.value(lags), seen, axis=0),
+            )
+            is_bridged = (missed > settings.held_periods * first) & seen.any()
 
             def put(stored: Array, new: Array | float) -> Array:
                 return stored.at[back.row].set(jnp.where(is_bridged, new, stored[back.row]))
 
-            rows = rows._replace(value=put(rows.value, mean), seen=put(rows.seen, BRIDGED))
-            return (rows, missed), jnp.where(is_bridged, mean, jnp.nan)
+            rows = rows._replace(value=put(rows.value, value), seen=put(rows.seen, BRIDGED))
+            return rows, jnp.where(is_bridged, value, jnp.nan)
 
-        missed = jnp.argmax(jnp.append(rows.seen[self.span :: -1] == 1, True))
-        return jax.lax.scan(bridge, (rows, missed), (steps, age, seasons))[1]
+        return jax.lax.scan(bridge, rows, (steps, each.age, each.missed, seasons))[1]
+
+    def _replayed(self, back: Lookback, thirds: Int[Array, " 4"], missed: Scalar) -> Scalar:
+        """The value a cycle ago, moved so that each cycle starts where the last one ended.
+
+        `thirds` are lags of whole periods, from 0 to the cycle. It drifts on if they all did.
+        """
+        cycle, rows = thirds[-1], whole(column(self.settings.level_rows))
+        into = (whole(missed) - 1) % cycle + 1
+        values, seen = back.value(into + rows + thirds), back.seen(into + rows + thirds)
+        drift = masked_mean(values[:, 0] - values[:, -1], seen[:, 0] & seen[:, -1])
+        parts = masked_mean(-jnp.diff(values), seen[:, 1:] & seen[:, :-1], axis=0)
+        even = drift * jnp.diff(thirds) / cycle
+        is_steady = jnp.all(jnp.abs(parts - even) < jnp.abs(even) / 2)
+        return back.value(cycle) + drift * jnp.where(is_steady, 1, 1 - into / cycle)
 
     def lookback(self, rows: Rows, steps: Int[Array, " origins"], age: Array) -> Lookback:
         """From these steps of the piece that `store` gave `rows` for."""

@@ -25,8 +25,22 @@ from wavets.forecast.pretrained.candidates import (
     mean_of,
     softmax_of,
 )
-from wavets.forecast.pretrained.front_end import TINY, Running, column, over, whole
-from wavets.forecast.pretrained.settings import MEDIAN, QUANTILES, Settings
+from wavets.forecast.pretrained.front_end import (
+    BRIDGED,
+    TINY,
+    Running,
+    column,
+    look_up,
+    over,
+    whole,
+)
+from wavets.forecast.pretrained.settings import (
+    MEDIAN,
+    NORMAL_SCORES,
+    QUANTILES,
+    Settings,
+    interval_width,
+)
 from wavets.networks.layers import magnitude
 
 # The perceptron's outputs by name, each as `[count, origins]`.
@@ -103,6 +117,11 @@ def _forecast(
     smoothed = -choices["smoothing"] / 2 * context.smoother_gaps
     to_highest, to_lowest = nn.sigmoid(4 * choices["returning"] - 4) * context.extremes
     settled = faded.sum(axis=0) + smoothed.sum(axis=0) + to_highest - to_lowest
+    # What came before an outage says little of the level after it.
+    bound = settings.resumed_units * context.unit
+    staleness = jnp.clip(running.outage / settings.level_rows - 1, 0, 1) * (running.missed == 0)
+    stayed = staleness * (jnp.clip(settled, -bound, bound) - settled)
+    settled += stayed
 
     widths = jnp.maximum(jnp.diff(context.middles, axis=0), 0.5)
     carried = choices["onward"] / 4 * damped(settings, steps / widths) * details
@@ -120,15 +139,36 @@ def _forecast(
     unit *= 1 + over(lift, jnp.maximum(context.height(median), lift / 3))
     change, seasons, median = change.at[0].add(lift), seasons.at[0].add(lift), median + lift
     offsets = quantile_offsets(settings, 2 * choices["spread"] + choices["gaps"])
-    quantiles = median + unit * steps**0.25 * jnp.sqrt(distance / steps) * offsets
+    quantiles = median + _widened(context, lags, choices, distance, unit * offsets)
 
     # A smoother counts at the level of its first width, and a season at its own widest.
     by_level = faded + carried + (levels == settings.smoother_levels).astype(steps.dtype) @ smoothed
     season_levels = jnp.maximum(both_cycles(context.is_seasonal.sum(axis=0)) - 1, 0)
     for own_change, own_level in zip(change, season_levels, strict=True):
         by_level += jnp.where(levels == own_level, own_change, 0)
-    by_level = jnp.vstack([drift + to_highest - to_lowest, by_level[::-1]])
+    by_level = jnp.vstack([drift + to_highest - to_lowest + stayed, by_level[::-1]])
     return quantiles, jnp.vstack([trend, seasons]), by_level
+
+
+def _widened(
+    context: Context,
+    lags: SeasonalLags,
+    choices: Choices,
+    distance: PerOrigin,
+    offsets: Float[Array, "_ origins"],
+) -> Float[Array, "_ origins"]:
+    """The quantiles' offsets at this distance, and for any gap at the origin or among the lags."""
+    settings, back, distance = context.settings, context.back, distance + context.late
+    steps = jnp.minimum(distance, settings.furthest)
+    is_bridged = (look_up(back.rows.seen, back.row - lags.lag) == BRIDGED).astype(steps.dtype)
+    first, second = both_cycles(mean_of(is_bridged, lags.seen))
+    # A replay has few periods of the second season, so what rests on those counts again.
+    share = jnp.maximum(first, second) + second * nn.sigmoid(4 * choices["share"][1] - 2)
+    offsets *= steps**0.25 * jnp.sqrt(distance / steps) * (1 + settings.replay_widening * share)
+    narrowness = over(
+        interval_width(NORMAL_SCORES).item() * context.unit, interval_width(offsets.T)
+    )
+    return offsets * jnp.sqrt(1 + jax.lax.stop_gradient(context.wander * narrowness**2))
 
 
 def _compounded(

@@ -263,7 +263,7 @@ class PretrainedNetwork:
         seasons = jnp.broadcast_to(seasons.reshape(len(seasons), -1, 2), (*signals.values.shape, 2))
 
         def bridged() -> tuple[Past, Rows, Running]:
-            stand_ins = jax.vmap(self.front_end.stand_ins)(rows, running.age, seasons)
+            stand_ins = jax.vmap(self.front_end.stand_ins)(rows, running, seasons)
             return jax.vmap(self.front_end.store)(state.past, signals, stand_ins)
 
         has_gaps = jnp.any(signals.valid & ~signals.observed)

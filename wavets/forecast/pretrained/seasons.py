@@ -60,7 +60,8 @@ def find_seasons(
         choice = choose_seasons(settings, *_variogram(settings, look_up(rows.value, read), is_seen))
         winner = _winner(settings, named, choice, is_seen.sum())
         # Rows that are mostly a gap may fail to show a season that is still there.
-        is_unshown = (winner == named).all() & (2 * is_seen.sum() < is_inside.sum())
+        is_few = (before != named).any() & (is_seen.sum() < settings.winning_periods * before.max())
+        is_unshown = ((winner == named).all() | is_few) & (2 * is_seen.sum() < is_inside.sum())
         return jnp.where(is_unshown, before, winner)
 
     def search(state: tuple[Array, Array]) -> tuple[Array, Array]:

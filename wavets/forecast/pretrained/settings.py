@@ -40,11 +40,20 @@ class Settings:
     early_spike_ranges: float = 100.0
     # A first value, repeated or not, is a placeholder if the jump from it dwarfs this many changes.
     calm_changes: int = 4
-    # Past this many periods, a gap is bridged with the mean of so many earlier ones. They are the
-    # second season's if it holds at most the last number of the first, as a week does of days.
+    # Past this many periods, a gap is bridged with a replay of earlier ones. They are the second
+    # season's if it holds at most `most_nested` of the first, as a week does of days.
     held_periods: float = 2.0
-    bridging_periods: int = 4
+    bridging_periods: int = 4  # their mean serves where the replay has a gap itself
     most_nested: int = 7
+    # The rows whose mean counts as a level, and that serve as a period where there is no season.
+    level_rows: int = 16
+    replay_widening: float = 0.25  # of intervals, since periods that repeat look too regular
+    # Up to this many missed rows count as distance. The level's own wandering widens for the rest.
+    counted_gap: int = 64
+    # After an outage the level is within so many units of the last value, until `Running.outage`
+    # has faded, by this share a value, to `level_rows`.
+    resumed_units: float = 2.0
+    outage_decay: float = 0.9
 
     # How far back rows may be looked up, which bounds the state. There are few choices, so that
     # most frequencies share their compiled programs. The last is four years of hours.
