@@ -1,4 +1,4 @@
-"""Covariates with no training: eight public tasks, holidays in US births, and totals on NN5."""
+"""Covariates with no training: eight public tasks, holidays in US births, totals and means."""
 
 import json
 import time
@@ -33,6 +33,12 @@ PEER = "Chronos-2"
 # Boosting reads this many last values of each column, and learns from at most so many examples.
 LAGS, MOST_EXAMPLES = 6, 20_000
 BIRTH_YEARS, TOTAL_DAYS, TOTAL_WINDOWS = 3, 28, 16
+MEANS = ("orange juice", "orange juice, target alone", "sparse counts", "lumpy counts")
+TITLES = {
+    "births": "US births, percent errors",
+    "totals": "NN5, 28-day totals",
+    "means": "Sums of forecasts, in percent off",
+}
 # From a history and its future, the deciles of each future row.
 Method = Callable[[pd.DataFrame, pd.DataFrame], Float64[np.ndarray, "rows deciles"]]
 
@@ -65,6 +71,8 @@ def jobs(study: Study) -> Iterator[Job]:
             yield Job({"study": "tasks", "method": method, "task": name}, config, _score_task)
     yield Job({"study": "births"}, config, _births)
     yield Job({"study": "totals"}, config, _totals)
+    for name in MEANS:
+        yield Job({"study": "means", "method": name}, config, _means)
 
 
 def report(results: pd.DataFrame, study: Study) -> Iterator[Section]:
@@ -77,7 +85,7 @@ def report(results: pd.DataFrame, study: Study) -> Iterator[Section]:
     summary = {"geometric mean": np.exp(np.log(ratios).mean()), "worst": ratios.max()}
     table = pd.DataFrame(summary | {"tasks won": (ratios < 1).sum()})
     yield Section(f"Loss over that of {rival}", table=table)
-    for name, title in (("births", "US births, percent errors"), ("totals", "NN5, 28-day totals")):
+    for name, title in TITLES.items():
         own = results[results["study"] == name].dropna(axis=1).drop(columns=["study", "seconds"])
         yield Section(title, table=own.set_index("method"))
 
@@ -110,13 +118,16 @@ def _specifications(study: Study) -> dict[str, dict]:
     return json.loads((Path(str(study.path("covariates"))) / "tasks.json").read_text())
 
 
-def _score_task(job: Job, study: Study) -> list[Row]:
-    name = job.labels["task"]
+def _read_task(name: str, study: Study) -> Task:
     entry, file = _specifications(study)[name], Path(str(study.path("covariates"))) / f"{name}.csv"
     frame = pd.read_csv(file, parse_dates=[TIME], dtype={ID: str}).sort_values([ID, TIME])
     frame = frame[[ID, TIME, TARGET, *entry["known"], *entry["past"]]]
     task = Task(frame, *(entry[field] for field in Task._fields[1:]))
-    task = task._replace(windows=study.choose(1, task.windows))
+    return task._replace(windows=study.choose(1, task.windows))
+
+
+def _score_task(job: Job, study: Study) -> list[Row]:
+    task = _read_task(job.labels["task"], study)
     return [score(task, _method(job.labels["method"], task))]
 
 
@@ -236,4 +247,43 @@ def _totals(job: Job, study: Study) -> list[Row]:
     return [
         {"method": name, "held": 100 * float(np.mean(each)), "totals": len(each)}
         for name, each in held.items()
+    ]
+
+
+def _counts(is_lumpy: bool, study: Study) -> Task:
+    """100 items with 0.02 to 1 orders a day, each for one piece or for five on average."""
+    rng, days = np.random.default_rng(0), pd.date_range("2023", periods=400)
+    sold = rng.poisson(
+        np.geomspace(0.02, 1, study.choose(4, 100)), (len(days), study.choose(4, 100))
+    )
+    if is_lumpy:
+        sold = np.where(sold > 0, sold + rng.negative_binomial(sold.clip(1), 0.2), 0)
+    frame = pd.DataFrame(sold, days).melt(var_name=ID, value_name=TARGET, ignore_index=False)
+    return Task(frame.reset_index(names=TIME), TOTAL_DAYS, study.choose(1, 4), 7, [], [], False)
+
+
+def _means(job: Job, study: Study) -> list[Row]:
+    """Sums over all the series, steps and windows."""
+    name, model, sums = job.labels["method"], pretrained(), []
+    task = (
+        _counts("lumpy" in name, study) if "counts" in name else _read_task("orange_juice", study)
+    )
+    if "alone" in name:
+        task = task._replace(frame=task.frame[[ID, TIME, TARGET]], known=[], related=False)
+    for past, truth in task.cuts():
+        roles = {
+            "future": truth[[ID, TIME, *task.known]],
+            "target": TARGET,
+            "related": task.related,
+        }
+        rows, paths = model.forecast(past, mean=True, **roles), model.sample(past, **roles)
+        sampled = paths.groupby("path")["value"].sum().mean()
+        sums.append([rows["mean"].sum(), rows["forecast"].sum(), sampled, truth[TARGET].sum()])
+    means, medians, sampled, true = np.transpose(sums)
+    return [
+        {
+            "means from the paths, at worst": 100 * float(np.abs(means / sampled - 1).max()),
+            "means from the truth": 100 * float(means.sum() / true.sum() - 1),
+            "medians from the truth": 100 * float(medians.sum() / true.sum() - 1),
+        }
     ]

@@ -1,11 +1,16 @@
-"""Sample paths and totals."""
+"""Sample paths, totals and means."""
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import ndtri
 
 import wavets
+from tests.support import example
 from wavets import WavetsError
+from wavets.cli import main
+from wavets.evaluation.intervals import LEVELS, Calibration
+from wavets.tables import frames
 
 MONTHS = pd.date_range("1990-01", periods=300, freq="MS")
 SHARED, OWN = np.random.default_rng(0).normal(size=(2, len(MONTHS)))
@@ -54,3 +59,70 @@ def test_one_row_has_paths_and_bad_options_are_named(model):
     for options, cause in (({"by": "city"}, "'city'"), ({"by": "y"}, "more than one value")):
         with pytest.raises(WavetsError, match=cause):
             model.totals(FRAME, 12, **options)
+
+
+def assert_means_of_paths(model, frame, rtol, **options):
+    rows = model.forecast(frame, level=80, mean=True, **options)
+    pd.testing.assert_frame_equal(
+        rows.drop(columns="mean"), model.forecast(frame, level=80, **options)
+    )
+    paths = model.sample(frame, paths=1000, **options)
+    keys = ["unique_id", "variable"]
+    expected = paths.groupby(keys)["value"].sum() / 1000
+    np.testing.assert_allclose(rows.groupby(keys)["mean"].sum(), expected, rtol=rtol)
+    return rows
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_means_of_sparse_counts_add_up_to_their_rates(model, is_wide):
+    rates = np.append(np.full(15, 0.15), 20)
+    frame = pd.DataFrame(np.random.default_rng(0).poisson(rates, (300, 16))).add_prefix("item ")
+    frame = frame if is_wide else frame.melt(var_name="unique_id", value_name="y")
+    rows = assert_means_of_paths(model, frame, 0.08, horizon=14)
+    slow = rows[rows["forecast"] < 1]
+    assert slow["mean"].sum() == pytest.approx(15 * 0.15 * 14, rel=0.1)
+    assert slow["forecast"].sum() < 3
+
+
+@pytest.mark.slow
+def test_mean_of_a_skewed_series_with_a_covariate(model):
+    rng = np.random.default_rng(0)
+    promo = rng.random(312) < 0.3
+    frame = pd.DataFrame({"y": (1 + promo) * rng.lognormal(3, 0.6, 312), "promo": promo * 1})
+    future = frame[["promo"]][300:]
+    rows = assert_means_of_paths(model, frame[:300], 1e-6, future=future)
+    expected = (1 + promo[300:]).sum() * np.exp(3 + 0.6**2 / 2)
+    assert rows["forecast"].sum() < rows["mean"].sum() == pytest.approx(expected, rel=0.15)
+
+
+@pytest.mark.parametrize("is_logged", [False, True])
+def test_mean_of_a_fitted_model_is_that_of_a_normal_or_a_lognormal(is_logged):
+    frame, model = example("plain")
+    model = model.replaced(
+        scaler=model.scaler._replace(spread=np.array([0.3]), logged=np.array([is_logged])),
+        calibrated={"calibration": Calibration(ndtri(0.5 + LEVELS[None] / 200))},
+    )
+    rows = assert_means_of_paths(model, frame.assign(y=frame["y"].abs() + 1), 1e-6, horizon=1)
+    deviation = np.log(rows["hi-80"] / rows["forecast"]) / ndtri(0.9) if is_logged else 0
+    np.testing.assert_allclose(rows["mean"], rows["forecast"] * np.exp(deviation**2 / 2), rtol=0.01)
+
+
+def test_sparse_records_have_means_and_paths_above_their_floor():
+    frame, model = example("sparse_forecast")
+    widths = 50 * ndtri(0.5 + LEVELS[None] / 200)
+    model = model.replaced(calibrated={"calibration": Calibration(widths), "is_positive": True})
+    rows = assert_means_of_paths(model, frame, 0.05, horizon=2)
+    assert (rows["mean"] > rows["forecast"]).all()
+    assert model.sample(frame, 2)["value"].min() == 0
+
+
+def test_command_gives_means_and_tidies_once(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    FRAME.to_csv("a.csv", index=False)
+    calls, work = [], frames.series_keys
+    monkeypatch.setattr(frames, "series_keys", lambda *given: calls.append(1) or work(*given))
+    assert main(["predict", "a.csv", "--horizon=12", "--mean", "--out=f.csv", "--plot=f.png"]) == 0
+    rows = pd.read_csv("f.csv")
+    np.testing.assert_allclose(rows["mean"], rows["forecast"], rtol=0.02)
+    assert len(calls) == 1

@@ -140,3 +140,15 @@ def test_a_stream_sums_repeats_as_a_forecast_does():
     stream.update(rows)
     expected = model.forecast(pd.concat([rows, rows.tail(1)]), 3)["forecast"]
     np.testing.assert_allclose(stream.update(rows.tail(1))["forecast"], expected, rtol=1e-4)
+
+
+def test_each_frequency_has_the_users_own_rows_and_columns(model):
+    frame = MIXED.rename(columns={"unique_id": "shop", "ds": "day"}).sample(frac=1, random_state=0)
+    pairs = model.by_frequency(frame)
+    assert [sorted(set(rows["shop"])) for _, rows in pairs] == [["a", "z"], ["m"]]
+    joined = pd.concat(rows for _, rows in pairs).sort_index()
+    pd.testing.assert_frame_equal(joined, frame.reset_index(drop=True))
+    counts = model.answer(
+        frame, lambda _, rows: rows.groupby(rows["shop"].rename("unique_id")).size().reset_index()
+    )
+    assert counts[0].tolist() == [40, 40, 40]

@@ -1,5 +1,6 @@
 """The model of the tasks `forecast` and `sparse_forecast`."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -16,11 +17,11 @@ from wavets.evaluation.forecaster import Levels
 from wavets.evaluation.intervals import check_levels
 from wavets.explain.stretches import influential_motifs
 from wavets.forecast.covariates.roles import with_roles
-from wavets.forecast.paths import sample, totals
+from wavets.forecast.paths import Parts, sample, totals
 from wavets.forecast.predicting import NetworkForecaster
 from wavets.forecast.pretrained import pipeline
 from wavets.forecast.streaming import Windows
-from wavets.forecast.task import Forecasting, at_step
+from wavets.forecast.task import Forecasting
 from wavets.impute import zero_shot as imputing
 from wavets.impute.task import filled_frame
 from wavets.streams.stream import StreamState
@@ -48,6 +49,7 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
         holidays: str | None = None,
         related: bool = False,
         step: Step = None,
+        mean: bool = False,
     ) -> Data:
         """Forecast the steps after the end of each series.
 
@@ -65,10 +67,12 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
             related: whether the series may learn from one another, by shared effects and by leads.
             step: the time between forecasts: a number in the data's own unit, or a duration such
                 as `"1h"`. By default it is the usual time between rows.
+            mean: whether to add the column `mean`, the expected value. Unlike medians, means add up
+                over steps, series and groups.
 
         Returns:
-            A row for each series, time and target: `unique_id, ds, variable, forecast`, and any
-            bounds.
+            A row for each series, time and target: `unique_id, ds, variable, forecast`, which is
+            the median, and any bounds.
 
         Raises:
             WavetsError: if the data does not suit the model, or a known covariate has no future
@@ -78,13 +82,9 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
             >>> model.forecast(sales, horizon=3, level=80).columns.tolist()
             ['unique_id', 'ds', 'variable', 'forecast', 'lo-80', 'hi-80']
         """
-
-        def forecast(model: Self, part: Tidy) -> pd.DataFrame:
-            rows = part if step is None else part.frame  # another step may merge other rows
-            return at_step(model, step)._method.forecast(rows, horizon, level, future)
-
         told = self.with_roles(frame, target, None, future, holidays, related)
-        return told._answer(frame, forecast, season)
+        options = {"horizon": horizon, "level": level, "future": future, "step": step, "mean": mean}
+        return told._answer(frame, functools.partial(self.task.output_frame, **options), season)
 
     @keeps_kind
     def components(
@@ -124,7 +124,7 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
         """
 
         def components(model: Self, part: Tidy) -> pd.DataFrame:
-            forecaster = NetworkForecaster(model)
+            forecaster = model._method
             return forecaster.ahead(forecaster.components_at, part, horizon, None, future)
 
         told = self.with_roles(frame, target, None, future, holidays, related)
@@ -216,7 +216,7 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
             (30, 5)
         """
         told = self.with_roles(frame, target, None, future, holidays, related)
-        return sample(told._by_frequency(frame, season), horizon, future, paths, seed)
+        return sample(told._methods(frame, season), horizon, future, paths, seed)
 
     @keeps_kind
     def totals(
@@ -260,7 +260,7 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
             ['unique_id', 'variable', 'forecast', 'lo-80', 'hi-80']
         """
         told = self.with_roles(frame, target, None, future, holidays, related)
-        return totals(told._by_frequency(frame, season), horizon, future, level, by, seed)
+        return totals(told._methods(frame, season), horizon, future, level, by, seed)
 
     @keeps_kind
     def impute(self, frame: Data, level: Levels = None, *, season: Season = None) -> Data:
@@ -496,6 +496,9 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
     @property
     def _method(self) -> NetworkForecaster:
         return self.task_as(Forecasting, "forecast").forecaster(self)
+
+    def _methods(self, frame: Data, season: Season) -> Parts:
+        return [(model._method, part) for model, part in self._by_frequency(frame, season)]
 
     def _for_influence(self, frame: Data, target: Any, future: Data, holidays: str | None) -> Self:
         """With no columns of its own, it forecasts `target` and reads the rest as covariates."""

@@ -5,7 +5,7 @@ import functools
 import hashlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import numpy as np
@@ -18,18 +18,19 @@ from wavets.config import from_stored, to_stored
 from wavets.core import storage
 from wavets.errors import WavetsError
 from wavets.forecast.pretrained.settings import Settings
+from wavets.tables.frames import as_frame
 from wavets.tables.frequencies import joined_answers, split_by_frequency
 from wavets.tables.kinds import Data
-from wavets.tables.roles import Roles
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import Schema
-from wavets.tables.tidy import Tidy
+from wavets.tables.tidy import Tidy, key_columns
 from wavets.tasks.columns import open_roles
 from wavets.tasks.contract import Pretrainable, Task
 from wavets.tasks.fitted import Fitted
 from wavets.training.compilation import make_room
 
 Names = str | Sequence[str] | None
+Kind = TypeVar("Kind", bound="Model")
 Season = float | Sequence[float] | None
 
 
@@ -94,8 +95,7 @@ class Model(Fitted):
             <wavets.Forecaster: wrnn to forecast sales>
         """
         make_room()
-        model = self._with_season(season)
-        return model._bound(open_roles(frame, model.config)) if model.is_open else model
+        return tidied(self, frame, season)[0] if self.is_open else self._with_season(season)
 
     def by_frequency(self, frame: Data, season: Season = None) -> list[tuple[Self, pd.DataFrame]]:
         """The series of each frequency in `frame`, with the model that answers for them.
@@ -105,7 +105,8 @@ class Model(Fitted):
             season: as for `forecast`.
 
         Returns:
-            Pairs of a model and its rows. Most data has one frequency, and so one pair.
+            Pairs of a model and its rows, with your own columns. Most data has one frequency, and
+            so one pair.
 
         Raises:
             WavetsError: as for `suited_to`.
@@ -115,12 +116,18 @@ class Model(Fitted):
             [36]
         """
         pairs = self._by_frequency(frame, season)
-        return [(model, frame if len(pairs) == 1 else tidy.frame) for model, tidy in pairs]
+        if isinstance(frame, Tidy):
+            return pairs
+        if len(pairs) == 1:
+            return [(pairs[0][0], frame)]
+        rows = as_frame(frame)
+        ids = pairs[0][1].source[key_columns(pairs[0][1].source, pairs[0][0].schema)[0]]
+        return [(model, rows[ids.isin(part.ids)]) for model, part in pairs]
 
     def answer(
         self,
         frame: Data,
-        question: Callable[[Self, pd.DataFrame], pd.DataFrame],
+        question: Callable[[Self, Any], pd.DataFrame],
         season: Season = None,
     ) -> pd.DataFrame:
         """Ask something of each pair of `by_frequency`, and join the answers by `unique_id`.
@@ -213,17 +220,11 @@ class Model(Fitted):
         self, frame: Data, question: Callable[[Self, Tidy], pd.DataFrame], season: Season = None
     ) -> pd.DataFrame:
         """`answer`, for a question that takes tidy rows, so that the frame is tidied once."""
-        pairs = self._by_frequency(frame, season)
-        return joined_answers([functools.partial(question, *pair) for pair in pairs])
+        model, tidy = tidied(self, frame, season)
+        return model.answer(tidy, question)
 
     def _by_frequency(self, frame: Data, season: Season) -> list[tuple[Self, Tidy]]:
-        make_room()
-        model = self._with_season(season)
-        if model.is_open:
-            found = open_roles(frame, model.config)
-            model, tidy = model._bound(found), found.tidy
-        else:
-            tidy = Tidy.of(frame, model.schema)
+        model, tidy = tidied(self, frame, season)
         # Irregular times need no split.
         parts = split_by_frequency(tidy) if model.was_open or model.schema.fills_gaps else [tidy]
         if len(parts) == 1 or not model.was_open:
@@ -231,17 +232,23 @@ class Model(Fitted):
         task = self.task_as(Pretrainable, "open model")
         return [(task.bound(model, task.reclocked(model.schema, part)), part) for part in parts]
 
-    def _bound(self, found: Roles) -> Self:
-        """An open model, with the columns and the clock that were found."""
-        task = self.task_as(Pretrainable, "open model")
-        return task.bound(self, task.open_schema(self, found.sampled())).replaced(was_open=True)
-
     def _with_season(self, season: Season) -> Self:
         self.own_options({"season": season})
         return self
 
 
 load = Model.load
+
+
+def tidied(model: Kind, frame: Data, season: Season = None) -> tuple[Kind, Tidy]:
+    """`model.suited_to`, and the data in the form that every later stage takes as it is."""
+    make_room()
+    model = model._with_season(season)
+    if not model.is_open:
+        return model, Tidy.of(frame, model.schema)
+    task, found = model.task_as(Pretrainable, "open model"), open_roles(frame, model.config)
+    bound = task.bound(model, task.open_schema(model, found.sampled()))
+    return bound.replaced(was_open=True), found.tidy
 
 
 def pretrained(task: str = "forecast", *, season: Season = None) -> Model:

@@ -11,6 +11,7 @@ from ml_collections import ConfigDict
 
 from wavets.api import Forecaster, Model, load, pretrained
 from wavets.api.forecaster import scored_rows
+from wavets.api.model import tidied
 from wavets.cli.overrides import overridden
 from wavets.cli.parser import Flags
 from wavets.config import running
@@ -19,6 +20,7 @@ from wavets.detect.anomalies import alarms_among
 from wavets.detect.changes.task import Segmenting
 from wavets.errors import WavetsError, existing, require_choice
 from wavets.runs.sources import load_new_data, read_future
+from wavets.tables.tidy import Tidy
 from wavets.training.devices import use_all_cores
 
 PLOT_FORMATS = (".png", ".svg", ".pdf")
@@ -28,17 +30,19 @@ MOST_PRINTED = 60
 def predict(flags: Flags) -> None:
     _check_outputs(flags, flags.out, flags.report)
     use_all_cores()
-    model, config, frame = model_and_data(flags)
+    model, config, frame = _tidy_model_and_data(flags)
     options: dict[str, Any] = {"change_points": True}
     if flags.threshold is not None and not flags.change_points:
         raise WavetsError("--threshold sets the alarms that --change_points lists. Give that too.")
     if flags.change_points:
+        model.own_options({"--mean": flags.mean or None})
         result = model.change_points(frame, threshold=flags.threshold)
     else:
         future = read_future(config, flags.future)
         options = {"horizon": flags.horizon, "level": flags.level or None, "future": future}
         options["step"] = flags.step
-        result = model.answer(frame, functools.partial(model.task.output_frame, **options))
+        ask = functools.partial(model.task.output_frame, mean=flags.mean or None, **options)
+        result = model.answer(frame, ask)
     # Drawn before anything is written, since the task may have no figure.
     figure = flags.plot and model.task.output_figure(model, frame, result)
     _write_table(flags.out, result)
@@ -56,7 +60,7 @@ def predict(flags: Flags) -> None:
 
 def segment(flags: Flags) -> None:
     _check_outputs(flags, flags.out, flags.segments, flags.report)
-    model, _, frame = model_and_data(flags, "segment")
+    model, _, frame = _tidy_model_and_data(flags, "segment")
     changes = model.change_points(frame, count=flags.count, threshold=flags.threshold)
     segments = model.task_as(Segmenting, "segments").segments(model, frame, changes)
     if flags.out:
@@ -80,7 +84,7 @@ def segment(flags: Flags) -> None:
 
 def anomalies(flags: Flags) -> None:
     _check_outputs(flags, flags.out, flags.scores, flags.report)
-    model, _, frame = model_and_data(flags)
+    model, _, frame = _tidy_model_and_data(flags)
     scores = scored_rows(model, frame, false_alarms=flags.false_alarms, per=flags.per)
     alarms = alarms_among(scores)
     if flags.out:
@@ -108,7 +112,7 @@ def anomalies(flags: Flags) -> None:
 
 def impute(flags: Flags) -> None:
     _check_outputs(flags, flags.out)
-    model, _, frame = model_and_data(flags)
+    model, _, frame = _tidy_model_and_data(flags)
     filled = model.impute(frame, flags.level or None)
     _write_table(flags.out, filled)
     if flags.out:
@@ -126,6 +130,17 @@ def model_and_data(flags: Flags, task: str = "forecast") -> tuple[Model, ConfigD
 
     Without `--model` it is the pretrained one for `task`.
     """
+    model, config, frame = _open_model_and_data(flags, task)
+    return model.suited_to(frame, flags.season), config, frame
+
+
+def _tidy_model_and_data(flags: Flags, task: str = "forecast") -> tuple[Model, ConfigDict, Tidy]:
+    model, config, frame = _open_model_and_data(flags, task)
+    model, tidy = tidied(model, frame, flags.season)
+    return model, config, tidy
+
+
+def _open_model_and_data(flags: Flags, task: str) -> tuple[Model, ConfigDict, pd.DataFrame]:
     if (flags.file is None) == (flags.data is None):
         raise WavetsError(f"Give the data once: wavets {flags.command} FILE.")
     if flags.cells:
@@ -147,7 +162,7 @@ def model_and_data(flags: Flags, task: str = "forecast") -> tuple[Model, ConfigD
         model = model.replaced(config=config)
     if flags.command in ("predict", "influence", "anomalies", "evaluate"):
         model = _with_roles(model, config, frame, flags)
-    return model.suited_to(frame, flags.season), config, frame
+    return model, config, frame
 
 
 def _with_roles(model: Model, config: ConfigDict, frame: pd.DataFrame, flags: Flags) -> Model:

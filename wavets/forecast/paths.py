@@ -1,10 +1,11 @@
-"""Sample paths and their sums, by a Gaussian copula fitted to the model's own past errors.
+"""Sample paths, their sums and their means, by a Gaussian copula of the model's own past errors.
 
 Each step keeps the forecast's quantiles. A path's normal scores are a random mix of those of past
 forecasts, made from the same times in every series. So steps and series move together as they did,
 at a cost in line with their number, and no covariance matrix is ever formed.
 """
 
+import functools
 import numbers
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import ndtr, ndtri
 
 from wavets.errors import WavetsError, listing, warn
-from wavets.evaluation.forecaster import check_count, long_frame
+from wavets.evaluation.forecaster import Columns, Levels, Predict, check_count, long_frame
 from wavets.evaluation.intervals import check_levels
 from wavets.forecast.predicting import NetworkForecaster
 from wavets.forecast.pretrained.settings import MEDIAN, NORMAL_SCORES, QUANTILES
@@ -26,7 +27,6 @@ from wavets.tables.future import check_size
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table
 from wavets.tables.tidy import Tidy
-from wavets.tasks.fitted import Fitted
 
 # The levels whose bounds are QUANTILES.
 LEVELS = (99, 95, 80, 60, 40, 20)
@@ -45,9 +45,12 @@ PATHS_FOR_TOTALS = 1000
 LATEST_STEPS = 7
 # Paths are drawn for so many series at a time that they hold about this many values (80 MB).
 VALUES_AT_ONCE = 10_000_000
-Parts = Sequence[tuple[Fitted, Tidy]]  # the series of each frequency, with their model
-Past = Float[np.ndarray, "series origins horizon targets"]
-Quantiles = Float[np.ndarray, "cutoffs horizon targets quantiles"]
+Parts = Sequence[tuple[NetworkForecaster, Tidy]]  # the series of each frequency
+# A signal is one target of one series.
+Past = Float[np.ndarray, "signals origins horizon"]
+Quantiles = Float[np.ndarray, "signals horizon quantiles"]
+PastQuantiles = Float[np.ndarray, "signals origins horizon quantiles"]
+PerSignal = Bool[np.ndarray, " signals"]
 
 
 class Paths(NamedTuple):
@@ -73,7 +76,7 @@ def totals(
     parts: Parts, horizon: int | None, future: Any, level: Any, by: Any, seed: int
 ) -> pd.DataFrame:
     """See `Forecaster.totals`."""
-    each = [_groups_of(part, by, model.schema) for model, part in parts]
+    each = [_groups_of(part, by, forecaster.schema) for forecaster, part in parts]
     groups, names = pd.concat([groups for groups, _ in each]), each[0][1]
     if ID not in names:
         if len(parts) > 1:
@@ -85,11 +88,33 @@ def totals(
     return _totals_of(_pieces(parts, horizon, future, PATHS_FOR_TOTALS, seed), groups, names, level)
 
 
+def with_means(
+    predict: Predict, table: Table, cutoffs: Int[np.ndarray, " series"], horizon: int, level: Levels
+) -> Columns:
+    """What `predict` gives, and the `mean` about which `sample` draws, with no draw."""
+    levels = check_levels(level)
+    every = predict(table, cutoffs, horizon, [*levels, *LEVELS])
+    names = ["forecast", *(f"{side}-{x:g}" for x in levels for side in ("lo", "hi"))]
+    columns = {name: every[name] for name in names}
+    origins, _ = _past_origins(table, cutoffs, horizon)
+    shares = _values_at(np.eye(len(QUANTILES)), _ladder(PATHS_FOR_TOTALS)).mean(axis=1)
+    coming = _by_signal(_quantiles_of(every))
+    means = (coming @ shares).reshape(len(cutoffs), -1, horizon)
+    is_slow = _are_slow(coming, _are_counts(table, cutoffs)).reshape(len(cutoffs), -1)
+    slow = np.flatnonzero(is_slow.any(axis=1))
+    for some in _blocks(len(slow), means[0].size * ORIGINS * len(QUANTILES)):
+        own = slow[some]
+        _, earlier, truths = _forecasts(predict, table, cutoffs[own], origins[own], horizon)
+        ratios = _ratios(earlier @ shares, truths).reshape(len(own), -1)
+        means[own] *= np.where(is_slow[own], ratios, 1)[..., None]
+    return columns | {"mean": means.swapaxes(1, 2)}
+
+
 def _of_one_period(
-    model: Fitted, part: Tidy, horizon: int | None, future: Any
+    forecaster: NetworkForecaster, part: Tidy, horizon: int | None, future: Any
 ) -> tuple[Parts, Any]:
     """The series that have not stopped, and a future that is the same for them all."""
-    table, cutoffs, steps = NetworkForecaster(model).extended(part, horizon, future)
+    table, cutoffs, steps = forecaster.extended(part, horizon, future)
     clock, ends = table.schema.clock, table.times[cutoffs]
     is_ahead = (np.arange(len(table.times)) > cutoffs[table.series]) & (table.source_rows >= 0)
     period = table.times[is_ahead & (table.series == ends.argmax())]
@@ -99,7 +124,7 @@ def _of_one_period(
     is_named = future is not None and not {ID, table.schema.id}.isdisjoint(as_frame(future))
     has_stopped = (late > max(steps, LATEST_STEPS)) & (is_apart | (not is_named))
     if table.schema.time is None or not (is_apart | has_stopped).any():
-        return [(model, part)], future
+        return [(forecaster, part)], future
     if has_stopped.any():
         warn(
             f"Series {listing(table.ids[has_stopped], 5)} stopped long before {ends.max()}, so "
@@ -112,7 +137,8 @@ def _of_one_period(
             f"The future of series {listing(others, 5)} is not that of the others, {period[0]} to "
             f"{period[-1]}. Give all that are summed the same times."
         )
-    return [(model, part.only(np.flatnonzero(part.ids.isin(table.ids[~has_stopped]))))], future
+    going = np.flatnonzero(part.ids.isin(table.ids[~has_stopped]))
+    return [(forecaster, part.only(going))], future
 
 
 def _pieces(
@@ -122,8 +148,7 @@ def _pieces(
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise WavetsError(f"seed must be a whole number from 0 up, not {seed!r}.")
     rng, empty, count = np.random.default_rng(seed), 0, 0
-    for model, part in parts:
-        forecaster = NetworkForecaster(model)
+    for forecaster, part in parts:
         try:
             table, cutoffs, steps = forecaster.extended(part, horizon, future)
         except NothingToForecast as error:
@@ -148,35 +173,27 @@ def _draw(
 ) -> Iterator[Paths]:
     """The paths after each series' cutoff, for a few series at a time."""
     origins, is_apart = _past_origins(table, cutoffs, horizon)
-    mixes, steps = rng.standard_normal((ORIGINS, paths)), np.arange(1, horizon + 1)
-    # Draws at the middles of equal shares give each step the forecast's own quantiles.
-    ladder = ndtri((np.arange(paths) + 0.5) / paths)
-    at_once = max(
-        VALUES_AT_ONCE // (horizon * table.targets.shape[1] * max(paths, ORIGINS * len(QUANTILES))),
-        1,
+    mixes, ladder = rng.standard_normal((ORIGINS, paths)), _ladder(paths)
+    predict, targets = (
+        functools.partial(in_local_time, forecaster.predict_at),
+        table.targets.shape[1],
     )
-    is_count = ~np.logical_or.reduceat(table.targets % 1 > 0, table.first_row)[:, None, :, None]
+    are_counts = _are_counts(table, cutoffs).reshape(-1, targets)
 
-    for first in range(0, len(cutoffs), at_once):
-        ends, past = cutoffs[first : first + at_once], origins[first : first + at_once]
-        are_counts = is_count[first : first + at_once]
-        asked = np.union1d(past[past >= 0], ends)
-        quantiles = _quantiles_at(forecaster, table, asked, horizon)
-        rows = past[..., None] + steps
-        is_seen = (past[..., None] >= 0) & (rows <= ends[:, None, None])
-        truths = np.where(is_seen[..., None], table.targets[rows * is_seen], np.nan)
-        earlier, coming = (quantiles[np.searchsorted(asked, x)] for x in (past, ends))
-        errors = _normal_scores(earlier, truths, are_counts, rng)
-        spans = ends - np.where(past >= 0, past, ends[:, None]).min(axis=1)
-        is_slow = are_counts & (coming[..., [MEDIAN]].mean(axis=1, keepdims=True) < SLOW_MEDIAN)
-        is_slow &= (coming >= 0).all(axis=(1, 3), keepdims=True)
-        is_slow = is_slow.all(axis=(1, 2, 3))
+    for some in _blocks(len(cutoffs), horizon * targets * max(paths, ORIGINS * len(QUANTILES))):
+        ends, past, is_count = cutoffs[some], origins[some], are_counts[some].ravel()
+        coming, earlier, truths = _forecasts(predict, table, ends, past, horizon)
+        errors, is_slow = (
+            _normal_scores(earlier, truths, is_count, rng),
+            _are_slow(coming, is_count),
+        )
         # A slow mover's bias is taken out of its forecast, and so out of its errors too.
         errors[is_slow] -= _mean_seen(errors[is_slow])
-        for series in np.flatnonzero(is_apart[first : first + at_once]):
+        for series in np.flatnonzero(is_apart[some]):
             # Its errors are of other times, so they say nothing of how it moves with the rest.
-            errors[series] *= rng.choice([-1, 1], (ORIGINS, 1, 1))
-        scores = _correlated(errors, spans / horizon, is_slow, mixes, rng)
+            errors[series * targets : (series + 1) * targets] *= rng.choice([-1, 1], (ORIGINS, 1))
+        spans = ends - np.where(past >= 0, past, ends[:, None]).min(axis=1)
+        scores = _correlated(errors, spans.repeat(targets) / horizon, is_slow, mixes, rng)
         ranks = scores.argsort(axis=-1).argsort(axis=-1)
         values = np.take_along_axis(_values_at(coming, ladder), ranks, axis=-1)
         if is_slow.any():
@@ -184,11 +201,32 @@ def _draw(
             scaled = values[is_slow] * _factors(means, truths[is_slow], mixes)
             values[is_slow] = np.floor(scaled + rng.random(scaled.shape))  # which keeps the mean
 
-        rows = ends[:, None] + steps
+        rows = ends[:, None] + np.arange(1, horizon + 1)
         is_real = rows <= table.last_row[table.series[ends], None]
         is_real[is_real] = table.source_rows[rows[is_real]] >= 0
         keys = long_frame(table.keys(rows[is_real]), table.schema.targets)
+        values = values.reshape(len(ends), targets, horizon, paths).swapaxes(1, 2)
         yield Paths(keys, values[is_real].reshape(-1, paths))
+
+
+def _ladder(paths: int) -> Float[np.ndarray, " paths"]:
+    """Normal scores at the middles of equal shares. They give a step the forecast's quantiles."""
+    return ndtri((np.arange(paths) + 0.5) / paths)
+
+
+def _blocks(series: int, values_each: int) -> list[slice]:
+    at_once = max(VALUES_AT_ONCE // values_each, 1)
+    return [slice(first, first + at_once) for first in range(0, series, at_once)]
+
+
+def _are_counts(table: Table, cutoffs: Int[np.ndarray, " series"]) -> PerSignal:
+    has_fraction = np.logical_or.reduceat(table.targets % 1 > 0, table.first_row)
+    return ~has_fraction[table.series[cutoffs]].ravel()
+
+
+def _are_slow(coming: Quantiles, is_count: PerSignal) -> PerSignal:
+    is_low = coming[..., MEDIAN].mean(axis=1) < SLOW_MEDIAN
+    return is_count & is_low & (coming >= 0).all(axis=(1, 2))
 
 
 def _totals_of(
@@ -244,26 +282,41 @@ def _past_origins(
     return np.where(distances <= usable[:, None], cutoffs[:, None] - distances, -1), is_apart
 
 
-def _quantiles_at(
-    forecaster: NetworkForecaster, table: Table, cutoffs: Int[np.ndarray, " cutoffs"], horizon: int
-) -> Quantiles:
-    columns = in_local_time(forecaster.predict_at, table, cutoffs, horizon, LEVELS)
+def _forecasts(
+    predict: Predict,
+    table: Table,
+    ends: Int[np.ndarray, " series"],
+    past: Int[np.ndarray, "series origins"],
+    horizon: int,
+) -> tuple[Quantiles, PastQuantiles, Past]:
+    """The forecasts after the `ends`, those after the `past` rows, and the latter's outcomes."""
+    asked = np.union1d(past[past >= 0], ends)
+    quantiles = _quantiles_of(predict(table, asked, horizon, LEVELS))
+    rows = past[..., None] + np.arange(1, horizon + 1)
+    is_seen = (past[..., None] >= 0) & (rows <= ends[:, None, None])
+    truths = np.where(is_seen[..., None], table.targets[rows * is_seen], np.nan)
+    coming, earlier = (_by_signal(quantiles[np.searchsorted(asked, x)]) for x in (ends, past))
+    return coming, earlier, _by_signal(truths[..., None])[..., 0]
+
+
+def _quantiles_of(columns: Columns) -> Float[np.ndarray, "cutoffs horizon targets quantiles"]:
     names = [*(f"lo-{x}" for x in LEVELS), "forecast", *(f"hi-{x}" for x in LEVELS[::-1])]
     return np.stack([columns.pop(name) for name in names], axis=-1)
 
 
+def _by_signal(x: Float[np.ndarray, "series *steps targets last"]) -> np.ndarray:
+    return np.concatenate(np.moveaxis(x, -2, 1))
+
+
 def _normal_scores(
-    quantiles: Float[np.ndarray, "series origins horizon targets quantiles"],
-    truths: Past,
-    are_counts: Bool[np.ndarray, "series 1 targets 1"],
-    rng: np.random.Generator,
+    quantiles: PastQuantiles, truths: Past, is_count: PerSignal, rng: np.random.Generator
 ) -> Past:
     """Where each outcome fell in its forecast.
 
     A count, or a value that ties with quantiles, holds a range of shares, and takes a random one
     (Dunn and Smyth, 1996). A fixed one would pass for an error that all series have in common.
     """
-    gaps, half = np.diff(quantiles, axis=-1), are_counts[:, None] / 2
+    gaps, half = np.diff(quantiles, axis=-1), is_count[:, None, None, None] / 2
     shares = []
     for side, passes in ((-1, np.greater), (1, np.greater_equal)):
         above = truths[..., None] + side * half - quantiles[..., :-1]
@@ -273,52 +326,57 @@ def _normal_scores(
     return np.where(np.isnan(truths), np.nan, ndtri(low + rng.random(low.shape) * (high - low)))
 
 
-def _mean_seen(x: Past) -> Float[np.ndarray, "series 1 1 targets"]:
+def _mean_seen(x: Past) -> Float[np.ndarray, "signals 1 1"]:
     count = np.sum(~np.isnan(x), axis=(1, 2), keepdims=True)
     return np.nansum(x, axis=(1, 2), keepdims=True) / np.maximum(count, 1)
 
 
+def _ratios(means: Past, truths: Past) -> Float[np.ndarray, "signals 1 1"]:
+    """For slow movers: each one's outcomes over its forecasts' means."""
+    means = np.where(np.isnan(truths), np.nan, np.abs(means))
+    return (_mean_seen(truths) + PRIOR_RATE) / (_mean_seen(means) + PRIOR_RATE)
+
+
 def _factors(
     means: Past, truths: Past, mixes: Float[np.ndarray, "origins paths"]
-) -> Float[np.ndarray, "series horizon targets paths"]:
-    """For slow movers: each one's outcomes over its forecasts' means, times one shared factor.
+) -> Float[np.ndarray, "signals horizon paths"]:
+    """For slow movers: their `_ratios`, times one shared factor whose mean is 1.
 
     That is lognormal, with the variance of their past total that their own errors do not explain.
     """
-    means = np.where(np.isnan(truths), np.nan, np.abs(means))
-    ratios = (_mean_seen(truths) + PRIOR_RATE) / (_mean_seen(means) + PRIOR_RATE)
+    ratios, means = _ratios(means, truths), np.where(np.isnan(truths), np.nan, np.abs(means))
     errors = np.nan_to_num(truths - ratios * means)
     total, level = errors.sum(axis=0), np.nansum(ratios * means, axis=0) + PRIOR_RATE
     unexplained = 1 - np.sum(errors**2) / max(np.sum(total**2), np.finfo(float).tiny)
     weights = total * np.sqrt(max(unexplained, 0) / np.sum(level**2, axis=0))
     weights = np.moveaxis(weights, 0, -1)
     shared = np.exp(weights @ mixes - np.sum(weights**2, axis=-1, keepdims=True) / 2)
-    return ratios[:, 0, ..., None] * shared
+    return ratios * shared
 
 
 def _correlated(
     errors: Past,
-    independent: Float[np.ndarray, " series"],
-    is_slow: Bool[np.ndarray, " series"],
+    independent: Float[np.ndarray, " signals"],
+    is_slow: PerSignal,
     mixes: Float[np.ndarray, "origins paths"],
     rng: np.random.Generator,
-) -> Float[np.ndarray, "series horizon targets paths"]:
+) -> Float[np.ndarray, "signals horizon paths"]:
     """Standard normal draws with the errors' second moments, so a lasting bias counts too."""
     errors = np.moveaxis(np.nan_to_num(errors), 1, -1)
     norms = np.linalg.norm(errors, axis=-1, keepdims=True)
     errors /= np.where(norms > 0, norms, 1)
     learned = errors @ mixes
     # Among many rare events, chance correlations do not cancel in a sum. See `_factors`.
-    for series in np.flatnonzero(is_slow):
-        learned[series] = errors[series] @ rng.standard_normal(mixes.shape)
-    steps = np.arange(1, errors.shape[1] + 1)[:, None, None]
+    for signal in np.flatnonzero(is_slow):
+        learned[signal] = errors[signal] @ rng.standard_normal(mixes.shape)
+    steps = np.arange(1, errors.shape[1] + 1)[:, None]
     noise, moves = rng.standard_normal((2, *learned.shape))
     assumed = (noise + moves.cumsum(axis=1) / np.sqrt(steps)) / np.sqrt(2)
-    share = (independent / (independent + PRIOR_FORECASTS))[:, None, None, None] * (norms > 0)
+    share = (independent / (independent + PRIOR_FORECASTS))[:, None, None] * (norms > 0)
     return np.sqrt(share) * learned + np.sqrt(1 - share) * assumed
 
 
-def _values_at(quantiles: Quantiles, scores: Float[np.ndarray, " paths"]) -> np.ndarray:
+def _values_at(quantiles: np.ndarray, scores: Float[np.ndarray, " paths"]) -> np.ndarray:
     """Between quantiles by lines on the normal scale, as the bounds are. None passes the 99%."""
     weights = np.array(
         [np.interp(scores, NORMAL_SCORES, row) for row in np.eye(len(NORMAL_SCORES))]

@@ -1,6 +1,7 @@
 """The forecast task: what it reads, how it trains, and what it stores."""
 
 import dataclasses
+import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,13 +11,14 @@ from ml_collections import ConfigDict
 
 from wavets.cells.base import Params
 from wavets.errors import WavetsError, warn
-from wavets.evaluation.forecaster import check_count
+from wavets.evaluation.forecaster import Predict, check_count
 from wavets.evaluation.intervals import UNCALIBRATED, Calibration
 from wavets.forecast import finetuning, linear, stacking
 from wavets.forecast.covariates.roles import open_schema
 from wavets.forecast.explaining import ForecastAttribution, forecast_panels
 from wavets.forecast.head import SOLVED, ForecastHead, ForecastObjective
 from wavets.forecast.params import Stacking, standardised_zero
+from wavets.forecast.paths import with_means
 from wavets.forecast.predicting import NetworkForecaster, calibrate_intervals, tested_horizon
 from wavets.forecast.pretrained import pipeline, pretraining
 from wavets.forecast.pretrained.pipeline import uses_pretrained
@@ -211,8 +213,12 @@ class Forecasting(Task, Trainable, Pretrainable, Causal):
         return self.forecaster(model).states(table)
 
     def output_frame(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
-        own = model.own_options(options, "horizon", "level", "future", "step")
-        return self.forecaster(at_step(model, own.pop("step"))).forecast(frame, **own)
+        own = model.own_options(options, "horizon", "level", "future", "step", "mean")
+        forecaster = self.forecaster(at_step(model, own.pop("step")))
+        predict: Predict = forecaster.predict_at
+        if own.pop("mean"):
+            predict = functools.partial(with_means, predict)
+        return forecaster.ahead(predict, frame, **own)
 
     def output_figure(self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame) -> "Figure":
         from wavets.forecast.figures import forecast_figure

@@ -49,8 +49,11 @@ class Tidy:
 
     @classmethod
     def of(cls, data: "pd.DataFrame | pd.Series | Tidy", schema: Schema) -> "Tidy":
-        if isinstance(data, Tidy):
+        if isinstance(data, Tidy) and schema.resolution is None:
             return data
+        if isinstance(data, Tidy):  # a forecast's `step` may have set another
+            times = pd.Index(data.column(TIME)) if schema.time else data.times
+            return dataclasses.replace(data, times=coarsen(times, schema.resolution))
         source = _source(data, schema)
         log = _log_for(source, schema)
         frame = _widened(source, log, schema)
