@@ -87,6 +87,25 @@ def test_long_gap_is_filled_whole_and_in_phase_or_is_refused(model):
         model.impute(sine(LONGEST_GAP + 1300).drop(index=range(600, LONGEST_GAP + 700)))
 
 
+@pytest.mark.parametrize("noise", [0.02, 1])
+def test_uneven_times_are_filled_by_their_times(model, noise):
+    rng = np.random.default_rng(0)
+    times = rng.exponential(size=900).cumsum()
+    truth = 50 + 10 * np.sin(times * np.pi / 12) + rng.normal(0, noise, len(times))
+    is_gap = (times > 400) & (times < 460)
+    is_lone = (rng.random(len(times)) < 0.15) & ~is_gap
+    frame = pd.DataFrame({"ds": times, "y": np.where(is_gap | is_lone, np.nan, truth)})
+    filled = model.impute(frame, 80)
+    errors, held = (
+        (filled["value"] - truth).abs(),
+        filled["lo-80"].le(truth) & filled["hi-80"].ge(truth),
+    )
+    assert errors[is_lone].mean() < 0.35 + noise and errors[is_gap].mean() < 1 + noise
+    assert 0.7 < held[is_lone].mean() < 0.95 and held[is_gap].mean() > 0.6
+    ramp = pd.DataFrame({"ds": [0, 1, 1.1, 3, 3.2, 4.7, 7], "y": [0, 1, None, 3, None, 4.7, 7]})
+    np.testing.assert_allclose(model.impute(ramp)["value"], ramp["ds"])
+
+
 @pytest.mark.slow
 def test_growing_peak_goes_on_growing_in_a_forecast_a_backtest_and_a_stream(model):
     year = np.array([1, 0, 0, 1, 0, 0, 2, 4, 15, 70, 600, 200.0])

@@ -1,6 +1,8 @@
 """Frames whose series differ in frequency."""
 
 import itertools
+import json
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,8 @@ import pytest
 import wavets
 from wavets import DataWarning, WavetsError
 from wavets.api.preparing import prepare
+from wavets.cli import main
+from wavets.evaluation.baselines import Naive
 from wavets.tables.clock import Clock
 from wavets.tables.frequencies import split_by_frequency
 from wavets.tables.schema import Schema
@@ -74,9 +78,38 @@ def test_an_irregular_series_does_not_take_the_others_calendar():
     assert groups(frame_of(a=dates("h"), b=events)) == ["a", "b"]
 
 
-def test_fitting_on_mixed_frequencies_says_so():
-    with pytest.warns(DataWarning, match="differ in frequency.*'m': 1 month"):
-        prepare(wavets.get_config("gru"), frame_of(d=dates("D", 99), m=dates("MS")), tests=False)
+@pytest.mark.filterwarnings("error::wavets.DataWarning")
+@pytest.mark.parametrize("config", ["gru", "forecast", "lru"])
+def test_each_series_is_fitted_on_its_own_steps(config):
+    frame = frame_of(d=dates("D", 99).delete(9), m=dates("MS").delete(5), w=dates("W"))
+    table = prepare(wavets.get_config(config), frame, tests=False).table
+    assert str(table.schema.clock) == "1 day"
+    if table.schema.fills_gaps:
+        assert list(table.times) == [*dates("D", 99), *dates("MS"), *dates("W")]
+    ahead = Naive(table.schema).forecast(frame, 1)["ds"]
+    assert list(ahead) == [dates("D", 100)[-1], dates("MS", 41)[-1], dates("W", 41)[-1]]
+
+
+@pytest.mark.slow
+def test_scores_are_those_of_each_frequency_alone(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    MIXED.to_csv("a.csv", index=False)
+    flags = ["--horizon=3", "--start=37", "--out=out", "--config.report.figures=False"]
+    assert main(["evaluate", "a.csv", *flags]) == 0
+    rows, expected = pd.read_csv("out/predictions.csv"), wavets.pretrained().backtest(MIXED, 3, 37)
+    assert list(pd.to_datetime(rows["ds"])) == list(expected["ds"])
+    np.testing.assert_allclose(rows["forecast"], expected["forecast"], rtol=1e-4)
+    scores = json.loads((tmp_path / "out/metrics.json").read_text())["scores"]
+    assert scores["pretrained"]["mae"] == pytest.approx(scores["model"]["mae"], abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_fitted_model_gives_another_frequency_its_own_seasons(model):
+    fitted = wavets.fit(wavets.get_config("forecast"), MIXED)
+    with pytest.warns(DataWarning, match="but this data has 1 month"):
+        rows = fitted.forecast(MIXED, 3)
+    expected = model.forecast(MIXED, 3)
+    pd.testing.assert_frame_equal(rows[3:6], expected[3:6], rtol=1e-3)
 
 
 MIXED = frame_of(a=dates("D"), m=dates("MS"), z=dates("D"))
@@ -152,3 +185,32 @@ def test_each_frequency_has_the_users_own_rows_and_columns(model):
         frame, lambda _, rows: rows.groupby(rows["shop"].rename("unique_id")).size().reset_index()
     )
     assert counts[0].tolist() == [40, 40, 40]
+
+
+def orders(count):
+    rng = np.random.default_rng(0)
+    times = pd.Timestamp("2024") + pd.to_timedelta(np.sort(rng.uniform(0, 100, count)), "D")
+    return pd.DataFrame({"ds": times, "y": rng.gamma(4, 5, count)})
+
+
+def test_transactions_are_not_averaged_unasked_but_readings_are():
+    config, model, frame = wavets.get_config("gru"), wavets.pretrained(), orders(900)
+    with pytest.raises(WavetsError, match=r"data\.repeats"):
+        model.forecast(frame, 3, step="1D")
+    config.data.resolution = model.config.data.resolution = "1D"
+    for call in (partial(prepare, config, tests=False), partial(model.forecast, horizon=3)):
+        with pytest.raises(WavetsError, match=r"data\.repeats"):
+            call(frame)
+    for readings in (frame.assign(y=frame["y"].cumsum()), frame.assign(ds=dates("3h", 900))):
+        means = readings.groupby(readings["ds"].dt.ceil("D"))["y"].mean()
+        np.testing.assert_allclose(prepare(config, readings, False).table.targets[:, 0], means)
+
+
+@pytest.mark.parametrize("count", [40, 200])
+def test_a_day_without_transactions_sums_to_zero(count):
+    model, frame = wavets.pretrained(), orders(count)
+    model.config.data.update(resolution="1D", repeats="sum")
+    days = frame.resample("D", on="ds", label="right").sum()
+    np.testing.assert_allclose(model.suited_to(frame).read(frame).targets, days)
+    streamed = model.stream(horizon=3).update(frame)["forecast"]
+    np.testing.assert_allclose(streamed, model.forecast(frame, 3)["forecast"], atol=0.01)

@@ -12,7 +12,7 @@ from wavets.api.function import apply, columns_with_covariates, with_params
 from wavets.api.model import Names, Season
 from wavets.cells.base import Params
 from wavets.detect.anomalies import AnomalyStreamHandler, alarms_among, score_rows
-from wavets.errors import WavetsError, warn
+from wavets.errors import WavetsError
 from wavets.evaluation.forecaster import Levels
 from wavets.evaluation.intervals import check_levels
 from wavets.explain.stretches import influential_motifs
@@ -26,6 +26,7 @@ from wavets.impute import zero_shot as imputing
 from wavets.impute.task import filled_frame
 from wavets.streams.stream import StreamState
 from wavets.streams.tracks import Tracks
+from wavets.tables.frequencies import at_clock, other_clock
 from wavets.tables.future import Step
 from wavets.tables.kinds import Data, keeps_kind
 from wavets.tables.tidy import Tidy
@@ -128,7 +129,7 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
             return forecaster.ahead(forecaster.components_at, part, horizon, None, future)
 
         told = self.with_roles(frame, target, None, future, holidays, related)
-        return told._answer(frame, components, season)
+        return told._answer(frame, components, season).fillna({"learned": 0.0})
 
     @keeps_kind
     def backtest(
@@ -267,7 +268,7 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
         """Fill each signal's gaps from its forecasts in both directions, with no training.
 
         Args:
-            frame: regular series. A time that the clock skips is a gap too.
+            frame: the series. Where the times are even, one that is skipped is a gap too.
             level: as for `forecast`.
             season: as for `forecast`.
 
@@ -288,8 +289,6 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
 
         def impute(model: Self, part: Tidy) -> pd.DataFrame:
             levels, table = check_levels(level), model.read(part)
-            if not table.schema.clock.regular:
-                warn("The times are uneven, but are read as even. The config impute reads them.")
             return filled_frame(table, imputing.fill(model._method, table, levels))
 
         return self._answer(frame, impute, season)
@@ -496,6 +495,11 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
     @property
     def _method(self) -> NetworkForecaster:
         return self.task_as(Forecasting, "forecast").forecaster(self)
+
+    def _at_frequency_of(self, part: Tidy) -> Self:
+        if self.was_open or self.schema.is_cohort or not (clock := other_clock(self.schema, part)):
+            return self
+        return pipeline.at_other_frequency(self, at_clock(self.schema, clock))
 
     def _methods(self, frame: Data, season: Season) -> Parts:
         return [(model._method, part) for model, part in self._by_frequency(frame, season)]

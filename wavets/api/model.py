@@ -228,9 +228,12 @@ class Model(Fitted):
         # Irregular times need no split.
         parts = split_by_frequency(tidy) if model.was_open or model.schema.fills_gaps else [tidy]
         if len(parts) == 1 or not model.was_open:
-            return [(model, part) for part in parts]
+            return [(model._at_frequency_of(part), part) for part in parts]
         task = self.task_as(Pretrainable, "open model")
         return [(task.bound(model, task.reclocked(model.schema, part)), part) for part in parts]
+
+    def _at_frequency_of(self, part: Tidy) -> Self:
+        return self
 
     def _with_season(self, season: Season) -> Self:
         self.own_options({"season": season})

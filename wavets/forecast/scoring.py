@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from jaxtyping import Int
 from ml_collections import ConfigDict
 
+from wavets.config import complete
 from wavets.errors import warn
 from wavets.evaluation.arima import Arima
 from wavets.evaluation.baselines import Baseline, LeastSquares, Naive, SeasonalNaive
@@ -29,10 +31,12 @@ from wavets.forecast.explaining import backtest_panels
 from wavets.forecast.linear import LinearPath, default_lags
 from wavets.forecast.own_network import FEW_ROWS
 from wavets.forecast.predicting import NetworkForecaster
-from wavets.forecast.pretrained.pipeline import as_baseline
+from wavets.forecast.pretrained.pipeline import as_baseline, at_other_frequency
 from wavets.tables.frames import ID, TIME
-from wavets.tables.splits import Prepared
+from wavets.tables.frequencies import joined_answers
+from wavets.tables.splits import Prepared, Split
 from wavets.tasks.assessment import Assessment, Panel
+from wavets.tasks.fitted import Fitted
 from wavets.training.compilation import optimization_level
 from wavets.wavelets import deepest_level
 
@@ -113,8 +117,11 @@ class ForecastAssessment(Assessment):
         return {name: forecast_terms(x.loc[shared], scale) for name, x in self.backtests.items()}
 
     def panels(self) -> list[Panel]:
-        forecaster, table = NetworkForecaster(self.model), self.prepared.table
-        return backtest_panels(forecaster, table, self.predictions())
+        panels = []
+        for forecaster, (table, _) in _by_frequency(NetworkForecaster(self.model), self.prepared):
+            if len(rows := self.whole[self.whole[ID].isin(table.ids)]):
+                panels += backtest_panels(forecaster, table, rows)
+        return panels
 
     def sections(self) -> Iterator["Section"]:
         from wavets.forecast.figures import forecast_sections
@@ -141,27 +148,33 @@ def score_forecasts(
     stride = math.ceil(cutoffs * horizon * len(table.schema.targets) / MOST_FORECASTS)
     level = config.report.level if forecaster.has_intervals else None
 
-    rivals: dict[str, ForecastMethod] = dict(others or {})
-    if baselines:
-        rivals |= forecast_baselines(config, prepared, horizon)
-        rivals["pretrained"] = NetworkForecaster(as_baseline(model))
-    if baselines and model.trained_params and "stacking" in model.calibrated:
-        stacking = model.calibrated["stacking"].without_cell()
-        calibrated = model.calibrated | {"stacking": stacking}
-        rivals["without_cell"] = NetworkForecaster(model.replaced(calibrated=calibrated))
-    whole = forecaster.backtest_table(table, starts, horizon, level, stride)
-    most = config.report.sample if rivals else 0
-    backtests = {
-        "model": _sample(whole, most // (horizon * len(table.schema.targets)) + 1)
-        if most
-        else whole
-    }
-    chosen = np.unique(table.rows_at(backtests["model"][ID], backtests["model"]["cutoff"]))
+    parts = _by_frequency(forecaster, prepared)
+    whole = joined_answers(
+        [
+            partial(own.backtest_table, x, starts[table.ids.isin(x.ids)], horizon, level, stride)
+            for own, (x, _) in parts
+        ]
+    )
+    most = config.report.sample if baselines or others else 0
+    sample = _sample(whole, most // (horizon * len(table.schema.targets)) + 1) if most else whole
+    rivals = [
+        dict(others or {})
+        | (_rivals(own, x, _config_for(x, model, config), horizon) if baselines else {})
+        for own, x in parts
+    ]
+    names = list(dict.fromkeys(name for own in rivals for name in own))
+    questions: dict[str, list] = {name: [] for name in names}
+    for (own, (part, _)), methods in zip(parts, rivals, strict=True):
+        rows = sample[sample[ID].isin(part.ids)]
+        chosen = np.unique(part.rows_at(rows[ID], rows["cutoff"]))
+        for name in names if len(chosen) else ():
+            # A frequency may lack a season, or a cell.
+            method = methods.get(name) or (own if name == "without_cell" else methods["naive"])
+            questions[name].append(partial(method.backtest_at, part, chosen, horizon))
     # Where only a baseline needs the pretrained network, optimising its code seldom pays.
     is_brief = not forecaster.has_base and len(table.values) <= FEW_ROWS
     with optimization_level("low") if is_brief else contextlib.nullcontext():
-        for name, rival in rivals.items():
-            backtests[name] = rival.backtest_at(table, chosen, horizon)
+        backtests = {"model": sample} | {name: joined_answers(questions[name]) for name in names}
 
     history, season, scored = table.head(starts), model.config.model.season, backtests
     scores = score_backtests(backtests, history, season)
@@ -175,9 +188,45 @@ def score_forecasts(
             spreads = standard_deviations(table.head(starts)).to_dict()
         for name, rows in scored.items():
             scores[name] = _scaled_errors(rows, spreads) | scores[name]
-    for name, rival in rivals.items():
-        scores[name] |= rival.counts()
+    for methods in rivals:
+        for name, rival in methods.items():
+            scores[name] |= {k: scores[name].get(k, 0) + n for k, n in rival.counts().items()}
     return ForecastAssessment(model, prepared, scores, backtests, whole)
+
+
+def _by_frequency(
+    forecaster: NetworkForecaster, prepared: Prepared
+) -> list[tuple[NetworkForecaster, Prepared]]:
+    """The series of each frequency, with what `forecast` would ask for them."""
+    if not prepared.table.clocks:
+        return [(forecaster, prepared)]
+    parts = []
+    for table in prepared.table.by_clock():
+        own, is_member = forecaster, prepared.table.ids.isin(table.ids)
+        if table.schema.clock != own.schema.clock:
+            own = NetworkForecaster(at_other_frequency(own.model, table.schema))
+        parts.append((own, Prepared(table, Split(*(stop[is_member] for stop in prepared.split)))))
+    return parts
+
+
+def _config_for(part: Prepared, model: Fitted, config: ConfigDict) -> ConfigDict:
+    """The season and the lags that a fit found are of its own frequency."""
+    config = complete(config)
+    if part.table.schema.clock != model.schema.clock:
+        config.model.update(season=1, lags=0)
+    return config
+
+
+def _rivals(
+    forecaster: NetworkForecaster, prepared: Prepared, config: ConfigDict, horizon: int
+) -> dict[str, ForecastMethod]:
+    model, schema = forecaster.model, prepared.table.schema
+    rivals: dict[str, ForecastMethod] = {**forecast_baselines(config, prepared, horizon)}
+    rivals["pretrained"] = NetworkForecaster(as_baseline(model.replaced(schema=schema)))
+    if model.trained_params and "stacking" in model.calibrated:
+        calibrated = model.calibrated | {"stacking": model.calibrated["stacking"].without_cell()}
+        rivals["without_cell"] = NetworkForecaster(model.replaced(calibrated=calibrated))
+    return rivals
 
 
 def _sample(backtest: pd.DataFrame, most: int) -> pd.DataFrame:

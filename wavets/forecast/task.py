@@ -26,7 +26,6 @@ from wavets.forecast.scoring import ForecastAssessment, score_forecasts
 from wavets.forecast.streaming import ForecastStreamHandler
 from wavets.networks import Decoder, RecurrentNetwork
 from wavets.tables import holidays, roles
-from wavets.tables.frequencies import split_by_frequency
 from wavets.tables.future import Step, with_step
 from wavets.tables.roles import Roles
 from wavets.tables.schema import Schema
@@ -215,6 +214,8 @@ class Forecasting(Task, Trainable, Pretrainable, Causal):
     def output_frame(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
         own = model.own_options(options, "horizon", "level", "future", "step", "mean")
         forecaster = self.forecaster(at_step(model, own.pop("step")))
+        if model.was_open and forecaster.schema.resolution != model.schema.resolution:
+            roles.refuse_transactions(forecaster.schema, Tidy.of(frame, forecaster.schema))
         predict: Predict = forecaster.predict_at
         if own.pop("mean"):
             predict = functools.partial(with_means, predict)
@@ -223,10 +224,7 @@ class Forecasting(Task, Trainable, Pretrainable, Causal):
     def output_figure(self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame) -> "Figure":
         from wavets.forecast.figures import forecast_figure
 
-        schema, tidy = model.schema, Tidy.of(frame, model.schema)
-        if len(split_by_frequency(tidy)) > 1:  # no one clock can tell what a gap is
-            schema = dataclasses.replace(schema, fills_gaps=False, times_ahead=False)
-        return forecast_figure(result, Table.from_frame(tidy, schema))
+        return forecast_figure(result, model.read(frame))
 
     def panels(
         self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any

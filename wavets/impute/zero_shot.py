@@ -2,14 +2,18 @@
 
 For a random walk that is the straight line, and its interval a Brownian bridge's. But the two
 errors share any noise in the missing value, so the widths are corrected on observed values.
+Uneven times are first laid on an even grid.
 """
 
 import dataclasses
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float64
+from scipy.optimize import nnls
+from scipy.special import ndtri
 
 from wavets.errors import WavetsError
 from wavets.evaluation.forecaster import ForecastMethod
@@ -26,7 +30,11 @@ MOST_HELD_OUT, FEWEST_HELD_OUT = 256, 20
 USUAL_FACTOR, FACTOR_RANGE = 1.2, (0.5, 2.0)
 # Gaps up to these lengths are forecast together, so that a long one does not slow the short ones.
 GAP_LENGTHS = (1, 8, 64, 512)
+# Between uneven times, a line spans up to this many usual steps. The grid has at most so many
+# points a row.
+LONGEST_LINE, MOST_POINTS = 4, 8
 Mask = Bool[np.ndarray, "rows targets"]
+Times = Float64[np.ndarray, " _times"]
 
 
 class Side(NamedTuple):
@@ -39,11 +47,89 @@ class Side(NamedTuple):
 
 def fill(forecaster: ForecastMethod, table: Table, levels: list[float]) -> Filled:
     """`value` and the bounds of each level, at every missing value of the targets."""
+    if not table.schema.clock.regular:
+        return _fill_uneven(forecaster, table, levels)
     if table.schema.fills_gaps and len(cut := np.flatnonzero(np.rint(table.elapsed) > 1)):
         raise WavetsError(
             f"{table.where(cut[0])} ends a gap of over {LONGEST_GAP:,} steps, which is too long to "
             "fill. Give the rows on each side of it as series of their own."
         )
+    return _fill_even(forecaster, table, levels)
+
+
+def _fill_uneven(forecaster: ForecastMethod, table: Table, levels: list[float]) -> Filled:
+    """By lines in time between the values, and through a long gap between the grid's fills."""
+    times = pd.Series(table.elapsed).groupby(table.series).cumsum().to_numpy()
+    spans = times[table.last_row]
+    steps = np.maximum(spans / (MOST_POINTS * table.lengths), 1)
+    points = [step * np.arange(np.ceil(x / step) + 1) for x, step in zip(spans, steps, strict=True)]
+    each = [table.rows_of(series) for series in range(len(points))]
+    before = [
+        x.start + times[x].searchsorted(at, "right") - 1 for x, at in zip(each, points, strict=True)
+    ]
+    grid = table.take(np.concatenate(before))
+    grid.targets[:] = np.nan
+
+    def signals() -> Iterator[tuple]:
+        for series, target in np.ndindex(len(each), table.targets.shape[1]):
+            own = table.targets[each[series], target]
+            if (is_seen := ~np.isnan(own)).any():
+                yield series, target, times[each[series]][is_seen], own[is_seen]
+
+    for series, target, seen, values in signals():
+        is_near = np.add(*_distances(seen, points[series])) <= LONGEST_LINE * steps[series]
+        is_near[np.searchsorted(points[series], seen[0]).clip(max=len(is_near) - 1)] = True
+        lines = np.where(is_near, np.interp(points[series], seen, values), np.nan)
+        grid.targets[grid.rows_of(series), target] = lines
+    on_grid = _fill_even(forecaster, grid, levels)
+
+    filled = {name: np.full(table.targets.shape, np.nan) for name in on_grid}
+    for series, target, seen, values in signals():
+        at, wanted = points[series], times[each[series]]
+        own = {name: x[grid.rows_of(series), target] for name, x in on_grid.items()}
+        is_gap = np.isnan(grid.targets[grid.rows_of(series), target]) & ~np.isin(at, seen)
+        knots, order = np.unique(np.append(seen, at[is_gap]), return_index=True)
+        fills = own.pop("value")
+        middle = np.interp(wanted, knots, np.append(values, fills[is_gap])[order])
+        deviations = _line_errors(seen, values, wanted)
+        floor = np.minimum(0 if values.min() >= 0 else -np.inf, middle)
+        filled["value"][each[series], target] = middle
+        for name, bounds in own.items():
+            side, level = name.split("-")
+            offset = np.interp(wanted, knots, np.append(0 * seen, (bounds - fills)[is_gap])[order])
+            width = np.maximum(np.abs(offset), deviations * ndtri(0.5 + float(level) / 200))
+            bound = middle + (width if side == "hi" else -width)
+            filled[name][each[series], target] = np.maximum(bound, floor)
+    return filled
+
+
+def _distances(seen: Times, wanted: Times) -> tuple[Times, Times]:
+    """Back to the last of the `seen` times, and on to the next. They may be infinite."""
+    padded = np.concatenate([[-np.inf], seen, [np.inf]])
+    last, following = seen.searchsorted(wanted, "right"), seen.searchsorted(wanted) + 1
+    return wanted - padded[last], padded[following] - wanted
+
+
+def _line_errors(seen: Times, values: Times, wanted: Times) -> Times:
+    """The deviation of a line between neighbours, as of noise plus a Brownian bridge.
+
+    Both parts are fitted to the errors that such lines make at the values themselves.
+    """
+
+    def terms(back: Times, on: Times) -> np.ndarray:
+        back, on = back.clip(1e-9, LONGEST_LINE), on.clip(1e-9, LONGEST_LINE)
+        return np.column_stack([1 + (back**2 + on**2) / (back + on) ** 2, back * on / (back + on)])
+
+    if len(seen) < 3:
+        return np.full(len(wanted), values.std())
+    back, on = np.diff(seen)[:-1], np.diff(seen)[1:]
+    errors = values[1:-1] - (on * values[:-2] + back * values[2:]) / (back + on)
+    is_short = (back + on <= 2 * LONGEST_LINE) | (back + on <= np.median(back + on))
+    weights, _ = nnls(terms(back, on)[is_short], errors[is_short] ** 2)
+    return np.sqrt(terms(*_distances(seen, wanted)) @ weights)
+
+
+def _fill_even(forecaster: ForecastMethod, table: Table, levels: list[float]) -> Filled:
     is_missing = np.isnan(table.targets)
     is_held = ~is_missing & _held_out_rows(table)[:, None] & bool(levels)
     is_held &= np.logical_or.reduceat(is_missing, table.first_row)[table.series]

@@ -173,6 +173,8 @@ class Engine:
 
     def _cross_gap(self, track: Track, steps: int) -> Track:
         nothing = np.full((1, self.features), np.nan)
+        if self.schema.sums_bins:
+            nothing[:, self.schema.place("targets")] = 0
         skipped = self.schema.clock.shift(pd.Index([track.time] * steps), np.arange(1, steps + 1))
         for time in skipped:
             (track,), _ = self._step([track], [time], nothing, np.ones(1), None, False)

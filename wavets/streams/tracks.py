@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Float64
 
 from wavets.core import storage
-from wavets.errors import WavetsError
+from wavets.errors import WavetsError, listing, warn
 from wavets.streams.daylight_saving import engine_for
 from wavets.streams.engine import Track
 from wavets.streams.stream import Entries, StreamState, from_json, to_json
@@ -143,6 +143,12 @@ class Tracks(StreamState):
             reading = dataclasses.replace(reading, times_ahead=True)
         tidy = Tidy.of(frame, reading).screened(reading, self.extremes)
         table = Table.from_frame(tidy, reading)
+        if table.clocks and reading.times_ahead:
+            clock, ids = table.clocks[0]
+            warn(
+                f"Series {listing(ids, 3)} have a step of {clock}, but the stream reads them at "
+                f"its own: {schema.clock}. Open a stream for each frequency."
+            )
         tracks = []
         for i, id in enumerate(table.ids.tolist()):
             deadline = None if table.deadlines is None else table.deadlines[i]
@@ -153,7 +159,8 @@ class Tracks(StreamState):
         else:
             first = pd.Index([self._next_time(track) for track in tracks])
             times = schema.clock.shift(first[table.series], table.position)
-        return dataclasses.replace(table, schema=schema, times=times), tracks, tidy.extremes
+        table = dataclasses.replace(table, schema=schema, times=times, clocks=[])
+        return table, tracks, tidy.extremes
 
     def _advance(
         self, table: Table, tracks: list[Track], plan: Plan

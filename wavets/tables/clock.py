@@ -248,6 +248,13 @@ class Clock:
         return {name: count for name, count in steps.items() if count > 2.99}
 
 
+def even_clock(like: Clock, step: Any) -> Clock:
+    """For the same times. `step` is a number where those are, and else a duration."""
+    if like.unit == "numbers":
+        return Clock("numbers", float(step))
+    return Clock("nanoseconds", float(pd.tseries.frequencies.to_offset(step).nanos), zone=like.zone)
+
+
 def _as_durations(nanoseconds: np.ndarray) -> np.ndarray:
     """In microseconds if that is exact, since a sum takes the finer unit and its shorter range."""
     whole = nanoseconds.astype(np.int64)

@@ -36,7 +36,7 @@ def in_local_time(
     level: Any,
 ) -> Columns:
     """`predict(table, cutoffs, horizon, level)`, worked out on the rows of local time."""
-    if not has_daylight_saving(table.schema) or table.times.tz is None:
+    if not has_daylight_saving(table.schema) or table.times.tz is None or table.clocks:
         return predict(table, cutoffs, horizon, level)
     laid_out, places = _laid_out_locally(table)
     origins = np.maximum.accumulate(places)[cutoffs]

@@ -1,7 +1,7 @@
 """Data whose frequency is not the model's, or not the same in all its series.
 
-A `Table` has one `Clock`. So a frame of daily and monthly series is cut into a frame for each
-frequency, and the results are joined again. Where that is not done, the user is warned.
+A model has one `Clock`. So a frame of daily and monthly series is cut into a frame for each
+frequency, and the results are joined again. A `Table` of them all keeps each series' own steps.
 """
 
 import dataclasses
@@ -39,6 +39,7 @@ MOST_SEARCHES = 16
 ROUNDING = 1e-6  # of times held as floats, as a share of a step
 Intervals = Float64[np.ndarray, " intervals"]
 Labels = Int[np.ndarray, " series"]
+Clocks = list[tuple[Clock, pd.Index]]  # each with the ids of its series
 
 
 class NothingToForecast(WavetsError):
@@ -80,41 +81,75 @@ def split_by_frequency(tidy: Tidy) -> list[Tidy]:
 
 def mixed_frequencies(tidy: Tidy) -> str | None:
     """A sentence that says so, if the series differ in frequency."""
-    if len(tidy.ids) == 1 or not tidy.follows.any():
-        return None
-    whole = _Series.of(tidy.times, tidy.series)
-    groups = _groups(whole)
-    if len(groups) == 1:
-        return None
-    clocks = {whole.only(members).clock(): tidy.ids[members] for members in groups}
-    if len(clocks) == 1 or not any(clock.regular for clock in clocks):
-        return None
-    shown = [f"{listing(ids, 2)}: {clock}" for clock, ids in list(clocks.items())[:4]]
-    return f"The series differ in frequency ({'; '.join(shown)})"
+    shown = [f"{listing(part.ids, 2)}: {clock}" for clock, part in _paces(tidy)[:4]]
+    return f"The series differ in frequency ({'; '.join(shown)})" if shown else None
 
 
-def with_fitting_clock(schema: Schema, tidy: Tidy) -> Schema:
-    """The training data's clock, unless these times are plainly of another kind or frequency."""
+def of_main_step(tidy: Tidy) -> Tidy:
+    """The series with the step that most rows have, whatever their calendars."""
+    if not (parts := [part for _, part in _paces(tidy)]):
+        return tidy
+    steps = [np.median(_Series.of(x.times, x.series).intervals) for x in parts]
+    main = steps[np.argmax([len(part.times) for part in parts])]
+    ids = [x.ids for x, step in zip(parts, steps, strict=True) if np.isclose(step, main, rtol=0.01)]
+    return tidy.only(np.flatnonzero(tidy.ids.isin(np.concatenate(ids))))
+
+
+def _paces(tidy: Tidy) -> list[tuple[Clock, Tidy]]:
+    """The series of each frequency, if there are several and not all of them are irregular."""
+    parts = split_by_frequency(tidy) if len(tidy.ids) > 1 else []
+    clocks = [Clock.infer(part.times, part.follows) for part in parts if len(parts) > 1]
+    is_mixed = len(set(clocks)) > 1 and any(clock.regular for clock in clocks)
+    return list(zip(clocks, parts, strict=True)) if is_mixed else []
+
+
+def with_fitting_clock(schema: Schema, tidy: Tidy) -> tuple[Schema, Clocks]:
+    """The training data's clock, unless these times are plainly of another kind or frequency.
+
+    With it come the series that keep a clock of their own beside that one.
+    """
     clock, times, follows = schema.clock, tidy.times, tidy.follows
-    is_readable = clock.reads(times)
+    is_readable, keeps_steps = clock.reads(times), schema.targets and not schema.is_cohort
     needs_times = schema.calendar or schema.times_steps or schema.prediction_time is not None
     if needs_times and not is_readable:
         raise WavetsError(
             f"The model reads times with a step of {clock}, but these are {times.dtype}."
         )
-    if not is_readable or (schema.fills_gaps and _has_other_step(clock, times, follows)):
-        own = Clock.infer(times, follows, clock.zone)
-        warn(f"The model was trained on a step of {clock}, but this data has {own}.")
-        fills_gaps = schema.fills_gaps and own.regular
-        schema = dataclasses.replace(schema, clock=own, fills_gaps=fills_gaps)
-    elif schema.fills_gaps:
-        schema = dataclasses.replace(schema, clock=clock.on_days_of(times, follows))
-    elif schema.times_ahead and _are_long_and_even(_steps_apart(clock, times, follows)):
-        own = Clock.infer(times, follows, clock.zone)
-        warn(f"This data has a step of {own}, but is forecast at the model's: {clock}.")
-    if (schema.fills_gaps or schema.times_ahead) and (mixed := mixed_frequencies(tidy)):
-        warn(f"{mixed}, but all get one step: {schema.clock}. Give each frequency on its own.")
-    return schema
+    if is_readable and keeps_steps and (paces := _paces(tidy)):
+        # A fitted model, which reads `times_ahead`, takes another calendar's closed days for gaps.
+        return schema, [
+            (own, part.ids)
+            for own, part in paces
+            if own != clock
+            and (own.regular or schema.fills_gaps)
+            and (not schema.times_ahead or _has_other_step(clock, part.times, part.follows))
+        ]
+    if own := other_clock(schema, tidy) if is_readable else _own_clock(clock, tidy):
+        return at_clock(schema, own), []
+    if schema.fills_gaps:
+        return dataclasses.replace(schema, clock=clock.on_days_of(times, follows)), []
+    if keeps_steps and _are_long_and_even(_steps_apart(clock, times, follows)):
+        return schema, [(Clock.infer(times, follows, clock.zone), tidy.ids)]
+    return schema, []
+
+
+def at_clock(schema: Schema, clock: Clock) -> Schema:
+    return dataclasses.replace(schema, clock=clock, fills_gaps=schema.fills_gaps and clock.regular)
+
+
+def other_clock(schema: Schema, tidy: Tidy) -> Clock | None:
+    """That of series of one frequency, if the model counts rows of another."""
+    clock, times = schema.clock, tidy.times
+    is_other = (
+        schema.fills_gaps and clock.reads(times) and _has_other_step(clock, times, tidy.follows)
+    )
+    return _own_clock(clock, tidy) if is_other else None
+
+
+def _own_clock(trained: Clock, tidy: Tidy) -> Clock:
+    own = Clock.infer(tidy.times, tidy.follows, trained.zone)
+    warn(f"The model was trained on a step of {trained}, but this data has {own}.")
+    return own
 
 
 def _has_other_step(clock: Clock, times: pd.Index, follows: Follows) -> bool:
@@ -153,6 +188,10 @@ class _Series(NamedTuple):
     def follows(self) -> Follows:
         return np.diff(self.owners, prepend=-1) == 0
 
+    @property
+    def intervals(self) -> Intervals:
+        return np.diff(_as_numbers(self.times))[self.follows[1:]]
+
     def only(self, members: Int[np.ndarray, " chosen"]) -> "_Series":
         rows = np.isin(self.owners, members)
         return _Series(self.times[rows], np.searchsorted(members, self.owners[rows]))
@@ -167,8 +206,7 @@ class _Series(NamedTuple):
 
 def _groups(series: _Series) -> list[Int[np.ndarray, " members"]]:
     """The series' numbers, in groups that can share a clock."""
-    everything = np.arange(series.size)
-    intervals = np.diff(_as_numbers(series.times))[series.follows[1:]]
+    everything, intervals = np.arange(series.size), series.intervals
     if series.size == 1 or not len(intervals) or np.ptp(intervals) <= ROUNDING * intervals.max():
         return [everything]
     labels = _by_step(series, intervals)

@@ -12,7 +12,14 @@ from jaxtyping import Float64, Int
 
 from wavets.errors import WavetsError, listing, warn
 from wavets.tables import frames
-from wavets.tables.clock import NANOSECONDS_A_DAY, Clock, are_dates, as_stamps, stamps_like
+from wavets.tables.clock import (
+    NANOSECONDS_A_DAY,
+    Clock,
+    are_dates,
+    as_stamps,
+    even_clock,
+    stamps_like,
+)
 from wavets.tables.frames import ID, ID_NAMES, TIME, TIME_NAMES, find_column
 from wavets.tables.frequencies import NothingToForecast
 from wavets.tables.schema import Schema
@@ -43,18 +50,15 @@ def with_step(schema: Schema, step: Step) -> Schema:
     amount = size if is_number else f"{size:.0f}ns"
     if schema.times_steps and schema.times_ahead:
         return dataclasses.replace(schema, step_ahead=amount)
-    even = Clock("numbers" if is_number else "nanoseconds", size, zone=clock.zone)
+    even = even_clock(clock, amount)
     return dataclasses.replace(schema, resolution=amount, clock=even, fills_gaps=True)
 
 
-def _times_after(schema: Schema, times: pd.Index, steps: Int[np.ndarray, " rows"]) -> pd.Index:
-    """Each time, its own number of forecast steps later."""
-    if schema.step_ahead is None:
-        return schema.clock.shift(times, steps)
-    if isinstance(schema.step_ahead, str):
-        nanoseconds = float(pd.Timedelta(schema.step_ahead).value)
-        return Clock("nanoseconds", nanoseconds).shift(times, steps)
-    return Clock("numbers", schema.step_ahead).shift(times, steps)
+def _times_after(past: Table, rows: np.ndarray, steps: Int[np.ndarray, " rows"]) -> pd.Index:
+    """Each row's time, its own number of forecast steps later."""
+    if past.schema.step_ahead is None:
+        return past.shifted(rows, steps)
+    return even_clock(past.schema.clock, past.schema.step_ahead).shift(past.times[rows], steps)
 
 
 def _size(clock: Clock, step: Step) -> float:
@@ -194,9 +198,7 @@ def _warn_of_extrapolation(
 def next_steps(past: Table, horizon: int) -> pd.DataFrame:
     last = past.last_row.repeat(horizon)
     steps = np.tile(np.arange(1, horizon + 1), len(past.ids))
-    return pd.DataFrame(
-        past.keys(last) | {TIME: _times_after(past.schema, past.times[last], steps)}
-    )
+    return pd.DataFrame(past.keys(last) | {TIME: _times_after(past, last, steps)})
 
 
 def _given(past: Table, data: pd.DataFrame, horizon: int | None) -> pd.DataFrame:
@@ -217,7 +219,7 @@ def _given(past: Table, data: pd.DataFrame, horizon: int | None) -> pd.DataFrame
     owner, step = past.ids.get_indexer(keys[ID]), keys.groupby(ID).cumcount().to_numpy() + 1
     last = past.times[past.last_row[owner]]
     if time is None:
-        keys[TIME] = _times_after(schema, last, step)
+        keys[TIME] = _times_after(past, past.last_row[owner], step)
     elif schema.clock.unit != "numbers" and all(map(are_dates, (last, pd.Index(keys[TIME])))):
         keys[TIME] = stamps_like(as_stamps(pd.Index(keys[TIME])), last)
     try:

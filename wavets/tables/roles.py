@@ -4,13 +4,15 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from wavets.errors import WavetsError, listing, require_choice
 from wavets.tables import frames
-from wavets.tables.clock import Clock, are_dates
+from wavets.tables.clock import Clock, are_dates, even_clock
 from wavets.tables.frames import ID, SPLIT, TIME
+from wavets.tables.frequencies import of_main_step
 from wavets.tables.schema import Names, Schema
 from wavets.tables.tidy import Tidy, log_columns
 
@@ -21,6 +23,9 @@ MEASURED_SHARE, CHANGING_SHARE = 0.5, 0.1
 MAX_CATEGORIES = 256
 # The phase of a cycle is worth learning once the data spans it this often.
 CYCLES_NEEDED = 2
+# Values may be transactions if so many, and this share of them, go into the bin of another.
+# Readings come at even times, or correlate so much with the one before, or are often negative.
+FEWEST_MERGED, MERGED_SHARE, READINGS_CORRELATION, NEGATIVE_SHARE = 20, 0.05, 0.5, 0.25
 
 
 class Roles(NamedTuple):
@@ -99,8 +104,13 @@ def with_clock(
         reads_delta: whether the cell has a use for the time between rows.
         may_fill_gaps: whether steps that a regular clock skips may become rows of missing values.
     """
+    if may_fill_gaps and schema.targets and not schema.is_cohort:
+        refuse_transactions(schema, tidy)
+        tidy = of_main_step(tidy)
     times = tidy.times
     clock = Clock.infer(times, tidy.follows)
+    if may_fill_gaps and schema.sums_bins and not clock.regular:  # most bins are empty
+        clock = even_clock(clock, schema.resolution)
     elapsed = clock.elapsed(times)[tidy.follows]
     fills_gaps = may_fill_gaps and clock.regular and not reads_delta
     is_uneven = not clock.regular or bool((elapsed > 1.5).any())
@@ -117,6 +127,28 @@ def with_clock(
         times_steps=reads_delta or (is_uneven and not fills_gaps),
         calendar=() if calendar is False else tuple(cycles),
     )
+
+
+def refuse_transactions(schema: Schema, tidy: Tidy) -> None:
+    """The mean of a bin's transactions is no total, and only the user can say which is wanted."""
+    if schema.resolution is None or schema.time is None or schema.repeats in ("mean", "sum"):
+        return
+    for name in schema.targets:
+        values = pd.Series(tidy.numbers(name)[tidy.order]).dropna()
+        series, bins = tidy.series[values.index], tidy.times[values.index]
+        follows = np.diff(series, prepend=-1) == 0
+        merged = np.sum(follows[1:] & (bins[1:] == bins[:-1]))
+        if merged < max(FEWEST_MERGED, MERGED_SHARE * len(values)):
+            continue
+        departures = (values - values.groupby(series).transform("mean")).to_numpy()
+        is_smooth = departures[1:] @ departures[:-1] > READINGS_CORRELATION * np.sum(departures**2)
+        is_even = Clock.infer(pd.Index(tidy.column(TIME))[values.index], follows).regular
+        if not (is_smooth or is_even or (values < 0).mean() > NEGATIVE_SHARE):
+            raise WavetsError(
+                f"{merged:,} values of {name!r} share a step with another, and may be "
+                "transactions. Set data.repeats to 'sum' for amounts such as sales, or to 'mean' "
+                "for readings."
+            )
 
 
 def _layout(frame: pd.DataFrame, settings: Mapping[str, Any]) -> Schema:

@@ -108,6 +108,12 @@ class Schema:
     def _edges(self) -> list[int]:
         return [0, *itertools.accumulate(len(self.features(role)) for role in STEP_ROLES)]
 
+    @property
+    def sums_bins(self) -> bool:
+        """Whether the targets are the totals of bins of time, so that one without rows holds 0."""
+        is_summed = self.repeats == "sum" and self.resolution is not None
+        return is_summed and bool(self.targets) and not self.is_cohort
+
     def untimed(self) -> "Schema":
         """For rows that have no times, and are one step apart."""
         return dataclasses.replace(self, time=None, clock=Clock(), resolution=None)

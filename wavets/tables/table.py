@@ -12,7 +12,7 @@ from wavets.errors import WavetsError, listing, warn
 from wavets.tables import frames
 from wavets.tables.clock import missing_steps
 from wavets.tables.frames import ID, TIME
-from wavets.tables.frequencies import with_fitting_clock
+from wavets.tables.frequencies import Clocks, at_clock, with_fitting_clock
 from wavets.tables.schema import STEP_ROLES, Schema
 from wavets.tables.tidy import Tidy
 
@@ -40,6 +40,7 @@ class Table:
     labels: Float64[np.ndarray, " rows"]  # a number, or a class's place in schema.classes
     source_rows: Int[np.ndarray, " rows"]  # where each row stood in the frame; -1 for a gap
     time_name: str = "time"  # as the user's file calls it
+    clocks: Clocks = dataclasses.field(default_factory=list)  # other than the schema's
 
     @classmethod
     def from_frame(
@@ -47,7 +48,7 @@ class Table:
     ) -> "Table":
         """The columns that `schema` names. Without `read_labels`, no row has a label."""
         tidy = Tidy.of(data, schema).screened(schema)
-        schema = with_fitting_clock(schema, tidy)
+        schema, clocks = with_fitting_clock(schema, tidy)
         labels = np.full(len(tidy.order), np.nan)
         if read_labels and schema.label in tidy.frame:
             labels = read_labels(tidy, schema)
@@ -65,10 +66,14 @@ class Table:
             labels=labels,
             source_rows=tidy.order,
             time_name="time" if time_name == TIME else time_name,
+            clocks=clocks,
         )
         table._check_repeats(tidy)
         table = table._merge_repeats()
-        return table._fill_gaps() if schema.fills_gaps else table
+        table = table._fill_gaps() if schema.fills_gaps else table
+        if schema.sums_bins:
+            table.targets[table.source_rows < 0] = 0
+        return table
 
     @functools.cached_property
     def first_row(self) -> Int[np.ndarray, " series"]:
@@ -106,6 +111,25 @@ class Table:
         """The labels as places in `schema.classes`, and -1 where there is none."""
         return np.nan_to_num(self.labels, nan=-1).astype(int)
 
+    def shifted(self, rows: Int[np.ndarray, " rows"], steps: Int[np.ndarray, " rows"]) -> pd.Index:
+        """Each row's time, its own number of its series' steps later."""
+        times = self.schema.clock.shift(self.times[rows], steps)
+        for clock, ids in self.clocks:
+            is_own = self.ids.isin(ids)[self.series[rows]]
+            times = clock.shift(self.times[rows], steps * is_own).where(is_own, times)
+        return times
+
+    def by_clock(self) -> list["Table"]:
+        """The series of each frequency, with that in their schema."""
+        if not self.clocks:
+            return [self]
+        rest = self.ids.difference(np.concatenate([ids for _, ids in self.clocks]))
+        return [
+            dataclasses.replace(self.take(rows), schema=at_clock(self.schema, clock), clocks=[])
+            for clock, ids in [(self.schema.clock, rest), *self.clocks]
+            if len(rows := np.flatnonzero(self.ids.isin(ids)[self.series]))
+        ]
+
     def statics_at(self, rows: Int[np.ndarray, " chosen"]) -> Float64[np.ndarray, "chosen statics"]:
         """The static values as they are known at these rows: NaN until they are given."""
         return np.where(self.static_given[rows], self.statics[self.series[rows]], np.nan)
@@ -135,10 +159,10 @@ class Table:
 
     def head(self, stops: Int[np.ndarray, " series"]) -> "Table":
         """The rows before each series' stop. A series with none is left out."""
-        return self._take(np.flatnonzero(self.position < stops[self.series]))
+        return self.take(np.flatnonzero(self.position < stops[self.series]))
 
     def only(self, series: int, start: int = 0, stop: int | None = None) -> "Table":
-        return self._take(self.first_row[series] + np.arange(self.lengths[series])[start:stop])
+        return self.take(self.first_row[series] + np.arange(self.lengths[series])[start:stop])
 
     def excerpts(self, rows: Int[np.ndarray, "excerpts length"]) -> "Table":
         """Runs of rows as series of their own, numbered from 0, with their gaps as plain rows."""
@@ -151,6 +175,7 @@ class Table:
             deadlines=None if self.deadlines is None else self.deadlines[series],
             **{name: getattr(self, name)[rows.ravel()] for name in copied},
             source_rows=rows.ravel(),
+            clocks=[],
         )
 
     def followed_by(
@@ -171,7 +196,8 @@ class Table:
         )
         return table._fill_gaps() if self.schema.fills_gaps else table
 
-    def _take(self, rows: Int[np.ndarray, " chosen"]) -> "Table":
+    def take(self, rows: Int[np.ndarray, " chosen"]) -> "Table":
+        """These sorted rows, which may repeat."""
         kept, lengths = np.unique(self.series[rows], return_counts=True)
         return dataclasses.replace(
             self,
@@ -229,21 +255,25 @@ class Table:
         values = merged(self.schema, sums, counts)
         ends = np.append(starts[1:], len(is_repeat)) - 1
         return dataclasses.replace(
-            self._take(starts), values=values, static_given=self.static_given[ends], labels=labels
+            self.take(starts), values=values, static_given=self.static_given[ends], labels=labels
         )
 
     def _fill_gaps(self) -> "Table":
-        copies = 1 + np.append(missing_steps(self.elapsed)[1:], 0)
+        elapsed = self.elapsed
+        for clock, ids in self.clocks:
+            is_own = self.ids.isin(ids)[self.series] & (self.position > 0)
+            elapsed = np.where(is_own, clock.elapsed(self.times) * clock.regular, elapsed)
+        copies = 1 + np.append(missing_steps(elapsed)[1:], 0)
         # A gap that was too long to fill whole stays as it is.
         copies[self.source_rows < 0] = 1
         if copies.max() == 1:
             return self
         rows = np.repeat(np.arange(len(copies)), copies)
         steps = np.arange(len(rows)) - (np.cumsum(copies) - copies)[rows]
-        table, is_gap = self._take(rows), steps > 0
+        table, is_gap = self.take(rows), steps > 0
         return dataclasses.replace(
             table,
-            times=self.schema.clock.shift(table.times, steps).where(is_gap, table.times),
+            times=self.shifted(rows, steps).where(is_gap, table.times),
             values=np.where(is_gap[:, None], np.nan, table.values),
             source_rows=np.where(is_gap, -1, table.source_rows),
         )

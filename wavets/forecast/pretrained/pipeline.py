@@ -29,7 +29,7 @@ from wavets.tables.scaling import Scaler
 from wavets.tables.schema import STEP_ROLES, Schema
 from wavets.tasks import driver
 from wavets.tasks.contract import WEIGHTS
-from wavets.tasks.fitted import PRETRAINED, Fitted, Kind
+from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Fitted, Kind
 from wavets.training.batches import Corpus, pad_axis
 from wavets.training.compilation import exported_jit, optimization_for
 from wavets.training.devices import each_shard, shards_of
@@ -305,6 +305,13 @@ def unfitted(model: Kind, schema: Schema) -> Kind:
         params={PRETRAINED: model.params[PRETRAINED]},
         calibrated={"calibration": UNCALIBRATED, "stacking": Stacking.none(len(schema.targets))},
     )
+
+
+def at_other_frequency(model: Kind, schema: Schema) -> Kind:
+    """For series with the clock of `schema`. What a fit added to its base does not suit them."""
+    if PRETRAINED not in model.params or LINEAR_EFFECTS in model.params:
+        return model if model.schema.times_steps else model.replaced(schema=schema)
+    return unfitted(model, schema).replaced(scaler=model.scaler)
 
 
 def with_seasons(model: Kind, season: Any) -> Kind:
