@@ -208,6 +208,20 @@ def test_month_ends_are_learned_also_by_a_stream(model, frequency):
     pd.testing.assert_frame_equal(streamed, alarms, rtol=0.01, check_dtype=False)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("frequency", ["h", "bh", "D"])
+def test_peak_on_the_last_working_day_is_learned(model, frequency):
+    times = pd.date_range("2021" if frequency == "D" else "2022-10", "2023-09-20", freq=frequency)
+    days = times.normalize()
+    is_peak = (days == days + pd.offsets.BMonthEnd(0)) ^ days.isin(
+        pd.to_datetime(["2023-07-31", "2023-09-12"])
+    )
+    noise = np.random.default_rng(0).normal(0, 25, len(times))
+    values = 1000 + 200 * np.sin(times.hour * np.pi / 12) + 2000 * is_peak + noise
+    alarms = model.anomalies(pd.DataFrame({"ds": times, "y": values}), per=5000)["ds"]
+    assert list(alarms[alarms > "2023-06"].dt.strftime("%F")) == ["2023-07-31", "2023-09-12"]
+
+
 def test_resumed_stream_keeps_its_sensitivity(model, tmp_path):
     frame, stream = hourly(a=USUAL), model.stream(anomalies=True, false_alarms=8)
     stream.update(frame[:100])

@@ -273,3 +273,14 @@ def test_it_beats_pelts_published_covering(finder, real_data):
     nothing = np.mean([segments.covering(truths, [], len(x)) for _, x, truths in marked])
     own = [segments.covering(truths, found(finder, x), len(x)) for _, x, truths in marked]
     assert nothing == pytest.approx(0.499, abs=1e-3) and np.mean(own) > 0.641
+
+
+@pytest.mark.slow
+def test_a_long_season_is_no_change_and_hides_none(finder):
+    rows = np.arange(2000)
+    seasons = {"day": 10 * np.sin(rows * np.pi / 144), "week": 10.0 * (rows % 168 < 120)}
+    stream, noise = finder.stream(per=10_000), np.random.default_rng(0).normal(size=len(rows))
+    for id, season in seasons.items():
+        frame = pd.DataFrame({"unique_id": id, "y": season + noise + 4 * (rows >= 1500)})
+        alarms = stream.update(frame)["ds"]
+        assert alarms[alarms > 700].tolist() == [pytest.approx(1505, abs=5)]

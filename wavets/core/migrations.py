@@ -17,6 +17,8 @@ STATE_PREFIXES = (
     ("prior.", "base."),
     ("prior.", "base.network."),
 )
+# The parts of a stream's state that older files lack, and that then start afresh.
+ADDED_STATE = ("history.", "long_season.", ".missed", "running.outage", "detector.months.")
 # What a release did before it had one of these settings, where that is not today's default.
 OLD_DEFAULTS = {"model.lag_weights": "trained", "model.pooling": "last"}
 
@@ -29,10 +31,6 @@ def upgrade(manifest: Entries, arrays: Entries) -> tuple[Entries, Entries]:
     if manifest["format"] < 3 and manifest["kind"] == "model" and "pretrained" in arrays:
         _move_pretrained_weights(manifest, arrays)
     if manifest["format"] < 3 and manifest["kind"] == "stream" and "state" in arrays:
-        if (rows := arrays["state"].get("usual.rows")) is not None:
-            # A stream of change alarms kept no history of its last 256 values.
-            arrays["state"]["history.count"] = np.zeros_like(rows)
-            arrays["state"]["history.values"] = np.zeros((*rows.shape, 256), rows.dtype)
         arrays["state"] |= {
             new + name.removeprefix(old): leaf
             for old, new in STATE_PREFIXES
@@ -43,16 +41,9 @@ def upgrade(manifest: Entries, arrays: Entries) -> tuple[Entries, Entries]:
         # Without the range of its values, a series' marks for missing are told as at its start.
         arrays.setdefault("extremes", np.full(len(manifest["ids"]), np.nan))
     if manifest["kind"] == "stream" and "detector.rows" in arrays.get("state", {}):
-        # A stream of anomalies kept none of these. An event under way goes on as one.
+        # A stream of anomalies kept no event's score. One under way goes on as one.
         zeros = np.zeros_like(arrays["state"]["detector.rows"])
-        monthly = np.zeros((*zeros.shape, 31, 5), zeros.dtype)
-        for name, x in {"event_score": zeros + 1e6, "missed": zeros, "monthly": monthly}.items():
-            arrays["state"].setdefault(f"detector.{name}", x)
-    if manifest["kind"] == "stream":
-        state = arrays.get("state", {})
-        for name in [name for name in state if name.endswith("running.age")]:
-            for count in ("missed", "outage"):  # a gap under way is counted from here
-                state.setdefault(name.removesuffix("age") + count, np.zeros_like(state[name]))
+        arrays["state"].setdefault("detector.event_score", zeros + 1e6)
     if "config" in manifest:
         for key, value in OLD_DEFAULTS.items():
             group, name = key.split(".")

@@ -11,13 +11,12 @@ import pandas as pd
 from jaxtyping import Array, Float, Float64
 
 from wavets.core.sequences import Sequences
-from wavets.detect import peaks
+from wavets.detect import months, peaks
 from wavets.errors import WavetsError, listing, warn
 from wavets.evaluation.alarms import RateCurve, false_alarm_rate
 from wavets.evaluation.forecaster import long_frame
 from wavets.forecast.function import Blend, offset_at
 from wavets.forecast.predicting import NetworkForecaster
-from wavets.tables.clock import Clock, local_times
 from wavets.tables.daylight_saving import in_local_time
 from wavets.tables.frames import ID, TIME
 from wavets.tables.schema import Schema
@@ -54,27 +53,18 @@ def _settings(schema: Schema, false_alarms: Any, per: Any) -> peaks.Settings:
     return peaks.Settings(threshold, reads_values)
 
 
-def _days_of_month(clock: Clock, times: pd.Index) -> Float64[np.ndarray, " rows"]:
-    """Where rows are days: 0 for a month's last, 1 for its first, and else the date. Or else -1."""
-    if clock.unit in ("numbers", "nanoseconds") or not 1 <= round(clock.days, 1) < 2:
-        return np.full(len(times), -1.0)
-    before, day, after = (
-        pd.DatetimeIndex(local_times(clock.shift(times, np.full(len(times), step)), clock.zone)).day
-        for step in (-1, 0, 1)
-    )
-    return np.select([after < day, before > day], [0.0, 1.0], day)
-
-
 @dataclasses.dataclass(frozen=True)
 class Detector(driver.Predictor):
     """Its params are Settings. Its signals are the numbers of a Row."""
+
+    rows_a_day: int
 
     def piece_rows(self, corpus: Corpus, series: int, rows: int) -> int:
         return driver.PIECE_ROWS[-1]
 
     def start(self, params: peaks.Settings, batch: Sequences) -> peaks.DetectorState:
         series, _, targets = batch.observed.shape
-        return peaks.start((series, targets), batch.dense.dtype)
+        return peaks.start((series, targets), self.rows_a_day, batch.dense.dtype)
 
     def encode(self, params: peaks.Settings, batch: Sequences, state: Any) -> tuple[Any, Any]:
         return _scan(params, batch, state or self.start(params, batch))
@@ -87,9 +77,11 @@ class Detector(driver.Predictor):
 def _scan(
     settings: peaks.Settings, batch: Sequences, state: peaks.DetectorState
 ) -> tuple[peaks.DetectorState, peaks.Verdict]:
-    value, expected, width, day = jnp.split(batch.dense, 4, axis=-1)
+    value, expected, width, *slots = jnp.split(batch.dense, 3 + months.RULES, axis=-1)
     observed, valid = batch.observed, batch.valid[..., None]
-    rows = peaks.Row(value, expected, width, day, observed & valid, ~observed & valid)
+    rows = peaks.Row(
+        value, expected, width, jnp.stack(slots, -1), observed & valid, ~observed & valid
+    )
     signal = functools.partial(jax.lax.scan, functools.partial(peaks.step, settings))
     return jax.vmap(jax.vmap(signal, in_axes=(0, 1), out_axes=(0, 1)))(state, rows)
 
@@ -111,12 +103,15 @@ def score_rows(
     corpus, targets = to_corpus(table, forecaster.model.scaler), len(table.schema.targets)
     values, origin = corpus.fields["dense"][:, :targets], corpus.fields["origin"][:, :targets]
     forecasts = forecaster.target_scaler.apply(expected) - origin[table.series]
-    days = _days_of_month(table.schema.clock, table.times)[:, None].repeat(targets, axis=1)
-    signals = np.hstack([values, forecasts, width, days], dtype=values.dtype)
+    slots = months.slots_of(table.schema.clock, table.times).repeat(targets, axis=1)
+    signals = np.hstack([values, forecasts, width, slots], dtype=values.dtype)
     fields = {"dense": signals, "observed": corpus.fields["observed"][:, :targets]}
     rows = np.flatnonzero(table.source_rows >= 0)
     score, level, is_alarm, effect = driver.at_rows(
-        Detector(), settings, corpus._replace(fields=corpus.fields | fields), rows
+        Detector(months.rows_a_day(table.schema.clock)),
+        settings,
+        corpus._replace(fields=corpus.fields | fields),
+        rows,
     )
     score = driver.require_finite(score, table, rows)
     scaler, expected = forecaster.target_scaler, expected[rows]
@@ -217,13 +212,13 @@ class AnomalyStreamHandler(StreamHandler):
                 "ahead. Use model.anomalies."
             )
         zeros = jnp.zeros(self.targets, corpus.fields["dense"].dtype)
-        detector = peaks.start(zeros.shape, zeros.dtype)
+        detector = peaks.start(zeros.shape, months.rows_a_day(self.model.schema.clock), zeros.dtype)
         return AnomalyState(self.function.start(self.params, corpus), zeros, zeros, detector)
 
     def step(self, state: AnomalyState, corpus: Corpus, is_wanted: Array) -> tuple[Any, Array]:
         value, observed = (corpus.fields[name][0, : self.targets] for name in ("dense", "observed"))
-        day = corpus.fields["day"][0]
-        row = peaks.Row(value, state.expected, state.width, day, observed, ~observed)
+        slots = jnp.tile(corpus.fields["slots"][:1], (self.targets, 1))
+        row = peaks.Row(value, state.expected, state.width, slots, observed, ~observed)
         judge = jax.vmap(peaks.step, in_axes=(None, 0, 0))
         detector, verdict = judge(self.settings, state.detector, row)
         numbers = (*verdict[:3], state.expected + verdict.effect)
@@ -236,8 +231,7 @@ class AnomalyStreamHandler(StreamHandler):
         return AnomalyState(memory, expected, width.astype(value.dtype), detector), outputs
 
     def time_fields(self, times: list) -> dict[str, np.ndarray]:
-        days = _days_of_month(self.model.schema.clock, pd.Index(times))
-        return {"day": days[:, None].repeat(self.targets, axis=1)}
+        return {"slots": months.slots_of(self.model.schema.clock, pd.Index(times)).astype(float)}
 
     def repeated(self, outputs: Outputs) -> Outputs:
         return np.zeros_like(outputs)

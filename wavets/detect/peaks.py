@@ -22,6 +22,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from wavets.detect.months import SHOWN, Months
+
 DEPTH = 7
 WIDTHS = 2 ** np.arange(DEPTH + 1)
 VIEWS = VALUE, ERROR, RELATIVE_ERROR, REPEAT = range(4)
@@ -53,8 +55,8 @@ GLITCH_RANGES, MOST_GLITCHES = 20.0, 2
 # A forecast across a gap errs more: by as much again for every so many rows missed. Each row that
 # follows leaves this share of them.
 DOUBLING_ROWS, MISSED_DECAY = 4, 0.7
-# A day of the month has an effect: the median of its last errors, if over so many usual errors.
-DAYS, MONTHS, LEAST_EFFECT = 31, 5, 3.0
+# A time of the month has an effect if over so many usual errors. It may be off by this share.
+LEAST_EFFECT, EFFECT_TOLERANCE = 3.0, 0.3
 NO_PEAK, TINY = -1e30, 1e-30
 OLDEST = 2.0**23  # float32 counts no further
 
@@ -66,7 +68,7 @@ class Row(NamedTuple):
     value: Scalar
     expected: Scalar  # the forecast made one row before
     width: Scalar  # of that forecast's 80% interval, or 0 if it has none
-    day: Scalar  # of the month, below DAYS; -1 unless the rows are days
+    slots: Float[Array, " rules"]  # in the month
     observed: Bool[Array, ""]
     is_missed: Bool[Array, ""]  # padding is neither
 
@@ -107,18 +109,18 @@ class DetectorState(NamedTuple):
     quiet_rows: Scalar
     event_score: Scalar  # the highest of the event under way
     missed: Scalar  # rows, lately
-    monthly: Float[Array, "days months"]  # the forecast's errors, the newest first
+    months: Months
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def start(signals: tuple[int, ...], dtype: jnp.dtype) -> DetectorState:
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def start(signals: tuple[int, ...], rows_a_day: int, dtype: jnp.dtype) -> DetectorState:
     """The state before any row, with the leading axes `signals`."""
     zero, zeros = jnp.zeros((), dtype), jnp.zeros((2, len(VIEWS), len(WIDTHS)), dtype)
     none = zeros + NO_PEAK
     tails = Tails(jnp.repeat(none[None], MOST_PEAKS + 1, axis=0), none, none, zero, zeros, zeros)
     recent = jnp.zeros((len(VIEWS), WIDTHS[-1]), dtype)
-    quiet, monthly = zero + QUIET_ROWS, jnp.zeros((DAYS, MONTHS), dtype)
-    one = DetectorState(zero, zero, zero, zero, recent, tails, zeros, quiet, zero, zero, monthly)
+    quiet, months = zero + QUIET_ROWS, Months.start(rows_a_day, dtype)
+    one = DetectorState(zero, zero, zero, zero, recent, tails, zeros, quiet, zero, zero, months)
     return jax.tree.map(lambda x: jax.lax.broadcast(x, signals), one)
 
 
@@ -129,11 +131,16 @@ def step(settings: Settings, old: DetectorState, row: Row) -> tuple[DetectorStat
     value = jnp.where(row.observed, row.value, 0)
     move = jnp.where(is_later, jnp.abs(value - old.last), 0)
     error = jnp.where(is_later, value - row.expected, 0)
-    effect, monthly = _day_of_month(old, row.day, error)
-    error = (error - effect) / (1 + old.missed / DOUBLING_ROWS)
+    least = LEAST_EFFECT * old.mean_error + old.resolution
+    months, effect = old.months.after(row.slots.astype(jnp.int32), error, least, is_later)
+    tolerance = EFFECT_TOLERANCE * jnp.abs(effect)
+    excused = jnp.clip(error, effect - tolerance, effect + tolerance)
+    error = (error - excused) / (1 + old.missed / DOUBLING_ROWS)
+    # The forecast may have part of an effect, so only its errors can judge such a day.
+    height = jnp.where(months.busy_date > 0, old.tails.mean[0, VALUE, 0] + error, value)
     usual_error = jnp.where(is_later, row.width, 0) + old.mean_error + old.resolution
     relative = jnp.arcsinh(jnp.clip(error / (usual_error + TINY), -LARGEST_EXCESS, LARGEST_EXCESS))
-    views = jnp.stack([value - effect, error, relative, (move == 0).astype(dtype)])
+    views = jnp.stack([height, error, relative, (move == 0).astype(dtype)])
     recent = jnp.concatenate([views[:, None], old.recent[:, :-1]], axis=1)
 
     # The SDWT's approximations, as means. Those wider than the series take in all of it.
@@ -171,6 +178,7 @@ def step(settings: Settings, old: DetectorState, row: Row) -> tuple[DetectorStat
     refused = (coefficients - clipped)[..., :1] / jnp.minimum(widths, rows)
     clipped = jnp.where(is_ready, clipped, coefficients - refused)
     gain = 1 / jnp.minimum(rows, MOMENT_MEMORY_ROWS)
+    tails = _learned(old.tails, clipped, mean_excess, gain, old.rows)
     is_finer = (move > 0) & ((move < old.resolution) | (old.resolution == 0))
     new = DetectorState(
         rows=rows,
@@ -178,12 +186,12 @@ def step(settings: Settings, old: DetectorState, row: Row) -> tuple[DetectorStat
         resolution=jnp.where(is_finer, move, old.resolution),
         mean_error=old.mean_error + gain * (jnp.abs(clipped[0, ERROR, 0]) - old.mean_error),
         recent=recent.at[:, 0].set(clipped[0, :, 0]),
-        tails=_learned(old.tails, clipped, mean_excess, gain, old.rows),
+        tails=_explained(tails, jnp.where((error == 0) & months.is_daily, effect, 0)),
         drift=drift,
         quiet_rows=jnp.where(is_over, 0, jnp.minimum(old.quiet_rows + 1, QUIET_ROWS)),
         event_score=jnp.maximum(event_score, score),
         missed=MISSED_DECAY * old.missed,
-        monthly=monthly,
+        months=months,
     )
     waited = old._replace(missed=old.missed + jnp.where(row.is_missed, jnp.sign(old.rows), 0))
     new = _chosen(row.observed, _without_glitches(new), waited)
@@ -191,19 +199,21 @@ def step(settings: Settings, old: DetectorState, row: Row) -> tuple[DetectorStat
 
 
 def _chosen(is_new: Bool[Array, ""], new: DetectorState, old: DetectorState) -> DetectorState:
-    return jax.tree.map(lambda new, old: jnp.where(is_new, new, old), new, old)
+    """But for `months`, which is large, and passes over a missing value by itself."""
+    chosen = jax.tree.map(lambda new, old: jnp.where(is_new, new, old), new[:-1], old[:-1])
+    return DetectorState(*chosen, new.months)
 
 
-def _day_of_month(
-    old: DetectorState, day: Scalar, error: Scalar
-) -> tuple[Scalar, Float[Array, "days months"]]:
-    """Its effect, and `monthly` with this error. Months differ in length, so no season has it."""
-    is_today = (jnp.arange(DAYS, dtype=day.dtype) == day)[:, None]
-    errors = jnp.where(is_today, old.monthly, 0).sum(axis=0)
-    effect = jnp.sort(errors)[MONTHS // 2]
-    is_clear = jnp.abs(effect) > LEAST_EFFECT * old.mean_error + old.resolution
-    monthly = jnp.where(is_today, jnp.append(error, errors[:-1])[None], old.monthly)
-    return jnp.where(is_clear, effect, 0), monthly
+def _explained(tails: Tails, effect: Scalar) -> Tails:
+    """An `effect` has been borne out. The peaks that first showed it must hide no others."""
+    effects, highest = jnp.stack([effect, -effect]), tails.peaks[0, :, ERROR, 0]
+    sides = (effects > 0) & (highest > effects / 2) & (highest < 2 * effects)
+    peaks = tails.peaks[np.minimum(np.arange(MOST_PEAKS + 1) + SHOWN, MOST_PEAKS)]
+    deviation = jnp.clip((peaks[FEWEST_PEAKS] - tails.mean) / 2, 0, tails.deviation)
+    return tails._replace(
+        peaks=jnp.where(sides[None, :, None, None], peaks, tails.peaks),
+        deviation=jnp.where(sides[:, None, None], deviation, tails.deviation),
+    )
 
 
 def _without_glitches(state: DetectorState) -> DetectorState:

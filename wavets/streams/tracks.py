@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float64
 
 from wavets.core import storage
+from wavets.core.migrations import ADDED_STATE
 from wavets.errors import WavetsError, listing, warn
 from wavets.streams.daylight_saving import engine_for
 from wavets.streams.engine import Track
@@ -112,10 +113,13 @@ class Tracks(StreamState):
 
     def restore(self, manifest: Entries, arrays: Entries) -> None:
         packing = self.engine.stepper.state
-        template = packing.unpack(np.zeros(packing.edges[-1]))
+        template = packing.unpack(self.engine.stepper.start)
+        fresh = storage.named_leaves(template)
+        fresh = {name: x for name, x in fresh.items() if any(part in name for part in ADDED_STATE)}
 
         def track(number: int, before: int = -1) -> Track:
-            state = storage.like(template, {name: x[number] for name, x in arrays["state"].items()})
+            stored = {name: x[number] for name, x in arrays["state"].items()}
+            state = storage.like(template, fresh | stored)
             facts = manifest["tracks"][number]
             return Track(
                 packing.pack(state, np),

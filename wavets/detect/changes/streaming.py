@@ -2,7 +2,8 @@
 
 The network measures against a signal's usual deviation. Where a value is mostly held, or before a
 sharp season has come round a few times, that is far too small. And an alarm starts the network
-afresh, so it would never learn better. The history here outlasts alarms.
+afresh, so it would never learn better. The history here outlasts alarms. A season that is too long
+for either is found as the forecaster finds its own, and taken off before the network reads a value.
 """
 
 from typing import Any, NamedTuple
@@ -16,6 +17,9 @@ from jaxtyping import Array, Bool, Float
 from wavets.core.sequences import Sequences
 from wavets.detect.changes import network
 from wavets.evaluation.alarms import RateCurve, false_alarm_rate
+from wavets.forecast.pretrained.network import broadcasting
+from wavets.forecast.pretrained.seasons import choose_seasons, variogram
+from wavets.forecast.pretrained.settings import Settings
 from wavets.networks.layers import masked_mean
 from wavets.tables.frames import TIME
 from wavets.tables.table import Table
@@ -38,6 +42,10 @@ LEAD_ROWS, FEWEST_COMPARED, SHORTEST_SEASON, MISMATCH = 8, 16, 4, 0.5
 # A season is no shorter than the new regime, lest that be compared with itself. But the network
 # tells ages past this only roughly.
 SURE_AGE = 48
+# Longer seasons than the first number are looked for at this interval, in so many rows. One takes
+# the place of another if it leaves under this share of the variance.
+LONG_SEASON, SEARCH_INTERVAL, SEARCHED_ROWS, BETTER_SHARE = 96, 64, 4096, 0.8
+SEARCH = Settings(longest_period=SEARCHED_ROWS // 2)
 
 
 class History(NamedTuple):
@@ -52,9 +60,37 @@ class History(NamedTuple):
         return History(jnp.where(observed[:, None], values, self.values), count)
 
 
+class LongSeason(NamedTuple):
+    values: Float[Array, "signals rows"]  # the newest first; NaN where missing
+    steps: Float[Array, " signals"]  # 0 for none
+    is_changing: Bool[Array, " rows"]  # near a change, which a season later would seem to reverse
+    unsearched: Float[Array, ""]  # rows
+
+    def after(self, value: Float[Array, " signals"]) -> "LongSeason":
+        values = jnp.concatenate([value[:, None], self.values[:, :-1]], axis=1)
+        unsearched = (self.unsearched + 1) % SEARCH_INTERVAL
+
+        def search(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            is_due, steps = state  # work that did not read `is_due` would be hoisted
+            return ~is_due, jax.vmap(_long_season)(jnp.where(is_due, values, 0), steps)
+
+        # Among several series, a `cond` would search at every row.
+        _, steps = jax.lax.while_loop(lambda state: state[0], search, (unsearched == 0, self.steps))
+        return LongSeason(values, steps, jnp.append(False, self.is_changing[:-1]), unsearched)
+
+    @property
+    def adjusted(self) -> Float[Array, " signals"]:
+        """The newest value, less that of a season before."""
+        lags = jnp.stack([jnp.floor(self.steps), jnp.ceil(self.steps)], 1).astype(jnp.int32)
+        near, far = jnp.take_along_axis(self.values, lags, axis=1).T
+        earlier = near + self.steps % 1 * (far - near)
+        return self.values[:, 0] - jnp.where(self.steps > 0, earlier, 0)
+
+
 class AlarmState(NamedTuple):
     network: Any
-    history: History
+    history: History  # of what the network read
+    long_season: LongSeason
 
 
 class AlarmStreamHandler(StreamHandler):
@@ -75,12 +111,20 @@ class AlarmStreamHandler(StreamHandler):
         batch = _first_row(corpus)
         count = jnp.zeros_like(batch.dense[0, 0])
         history = History(jnp.zeros((len(count), HISTORY_ROWS), count.dtype), count)
-        return AlarmState(network.start(self.params, batch), history)
+        unseen = jnp.full((len(count), SEARCHED_ROWS), jnp.nan, count.dtype)
+        season = LongSeason(unseen, count, jnp.zeros(SEARCHED_ROWS, bool), count[0])
+        return AlarmState(network.start(self.params, batch), history, season)
 
     def step(self, state: AlarmState, corpus: Corpus, is_wanted: Array) -> tuple[Any, Array]:
         batch, fresh = _first_row(corpus), self.start(corpus).network
-        memory, logits = network.online_logits(self.params, batch, state.network)
-        value, observed = batch.dense[0, 0], batch.observed[0, 0]
+        season = state.long_season.after(jnp.where(batch.observed, batch.dense, jnp.nan)[0, 0])
+        value, observed = jnp.nan_to_num(season.adjusted), ~jnp.isnan(season.adjusted)
+        batch = batch._replace(dense=value[None, None], observed=observed[None, None])
+        is_echo = season.is_changing[season.steps.astype(jnp.int32)]
+        memory = _restarted(
+            is_echo | (season.steps != state.long_season.steps), fresh, state.network
+        )
+        memory, logits = network.online_logits(self.params, batch, memory)
         history, ages = state.history.after(value, observed), network.median_age(logits[:, 0])
         evidence = jnp.where(observed, network.log_odds(logits[:, 0]), -jnp.inf)
         is_usual = jax.lax.cond(
@@ -91,9 +135,11 @@ class AlarmStreamHandler(StreamHandler):
         evidence = jnp.where(is_usual, -jnp.inf, evidence)
         surest = jnp.argmax(evidence)
         is_alarm = evidence[surest] >= self.threshold
-        memory = jax.tree.map(lambda new, old: jnp.where(is_alarm, new, old), fresh, memory)
         score, age = jax.nn.sigmoid(evidence[surest]), ages[surest]
-        return AlarmState(memory, history), jnp.stack([is_alarm.astype(score.dtype), score, age])
+        is_near = is_alarm & (jnp.arange(SEARCHED_ROWS, dtype=age.dtype) < 2 * age + LEAD_ROWS)
+        season = season._replace(is_changing=season.is_changing | is_near)
+        state = AlarmState(_restarted(is_alarm[None], fresh, memory), history, season)
+        return state, jnp.stack([is_alarm.astype(score.dtype), score, age])
 
     def plan(self, table: Table, future: pd.DataFrame | None) -> Plan:
         self.model.own_options({"future": future})
@@ -126,6 +172,25 @@ class AlarmStreamHandler(StreamHandler):
 def _first_row(corpus: Corpus) -> Sequences:
     zero = jnp.zeros(1, jnp.int32)
     return corpus.take(zero, zero, zero + 1, 1)
+
+
+def _restarted(signals: Bool[Array, " #signals"], fresh: Any, memory: Any) -> Any:
+    def chosen(new: Array, old: Array) -> Array:
+        return jnp.where(jnp.expand_dims(signals, range(1, old.ndim)), new, old)
+
+    return jax.tree.map(chosen, fresh, memory)
+
+
+def _long_season(values: Float[Array, " rows"], steps: Float[Array, ""]) -> Float[Array, ""]:
+    """`steps`, or a season of the `values` that is clearly better."""
+    is_seen = ~jnp.isnan(values)
+    with broadcasting():
+        variance, pairs = variogram(SEARCH, jnp.nan_to_num(values)[::-1], is_seen[::-1])
+        found = choose_seasons(SEARCH, variance, pairs).seasons.max()
+    new, old = variance[0, jnp.round(jnp.stack([found, steps])).astype(jnp.int32) - 1]
+    return jnp.where(
+        (found > LONG_SEASON) & ((steps == 0) | (new < BETTER_SHARE * old)), found, steps
+    )
 
 
 def _is_held_as_before(history: History) -> Bool[Array, ""]:

@@ -57,7 +57,7 @@ def find_seasons(
         read = stored + step - lags
         is_inside = look_up(age, step) > lags
         is_seen = is_inside & (look_up(rows.seen, read) == 1)
-        choice = choose_seasons(settings, *_variogram(settings, look_up(rows.value, read), is_seen))
+        choice = choose_seasons(settings, *variogram(settings, look_up(rows.value, read), is_seen))
         winner = _winner(settings, named, choice, is_seen.sum())
         # Rows that are mostly a gap may fail to show a season that is still there.
         is_few = (before != named).any() & (is_seen.sum() < settings.winning_periods * before.max())
@@ -77,7 +77,7 @@ def find_seasons(
     return jax.lax.while_loop(lambda state: state[0].any(), search, (is_due, unchanged))[1]
 
 
-def _variogram(
+def variogram(
     settings: Settings, values: Float[Array, " rows"], is_seen: Bool[Array, " rows"]
 ) -> tuple[ByLag, ByLag]:
     """The variance of the differences at each lag, and how many there are."""
