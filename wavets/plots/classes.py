@@ -136,7 +136,7 @@ def plot_regimes(
     """
     axes = style.own_axes(axes)
     times = style.time_axis(axes, signal.index)
-    axes.plot(times, signal.to_numpy(), color=style.INK, lw=0.8 if len(times) < 2000 else 0.15)
+    style.line_with_gaps(axes, times, signal, c=style.INK, lw=0.8 if len(times) < 2000 else 0.15)
     (low, high), edges = axes.get_ylim(), np.append(times, times[-1])
     colors = [style.PALETTE[i % len(style.PALETTE)] for i in range(len(classes))]
     for row, (name, codes) in enumerate(regimes.items()):

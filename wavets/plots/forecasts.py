@@ -26,13 +26,8 @@ def plot_forecast(history: pd.Series, forecast: pd.DataFrame, axes: Axes | None 
         >>> axes = plot_forecast(sales.set_index("ds")["sales"], model.forecast(sales, 6, level=80))
     """
     axes = style.own_axes(axes)
-    axes.plot(
-        style.time_axis(axes, history.index),
-        history.to_numpy(),
-        color=style.INK,
-        lw=1,
-        label="observed",
-    )
+    times = style.time_axis(axes, history.index)
+    style.line_with_gaps(axes, times, history, color=style.INK, lw=1, label="observed")
     return _draw(axes, forecast, None if len(history) else "observed")
 
 

@@ -152,7 +152,8 @@ def is_gap(intervals: Float[np.ndarray, " intervals"]) -> Bool[np.ndarray, " int
     >>> is_gap(np.array([1.0, 1, 2, 1])).tolist(), is_gap(np.array([1.0, 3, 2, 5])).tolist()
     ([False, False, True, False], [False, False, False, False])
     """
-    usual, long = np.quantile(intervals if len(intervals) else [0], [0.5, 0.9], method="lower")
+    steps = intervals[intervals > 0]
+    usual, long = np.quantile(steps if len(steps) else [0], [0.5, 0.9], method="lower")
     return intervals > 1.5 * usual + 4 * (long - usual)
 
 

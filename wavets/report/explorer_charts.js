@@ -50,8 +50,8 @@ function plotted({ values, ...look }) {
   return { gaps, points: { show: false, filter: lone, size: 4, fill: look.stroke }, ...look };
 }
 
-// `read` are the lines whose values the pointer shows.
-function addChart(name, height, lines, { under, over, read, yAxis = {}, yRange = valueRange }) {
+// `between` paints over the first line and under the others. `read` are the lines whose values the pointer shows.
+function addChart(name, height, lines, { under, between, over, read, yAxis = {}, yRange = valueRange }) {
   const { series } = state, home = byId(name), isDated = series.timeKind === "date";
   // A mark would hide a spike, but a jump would hide the mark of its change.
   const marksOnTop = state.view.marked.length > 0 && state.view.noun !== "alarm";
@@ -70,6 +70,7 @@ function addChart(name, height, lines, { under, over, read, yAxis = {}, yRange =
     series: [{}, ...lines.map(plotted)],
     hooks: {
       drawAxes: [(chart) => drawInside(chart, [under, !marksOnTop && drawMarks])],
+      drawSeries: [(chart, line) => line === 1 && drawInside(chart, [between])],
       draw: [(chart) => drawInside(chart, [over, marksOnTop && drawMarks])],
     },
   };
@@ -101,12 +102,6 @@ function drawMarks({ ctx, bbox, x }) {
   const [width, colour] = isAlarm ? [5, PALE_MARK] : [2, MARK];
   view.marked.forEach((each) => line(each, each === number ? 2 * width : width, colour));
   if (view.points.length && !isAlarm) line(number, 1, INK);
-}
-
-function drawAlarms({ ctx, x, y }, { values }) {
-  const { view: { noun, points }, number } = state;
-  if (noun !== "alarm") return;
-  points.forEach((at, i) => isValue(values[at]) && dot(ctx, x(at), y(values[at]), i === number ? 5.5 : 3.5, MARK));
 }
 
 function dot(ctx, x, y, radius, fill) {
@@ -165,24 +160,12 @@ function drawInfluence({ ctx, bbox, x, y }) {
   view.explained.forEach((each) => ctx.fillRect(x(view.points[each]) - 1, bbox.top + bbox.height - tick, 2, tick));
 }
 
-// Again, since the dots of influence may have covered them.
-function drawOnTop({ ctx, x, y }, lines) {
-  for (const { values, stroke, width } of lines.filter(({ stroke }) => stroke === ACCENT)) {
-    Object.assign(ctx, { strokeStyle: stroke, lineWidth: width * devicePixelRatio, lineJoin: "round" });
-    for (const points of piecesOf(values)) {
-      ctx.beginPath();
-      points.forEach((point) => ctx.lineTo(x(point), y(values[point])));
-      ctx.stroke();
-    }
-  }
-}
-
-// A dot on each line at the chosen prediction, which also shows a line of one point.
-function drawChosen({ ctx, x, y }, lines) {
-  const point = state.view.points[state.number];
-  for (const { values, stroke } of lines) {
-    if (isValue(values[point])) dot(ctx, x(point), y(values[point]), 3.5, stroke);
-  }
+// One on each line at the chosen prediction, and one on the `alarmed` line at each alarm.
+function drawDots({ ctx, x, y }, lines, alarmed) {
+  const { view: { noun, points }, number } = state;
+  const draw = ({ values }, at, ...look) => isValue(values[at]) && dot(ctx, x(at), y(values[at]), ...look);
+  lines.forEach((line) => draw(line, points[number], 3.5, line.stroke));
+  if (noun === "alarm") points.forEach((at, i) => draw(alarmed, at, i === number ? 5.5 : 3.5, MARK));
 }
 
 function addSignalChart() {
@@ -198,10 +181,8 @@ function addSignalChart() {
   const own = { name: signal.name + (count ? "" : " (no data)"), values: signal.values, stroke: GREY, width: 1, ...dots };
   addChart("signal", 260, [own, ...drawn, ...bounds.map((line) => ({ ...line, stroke: "transparent" }))], {
     under: (canvas) => [...intervals].reverse().forEach((each) => drawBand(canvas, each)),
-    over: (canvas) => {
-      [drawInfluence, drawOnTop, drawChosen].forEach((draw) => draw(canvas, drawn));
-      drawAlarms(canvas, own);
-    },
+    between: drawInfluence,
+    over: (canvas) => drawDots(canvas, drawn, own),
     read: [own, ...drawn],
   });
   const markKey = view.noun === "alarm" ? DOT_KEY : uprightKey(MARK, ".9rem");
@@ -253,13 +234,7 @@ function addLinesChart() {
     width: 2,
   }));
   byId("chart-title").textContent = state.view.chartTitle;
-  addChart("chart", 170, lines, {
-    over: (canvas) => {
-      drawChosen(canvas, lines);
-      drawAlarms(canvas, lines[0]);
-    },
-    read: lines,
-  });
+  addChart("chart", 170, lines, { over: (canvas) => drawDots(canvas, lines, lines[0]), read: lines });
   fillKey("chart", lines.map(lineKey));
 }
 

@@ -74,7 +74,7 @@ class Entry:
         """One for each value that is not missing, one for an uneven time, and the other lines'."""
         values = self.table.values[self.table.rows_of(self.series)]
         lines = sum(
-            self._own(frame).size
+            self._own(frame).count().sum()
             for panel in (part.panel for part in self.parts)
             for frame in (panel.overlay, panel.chart)
             if len(frame) != len(panel.predictions)

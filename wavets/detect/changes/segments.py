@@ -98,16 +98,20 @@ def _summary(values: Float64[np.ndarray, " rows"]) -> dict[str, float]:
     return {"mean": values.mean(), "slope": slope, "spread": np.std(values - slope * steps)}
 
 
-def score_changes(table: Table, found: Rows) -> Scores:
-    """The changes at these rows, held against those of the label column if the data has one."""
-    if not table.is_labelled.any():
-        return {"changes": len(found)}
-    truth, by_series = alarms.change_rows(alarms.true_regimes(table), table.position), []
+def scores_by_series(table: Table, found: Rows) -> pd.DataFrame:
+    """The changes at these rows, held against those of the label column where a series has one."""
+    scores = pd.DataFrame({"changes": np.bincount(table.series[found], minlength=len(table.ids))})
+    truth = alarms.change_rows(alarms.true_regimes(table), table.position)
     for series in np.unique(table.series[table.is_labelled]):
         true, own = (table.position[rows[table.series[rows] == series]] for rows in (truth, found))
-        by_series.append((covering([true], own, table.lengths[series]), f1([true], own)))
-    means = np.mean(by_series, axis=0).tolist()
-    return {"covering": means[0], "f1": means[1], "changes": len(found)}
+        scores.loc[series, "covering"] = covering([true], own, table.lengths[series])
+        scores.loc[series, "f1"] = f1([true], own)
+    return scores
+
+
+def score_changes(table: Table, found: Rows) -> Scores:
+    means = scores_by_series(table, found).drop(columns="changes").mean()
+    return means.to_dict() | {"changes": len(found)}
 
 
 def covering(truths: Sequence[Changes], found: Changes, rows: int) -> float:

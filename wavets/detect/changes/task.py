@@ -130,10 +130,9 @@ class SegmentAssessment(Assessment):
         return segments.describe_segments(self.prepared.table, self.changes)
 
     def case_scores(self) -> tuple[pd.DataFrame, dict[str, CaseScores]]:
-        table, found = self.prepared.table, self.changes.index.to_numpy()
-        own = [found[table.series[found] == x] - row for x, row in enumerate(table.first_row)]
-        each = [segments.score_changes(table.only(x), rows) for x, rows in enumerate(own)]
-        return pd.DataFrame(table.keys(table.last_row)), {"model": CaseScores(pd.DataFrame(each))}
+        table = self.prepared.table
+        scores = segments.scores_by_series(table, self.changes.index.to_numpy())
+        return pd.DataFrame(table.keys(table.last_row)), {"model": CaseScores(scores)}
 
     def panels(self) -> list[Panel]:
         return _panels(self.model, self.prepared.table, self.changes)
