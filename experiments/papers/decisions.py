@@ -14,17 +14,23 @@ from wavets.api.fitting import calibrate, fit_one
 from wavets.api.preparing import prepare, understand
 from wavets.core import storage
 from wavets.errors import WavetsError
-from wavets.evaluation import metrics
+from wavets.evaluation import alarms, metrics
 from wavets.labels.task import LabelTask
 from wavets.plots.page import Section
-from wavets.tables.frames import ID, SPLIT
+from wavets.tables.frames import ID, SPLIT, TIME
 from wavets.tables.splits import SplitAdvice, series_folds
+from wavets.tables.table import Table
 
 FOLDS, QUICK_STAYS = 5, 400
 METHODS = ("model", "gradient_boosting")
 # Hours from the onset of sepsis. The label turns 1 at BEST.
 EARLIEST, BEST, LATEST = -12, -6, 3
 FALSE_ALARM, WORST_MISS = -0.05, -2.0
+RATIOS = {
+    "utility": ("won", "best"),
+    "sensitivity": ("caught", "onsets"),
+    "false alarms in 1,000 hours": ("false", "periods"),
+}
 
 
 def jobs(study: Study) -> Iterator[Job]:
@@ -69,19 +75,32 @@ def _scores(job: Job, study: Study) -> list[Row]:
         left_out = {first, (first + 1) % FOLDS}
         pair = [rows for _, rows in _risks(job, study, stays, folds, left_out).groupby("fold")]
         for test, other in (pair, pair[::-1]):
-            alarms = {x: test[x] >= best_threshold(other[x], other["gain"]) for x in METHODS}
-            parts.append(test.assign(**alarms))
-    hours = pd.concat(parts, ignore_index=True)
+            parts += [_outcomes(job, test, other, name).assign(method=name) for name in METHODS]
+    by_stay = pd.concat(parts).groupby(["method", ID]).sum()
 
-    units = pd.factorize(hours[ID])[0]
-    best = np.bincount(units, hours["gain"].clip(lower=0))
+    def draws(own: pd.DataFrame) -> pd.DataFrame:
+        means = metrics.mean_scorer(own, np.arange(len(own)))
+        drawn = metrics.resampled(means, len(own))
+        return pd.DataFrame({name: drawn[a] / drawn[b] for name, (a, b) in RATIOS.items()})
 
-    def draws(method: str) -> pd.DataFrame:
-        won = np.bincount(units, hours["gain"] * hours[method])
-        return metrics.resampled(lambda x: {"utility": float(x @ won / (x @ best))}, len(best))
-
-    scores = metrics.intervals({name: draws(name) for name in METHODS})
+    scores = metrics.intervals({name: draws(by_stay.loc[name]) for name in METHODS})
     return [row.dropna().to_dict() for _, row in scores.iterrows()]
+
+
+def _outcomes(job: Job, test: pd.DataFrame, other: pd.DataFrame, method: str) -> pd.DataFrame:
+    """The terms of RATIOS in each hour of `test`, at thresholds that are chosen on `other`."""
+
+    def read(hours: pd.DataFrame) -> tuple[Table, np.ndarray, np.ndarray]:
+        table, _ = understand(job.config, hours[[ID, TIME, "label", method]])
+        return table, np.c_[1 - hours[method], hours[method]], np.ones(len(hours), bool)
+
+    rule = alarms.choose_rule(*read(other), True, **job.config.alarm)
+    table, shares, rows = read(test)
+    detected = rule.regimes(shares, table.position)
+    events = rule.events(table, detected, rows, job.config.alarm.tolerance)
+    counts = {x: np.bincount(at, minlength=len(test)) for x, at in events._asdict().items()}
+    won = test["gain"] * (test[method] >= best_threshold(other[method], other["gain"]))
+    return test[[ID]].assign(won=won, best=test["gain"].clip(lower=0), periods=0.001, **counts)
 
 
 def _risks(
