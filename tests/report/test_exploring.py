@@ -552,13 +552,13 @@ def test_a_choice_stays_under_the_pointer_and_tab(patients, visit):
 
 def test_a_class_is_explained_by_its_events(patients, visit):
     path, _, frame, model = patients
-    shares = model.influence(frame[frame["unique_id"] == HOSTILE], method="integrated")
+    shares = model.influence(frame[frame["unique_id"] == HOSTILE], method="importance")
     largest, first = (
         shares.loc[shares["influence"].abs().idxmax()],
         listed(visit(path), "events").iloc[0],
     )
     assert first["variable"] == largest["variable"]
-    assert first["share"] == pytest.approx(largest["influence"], rel=0.05)
+    assert first["importance"] == pytest.approx(largest["influence"], rel=0.05)
 
 
 def test_a_phone_shows_the_choice_and_says_which_tables_scroll(patients, visit):

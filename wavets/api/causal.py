@@ -108,6 +108,8 @@ class CausalModel(Model):
             method: `gradient` is the change in the prediction for each unit of the value.
                 `integrated` is the value's share of the change from a baseline, and sets
                 `attrs["completeness_error"]` to how far the shares are from adding up.
+                `importance` has no sign, and says how far the value decided the prediction. By
+                default it explains each series' likeliest class.
             future: as for `forecast`.
             season: as for `forecast`.
             time: in place of `at`, the prediction sees each series' rows up to this time.
@@ -142,24 +144,28 @@ class CausalModel(Model):
         frame: Data,
         *,
         at: int = -1,
-        target: str | None = None,
+        target: Any = None,
+        method: str | None = None,
         future: Data = None,
         season: Season = None,
         holidays: str | None = None,
     ) -> Data:
-        """Split a Wavelet RNN's `influence` by wavelet level.
+        """Split `influence` by wavelet level, for any model that reads the SDWT.
 
         Args:
             frame: the data.
-            at: the last row that the forecast sees.
-            target: the column whose next value to explain; by default the first.
+            at: the last row that the prediction sees.
+            target: as for `influence`.
+            method: `gradient` or `importance`, as for `influence`. By default it is `importance`
+                for a class or a number, and otherwise `gradient`.
             future: as for `forecast`.
             season: as for `forecast`.
             holidays: as for `forecast`.
 
         Returns:
-            `unique_id, ds, variable, level, influence, learned`. The levels sum to the total.
-            `learned` leaves out what would hold if the signal merely stayed where it is.
+            `unique_id, ds, variable, level, influence`. The levels sum to the total. `d3` is for
+            swings of 8 to 16 steps, and `a3` for all that is slower. A gradient also has
+            `learned`, which leaves out what a forecast would be if the signal stayed where it is.
 
         Raises:
             WavetsError: as for `influence`, or if the model has no levels.
@@ -170,7 +176,7 @@ class CausalModel(Model):
         """
 
         def by_level(model: Self, part: Tidy) -> pd.DataFrame:
-            return Explainer.of(model, model.read(part), at, target, 1, future).by_level()
+            return Explainer.of(model, model.read(part), at, target, 1, future).by_level(method)
 
         return self._for_influence(frame, target, future, holidays)._answer(frame, by_level, season)
 

@@ -16,8 +16,9 @@ from jaxtyping import Array, Bool, Float, Float64, Int
 
 from wavets.errors import WavetsError, listing, require_choice
 from wavets.evaluation.forecaster import check_count, long_frame
+from wavets.explain import scales
 from wavets.tables.dates import parse_times
-from wavets.tables.frames import ID, TIME
+from wavets.tables.frames import TIME
 from wavets.tables.schema import STEP_ROLES
 from wavets.tables.table import Table
 from wavets.tasks.attribution import AttributionTarget, Case
@@ -51,6 +52,19 @@ class Question(NamedTuple):
     parts: Parts
     width: int
     latest: int = 1
+
+
+class Point(NamedTuple):
+    """On a path to the data. All is in the prediction's own units."""
+
+    answers: Float64[np.ndarray, " series"]
+    shares: Float64[np.ndarray, "rows features"]  # gradient times gap
+    slopes: Float64[np.ndarray, "rows signals"]
+
+
+class Importance(NamedTuple):
+    levels: Float64[np.ndarray, "levels rows features"]  # not signed
+    signed: Float64[np.ndarray, "rows features"]  # each value's own share
 
 
 def inputs_of(case: Case) -> Inputs:
@@ -91,7 +105,10 @@ MAX_VALUES = 2**26
 BLOCK_VALUES = 2**22
 MAX_MATRIX_STEPS = 10_000
 MATRIX_CHUNK = 32
-INTEGRATION_POINTS = 64
+# The backward passes that each method takes.
+PASSES = {"gradient": 1, "integrated": 64, "importance": 8}
+# The median size of the difference between two draws from a standard normal distribution.
+NORMAL_STEP = 0.954
 # Work of more backward passes than this shows a progress bar.
 LONG_WORK_PASSES = 32
 # The most `AttributionTarget.work` that suits a low optimisation level, and a medium one.
@@ -144,12 +161,14 @@ class Explainer:
 
     def influence(self, method: str = "gradient", measured: bool = False) -> pd.DataFrame:
         """See `CausalModel.influence`."""
-        require_choice("method", method, ("gradient", "integrated"))
+        require_choice("method", method, PASSES)
         pieces, shortfalls = [], []
-        with self._compiling(passes=1 if method == "gradient" else INTEGRATION_POINTS):
+        with self._compiling(PASSES[method], method):
             for block in self._blocks(parts=1):
                 if method == "gradient":
                     (shares,) = block._gradients("last", np.arange(1))
+                elif method == "importance":
+                    shares = block.importance().levels.sum(axis=0)
                 else:
                     shares, shortfall = block.shares()
                     shortfalls.append(shortfall)
@@ -162,26 +181,39 @@ class Explainer:
         frame.attrs = {"completeness_error": max(shortfalls)} if shortfalls else {}
         return frame
 
-    def by_level(self) -> pd.DataFrame:
+    def by_level(self, method: str | None = None) -> pd.DataFrame:
         """See `CausalModel.influence_by_level`."""
+        # A label's gradient is steepest at the finest level, whichever level decides it.
+        method = method or ("gradient" if self.attribution.signal else "importance")
+        require_choice("method", method, ("gradient", "importance"))
         names = self.attribution.levels
         if not names:
-            raise WavetsError("Only the forecast of a Wavelet RNN splits by level.")
+            raise WavetsError(
+                "This model reads no wavelet levels, so its influence does not split by level. "
+                "The configs wrnn, lru and mingru do."
+            )
         pieces = []
-        with self._compiling(passes=2 * len(names)):
+        with self._compiling(2 * len(names), method):
             for block in self._blocks(parts=len(names)):
-                totals, learned = block.slopes(), block.slopes(learned=True)
+                if method == "importance":
+                    columns = {"influence": block.importance().levels}
+                else:
+                    whole = block.slopes()
+                    learned = block.slopes(learned=True) if self.attribution.signal else whole
+                    columns = {"influence": whole, "learned": learned}
                 for i, name in enumerate(names):
-                    rows = block._frame(False, influence=totals[i], learned=learned[i])
-                    pieces.append(rows.assign(level=name))
-        frame = pd.concat(pieces, ignore_index=True)
-        return frame[[ID, TIME, "variable", "level", "influence", "learned"]]
+                    pieces.append(block._frame(False, **{k: x[i] for k, x in columns.items()}))
+                    pieces[-1].insert(3, "level", name)
+        return pd.concat(pieces, ignore_index=True)
 
     def slopes(self, learned: bool = False) -> Float64[np.ndarray, "levels rows features"]:
         """The gradient through each level, or its learned part. With no levels, it is whole."""
         count = len(self.attribution.levels)
         if not count:
             return self._gradients("last", np.arange(1))
+        if self.attribution.signal is None:  # a label has no parts, so the gradient itself is split
+            (whole,) = self._gradients("last", np.arange(1))
+            return self._with_others(scales.bands(self._stacked(whole), count - 1), whole)
         first = 1 + count if learned else 1  # part 0 is the prediction itself
         return self._gradients("levels", first + np.arange(count))
 
@@ -223,9 +255,13 @@ class Explainer:
         """The values that a backward pass keeps for the longest series."""
         return self.attribution.kept_values(self.model, int(self.seen.max()))
 
-    def _compiling(self, passes: int) -> contextlib.AbstractContextManager[None]:
+    def _compiling(
+        self, passes: int, method: str = "gradient"
+    ) -> contextlib.AbstractContextManager[None]:
         """For that many backward passes over every series."""
         work = self.attribution.work(self.model, int(self.seen.max())) * len(self.seen) * passes
+        if method == "importance":  # at the low level its passes would take a tenth of a second
+            work = max(work, OPTIMIZATION_WORK[1])
         return optimization_level(self.optimization or optimization_for(work, OPTIMIZATION_WORK))
 
     def _blocks(self, parts: int) -> Iterator["Explainer"]:
@@ -257,6 +293,13 @@ class Explainer:
         program = self.attribution.for_series(self.table, self.seen).program
         return Question(program, parts, width), case
 
+    def _ask_decision(self, parts: Parts) -> tuple[Question, Case]:
+        attribution, outputs = self.attribution.decision(self.model, self.table, self.seen)
+        question, case = dataclasses.replace(self, attribution=attribution)._ask(parts)
+        if outputs is not None:
+            case = case._replace(output=pad_axis(outputs.astype(np.int32), 0, len(case.lengths)))
+        return question, case._replace(params=jax.device_put(case.params))
+
     def _gradients(
         self, parts: Parts, chosen: Int[np.ndarray, " chosen"], feature: int | slice = slice(None)
     ) -> np.ndarray:
@@ -280,37 +323,81 @@ class Explainer:
             gain = self._in_user_units(answers[:, 0], origin)[1][self.table.series, None]
         return self._by_feature(slopes)[..., feature] * per_unit * gain
 
-    def shares(
-        self, points: int = INTEGRATION_POINTS
-    ) -> tuple[Float64[np.ndarray, "rows features"], float]:
+    def shares(self) -> tuple[Float64[np.ndarray, "rows features"], float]:
         """Each value's share of the change from the baseline, and the largest shortfall."""
         question, case = self._ask("last")
-        inputs, baseline = inputs_of(case), self._baseline(case)
-        gaps = {name: np.nan_to_num(x - baseline[name]) for name, x in inputs.items()}
-
-        def at(way: float) -> tuple[np.ndarray, np.ndarray]:
-            """The predictions, and gradient times gap, at this share of the way to the data."""
-            point = {
-                name: (x - (1 - way) * gaps[name]).astype(x.dtype) for name, x in inputs.items()
-            }
-            answers, slopes = jax.device_get(gradients(question, case, point, np.arange(1)))
-            value, gain = self._in_user_units(answers[:, 0], case.corpus.fields["origin"])
-            (products,) = self._by_feature({name: slopes[name] * gaps[name] for name in slopes})
-            return value[: len(self.seen)], products * gain[self.table.series, None]
-
+        at = functools.partial(self._on_path, question, case, self._gaps(case))
         # The scale that a network divides by changes fastest near a flat baseline. Squaring the
         # nodes crowds the points there, and `node` is the weight that this substitution brings.
-        nodes, weights = np.polynomial.legendre.leggauss(points)
+        nodes, weights = np.polynomial.legendre.leggauss(PASSES["integrated"])
         nodes = (nodes + 1) / 2
         shares: Any = sum(
-            weight * node * at(node**2)[1] for node, weight in zip(nodes, weights, strict=True)
+            weight * node * at(node**2).shares for node, weight in zip(nodes, weights, strict=True)
         )
         totals = np.add.reduceat(shares.sum(axis=1), self.table.first_row)
-        change = at(1.0)[0] - at(0.0)[0]
+        change = at(1.0).answers - at(0.0).answers
         return shares, float(np.abs(change - totals).max())
 
-    def _baseline(self, case: Case) -> Inputs:
-        """Where integration starts: typical values, at the data's own times."""
+    def importance(self) -> Importance:
+        """Integrated gradients from noise, split by wavelet level.
+
+        The networks measure a signal by its own changes. On a straight path from a flat baseline
+        they would see one shape all along, and the quietest signals would get the steepest
+        gradients. So the path starts from noise as rough as each signal, drawn anew along the way.
+        """
+        question, case = self._ask_decision("last")
+        gaps, count = self._gaps(case), PASSES["importance"]
+        departures = gaps["dense"][: len(self.table.values)]
+        draws = (sign * x for x in self._noises(departures, count // 2) for sign in (1, -1))
+        signed, slopes = np.zeros(()), np.zeros(())
+        for way, noise in zip((np.arange(count) + 0.5) / count, draws, strict=True):
+            point = self._on_path(question, case, gaps, way, noise)
+            signed, slopes = signed + point.shares / count, slopes + point.slopes / count
+        stacked = map(self._stacked, (slopes, departures, np.ones(slopes.shape, bool)))
+        depth = max(len(self.attribution.levels) - 1, 0)
+        levels = scales.sizes(*stacked, depth=depth, is_sharp=self.attribution.is_sharp)
+        return Importance(self._with_others(levels, np.abs(signed)), signed)
+
+    def hidden(
+        self, sizes: Float64[np.ndarray, "rows features"], share: float, rng: np.random.Generator
+    ) -> Float64[np.ndarray, " 3"]:
+        """The answer for one series, as `importance` explains it; then with some values hidden.
+
+        That `share` of the measurements is put at the baseline: first those with the greatest
+        `sizes`, and then as many at random.
+        """
+        # It asks as `slopes` or `importance` does, and so compiles nothing more.
+        count = len(self.attribution.levels) if self.attribution.signal else 0
+        question, case = self._ask_decision("levels" if count else "last")
+        inputs, gaps, rows = inputs_of(case), self._gaps(case), len(self.table.values)
+        signals = inputs["dense"].shape[1]
+        is_measured = self._is_measured(signals + inputs["sparse"].shape[1])
+        cells = np.flatnonzero(is_measured)
+        ranked = cells[np.argsort(-sizes[:, : is_measured.shape[1]].ravel()[cells], kind="stable")]
+        answers = []
+        for order in (cells[:0], ranked, rng.permutation(cells)):
+            is_hidden = np.zeros((len(inputs["dense"]), is_measured.shape[1]), bool)
+            is_hidden[:rows].flat[order[: math.ceil(share * len(cells))]] = True
+            masks = zip(("dense", "sparse"), np.hsplit(is_hidden, [signals]), strict=True)
+            moved = {k: (inputs[k] - x * gaps[k]).astype(inputs[k].dtype) for k, x in masks}
+            answers.append(gradients(question, case, inputs | moved, np.arange(count or 1))[0])
+        return self._in_user_units(np.array(answers)[:, 0, 0], case.corpus.fields["origin"][:1])[0]
+
+    def _on_path(
+        self, question: Question, case: Case, gaps: Inputs, way: float, noise: Any = 0.0
+    ) -> Point:
+        """At this share of the way from the baseline, with `noise` on its signals, to the data."""
+        inputs, rows = inputs_of(case), len(self.table.values)
+        point: Any = {k: (x - (1 - way) * gaps[k]).astype(x.dtype) for k, x in inputs.items()}
+        point["dense"][:rows] += (1 - way) * noise
+        answers, slopes = jax.device_get(gradients(question, case, point, np.arange(1)))
+        value, gain = self._in_user_units(answers[:, 0], case.corpus.fields["origin"])
+        (products,) = self._by_feature({name: slopes[name] * gaps[name] for name in slopes})
+        gain = gain[self.table.series, None]
+        return Point(value[: len(self.seen)], products * gain, slopes["dense"][0, :rows] * gain)
+
+    def _gaps(self, case: Case) -> Inputs:
+        """How far the data lies from the baseline: typical values, at the data's own times."""
         inputs = inputs_of(case)
         baseline: dict[str, Any] = {name: np.zeros_like(x) for name, x in inputs.items()}
         baseline |= {name: inputs[name] for name in ("delta", "static_delta")}
@@ -321,7 +408,40 @@ class Explainer:
         baseline["dense"][: len(self.table.values)] = self.attribution.neutral_signals(
             self.table, case
         )
-        return baseline
+        return {name: np.nan_to_num(x - baseline[name]) for name, x in inputs.items()}
+
+    def _is_measured(self, features: int) -> Bool[np.ndarray, "rows features"]:
+        """Where the first `features` have a value that is seen."""
+        is_seen = self.table.position < self.seen[self.table.series]
+        return is_seen[:, None] & ~np.isnan(self.table.values[:, :features])
+
+    def _noises(self, signals: Float[np.ndarray, "rows signals"], count: int) -> Iterator[Any]:
+        """With each signal's median step. A series gets the same alone as among others."""
+        series, is_measured = self.table.series, self._is_measured(signals.shape[1])
+        steps = np.abs(np.diff(np.where(is_measured, signals, np.nan), axis=0, prepend=np.nan))
+        steps[self.table.first_row] = np.nan
+        medians = pd.DataFrame(steps).groupby(series).median().to_numpy()
+        deviations = np.nan_to_num(medians)[series] / NORMAL_STEP
+        ages = np.maximum(self.seen[series] - 1 - self.table.position, 0)
+        for seed in range(count):
+            draws = np.random.default_rng(seed).normal(size=(self.seen.max(), signals.shape[1]))
+            yield draws[ages] * deviations
+
+    def _stacked(self, rows: Float[np.ndarray, "rows _"]) -> scales.Signals:
+        """The signals' columns, and zeros wherever no value is seen."""
+        table, signals = self.table, len(self.model.schema.features("targets", "dense"))
+        stacked = np.zeros((len(self.seen), table.lengths.max(), signals), rows.dtype)
+        stacked[table.series, table.position] = rows[:, :signals] * self._is_measured(signals)
+        return stacked
+
+    def _with_others(
+        self, signals: scales.Levels, whole: Float64[np.ndarray, "rows features"]
+    ) -> Float64[np.ndarray, "levels rows features"]:
+        """A feature that is no signal has no levels, and counts `whole` as the approximation."""
+        own, count = signals[:, self.table.series, self.table.position], signals.shape[-1]
+        levels = np.zeros((len(own), *whole.shape))
+        levels[0], levels[..., :count] = whole, own * self._is_measured(count)
+        return levels
 
     def _in_user_units(self, answers: np.ndarray, origin: Any) -> tuple[np.ndarray, np.ndarray]:
         return self.attribution.in_user_units(self.model, answers.astype(np.float64), origin)

@@ -63,6 +63,7 @@ class ForecastAttribution(AttributionTarget):
             has_matrix=not (
                 function.adjustment or (function.own and function.own.decodes_from_state)
             ),
+            is_sharp=True,
             step=step,
             function=function,
         )
@@ -142,13 +143,6 @@ class ForecastAttribution(AttributionTarget):
         centres = case.params.effects.known.centre[table.series, self.output, :own]
         covariates[: len(centres), :own] = centres
         return {"covariates": covariates}
-
-    def neutral_signals(self, table: Table, case: Case) -> Float[np.ndarray, "rows signals"]:
-        """Flat at each series' own mean, since a forecast follows the level of its series."""
-        signals = pd.DataFrame(case.corpus.fields["dense"][: len(table.values)])
-        is_seen = pd.Series(table.position < case.lengths[table.series])
-        means = signals.where(is_seen, axis=0).groupby(table.series).transform("mean")
-        return means.fillna(0).to_numpy()
 
     def _sources(self, case: Case, width: int) -> Sources:
         extent = Extent(width, self.live_rows)

@@ -167,6 +167,13 @@ def mean_scores(output: Output) -> Float[Array, "series steps outputs"]:
     return output.prediction.scores.mean(axis=0)
 
 
+def log_odds(output: Output) -> Float[Array, "series steps classes"]:
+    """Of `mean_probabilities`. They still have a gradient where a probability rounds to 1."""
+    logs = nn.logsumexp(output.prediction.scores, axis=0)
+    is_other = ~jnp.eye(logs.shape[-1], dtype=bool)[None, None]
+    return logs - nn.logsumexp(jnp.where(is_other, logs[:, :, None], -jnp.inf), axis=-1)
+
+
 def mean_probabilities(output: Output) -> Float[Array, "series steps classes"]:
     """Over the members of an ensemble."""
     return jnp.exp(output.prediction.scores).mean(axis=0)

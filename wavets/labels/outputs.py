@@ -5,18 +5,19 @@ There is one output for each class, its probability; or else one, the number in 
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Float64
+from jaxtyping import Array, Float, Float64, Int
 
+from wavets import wavelets
 from wavets.cells.base import Params
 from wavets.errors import WavetsError, listing, require_choice
 from wavets.evaluation import alarms
-from wavets.labels.network import mean_probabilities, mean_scores
+from wavets.labels.network import log_odds, mean_probabilities, mean_scores
 from wavets.networks import State
 from wavets.tables import frames
 from wavets.tables.scaling import Scaler
@@ -99,20 +100,34 @@ def _last_outputs(
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class LabelAttribution(AttributionTarget):
     ensemble: Ensemble
+    is_named: bool = dataclasses.field(compare=False)  # whether the user chose the class
 
     @classmethod
     def of(cls, model: Fitted, target: Any) -> "LabelAttribution":
         """The output that `influence` calls `target`."""
         schema, output = model.schema, output_number(model, target)
-        description = f"the predicted {schema.label}"
+        description, level = f"the predicted {schema.label}", model.config.model.level
         if schema.classes:
             description = f"the probability of class {schema.classes[output]}"
         return cls(
             output=output,
             description=description,
+            levels=tuple(wavelets.level_names(level)) if level else (),
             is_stepwise=schema.labels_steps,
             ensemble=_ensemble(model),
+            is_named=target is not None,
         )
+
+    def decision(
+        self, model: Fitted, table: Table, seen: Int[np.ndarray, " series"]
+    ) -> tuple[Self, Int[np.ndarray, " series"] | None]:
+        """The log-odds of the class that was named, or else of each series' likeliest."""
+        if not model.schema.classes:
+            return self, None
+        chosen = np.full(len(seen), self.output)
+        if not self.is_named and len(model.schema.classes) > 2:
+            chosen = outputs_at(model, table, table.first_row + seen - 1).argmax(axis=1)
+        return dataclasses.replace(self, ensemble=Ensemble(model.network, log_odds)), chosen
 
     def at_last_row(self, case: Case, width: int) -> Float[Array, " series"]:
         return self.at_latest_rows(case, width, 1)[:, 0]
@@ -120,7 +135,9 @@ class LabelAttribution(AttributionTarget):
     def at_latest_rows(self, case: Case, width: int, count: int) -> Float[Array, "series count"]:
         extent = driver.Extent(width, latest=count)
         outputs = driver.over_series(self.ensemble, case.params, case.corpus, case.lengths, extent)
-        return outputs[:, case.output].reshape(-1, count)
+        return outputs.reshape(len(case.lengths), count, -1)[
+            np.arange(len(case.lengths)), :, case.output
+        ]
 
     def kept_values(self, model: Fitted, rows: int) -> int:
         own = super().kept_values(model, rows)

@@ -48,7 +48,7 @@ def plot_influence(
     if not influence.index.is_unique:
         raise WavetsError("The influence repeats its times. Pass one series and one variable.")
     axes = style.own_axes(axes)
-    times, norm = style.time_axis(axes, signal.index), scale or style.signed_scale(influence)
+    times, norm = style.time_axis(axes, signal.index), scale or _scale(influence)
     shown = signal.index.isin(influence.index)
     axes.plot(times, signal.to_numpy(), color=style.GREY, lw=0.7, zorder=1)
     colors = influence.reindex(signal.index[shown])
@@ -57,7 +57,7 @@ def plot_influence(
         signal[shown],
         c=colors,
         s=size,
-        cmap=style.DIVERGING,
+        cmap=_colors(norm),
         norm=norm,
         edgecolors=style.GREY,
         lw=0.3,
@@ -86,7 +86,7 @@ def plot_influence_grid(signal: pd.Series, matrix: pd.DataFrame, columns: int = 
     figure, grid = style.subplots(
         math.ceil(len(matrix) / columns), columns, height=1.6, sharex=True, sharey=True
     )
-    scale = style.signed_scale(matrix)
+    scale = _scale(matrix)
     for axes, (cutoff, row) in zip(grid, matrix.iterrows(), strict=False):
         plot_influence(signal, row.loc[:cutoff], axes, scale, 9)
         axes.set_title(f"after {cutoff}".removesuffix(" 00:00:00"), fontsize=8)
@@ -114,7 +114,7 @@ def animate_influence(signal: pd.Series, matrix: pd.DataFrame) -> FuncAnimation:
         >>> animation.save("influence.gif", "pillow")
     """
     figure, (axes,) = style.subplots()
-    scale = style.signed_scale(matrix)
+    scale = _scale(matrix)
     _color_bar([axes], scale)
 
     def draw(row: int) -> list:
@@ -128,7 +128,7 @@ def animate_influence(signal: pd.Series, matrix: pd.DataFrame) -> FuncAnimation:
 
 
 def plot_influence_by_level(signal: pd.Series, by_level: pd.DataFrame) -> Figure:
-    """Each level's influence and its learned part, as in the thesis's figure 4.3.
+    """Each level's influence and any learned part, as in the thesis's figure 4.3.
 
     Args:
         signal: the values, indexed by time.
@@ -142,14 +142,16 @@ def plot_influence_by_level(signal: pd.Series, by_level: pd.DataFrame) -> Figure
         >>> figure = plot_influence_by_level(signal, model.influence_by_level(sales))
     """
     levels = dict(list(by_level.set_index(TIME).groupby("level", sort=False)))
-    figure, grid = style.subplots(len(levels), 2, height=1.15, sharex=True, sharey=True)
-    scale = style.signed_scale(by_level[["influence", "learned"]])
-    for (level, rows), whole, learned in zip(levels.items(), grid[::2], grid[1::2], strict=True):
-        for axes, column in ((whole, "influence"), (learned, "learned")):
+    columns = [name for name in ("influence", "learned") if name in by_level]
+    figure, grid = style.subplots(len(levels), len(columns), height=1.15, sharex=True, sharey=True)
+    scale, panels = _scale(by_level[columns]), np.reshape(grid, (len(levels), -1))
+    for (level, rows), row in zip(levels.items(), panels, strict=True):
+        for axes, column in zip(row, columns, strict=True):
             plot_influence(signal, rows[column], axes, scale, 12)
-        whole.set_ylabel(str(level), rotation=0, ha="right")
-    style.title(grid[0], f"Each level's share, on {style.name_of(signal)}")
-    style.title(grid[1], "Its learned part")
+        row[0].set_ylabel(level_label(str(level)).replace(": ", "\n"), rotation=0, ha="right")
+    titles = (f"Each level's share, on {style.name_of(signal)}", "Its learned part")
+    for axes, title in zip(panels[0], titles, strict=False):
+        style.title(axes, title)
     figure.supxlabel("time", fontsize=10)
     _color_bar(grid, scale)
     return figure
@@ -174,12 +176,12 @@ def plot_influence_map(
     table = influence.pivot(index="variable", columns=TIME, values="influence")
     table = table.loc[table.abs().sum(axis=1).nlargest(MOST_VARIABLES).index[::-1]]
     axes = axes or style.subplots(height=1.2 + 0.2 * len(table))[1][0]
-    times, scale = style.time_axis(axes, table.columns), style.signed_scale(table)
+    times, scale = style.time_axis(axes, table.columns), _scale(table)
     axes.pcolormesh(
         times,
         np.arange(len(table)),
         table.fillna(0),
-        cmap=style.DIVERGING,
+        cmap=_colors(scale),
         norm=scale,
         shading="nearest",
     )
@@ -247,8 +249,28 @@ def plot_motifs(motifs: pd.DataFrame) -> Figure:
     return figure
 
 
+def level_label(level: str) -> str:
+    """A level's name, with what it spans.
+
+    >>> level_label("d3"), level_label("a3")
+    ('d3: 8 steps', 'a3: slower')
+    """
+    return f"{level}: {'slower' if level[0] == 'a' else f'{2 ** int(level[1:]):,} steps'}"
+
+
+def _scale(values: pd.Series | pd.DataFrame) -> Normalize:
+    """Sizes with no sign, such as importance, get a linear one."""
+    numbers = np.nan_to_num(values.to_numpy(float))
+    is_signed = (numbers < 0).any() or not numbers.any()
+    return style.signed_scale(values) if is_signed else Normalize(0, numbers.max())
+
+
+def _colors(scale: Normalize) -> str:
+    return "Reds" if scale.vmin == 0 else style.DIVERGING
+
+
 def _color_bar(axes: Sequence[Axes], scale: Normalize, label: str = "influence") -> None:
-    mappable = ScalarMappable(scale, style.DIVERGING)
+    mappable = ScalarMappable(scale, _colors(scale))
     axes[0].figure.colorbar(
         mappable, ax=axes, label=label, pad=0.02, aspect=20 + 2 * len(axes), format="%g"
     )

@@ -117,7 +117,7 @@ function writeInfluence() {
   const { series, view } = state, own = influence(), isLacking = !own && view.points.length > 0 && view.remedy !== "";
   let words = [];
   if (own) {
-    words = [`Red raises ${own.description}, and blue lowers it. `, ...withCode(own.notes.join(" "))];
+    words = [`${own.legend} `, ...withCode(own.notes.join(" "))];
   } else if (isLacking) {
     words = [
       `This ${view.noun} has no influence on this page. `,

@@ -10,20 +10,20 @@ from jaxtyping import Array, Float64, Int
 from matplotlib.figure import Figure
 
 from wavets import plots
-from wavets.explain.influence import MAX_VALUES, OPTIMIZATION_WORK, Explainer
+from wavets.explain.influence import MAX_VALUES, OPTIMIZATION_WORK, PASSES, Explainer
 from wavets.networks import Output
-from wavets.plots import style
+from wavets.plots import explanations, style
 from wavets.plots.page import Section
 from wavets.report import explorer
 from wavets.report.listing import Listed
 from wavets.tables.frames import SINGLE_SERIES_ID, TIME
 from wavets.tables.schema import STEP_ROLES
 from wavets.tables.table import Table
-from wavets.tasks.assessment import Query
+from wavets.tasks.assessment import Panel, Query
+from wavets.tasks.attribution import AttributionTarget
 from wavets.tasks.fitted import Fitted
-from wavets.training.compilation import optimization_for, optimization_level
+from wavets.training.compilation import OptimizationLevel, optimization_for, optimization_level
 
-INTEGRATION_POINTS = 16
 # The values that all backward passes may keep between them. On one core that takes about 20 s.
 MOST_WORK = 2**28
 # A history is read whole, unless that would leave the work for fewer predictions than the first.
@@ -37,6 +37,8 @@ READ_STEPS = 1024
 SHOWN_STEPS = 96
 GRID_FORECASTS = 16
 BOUNDARY_STEPS = 300
+# The hiding check takes a few predictions, and a small part of the work.
+HIDDEN_SHARE, MOST_CHECKED, CHECK_WORK = 0.1, 8, MOST_WORK // 8
 
 
 class Candidate(NamedTuple):
@@ -62,15 +64,21 @@ def add_influence(listed: Sequence[Listed]) -> Explainer | None:
         for (series, view, number, model, query), work in zip(candidates, works, strict=True):
             if first is not None and (work > MOST_WORK or size > MOST_BYTES):
                 break
-            read, padded, entry = query.read, lengths[id(model)], series.entry
-            start = max(read.start, read.stop - max(padded - query.ahead, padded // 2, 1))
-            table = entry.table.only(entry.series, start, read.stop + query.ahead)
-            seen = np.array([read.stop - start])
-            explainer = Explainer(model, table, seen, query.attribution, padded, optimization)
+            own = series.entry.table.only(series.entry.series)
+            explainer = _explainer(model, own, query, lengths[id(model)], optimization)
             packed = _influence(explainer, query, series.points)
             series.packed["views"][view]["influence"][number] = packed
             first, size = first or explainer, size + explorer.size(packed)
     return first
+
+
+def _explainer(
+    model: Fitted, series: Table, query: Query, padded: int, optimization: OptimizationLevel | None
+) -> Explainer:
+    read = query.read
+    start = max(read.start, read.stop - max(padded - query.ahead, padded // 2, 1))
+    table, seen = series.only(0, start, read.stop + query.ahead), np.array([read.stop - start])
+    return Explainer(model, table, seen, query.attribution, padded, optimization)
 
 
 def _candidates(listed: Sequence[Listed]) -> list[Candidate]:
@@ -113,7 +121,7 @@ def _spread(count: int) -> Int[np.ndarray, " count"]:
 
 def _passes(query: Query) -> int:
     if query.attribution.signal is None:
-        return INTEGRATION_POINTS
+        return PASSES["importance"]
     return max(len(query.attribution.levels), 1)
 
 
@@ -143,17 +151,10 @@ def _influence(explainer: Explainer, query: Query, points: explorer.Points) -> e
     table, attribution, seen = explainer.table, explainer.attribution, int(explainer.seen[0])
     names = explainer.model.schema.features(*STEP_ROLES)
     rows = pd.RangeIndex(len(table.values)) + query.read.stop - seen
-    by_level = pd.DataFrame(index=rows)
-    if attribution.signal is None:
-        influence = comparable = explainer.shares(INTEGRATION_POINTS)[0]
-        measure = "share"
-    else:
-        slopes = explainer.slopes()
-        influence, measure = slopes.sum(axis=0), "gradient"
-        comparable = np.nan_to_num(influence * _spreads(explainer))
-        if attribution.levels:
-            own = slopes[:, :, names.index(attribution.signal)]
-            by_level = pd.DataFrame(own.T, rows, list(attribution.levels))
+    comparable, levels, columns = _map(explainer)
+    # On the shades' logarithmic scale, the floor of importance would look like a finding.
+    power = 2 if attribution.signal is None else 1
+    by_level = pd.DataFrame(dict(zip(attribution.levels, levels, strict=False)), rows)
 
     by_variable = pd.DataFrame(comparable[:, : len(names)], rows, names)
     features = explainer.model.schema.features(*STEP_ROLES, "static")
@@ -170,37 +171,58 @@ def _influence(explainer: Explainer, query: Query, points: explorer.Points) -> e
             f"These are the {len(shares)} weightiest of {len(totals):,} variables. "
             "`wavets influence` gives all."
         )
-    events = _events(explainer, influence, comparable, measure)
+    events = _events(explainer, comparable, columns)
     by_variable = by_variable.loc[:, by_variable.columns.isin(shares.index)]
     # A row that is not on the page counts towards the point before it.
-    owners, levels = np.searchsorted(points, rows, side="right") - 1, list(by_level)
+    owners = np.searchsorted(points, rows, side="right") - 1
     return {
-        "description": attribution.description,
+        "legend": _legend(attribution),
         "first": int(owners[0]),
         "variables": list(by_variable),
         "labels": style.told_apart(by_variable, explorer.LONGEST_STRIP_LABEL),
         "shares": [[name, f"{share:.1%}"] for name, share in shares.items()],
-        "byVariable": explorer.pack_shades(by_variable, owners),
-        "levels": levels,
-        "levelNote": _level_note(levels) if levels else "",
-        "byLevel": explorer.pack_shades(by_level, owners),
+        "byVariable": explorer.pack_shades(by_variable**power, owners),
+        "levels": [explanations.level_label(level) for level in attribution.levels],
+        "levelNote": _level_note(attribution.levels) if attribution.levels else "",
+        "byLevel": explorer.pack_shades(by_level**power, owners),
         "events": [list(events), *events.to_numpy().tolist()],
         "notes": notes,
     }
 
 
+def _map(
+    explainer: Explainer,
+) -> tuple[
+    Float64[np.ndarray, "rows features"],
+    Float64[np.ndarray, "levels rows"],
+    dict[str, Float64[np.ndarray, "rows features"]],
+]:
+    """What the page shades, in which variables compare; that by level; and the columns to list."""
+    signal = explainer.attribution.signal
+    if signal is None:
+        levels, signed = explainer.importance()
+        whole = levels.sum(axis=0)
+        return whole, levels.sum(axis=-1), {"importance": whole, "own effect": signed}
+    slopes, column = explainer.slopes(), explainer.model.schema.features(*STEP_ROLES).index(signal)
+    whole = slopes.sum(axis=0)
+    return np.nan_to_num(whole * _spreads(explainer)), slopes[..., column], {"gradient": whole}
+
+
+def _legend(attribution: AttributionTarget) -> str:
+    if attribution.signal is not None:
+        return f"Red raises {attribution.description}, and blue lowers it."
+    return (
+        f"The deeper the red, the more a value decided {attribution.description}, whether it "
+        "raised or lowered it."
+    )
+
+
 def _level_note(levels: Sequence[str]) -> str:
     """What the names of wavelet levels mean."""
-    depth = len(levels) - 1
-    details = "d1 is the change from one step to the next"
-    if depth > 1:
-        details += (
-            f", and each level after it is twice as slow, up to d{depth}, for swings over about "
-            f"{2**depth:,} steps"
-        )
     return (
-        f"The wavelet levels split a series by speed. {details}. a{depth} is what remains: the "
-        f"mean over {2**depth:,} steps."
+        "The wavelet levels split a series by speed. The detail d1 is the change from one step to "
+        f"the next, and each further detail is twice as slow. The approximation {levels[0]} is "
+        f"what remains: the mean over {2 ** (len(levels) - 1):,} steps."
     )
 
 
@@ -220,9 +242,8 @@ def _spreads(explainer: Explainer) -> Float64[np.ndarray, "rows features"]:
 
 def _events(
     explainer: Explainer,
-    influence: Float64[np.ndarray, "rows features"],
     comparable: Float64[np.ndarray, "rows features"],
-    measure: str,
+    columns: dict[str, Float64[np.ndarray, "rows features"]],
 ) -> pd.DataFrame:
     """The values that matter most. A static one has no time."""
     table, names = explainer.table, explainer.model.schema.features(*STEP_ROLES, "static")
@@ -236,7 +257,7 @@ def _events(
             "time": when(times[row]) if column < table.values.shape[1] else "",
             "variable": names[column],
             "value": style.number(raw[row, column], explorer.typical_change(raw[:, column])),
-            measure: style.number(influence[row, column]),
+            **{name: style.number(x[row, column]) for name, x in columns.items()},
         }
         for row, column in zip(*np.divmod(largest[sizes[largest] > 0], len(names)), strict=True)
     ]
@@ -247,12 +268,39 @@ def influence_section(explainer: Explainer) -> Section:
     """For an explainer of one series."""
     own, attribution = explainer.table, explainer.attribution
     whose = "" if own.ids[0] == SINGLE_SERIES_ID else f" of series {own.ids[0]}"
-    note = (
-        f"How each value{whose} up to {explorer.moment(own.times[explainer.seen[0] - 1])} bears on "
-        f"{attribution.description}. Red raises it and blue lowers it."
-    )
-    notes = [note, _level_note(attribution.levels)] if attribution.levels else [note]
+    moment = explorer.moment(own.times[explainer.seen[0] - 1])
+    notes = [f"The values{whose} up to {moment}. {_legend(attribution)}"]
+    notes += [_level_note(attribution.levels)] if attribution.levels else []
     return Section("Influence", notes, figures=influence_figures(explainer))
+
+
+def hiding_section(panels: Sequence[Panel], first: Explainer) -> Section:
+    """Whether the values that the page marks do matter. `first` is what `add_influence` gave."""
+    signal = first.attribution.signal
+    panel = next(x for x in panels if x.model is first.model and x.query and x.variable == signal)
+    assert panel.query is not None
+    rng, answers, work = np.random.default_rng(0), [], 0
+    for number in rng.permutation(len(panel.predictions))[:MOST_CHECKED].tolist():
+        query, series = panel.query(number), panel.table.series[panel.predictions.index[number]]
+        table = panel.table.only(series)
+        explainer = _explainer(first.model, table, query, first.room, first.optimization)
+        with optimization_level(first.optimization or "medium"):
+            answers.append(explainer.hidden(np.abs(_map(explainer)[0]), HIDDEN_SHARE, rng))
+        work += (2 if signal is None else 4) * _work(first.model, query, first.room)
+        if work > CHECK_WORK:
+            break
+    is_class = signal is None and bool(first.model.schema.classes)
+    outputs = (1 + np.tanh(np.array(answers) / 2)) / 2 if is_class else np.array(answers)
+    moves = np.abs(outputs[:, 1:] - outputs[:, :1])
+    column = f"mean change in the {'probability' if is_class else 'prediction'}"
+    names = [f"the weightiest {HIDDEN_SHARE:.0%}", f"{HIDDEN_SHARE:.0%} at random"]
+    note = (
+        "If the influence is right, hiding the values that it marks moves a prediction further "
+        f"than hiding as many at random. It did for {np.sum(moves[:, 0] > moves[:, 1])} of "
+        f"{len(moves)} drawn at random. A hidden value is replaced by a typical one."
+    )
+    table = pd.DataFrame({column: moves.mean(axis=0)}, pd.Index(names, name="values hidden"))
+    return Section("Does the influence hold?", [note], table)
 
 
 def influence_figures(explainer: Explainer, steps: bool = False) -> dict[str, Figure]:
@@ -262,28 +310,37 @@ def influence_figures(explainer: Explainer, steps: bool = False) -> dict[str, Fi
     shown = min(max(SHOWN_STEPS, settings.lags), seen) if attribution.is_local else seen
     signal = explainer.table.signal(0, attribution.signal).iloc[seen - shown : seen]
     features = len(explainer.model.scaler.center)
-    figures = {}
+    step_features, figures = explainer.model.schema.features("targets", "dense"), {}
 
     def of_signal(rows: pd.DataFrame) -> pd.DataFrame:
         return rows[rows[TIME].isin(signal.index) & (rows["variable"] == signal.name)]
 
+    is_label = attribution.signal is None
+    method = "importance" if is_label else "gradient"
     has_long_path = settings.lags and (settings.season > 1 or settings.horizon > 1)
-    by_level = of_signal(explainer.by_level()) if attribution.levels and not has_long_path else None
-    if features == 1 or attribution.signal is not None:
+    by_level = None
+    if attribution.levels and not has_long_path:
+        by_level = explainer.by_level()
+    # The levels sum to the whole, which saves compiling a second backward pass.
+    rows = explainer.influence(method) if by_level is None else by_level
+    whole = rows.groupby([TIME, "variable"], as_index=False)["influence"].sum()
+    if features == 1 or not is_label:
         figures["influence"], (axes,) = style.subplots()
-        # The levels sum to the whole, which saves compiling a second backward pass.
-        rows = of_signal(explainer.influence()) if by_level is None else by_level
-        influence = rows.groupby(TIME)["influence"].sum()
-        plots.plot_influence(signal, influence, axes)
+        plots.plot_influence(signal, of_signal(whole).set_index(TIME)["influence"], axes)
     if features > 1:
         # Gradients in different units do not compare, but shares of the prediction do.
-        shares = explainer.influence("integrated")
-        shares = shares[shares[TIME].isin(signal.index)]
-        axes = plots.plot_influence_map(shares, label="share (integrated\ngradients)")
+        shares = whole if is_label else explainer.influence("integrated")
+        label = method if is_label else "share (integrated\ngradients)"
+        axes = plots.plot_influence_map(shares[shares[TIME].isin(signal.index)], label=label)
         figures["influence_map"] = axes.figure  # type: ignore[assignment]
     if by_level is not None:
-        recent = signal.tail(64) if attribution.is_local else signal
-        figures["influence_by_level"] = plots.plot_influence_by_level(recent, by_level)
+        if is_label:  # the weightiest variable, and all that the map shows of it
+            totals = whole.groupby("variable")["influence"].sum()
+            if name := max(step_features, key=lambda x: totals.get(x, 0), default=None):
+                signal = explainer.table.signal(0, name).loc[signal.index]
+        recent = signal.tail(64) if attribution.is_local and not is_label else signal
+        if len(own := of_signal(by_level)):
+            figures["influence_by_level"] = plots.plot_influence_by_level(recent, own)
     if steps:
         matrix = explainer.matrix()
         grid = plots.plot_influence_grid(signal.tail(48), matrix.tail(GRID_FORECASTS))

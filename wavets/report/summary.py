@@ -11,7 +11,7 @@ from wavets.config import flatten
 from wavets.errors import listing
 from wavets.plots import style
 from wavets.plots.page import Section
-from wavets.report.influence import boundary_section, influence_section
+from wavets.report.influence import boundary_section, hiding_section, influence_section
 from wavets.report.page import OF_A_TEST, explorer_section
 from wavets.tables.splits import PARTS
 from wavets.tasks.assessment import TIE, Assessment
@@ -87,6 +87,7 @@ def sections(
         yield from test.sections()
         if explainer is not None:
             yield influence_section(explainer)
+            yield hiding_section(panels, explainer)
             if "firing_rate_1" in model.history:
                 yield boundary_section(model, explainer.table)
         if model.trained_params and len(model.history):

@@ -22,7 +22,7 @@ class Case(NamedTuple):
     params: Any  # what `AttributionTarget.params` gives
     corpus: Corpus
     lengths: Int[np.ndarray | Array, " series"]  # the rows of each series that are seen
-    output: Int[np.ndarray | Array, ""]  # these two are the attribution target's
+    output: Int[np.ndarray | Array, "..."]  # the attribution target's, or one for each series
     step: Int[np.ndarray | Array, ""]
 
 
@@ -38,10 +38,12 @@ class AttributionTarget(abc.ABC):
         description: what it is, to end the sentence "How each value bears on".
         signal: the feature whose own future it is, if any. Figures draw that one.
         step: how far ahead it looks, if it is a forecast.
-        levels: the names of the wavelet levels that it splits into, if it does.
+        levels: the names of the wavelet levels that the model reads, if any. With a `signal`,
+            `by_level` splits it into them.
         has_matrix: whether `at_latest_rows` can be computed.
         is_stepwise: whether the predictions before a series' end are worth drawing.
         is_local: whether it rests mostly on the last rows, so that figures may leave out the rest.
+        is_sharp: whether it rests on single values, as on a lag, and not on stretches.
     """
 
     output: int
@@ -52,6 +54,7 @@ class AttributionTarget(abc.ABC):
     has_matrix: bool = True
     is_stepwise: bool = True
     is_local: bool = True
+    is_sharp: bool = False
 
     @property
     def program(self) -> Self:
@@ -71,6 +74,12 @@ class AttributionTarget(abc.ABC):
     ) -> Table:
         """`table`, with any later rows that a prediction after `seen` of its rows also reads."""
         return table
+
+    def decision(
+        self, model: Fitted, table: Table, seen: Int[np.ndarray, " series"]
+    ) -> tuple[Self, Int[np.ndarray, " series"] | None]:
+        """What importance explains in its place, and each series' output if they may differ."""
+        return self, None
 
     @abc.abstractmethod
     def at_last_row(self, case: Case, width: int) -> Float[Array, " series"]:
@@ -110,5 +119,13 @@ class AttributionTarget(abc.ABC):
         return {}
 
     def neutral_signals(self, table: Table, case: Case) -> Float[np.ndarray, "rows signals"]:
-        """The corpus's `dense` field where integrated gradients start: each signal's centre."""
-        return -case.corpus.fields["origin"][table.series]
+        """The corpus's `dense` field where integrated gradients start: each signal's centre.
+
+        A forecast or a change follows the level of its series, and so starts from that one's mean.
+        """
+        if self.signal is None:
+            return -case.corpus.fields["origin"][table.series]
+        signals = pd.DataFrame(case.corpus.fields["dense"][: len(table.values)])
+        is_seen = pd.Series(table.position < case.lengths[table.series])
+        means = signals.where(is_seen, axis=0).groupby(table.series).transform("mean")
+        return means.fillna(0).to_numpy()
