@@ -15,7 +15,8 @@ from wavets.errors import DivergedError
 from wavets.labels.network import Prediction
 from wavets.labels.objective import ClassObjective
 from wavets.training import optimizers, steps
-from wavets.training.batches import Spans, sample_windows, tile_windows
+from wavets.training.batches import Spans
+from wavets.training.feeder import sample_windows, tile_windows
 from wavets.training.steps import Truth
 
 # One shape serves most of these tests, so it is compiled once.

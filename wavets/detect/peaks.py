@@ -201,7 +201,7 @@ def step(settings: Settings, old: DetectorState, row: Row) -> tuple[DetectorStat
 def _chosen(is_new: Bool[Array, ""], new: DetectorState, old: DetectorState) -> DetectorState:
     """But for `months`, which is large, and passes over a missing value by itself."""
     chosen = jax.tree.map(lambda new, old: jnp.where(is_new, new, old), new[:-1], old[:-1])
-    return DetectorState(*chosen, new.months)
+    return DetectorState._make([*chosen, new.months])
 
 
 def _explained(tails: Tails, effect: Scalar) -> Tails:

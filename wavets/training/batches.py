@@ -36,10 +36,7 @@ class Corpus(NamedTuple):
     first_row: Any
 
     def rows(self, series: Any, start: Any, width: int) -> Any:
-        """The `[series, width]` row numbers from `start` on.
-
-        Past a series' end they mean nothing.
-        """
+        """The `[series, width]` row numbers from `start` on. Past an end they mean nothing."""
         return self._inside((self.first_row[series] + start)[:, None] + np.arange(width)[None])
 
     def ahead(self, name: str, rows: Any, offsets: range) -> Any:
@@ -86,42 +83,6 @@ class Corpus(NamedTuple):
 
     def _inside(self, rows: Any) -> Any:
         return rows.clip(0, len(self.fields["dense"]) - 1)
-
-
-def sample_windows(
-    rng: np.random.Generator, spans: Spans, shape: tuple[int, ...], width: int, settle: int = 0
-) -> Spans:
-    """Random windows of up to `width` rows, in which each scored row is about equally likely.
-
-    The first `settle` rows of a window that begins inside its series are not scored.
-    """
-    # A short span fills only part of a window, so it has to be drawn as often as a full one.
-    weights = np.maximum(spans.stop - spans.scored, width)
-    chosen = rng.choice(len(weights), shape, p=weights / weights.sum())
-    series, start, scored, stop, limit = (field[chosen] for field in spans)
-    # Drawing the middle, not the start, keeps the rows at both ends from being rarely seen.
-    middle = rng.integers(scored, stop, dtype=np.int32)
-    begin = np.maximum(np.minimum(middle - width // 2, stop - width), start)
-    scored = np.maximum(scored, np.where(begin > start, begin + settle, begin))
-    return Spans(series, begin, scored, np.minimum(begin + width, stop), limit)
-
-
-def tile_windows(spans: Spans, count: int, width: int, most: int, settle: int = 0) -> Spans:
-    """Windows that score each row of `spans` once, after a warm-up, as `[batch, count]` arrays.
-
-    Past `most` windows an evenly spread selection is kept.
-    """
-    stride = width - max(width // 4, settle)
-    whole = spans.stop - spans.start <= width
-    tiles = np.where(whole, 1, -((spans.scored - spans.stop) // stride))
-    series, start, scored, stop, limit = (np.repeat(field, tiles) for field in spans)
-    stop = stop - stride * (np.arange(tiles.sum()) - np.repeat(np.cumsum(tiles) - tiles, tiles))
-    scored = np.where(np.repeat(whole, tiles), scored, np.maximum(scored, stop - stride))
-    windows = np.stack([series, np.maximum(start, stop - width), scored, stop, limit])
-    if len(stop) > most:
-        windows = windows[:, np.linspace(0, len(stop) - 1, most).astype(int)]
-    windows = pad_axis(windows, 1, -(-windows.shape[1] // count) * count)
-    return Spans(*windows.reshape(len(Spans._fields), -1, count).astype(np.int32))
 
 
 def bucket(size: int) -> int:

@@ -20,9 +20,7 @@ def to_corpus(table: Table, scaler: Scaler) -> Corpus:
     """Standardised values, each series measured from its first so that float32 resolves it."""
     schema, dtype = table.schema, jax.dtypes.canonicalize_dtype(float)
     values = scaler.part(slice(table.values.shape[1])).apply(table.values)
-    origin = np.nan_to_num(_origins(table, values[:, schema.place("targets", "dense")])).astype(
-        dtype
-    )
+    origin = _origins(table, values[:, schema.place("targets", "dense")]).astype(dtype)
     deadlines = None if table.deadlines is None else table.deadlines[table.series]
     waits = time_left(schema, table.times, deadlines)
     is_late = ~(waits >= 0).all(axis=1)
@@ -33,14 +31,8 @@ def to_corpus(table: Table, scaler: Scaler) -> Corpus:
     if is_negative.any():
         where = table.where(int(is_negative.argmax()))
         raise WavetsError(f"{where} has a negative delta. Deltas are elapsed times.")
-    fields = step_fields(
-        schema,
-        values,
-        origin[table.series],
-        calendar_columns(table.times, schema.calendar, schema.clock),
-        table.elapsed,
-        waits,
-    )
+    calendar = calendar_columns(table.times, schema.calendar, schema.clock)
+    fields = step_fields(schema, values, origin[table.series], calendar, table.elapsed, waits)
     # A static value that is missing, or not given yet, counts as the training median.
     statics = np.nan_to_num(scaler.part(slice(values.shape[1], None)).apply(table.statics))
     fields |= {"origin": origin, "static_dense": statics}
@@ -48,7 +40,7 @@ def to_corpus(table: Table, scaler: Scaler) -> Corpus:
         fields["static_given"] = table.static_given
     fields = {name: x.astype(dtype) if x.dtype.kind == "f" else x for name, x in fields.items()}
     if schema.in_context:  # the regressions run on the host, in float64
-        fields |= covariate_fields(table, scaler, values[:, schema.place("known")])
+        fields |= _covariate_fields(table, scaler, values[:, schema.place("known")])
     return Corpus(fields, table.first_row.astype(np.int32))
 
 
@@ -61,20 +53,20 @@ def _origins(
     table: Table, signals: Float64[np.ndarray, "rows signals"]
 ) -> Float64[np.ndarray, "series signals"]:
     """Each signal's first value; or after a target's placeholder, the next that differs."""
-
-    def firsts(values: np.ndarray) -> np.ndarray:
-        return pd.DataFrame(values).groupby(table.series).first().to_numpy(float, copy=True)
-
-    origin, first = firsts(signals), firsts(table.targets)
+    origin, first = _firsts(table, signals), _firsts(table, table.targets)
     differs, targets = table.targets != first[table.series], slice(first.shape[1])
-    is_moved = is_placeholder(first, firsts(np.where(differs, table.targets, np.nan)))
+    is_moved = is_placeholder(first, _firsts(table, np.where(differs, table.targets, np.nan)))
     if is_moved.any():
-        following = firsts(np.where(differs, signals[:, targets], np.nan))
+        following = _firsts(table, np.where(differs, signals[:, targets], np.nan))
         origin[:, targets] = np.where(is_moved, following, origin[:, targets])
-    return origin
+    return np.nan_to_num(origin)
 
 
-def covariate_fields(
+def _firsts(table: Table, values: np.ndarray) -> Float64[np.ndarray, "series columns"]:
+    return pd.DataFrame(values).groupby(table.series).first().to_numpy(float, copy=True)
+
+
+def _covariate_fields(
     table: Table, scaler: Scaler, known: Float64[np.ndarray, "rows known"]
 ) -> dict[str, np.ndarray]:
     """What effects are learned from in context, beside the dense features.
@@ -84,19 +76,17 @@ def covariate_fields(
     `clock` numbers the times, so that related series can be lined up.
     """
     schema = table.schema
-    first = np.nan_to_num(
-        pd.DataFrame(known).groupby(table.series).transform("first").to_numpy(float)
-    )
-    zeros = [scaler.part(schema.place(role)).apply(0.0) for role in ("known", "dense")]
-    fields = {"covariates": known - first, "events": known[:, :0], "zeros": zeros[0] - first}
-    if country := schema.holidays:
-        counts, events = holiday_columns(country, table.times, schema.clock)
-        fields = {
-            "covariates": np.column_stack([fields["covariates"], counts]),
-            "events": events,
-            "zeros": np.column_stack([fields["zeros"], 0 * counts]),
-        }
-    fields["zeros"] = np.hstack([fields["zeros"], np.tile(zeros[1], (len(known), 1))])
+    first = np.nan_to_num(_firsts(table, known))[table.series]
+    zeros = scaler.part(schema.place("known")).apply(0.0) - first
+    dense_zeros = np.tile(scaler.part(schema.place("dense")).apply(0.0), (len(known), 1))
+    counts = events = known[:, :0]
+    if schema.holidays:
+        counts, events = holiday_columns(schema.holidays, table.times, schema.clock)
+    fields = {
+        "covariates": np.column_stack([known - first, counts]),
+        "events": events,
+        "zeros": np.column_stack([zeros, 0 * counts, dense_zeros]),
+    }
     if table.schema.related:
         fields["clock"] = pd.factorize(table.times, sort=True)[0].astype(np.int32)
         strides = np.diff(fields["clock"])[table.position[1:] > 0]

@@ -36,7 +36,17 @@ class Curves:
         scores = history.iloc[-1].to_dict() | {k: x for k, x in gauges.items() if not math.isnan(x)}
         step = int(scores.pop("step"))
         if self.folder:
-            self._write(self.folder, history, step, scores)
+            from tensorboardX import SummaryWriter
+
+            path = self.folder / HISTORY
+            earlier = pd.read_csv(path) if path.exists() else history
+            rows = [earlier[earlier["step"] < step], pd.DataFrame([{"step": step} | scores])]
+            storage.write_csv(path, pd.concat(rows))
+            # TensorBoard drops the rounds that a stopped run told of after its checkpoint.
+            options = {"purge_step": step, "flush_secs": 2, "filename_suffix": f".{step}"}
+            self.writer = self.writer or SummaryWriter(str(self.folder.resolve()), **options)
+            for name, value in scores.items():
+                self.writer.add_scalar(name, value, step)
         if self.callback:
             self.callback(step, scores | self.labels)
 
@@ -44,19 +54,3 @@ class Curves:
         if self.writer:
             self.writer.close()
             self.writer = None
-
-    def _write(
-        self, folder: Path, history: pd.DataFrame, step: int, scores: dict[str, float]
-    ) -> None:
-        from tensorboardX import SummaryWriter
-
-        path = folder / HISTORY
-        earlier = pd.read_csv(path) if path.exists() else history
-        rows = [earlier[earlier["step"] < step], pd.DataFrame([{"step": step} | scores])]
-        storage.write_csv(path, pd.concat(rows))
-        # A stopped run may have told of rounds after its checkpoint, which TensorBoard then drops.
-        self.writer = self.writer or SummaryWriter(
-            str(folder.resolve()), purge_step=step, flush_secs=2, filename_suffix=f".{step}"
-        )
-        for name, value in scores.items():
-            self.writer.add_scalar(name, value, step)

@@ -121,24 +121,23 @@ def time_limit(default_seconds: int = 1800) -> Iterator[None]:
     text = os.environ.get("WAVETS_HOST_TIMEOUT") or str(default_seconds)
     if not text.isdecimal() or not int(text):
         raise WavetsError(f"WAVETS_HOST_TIMEOUT must be a whole number of seconds, not {text!r}.")
-    timer = threading.Timer(int(text), _give_up, (int(text),))
+    message = (
+        f"error: Host {jax.process_index()} has waited {text} s for one step with the others. Run "
+        "the same command on every host to go on from the checkpoint. If steps are that slow, "
+        "raise WAVETS_HOST_TIMEOUT."
+    )
+
+    def give_up() -> None:
+        print(message, file=sys.stderr, flush=True)
+        os._exit(1)
+
+    timer = threading.Timer(int(text), give_up)
     timer.daemon = True
     timer.start()
     try:
         yield
     finally:
         timer.cancel()
-
-
-def _give_up(seconds: int) -> None:
-    print(
-        f"error: Host {jax.process_index()} has waited {seconds} s for one step with the others. "
-        "Run the same command on every host to go on from the checkpoint. If steps are that slow, "
-        "raise WAVETS_HOST_TIMEOUT.",
-        file=sys.stderr,
-        flush=True,
-    )
-    os._exit(1)
 
 
 def most_on_any_host(value: int) -> int:

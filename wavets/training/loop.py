@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,7 +19,7 @@ from wavets.cells.base import Params
 from wavets.core import storage
 from wavets.training import compilation, devices, steps
 from wavets.training.curves import Curves
-from wavets.training.feeder import Data, Simulation
+from wavets.training.feeder import Data, Feeder, Simulation
 from wavets.training.progress import phase
 from wavets.training.steps import Tally
 
@@ -68,9 +68,9 @@ class Progress(NamedTuple):
     history: dict[str, Float[np.ndarray, "rounds members"]]
 
     def of(self, members: slice) -> "Progress":
-        own = jax.tree.map(lambda x: x[members].copy(), self._bare())
+        own = jax.tree.map(lambda x: x[members].copy(), self[1:-1])
         history = {name: x[:, members] for name, x in self.history.items()}
-        return own._replace(step=self.step, history=history)
+        return Progress._make([self.step, *own, history])
 
     def rounds(self) -> pd.DataFrame:
         """Means over the members. One that has ended stays in them with its last figures."""
@@ -78,18 +78,12 @@ class Progress(NamedTuple):
         means = pd.DataFrame({name: x.mean(axis=1) for name, x in each.items()})
         return means.assign(step=each["step"].max(axis=1).astype(int))
 
-    def _bare(self) -> "Progress":
-        """Only the fields that have an entry for each member."""
-        return self._replace(step=cast(int, None), history={})
-
     @staticmethod
     def joined(parts: Sequence["Progress"]) -> "Progress":
         """The members of all `parts`, which stand at one step."""
-        bare = [part._bare() for part in parts]
-        whole = jax.tree.map(lambda *each: np.concatenate(each), *bare)
-        names = parts[0].history
-        history = {name: np.hstack([part.history[name] for part in parts]) for name in names}
-        return whole._replace(step=parts[0].step, history=history)
+        whole = jax.tree.map(lambda *each: np.concatenate(each), *(part[1:-1] for part in parts))
+        history = {name: np.hstack([x.history[name] for x in parts]) for name in parts[0].history}
+        return Progress._make([parts[0].step, *whole, history])
 
 
 class Interrupted(KeyboardInterrupt):
@@ -132,10 +126,8 @@ class Checkpoint:
             return
         progress = fetch()  # every host takes part in this, though only the first writes
         if jax.process_index() == 0:
-            arrays = {
-                "progress": storage.named_leaves(progress._replace(history={})),
-                "history": progress.history,
-            }
+            leaves = storage.named_leaves(progress._replace(history={}))
+            arrays = {"progress": leaves, "history": progress.history}
             manifest = {"history": list(progress.history)}
             storage.write_archive(self.path, "checkpoint", manifest, arrays)
         self._saved_at = time.monotonic()
@@ -192,7 +184,7 @@ def train(
     count = len(members.streams)
     padded = devices.padded_members(count, pad_to)
     mesh = devices.make_mesh(len(padded), schedule.devices)
-    feeder = data.feeder(problem, mesh, schedule.device_megabytes * 1e6)
+    feeder = Feeder(problem, mesh, data, schedule.device_megabytes * 1e6)
     progress = begun or start(problem, members, data)
     progress = checkpoint.restore(progress) if checkpoint else progress
 
@@ -205,7 +197,7 @@ def train(
 
     learner, rates = put((progress.learner, members.rates))
     every, step, piece, drawn = schedule.validate_every, int(progress.step), 1, -1
-    last, (advance, validate) = until or schedule.steps, steps.programs(problem)
+    last, (advance, validate) = until or schedule.steps, steps.programs(problem.is_short)
 
     def fetch() -> Progress:
         return progress._replace(step=step, learner=get(learner))
@@ -213,9 +205,8 @@ def train(
     # The first step is left out of a trace, since it compiles.
     traced = min(step + 1, last - 1) if schedule.profile and curves and curves[0].folder else -1
     with contextlib.ExitStack() as stack:
-        stack.enter_context(
-            checkpoint.catching_signals() if checkpoint else contextlib.nullcontext()
-        )
+        if checkpoint:
+            stack.enter_context(checkpoint.catching_signals())
         line = stack.enter_context(phase("training", schedule.progress))
         line.count(step, last)
         for each in curves:
@@ -267,7 +258,7 @@ def try_out(problem: steps.Problem, members: Members, data: Data) -> None:
     """Trace the loss, so that a fault in it shows before any other work."""
     mesh = devices.make_mesh(1, 1)
     params = start(problem, members._replace(streams=members.streams[:1]), data).best
-    steps.validate.eval_shape(problem, mesh, params, *data.feeder(problem, mesh, 0).validation)
+    steps.validate.eval_shape(problem, mesh, params, *Feeder(problem, mesh, data, 0).validation)
 
 
 def start_from(problem: steps.Problem, params: Params) -> Progress:
@@ -282,12 +273,11 @@ def errors(
 ) -> list[float]:
     """The validation error of each set of weights, which has no axis of members."""
     mesh, found = devices.make_mesh(1, schedule.devices), []
-    feeder = data.feeder(problem, mesh, schedule.device_megabytes * 1e6)
-    _, validate = steps.programs(problem)
+    feeder = Feeder(problem, mesh, data, schedule.device_megabytes * 1e6)
+    _, validate = steps.programs(problem.is_short)
     for params in candidates:
-        stacked = devices.put(
-            jax.tree.map(lambda x: np.asarray(x)[None], params), mesh, devices.BY_MEMBER
-        )
+        member = jax.tree.map(lambda x: np.asarray(x)[None], params)
+        stacked = devices.put(member, mesh, devices.BY_MEMBER)
         _, statistics, _ = devices.fetch(validate(problem, mesh, stacked, *feeder.validation))
         found.append(problem.objective.error(statistics[0]))
     return found
@@ -299,7 +289,7 @@ def _tell(curves: Sequence[Curves], progress: Progress, gauges: steps.Gauges, pa
         size = len(progress.ended) // len(curves)
         own = slice(number * size, (number + 1) * size)
         if (each.folder or each.callback) and (progress.history["step"][-1, own] > 0).any():
-            means = {name: float(x[own].mean()) for name, x in gauges._asdict().items()}
+            means = {name: float(gauges[name][own].mean()) for name in steps.GAUGES}
             each.add(progress.of(own).rounds(), means | {"steps_per_second": pace})
 
 

@@ -40,7 +40,11 @@ def check(optimizer: Optimizer, schedule: Any) -> None:
     if optimizer == "adamw" or is_finished(optimizer):
         return
     if isinstance(optimizer, str):
-        require_choice("train.optimizer", optimizer, ["muon", *_names()])
+        import optax
+
+        makers = inspect.getmembers(optax, inspect.isfunction)
+        names = [k for k, x in makers if "learning_rate" in _arguments(x) and "scale" not in k]
+        require_choice("train.optimizer", optimizer, ["muon", *names])
     elif not callable(optimizer) or not is_finished(optimizer(1.0)):
         raise WavetsError(
             'train.optimizer must be like "lion", optax.lion or optax.lion(1e-3), not '
@@ -110,13 +114,6 @@ def own_rate(state: "optax.OptState") -> Float[Array, ""] | float:
 
     found = optax.tree.get_all_with_path(state, "learning_rate")
     return next((rate for _, rate in found if isinstance(rate, jax.Array)), jnp.nan)
-
-
-def _names() -> list[str]:
-    import optax
-
-    makers = inspect.getmembers(optax, inspect.isfunction)
-    return [name for name, x in makers if "learning_rate" in _arguments(x) and "scale" not in name]
 
 
 def _arguments(function: Callable[..., Any]) -> set[str]:

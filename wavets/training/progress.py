@@ -1,6 +1,7 @@
 """What is shown of long work: a labelled line for each phase, and bars for the rest."""
 
 import contextlib
+import functools
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -41,14 +42,9 @@ class Line:
             self.bar.delay = 0
             self.bar.refresh()
 
-    def on_start(self, event: str, *_: Any, **__: Any) -> None:
+    def on_compilation(self, change: int, event: str, *_: Any, **__: Any) -> None:
         if event.startswith(COMPILING):
-            self.compilations += 1
-            self.refresh()
-
-    def on_end(self, event: str, *_: Any, **__: Any) -> None:
-        if event.startswith(COMPILING):
-            self.compilations -= 1
+            self.compilations += change
             self.refresh()
 
 
@@ -71,10 +67,11 @@ def phase(label: str, is_shown: bool, is_brief: bool = False) -> Iterator[Line]:
             ticker = threading.Thread(target=line.tick, daemon=True)
             ticker.start()
             _shown.append(line)
-            jax.monitoring.register_scalar_listener(line.on_start)
-            jax.monitoring.register_event_duration_secs_listener(line.on_end)
-            stack.callback(jax.monitoring.unregister_scalar_listener, line.on_start)
-            stack.callback(jax.monitoring.unregister_event_duration_listener, line.on_end)
+            on_start, on_end = (functools.partial(line.on_compilation, x) for x in (1, -1))
+            jax.monitoring.register_scalar_listener(on_start)
+            jax.monitoring.register_event_duration_secs_listener(on_end)
+            stack.callback(jax.monitoring.unregister_scalar_listener, on_start)
+            stack.callback(jax.monitoring.unregister_event_duration_listener, on_end)
             stack.callback(_shown.remove, line)
             stack.callback(line.refresh)
             stack.callback(ticker.join)

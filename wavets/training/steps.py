@@ -20,6 +20,9 @@ from wavets.training.batches import Corpus, Spans
 from wavets.training.compilation import quick_jit
 from wavets.training.optimizers import Optimizer, warmup_and_cosine
 
+GAUGES = ("learning_rate", "gradient_norm")  # of the latest step, before clipping
+Gauges = dict[str, Float[Array, "*members"]]
+
 
 class Tally(NamedTuple):
     """A mean kept as its two sums, so that batches of any sizes add up to the right mean."""
@@ -89,10 +92,6 @@ class Problem:
         return (self, *self.companions)
 
     @property
-    def lead(self) -> int:
-        return self.network.lead
-
-    @property
     def reach(self) -> int:
         return self.objective.offsets[-1]
 
@@ -113,13 +112,6 @@ class Learner(NamedTuple):
     average: Params  # the moving average of params, which is what gets validated and kept
     optimizer: Any  # its state
     loss_sum: Float[Array, "*members"]  # since the last validation
-
-
-class Gauges(NamedTuple):
-    """Of the latest step."""
-
-    learning_rate: Float[Array, "*members"]
-    gradient_norm: Float[Array, "*members"]  # before clipping
 
 
 class Draw(NamedTuple):
@@ -148,10 +140,7 @@ def initialize(
 @functools.partial(jax.jit, static_argnums=0)
 def learner_of(optimizer: Optimizer, params: Params) -> Learner:
     """One member that has these weights, and has taken no step."""
-    optimizer_state = optimizers.build(optimizer).init(params)
-    return Learner(
-        params, params, optimizer_state, jnp.zeros((), jax.dtypes.canonicalize_dtype(float))
-    )
+    return Learner(params, params, optimizers.build(optimizer).init(params), jnp.zeros((), float))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -166,25 +155,23 @@ def advance(
 ) -> tuple[Learner, Gauges]:
     """Take optimiser steps `first` up to `stop` of `total`, all within the round of `draw`."""
 
-    def on_device(
-        learner: Learner, rates: Rates, corpus: Corpus, draw: Draw, steps: Array
-    ) -> tuple[Learner, Gauges]:
+    def one(corpus: Corpus, steps: Array, learner: Learner, rates: Rates, draw: Draw) -> tuple:
         first, stop, total = steps
 
-        def one(learner: Learner, rates: Rates, draw: Draw) -> tuple:
-            def body(step: Array, state: tuple) -> tuple:
-                batch = jax.tree.map(lambda x: x[step % len(x)], draw)
-                return _step(problem, state[0], rates, corpus, batch, step, total)
+        def body(step: Array, state: tuple) -> tuple:
+            batch = jax.tree.map(lambda x: x[step % len(x)], draw)
+            return _step(problem, state[0], rates, corpus, batch, step, total)
 
-            blank = Gauges(jnp.float32(0), jnp.float32(0))
-            return jax.lax.fori_loop(first, stop, body, (learner, blank))
+        blank = dict.fromkeys(GAUGES, jnp.float32(0))
+        return jax.lax.fori_loop(first, stop, body, (learner, blank))
 
-        return devices.each_member(one, learner, rates, draw)
+    def on_device(corpus: Corpus, steps: Array, *own: Any) -> tuple:
+        return devices.each_member(functools.partial(one, corpus, steps), *own)
 
     each, whole = devices.BY_MEMBER, devices.EVERYWHERE
-    specs = (each, each, whole, devices.TRAINING_WINDOWS, whole)
+    specs = (whole, whole, each, each, devices.TRAINING_WINDOWS)
     sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=each, check_vma=False)
-    return sharded(learner, rates, corpus, draw, steps)
+    return sharded(corpus, steps, learner, rates, draw)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -216,13 +203,11 @@ def validate(
     return sharded(params, corpus, windows)
 
 
-def programs(problem: Problem) -> tuple[Callable[..., Any], ...]:
-    """`advance` and `validate`, to be compiled as suits the problem."""
-    return _quick_programs() if problem.is_short else (advance, validate)
-
-
 @functools.cache
-def _quick_programs() -> tuple[Callable[..., Any], ...]:
+def programs(is_short: bool) -> tuple[Callable[..., Any], ...]:
+    """`advance` and `validate`, to be compiled as suits the problem."""
+    if not is_short:
+        return advance, validate
     return tuple(quick_jit(inspect.unwrap(each), (0, 1)) for each in (advance, validate))
 
 
@@ -272,7 +257,7 @@ def _step(
     pull = 1 / (1 + rates.averaging * step.astype(jnp.float32))
     average = jax.tree.map(lambda old, new: old + pull * (new - old), learner.average, params)
     rate *= optimizers.own_rate(optimizer_state) if is_finished else 1
-    gauges = Gauges(jnp.float32(rate), jnp.float32(optax.tree.norm(gradients)))
+    gauges = dict(zip(GAUGES, map(jnp.float32, (rate, optax.tree.norm(gradients))), strict=True))
     return Learner(params, average, optimizer_state, learner.loss_sum + loss), gauges
 
 
@@ -284,16 +269,14 @@ def _predict(
     training: Training | None = None,
 ) -> tuple[Output, Sequences, Truth]:
     series, start, scored, stop, limit = windows
-    offsets, lead = problem.objective.offsets, None
+    offsets, lead, before = problem.objective.offsets, None, problem.network.lead
     batch = corpus.take(series, start, stop, problem.window, problem.reach)
-    if problem.lead:
-        lead = corpus.take(series, jnp.maximum(start - problem.lead, 0), start, problem.lead)
+    if before:
+        lead = corpus.take(series, jnp.maximum(start - before, 0), start, before)
     _, output = problem.network.apply(params, batch, training=training, lead=lead)
 
     position = start[:, None] + jnp.arange(problem.window, dtype=start.dtype)[None]
     inside = position[..., None] + jnp.array([[offsets]], start.dtype) < limit[:, None, None]
     counted = inside & (batch.valid & (position >= scored[:, None]))[..., None]
-    values = corpus.ahead(
-        problem.objective.field, corpus.rows(series, start, problem.window), offsets
-    )
-    return output, batch, Truth(values, counted)
+    rows = corpus.rows(series, start, problem.window)
+    return output, batch, Truth(corpus.ahead(problem.objective.field, rows, offsets), counted)
