@@ -135,36 +135,17 @@ def plot_regimes(
         >>> axes = plot_regimes(signal, regimes, ["calm", "storm"])
     """
     axes = style.own_axes(axes)
-    times = style.time_axis(axes, signal.index)
-    style.line_with_gaps(axes, times, signal, c=style.INK, lw=0.8 if len(times) < 2000 else 0.15)
+    times = style.draw_signal(axes, signal)
     (low, high), edges = axes.get_ylim(), np.append(times, times[-1])
-    colors = [style.PALETTE[i % len(style.PALETTE)] for i in range(len(classes))]
+    colors = [style.look_of(number)["color"] for number in range(len(classes))]
+    scale: dict = {"cmap": ListedColormap(colors), "vmin": -0.5, "vmax": len(colors) - 0.5}
     for row, (name, codes) in enumerate(regimes.items()):
         band = low - (high - low) * (0.14 * row + np.array([0.12, 0]))
-        axes.pcolormesh(
-            edges,
-            band,
-            np.ma.masked_less(codes, 0)[None],
-            cmap=ListedColormap(colors),
-            vmin=-0.5,
-            vmax=len(classes) - 0.5,
-        )
-        axes.text(
-            1.005, band.mean(), name, transform=axes.get_yaxis_transform(), va="center", fontsize=8
-        )
+        axes.pcolormesh(edges, band, np.ma.masked_less(codes, 0)[None], **scale)
+        axes.annotate(name, (1.005, band.mean()), xycoords=("axes fraction", "data"), size=8)
     axes.set_yticks([tick for tick in axes.get_yticks() if low <= tick <= high])
-    axes.set(
-        xlabel="time",
-        ylabel=style.name_of(signal),
-        ylim=(low - (high - low) * 0.14 * len(regimes), high),
-    )
-    style.legend(
-        axes,
-        handles=[
-            Patch(color=color, label=label)
-            for color, label in zip(colors, style.texts(classes), strict=True)
-        ],
-    )
+    axes.set_ylim(low - (high - low) * 0.14 * len(regimes), high)
+    style.legend(axes, handles=[Patch(color=x) for x in colors], labels=style.texts(classes))
     return axes
 
 
@@ -172,17 +153,7 @@ def _curves(
     curves: Mapping[str, Sequence[np.ndarray]], x: str, y: str, axes: Axes | None, diagonal: bool
 ) -> Axes:
     axes = style.own_axes(axes)
-    for (name, curve), color, line in zip(
-        curves.items(), style.PALETTE, style.LINE_STYLES, strict=False
-    ):
-        axes.plot(
-            *curve,
-            color=color,
-            ls=line,
-            marker="o" if len(curve[0]) < 12 else "",
-            ms=3,
-            label=style.text(name),
-        )
+    style.draw_lines(axes, curves)
     if diagonal:
         axes.plot([0, 1], [0, 1], color=style.GREY, lw=0.6)
     axes.set(xlabel=x, ylabel=y, xlim=(-0.02, 1.02), ylim=(-0.02, 1.02))
@@ -206,13 +177,12 @@ def plot_segments(signal: pd.Series, changes: Iterable[Any], axes: Axes | None =
     """
     axes, signal = style.own_axes(axes), signal.sort_index()
     firsts = signal.index.searchsorted(pd.Index(changes)) if len(pd.Index(changes)) else []
-    times = style.time_axis(axes, signal.index)
-    style.line_with_gaps(axes, times, signal, color=style.INK, lw=0.9 if len(times) < 2000 else 0.3)
+    times = style.draw_signal(axes, signal)
     edges = [(times[row - 1] + times[row]) / 2 for row in firsts if 0 < row < len(times)]
     height: dict[str, Any] = {"transform": axes.get_xaxis_transform()}
     shaded = np.reshape([*edges, times[-1]][: (len(edges) + 1) // 2 * 2], (-1, 2))
     spans = [(start, stop - start) for start, stop in shaded]
     axes.broken_barh(spans, (0, 1), color=style.SKY, alpha=0.18, lw=0, **height)
     axes.vlines(edges, 0, 1, color=style.RED, lw=1.2 if len(edges) < 50 else 0.3, **height)
-    axes.set(xlabel="time", ylabel=style.name_of(signal), xmargin=0.01)
+    axes.set_xmargin(0.01)
     return axes

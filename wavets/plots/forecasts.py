@@ -26,8 +26,7 @@ def plot_forecast(history: pd.Series, forecast: pd.DataFrame, axes: Axes | None 
         >>> axes = plot_forecast(sales.set_index("ds")["sales"], model.forecast(sales, 6, level=80))
     """
     axes = style.own_axes(axes)
-    times = style.time_axis(axes, history.index)
-    style.line_with_gaps(axes, times, history, color=style.INK, lw=1, label="observed")
+    style.draw_signal(axes, history, label="observed")
     return _draw(axes, forecast, None if len(history) else "observed")
 
 
@@ -85,11 +84,8 @@ def _draw_gaps(axes: Axes, rows: pd.DataFrame, length: int = 400) -> None:
     times, observed = style.time_axis(axes, rows[TIME]), rows["observed"].to_numpy()
     _bands(axes, times, rows)
     axes.plot(times, rows["value"], color=style.GREY, lw=0.6)
-    for chosen, color, label in (
-        (observed, style.INK, "observed"),
-        (~observed, style.RED, "filled"),
-    ):
-        axes.plot(times[chosen], rows["value"][chosen], ".", ms=4, color=color, label=label)
+    axes.plot(times, rows["value"].where(observed), ".", ms=4, color=style.INK, label="observed")
+    axes.plot(times, rows["value"].mask(observed), ".", ms=4, color=style.RED, label="filled")
     if "y" in rows:
         axes.plot(times, rows["y"], "x", ms=5, color=style.BLUE, label="hidden")
     axes.set(ylabel=style.text(rows["variable"].iloc[0]))

@@ -1,8 +1,5 @@
 """What happened in training and in a sweep, and inside a trained cell."""
 
-import itertools
-import math
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -32,17 +29,10 @@ def plot_history(
         >>> axes = plot_history(history, ("validation_error",))
     """
     axes = style.own_axes(axes)
-    for name, color, marker in zip(columns, style.PALETTE, style.MARKERS, strict=False):
-        label = "training loss" if name == "loss" else name.replace("_", " ")
-        axes.plot(
-            history["step"], history[name], color=color, marker=marker, ms=3, lw=1.2, label=label
-        )
-    axes.axvline(
-        history["step"][history["validation_error"].idxmin()],
-        color=style.GREY,
-        ls=":",
-        label="best",
-    )
+    labels = {x: "training loss" if x == "loss" else x.replace("_", " ") for x in columns}
+    style.draw_lines(axes, {label: (history["step"], history[x]) for x, label in labels.items()})
+    best = history["step"][history["validation_error"].idxmin()]
+    axes.axvline(best, color=style.GREY, ls=":", label="best")
     axes.set_xlabel("optimiser step")
     style.legend(axes)
     return axes
@@ -64,15 +54,10 @@ def plot_curves(histories: dict[str, list[pd.DataFrame]]) -> Figure:
     figure, grid = style.subplots(1, 2, height=3.4)
     labels = {"loss": "training loss", "validation_error": "validation error"}
     for axes, (column, label) in zip(grid, labels.items(), strict=True):
-        looks = zip(itertools.cycle(style.PALETTE), itertools.cycle(style.MARKERS), strict=True)
-        for (name, seeds), (color, marker) in zip(histories.items(), looks, strict=False):
-            for number, history in enumerate(seeds):
-                look: dict = {
-                    "color": color,
-                    "marker": marker,
-                    "label": "_" if number else style.text(name),
-                }
-                axes.plot(history["step"], history[column], ms=3, lw=1, alpha=0.8, **look)
+        for number, (name, seeds) in enumerate(histories.items()):
+            for history in seeds:
+                (line,) = axes.plot(history["step"], history[column], **style.look_of(number))
+            line.set_label(style.text(name))
         axes.set(xlabel="optimiser step", ylabel=label)
     style.legend(grid[0])
     return figure
@@ -95,21 +80,12 @@ def plot_boundaries(
         >>> axes = plot_boundaries(pd.Series([1.0, 2.0, 1.5]), np.array([[0.0], [1.0], [0.0]]))
     """
     axes = style.own_axes(axes)
-    times = style.time_axis(axes, signal.index)
-    axes.plot(times, signal.to_numpy(), color=style.INK, lw=1)
+    times = style.draw_signal(axes, signal)
     low, high = axes.get_ylim()
     for layer, fired in enumerate(boundaries.T > 0.5):
-        top = low - 0.1 * layer * (high - low)
+        top, color = low - 0.1 * layer * (high - low), style.look_of(layer)["color"]
         label = f"layer {layer + 1}: {fired.mean():.0%} of steps"
-        axes.vlines(
-            times[fired],
-            top - 0.08 * (high - low),
-            top,
-            color=style.PALETTE[layer % len(style.PALETTE)],
-            lw=1,
-            label=label,
-        )
-    axes.set(xlabel="time", ylabel=style.name_of(signal))
+        axes.vlines(times[fired], top - 0.08 * (high - low), top, color, lw=1, label=label)
     style.legend(axes)
     return axes
 
@@ -122,9 +98,8 @@ def plot_trials(trials: pd.DataFrame) -> Figure:
     others = ["trial", "seed", "validation_error", "mean_error", "sd", "status", "steps"]
     keys = trials.columns.drop(others, errors="ignore").tolist() or ["seed"]
     is_stopped = trials["status"] == "stopped"
-    columns = min(len(keys), 3)
-    figure, grid = style.subplots(math.ceil(len(keys) / columns), columns, sharey=True)
-    for axes, key in zip(grid, keys, strict=False):
+    figure, grid = style.panels(len(keys), min(len(keys), 3), 3.0, sharey=True)
+    for axes, key in zip(grid, keys, strict=True):
         is_numeric = trials[key].dtype.kind in "if"
         values = trials[key] if is_numeric else trials[key].map(style.text)
         errors = trials["validation_error"]
@@ -136,8 +111,6 @@ def plot_trials(trials: pd.DataFrame) -> Figure:
         axes.set_xlabel(key)
         if is_numeric and values.min() > 0 and values.max() >= 10 * values.min():
             axes.set_xscale("log")
-    for axes in grid[len(keys) :]:
-        axes.set_axis_off()
     grid[0].set_ylabel(label)
     style.legend(grid[0])
     return figure

@@ -36,12 +36,8 @@ def plot_dwt(x: Signal, level: int = 5, wavelet: str = "haar", axes: Pair | None
     """
     bands = pywt.wavedec(_checked(x, level, wavelet), wavelet, "periodization", level)
     spans = [2**level, *(2**j for j in range(level, 0, -1))]
-    return _heat_map(
-        x,
-        [np.repeat(b, span)[: np.size(x)] for b, span in zip(bands, spans, strict=True)],
-        "DWT",
-        axes,
-    )
+    rows = [np.repeat(band, span)[: np.size(x)] for band, span in zip(bands, spans, strict=True)]
+    return _heat_map(x, rows, "DWT", axes)
 
 
 def plot_swt(x: Signal, level: int = 5, wavelet: str = "haar", axes: Pair | None = None) -> Pair:
@@ -90,9 +86,8 @@ def plot_sdwt(x: Signal, level: int = 5, wavelet: str = "haar", axes: Pair | Non
         >>> heat, line = plot_sdwt(np.sin(np.arange(64) / 3), level=3)
     """
     bands = wavelets.sdwt(_checked(x, level, wavelet), level, wavelet)
-    return _heat_map(
-        x, [np.append(np.full(np.size(x) - len(b), np.nan), b) for b in bands], "SDWT", axes
-    )
+    rows = [np.append(np.full(np.size(x) - len(band), np.nan), band) for band in bands]
+    return _heat_map(x, rows, "SDWT", axes)
 
 
 def plot_stability(
@@ -116,19 +111,11 @@ def plot_stability(
     """
     from scipy.spatial.distance import pdist
 
-    axes = style.own_axes(axes)
-    apart = pdist(np.asarray(signals))
-    transformed = pdist(np.hstack(wavelets.sdwt(np.asarray(signals), level)))
-    axes.scatter(
-        apart, transformed, s=6, color=style.BLUE, alpha=0.5, lw=0, label="a pair of signals"
-    )
-    axes.axline(
-        (0, 0),
-        slope=2 ** (level / 2),
-        color=style.GREY,
-        ls="--",
-        label=f"upper bound: {2 ** (level / 2):.2f} times",
-    )
+    axes, signals, most = style.own_axes(axes), np.asarray(signals), 2 ** (level / 2)
+    distances = pdist(signals), pdist(np.hstack(wavelets.sdwt(signals, level)))
+    axes.scatter(*distances, s=6, color=style.BLUE, alpha=0.5, lw=0, label="a pair of signals")
+    label = f"upper bound: {most:.2f} times"
+    axes.axline((0, 0), slope=most, color=style.GREY, ls="--", label=label)
     axes.axline((0, 0), slope=1, color=style.GREY, ls=":", label="lower bound: equal")
     axes.set(xlabel="distance between signals", ylabel="distance between SDWTs", xlim=0, ylim=0)
     style.legend(axes)
@@ -146,14 +133,9 @@ def _heat_map(x: Signal, rows: Sequence[np.ndarray], name: str, axes: Pair | Non
     heat, line = style.subplots(2, height=1.8, sharex=True)[1] if axes is None else axes
     # Each level has its own scale, since the approximation would outshine all the details.
     largest = np.nanmax(np.abs(rows), axis=1, keepdims=True)
-    image = heat.imshow(
-        rows / np.where(largest > 0, largest, 1),
-        cmap=style.DIVERGING,
-        vmin=-1,
-        vmax=1,
-        aspect="auto",
-        interpolation="nearest",
-    )
+    shares = rows / np.where(largest > 0, largest, 1)
+    image = heat.imshow(shares, style.DIVERGING, aspect="auto", interpolation="nearest")
+    image.set_clim(-1, 1)
     heat.set_facecolor("#cccccc")
     heat.set_yticks(range(len(rows)), wavelets.level_names(len(rows) - 1))
     heat.figure.colorbar(

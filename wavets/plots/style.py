@@ -4,7 +4,7 @@ import collections
 import itertools
 import math
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,17 +31,19 @@ def subplots(
     rows: int = 1, columns: int = 1, height: float = 3.0, width: float = 9.0, **shared: Any
 ) -> tuple[Figure, list[Axes]]:
     """A figure whose rows are each `height` inches."""
-    figure, grid = pyplot.subplots(
-        rows,
-        columns,
-        figsize=(width, rows * height + 0.4),
-        layout="constrained",
-        squeeze=False,
-        **shared,
-    )
+    figure = pyplot.figure(figsize=(width, rows * height + 0.4), layout="constrained")
+    grid = figure.subplots(rows, columns, squeeze=False, **shared)
     for axes in grid.flat:
         axes.spines[["top", "right"]].set_visible(False)
     return figure, list(grid.flat)
+
+
+def panels(count: int, columns: int, height: float, **shared: Any) -> tuple[Figure, list[Axes]]:
+    """`subplots` for `count` charts, whose last row need not be full."""
+    figure, grid = subplots(math.ceil(count / columns), columns, height, **shared)
+    for axes in grid[count:]:
+        axes.set_axis_off()
+    return figure, grid[:count]
 
 
 def own_axes(axes: Axes | None) -> Axes:
@@ -54,18 +56,11 @@ def text(value: object) -> str:
     >>> print(text("US$ per CA$"))
     US\$ per CA\$
     """
-    label = shortened(value)
-    if label.startswith("_"):  # a legend leaves such labels out
-        label = f" {label}"
-    return label.replace("$", r"\$")
+    label = shortened(value).replace("$", r"\$")
+    return f" {label}" if label.startswith("_") else label  # a legend leaves such labels out
 
 
 def name_of(signal: pd.Series) -> str:
-    """A label for the values.
-
-    >>> name_of(pd.Series([1.0]))
-    'value'
-    """
     return text("value" if signal.name is None else signal.name)
 
 
@@ -141,9 +136,7 @@ def time_axis(axes: Axes, times: Any) -> np.ndarray:
         locator = dates.AutoDateLocator(minticks=3, maxticks=8)
         axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
         return dates.date2num(times.tz_localize(None).to_numpy())
-    return np.asarray(
-        times.total_seconds() if isinstance(times, pd.TimedeltaIndex) else times, float
-    )
+    return np.asarray(times.total_seconds() if times.dtype.kind == "m" else times, float)
 
 
 def is_gap(intervals: Float[np.ndarray, " intervals"]) -> Bool[np.ndarray, " intervals"]:
@@ -168,6 +161,26 @@ def line_with_gaps(axes: Axes, times: np.ndarray, values: Any, **look: Any) -> N
     axes.plot(times, values, marker="." if is_lone.any() else "", ms=2, markevery=is_lone, **look)
 
 
+def draw_signal(axes: Axes, signal: pd.Series, **look: Any) -> np.ndarray:
+    """Its line, and the names of both axes. It gives its times, as `time_axis` does."""
+    times, width = time_axis(axes, signal.index), 0.9 if len(signal) < 2000 else 0.3
+    line_with_gaps(axes, times, signal, color=INK, lw=width, **look)
+    axes.set(xlabel="time", ylabel=name_of(signal))
+    return times
+
+
+def look_of(number: int) -> dict[str, Any]:
+    """That of one among any number of lines. They differ in more than their colour."""
+    choices = {"color": PALETTE, "marker": MARKERS, "ls": LINE_STYLES}
+    return {key: each[number % len(each)] for key, each in choices.items()} | {"ms": 3, "lw": 1.2}
+
+
+def draw_lines(axes: Axes, lines: Mapping[str, Sequence[Any]]) -> None:
+    """From each line's name to its x and its y."""
+    for number, (name, (x, y)) in enumerate(lines.items()):
+        axes.plot(x, y, markevery=1 + len(x) // 24, label=text(name), **look_of(number))
+
+
 def signed_scale(values: Any) -> colors.Normalize:
     """Centred on zero, and logarithmic, so that one large value leaves the rest visible."""
     largest = float(np.nanmax(np.abs(values), initial=0)) or 1.0
@@ -176,14 +189,8 @@ def signed_scale(values: Any) -> colors.Normalize:
 
 def legend(axes: Axes, **options: Any) -> None:
     """Above the axes, clear of the data."""
-    axes.legend(
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        frameon=False,
-        fontsize=8,
-        borderaxespad=0.1,
-        **{"ncols": 5} | options,
-    )
+    place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0.1}
+    axes.legend(frameon=False, fontsize=8, ncols=5, **place, **options)
 
 
 def series_title(axes: Axes, id: object, among: Iterable[object] = ()) -> None:
