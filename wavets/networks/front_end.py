@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from wavets import wavelets
 from wavets.cells import Step
 from wavets.core.sequences import Sequences
-from wavets.networks.layers import magnitude
+from wavets.networks.layers import magnitude, over_time
 
 # The scale stays above these shares of the long-run and the training data's typical change,
 # so that a flat stretch does not magnify the first movement after it without bound.
@@ -195,13 +195,10 @@ def _carry_forward(
 ) -> tuple[Float[Array, "batch time features"], Bool[Array, "batch time features"]]:
     """Each gap filled with the value before it, and whether there has been a value yet."""
 
-    def keep_newest(last: tuple[Array, Array], now: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        last = (jnp.where(now[1], now[0], last[0]), last[1] | now[1])
-        return last, last
+    def keep_newest(last: tuple[Array, Array], x: Array, is_observed: Array) -> tuple[Array, Array]:
+        return jnp.where(is_observed, x, last[0]), last[1] | is_observed
 
-    steps = (jnp.where(observed, values, 0).swapaxes(0, 1), observed.swapaxes(0, 1))
-    _, (filled, seen) = jax.lax.scan(keep_newest, (before, begun), steps)
-    return filled.swapaxes(0, 1), seen.swapaxes(0, 1)
+    return over_time(keep_newest, (before, begun), jnp.where(observed, values, 0), observed)[1]
 
 
 def fill_after(
@@ -230,21 +227,19 @@ def _track_changes(
     """Moving averages of |change|, which are plain means until their spans have filled."""
     spans = jnp.array([RECENT_SPAN, LONG_SPAN], change.dtype)[None, None]
 
-    def update(state: tuple[Array, Array], now: tuple[Array, Array]) -> tuple[tuple, Array]:
-        (count, mean), (size, is_observed) = state, now
+    def update(state: tuple[Array, Array], size: Array, is_observed: Array) -> tuple[Array, Array]:
+        count, mean = state
         rate = jnp.where(is_observed[..., None], 1 / jnp.clip(count[..., None], 1, spans), 0)
         mean = mean + rate * (size[..., None] - mean)
-        return (jnp.where(is_observed, jnp.minimum(count + 1, LONG_SPAN), count), mean), mean
+        return jnp.where(is_observed, jnp.minimum(count + 1, LONG_SPAN), count), mean
 
-    steps = (magnitude(change).swapaxes(0, 1), observed.swapaxes(0, 1))
-    (count, mean), means = jax.lax.scan(update, (past.observations, past.mean_change), steps)
-    return past._replace(observations=count, mean_change=mean), means.swapaxes(0, 1)
+    first = past.observations, past.mean_change
+    (count, mean), (_, means) = over_time(update, first, magnitude(change), observed)
+    return past._replace(observations=count, mean_change=mean), means
 
 
 def tail(
     series: Float[Array, "batch signals extended"], lengths: Int[Array, " batch"], window: int
 ) -> Float[Array, "batch signals window"]:
     """The last `window` values before each series' padding."""
-    return jax.vmap(lambda x, start: jax.lax.dynamic_slice_in_dim(x, start, window, 1))(
-        series, lengths
-    )
+    return jax.vmap(jax.lax.dynamic_slice_in_dim, (0, 0, None, None))(series, lengths, window, 1)

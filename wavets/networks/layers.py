@@ -1,6 +1,7 @@
 """What networks share: dropout, a decoder (Stec et al., 2018, 3.4 and 3.5), and small functions."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -94,6 +95,16 @@ class Decoder(nn.Module):
             hidden = nn.relu(nn.Dense(width, name=f"hidden_{depth}")(features))
             features = drop_units(hidden, training, depth)
         return features
+
+
+def over_time(update: Callable[..., Any], state: Any, *inputs: Array) -> tuple[Any, Any]:
+    """The last state and the state after each step, where time is the axis after the batch."""
+
+    def advance(state: Any, now: Any) -> tuple[Any, Any]:
+        return (state := update(state, *now)), state
+
+    state, states = jax.lax.scan(advance, state, [x.swapaxes(0, 1) for x in inputs])
+    return state, jax.tree.map(lambda x: x.swapaxes(0, 1), states)
 
 
 def each_step(

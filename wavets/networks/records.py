@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from wavets.core.sequences import Sequences
+from wavets.networks.layers import over_time
 
 RECENT_MEASUREMENTS = 6
 
@@ -60,8 +61,8 @@ def summarize(
 ) -> tuple[Summary, Float[Array, "batch time statistics"]]:
     """The summary after the last step, and its fields side by side after each."""
 
-    def update(old: Summary, now: tuple[Array, Array]) -> tuple[Summary, Array]:
-        (x, is_measured), count = now, old.measured + 1
+    def update(old: Summary, x: Array, is_measured: Array) -> Summary:
+        count = old.measured + 1
         new = Summary(
             count,
             x,
@@ -70,14 +71,11 @@ def summarize(
             old.mean + (x - old.mean) / count,
             old.recent_mean + (x - old.recent_mean) / jnp.minimum(count, RECENT_MEASUREMENTS),
         )
-        new = jax.tree.map(lambda new, old: jnp.where(is_measured, new, old), new, old)
-        return new, jnp.concatenate([jnp.log1p(new.measured) / 2, *new[1:]], axis=-1)
+        return jax.tree.map(lambda new, old: jnp.where(is_measured, new, old), new, old)
 
-    if summary is None:
-        summary = Summary(*(jnp.zeros_like(values[:, 0]) for _ in Summary._fields))
-    steps = (values.swapaxes(0, 1), measured.swapaxes(0, 1))
-    summary, statistics = jax.lax.scan(update, summary, steps)
-    return summary, statistics.swapaxes(0, 1)
+    first = summary or Summary._make([jnp.zeros_like(values[:, 0])] * len(Summary._fields))
+    last, each = over_time(update, first, values, measured)
+    return last, jnp.concatenate([jnp.log1p(each.measured) / 2, *each[1:]], axis=-1)
 
 
 # In the clock's steps. For hourly records they are a few hours, a shift and a day.
@@ -119,18 +117,13 @@ def track(
 ) -> tuple[Record, Record]:
     """The record after the last step, and the one after each step."""
 
-    def update(old: Record, now: tuple[Array, Array, Array]) -> tuple[Record, Record]:
-        x, is_measured, gap = now
+    def update(old: Record, x: Array, is_measured: Array, gap: Array) -> Record:
         old = old.aged(gap)
-        new = jax.tree.map(lambda a, b: jnp.where(is_measured, a, b), _with_value(old, x), old)
-        return new, new
+        return jax.tree.map(lambda a, b: jnp.where(is_measured, a, b), _with_value(old, x), old)
 
-    if record is None:
-        zeros = jnp.zeros_like(values[:, 0])
-        record = Record._make([zeros] * 8 + [(zeros,) * len(SPANS)] * 2)
-    steps = (values.swapaxes(0, 1), measured.swapaxes(0, 1), elapsed.T)
-    record, records = jax.lax.scan(update, record, steps)
-    return record, jax.tree.map(lambda x: x.swapaxes(0, 1), records)
+    zeros = jnp.zeros_like(values[:, 0])
+    first = record or Record._make([zeros] * 8 + [(zeros,) * len(SPANS)] * 2)
+    return over_time(update, first, values, measured, elapsed)
 
 
 def _with_value(old: Record, x: Float[Array, "batch features"]) -> Record:

@@ -98,11 +98,6 @@ class RecurrentNetwork(Network):
         training: Training | None = None,
         lead: Sequences | None = None,
     ) -> tuple[State, Output]:
-        """Predict at every step of `batch`, going on from `state` if the series began earlier.
-
-        `lead` holds steps just before the batch that only the front end reads. It fills a long
-        history at little cost.
-        """
         typical_change = jax.lax.stop_gradient(params["typical_change"])
         if not self.apart:
             return self._apply(params, batch, typical_change, state, training, lead)
