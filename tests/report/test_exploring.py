@@ -16,7 +16,7 @@ from wavets.cli import main
 from wavets.detect.anomalies import threshold_for
 from wavets.report import explorer
 from wavets.report import influence as report_influence
-from wavets.report.page import OF_A_COMMAND, explorer_section, write_page
+from wavets.report.page import explorer_section, write_page
 from wavets.tasks.assessment import Panel
 
 pytestmark = pytest.mark.slow
@@ -469,7 +469,7 @@ def test_enter_prefers_a_name_to_a_summary_and_a_whole_number_to_a_part(tmp_path
     model, names = example("forecast")[1], ["patient_028", "patient_0177", "patient_077"]
     table = model.read(waves([8] * 3).replace(dict(zip(["s0", "s1", "s2"], names, strict=True))))
     panel = Panel(model, table, pd.DataFrame({"risk": 0.77}, table.last_row), "Ill (77%)")
-    write_page(tmp_path / "r.html", "", [explorer_section([panel], None, OF_A_COMMAND)[0]])
+    write_page(tmp_path / "r.html", "", [explorer_section([panel], None)[0]])
     page = visit(tmp_path / "r.html")
     for words, name in [("77", "patient_077"), ("2", "patient_028"), ("17", "patient_0177")]:
         choose(page, words)
@@ -625,7 +625,7 @@ def test_series_of_each_frequency_keep_their_own_times(tmp_path, pressures, visi
 def test_every_kind_of_time_is_listed_as_it_is(times, tmp_path, visit):
     model = example("forecast")[1]
     panel = Panel(model, model.read(waves([8])), pd.DataFrame({"y": np.arange(8.0)}), "A step")
-    section, _ = explorer_section([panel], None, OF_A_COMMAND)
+    section, _ = explorer_section([panel], None)
     section.explorer["series"][0] |= explorer.pack_times(times)
     write_page(tmp_path / "r.html", "", [section])
     shown = part(visit(tmp_path / "r.html"), "list").locator("td:first-child").all_text_contents()

@@ -11,7 +11,7 @@ from wavets.cli import main
 from wavets.errors import WavetsError
 from wavets.plots import style
 from wavets.report import explorer, listing
-from wavets.report.page import OF_A_COMMAND, explorer_section
+from wavets.report.page import explorer_section
 from wavets.tasks.assessment import Panel
 
 
@@ -25,7 +25,7 @@ def section_of(frame, last_rows, series=None):
     table = model.read(frame)
     rows = np.flatnonzero(table.position >= table.lengths[table.series] - last_rows)
     panel = Panel(model, table, pd.DataFrame({"guess": rows / 7}, rows), "", variable="y")
-    section, _ = explorer_section([panel], series, OF_A_COMMAND)
+    section, _ = explorer_section([panel], series)
     assert explorer.size(section.explorer["series"]) <= listing.MOST_BYTES
     return section.notes[0], section.explorer["series"]
 

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import shlex
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -38,9 +39,10 @@ class Part:
             return np.full(len(self.numbers), field)
         return np.asarray(field[self.numbers.start : self.numbers.stop])  # type: ignore[index]
 
-    @property
-    def predictions(self) -> pd.DataFrame:
-        return self.panel.predictions.iloc[self.numbers.start : self.numbers.stop]
+    def lines(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """`frame`, less what it holds for the predictions that were cut."""
+        is_cut = not self.is_whole and frame.index.equals(self.panel.predictions.index)
+        return frame.iloc[self.numbers.start : self.numbers.stop] if is_cut else frame
 
     @functools.cached_property
     def importance(self) -> Float64[np.ndarray, " predictions"]:
@@ -100,7 +102,7 @@ class Entry:
         """With `spare` rows beside those of its predictions."""
         rows, names = self.table.rows_of(self.series), self.table.schema.features(*STEP_ROLES)
         values = np.asarray(self.table.values[rows], float)
-        listed = [self._own(part.predictions) for part in self.parts]
+        listed = [self._own(part.lines(part.panel.predictions)) for part in self.parts]
         # With the rows beside each prediction, a jump or a spike is drawn where it is.
         predicted = np.concatenate([each.index for each in listed])
         needed = np.unique(np.add.outer(predicted, [-1, 0, 1]).clip(0, len(values) - 1))
@@ -134,8 +136,8 @@ class Entry:
         self, part: Part, listed: pd.DataFrame, points: explorer.Points, change: float | None
     ) -> explorer.Packed:
         """A part, with no influence yet. `change` is the typical one of its variable, if any."""
-        panel, overlay = part.panel, self._lines(part.panel.overlay, part)
-        lack = self._lack(panel)
+        panel, lack = part.panel, self._lack(part.panel)
+        overlay, chart = (self._own(part.lines(x)) for x in (panel.overlay, panel.chart))
         if change is not None:
             lows = [name for name in overlay if name.startswith("lo-")]
             widths = [(overlay[f"hi{low[2:]}"] - overlay[low]).min() for low in lows]
@@ -176,7 +178,7 @@ class Entry:
             "marked": explorer.pack_runs(np.flatnonzero(part.of_each(panel.is_marked))),
             "repeats": explorer.pack_runs(np.flatnonzero(part.importance == 0)),
             "overlay": lines(overlay),
-            "chart": [] if lack and not len(listed) else lines(self._lines(panel.chart, part)),
+            "chart": [] if lack and not len(listed) else lines(chart),
             "chartTitle": panel.chart_title,
             "opening": int(part.importance.argmax()) if len(listed) else 0,
             "remedy": panel.influence_remedy if panel.query else "",
@@ -191,11 +193,6 @@ class Entry:
         count = np.isfinite(values).sum()
         return "No data" if not count else "Too few values" if count < panel.fewest_values else ""
 
-    def _lines(self, frame: pd.DataFrame, part: Part) -> pd.DataFrame:
-        if not part.is_whole and frame.index.equals(part.panel.predictions.index):
-            frame = frame.iloc[part.numbers.start : part.numbers.stop]
-        return self._own(frame)
-
     def _own(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The rows of this series, counted from its start."""
         rows = self.table.rows_of(self.series)
@@ -203,8 +200,7 @@ class Entry:
         return own.set_axis(own.index - rows.start)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Listed:
+class Listed(NamedTuple):
     """A series on the page: the rows of it that are shown, and its data."""
 
     entry: Entry
@@ -230,7 +226,9 @@ def within_page(entries: Sequence[Entry]) -> list[Listed]:
     numbers = MOST_BYTES / BYTES_A_NUMBER
     while True:
         kept = _that_fit(entries, numbers)
-        spare = _spare_rows(kept, numbers)
+        spare = max(FEWEST_SPARE_ROWS, *(int(x.table.lengths[x.series]) for x in kept))
+        while spare > FEWEST_SPARE_ROWS and sum(entry.cost(spare) for entry in kept) > numbers:
+            spare = max(spare * 4 // 5, FEWEST_SPARE_ROWS)
         listed = [entry.packed(spare) for entry in kept]
         excess = explorer.size(explorer.pack([each.packed for each in listed])) / MOST_BYTES
         if excess <= 1 or numbers < NUMBERS_A_VIEW:
@@ -248,11 +246,3 @@ def _that_fit(entries: Sequence[Entry], numbers: float) -> list[Entry]:
         kept.append(entry)
         numbers -= cost
     return kept
-
-
-def _spare_rows(entries: Sequence[Entry], numbers: float) -> int:
-    """The most that every series can have, to within a fifth."""
-    spare = max(int(entry.table.lengths[entry.series]) for entry in entries)
-    while spare > FEWEST_SPARE_ROWS and sum(entry.cost(spare) for entry in entries) > numbers:
-        spare = spare * 4 // 5
-    return max(spare, FEWEST_SPARE_ROWS)

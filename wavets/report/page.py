@@ -7,7 +7,7 @@ import functools
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -28,25 +28,6 @@ from wavets.tasks.assessment import Panel
 from wavets.tasks.contract import Causal
 
 HERE = Path(__file__).parent
-
-
-class Remedies(NamedTuple):
-    """How a reader gets what a page leaves out.
-
-    Attributes:
-        numbers: the sentence that says where all the predictions are.
-        command: what comes before `--series` in the command that makes another page.
-    """
-
-    numbers: str
-    command: str
-
-
-OF_A_COMMAND = Remedies("The file of `--out` has them all.", "")
-OF_A_TEST = Remedies(
-    "`wavets evaluate FILE --model=RUN --out=FOLDER` writes all that it makes to predictions.csv.",
-    "wavets evaluate FILE --model=RUN --out=FOLDER ",
-)
 
 
 def write_page(
@@ -75,22 +56,13 @@ def _part(section: Section, figure_folder: Path) -> dict[str, Any]:
     table = None
     if section.table is not None:
         is_list = section.table.columns.equals(pd.RangeIndex(1))  # one column with no name
-        table = section.table.to_html(
-            border=0,
-            na_rep="",
-            float_format=style.number,
-            formatters=_formatters(section.table),
-            header=not is_list,
-        )
+        formatters = {  # with enough digits to show how a column's numbers differ
+            name: functools.partial(style.number, difference=column.max() - column.min())
+            for name, column in section.table.select_dtypes("floating").items()
+        }
+        formats = {"na_rep": "", "float_format": style.number, "formatters": formatters}
+        table = section.table.to_html(border=0, header=not is_list, **formats)
     return vars(section) | {"table": table, "images": images}
-
-
-def _formatters(table: pd.DataFrame) -> dict[Any, Callable[[Any], str]]:
-    """For each column of numbers, with enough digits to show how they differ."""
-    return {
-        name: functools.partial(style.number, difference=column.max() - column.min())
-        for name, column in table.select_dtypes("floating").items()
-    }
 
 
 def write_exploration(
@@ -136,27 +108,27 @@ def write_panels(
         for own, rows in model.by_frequency(frame):
             with contextlib.suppress(NothingToForecast):  # the user has been warned of that
                 panels += panels_of(own, rows)
-    section, _ = explorer_section(panels, series, OF_A_COMMAND)
+    section, _ = explorer_section(panels, series)
     outcome = style.shortened(panels[0].model.outcome, style.LONGEST_TITLE)
     write_page(path, f"{topic}: {outcome}", [section], list(dict.fromkeys(notes)))
 
 
 def explorer_section(
-    panels: Sequence[Panel], series: str | None, remedies: Remedies
+    panels: Sequence[Panel], series: str | None, command: str = ""
 ) -> tuple[Section, Explainer | None]:
-    """The section, and the explainer of the first prediction that has influence."""
+    """The section, and the explainer of the first prediction that has influence.
+
+    `command` is what comes before `--series` in the command that makes another such page.
+    """
     entries = entries_of(panels)
     picked = _picked(entries, series)
     listed = within_page(list(dict.fromkeys([*picked, *entries])))
     explainer = add_influence(listed[: len(picked)] or listed)
     if len(entries) == 1 or len(picked) == 1:  # picking this one would give it no more
         del listed[0].packed["argument"]
-    notes = [
-        *_coverage(entries, listed, remedies),
-        *dict.fromkeys(note for panel in panels for note in panel.notes),
-    ]
-    packed = explorer.pack([each.packed for each in listed]) | {"command": remedies.command}
-    return Section("Explore", notes, explorer=packed), explainer
+    notes = [*_coverage(entries, listed, command), *(x for panel in panels for x in panel.notes)]
+    packed = explorer.pack([x.packed for x in listed]) | {"command": command}
+    return Section("Explore", list(dict.fromkeys(notes)), explorer=packed), explainer
 
 
 def _picked(entries: Sequence[Entry], series: str | None) -> list[Entry]:
@@ -170,13 +142,11 @@ def _picked(entries: Sequence[Entry], series: str | None) -> list[Entry]:
     return [by_id[id] for id in dict.fromkeys(ids)]
 
 
-def _coverage(
-    entries: Sequence[Entry], listed: Sequence[Listed], remedies: Remedies
-) -> Iterator[str]:
+def _coverage(entries: Sequence[Entry], listed: Sequence[Listed], command: str) -> Iterator[str]:
     """What the page has, what it lacks, and how to get that."""
     parts = entries[0].parts
     made, shown = (sum(x.count for x in some) for some in (entries, [x.entry for x in listed]))
-    noun, again = parts[0].panel.noun, f"`{remedies.command}--series=ID,ID`"
+    noun, again = parts[0].panel.noun, f"`{command}--series=ID,ID`"
     whole = f"{made:,} {noun}{'' if made == 1 else 's'} of {len(entries):,} series"
     if shown == made and len(listed) == len(entries):
         yield f"This page lists {whole}."
@@ -185,7 +155,10 @@ def _coverage(
         if listed[0].entry not in entries:  # it was cut short
             which = f"the last {shown:,} of one series"
         others = f" {again} puts others on it." if len(entries) > 1 else ""
-        yield f"Of the {whole}, this page has room for {which}. {remedies.numbers}{others}"
+        remedy = "The file of `--out` has them all."
+        if command:
+            remedy = f"`{command.strip()}` writes all that it makes to predictions.csv."
+        yield f"Of the {whole}, this page has room for {which}. {remedy}{others}"
 
     explained = sum(map(_explained, listed))
     if explained < shown and any(part.panel.query for part in parts):

@@ -12,13 +12,14 @@ from wavets.errors import listing
 from wavets.plots import style
 from wavets.plots.page import Section
 from wavets.report.influence import boundary_section, hiding_section, influence_section
-from wavets.report.page import OF_A_TEST, explorer_section
+from wavets.report.page import explorer_section
 from wavets.tables.splits import PARTS
 from wavets.tasks.assessment import TIE, Assessment
 
 NO_FIGURES = (
     "The predictions and the figures are left out. `--config.report.figures=True` adds them."
 )
+EVALUATE = "wavets evaluate FILE --model=RUN --out=FOLDER "
 MOST_DRAWN_GROUPS = 30
 
 
@@ -82,7 +83,7 @@ def sections(
     if figures:
         explainer = None
         if panels := test.panels():
-            section, explainer = explorer_section(panels, series, OF_A_TEST)
+            section, explainer = explorer_section(panels, series, EVALUATE)
             yield section
         yield from test.sections()
         if explainer is not None:
@@ -91,7 +92,11 @@ def sections(
             if "firing_rate_1" in model.history:
                 yield boundary_section(model, explainer.table)
         if model.trained_params and len(model.history):
-            yield _training_section(test)
+            figure, (losses, errors) = style.subplots(1, 2)
+            plots.plot_history(model.history, axes=losses)
+            plots.plot_history(model.history, ("validation_error",), errors)
+            notes = ["The validation error decides which weights are kept.", *test.training_notes]
+            yield Section("Training", notes, figures={"learning_curve": figure})
 
     rows = ", ".join(f"{test.prepared.rows(part).sum():,} {part}" for part in PARTS)
     facts = {"series": f"{len(table.ids):,}", "rows": rows, **model.schema.describe()}
@@ -128,8 +133,8 @@ def groups_section(scores: pd.DataFrame, by: str, figures: bool) -> Section:
 def _groups_figure(scores: pd.DataFrame) -> Figure:
     by_score, groups = scores.groupby("score", sort=False), scores["group"].unique()
     height = 0.8 + 0.22 * len(groups)
-    figure, grid = style.subplots(-(-len(by_score) // 4), 4, height, sharey=True)
-    for axes, (score, rows) in zip(grid, by_score, strict=False):
+    figure, grid = style.panels(len(by_score), 4, height, sharey=True)
+    for axes, (score, rows) in zip(grid, by_score, strict=True):
         places = pd.Index(groups).get_indexer(rows["group"])
         axes.hlines(places, rows["lo-95"], rows["hi-95"], color=style.BLUE)
         axes.plot(rows["value"], places, "o", color=style.BLUE, ms=4)
@@ -137,14 +142,4 @@ def _groups_figure(scores: pd.DataFrame) -> Figure:
         axes.set_ylim(len(groups) - 0.5, -0.5)
         axes.locator_params("x", nbins=3)
         style.title(axes, str(score))
-    for axes in grid[len(by_score) :]:
-        axes.set_visible(False)
     return figure
-
-
-def _training_section(test: Assessment) -> Section:
-    figure, (losses, errors) = style.subplots(1, 2)
-    plots.plot_history(test.model.history, axes=losses)
-    plots.plot_history(test.model.history, ("validation_error",), errors)
-    notes = ["The validation error decides which weights are kept.", *test.training_notes]
-    return Section("Training", notes, figures={"learning_curve": figure})
