@@ -15,9 +15,9 @@ from experiments.papers.study import Job, Row, Study, has_peer, mean_and_spread,
 from wavets.api.model import pretrained
 from wavets.datasets.simulator.changes import STEADY
 from wavets.datasets.simulator.parts import Values
-from wavets.detect.changes import segments
 from wavets.detect.changes.scores import all_scores
 from wavets.detect.changes.search import Search
+from wavets.evaluation.metrics import change_f1, covering
 from wavets.plots.page import Section
 from wavets.tasks.fitted import PRETRAINED
 
@@ -97,8 +97,8 @@ def _marked(job: Job, study: Study) -> list[Row]:
     for series, values, truths in every:
         found = method(values)
         scores = {
-            "covering": segments.covering(truths, found, len(values)),
-            "f1": segments.f1(truths, found),
+            "covering": covering(truths, found, len(values)),
+            "f1": change_f1(truths, found),
         }
         rows.append({"series": series, "taken": time.perf_counter() - began} | scores)
         began = time.perf_counter()

@@ -15,7 +15,8 @@ from wavets import DataWarning, WavetsError
 from wavets.cli import main
 from wavets.core.sequences import Sequences
 from wavets.datasets.simulator.changes import STEADY
-from wavets.detect.changes import bins, network, search, segments
+from wavets.detect.changes import network, search
+from wavets.evaluation.metrics import change_f1, covering
 
 T = np.arange(1200)
 NOISE = np.random.default_rng(0).normal(size=len(T))
@@ -230,7 +231,7 @@ def test_online_network_reads_pieces_as_it_reads_the_whole(finder):
 
 def test_bins_hold_the_means_of_pywavelets_details():
     x = np.sin(np.arange(512) / 9) + np.sin(np.arange(512) / 2)
-    means = jax.jit(bins.to_bins)(np.append(x, np.full(30, 99.0)), np.int32(512)).means
+    means = jax.jit(network.to_bins)(np.append(x, np.full(30, 99.0)), np.int32(512)).means
     x = (x - x.mean()) / np.abs(x - x.mean()).mean()
     np.testing.assert_allclose(means[:, 0], x.reshape(-1, 4).mean(axis=1), atol=1e-5)
     for place, detail in enumerate(pywt.swt(x, "haar", 6, trim_approx=True, norm=True)[1:], 1):
@@ -242,12 +243,12 @@ def test_bins_hold_the_means_of_pywavelets_details():
 def test_covering_agrees_with_sets_of_rows(truth, changes):
     true, other = ([set(x) for x in np.split(np.arange(30), sorted(c))] for c in (truth, changes))
     expected = sum(len(a) * max(len(a & b) / len(a | b) for b in other) for a in true) / 30
-    assert segments.covering([list(truth)], list(changes), 30) == pytest.approx(expected)
+    assert covering([list(truth)], list(changes), 30) == pytest.approx(expected)
 
 
 def test_f1_matches_each_change_once():
     # With row 0, two of three reported are right, and the two people have 1 and 2/3 found.
-    assert segments.f1([[20], [22, 50]], [21, 70]) == pytest.approx(2 / (3 / 2 + 6 / 5))
+    assert change_f1([[20], [22, 50]], [21, 70]) == pytest.approx(2 / (3 / 2 + 6 / 5))
 
 
 def test_command_prints_the_segments_and_scores_a_label(tmp_path, monkeypatch, capsys):
@@ -270,8 +271,8 @@ def test_command_prints_the_segments_and_scores_a_label(tmp_path, monkeypatch, c
 
 def test_it_beats_pelts_published_covering(finder, real_data):
     marked = list(unlabelled.read_tcpd(real_data / "tcpd"))
-    nothing = np.mean([segments.covering(truths, [], len(x)) for _, x, truths in marked])
-    own = [segments.covering(truths, found(finder, x), len(x)) for _, x, truths in marked]
+    nothing = np.mean([covering(truths, [], len(x)) for _, x, truths in marked])
+    own = [covering(truths, found(finder, x), len(x)) for _, x, truths in marked]
     assert nothing == pytest.approx(0.499, abs=1e-3) and np.mean(own) > 0.641
 
 

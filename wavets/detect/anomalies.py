@@ -107,12 +107,9 @@ def score_rows(
     signals = np.hstack([values, forecasts, width, slots], dtype=values.dtype)
     fields = {"dense": signals, "observed": corpus.fields["observed"][:, :targets]}
     rows = np.flatnonzero(table.source_rows >= 0)
-    score, level, is_alarm, effect = driver.at_rows(
-        Detector(months.rows_a_day(table.schema.clock)),
-        settings,
-        corpus._replace(fields=corpus.fields | fields),
-        rows,
-    )
+    detector = Detector(months.rows_a_day(table.schema.clock))
+    corpus = corpus._replace(fields=corpus.fields | fields)
+    score, level, is_alarm, effect = driver.at_rows(detector, settings, corpus, rows)
     score = driver.require_finite(score, table, rows)
     scaler, expected = forecaster.target_scaler, expected[rows]
     scores = long_frame(

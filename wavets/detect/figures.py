@@ -1,7 +1,5 @@
 """Signals with their alarms, or with their segments."""
 
-import itertools
-
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -10,7 +8,6 @@ from wavets import plots
 from wavets.plots import style
 from wavets.tables.frames import ID, TIME
 from wavets.tables.table import Table
-from wavets.tasks.driver import Rows
 
 MOST_CHARTS = 6  # of segments
 
@@ -45,13 +42,11 @@ def anomaly_figure(scores: pd.DataFrame, most: int = 4) -> Figure:
     return figure
 
 
-def segment_figure(table: Table, changes: Rows) -> Figure:
+def segment_figure(table: Table, found: pd.DataFrame) -> Figure:
     """A chart for each signal of each series, those with the most changes first."""
-    counts = np.bincount(table.series[changes], minlength=len(table.ids))
-    pairs = itertools.product(
-        np.argsort(-counts, kind="stable")[:MOST_CHARTS], table.schema.targets
-    )
-    shown = list(itertools.islice(pairs, MOST_CHARTS))
+    changes = found.index.to_numpy()
+    order = np.argsort(-np.bincount(table.series[changes], minlength=len(table.ids)), kind="stable")
+    shown = [(x, name) for x in order[:MOST_CHARTS] for name in table.schema.targets][:MOST_CHARTS]
     labels = dict(zip(table.schema.targets, style.texts(table.schema.targets), strict=True))
     figure, grid = style.subplots(len(shown), height=2.4 if len(shown) < 3 else 1.7)
     for axes, (series, name) in zip(grid, shown, strict=True):

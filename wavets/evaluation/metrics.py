@@ -1,6 +1,6 @@
 """Scores of forecasts, numbers and class probabilities, and how sure one can be of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ Scores = dict[str, float]
 Weights = Float64[np.ndarray, " units"]
 Scorer = Callable[[Weights], Scores]  # from how often each patient or stretch was drawn
 Counts = Float64[np.ndarray, " ranks"]  # of cases, from the highest risk down
+Changes = Sequence[int] | np.ndarray  # the first row of each new segment
 CALIBRATION_BINS = 10
 # With this many resamples, a bound varies by about 2% of the interval's width.
 RESAMPLES, LEVEL = 1000, 95
@@ -278,6 +279,42 @@ def auprc(positives: Counts, negatives: Counts) -> float:
     """The average precision, or NaN if there is no positive."""
     precision = np.cumsum(positives) / np.cumsum(positives + negatives).clip(1)
     return float(positives @ precision / positives.sum()) if positives.any() else np.nan
+
+
+def covering(truths: Sequence[Changes], found: Changes, rows: int) -> float:
+    """Each true segment's best Jaccard overlap with a found one, averaged over the rows.
+
+    Each of `truths` is the changes that one person marked (van den Burg and Williams, 2020).
+
+    >>> covering([[50]], [], 100)
+    0.5
+    """
+    edges, shares = np.unique([0, *found, rows]), []
+    for truth in truths:
+        true = np.unique([0, *truth, rows])
+        # Both sets of edges cut the rows into pieces, each the overlap of one pair of segments.
+        cuts = np.union1d(edges, true)
+        own, other = (np.searchsorted(x, cuts[:-1], side="right") - 1 for x in (true, edges))
+        both, best = np.diff(cuts), np.zeros(len(true) - 1)
+        np.maximum.at(best, own, both / (np.diff(true)[own] + np.diff(edges)[other] - both))
+        shares.append(best @ np.diff(true) / rows)
+    return float(np.mean(shares))
+
+
+def change_f1(truths: Sequence[Changes], found: Changes, margin: int = 5) -> float:
+    """A found change is right if it is within `margin` rows of a true one. Row 0 counts as one."""
+    marked, reported = [{0, *truth} for truth in truths], {0, *found}
+
+    def matches(truth: set[int]) -> int:
+        left = set(reported)
+        for row in sorted(truth):
+            if near := [x for x in range(row - margin, row + margin + 1) if x in left]:
+                left.remove(min(near, key=lambda other: abs(other - row)))
+        return len(reported) - len(left)
+
+    precision = matches(set().union(*marked)) / len(reported)
+    recall = np.mean([matches(truth) / len(truth) for truth in marked])
+    return float(2 * precision * recall / (precision + recall))
 
 
 def validated_weight(

@@ -17,8 +17,7 @@ from wavets.core.sequences import Sequences
 from wavets.datasets.simulator.changes import STEADY, place_changes, seen_change, simulate_changes
 from wavets.datasets.simulator.parts import chance, log_uniform
 from wavets.detect.changes import network
-from wavets.detect.changes.bins import BINS, LONGEST_TRAINED
-from wavets.detect.changes.network import AGES
+from wavets.detect.changes.network import AGES, BINS, LONGEST_TRAINED
 from wavets.detect.changes.streaming import DECAY, THRESHOLDS
 from wavets.errors import WavetsError
 from wavets.networks.contract import Network, Output

@@ -19,8 +19,8 @@ import numpy as np
 from jaxtyping import Float, Float64, Int
 
 from wavets.cells.base import Params
-from wavets.detect.changes import network, search
-from wavets.detect.changes.bins import BINS, to_bins
+from wavets.detect.changes import search
+from wavets.detect.changes.network import BINS, symmetric_logits, to_bins
 from wavets.detect.changes.search import EXACT, Proposal, Score, Values
 
 Logits = Float64[np.ndarray, " bins"]
@@ -74,7 +74,7 @@ def _logits(weights: Params, values: Values) -> Logits:
     values = (values - values[0]) / (np.ptp(values) or 1)
     padded = np.pad(values.astype(np.float32), (0, size - len(values)))
     bins = _to_bins(padded[None], np.array([len(values)], np.int32))
-    return np.array(network.symmetric_logits(weights, bins), np.float64)[0]
+    return np.array(symmetric_logits(weights, bins), np.float64)[0]
 
 
 def _log_odds(logits: Logits) -> float:

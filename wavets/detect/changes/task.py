@@ -1,6 +1,12 @@
-"""The segment task's side of the contract: its influence, its embedding and its report."""
+"""The task segment: the changes in every series of a table, their influence and their report.
+
+A change is the first row of a new segment. Here `changes` is the frame that `change_points` gives,
+indexed by the rows of the table.
+"""
 
 import dataclasses
+import math
+import numbers
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -15,14 +21,18 @@ from wavets import wavelets
 from wavets.cells.base import Params
 from wavets.config import complete
 from wavets.core.sequences import Sequences
-from wavets.detect.changes import network, pretraining, segments
-from wavets.detect.changes.bins import DEPTH, LONGEST_TRAINED, Binned
-from wavets.detect.changes.scores import FEWEST_ROWS
+from wavets.detect.changes import network, pretraining
+from wavets.detect.changes.network import DEPTH, LONGEST_TRAINED, Binned
+from wavets.detect.changes.scores import FEWEST_ROWS, all_scores
+from wavets.detect.changes.search import Search
 from wavets.detect.changes.streaming import AlarmStreamHandler
-from wavets.errors import WavetsError, require_choice
-from wavets.evaluation.metrics import CaseScores
+from wavets.errors import WavetsError, listing, require_choice, warn
+from wavets.evaluation import alarms
+from wavets.evaluation.forecaster import check_count
+from wavets.evaluation.metrics import CaseScores, change_f1, covering
 from wavets.labels.task import label_column
 from wavets.tables import frames
+from wavets.tables.frames import ID, TIME
 from wavets.tables.roles import Roles
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import STEP_ROLES, Schema
@@ -127,11 +137,11 @@ class SegmentAssessment(Assessment):
         return ["The data has no label column, so the changes are counted but not scored."]
 
     def predictions(self) -> pd.DataFrame:
-        return segments.describe_segments(self.prepared.table, self.changes)
+        return describe_segments(self.prepared.table, self.changes)
 
     def case_scores(self) -> tuple[pd.DataFrame, dict[str, CaseScores]]:
         table = self.prepared.table
-        scores = segments.scores_by_series(table, self.changes.index.to_numpy())
+        scores = scores_by_series(table, self.changes)
         return pd.DataFrame(table.keys(table.last_row)), {"model": CaseScores(scores)}
 
     def panels(self) -> list[Panel]:
@@ -141,7 +151,7 @@ class SegmentAssessment(Assessment):
         from wavets.detect.figures import MOST_CHARTS, segment_figure
         from wavets.plots.page import Section
 
-        figure = segment_figure(self.prepared.table, self.changes.index.to_numpy())
+        figure = segment_figure(self.prepared.table, self.changes)
         listed, most = self.predictions(), 200
         notes = [f"The figure has up to {MOST_CHARTS} signals. Explore has the others."]
         if len(listed) > most:
@@ -209,33 +219,29 @@ class Segmenting(Task, Pretrainable, Causal):
         units = range(states.shape[1] // len(names))
         return pd.DataFrame(states, columns=[f"{x}state_{i}" for x in prefixes for i in units])
 
-    def output_frame(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
-        return self.change_points(model, frame, **options)
-
     def output_figure(self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame) -> "Figure":
         from wavets.detect.figures import segment_figure
 
-        table = model.read(frame)
-        return segment_figure(table, segments.by_row(table, result).index.to_numpy())
+        return segment_figure(*located(model, frame, result))
 
     def panels(
         self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
     ) -> list[Panel]:
-        table = model.read(frame)
-        return _panels(model, table, segments.by_row(table, result))
+        return _panels(model, *located(model, frame, result))
 
     def change_points(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
         own, table = model.own_options(options, "count", "threshold"), model.read(frame)
-        return segments.find_changes(model, table, **own).reset_index(drop=True)
+        return find_changes(model, table, **own).reset_index(drop=True)
+
+    output_frame = change_points
 
     def segments(self, model: Fitted, frame: pd.DataFrame, changes: pd.DataFrame) -> pd.DataFrame:
         """A row for each stretch of `frame` between the `changes` that the model found in it."""
-        table = model.read(frame)
-        return segments.describe_segments(table, segments.by_row(table, changes))
+        return describe_segments(*located(model, frame, changes))
 
     def predict(self, model: Fitted, frame: pd.DataFrame) -> pd.DataFrame:
         table = model.read(frame)
-        changes = segments.find_changes(model, table).index
+        changes = find_changes(model, table).index
         passed = np.cumsum(np.bincount(changes, minlength=len(table.values)))
         numbers = passed - passed[table.first_row][table.series]  # from 0 in each series
         return pd.DataFrame(table.keys(slice(None)) | {"prediction": numbers})
@@ -279,10 +285,13 @@ class Segmenting(Task, Pretrainable, Causal):
     ) -> SegmentAssessment:
         model.own_options({"horizon": horizon})
         table = prepared.table
-        changes = segments.find_changes(model, table)
-        scores = {"model": segments.score_changes(table, changes.index.to_numpy())}
+        changes = find_changes(model, table)
+        methods, scores = {"model": changes}, {}
         if baselines and table.is_labelled.any():
-            scores["no_change"] = segments.score_changes(table, np.zeros(0, int))
+            methods["no_change"] = changes[:0]
+        for name, found in methods.items():
+            means = scores_by_series(table, found).drop(columns="changes").mean()
+            scores[name] = means.to_dict() | {"changes": len(found)}
         return SegmentAssessment(model, prepared, scores, changes)
 
 
@@ -292,7 +301,7 @@ def _panels(model: Fitted, table: Table, changes: pd.DataFrame) -> list[Panel]:
     edges = np.union1d(table.first_row, rows)
     stops, after = np.append(edges[1:], len(table.values)), np.searchsorted(edges, rows)
     segment = np.repeat(np.arange(len(edges)), stops - edges)
-    described = segments.describe_segments(table, changes)
+    described = describe_segments(table, changes)
     # A segment's line is straight over its rows, and so bends where the time leaps.
     leaps = np.flatnonzero(table.elapsed > 4)
     corners = np.unique(np.concatenate([edges, stops - 1, leaps - 1, leaps]))
@@ -339,3 +348,85 @@ def _panels(model: Fitted, table: Table, changes: pd.DataFrame) -> list[Panel]:
         )
 
     return [panel(column, name) for column, name in enumerate(names)]
+
+
+def find_changes(
+    model: Fitted, table: Table, count: Any = None, threshold: Any = None
+) -> pd.DataFrame:
+    """The options are those of `change_points`."""
+    least = 0.0
+    if threshold is not None:
+        if count is not None:
+            raise WavetsError("Give count or threshold, not both.")
+        if not isinstance(threshold, numbers.Real) or not 0 < float(threshold) < 1:
+            raise WavetsError(f"threshold must be a score between 0 and 1, not {threshold!r}.")
+        least = math.log(float(threshold) / (1 - float(threshold)))
+    if count is not None and count != 0:
+        count = check_count("count", count)
+    values = pd.DataFrame(table.targets).groupby(table.series).count().max(axis=1)
+    if len(short := table.ids[values < FEWEST_ROWS]):
+        names = listing(short, 5)
+        warn(f"Series {names} have under {FEWEST_ROWS} values: too few to find a change.")
+    scores, changes, kinds, lacking = all_scores(model.params[PRETRAINED]), [], [], []
+    for series, first in enumerate(table.first_row):
+        search = Search(table.targets[table.rows_of(series)], scores)
+        found = search.changes(least, count)
+        kinds += search.kinds(found)
+        changes += [change._replace(row=first + change.row) for change in found]
+        if count and len(found) < count:
+            lacking.append(table.ids[series])
+    if lacking:
+        warn(f"Series {listing(lacking, 5)} are too short or too flat for {count} changes.")
+    rows = np.array([change.row for change in changes], int)
+    columns = {
+        "score": np.exp(-np.logaddexp(0, [-change.evidence for change in changes])),
+        "variable": pd.Index(table.schema.targets).take([change.signal for change in changes]),
+        "kind": pd.Index(kinds, str),
+    }
+    return pd.DataFrame(table.keys(rows) | columns).set_axis(rows)
+
+
+def located(model: Fitted, frame: pd.DataFrame, found: pd.DataFrame) -> tuple[Table, pd.DataFrame]:
+    """`frame`'s table, and its part of what `change_points` gave, indexed by its rows."""
+    table = model.read(frame)
+    own = found[found[ID].isin(table.ids)]
+    return table, own.set_axis(table.rows_at(own[ID], own[TIME]))
+
+
+def describe_segments(table: Table, changes: pd.DataFrame) -> pd.DataFrame:
+    """A row for each segment and signal, with the score and kind of the change that began it."""
+    firsts = np.union1d(table.first_row, changes.index)
+    scores = changes["score"].reindex(firsts)
+    kinds = changes.set_index("variable", append=True)["kind"].to_dict()
+    is_real, rows = table.source_rows >= 0, []
+    for first, stop in zip(firsts, [*firsts[1:], len(table.values)], strict=True):
+        own = first + np.flatnonzero(is_real[first:stop])
+        keys = {ID: table.ids[table.series[first]], "start": table.times[first]}
+        keys |= {"end": table.times[own[-1]], "rows": len(own), "score": scores[first]}
+        for name, values in zip(table.schema.targets, table.targets[first:stop].T, strict=True):
+            kind = kinds.get((first, name), "")
+            rows.append(keys | {"variable": name} | _summary(values) | {"kind": kind})
+    return pd.DataFrame(rows)
+
+
+def _summary(values: Float64[np.ndarray, " rows"]) -> dict[str, float]:
+    """The mean, the slope for each step, and the standard deviation about that line."""
+    steps = np.flatnonzero(~np.isnan(values))
+    if len(steps) < 2:
+        mean = values[steps[0]] if len(steps) else np.nan
+        return {"mean": mean, "slope": np.nan, "spread": np.nan}
+    values, steps = values[steps], steps - steps.mean()
+    slope = steps @ (values - values.mean()) / (steps @ steps)
+    return {"mean": values.mean(), "slope": slope, "spread": np.std(values - slope * steps)}
+
+
+def scores_by_series(table: Table, changes: pd.DataFrame) -> pd.DataFrame:
+    """The changes, held against those of the label column where a series has one."""
+    found = changes.index.to_numpy()
+    scores = pd.DataFrame({"changes": np.bincount(table.series[found], minlength=len(table.ids))})
+    truth = alarms.change_rows(alarms.true_regimes(table), table.position)
+    for series in np.unique(table.series[table.is_labelled]):
+        true, own = (table.position[rows[table.series[rows] == series]] for rows in (truth, found))
+        scores.loc[series, "covering"] = covering([true], own, table.lengths[series])
+        scores.loc[series, "f1"] = change_f1([true], own)
+    return scores
