@@ -16,9 +16,8 @@ import numpy as np
 import pandas as pd
 
 from wavets.errors import WavetsError, listing, require_choice, warn
-from wavets.reading.lines import UNNAMED
 from wavets.reading.numbers import prove_decimals
-from wavets.reading.options import Options, check_size, check_total
+from wavets.reading.options import UNNAMED, Options, check_size, check_total
 from wavets.reading.text import parse_text
 from wavets.tables.frames import ID, TARGET, as_frame
 
@@ -100,7 +99,6 @@ def read_parquet(files: list[Path], folder: Path) -> pd.DataFrame:
 
 
 def read_array(path: Path, options: Options) -> pd.DataFrame:
-    check_size(path, path.stat().st_size)
     array = np.array(np.load(path, mmap_mode="r", allow_pickle=False))
     if array.dtype.names or array.ndim == 1:
         return pd.DataFrame(array if array.dtype.names else {TARGET: array})
@@ -115,44 +113,29 @@ def read_array(path: Path, options: Options) -> pd.DataFrame:
     return frame.reset_index(names=ID) if options.layout == "rows" else frame
 
 
-def is_workbook(path: Path) -> bool:
-    """Many a file called .xls is text, or a newer workbook."""
-    if path.suffix.lower() == ".xls":
-        return first_bytes(path).startswith((XLS_MAGIC, ZIP_MAGIC))
-    return path.suffix.lower() in (".xlsx", ".xlsm")
-
-
 def read_workbook(path: Path, options: Options) -> pd.DataFrame:
     """A sheet goes through the text reader, since people lay both out alike."""
-    check_size(path, path.stat().st_size)
     read = _xls_sheets if first_bytes(path).startswith(XLS_MAGIC) else _xlsx_sheets
-    sheets = {name: rows for name, rows in read(path, options.sheet) if any(map(_has_cells, rows))}
-    if len(sheets) > 1:
-        raise WavetsError(f"It has the sheets {listing(sheets)}. Choose one with the option sheet.")
-    rows = [row if _has_cells(row) else [] for row in next(iter(sheets.values()), [])]
-    proofs, _ = prove_decimals(
-        ("", _typed_numbers(cells)) for cells in itertools.zip_longest(*rows)
+    sheets = {
+        name: [row if any(str(cell).strip() for cell in row) else [] for row in rows]
+        for name, rows in read(path, options.sheet)
+    }
+    filled = [name for name, rows in sheets.items() if any(rows)]
+    if len(filled) > 1:
+        raise WavetsError(f"It has the sheets {listing(filled)}. Choose one with the option sheet.")
+    rows = sheets[filled[0]] if filled else []
+    typed = (
+        dict.fromkeys(x.strip() for x in cells if isinstance(x, str) and re.match(r"\W*\d", x))
+        for cells in itertools.zip_longest(*rows)
     )
+    proofs, _ = prove_decimals(("", list(cells)) for cells in typed)
     decimal = options.decimal or ("," if list(proofs) == [","] else None)
     if decimal == ",":  # true numbers are then written as the numbers in text are
-        rows = [[_with_comma(cell) for cell in row] for row in rows]
+        rows = [[repr(x).replace(".", ",") if isinstance(x, float) else x for x in r] for r in rows]
     text = io.StringIO()
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
     spelling = dataclasses.replace(options, sep="\t", decimal=decimal)
     return parse_text(text.getvalue().encode(), spelling)
-
-
-def _has_cells(row: list) -> bool:
-    return any(str(cell).strip() for cell in row)
-
-
-def _typed_numbers(cells: tuple) -> list[str]:
-    texts = dict.fromkeys(cell.strip() for cell in cells if isinstance(cell, str))
-    return [text for text in texts if re.match(r"\W*\d", text)]
-
-
-def _with_comma(cell: Any) -> Any:
-    return repr(cell).replace(".", ",") if isinstance(cell, float) else cell
 
 
 def _chosen(names: list[str], sheet: str | int | None) -> list[str]:

@@ -15,8 +15,9 @@ from jaxtyping import Float64
 from pandas.api.types import is_numeric_dtype
 
 from wavets.errors import WavetsError, listing, warn
-from wavets.reading.lines import COMMENT, UNNAMED, as_lines, find_separator, kind_of
-from wavets.reading.options import Options, check_size, check_total
+from wavets.reading.body import COMMENT, as_lines, find_separator
+from wavets.reading.numbers import kind_of
+from wavets.reading.options import UNNAMED, Options, check_size, check_total
 from wavets.reading.text import parse_text
 from wavets.tables.frames import ID, TARGET, TIME
 
@@ -33,8 +34,8 @@ OTHER_RECORDS = ("100", "500", "900")
 MINUTES_A_DAY = 1440
 MARKET_TIME = "UTC+10:00"  # all year, in every state
 # Such as kWh, MVArh and kW. Those that end in h are amounts, and the others are rates.
-UNIT = re.compile(r"([km]?)(wh?|varh?|vah?|v|a)", re.I)
-PREFIXES = {"": 1, "k": 1e3, "m": 1e6}
+PREFIX = re.compile(r"^[km](?=(wh?|varh?|vah?|v|a)$)")
+FACTORS = {"k": 1e3, "m": 1e6}
 NO_READING = "N"  # the quality of an interval whose 0 only fills its place
 
 # Polar.
@@ -60,8 +61,7 @@ def read_nem12(data: bytes, options: Options) -> pd.DataFrame | None:
         return None
     if header and header[2] == b"3":
         raise WavetsError("It is NEM13, with a meter's running totals. Only NEM12 is read.")
-    opening = FIRST_CHANNEL.search(data)
-    if opening is None:
+    if not (opening := FIRST_CHANNEL.search(data)):
         raise WavetsError("It is NEM12 meter data, but no line starts a channel with 200.")
     lines = data[opening.start() :].decode().split("\n")
     rows = csv.reader(lines, delimiter=opening[1].decode(), skipinitialspace=True)
@@ -71,10 +71,12 @@ def read_nem12(data: bytes, options: Options) -> pd.DataFrame | None:
         record = fields[0] if fields and not COMMENT.match(fields[0]) else ""
         try:
             if record == CHANNEL:
-                channel = (f"{fields[1]}/{fields[4]}", fields[7], _minutes(fields[8]))
+                channel = (f"{fields[1]}/{fields[4]}", fields[7], minutes := int(fields[8]))
+                if minutes < 1 or MINUTES_A_DAY % minutes:
+                    raise ValueError(f"intervals of {minutes} minutes do not make up a day")
             elif record == DAY and channel:
                 days.append((*channel, pd.Timestamp(fields[1])))
-                readings.append(_day_values(fields[2:], MINUTES_A_DAY // channel[2]))
+                readings.append(_day_values(fields[2:], MINUTES_A_DAY // minutes))
             elif record == QUALITY and readings:
                 if fields[3].startswith(NO_READING):
                     readings[-1][int(fields[1]) - 1 : int(fields[2])] = np.nan
@@ -100,34 +102,21 @@ def _unify_channels(days: pd.DataFrame, readings: list[np.ndarray]) -> None:
     for id, own in days.groupby(ID):
         unit, minutes = own["unit"].iloc[0], math.lcm(*own["minutes"].unique())
         days.loc[own.index, ["unit", "minutes"]] = unit, minutes
-        if own["unit"].str.lower().nunique() == own["minutes"].nunique() == 1:
+        units = own["unit"].str.lower()
+        if units.nunique() == own["minutes"].nunique() == 1:
             continue
+        if units.str.replace(PREFIX, "", regex=True).nunique() > 1:
+            raise WavetsError(
+                f"{id!r} has readings in {listing(own['unit'].unique())}, which measure different "
+                "things. Split the file where the unit changes."
+            )
         warn(
             f"{id!r} changes its unit or its interval. All is read as {unit} in {minutes} minutes."
         )
         merge = np.sum if unit.lower().endswith("h") else np.mean
-        for day, own_unit in own["unit"].items():
-            intervals = readings[day].reshape(MINUTES_A_DAY // minutes, -1)
-            readings[day] = merge(intervals, axis=1) * _factor(id, own_unit, unit)
-
-
-def _factor(id: str, unit: str, wanted: str) -> float:
-    if unit.lower() == wanted.lower():
-        return 1.0
-    given, other = UNIT.fullmatch(unit.lower()), UNIT.fullmatch(wanted.lower())
-    if not (given and other and given[2] == other[2]):
-        raise WavetsError(
-            f"{id!r} has readings in {listing([wanted, unit])}, which measure different things. "
-            "Split the file where the unit changes."
-        )
-    return PREFIXES[given[1]] / PREFIXES[other[1]]
-
-
-def _minutes(field: str) -> int:
-    minutes = int(field)
-    if minutes < 1 or MINUTES_A_DAY % minutes:
-        raise ValueError(f"intervals of {minutes} minutes do not make up a day")
-    return minutes
+        factors = units.str[:1].map(FACTORS).fillna(1)
+        for day, factor in (factors / factors.iloc[0]).items():
+            readings[day] = merge(readings[day].reshape(MINUTES_A_DAY // minutes, -1), 1) * factor
 
 
 def _day_values(fields: list[str], count: int) -> Float64[np.ndarray, " intervals"]:
@@ -147,8 +136,7 @@ def read_polar(data: bytes, options: Options) -> pd.DataFrame | None:
     """
     if not (data[:100].lstrip().startswith(b"[") and (section := RECORDING.search(data))):
         return None
-    recording = section[1].strip()
-    if not recording:
+    if not (recording := section[1].strip()):
         raise WavetsError("Its section [HRData] is empty.")
     frame = parse_text(recording, Options(header=False, sep=" "))
     frame = frame.rename(columns={frame.columns[0]: TARGET})
@@ -173,8 +161,7 @@ def read_empatica(data: bytes, options: Options) -> pd.DataFrame | None:
     Either the second line gives the rate, or the first column gives the seconds since the start.
     """
     head = data[:HEAD_BYTES].split(b"\n")[:12]
-    sep = options.sep or find_separator(head[1:])
-    if len(sep) != 1:
+    if len(sep := options.sep or find_separator(head[1:])) != 1:
         return None
     lines = [line for line in as_lines(head, sep) if line.width and not line.is_comment]
     if len(lines) < 3:
@@ -182,12 +169,10 @@ def read_empatica(data: bytes, options: Options) -> pd.DataFrame | None:
     first, second, third = (line.cells[: line.width] for line in lines[:3])
     start = pd.Timestamp(first[0]).timestamp() if STAMP.fullmatch(first[0]) else _number(first[0])
     later = [_number(cell) for cell in second + third]
-    if not _is_start(start, later) or len(first) != len(second):
-        return None
     rate = _number(second[0])
     has_rate = len(set(first)) == len(set(second)) == 1 and 0 < rate <= HIGHEST_RATE
     has_offsets = len(first) > 1 and all(kind_of(cell) == "text" for cell in first[1:])
-    if not (has_rate or has_offsets):
+    if not (_is_start(start, later) and len(first) == len(second) and (has_rate or has_offsets)):
         return None
     body = data[lines[2 if has_rate else 1].offset :]
     frame = parse_text(body, dataclasses.replace(options, header=False, sep=sep))
@@ -196,8 +181,7 @@ def read_empatica(data: bytes, options: Options) -> pd.DataFrame | None:
         frame = frame.rename(columns={UNNAMED.format(1): TARGET}) if len(first) == 1 else frame
         meaning = f"the second as its rate of {rate:g} a second"
     else:
-        offsets = frame.pop(frame.columns[0])
-        if not is_numeric_dtype(offsets):
+        if not is_numeric_dtype(offsets := frame.pop(frame.columns[0])):
             return None
         frame = frame.rename(columns={UNNAMED.format(n + 1): name for n, name in enumerate(first)})
         meaning = "the first column as the seconds since"
@@ -248,27 +232,22 @@ def read_wfdb(path: Path) -> pd.DataFrame:
     check_total(path, 8 * (header.sig_len or 0) * header.n_sig)
     # Smoothing would average a frame's samples, and with them the code for an invalid one.
     record = wfdb.rdrecord(name, smooth_frames=False)
-    names = [
-        f"{n}_{i + 1}" if record.sig_name.count(n) > 1 else str(n)
-        for i, n in enumerate(record.sig_name)
-    ]
+    given = record.sig_name
+    names = [f"{x}_{n + 1}" if given.count(x) > 1 else str(x) for n, x in enumerate(given)]
     # A frame has a row for each moment at which some signal has a sample.
     counts = [count or 1 for count in record.samps_per_frame]
     ticks = math.lcm(*counts)
-    own_moments = [np.arange(0, ticks, ticks // count) for count in counts]
-    moments = np.unique(np.concatenate(own_moments))
-    check_total(path, 8 * record.sig_len * len(moments) * len(names))
-    values = np.full((record.sig_len, len(moments), len(names)), np.nan)
-    for place, (own, signal) in enumerate(zip(own_moments, record.e_p_signal, strict=True)):
-        values[:, np.searchsorted(moments, own), place] = signal.reshape(-1, len(own))
-    if slower := [name for name, count in zip(names, counts, strict=True) if count < len(moments)]:
+    check_total(path, 8 * record.sig_len * min(ticks, sum(set(counts))) * len(names))
+    samples = zip(names, record.e_p_signal, counts, strict=True)
+    frame = pd.DataFrame(
+        {name: pd.Series(x, range(0, len(x) * ticks // n, ticks // n)) for name, x, n in samples}
+    )
+    if slower := [name for name, count in zip(names, counts, strict=True) if count < ticks]:
         warn(
             f"The signals have different rates, up to {record.fs * max(counts):g} Hz. "
             f"{listing(slower)} is missing between its own samples."
         )
-    frame = pd.DataFrame(values.reshape(-1, len(names)), columns=names)
-    in_frames = np.arange(record.sig_len)[:, None] + moments / ticks
-    frame.insert(0, TIME, in_frames.ravel() / record.fs)
+    frame = frame.set_axis(frame.index / ticks / record.fs).sort_index().reset_index(names=TIME)
     frame.attrs["time_format"] = "number"
     return frame
 

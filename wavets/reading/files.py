@@ -59,17 +59,22 @@ def _read_file(path: Path, options: Options) -> pd.DataFrame:
     suffix = path.suffix.lower()
     if binary.is_parquet(path):
         return binary.read_parquet([path], path.parent)
+    check_size(path, path.stat().st_size)
     if suffix == ".npy":
         return binary.read_array(path, options)
     if suffix == ".hea":
         return devices.read_wfdb(path)
-    if binary.is_workbook(path):
+    # Many a file called .xls is text, or a newer workbook.
+    is_binary = binary.first_bytes(path).startswith((binary.XLS_MAGIC, binary.ZIP_MAGIC))
+    if suffix in (".xlsx", ".xlsm") or (suffix == ".xls" and is_binary):
         return binary.read_workbook(path, options)
 
     # Formats with a grammar of their own are told by their content, whatever the file's name.
-    data = _as_utf8(archives.blank_description(_expanded(path)), path, options.encoding)
-    if archives.OPENING.match(data):
-        return archives.read_archive(data)
+    data = _expanded(path)
+    if opening := archives.OPENING.match(data):  # comments, whose code page need not be guessed
+        data = re.sub(rb"[^\r\n]", b"", opening[0]) + data[opening.end() :]
+    if archives.OPENING.match(data := _as_utf8(data, path, options.encoding)):
+        return archives.read_archive(data.decode())
     if data[:200].lstrip().lower().startswith((b"<!doctype", b"<html", b"<?xml", b"<table")):
         raise WavetsError("It is a web page or XML, not a table. Save it as CSV or xlsx.")
     if options.header is not None:
@@ -83,33 +88,21 @@ def _read_file(path: Path, options: Options) -> pd.DataFrame:
 
 
 def _expanded(path: Path) -> bytes:
-    check_size(path, path.stat().st_size)
-    try:
-        with _open(path) as stream:
-            pieces, size = [], 0
-            while size <= byte_limit(path) and (piece := stream.read(2**24)):
-                pieces.append(piece)
-                size += len(piece)
-    except (
-        EOFError,
-        zlib.error,
-        lzma.LZMAError,
-        OSError,  # what gzip and bz2 raise for damage
-        zipfile.BadZipFile,
-        RuntimeError,
-    ) as error:
-        if getattr(error, "errno", None):  # the disk's fault, not the content's
-            raise
-        raise WavetsError(f"{path} cannot be expanded: {error}") from None
-    check_size(path, size)
-    return b"".join(pieces)
-
-
-def _open(path: Path) -> IO[bytes]:
     start = binary.first_bytes(path)
-    if not start.startswith(binary.ZIP_MAGIC):
-        openers = (opener for magic, opener in COMPRESSIONS.items() if re.match(magic, start))
-        return next(openers, open)(path, "rb")
+    openers = COMPRESSIONS | {binary.ZIP_MAGIC: _open_zip}
+    if not (opener := next((x for magic, x in openers.items() if re.match(magic, start)), None)):
+        return path.read_bytes()
+    try:
+        with opener(path) as stream:
+            data = stream.read(byte_limit(path) + 1)
+    # gzip and bz2 raise an OSError for damage.
+    except (EOFError, OSError, RuntimeError, lzma.LZMAError, zlib.error) as error:
+        raise WavetsError(f"{path} cannot be expanded: {error}") from None
+    check_size(path, len(data))
+    return data
+
+
+def _open_zip(path: Path) -> IO[bytes]:
     with zipfile.ZipFile(path) as archive:
         names = [name for name in archive.namelist() if not re.search("^__MACOSX|/$", name)]
         if len(names) != 1:
@@ -158,29 +151,38 @@ def _read_folder(path: Path, options: Options) -> pd.DataFrame:
         for file in sorted(path.rglob("[!.~]*"))
         if file.is_file() and file.stem.lower() not in NOT_DATA
     ]
-    if tables := binary.parquet_parts(path):
-        _warn_of_skipped([file for file in files if not file.name.startswith("_")], tables, path)
-        return time_down_rows(binary.read_parquet(tables, path), options, path.name)
-    tables = devices.whole_records([file for file in files if file.suffix == ".hea"])
-    if not tables:
-        tables = [file for file in files if file.suffix.lower() in TABLE_SUFFIXES]
-        _warn_of_skipped(files, tables, path)
+    parts = binary.parquet_parts(path)
+    records = devices.whole_records([file for file in files if file.suffix == ".hea"])
+    tables = parts or records or [file for file in files if file.suffix.lower() in TABLE_SUFFIXES]
+    others = sorted(file.name for file in set(files) - set(tables) if not file.name.startswith("_"))
+    if others and tables is not records:
+        warn(f"Skipped {listing(others)} in {path}: not tables like the rest.")
+    if parts:
+        return time_down_rows(binary.read_parquet(parts, path), options, path.name)
     if not tables:
         raise WavetsError(f"{path} holds no table. For a named data set, set data.name.")
     check_total(path, sum(file.stat().st_size for file in tables))
     named: dict[str, Path] = {}
     for file in tables:
-        if named.setdefault(name := _series_name(file.relative_to(path)), file) != file:
+        stem = file.relative_to(path)
+        while stem.suffix.lower() in {*TABLE_SUFFIXES, ".hea"}:
+            stem = stem.with_suffix("")
+        if named.setdefault(name := stem.as_posix(), file) != file:
             raise WavetsError(f"{path} has two files for the series {name!r}.")
     if (joined := _parsed_together(named, path, options)) is not None:
         return joined
-    parts = [_with_ids(read_path(file, options), name, options) for name, file in named.items()]
-    if len({frozenset(part.columns) for part in parts}) > 1:
+    frames = [read_path(file, options) for file in tables]
+    for name, frame in zip(named, frames, strict=True):
+        if frame.attrs.get("numbered_series"):
+            frame[ID] = f"{name}/" + frame[ID].astype(str)
+        elif not find_id(frame, options.id):
+            frame[ID] = name
+    if len({frozenset(frame.columns) for frame in frames}) > 1:
         warn(
             f"The files in {path} have different columns. A column that a file lacks is missing "
             "there."
         )
-    return pd.concat(parts, ignore_index=True)
+    return pd.concat(frames, ignore_index=True)
 
 
 def _parsed_together(files: dict[str, Path], folder: Path, options: Options) -> pd.DataFrame | None:
@@ -202,20 +204,3 @@ def _parsed_together(files: dict[str, Path], folder: Path, options: Options) -> 
     if len(frame) != len(rows) or frame.attrs.get("headerless") or find_id(frame, options.id):
         return None
     return frame.assign(**{ID: np.repeat(list(files), [len(lines) - 1 for lines in texts])})
-
-
-def _warn_of_skipped(files: list[Path], tables: list[Path], folder: Path) -> None:
-    if others := sorted(file.name for file in set(files) - set(tables)):
-        warn(f"Skipped {listing(others)} in {folder}: not tables like the rest.")
-
-
-def _series_name(file: Path) -> str:
-    while file.suffix.lower() in {*TABLE_SUFFIXES, ".hea"}:
-        file = file.with_suffix("")
-    return file.as_posix()
-
-
-def _with_ids(part: pd.DataFrame, name: str, options: Options) -> pd.DataFrame:
-    if part.attrs.get("numbered_series"):
-        return part.assign(**{ID: f"{name}/" + part[ID].astype(str)})
-    return part if find_id(part, options.id) else part.assign(**{ID: name})

@@ -17,19 +17,14 @@ STRAY_SHARE = 0.05
 # Series begin and end at different times, so there may be this many for each that is under way.
 STAGGERING = 1.5
 MOST_CODES = 12  # that are tried, since the search takes the square of their number
+FRACTION = r"\W*\d*[.,]\d+"
 
 
-def telling_columns(values: pd.DataFrame, times: pd.Series, keys: list[str]) -> list[str]:
-    """Where times repeat throughout, the fewest columns that tell their rows apart.
-
-    Args:
-        values: the columns other than the time.
-        times: of the rows.
-        keys: the columns that may be ids though they hold numbers.
-    """
-    is_rising = (times.array[1:] > times.array[:-1]).all()  # far quicker to see than repeats
-    if is_rising:
+def telling_columns(values: pd.DataFrame, times: pd.Series) -> list[str]:
+    """Where times repeat throughout, the fewest columns that tell their rows apart."""
+    if (times.array[1:] > times.array[:-1]).all():  # far quicker to see than repeats
         return []
+    keys = values.attrs.get("partitions", [])  # these may be ids though they hold numbers
     variable = find_column(values, None, VARIABLE_NAMES)
     moments = row_codes(pd.concat([times, values[[variable] if variable else []]], axis=1))
 
@@ -42,7 +37,9 @@ def telling_columns(values: pd.DataFrame, times: pd.Series, keys: list[str]) -> 
     free = values.drop(columns=[variable, find_column(values, None, VALUE_NAMES)], errors="ignore")
     counts = free.select_dtypes(exclude="floating").nunique(dropna=False)
     names = [name for name in counts.index if 1 < counts[name] < len(values)]
-    names = [name for name in names if not _holds_results(values[name])]
+    # Fractions beside words, as a laboratory gives them, name no series.
+    cells = {name: pd.Series(values[name].dropna().unique()).astype(str) for name in names}
+    names = [name for name in names if not 0 < cells[name].str.fullmatch(FRACTION).mean() < 1]
     texts = [name for name in names if values[name].dtype.kind == "O" or name in keys]
     # Counts tell rows apart by chance. Codes give no more series than one time has rows.
     most_series = STAGGERING * np.bincount(moments).max()
@@ -65,12 +62,6 @@ def telling_columns(values: pd.DataFrame, times: pd.Series, keys: list[str]) -> 
         f"Times repeat, so {listing(names)} is read as the series' id. The option id changes that."
     )
     return names
-
-
-def _holds_results(column: pd.Series) -> bool:
-    """Fractions beside words, as a laboratory gives them, name no series."""
-    is_fraction = pd.Series(column.dropna().unique()).astype(str).str.fullmatch(r"\W*\d*[.,]\d+")
-    return 0 < is_fraction.mean() < 1
 
 
 def with_one_id(frame: pd.DataFrame, names: list[str]) -> tuple[pd.DataFrame, str | None]:
@@ -112,14 +103,11 @@ def naming_columns(labels: pd.DataFrame, beside: list[str]) -> list[str] | None:
 
 def warn_of_lookalikes(ids: pd.Series) -> None:
     """Ids that were typed by hand may differ by a slip. Only the user can tell."""
-    if ids.dtype.kind != "O":
-        return
     spellings = collections.defaultdict(list)
     for id in ids.dropna().unique().tolist():
         plain = unicodedata.normalize("NFKC", str(id)).casefold().removesuffix(".")
         spellings["".join(plain.split())].append(id)
-    alike = [id for group in spellings.values() if len(group) > 1 for id in group]
-    if alike:
+    if alike := [id for group in spellings.values() if len(group) > 1 for id in group]:
         warn(
             f"The ids {listing(alike)} differ only in letter case, spacing or a full stop, and "
             "are read as separate series. If they are the same, spell them alike."

@@ -1,31 +1,52 @@
-"""Columns of text as numbers, and the sentinels such as -999 that stand for a missing one."""
+"""Cells of text as numbers, and the marks such as `n.d.` or -999 that stand for a missing one."""
 
 import collections
 import itertools
 import re
-from collections.abc import Collection, Iterable, Mapping
-from typing import Any, NamedTuple
+import unicodedata
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float64
 
 from wavets.errors import WavetsError, listing, warn
-from wavets.reading.lines import (
-    EXPONENTS,
-    FLAG,
-    MAGNITUDE,
-    MARK,
-    PADDED_CODE,
-    SPELLINGS,
-    WORD_MARK,
-    decimal_marks,
-    kind_of,
-    plain,
-)
 from wavets.tables import marks
 from wavets.tables.dates import looks_like_time
 
+# Missing in any column but the ids. The others are missing only among numbers.
+PLAIN_MARKS = ["", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>", "?"]
+# What publishers put after a value to say that it is estimated, provisional, a break and so on.
+_FLAG = r" ?[*#†‡]+| ?[(\[][a-zA-Z]{1,3}[)\]]| [bcdefnprsuz]{1,3}| i"
+FLAG = re.compile(rf"(?<=[\d.%])(?:{_FLAG})$")
+MARK = re.compile(
+    r"|n\.?/?a\.?|-?nan|null|none|nil|missing|<na>|\\n|[?.*:\u2013\u2014-]+|#[a-z/0]+[!?]?"
+    r"|: ?@?[a-z]{1,3}|-+#",
+    re.I,
+)
+# Among numbers these mean that there is none. Elsewhere they may be names, so they draw a warning.
+WORD_MARK = re.compile(
+    r"m+|x+|/+|_+|n[./]?[drv]\.?|n/e|k\. ?a\.|s/?[do]|miss(ing)?\.?|void|inv(alid)?"
+    r"|err(or)?|unk(nown)?"
+    r"|undef(ined)?|unavailable|no[ _-]?(data|value|reading)|not[ _](available|recorded|reported)",
+    re.I,
+)
+SPELLINGS = {
+    ".": re.compile(
+        r"[-+]?((\d+|[1-9]\d{0,2}([, ']\d{3})+|[1-9]\d?(,\d\d)+,\d{3})(\.\d*)?|\.\d+)"
+        r"(e[-+]?\d+)?|[-+]?inf(inity)?",
+        re.I,
+    ),
+    ",": re.compile(
+        r"[-+]?((\d+|[1-9]\d{0,2}([. ']\d{3})+)(,\d*)?|,\d+)(e[-+]?\d+)?|[-+]?inf(inity)?", re.I
+    ),
+}
+SIMPLE_NUMBER = re.compile(r"-?\d+([.,]\d+)?")
+EXPONENTS = {"k": 3, "K": 3, "M": 6, "mn": 6, "B": 9, "bn": 9, "T": 12}
+MAGNITUDE = re.compile(rf"(?<=\d) ?({'|'.join(EXPONENTS)})$")
+UNIT_SIGN = re.compile(r"^([-+]?) ?[$€£¥] ?| ?[$€£¥%]$")
+PADDED_CODE = re.compile(r"0\d+")
 # Cells joined by line ends, all with no more than a sign, digits and the decimal mark.
 SIMPLE_COLUMNS = {
     mark: re.compile(rf"(?:-?(?:0|[1-9]\d*+)(?:\{mark}\d++)?\n)++", re.A) for mark in SPELLINGS
@@ -53,6 +74,39 @@ CLAUSE_END, WORD = re.compile(r"[;,.]\s"), re.compile(r"[^\W\d]{4}")
 NUMBER = re.compile(r"(?<![\w.-])[-+]?\d+(?:\.\d*)?(?:e[-+]?\d+)?(?![\w%-])", re.I)
 
 
+def kind_of(cell: str) -> str:
+    """`empty`, `number`, `time` or `text`."""
+    if SIMPLE_NUMBER.fullmatch(cell):
+        return "number"
+    if MARK.fullmatch(cell):
+        return "empty"
+    bare = _plain(FLAG.sub("", cell))
+    if "." in bare or "," in bare:  # 1.5M is a number, but 3M may well be a name
+        bare = MAGNITUDE.sub("", bare)
+    if _decimal_marks(bare):
+        return "number"
+    return "time" if looks_like_time(cell) else "text"
+
+
+def _decimal_marks(cell: str) -> list[str]:
+    """Those with which a plain cell is a number."""
+    return [mark for mark, spelling in SPELLINGS.items() if spelling.fullmatch(cell)]
+
+
+def _plain(cell: str) -> str:
+    """Without typographic digits, spaces and minus signs, accountants' brackets or a currency."""
+    if not cell.isascii():
+        narrow = (
+            unicodedata.normalize("NFKC", c) if c.isspace() or c >= "\uff00" else c for c in cell
+        )
+        cell = "".join(narrow).replace("\u2212", "-").replace("\u2013", "-").replace("\u2019", "'")
+    if cell.startswith("(") and cell.endswith(")"):
+        cell = "-" + cell[1:-1]
+    elif cell.endswith("-"):
+        cell = "-" + cell[:-1]
+    return UNIT_SIGN.sub(r"\1", cell)
+
+
 def prove_decimals(columns: Cells) -> tuple[dict[str, str], str | None]:
     """For each decimal mark a cell that reads no other way, and a cell that reads both ways."""
     proofs, doubt = {}, None
@@ -62,7 +116,7 @@ def prove_decimals(columns: Cells) -> tuple[dict[str, str], str | None]:
             proofs[","] = f"{proof[0]!r} in column {name!r}"
             continue
         cells = [_digits(cell) for cell in column[:CELLS_TO_PROVE] if not ANY_MARK.fullmatch(cell)]
-        fits = [decimal_marks(cell) for cell in cells]
+        fits = [_decimal_marks(cell) for cell in cells]
         if sum(map(bool, fits)) <= len(fits) / 2:
             continue
         for cell, own in zip(cells, fits, strict=True):
@@ -74,13 +128,7 @@ def prove_decimals(columns: Cells) -> tuple[dict[str, str], str | None]:
 
 
 def choose_decimal(columns: Cells, has_points: bool, sep: str) -> str:
-    """The file's decimal mark, from the numbers that can be read only one way.
-
-    Args:
-        columns: the cells of those that are still text.
-        has_points: whether another column plainly has decimal points.
-        sep: what separates the fields.
-    """
+    """The file's decimal mark, from its columns of text and whether another has points."""
     proofs, doubt = prove_decimals(columns)
     if "," in proofs and (has_points or "." in proofs):
         raise WavetsError(
@@ -100,43 +148,15 @@ def choose_decimal(columns: Cells, has_points: bool, sep: str) -> str:
 
 
 def as_numbers(
-    columns: Mapping[str, Any], decimal: str, declared: Collection[str]
+    texts: Mapping[str, pd.Categorical], decimal: str, notes: list[str]
 ) -> dict[str, np.ndarray]:
-    """The columns that are numbers throughout. Mostly numbers stay text, with a warning.
-
-    Args:
-        columns: of which the categorical ones are still text.
-        decimal: the decimal mark.
-        declared: the words with which the file's notes speak of missing values.
-    """
-    converted, remarks = {}, collections.defaultdict(list)
-    texts = {name: text for name, text in columns.items() if isinstance(text, pd.Categorical)}
-    words = _word_marks(texts, declared)
-    for name, text in texts.items():
-        if own_marks := words.get(name):
-            text = text.set_categories(text.categories.drop(own_marks))
-        if (parsed := _parse(name, text, decimal)) is None:
-            continue
-        numbers, is_whole, own_remarks = parsed
-        for remark in sorted(own_remarks):
-            remarks[remark].append(name)
-        if own_marks:
-            remarks[f"with {listing(own_marks)} as missing"].append(name)
-        values = np.append(numbers, np.nan)[text.codes]
-        fits_integers = is_whole and (np.abs(values) < 2**53).all()
-        converted[name] = values.astype(np.int64) if fits_integers else values
-    for remark, names in remarks.items():
-        warn(f"Read {listing(names, 4)} as numbers, {remark}.")
-    return converted
-
-
-def _word_marks(
-    columns: Mapping[str, pd.Categorical], declared: Collection[str]
-) -> dict[str, list[str]]:
-    """The words that stand for a missing number, in each column that has no other words."""
+    """The columns that are numbers throughout. Mostly numbers stay text, with a warning."""
+    said = re.findall(r"[^\s,;:=\"'()\[\]]+", _about_missing(notes))
+    declared = {*said, *(word.rstrip(".") for word in said)}
+    # The words that stand for a missing number, in each column that has no other words.
     marked: dict[str, list[str]] = {}
     wordy: dict[str, list[str]] = {}
-    for name, text in columns.items():
+    for name, text in texts.items():
         others = (cell for cell in text.categories.tolist() if not cell[-1:].isdigit())
         words = (cell for cell in others if kind_of(cell) in ("text", "time"))
         found = list(itertools.islice(words, FEW_CATEGORIES))
@@ -145,11 +165,28 @@ def _word_marks(
             (marked if has_numbers else wordy)[name] = found
     # A sensor that never answered has only the mark, but a column of M may also be men.
     proven = {word for found in marked.values() for word in found if len(word) > 1}
-    return marked | {name: found for name, found in wordy.items() if set(found) <= proven}
+    marked |= {name: found for name, found in wordy.items() if set(found) <= proven}
+
+    converted, remarks = {}, collections.defaultdict(list)
+    for name, text in texts.items():
+        if own_marks := marked.get(name):
+            text = text.set_categories(text.categories.drop(own_marks))
+        if parsed := _parse(name, text, decimal):
+            numbers, is_whole, own_remarks = parsed
+            for remark in sorted(own_remarks):
+                remarks[remark].append(name)
+            if own_marks:
+                remarks[f"with {listing(own_marks)} as missing"].append(name)
+            values = np.append(numbers, np.nan)[text.codes]
+            fits_integers = is_whole and (np.abs(values) < 2**53).all()
+            converted[name] = values.astype(np.int64) if fits_integers else values
+    for remark, names in remarks.items():
+        warn(f"Read {listing(names, 4)} as numbers, {remark}.")
+    return converted
 
 
 def _digits(cell: str) -> str:
-    return MAGNITUDE.sub("", plain(FLAG.sub("", cell)))
+    return MAGNITUDE.sub("", _plain(FLAG.sub("", cell)))
 
 
 def _may_be_numbers(text: pd.Categorical) -> bool:
@@ -164,7 +201,7 @@ def _may_be_numbers(text: pd.Categorical) -> bool:
     # 1M, 3M and 6M are names, but 950K beside 2M is an amount.
     suffixes = {match[1] for cell in first if (match := MAGNITUDE.search(cell))}
     has_amounts = any(re.search(r"\d{3}|\d[.,]\d", cell) for cell in first)
-    return bool(suffixes) and has_amounts and all(decimal_marks(_digits(cell)) for cell in first)
+    return bool(suffixes) and has_amounts and all(_decimal_marks(_digits(cell)) for cell in first)
 
 
 def _parse(
@@ -181,13 +218,13 @@ def _parse(
     for place, cell in enumerate(cells):
         if MARK.fullmatch(cell):
             continue
-        digits, exponent = plain(cell), ""
+        digits, exponent = _plain(cell), ""
         if not SPELLINGS[decimal].fullmatch(digits):
             if suffix := MAGNITUDE.search(digits):
                 digits, exponent = digits[: suffix.start()], f"e{EXPONENTS[suffix[1]]}"
                 remarks.add("with K for thousands, M for millions and so on")
             else:
-                digits = plain(LETTER_FLAG.sub("", FLAG.sub("", cell)))
+                digits = _plain(LETTER_FLAG.sub("", FLAG.sub("", cell)))
                 remarks.add("without the letters and marks that flag some of them")
             if not SPELLINGS[decimal].fullmatch(digits + exponent):
                 _warn_of_text(name, text, cell)
@@ -211,32 +248,10 @@ def _warn_of_text(name: str, text: pd.Categorical, cell: str) -> None:
     )
 
 
-class Declared(NamedTuple):
-    """What the notes around a table hold.
-
-    Attributes:
-        words: those of the clauses that speak of missing values.
-        stated: the numbers in those clauses.
-        mentioned: the usual sentinels in any line, since a note may be in any language.
-    """
-
-    words: set[str]
-    stated: set[float]
-    mentioned: set[float]
-
-    @classmethod
-    def in_notes(cls, notes: list[str]) -> "Declared":
-        notes = [note.replace("\u2212", "-") for note in notes]
-        # In `-1 = trace; -99 = missing` only one clause counts, and in `missing: -8, -9` both.
-        clauses = (
-            part for note in filter(MISSING_WORD.search, notes) for part in CLAUSE_END.split(note)
-        )
-        about = " ".join(
-            part for part in clauses if MISSING_WORD.search(part) or not WORD.search(part)
-        )
-        mentioned = set(filter(_is_usual, _numbers_in(" ".join(notes))))
-        words = re.findall(r"[^\s,;:=\"'()\[\]]+", about)
-        return cls({*words, *(word.rstrip(".") for word in words)}, _numbers_in(about), mentioned)
+def _about_missing(notes: list[str]) -> str:
+    """In `-1 = trace; -99 = missing` only one clause counts, and in `missing: -8, -9` both."""
+    clauses = (x for note in filter(MISSING_WORD.search, notes) for x in CLAUSE_END.split(note))
+    return " ".join(x for x in clauses if MISSING_WORD.search(x) or not WORD.search(x))
 
 
 def _numbers_in(text: str) -> set[float]:
@@ -248,20 +263,19 @@ def _is_usual(number: float) -> bool:
     return SENTINEL.fullmatch(f"{number:.12g}") is not None
 
 
-def mask_declared(columns: dict[str, Any], declared: Declared) -> dict[str, np.ndarray]:
-    """The columns that have a number which the notes give for a missing value, without it."""
-    masked: dict[str, np.ndarray] = {}
-    names = collections.defaultdict(list)
-    # -1 is in many a note by chance.
-    for mark in sorted(declared.stated | (declared.mentioned - {-1}), key=abs, reverse=True):
-        for name, values in (columns | masked).items():
-            is_found = isinstance(values, np.ndarray) and mark in values
-            if is_found and _is_mark(mark, values, is_stated=mark in declared.stated):
-                masked[name] = np.where(values == mark, np.nan, values)
-                names[mark].append(name)
-    for mark, found in names.items():
-        warn(f"Read {mark:.12g} in {listing(found, 4)} as missing, going by the file's notes.")
-    return masked
+def without_declared(columns: dict[str, Any], notes: list[str]) -> pd.DataFrame:
+    """The columns as a frame, without the numbers that the notes give for a missing value."""
+    stated, columns = _numbers_in(_about_missing(notes)), dict(columns)
+    # A note may be in any language, so a usual mark counts anywhere. -1 is in many by chance.
+    mentioned = set(filter(_is_usual, _numbers_in(" ".join(notes))))
+    for mark in sorted(stated | (mentioned - {-1}), key=abs, reverse=True):
+        holders = (n for n, x in columns.items() if isinstance(x, np.ndarray) and mark in x)
+        if found := [name for name in holders if _is_mark(mark, columns[name], mark in stated)]:
+            warn(f"Read {mark:.12g} in {listing(found, 4)} as missing, going by the file's notes.")
+        columns |= {n: np.where(columns[n] == mark, np.nan, columns[n]) for n in found}
+    frame = pd.DataFrame(columns)
+    frame.attrs["noted"] = sorted(mentioned)
+    return frame
 
 
 def _is_mark(mark: float, values: np.ndarray, is_stated: bool) -> bool:

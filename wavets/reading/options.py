@@ -12,6 +12,7 @@ MAX_BYTES, MAX_COLUMNS = 2 * 1024**3, 20_000
 # No table compresses this well. Small files are let through, since they cost nothing.
 MAX_EXPANSION, SMALL_BYTES = 200, 128 * 1024**2
 LAYOUTS = ("columns", "rows", "labelled_rows", "months", "days")
+UNNAMED = "column_{}"
 
 
 @dataclasses.dataclass(frozen=True)

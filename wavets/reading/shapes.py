@@ -14,8 +14,17 @@ from pandas.api.types import is_numeric_dtype
 from wavets.errors import WavetsError, listing, require_choice, warn
 from wavets.reading.ids import naming_columns, with_one_id
 from wavets.reading.options import LAYOUTS, Options
-from wavets.reading.periods import YEAR_NAMES, are_years, coarser_periods, find_periods, month_of
-from wavets.reading.times import find_time_columns, has_whole_days, holds_times, read_times
+from wavets.reading.times import (
+    YEAR_NAMES,
+    are_years,
+    coarser_periods,
+    find_periods,
+    find_time_columns,
+    has_whole_days,
+    holds_times,
+    month_of,
+    read_times,
+)
 from wavets.tables import frames
 from wavets.tables.dates import YEARS, is_clock_time, is_year, parse_times
 from wavets.tables.frames import ID, LABEL, TARGET, TIME, TIME_NAMES, find_column
@@ -36,10 +45,8 @@ FEWEST_TIMES_OF_DAY, READINGS_A_DAY, MINUTES_A_DAY = 4, (24, 48, 96, 144, 288), 
 
 def time_down_rows(frame: pd.DataFrame, options: Options, file_name: str) -> pd.DataFrame:
     names = options.ids
-    if (
-        len(names) == 1 and frames.match_column(frame, names[0]) is None
-    ):  # a flag gives several as `a,b`
-        names = names[0].split(",")
+    if len(names) == 1 and frames.match_column(frame, names[0]) is None:
+        names = names[0].split(",")  # a flag gives several as `a,b`
     frame, id = with_one_id(frame, names)
     options = dataclasses.replace(options, id=id)
     if frame.empty or ("time_format" in frame.attrs and options.layout is None):
@@ -48,53 +55,47 @@ def time_down_rows(frame: pd.DataFrame, options: Options, file_name: str) -> pd.
         return days
     layout = options.layout or _find_layout(frame, options, file_name)
     require_choice("layout", layout, LAYOUTS)
-    if layout == "months" and _has_months_down(frame):
-        return _from_months_down(frame)
     if layout == "months":
-        return _from_years_down(frame, options)
+        return _from_months(frame, options)
     if layout == "labelled_rows" or (layout == "rows" and _may_have_labels(frame, options)):
-        return _from_labelled_rows(frame)
+        labels, steps = frame.iloc[:, 0].rename(LABEL), frame.iloc[:, 1:]
+        if labels.dtype.kind == "f" and (labels % 1 == 0).all():
+            labels = labels.astype(np.int64)
+        return _lengthen(steps, pd.Series(np.arange(steps.shape[1])), None, labels.to_frame())
     return _from_rows(frame, options) if layout == "rows" else frame
 
 
-def _from_days(frame: pd.DataFrame, options: Options) -> pd.DataFrame | None:
-    """The table with a row for each time, if it has a day a row."""
-    names, is_asked = frame.columns.tolist(), options.layout == "days"
-    # Columns that are only numbered might be shops, too.
-    numbered = _spread_over_a_day([name for name in names if name[-1:].isdecimal()])
-    clocks = _clock_columns(names) or (numbered if is_asked else {})
-    days = _from_days_down(frame, clocks, options) if clocks else None
-    if is_asked and days is None:
-        raise WavetsError(
-            "The layout 'days' needs a column of dates, and columns that are called after "
-            "times of day, or numbered up to 24, 48, 96, 144 or 288."
-        )
-    may_be_days = numbered and not clocks and options.time is None
-    if may_be_days and has_whole_days(frame.drop(columns=list(numbered))):
-        warn(
-            f"Its {len(numbered)} numbered columns are read as variables. If they are the times "
-            "of each row's day, set the option layout to 'days'."
-        )
-    return days
-
-
 def _find_layout(frame: pd.DataFrame, options: Options, file_name: str) -> str:
-    if _has_years_down(frame):
+    months, year = _month_columns(frame), find_column(frame, None, YEAR_NAMES)
+    # The answers to a survey are Q1 to Q4 too, but many people give them in one year.
+    has_quarters = len(months) == 4 and all(map(QUARTER.fullmatch, months))
+    if len(set(months.values())) == 12 or (has_quarters and frame[year].is_unique):
         return "months"
     if options.time is not None:
         return "columns"
     if _has_months_down(frame):
         return "months"
     is_archive = ARCHIVE_NAME.search(file_name) is not None
-    if not _may_have_labels(frame, options, may_be_unique=is_archive):
-        return "rows" if _has_series_in_rows(frame) else "columns"
-    if not is_archive and frame.shape[1] <= len(frame):
-        raise WavetsError(
-            "It has no header, and each row may be a label and then a series. If so, set the "
-            "option layout to 'labelled_rows'. If each row is a time, set it to 'columns'."
-        )
-    warn("Each row is read as a label and then a series. The option layout changes that.")
-    return "labelled_rows"
+    if _may_have_labels(frame, options, may_be_unique=is_archive):
+        if not is_archive and frame.shape[1] <= len(frame):
+            raise WavetsError(
+                "It has no header, and each row may be a label and then a series. If so, set the "
+                "option layout to 'labelled_rows'. If each row is a time, set it to 'columns'."
+            )
+        warn("Each row is read as a label and then a series. The option layout changes that.")
+        return "labelled_rows"
+    time, names = find_column(frame, None, TIME_NAMES), frame.columns.tolist()
+    has_time = time and (is_numeric_dtype(frame[time]) or holds_times(frame[time]))
+    if has_time or holds_times(frame.iloc[:, 0]):
+        return "columns"
+    if _periods(names):
+        return "rows"
+    steps = _counted_steps(names[1:])
+    labels = frame[names[: len(names) - len(steps)]]
+    if len(steps) < FEWEST_STEPS or any(map(is_numeric_dtype, labels.dtypes)):
+        return "columns"
+    is_long = steps[0].isdecimal() or len(steps) >= FEWEST_NAMED_STEPS
+    return "rows" if is_long and not labels.duplicated().any() else "columns"
 
 
 def _may_have_labels(frame: pd.DataFrame, options: Options, may_be_unique: bool = False) -> bool:
@@ -115,39 +116,27 @@ def _may_have_labels(frame: pd.DataFrame, options: Options, may_be_unique: bool 
     return bool(values.diff(axis=1).abs().mean().median() <= NEIGHBOURLY * values.std().median())
 
 
-def _has_series_in_rows(frame: pd.DataFrame) -> bool:
-    """Labels down the first columns, and periods or counted steps across the header."""
-    time = find_column(frame, None, TIME_NAMES)
-    if time and (is_numeric_dtype(frame[time]) or holds_times(frame[time])):
-        return False
-    if holds_times(frame.iloc[:, 0]):
-        return False
-    names = frame.columns.tolist()
-    if _periods(names):
-        return True
-    steps = _counted_steps(names[1:])
-    labels = frame[names[: len(names) - len(steps)]]
-    if len(steps) < FEWEST_STEPS or any(map(is_numeric_dtype, labels.dtypes)):
-        return False
-    is_long = steps[0].isdecimal() or len(steps) >= FEWEST_NAMED_STEPS
-    return is_long and not labels.duplicated().any()
-
-
 def _from_rows(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
     """A row for each time. Labels that are not needed for the id become static columns."""
     id = frames.require_column(frame, options.ids[0], "id") if options.id else None
     names = [name for name in frame.columns.tolist() if name != id]
     if periods := _periods(names):
-        labels = _labels_around(names, periods)
-        coarser = coarser_periods(list(periods.values()))
-        periods = {name: period for name, period in periods.items() if period not in coarser}
-        steps, times = list(periods), _times(list(periods.values()), options)
-    else:
-        labels = _leading_labels(frame[names], needs_one=id is None)
-        steps = names[len(labels) :]
-        times = pd.Series(np.arange(len(steps)))
-        if all(name.isdecimal() for name in steps):
-            times = pd.Series([int(name) for name in steps])
+        first, *_, last = (place for place, name in enumerate(names) if name in periods)
+        if between := [name for name in names[first:last] if name not in periods]:
+            warn(f"Left out the columns {listing(between, 4)}, which stand among the periods.")
+        labels, coarser = names[:first] + names[last + 1 :], coarser_periods([*periods.values()])
+        steps = [name for name, period in periods.items() if period not in coarser]
+        times = pd.Series([periods[name] for name in steps], name="header")
+        if all(map(is_year, times)):
+            times = times.astype(np.int64)
+        else:
+            times = parse_times(times, options.dayfirst, options.time_format)
+    else:  # the labels are the text before the first numbers, or else a first column of codes
+        count = int(np.argmax(list(map(is_numeric_dtype, frame[names].dtypes))))
+        is_value = frame.attrs.get("headerless") and frame[names[0]].dtype.kind == "f"
+        count = count or int(id is None and not is_value)
+        labels, steps = names[:count], names[count:]
+        times = pd.Series(map(int, steps) if all(map(str.isdecimal, steps)) else range(len(steps)))
     naming = [id] if id else naming_columns(frame[labels], [])
     if id and not frame[id].is_unique:
         raise WavetsError(
@@ -157,18 +146,8 @@ def _from_rows(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
     if not naming:
         warn("No column tells the rows apart, so their series are numbered from 0.")
     statics = frame[[name for name in labels if name not in (naming or [])]]
-    return _lengthen(
-        frame[steps], times, frames.joined_ids(frame[naming]) if naming else None, statics
-    )
-
-
-def _from_labelled_rows(frame: pd.DataFrame) -> pd.DataFrame:
-    """From rows that hold a class and then a series, as in the UCR archive."""
-    labels = frame.iloc[:, 0].rename(LABEL)
-    if labels.dtype.kind == "f" and (labels % 1 == 0).all():
-        labels = labels.astype(np.int64)
-    steps = frame.iloc[:, 1:]
-    return _lengthen(steps, pd.Series(np.arange(steps.shape[1])), None, labels.to_frame())
+    ids = frames.joined_ids(frame[naming]) if naming else None
+    return _lengthen(frame[steps], times, ids, statics)
 
 
 def _require_numbers(cells: pd.DataFrame) -> None:
@@ -198,29 +177,6 @@ def _counted_steps(names: list[str]) -> list[str]:
     return names[len(names) - count :]
 
 
-def _labels_around(names: list[str], periods: dict[str, str]) -> list[str]:
-    places = [place for place, name in enumerate(names) if name in periods]
-    if between := [name for name in names[places[0] : places[-1]] if name not in periods]:
-        warn(f"Left out the columns {listing(between, 4)}, which stand among the periods.")
-    return names[: places[0]] + names[places[-1] + 1 :]
-
-
-def _leading_labels(frame: pd.DataFrame, needs_one: bool) -> list[str]:
-    """The columns of text before the first of numbers, or else a first column of codes."""
-    is_number = [is_numeric_dtype(dtype) for dtype in frame.dtypes]
-    count = is_number.index(True) if any(is_number) else 0
-    is_value = frame.attrs.get("headerless") and frame.dtypes.iloc[0].kind == "f"
-    if count == 0 and needs_one and not is_value:
-        count = 1
-    return frame.columns[:count].tolist()
-
-
-def _times(periods: list[str], options: Options) -> pd.Series:
-    if all(map(is_year, periods)):
-        return pd.Series([int(period) for period in periods])
-    return parse_times(pd.Series(periods, name="header"), options.dayfirst, options.time_format)
-
-
 def _lengthen(
     cells: pd.DataFrame, times: pd.Series, ids: pd.Series | None, statics: pd.DataFrame
 ) -> pd.DataFrame:
@@ -233,14 +189,9 @@ def _lengthen(
     is_kept = np.logical_or.accumulate(~np.isnan(values)[:, ::-1], axis=1)[:, ::-1]
     is_kept[:, 0] = True
     series, step = np.nonzero(is_kept)
-    long = pd.DataFrame(
-        {
-            ID: series if ids is None else ids.array[series],
-            TIME: times.array[order[step]],
-            TARGET: values[series, step],
-            **{name: column.array[series] for name, column in statics.items()},
-        }
-    )
+    keys = {ID: series if ids is None else ids.array[series], TIME: times.array[order[step]]}
+    labels = {name: column.array[series] for name, column in statics.items()}
+    long = pd.DataFrame(keys | {TARGET: values[series, step]} | labels)
     long.attrs = {"time_format": "number", "numbered_series": ids is None}
     return long
 
@@ -259,18 +210,15 @@ def _month_columns(frame: pd.DataFrame) -> dict[str, int]:
     return {}
 
 
-def _has_years_down(frame: pd.DataFrame) -> bool:
-    months = _month_columns(frame)
-    if len(set(months.values())) == 12:
-        return True
-    # The answers to a survey are Q1 to Q4 too, but many people give them in one year.
-    if len(months) != 4 or not all(map(QUARTER.fullmatch, months)):
-        return False
-    return bool(frame[find_column(frame, None, YEAR_NAMES)].is_unique)
-
-
-def _from_years_down(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
-    """From a year a row, with the months across."""
+def _from_months(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """From a year a row, with the months across, or the other way round."""
+    if _has_months_down(frame):
+        years = find_periods(frame.columns[1:].tolist())
+        if left := [name for name in frame.columns[1:] if name not in years]:
+            warn(f"Read a month a row. Left out the columns {listing(left)}, which are not years.")
+        _require_numbers(cells := frame[list(years)])
+        turned = pd.DataFrame(cells.to_numpy().T, columns=frame.iloc[:, 0].tolist())
+        frame = turned.assign(year=list(map(int, years.values())))
     year, months = find_column(frame, None, YEAR_NAMES) or frame.columns[0], _month_columns(frame)
     if frame.attrs.get("headerless") and frame.shape[1] > 12:
         months = {name: n + 1 for n, name in enumerate(frame.columns[1:13])}
@@ -283,7 +231,7 @@ def _from_years_down(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
     if summaries := [name for name in others if name not in labels]:
         warn(f"Read a year a row. Left out the columns {listing(summaries)}, which are not months.")
     long = frame.melt([year, *labels], list(months), TIME, TARGET)
-    long[TIME] = _month_starts(long.pop(year), long[TIME].map(months))
+    long[TIME] = pd.to_datetime({"year": long.pop(year), "month": long[TIME].map(months), "day": 1})
     return long
 
 
@@ -296,27 +244,6 @@ def _has_months_down(frame: pd.DataFrame) -> bool:
     return has_years and {month_of(cell) for cell in first} == set(range(1, 13))
 
 
-def _from_months_down(frame: pd.DataFrame) -> pd.DataFrame:
-    """From a month a row, with the years across."""
-    month, years = frame.columns[0], find_periods(frame.columns[1:].tolist())
-    if others := [name for name in frame.columns[1:] if name not in years]:
-        warn(f"Read a month a row. Left out the columns {listing(others)}, which are not years.")
-    _require_numbers(frame[list(years)])
-    long = frame.melt([month], list(years), TIME, TARGET)
-    months = long.pop(month).astype(object).map(month_of)
-    long[TIME] = _month_starts(long[TIME].map(years).astype(int), months)
-    return long
-
-
-def _clock_columns(names: list[str]) -> dict[str, str]:
-    """The time of day of each column that is called 0:30, say, or H1 to H24."""
-    periods = find_periods([name for name in names if ":" in name])
-    clocks = {name: period for name, period in periods.items() if is_clock_time(period)}
-    if len(clocks) >= FEWEST_TIMES_OF_DAY:
-        return clocks
-    return _spread_over_a_day([name for name in names if HOUR_NUMBER.fullmatch(name)])
-
-
 def _spread_over_a_day(names: list[str]) -> dict[str, str]:
     if len(names) not in READINGS_A_DAY or _counted_steps(names) != names:
         return {}
@@ -324,16 +251,31 @@ def _spread_over_a_day(names: list[str]) -> dict[str, str]:
     return {name: f"{at // 60}:{at % 60:02d}" for name, at in zip(names, starts, strict=True)}
 
 
-def _from_days_down(
-    frame: pd.DataFrame, clocks: dict[str, str], options: Options
-) -> pd.DataFrame | None:
-    """From a day a row, with the times of day across. None if the rows have no dates."""
-    labels = frame.drop(columns=list(clocks))
+def _from_days(frame: pd.DataFrame, options: Options) -> pd.DataFrame | None:
+    """From a day a row, with 0:30, say, or H1 to H24 across. None for any other table."""
+    names, is_asked = frame.columns.tolist(), options.layout == "days"
+    periods = find_periods([name for name in names if ":" in name])
+    clocks = {name: period for name, period in periods.items() if is_clock_time(period)}
+    if len(clocks) < FEWEST_TIMES_OF_DAY:
+        clocks = _spread_over_a_day([name for name in names if HOUR_NUMBER.fullmatch(name)])
+    # Columns that are only numbered might be shops, too.
+    numbered = {} if clocks else _spread_over_a_day([x for x in names if x[-1:].isdecimal()])
+    if is_asked:
+        clocks |= numbered
+    elif numbered and options.time is None and has_whole_days(frame.drop(columns=list(numbered))):
+        warn(
+            f"Its {len(numbered)} numbered columns are read as variables. If they are the times "
+            "of each row's day, set the option layout to 'days'."
+        )
+    labels = frame.drop(columns=list(clocks)) if clocks else frame.iloc[:, :0]
     date = find_time_columns(labels, options) if labels.shape[1] else []
-    if not date or (len(date) == 1 and are_years(labels[date[0]])):
-        return None
-    days = read_times(labels, date, options)
-    if days.dtype.kind != "M":
+    is_dated = date and not (len(date) == 1 and are_years(labels[date[0]]))
+    if not is_dated or (days := read_times(labels, date, options)).dtype.kind != "M":
+        if is_asked:
+            raise WavetsError(
+                "The layout 'days' needs a column of dates, and columns that are called after "
+                "times of day, or numbered up to 24, 48, 96, 144 or 288."
+            )
         return None
     _require_numbers(frame[list(clocks)])
     offsets = parse_times(pd.Series(list(clocks.values()), name="header"), time_format="clock")
@@ -349,7 +291,3 @@ def _from_days_down(
     long[TIME] = days.array[rows] + np.tile(offsets, len(frame))
     long.attrs = {"time_format": "number"}
     return long
-
-
-def _month_starts(years: pd.Series, months: pd.Series) -> pd.Series:
-    return pd.to_datetime(pd.DataFrame({"year": years, "month": months, "day": 1}))

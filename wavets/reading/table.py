@@ -21,6 +21,8 @@ from wavets.reading.times import (
 from wavets.tables import frames
 from wavets.tables.frames import ID, REORDERED, TARGET, TIME, as_list
 
+HALF_A_DAY = pd.Timedelta(hours=12)
+
 
 def read_table(
     path: str | Path,
@@ -91,22 +93,35 @@ def _arrange(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
     values, keys = frame.drop(columns=time_names), pd.DataFrame(index=frame.index)
     if time_names:
         keys[TIME] = read_times(frame, time_names, options)
-    values, id = with_one_id(values, _id_columns(values, keys, options))
+    if options.time is False and len(values) > 1:  # a static table has each id once
+        id = frames.find_column(values, options.id, frames.ID_NAMES)
+    else:
+        id = frames.find_id(values, options.id)
+    if time_names and not id:
+        dated = keys[TIME].notna() if keys[TIME].hasnans else slice(None)
+        values, id = with_one_id(values, telling_columns(values[dated], keys[TIME][dated]))
     if id:
-        ids = values.pop(id)
-        keys[ID] = _as_text(ids) if ids.dtype.kind == "O" else ids
-        warn_of_lookalikes(keys[ID])
+        keys[ID] = values.pop(id)
+        if keys[ID].dtype.kind == "O":
+            keys[ID] = _as_text(keys[ID])
+            warn_of_lookalikes(keys[ID])
     if clashes := [name for name in (ID, TIME) if name in values]:
         raise WavetsError(
             f"The column {listing(clashes)} is not the id or the time, so it needs another name."
         )
-    if time_names:
-        keys, values = _dated_rows(keys, values, time_names)
-        _refuse_midnight(keys, time_names)
+    if time_names and (is_stray := _strays(keys, listing(time_names))).any():
+        keys, values = keys[~is_stray], values[~is_stray]
     if id:
         frames.require_ids(keys[ID].rename(id))
+    elif time_names and keys[TIME].dtype.kind == "m" and keys[TIME].diff().min() < -HALF_A_DAY:
+        raise WavetsError(
+            f"The times of day in {listing(time_names)} pass midnight. Add dates, or set the "
+            "option time to False."
+        )
     if time_names and options.timezone is not None:
-        keys[TIME] = in_zone(keys[TIME], _signals(keys, values), options, frame.attrs)
+        variable = frames.find_column(values, None, frames.VARIABLE_NAMES)  # of an event log
+        signals = keys.drop(columns=TIME).join(values[[variable] if variable else []])
+        keys[TIME] = in_zone(keys[TIME], signals, options, frame.attrs)
     if options.time is None:
         warn_of_unused_times(values, time_names)
     if frame.attrs.get("headerless") and values.shape[1] == 1:
@@ -114,60 +129,25 @@ def _arrange(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
     keys = frames.series_keys(keys, ID if id else None, TIME if time_names else None)
     values = _finished(values, options, frame.attrs.get("noted", []))
     table = (keys if id else keys[[TIME]]).join(values).reset_index(drop=True)
-    is_reordered = not keys.index.equals(table.index)
-    table.attrs = {"id": id, "time": time_names, REORDERED: is_reordered}
+    table.attrs = {"id": id, "time": time_names, REORDERED: not keys.index.equals(table.index)}
     return table
 
 
-def _id_columns(values: pd.DataFrame, keys: pd.DataFrame, options: Options) -> list[str]:
-    if options.time is False and len(values) > 1:  # a static table has each id once
-        id = frames.find_column(values, options.id, frames.ID_NAMES)
-    else:
-        id = frames.find_id(values, options.id)
-    if id or TIME not in keys:
-        return [id] if id else []
-    is_dated = keys[TIME].notna()
-    if not is_dated.all():
-        values, keys = values[is_dated], keys[is_dated]
-    return telling_columns(values, keys[TIME], values.attrs.get("partitions", []))
-
-
-def _signals(keys: pd.DataFrame, values: pd.DataFrame) -> pd.Series:
-    """A number for each row's series, or in an event log for its variable of that series."""
-    variable = frames.find_column(values, None, frames.VARIABLE_NAMES)
-    labels = keys.drop(columns=TIME).join(values[[variable] if variable else []])
-    return pd.Series(frames.row_codes(labels), keys.index)
-
-
-def _dated_rows(
-    keys: pd.DataFrame, values: pd.DataFrame, time_names: list[str]
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Without the rows that have no time, such as a device's settings."""
-    is_dated = keys[TIME].notna()
-    is_stray = ~is_dated
+def _strays(keys: pd.DataFrame, time_name: str) -> pd.Series:
+    """The rows that have no time, such as a device's settings."""
+    is_dated, is_stray = keys[TIME].notna(), keys[TIME].isna()
     if is_stray.any() and ID in keys:  # a series without events has one row, and no time
         is_stray &= keys[ID].duplicated(keep=False) | keys[ID].isna()
-    if not is_stray.any():
-        return keys, values
-    among_dated = is_stray & is_dated.cummax() & is_dated[::-1].cummax()
-    rows = f"{is_stray.sum():,} rows, from data row {is_stray.idxmax() + 1},"
-    if not is_dated.any() or among_dated.sum() > is_dated.sum() / 2:
-        raise WavetsError(
-            f"{rows} have no time in {listing(time_names)}. Fill them in, or set the option time "
-            "to another column or to False."
-        )
-    warn(f"{rows} have no time in {listing(time_names)}, and are left out.")
-    return keys[~is_stray], values[~is_stray]
-
-
-def _refuse_midnight(keys: pd.DataFrame, time_names: list[str]) -> None:
-    if keys[TIME].dtype.kind != "m" or ID in keys:
-        return
-    if (keys[TIME].diff() < pd.Timedelta(hours=-12)).any():
-        raise WavetsError(
-            f"The times of day in {listing(time_names)} pass midnight. Add dates, or set the "
-            "option time to False."
-        )
+    if is_stray.any():
+        among_dated = is_stray & is_dated.cummax() & is_dated[::-1].cummax()
+        rows = f"{is_stray.sum():,} rows, from data row {is_stray.idxmax() + 1},"
+        if not is_dated.any() or among_dated.sum() > is_dated.sum() / 2:
+            raise WavetsError(
+                f"{rows} have no time in {time_name}. Fill them in, or set the option time to "
+                "another column or to False."
+            )
+        warn(f"{rows} have no time in {time_name}, and are left out.")
+    return is_stray
 
 
 def _finished(values: pd.DataFrame, options: Options, noted: list[float]) -> pd.DataFrame:
@@ -186,12 +166,10 @@ def _finished(values: pd.DataFrame, options: Options, noted: list[float]) -> pd.
 
 
 def _as_text(column: pd.Series) -> pd.Series:
+    def spelled(cell: bytes) -> str:  # text without its encoding, or else a key such as a UUID
+        text = cell.decode(errors="replace")
+        return text if text.isprintable() and "\ufffd" not in text else cell.hex()
+
     if infer_dtype(column) == "bytes":
-        column = column.map(_spelled_bytes, na_action="ignore")
+        column = column.map(spelled, na_action="ignore")
     return column.astype("str").where(column.notna())
-
-
-def _spelled_bytes(cell: bytes) -> str:
-    """Text that was stored without its encoding, or else a key such as a UUID in hexadecimal."""
-    text = cell.decode(errors="replace")
-    return text if text.isprintable() and "\ufffd" not in text else cell.hex()

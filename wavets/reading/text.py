@@ -8,12 +8,19 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from wavets.errors import WavetsError, listing, require_choice, warn
-from wavets.reading.body import Body, find_body
-from wavets.reading.lines import PADDED_CODE, PLAIN_MARKS, SPACES, SPELLINGS, UNNAMED, kind_of
-from wavets.reading.numbers import Declared, as_numbers, choose_decimal, mask_declared
-from wavets.reading.options import Options
-from wavets.reading.periods import find_periods
+from wavets.errors import WavetsError, require_choice, warn
+from wavets.reading.body import SPACES, Body
+from wavets.reading.numbers import (
+    PADDED_CODE,
+    PLAIN_MARKS,
+    SPELLINGS,
+    as_numbers,
+    choose_decimal,
+    kind_of,
+    without_declared,
+)
+from wavets.reading.options import UNNAMED, Options
+from wavets.reading.times import find_periods
 from wavets.tables.dates import YEARS, compact_format
 from wavets.tables.frames import ID_NAMES, as_list, plain_name
 
@@ -26,7 +33,7 @@ Column: TypeAlias = np.ndarray | pd.Categorical
 
 def parse_text(data: bytes, options: Options) -> pd.DataFrame:
     """`attrs["headerless"]` says that the names are ours."""
-    body = find_body(data, options)
+    body = Body(data, options)
     names = _names(body, options)
     samples = list(itertools.zip_longest(*body.sample, fillvalue=""))
     samples += [()] * (len(names) - len(samples))
@@ -47,41 +54,38 @@ def parse_text(data: bytes, options: Options) -> pd.DataFrame:
     require_choice("decimal mark", decimal, SPELLINGS)
     if decimal == "," and len(texts) < len(names):  # a point further down would have been misread
         columns = _read(body, len(names), set(range(len(names))), ids, options)
-    named = _by_name(columns, names)
-    declared = Declared.in_notes(body.notes)
+    named: dict[str, Column] = {}
+    for name, column in zip(names, columns, strict=True):
+        first = named.setdefault(name, column)
+        # A name may come twice if nothing is lost, as where a year is at both ends of a wide table.
+        if first is not column and not pd.Index(first).equals(pd.Index(column)):
+            raise WavetsError(
+                f"More than one column is called {name!r}. Give other names with the option names."
+            )
     id_names = {names[place] for place in ids}
-    free = {name: column for name, column in named.items() if name not in id_names}
-    named |= as_numbers(free, decimal, declared.words)
-    frame = pd.DataFrame(named | mask_declared(named, declared))
-    if body.header and len(names) > len(body.header):
-        _refuse_extra_fields(frame, len(body.header), names)
-    frame = _without_unnamed_filler(frame, has_header=body.header is not None)
+    free = {n: x for n, x in named.items() if isinstance(x, pd.Categorical) and n not in id_names}
+    frame = without_declared(named | as_numbers(free, decimal, body.notes), body.notes)
     frame.attrs["headerless"] = body.header is None and options.names is None
-    frame.attrs["noted"] = sorted(declared.mentioned)
-    return frame
+    return _without_filler(frame, names, body.header.cells if body.header else [])
 
 
 def _names(body: Body, options: Options) -> list[str]:
-    width = max(len(row) for row in body.sample)
-    header = body.header or []
+    rows, width = body.sample, max(map(len, body.sample))
+    header = body.header.cells if body.header else []
     if options.names is not None:
         header = [str(name) for name in as_list(options.names)]
         if len(header) != width:
             raise WavetsError(
                 f"The option names has {len(header)} names, but the rows have {width} fields."
             )
-    elif header and _lacks_one_name(header, body.sample):
-        clocks = [i for i, cell in enumerate(body.sample[0]) if i and CLOCK_TIME.fullmatch(cell)]
+    elif header and {*map(len, rows)} == {len(header) + 1} and any(row[-1] for row in rows):
+        clocks = [i for i, cell in enumerate(rows[0]) if i and CLOCK_TIME.fullmatch(cell)]
         if body.sep == SPACES and clocks:  # a date and its time of day share one name
             header = [*header[: clocks[0] - 1], "date", "time", *header[clocks[0] :]]
         elif body.data[:1] == b'"' or body.sep in (SPACES, "\t"):  # R's row names
             header = ["", *header]
     padded = [*header, *[""] * (width - len(header))]
     return [name or UNNAMED.format(place + 1) for place, name in enumerate(padded)]
-
-
-def _lacks_one_name(header: list[str], rows: list[list[str]]) -> bool:
-    return {len(row) for row in rows} == {len(header) + 1} and any(row[-1] for row in rows)
 
 
 def _id_places(names: list[str], samples: list[tuple[str, ...]], options: Options) -> set[int]:
@@ -101,10 +105,9 @@ def _needs_care(sample: tuple[str, ...], sep: str, options: Options) -> bool:
     """Whether pandas' own reading of the column as numbers could be wrong, or would fail."""
     if options.decimal == "," or any(map(PADDED_CODE.fullmatch, sample)):
         return True
-    if sep == ";" and all(map(MAYBE_THOUSANDS.fullmatch, sample)):
-        has_points = {"." in cell for cell in sample if cell}
-        if has_points == {True, False}:
-            return True
+    has_some_points = sep == ";" and len({"." in cell for cell in sample if cell}) == 2
+    if has_some_points and all(map(MAYBE_THOUSANDS.fullmatch, sample)):
+        return True
     if sep != "," and any("," in cell for cell in sample):
         return True
     return any(
@@ -130,27 +133,22 @@ def _read(body: Body, width: int, texts: set[int], ids: set[int], options: Optio
 
 
 def _read_csv(body: Body, width: int, **given: Any) -> list[np.ndarray]:
-    spacing: dict[str, Any] = {"sep": body.sep, "skipinitialspace": body.sep != "\t"}
-    if body.sep == SPACES:
-        spacing = {"sep": r"\s+"}
     try:
         frame = pd.read_csv(
             io.BytesIO(body.data),
+            sep=r"\s+" if body.sep == SPACES else body.sep,
+            skipinitialspace=body.sep not in ("\t", SPACES),
             header=None,
             names=range(width),
             low_memory=False,
             skip_blank_lines=width > 1,
             keep_default_na=False,
-            **spacing,
             **given,
         )
     except pd.errors.ParserError as error:
-        cause = re.sub(
-            r"(?<=line )\d+", lambda n: str(int(n[0]) + body.first_line - 1), str(error).strip()
-        )
-        raise WavetsError(
-            f"{cause.rpartition('error: ')[2]}. Mend that line, or set the option sep."
-        ) from None
+        cause = str(error).strip().rpartition("error: ")[2]
+        cause = re.sub(r"(?<=line )\d+", lambda n: str(int(n[0]) + body.first.number - 1), cause)
+        raise WavetsError(f"{cause}. Mend that line, or set the option sep.") from None
     return [column.to_numpy() for _, column in frame.items()]
 
 
@@ -180,46 +178,20 @@ def _without_empty_rows(columns: list[Column], body: Body) -> list[Column]:
     return [each if isinstance(each, np.ndarray) else _as_text(each, set()) for each in kept]
 
 
-def _by_name(columns: list[Column], names: list[str]) -> dict[str, Column]:
-    """A name may come twice only if nothing is lost with its second column."""
-    named: dict[str, Column] = {}
-    repeated = []
-    for name, column in zip(names, columns, strict=True):
-        first = named.setdefault(name, column)
-        # A year may be printed at both ends of a wide table.
-        if first is not column and not pd.Index(first).equals(pd.Index(column)):
-            repeated.append(name)
-    if repeated:
-        raise WavetsError(
-            f"More than one column is called {listing(dict.fromkeys(repeated))}. Give other names "
-            "with the option names."
-        )
-    return named
-
-
-def _refuse_extra_fields(frame: pd.DataFrame, named: int, names: list[str]) -> None:
-    """Values past the last name mean that the fields do not line up with the header."""
-    for place, name in enumerate(names[named:], start=named + 1):
+def _without_filler(frame: pd.DataFrame, names: list[str], header: list[str]) -> pd.DataFrame:
+    """Without the columns that have no name and are empty or only number the rows."""
+    for place, name in enumerate(names[len(header) :] if header else (), start=len(header) + 1):
         if name == UNNAMED.format(place) and frame[name].notna().any():
             raise WavetsError(
                 f"Data row {frame[name].notna().argmax() + 1} has more fields than the header's "
-                f"{named}. Quote numbers that hold commas, or set the option sep or names."
+                f"{len(header)}. Quote numbers that hold commas, or set the option sep or names."
             )
-
-
-def _without_unnamed_filler(frame: pd.DataFrame, has_header: bool) -> pd.DataFrame:
-    """Without the columns that have no name and are empty or only number the rows."""
     unnamed = frame.filter(regex=f"^{UNNAMED.format('[0-9]+')}$")
     if frame.shape[1] > 1:
         frame = frame.drop(columns=unnamed.columns[unnamed.isna().all()])
     first = frame.get(UNNAMED.format(1))
-    if has_header and first is not None and _counts_rows(first):
-        return frame.drop(columns=first.name)
-    return frame
-
-
-def _counts_rows(column: pd.Series) -> bool:
-    """Years and whole-number dates rise too, but they start far from 0."""
-    if column.dtype.kind != "i" or not (column.diff()[1:] > 0).all():
-        return False
-    return not (column.between(*YEARS).all() or compact_format(column.to_numpy()))
+    if not header or first is None or first.dtype.kind != "i" or not (first.diff()[1:] > 0).all():
+        return frame
+    # Years and whole-number dates rise too, but they start far from 0.
+    are_dates = first.between(*YEARS).all() or compact_format(first.to_numpy())
+    return frame if are_dates else frame.drop(columns=first.name)

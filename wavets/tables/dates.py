@@ -59,6 +59,7 @@ LONGEST_TIME = 48  # characters, as in `Wednesday, 30 September 2024 12:30:00.00
 ORIGINS = {"excel": ("D", "1899-12-30"), "epoch_s": ("s", "unix"), "epoch_ms": ("ms", "unix")}
 # A bare number is taken for a year only in this range.
 YEARS = (1500, 2200)
+LATEST_SHORT_YEAR = datetime.date.today().year + 10  # that two digits stand for
 FREQUENCIES = ("yearly", "quarterly", "monthly", "weekly", "daily")
 
 
@@ -247,8 +248,9 @@ def _parse(cells: list[str], name: str, dayfirst: bool | None, time_format: str 
             f"Column {name!r} holds text, so time_format must be a strptime format, not "
             f"{time_format!r}."
         )
-    if _are_year_ranges(cells):
-        return pd.Index([int(cell[:4]) for cell in cells])
+    are_spans = len(cells) > 1 and all(map(YEAR_RANGE.fullmatch, cells))
+    if are_spans and len({(int(cell[-2:]) - int(cell[:4])) % 100 for cell in cells}) == 1:
+        return pd.Index([int(cell[:4]) for cell in cells])  # 2009/10, 2010/11, as no months run
     if _are_ranges(cells):
         return _range_starts(cells, name, dayfirst, time_format)
     is_clock = is_clock_time(cells[0]) and not DATES[1].fullmatch(cells[0])
@@ -268,7 +270,7 @@ def _parse(cells: list[str], name: str, dayfirst: bool | None, time_format: str 
     if any(part and len(part["year"]) == 2 for part in parts):
         warn(
             f"Column {name!r} has years of two digits, read as the century up to "
-            f"{_latest_year()}. The option time_format changes that."
+            f"{LATEST_SHORT_YEAR}. The option time_format changes that."
         )
     if "first" not in date.groupindex:
         return _stamps([_iso(part, True) for part in parts], "ISO8601")
@@ -277,14 +279,6 @@ def _parse(cells: list[str], name: str, dayfirst: bool | None, time_format: str 
     orders = (True, False) if dayfirst is None else (bool(dayfirst),)
     readings = [_stamps([_iso(part, order) for part in parts], "ISO8601") for order in orders]
     return _choose(readings, cells, name)
-
-
-def _are_year_ranges(cells: list[str]) -> bool:
-    """Whether they run 2009/10, 2010/11, as no months do."""
-    if len(cells) < 2 or not all(map(YEAR_RANGE.fullmatch, cells)):
-        return False
-    spans = {(int(cell[-2:]) - int(cell[:4])) % 100 for cell in cells}
-    return len(spans) == 1
 
 
 def _are_ranges(cells: list[str]) -> bool:
@@ -334,26 +328,20 @@ def _choose(readings: list[pd.Index], cells: list[str], name: str) -> pd.Index:
 
 
 def _stamps(cells: list, spelling: str) -> pd.Index:
-    """24:00, which pandas does not read, is an hour after 23:00."""
-    times = _strict_stamps(cells, spelling)
-    if not times.hasnans:
+    def read(cells: list) -> pd.Index:
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("error", ".*mixed time zones", FutureWarning)  # pandas 2
+                return pd.to_datetime(cells, format=spelling, errors="coerce")
+        except (ValueError, FutureWarning):  # more than one UTC offset, as across a clock change
+            cells = [c if re.search(r"(Z|[-+]\d\d:?\d\d)$", c or "") else None for c in cells]
+            return pd.to_datetime(cells, format=spelling, errors="coerce", utc=True)
+
+    if not (times := read(cells)).hasnans:
         return times
-    is_unread = times.isna()
-    earlier = [
-        END_OF_DAY.sub("23", cell) if cell and unread else cell
-        for cell, unread in zip(cells, is_unread, strict=True)
-    ]
-    return _strict_stamps(earlier, spelling) + is_unread.astype(int).astype("m8[h]")
-
-
-def _strict_stamps(cells: list, spelling: str) -> pd.Index:
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", ".*mixed time zones", FutureWarning)  # pandas 2
-            return pd.to_datetime(cells, format=spelling, errors="coerce")
-    except (ValueError, FutureWarning):  # more than one UTC offset, as across a clock change
-        cells = [c if re.search(r"(Z|[-+]\d\d:?\d\d)$", c or "") else None for c in cells]
-        return pd.to_datetime(cells, format=spelling, errors="coerce", utc=True)
+    pairs = zip(cells, times.isna(), strict=True)  # pandas does not read 24:00, an hour after 23:00
+    earlier = [END_OF_DAY.sub("23", cell) if cell and unread else cell for cell, unread in pairs]
+    return read(earlier) + times.isna().astype(int).astype("m8[h]")
 
 
 def _iso(part: dict[str, str] | None, dayfirst: bool) -> str | None:
@@ -361,7 +349,7 @@ def _iso(part: dict[str, str] | None, dayfirst: bool) -> str | None:
         return None
     year, month, day = int(part["year"]), part.get("month"), part.get("day") or "1"
     if len(part["year"]) == 2:
-        year = _latest_year() - (_latest_year() - year) % 100
+        year = LATEST_SHORT_YEAR - (LATEST_SHORT_YEAR - year) % 100
     if "first" in part:
         day, month = (part["first"], part["second"])[:: 1 if dayfirst else -1]
     elif "quarter" in part:
@@ -380,7 +368,3 @@ def _clock(cell: str) -> str | None:
     hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
     seconds = (second or "00") + fraction.replace(",", ".")
     return f"{hours:02d}:{minute or '00'}:{seconds}{'Z' if zone.isalpha() else zone}"
-
-
-def _latest_year() -> int:
-    return datetime.date.today().year + 10
