@@ -73,15 +73,17 @@ def test_signal_saves_first(number, tmp_path):
 
 def test_folder_is_refused_when_shared_or_changed(tmp_path):
     request = workdir.describe_request(small_config(), waves())
-    with workdir.claim(tmp_path, request), pytest.raises(WavetsError, match="Another run"):
-        workdir.claim(tmp_path, request).__enter__()
+    with workdir.claimed(tmp_path, "run", request), pytest.raises(WavetsError, match="Another run"):
+        workdir.claimed(tmp_path, "run", request).__enter__()
     with pytest.raises(WavetsError, match="seed was 0 and is now 1"):
-        workdir.claim(tmp_path, workdir.describe_request(small_config(seed=1), waves())).__enter__()
+        workdir.claimed(
+            tmp_path, "run", workdir.describe_request(small_config(seed=1), waves())
+        ).__enter__()
     changed = workdir.describe_request(small_config(), waves(seed=1))
     with pytest.raises(WavetsError, match="the data was 105 rows"):
-        workdir.claim(tmp_path, changed).__enter__()
+        workdir.claimed(tmp_path, "run", changed).__enter__()
     (tmp_path / "mine.txt").write_text("notes")
-    with workdir.claim(tmp_path, changed, overwrite=True):
+    with workdir.claimed(tmp_path, "run", changed, overwrite=True):
         assert (tmp_path / "mine.txt").exists()
 
 

@@ -18,14 +18,10 @@ from ml_collections.config_dict import placeholder
 from wavets.errors import WavetsError, listing, unknown, warn
 from wavets.reading.options import Options
 
-
-def shipped_folder(name: str) -> Path:
-    """A wheel holds configs/ inside the package; a checkout has it beside it."""
-    package = Path(__file__).parent
-    return package / name if (package / name).is_dir() else package.parent / name
-
-
-CONFIG_FOLDER = shipped_folder("configs")
+# A wheel holds configs/ inside the package; a checkout has it beside it.
+CONFIG_FOLDER = Path(__file__).with_name("configs")
+if not CONFIG_FOLDER.is_dir():
+    CONFIG_FOLDER = Path(__file__).parent.with_name("configs")
 # The options of read_table, which config.data holds too.
 READER_KEYS = tuple(field.name for field in dataclasses.fields(Options))
 # Those that say how values are spelled, which a user's other tables share.
@@ -57,8 +53,9 @@ def default_config() -> ConfigDict:
 
 
 def _own_defaults() -> ConfigDict:
+    groups: dict[str, dict[str, Any]] = {}
     # A key that starts as a bare None has no fixed type: it takes one name or a tuple, say.
-    data = {
+    groups["data"] = {
         "name": placeholder(str),
         "path": placeholder(str),
         "static_path": placeholder(str),
@@ -94,7 +91,7 @@ def _own_defaults() -> ConfigDict:
             **{"changes": True, "missing": 0.0, "draw": 0},
         },
     }
-    model = {
+    groups["model"] = {
         "cell": "wrnn",
         "form": "innovation",
         "pretrained": False,
@@ -129,7 +126,7 @@ def _own_defaults() -> ConfigDict:
         "sparse_gates": "own",
         "share_sparse": False,
     }
-    train = {
+    groups["train"] = {
         "steps": 1500,
         "batch_size": 16,
         "window": placeholder(int),
@@ -161,8 +158,8 @@ def _own_defaults() -> ConfigDict:
         "device_megabytes": 1024.0,
         "progress": True,
     }
-    alarm = {"false_alarms": 1.0, "per": None, "tolerance": 5}
-    report = {
+    groups["alarm"] = {"false_alarms": 1.0, "per": None, "tolerance": 5}
+    groups["report"] = {
         "baselines": (),
         "sample": 50_000,
         "arima_refit": 32,
@@ -171,19 +168,10 @@ def _own_defaults() -> ConfigDict:
         "figures": True,
     }
     # The space is pairs of a key and its values.
-    sweep = {"method": "grid", "trials": 16, "space": (), "halving": 0}
-    groups: dict[str, dict[str, Any]] = {
-        "data": data,
-        "model": model,
-        "train": train,
-        "alarm": alarm,
-        "report": report,
-        "sweep": sweep,
-    }
+    groups["sweep"] = {"method": "grid", "trials": 16, "space": (), "halving": 0}
     for group in groups.values():
         group.update({key: placeholder(object) for key, value in group.items() if value is None})
-    settings = {"task": "forecast", "seed": 0, **groups}
-    return ConfigDict(settings)
+    return ConfigDict({"task": "forecast", "seed": 0, **groups})
 
 
 def get_config(name: str | Path) -> ConfigDict:
@@ -312,8 +300,11 @@ def flatten(settings: ConfigDict | Mapping[str, Any], prefix: str = "") -> dict[
 def set_value(config: ConfigDict, key: str, value: Any) -> None:
     """Change the setting with the dotted `key`. A lone value serves where a tuple is wanted."""
     group, name = locate(config, key)
-    value = _plain(value)
     kind = group.get_type(name)
+    if isinstance(value, np.generic):  # these become types that a config's JSON gives back
+        value = value.item()
+    elif isinstance(value, Path | list):
+        value = tuple(value) if isinstance(value, list) else str(value)
     if kind is tuple and not isinstance(value, tuple):
         value = (value,)
     try:
@@ -326,17 +317,6 @@ def kind_of(config: ConfigDict, key: str) -> type:
     """The type of the setting with the dotted `key`."""
     group, name = locate(config, key)
     return group.get_type(name)
-
-
-def _plain(value: Any) -> Any:
-    """A value of a type that a config holds, and that its JSON gives back."""
-    if isinstance(value, np.generic):
-        return value.item()
-    if isinstance(value, Path):
-        return str(value)
-    if isinstance(value, list):
-        return tuple(value)
-    return value
 
 
 def locate(config: ConfigDict, key: str) -> tuple[ConfigDict, str]:

@@ -10,9 +10,8 @@ from absl.flags import FLAGS
 
 import wavets
 from wavets.cli import main
-from wavets.cli.commands import COMMANDS
 from wavets.cli.overrides import overridden
-from wavets.cli.parser import parse
+from wavets.cli.parser import COMMANDS, parse
 from wavets.config import complete, flatten
 from wavets.runs.sweeps import trials_of
 

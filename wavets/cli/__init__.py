@@ -10,8 +10,7 @@ from absl import app
 from absl.flags import FLAGS
 
 import wavets
-from wavets.cli.commands import COMMANDS
-from wavets.cli.parser import Flags, parse
+from wavets.cli.parser import COMMANDS, Flags, parse
 from wavets.errors import WavetsError, noting_warnings
 
 
@@ -40,7 +39,8 @@ def parse_flags(argv: list[str]) -> Flags:
     try:
         flags = parse(argv[1:], with_absl_flags=True)
     except WavetsError as error:
-        sys.exit(_report(error))
+        _say(f"error: {error}")
+        sys.exit(1)
     FLAGS.mark_as_parsed()
     # Or else absl would turn it up, and show the INFO lines of JAX and matplotlib.
     FLAGS["verbosity"].using_default_value = False
@@ -71,7 +71,8 @@ def exit_code(work: Callable[[list[str]], None]) -> int:
         with noting_warnings(lambda message: _say(f"warning: {message}")) as notes:
             work(notes)
     except (WavetsError, OSError, MemoryError) as error:
-        return _report(error)
+        _say(f"error: {str(error) or 'There is not enough memory.'}")
+        return 1
     except KeyboardInterrupt as interruption:
         _say(str(interruption) or "Stopped.")
         return getattr(interruption, "exit_code", 130)
@@ -84,11 +85,6 @@ def _execute(flags: Flags, notes: list[str]) -> None:
     notes.clear()  # a warning about the cache has no place in a report
     flags.notes = notes
     getattr(module, flags.command)(flags)
-
-
-def _report(error: Exception) -> int:
-    _say(f"error: {str(error) or 'There is not enough memory.'}")
-    return 1
 
 
 def _say(message: str) -> None:

@@ -34,7 +34,13 @@ def describe(flags: Flags) -> None:
     for name, fact in facts.items():
         print(f"{name + ':':15} {fact}")
     values = frame.drop(columns=[ID, TIME], errors="ignore")
-    print(f"\n{_columns(values).to_string(na_rep='')}")
+    numbers = values.select_dtypes("number")
+    holds = ["number" if x in numbers else f"{values[x].nunique()} distinct" for x in values]
+    columns = pd.DataFrame({"holds": holds, "missing": values.isna().sum()}, index=values.columns)
+    ranges = {"lowest": numbers.min(), "mean": numbers.mean(), "highest": numbers.max()}
+    for name, column in ranges.items():
+        columns[name] = column.map("{:.6g}".format, na_action="ignore")
+    print(f"\n{columns.to_string(na_rep='')}")
 
 
 def _shape(frame: pd.DataFrame) -> dict[str, str]:
@@ -44,8 +50,15 @@ def _shape(frame: pd.DataFrame) -> dict[str, str]:
     if ID in frame:
         series = f"{frame[ID].nunique():,}: {listing(frame[ID].unique(), 5)}"
     keys = pd.DataFrame({ID: pd.factorize(frame[ID])[0] if ID in frame else 0, TIME: times})
-    parts = split_by_frequency(Tidy.of(keys, Schema(id=ID, time=TIME)))
-    steps = [_steps(part) for part in parts]
+    steps = []
+    for part in split_by_frequency(Tidy.of(keys, Schema(id=ID, time=TIME))):
+        clock = Clock.infer(part.times, part.follows)
+        elapsed, gaps = clock.elapsed(part.times)[part.follows], "do not apply"
+        if clock.regular:
+            skipped = missing_steps(elapsed)
+            gaps = f"{(skipped > 0).sum():,}, of {skipped.sum():,} steps in all"
+        repeats = f"{(elapsed == 0).sum():,}"
+        steps.append({"step": str(clock), "gaps": gaps, "repeated times": repeats})
     return {
         "rows": f"{len(frame):,}",
         "series": series,
@@ -53,18 +66,6 @@ def _shape(frame: pd.DataFrame) -> dict[str, str]:
         "span": f"{times.min()} to {times.max()}",
         **{fact: "; ".join(each[fact] for each in steps) for fact in steps[0]},
     }
-
-
-def _steps(tidy: Tidy) -> dict[str, str]:
-    """For series of one frequency."""
-    times, follows = tidy.times, tidy.follows
-    clock = Clock.infer(times, follows)
-    elapsed = clock.elapsed(times)[follows]
-    gaps = "do not apply"
-    if clock.regular:
-        skipped = missing_steps(elapsed)
-        gaps = f"{(skipped > 0).sum():,}, of {skipped.sum():,} steps in all"
-    return {"step": str(clock), "gaps": gaps, "repeated times": f"{(elapsed == 0).sum():,}"}
 
 
 def _roles(found: roles.Roles, config: ConfigDict, flags: Flags) -> dict[str, str]:
@@ -79,15 +80,3 @@ def _roles(found: roles.Roles, config: ConfigDict, flags: Flags) -> dict[str, st
     described = get_task(config.task).understand(found, config, reads).describe()
     shown = {role: names for role, names in described.items() if role not in ("id", "time", "step")}
     return {"task": config.task} | shown
-
-
-def _columns(values: pd.DataFrame) -> pd.DataFrame:
-    numbers = values.select_dtypes("number")
-    holds = [
-        "number" if name in numbers else f"{values[name].nunique()} distinct" for name in values
-    ]
-    facts = pd.DataFrame({"holds": holds, "missing": values.isna().sum()}, index=values.columns)
-    ranges = {"lowest": numbers.min(), "mean": numbers.mean(), "highest": numbers.max()}
-    for name, column in ranges.items():
-        facts[name] = column.map("{:.6g}".format, na_action="ignore")
-    return facts

@@ -1,7 +1,6 @@
 """The commands that score a saved model, and that explain it."""
 
 import dataclasses
-from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -24,7 +23,6 @@ from wavets.runs.run import write_results
 from wavets.runs.sources import read_future
 from wavets.tables.frequencies import joined_answers
 from wavets.tables.splits import Prepared, series_groups
-from wavets.tables.table import Table
 from wavets.tables.tidy import Tidy
 from wavets.tasks.fitted import Fitted
 from wavets.training.progress import phase
@@ -39,6 +37,7 @@ def evaluate(flags: Flags) -> None:
     if flags.horizon is not None:
         check_count("--horizon", flags.horizon)
     model, config, frame = model_and_data(flags)
+    model = model.suited_to(frame, flags.season)
     parts = model.by_frequency(frame) if model.was_open else []
     if len(parts) < 2:
         _evaluate(model, config, frame, flags, folder)
@@ -63,8 +62,6 @@ def _evaluate(
         test = model.task.assess(model, Prepared(table, split), config, flags.horizon)
     print(as_text(test))
     first = []
-    if folder:  # an earlier evaluation's
-        (folder / "group_scores.csv").unlink(missing_ok=True)
     if members is not None:
         name = config.data.group if config.data.group in tidy.frame else None
         groups = pd.Series(series_groups(table, tidy.frame, name), table.ids)
@@ -72,9 +69,10 @@ def _evaluate(
         first.append(groups_section(scores, flags.by, bool(folder) and config.report.figures))
         shown = pd.DataFrame(first[0].table).to_string(line_width=100)
         print("", first[0].title, shown, *first[0].notes, sep="\n")
-        if folder:
-            storage.write_csv(folder / "group_scores.csv", scores)
     if folder:
+        (folder / "group_scores.csv").unlink(missing_ok=True)  # an earlier evaluation's
+        if first:
+            storage.write_csv(folder / "group_scores.csv", scores)
         storage.write_csv(folder / "predictions.csv", test.predictions())
         with phase("writing the report", config.train.progress, is_brief=True):
             write_results(
@@ -85,12 +83,16 @@ def _evaluate(
 
 def influence(flags: Flags) -> None:
     model, config, frame = model_and_data(flags)
+    model = model.suited_to(frame, flags.season)
     folder, future = Path(flags.out), read_future(config, flags.future)
     tables = [(own, own.read(part)) for own, part in model.by_frequency(frame)]
-    explainers = [
-        Explainer.of(own, table, flags.at, flags.target, flags.step, future, flags.time)
-        for own, table in (tables if flags.series is None else [_one_series(tables, flags.series)])
-    ]
+    if flags.series is not None:
+        homes = {id: (own, x, n) for own, x in tables for n, id in enumerate(x.ids.astype(str))}
+        require_choice("series", flags.series, homes)
+        own, table, place = homes[flags.series]
+        tables = [(own, table.only(place))]
+    asked = (flags.at, flags.target, flags.step, future, flags.time)
+    explainers = [Explainer.of(own, table, *asked) for own, table in tables]
     explainer, attribution = explainers[0], explainers[0].attribution
 
     influence = joined_answers(
@@ -101,12 +103,13 @@ def influence(flags: Flags) -> None:
         shortfall = influence.attrs["completeness_error"]
         print(f"The shares add up to within {shortfall:.3g} of the change from the baseline.")
     if attribution.levels:
-        storage.write_csv(
-            folder / "influence_by_level.csv",
-            joined_answers([each.by_level for each in explainers]),
-        )
+        by_level = joined_answers([each.by_level for each in explainers])
+        storage.write_csv(folder / "influence_by_level.csv", by_level)
 
-    first = _end_of_first_series(explainer)
+    # The figures show the first series, from its last READ_STEPS rows that are seen.
+    skipped = max(int(explainer.seen[0]) - READ_STEPS, 0) if attribution.is_local else 0
+    table, seen = explainer.table.only(0, skipped), explainer.seen[:1] - skipped
+    first = dataclasses.replace(explainer, table=table, seen=seen)
     figures = influence_figures(first, steps=attribution.is_stepwise and attribution.has_matrix)
     if flags.motifs:
         motifs = influential_motifs(model, model.read(frame), flags.motifs)
@@ -120,21 +123,3 @@ def influence(flags: Flags) -> None:
         animation = plots.animate_influence(signal, matrix.tail(SHOWN_STEPS // 2))
         animation.save(folder / "influence.gif", "pillow", dpi=80)
     print(f"Wrote {folder}: {', '.join(sorted(path.name for path in folder.iterdir()))}")
-
-
-def _one_series(tables: Sequence[tuple[Fitted, Table]], id: str) -> tuple[Fitted, Table]:
-    places = {
-        name: (model, table, place)
-        for model, table in tables
-        for place, name in enumerate(table.ids.astype(str))
-    }
-    require_choice("series", id, places)
-    model, table, place = places[id]
-    return model, table.only(place)
-
-
-def _end_of_first_series(explainer: Explainer) -> Explainer:
-    """What the figures show: the first series, from its last READ_STEPS rows that are seen."""
-    skipped = max(int(explainer.seen[0]) - READ_STEPS, 0) if explainer.attribution.is_local else 0
-    table = explainer.table.only(0, skipped)
-    return dataclasses.replace(explainer, table=table, seen=explainer.seen[:1] - skipped)

@@ -16,6 +16,7 @@ from wavets.config import LIST_KEYS, complete, default_config, flatten, kind_of,
 from wavets.errors import WavetsError
 
 OVERRIDE = re.compile(r"--?(?P<no>no)?config\.(?P<key>[^=]*)(=(?P<text>.*))?", re.DOTALL)
+SWITCH_VALUE = re.compile(r"(?i:true|false)|1|0|None")
 # Switches whose default is None, and that a config does not hold to a type.
 UNTYPED_SWITCHES = ("data.dayfirst",)
 
@@ -33,11 +34,12 @@ def split_off(words: Sequence[str]) -> tuple[dict[str, str], list[str]]:
             continue
         key, text = found["key"], found["text"]
         kind = kinds.get(key, object)  # a config's file may yet register a cell that has the key
+        has_value = bool(rest) and not rest[0].startswith("--")
         if found["no"]:
             if text is not None or kind not in (bool, object):
                 raise WavetsError(f"{word}: --noconfig.KEY turns a switch off, and takes no value.")
             text = "False"
-        elif text is None and rest and _is_value(rest[0], kind):
+        elif text is None and has_value and (kind is not bool or SWITCH_VALUE.fullmatch(rest[0])):
             text = rest.pop(0)
         elif text is None and kind not in (bool, object):
             raise WavetsError(f"{word} needs a value.")
@@ -54,9 +56,7 @@ def overridden(config: ConfigDict, overrides: dict[str, str]) -> ConfigDict:
     with config.ignore_type():  # `complete` checks the types, and names the key
         config_flags.DEFINE_config_dict("config", config, flag_values=values, sys_argv=words)
         for key, kind in kinds.items():
-            values[f"config.{key}"].parser = _SettingParser(
-                kind, key.removeprefix("data.") in LIST_KEYS
-            )
+            values[f"config.{key}"].parser = _SettingParser(key, kind)
         values(words)
     try:
         complete(config)
@@ -69,18 +69,11 @@ def _kind(defaults: ConfigDict, key: str) -> type:
     return bool if key in UNTYPED_SWITCHES else kind_of(defaults, key)
 
 
-def _is_value(word: str, kind: type) -> bool:
-    """Whether the word after a bare `--config.KEY` belongs to it."""
-    if kind is bool:
-        return word.lower() in ("true", "false", "1", "0") or word == "None"
-    return not word.startswith("--")
-
-
 class _SettingParser(flags.ArgumentParser):
     """Beside the spellings of `config_flags`, it takes `None`, `1e4` and `a,b` for a tuple."""
 
-    def __init__(self, kind: type, takes_list: bool) -> None:
-        self.kind, self.takes_list = kind, takes_list
+    def __init__(self, key: str, kind: type) -> None:
+        self.kind, self.takes_list = kind, key.removeprefix("data.") in LIST_KEYS
 
     def parse(self, argument: str) -> Any:
         value = self._literal(argument)

@@ -16,7 +16,7 @@ from wavets.cli.overrides import overridden
 from wavets.cli.parser import Flags
 from wavets.config import running
 from wavets.core import storage
-from wavets.detect.anomalies import alarms_among
+from wavets.detect.anomalies import alarms_among, anomaly_panels
 from wavets.detect.changes.task import Segmenting
 from wavets.errors import WavetsError, existing, require_choice
 from wavets.runs.sources import load_new_data, read_future
@@ -24,13 +24,15 @@ from wavets.tables.tidy import Tidy
 from wavets.training.devices import use_all_cores
 
 PLOT_FORMATS = (".png", ".svg", ".pdf")
+INPUTS = ("model", "file", "data", "static", "future")
+OUTPUTS = ("out", "segments", "scores", "report", "plot")
+ROLE_FLAGS = ("target", "known", "holidays", "related")
 MOST_PRINTED = 60
 
 
 def predict(flags: Flags) -> None:
-    _check_outputs(flags, flags.out, flags.report)
     use_all_cores()
-    model, config, frame = _tidy_model_and_data(flags)
+    model, config, frame = _checked_and_opened(flags)
     options: dict[str, Any] = {"change_points": True}
     if flags.threshold is not None and not flags.change_points:
         raise WavetsError("--threshold sets the alarms that --change_points lists. Give that too.")
@@ -43,65 +45,38 @@ def predict(flags: Flags) -> None:
         options["step"] = flags.step
         ask = functools.partial(model.task.output_frame, mean=flags.mean or None, **options)
         result = model.answer(frame, ask)
-    # Drawn before anything is written, since the task may have no figure.
-    figure = flags.plot and model.task.output_figure(model, frame, result)
-    _write_table(flags.out, result)
-    if figure:
-        from wavets.plots.page import save_figure
-
-        save_figure(figure, Path(flags.plot))
-    if flags.report:
-        from wavets.report.page import write_exploration
-
-        write_exploration(
-            Path(flags.report), model, frame, result, flags.series, flags.notes, **options
-        )
+    _write(flags, flags.plot and model.task.output_figure(model, frame, result), out=result)
+    if not flags.out:
+        sys.stdout.write(storage.csv_text(result))
+    _write_report(flags, model, frame, result, **options)
 
 
 def segment(flags: Flags) -> None:
-    _check_outputs(flags, flags.out, flags.segments, flags.report)
-    model, _, frame = _tidy_model_and_data(flags, "segment")
+    model, _, frame = _checked_and_opened(flags, "segment")
     changes = model.change_points(frame, count=flags.count, threshold=flags.threshold)
     segments = model.task_as(Segmenting, "segments").segments(model, frame, changes)
-    if flags.out:
-        storage.write_csv(Path(flags.out), changes)
-    if flags.segments:
-        storage.write_csv(Path(flags.segments), segments)
-    if flags.plot:
-        from wavets.plots.page import save_figure
-
-        figure = model.task.output_figure(model, frame, changes)
-        save_figure(figure, Path(flags.plot))
+    figure = flags.plot and model.task.output_figure(model, frame, changes)
+    _write(flags, figure, out=changes, segments=segments)
     print("1 change." if len(changes) == 1 else f"{len(changes):,} changes.")
-    shown = {"index": False, "na_rep": "", "max_rows": MOST_PRINTED}
     measures = dict.fromkeys(("score", "mean", "slope", "spread"), "{:.4g}".format)
-    print(segments.to_string(formatters=measures, **shown))
-    if flags.report:
-        from wavets.report.page import write_exploration
-
-        write_exploration(Path(flags.report), model, frame, changes, flags.series, flags.notes)
+    print(segments.to_string(formatters=measures, index=False, na_rep="", max_rows=MOST_PRINTED))
+    _write_report(flags, model, frame, changes)
 
 
 def anomalies(flags: Flags) -> None:
-    _check_outputs(flags, flags.out, flags.scores, flags.report)
-    model, _, frame = _tidy_model_and_data(flags)
+    model, _, frame = _checked_and_opened(flags)
     scores = scored_rows(model, frame, false_alarms=flags.false_alarms, per=flags.per)
-    alarms = alarms_among(scores)
-    if flags.out:
-        storage.write_csv(Path(flags.out), alarms)
-    if flags.scores:
-        storage.write_csv(Path(flags.scores), scores.drop(columns="alarm"))
+    alarms, figure = alarms_among(scores), None
     if flags.plot:
         from wavets.detect.figures import anomaly_figure
-        from wavets.plots.page import save_figure
 
-        save_figure(anomaly_figure(scores), Path(flags.plot))
+        figure = anomaly_figure(scores)
+    _write(flags, figure, out=alarms, scores=scores.drop(columns="alarm"))
     print("1 alarm." if len(alarms) == 1 else f"{len(alarms):,} alarms.")
     if len(alarms):
         measures = {"value": "{:.6g}".format, "expected": "{:.6g}".format, "score": "{:.1f}".format}
         print(alarms.to_string(formatters=measures, index=False, max_rows=MOST_PRINTED))
     if flags.report:
-        from wavets.detect.anomalies import anomaly_panels
         from wavets.report.page import write_panels
 
         panels_of = functools.partial(anomaly_panels, scores=scores)
@@ -111,18 +86,18 @@ def anomalies(flags: Flags) -> None:
 
 
 def impute(flags: Flags) -> None:
-    _check_outputs(flags, flags.out)
-    model, _, frame = _tidy_model_and_data(flags)
-    filled = model.impute(frame, flags.level or None)
-    _write_table(flags.out, filled)
+    model, _, frame = _checked_and_opened(flags)
+    filled, figure = model.impute(frame, flags.level or None), None
+    if flags.plot:
+        from wavets.plots.forecasts import gaps_figure
+
+        figure = gaps_figure(filled)
+    _write(flags, figure, out=filled)
     if flags.out:
         count = (~filled["observed"] & filled["value"].notna()).sum()
         print(f"Filled {count:,} of {len(filled):,} values. Wrote {flags.out}")
-    if flags.plot:
-        from wavets.plots.forecasts import gaps_figure
-        from wavets.plots.page import save_figure
-
-        save_figure(gaps_figure(filled), Path(flags.plot))
+    else:
+        sys.stdout.write(storage.csv_text(filled))
 
 
 def model_and_data(flags: Flags, task: str = "forecast") -> tuple[Model, ConfigDict, pd.DataFrame]:
@@ -130,17 +105,6 @@ def model_and_data(flags: Flags, task: str = "forecast") -> tuple[Model, ConfigD
 
     Without `--model` it is the pretrained one for `task`.
     """
-    model, config, frame = _open_model_and_data(flags, task)
-    return model.suited_to(frame, flags.season), config, frame
-
-
-def _tidy_model_and_data(flags: Flags, task: str = "forecast") -> tuple[Model, ConfigDict, Tidy]:
-    model, config, frame = _open_model_and_data(flags, task)
-    model, tidy = tidied(model, frame, flags.season)
-    return model, config, tidy
-
-
-def _open_model_and_data(flags: Flags, task: str) -> tuple[Model, ConfigDict, pd.DataFrame]:
     if (flags.file is None) == (flags.data is None):
         raise WavetsError(f"Give the data once: wavets {flags.command} FILE.")
     if flags.cells:
@@ -160,42 +124,55 @@ def _open_model_and_data(flags: Flags, task: str) -> tuple[Model, ConfigDict, pd
     frame = load_new_data(config, model.schema, flags.file or flags.data, flags.static)
     if model.is_open:  # it has no roles of its own, so the flags may name them
         model = model.replaced(config=config)
-    if flags.command in ("predict", "influence", "anomalies", "evaluate"):
-        model = _with_roles(model, config, frame, flags)
+    if not hasattr(flags, "target"):
+        return model, config, frame
+
+    given = {key: getattr(flags, key, None) or None for key in ROLE_FLAGS}
+    if flags.command == "influence" and not (model.is_open and isinstance(model, Forecaster)):
+        given["target"] = None  # it names an output, and no role of a column
+    future = read_future(config, getattr(flags, "future", None))
+    if not isinstance(model, Forecaster):
+        model.own_options(given)
+        return model, config, frame
+    texts = given["target"], given["known"]
+    target, known = (x if x is None or x in frame else x.split(",") for x in texts)
+    model = model.with_roles(frame, target, known, future, flags.holidays, bool(given["related"]))
     return model, config, frame
 
 
-def _with_roles(model: Model, config: ConfigDict, frame: pd.DataFrame, flags: Flags) -> Model:
-    def names(text: str | None) -> str | list[str] | None:
-        return text if text is None or text in frame.columns else text.split(",")
-
-    given = {key: getattr(flags, key, None) or None for key in ("known", "holidays", "related")}
-    target, future = names(flags.target), read_future(config, getattr(flags, "future", None))
-    if flags.command == "influence" and not (model.is_open and isinstance(model, Forecaster)):
-        target = None  # it names an output, and no role of a column
-    if not isinstance(model, Forecaster):
-        model.own_options(given | {"target": target})
-        return model
-    known, related = names(given["known"]), bool(given["related"])
-    return model.with_roles(frame, target, known, future, flags.holidays, related)
-
-
-def _check_outputs(flags: Flags, *files: str | None) -> None:
-    """Refuse a `--plot` of no known format, and `files` that are inputs or are named twice."""
+def _checked_and_opened(flags: Flags, task: str = "forecast") -> tuple[Model, ConfigDict, Tidy]:
+    """`model_and_data`, once it is clear that no output takes the place of another file."""
     if getattr(flags, "series", None) is not None and not flags.report:
         raise WavetsError("--series picks series in the report. Give --report too.")
     if flags.plot:
         require_choice("format of --plot", Path(flags.plot).suffix, PLOT_FORMATS)
-    inputs = (flags.model, flags.file, flags.data, flags.static, getattr(flags, "future", None))
-    taken = {Path(name).resolve(): "one of the inputs" for name in inputs if name}
-    for name in filter(None, (*files, flags.plot)):
+    inputs, outputs = (filter(None, map(vars(flags).get, keys)) for keys in (INPUTS, OUTPUTS))
+    taken = {Path(name).resolve(): "one of the inputs" for name in inputs}
+    for name in outputs:
         if use := taken.get(Path(name).resolve()):
             raise WavetsError(f"{name} is {use}. Write to another file.")
         taken[Path(name).resolve()] = "another of the outputs"
+    model, config, frame = model_and_data(flags, task)
+    model, tidy = tidied(model, frame, flags.season)
+    return model, config, tidy
 
 
-def _write_table(path: str | None, table: pd.DataFrame) -> None:
-    if path:
-        storage.write_csv(Path(path), table)
-    else:
-        sys.stdout.write(storage.csv_text(table))
+def _write(flags: Flags, figure: Any, **tables: pd.DataFrame) -> None:
+    """Each table under its flag. The figure is drawn first, since the task may have none."""
+    for key, table in tables.items():
+        if path := getattr(flags, key):
+            storage.write_csv(Path(path), table)
+    if figure:
+        from wavets.plots.page import save_figure
+
+        save_figure(figure, Path(flags.plot))
+
+
+def _write_report(
+    flags: Flags, model: Model, tidy: Tidy, result: pd.DataFrame, **options: Any
+) -> None:
+    if flags.report:
+        from wavets.report.page import write_exploration
+
+        path = Path(flags.report)
+        write_exploration(path, model, tidy, result, flags.series, flags.notes, **options)

@@ -5,6 +5,7 @@ import os
 import sys
 import traceback
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 from ml_collections import ConfigDict
@@ -21,8 +22,7 @@ from wavets.training import compilation, devices
 from wavets.training.loop import Interrupted
 
 # The others wait for the first host to score the model and write the report, however long it takes.
-SHUTDOWN_SECONDS = 7 * 24 * 3600
-HEARTBEAT_SECONDS = 30
+PATIENCE = {"shutdown_timeout_seconds": 7 * 24 * 3600, "heartbeat_timeout_seconds": 30}
 LOST = "Another host has stopped. Run the same command on every host to go on from the checkpoint."
 # The setting that each flag stands for.
 KEYS = {
@@ -48,10 +48,9 @@ def sweep(flags: Flags) -> None:
 
 def compare(flags: Flags) -> None:
     names = [name.strip() for name in flags.configs.split(",")]
-    labels = [comparison.name_of(name) for name in names]
-    configs = comparison.named([_configured(flags, name) for name in names], labels)
+    configs, labels = [_configured(flags, x) for x in names], list(map(comparison.name_of, names))
     with _hosts_joined(flags):
-        result = comparison.run(configs, flags.seeds, flags.workdir, flags.overwrite)
+        result = comparison.run(configs, labels, flags.seeds, flags.workdir, flags.overwrite)
         if not jax.process_index():
             print(result, f"Wrote {result.folder}/report.html", sep="\n")
 
@@ -106,7 +105,15 @@ def _hosts_joined(flags: Flags) -> Iterator[None]:
     if flags.coordinator is None:
         yield
         return
-    _connect(flags)
+    hosts: tuple = ()
+    options: dict[str, Any] = dict(PATIENCE)
+    if flags.coordinator != "auto":
+        hosts = (flags.coordinator, flags.processes, flags.process_id)
+        options["cluster_detection_method"] = "deactivate"
+        options["coordinator_bind_address"] = flags.coordinator
+    if hosts and flags.process_id not in range(flags.processes or 0):
+        raise WavetsError("--coordinator needs --processes, and a --process_id from 0 to one less.")
+    jax.distributed.initialize(*hosts, **options)
     if compilation.would_hang():
         jax.config.update("jax_enable_compilation_cache", False)
     if (spare := jax.device_count() - len(devices.usable())) and jax.process_index() == 0:
@@ -126,23 +133,3 @@ def _hosts_joined(flags: Flags) -> Iterator[None]:
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(1)
-
-
-def _connect(flags: Flags) -> None:
-    patience = {
-        "shutdown_timeout_seconds": SHUTDOWN_SECONDS,
-        "heartbeat_timeout_seconds": HEARTBEAT_SECONDS,
-    }
-    if flags.coordinator == "auto":
-        jax.distributed.initialize(**patience)  # type: ignore[arg-type]
-        return
-    if flags.process_id not in range(flags.processes or 0):
-        raise WavetsError("--coordinator needs --processes, and a --process_id from 0 to one less.")
-    jax.distributed.initialize(
-        flags.coordinator,
-        flags.processes,
-        flags.process_id,
-        cluster_detection_method="deactivate",
-        coordinator_bind_address=flags.coordinator,
-        **patience,
-    )

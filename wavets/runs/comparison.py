@@ -7,7 +7,7 @@ import shutil
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -26,6 +26,7 @@ from wavets.evaluation.differences import score_table
 from wavets.evaluation.metrics import CaseScores
 from wavets.report.comparison import Comparison
 from wavets.runs import workdir as workdirs
+from wavets.runs.run import require_test_rows
 from wavets.runs.sources import load_data
 from wavets.tables import kinds
 from wavets.tables.splits import Prepared, series_groups, split_table
@@ -42,13 +43,8 @@ SHARED_KEYS = (
 # A test also scores these parts of its model, which are no baselines.
 PARTS = ("model", "without_cell", "additive_path")
 MOST_SEEDS = 100
-
-
-class Tested(NamedTuple):
-    """How one model or baseline did on each of the cases that `keys` name."""
-
-    keys: pd.DataFrame
-    cases: CaseScores
+# The keys of the cases that one model or baseline predicted, and how it did on each.
+Tested = tuple[pd.DataFrame, CaseScores]
 
 
 def compare(
@@ -92,20 +88,20 @@ def compare(
         for key, value in (settings or {}).items():
             set_value(config, key, value)
     names = list(map(str, configs)) if isinstance(configs, Mapping) else list(map(name_of, given))
-    methods, frame = _checked(named(loaded, names), seeds), kinds.to_pandas(frame)
+    methods, frame = _checked(loaded, names, seeds), kinds.to_pandas(frame)
     if workdir is None:
         return _compared(methods, frame, seeds, baselines, None)
     return _in_folder(methods, frame, seeds, baselines, workdir, overwrite)
 
 
 def run(
-    configs: dict[str, ConfigDict], seeds: int, folder: str | None, overwrite: bool
+    configs: list[ConfigDict], names: list[str], seeds: int, folder: str | None, overwrite: bool
 ) -> Comparison:
     """`compare` on the data that the first config names, by default in a folder of `runs`."""
-    first, frame = load_data(next(iter(configs.values())))
-    for config in configs.values():  # what a named data set says of its columns holds for all
+    first, frame = load_data(configs[0])
+    for config in configs:  # what a named data set says of its columns holds for all
         config.data.update({k: x for k, x in first.data.items() if config.data[k] is None})
-    return _in_folder(_checked(configs, seeds), frame, seeds, True, folder, overwrite)
+    return _in_folder(_checked(configs, names, seeds), frame, seeds, True, folder, overwrite)
 
 
 def name_of(config: Config) -> str:
@@ -116,27 +112,22 @@ def name_of(config: Config) -> str:
     return ":".join([path.stem, *variant])
 
 
-def named(configs: Sequence[ConfigDict], names: Sequence[str]) -> dict[str, ConfigDict]:
-    """By name. A repeated name gets a number, as does one whose folder another would share."""
-    found: dict[str, ConfigDict] = {}
-    for name, config in zip(names, configs, strict=True):
-        own, number = name, 1
-        while _folder_name(own) in map(_folder_name, found):
-            own = f"{name}-{(number := number + 1)}"
-        found[own] = config
-    return found
-
-
 def _folder_name(method: str) -> str:
     return re.sub(r"[^\w-]", "_", method).lower() or "_"
 
 
-def _checked(configs: dict[str, ConfigDict], seeds: int) -> dict[str, ConfigDict]:
+def _checked(given: list[ConfigDict], names: list[str], seeds: int) -> dict[str, ConfigDict]:
+    """By name. A repeated name gets a number, as does one whose folder another would share."""
     if not isinstance(seeds, numbers.Integral) or not 1 <= seeds <= MOST_SEEDS:
         raise WavetsError(f"seeds must be a whole number from 1 to {MOST_SEEDS}, not {seeds!r}.")
-    if not configs:
+    if not given:
         raise WavetsError("Give at least one config to compare.")
-    configs = {name: complete(config) for name, config in configs.items()}
+    configs: dict[str, ConfigDict] = {}
+    for name, config in zip(names, given, strict=True):
+        own, number = name, 1
+        while _folder_name(own) in map(_folder_name, configs):
+            own = f"{name}-{(number := number + 1)}"
+        configs[own] = complete(config)
     for key in SHARED_KEYS:
         values = {name: flatten(config)[key] for name, config in configs.items()}
         if len(set(values.values())) > 1:
@@ -183,25 +174,30 @@ def _compared(
     home: Path | None,
 ) -> Comparison:
     # All are read first, so that a config which cannot use the data stops nothing half way.
-    data = {name: _prepared(config, frame) for name, config in configs.items()}
+    data, groups = {}, {}
+    for name, config in configs.items():
+        table, tidy = understand(config, frame)
+        advice = get_task(config.task).split_advice(table)
+        data[name] = Prepared(table, split_table(table, tidy, config.data, True, advice))
+        groups[name] = pd.Series(series_groups(table, tidy, config.data.group), table.ids)
+        require_test_rows(config, data[name])
     horizon = max(config.model.horizon for config in configs.values())
     models: dict[str, list[Model]] = {}
     tested: dict[str, list[Tested]] = {}
     rivals: dict[str, list[Tested]] = {}
     seconds, measure = {}, ""
     for name, config in configs.items():
-        prepared, is_shown = data[name][0], config.train.progress
+        prepared, is_shown = data[name], config.train.progress
         with phase(name, is_shown):
             fitted, seconds[name] = _fitted(name, config, prepared, seeds, home)
         with phase(f"testing {name}", is_shown):
             for model in fitted:
                 ahead = horizon if horizon > model.config.model.horizon else None
-                test = model.task.assess(
-                    model, prepared, model.config, ahead, baselines and not tested
-                )
+                with_rivals = baselines and not tested
+                test = model.task.assess(model, prepared, model.config, ahead, with_rivals)
                 keys, methods = test.case_scores()
-                rivals |= {k: [Tested(keys, x)] for k, x in methods.items() if k not in PARTS}
-                tested.setdefault(name, []).append(Tested(keys, methods["model"]))
+                rivals |= {k: [(keys, x)] for k, x in methods.items() if k not in PARTS}
+                tested.setdefault(name, []).append((keys, methods["model"]))
                 models.setdefault(name, []).append(model)
                 measure = measure or test.measure()
     if not models:
@@ -209,12 +205,12 @@ def _compared(
     tested |= {f"{k} (baseline)" if k in tested else k: x for k, x in rivals.items()}
 
     keys, shared = _on_shared_cases(tested)
-    units, noun = metrics.resampled_units(keys, data[next(iter(models))][1])
+    units, noun = metrics.resampled_units(keys, groups[next(iter(models))])
     resampled = {
         k: [metrics.resampled_scores(x, units) for x in each] for k, each in shared.items()
     }
     scores = score_table(resampled, units.max() + 1)
-    weights = {name: _weights(each[0]) for name, each in models.items()}
+    weights = {k: sum(map(np.size, jax.tree.leaves(x[0].params))) for k, x in models.items()}
     scores.insert(6, "weights", scores["method"].map(weights).astype(float))
     scores.insert(7, "seconds", scores["method"].map(seconds).astype(float))
     runs = [
@@ -225,16 +221,6 @@ def _compared(
     ]
     cases = f"{len(keys):,} test cases in {units.max() + 1:,} {noun}"
     return Comparison(scores, pd.DataFrame(runs), models, measure, cases, home)
-
-
-def _prepared(config: ConfigDict, frame: pd.DataFrame) -> tuple[Prepared, pd.Series]:
-    """The split data, and the number of each id's group."""
-    table, tidy = understand(config, frame)
-    advice = get_task(config.task).split_advice(table)
-    prepared = Prepared(table, split_table(table, tidy, config.data, True, advice))
-    if not prepared.rows("test").any():
-        raise WavetsError(f"The data's {len(table.values)} rows leave none to test on.")
-    return prepared, pd.Series(series_groups(table, tidy, config.data.group), table.ids)
 
 
 def _fitted(
@@ -297,7 +283,7 @@ def _on_shared_cases(
         repeat = keys.groupby(list(keys), observed=True, dropna=False).cumcount()
         return pd.MultiIndex.from_frame(keys.assign(repeat=repeat))
 
-    indexes = {name: [index(x.keys) for x in each] for name, each in tested.items()}
+    indexes = {name: [index(keys) for keys, _ in each] for name, each in tested.items()}
     shared, *others = (own for each in indexes.values() for own in each)
     for own in others:
         shared = shared if shared.equals(own) else shared[shared.isin(own)]
@@ -309,10 +295,6 @@ def _on_shared_cases(
         return CaseScores(values.iloc[rows], *(None if x is None else x[rows] for x in ranked))
 
     return shared.to_frame(index=False), {
-        name: [kept(x.cases, own) for x, own in zip(each, indexes[name], strict=True)]
+        name: [kept(cases, own) for (_, cases), own in zip(each, indexes[name], strict=True)]
         for name, each in tested.items()
     }
-
-
-def _weights(model: Model) -> int:
-    return sum(np.size(leaf) for leaf in jax.tree.leaves(model.params))

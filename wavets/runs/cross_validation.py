@@ -107,11 +107,9 @@ def cross_validated(
     frame = kinds.to_pandas(frame)
     table, tidy = understand(config, frame)
     trainable(config)
-    members = (
-        None
-        if by is None
-        else subgroups.members(Tidy.of(frame, table.schema), by, table.schema, config)
-    )
+    members = None
+    if by is not None:
+        members = subgroups.members(Tidy.of(frame, table.schema), by, table.schema, config)
     if SPLIT in tidy and config.data.split == "auto":
         warn(f"Cross-validation makes its own folds, and ignores the column {SPLIT!r}.")
     settings, advice = config.data.to_dict(), task.split_advice(table)

@@ -65,18 +65,24 @@ def train_and_evaluate(
             if not overwrite:
                 config = workdir.as_begun(config, frame, folder, name)
             prepared = prepare(config, frame, tests=True)
-        _require_test_rows(config, prepared)
-        with workdir.claimed(
-            folder, name, workdir.describe_request(config, frame), overwrite
-        ) as home:
+        request = workdir.describe_request(config, frame)
+        require_test_rows(config, prepared)
+        with workdir.claimed(folder, name, request, overwrite) as home:
             kept = home / "checkpoints"
             validated = None if folds is None else cross_validated(config, frame, folds, None, kept)
             model = fitting.fit_one(config, prepared, Checkpoint(kept / "training.npz"), home)
             model = fitting.calibrate(model, prepared, kept)
             if jax.process_index():
                 return None
-            first = [_write_folds(home, validated)] if validated else []
-            return finish(home, model, prepared, notes, *first)._replace(folds=validated)
+            if validated is None:
+                return finish(home, model, prepared, notes)
+            scores = validated.scores
+            storage.write_csv(home / "fold_scores.csv", scores)
+            storage.write_csv(home / "fold_predictions.csv", validated.predictions)
+            said = [validated.method, "A difference is the model's value less that baseline's."]
+            table = scores.set_axis(scores["score"] + ", " + scores["method"]).iloc[:, 2:]
+            section = Section("Cross-validation", said, table)
+            return finish(home, model, prepared, notes, section)._replace(folds=validated)
 
 
 def pretrain(
@@ -85,21 +91,9 @@ def pretrain(
     overwrite: bool = False,
     name: str = "pretrain",
 ) -> Path | None:
-    """Pretrain from `config.seed`. An unfinished run in `folder` goes on.
-
-    Args:
-        config: the settings, such as `wavets.get_config("pretrain_forecast")`.
-        folder: by default a new one under `runs`, called after `name`.
-        overwrite: start afresh in a folder that holds a run.
-        name: of the default folder.
-
-    Returns:
-        The model's file; None on all hosts but the first.
-    """
-    config = complete(config)
-    check_config(config)
-    task = get_task(config.task)
-    if not isinstance(task, Pretrainable):
+    """Pretrain from `config.seed`, and give the model's file. Otherwise as `train_and_evaluate`."""
+    check_config(config := complete(config))
+    if not isinstance(task := get_task(config.task), Pretrainable):
         raise WavetsError(f"The task {config.task} has no network to pretrain.")
     for key in ("loss", "optimizer", "schedule"):
         if config.train[key] != default_config().train[key]:
@@ -117,26 +111,26 @@ def pretrain(
         if jax.process_index():
             return None
         weights = jax.tree.map(lambda x: x[0], progress.best)
-        history = progress.rounds()
-        model = Model(history=history, **task.pretrained_fields(config, weights))
+        model = Model(history=progress.rounds(), **task.pretrained_fields(config, weights))
         _write_model(home, model, config)
         storage.write_json(home / workdir.FINISHED, {"validation_error": model.validation_error})
         shutil.rmtree(home / "checkpoints", ignore_errors=True)
         return home / "model.npz"
 
 
+def require_test_rows(config: ConfigDict, prepared: Prepared) -> None:
+    table = prepared.table
+    if not prepared.rows("test").any() or table.lengths.max() < get_task(config.task).fewest_rows:
+        raise WavetsError(
+            f"The data's {len(table.values)} rows leave none to test on. Give more, or raise "
+            "data.test_share."
+        )
+
+
 def finish(
     folder: Path, model: Model, prepared: Prepared, notes: list[str], *first: Section
 ) -> Run:
-    """Save and test a finished model, and write its report.
-
-    Args:
-        folder: the run's folder.
-        model: as `calibrate` left it.
-        prepared: its data, with the test rows.
-        notes: warnings to put at the top of the report.
-        first: sections to put before the model's own.
-    """
+    """Save and test a calibrated model. Its report opens with the warnings `notes`, and `first`."""
     config = model.config
     _write_model(folder, model, config)
     with phase("testing", config.train.progress):
@@ -171,22 +165,3 @@ def _write_model(folder: Path, model: Model, config: ConfigDict) -> None:
     )
     if not (folder / HISTORY).exists():  # no round was trained in this folder
         storage.write_csv(folder / HISTORY, model.history)
-
-
-def _write_folds(folder: Path, validated: CrossValidation) -> Section:
-    """Write a cross-validation's tables, and give its part of the report."""
-    storage.write_csv(folder / "fold_scores.csv", validated.scores)
-    storage.write_csv(folder / "fold_predictions.csv", validated.predictions)
-    notes = [validated.method, "A difference is the model's value less that baseline's."]
-    scores = validated.scores
-    table = scores.set_axis(scores["score"] + ", " + scores["method"]).iloc[:, 2:]
-    return Section("Cross-validation", notes, table)
-
-
-def _require_test_rows(config: ConfigDict, prepared: Prepared) -> None:
-    table = prepared.table
-    if not prepared.rows("test").any() or table.lengths.max() < get_task(config.task).fewest_rows:
-        raise WavetsError(
-            f"The data's {len(table.values)} rows leave none to test on. Give more, or raise "
-            "data.test_share."
-        )

@@ -19,13 +19,13 @@ MISSING = "(missing)"
 MOST_NUMBERS = 20
 # Resamples of fewer series with a second class, or of fewer rows, vary far less than new data.
 FEWEST_OF_A_CLASS, FEWEST_ROWS = 5, 30
+Cases = Int[np.ndarray, " cases"]
 
 
 def members(tidy: Tidy, by: str, schema: Schema, config: ConfigDict) -> pd.Series:
     """Each row's group, indexed by its id and time. A blank has its series' latest value."""
-    keys = {schema.id: ID, schema.time: TIME} | dict(
-        zip(key_columns(tidy.source, schema), (ID, TIME), strict=True)
-    )
+    id, time = key_columns(tidy.source, schema)
+    keys = {schema.id: ID, schema.time: TIME, id: ID, time: TIME}
     name = frames.require_column(tidy.frame, keys.get(by, by), "by")
     by_series = tidy.column(name).groupby(tidy.series)
     values = by_series.ffill().groupby(tidy.series).bfill().reset_index(drop=True)
@@ -66,6 +66,16 @@ def scores(
     # Many rows of three patients say little of a fourth. Those of one shop do speak for that shop.
     is_cohort = test.model.task.split_advice(table).between_series
     truth, parts = methods["model"].truth, []
+
+    def scorer(name: str, cases: Cases, units: Cases) -> metrics.Scorer:
+        values, *ranked = methods[name]
+        own = CaseScores(values.iloc[cases], *(None if x is None else x[cases] for x in ranked))
+        usual = metrics.case_scorer(own, units)
+        if name not in terms:
+            return usual
+        means = metrics.mean_scorer(terms[name].iloc[cases], units)
+        return lambda weights: usual(weights) | test.scores_of(means(weights))
+
     for group, rows in keys.groupby(owners, observed=True):
         cases = rows.index.to_numpy()
         units = everyone[cases] if is_cohort else metrics.resampled_units(rows, groups)[0]
@@ -75,7 +85,7 @@ def scores(
             positives = rows[ID][truth[cases, 1]]
             facts |= {"positive_series": positives.nunique(), "positive_cases": len(positives)}
         note = _too_few(rows, units, None if truth is None else truth[cases])
-        scorers = {x: _scorer(test, methods[x], terms.get(x), cases, units) for x in methods}
+        scorers = {name: scorer(name, cases, units) for name in methods}
         sizes = units.max() + 1, 0 if note else metrics.RESAMPLES
         found = metrics.intervals({x: metrics.resampled(scorers[x], *sizes) for x in methods})
         parts.append(found.assign(group=group, **facts, note=note))
@@ -84,9 +94,7 @@ def scores(
 
 
 def _too_few(
-    keys: pd.DataFrame,
-    units: Int[np.ndarray, " cases"],
-    truth: Bool[np.ndarray, "cases classes"] | None,
+    keys: pd.DataFrame, units: Cases, truth: Bool[np.ndarray, "cases classes"] | None
 ) -> str:
     start, noun = "too small to judge, with under", "series"
     if units.max() >= keys[ID].nunique():
@@ -100,18 +108,3 @@ def _too_few(
         if holders.sort_values().iloc[-2] < FEWEST_OF_A_CLASS:
             return f"{start} {FEWEST_OF_A_CLASS} {noun} that have a second class"
     return ""
-
-
-def _scorer(
-    test: Assessment,
-    scored: CaseScores,
-    terms: pd.DataFrame | None,
-    cases: Int[np.ndarray, " cases"],
-    units: Int[np.ndarray, " cases"],
-) -> metrics.Scorer:
-    ranked = [None if x is None else x[cases] for x in (scored.truth, scored.probabilities)]
-    usual = metrics.case_scorer(CaseScores(scored.values.iloc[cases], *ranked), units)
-    if terms is None:
-        return usual
-    means = metrics.mean_scorer(terms.iloc[cases], units)
-    return lambda weights: usual(weights) | test.scores_of(means(weights))

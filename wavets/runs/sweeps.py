@@ -36,6 +36,7 @@ from wavets.training.loop import Checkpoint
 # Trials that train side by side have at most this many members on a device, to bound its memory.
 MEMBERS_A_DEVICE = 32
 MAX_TRIALS = 10_000
+CURVES = "trial_curves"
 # The validation errors of trials that differ in these are not of the same thing.
 INCOMPARABLE_KEYS = (
     "task",
@@ -71,7 +72,21 @@ def trials_of(config: ConfigDict, asked: ConfigDict | None = None) -> list[Trial
     """The trials that `config.sweep` describes. Keys follow those that `asked` ties them to."""
     method, space = config.sweep.method, dict(config.sweep.space)
     require_choice("sweep.method", method, ("grid", "random"))
-    _check_space(config, space, allows_ranges=method == "random")
+    if not space:
+        raise WavetsError("config.sweep.space is empty. See configs/sweep.py for an example.")
+    for key, values in space.items():
+        locate(config, key)
+        if key.startswith("sweep."):
+            raise WavetsError(f"{key} describes the sweep itself, and cannot be swept.")
+        if isinstance(values, list | tuple) and values:
+            continue
+        if key == "seed":
+            raise WavetsError("List the seeds. A setting trains with all, and counts by its mean.")
+        is_range = isinstance(values, Mapping) and set(values) - {"log"} == {"low", "high"}
+        if not (is_range and method == "random"):
+            raise WavetsError(
+                f"The sweep over {key} must list values, or in a random search give low and high."
+            )
     if config.sweep.halving < 0 or config.sweep.halving == 1:
         raise WavetsError(
             f"config.sweep.halving must be 2 or more, or 0 for none, not {config.sweep.halving}."
@@ -129,14 +144,17 @@ def sweep(
         if not overwrite:
             config = workdir.as_begun(config, frame, folder, name)
         trials = trials_of(config, asked)
-        if key := _incomparable_key(dict(config.sweep.space)):
+        space = dict(config.sweep.space)
+        # Early stopping watches the MSE for both of these losses.
+        if set(map(shown, space.get("train.loss", ()))) <= {"likelihood", "mse"}:
+            space.pop("train.loss", None)
+        if key := next((key for key in space if key in INCOMPARABLE_KEYS), None):
             notes.append(
                 f"Trials that differ in {key} measure their validation error differently, "
                 "so their ranks do not compare."
             )
-        with workdir.claimed(
-            folder, name, workdir.describe_request(config, frame), overwrite
-        ) as home:
+        request = workdir.describe_request(config, frame)
+        with workdir.claimed(folder, name, request, overwrite) as home:
             rows, best = play(trials, frame, home)
             if jax.process_index() == 0:
                 storage.write_csv(home / "trials.csv", rows)
@@ -151,37 +169,11 @@ def sweep(
                     "Ranked by `mean_error`, the mean validation error of a setting's seeds. The "
                     "rest of this page is about the first seed of the best setting."
                 )
-            if (curve := _curves_folder(home, best.trial) / HISTORY).exists():
+            if (curve := home / CURVES / str(best.trial.number) / HISTORY).exists():
                 shutil.copy(curve, home)
             figures = {"trials": plot_trials(rows)}
             section = Section("Trials", [note], rows.set_index("trial"), figures)
             return finish(home, model, best.prepared, notes, section)
-
-
-def _check_space(config: ConfigDict, space: dict[str, Any], allows_ranges: bool) -> None:
-    if not space:
-        raise WavetsError("config.sweep.space is empty. See configs/sweep.py for an example.")
-    for key, values in space.items():
-        locate(config, key)
-        if key.startswith("sweep."):
-            raise WavetsError(f"{key} describes the sweep itself, and cannot be swept.")
-        is_list = isinstance(values, list | tuple) and len(values) > 0
-        is_range = isinstance(values, Mapping) and set(values) - {"log"} == {"low", "high"}
-        if key == "seed" and not is_list:
-            raise WavetsError(
-                "List the seeds. Each setting trains with all, and counts by its mean."
-            )
-        if not (is_list or (is_range and allows_ranges)):
-            raise WavetsError(
-                f"The sweep over {key} must list values, or in a random search give low and high."
-            )
-
-
-def _incomparable_key(space: dict[str, Any]) -> str | None:
-    # Early stopping watches the MSE for both of these losses.
-    if set(map(shown, space.get("train.loss", ()))) <= {"likelihood", "mse"}:
-        space.pop("train.loss", None)
-    return next((key for key in space if key in INCOMPARABLE_KEYS), None)
 
 
 def _draw(rng: np.random.Generator, values: Any) -> Any:
@@ -216,7 +208,14 @@ def play(
     settings = {trial.number: trial.setting for trial in trials}
     seeds = len(trials) // len(set(settings.values()))
     leaders: list[list[Result]] = []
-    for share in _stages(len(trials) // seeds, factor):
+    shares = [1.0]  # of its steps that a trial has after each stage. The last has two settings
+    while factor and math.ceil(len(trials) // seeds / factor ** len(shares)) > 1:
+        shares.insert(0, shares[0] / factor)
+
+    def rank(results: list[Result]) -> tuple[float, int]:
+        return float(np.mean([x.model.validation_error for x in results])), results[0].trial.setting
+
+    for share in shares:
         places = math.ceil(len(trials) / seeds / factor) if share < 1 else 1
         leaders, unranked = [], collections.defaultdict(list)
         for trial, model, prepared in _stage(trials, frame, home, share):
@@ -225,7 +224,7 @@ def play(
                 unranked[trial.setting].append(Result(trial, model, prepared))
             if len(unranked[trial.setting]) == seeds:
                 leaders.append(sorted(unranked.pop(trial.setting), key=lambda x: x.trial.number))
-                leaders = sorted(leaders, key=_rank)[:places]
+                leaders = sorted(leaders, key=rank)[:places]
         trials = sorted((x.trial for each in leaders for x in each), key=lambda trial: trial.number)
         if not trials:
             break
@@ -240,22 +239,6 @@ def play(
     return table.iloc[order].reset_index(drop=True), leaders[0][0] if leaders else None
 
 
-def _rank(seeds: list[Result]) -> tuple[float, int]:
-    return float(np.mean([x.model.validation_error for x in seeds])), seeds[0].trial.setting
-
-
-def _curves_folder(home: Path, trial: Trial) -> Path:
-    return home / "trial_curves" / str(trial.number)
-
-
-def _stages(trials: int, factor: int) -> list[float]:
-    """The share of its steps that a trial has taken after each stage. The last has two at least."""
-    shares = [1.0]
-    while factor and math.ceil(trials / factor ** len(shares)) > 1:
-        shares.insert(0, shares[0] / factor)
-    return shares
-
-
 def _stage(
     trials: list[Trial], frame: pd.DataFrame, home: Path, share: float
 ) -> Iterator[tuple[Trial, Model | DivergedError, Prepared]]:
@@ -264,16 +247,23 @@ def _stage(
     as_given = {trial.number: trial.config for trial in trials}
     varies_data = any(key.startswith("data.") for key in trials[0].changes)
     is_shown = first.sweep.halving and first.train.progress and jax.process_index() == 0
-    bar = tqdm(desc=f"to {share:.0%}", total=len(trials), unit="trial", disable=not is_shown)
-    with bar:
-        for group in _groups(trials):
+    groups = collections.defaultdict(list)  # of trials that can share a compiled program
+    for trial in trials:
+        shape = {k: x for k, x in flatten(trial.config).items() if k not in fitting.VECTORISED_KEYS}
+        groups[json.dumps(shape, default=id)].append(trial)
+    with tqdm(desc=f"to {share:.0%}", total=len(trials), unit="trial", disable=not is_shown) as bar:
+        for group in groups.values():
             config = group[0].config
             if varies_data:
                 config, frame = load_data(config)
             prepared = prepare(config, frame, tests=True)
             posed = fitting.pose([trial.config for trial in group], prepared)
             group = [x._replace(config=own) for x, own in zip(group, posed.configs, strict=True)]
-            size = _pack_size(config, len(group))
+            members = MEMBERS_A_DEVICE * jax.device_count()
+            if config.sweep.halving and jax.default_backend() == "cpu":
+                # A core gains little from more members, and one size for all stages compiles once.
+                members = len(devices.usable(config.train.devices))
+            size = min(max(members // config.model.members, 1), len(group))
             for offset in range(0, len(group), size):
                 pack = group[offset : offset + size]
                 for trial in _trained(pack, posed, share, size, home, packs):
@@ -312,7 +302,8 @@ def _trained(
         begun = fitting.beginning(posed, members, schedule, checkpoint, pad_to)
     job = (posed.problem, members, schedule, posed.data, checkpoint)
     curves = [
-        Curves(x.config.train.callback, _curves_folder(home, x), {"trial": x.number}) for x in going
+        Curves(x.config.train.callback, home / CURVES / str(x.number), {"trial": x.number})
+        for x in going
     ]
     progress = loop.train(*job, begun=begun, until=until, pad_to=pad_to, curves=curves)
     return ended + [
@@ -336,22 +327,3 @@ def _row(trial: Trial, model: Model | DivergedError) -> dict[str, Any]:
     if trial.config.sweep.halving:
         row["steps"] = model.history["step"].max()
     return row
-
-
-def _groups(trials: list[Trial]) -> list[list[Trial]]:
-    """Trials that can share a compiled program."""
-    by_shape: dict[str, list[Trial]] = {}
-    for trial in trials:
-        settings = flatten(trial.config)
-        shape = {k: value for k, value in settings.items() if k not in fitting.VECTORISED_KEYS}
-        by_shape.setdefault(json.dumps(shape, default=id), []).append(trial)
-    return list(by_shape.values())
-
-
-def _pack_size(config: ConfigDict, trials: int) -> int:
-    """How many of a group's trials train side by side."""
-    members = MEMBERS_A_DEVICE * jax.device_count()
-    if config.sweep.halving and jax.default_backend() == "cpu":
-        # A core gains little from several members, and one size for all stages compiles once.
-        members = len(devices.usable(config.train.devices))
-    return min(max(members // config.model.members, 1), trials)

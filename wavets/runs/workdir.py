@@ -47,13 +47,12 @@ def describe_request(config: ConfigDict, frame: pd.DataFrame) -> dict[str, Any]:
     digest.update(repr(list(frame.columns)).encode())
     settings = {key: x for key, x in flatten(config).items() if not key.startswith(FREE_KEYS)}
     data = f"{len(frame)} rows, checksum {digest.hexdigest()[:12]}"
+
+    def code(function: Any) -> str:  # the checksum covers what it holds, such as a learning rate
+        return f"{shown(function)} {hashlib.sha256(cloudpickle.dumps(function)).hexdigest()[:12]}"
+
     # Through JSON and back, so that it compares equal to what a folder has stored.
-    return json.loads(json.dumps(settings | {"the data": data}, default=_code))
-
-
-def _code(function: Any) -> str:
-    """Its name, and a checksum that covers the values which it holds, such as a learning rate."""
-    return f"{shown(function)} {hashlib.sha256(cloudpickle.dumps(function)).hexdigest()[:12]}"
+    return json.loads(json.dumps(settings | {"the data": data}, default=code))
 
 
 def as_begun(
@@ -70,49 +69,54 @@ def as_begun(
 
 @contextlib.contextmanager
 def claimed(
-    folder: str | Path | None, name: str, request: dict[str, Any], overwrite: bool
+    folder: str | Path | None, name: str, request: dict[str, Any], overwrite: bool = False
 ) -> Iterator[Path]:
-    """The run's folder, which the first host holds. See `claim`."""
+    """The run's folder, which the first host locks. The system frees it if the process is killed.
+
+    Args:
+        folder: which is made if need be; by default a new one under `runs`.
+        name: of the default folder.
+        request: from `describe_request`. An unfinished run in the folder must have had the same.
+        overwrite: clear away an earlier run, in place of refusing the folder.
+    """
     home = _home(folder, name, request)
     devices.most_on_any_host(0)  # wait until each has chosen its folder, before the first makes it
-    with claim(home, request, overwrite) if jax.process_index() == 0 else contextlib.nullcontext():
+    with contextlib.ExitStack() as held:
+        if jax.process_index() == 0:
+            if home.is_file():
+                raise WavetsError(f"{home} is a file. The workdir must be a folder.")
+            home.mkdir(parents=True, exist_ok=True)
+            try:
+                held.enter_context(filelock.FileLock(home / ".lock", timeout=0))
+            except filelock.Timeout:
+                raise WavetsError(f"Another run is using {home}.") from None
+            _make_ready(home, request, overwrite)
         devices.most_on_any_host(0)  # so that none finds a checkpoint that is about to be cleared
         yield home
 
 
-@contextlib.contextmanager
-def claim(folder: Path, request: dict[str, Any], overwrite: bool = False) -> Iterator[None]:
-    """Hold the folder for this run. The system frees the lock if the process is killed.
-
-    Args:
-        folder: the run's folder, which is made if need be.
-        request: from `describe_request`. An unfinished run in the folder must have had the same.
-        overwrite: clear away an earlier run, in place of refusing the folder.
-    """
-    if folder.is_file():
-        raise WavetsError(f"{folder} is a file. The workdir must be a folder.")
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = filelock.FileLock(folder / ".lock").acquire(timeout=0)
-    except filelock.Timeout:
-        raise WavetsError(f"Another run is using {folder}.") from None
-    with lock:
-        advice = "Give another --workdir, or --overwrite to start afresh."
-        if overwrite:
-            _clear(folder)
-        elif (folder / FINISHED).exists():
-            raise WavetsError(f"{folder} holds a finished run. {advice}")
-        elif not (folder / REQUEST).exists():
-            if taken := [name for name in (*OUR_FILES, *OUR_FOLDERS) if (folder / name).exists()]:
-                raise WavetsError(f"{folder} already has {taken[0]}. {advice}")
-        elif differences := _differences(folder, request):
-            raise WavetsError(
-                f"{folder} holds an unfinished run that differs: {'; '.join(differences)}. {advice}"
-            )
-        for partial in folder.glob("**/.*.partial"):
-            partial.unlink()
-        storage.write_json(folder / REQUEST, request)
-        yield
+def _make_ready(folder: Path, request: dict[str, Any], overwrite: bool) -> None:
+    advice = "Give another --workdir, or --overwrite to start afresh."
+    if overwrite:  # only what a run writes. A folder of figures goes only if a run made it
+        if (folder / REQUEST).exists() or (folder / FINISHED).exists():
+            for name in OUR_FOLDERS:
+                shutil.rmtree(folder / name, ignore_errors=True)
+            for events in folder.glob("events.out.tfevents.*"):
+                events.unlink()
+        for name in OUR_FILES:
+            (folder / name).unlink(missing_ok=True)
+    elif (folder / FINISHED).exists():
+        raise WavetsError(f"{folder} holds a finished run. {advice}")
+    elif not (folder / REQUEST).exists():
+        if taken := [name for name in (*OUR_FILES, *OUR_FOLDERS) if (folder / name).exists()]:
+            raise WavetsError(f"{folder} already has {taken[0]}. {advice}")
+    elif differences := _differences(folder, request):
+        raise WavetsError(
+            f"{folder} holds an unfinished run that differs: {'; '.join(differences)}. {advice}"
+        )
+    for partial in folder.glob("**/.*.partial"):
+        partial.unlink()
+    storage.write_json(folder / REQUEST, request)
 
 
 def _home(folder: str | Path | None, name: str, request: dict[str, Any]) -> Path:
@@ -141,14 +145,3 @@ def _differences(folder: Path, request: dict[str, Any]) -> list[str]:
         for key, old in _stored_request(folder).items()
         if request.get(key, old) != old
     ]
-
-
-def _clear(folder: Path) -> None:
-    """Only what a run writes. A folder of figures goes only if a run made it."""
-    if (folder / REQUEST).exists() or (folder / FINISHED).exists():
-        for name in OUR_FOLDERS:
-            shutil.rmtree(folder / name, ignore_errors=True)
-        for events in folder.glob("events.out.tfevents.*"):
-            events.unlink()
-    for name in OUR_FILES:
-        (folder / name).unlink(missing_ok=True)
