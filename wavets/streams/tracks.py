@@ -5,6 +5,7 @@ import math
 import numbers
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float64
@@ -12,10 +13,10 @@ from jaxtyping import Float64
 from wavets.core import storage
 from wavets.core.migrations import ADDED_STATE
 from wavets.errors import WavetsError, listing, warn
-from wavets.streams.daylight_saving import engine_for
-from wavets.streams.engine import Track
+from wavets.streams.engine import DaylightSavingEngine, Engine, Rows, Track
 from wavets.streams.stream import Entries, StreamState, from_json, to_json
 from wavets.tables import marks
+from wavets.tables.daylight_saving import has_daylight_saving
 from wavets.tables.frames import TIME
 from wavets.tables.kinds import Data
 from wavets.tables.schema import STEP_ROLES
@@ -32,19 +33,14 @@ class Tracks(StreamState):
     def __init__(self, handler: StreamHandler) -> None:
         super().__init__(handler)
         schema = self.schema
-        self.engine, self.columns = engine_for(handler), schema.columns(*STEP_ROLES)
+        self.engine = (DaylightSavingEngine if has_daylight_saving(schema) else Engine)(handler)
+        self.columns = schema.columns(*STEP_ROLES)
         self.tracks: dict[Any, Track] = {}
         self.extremes: dict[Any, np.ndarray] = {}  # by which marks for missing are told
         self.measured = len(schema.measured_numbers())
         # Whether a row is nothing but a number for each column, which `push` reads by itself.
-        self.is_plain = not (
-            schema.static
-            or schema.categories
-            or schema.known
-            or schema.variable
-            or schema.prediction_time is not None
-            or schema.resolution is not None
-        )
+        self.is_plain = not (schema.static or schema.categories or schema.known or schema.variable)
+        self.is_plain &= schema.prediction_time is None and schema.resolution is None
 
     def update(self, frame: pd.DataFrame, future: Data) -> tuple[StreamState, pd.DataFrame]:
         table, tracks, extremes = self.read(frame)
@@ -58,19 +54,17 @@ class Tracks(StreamState):
     def push(self, row: dict[str, Any], time: Any, id: Any) -> dict[Any, Any] | None:
         cells = [row.get(name) for name in self.columns]
         are_numbers = all(isinstance(cell, numbers.Real) and not math.isinf(cell) for cell in cells)
-        if not (
-            self.is_plain and are_numbers and isinstance(time, numbers.Real | pd.Timestamp | None)
-        ):
+        is_quick = self.is_plain and isinstance(time, numbers.Real | pd.Timestamp | None)
+        if not (is_quick and are_numbers):
             return None
-        values = np.array([cells], float)
-        if marks.may_be_mark(values).any():
+        if marks.may_be_mark(values := np.array([cells], float)).any():
             return None
-        track = self.tracks.get(id) or self.engine.begin()
+        track = self.tracks.get(id) or self.engine.begin(id)
         if time is None:
             time = self._next_time(track)
         if track.time is None:
             self._require_kind(pd.Index([time]))
-        (track,), outputs = self.engine.advance([id], [track], [time], values)
+        (track,), outputs = self.engine.advance([track], Rows([time], values))
         result = self.handler.row(outputs, track.origin[None], time)
         self.tracks[id] = track
         measured = values[0, : self.measured]
@@ -94,10 +88,8 @@ class Tracks(StreamState):
             if track.before:
                 flat.append(track.before)
         states = [storage.named_leaves(packing.unpack(track.state)) for track in flat]
-        names = states[0] if states else ()
-        arrays: dict[str, Any] = {
-            "state": {name: np.stack([state[name] for state in states]) for name in names}
-        }
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *states) if states else {}
+        arrays: dict[str, Any] = {"state": stacked}
         for name in ARRAYS:
             arrays[name] = np.array(np.broadcast_arrays(*(getattr(track, name) for track in flat)))
         arrays["extremes"] = np.array([self.extremes[id] for id in tracks])
@@ -117,21 +109,22 @@ class Tracks(StreamState):
         fresh = storage.named_leaves(template)
         fresh = {name: x for name, x in fresh.items() if any(part in name for part in ADDED_STATE)}
 
-        def track(number: int, before: int = -1) -> Track:
+        def track(id: Any, number: int, before: int = -1) -> Track:
             stored = {name: x[number] for name, x in arrays["state"].items()}
             state = storage.like(template, fresh | stored)
             facts = manifest["tracks"][number]
             return Track(
+                id,
                 packing.pack(state, np),
                 **{name: arrays[name][number] for name in ARRAYS},
                 deadline=from_json(facts["deadline"]),
                 time=from_json(facts["time"]),
                 alarm=tuple(facts["alarm"]),
-                before=track(before) if before >= 0 else None,
+                before=track(id, before) if before >= 0 else None,
             )
 
-        pairs = enumerate(zip(manifest["ids"], manifest["before"], strict=True))
-        self.tracks = {from_json(id): track(number, before) for number, (id, before) in pairs}
+        pairs = enumerate(zip(map(from_json, manifest["ids"]), manifest["before"], strict=True))
+        self.tracks = {id: track(id, number, before) for number, (id, before) in pairs}
         blank = np.zeros((self.measured, 2))
         self.extremes = {
             id: blank + own for id, own in zip(self.tracks, arrays["extremes"], strict=True)
@@ -156,7 +149,7 @@ class Tracks(StreamState):
         tracks = []
         for i, id in enumerate(table.ids.tolist()):
             deadline = None if table.deadlines is None else table.deadlines[i]
-            tracks.append(self.tracks.get(id) or self.engine.begin(deadline))
+            tracks.append(self.tracks.get(id) or self.engine.begin(id, deadline))
         if is_timed:
             times = table.times
             self._require_kind(times)
@@ -170,20 +163,15 @@ class Tracks(StreamState):
         self, table: Table, tracks: list[Track], plan: Plan
     ) -> tuple[list[Track], Float64[np.ndarray, "results outputs"]]:
         """Take all series' first rows together, then their second ones, and so on."""
-        ids, times, tracks = table.ids.tolist(), table.times.tolist(), list(tracks)
+        times, tracks = table.times.tolist(), list(tracks)
         wanted = dict.fromkeys(plan.rows.tolist())
         for position in range(table.lengths.max()):
             series = np.flatnonzero(table.lengths > position)
             rows = table.first_row[series] + position
-            moved, outputs = self.engine.advance(
-                [ids[i] for i in series],
-                [tracks[i] for i in series],
-                [times[row] for row in rows],
-                table.values[rows],
-                None if plan.future is None else plan.future[series],
-                is_wanted=not wanted.keys().isdisjoint(rows.tolist()),
-                statics=table.statics_at(rows),
-            )
+            future = None if plan.future is None else plan.future[series]
+            new = ([times[row] for row in rows], table.values[rows], table.statics_at(rows), future)
+            is_wanted = not wanted.keys().isdisjoint(rows.tolist())
+            moved, outputs = self.engine.advance([tracks[i] for i in series], Rows(*new, is_wanted))
             for i, row, track, output in zip(series, rows, moved, outputs, strict=True):
                 tracks[i] = track
                 if row in wanted:
