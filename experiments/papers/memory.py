@@ -17,6 +17,11 @@ LONG_SERIES = ("bike_hourly", "epf_de", "river_flow", "ed_arrivals")
 ETT_COLUMNS = ("HUFL", "HULL", "MUFL", "MULL", "LUFL", "LULL", "OT")
 # Level 1 is the value and its last change, and so no more than the raw values.
 FORECASTERS = {"lru": ("lru", {}), "lru on raw values": ("lru", {"model.level": 1})}
+LAGS = {
+    "1, 2": {1: 0.5, 2: 0.3},
+    "1, 37": {1: 0.3, 37: 0.6},
+    "3, 20, 61": {3: -0.4, 20: 0.25, 61: 0.25},
+}
 RIDGE_LAGS, PENALTIES = 192, (0.01, 0.1, 1, 10, 100)
 TITLES = {
     "lags": "Planted lags: MSE over the best possible",
@@ -33,7 +38,7 @@ def jobs(study: Study) -> Iterator[Job]:
         labels, run = {"part": part, "data": data, "method": method}, RUNNERS[part]
         return Job(labels, study.config(config, changes), run, study.choose(1, 3))
 
-    for name in planted.LAGS:
+    for name in LAGS:
         yield job("lags", name, "lru", "lru", {})
     yield job("lags", "1, 37", "lstm", "lstm", {})
     for name in (*LONG_SERIES, *ETT_COLUMNS):
@@ -91,7 +96,7 @@ def _rows(values: list[float]) -> list[Row]:
 
 
 def _lags(job: Job, study: Study) -> list[Row]:
-    series = planted.autoregression(planted.LAGS[job.labels["data"]], seed=0)
+    series = planted.autoregression(LAGS[job.labels["data"]], seed=0)
     best = np.mean(series["noise"][10_000:] ** 2)
     return _rows([mse / best for mse in _one_step(job, series["y"].to_numpy(), (8_500, 10_000))])
 

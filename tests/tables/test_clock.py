@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from wavets.tables.clock import Clock, calendar_features
+from wavets.tables.clock import Clock
+from wavets.tables.holidays import calendar_columns
 
 DAYS = pd.date_range("2019-01-01", "2027-12-31")
 HOURS = pd.date_range("2024-02-05", periods=24 * 100, freq="h")
@@ -164,7 +165,7 @@ def test_the_same_instants_in_another_zone(zone):
     assert clock.zone == "Europe/Berlin" and (clock.elapsed(utc)[1:] == 1).all()
     assert carried_on(clock, utc[:15], 25) == utc[15:].tolist()
     np.testing.assert_array_equal(
-        calendar_features(utc, ("week",), clock.zone), calendar_features(local, ("week",))
+        calendar_columns(utc, ("week",), clock), calendar_columns(local, ("week",), Clock())
     )
 
 

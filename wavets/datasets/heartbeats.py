@@ -90,10 +90,11 @@ def load_heart_rate(
         )
     if sampling_rate is not None and not sampling_rate > 0:
         raise WavetsError(f"sampling_rate must be above 0, not {sampling_rate}.")
-    rates = {
-        name: _heart_rate(read_intervals(file, sampling_rate), beats)
-        for name, file in find_records(path, annotator).items()
-    }
+    rates = {}
+    for name, file in find_records(path, annotator).items():
+        seconds = _normal_intervals(file, sampling_rate)
+        rate = 60 / seconds[(seconds >= SHORTEST_SECONDS) & (seconds <= LONGEST_SECONDS)]
+        rates[name] = rate[: len(rate) // beats * beats].reshape(-1, beats).mean(axis=1)
     short = [name for name, rate in rates.items() if len(rate) < max(length, 1)]
     enough = f"{length} points of {beats} normal beats" if length > 1 else f"{beats} normal beats"
     advice = "Lower data.heart_rate.length, or set it to 0 for whole records."
@@ -113,12 +114,6 @@ def load_heart_rate(
             frame = pd.DataFrame({"unique_id": name, "ds": np.arange(len(rate)), "y": rate})
             frames.append(frame.assign(subject=subject[1] if subject else name))
     return pd.concat(frames, ignore_index=True)
-
-
-def _heart_rate(intervals: pd.DataFrame, beats: int) -> np.ndarray:
-    plausible = intervals["seconds"].between(SHORTEST_SECONDS, LONGEST_SECONDS)
-    rate = 60 / intervals["seconds"][intervals["normal"] & plausible].to_numpy()
-    return rate[: len(rate) // beats * beats].reshape(-1, beats).mean(axis=1)
 
 
 def load_atrial_fibrillation(path: str | Path | None = None) -> pd.DataFrame:
@@ -159,29 +154,21 @@ def find_records(path: str | Path, annotator: str | None = None) -> dict[str, Pa
             if file.suffix == f".{suffix}":
                 annotations.setdefault(file.with_suffix(""), []).append(file)
     texts = [file for file in files if _is_text(file) and not NOT_RECORDS.fullmatch(_name(file))]
-    found = [_with_beats(each) for each in annotations.values()]
+
+    def holds_beats(file: Path) -> bool:  # in afdb, .atr has only rhythms
+        return read_annotations(file)["symbol"].isin(BEAT_SYMBOLS).mean() > 0.5
+
+    found = [next(filter(holds_beats, each[:-1]), each[-1]) for each in annotations.values()]
     found = found or (texts if path.is_dir() else files)
     if not found:
         raise WavetsError(
             f"{path} holds no WFDB annotations (.{annotator or ', .'.join(ANNOTATORS)}) "
             f"and no lists of RR intervals ({', '.join(TEXT_SUFFIXES)})."
         )
-    return _by_name(found)
-
-
-def _with_beats(files: list[Path]) -> Path:
-    """The first of a record's annotation files that holds beats. In afdb, .atr has only rhythms."""
-    for file in files[:-1]:
-        if read_annotations(file)["symbol"].isin(BEAT_SYMBOLS).mean() > 0.5:
-            return file
-    return files[-1]
-
-
-def _by_name(files: list[Path]) -> dict[str, Path]:
-    """PhysioNet keeps earlier versions of records in a subfolder, such as afdb's `old`."""
+    # PhysioNet keeps earlier versions of records in a subfolder, such as afdb's `old`.
     records: dict[str, Path] = {}
     superseded = []
-    for file in sorted(files, key=lambda file: len(file.parts)):
+    for file in sorted(found, key=lambda file: len(file.parts)):
         current = records.setdefault(_name(file), file)
         if current.parent in file.parent.parents:
             superseded.append(file.relative_to(current.parent).as_posix())
@@ -192,19 +179,18 @@ def _by_name(files: list[Path]) -> dict[str, Path]:
     return dict(sorted(records.items()))
 
 
-def read_intervals(file: Path, sampling_rate: float | None = None) -> pd.DataFrame:
-    """`seconds` between beats, and whether the beats at both ends are `normal`.
-
-    Args:
-        file: WFDB annotations, or text with an interval on each line.
-        sampling_rate: in Hz, for text whose intervals are counted in samples.
-    """
-    is_annotation = file.with_suffix(".hea").exists() or file.suffix[1:] in ANNOTATORS
-    if _is_text(file) or not is_annotation:
-        return _from_text(file, sampling_rate)
-    marks = read_annotations(file)
-    beats = marks[marks["symbol"].isin(BEAT_SYMBOLS)]
-    return _intervals(np.diff(beats["sample"]) / marks.attrs["rate"], beats["symbol"].to_numpy())
+def _normal_intervals(file: Path, sampling_rate: float | None) -> Float64[np.ndarray, " beats"]:
+    """The seconds between normal beats, from WFDB annotations or from text."""
+    if _is_text(file) or not (file.with_suffix(".hea").exists() or file.suffix[1:] in ANNOTATORS):
+        seconds, symbols = _from_text(file, sampling_rate)
+        if not any(symbols):
+            return seconds
+        seconds = seconds[1:]  # the first has no opening beat: it counts from the record's start
+    else:
+        marks = read_annotations(file)
+        beats = marks[marks["symbol"].isin(BEAT_SYMBOLS)]
+        seconds, symbols = np.diff(beats["sample"]) / marks.attrs["rate"], np.array(beats["symbol"])
+    return seconds[(symbols[:-1] == "N") & (symbols[1:] == "N")]
 
 
 def read_annotations(file: Path) -> pd.DataFrame:
@@ -222,8 +208,8 @@ def read_annotations(file: Path) -> pd.DataFrame:
     return frame
 
 
-def _from_text(file: Path, sampling_rate: float | None) -> pd.DataFrame:
-    """Lines with an interval, then perhaps the label of the beat that ends it."""
+def _from_text(file: Path, sampling_rate: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """Each line's interval in seconds, and the label of the beat that ends it, if it has one."""
     with gzip.open(file) if file.suffix == ".gz" else file.open("rb") as stream:
         lines = stream.read().decode("utf-8-sig", errors="replace").splitlines()
     # A day's hundred thousand lines hold only a few hundred distinct ones.
@@ -242,11 +228,8 @@ def _from_text(file: Path, sampling_rate: float | None) -> pd.DataFrame:
         raise WavetsError(f"{file} holds no RR intervals.")
     values = np.array([next(iter(numbers), np.nan) for numbers, _ in parsed])[codes[rows]]
     symbols = np.array([symbol for _, symbol in parsed], object)[codes[rows]]
-    seconds = values / _units_a_second(values, " ".join(lines[: rows[0]]), file, sampling_rate)
-    if not any(symbols):
-        return pd.DataFrame({"seconds": seconds, "normal": True})
-    # The first row has no opening beat: it is the offset from the start of the record.
-    return _intervals(seconds[1:], symbols)
+    heading = " ".join(lines[: rows[0]])
+    return values / _units_a_second(values, heading, file, sampling_rate), symbols
 
 
 def _units_a_second(
@@ -264,9 +247,16 @@ def _units_a_second(
         return 1000
     if stated := STATED_RATE.search(heading):
         return float(stated[1] or stated[2])
-    rate = _rate_in_header(file)
-    if rate and median / rate < 2:  # or else milliseconds happen to lie beside the record
-        return rate
+    headers = (file.with_name(f"{name}.hea") for name in (_name(file), file.name.partition(".")[0]))
+    if header := next(filter(Path.exists, headers), None):
+        import wfdb
+
+        try:
+            rate = wfdb.rdheader(str(header.absolute().with_suffix(""))).fs
+        except (ValueError, IndexError) as error:
+            raise WavetsError(f"{header.name} is not a WFDB header: {error}") from None
+        if rate and median / rate < 2:  # or else milliseconds happen to lie beside the record
+            return rate
     advice = (
         f"If they are samples, as ann2rr prints by default, put {_name(file)}.hea beside the file "
         "or set data.heart_rate.sampling_rate. For milliseconds, set that to 1000."
@@ -278,18 +268,6 @@ def _units_a_second(
     return 1000
 
 
-def _rate_in_header(file: Path) -> float | None:
-    import wfdb
-
-    for name in (_name(file), file.name.partition(".")[0]):
-        if file.with_name(f"{name}.hea").exists():
-            try:
-                return wfdb.rdheader(str(file.absolute().with_name(name))).fs
-            except (ValueError, IndexError) as error:
-                raise WavetsError(f"{name}.hea is not a WFDB header: {error}") from None
-    return None
-
-
 def _parse_line(line: str) -> tuple[list[float], str | None]:
     """A line's numbers, and the label after the last of them."""
     # ann2rr can print times and the opening beat's label too, in brackets or before the interval.
@@ -297,11 +275,6 @@ def _parse_line(line: str) -> tuple[list[float], str | None]:
     places = [i for i, field in enumerate(fields) if NUMBER.fullmatch(field)]
     after = fields[places[-1] + 1 :] if places else []
     return [float(fields[i]) for i in places], next(iter(after), None)
-
-
-def _intervals(seconds: np.ndarray, symbols: np.ndarray) -> pd.DataFrame:
-    normal = symbols == "N"
-    return pd.DataFrame({"seconds": seconds, "normal": normal[:-1] & normal[1:]})
 
 
 def _is_text(file: Path) -> bool:

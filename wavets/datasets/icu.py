@@ -1,9 +1,9 @@
 """ICU stays, from two PhysioNet challenges (Silva et al., 2012; Reyna et al., 2020)."""
 
 import io
+import re
 import tarfile
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,7 @@ from wavets.tables.tidy import widen
 
 HOME_2012 = "https://physionet.org/files/challenge-2012/1.0.0"
 HOME_2019 = "https://physionet.org/content/challenge-2019/1.0.0/"
+STAY_2012, SEPSIS_STAY = re.compile(r"\d+\.txt"), re.compile(r"[^.].*\.psv")
 # The columns of 2012.
 DESCRIPTORS = ["Age", "Gender", "Height", "ICUType"]
 VARIABLES = [
@@ -79,14 +80,11 @@ def load_physionet2012(path: str | Path | None = None, sets: str = "ab") -> pd.D
 
 
 def _load_set(path: str | Path | None, letter: str) -> pd.DataFrame:
-    def is_stay(file: Path) -> bool:
-        return file.suffix == ".txt" and file.stem.isdigit()
-
     def located(name: str, *other_names: str) -> Path:
         return locate(Source(name, f"{HOME_2012}/{name}"), path, *other_names)
 
     stays = f"set-{letter}"
-    texts = _files_in(located(f"{stays}.tar.gz", f"{stays}.zip", stays), is_stay)
+    texts = _files_in(located(f"{stays}.tar.gz", f"{stays}.zip", stays), STAY_2012)
     outcomes = located(f"Outcomes-{letter}.txt")
     try:
         labels = pd.read_csv(outcomes).set_index("RecordID")["In-hospital_death"]
@@ -125,7 +123,10 @@ def load_sepsis2019(path: str | Path) -> pd.DataFrame:
         path: a .psv file, a folder of them, or a .tar.gz or .zip of them. A folder may also hold
             such archives.
     """
-    stays = _sepsis_stays(existing(path))
+    path = existing(path)
+    stays = _files_in(path, SEPSIS_STAY)
+    for archive in sorted([*path.glob("*.tar.gz"), *path.glob("*.zip")]) if not stays else ():
+        stays |= _files_in(archive, SEPSIS_STAY)
     hours, label = "ICULOS", "SepsisLabel"
     if not stays:
         raise WavetsError(f"{path} holds no stays, such as p000001.psv. They come from {HOME_2019}")
@@ -145,31 +146,18 @@ def load_sepsis2019(path: str | Path) -> pd.DataFrame:
     return keys.join(frame.rename(columns={label: "label"}))
 
 
-def _sepsis_stays(path: Path) -> dict[str, bytes]:
-    def is_stay(file: Path) -> bool:
-        return file.suffix == ".psv" and not file.name.startswith(".")
-
-    if is_stay(path):
-        return {path.stem: path.read_bytes()}
-    stays = _files_in(path, is_stay)
-    if path.is_dir() and not stays:
-        for archive in sorted([*path.glob("*.tar.gz"), *path.glob("*.zip")]):
-            stays |= _files_in(archive, is_stay)
-    return stays
-
-
-def _files_in(source: Path, is_wanted: Callable[[Path], bool]) -> dict[str, bytes]:
+def _files_in(source: Path, wanted: re.Pattern) -> dict[str, bytes]:
     """The content of each wanted file of a folder or an archive, by its name less the suffix."""
-    if source.is_dir():
-        files = sorted(file for file in source.rglob("*") if is_wanted(file))
-        return {file.stem: file.read_bytes() for file in files}
+    if source.is_dir() or wanted.fullmatch(source.name):
+        files = sorted(source.rglob("*")) if source.is_dir() else [source]
+        return {file.stem: file.read_bytes() for file in files if wanted.fullmatch(file.name)}
     try:
         if zipfile.is_zipfile(source):
             with zipfile.ZipFile(source) as zipped:
-                names = [name for name in zipped.namelist() if is_wanted(Path(name))]
+                names = [name for name in zipped.namelist() if wanted.fullmatch(Path(name).name)]
                 return {Path(name).stem: zipped.read(name) for name in names}
         with tarfile.open(source) as tar:
             entries = ((Path(each.name), tar.extractfile(each)) for each in tar if each.isfile())
-            return {name.stem: file.read() for name, file in entries if file and is_wanted(name)}
+            return {x.stem: file.read() for x, file in entries if file and wanted.fullmatch(x.name)}
     except (tarfile.TarError, zipfile.BadZipFile, EOFError) as error:
         raise WavetsError(f"{source} is not a whole archive: {error}") from None

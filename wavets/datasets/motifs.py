@@ -89,8 +89,11 @@ def generate_data(
             f"not {series}, {length} and {noise}."
         )
     shape_rng, instance_rng, noise_rng = np.random.default_rng(seed).spawn(3)
-    motifs = [_draw_motif(shape_rng, duration, amplitude, coverage) for duration in durations]
-    clean, instances = np.zeros((series, length)), []
+    clean, motifs, instances = np.zeros((series, length)), [], []
+    for duration in durations:
+        weights, size = shape_rng.standard_normal(HARMONICS), amplitude * np.sqrt(duration / 64)
+        weights *= np.sqrt(2) / np.linalg.norm(weights)  # a root mean square of 1
+        motifs.append(Motif(tuple(weights), duration, size, coverage / duration))
     for row in range(series):
         for number, motif in enumerate(motifs):
             # Instances may begin before the signal does, so that its start is like the rest.
@@ -111,11 +114,3 @@ def load(series: int = 200, length: int = 300, noise: float = 0.0, seed: int = 0
     ids = [f"signal_{row:0{len(str(series - 1))}d}" for row in range(series)]
     keys = {"unique_id": np.repeat(ids, length), "ds": np.tile(np.arange(length), series)}
     return pd.DataFrame({**keys, "y": data.signals.ravel(), "clean": data.clean.ravel()})
-
-
-def _draw_motif(
-    rng: np.random.Generator, duration: float, amplitude: float, coverage: float
-) -> Motif:
-    weights = rng.standard_normal(HARMONICS)
-    weights *= np.sqrt(2) / np.linalg.norm(weights)  # a root mean square of 1
-    return Motif(tuple(weights), duration, amplitude * np.sqrt(duration / 64), coverage / duration)

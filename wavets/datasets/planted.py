@@ -9,11 +9,6 @@ from jaxtyping import Bool, Float64
 
 from wavets.errors import WavetsError, require_choice
 
-LAGS = {
-    "1, 2": {1: 0.5, 2: 0.3},
-    "1, 37": {1: 0.3, 37: 0.6},
-    "3, 20, 61": {3: -0.4, 20: 0.25, 61: 0.25},
-}
 CLASS_SETS = ("FreqShapes", "SeqComb-UV", "SeqComb-MV", "LowVar")
 Signals = Float64[np.ndarray, "time signals"]
 Cells = Bool[np.ndarray, "time signals"]

@@ -74,10 +74,9 @@ class Clock:
             follows: false on the first row of each series.
             zone: whose local time counts, if not that of the times.
         """
-        if isinstance(times, pd.TimedeltaIndex):
-            return cls("nanoseconds")._fitted(times, follows)
         if not are_dates(times):
-            return cls("numbers")._fitted(times, follows)
+            unit = "nanoseconds" if isinstance(times, pd.TimedeltaIndex) else "numbers"
+            return cls(unit)._fitted(times, follows)
         times, zone = as_stamps(times), zone or _zone_name(times)
         local = local_times(times, zone)
         clocks = [cls(unit, zone=zone)._fitted(times, follows) for unit in _units(local, follows)]
@@ -89,8 +88,12 @@ class Clock:
             return best
         for unit, slots in _patterns(local, follows, has_days=best.unit != "nanoseconds"):
             learned = cls(unit, slots=slots, zone=zone)._fitted(times, follows)
-            gain = misses - learned.misses(times, follows)
-            if learned.regular and gain >= _gain_needed(learned, is_month_end, follows):
+            needed = 0 if is_month_end or unit == "business_days" else 1  # more times foreseen
+            if unit == "month_days" and len(slots) > 1:
+                needed = 2 if follows.sum() > 4 else 1  # weekly times with a gap fit four Mondays
+            elif unit == "week_times" and follows.sum() < 8:
+                needed = 2  # one missing row is no closed hour
+            if learned.regular and misses - learned.misses(times, follows) >= needed:
                 return learned
         return best
 
@@ -228,13 +231,18 @@ class Clock:
             moved = patterns.day_of_month(month + amount * ONE_MONTH, day)
         if local.dtype == "M8[ns]" and (moved.astype("M8[D]") >= LAST_NANOSECOND_DAY).any():
             raise WavetsError(PAST_NANOSECONDS)
-        return _from_local(local + (moved - counted), self.zone, times)
+        stamps = pd.DatetimeIndex(local + (moved - counted))
+        if getattr(times, "tz", None) is None:
+            return stamps_like(stamps, times)
+        zone, summer = self.zone or times.tz, np.ones(len(stamps), bool)
+        stamps = stamps.tz_localize(zone, ambiguous=summer, nonexistent="shift_forward")
+        return stamps.tz_convert(times.tz)
 
     @property
     def days(self) -> float:
         """The mean length of a step."""
         if self.pattern:
-            return DAYS_A_YEAR / self.pattern.per_year * self.step
+            return DAYS_A_YEAR / self.pattern.cycles()["year"] * self.step
         return UNIT_DAYS[self.unit] * self.step
 
     def cycles(self) -> dict[str, float]:
@@ -265,24 +273,6 @@ def missing_steps(elapsed: Float64[np.ndarray, "*rows"]) -> Int[np.ndarray, "*ro
     """How many rows stand for those that a regular clock skipped."""
     skipped = np.maximum(np.rint(elapsed) - 1, 0)
     return np.where(skipped > 0, (skipped - 1) % LONGEST_GAP + 1, 0).astype(np.int64)
-
-
-def calendar_features(
-    times: pd.Index, cycles: tuple[str, ...], zone: str | None = None
-) -> Float64[np.ndarray, "rows features"]:
-    """The first two harmonics of each time's place in its day, week or year, by local time.
-
-    Args:
-        times: time stamps, or dates as whole numbers.
-        cycles: keys of CYCLE_DAYS.
-        zone: that of the model's clock.
-    """
-    if not cycles:
-        return np.zeros((len(times), 0))
-    days = (local_times(times, zone) - np.datetime64(0, "D")) / ONE_DAY
-    turns = np.array([harmonic / CYCLE_DAYS[name] for name in cycles for harmonic in (1, 2)])
-    angles = 2 * np.pi * days[:, None] * turns
-    return np.hstack([np.sin(angles), np.cos(angles)])
 
 
 def _units(local: np.ndarray, follows: Follows) -> list[str]:
@@ -323,16 +313,6 @@ def _patterns(local: np.ndarray, follows: Follows, has_days: bool) -> list[tuple
     ]
 
 
-def _gain_needed(learned: Clock, is_month_end: bool, follows: Follows) -> int:
-    """How many more of the times a pattern must foresee than an even step does."""
-    if learned.unit == "month_days" and len(learned.slots) > 1:
-        # Weekly times with one gap fit four Mondays a month, too.
-        return 2 if follows.sum() > 4 else 1
-    if learned.unit == "week_times" and follows.sum() < 8:  # one missing row is no closed hour
-        return 2
-    return 0 if is_month_end or learned.unit == "business_days" else 1
-
-
 def are_dates(times: pd.Index) -> bool:
     """Time stamps, or whole numbers such as 20240131."""
     if isinstance(times, pd.DatetimeIndex):
@@ -358,8 +338,7 @@ def stamps_like(stamps: pd.Index, times: pd.Index) -> pd.Index:
 
 def _zone_name(times: pd.Index) -> str | None:
     """A name from which pandas can make the times' zone again."""
-    zone = getattr(times, "tz", None)
-    if zone is None:
+    if (zone := getattr(times, "tz", None)) is None:
         return None
     if name := getattr(zone, "key", None) or getattr(zone, "zone", None):  # zoneinfo, pytz
         return str(name)
@@ -375,16 +354,6 @@ def local_times(times: pd.Index, zone: str | None) -> np.ndarray:
     if zone and stamps.tz is not None:
         stamps = stamps.tz_convert(zone)
     return stamps.tz_localize(None).to_numpy()
-
-
-def _from_local(local: np.ndarray, zone: str | None, times: pd.Index) -> pd.Index:
-    """The inverse of `local_times`, of the same kind and in the same zone as `times`."""
-    stamps = pd.DatetimeIndex(local)
-    if getattr(times, "tz", None) is None:
-        return stamps_like(stamps, times)
-    summer = np.ones(len(stamps), bool)
-    stamps = stamps.tz_localize(zone or times.tz, ambiguous=summer, nonexistent="shift_forward")
-    return stamps.tz_convert(times.tz)
 
 
 def _numbers(times: pd.Index) -> np.ndarray:

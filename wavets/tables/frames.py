@@ -1,5 +1,6 @@
 """A user's table as a plain frame, and how to find and read its columns."""
 
+import collections
 from collections.abc import Sequence
 from typing import Any
 
@@ -37,7 +38,15 @@ def as_frame(data: Data) -> pd.DataFrame:
         raise WavetsError(f"More than one column is called {listing(repeated)}.")
     if frame.empty:
         raise WavetsError("The data has no rows.")
-    return _with_numpy_types(frame)
+    # Pandas makes no DatetimeIndex of Arrow's dates, and takes Arrow's NaN for a value.
+    for name, dtype in frame.dtypes.items():
+        if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "mM":
+            import pyarrow
+
+            frame[name] = pyarrow.array(frame[name]).to_pandas(date_as_object=False).array
+        elif dtype.kind == "f" and is_extension_array_dtype(dtype):
+            frame[name] = frame[name].to_numpy(np.float64, na_value=np.nan)
+    return frame
 
 
 def _with_index_as_columns(data: pd.DataFrame) -> pd.DataFrame:
@@ -67,18 +76,6 @@ def _holds_times(level: pd.Index) -> bool:
     if isinstance(level, pd.PeriodIndex) or level.dtype.kind in "mM":
         return True
     return level.dtype.kind == "O" and all(looks_like_time(str(cell)) for cell in level[:20])
-
-
-def _with_numpy_types(frame: pd.DataFrame) -> pd.DataFrame:
-    """Pandas makes no DatetimeIndex of Arrow's dates, and takes Arrow's NaN for a value."""
-    for name, dtype in frame.dtypes.items():
-        if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "mM":
-            import pyarrow
-
-            frame[name] = pyarrow.array(frame[name]).to_pandas(date_as_object=False).array
-        elif dtype.kind == "f" and is_extension_array_dtype(dtype):
-            frame[name] = frame[name].to_numpy(np.float64, na_value=np.nan)
-    return frame
 
 
 def joined_ids(labels: pd.DataFrame) -> pd.Series:
@@ -181,24 +178,16 @@ def find_id(frame: pd.DataFrame, name: str | Sequence[str] | None) -> str | None
 
 def respell_ids(ids: pd.Series, known: pd.Index) -> pd.Series:
     """Ids as `known` has them, since one table may hold 7 where another holds "7" or "007"."""
-    by_text = {_spelling(id): id for id in known}
-    by_number: dict[str, list] = {}
-    for text, id in by_text.items():
-        by_number.setdefault(_unpadded(text), []).append(id)
+    by_text, by_number = {_spelling(id): id for id in known}, collections.defaultdict(list)
+    for text in filter(str.isdecimal, by_text):
+        by_number[int(text)].append(by_text[text])
 
     def respell(id: object) -> object:
-        text = _spelling(id)
-        if text in by_text:
-            return by_text[text]
-        alike = by_number.get(_unpadded(text), [])
+        alike = by_number[int(text)] if (text := _spelling(id)).isdecimal() else []
         is_one_a_number = len(alike) == 1 and isinstance(id, str) != isinstance(alike[0], str)
-        return alike[0] if is_one_a_number else id
+        return by_text.get(text, alike[0] if is_one_a_number else id)
 
     return ids.astype(object).map({id: respell(id) for id in ids.dropna().unique()})
-
-
-def _unpadded(text: str) -> str:
-    return str(int(text)) if text.isdecimal() else text
 
 
 def require_ids(ids: pd.Series) -> None:

@@ -38,6 +38,7 @@ FINER_SHARE, FINER_STEP = 0.1, 0.75
 MOST_SEARCHES = 16
 ROUNDING = 1e-6  # of times held as floats, as a share of a step
 Intervals = Float64[np.ndarray, " intervals"]
+PerSeries = Float64[np.ndarray, " series"]
 Labels = Int[np.ndarray, " series"]
 Clocks = list[tuple[Clock, pd.Index]]  # each with the ids of its series
 
@@ -190,7 +191,9 @@ class _Series(NamedTuple):
 
     @property
     def intervals(self) -> Intervals:
-        return np.diff(_as_numbers(self.times))[self.follows[1:]]
+        stamps = as_stamps(self.times) if are_dates(self.times) else self.times
+        numbers = stamps.asi8 if stamps.dtype.kind in "mM" else stamps.to_numpy(np.float64)
+        return np.diff(numbers)[self.follows[1:]]
 
     def only(self, members: Int[np.ndarray, " chosen"]) -> "_Series":
         rows = np.isin(self.owners, members)
@@ -199,7 +202,7 @@ class _Series(NamedTuple):
     def clock(self) -> Clock:
         return Clock.infer(self.times, self.follows)
 
-    def total(self, counted: Bool[np.ndarray, " intervals"]) -> Float64[np.ndarray, " series"]:
+    def total(self, counted: Bool[np.ndarray, " intervals"]) -> PerSeries:
         """How many of each series' intervals are counted."""
         return np.bincount(self.owners[self.follows], counted, self.size)
 
@@ -245,7 +248,13 @@ def _by_step(series: _Series, intervals: Intervals) -> Labels:
         usual = np.median(step[is_member])
         reach = max(COARSER * usual, longest[is_member].max())
         is_near = (labels < 0) & (shortest > FINER_STEP * usual) & (shortest <= reach)
-        labels[_joining(series, is_member, is_near)] = label
+        if is_near.any():  # those join that only have gaps by this clock, if it stays regular
+            clock = series.only(np.flatnonzero(is_member)).clock()
+            steps = clock.elapsed(series.times)[series.follows]
+            is_off = (np.abs(steps - steps.round()) >= JITTER) | (steps < 0.5)
+            joins = is_near & (series.total(is_off) <= (1 - ON_GRID_SHARE) * counts)
+            if series.only(np.flatnonzero(is_member | joins)).clock().regular or not clock.regular:
+                labels[joins] = label
 
     is_left = (labels < 0) & (counts > 0)
     mean = of_each(intervals, "mean")[is_left]
@@ -254,29 +263,13 @@ def _by_step(series: _Series, intervals: Intervals) -> Labels:
     return labels
 
 
-def _clusters(
-    steps: Float64[np.ndarray, " series"], tolerances: Float64[np.ndarray, " series"]
-) -> Labels:
+def _clusters(steps: PerSeries, tolerances: PerSeries) -> Labels:
     """Numbers from the finest up. A step joins the next if it is within either's tolerance."""
     distinct, which = np.unique(steps, return_inverse=True)
     widest = np.zeros(len(distinct))
     np.maximum.at(widest, which, tolerances)
     is_apart = distinct[1:] / distinct[:-1] - 1 > np.maximum(widest[1:], widest[:-1])
     return np.append(0, np.cumsum(is_apart))[which]
-
-
-def _joining(
-    series: _Series, is_member: Bool[np.ndarray, " series"], is_near: Bool[np.ndarray, " series"]
-) -> Bool[np.ndarray, " series"]:
-    """The near series that only have gaps by the members' clock, if it stays regular then."""
-    if not is_near.any():
-        return is_near
-    clock = series.only(np.flatnonzero(is_member)).clock()
-    steps = clock.elapsed(series.times)[series.follows]
-    is_off = (np.abs(steps - steps.round()) >= JITTER) | (steps < 0.5)
-    joins = is_near & (series.total(is_off) <= (1 - ON_GRID_SHARE) * series.total(steps >= 0))
-    together = series.only(np.flatnonzero(is_member | joins)).clock()
-    return joins & (together.regular or not clock.regular)
 
 
 def _by_calendar(series: _Series) -> Labels:
@@ -297,8 +290,3 @@ def _by_calendar(series: _Series) -> Labels:
         if moves.any() and not moves.all():
             return moves.astype(int)
     return np.zeros(series.size, int)
-
-
-def _as_numbers(times: pd.Index) -> np.ndarray:
-    stamps = as_stamps(times) if are_dates(times) else times
-    return stamps.asi8 if stamps.dtype.kind in "mM" else stamps.to_numpy(np.float64)

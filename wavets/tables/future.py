@@ -12,14 +12,7 @@ from jaxtyping import Float64, Int
 
 from wavets.errors import WavetsError, listing, warn
 from wavets.tables import frames
-from wavets.tables.clock import (
-    NANOSECONDS_A_DAY,
-    Clock,
-    are_dates,
-    as_stamps,
-    even_clock,
-    stamps_like,
-)
+from wavets.tables.clock import NANOSECONDS_A_DAY, are_dates, as_stamps, even_clock, stamps_like
 from wavets.tables.frames import ID, ID_NAMES, TIME, TIME_NAMES, find_column
 from wavets.tables.frequencies import NothingToForecast
 from wavets.tables.schema import Schema
@@ -42,8 +35,22 @@ def with_step(schema: Schema, step: Step) -> Schema:
     """
     if step is None:
         return schema
-    clock, size = schema.clock, _size(schema.clock, step)
-    is_number = clock.unit == "numbers"
+    clock, is_number = schema.clock, schema.clock.unit == "numbers"
+    may_be_number = isinstance(step, numbers.Real | str) and not isinstance(step, np.timedelta64)
+    size = float(pd.to_numeric(step, errors="coerce")) if may_be_number else math.nan
+    if is_number and (math.isnan(size) or isinstance(step, bool)):
+        raise WavetsError(
+            f"The times are numbers, so step must be one in their unit, not {step!r}."
+        )
+    if not is_number:
+        duration = pd.to_timedelta(step, errors="coerce") if math.isnan(size) else None
+        if not isinstance(duration, pd.Timedelta):
+            raise WavetsError(
+                f"With these times, step must be a duration such as '1h', not {step!r}."
+            )
+        size = float(duration.value)
+    if not 0 < size < math.inf:
+        raise WavetsError(f"step must be above 0, not {step!r}.")
     own = clock.step if is_number else clock.days * NANOSECONDS_A_DAY
     if clock.regular and math.isclose(size, own):
         return schema
@@ -59,29 +66,6 @@ def _times_after(past: Table, rows: np.ndarray, steps: Int[np.ndarray, " rows"])
     if past.schema.step_ahead is None:
         return past.shifted(rows, steps)
     return even_clock(past.schema.clock, past.schema.step_ahead).shift(past.times[rows], steps)
-
-
-def _size(clock: Clock, step: Step) -> float:
-    """In the times' own unit if they are numbers, and else in nanoseconds."""
-    is_duration = isinstance(step, datetime.timedelta | np.timedelta64)
-    size, is_number = math.nan, False
-    if not is_duration and isinstance(step, numbers.Real | str) and not isinstance(step, bool):
-        size = float(pd.to_numeric(step, errors="coerce"))
-        is_number = not math.isnan(size)
-    if clock.unit == "numbers" and not is_number:
-        raise WavetsError(
-            f"The times are numbers, so step must be one in their unit, not {step!r}."
-        )
-    if clock.unit != "numbers":
-        duration = pd.NaT if is_number else pd.to_timedelta(step, errors="coerce")
-        if not isinstance(duration, pd.Timedelta):
-            raise WavetsError(
-                f"With these times, step must be a duration such as '1h', not {step!r}."
-            )
-        size = float(duration.value)
-    if not 0 < size < math.inf:
-        raise WavetsError(f"step must be above 0, not {step!r}.")
-    return size
 
 
 def extend(
@@ -115,15 +99,13 @@ def _with_values(past: Table) -> Table:
     if not is_empty.any() or past.schema.is_cohort:
         return past
     ids, names = past.ids[is_empty.any(axis=1)], np.array(past.schema.targets)[is_empty.any(axis=0)]
-    cause = f"Series {listing(ids)} has no value of {listing(names)} to forecast from."
+    lack = f"has no value of {listing(names)} to forecast from."
     # A fitted model (which reads `times_ahead`) was promised each target, so one with no value in
     # any series is a fault of the whole table.
     if is_empty.all() or (past.schema.times_ahead and is_empty.all(axis=0).any()):
         others = f" Nor has {listing(ids[1:])}." if len(ids) > 1 else ""
-        raise NothingToForecast(
-            f"Series {listing(ids[:1])} has no value of {listing(names)} to forecast from.{others}"
-        )
-    warn(f"{cause} Only the others are forecast.")
+        raise NothingToForecast(f"Series {listing(ids[:1])} {lack}{others}")
+    warn(f"Series {listing(ids)} {lack} Only the others are forecast.")
     return past.head(np.where(is_empty.all(axis=1), 0, past.lengths))
 
 
@@ -233,8 +215,6 @@ def _given(past: Table, data: pd.DataFrame, horizon: int | None) -> pd.DataFrame
         raise WavetsError(
             f"The future time {stamp} of {listing([series])} repeats, or is not after its history."
         )
-    counts = np.bincount(owner, minlength=len(past.ids))
-    if (counts < (horizon or 1)).any():
-        short = past.ids[counts < (horizon or 1)]
+    if len(short := past.ids[np.bincount(owner, minlength=len(past.ids)) < (horizon or 1)]):
         raise WavetsError(f"The future has fewer than {horizon or 1} rows for {listing(short)}.")
     return keys.join(future[list(known)].rename(columns=known))[step <= (horizon or np.inf)]

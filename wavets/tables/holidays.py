@@ -10,7 +10,8 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from wavets.errors import WavetsError, warn
-from wavets.tables.clock import Clock, are_dates, as_stamps, calendar_features
+from wavets.tables.clock import CYCLE_DAYS, Clock, are_dates, as_stamps, local_times
+from wavets.tables.patterns import ONE_DAY
 
 # Each holiday has its own columns for the day before and after. These further days are shared.
 SHARED_OFFSETS = (-3, -2, -1, 1, 2, 3)
@@ -52,11 +53,15 @@ def _regions() -> dict[str, list[str]]:
 def calendar_columns(
     times: pd.Index, calendar: tuple[str, ...], clock: Clock
 ) -> Float[np.ndarray, "rows features"]:
-    """What a network knows of each time: the phases of a `Schema.calendar`, and its holidays."""
-    cycles = tuple(name for name in calendar if not name.startswith(PREFIX))
-    countries = [name.removeprefix(PREFIX) for name in calendar if name not in cycles]
+    """Two harmonics of the local time in each cycle of a `Schema.calendar`, and its holidays."""
+    cycles = [CYCLE_DAYS[name] for name in calendar if not name.startswith(PREFIX)]
+    countries = [name.removeprefix(PREFIX) for name in calendar if name.startswith(PREFIX)]
     counts = [holiday_columns(country, times, clock)[0] for country in countries]
-    return np.column_stack([calendar_features(times, cycles, clock.zone), *counts])
+    angles = np.zeros((len(times), 0))
+    if cycles:
+        days = (local_times(times, clock.zone) - np.datetime64(0, "D")) / ONE_DAY
+        angles = 2 * np.pi * days[:, None] * [n / length for length in cycles for n in (1, 2)]
+    return np.column_stack([np.sin(angles), np.cos(angles), *counts])
 
 
 def calendar_width(calendar: tuple[str, ...]) -> int:
@@ -107,20 +112,21 @@ def _days(dates: Any) -> Days:
 
 @functools.lru_cache(16)
 def _kinds(country: str, years: range, unit: int) -> list[Days]:
-    """All the holidays, and then each kind of day. More years only add kinds at the end.
-
-    Args:
-        country: as for `calendar_of`.
-        years: to cover.
-        unit: the days in a row.
-    """
+    """All holidays, then each kind of day, for rows of `unit` days. More years only add kinds."""
     calendar = calendar_of(country, years=years)
     if years[1] < calendar.start_year or years[-2] > calendar.end_year:
         warn(
             f"The holidays of {country} are known only from {calendar.start_year} to "
             f"{calendar.end_year}. Other years count as having none."
         )
-    own, in_lieu = _by_name(country, years)
+    # A weekday that is swapped for a day of the weekend is named after that day.
+    proper = {x for x in _dates(country, years, observed=False) if not x[1].startswith("Day off")}
+    # Each holiday's own dates, the earliest holiday first, and the days off in place of it.
+    own, in_lieu = collections.defaultdict(list), collections.defaultdict(list)
+    for day, name in sorted(proper):
+        own[name].append(day)
+    for day, name in sorted(_dates(country, years, observed=True) - proper):
+        in_lieu[max((each for each in own if each in name), key=len, default="")].append(day)
     lieu = _days(sorted({day for days in in_lieu.values() for day in days}))
     every = np.union1d(_days([day for days in own.values() for day in days]), lieu)
 
@@ -141,19 +147,6 @@ def _kinds(country: str, years: range, unit: int) -> list[Days]:
         kinds += [days, np.setdiff1d(days - unit, days), np.setdiff1d(days + unit, days)]
         kinds += [_days(in_lieu[name]), at_weekends(days)] if unit == 1 else []
     return kinds
-
-
-def _by_name(country: str, years: range) -> tuple[dict[str, list], dict[str, list]]:
-    """Each holiday's own dates, the earliest holiday first, and the days off in place of it."""
-    proper = _dates(country, years, observed=False)
-    # A weekday that is swapped for a day of the weekend is named after that day.
-    proper = {(day, name) for day, name in proper if not name.startswith("Day off")}
-    own, in_lieu = collections.defaultdict(list), collections.defaultdict(list)
-    for day, name in sorted(proper):
-        own[name].append(day)
-    for day, name in sorted(_dates(country, years, observed=True) - proper):
-        in_lieu[max((each for each in own if each in name), key=len, default="")].append(day)
-    return own, in_lieu
 
 
 def _dates(country: str, years: range, observed: bool) -> set[tuple[Any, str]]:

@@ -91,12 +91,12 @@ def _like(result: pd.DataFrame, given: Any) -> Any:
     for name, source in sources.items():
         if source is None or name not in own.columns:
             continue
-        kind, column = given.schema[source], narwhals.col(name)
+        kind, values = given.schema[source], plain[name]
         is_date = kind == narwhals.Date and own.schema[name] == narwhals.Datetime
         if name == ID_KEY or is_date or type(kind) is type(own.schema[name]):
-            own = own.with_columns(column.cast(kind))
-        elif kind == narwhals.Time and _are_times_of_day(plain[name]):
-            times = (pd.Timestamp(0) + plain[name]).dt.time.tolist()
+            own = own.with_columns(narwhals.col(name).cast(kind))
+        elif kind == narwhals.Time and values.dtype.kind == "m" and (values.dt.days == 0).all():
+            times = (pd.Timestamp(0) + values).dt.time.tolist()
             clocks = narwhals.new_series(name, times, kind, backend=own.implementation)
             own = own.with_columns(clocks)
     return own.to_native()
@@ -125,10 +125,6 @@ def _id_column(result: pd.DataFrame, given: Any) -> str | None:
     values = {name: set(given[name].unique().to_list()) for name in keys}
     holders = [name for name in keys if ids and ids <= values[name]]
     return min(holders, key=lambda name: len(values[name]), default=None)
-
-
-def _are_times_of_day(times: pd.Series) -> bool:
-    return times.dtype.kind == "m" and bool((times.dt.days == 0).all())
 
 
 def _unnamed(frame: pd.DataFrame) -> pd.DataFrame:

@@ -38,16 +38,12 @@ class Weekly:
     def _seconds(self) -> Int[np.ndarray, " slots"]:
         return np.array(self.slots)
 
-    @property
-    def per_year(self) -> float:
-        return len(self.slots) * DAYS_A_YEAR / 7
-
     def cycles(self) -> dict[str, float]:
         """A day is a cycle only if most open days are equally long."""
         _, lengths = np.unique(self._seconds // DAY, return_counts=True)
         usual = int(np.bincount(lengths).argmax())
         day = {"day": float(usual)} if np.mean(lengths == usual) > 0.5 else {}
-        return day | {"week": float(len(self.slots)), "year": self.per_year}
+        return day | {"week": float(len(self.slots)), "year": len(self.slots) * DAYS_A_YEAR / 7}
 
     def times(self, places: Int[np.ndarray, " rows"]) -> np.ndarray:
         week, slot = np.divmod(places, len(self.slots))
@@ -64,8 +60,11 @@ class Weekly:
     def learn(cls, times: np.ndarray, follows: Bool[np.ndarray, " rows"]) -> "Weekly | None":
         """Each usual time of day on every weekday, but for those that the history passes over."""
         seconds = _since_a_monday(times)
-        # An outage that many series share is one piece of evidence, not many.
-        starts, ends = _merged(seconds[~follows], seconds[np.append(~follows[1:], True)])
+        # The spans that some series covers: an outage that many share is one piece of evidence.
+        starts, ends = seconds[~follows], seconds[np.append(~follows[1:], True)]
+        starts, ends = np.sort(starts), np.maximum.accumulate(ends[np.argsort(starts)])
+        is_apart = starts[1:] > ends[:-1]
+        starts, ends = starts[np.append(True, is_apart)], ends[np.append(is_apart, True)]
         seconds = pd.unique(seconds)
         times_of_day, counts = np.unique(seconds % DAY, return_counts=True)
         is_usual = counts > CLOSED_SHARE * np.quantile(counts, 0.9)
@@ -74,7 +73,9 @@ class Weekly:
             return None
         slots = (DAY * np.arange(7)[:, None] + times_of_day).ravel()
         filled = np.bincount(seconds % WEEK, minlength=WEEK)[slots]
-        passed = _times_passed(slots, starts, ends)
+        begun_later = len(starts) - np.searchsorted(np.sort(starts % WEEK), slots, "right")
+        ended_earlier = np.searchsorted(np.sort(ends % WEEK), slots, "left")
+        passed = (ends // WEEK - starts // WEEK + 1).sum() - begun_later - ended_earlier
         is_rare = filled <= CLOSED_SHARE * passed
         missed = passed - np.minimum(filled, passed)
         missing_rate = (missed[~is_rare].sum() + 0.5) / (passed[~is_rare].sum() + 1)
@@ -89,40 +90,14 @@ def _since_a_monday(times: np.ndarray) -> Int[np.ndarray, " rows"]:
     return (times.astype("M8[s]") - A_MONDAY).astype(np.int64)
 
 
-def _merged(
-    starts: Int[np.ndarray, " series"], ends: Int[np.ndarray, " series"]
-) -> tuple[Int[np.ndarray, " spans"], Int[np.ndarray, " spans"]]:
-    """The spans of time that at least one series covers."""
-    order = np.argsort(starts)
-    starts, reached = starts[order], np.maximum.accumulate(ends[order])
-    is_apart = starts[1:] > reached[:-1]
-    return starts[np.append(True, is_apart)], reached[np.append(is_apart, True)]
-
-
-def _times_passed(
-    slots: Int[np.ndarray, " slots"],
-    starts: Int[np.ndarray, " spans"],
-    ends: Int[np.ndarray, " spans"],
-) -> Int[np.ndarray, " slots"]:
-    """How often each slot comes between the start and the end of a span."""
-    weeks = (ends // WEEK - starts // WEEK + 1).sum()
-    begun_later = len(starts) - np.searchsorted(np.sort(starts % WEEK), slots, "right")
-    ended_earlier = np.searchsorted(np.sort(ends % WEEK), slots, "left")
-    return weeks - begun_later - ended_earlier
-
-
 @dataclasses.dataclass(frozen=True)
 class Monthly:
     """`slots` are keys of MONTH_RULES, in the order of their dates."""
 
     slots: tuple[str, ...]
 
-    @property
-    def per_year(self) -> float:
-        return 12.0 * len(self.slots)
-
     def cycles(self) -> dict[str, float]:
-        return {"year": self.per_year}
+        return {"year": 12.0 * len(self.slots)}
 
     def times(self, places: Int[np.ndarray, " rows"]) -> np.ndarray:
         month, slot = np.divmod(places, len(self.slots))

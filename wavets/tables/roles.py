@@ -29,21 +29,13 @@ FEWEST_MERGED, MERGED_SHARE, READINGS_CORRELATION, NEGATIVE_SHARE = 20, 0.05, 0.
 
 
 class Roles(NamedTuple):
-    """What is known of the data before a task has picked its outcome.
-
-    Attributes:
-        tidy: the data.
-        settings: `config.data`.
-        schema: the keys, and the roles that the settings name.
-        free: the columns that have no role yet.
-        categorical: the columns that the settings declare categorical.
-    """
+    """What is known of the data before a task has picked its outcome."""
 
     tidy: Tidy
-    settings: Mapping[str, Any]
-    schema: Schema
-    free: Names
-    categorical: Names
+    settings: Mapping[str, Any]  # `config.data`
+    schema: Schema  # with the keys, and the roles that the settings name
+    free: Names  # the columns that have no role yet
+    categorical: Names  # the columns that the settings declare so
 
     def sampled(self) -> "Roles":
         """With at most about one portion of the series, which show the columns and the clock."""
@@ -54,11 +46,19 @@ def assign_roles(data: pd.DataFrame | pd.Series, settings: Mapping[str, Any]) ->
     """Tidy a user's frame, and give its columns the roles named in `settings`, or `config.data`."""
     require_choice("data.repeats", settings["repeats"], ("auto", "mean", "sum", "error"))
     frame = frames.as_frame(data)
-    layout = _layout(frame, settings)
+    time = settings["time"] if isinstance(settings["time"], str | None) else TIME
+    variable, value = log_columns(frame, settings["variable"], settings["value"]) or (None, None)
+    marks = tuple(map(frames.plain_value, frames.as_list(settings["na_values"])))
+    layout = Schema(
+        id=frames.find_id(frame, settings["id"]),
+        time=frames.find_column(frame, time, frames.TIME_NAMES),
+        variable=variable,
+        value=value,
+        na_values=settings["na_values"] is not False and marks,
+        **{key: settings[key] for key in ("prediction_time", "time_left", "resolution", "repeats")},
+    )
     tidy = Tidy.of(frame, layout)
-    roles: dict[str, Any] = {
-        role: named_columns(tidy.frame, settings, role) for role in FEATURE_ROLES
-    }
+    roles: dict[str, Any] = {x: named_columns(tidy.frame, settings, x) for x in FEATURE_ROLES}
     schema = dataclasses.replace(layout, **roles)
     categorical = named_columns(tidy.frame, settings, "categorical")
     taken = {ID, TIME, SPLIT, settings["group"], settings["prediction_time"]}
@@ -86,8 +86,22 @@ def with_encodings(schema: Schema, found: Roles) -> Schema:
     if twice := {name for name in used if used.count(name) > 1 or name == schema.label}:
         raise WavetsError(f"{listing(sorted(twice))} has more than one role in config.data.")
     changing = tuple(name for name in schema.sparse if frame[name].notna().mean() >= MEASURED_SHARE)
-    may_be_text = schema.columns("dense", "sparse", "known", "static")
-    categories = _categories(found.tidy, may_be_text, found.categorical)
+    categories = {}
+    for name in schema.columns("dense", "sparse", "known", "static"):
+        column = frame[name]
+        if name not in found.categorical and not isinstance(column.dtype, pd.CategoricalDtype):
+            if is_numeric_dtype(column):
+                continue
+            # Mostly numbers with a stray word is a fault in a number column, not a category.
+            if pd.to_numeric(column.dropna()[:1000], errors="coerce").notna().mean() > 0.5:
+                found.tidy.numbers(name)
+                continue
+        categories[name] = frames.categories_of(column)
+        if len(categories[name]) > MAX_CATEGORIES:
+            raise WavetsError(
+                f"Column {name!r} has {len(categories[name])} distinct values, and a categorical "
+                f"feature may have {MAX_CATEGORIES}. Add it to data.ignore."
+            )
     return dataclasses.replace(schema, changing=changing, categories=categories)
 
 
@@ -151,22 +165,6 @@ def refuse_transactions(schema: Schema, tidy: Tidy) -> None:
             )
 
 
-def _layout(frame: pd.DataFrame, settings: Mapping[str, Any]) -> Schema:
-    time = settings["time"] if isinstance(settings["time"], str | None) else TIME
-    variable, value = log_columns(frame, settings["variable"], settings["value"]) or (None, None)
-    marks = settings["na_values"]
-    return Schema(
-        id=frames.find_id(frame, settings["id"]),
-        time=frames.find_column(frame, time, frames.TIME_NAMES),
-        variable=variable,
-        value=value,
-        na_values=False
-        if marks is False
-        else tuple(map(frames.plain_value, frames.as_list(marks))),
-        **{key: settings[key] for key in ("prediction_time", "time_left", "resolution", "repeats")},
-    )
-
-
 def named_columns(frame: pd.DataFrame, settings: Mapping[str, Any], key: str) -> Names:
     """The columns of `frame` that `settings[key]` names."""
     names = settings[key] if isinstance(settings[key], list | tuple) else [settings[key]]
@@ -190,23 +188,3 @@ def _role(column: pd.Series, ids: pd.Series, may_be_sparse: bool) -> str:
         return "static"
     is_rare = len(measured) < MEASURED_SHARE * len(column) or changes.mean() < CHANGING_SHARE
     return "sparse" if may_be_sparse and is_rare else "dense"
-
-
-def _categories(tidy: Tidy, features: list[str], declared: Names) -> dict[str, tuple]:
-    categories = {}
-    for name in features:
-        column = tidy.frame[name]
-        if name not in declared and not isinstance(column.dtype, pd.CategoricalDtype):
-            if is_numeric_dtype(column):
-                continue
-            # Mostly numbers with a stray word is a fault in a number column, not a category.
-            if pd.to_numeric(column.dropna()[:1000], errors="coerce").notna().mean() > 0.5:
-                tidy.numbers(name)
-                continue
-        categories[name] = frames.categories_of(column)
-        if len(categories[name]) > MAX_CATEGORIES:
-            raise WavetsError(
-                f"Column {name!r} has {len(categories[name])} distinct values, and a categorical "
-                f"feature may have {MAX_CATEGORIES}. Add it to data.ignore."
-            )
-    return categories

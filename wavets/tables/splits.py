@@ -75,31 +75,35 @@ def split_table(
         advice: for what the settings leave open.
     """
     groups = series_groups(table, frame, settings["group"])
-    ranks = _ranks(groups, advice.strata)
-    how = "series" if is_between_series(settings, advice, groups) else "time"
+    is_by_time, stop, ranks = not is_between_series(settings, advice, groups), table.lengths, groups
+    if advice.strata is not None:  # an even selection of ranks then has its share of every stratum
+        highest = pd.Series(advice.strata).groupby(groups).max().fillna(-np.inf).to_numpy()
+        ranks = np.argsort(np.argsort(highest, kind="stable"))[groups]
 
-    stop = table.lengths
     if SPLIT in frame and settings["split"] == "auto":
         train_stop, stop = _from_column(table, frame[SPLIT])
         if (train_stop < stop).any():
             return _checked(table, train_stop, stop)
-    elif tests and how == "time":
+    elif tests and is_by_time:
         tested = settings["test_rows"] or np.round(settings["test_share"] * stop)
         stop = np.maximum(stop - tested, 0).astype(int)
     elif tests:
-        stop = np.where(_is_in_fold(ranks, settings["test_share"], settings["fold"]), 0, stop)
+        fold, folds = settings["fold"], max(round(1 / settings["test_share"]), 2)
+        if not 0 <= fold <= (last := min(folds - 1, ranks.max())):
+            raise WavetsError(f"data.fold is {fold}, but the folds are 0 to {last}.")
+        stop = np.where(ranks % folds == fold, 0, stop)
 
-    if how == "time":
+    if is_by_time:
         kept_back = settings["validation_rows"] or np.ceil(settings["validation_share"] * stop)
         train_stop = np.maximum(stop - kept_back, np.minimum(stop, 2)).astype(int)
         if not settings["validation_rows"]:
             train_stop = _past_late_classes(table, train_stop, stop)
         return _checked(table, train_stop, stop)
-    untested = np.unique(ranks[stop > 0])
-    if len(untested) < 2:
+    if len(untested := np.unique(ranks[stop > 0])) < 2:
         raise WavetsError(f"{groups.max() + 1} series or groups are too few to split between.")
-    validated = _even_selection(untested, settings["validation_share"])
-    validated = _sparing_classes(validated, table, ranks, stop)
+    count = np.clip(round(settings["validation_share"] * len(untested)), 1, len(untested) - 1)
+    evenly_spaced = untested[((np.arange(count) + 0.5) * len(untested) / count).astype(int)]
+    validated = _sparing_classes(evenly_spaced, table, ranks, stop)
     return _checked(table, np.where(np.isin(ranks, validated), 0, stop), stop)
 
 
@@ -140,20 +144,6 @@ def rolling_origins(
         yield Prepared(table.head(stop), Split(before.train_stop, origin))
 
 
-def _is_in_fold(ranks: PerSeries, share: float, fold: int) -> Bool[np.ndarray, " series"]:
-    folds = max(round(1 / share), 2)
-    last = min(folds - 1, ranks.max())
-    if not 0 <= fold <= last:
-        raise WavetsError(f"data.fold is {fold}, but the folds are 0 to {last}.")
-    return ranks % folds == fold
-
-
-def _even_selection(ranks: Int[np.ndarray, " all"], share: float) -> Int[np.ndarray, " chosen"]:
-    """About `share` of the ranks, evenly spaced: at least one, and never all."""
-    count = int(np.clip(round(share * len(ranks)), 1, len(ranks) - 1))
-    return ranks[((np.arange(count) + 0.5) * len(ranks) / count).astype(int)]
-
-
 def series_groups(table: Table, frame: pd.DataFrame, name: str | None) -> PerSeries:
     """The number of each series' group, in sorted order."""
     if name in (None, ID, table.schema.id):
@@ -163,14 +153,6 @@ def series_groups(table: Table, frame: pd.DataFrame, name: str | None) -> PerSer
         row = np.argmax(labels.isna().to_numpy()[table.source_rows] & (table.source_rows >= 0))
         raise WavetsError(f"{table.where(int(row))} has no group in column {name!r}.")
     return pd.factorize(labels.iloc[table.source_rows[table.first_row]], sort=True)[0]
-
-
-def _ranks(groups: PerSeries, strata: Float64[np.ndarray, " series"] | None) -> PerSeries:
-    """The groups in an order from which an even selection has its share of every stratum."""
-    if strata is None:
-        return groups
-    highest = pd.Series(strata).groupby(groups).max().fillna(-np.inf).to_numpy()
-    return np.argsort(np.argsort(highest, kind="stable"))[groups]
 
 
 def _from_column(table: Table, column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
@@ -191,14 +173,7 @@ def _from_column(table: Table, column: pd.Series) -> tuple[np.ndarray, np.ndarra
 def _sparing_classes(
     wanted: Int[np.ndarray, " wanted"], table: Table, ranks: PerSeries, stop: PerSeries
 ) -> Int[np.ndarray, " chosen"]:
-    """The groups to validate on, with the nearest other for any that training cannot spare.
-
-    Args:
-        wanted: the ranks of the groups that were picked.
-        table: the rows.
-        ranks: that of each series' group.
-        stop: where each series' test rows begin.
-    """
+    """The ranks to validate on: those `wanted`, or the nearest for any that training needs."""
     rows = _has_class(table) & _before(table, stop)
     held = np.zeros((ranks.max() + 1, len(table.schema.classes)), bool)
     held[ranks[table.series[rows]], table.class_codes[rows]] = True

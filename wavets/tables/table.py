@@ -53,16 +53,26 @@ class Table:
         if read_labels and schema.label in tidy.frame:
             labels = read_labels(tidy, schema)
         statics = tidy.constants(list(schema.static), "For a feature that changes, use data.dense.")
+        given = [np.zeros((len(labels), 0), bool)]
+        for name in schema.static:
+            so_far = tidy.column(name).notna().groupby(tidy.series).cummax().to_numpy()
+            given += [so_far] * (len(schema.categories.get(name, ())) or 1)
+        deadlines, due = None, schema.prediction_time
+        if isinstance(due, str):
+            column = tidy.constants([due], "Check data.prediction_time.")[due]
+            deadlines = pd.Index(frames.parse_times(column))
+        elif due is not None:
+            deadlines = pd.Index(np.full(len(tidy.ids), due))
         time_name = " and ".join(tidy.source.attrs.get("time", [schema.time or TIME])) or TIME
         table = cls(
             schema=schema,
             ids=tidy.ids,
             lengths=np.bincount(tidy.series),
             statics=encode(statics, schema, "static"),
-            deadlines=_deadlines(tidy, schema.prediction_time),
+            deadlines=deadlines,
             times=tidy.times,
             values=encode(tidy.frame, schema, *STEP_ROLES)[tidy.order],
-            static_given=_static_given(tidy, schema),
+            static_given=np.column_stack(given),
             labels=labels,
             source_rows=tidy.order,
             time_name="time" if time_name == TIME else time_name,
@@ -166,17 +176,9 @@ class Table:
 
     def excerpts(self, rows: Int[np.ndarray, "excerpts length"]) -> "Table":
         """Runs of rows as series of their own, numbered from 0, with their gaps as plain rows."""
-        series, copied = self.series[rows[:, 0]], set(ROW_FIELDS) - {"source_rows"}
-        return dataclasses.replace(
-            self,
-            ids=pd.RangeIndex(len(rows)),
-            lengths=np.full(len(rows), rows.shape[1]),
-            statics=self.statics[series],
-            deadlines=None if self.deadlines is None else self.deadlines[series],
-            **{name: getattr(self, name)[rows.ravel()] for name in copied},
-            source_rows=rows.ravel(),
-            clocks=[],
-        )
+        runs = self._of(self.series[rows[:, 0]], np.full(len(rows), rows.shape[1]), rows.ravel())
+        ids = pd.RangeIndex(len(rows))
+        return dataclasses.replace(runs, ids=ids, source_rows=rows.ravel(), clocks=[])
 
     def followed_by(
         self, ahead: pd.DataFrame, values: Float64[np.ndarray, "later features"]
@@ -199,6 +201,9 @@ class Table:
     def take(self, rows: Int[np.ndarray, " chosen"]) -> "Table":
         """These sorted rows, which may repeat."""
         kept, lengths = np.unique(self.series[rows], return_counts=True)
+        return self._of(kept, lengths, rows)
+
+    def _of(self, kept: np.ndarray, lengths: np.ndarray, rows: np.ndarray) -> "Table":
         return dataclasses.replace(
             self,
             ids=self.ids[kept],
@@ -313,22 +318,3 @@ def encode(
         indicators = codes[:, None] == np.arange(len(schema.categories[name]))
         blocks.append(np.where(codes[:, None] == -1, np.nan, indicators))
     return np.hstack(blocks)
-
-
-def _static_given(tidy: Tidy, schema: Schema) -> Bool[np.ndarray, "rows statics"]:
-    """Whether each static feature has had its value by each sorted row."""
-    columns = [np.zeros((len(tidy.order), 0), bool)]
-    for name in schema.static:
-        so_far = tidy.column(name).notna().groupby(tidy.series).cummax().to_numpy()
-        columns += [so_far] * (len(schema.categories.get(name, ())) or 1)
-    return np.column_stack(columns)
-
-
-def _deadlines(tidy: Tidy, prediction_time: str | float | None) -> pd.Index | None:
-    """Each series' prediction time, from a column's name or from one number for all."""
-    if prediction_time is None:
-        return None
-    if isinstance(prediction_time, str):
-        times = tidy.constants([prediction_time], "Check data.prediction_time.")
-        return pd.Index(frames.parse_times(times[prediction_time]))
-    return pd.Index(np.full(len(tidy.ids), prediction_time))

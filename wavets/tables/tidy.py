@@ -54,9 +54,7 @@ class Tidy:
         if isinstance(data, Tidy):  # a forecast's `step` may have set another
             times = pd.Index(data.column(TIME)) if schema.time else data.times
             return dataclasses.replace(data, times=coarsen(times, schema.resolution))
-        source = _source(data, schema)
-        log = _log_for(source, schema)
-        frame = _widened(source, log, schema)
+        frame, log = _widened(source := _source(data, schema), schema)
         keys = frames.series_keys(frame, ID if ID in frame else None, TIME if schema.time else None)
         series, ids = pd.factorize(keys[ID])
         times = coarsen(pd.Index(keys[TIME]), schema.resolution)
@@ -108,9 +106,8 @@ class Tidy:
                 values[self.order], self.series, extremes[:, place]
             )
             if is_found.any():
-                changed[name] = marks.masked(
-                    pd.Series(values, self.frame.index, name=name), is_found
-                )
+                column = pd.Series(values, self.frame.index, name=name)
+                changed[name] = marks.masked(column, is_found)
         frame = without_marks(self.frame, schema).assign(**changed)
         return dataclasses.replace(self, frame=frame, extremes=extremes)
 
@@ -178,12 +175,31 @@ def without_marks(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
 
 def wide_frame(data: pd.DataFrame | pd.Series, schema: Schema) -> pd.DataFrame:
     """The data with a column for each of the schema's names, or an error naming what it lacks."""
-    source = _source(data, schema)
-    return _widened(source, _log_for(source, schema), schema)
+    return _widened(_source(data, schema), schema)[0]
 
 
-def _widened(source: pd.DataFrame, log: tuple[str, str] | None, schema: Schema) -> pd.DataFrame:
-    """Its index has the first row of `source` that went into each of its own."""
+def _source(data: pd.DataFrame | pd.Series, schema: Schema) -> pd.DataFrame:
+    """The columns of an array stand for the measured ones, in order, one step apart."""
+    frame = frames.as_frame(data)
+    given, measured = frame.attrs.get(UNNAMED), schema.columns("targets", "dense", "sparse")
+    if given is not None and set(given) <= set(frame.columns):
+        if len(given) == len(measured):
+            frame = frame.rename(columns=dict(zip(given, measured, strict=True)))
+        if schema.time and frames.find_column(frame, None, frames.TIME_NAMES) is None:
+            frame = frame.assign(**{schema.time: range(len(frame))})
+        elif schema.time and schema.time not in frame:
+            frame = frame.rename(columns={TIME: schema.time})
+    return without_na_values(frame, schema, key_columns(frame, schema))
+
+
+def _widened(source: pd.DataFrame, schema: Schema) -> tuple[pd.DataFrame, tuple[str, str] | None]:
+    """`frame` and `log` of a Tidy. The index has the first row of `source` that went into each."""
+    needed, label = schema.needed_columns(), "" if schema.label is None else schema.label
+    own = [frames.match_column(source, name or "") for name in (schema.variable, schema.value)]
+    log = (own[0], own[1]) if schema.variable and own[0] and own[1] else None
+    if not log and (absent := [name for name in needed if not frames.match_column(source, name)]):
+        log = log_columns(source)  # another log serves if it holds a column that is lacking
+        log = log if log and _respelled(source[log[0]], absent).isin(absent).any() else None
     id, time = key_columns(source, schema)
     keys = {old: new for old, new in ((id, ID), (time, TIME)) if old}
     # The keys are read while they have the user's names.
@@ -193,16 +209,23 @@ def _widened(source: pd.DataFrame, log: tuple[str, str] | None, schema: Schema) 
     displaced = [new for old, new in keys.items() if old != new]
     frame = frame.drop(columns=displaced, errors="ignore").rename(columns=keys)
     if log:
-        frame = _from_event_log(frame, list(keys.values()), *log, schema)
-
-    needed, label = schema.needed_columns(), "" if schema.label is None else schema.label
+        known = [*needed, *filter(None, [label])]
+        names = _respelled(frame[log[0]], known)
+        frame = widen(frame.assign(**{log[0]: names}), list(keys.values()), *log)
+        # An event log says that a variable was never measured by not naming it.
+        measured = schema.columns("dense", "sparse", "static")
+        unmeasured = [name for name in measured if frames.match_column(frame, name) is None]
+        frame = frame.reindex(columns=[*frame.columns, *unmeasured])
+        others = sorted(set(names.dropna().unique()) - {*known, ""})
+        if others and (known := [name for name in known if name in frame]):
+            _warn_of_stand_ins(frame, others, known)
     found = {name: frames.match_column(frame, name) for name in [*needed, label]}
     if absent := [name for name in needed if found[name] is None]:
         raise WavetsError(
             f"The data has no column {listing(absent)}. Its columns are "
             f"{listing(frames.own_columns(frame) or source.columns)}."
         )
-    return frame.rename(columns={column: name for name, column in found.items() if column})
+    return frame.rename(columns={column: name for name, column in found.items() if column}), log
 
 
 def key_columns(frame: pd.DataFrame, schema: Schema) -> tuple[str | None, str | None]:
@@ -210,11 +233,6 @@ def key_columns(frame: pd.DataFrame, schema: Schema) -> tuple[str | None, str | 
     id = frames.find_id(frame, schema.id if schema.id in frame else None)
     time = frames.find_column(frame, schema.time, frames.TIME_NAMES) if schema.time else None
     return None if id in schema.needed_columns() else id, time
-
-
-def _source(data: pd.DataFrame | pd.Series, schema: Schema) -> pd.DataFrame:
-    frame = _with_array_names(frames.as_frame(data), schema)
-    return without_na_values(frame, schema, key_columns(frame, schema))
 
 
 def without_na_values(frame: pd.DataFrame, schema: Schema, keys: tuple) -> pd.DataFrame:
@@ -236,20 +254,6 @@ def _as_numbers_if_all_are(column: pd.Series) -> pd.Series:
     return numbers if numbers.count() == column.count() else column
 
 
-def _with_array_names(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
-    """The columns of an array stand for the measured ones, in order, one step apart."""
-    given, measured = frame.attrs.get(UNNAMED), schema.columns("targets", "dense", "sparse")
-    if given is None or not set(given) <= set(frame.columns):
-        return frame
-    if len(given) == len(measured):
-        frame = frame.rename(columns=dict(zip(given, measured, strict=True)))
-    if schema.time and frames.find_column(frame, None, frames.TIME_NAMES) is None:
-        frame = frame.assign(**{schema.time: range(len(frame))})
-    elif schema.time and schema.time not in frame:
-        frame = frame.rename(columns={TIME: schema.time})
-    return frame
-
-
 def log_columns(
     frame: pd.DataFrame, variable: str | None = None, value: str | None = None
 ) -> tuple[str, str] | None:
@@ -258,38 +262,9 @@ def log_columns(
     values = frames.find_column(frame, value, frames.VALUE_NAMES)
     if variable and not values:
         raise WavetsError("An event log needs data.value, the column with the values.")
-    return (
-        (names, values)
-        if names and values and (variable or not is_numeric_dtype(frame[names]))
-        else None
-    )
-
-
-def _log_for(frame: pd.DataFrame, schema: Schema) -> tuple[str, str] | None:
-    """The schema's own columns of an event log, or others that hold a column which it lacks."""
-    variable, value = (frames.match_column(frame, n or "") for n in (schema.variable, schema.value))
-    if schema.variable and variable and value:
-        return variable, value
-    absent = [name for name in schema.needed_columns() if not frames.match_column(frame, name)]
-    log = log_columns(frame) if absent else None
-    return log if log and _respelled(frame[log[0]], absent).isin(absent).any() else None
-
-
-def _from_event_log(
-    frame: pd.DataFrame, keys: list[str], variable: str, value: str, schema: Schema
-) -> pd.DataFrame:
-    """The frame made wide. Its variables are found in any letter case."""
-    known = [*schema.needed_columns(), *filter(None, [schema.label])]
-    names = _respelled(frame[variable], known)
-    wide = widen(frame.assign(**{variable: names}), keys, variable, value)
-
-    # An event log says that a variable was never measured by not naming it.
-    measured = schema.columns("dense", "sparse", "static")
-    unmeasured = [name for name in measured if frames.match_column(wide, name) is None]
-    wide = wide.reindex(columns=[*wide.columns, *unmeasured])
-    if others := sorted(set(names.dropna().unique()) - {*known, ""}):
-        _warn_of_stand_ins(wide, others, [name for name in known if name in wide])
-    return wide
+    if names and values and (variable or not is_numeric_dtype(frame[names])):
+        return names, values
+    return None
 
 
 def _respelled(names: pd.Series, known: list[str]) -> pd.Series:
@@ -311,8 +286,6 @@ def _warn_of_stand_ins(wide: pd.DataFrame, others: list[str], known: list[str]) 
 
     Such a one is spelled much like it, or is measured only in series that lack it.
     """
-    if not known:
-        return
     owners = wide[ID] if ID in wide else np.zeros(len(wide))
     has = wide[[*others, *known]].notna().groupby(owners, observed=True).any()
     suspects = [

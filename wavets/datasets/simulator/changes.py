@@ -4,7 +4,6 @@ STEADY has named processes that never change, on which the rate of false alarms 
 """
 
 import dataclasses
-import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -254,36 +253,20 @@ def white(rng: Generator, length: int) -> Values:
     return rng.standard_normal(length)
 
 
-def autocorrelated(rng: Generator, length: int, memory: float) -> Values:
-    return parts.wander(rng, length, -1 / np.log(memory))
-
-
 def seasonal(rng: Generator, length: int, shortest: float, longest: float) -> Values:
     period = min(round(log_uniform(rng, shortest, longest)), length // FEWEST_TURNS)
     cycle = parts.season(rng, length, period, rng.uniform(1, 4), drift=0)
     return log_uniform(rng, 0.7, 10) * cycle + white(rng, length)
 
 
-def heavy_tailed(rng: Generator, length: int, freedom: float) -> Values:
-    return rng.standard_t(freedom, length)
-
-
-def counts(rng: Generator, length: int) -> Values:
-    return rng.poisson(log_uniform(rng, 0.3, 10), length).astype(float)
-
-
-def trending(rng: Generator, length: int) -> Values:
-    return log_uniform(rng, 0.001, 0.1) * np.arange(length) + white(rng, length)
-
-
 STEADY: dict[str, Callable[[Generator, int], Values]] = {
     "white": white,
-    "autocorrelated, 0.6": functools.partial(autocorrelated, memory=0.6),
-    "autocorrelated, 0.9": functools.partial(autocorrelated, memory=0.9),
-    "autocorrelated, 0.95": functools.partial(autocorrelated, memory=0.95),
-    "season of 4 to 30": functools.partial(seasonal, shortest=4, longest=30),
-    "season of 30 to 100": functools.partial(seasonal, shortest=30, longest=100),
-    "Student's t, 3": functools.partial(heavy_tailed, freedom=3),
-    "counts": counts,
-    "trend": trending,
+    "autocorrelated, 0.6": lambda rng, length: parts.wander(rng, length, -1 / np.log(0.6)),
+    "autocorrelated, 0.9": lambda rng, length: parts.wander(rng, length, -1 / np.log(0.9)),
+    "autocorrelated, 0.95": lambda rng, length: parts.wander(rng, length, -1 / np.log(0.95)),
+    "season of 4 to 30": lambda rng, length: seasonal(rng, length, 4, 30),
+    "season of 30 to 100": lambda rng, length: seasonal(rng, length, 30, 100),
+    "Student's t, 3": lambda rng, length: rng.standard_t(3, length),
+    "counts": lambda rng, length: rng.poisson(log_uniform(rng, 0.3, 10), length).astype(float),
+    "trend": lambda rng, n: log_uniform(rng, 0.001, 0.1) * np.arange(n) + white(rng, n),
 }
