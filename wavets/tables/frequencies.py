@@ -110,13 +110,13 @@ def with_fitting_clock(schema: Schema, tidy: Tidy) -> tuple[Schema, Clocks]:
     With it come the series that keep a clock of their own beside that one.
     """
     clock, times, follows = schema.clock, tidy.times, tidy.follows
-    is_readable, keeps_steps = clock.reads(times), schema.targets and not schema.is_cohort
+    is_readable = clock.reads(times)
     needs_times = schema.calendar or schema.times_steps or schema.prediction_time is not None
     if needs_times and not is_readable:
         raise WavetsError(
             f"The model reads times with a step of {clock}, but these are {times.dtype}."
         )
-    if is_readable and keeps_steps and (paces := _paces(tidy)):
+    if is_readable and schema.has_own_steps and (paces := _paces(tidy)):
         # A fitted model, which reads `times_ahead`, takes another calendar's closed days for gaps.
         return schema, [
             (own, part.ids)
@@ -129,7 +129,7 @@ def with_fitting_clock(schema: Schema, tidy: Tidy) -> tuple[Schema, Clocks]:
         return at_clock(schema, own), []
     if schema.fills_gaps:
         return dataclasses.replace(schema, clock=clock.on_days_of(times, follows)), []
-    if keeps_steps and _are_long_and_even(_steps_apart(clock, times, follows)):
+    if schema.has_own_steps and _are_long_and_even(_steps_apart(clock, times, follows)):
         return schema, [(Clock.infer(times, follows, clock.zone), tidy.ids)]
     return schema, []
 

@@ -118,7 +118,7 @@ def with_clock(
         reads_delta: whether the cell has a use for the time between rows.
         may_fill_gaps: whether steps that a regular clock skips may become rows of missing values.
     """
-    if may_fill_gaps and schema.targets and not schema.is_cohort:
+    if may_fill_gaps and schema.has_own_steps:
         refuse_transactions(schema, tidy)
         tidy = of_main_step(tidy)
     times = tidy.times

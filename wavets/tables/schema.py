@@ -109,10 +109,14 @@ class Schema:
         return [0, *itertools.accumulate(len(self.features(role)) for role in STEP_ROLES)]
 
     @property
+    def has_own_steps(self) -> bool:
+        """Whether each series is foreseen from its own past, and so is read at its own step."""
+        return bool(self.targets) and not self.is_cohort
+
+    @property
     def sums_bins(self) -> bool:
         """Whether the targets are the totals of bins of time, so that one without rows holds 0."""
-        is_summed = self.repeats == "sum" and self.resolution is not None
-        return is_summed and bool(self.targets) and not self.is_cohort
+        return self.repeats == "sum" and self.resolution is not None and self.has_own_steps
 
     def untimed(self) -> "Schema":
         """For rows that have no times, and are one step apart."""
