@@ -69,6 +69,7 @@ nav:
       - docs/results/shapes.md
       - docs/results/wrnn.md
       - docs/results/memory.md
+      - docs/results/causes.md
       - docs/results/patients.md
       - docs/results/stlstm.md
       - docs/results/changepoint.md
