@@ -18,7 +18,7 @@ from wavets.tables.frames import ID
 # The method was chosen on other draws than these.
 TRAINING_DRAW, TEST_DRAW = 100, 101
 FITTED_ROWS, READ_ROWS, EXPLAINED_ROWS = 10_000, 2048, 256
-METHODS = ("importance", "integrated", "gradient")
+METHODS = ("importance", "gradient")
 TITLES = {
     "auprc": "Planted classes: AUPRC of the size of the influence",
     "accuracy": "Planted classes: accuracy",
