@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 import wavets
-from wavets.api.preparing import prepare, resolve, training_data
+from wavets.api.fitting import pose
+from wavets.api.preparing import prepare, resolve
 from wavets.api.tasks import TASKS
 from wavets.config import default_config, set_value
 from wavets.evaluation.alarms import AlarmRule
@@ -133,7 +134,8 @@ def untrained(frame, **changes):
     if not isinstance(task, Trainable) or not task.is_worth_training(config, prepared):
         return wavets.fit(config, frame)
     config = resolve(config, prepared.table)
-    scaler, calibrated, data = training_data(config, prepared)
+    posed = pose([config], prepared)
+    scaler, calibrated, data = posed.scaler, posed.calibrated, posed.data
     network, zero = task.network(config, prepared.table.schema), np.zeros(1, np.int32)
     batch = data.corpus.take(zero, zero, zero + 1, 1, config.model.horizon)
     shapes = jax.eval_shape(network.init, jax.random.key(0), batch, data.typical_change)

@@ -15,7 +15,8 @@ from wavets.datasets import icu
 from wavets.errors import WavetsError
 from wavets.evaluation import metrics
 from wavets.evaluation.metrics import standard_deviations, value_losses
-from wavets.forecast.sparse import SparseForecaster, baselines_of
+from wavets.forecast.predicting import NetworkForecaster
+from wavets.forecast.sparse import SparseForecasting
 from wavets.impute.task import hidden_values
 from wavets.plots.page import Section
 from wavets.runs.cross_validation import cross_validate, pooled
@@ -129,7 +130,8 @@ def _hours(job: Job, study: Study) -> list[Row]:
     stops = np.where(prepared.split.validation_stop == 0, SEEN_HOURS + HORIZON, 0)
     table, deviations = prepared.table.head(stops), standard_deviations(prepared.training_rows())
     starts, methods = np.full(len(table.ids), SEEN_HOURS), {}
-    forecasters = {"model": SparseForecaster(model), **baselines_of(job.config, prepared)}
+    rivals = SparseForecasting().rivals(model, prepared, job.config, model.config.model.horizon)
+    forecasters = {"model": NetworkForecaster(model), **rivals}
     for name, forecaster in forecasters.items():
         level = job.config.report.level if name == "model" else None
         rows = forecaster.backtest_table(table, starts, HORIZON, level).dropna(subset="y")

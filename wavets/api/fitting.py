@@ -14,23 +14,23 @@ from jaxtyping import Array
 from ml_collections import ConfigDict
 
 from wavets.api.model import Model, pretrained
-from wavets.api.preparing import prepare, resolve, training_data, training_spans
+from wavets.api.preparing import prepare, resolve
 from wavets.api.tasks import get_task, trainable
 from wavets.cells import CELLS
 from wavets.cells.base import Params
 from wavets.config import CODE_KEYS, complete, shown, without_code
-from wavets.errors import DivergedError, listing, warn
+from wavets.errors import DivergedError, WavetsError, listing, warn
 from wavets.labels.task import LabelTask
 from wavets.tables import kinds
-from wavets.tables.scaling import Scaler
-from wavets.tables.schema import Schema
+from wavets.tables.scaling import Scaler, typical_change
 from wavets.tables.splits import Prepared
 from wavets.tables.table import Table
 from wavets.tasks.assembly import settling_steps, spans_before
 from wavets.tasks.contract import Phase, Trainable
-from wavets.tasks.fitted import Calibrated
+from wavets.tasks.fitted import Calibrated, Positions
 from wavets.training import devices, loop, steps
 from wavets.training.batches import Spans
+from wavets.training.corpus import to_corpus
 from wavets.training.curves import Callback, Curves
 from wavets.training.feeder import Data
 from wavets.training.loop import Checkpoint
@@ -41,6 +41,7 @@ from wavets.training.progress import phase
 VECTORISED_KEYS = ("seed", *(f"train.{name}" for name in steps.Rates._fields))
 # Learning the validation rows too takes this share of the best step, at this share of the rate.
 FURTHER_STEPS, FURTHER_RATE = 0.3, 0.3
+LAG_WARMUP = 8
 HISTORY_COLUMNS = ("step", "loss", "validation_loss", "validation_error")
 
 
@@ -48,14 +49,12 @@ class Posed(NamedTuple):
     """Resolved configs, what their models share, and what the training loop takes for them."""
 
     configs: list[ConfigDict]
-    schema: Schema
+    prepared: Prepared  # without test rows
     scaler: Scaler
     calibrated: Calibrated
     problem: steps.Problem
     members: loop.Members
     data: Data
-    unlabelled: Spans  # all the training rows, with a label or not
-    training: Table
 
 
 def fit(
@@ -111,16 +110,9 @@ def fit_together(
     checkpoint: loop.Checkpoint | None = None,
     curves: Sequence[Curves] = (),
 ) -> list[Model | DivergedError]:
-    """Train side by side. No test row is read, and the models are not calibrated yet.
+    """Train configs that differ only in VECTORISED_KEYS side by side. No test row is read.
 
-    Args:
-        configs: settings that differ only in VECTORISED_KEYS.
-        prepared: the data.
-        checkpoint: where to keep the progress, and to go on from.
-        curves: where the rounds of each config go.
-
-    Returns:
-        For each config its model, or the error that says it diverged.
+    Each gives its model, which is not calibrated yet, or the error that says it diverged.
     """
     task, known = get_task(configs[0].task), prepared.without_test()
     if not isinstance(task, Trainable) or not task.is_worth_training(configs[0], known):
@@ -150,13 +142,13 @@ def beginning(
     if not count or not isinstance(task, LabelTask):
         with phase("initialising", schedule.progress, is_brief=True):
             progress = loop.start(posed.problem, members, posed.data)
-            solved = trainable(config).solved_params(config, posed.training)
+            solved = trainable(config).solved_params(config, posed.prepared.training_rows())
         params = _with_solved(progress.best, solved)
         learner = progress.learner._replace(params=params, average=params)
         return progress._replace(learner=learner, best=params)
     problem = dataclasses.replace(posed.problem, objective=task.unlabelled_objective())
     schedule = dataclasses.replace(schedule, steps=count, validate_every=count)
-    data = posed.data._replace(train=posed.unlabelled)
+    data = posed.data._replace(train=spans_before(posed.prepared.split.train_stop))
     with phase("training without labels", schedule.progress):
         if callable(config.train.loss):
             loop.try_out(posed.problem, members, posed.data)
@@ -178,28 +170,41 @@ def model_of(config: ConfigDict, posed: Posed, progress: loop.Progress) -> Model
     if step := progress.diverged_at.max():
         rate = f"train.learning_rate (now {config.train.learning_rate:g})"
         rate = "the learning rate" if has_own_rate(config) else rate
+        own = " Is your own loss finite for any standardised values?" * callable(config.train.loss)
         return DivergedError(
             f"The loss stopped being finite by step {step}. Lower {rate}, and look for extreme "
-            "values in the data, such as a placeholder for missing ones."
-            + " Is your own loss finite for any standardised values?"
-            * callable(config.train.loss)
+            f"values in the data, such as a placeholder for missing ones.{own}"
         )
-    fields = (config, posed.schema, posed.scaler, progress.best, progress.rounds())
+    fields = (config, posed.prepared.table.schema, posed.scaler, progress.best, progress.rounds())
     return Model(*fields, calibrated=posed.calibrated)
 
 
 def pose(configs: Sequence[ConfigDict], prepared: Prepared) -> Posed:
     """All the work before the first training step. The arguments are those of `fit_together`."""
     prepared = prepared.without_test()
-    training_rows = prepared.training_rows()
-    configs = [resolve(config, training_rows) for config in configs]
-    config = configs[0]
-    task = trainable(config)
-    scaler, calibrated, data = training_data(config, prepared)
+    (table, (train_stop, stop)), training = prepared, prepared.training_rows()
+    configs = [resolve(config, training) for config in configs]
+    config, task = configs[0], trainable(configs[0])
+    train = _training_spans(config, table, train_stop)
+    validation = task.scored_spans(config, table, train_stop, stop)
+    for use, spans in (("training", train), ("validation", validation)):
+        if not len(spans.series):
+            raise WavetsError(
+                f"There is too little data: no {use} row has a value to predict and a past to "
+                f"predict it from. The data has {len(table.values)} rows outside its test rows."
+            )
+
+    scaler = Scaler.fit(training, config.data.log)
+    calibrated = task.initial_calibration(config, training)
+    corpus = to_corpus(table, scaler)
+    calibrated |= task.fit_base(config, prepared, corpus)
+    corpus = corpus._replace(fields=corpus.fields | task.truths(table, calibrated))
+    data = Data(corpus, train, validation, typical_change(training, scaler))
+
     members = members_of(configs)
     burn_in = min(CELLS[config.model.cell].burn_in, config.train.window // 4)
     problem = steps.Problem(
-        task.network(config, prepared.table.schema),
+        task.network(config, table.schema),
         task.objective(config, prepared),
         config.train.batch_size,
         config.train.window,
@@ -209,10 +214,7 @@ def pose(configs: Sequence[ConfigDict], prepared: Prepared) -> Posed:
         optimizer=config.train.optimizer,
         schedule=config.train.schedule,
     )
-    schema, unlabelled = prepared.table.schema, spans_before(prepared.split.train_stop)
-    return Posed(
-        configs, schema, scaler, calibrated, problem, members, data, unlabelled, training_rows
-    )
+    return Posed(configs, prepared, scaler, calibrated, problem, members, data)
 
 
 def calibrate(model: Model, prepared: Prepared, folder: Path | None = None) -> Model:
@@ -261,11 +263,10 @@ def _untrained(config: ConfigDict, prepared: Prepared) -> Model:
 def _trained_further(model: Model, prepared: Prepared, checkpoint: loop.Checkpoint | None) -> Model:
     """Go on briefly from the best weights, on the training and the validation rows together."""
     config, posed = model.config, pose([model.config], prepared)
-    spans = training_spans(config, prepared.table, prepared.split.validation_stop)
+    spans = _training_spans(config, prepared.table, prepared.split.validation_stop)
     rates = posed.members.rates
-    members = posed.members._replace(
-        rates=rates._replace(learning_rate=FURTHER_RATE * rates.learning_rate)
-    )
+    rates = rates._replace(learning_rate=FURTHER_RATE * rates.learning_rate)
+    members = posed.members._replace(rates=rates)
     best_step = model.history["step"][model.history["validation_error"].idxmin()]
     steps = math.ceil(FURTHER_STEPS * best_step)
     schedule = dataclasses.replace(schedule_of(config), steps=steps, patience=0)
@@ -299,3 +300,11 @@ def members_of(configs: list[ConfigDict]) -> loop.Members:
     if has_own_rate(configs[0]):
         rates["learning_rate"][:] = 1  # a factor on that rate
     return loop.Members(np.array(streams), steps.Rates(**rates))
+
+
+def _training_spans(config: ConfigDict, table: Table, stop: Positions) -> Spans:
+    """The predictions to learn from, of those about each series' rows before `stop`."""
+    # The lag path measures errors in a unit that is near zero at a series' start, so the errors
+    # of the first rows would swamp the rest.
+    warmup = max(config.model.season, LAG_WARMUP) if config.model.lags else 0
+    return trainable(config).scored_spans(config, table, np.minimum(warmup, stop // 4), stop)

@@ -8,16 +8,18 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike, Float
 
 from wavets.api.causal import CausalModel
-from wavets.api.function import apply, columns_with_covariates, with_params
+from wavets.api.function import as_columns, checked_quantiles, columns_like, corpus_of, namespace
 from wavets.api.model import Names, Season
 from wavets.cells.base import Params
+from wavets.config import complete
+from wavets.core.storage import named_leaves
 from wavets.detect.anomalies import AnomalyStreamHandler, alarms_among, score_rows
 from wavets.errors import WavetsError
-from wavets.evaluation.forecaster import Levels
+from wavets.evaluation.forecaster import Levels, check_horizon
 from wavets.evaluation.intervals import check_levels
 from wavets.explain.stretches import influential_motifs
 from wavets.forecast.covariates.roles import with_roles
-from wavets.forecast.paths import Parts, sample, totals
+from wavets.forecast.paths import sample, totals
 from wavets.forecast.predicting import NetworkForecaster
 from wavets.forecast.pretrained import pipeline
 from wavets.forecast.streaming import Windows
@@ -27,7 +29,7 @@ from wavets.impute.task import filled_frame
 from wavets.streams.stream import StreamState
 from wavets.streams.tracks import Tracks
 from wavets.tables.frequencies import at_clock, other_clock
-from wavets.tables.future import Step
+from wavets.tables.future import Step, check_size
 from wavets.tables.kinds import Data, keeps_kind
 from wavets.tables.tidy import Tidy
 from wavets.tasks.fitted import PRETRAINED
@@ -125,7 +127,7 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
         """
 
         def components(model: Self, part: Tidy) -> pd.DataFrame:
-            forecaster = model._method
+            forecaster = NetworkForecaster(model)
             return forecaster.ahead(forecaster.components_at, part, horizon, None, future)
 
         told = self.with_roles(frame, target, None, future, holidays, related)
@@ -174,7 +176,7 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
         """
 
         def backtest(model: Self, part: Tidy) -> pd.DataFrame:
-            return model._method.backtest(part, horizon, start, level, stride)
+            return NetworkForecaster(model).backtest(part, horizon, start, level, stride)
 
         told = self.with_roles(frame, target, known, None, holidays, related)
         return told._answer(frame, backtest, season)
@@ -217,7 +219,7 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
             (30, 5)
         """
         told = self.with_roles(frame, target, None, future, holidays, related)
-        return sample(told._methods(frame, season), horizon, future, paths, seed)
+        return sample(told._by_frequency(frame, season), horizon, future, paths, seed)
 
     @keeps_kind
     def totals(
@@ -261,7 +263,7 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
             ['unique_id', 'variable', 'forecast', 'lo-80', 'hi-80']
         """
         told = self.with_roles(frame, target, None, future, holidays, related)
-        return totals(told._methods(frame, season), horizon, future, level, by, seed)
+        return totals(told._by_frequency(frame, season), horizon, future, level, by, seed)
 
     @keeps_kind
     def impute(self, frame: Data, level: Levels = None, *, season: Season = None) -> Data:
@@ -289,7 +291,7 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
 
         def impute(model: Self, part: Tidy) -> pd.DataFrame:
             levels, table = check_levels(level), model.read(part)
-            return filled_frame(table, imputing.fill(model._method, table, levels))
+            return filled_frame(table, imputing.fill(NetworkForecaster(model), table, levels))
 
         return self._answer(frame, impute, season)
 
@@ -383,9 +385,8 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
         Args:
             params: the weights, laid out as `model.params`.
             values: one series, as `x` is for `predict_next`. NaN is missing.
-            horizon: how many steps; by default those in `known`, or those trained for.
-                It is static under `jit`, as
-                `season` and `quantiles` are.
+            horizon: how many steps; by default those in `known`, or those trained for. It is
+                static under `jit`, as `season` and `quantiles` are.
             season: as for `forecast`. An array has no calendar, so by default it is found in the
                 values.
             quantiles: the shares of outcomes that are to lie below each result. 0.5 is `forecast`.
@@ -404,15 +405,30 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
             >>> model.apply(model.params, np.arange(24.0), horizon=12, season=12).shape
             (12, 3)
         """
+        shares, x = checked_quantiles(quantiles), as_columns(values)
+        known, past = (None if each is None else as_columns(each) for each in (known, past))
+        if named_leaves(params).keys() != named_leaves(self.params).keys():
+            raise WavetsError("params must be laid out as model.params is. Pass that first.")
+        columns, told = frame, self
         if frame is not None:
-            columns, told = frame, self._for_influence(frame, None, future, None)
+            told = self.with_roles(frame, future=future)
         elif self.is_open:
-            columns, target, names = columns_with_covariates(values, known, past)
-            told = self._for_influence(columns, target, columns[names] if names else None, None)
-        else:
-            columns, told = None, self
-        model = with_params(told.suited_to(columns, season), params)
-        return apply(model._method, values, horizon, quantiles, (known, past), frame, future)
+            own, ahead = columns_like(x), columns_like(known, "known_y")
+            columns = pd.concat([own, ahead, columns_like(past, "past_y")], axis=1)
+            target = list(own) if columns.size > own.size else None
+            told = self.with_roles(columns, target, future=ahead if ahead.size else None)
+        model = told.suited_to(columns, season).replaced(params=params)
+        if past is not None:
+            if len(past) != len(x):
+                raise WavetsError(f"past has {len(past)} rows, but values has {len(x)}.")
+            x = namespace(x, past).concatenate([x, past], axis=1)
+        if horizon is None:
+            horizon = model.config.model.horizon if known is None else len(known) - len(x)
+        horizon = check_horizon(horizon)
+        check_size(horizon * len(model.schema.targets), "Lower the horizon.")
+        corpus, rows = corpus_of(model, x, frame, future, horizon, known)
+        result = NetworkForecaster(model).quantiles_after(corpus, rows, horizon, shares)
+        return result[:, 0] if result.shape[1] == 1 else result
 
     @keeps_kind
     def influential_motifs(self, frame: Data, clusters: int = 4) -> Data:
@@ -488,21 +504,16 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
                 "season= is for models that build on the pretrained forecast, as the config "
                 "forecast does. This one was trained from nothing."
             )
-        return pipeline.with_seasons(self, season)
+        config = complete(self.config)
+        config.model.seasons = pipeline.check_seasons("season", season, self.architecture)
+        return self.replaced(config=config)
 
     _with_roles, _with_season = with_roles, with_season
-
-    @property
-    def _method(self) -> NetworkForecaster:
-        return self.task_as(Forecasting, "forecast").forecaster(self)
 
     def _at_frequency_of(self, part: Tidy) -> Self:
         if self.was_open or self.schema.is_cohort or not (clock := other_clock(self.schema, part)):
             return self
         return pipeline.at_other_frequency(self, at_clock(self.schema, clock))
-
-    def _methods(self, frame: Data, season: Season) -> Parts:
-        return [(model._method, part) for model, part in self._by_frequency(frame, season)]
 
     def _for_influence(self, frame: Data, target: Any, future: Data, holidays: str | None) -> Self:
         """With no columns of its own, it forecasts `target` and reads the rest as covariates."""
@@ -514,7 +525,7 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
             if options["horizon"] is not None or options["level"] is not None:
                 raise WavetsError("A stream of anomalies takes no horizon or level.")
             own = self.own_options(options, "false_alarms", "per")
-            handler = AnomalyStreamHandler(self._method, **own)
+            handler = AnomalyStreamHandler(NetworkForecaster(self), **own)
         else:
             handler = self.task_as(Forecasting, "stream").stream_handler(self, **options)
         return Windows(handler) if self.learns_in_context else Tracks(handler)
@@ -523,4 +534,6 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
 def scored_rows(model: Any, frame: Data, season: Season = None, **options: Any) -> pd.DataFrame:
     """Anomaly scores and alarms in one pass. The options are those of `Forecaster.anomalies`."""
     model.task_as(Forecasting, "anomalies")
-    return model._answer(frame, lambda own, part: score_rows(own._method, part, **options), season)
+    return model._answer(
+        frame, lambda own, part: score_rows(NetworkForecaster(own), part, **options), season
+    )

@@ -202,7 +202,11 @@ class Model(Fitted):
         with storage.understanding(path, "model"):
             config = from_stored(manifest["config"], path)
             history = pd.DataFrame(arrays["history"], columns=manifest["history"])
-            sizes = manifest.get("architecture")
+            sizes, kind = manifest.get("architecture"), Settings
+            if sizes and sizes["version"] <= 1:
+                from wavets.legacy import FirstSettings  # today's models need not wait for it
+
+                kind = FirstSettings
             model = Model(
                 config,
                 Schema.from_dict(manifest["schema"]),
@@ -210,7 +214,7 @@ class Model(Fitted):
                 arrays.get("params", {}),
                 history.astype({"step": int}),
                 calibrated=get_task(config.task).restore(manifest, arrays),
-                architecture=sizes and _settings(sizes),
+                architecture=sizes and kind.from_dict(sizes),
             )
             if "fingerprint" in manifest and manifest["fingerprint"] != model.fingerprint:
                 raise ValueError("its weights do not fit its manifest")
@@ -275,11 +279,3 @@ def pretrained(task: str = "forecast", *, season: Season = None) -> Model:
     if not isinstance(found, Pretrainable):
         raise WavetsError(f"There is no pretrained model for the task {task}. Use wavets.fit.")
     return load(found.pretrained_file)._with_season(season)
-
-
-def _settings(stored: dict[str, Any]) -> Settings:
-    if stored["version"] > 1:
-        return Settings.from_dict(stored)
-    from wavets import legacy  # today's models need not wait for it
-
-    return legacy.FirstSettings.from_dict(stored)

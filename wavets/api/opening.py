@@ -35,30 +35,27 @@ def open_stream(
     model: Any, options: dict[str, Any], resume: str | Path | None, anomalies: bool
 ) -> Stream:
     """The arguments are as in `CausalModel.stream`. The `options` are saved with the stream."""
-    suffix = ANOMALIES if anomalies else ""
-    if resume is None:
-        return Stream(_empty_state(model, options, anomalies), model.fingerprint + suffix, options)
-    manifest, arrays = storage.read_archive(resume, "stream")
-    stored = str(manifest.get("model"))
-    model = _with_weights(model, stored.removesuffix(ANOMALIES))
-    if not (model and (model.is_open or ("window" in manifest) == model.learns_in_context)):
-        raise WavetsError(f"{resume} is the stream of another model.")
-    if stored.endswith(ANOMALIES) != bool(anomalies):
-        raise WavetsError(f"{resume} was saved with anomalies={not anomalies}. Give that.")
-    with storage.understanding(resume, "stream"):
-        saved = manifest.get("options", {})
-        options = {name: saved.get(name) if x is None else x for name, x in options.items()}
-    state = _empty_state(model, options, anomalies)
-    with storage.understanding(resume, "stream"):
-        state.restore(manifest, arrays)
-    return Stream(state, stored, options)
+    fingerprint = model.fingerprint + (ANOMALIES if anomalies else "")
+    if resume is not None:
+        manifest, arrays = storage.read_archive(resume, "stream")
+        fingerprint = str(manifest.get("model"))
+        model = _with_weights(model, fingerprint.removesuffix(ANOMALIES))
+        if not (model and (model.is_open or ("window" in manifest) == model.learns_in_context)):
+            raise WavetsError(f"{resume} is the stream of another model.")
+        if fingerprint.endswith(ANOMALIES) != bool(anomalies):
+            raise WavetsError(f"{resume} was saved with anomalies={not anomalies}. Give that.")
+        with storage.understanding(resume, "stream"):
+            saved = manifest.get("options", {})
+            options = {name: saved.get(name) if x is None else x for name, x in options.items()}
 
-
-def _empty_state(model: Any, options: dict[str, Any], anomalies: bool) -> StreamState:
     def begin(own: Any) -> StreamState:
         return own._stream_state(**options, anomalies=anomalies or None)
 
-    return Settling(model, begin) if model.is_open else begin(model)
+    state = Settling(model, begin) if model.is_open else begin(model)
+    if resume is not None:
+        with storage.understanding(resume, "stream"):
+            state.restore(manifest, arrays)
+    return Stream(state, fingerprint, options)
 
 
 def _with_weights(model: Any, fingerprint: str) -> Any:
@@ -135,12 +132,10 @@ class Settling(StreamState):
             if early is None:
                 raise WavetsError(message)
             warn(message)  # a few rows may only seem so, and must not stop a stream that runs
-        if early is not None:
-            schema = self.task.reclocked(self.schema, tidy)
-            if schema != self.schema:
-                self._bind(schema)
-                if len(early):
-                    self.inner.update(early, None)
+        if early is not None and (schema := self.task.reclocked(self.schema, tidy)) != self.schema:
+            self._bind(schema)
+            if len(early):
+                self.inner.update(early, None)
         _, result = self.inner.update(frame, future)
         is_settled = self.early[ID].value_counts().max() >= SETTLING_ROWS
         return self.inner if is_settled else self, result

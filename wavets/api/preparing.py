@@ -1,4 +1,4 @@
-"""From a config and a frame to what the training loop takes."""
+"""Check a config, settle what it leaves open, and understand a frame by it."""
 
 import math
 from collections.abc import Collection
@@ -7,23 +7,18 @@ import numpy as np
 import pandas as pd
 from ml_collections import ConfigDict
 
-from wavets.api.tasks import TASKS, get_task, trainable
+from wavets.api.tasks import TASKS, get_task
 from wavets.cells import CELLS
 from wavets.config import CODE_KEYS, complete, flatten, settle_cell_fields
 from wavets.errors import WavetsError, listing, require_choice, warn
 from wavets.labels.classify import Classifying
 from wavets.labels.task import LabelTask
 from wavets.tables.roles import assign_roles
-from wavets.tables.scaling import Scaler, typical_change
 from wavets.tables.splits import Prepared, split_table
 from wavets.tables.table import Table
 from wavets.tasks.assembly import needed_inputs
 from wavets.tasks.contract import Trainable
-from wavets.tasks.fitted import Calibrated, Positions
 from wavets.training import optimizers
-from wavets.training.batches import Spans
-from wavets.training.corpus import to_corpus
-from wavets.training.feeder import Data
 from wavets.training.losses import LOSSES
 from wavets.wavelets.filters import check_level, deepest_level, level_names, support
 
@@ -73,7 +68,11 @@ def check_config(config: ConfigDict) -> None:
         require_choice(key, settings[key], choices)
     _check_code(config.train)
     for key, (low, high) in RANGES.items():
-        _check_range(key, settings[key], low, high)
+        value = settings[key]
+        if not (key in LEFT_TO_THE_DATA if value is None else low <= value < high):
+            # The other upper bounds only keep an integer within 32 bits.
+            below = f" and below {high}" if high <= 1 else ""
+            raise WavetsError(f"config.{key} must be at least {low}{below}, not {value}.")
     if not all(isinstance(width, int) and width > 0 for width in model.decoder):
         raise WavetsError(
             f"config.model.decoder must list the widths of layers, not {model.decoder}."
@@ -106,12 +105,9 @@ def resolve(config: ConfigDict, training: Table) -> ConfigDict:
         raise WavetsError(
             f"model.memory {model.memory} is longer than the {train.window} steps of a window."
         )
-    if "coefficients" in CELLS[model.cell].reads:
-        model.level = _level(model, longest, train.window)
-        levels = level_names(model.level)
-    else:
-        model.level = 0
-        levels = []
+    has_levels = "coefficients" in CELLS[model.cell].reads
+    model.level = _level(model, longest, train.window) if has_levels else 0
+    levels = level_names(model.level) if has_levels else []
     for name in model.levels:
         require_choice("entry of model.levels", name, levels)
     task.resolve(config, training)
@@ -131,16 +127,6 @@ def _check_code(train: ConfigDict) -> None:
     optimizers.check(train.optimizer, train.schedule)
 
 
-def _check_range(key: str, value: float | None, low: float, high: float) -> None:
-    if value is None and key in LEFT_TO_THE_DATA:
-        return
-    if value is None or not low <= value < high:
-        bounds = f"at least {low}"
-        if high <= 1:  # the other upper bounds only keep an integer within 32 bits
-            bounds += f" and below {high}"
-        raise WavetsError(f"config.{key} must be {bounds}, not {value}.")
-
-
 def _level(model: ConfigDict, longest: int, window: int) -> int:
     """The level that was asked for if it fits, or else one that reads a quarter of a window."""
     if model.level is None:
@@ -151,17 +137,8 @@ def _level(model: ConfigDict, longest: int, window: int) -> int:
     return model.level
 
 
-LAG_WARMUP = 8
-
-
 def prepare(config: ConfigDict, frame: pd.DataFrame, tests: bool) -> Prepared:
-    """Understand and split a user's frame. Nothing later looks at the frame again.
-
-    Args:
-        config: the settings.
-        frame: the data.
-        tests: whether to set test rows aside.
-    """
+    """Understand and split a user's frame, with test rows if `tests`. No later step reads it."""
     table, tidy = understand(config, frame)
     advice = get_task(config.task).split_advice(table)
     return Prepared(table, split_table(table, tidy, config.data, tests, advice))
@@ -175,42 +152,3 @@ def understand(config: ConfigDict, frame: pd.DataFrame) -> tuple[Table, pd.DataF
     schema = task.understand(found, config, needed_inputs(config))
     table = Table.from_frame(found.tidy, schema, task.read_labels)
     return table, found.tidy.frame
-
-
-def training_spans(config: ConfigDict, table: Table, stop: Positions) -> Spans:
-    """The predictions to learn from, of those about each series' rows before `stop`."""
-    # The lag path measures errors in a unit that is near zero at a series' start, so the errors
-    # of the first rows would swamp the rest.
-    warmup = max(config.model.season, LAG_WARMUP) if config.model.lags else 0
-    return trainable(config).scored_spans(config, table, np.minimum(warmup, stop // 4), stop)
-
-
-def training_data(config: ConfigDict, prepared: Prepared) -> tuple[Scaler, Calibrated, Data]:
-    """The standardisation, what the task measures before training, and the loop's data.
-
-    Args:
-        config: resolved settings.
-        prepared: data without test rows.
-    """
-    task = trainable(config)
-    table, (train_stop, stop) = prepared
-    train = training_spans(config, table, train_stop)
-    validation = task.scored_spans(config, table, train_stop, stop)
-    for use, spans in (("training", train), ("validation", validation)):
-        if not len(spans.series):
-            raise WavetsError(
-                f"There is too little data: no {use} row has a value to predict and a past to "
-                f"predict it from. The data has {len(table.values)} rows outside its test rows."
-            )
-
-    training_rows = prepared.training_rows()
-    scaler = Scaler.fit(training_rows, config.data.log)
-    calibrated = task.initial_calibration(config, training_rows)
-    corpus = to_corpus(table, scaler)
-    calibrated |= task.fit_base(config, prepared, corpus)
-    corpus = corpus._replace(fields=corpus.fields | task.truths(table, calibrated))
-    return (
-        scaler,
-        calibrated,
-        Data(corpus, train, validation, typical_change(training_rows, scaler)),
-    )

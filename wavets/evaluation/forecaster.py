@@ -18,6 +18,7 @@ from wavets.tables.table import Table
 from wavets.tables.tidy import Tidy
 
 Levels = Sequence[float] | float | None
+Cutoffs = Int[np.ndarray, " cutoffs"]
 Columns = dict[str, Float64[np.ndarray, "cutoffs horizon targets"]]
 Predict = Callable[[Table, np.ndarray, int, Levels], Columns]
 
@@ -35,7 +36,7 @@ class ForecastMethod(abc.ABC):
 
     @abc.abstractmethod
     def predict_at(
-        self, table: Table, cutoffs: Int[np.ndarray, " cutoffs"], horizon: int, level: Levels = None
+        self, table: Table, cutoffs: Cutoffs, horizon: int, level: Levels = None
     ) -> Columns:
         """`forecast`, and any bounds, for the rows after each cutoff, from the rows up to it."""
 
@@ -61,9 +62,17 @@ class ForecastMethod(abc.ABC):
         """`forecast`, with the columns that `predict` gives."""
         tidy, pieces = Tidy.of(frame, self.schema), []
         for portion in [tidy] if self.schema.related else tidy.portions():
-            rows = self._within_range(predict, *self.extended(portion, horizon, future), level)
-            pieces.append(rows.drop(columns=["cutoff", "y"]))
-        return pd.concat(pieces, ignore_index=True)
+            table, cutoffs, steps = self.extended(portion, horizon, future)
+            while True:  # until no series is left whose values overflow
+                try:
+                    pieces.append(self.backtest_at(table, cutoffs, steps, level, predict))
+                    break
+                except OutOfRange as error:
+                    cutoffs = cutoffs[~table.ids[table.series[cutoffs]].isin(error.ids)]
+                    if not len(cutoffs):
+                        raise NothingToForecast(str(error)) from None
+                    warn(f"{error} Left out {listing(error.ids)}.")
+        return pd.concat([x.drop(columns=["cutoff", "y"]) for x in pieces], ignore_index=True)
 
     def extended(
         self, frame: pd.DataFrame, horizon: int | None, future: pd.DataFrame | None
@@ -120,48 +129,37 @@ class ForecastMethod(abc.ABC):
         return self.backtest_at(table, cutoffs, horizon, level)
 
     def backtest_at(
-        self, table: Table, cutoffs: Int[np.ndarray, " cutoffs"], horizon: int, level: Levels = None
-    ) -> pd.DataFrame:
-        """`backtest` from these sorted rows."""
-        return self._frame(self.predict_at, table, cutoffs, horizon, level)
-
-    def _within_range(
         self,
-        predict: Predict,
         table: Table,
-        cutoffs: Int[np.ndarray, " cutoffs"],
+        cutoffs: Cutoffs,
         horizon: int,
-        level: Levels,
+        level: Levels = None,
+        predict: Predict | None = None,
     ) -> pd.DataFrame:
-        """`_frame`, without the series whose values overflow."""
-        while True:
-            try:
-                return self._frame(predict, table, cutoffs, horizon, level)
-            except OutOfRange as error:
-                cutoffs = cutoffs[~table.ids[table.series[cutoffs]].isin(error.ids)]
-                if not len(cutoffs):
-                    raise NothingToForecast(str(error)) from None
-                warn(f"{error} Left out {listing(error.ids)}.")
-
-    def _frame(
-        self,
-        predict: Predict,
-        table: Table,
-        cutoffs: Int[np.ndarray, " cutoffs"],
-        horizon: int,
-        level: Levels,
-    ) -> pd.DataFrame:
+        """`backtest` from these sorted rows, with the columns of `predict` or of `predict_at`."""
         names = self.schema.targets
         check_size(len(cutoffs) * horizon * len(names), "Raise the stride, or lower the horizon.")
-        columns = in_local_time(predict, table, cutoffs, horizon, level)
-        rows = cutoffs[:, None] + np.arange(1, horizon + 1)
-        kept = rows <= table.last_row[table.series[cutoffs], None]
-        kept[kept] = table.source_rows[rows[kept]] >= 0
+        columns = in_local_time(predict or self.predict_at, table, cutoffs, horizon, level)
+        rows, kept = rows_after(table, cutoffs, horizon)
         values = {name: column[kept] for name, column in columns.items()}
-        frame = long_frame(table.keys(rows[kept]), names, **values, y=table.targets[rows[kept]])
+        frame = long_frame(table.keys(rows), names, **values, y=table.targets[rows])
         made_at = table.times[cutoffs].repeat(kept.sum(axis=1) * len(names))
         frame.insert(frame.columns.get_loc("y"), "cutoff", made_at)
         return frame
+
+
+def rows_after(table: Table, cutoffs: Cutoffs, horizon: int) -> tuple[np.ndarray, np.ndarray]:
+    """The user's own rows among the next, and which of `[cutoff, step]` those are."""
+    rows = cutoffs[:, None] + np.arange(1, horizon + 1)
+    kept = rows <= table.last_row[table.series[cutoffs], None]
+    kept[kept] = table.source_rows[rows[kept]] >= 0
+    return rows[kept], kept
+
+
+def bound_shares(levels: Sequence[float]) -> dict[str, float]:
+    """The columns of these intervals, each with the share of outcomes that is to lie below it."""
+    sides = {"lo": -1, "hi": 1}
+    return {f"{name}-{x:g}": 0.5 + side * x / 200 for x in levels for name, side in sides.items()}
 
 
 def long_frame(

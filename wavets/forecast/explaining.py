@@ -34,15 +34,10 @@ COVARIATE_VALUES_A_ROW = 100
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ForecastAttribution(AttributionTarget):
-    """Its answers are standardised, and relative to each series' origin.
+    """Its answers are standardised, and relative to each series' origin."""
 
-    Attributes:
-        function: what makes the forecast. `step` is one of its distances.
-        live_rows: how many last rows the base forecaster's backward pass covers; None for all.
-    """
-
-    function: ForecastFunction
-    live_rows: int | None = None
+    function: ForecastFunction  # `step` is one of its distances
+    live_rows: int | None = None  # the last rows that the base's backward pass covers; None for all
 
     @classmethod
     def of(
@@ -55,14 +50,13 @@ class ForecastAttribution(AttributionTarget):
         if step > MAX_HORIZON:
             raise WavetsError(f"The step is {step}, and the limit is {MAX_HORIZON}.")
         function = ForecastFunction.of(model, distances or range(step, step + 1), "levels")
+        is_rolled = function.own and function.own.decodes_from_state
         return cls(
             output=targets.index(target),
             description=f"the next {target}" if step == 1 else f"{target}, {step} steps ahead",
             signal=target,
             levels=tuple(wavelets.level_names(settings.level)) if settings.level else (),
-            has_matrix=not (
-                function.adjustment or (function.own and function.own.decodes_from_state)
-            ),
+            has_matrix=not (function.adjustment or is_rolled),
             is_sharp=True,
             step=step,
             function=function,
@@ -136,10 +130,8 @@ class ForecastAttribution(AttributionTarget):
         """The user's known columns at their medians. The holidays stay."""
         if case.params.effects is None:
             return {}
-        covariates, own = (
-            np.array(case.corpus.fields["covariates"]),
-            len(table.schema.features("known")),
-        )
+        covariates = np.array(case.corpus.fields["covariates"])
+        own = len(table.schema.features("known"))
         centres = case.params.effects.known.centre[table.series, self.output, :own]
         covariates[: len(centres), :own] = centres
         return {"covariates": covariates}
@@ -149,31 +141,9 @@ class ForecastAttribution(AttributionTarget):
         return self.function.at_last_row(case.params, case.corpus, case.lengths, extent)
 
 
-# Where a forecast lies in the table, and how many rows ahead it was made.
-ROW, STEP = "row", "step"
 INFLUENCE_REMEDY = (
     "`wavets influence`, with `--series`, `--target`, `--step` and `--at`, explains any one."
 )
-
-
-def forecast_panels(
-    forecaster: NetworkForecaster,
-    table: Table,
-    cutoffs: Int[np.ndarray, " series"],
-    result: pd.DataFrame,
-) -> list[Panel]:
-    """A panel for each target.
-
-    Args:
-        forecaster: the model.
-        table: the series, with the rows to forecast.
-        cutoffs: the last row of each series' history.
-        result: the forecasts. Those of series that are not in `table` are passed over.
-    """
-    result = result[result[ID].isin(table.ids)]
-    rows = table.rows_at(result[ID], result[TIME])
-    placed = result.assign(**{ROW: rows, STEP: rows - cutoffs[table.series[rows]]})
-    return _panels(forecaster, table, placed)
 
 
 def backtest_panels(
@@ -186,49 +156,59 @@ def backtest_panels(
     horizon = int(steps.max())
     firsts = pd.Series(cutoffs).groupby(table.series[rows]).transform("min").to_numpy()
     # A row that none of those reaches, as at the end of its series, takes its latest forecast.
-    preference = np.lexsort((steps, (cutoffs - firsts) % horizon != 0))
-    placed = backtest.assign(**{ROW: rows, STEP: steps}).iloc[preference]
-    placed = placed.drop_duplicates([ROW, "variable"]).rename(columns={"y": "observed"})
-    panels = _panels(forecaster, table, placed.drop(columns="cutoff"))
-    if len(placed) == len(backtest):
-        return panels
+    kept = np.lexsort((steps, (cutoffs - firsts) % horizon != 0))
+    kept = kept[~backtest.assign(row=rows).iloc[kept].duplicated(["row", "variable"])]
+    shown = backtest.iloc[kept].drop(columns="cutoff").rename(columns={"y": "observed"})
     note = (
         f"The scores count {len(backtest):,} forecasts, up to {horizon} of each test row. One of "
         "each is shown here. `wavets evaluate --out=FOLDER` writes all that it makes to "
         "predictions.csv."
     )
-    return [dataclasses.replace(panel, notes=(note, *panel.notes)) for panel in panels]
+    notes = (note,) if len(shown) < len(backtest) else ()
+    return forecast_panels(forecaster, table, shown, rows[kept], steps[kept], notes)
 
 
-def _panels(forecaster: NetworkForecaster, table: Table, placed: pd.DataFrame) -> list[Panel]:
-    horizon, placed = int(placed[STEP].max()), placed.dropna(subset="forecast")
-    cutoffs = np.unique(placed[ROW] - placed[STEP])
+def forecast_panels(
+    forecaster: NetworkForecaster,
+    table: Table,
+    forecasts: pd.DataFrame,
+    rows: Int[np.ndarray, " forecasts"],
+    steps: Int[np.ndarray, " forecasts"],
+    notes: tuple[str, ...] = (),
+) -> list[Panel]:
+    """A panel for each target. Each forecast is of one of the `rows`, made its `steps` ahead."""
+    model, horizon, panels = forecaster.model, int(steps.max()), []
+    placed = forecasts.assign(step=steps).set_axis(rows).dropna(subset="forecast").sort_index()
+    cutoffs = np.unique(placed.index - placed["step"])
     components: Columns = {}
     if forecaster.has_base:
         components = in_local_time(forecaster.components_at, table, cutoffs, horizon, None)
     later = [f"The forecast {step:,} steps ahead" for step in range(2, horizon + 1)]
     titles = pd.Index(["The forecast 1 step ahead", *later])
 
-    notes = []
     if table.schema.related:
-        notes.append(
+        notes += (
             "The forecasts learn from related series, but influence is that of each series' "
-            "forecast from its own rows alone."
+            "forecast from its own rows alone.",
         )
 
-    panels = []
-    for target, own in placed.sort_values(ROW).groupby("variable", sort=False):
-        rows, steps = own[ROW].to_numpy(), own[STEP].to_numpy()
-        numbers = own.drop(columns=[ID, TIME, "variable", ROW, STEP]).set_axis(rows)
+    def query(target: str, rows: np.ndarray, steps: np.ndarray, number: int) -> Query:
+        step = int(steps[number])
+        attribution = ForecastAttribution.of(model, target, step, range(1, horizon + 1))
+        return Query(range(table.position[rows[number]] - step + 1), attribution, horizon)
+
+    for target, own in placed.groupby("variable", sort=False):
+        rows, steps = own.index.to_numpy(), own["step"].to_numpy()
+        numbers = own.drop(columns=[ID, TIME, "variable", "step"])
         at = np.searchsorted(cutoffs, rows - steps), steps - 1, table.schema.targets.index(target)
         parts = pd.DataFrame({name: part[at] for name, part in components.items()}, rows)
         newest = pd.Series(rows - steps).groupby(table.series[rows]).transform("max").to_numpy()
         panel = Panel(
-            forecaster.model,
+            model,
             table,
             pd.concat([numbers, parts], axis=1),
             titles[steps - 1],
-            functools.partial(_query, forecaster, target, table.position[rows], steps, horizon),
+            functools.partial(query, target, rows, steps),
             influence_remedy=INFLUENCE_REMEDY,
             noun="forecast",
             variable=target,
@@ -236,20 +216,7 @@ def _panels(forecaster: NetworkForecaster, table: Table, placed: pd.DataFrame) -
             chart=parts.drop(columns="level", errors="ignore"),
             chart_title="The forecast's components, on top of its level",
             importance=np.where(rows == newest + 1, 2.0, 1.0),
-            notes=tuple(notes),
+            notes=notes,
         )
         panels.append(panel)
     return sorted(panels, key=lambda panel: table.schema.targets.index(panel.variable))
-
-
-def _query(
-    forecaster: NetworkForecaster,
-    target: str,
-    positions: Int[np.ndarray, " forecasts"],
-    steps: Int[np.ndarray, " forecasts"],
-    horizon: int,
-    number: int,
-) -> Query:
-    step = int(steps[number])
-    attribution = ForecastAttribution.of(forecaster.model, target, step, range(1, horizon + 1))
-    return Query(range(positions[number] - step + 1), attribution, horizon)

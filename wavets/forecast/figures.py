@@ -34,28 +34,24 @@ def forecast_sections(
 
 
 def forecast_figure(rows: pd.DataFrame, table: Table, is_one_step: bool = False) -> Figure:
-    """A few evenly chosen series and variables.
+    """A few evenly chosen series and variables of a backtest or a forecast, after their history.
 
-    Args:
-        rows: a backtest or a forecast.
-        table: the history.
-        is_one_step: draw a run of one-step forecasts, in place of the last whole forecast.
+    With `is_one_step` it draws a run of one-step forecasts, in place of the last whole forecast.
     """
     pairs = rows[[ID, "variable"]].drop_duplicates()
     pairs = pairs.iloc[np.unique(np.linspace(0, len(pairs) - 1, EXAMPLES).astype(int))]
+    names = dict(zip(table.schema.targets, style.texts(table.schema.targets), strict=True))
     figure, grid = style.subplots(len(pairs), height=2.6)
     for axes, (id, variable) in zip(grid, pairs.itertuples(index=False), strict=True):
         own = rows[(rows[ID] == id) & (rows["variable"] == variable)]
+        history = table.signal(table.ids.get_loc(id), variable)
         if is_one_step:
             plots.plot_backtest(own.tail(SHOWN_STEPS), axes)
-            continue
-        history = table.signal(table.ids.get_loc(id), variable)
-        if "cutoff" in own:
-            own = own[own["cutoff"] == own["cutoff"].max()]
-            history = history.loc[: own["cutoff"].iloc[0]]
-        plots.plot_forecast(history.tail(max(3 * len(own), 48)), own, axes)
-    names = dict(zip(table.schema.targets, style.texts(table.schema.targets), strict=True))
-    for axes, (id, variable) in zip(grid, pairs.itertuples(index=False), strict=True):
+        else:
+            if "cutoff" in own:
+                own = own[own["cutoff"] == own["cutoff"].max()]
+                history = history.loc[: own["cutoff"].iloc[0]]
+            plots.plot_forecast(history.tail(max(3 * len(own), 48)), own, axes)
         style.series_title(axes, id, table.ids)
         axes.set_ylabel(names[variable])
     return figure

@@ -15,10 +15,11 @@ from wavets.cells.base import Params
 from wavets.errors import warn
 from wavets.forecast import stacking
 from wavets.forecast.params import standardised_zero
-from wavets.forecast.predicting import NetworkForecaster, tested_horizon
+from wavets.forecast.predicting import NetworkForecaster
 from wavets.forecast.pretrained import pipeline, pretraining
-from wavets.forecast.pretrained.pipeline import BaseSeasons
+from wavets.forecast.pretrained.pipeline import BaseState
 from wavets.forecast.pretrained.pretraining import Shape
+from wavets.forecast.stacking import tested_horizon
 from wavets.tables.splits import Prepared
 from wavets.tasks.fitted import PRETRAINED, Fitted, Kind
 from wavets.training import loop, steps
@@ -69,7 +70,8 @@ def finetuned(model: Kind, prepared: Prepared, checkpoint: loop.Checkpoint | Non
         warn("train.finetune_steps is ignored: the data is too little to fine-tune on.")
         return model
     tuning, old = _Tuning(model, signals), model.params[PRETRAINED]
-    count = model.config.train.finetune_steps - _last_steps(model)
+    count = model.config.train.finetune_steps
+    count -= int(LAST_SHARE * count)
     tuned = tuning.trained(old, training, count, checkpoint)
     candidates = [_between(old, tuned, share) for share in (0, 0.5, 1)]
     errors = [tuning.errors(candidates, group) for group in groups]
@@ -82,8 +84,8 @@ def finetuned(model: Kind, prepared: Prepared, checkpoint: loop.Checkpoint | Non
 
 def finetuned_further(model: Kind, prepared: Prepared, checkpoint: loop.Checkpoint | None) -> Kind:
     """Take the last steps on the validation rows too, which are the most like the future."""
-    share, count = model.calibrated["finetuned"], _last_steps(model)
-    if not count:
+    share = model.calibrated["finetuned"]
+    if not (count := int(LAST_SHARE * model.config.train.finetune_steps)):
         return model
     signals = _signals(model, prepared)
     old = pipeline.with_shipped_weights(model).params[PRETRAINED]
@@ -91,10 +93,6 @@ def finetuned_further(model: Kind, prepared: Prepared, checkpoint: loop.Checkpoi
     everything = [Stretch(x, 0, len(x.values) - 1, len(x.values)) for x in signals]
     tuned = _Tuning(model, signals).trained(tuned, everything, count, checkpoint)
     return model.replaced(params=model.params | {PRETRAINED: _between(old, tuned, share)})
-
-
-def _last_steps(model: Fitted) -> int:
-    return int(LAST_SHARE * model.config.train.finetune_steps)
 
 
 class _Tuning:
@@ -142,8 +140,8 @@ def _between(old: Params, new: Params, share: float) -> Params:
 
 def _signals(model: Fitted, prepared: Prepared) -> list[Signal]:
     table, forecaster = prepared.table, NetworkForecaster(model)
-    finder = BaseSeasons(pipeline.base_forecaster(model).network, len(model.schema.targets))
-    seasons = finder.at_rows(forecaster.params, to_corpus(table, model.scaler), table.last_row)
+    finder = BaseState(pipeline.base_forecaster(model).network, len(model.schema.targets))
+    _, seasons = finder.at_rows(forecaster.params, to_corpus(table, model.scaler), table.last_row)
     zeros = standardised_zero(model).astype(float).sum(axis=0)
     values = forecaster.target_scaler.apply(table.targets) - np.nan_to_num(zeros)
     signals = []
@@ -153,9 +151,8 @@ def _signals(model: Fitted, prepared: Prepared) -> list[Signal]:
             if len(seen) > 2:
                 kept = column[seen[0] : seen[-1] + 1] / (np.nanmax(np.abs(column)) or 1)
                 stop = int(np.clip(prepared.split.train_stop[series] - seen[0], 0, len(kept)))
-                signals.append(
-                    Signal(kept, not np.isnan(zeros[target]), seasons[series, target], stop)
-                )
+                has_zero = not np.isnan(zeros[target])
+                signals.append(Signal(kept, has_zero, seasons[series, target], stop))
     return signals
 
 
@@ -176,10 +173,8 @@ def _batches(
 ) -> tuple[Corpus, tuple[Spans]]:
     """A new example for each window of `count` batches."""
     weights = np.array([max(x.stop - x.first, shape.window) for x in stretches])
-    chosen = [
-        stretches[n]
-        for n in rng.choice(len(weights), count * BATCH_SIZE, p=weights / weights.sum())
-    ]
+    numbers = rng.choice(len(weights), count * BATCH_SIZE, p=weights / weights.sum())
+    chosen = [stretches[n] for n in numbers]
     examples = [_example(stretch, shape, horizon, rng) for stretch in chosen]
     corpus = slotted_corpus(examples, np.full(len(examples), shape.lead + shape.window))
     corpus.fields["origin"][[not x.signal.has_zero for x in chosen]] = np.nan

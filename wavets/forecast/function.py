@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float
 from wavets import wavelets
 from wavets.forecast.covariates.adjusting import Adjustment
 from wavets.forecast.own_network import OwnForecaster
-from wavets.forecast.params import ForecastParams, Stacking
+from wavets.forecast.params import ForecastParams
 from wavets.forecast.pretrained.pipeline import BaseForecaster, Detail, base_forecaster
 from wavets.forecast.pretrained.settings import QUANTILES, QuantileForecast, interval_width
 from wavets.tasks import driver
@@ -40,6 +40,17 @@ class Sources(NamedTuple):
     own: Any  # an OwnForecast
     effects: Any = None  # of the covariates, with a last axis of those
 
+    @property
+    def median(self) -> Any:
+        """The base forecaster's, with the effects of any covariates."""
+        return self.base.median + (0 if self.effects is None else self.effects.sum(axis=-1))
+
+    def residuals(self, xp: Any) -> list:
+        """How far the own network and any linear path lie from that, within reason."""
+        largest = LARGEST_RESIDUAL * interval_width(self.base.quantiles)
+        means = [mean for mean in (self.own.mean, self.own.linear) if mean is not None]
+        return [xp.clip(mean - self.median, -largest, largest) for mean in means]
+
 
 class Blend(NamedTuple):
     """A forecast distribution, as `[row, target, horizon]`. It may lack all but the mean."""
@@ -50,56 +61,9 @@ class Blend(NamedTuple):
     offsets: Any = None  # the base's share: each of QUANTILES less the median, on a last axis
 
 
-def blend(sources: Sources, stacking: Stacking | None, distances: range, xp: Any) -> Blend:
-    """The forecast at `distances`."""
-    base, own, _ = sources
-    if base is None:
-        return Blend(own.mean, own.spread)
-    mean, spread = base_median(sources), None
-    offsets = base.quantiles - base.median[..., None]
-    if own is not None:
-        assert stacking is not None
-        weights = blend_weights(stacking, base, distances, xp)
-        mean = mean + sum(w * x for w, x in zip(weights, residuals(sources, xp), strict=False))
-        weight: Any = sum(weights)
-        spread, offsets = weight * own.spread, (1 - weight)[..., None] * offsets
-    floor = xp.broadcast_to(base.floor, mean.shape)
-    return Blend(xp.maximum(mean, floor), spread, floor, offsets)
-
-
-def base_median(sources: Sources) -> Any:
-    """The base forecaster's median, with the effects of any covariates."""
-    if sources.effects is None:
-        return sources.base.median
-    return sources.base.median + sources.effects.sum(axis=-1)
-
-
-def blend_weights(stacking: Stacking, base: QuantileForecast, distances: range, xp: Any) -> list:
-    """The own network's, and any linear path's. They fade past the steps tested."""
-    ahead = np.array(distances)
-    tested = np.minimum(ahead, np.shape(stacking.weights)[0])
-    fading = (tested / ahead).astype(np.float32)[None]
-    own = xp.asarray(stacking.weights)
-    shares = [own] if stacking.linear is None else [own, (1 - own) * stacking.linear]
-    ready = readiness(base, stacking.ready, xp)
-    return [ready * xp.broadcast_to(x[tested - 1].T * fading, base.median.shape) for x in shares]
-
-
 def readiness(base: QuantileForecast, ready: Any, xp: Any) -> Any:
-    """The share of those weights that holds, which is less in a series of under `ready` rows."""
+    """The share of the blend weights that holds. It is less in a series of under `ready` rows."""
     return xp.where(xp.asarray(base.unit) > 0, xp.minimum(base.age / ready, 1), 0) ** 2
-
-
-def residuals(sources: Sources, xp: Any) -> list:
-    """How far those parts' forecasts lie from the base's, within reason."""
-    largest, own = LARGEST_RESIDUAL * width_of(sources.base), sources.own
-    means = [mean for mean in (own.mean, own.linear) if mean is not None]
-    return [xp.clip(mean - base_median(sources), -largest, largest) for mean in means]
-
-
-def width_of(forecast: QuantileForecast) -> Any:
-    """Of the 80% interval."""
-    return interval_width(forecast.quantiles)
 
 
 def offset_at(offsets: Any, quantile: float) -> Any:
@@ -144,8 +108,28 @@ class ForecastFunction:
         adjustment = Adjustment(base, model.schema.related) if model.schema.in_context else None
         return cls(base, own, distances, adjustment)
 
+    def weights(self, params: ForecastParams, base: QuantileForecast, xp: Any) -> list:
+        """The own network's, and any linear path's. They fade past the steps tested."""
+        assert params.stacking is not None
+        (own, ready, linear), ahead = params.stacking, np.array(self.distances)
+        own, tested = xp.asarray(own), np.minimum(ahead, np.shape(own)[0])
+        fading = (tested / ahead).astype(np.float32)[None]
+        shares = [own] if linear is None else [own, (1 - own) * linear]
+        held = readiness(base, ready, xp)
+        return [held * xp.broadcast_to(x[tested - 1].T * fading, base.median.shape) for x in shares]
+
     def blend(self, params: ForecastParams, sources: Sources, xp: Any = jnp) -> Blend:
-        return blend(sources, params.stacking, self.distances, xp)
+        base, own, _ = sources
+        if base is None:
+            return Blend(own.mean, own.spread)
+        mean, spread, offsets = sources.median, None, base.quantiles - base.median[..., None]
+        if own is not None:
+            weights = self.weights(params, base, xp)
+            mean = mean + sum(w * x for w, x in zip(weights, sources.residuals(xp), strict=False))
+            weight: Any = sum(weights)
+            spread, offsets = weight * own.spread, (1 - weight)[..., None] * offsets
+        floor = xp.broadcast_to(base.floor, mean.shape)
+        return Blend(xp.maximum(mean, floor), spread, floor, offsets)
 
     def at_rows(self, params: ForecastParams, corpus: Corpus, rows: driver.Rows) -> Sources:
         """After each of the corpus's sorted `rows`, in NumPy arrays."""
@@ -195,13 +179,9 @@ class ForecastFunction:
     def by_level(
         self, params: ForecastParams, sources: Sources, place: Any, level: int
     ) -> Float[Array, "series targets parts"]:
-        """The mean at one of the distances, each level's share of it, and each one's learned share.
+        """The mean at one `place` among the distances, each level's share, and each learned share.
 
-        Args:
-            params: the model's arrays.
-            sources: with the detail `levels`.
-            place: among the distances.
-            level: how many levels of detail to tell apart.
+        The `sources` need the detail `levels`, of which the finest `level` are told apart.
         """
         base, own, _ = sources
         if own is not None:
@@ -210,8 +190,8 @@ class ForecastFunction:
             parts = jnp.stack([own.held, own.learned]) * weights[None, None, None]
         if base is not None:
             base_parts = _grouped(jnp.stack([base.held, base.learned[:, :, place]]), level)
-            if own is not None and params.stacking is not None:
-                weight = blend_weights(params.stacking, base, self.distances, jnp)[0]
+            if own is not None:
+                weight = self.weights(params, base, jnp)[0]
                 base_parts += weight[None, ..., place, None] * (parts - base_parts)
             parts = base_parts
         # Covariates, the linear path, any bound that was reached, and what an own network adds
@@ -224,6 +204,5 @@ class ForecastFunction:
 def _grouped(parts: Float[Array, "*batch all"], level: int) -> Float[Array, "*batch levels"]:
     """The finest `level` details, after one approximation that takes in all the coarser parts."""
     parts = jnp.pad(parts, [(0, 0)] * (parts.ndim - 1) + [(max(level + 1 - parts.shape[-1], 0), 0)])
-    return jnp.concatenate(
-        [parts[..., :-level].sum(axis=-1, keepdims=True), parts[..., -level:]], -1
-    )
+    coarse = parts[..., :-level].sum(axis=-1, keepdims=True)
+    return jnp.concatenate([coarse, parts[..., -level:]], axis=-1)

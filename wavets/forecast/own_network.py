@@ -41,16 +41,9 @@ class OwnState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class OwnForecaster(driver.Predictor):
-    """It answers with an OwnForecast.
+    """It answers with an OwnForecast. What the `base` sets aside as a spike is missing here too."""
 
-    Attributes:
-        network: of one member.
-        distances: the steps ahead to forecast.
-        base: the model's base forecaster, if it has one. What that sets aside as a spike is missing
-            here too.
-    """
-
-    network: RecurrentNetwork
+    network: RecurrentNetwork  # of one member
     distances: range = range(1, 2)
     base: BaseForecaster | None = None
 
@@ -68,9 +61,8 @@ class OwnForecaster(driver.Predictor):
         return self.rolled_steps > 0
 
     def limits(self, corpus: Corpus, rows: driver.Rows) -> driver.Limits:
-        return driver.Limits(
-            optimization="medium" if len(corpus.fields["dense"]) <= FEW_ROWS else "full"
-        )
+        has_few = len(corpus.fields["dense"]) <= FEW_ROWS
+        return driver.Limits(optimization="medium" if has_few else "full")
 
     def piece_rows(self, corpus: Corpus, series: int, rows: int) -> int:
         if len(corpus.fields["dense"]) <= FEW_ROWS:
@@ -81,9 +73,8 @@ class OwnForecaster(driver.Predictor):
         return _start(self.network, self.base, params, batch)
 
     def encode(self, params: ForecastParams, batch: Sequences, state: Any) -> tuple[OwnState, Any]:
-        state, pooled, newest = _encode(
-            self.network, self.base, params, batch, state or self.start(params, batch)
-        )
+        state = state or self.start(params, batch)
+        state, pooled, newest = _encode(self.network, self.base, params, batch, state)
         return state, (state.network, newest) if self.decodes_from_state else pooled
 
     def later(self, corpus: Corpus, series: Any, stop: Any) -> Sequences | None:

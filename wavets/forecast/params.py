@@ -31,35 +31,22 @@ class Stacking(NamedTuple):
         """Whether anything that was fitted reaches the forecast."""
         return bool(np.any(self.weights) or (self.linear is not None and np.any(self.linear)))
 
-    def without_cell(self) -> "Stacking":
-        """The base forecast, moved towards the linear path alone."""
-        return self._replace(weights=np.zeros_like(self.weights))
-
     @classmethod
     def none(cls, targets: int) -> "Stacking":
         return cls(np.zeros((1, targets), np.float32))
 
 
 class ForecastParams(NamedTuple):
-    """
-    Attributes:
-        own: the weights that `fit` trained.
-        base: the pretrained network's, with the `zero` that it reads.
-        stacking: the blend of the two.
-        linear_effects: only in the models of release 0.2.0 that have known features.
-        effects: of the covariates on each series and target, for a forecast that JAX traces.
-    """
-
-    own: Params
-    base: Params | None = None
+    own: Params  # the weights that `fit` trained
+    base: Params  # any pretrained network's, with the `zero` that it reads
     stacking: Stacking | None = None
-    linear_effects: Float[ArrayLike, "known targets"] | None = None
-    effects: "Effects | None" = None
+    linear_effects: Float[ArrayLike, "known targets"] | None = None  # only in release 0.2.0
+    effects: "Effects | None" = None  # on each series and target, for a forecast that JAX traces
 
     @classmethod
     def of(cls, model: Fitted) -> "ForecastParams":
         if PRETRAINED not in model.params:
-            return cls(model.params)
+            return cls(model.params, {})
         base = model.params[PRETRAINED] | {"zero": standardised_zero(model)}
         effects = model.params.get(LINEAR_EFFECTS)
         return cls(model.trained_params, base, model.calibrated["stacking"], effects)

@@ -7,8 +7,8 @@ at a cost in line with their number, and no covariance matrix is ever formed.
 
 import functools
 import numbers
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,15 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import ndtr, ndtri
 
 from wavets.errors import WavetsError, listing, warn
-from wavets.evaluation.forecaster import Columns, Levels, Predict, check_count, long_frame
+from wavets.evaluation.forecaster import (
+    Columns,
+    Levels,
+    Predict,
+    bound_shares,
+    check_count,
+    long_frame,
+    rows_after,
+)
 from wavets.evaluation.intervals import check_levels
 from wavets.forecast.predicting import NetworkForecaster
 from wavets.forecast.pretrained.settings import MEDIAN, NORMAL_SCORES, QUANTILES
@@ -24,9 +32,9 @@ from wavets.tables.daylight_saving import in_local_time
 from wavets.tables.frames import ID, TIME, as_frame
 from wavets.tables.frequencies import NothingToForecast
 from wavets.tables.future import check_size
-from wavets.tables.schema import Schema
 from wavets.tables.table import Table
 from wavets.tables.tidy import Tidy
+from wavets.tasks.fitted import Fitted
 
 # The levels whose bounds are QUANTILES.
 LEVELS = (99, 95, 80, 60, 40, 20)
@@ -45,7 +53,8 @@ PATHS_FOR_TOTALS = 1000
 LATEST_STEPS = 7
 # Paths are drawn for so many series at a time that they hold about this many values (80 MB).
 VALUES_AT_ONCE = 10_000_000
-Parts = Sequence[tuple[NetworkForecaster, Tidy]]  # the series of each frequency
+Parts = Sequence[tuple[Fitted, Tidy]]  # the series of each frequency, with their model
+Paths = tuple[pd.DataFrame, Float[np.ndarray, "rows paths"]]  # after unique_id, ds and variable
 # A signal is one target of one series.
 Past = Float[np.ndarray, "signals origins horizon"]
 Quantiles = Float[np.ndarray, "signals horizon quantiles"]
@@ -53,21 +62,12 @@ PastQuantiles = Float[np.ndarray, "signals origins horizon quantiles"]
 PerSignal = Bool[np.ndarray, " signals"]
 
 
-class Paths(NamedTuple):
-    keys: pd.DataFrame  # unique_id, ds, variable
-    values: Float[np.ndarray, "rows paths"]
-
-    def frame(self) -> pd.DataFrame:
-        """See `Forecaster.sample`."""
-        rows, paths = self.values.shape
-        keys = self.keys.iloc[np.arange(rows).repeat(paths)].reset_index(drop=True)
-        return keys.assign(path=np.tile(np.arange(paths), rows), value=self.values.ravel())
-
-
 def sample(parts: Parts, horizon: int | None, future: Any, paths: int, seed: int) -> pd.DataFrame:
     """See `Forecaster.sample`."""
-    drawn = _pieces(parts, horizon, future, check_count("paths", paths), seed, is_kept=True)
-    pieces = [piece.frame() for piece in drawn]
+    paths, pieces = check_count("paths", paths), []
+    for keys, values in _pieces(parts, horizon, future, paths, seed, is_kept=True):
+        rows = keys.iloc[np.arange(len(keys)).repeat(paths)]
+        pieces.append(rows.assign(path=np.tile(np.arange(paths), len(keys)), value=values.ravel()))
     result = pd.concat(pieces, ignore_index=True)
     return result if len(parts) == 1 else result.sort_values(ID, kind="stable", ignore_index=True)
 
@@ -76,8 +76,13 @@ def totals(
     parts: Parts, horizon: int | None, future: Any, level: Any, by: Any, seed: int
 ) -> pd.DataFrame:
     """See `Forecaster.totals`."""
-    each = [_groups_of(part, by, forecaster.schema) for forecaster, part in parts]
-    groups, names = pd.concat([groups for groups, _ in each]), each[0][1]
+    schema, tidy = parts[0][0].schema, parts[0][1]
+    given = [ID] if by is None else [by] if isinstance(by, str) else dict.fromkeys(by)
+    names = [{schema.id: ID, schema.time: TIME}.get(x, x) for x in given if x != "variable"]
+    own = [name for name in names if name not in (ID, TIME)]
+    if absent := [name for name in own if name not in tidy.frame]:
+        raise WavetsError(f"by= names {listing(absent)}, but the data has {listing(tidy.frame)}.")
+    each = [part.constants(own, "by= sums whole series.").set_axis(part.ids) for _, part in parts]
     if ID not in names:
         if len(parts) > 1:
             raise WavetsError(
@@ -85,7 +90,21 @@ def totals(
                 "and cannot be summed. Sum the series of each frequency by themselves."
             )
         parts, future = _of_one_period(*parts[0], horizon, future)
-    return _totals_of(_pieces(parts, horizon, future, PATHS_FOR_TOTALS, seed), groups, names, level)
+    groups = pd.concat(each)
+    shares, keys = {"forecast": 0.5} | bound_shares(check_levels(level)), [*names, "variable"]
+
+    def summed(values: pd.DataFrame) -> pd.DataFrame:
+        """A series with no forecast has drawn a warning, and is left out of the sums."""
+        return values.groupby(keys, sort=False, dropna=False, observed=True).sum(min_count=1)
+
+    sums = [
+        summed(pd.DataFrame(values, pd.MultiIndex.from_frame(rows.join(groups, on=ID)[keys])))
+        for rows, values in _pieces(parts, horizon, future, PATHS_FOR_TOTALS, seed)
+    ]
+    together = summed(pd.concat(sums))
+    bounds = np.quantile(together.to_numpy(), list(shares.values()), axis=1)
+    result = together.index.to_frame(index=False).assign(**dict(zip(shares, bounds, strict=True)))
+    return result.sort_values(names, kind="stable", ignore_index=True)
 
 
 def with_means(
@@ -94,8 +113,7 @@ def with_means(
     """What `predict` gives, and the `mean` about which `sample` draws, with no draw."""
     levels = check_levels(level)
     every = predict(table, cutoffs, horizon, [*levels, *LEVELS])
-    names = ["forecast", *(f"{side}-{x:g}" for x in levels for side in ("lo", "hi"))]
-    columns = {name: every[name] for name in names}
+    columns = {name: every[name] for name in ("forecast", *bound_shares(levels))}
     origins, _ = _past_origins(table, cutoffs, horizon)
     shares = _values_at(np.eye(len(QUANTILES)), _ladder(PATHS_FOR_TOTALS)).mean(axis=1)
     coming = _by_signal(_quantiles_of(every))
@@ -111,10 +129,10 @@ def with_means(
 
 
 def _of_one_period(
-    forecaster: NetworkForecaster, part: Tidy, horizon: int | None, future: Any
+    model: Fitted, part: Tidy, horizon: int | None, future: Any
 ) -> tuple[Parts, Any]:
     """The series that have not stopped, and a future that is the same for them all."""
-    table, cutoffs, steps = forecaster.extended(part, horizon, future)
+    table, cutoffs, steps = NetworkForecaster(model).extended(part, horizon, future)
     clock, ends = table.schema.clock, table.times[cutoffs]
     is_ahead = (np.arange(len(table.times)) > cutoffs[table.series]) & (table.source_rows >= 0)
     period = table.times[is_ahead & (table.series == ends.argmax())]
@@ -124,7 +142,7 @@ def _of_one_period(
     is_named = future is not None and not {ID, table.schema.id}.isdisjoint(as_frame(future))
     has_stopped = (late > max(steps, LATEST_STEPS)) & (is_apart | (not is_named))
     if table.schema.time is None or not (is_apart | has_stopped).any():
-        return [(forecaster, part)], future
+        return [(model, part)], future
     if has_stopped.any():
         warn(
             f"Series {listing(table.ids[has_stopped], 5)} stopped long before {ends.max()}, so "
@@ -138,7 +156,7 @@ def _of_one_period(
             f"{period[-1]}. Give all that are summed the same times."
         )
     going = np.flatnonzero(part.ids.isin(table.ids[~has_stopped]))
-    return [(forecaster, part.only(going))], future
+    return [(model, part.only(going))], future
 
 
 def _pieces(
@@ -148,7 +166,8 @@ def _pieces(
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise WavetsError(f"seed must be a whole number from 0 up, not {seed!r}.")
     rng, empty, count = np.random.default_rng(seed), 0, 0
-    for forecaster, part in parts:
+    for model, part in parts:
+        forecaster = NetworkForecaster(model)
         try:
             table, cutoffs, steps = forecaster.extended(part, horizon, future)
         except NothingToForecast as error:
@@ -174,19 +193,15 @@ def _draw(
     """The paths after each series' cutoff, for a few series at a time."""
     origins, is_apart = _past_origins(table, cutoffs, horizon)
     mixes, ladder = rng.standard_normal((ORIGINS, paths)), _ladder(paths)
-    predict, targets = (
-        functools.partial(in_local_time, forecaster.predict_at),
-        table.targets.shape[1],
-    )
+    predict = functools.partial(in_local_time, forecaster.predict_at)
+    targets = table.targets.shape[1]
     are_counts = _are_counts(table, cutoffs).reshape(-1, targets)
 
     for some in _blocks(len(cutoffs), horizon * targets * max(paths, ORIGINS * len(QUANTILES))):
         ends, past, is_count = cutoffs[some], origins[some], are_counts[some].ravel()
         coming, earlier, truths = _forecasts(predict, table, ends, past, horizon)
-        errors, is_slow = (
-            _normal_scores(earlier, truths, is_count, rng),
-            _are_slow(coming, is_count),
-        )
+        errors = _normal_scores(earlier, truths, is_count, rng)
+        is_slow = _are_slow(coming, is_count)
         # A slow mover's bias is taken out of its forecast, and so out of its errors too.
         errors[is_slow] -= _mean_seen(errors[is_slow])
         for series in np.flatnonzero(is_apart[some]):
@@ -201,12 +216,9 @@ def _draw(
             scaled = values[is_slow] * _factors(means, truths[is_slow], mixes)
             values[is_slow] = np.floor(scaled + rng.random(scaled.shape))  # which keeps the mean
 
-        rows = ends[:, None] + np.arange(1, horizon + 1)
-        is_real = rows <= table.last_row[table.series[ends], None]
-        is_real[is_real] = table.source_rows[rows[is_real]] >= 0
-        keys = long_frame(table.keys(rows[is_real]), table.schema.targets)
+        rows, is_real = rows_after(table, ends, horizon)
         values = values.reshape(len(ends), targets, horizon, paths).swapaxes(1, 2)
-        yield Paths(keys, values[is_real].reshape(-1, paths))
+        yield long_frame(table.keys(rows), table.schema.targets), values[is_real].reshape(-1, paths)
 
 
 def _ladder(paths: int) -> Float[np.ndarray, " paths"]:
@@ -227,42 +239,6 @@ def _are_counts(table: Table, cutoffs: Int[np.ndarray, " series"]) -> PerSignal:
 def _are_slow(coming: Quantiles, is_count: PerSignal) -> PerSignal:
     is_low = coming[..., MEDIAN].mean(axis=1) < SLOW_MEDIAN
     return is_count & is_low & (coming >= 0).all(axis=(1, 2))
-
-
-def _totals_of(
-    pieces: Iterable[Paths], groups: pd.DataFrame, by: Sequence[str], level: Any
-) -> pd.DataFrame:
-    """`groups` has each series' value of the user's columns among `by`."""
-    levels, sums = check_levels(level), []
-    for keys, values in pieces:
-        keys = keys.join(groups, on=ID)
-        # A series with no forecast has drawn a warning, and is left out of the sums.
-        grouped = pd.DataFrame(values).groupby(
-            [keys[name] for name in (*by, "variable")], sort=False, dropna=False, observed=True
-        )
-        sums.append(grouped.sum(min_count=1))
-    together = pd.concat(sums)
-    names = list(range(together.index.nlevels))
-    together = together.groupby(level=names, sort=False, dropna=False, observed=True).sum(
-        min_count=1
-    )
-    shares = {"forecast": 0.5}
-    for percent in levels:
-        shares |= {f"lo-{percent:g}": 0.5 - percent / 200, f"hi-{percent:g}": 0.5 + percent / 200}
-    bounds = np.quantile(together.to_numpy(), list(shares.values()), axis=1)
-    result = together.index.to_frame(index=False).assign(**dict(zip(shares, bounds, strict=True)))
-    return result.sort_values(list(by), kind="stable", ignore_index=True)
-
-
-def _groups_of(tidy: Tidy, by: Any, schema: Schema) -> tuple[pd.DataFrame, list[str]]:
-    """Each series' value of the columns that `by` names, and `by` as a list."""
-    given = [ID] if by is None else [by] if isinstance(by, str) else list(by)
-    keys = {schema.id: ID, schema.time: TIME}
-    names = [keys.get(name, name) for name in dict.fromkeys(given) if name != "variable"]
-    own = [name for name in names if name not in (ID, TIME)]
-    if absent := [name for name in own if name not in tidy.frame]:
-        raise WavetsError(f"by= names {listing(absent)}, but the data has {listing(tidy.frame)}.")
-    return tidy.constants(own, "by= sums whole series.").set_axis(tidy.ids), names
 
 
 def _past_origins(
@@ -378,7 +354,5 @@ def _correlated(
 
 def _values_at(quantiles: np.ndarray, scores: Float[np.ndarray, " paths"]) -> np.ndarray:
     """Between quantiles by lines on the normal scale, as the bounds are. None passes the 99%."""
-    weights = np.array(
-        [np.interp(scores, NORMAL_SCORES, row) for row in np.eye(len(NORMAL_SCORES))]
-    )
-    return quantiles @ weights
+    rows = np.eye(len(NORMAL_SCORES))
+    return quantiles @ np.array([np.interp(scores, NORMAL_SCORES, row) for row in rows])

@@ -10,25 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Float64, Int
-from ml_collections import ConfigDict
+from jaxtyping import Array, Float, Float64
 
 from wavets.errors import WavetsError
 from wavets.evaluation.baselines import last_values
-from wavets.evaluation.forecaster import Columns, ForecastMethod, Levels
+from wavets.evaluation.forecaster import Columns, Cutoffs, ForecastMethod, Levels, bound_shares
 from wavets.evaluation.intervals import Calibration, check_levels
-from wavets.forecast.function import (
-    Blend,
-    ForecastFunction,
-    Sources,
-    blend_weights,
-    offset_at,
-    residuals,
-)
+from wavets.forecast.function import Blend, ForecastFunction, Sources, offset_at
 from wavets.forecast.params import ForecastParams
 from wavets.forecast.pretrained.pipeline import BaseState
 from wavets.forecast.pretrained.settings import NO_FLOOR, ZERO_TOLERANCE
-from wavets.tables.splits import Prepared
 from wavets.tables.table import Table
 from wavets.tasks import driver
 from wavets.tasks.driver import EnsembleState
@@ -37,7 +28,6 @@ from wavets.training.batches import Corpus
 from wavets.training.compilation import quick_jit
 from wavets.training.corpus import to_corpus
 
-Cutoffs = Int[np.ndarray, " cutoffs"]
 Origins = Float64[np.ndarray, "cutoffs targets"]  # NaN until a target has had a value
 # A forecast has 13 quantiles in float64, so a pass of this many takes about 200 MB.
 FORECASTS_A_PASS = 2_000_000
@@ -77,7 +67,7 @@ class NetworkForecaster(ForecastMethod):
         self.check_levels(level)  # before the work, not after it
         passes = math.ceil(len(cutoffs) * horizon * len(self.schema.targets) / FORECASTS_A_PASS)
         parts = [
-            self.in_user_units(self.blend_at(table, some, horizon), level)
+            self.in_user_units(self.blend_at(self.function(horizon), table, some)[0], level)
             for some in np.array_split(cutoffs, min(passes, len(cutoffs)))
         ]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -97,32 +87,27 @@ class NetworkForecaster(ForecastMethod):
         has_begun = observed.groupby(table.series).cummax().to_numpy(bool)[cutoffs]
         has_begun = has_begun | self.schema.is_cohort
         origin = corpus.fields["origin"][table.series[cutoffs], :targets].astype(np.float64)
-        return self.sources_of(function, table, corpus, cutoffs), np.where(
-            has_begun, origin, np.nan
-        )
+        sources = self.sources_of(function, table, corpus, cutoffs)
+        return sources, np.where(has_begun, origin, np.nan)
 
     def sources_of(
         self, function: ForecastFunction, table: Table, corpus: Corpus, cutoffs: Cutoffs
     ) -> Sources:
         return function.at_rows(self.params, corpus, cutoffs)
 
-    def blend_at(self, table: Table, cutoffs: Cutoffs, horizon: int) -> Blend:
-        """Standardised, and laid out as by `from_origin`."""
-        function = self.function(horizon)
+    def blend_at(
+        self, function: ForecastFunction, table: Table, cutoffs: Cutoffs
+    ) -> tuple[Blend, Sources]:
+        """Standardised, and laid out as by `from_origin`; and what it is made of."""
         sources, origin = self.sources_at(function, table, cutoffs)
         blend = function.blend(self.params, sources, np)
-        return from_origin(
-            jax.tree.map(lambda x: driver.require_finite(x, table, cutoffs), blend), origin
-        )
+        blend = jax.tree.map(lambda x: driver.require_finite(x, table, cutoffs), blend)
+        return from_origin(blend, origin), sources
 
     def in_user_units(self, blend: Blend, level: Levels) -> Columns:
         """`forecast`, and the bounds of each `level`."""
-        columns = {"forecast": self.quantile(blend, 0.5)}
-        for percent in self.check_levels(level):
-            tail = (1 - percent / 100) / 2
-            columns[f"lo-{percent:g}"] = self.quantile(blend, tail)
-            columns[f"hi-{percent:g}"] = self.quantile(blend, 1 - tail)
-        return columns
+        shares = {"forecast": 0.5} | bound_shares(self.check_levels(level))
+        return {name: self.quantile(blend, share) for name, share in shares.items()}
 
     def quantile(self, blend: Blend, share: float, xp: Any = np) -> Any:
         """In the user's units, as `[cutoff, horizon, target]`. The share 0.5 is the forecast."""
@@ -133,6 +118,8 @@ class NetworkForecaster(ForecastMethod):
         if share != 0.5 and blend.offsets is not None:
             value = value + offset_at(blend.offsets, share)
         converted = jax.tree.map(lambda x: x[None, None], self.target_scaler).invert(value, xp)
+        if (is_positive := self.model.calibrated.get("is_positive")) is not None:
+            return xp.maximum(converted, np.where(is_positive, 0, -np.inf).reshape(1, 1, -1))
         if blend.floor is None:
             return converted
         # Rounding would leave a value at the floor a hair above or below zero.
@@ -145,19 +132,14 @@ class NetworkForecaster(ForecastMethod):
         if not self.has_base:
             return self._own_components(table, cutoffs, horizon)
         function = self.function(horizon, detail="components")
-        sources, origin = self.sources_at(function, table, cutoffs)
-        blend = function.blend(self.params, sources, np)
-        blend = from_origin(
-            blend._replace(mean=driver.require_finite(blend.mean, table, cutoffs)), origin
-        )
+        blend, sources = self.blend_at(function, table, cutoffs)
         by_name = np.moveaxis(sources.base.parts, -1, 0)
         parts = dict(zip(("trend", "season", "second_season"), by_name, strict=True))
         if sources.effects is not None:
             parts |= self._effects_by_name(sources.effects)
-        if sources.own is not None and self.params.stacking is not None:
-            weights = blend_weights(self.params.stacking, sources.base, function.distances, np)
-            moves = zip(weights, residuals(sources, np), strict=False)
-            parts["learned"] = sum(w * x for w, x in moves)
+        if sources.own is not None:
+            weights, moves = function.weights(self.params, sources.base, np), sources.residuals(np)
+            parts["learned"] = sum(w * x for w, x in zip(weights, moves, strict=False))
 
         # Taken off one at a time, they add up in the user's units under a logarithm too.
         left, remainder, columns = blend.mean, self.quantile(blend, 0.5), {}
@@ -189,9 +171,8 @@ class NetworkForecaster(ForecastMethod):
     def _effects_by_name(self, effects: np.ndarray) -> dict[str, np.ndarray]:
         """A category's indicators count together, and so do the holidays' columns."""
         schema, holidays = self.schema, ["holidays"] if self.schema.holidays else []
-        names = np.array(
-            [*self._owners("known"), *holidays, *self._owners("dense"), "holidays", "related"]
-        )
+        owners = [*self._owners("known"), *holidays, *self._owners("dense")]
+        names = np.array([*owners, "holidays", "related"])
         listed = [*schema.known, *schema.dense, *holidays] + ["related"] * schema.related
         if not schema.in_context:  # a stored model's linear effects are of its known columns alone
             names, listed = names[: effects.shape[-1]], list(schema.known)
@@ -199,15 +180,13 @@ class NetworkForecaster(ForecastMethod):
 
     def states(self, table: Table) -> pd.DataFrame:
         """See `CausalModel.embed`."""
-        corpus, function, names = (
-            to_corpus(table, self.model.scaler),
-            self.function(1),
-            self.schema.targets,
-        )
+        corpus = to_corpus(table, self.model.scaler)
+        function = self.function(1)
+        names = self.schema.targets
         blocks = []
         if function.base is not None:
             reader = BaseState(function.base.network, len(names))
-            states = reader.at_rows(self.params, corpus, table.last_row).swapaxes(0, 1)
+            states = reader.at_rows(self.params, corpus, table.last_row)[0].swapaxes(0, 1)
             prefixes = [f"{name}_state_" for name in names] if len(names) > 1 else ["state_"]
             blocks += [pd.DataFrame(x).add_prefix(p) for x, p in zip(states, prefixes, strict=True)]
         if function.own is not None:
@@ -244,12 +223,11 @@ def from_origin(blend: Blend, origin: Any) -> Blend:
 def _blend_after(
     function: ForecastFunction, rows: int, params: ForecastParams, corpus: Corpus
 ) -> Blend:
-    if params.base is not None:
+    if params.base:
         corpus = _with_exact_zeros(corpus, params.base["zero"])
     lengths = jnp.full(1, rows, jnp.int32)
-    return function.blend(
-        params, function.at_last_row(params, corpus, lengths, driver.Extent(rows))
-    )
+    sources = function.at_last_row(params, corpus, lengths, driver.Extent(rows))
+    return function.blend(params, sources)
 
 
 def _with_exact_zeros(corpus: Corpus, zero: Float[Array, "2 targets"]) -> Corpus:
@@ -261,45 +239,3 @@ def _with_exact_zeros(corpus: Corpus, zero: Float[Array, "2 targets"]) -> Corpus
     is_rounding = jnp.abs(gap) <= 4 * jnp.finfo(gap.dtype).eps * jnp.abs(rounded)[None]
     dense = dense.at[:, :targets].add(jnp.where(is_rounding, gap, 0))
     return corpus._replace(fields=corpus.fields | {"dense": dense})
-
-
-# Intervals are calibrated on this many cutoffs at most; on fewer where each must be rolled forward.
-DIRECT_CUTOFFS = 20_000
-ROLLED_CUTOFFS = 2_000
-
-
-def calibrate_intervals(forecaster: NetworkForecaster, prepared: Prepared) -> Calibration:
-    """Of a model's own network."""
-    config, table = forecaster.model.config, prepared.table
-    horizon = tested_horizon(config)
-    most = DIRECT_CUTOFFS if horizon == config.model.horizon else ROLLED_CUTOFFS
-    cutoffs = validation_cutoffs(prepared, config.report.warmup, most)
-    mean, spread, *_ = forecaster.blend_at(table, cutoffs, horizon)
-    return Calibration.fit((truths_after(forecaster, table, cutoffs, horizon) - mean) / spread)
-
-
-def tested_horizon(config: ConfigDict) -> int:
-    """A direct model is tested for its horizon; a one-step model for the config's."""
-    if config.model.horizon > 1:
-        return config.model.horizon
-    return max(config.train.calibration_horizon, 1)
-
-
-def truths_after(
-    forecaster: NetworkForecaster, table: Table, cutoffs: Int[np.ndarray, " cutoffs"], horizon: int
-) -> Float64[np.ndarray, "cutoffs horizon targets"]:
-    """Standardised, and NaN past the end of a series."""
-    rows = cutoffs[:, None] + np.arange(1, horizon + 1)
-    inside = rows <= table.last_row[table.series[cutoffs], None]
-    truths = forecaster.target_scaler.apply(table.targets)[np.where(inside, rows, 0)]
-    return np.where(inside[..., None], truths, np.nan)
-
-
-def validation_cutoffs(prepared: Prepared, warmup: int, most: int) -> Int[np.ndarray, " cutoffs"]:
-    """Rows just before a validation row. Those with little past go, unless they are most."""
-    position = prepared.table.position
-    cutoffs = np.flatnonzero(prepared.rows("validation") & (position > 0)) - 1
-    settled = cutoffs[position[cutoffs] + 1 >= warmup]
-    if len(settled) > len(cutoffs) / 2:
-        cutoffs = settled
-    return np.sort(np.random.default_rng(0).permutation(cutoffs)[:most])

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -15,11 +15,10 @@ from ml_collections import ConfigDict
 from wavets.config import complete
 from wavets.errors import warn
 from wavets.evaluation.arima import Arima
-from wavets.evaluation.baselines import Baseline, LeastSquares, Naive, SeasonalNaive
+from wavets.evaluation.baselines import LeastSquares, Naive, SeasonalNaive
 from wavets.evaluation.forecaster import ForecastMethod
 from wavets.evaluation.metrics import (
     CaseScores,
-    Scores,
     forecast_terms,
     mase_scales,
     score_backtests,
@@ -31,7 +30,7 @@ from wavets.forecast.explaining import backtest_panels
 from wavets.forecast.linear import LinearPath, default_lags
 from wavets.forecast.own_network import FEW_ROWS
 from wavets.forecast.predicting import NetworkForecaster
-from wavets.forecast.pretrained.pipeline import as_baseline, at_other_frequency
+from wavets.forecast.pretrained.pipeline import at_other_frequency
 from wavets.tables.frames import ID, TIME
 from wavets.tables.frequencies import joined_answers
 from wavets.tables.splits import Prepared, Split
@@ -47,6 +46,7 @@ if TYPE_CHECKING:
 MOST_FORECASTS = 2_500_000
 MOST_SMOOTHED = 1500
 SAMPLED = "model_on_sample"
+Rivals = Callable[[Fitted, Prepared, ConfigDict, int], dict[str, ForecastMethod]]
 
 
 @dataclasses.dataclass
@@ -79,19 +79,12 @@ class ForecastAssessment(Assessment):
         if stacking is None or stacking.weights.any() or not self.prepared.rows("train").any():
             return notes
         if not self.model.trained_params and "finetuned" not in self.model.calibrated:
-            return [
-                *notes,
-                "The data is too little to train on, so the model is the pretrained forecast.",
-            ]
-        if stacking.has_share:
-            return [
-                *notes,
-                "In validation the linear path helped, but the cell added nothing.",
-            ]
-        return [
-            *notes,
-            "Neither the linear path nor the cell helped in validation, so neither is used.",
-        ]
+            note = "The data is too little to train on, so the model is the pretrained forecast."
+        elif stacking.has_share:
+            note = "In validation the linear path helped, but the cell added nothing."
+        else:
+            note = "Neither the linear path nor the cell helped in validation, so neither is used."
+        return [*notes, note]
 
     def contest(self) -> pd.Series:
         scores = super().contest()
@@ -118,7 +111,7 @@ class ForecastAssessment(Assessment):
 
     def panels(self) -> list[Panel]:
         panels = []
-        for forecaster, (table, _) in _by_frequency(NetworkForecaster(self.model), self.prepared):
+        for forecaster, (table, _) in _by_frequency(self.model, self.prepared):
             if len(rows := self.whole[self.whole[ID].isin(table.ids)]):
                 panels += backtest_panels(forecaster, table, rows)
         return panels
@@ -130,118 +123,89 @@ class ForecastAssessment(Assessment):
 
 
 def score_forecasts(
-    forecaster: NetworkForecaster,
+    model: Fitted,
     prepared: Prepared,
     config: ConfigDict,
     horizon: int | None,
-    baselines: bool,
-    others: dict[str, ForecastMethod] | None = None,
+    rivals: Rivals | None,
 ) -> ForecastAssessment:
-    """Backtest every method from the same cutoffs.
-
-    The arguments are those of `Task.assess`, and any `others` to score beside the usual baselines.
-    """
-    model, table = forecaster.model, prepared.table
+    """Backtest the model and any `rivals` from the same cutoffs. See `Task.assess`."""
+    forecaster, table, targets = NetworkForecaster(model), prepared.table, model.schema.targets
     horizon = horizon or forecaster.default_horizon
     starts, horizon = starts_of_test(prepared, config.report.warmup, horizon)
     cutoffs = np.maximum(table.lengths - starts - horizon + 1, 0).sum()
-    stride = math.ceil(cutoffs * horizon * len(table.schema.targets) / MOST_FORECASTS)
+    stride = math.ceil(cutoffs * horizon * len(targets) / MOST_FORECASTS)
     level = config.report.level if forecaster.has_intervals else None
 
-    parts = _by_frequency(forecaster, prepared)
-    whole = joined_answers(
-        [
-            partial(own.backtest_table, x, starts[table.ids.isin(x.ids)], horizon, level, stride)
-            for own, (x, _) in parts
-        ]
-    )
-    most = config.report.sample if baselines or others else 0
-    sample = _sample(whole, most // (horizon * len(table.schema.targets)) + 1) if most else whole
-    rivals = [
-        dict(others or {})
-        | (_rivals(own, x, _config_for(x, model, config), horizon) if baselines else {})
-        for own, x in parts
-    ]
-    names = list(dict.fromkeys(name for own in rivals for name in own))
-    questions: dict[str, list] = {name: [] for name in names}
-    for (own, (part, _)), methods in zip(parts, rivals, strict=True):
-        rows = sample[sample[ID].isin(part.ids)]
-        chosen = np.unique(part.rows_at(rows[ID], rows["cutoff"]))
-        for name in names if len(chosen) else ():
+    def backtest(own: NetworkForecaster, part: Prepared) -> pd.DataFrame:
+        own_starts = starts[table.ids.isin(part.table.ids)]
+        return own.backtest_table(part.table, own_starts, horizon, level, stride)
+
+    parts = _by_frequency(model, prepared)
+    whole = sample = joined_answers([partial(backtest, *pair) for pair in parts])
+    if rivals and config.report.sample:
+        # Cutoffs are drawn at random, since a stride may fall in with a season.
+        cutoff = whole.groupby([ID, "cutoff"], sort=False, observed=True).ngroup().to_numpy()
+        most = config.report.sample // (horizon * len(targets)) + 1
+        is_drawn = np.random.default_rng(0).permutation(cutoff.max() + 1) < most
+        sample = whole[is_drawn[cutoff]].reset_index(drop=True)
+
+    methods = []
+    for own, part in parts:
+        settings = complete(config)
+        if part.table.schema.clock != model.schema.clock:
+            settings.model.update(season=1, lags=0)  # those that a fit found are of its frequency
+        methods.append(rivals(own.model, part, settings, horizon) if rivals else {})
+    asked: dict[str, list] = {name: [] for each in methods for name in each}
+    for (own, part), each in zip(parts, methods, strict=True):
+        rows = sample[sample[ID].isin(part.table.ids)]
+        chosen = np.unique(part.table.rows_at(rows[ID], rows["cutoff"]))
+        for name in asked if len(chosen) else ():
             # A frequency may lack a season, or a cell.
-            method = methods.get(name) or (own if name == "without_cell" else methods["naive"])
-            questions[name].append(partial(method.backtest_at, part, chosen, horizon))
+            method = each.get(name) or (own if name == "without_cell" else each["naive"])
+            asked[name].append(partial(method.backtest_at, part.table, chosen, horizon))
     # Where only a baseline needs the pretrained network, optimising its code seldom pays.
     is_brief = not forecaster.has_base and len(table.values) <= FEW_ROWS
     with optimization_level("low") if is_brief else contextlib.nullcontext():
-        backtests = {"model": sample} | {name: joined_answers(questions[name]) for name in names}
+        backtests = {"model": sample} | {name: joined_answers(x) for name, x in asked.items()}
 
     history, season, scored = table.head(starts), model.config.model.season, backtests
     scores = score_backtests(backtests, history, season)
-    if len(backtests["model"]) < len(whole):
-        scored = backtests | {"model": whole, SAMPLED: backtests["model"]}
-        own = score_backtests({"model": whole}, history, season) | {SAMPLED: scores.pop("model")}
-        scores = own | scores
-    if len(table.schema.targets) > 1 and not model.config.data.log:
-        spreads = dict(zip(table.schema.targets, forecaster.target_scaler.spread, strict=True))
+    if len(sample) < len(whole):
+        scored = backtests | {"model": whole, SAMPLED: sample}
+        first = score_backtests({"model": whole}, history, season) | {SAMPLED: scores.pop("model")}
+        scores = first | scores
+    if len(targets) > 1 and not model.config.data.log:  # the largest must not decide alone
+        spreads = dict(zip(targets, forecaster.target_scaler.spread, strict=True))
         if table.schema.is_cohort:  # whose scaler has quartiles
-            spreads = standard_deviations(table.head(starts)).to_dict()
+            spreads = standard_deviations(history).to_dict()
         for name, rows in scored.items():
-            scores[name] = _scaled_errors(rows, spreads) | scores[name]
-    for methods in rivals:
-        for name, rival in methods.items():
+            error = (rows["forecast"] - rows["y"]) / rows["variable"].map(spreads)
+            mse, mae = float((error**2).mean()), float(error.abs().mean())
+            scores[name] = {"scaled_mse": mse, "scaled_mae": mae} | scores[name]
+    for each in methods:
+        for name, rival in each.items():
             scores[name] |= {k: scores[name].get(k, 0) + n for k, n in rival.counts().items()}
     return ForecastAssessment(model, prepared, scores, backtests, whole)
 
 
-def _by_frequency(
-    forecaster: NetworkForecaster, prepared: Prepared
-) -> list[tuple[NetworkForecaster, Prepared]]:
+def _by_frequency(model: Fitted, prepared: Prepared) -> list[tuple[NetworkForecaster, Prepared]]:
     """The series of each frequency, with what `forecast` would ask for them."""
-    if not prepared.table.clocks:
-        return [(forecaster, prepared)]
     parts = []
     for table in prepared.table.by_clock():
-        own, is_member = forecaster, prepared.table.ids.isin(table.ids)
-        if table.schema.clock != own.schema.clock:
-            own = NetworkForecaster(at_other_frequency(own.model, table.schema))
-        parts.append((own, Prepared(table, Split(*(stop[is_member] for stop in prepared.split)))))
+        is_usual = table is prepared.table or table.schema.clock == model.schema.clock
+        own = model if is_usual else at_other_frequency(model, table.schema)
+        split = Split(*(stop[prepared.table.ids.isin(table.ids)] for stop in prepared.split))
+        parts.append((NetworkForecaster(own), Prepared(table, split)))
     return parts
-
-
-def _config_for(part: Prepared, model: Fitted, config: ConfigDict) -> ConfigDict:
-    """The season and the lags that a fit found are of its own frequency."""
-    config = complete(config)
-    if part.table.schema.clock != model.schema.clock:
-        config.model.update(season=1, lags=0)
-    return config
-
-
-def _rivals(
-    forecaster: NetworkForecaster, prepared: Prepared, config: ConfigDict, horizon: int
-) -> dict[str, ForecastMethod]:
-    model, schema = forecaster.model, prepared.table.schema
-    rivals: dict[str, ForecastMethod] = {**forecast_baselines(config, prepared, horizon)}
-    rivals["pretrained"] = NetworkForecaster(as_baseline(model.replaced(schema=schema)))
-    if model.trained_params and "stacking" in model.calibrated:
-        calibrated = model.calibrated | {"stacking": model.calibrated["stacking"].without_cell()}
-        rivals["without_cell"] = NetworkForecaster(model.replaced(calibrated=calibrated))
-    return rivals
-
-
-def _sample(backtest: pd.DataFrame, most: int) -> pd.DataFrame:
-    """Those from so many cutoffs, drawn at random: a stride may fall in with a season."""
-    cutoff = backtest.groupby([ID, "cutoff"], sort=False, observed=True).ngroup().to_numpy()
-    is_drawn = np.random.default_rng(0).permutation(cutoff.max() + 1) < most
-    return backtest[is_drawn[cutoff]].reset_index(drop=True)
 
 
 def forecast_baselines(
     config: ConfigDict, prepared: Prepared, horizon: int = 1
-) -> dict[str, Baseline]:
+) -> dict[str, ForecastMethod]:
     """The cheap ones, and those that `config.report.baselines` asks for."""
     schema, training = prepared.table.schema, prepared.without_test().table
-    baselines: dict[str, Baseline] = {"naive": Naive(schema)}
+    baselines: dict[str, ForecastMethod] = {"naive": Naive(schema)}
     season = config.model.season or 1
     if season == 1:  # the model found none, but the calendar may have one
         season = round(next(iter(schema.clock.cycles().values()), 1))
@@ -278,9 +242,3 @@ def starts_of_test(
     warmup = max(min(warmup, lengths.max() // 2), 1)
     starts = np.where(stop > 0, stop, warmup)
     return starts, int(min(horizon, (lengths - starts).max()))
-
-
-def _scaled_errors(rows: pd.DataFrame, spreads: dict[str, float]) -> Scores:
-    """In standard deviations of each target, so that the largest does not decide alone."""
-    error = (rows["forecast"] - rows["y"]) / rows["variable"].map(spreads)
-    return {"scaled_mse": float((error**2).mean()), "scaled_mae": float(error.abs().mean())}

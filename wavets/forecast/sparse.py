@@ -17,10 +17,7 @@ from wavets.evaluation.baselines import Baseline, Cutoffs, Forecasts, last_value
 from wavets.evaluation.forecaster import ForecastMethod
 from wavets.forecast import cohort
 from wavets.forecast.cohort import CohortForecastHead, compress, error_and_spread_losses
-from wavets.forecast.function import Blend
 from wavets.forecast.head import Forecast, ForecastObjective
-from wavets.forecast.predicting import NetworkForecaster
-from wavets.forecast.scoring import ForecastAssessment, score_forecasts
 from wavets.forecast.task import Forecasting
 from wavets.networks import Decoder, RecurrentNetwork
 from wavets.tables import roles
@@ -102,27 +99,8 @@ class SparseObjective(ForecastObjective):
         return jnp.stack(self.losses(prediction, batch, truth)[0])
 
 
-class SparseForecaster(NetworkForecaster):
-    """A signal that was never below zero in training is not forecast below it."""
-
-    def quantile(self, blend: Blend, share: float, xp: Any = np) -> Any:
-        floor = np.where(self.model.calibrated.get("is_positive", False), 0, -np.inf)
-        return xp.maximum(super().quantile(blend, share, xp), np.reshape(floor, (1, 1, -1)))
-
-
-def baselines_of(config: ConfigDict, prepared: Prepared) -> dict[str, ForecastMethod]:
-    """The last value, and boosted trees if `report.baselines` asks for them."""
-    table, training = prepared.table, prepared.without_test().table
-    if not len(training.ids):  # a saved model's test: each series' past is all that there is
-        training = table.head(np.ones_like(table.lengths))
-    rivals: dict[str, ForecastMethod] = {"last_value": LastOrMedian(table.schema, training)}
-    if "gradient_boosting" in config.report.baselines:
-        rivals["gradient_boosting"] = BoostedChange(table.schema, training)
-    return rivals
-
-
 class SparseForecasting(Forecasting):
-    """Beside `calibration`, it keeps whether each signal `is_positive`."""
+    """It also keeps whether each signal `is_positive`: those are not forecast below zero."""
 
     @property
     def pretrained_file(self) -> Path:  # type: ignore[override]
@@ -186,16 +164,14 @@ class SparseForecasting(Forecasting):
     def restore(self, manifest: dict[str, Any], arrays: dict[str, Any]) -> Calibrated:
         return super().restore(manifest, arrays) | {"is_positive": arrays["is_positive"]}
 
-    def forecaster(self, model: Fitted) -> SparseForecaster:
-        return SparseForecaster(model)
-
-    def assess(
-        self,
-        model: Fitted,
-        prepared: Prepared,
-        config: ConfigDict,
-        horizon: int | None = None,
-        baselines: bool = True,
-    ) -> ForecastAssessment:
-        rivals = baselines_of(config, prepared) if baselines else {}
-        return score_forecasts(self.forecaster(model), prepared, config, horizon, False, rivals)
+    def rivals(
+        self, model: Fitted, prepared: Prepared, config: ConfigDict, horizon: int
+    ) -> dict[str, ForecastMethod]:
+        """The last value, and boosted trees if `report.baselines` asks for them."""
+        table, training = prepared.table, prepared.without_test().table
+        if not len(training.ids):  # a saved model's test: each series' past is all that there is
+            training = table.head(np.ones_like(table.lengths))
+        rivals: dict[str, ForecastMethod] = {"last_value": LastOrMedian(table.schema, training)}
+        if "gradient_boosting" in config.report.baselines:
+            rivals["gradient_boosting"] = BoostedChange(table.schema, training)
+        return rivals

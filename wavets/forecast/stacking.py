@@ -1,4 +1,7 @@
-"""What a fit adds to the pretrained forecast. Each part must prove itself in validation."""
+"""What a fit measures on the validation rows: its intervals, and its parts' blend weights.
+
+Each part that it adds to the pretrained forecast must prove itself there.
+"""
 
 from typing import NamedTuple
 
@@ -8,22 +11,20 @@ from jaxtyping import Bool, Float64, Int
 from ml_collections import ConfigDict
 
 from wavets.config import default_config
+from wavets.evaluation.forecaster import Cutoffs, bound_shares
 from wavets.evaluation.intervals import Calibration
 from wavets.evaluation.metrics import validated_weight
-from wavets.forecast.function import base_median, offset_at, readiness, residuals
+from wavets.forecast.function import offset_at, readiness
 from wavets.forecast.params import Stacking
-from wavets.forecast.predicting import (
-    NetworkForecaster,
-    tested_horizon,
-    truths_after,
-    validation_cutoffs,
-)
+from wavets.forecast.predicting import NetworkForecaster
 from wavets.forecast.pretrained.settings import interval_width
 from wavets.tables.schema import STEP_ROLES
 from wavets.tables.splits import Prepared
-from wavets.tasks.fitted import Kind
+from wavets.tasks.fitted import Fitted, Kind
 from wavets.training.losses import Loss
 
+# Intervals are calibrated on this many cutoffs at most; on fewer where each must be rolled forward.
+DIRECT_CUTOFFS, ROLLED_CUTOFFS = 20_000, 2_000
 # Blend weights are tested on at most this many cutoffs and forecasts, a few seconds of work.
 MOST_CUTOFFS, MOST_FORECASTS = 4000, 200_000
 FEWEST_VALUES, FEWEST_TRAINING_ROWS = 400, 4
@@ -32,8 +33,7 @@ WEIGHTS = np.linspace(0, 1, 21)
 STANDARD_ERRORS, FEWEST_STRETCHES = 1.5, 6
 SHORTEST_STRETCH = 4
 # The quantile loss is that of the median and of the bounds of these intervals.
-LEVELS = (80, 40)
-SHARES = np.array([0.5, *(0.5 + side * level / 200 for level in LEVELS for side in (-1, 1))])
+SHARES = np.array([0.5, *bound_shares((80, 40)).values()])
 
 
 def could_improve(config: ConfigDict, prepared: Prepared) -> bool:
@@ -48,6 +48,39 @@ def could_improve(config: ConfigDict, prepared: Prepared) -> bool:
     was_asked = config.train.steps != default_config().train.steps
     was_asked |= Loss.of(config.train).may_lean
     return was_asked or not is_alone or has_value.sum() >= FEWEST_VALUES
+
+
+def tested_horizon(config: ConfigDict) -> int:
+    """A direct model is tested for its horizon; a one-step model for the config's."""
+    if config.model.horizon > 1:
+        return config.model.horizon
+    return max(config.train.calibration_horizon, 1)
+
+
+def _held_back(
+    model: Fitted, prepared: Prepared, most: int
+) -> tuple[Cutoffs, Float64[np.ndarray, "cutoffs horizon targets"]]:
+    """Rows just before a validation row, and the standardised values after them, or NaN."""
+    table = prepared.table
+    cutoffs = np.flatnonzero(prepared.rows("validation") & (table.position > 0)) - 1
+    settled = cutoffs[table.position[cutoffs] + 1 >= model.config.report.warmup]
+    if len(settled) > len(cutoffs) / 2:  # those with little past go, unless they are most
+        cutoffs = settled
+    cutoffs = np.sort(np.random.default_rng(0).permutation(cutoffs)[:most])
+    rows = cutoffs[:, None] + np.arange(1, tested_horizon(model.config) + 1)
+    inside = rows <= table.last_row[table.series[cutoffs], None]
+    values = model.scaler.part(model.schema.place("targets")).apply(table.targets)
+    return cutoffs, np.where(inside[..., None], values[rows * inside], np.nan)
+
+
+def with_intervals(model: Kind, prepared: Prepared) -> Kind:
+    """`model`, whose network stands alone, with the widths of its intervals."""
+    forecaster, horizon = NetworkForecaster(model), tested_horizon(model.config)
+    most = DIRECT_CUTOFFS if horizon == model.config.model.horizon else ROLLED_CUTOFFS
+    cutoffs, truths = _held_back(model, prepared, most)
+    blend, _ = forecaster.blend_at(forecaster.function(horizon), prepared.table, cutoffs)
+    calibration = Calibration.fit((truths - blend.mean) / blend.spread)
+    return model.replaced(calibrated={"calibration": calibration})
 
 
 class Cases(NamedTuple):
@@ -67,13 +100,13 @@ def stacked(model: Kind, prepared: Prepared) -> Kind:
     table, config, targets = prepared.table, model.config, len(model.schema.targets)
     horizon = tested_horizon(config)
     most = min(MOST_CUTOFFS, MOST_FORECASTS // (horizon * targets) + 1)
-    cutoffs = validation_cutoffs(prepared, config.report.warmup, most)
+    cutoffs, truths = _held_back(model, prepared, most)
     if not model.trained_params or not len(cutoffs):
         return model
     forecaster, owners = NetworkForecaster(model), table.series[cutoffs]
     function = forecaster.function(horizon, with_own=True)
     sources, origin = forecaster.sources_at(function, table, cutoffs)
-    truths = truths_after(forecaster, table, cutoffs, horizon).swapaxes(1, 2) - origin[..., None]
+    truths = truths.swapaxes(1, 2) - origin[..., None]
     base, own = sources.base, sources.own
     calibration = Calibration.fit(((truths - own.mean) / own.spread).swapaxes(1, 2))
 
@@ -81,12 +114,12 @@ def stacked(model: Kind, prepared: Prepared) -> Kind:
     offsets = np.stack([offset_at(offsets, share) for share in SHARES], axis=-1)
     widths = [np.sign(x - 0.5) * calibration.width(abs(200 * x - 100), horizon) for x in SHARES]
     widening = own.spread[..., None] * np.transpose(widths) - offsets
-    errors = (truths - base_median(sources))[..., None] - offsets
+    errors = (truths - sources.median)[..., None] - offsets
     usual_length = np.median(prepared.training_rows().lengths)
     ready = np.float32(np.clip(usual_length, 4, max(config.model.lags, 16)))
     shares = readiness(base, ready, np)[..., None]
     # How far each part would move each quantile, at a weight of 1.
-    moves = [shares * (x[..., None] + widening) for x in residuals(sources, np)]
+    moves = [shares * (x[..., None] + widening) for x in sources.residuals(np)]
     # Half the 80% interval is about a typical error, and puts all series on one scale.
     halves = pd.DataFrame(interval_width(base.quantiles).swapaxes(1, 2).reshape(-1, targets) / 2)
     unit = halves.groupby(owners.repeat(horizon)).transform("mean").to_numpy()[::horizon]

@@ -153,11 +153,9 @@ class Continuing(NetworkForecaster):
     def _go_on(
         self, function: ForecastFunction, table: Table, corpus: Corpus, cutoff: int
     ) -> Sources:
-        series, stop, adjustment = (
-            table.series[cutoff],
-            table.position[cutoff] + 1,
-            function.adjustment,
-        )
+        series = table.series[cutoff]
+        stop = table.position[cutoff] + 1
+        adjustment = function.adjustment
         assert adjustment is not None
         id, whole = table.ids[series], corpus.only(series, table.rows_of(series))
         continued = self._continued(table, whole, series, stop) if id in self.held else None
@@ -279,10 +277,8 @@ class Windows(StreamState):
                 contextlib.suppress(Refit, WavetsError, DataWarning),
                 warnings.catch_warnings(action="error", category=DataWarning),
             ):
-                result, held = (
-                    self._forecast(Continuing(model, moved, counts, False), rows, last, future),
-                    moved,
-                )
+                result = self._forecast(Continuing(model, moved, counts, False), rows, last, future)
+                held = moved
         if result is None:
             model = self._model_for(rows)
             held = held if model.schema == self.schema else {}

@@ -10,8 +10,9 @@ from jaxtyping import Array, Float
 from ml_collections import ConfigDict
 
 from wavets.cells.base import Params
+from wavets.config import complete
 from wavets.errors import WavetsError, warn
-from wavets.evaluation.forecaster import Predict, check_count
+from wavets.evaluation.forecaster import ForecastMethod, Predict, check_count
 from wavets.evaluation.intervals import UNCALIBRATED, Calibration
 from wavets.forecast import finetuning, linear, stacking
 from wavets.forecast.covariates.roles import open_schema
@@ -19,15 +20,17 @@ from wavets.forecast.explaining import ForecastAttribution, forecast_panels
 from wavets.forecast.head import SOLVED, ForecastHead, ForecastObjective
 from wavets.forecast.params import Stacking, standardised_zero
 from wavets.forecast.paths import with_means
-from wavets.forecast.predicting import NetworkForecaster, calibrate_intervals, tested_horizon
+from wavets.forecast.predicting import NetworkForecaster
 from wavets.forecast.pretrained import pipeline, pretraining
 from wavets.forecast.pretrained.pipeline import uses_pretrained
-from wavets.forecast.scoring import ForecastAssessment, score_forecasts
+from wavets.forecast.scoring import ForecastAssessment, forecast_baselines, score_forecasts
 from wavets.forecast.streaming import ForecastStreamHandler
 from wavets.networks import Decoder, RecurrentNetwork
 from wavets.tables import holidays, roles
+from wavets.tables.frames import ID, TIME
 from wavets.tables.future import Step, with_step
 from wavets.tables.roles import Roles
+from wavets.tables.scaling import Scaler
 from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared, Split
 from wavets.tables.table import Table
@@ -44,25 +47,6 @@ from wavets.training.steps import Problem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-def forecast_schema(found: roles.Roles, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
-    """A forecast reads its targets, and only those other columns that the settings name."""
-    schema = dataclasses.replace(found.schema, targets=targets_of(found), times_ahead=True)
-    schema = roles.with_encodings(schema, found)
-    country = config.data.holidays
-    in_context = uses_pretrained(config.model) and bool(schema.known or schema.dense or country)
-    schema = dataclasses.replace(
-        schema, in_context=in_context, holidays=country if in_context else None
-    )
-    calendar = config.data.calendar
-    if calendar is None and config.model.horizon == 1:
-        calendar = False  # the last steps already tell the next one's phase
-    schema = roles.with_clock(schema, found.tidy, calendar, "delta" in reads, may_fill_gaps=True)
-    if country is None:
-        return schema
-    holidays.calendar_of(country)
-    return dataclasses.replace(schema, calendar=(*schema.calendar, holidays.PREFIX + country))
 
 
 class Forecasting(Task, Trainable, Pretrainable, Causal):
@@ -89,16 +73,29 @@ class Forecasting(Task, Trainable, Pretrainable, Causal):
         pipeline.check_seasons("model.seasons", config.model.seasons or ())
 
     def understand(self, found: Roles, config: ConfigDict, reads: tuple[str, ...]) -> Schema:
-        return forecast_schema(found, config, reads)
+        """A forecast reads its targets, and only those other columns that the settings name."""
+        schema = dataclasses.replace(found.schema, targets=targets_of(found), times_ahead=True)
+        schema = roles.with_encodings(schema, found)
+        country = config.data.holidays
+        if uses_pretrained(config.model) and (schema.known or schema.dense or country):
+            schema = dataclasses.replace(schema, in_context=True, holidays=country)
+        calendar = config.data.calendar
+        if calendar is None and config.model.horizon == 1:
+            calendar = False  # the last steps already tell the next one's phase
+        schema = roles.with_clock(
+            schema, found.tidy, calendar, "delta" in reads, may_fill_gaps=True
+        )
+        if country is None:
+            return schema
+        holidays.calendar_of(country)
+        return dataclasses.replace(schema, calendar=(*schema.calendar, holidays.PREFIX + country))
 
     def resolve(self, config: ConfigDict, training: Table) -> None:
         pipeline.resolve_seasons(config.model, training.schema)
         linear.resolve_lag_path(config.model, training)
 
     def is_worth_training(self, config: ConfigDict, prepared: Prepared) -> bool:
-        return not pipeline.uses_pretrained(config.model) or stacking.could_improve(
-            config, prepared
-        )
+        return not uses_pretrained(config.model) or stacking.could_improve(config, prepared)
 
     def network(self, config: ConfigDict, schema: Schema) -> RecurrentNetwork:
         model, targets = config.model, len(schema.targets)
@@ -140,8 +137,7 @@ class Forecasting(Task, Trainable, Pretrainable, Causal):
             return stacking.stacked(_based(model), prepared)
         if not model.config.train.calibration_horizon:
             return model
-        calibration = calibrate_intervals(self.forecaster(model), prepared)
-        return model.replaced(calibrated={"calibration": calibration})
+        return stacking.with_intervals(model, prepared)
 
     def phases(self, config: ConfigDict) -> list[Phase]:
         def finetuned(model: Kind, prepared: Prepared, checkpoint: Any) -> Kind:
@@ -175,7 +171,17 @@ class Forecasting(Task, Trainable, Pretrainable, Causal):
         return pretraining.problem_of(config)
 
     def pretrained_fields(self, config: ConfigDict, weights: Params) -> dict[str, Any]:
-        return pipeline.open_fields(config, pretraining.settings_of(config), weights)
+        settings, config = pretraining.settings_of(config), complete(config)
+        config.model.update(pretrained=True, seasons=(), season=1, lags=0, joint=True)
+        config.model.level = pipeline.SHOWN_LEVELS
+        return {
+            "config": config,
+            "schema": Schema(),
+            "scaler": Scaler.neutral(0),
+            "params": {PRETRAINED: weights},
+            "calibrated": {"calibration": UNCALIBRATED, "stacking": Stacking.none(0)},
+            "architecture": settings,
+        }
 
     def open_schema(self, model: Fitted, found: Roles) -> Schema:
         return open_schema(model, found)
@@ -209,11 +215,11 @@ class Forecasting(Task, Trainable, Pretrainable, Causal):
         return calibrated
 
     def embed(self, model: Fitted, table: Table) -> pd.DataFrame:
-        return self.forecaster(model).states(table)
+        return NetworkForecaster(model).states(table)
 
     def output_frame(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
         own = model.own_options(options, "horizon", "level", "future", "step", "mean")
-        forecaster = self.forecaster(at_step(model, own.pop("step")))
+        forecaster = NetworkForecaster(at_step(model, own.pop("step")))
         if model.was_open and forecaster.schema.resolution != model.schema.resolution:
             roles.refuse_transactions(forecaster.schema, Tidy.of(frame, forecaster.schema))
         predict: Predict = forecaster.predict_at
@@ -229,23 +235,19 @@ class Forecasting(Task, Trainable, Pretrainable, Causal):
     def panels(
         self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
     ) -> list[Panel]:
-        forecaster = self.forecaster(at_step(model, options.get("step")))
-        table, cutoffs, _ = forecaster.extended(
-            frame, options.get("horizon"), options.get("future")
-        )
-        return forecast_panels(forecaster, table, cutoffs, result)
-
-    def forecaster(self, model: Fitted) -> NetworkForecaster:
-        """What `Forecaster.forecast` and `Forecaster.backtest` call."""
-        return NetworkForecaster(model)
+        forecaster = NetworkForecaster(at_step(model, options.get("step")))
+        table, ends, _ = forecaster.extended(frame, options.get("horizon"), options.get("future"))
+        result = result[result[ID].isin(table.ids)]
+        rows = table.rows_at(result[ID], result[TIME])
+        return forecast_panels(forecaster, table, result, rows, rows - ends[table.series[rows]])
 
     def predict_next(self, model: Fitted, corpus: Corpus, rows: int) -> Float[Array, "..."]:
-        values = self.forecaster(model).quantiles_after(corpus, rows, 1, (0.5,))[0, :, 0]
+        values = NetworkForecaster(model).quantiles_after(corpus, rows, 1, (0.5,))[0, :, 0]
         return values[0] if len(values) == 1 else values
 
     def stream_handler(self, model: Fitted, **options: Any) -> ForecastStreamHandler:
         own = model.own_options(options, "horizon", "level")
-        return ForecastStreamHandler(self.forecaster(model), **own)
+        return ForecastStreamHandler(NetworkForecaster(model), **own)
 
     def attribution_target(
         self, model: Fitted, target: Any = None, step: int = 1
@@ -271,7 +273,20 @@ class Forecasting(Task, Trainable, Pretrainable, Causal):
         horizon: int | None = None,
         baselines: bool = True,
     ) -> ForecastAssessment:
-        return score_forecasts(self.forecaster(model), prepared, config, horizon, baselines)
+        return score_forecasts(model, prepared, config, horizon, self.rivals if baselines else None)
+
+    def rivals(
+        self, model: Fitted, prepared: Prepared, config: ConfigDict, horizon: int
+    ) -> dict[str, ForecastMethod]:
+        """What a model's test scores beside it, on series of one frequency."""
+        rivals = forecast_baselines(config, prepared, horizon)
+        alone = pipeline.as_baseline(model.replaced(schema=prepared.table.schema))
+        rivals["pretrained"] = NetworkForecaster(alone)
+        if model.trained_params and (shares := model.calibrated.get("stacking")):
+            linear_alone = {"stacking": shares._replace(weights=0 * shares.weights)}
+            without = model.replaced(calibrated=model.calibrated | linear_alone)
+            rivals["without_cell"] = NetworkForecaster(without)
+        return rivals
 
 
 def at_step(model: Kind, step: Step) -> Kind:
@@ -285,7 +300,7 @@ def at_step(model: Kind, step: Step) -> Kind:
 
 
 def _finetunes(config: ConfigDict) -> bool:
-    return bool(config.train.finetune_steps and pipeline.uses_pretrained(config.model))
+    return bool(config.train.finetune_steps and uses_pretrained(config.model))
 
 
 def _based(model: Kind) -> Kind:
@@ -294,4 +309,4 @@ def _based(model: Kind) -> Kind:
 
 def _solved_steps(config: ConfigDict) -> int:
     is_solved = config.model.lags and config.model.lag_weights == "solved"
-    return tested_horizon(config) if is_solved else 0
+    return stacking.tested_horizon(config) if is_solved else 0

@@ -320,10 +320,8 @@ class FirstNetwork(PretrainedNetwork):
         def at_origin(encoding: Encoding, step: Array, distances: Array) -> QuantileForecast:
             rows, smooths, zero = encoding[:3]
             summary, outputs = jax.tree.map(lambda x: x[step], encoding[3:])
-            back, hidden = (
-                self.front_end.lookback(rows, summary.row),
-                _dense(params["mixer"], outputs),
-            )
+            back = self.front_end.lookback(rows, summary.row)
+            hidden = _dense(params["mixer"], outputs)
 
             def at_distance(distance: Scalar) -> Any:
                 lags = jax.vmap(SeasonalLags.of, (0, None, None, None, None))(
@@ -346,8 +344,9 @@ class FirstNetwork(PretrainedNetwork):
 
         return jax.vmap(jax.vmap(at_origin, (None, 0, 1)))(encoding, steps, distances)
 
-    def embedding(self, state: Any) -> Any:
-        return state.carry if self.cell else state.past.sizes
+    def description(self, state: Any) -> list:
+        """Without the seasons, which only fine-tuning reads."""
+        return [state.carry if self.cell else state.past.sizes]
 
 
 def _dense(params: Params, x: Float[Array, "*batch inputs"]) -> Any:

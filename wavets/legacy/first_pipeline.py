@@ -46,7 +46,6 @@ def _first_forecaster(settings: FirstSettings, model: Fitted) -> pipeline.BaseFo
 class FirstForecaster(pipeline.BaseForecaster):
     def with_distant_gradient(self, params: ForecastParams, state: Any, batch: Sequences) -> Any:
         """Its highest and lowest values never fade."""
-        assert params.base is not None
         signals, running = signals_of(params.base, batch), state.past.running
 
         def traced_to_its_rows(extreme: Float[Array, " signals"]) -> Float[Array, " signals"]:
@@ -75,10 +74,6 @@ class LessLinearEffects(FirstForecaster):
     def effects(self, params: ForecastParams, corpus: Corpus, rows: Any, xp: Any) -> Any:
         known = corpus.ahead("known", rows[None], self.distances)[0]
         return xp.moveaxis(_effects(params, known, xp), -1, 1)
-
-    def of_targets(self, params: ForecastParams, chosen: slice) -> ForecastParams:
-        effects = jax.tree.map(lambda x: x[:, chosen], params.linear_effects)
-        return super().of_targets(params, chosen)._replace(linear_effects=effects)
 
     def start(self, params: ForecastParams, batch: Sequences) -> LinearState:
         signals = len(batch.lengths) * self.targets
@@ -125,7 +120,6 @@ def _less_effects(params: ForecastParams, batch: Sequences) -> Sequences:
 def _floors(
     targets: int, params: ForecastParams, batch: Sequences, was_negative: Bool[Array, " signals"]
 ) -> tuple[Bool[Array, " signals"], Float[Array, "series time targets 1"]]:
-    assert params.base is not None
     values, observed, _, _, zero = signals_of(params.base, batch)
     is_negative = observed & ~(values >= zero[:, None]) & ~is_zero(values, zero[:, None])
     so_far = was_negative[:, None] | (jnp.cumsum(is_negative, axis=1) > 0)

@@ -33,14 +33,9 @@ def spans_with_truth(
     limit: Int[np.ndarray, " series"],
     offset: int,
 ) -> Spans:
-    """A span for each series that has a prediction to score.
+    """A span for each series that has a prediction to score, from its position `scored` on.
 
-    Args:
-        table: the series.
-        has_truth: the rows against which a prediction can be scored.
-        scored: the first position of each series at which a prediction counts.
-        limit: the position up to which each series' truths may be read.
-        offset: how many rows before its truth a prediction is made.
+    A prediction is made `offset` rows before its truth, which must lie before the series' `limit`.
     """
     stop = limit - offset
     made_at = table.position - offset
@@ -60,30 +55,14 @@ def spans_before(stop: Int[np.ndarray, " series"]) -> Spans:
 def build_network(
     config: ConfigDict, schema: Schema, head: nn.Module, apart: int = 0
 ) -> RecurrentNetwork:
-    """The config's cell at the bottom, any layers above it, and a task's head on top.
-
-    Args:
-        config: resolved settings.
-        schema: the columns that the network reads.
-        head: what turns the top layer's output into predictions.
-        apart: as in `RecurrentNetwork`.
-    """
+    """The resolved config's cell at the bottom, any layers above it, and a task's head on top."""
     model = config.model
     sparse = schema.features("sparse")
-    on_change = tuple(sparse.index(name) for name in schema.features("changing"))
-    is_innovation = model.form == "innovation"
+    on_change = tuple(map(sparse.index, schema.features("changing")))
     rare = tuple(map(schema.targets.index, schema.sparse_targets))
     cell = build_cell(model)
-    front_end = FrontEnd(
-        model.level,
-        is_innovation,
-        model.wavelet,
-        model.levels,
-        model.lags,
-        on_change,
-        rare,
-        cell.is_linear,
-    )
+    transform = (model.level, model.form == "innovation", model.wavelet, model.levels)
+    front_end = FrontEnd(*transform, model.lags, on_change, rare, cell.is_linear)
     cells = [cell, *[cell.above() or LSTM(model.units)] * (model.layers - 1)][: model.layers]
     return RecurrentNetwork(front_end, tuple(cells), head, apart)
 

@@ -17,17 +17,11 @@ from wavets.tasks.fitted import Fitted
 
 
 class Query(NamedTuple):
-    """How to explain one prediction.
+    """How to explain one prediction."""
 
-    Attributes:
-        read: the rows that it was made from, counted from the start of its series.
-        attribution: the number that is explained.
-        ahead: how many rows after those may hold values that are known in advance.
-    """
-
-    read: range
+    read: range  # the rows that it was made from, counted from the start of its series
     attribution: AttributionTarget
-    ahead: int = 0
+    ahead: int = 0  # how many rows after those may hold values that are known in advance
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,7 +29,6 @@ class Panel:
     """One kind of prediction, for all the series of a table. The report decides what has room.
 
     Attributes:
-        model: that made them.
         table: the series, with any rows that are forecast.
         predictions: indexed by their rows of the table, in order. The columns are listed as they
             are named, and may hold numbers or text.
@@ -46,7 +39,6 @@ class Panel:
         variable: the feature that they are about, if any. Each such feature has its own panel.
         overlay: lines to draw over that feature, indexed by row. `lo-X` and `hi-X` make a band.
         chart: lines for a chart of their own, indexed by row.
-        chart_title: of that chart.
         is_marked: for all or for each, whether it is an event, and so is drawn as a vertical line.
         importance: of each. It orders the series, and says which prediction opens one and which
             get influence first. 0 is for one that another panel has too, and shows better.
@@ -84,16 +76,11 @@ TIE = 1e-6
 
 @dataclasses.dataclass
 class Assessment(abc.ABC):
-    """
-    Attributes:
-        model: the model that was tested.
-        prepared: the data, with its test rows.
-        scores: by method, of which `model` is one, and then by name.
-    """
+    """A model's test, on the test rows of `prepared`."""
 
     model: Fitted
     prepared: Prepared
-    scores: dict[str, Scores]
+    scores: dict[str, Scores]  # by method, of which `model` is one
 
     # How to read the scores, and how to read the learning curves.
     score_note: ClassVar[str]

@@ -87,9 +87,7 @@ class AttributionTarget(abc.ABC):
 
     def at_latest_rows(self, case: Case, width: int, count: int) -> Float[Array, "series count"]:
         """The answer after each of the last `count` rows that are seen."""
-        raise NotImplementedError(
-            "An attribution target that has a matrix must answer at every row."
-        )
+        raise NotImplementedError("A target that has a matrix must answer at every row.")
 
     def by_level(self, case: Case, width: int) -> Float[Array, "series parts"]:
         """The last answer, then each level's share of it, then each level's learned share."""

@@ -83,13 +83,10 @@ def _unusual_keys(frame: pd.DataFrame, settings: dict[str, Any]) -> dict[str, st
         ids = [name for name in texts if not frame.duplicated([name, time]).any()]
         # An id has few values, while any column of counts may happen to tell rows apart.
         if ids and frame[name := min(ids, key=lambda n: frame[n].nunique())].duplicated().any():
-            is_plain = not is_numeric_dtype(frame[name]) or _fills_grid(frame, name, time)
-            keys |= {"id": name} if is_plain else {}
+            fills_grid = frame[name].nunique() == frame[time].value_counts().max()
+            if fills_grid or not is_numeric_dtype(frame[name]):
+                keys["id"] = name
     return keys
-
-
-def _fills_grid(frame: pd.DataFrame, name: str, time: str) -> bool:
-    return frame[name].nunique() == frame[time].value_counts().max()
 
 
 def holds_dates(column: pd.Series) -> bool:

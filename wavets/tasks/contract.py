@@ -112,14 +112,9 @@ class Task(abc.ABC):
         horizon: int | None = None,
         baselines: bool = True,
     ) -> Assessment:
-        """Score the model on the test rows.
+        """Score the model on the test rows, by the `report` settings of `config`.
 
-        Args:
-            model: the model.
-            prepared: the data. Baselines train on all its rows but the test rows.
-            config: whose `report` settings to follow.
-            horizon: how far ahead to test, for a task that looks ahead.
-            baselines: whether to score the task's baselines too.
+        `horizon` is for a task that looks ahead. Any `baselines` train on all the other rows.
         """
 
 
@@ -237,10 +232,7 @@ class Causal(abc.ABC):
     def panels(
         self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any
     ) -> list[Panel]:
-        """All that `result` says of `frame`, to explore. It may have other series too.
-
-        The model gave it with these `options`.
-        """
+        """All that `result`, which came of these `options`, says of the series in `frame`."""
 
     @abc.abstractmethod
     def embed(self, model: Fitted, table: Table) -> pd.DataFrame:

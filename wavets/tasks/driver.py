@@ -9,12 +9,12 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from wavets.cells.base import Params
 from wavets.core.sequences import Sequences
@@ -38,23 +38,19 @@ Steps = Int[np.ndarray | Array, "series chosen"]
 
 
 class Limits(NamedTuple):
-    """How `at_rows` cuts its work.
+    """How `at_rows` cuts its work."""
 
-    Attributes:
-        series: the most in a block, on each device.
-        devices: how many of this host's share a block.
-        decoded_steps: the steps of each series in one call of `decode`; by default a whole piece.
-        optimization: how much optimising the work is worth.
-    """
-
-    series: int = BLOCK_SERIES[-1]
-    devices: int = 1
-    decoded_steps: int | None = None
-    optimization: OptimizationLevel = "medium"
+    series: int = BLOCK_SERIES[-1]  # the most in a block, on each device
+    devices: int = 1  # how many of this host's share a block
+    decoded_steps: int | None = None  # of each series in one `decode`; by default a whole piece
+    optimization: OptimizationLevel = "medium"  # how much of it the work is worth
 
 
 class Predictor(abc.ABC):
     """A network, and what is wanted of it. It must be hashable, for jit."""
+
+    # The rows of a piece in `over_series`, which bound a gradient's memory; None for all.
+    scanned_rows: ClassVar[int | None] = None
 
     @property
     def steps_ahead(self) -> int:
@@ -65,11 +61,6 @@ class Predictor(abc.ABC):
     def decodes_from_state(self) -> bool:
         """Whether it can answer only at the end of a piece, because it needs the state there."""
         return False
-
-    @property
-    def scanned_rows(self) -> int | None:
-        """The rows of a piece in `over_series`, which bound a gradient's memory; None for all."""
-        return None
 
     def limits(self, corpus: Corpus, rows: Rows) -> Limits:
         """For answers at these rows."""
@@ -90,9 +81,9 @@ class Predictor(abc.ABC):
         A `state` of None stands for that of `start`.
         """
 
-    @abc.abstractmethod
     def decode(self, params: Any, encoding: Any, steps: Steps, later: Sequences | None) -> Any:
         """The answers at those steps of a piece, as a pytree of `[series, chosen, ...]`."""
+        return take_steps(encoding, steps)
 
     def pass_over(self, params: Any, batch: Sequences, state: Any) -> Any:
         """The state after a piece that lies before the live rows of an `Extent`."""
@@ -119,14 +110,7 @@ class Block(NamedTuple):
 
 
 def at_rows(predictor: Predictor, params: Any, corpus: Corpus, rows: Rows) -> Any:
-    """The answers at chosen rows, as a pytree of NumPy arrays `[row, ...]`.
-
-    Args:
-        predictor: what to run.
-        params: its arrays.
-        corpus: the series.
-        rows: sorted rows of the corpus.
-    """
+    """The answers at the sorted `rows` of the corpus, as a pytree of NumPy arrays `[row, ...]`."""
     limits, params = predictor.limits(corpus, rows), jax.device_put(params)
     places, answers = [], []
     blocks = list(_blocks(corpus, rows, limits))
@@ -142,35 +126,19 @@ def at_rows(predictor: Predictor, params: Any, corpus: Corpus, rows: Rows) -> An
 
 
 class Extent(NamedTuple):
-    """
-    Attributes:
-        rows: at least those of the longest series.
-        live: gradients flow through this many last rows of each series; by default through all.
-        latest: how many last rows of each series are answered.
-    """
+    """The static bounds of the work in `over_series`."""
 
-    rows: int
-    live: int | None = None
-    latest: int = 1
+    rows: int  # at least those of the longest series
+    live: int | None = None  # gradients flow through so many last rows; by default through all
+    latest: int = 1  # how many last rows of each series are answered
 
 
 def over_series(
-    predictor: Predictor,
-    params: Any,
-    corpus: Corpus,
-    lengths: Any,
-    extent: Extent,
+    predictor: Predictor, params: Any, corpus: Corpus, lengths: Any, extent: Extent
 ) -> Any:
     """The answers for the first `lengths` rows of every series, as a function that JAX can trace.
 
     They are `[series * latest, ...]`, after each of a series' latest rows.
-
-    Args:
-        predictor: what to run.
-        params: its arrays.
-        corpus: the series, in JAX arrays.
-        lengths: the rows to read of each.
-        extent: the static bounds of the work.
     """
     series, live = jnp.arange(len(lengths)), min(extent.live or extent.rows, extent.rows)
     width = min(predictor.scanned_rows or live, live)
@@ -225,9 +193,8 @@ def go_on(
     for bounds in zip(*_pieces(stop - len(rows), stop, width, -(-len(rows) // width)), strict=True):
         batch = corpus.take(series, *bounds, width, predictor.steps_ahead)
         state, encoding = predictor.encode(params, batch, state)
-    answer = predictor.decode(
-        params, encoding, batch.lengths[None] - 1, predictor.later(corpus, series, stop)
-    )
+    later = predictor.later(corpus, series, stop)
+    answer = predictor.decode(params, encoding, batch.lengths[None] - 1, later)
     return state, jax.tree.map(lambda x: np.asarray(x)[:, 0], answer)
 
 
@@ -241,9 +208,8 @@ def step(
 
     def answer() -> Any:
         later = predictor.later(corpus, zero, zero + 1)
-        return jax.tree.map(
-            lambda x: x[:, 0], predictor.decode(params, encoding, zero[None], later)
-        )
+        answers = predictor.decode(params, encoding, zero[None], later)
+        return jax.tree.map(lambda x: x[:, 0], answers)
 
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(answer))
     return state, jax.lax.cond(is_wanted, answer, lambda: blank)
@@ -263,6 +229,10 @@ def take_steps(tree: Any, steps: Steps) -> Any:
         return x[np.arange(len(steps))[:, None], steps.clip(0, x.shape[1] - 1)]
 
     return jax.tree.map(take, tree)
+
+
+def longest_series(corpus: Corpus) -> int:
+    return int(np.diff(corpus.first_row, append=len(corpus.fields["dense"])).max())
 
 
 def round_up(size: int, sizes: tuple[int, ...]) -> int:
@@ -287,9 +257,8 @@ def _pieces(first: Any, stop: Any, width: int, count: int) -> tuple[Any, Any]:
     They are counted back from `stop`, so the last piece holds every series' last row, and the head
     runs once for all of them.
     """
-    edges = (stop[None] - width * np.arange(count, -1, -1, dtype=np.int32)[:, None]).clip(
-        first[None]
-    )
+    edges = stop[None] - width * np.arange(count, -1, -1, dtype=np.int32)[:, None]
+    edges = edges.clip(first[None])
     return edges[:-1], edges[1:]
 
 
@@ -321,9 +290,8 @@ def _run_block(
     strides = np.diff(pauses, axis=1, prepend=0)
     usual = np.median(strides[strides > 0]) if predictor.decodes_from_state else strides.max()
     width = predictor.piece_rows(corpus, len(series), int(usual))
-    answers = (
-        1 if predictor.decodes_from_state else limits.decoded_steps or min(width, place.shape[1])
-    )
+    most = 1 if predictor.decodes_from_state else min(width, place.shape[1])
+    answers = limits.decoded_steps or most
 
     state = None
     for pause, stride in zip(pauses.T, strides.T, strict=True):
@@ -334,23 +302,15 @@ def _run_block(
                 # Laid out as the later states are, it needs no program of its own.
                 state = by_series(predictor.start(params, batch), limits.devices)
             state, encoding = predictor.encode(params, by_series(batch, limits.devices), state)
-            for own_place, steps in _wanted(block, start, stop, answers):
+            is_inside = (position >= start[:, None]) & (position < stop[:, None])
+            count, first = is_inside.sum(axis=1)[:, None], is_inside.argmax(axis=1)[:, None]
+            for done in range(0, count.max(), answers):
+                nth = done + np.arange(answers)[None]
+                at = np.arange(len(series))[:, None], np.minimum(first + nth, place.shape[1] - 1)
+                steps = np.where(nth < count, position[at] - start[:, None], 0).astype(np.int32)
                 later = predictor.later(corpus, series, stop)
-                yield own_place, predictor.decode(params, encoding, steps, later)
-
-
-def _wanted(
-    block: Block, start: np.ndarray, stop: np.ndarray, size: int
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The wanted rows within one piece, `size` at a time: their places, or -1, and their steps."""
-    is_inside = (block.position >= start[:, None]) & (block.position < stop[:, None])
-    count = is_inside.sum(axis=1, keepdims=True)
-    for first in range(0, count.max(), size):
-        nth = first + np.arange(size)[None]
-        columns = np.minimum(is_inside.argmax(axis=1)[:, None] + nth, is_inside.shape[1] - 1)
-        places = np.take_along_axis(block.place, columns, 1)
-        steps = np.take_along_axis(block.position, columns, 1) - start[:, None]
-        yield np.where(nth < count, places, -1), np.where(nth < count, steps, 0).astype(np.int32)
+                answer = predictor.decode(params, encoding, steps, later)
+                yield np.where(nth < count, place[at], -1), answer
 
 
 # A piece has one of these lengths, and holds at most PIECE_VALUES past values (16 MB).
@@ -383,9 +343,6 @@ class Ensemble(Predictor):
     def encode(self, params: Params, batch: Sequences, state: State | None) -> tuple[State, Any]:
         return _encode(self.network, self.select, params, batch, state)
 
-    def decode(self, params: Params, encoding: Any, steps: Steps, later: Any) -> Any:
-        return take_steps(encoding, steps)
-
 
 @dataclasses.dataclass(frozen=True)
 class EnsembleState(Ensemble):
@@ -395,7 +352,9 @@ class EnsembleState(Ensemble):
 
     def encode(self, params: Params, batch: Sequences, state: State | None) -> tuple[State, Any]:
         state, _ = super().encode(params, batch, state)
-        return state, _side_by_side(self.network.embedding(state))
+        leaves = map(np.asarray, jax.tree.leaves(self.network.embedding(state)))
+        each = [x.swapaxes(0, 1).reshape(x.shape[1], -1) for x in leaves if x.dtype.kind == "f"]
+        return state, np.hstack(each)[:, None]
 
 
 def apply_members(
@@ -411,9 +370,3 @@ def _encode(
 ) -> tuple[State, Any]:
     state, output = apply_members(network, params, batch, state)
     return state, select(output)
-
-
-@jax.jit
-def _side_by_side(states: Any) -> Float[Array, "series 1 numbers"]:
-    leaves = [x for x in jax.tree.leaves(states) if jnp.issubdtype(x.dtype, jnp.floating)]
-    return jnp.concatenate([jax.lax.collapse(x.swapaxes(0, 1), 1) for x in leaves], 1)[:, None]

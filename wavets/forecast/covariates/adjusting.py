@@ -106,7 +106,6 @@ class Adjustment:
 
     def held_in_program(self, params: ForecastParams, corpus: Corpus, rows: int) -> Effects:
         """`held` for one series, whose arrays JAX may be tracing. It calls back to the host."""
-        assert params.base is not None
 
         def held(zero: Any, corpus: Corpus) -> Effects:
             own = ForecastParams({}, {"zero": np.asarray(zero)})
@@ -195,10 +194,8 @@ class Adjustment:
         return forecast._replace(quantiles=quantiles, floor=job.floors[..., None]), effects
 
     def _jobs(self, params: ForecastParams, corpus: Corpus, rows: driver.Rows) -> Iterator[Job]:
-        owners, targets = (
-            np.searchsorted(corpus.first_row, rows, side="right") - 1,
-            self.base.targets,
-        )
+        owners = np.searchsorted(corpus.first_row, rows, side="right") - 1
+        targets = self.base.targets
         relatives = [
             Relatives(params, corpus, x, self._seasons) for x in range(targets * self.related)
         ]

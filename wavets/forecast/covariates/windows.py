@@ -57,7 +57,6 @@ def history_of(
     params: ForecastParams, corpus: Corpus, series: int, rows: np.ndarray, target: int
 ) -> History:
     """`window_of`, to learn from."""
-    assert params.base is not None
     targets = params.base["zero"].shape[1]
     window = window_of(corpus, series, rows, target, targets, np)
     zero = zeros_of(params, corpus.fields["origin"][series, None, :targets], np)[0, target]
@@ -69,7 +68,6 @@ def history_of(
 
 def zeros_of(params: ForecastParams, origins: Any, xp: Any) -> Any:
     """Where the user's zero lies among the values of each series and target."""
-    assert params.base is not None
     rounded, rest = xp.asarray(params.base["zero"], origins.dtype)
     return (rounded[None] - origins) + rest[None]
 
@@ -88,7 +86,6 @@ class Relatives:
         target: int,
         seasons: Callable[[History], tuple],
     ) -> None:
-        assert params.base is not None
         self.params, self.corpus, self.target, self.seasons = params, corpus, target, seasons
         self.clock, self.targets = corpus.fields["clock"], params.base["zero"].shape[1]
         self.values = np.where(corpus.fields["observed"], corpus.fields["dense"], np.nan)

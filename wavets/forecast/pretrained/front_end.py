@@ -428,7 +428,7 @@ def column(*bounds: int) -> Float[np.ndarray, "count 1"]:
     return np.array(range(*bounds), jnp.result_type(float))[:, None]
 
 
-def whole(steps: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
+def whole(steps: Float[Array | np.ndarray, "*shape"]) -> Int[Array, "*shape"]:
     return jnp.round(steps).astype(jnp.int32)
 
 

@@ -245,9 +245,9 @@ class PretrainedNetwork:
 
         return jax.vmap(one)(encoding, steps, distances)
 
-    def embedding(self, state: State) -> Any:
-        """The arrays of a state that describe each signal."""
-        return state.carry.cell or state.past.scales.sizes
+    def description(self, state: State) -> list:
+        """The arrays of a state that describe each signal, and its seasons."""
+        return [state.carry.cell or state.past.scales.sizes, state.seasons]
 
     def _read(self, state: State, signals: Signal, seasons: Array | None) -> tuple[State, Encoding]:
         """All of `encode` before the cell."""

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ml_collections import ConfigDict
 
 from wavets.cells.base import Params
-from wavets.config import complete, default_config
+from wavets.config import default_config
 from wavets.core import storage
 from wavets.core.sequences import Sequences
 from wavets.errors import WavetsError
@@ -66,9 +66,6 @@ class BaseForecaster(driver.Predictor):
     """It answers with a QuantileForecast of each target.
 
     Attributes:
-        network: the pretrained network.
-        targets: how many there are.
-        distances: the steps ahead to forecast.
         detail: whether to keep the forecast's components too, or also its wavelet levels.
         is_long_work: whether it is asked at so many rows that spare distances must be avoided.
     """
@@ -79,29 +76,25 @@ class BaseForecaster(driver.Predictor):
     detail: Detail = "quantiles"
     is_long_work: bool = False
 
-    @property
-    def scanned_rows(self) -> int:
-        return PIECE_ROWS
+    scanned_rows = PIECE_ROWS
 
     def at_rows(self, params: ForecastParams, corpus: Corpus, rows: driver.Rows) -> Any:
         """`driver.at_rows`, for a few targets at a time."""
         results, some = [], dataclasses.replace(self, is_long_work=len(rows) > MANY_ROWS)
         has_many = len(corpus.first_row) * self.targets > MOST_SIGNALS
-        if has_many and _longest(corpus) <= SHORT_SERIES_ROWS:
+        if has_many and driver.longest_series(corpus) <= SHORT_SERIES_ROWS:
             network = dataclasses.replace(self.network, span=SHORT_SERIES_ROWS)
             some = dataclasses.replace(some, network=network)
+        by_target = params.base["zero"], params.linear_effects
         for first in range(0, self.targets, MOST_SIGNALS):
             chosen = slice(first, min(first + MOST_SIGNALS, self.targets))
-            fields = {k: corpus.fields[k][:, chosen] for k in ("dense", "observed", "origin")}
             some = dataclasses.replace(some, targets=chosen.stop - first)
+            fields = {k: corpus.fields[k][:, chosen] for k in ("dense", "observed", "origin")}
             own = corpus._replace(fields=corpus.fields | fields)
-            results.append(driver.at_rows(some, self.of_targets(params, chosen), own, rows))
+            zero, effects = jax.tree.map(lambda x, at=chosen: x[:, at], by_target)
+            arrays = ForecastParams({}, params.base | {"zero": zero}, linear_effects=effects)
+            results.append(driver.at_rows(some, arrays, own, rows))
         return jax.tree.map(lambda *each: np.concatenate(each, axis=1), *results)
-
-    def of_targets(self, params: ForecastParams, chosen: slice) -> ForecastParams:
-        """What it reads of `params` in order to forecast the `chosen` targets."""
-        assert params.base is not None
-        return ForecastParams({}, params.base | {"zero": params.base["zero"][:, chosen]})
 
     def effects(self, params: ForecastParams, corpus: Corpus, rows: Any, xp: Any) -> Any:
         """What it leaves out after `rows`, as `[row, target, horizon, known feature]`: nothing."""
@@ -109,21 +102,21 @@ class BaseForecaster(driver.Predictor):
 
     def limits(self, corpus: Corpus, rows: driver.Rows) -> driver.Limits:
         most_wanted = np.bincount(np.searchsorted(corpus.first_row, rows, side="right")).max()
-        steps = CHOSEN_ROWS[0] if most_wanted <= 12 else CHOSEN_ROWS[1]
         # Padding is read too. A full block of the shortest pieces is past a low level already.
         series = driver.round_up(len(corpus.first_row), driver.BLOCK_SERIES)
-        read = max(series * max(_longest(corpus), SHORT_PIECE_ROWS), len(corpus.fields["dense"]))
+        padded = series * max(driver.longest_series(corpus), SHORT_PIECE_ROWS)
+        read = max(padded, len(corpus.fields["dense"]))
         answered = len(rows) * len(self.distances) * FORECAST_ROWS
         return driver.Limits(
             series=max(MOST_SIGNALS // self.targets, 1),
             devices=jax.local_device_count() if self._is_large(corpus) else 1,
-            decoded_steps=steps,
+            decoded_steps=CHOSEN_ROWS[0] if most_wanted <= 12 else CHOSEN_ROWS[1],
             optimization=optimization_for(self.targets * (read + answered), OPTIMIZATION_ROWS),
         )
 
     def piece_rows(self, corpus: Corpus, series: int, rows: int) -> int:
         # The shape that suits the longest series serves the rest.
-        longest = _longest(corpus)
+        longest = driver.longest_series(corpus)
         if longest > 2 * PIECE_ROWS:
             return PIECE_ROWS
         if not self._is_large(corpus):
@@ -166,7 +159,6 @@ class BaseForecaster(driver.Predictor):
         return chunks[0]._replace(**joined)
 
     def pass_over(self, params: ForecastParams, batch: Sequences, state: Any) -> Any:
-        assert params.base is not None
         return self.network.generic.pass_over(params.base, batch, state)
 
     def has_stood_still(self, state: Any, target: int) -> bool:
@@ -178,7 +170,6 @@ class BaseForecaster(driver.Predictor):
         self, params: ForecastParams, batch: Sequences, running: Running | None
     ) -> tuple[Running, Bool[Array, "series time targets"]]:
         """Which values the network takes in, and does not set aside as spikes. JAX traces it."""
-        assert params.base is not None
         settings = self.network.settings
         signals = jax.lax.stop_gradient(signals_of(params.base, batch))
         running = running or jax.vmap(Running.start, axis_size=len(signals.zero))(settings)
@@ -188,28 +179,18 @@ class BaseForecaster(driver.Predictor):
 
 @dataclasses.dataclass(frozen=True)
 class BaseState(BaseForecaster):
-    """It answers at a series' last row, with the state of each target's cell."""
-
-    def decode(self, params: ForecastParams, encoding: Any, steps: driver.Steps, later: Any) -> Any:
-        return np.asarray(encoding).reshape(len(steps), 1, self.targets, -1)
+    """It answers at a series' last row, with each target's cell and seasons. It runs no head."""
 
     def encode(self, params: ForecastParams, batch: Sequences, state: Any) -> tuple[Any, Any]:
         state, _ = super().encode(params, batch, state)
-        leaves = jax.tree.leaves(self.network.embedding(state))
-        return state, np.hstack([np.reshape(np.asarray(x), (len(x), -1)) for x in leaves])
-
-
-@dataclasses.dataclass(frozen=True)
-class BaseSeasons(BaseForecaster):
-    """It answers with each target's two seasons, and so spares compiling the head."""
+        return state, self.network.description(state)
 
     def decode(self, params: ForecastParams, encoding: Any, steps: driver.Steps, later: Any) -> Any:
-        seasons = np.asarray(encoding.seasons).reshape(len(steps), self.targets, -1, 2)
-        return driver.take_steps(seasons.swapaxes(1, 2), steps)
+        def by_target(tree: Any) -> np.ndarray:
+            leaves = map(np.asarray, jax.tree.leaves(tree))
+            return np.concatenate([x.reshape(len(steps), 1, self.targets, -1) for x in leaves], -1)
 
-
-def _longest(corpus: Corpus) -> int:
-    return int(np.diff(corpus.first_row, append=len(corpus.fields["dense"])).max())
+        return [by_target(tree) for tree in encoding]
 
 
 @functools.partial(exported_jit, static_argnums=0)
@@ -266,21 +247,6 @@ def forecaster_for(settings: Settings, model: Fitted) -> BaseForecaster:
     return BaseForecaster(network, len(model.schema.targets))
 
 
-def open_fields(config: ConfigDict, settings: Settings, weights: Params) -> dict[str, Any]:
-    """The fields of an open model, but for its history. `config` is the one that pretrained it."""
-    config = complete(config)
-    config.model.update(pretrained=True, seasons=(), season=1, lags=0, joint=True)
-    config.model.level = SHOWN_LEVELS
-    return {
-        "config": config,
-        "schema": Schema(),
-        "scaler": Scaler.neutral(0),
-        "params": {PRETRAINED: weights},
-        "calibrated": {"calibration": UNCALIBRATED, "stacking": Stacking.none(0)},
-        "architecture": settings,
-    }
-
-
 def with_shipped_weights(model: Kind) -> Kind:
     """`model`, with the shipped weights as its base, and nothing blended in."""
     settings, weights = _shipped()
@@ -312,13 +278,6 @@ def at_other_frequency(model: Kind, schema: Schema) -> Kind:
     if PRETRAINED not in model.params or LINEAR_EFFECTS in model.params:
         return model if model.schema.times_steps else model.replaced(schema=schema)
     return unfitted(model, schema).replaced(scaler=model.scaler)
-
-
-def with_seasons(model: Kind, season: Any) -> Kind:
-    """`model`, told the steps in one season or in two."""
-    config = complete(model.config)
-    config.model.seasons = check_seasons("season", season, model.architecture)
-    return model.replaced(config=config)
 
 
 def as_baseline(model: Fitted) -> Fitted:
