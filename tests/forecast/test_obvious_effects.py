@@ -116,7 +116,7 @@ def test_trends_and_seasons_are_not_taken_for_effects():
         y = 200 + rng.normal(size=300).cumsum() + 9 * np.sin(2 * np.pi * t / 7)
         walks = rng.normal(size=(300, 3)).cumsum(axis=0)
         known = np.column_stack([walks, rng.normal(size=300), rng.random(300) < 0.1])
-        found += regression.learn([history_of(y, known)], (7.0, 0.0))[0].weights.any()
+        found += regression.learn([history_of(y, known)], (7.0, 0.0)).weights.any()
     assert found <= 2
 
 
@@ -126,7 +126,7 @@ def test_effects_are_the_same_in_numpy_and_in_jax():
     y = 50 + 4 * known[:, 0] * np.maximum(known[:, 1], 0) + known.sum(1) + rng.normal(0, 0.1, 600)
     known[rng.random(known.shape) < 0.02] = np.nan
     history = history_of(y, known)
-    (learned,) = regression.learn([history], (7.0, 0.0))
+    learned = regression.learn([history], (7.0, 0.0))
     assert learned.unit_weights.any()
     traced = jax.jit(lambda *each: effects.course_of(*each, jax.numpy))(learned, history.window)
     expected = effects.course_of(learned, history.window, np)

@@ -7,8 +7,8 @@ import pytest
 
 from wavets import wavelets
 from wavets.cells import Step, scan
-from wavets.forecast.pretrained.candidates import Context, SeasonalLags, context_of
 from wavets.forecast.pretrained.front_end import FrontEnd, Signal
+from wavets.forecast.pretrained.head import Context, SeasonalLags, context_of
 from wavets.forecast.pretrained.network import Smoothers, broadcasting
 from wavets.forecast.pretrained.seasons import find_seasons
 from wavets.forecast.pretrained.settings import Settings

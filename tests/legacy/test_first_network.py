@@ -6,8 +6,14 @@ import pytest
 from wavets.forecast.pretrained.front_end import Signal
 from wavets.forecast.pretrained.network import broadcasting
 from wavets.legacy import FirstSettings
-from wavets.legacy.first_front_end import DEPTH, PERIODS, FrontEnd
-from wavets.legacy.first_network import SeasonalLags, Variogram, find_seasons
+from wavets.legacy.first_network import (
+    DEPTH,
+    PERIODS,
+    FrontEnd,
+    SeasonalLags,
+    Variogram,
+    find_seasons,
+)
 
 ROWS, SETTINGS = 160, FirstSettings()
 FRONT_END = FrontEnd(SETTINGS, span=1000, stored=0, cycles=3)

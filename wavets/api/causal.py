@@ -34,9 +34,6 @@ class CausalModel(Model):
             A row for each series: `unique_id`, then `state_0`, `state_1` and so on. The pretrained
             network has a state for each target, so with several each name starts with its target's.
 
-        Raises:
-            WavetsError: if the data does not suit the model.
-
         Examples:
             >>> model.embed(sales).shape
             (1, 129)
@@ -122,8 +119,7 @@ class CausalModel(Model):
             `influence`.
 
         Raises:
-            WavetsError: if the data does not suit the model, there is no such row or target, or a
-                series is too long to explain.
+            WavetsError: if there is no such row or target, or a series is too long to explain.
 
         Examples:
             >>> model.influence(sales).shape
@@ -134,9 +130,8 @@ class CausalModel(Model):
             explainer = Explainer.of(model, model.read(part), at, target, step, future, time)
             return explainer.influence(method, measured)
 
-        return self._for_influence(frame, target, future, holidays)._answer(
-            frame, influence, season
-        )
+        told = self._for_influence(frame, target, future, holidays)
+        return told._answer(frame, influence, season)
 
     @keeps_kind
     def influence_by_level(

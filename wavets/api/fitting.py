@@ -25,7 +25,7 @@ from wavets.tables import kinds
 from wavets.tables.scaling import Scaler, typical_change
 from wavets.tables.splits import Prepared
 from wavets.tables.table import Table
-from wavets.tasks.assembly import settling_steps, spans_before
+from wavets.tasks.assembly import settling_steps, spans_with_truth
 from wavets.tasks.contract import Phase, Trainable
 from wavets.tasks.fitted import Calibrated, Positions
 from wavets.training import devices, loop, steps
@@ -148,7 +148,9 @@ def beginning(
         return progress._replace(learner=learner, best=params)
     problem = dataclasses.replace(posed.problem, objective=task.unlabelled_objective())
     schedule = dataclasses.replace(schedule, steps=count, validate_every=count)
-    data = posed.data._replace(train=spans_before(posed.prepared.split.train_stop))
+    table, (stop, _) = posed.prepared
+    every = spans_with_truth(table, table.position >= 0, 0 * stop, stop, offset=0)
+    data = posed.data._replace(train=every)
     with phase("training without labels", schedule.progress):
         if callable(config.train.loss):
             loop.try_out(posed.problem, members, posed.data)

@@ -15,7 +15,7 @@ from wavets.config import complete
 from wavets.core.storage import named_leaves
 from wavets.detect.anomalies import AnomalyStreamHandler, alarms_among, score_rows
 from wavets.errors import WavetsError
-from wavets.evaluation.forecaster import Levels, check_horizon
+from wavets.evaluation.forecaster import Levels
 from wavets.evaluation.intervals import check_levels
 from wavets.explain.stretches import influential_motifs
 from wavets.forecast.covariates.roles import with_roles
@@ -78,8 +78,7 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
             the median, and any bounds.
 
         Raises:
-            WavetsError: if the data does not suit the model, or a known covariate has no future
-                value.
+            WavetsError: if a known covariate has no future value.
 
         Examples:
             >>> model.forecast(sales, horizon=3, level=80).columns.tolist()
@@ -167,8 +166,7 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
             followed. The last forecast ends with its series.
 
         Raises:
-            WavetsError: if the data does not suit the model, or no series has `horizon` rows after
-                its first `start`.
+            WavetsError: if no series has `horizon` rows after its first `start`.
 
         Examples:
             >>> len(model.backtest(sales, horizon=3, start=33))
@@ -278,7 +276,7 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
             What `Imputer.impute` does.
 
         Raises:
-            WavetsError: if the data does not suit the model, or the model is a fitted one.
+            WavetsError: if the model is a fitted one.
 
         Examples:
             >>> model.impute(sales.drop(index=20), level=80)["observed"].value_counts().tolist()
@@ -323,9 +321,6 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
         Returns:
             A row for each alarm, with the columns of `anomaly_scores`.
 
-        Raises:
-            WavetsError: if the data does not suit the model.
-
         Examples:
             >>> spiked = np.random.default_rng(0).normal(size=100) + 20 * (np.arange(100) == 70)
             >>> model.anomalies(spiked)["ds"].tolist()
@@ -356,9 +351,6 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
         Returns:
             `unique_id, ds, variable, value`, then `expected`, the forecast from the row before, the
             `score`, which is 0 for a usual value, and the wavelet `level` that stood out most.
-
-        Raises:
-            WavetsError: as for `anomalies`.
 
         Examples:
             >>> model.anomaly_scores(sales).columns[3:].tolist()
@@ -422,12 +414,13 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
             if len(past) != len(x):
                 raise WavetsError(f"past has {len(past)} rows, but values has {len(x)}.")
             x = namespace(x, past).concatenate([x, past], axis=1)
-        if horizon is None:
-            horizon = model.config.model.horizon if known is None else len(known) - len(x)
-        horizon = check_horizon(horizon)
+        if horizon is None and known is not None:
+            horizon = len(known) - len(x)
+        forecaster = NetworkForecaster(model)
+        horizon = forecaster.horizon_of(horizon)
         check_size(horizon * len(model.schema.targets), "Lower the horizon.")
         corpus, rows = corpus_of(model, x, frame, future, horizon, known)
-        result = NetworkForecaster(model).quantiles_after(corpus, rows, horizon, shares)
+        result = forecaster.quantiles_after(corpus, rows, horizon, shares)
         return result[:, 0] if result.shape[1] == 1 else result
 
     @keeps_kind
@@ -533,7 +526,9 @@ class Forecaster(CausalModel, tasks=("forecast", "sparse_forecast")):
 
 def scored_rows(model: Any, frame: Data, season: Season = None, **options: Any) -> pd.DataFrame:
     """Anomaly scores and alarms in one pass. The options are those of `Forecaster.anomalies`."""
+
+    def score(own: Forecaster, part: Tidy) -> pd.DataFrame:
+        return score_rows(NetworkForecaster(own), part, **options)
+
     model.task_as(Forecasting, "anomalies")
-    return model._answer(
-        frame, lambda own, part: score_rows(NetworkForecaster(own), part, **options), season
-    )
+    return model._answer(frame, score, season)

@@ -38,7 +38,8 @@ class Model(Fitted):
     """What `fit`, `load` and `pretrained` return. It takes and gives values in your own units.
 
     Each is of the subclass that suits its task. Asking it for another's method raises an error
-    which names the ones to use.
+    which names the ones to use. Data that does not suit the model raises a `WavetsError` too, in
+    any method.
     """
 
     _subclasses: ClassVar[dict[str, type["Model"]]] = {}  # by task
@@ -108,9 +109,6 @@ class Model(Fitted):
             Pairs of a model and its rows, with your own columns. Most data has one frequency, and
             so one pair.
 
-        Raises:
-            WavetsError: as for `suited_to`.
-
         Examples:
             >>> [len(rows) for _, rows in model.by_frequency(sales)]
             [36]
@@ -139,9 +137,6 @@ class Model(Fitted):
 
         Returns:
             The answers in the order of their ids.
-
-        Raises:
-            WavetsError: as for `suited_to`, or as `question` does.
 
         Examples:
             >>> len(model.answer(sales, lambda model, rows: model.forecast(rows, 3)))

@@ -8,7 +8,6 @@ from wavets.api.causal import CausalModel
 from wavets.api.model import Model
 from wavets.detect.changes.task import Segmenting
 from wavets.evaluation.forecaster import Levels
-from wavets.impute.task import Imputing
 from wavets.labels.classify import Classifying, LabellingSteps
 from wavets.tables.kinds import Data, keeps_kind, to_pandas
 
@@ -25,9 +24,6 @@ class Labeller(CausalModel):
 
         Returns:
             `unique_id`, then `ds` if each step is labelled, then `prediction`.
-
-        Raises:
-            WavetsError: if the data does not suit the model.
 
         Examples:
             >>> classifier = wavets.fit(wavets.get_config("shapes"), waves)
@@ -59,9 +55,6 @@ class Classifier(Labeller, tasks=("classify",)):
         Returns:
             `unique_id`, then `ds` if there is a row for each step, then a column for each class.
 
-        Raises:
-            WavetsError: if the data does not suit the model.
-
         Examples:
             >>> classifier = wavets.fit(wavets.get_config("shapes"), waves)
             >>> classifier.predict_proba(waves).columns.tolist()
@@ -85,7 +78,7 @@ class Classifier(Labeller, tasks=("classify",)):
             are `(time so far)`, `(intercept)` and, if the recurrent network is used, `(network)`.
 
         Raises:
-            WavetsError: if the data does not suit the model, or the model has no additive path.
+            WavetsError: if the model has no additive path.
 
         Examples:
             >>> config = wavets.get_config("icu_mortality:additive")
@@ -135,7 +128,7 @@ class StepClassifier(Classifier, tasks=("label_steps",)):
             A row for each change: `unique_id, ds, from, to`.
 
         Raises:
-            WavetsError: if the data does not suit the model, or `threshold` is outside 0 to 1.
+            WavetsError: if `threshold` is outside 0 to 1.
 
         Examples:
             >>> config = wavets.get_config("shapes")
@@ -204,8 +197,7 @@ class ChangeDetector(Labeller, tasks=("segment",)):
             `level`, `slope`, `spread` or `shape`.
 
         Raises:
-            WavetsError: if the data does not suit the model, or both `count` and `threshold` are
-                given.
+            WavetsError: if both `count` and `threshold` are given.
 
         Examples:
             >>> shifted = np.random.default_rng(0).normal(size=80) + 8 * (np.arange(80) >= 50)
@@ -213,9 +205,8 @@ class ChangeDetector(Labeller, tasks=("segment",)):
             [50]
         """
         task = self.task_as(Segmenting, "change_points")
-        return self._answer(
-            frame, functools.partial(task.change_points, count=count, threshold=threshold)
-        )
+        question = functools.partial(task.change_points, count=count, threshold=threshold)
+        return self._answer(frame, question)
 
 
 class Imputer(Model, tasks=("impute",)):
@@ -239,5 +230,4 @@ class Imputer(Model, tasks=("impute",)):
             >>> wavets.fit(config, waves.drop(columns="label")).impute(waves).columns[3:].tolist()
             ['value', 'observed']
         """
-        task = self.task_as(Imputing, "impute")
-        return self._answer(frame, functools.partial(task.impute, level=level))
+        return self._answer(frame, functools.partial(self.task.output_frame, level=level))

@@ -9,7 +9,6 @@ import pandas as pd
 
 from wavets.core import storage
 from wavets.errors import WavetsError, warn
-from wavets.forecast.covariates.roles import with_roles
 from wavets.forecast.pretrained import pipeline
 from wavets.forecast.task import Forecasting
 from wavets.streams.stream import Entries, Stream, StreamState, from_json, to_json
@@ -21,7 +20,6 @@ from wavets.tables.schema import Schema
 from wavets.tables.tidy import Tidy, wide_frame
 from wavets.tasks.columns import open_roles
 from wavets.tasks.contract import Pretrainable
-from wavets.tasks.fitted import Fitted
 
 # One row shows no frequency, and a week of them no closed day. So until a series has this many, all
 # rows are kept, and are read again whenever they show another clock.
@@ -75,7 +73,7 @@ def _with_weights(model: Any, fingerprint: str) -> Any:
 class Settling(StreamState):
     """An open model's first rows fix its columns, and show its clock. Then `inner` takes over."""
 
-    def __init__(self, model: Fitted, begin: Begin) -> None:
+    def __init__(self, model: Any, begin: Begin) -> None:
         self.open, self.begin = model, begin
         self.task = model.task_as(Pretrainable, "stream")
         self.early: pd.DataFrame | None = None  # the rows so far, while the clock may change
@@ -112,7 +110,7 @@ class Settling(StreamState):
     def _settle(self, frame: pd.DataFrame, future: Data) -> tuple[StreamState, pd.DataFrame]:
         forecasts, early = isinstance(self.task, Forecasting), self.early
         if not self.has_columns:
-            told = with_roles(self.open, frame, future=future) if forecasts else self.open
+            told = self.open._with_roles(frame, None, None, future, None)
             self._bind(self.task.open_schema(told, open_roles(frame, told.config).sampled()))
         elif early is None:  # it was resumed, and had settled
             return self.inner.update(frame, future)

@@ -25,10 +25,14 @@ Predict = Callable[[Table, np.ndarray, int, Levels], Columns]
 
 class ForecastMethod(abc.ABC):
     schema: Schema
+    default_horizon = 1
 
-    @property
-    def default_horizon(self) -> int:
-        return 1
+    def horizon_of(self, asked: object) -> int:
+        """The steps that were `asked` for, once checked, or else the default."""
+        horizon = check_count("horizon", self.default_horizon if asked is None else asked)
+        if horizon > MAX_HORIZON:
+            raise WavetsError(f"The horizon is {horizon}, and the limit is {MAX_HORIZON}.")
+        return horizon
 
     def counts(self) -> dict[str, int]:
         """Facts about its work so far, to list beside its scores."""
@@ -79,7 +83,7 @@ class ForecastMethod(abc.ABC):
     ) -> tuple[Table, Int[np.ndarray, " series"], int]:
         """The series with their rows to forecast, where each history ends, and the most steps."""
         if horizon is not None or future is None:
-            horizon = check_horizon(self.default_horizon if horizon is None else horizon)
+            horizon = self.horizon_of(horizon)
         table, cutoffs = extend(frame, self.schema, horizon, future)
         return table, cutoffs, int((table.last_row - cutoffs).max())
 
@@ -93,7 +97,7 @@ class ForecastMethod(abc.ABC):
         stride: int = 1,
     ) -> pd.DataFrame:
         """Forecasts made through each series. The arguments are as in `Forecaster.backtest`."""
-        horizon = check_horizon(self.default_horizon if horizon is None else horizon)
+        horizon = self.horizon_of(horizon)
         table = Table.from_frame(frame, self.schema)
         starts = np.full(len(table.ids), check_count("start", start))
         if (table.source_rows < 0).any():  # the user counts her own rows, not the gaps
@@ -172,12 +176,6 @@ def long_frame(
     return pd.DataFrame(
         {**repeated, "variable": names, **{k: v.ravel() for k, v in columns.items()}}
     )
-
-
-def check_horizon(value: object) -> int:
-    if (horizon := check_count("horizon", value)) > MAX_HORIZON:
-        raise WavetsError(f"The horizon is {horizon}, and the limit is {MAX_HORIZON}.")
-    return horizon
 
 
 def check_count(name: str, value: object) -> int:

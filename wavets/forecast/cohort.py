@@ -74,9 +74,8 @@ class Evidence(NamedTuple):
         is_known = record.measured > 0
         freshness = [jnp.where(is_known, jnp.exp(-record.age / span), 0) for span in (2, 16)]
         counts = (record.measured / 2, record.recent_counts[0])
-        return cls(
-            [short, record.last, middle, record.mean], freshness + [x / (1 + x) for x in counts]
-        )
+        reliability = freshness + [x / (1 + x) for x in counts]
+        return cls([short, record.last, middle, record.mean], reliability)
 
 
 class SignalLayers(nn.Module):
@@ -94,9 +93,8 @@ class SignalLayers(nn.Module):
         signals, units = shape[-1], self.units
 
         def layer(name: str, x: Array, width: int, gain: float) -> Array:
-            kernel = self.param(
-                f"{name}_kernel", normal(gain * x.shape[1] ** -0.5), (signals, width, x.shape[1])
-            )
+            size = x.shape[1]
+            kernel = self.param(f"{name}_kernel", normal(gain * size**-0.5), (signals, width, size))
             bias = self.param(f"{name}_bias", nn.initializers.zeros, (signals, width, 1))
             return kernel.astype(x.dtype) @ x + bias
 
@@ -155,7 +153,12 @@ class CohortForecastHead(nn.Module):
         *gates, shift, log_spread = outputs.reshape(-1, forms, *outputs.shape[1:])
         moves = shift + sum(gate * x[None] for gate, x in zip(gates, changes, strict=True))
 
-        weights = [weight[:, :, None] for weight in self._form_weights(known)]
+        # The forms' weights depend on the time to each row ahead, and not on its number.
+        gaps = jnp.ones((*known.shape[:2], self.horizon), known.dtype)
+        if self.is_timed:
+            gaps = jnp.expm1(known[:, :, 1:, self.elapsed_column])
+        leads = jnp.cumsum(gaps, axis=-1)[:, :, None]
+        weights = [jnp.ones_like(leads), *(jnp.exp(-leads / span) for span in LEAD_SPANS)]
         move, log_spread = (
             sum(form[..., None] * weight for form, weight in zip(x, weights, strict=True))
             for x in (moves, log_spread)
@@ -163,20 +166,8 @@ class CohortForecastHead(nn.Module):
         mean, slope = expand(first[..., : self.signals, None] + move)
         mean -= batch.origin[:, None, : self.signals, None]
         slope, no_levels = jax.lax.stop_gradient(slope), jnp.zeros_like(mean[..., :1])
-        return state, Forecast(
-            mean, slope * bounded_spread(log_spread), slope, no_levels, no_levels
-        )
-
-    def _form_weights(
-        self, known: Float[Array, "batch time ahead known"]
-    ) -> list[Float[Array, "batch time horizon"]]:
-        """They depend on the time to each row ahead, and not on its number."""
-        if self.is_timed:
-            gaps = jnp.expm1(known[:, :, 1:, self.elapsed_column])
-        else:
-            gaps = jnp.ones((*known.shape[:2], self.horizon), known.dtype)
-        leads = jnp.cumsum(gaps, axis=-1)
-        return [jnp.ones_like(leads), *(jnp.exp(-leads / span) for span in LEAD_SPANS)]
+        spread = slope * bounded_spread(log_spread)
+        return state, Forecast(mean, spread, slope, no_levels, no_levels)
 
 
 def cohort_schema(found: roles.Roles, reads: tuple[str, ...]) -> Schema:

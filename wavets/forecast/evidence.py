@@ -30,12 +30,9 @@ class Posterior(NamedTuple):
 
 
 def ridge_by_evidence(sums: Sums, groups: Int[np.ndarray, " columns"], rounds: int) -> Posterior:
-    """A useless group of columns drops out, and an exact one stays.
+    """By `rounds` of MacKay's update. A useless group drops out, and an exact one stays.
 
-    Args:
-        sums: of the rows.
-        groups: each column's number of its group, which shares one penalty over all outputs.
-        rounds: of MacKay's update.
+    The columns of one group share a penalty, over all outputs.
     """
     gram, moment, total, cases = sums
     groups = np.unique(groups, return_inverse=True)[1]
@@ -57,10 +54,7 @@ def forward_selection(
 ) -> tuple[list[int], np.ndarray]:
     """The groups that stand out, the clearest first, and the weights of least squares on those.
 
-    Args:
-        sums: of the rows.
-        groups: the number of each column's group.
-        chances: for each group, the probability below which its gain is no accident.
+    `chances` has for each group the probability below which its gain is no accident.
     """
     from scipy.special import fdtrc
 

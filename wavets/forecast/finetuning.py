@@ -59,10 +59,11 @@ class Stretch(NamedTuple):
 
 
 def finetuned(model: Kind, prepared: Prepared, checkpoint: loop.Checkpoint | None) -> Kind:
-    """`model`, with its pretrained weights moved as far as the validation rows bear out.
+    """`model`, with the shipped weights moved as far as the validation rows bear out.
 
     They are trained on the training rows, and tried half way and all the way.
     """
+    model = pipeline.with_shipped_weights(model)
     signals, horizon = _signals(model, prepared), tested_horizon(model.config)
     training = [Stretch(x, 0, x.train_stop - 1, x.train_stop) for x in signals if x.train_stop > 2]
     groups = _validation_groups(signals, horizon)
@@ -140,8 +141,10 @@ def _between(old: Params, new: Params, share: float) -> Params:
 
 def _signals(model: Fitted, prepared: Prepared) -> list[Signal]:
     table, forecaster = prepared.table, NetworkForecaster(model)
-    finder = BaseState(pipeline.base_forecaster(model).network, len(model.schema.targets))
-    _, seasons = finder.at_rows(forecaster.params, to_corpus(table, model.scaler), table.last_row)
+    base, corpus = forecaster.function(1).base, to_corpus(table, model.scaler)
+    assert base is not None
+    reader = BaseState(base.network, base.targets)
+    _, seasons = reader.at_rows(forecaster.params, corpus, table.last_row)
     zeros = standardised_zero(model).astype(float).sum(axis=0)
     values = forecaster.target_scaler.apply(table.targets) - np.nan_to_num(zeros)
     signals = []

@@ -178,20 +178,14 @@ class ForecastHead(nn.Module):
 
     @nn.compact
     def __call__(
-        self,
-        state: None,
-        trace: Trace,
-        view: View,
-        batch: Sequences,
-        training: Training | None,
+        self, state: None, trace: Trace, view: View, batch: Sequences, training: Training | None
     ) -> tuple[None, Forecast]:
         last, scale, details, held, recent = jax.tree.map(lambda x: x[:, :, : self.targets], view)
         last, unit = last[..., None], scale[..., None]
         lags, solved, seasons = recent.shape[-1], None, None
         if lags and self.solved_steps:
-            weights = self.param(
-                SOLVED, nn.initializers.zeros, (lags, self.solved_steps), jnp.float32
-            )
+            shape = lags, self.solved_steps
+            weights = self.param(SOLVED, nn.initializers.zeros, shape, jnp.float32)
             solved = linear_forecast(recent, jax.lax.stop_gradient(weights), self.horizon)
         if lags and (solved is None or self.season > 1 or self.horizon > 1):
             seasons = Seasons.of(recent, scale, self.season)
@@ -205,9 +199,7 @@ class ForecastHead(nn.Module):
             change, unit = ahead - last, seasons.unit
         elif self.horizon > 1:
             # A random walk strays by the root of the distance.
-            unit = (
-                unit * np.sqrt(np.arange(1, self.horizon + 1, dtype=last.dtype))[None, None, None]
-            )
+            unit *= np.sqrt(np.arange(1, self.horizon + 1, dtype=last.dtype))[None, None, None]
             read = jnp.concatenate([features, jax.lax.collapse(details, 2)], axis=-1)
             change = unit * project("direct", 2 * slowed(read), self.targets, self.horizon)
         if batch.known.shape[-1]:
@@ -223,9 +215,8 @@ class ForecastHead(nn.Module):
             learned = emitted - held
         learned += wavelets.sample_vector(change[..., 0], held.shape[-1] - 1)
         # The inverse is linear and takes hold[t] to x[t]. Adding that exactly saves rounding.
-        mean = last + jnp.concatenate(
-            [wavelets.isdwt_step(learned)[..., None], change[..., 1:]], -1
-        )
+        first = wavelets.isdwt_step(learned)[..., None]
+        mean = last + jnp.concatenate([first, change[..., 1:]], axis=-1)
 
         features = features if self.spread_teaches else jax.lax.stop_gradient(features)
         # The lag path's decoder is wide, and its sum would otherwise swing the spread about.
@@ -266,17 +257,14 @@ def roll_forward(
         observed=jnp.broadcast_to(is_target, future.observed.shape),
         present=jnp.zeros_like(future.present),
     )
-    if not future.dense.shape[1]:
-        return forecast
 
     def in_blocks(x: Array) -> Array:
         return x.reshape(batch, x.shape[1] // horizon, horizon, *x.shape[2:]).swapaxes(0, 1)
 
     def advance(carry: tuple[State, Array], steps: dict[str, Array]) -> tuple[tuple, Array]:
         state, forecast = carry
-        steps["dense"] = (
-            jnp.zeros_like(steps["dense"]).at[..., :targets].set(forecast.swapaxes(1, 2))
-        )
+        blank = jnp.zeros_like(steps["dense"])
+        steps["dense"] = blank.at[..., :targets].set(forecast.swapaxes(1, 2))
         block = future._replace(**steps, lengths=jnp.full_like(future.lengths, horizon))
         state, output = network.apply(params, block, state)
         return (state, output.prediction.mean[:, -1]), output.prediction.mean[:, -1]

@@ -41,7 +41,8 @@ def resolve_lag_path(model: ConfigDict, training: Table) -> None:
     if len(training.schema.targets) < 2:
         model.joint = True
     elif model.joint is None:
-        model.joint = model.horizon == 1 and not (model.lags and _is_long_path(model))
+        is_long = model.lag_weights == "trained" or model.season > 1 or model.lags > PLAIN_LAGS
+        model.joint = model.horizon == 1 and not (model.lags and is_long)
 
 
 def default_lags(season: int, horizon: int, training: Table, weights: str = "solved") -> int:
@@ -53,10 +54,6 @@ def default_lags(season: int, horizon: int, training: Table, weights: str = "sol
         return max(_round_up(find_long_lag(training), LAG_MULTIPLE), fewest)
     wanted = max(DEFAULT_SEASONS * season, 4 * horizon)
     return max(min(wanted, affordable) // season, 2) * season
-
-
-def _is_long_path(model: ConfigDict) -> bool:
-    return model.lag_weights == "trained" or model.season > 1 or model.lags > PLAIN_LAGS
 
 
 def _round_up(value: int, multiple: int) -> int:
@@ -76,10 +73,7 @@ class LinearPath(Baseline):
         weights = solve(self.training, self.lags, horizon, self.season, self.log)
         values = np.log(last_values(table)) if self.log else last_values(table)
         filled = pd.DataFrame(values).groupby(table.series).bfill().to_numpy()
-        changes = [
-            _windows(filled[:, target], table, cutoffs, self.lags) @ weights
-            for target in range(values.shape[1])
-        ]
+        changes = [_windows(own, table, cutoffs, self.lags) @ weights for own in filled.T]
         forecasts = values[cutoffs, None] + np.stack(changes, axis=-1)
         return np.exp(forecasts) if self.log else forecasts
 
@@ -89,12 +83,7 @@ def solve(
 ) -> Float64[np.ndarray, "lags horizon"]:
     """The weights, oldest lag first, by robust least squares. With too few rows they are zero.
 
-    Args:
-        table: the rows to learn from.
-        lags: how many past values to read, a multiple of `season`.
-        horizon: the steps to forecast.
-        season: its length, or 1.
-        log: whether the values are logarithms.
+    `lags` is a multiple of `season`. With `log` it works on the logarithms.
     """
     x, y, is_latest = _examples(table, lags, horizon, season, log)
     if len(x) < FEWEST_WINDOWS or not x.any():
@@ -160,10 +149,8 @@ def _windows(
     offsets: Int[np.ndarray, "rows 1"] | int = 0,
 ) -> Float64[np.ndarray, "rows lags"]:
     """Less their last value. A series is taken to have stood at its first before it began."""
-    places = np.maximum(
-        rows[:, None] + np.arange(1 - lags, 1), table.first_row[table.series[rows], None]
-    )
-    windows = values[places + offsets]
+    first = table.first_row[table.series[rows], None]
+    windows = values[np.maximum(rows[:, None] + np.arange(1 - lags, 1), first) + offsets]
     return windows - windows[:, -1:]
 
 

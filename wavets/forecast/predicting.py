@@ -38,14 +38,10 @@ class NetworkForecaster(ForecastMethod):
 
     def __init__(self, model: Fitted) -> None:
         self.model = model
-        self.schema = model.schema
+        self.schema, self.default_horizon = model.schema, model.config.model.horizon
         self.target_scaler = model.scaler.part(model.schema.place("targets"))
         self.params = ForecastParams.of(model)
         self.has_base = PRETRAINED in model.params
-
-    @property
-    def default_horizon(self) -> int:
-        return self.model.config.model.horizon
 
     @property
     def calibration(self) -> Calibration:

@@ -27,8 +27,8 @@ from wavets.evaluation.metrics import (
 )
 from wavets.evaluation.smoothing import Smoothing
 from wavets.forecast.explaining import backtest_panels
+from wavets.forecast.function import FEW_ROWS
 from wavets.forecast.linear import LinearPath, default_lags
-from wavets.forecast.own_network import FEW_ROWS
 from wavets.forecast.predicting import NetworkForecaster
 from wavets.forecast.pretrained.pipeline import at_other_frequency
 from wavets.tables.frames import ID, TIME

@@ -2,7 +2,6 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +25,7 @@ from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared, SplitAdvice
 from wavets.tables.table import Table
 from wavets.tasks.assembly import build_network, spans_with_truth
-from wavets.tasks.fitted import Calibrated, Fitted, Kind, Positions
+from wavets.tasks.fitted import Fitted, Kind, Positions
 from wavets.training.batches import Spans
 from wavets.training.losses import Loss
 from wavets.training.steps import Tally, Truth
@@ -120,9 +119,6 @@ class SparseForecasting(Forecasting):
         calendar = bool(config.data.calendar)
         return roles.with_clock(schema, found.tidy, calendar, "delta" in reads, may_fill_gaps=True)
 
-    def guessed_roles(self, schema: Schema) -> dict[str, str]:
-        return schema.describe()
-
     def advice(self, model: Fitted, prepared: Prepared) -> str | None:
         return "For a few long, regular series, try the config forecast."
 
@@ -156,13 +152,6 @@ class SparseForecasting(Forecasting):
     def finish(self, model: Kind, prepared: Prepared) -> Kind:
         model, is_positive = super().finish(model, prepared), cohort.is_positive(prepared.table)
         return model.replaced(calibrated=model.calibrated | {"is_positive": is_positive})
-
-    def store(self, calibrated: Calibrated) -> tuple[dict[str, Any], dict[str, Any]]:
-        entries, arrays = super().store(calibrated)
-        return entries, arrays | {"is_positive": calibrated.get("is_positive", np.False_)}
-
-    def restore(self, manifest: dict[str, Any], arrays: dict[str, Any]) -> Calibrated:
-        return super().restore(manifest, arrays) | {"is_positive": arrays["is_positive"]}
 
     def rivals(
         self, model: Fitted, prepared: Prepared, config: ConfigDict, horizon: int

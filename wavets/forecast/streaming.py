@@ -18,14 +18,20 @@ import pandas as pd
 from jaxtyping import Array
 
 from wavets.errors import DataWarning, WavetsError
-from wavets.evaluation.forecaster import Columns, Levels, check_horizon, long_frame
-from wavets.forecast.covariates import windows
-from wavets.forecast.covariates.adjusting import bare_corpus
+from wavets.evaluation.forecaster import Columns, Cutoffs, Levels, long_frame
+from wavets.forecast.covariates.adjusting import (
+    MOST_UNLEARNED_ROWS,
+    READ_ROWS,
+    bare_corpus,
+    has_moved,
+    job_of,
+    scheduled_rows,
+    stages_of,
+)
 from wavets.forecast.covariates.effects import REACH, Effects
 from wavets.forecast.covariates.roles import warn_of_unread
-from wavets.forecast.covariates.windows import MOST_UNLEARNED_ROWS, READ_ROWS
 from wavets.forecast.function import Blend, ForecastFunction, ForecastState, Sources
-from wavets.forecast.predicting import Cutoffs, NetworkForecaster, from_origin
+from wavets.forecast.predicting import NetworkForecaster, from_origin
 from wavets.forecast.pretrained.pipeline import SHORT_PIECE_ROWS
 from wavets.streams.stream import Entries, StreamState, from_json, to_json
 from wavets.tables.frames import ID, TIME, categories_of
@@ -52,9 +58,7 @@ class ForecastStreamHandler(StreamHandler):
         super().__init__(forecaster.model, forecaster.params)
         self.forecaster = forecaster
         self.level = forecaster.check_levels(level)
-        if horizon is None:
-            horizon = forecaster.default_horizon
-        self.horizon = check_horizon(horizon)
+        self.horizon = forecaster.horizon_of(horizon)
         self.function = forecaster.function(self.horizon)
         direct = 1 if self.function.own is None else self.function.own.steps_ahead
         self.ahead = math.ceil(self.horizon / direct) * direct
@@ -71,9 +75,8 @@ class ForecastStreamHandler(StreamHandler):
         return state, jnp.concatenate(rows)
 
     def has_stood_still(self, state: ForecastState, target: int) -> bool:
-        return self.function.base is not None and self.function.base.has_stood_still(
-            state.base, target
-        )
+        running = state.base and state.base.past.running
+        return running is not None and bool(running.low[target] == running.high[target])
 
     def plan(self, table: Table, future: pd.DataFrame | None) -> Plan:
         check_size(len(table.ids) * self.horizon * table.targets.shape[1], "Lower the horizon.")
@@ -129,13 +132,9 @@ class Held(NamedTuple):
 
 
 class Continuing(NetworkForecaster):
-    """It forecasts after the end of each series, and updates `held`.
+    """It forecasts after the end of each series, and updates what is `held` of it.
 
-    Args:
-        model: with covariates.
-        held: by id.
-        counts: by id, how many of the series' last rows are new.
-        is_whole: whether it gets all the rows, and not only the last.
+    `counts` says how many of a series' last rows are new. Unless `is_whole`, it gets only the last.
     """
 
     def __init__(
@@ -162,20 +161,16 @@ class Continuing(NetworkForecaster):
         if continued is not None:
             held, (own, start) = self.held[id], continued
         elif self.is_whole:
+            first = table.times.min()
             own, start, effects = whole, 0, adjustment.learned(self.params, whole, 0, stop)
-            moved = windows.has_moved(own, slice(stop)).any(axis=0)
-            anchors = (
-                own.fields["origin"],
-                own.fields["zeros"][:1],
-                own.fields["events"].shape[1],
-                table.times.min(),
-            )
-            held = Held(effects, 0, ForecastState(None, None), np.inf, moved, *anchors)
+            moved, fields = has_moved(own, slice(stop)).any(axis=0), own.fields
+            anchors = fields["origin"], fields["zeros"][:1], fields["events"].shape[1]
+            held = Held(effects, 0, ForecastState(None, None), np.inf, moved, *anchors, first)
         else:
             raise Refit
         rows, new = np.arange(stop + function.distances[-1]), range(start, stop)
-        stages = adjustment.stages(held.effects, own, 0, rows, held.seen - start)
-        job = adjustment.job(self.params, own, 0, rows, np.array([stop - 1]), stages)
+        stages = stages_of(held.effects, own, 0, rows, held.seen - start)
+        job = job_of(self.params, own, 0, rows, np.array([stop - 1]), stages)
         job = job._replace(floors=np.minimum(job.floors, held.floor))
         bare = bare_corpus(job.residuals, own.first_row, held.origin[:, : len(stages)], np)
         base_state, base = driver.go_on(
@@ -212,15 +207,12 @@ class Continuing(NetworkForecaster):
                 return None
         known, dtype = fields["covariates"].shape[1], fields["dense"].dtype
         fields["covariates"] = fields["covariates"] + (held.zeros - fields["zeros"])[:, :known]
-        fields["dense"] = (fields["dense"] + (fields["origin"].astype(float) - held.origin)).astype(
-            dtype
-        )
-        own = corpus._replace(
-            fields=fields
-            | {"origin": held.origin, "zeros": held.zeros.repeat(len(fields["dense"]), 0)}
-        )
-        moved = windows.has_moved(own, slice(start - 1, stop)).any(axis=0)
-        is_due = windows.scheduled_rows(held.seen + stop - start) > held.effects[0].rows
+        shift = fields["origin"].astype(float) - held.origin
+        fields["dense"], fields["origin"] = (fields["dense"] + shift).astype(dtype), held.origin
+        fields["zeros"] = held.zeros.repeat(len(fields["dense"]), 0)
+        own = corpus._replace(fields=fields)
+        moved = has_moved(own, slice(start - 1, stop)).any(axis=0)
+        is_due = scheduled_rows(held.seen + stop - start) > held.effects[0].rows
         if is_due or (moved > held.has_moved).any():
             return None
         return own, int(start)
@@ -240,9 +232,9 @@ class Remembering(NetworkForecaster):
         for series in np.unique(table.series[cutoffs]):
             old = self.made.get(table.ids[series])
             new = cutoffs[table.series[cutoffs] == series][len(old["forecast"]) if old else 0 :]
-            each = [old] * bool(old) + (
-                [super().predict_at(table, new, horizon, level)] if len(new) else []
-            )
+            each = [old] if old else []
+            if len(new):
+                each.append(super().predict_at(table, new, horizon, level))
             parts.append(jax.tree.map(lambda *own: np.concatenate(own), *each))
             self.made[table.ids[series]] = parts[-1]
         return jax.tree.map(lambda *own: np.concatenate(own), *parts)
@@ -264,7 +256,7 @@ class Windows(StreamState):
         self._held: dict[Any, Any] = {}
 
     def update(self, frame: pd.DataFrame, future: Data) -> tuple[StreamState, pd.DataFrame]:
-        new = dict(iter(self._by_series(frame)))
+        new = self._by_series(frame)
         rows = {id: self._joined(id, own) for id, own in new.items()}
         counts = {id: len(own) for id, own in new.items()}
         held = {id: self._held[id] for id in new if self._follows_on(id, new[id])}
@@ -306,12 +298,14 @@ class Windows(StreamState):
 
     def stored(self) -> tuple[Entries, Entries]:
         rows = pd.concat(self._rows.values()) if self._rows else pd.DataFrame()
-        is_number = [rows[name].dtype.kind in "biuf" for name in rows]
-        texts = {
-            name: None if is_plain else list(map(to_json, rows[name]))
-            for name, is_plain in zip(rows, is_number, strict=True)
-        }
-        arrays = {str(place): _as_array(rows.iloc[:, place]) for place in np.flatnonzero(is_number)}
+        texts, arrays = dict.fromkeys(rows), {}
+        for place, (name, column) in enumerate(rows.items()):
+            if column.dtype.kind not in "biuf":
+                texts[name] = list(map(to_json, column))
+            elif column.hasnans:
+                arrays[str(place)] = column.to_numpy(float, na_value=np.nan)
+            else:  # whole numbers stay whole, since they may be ids or times
+                arrays[str(place)] = np.array(column.tolist())
         return {"window": texts}, {"window": arrays}
 
     def restore(self, manifest: Entries, arrays: Entries) -> None:
@@ -331,8 +325,10 @@ class Windows(StreamState):
         return _renumbered(result, rows, read)
 
     def _follows_on(self, id: Any, new: pd.DataFrame) -> bool:
-        """Whether what is held of a series still holds: no row merges, and no clock is put on."""
-        if self._held.get(id) is None or not self._has_only_old_categories(new):
+        """Whether what is held still holds: no new category, merged row or change of the clocks."""
+        categories = self.schema.categories.items()
+        has_new = any(set(new[name].dropna()) - set(old) for name, old in categories if name in new)
+        if self._held.get(id) is None or has_new:
             return False
         if TIME not in new:
             return True
@@ -340,29 +336,20 @@ class Windows(StreamState):
         offsets = {time.utcoffset() for time in times if isinstance(time, pd.Timestamp)}
         return len(set(times)) == len(times) and len(offsets) < 2
 
-    def _has_only_old_categories(self, new: pd.DataFrame) -> bool:
-        categories = self.schema.categories.items()
-        return all(set(new[name].dropna()) <= set(old) for name, old in categories if name in new)
-
-    def _by_series(self, frame: pd.DataFrame) -> Any:
+    def _by_series(self, frame: pd.DataFrame) -> Rows:
         """The new rows of each series, with the model's columns. Untimed ones follow on."""
         schema = self.schema
         is_timed = schema.time is not None and (schema.time in frame or TIME in frame)
         tidy = Tidy.of(frame, schema if is_timed else schema.untimed())
-        rows = tidy.frame.iloc[tidy.order][schema.needed_columns()]
-        rows = rows.assign(**{ID: tidy.ids[tidy.series]})
-        if is_timed:
-            return rows.assign(**{TIME: tidy.times}).groupby(ID, observed=True)
-        if schema.time is None:
-            return rows.groupby(ID, observed=True)
-        return [(id, self._following(id, own)) for id, own in rows.groupby(ID, observed=True)]
-
-    def _following(self, id: Any, rows: pd.DataFrame) -> pd.DataFrame:
-        if id not in self._rows:
-            raise WavetsError(f"The first rows of series {id!r} need their times.")
-        last = pd.Index(self._rows[id][TIME].iloc[-1:]).repeat(len(rows))
-        times = self.schema.clock.shift(last, np.arange(1, len(rows) + 1))
-        return rows.assign(**{TIME: times})
+        keys = {ID: tidy.ids[tidy.series]} | ({TIME: tidy.times} if is_timed else {})
+        rows = tidy.frame.iloc[tidy.order][schema.needed_columns()].assign(**keys)
+        each = dict(iter(rows.groupby(ID, observed=True)))
+        for id, own in each.items() if schema.time is not None and not is_timed else ():
+            if id not in self._rows:
+                raise WavetsError(f"The first rows of series {id!r} need their times.")
+            last = pd.Index(self._rows[id][TIME].iloc[-1:]).repeat(len(own))
+            each[id] = own.assign(**{TIME: schema.clock.shift(last, np.arange(1, len(own) + 1))})
+        return each
 
     def _joined(self, id: Any, new: pd.DataFrame) -> pd.DataFrame:
         if id not in self._rows:
@@ -370,11 +357,8 @@ class Windows(StreamState):
         old, schema = self._rows[id], self.schema
         if TIME in new:
             last, time = old[TIME].iloc[-1], new[TIME].iloc[0]
-            merges = (
-                schema.resolution is not None
-                or schema.variable
-                or schema.repeats in ("mean", "sum")
-            )
+            is_binned = schema.resolution is not None or schema.variable
+            merges = is_binned or schema.repeats in ("mean", "sum")
             try:
                 is_in_order = time > last or (merges and time == last)
             except TypeError:
@@ -401,9 +385,7 @@ class Windows(StreamState):
         history = pd.concat((dict(longest) | rows).values(), ignore_index=True)
         task = model.task_as(Pretrainable, "open model")
         schema = task.reclocked(model.schema, Tidy.of(history, model.schema))
-        categories = {
-            name: categories_of(history[name]) or old for name, old in schema.categories.items()
-        }
+        categories = {x: categories_of(history[x]) or old for x, old in schema.categories.items()}
         return task.bound(model, dataclasses.replace(schema, categories=categories))
 
 
@@ -413,8 +395,3 @@ def _renumbered(result: pd.DataFrame, rows: Rows, read: Rows) -> pd.DataFrame:
         return result
     skipped = {id: own[DROPPED].iloc[0] + len(own) - len(read[id]) for id, own in rows.items()}
     return result.assign(**{TIME: result[TIME] + result[ID].map(skipped).astype(int)})
-
-
-def _as_array(column: pd.Series) -> np.ndarray:
-    """Whole numbers stay whole, since they may be ids or times."""
-    return column.to_numpy(float, na_value=np.nan) if column.hasnans else np.array(column.tolist())

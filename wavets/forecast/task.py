@@ -134,17 +134,15 @@ class Forecasting(Task, Trainable, Pretrainable, Causal):
 
     def finish(self, model: Kind, prepared: Prepared) -> Kind:
         if model.config.model.pretrained:
-            return stacking.stacked(_based(model), prepared)
+            based = model if PRETRAINED in model.params else pipeline.with_shipped_weights(model)
+            return stacking.stacked(based, prepared)
         if not model.config.train.calibration_horizon:
             return model
         return stacking.with_intervals(model, prepared)
 
     def phases(self, config: ConfigDict) -> list[Phase]:
-        def finetuned(model: Kind, prepared: Prepared, checkpoint: Any) -> Kind:
-            return finetuning.finetuned(_based(model), prepared, checkpoint)
-
         return [
-            Phase("fine-tuning", finetuned, lambda _: _finetunes(config)),
+            Phase("fine-tuning", finetuning.finetuned, lambda _: _finetunes(config)),
             *super().phases(config),
             Phase(
                 "fine-tuning on all rows",
@@ -157,7 +155,7 @@ class Forecasting(Task, Trainable, Pretrainable, Causal):
         return "stacking" in model.calibrated and model.calibrated["stacking"].has_share
 
     def guessed_roles(self, schema: Schema) -> dict[str, str]:
-        return {}
+        return schema.describe() if schema.is_cohort else {}
 
     def advice(self, model: Fitted, prepared: Prepared) -> str | None:
         if PRETRAINED in model.params:
@@ -200,19 +198,19 @@ class Forecasting(Task, Trainable, Pretrainable, Causal):
         return model.trained_params, base, model.calibrated["stacking"], settings
 
     def store(self, calibrated: Calibrated) -> tuple[dict[str, Any], dict[str, Any]]:
-        arrays = {"calibration": calibrated["calibration"].widths}
+        arrays = {"calibration": calibrated["calibration"].widths} | _among(
+            calibrated, "is_positive"
+        )
         if "stacking" in calibrated:
             fields = calibrated["stacking"]._asdict()
             arrays["stacking"] = {name: x for name, x in fields.items() if x is not None}
-        return {name: x for name, x in calibrated.items() if name == "finetuned"}, arrays
+        return _among(calibrated, "finetuned"), arrays
 
     def restore(self, manifest: dict[str, Any], arrays: dict[str, Any]) -> Calibrated:
         calibrated: Calibrated = {"calibration": Calibration(arrays["calibration"])}
         if "stacking" in arrays:
             calibrated["stacking"] = Stacking(**arrays["stacking"])
-        if "finetuned" in manifest:
-            calibrated["finetuned"] = manifest["finetuned"]
-        return calibrated
+        return calibrated | _among(manifest, "finetuned") | _among(arrays, "is_positive")
 
     def embed(self, model: Fitted, table: Table) -> pd.DataFrame:
         return NetworkForecaster(model).states(table)
@@ -303,10 +301,10 @@ def _finetunes(config: ConfigDict) -> bool:
     return bool(config.train.finetune_steps and uses_pretrained(config.model))
 
 
-def _based(model: Kind) -> Kind:
-    return model if PRETRAINED in model.params else pipeline.with_shipped_weights(model)
-
-
 def _solved_steps(config: ConfigDict) -> int:
     is_solved = config.model.lags and config.model.lag_weights == "solved"
     return stacking.tested_horizon(config) if is_solved else 0
+
+
+def _among(entries: dict[str, Any], name: str) -> dict[str, Any]:
+    return {name: entries[name]} if name in entries else {}

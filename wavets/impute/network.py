@@ -65,11 +65,7 @@ class SideHead(nn.Module):
 
 
 class JointHead(nn.Module):
-    """Estimates the first `signals`, as `forecast.cohort` describes.
-
-    Attributes:
-        units: of each signal's own layers.
-    """
+    """Estimates the first `signals`, each with layers of so many `units`, as in `cohort`."""
 
     decoder: Decoder
     signals: int
@@ -168,13 +164,8 @@ class ImputationObjective(StepObjective):
 
     def losses(self, prediction: Imputation, batch: Sequences, truth: Truth) -> tuple[Tally, ...]:
         values, measured = (x[..., : prediction.value.shape[-1]] for x in measurements(batch))
-        return cohort.error_and_spread_losses(
-            self.loss,
-            prediction.value,
-            compress(values),
-            prediction.spread,
-            measured & truth.counted,
-        )
+        (value, spread), counted = prediction, measured & truth.counted
+        return cohort.error_and_spread_losses(self.loss, value, compress(values), spread, counted)
 
 
 def _estimates(before: Record, after: Record) -> list[BySignal]:

@@ -13,7 +13,7 @@ from ml_collections import ConfigDict
 from wavets.core.sequences import SERIES_FIELDS
 from wavets.errors import WavetsError, listing, warn
 from wavets.evaluation import boosting
-from wavets.evaluation.forecaster import Levels, long_frame
+from wavets.evaluation.forecaster import long_frame
 from wavets.evaluation.intervals import ERRORS_NEEDED, LEVELS, Calibration, check_levels
 from wavets.evaluation.metrics import CaseScores, standard_deviations, value_losses
 from wavets.forecast import cohort
@@ -116,12 +116,9 @@ class Imputing(Task, Trainable):
     def restore(self, manifest: dict[str, Any], arrays: dict[str, Any]) -> Calibrated:
         return dict(arrays["intervals"])
 
-    def impute(self, model: Fitted, frame: pd.DataFrame, level: Levels) -> pd.DataFrame:
-        levels, table = check_levels(level), model.read(frame)
-        return filled_frame(table, fill(model, table, levels))
-
     def output_frame(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
-        return self.impute(model, frame, **model.own_options(options, "level"))
+        levels, table = check_levels(**model.own_options(options, "level")), model.read(frame)
+        return filled_frame(table, fill(model, table, levels))
 
     def output_figure(self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame) -> "Figure":
         from wavets.plots.forecasts import gaps_figure
@@ -169,38 +166,32 @@ class WholeWindows(driver.Ensemble):
     """It reads each series as one piece."""
 
     def limits(self, corpus: Corpus, rows: driver.Rows) -> driver.Limits:
-        longest = np.diff(corpus.first_row, append=len(corpus.fields["dense"])).max()
-        return driver.Limits(series=max(ROWS_A_BLOCK // bucket(int(longest)), 1))
+        return driver.Limits(series=max(ROWS_A_BLOCK // bucket(driver.longest_series(corpus)), 1))
 
     def piece_rows(self, corpus: Corpus, series: int, rows: int) -> int:
         return max(bucket(rows), 32)
 
 
-def estimates(model: Fitted, table: Table) -> tuple[Values, Values]:
+def estimates(model: Fitted, table: Table) -> list[Values]:
     """Each value's estimate from all the other values, and its spread. Both are compressed."""
     corpus, is_own = _windows(to_corpus(table, model.scaler), table)
     ensemble, rows = WholeWindows(model.network, _pooled), np.arange(len(is_own))
     pooled = driver.at_rows(ensemble, model.params, corpus, rows)
-    value, spread = (driver.require_finite(x[is_own], table, rows) for x in pooled)
-    return value, spread
+    return [driver.require_finite(x[is_own], table, rows) for x in pooled]
 
 
 def fill(model: Fitted, table: Table, levels: list[float]) -> Filled:
     """`value` and the bounds of each level, in the user's units."""
     value, spread = estimates(model, table)
     scaler = model.scaler.part(table.schema.place("targets"))
-    is_positive = model.calibrated["is_positive"]
-
-    def in_user_units(compressed: Values) -> Values:
-        converted = scaler.invert(cohort.expand(compressed, np)[0])
-        return np.maximum(converted, np.where(is_positive, 0, -np.inf))
-
-    columns = {"value": in_user_units(value)}
+    columns = {"value": value}
     for level in levels:
         widths = np.array([np.interp(level, LEVELS, own) for own in model.calibrated["widths"]])
-        columns[f"lo-{level:g}"] = in_user_units(value - widths * spread)
-        columns[f"hi-{level:g}"] = in_user_units(value + widths * spread)
-    return columns
+        columns[f"lo-{level:g}"] = value - widths * spread
+        columns[f"hi-{level:g}"] = value + widths * spread
+    floor = np.where(model.calibrated["is_positive"], 0, -np.inf)
+    expanded = {name: cohort.expand(x, np)[0] for name, x in columns.items()}
+    return {name: np.maximum(scaler.invert(x), floor) for name, x in expanded.items()}
 
 
 def filled_frame(table: Table, filled: Filled) -> pd.DataFrame:
@@ -334,12 +325,10 @@ def _boosted(
         return np.hstack([np.column_stack(mine)[rows], *others, each.statics[each.series[rows]]])
 
     for column in np.flatnonzero(wanted.any(axis=0)).tolist():
-        rows = (
-            np.flatnonzero(~np.isnan(training.targets[:, column])),
-            np.flatnonzero(wanted[:, column]),
-        )
-        known, asked = (features(*side, own, column) for side, own in zip(sides, rows, strict=True))
+        measured = np.flatnonzero(~np.isnan(training.targets[:, column]))
+        rows = np.flatnonzero(wanted[:, column])
+        known, asked = features(*sides[0], measured, column), features(*sides[1], rows, column)
         bases = [np.nan_to_num(x[:, 0], nan=medians[column]) for x in (known, asked)]
-        changes = training.targets[rows[0], column] - bases[0]
-        estimates[rows[1], column] = bases[1] + boosting.predict_median(known, changes, asked)
+        changes = training.targets[measured, column] - bases[0]
+        estimates[rows, column] = bases[1] + boosting.predict_median(known, changes, asked)
     return estimates

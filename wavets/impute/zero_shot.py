@@ -16,7 +16,7 @@ from scipy.optimize import nnls
 from scipy.special import ndtri
 
 from wavets.errors import WavetsError
-from wavets.evaluation.forecaster import ForecastMethod
+from wavets.evaluation.forecaster import ForecastMethod, bound_shares
 from wavets.impute.task import Filled, Values
 from wavets.tables.clock import LONGEST_GAP
 from wavets.tables.table import Table
@@ -94,11 +94,12 @@ def _fill_uneven(forecaster: ForecastMethod, table: Table, levels: list[float]) 
         deviations = _line_errors(seen, values, wanted)
         floor = np.minimum(0 if values.min() >= 0 else -np.inf, middle)
         filled["value"][each[series], target] = middle
-        for name, bounds in own.items():
-            side, level = name.split("-")
-            offset = np.interp(wanted, knots, np.append(0 * seen, (bounds - fills)[is_gap])[order])
-            width = np.maximum(np.abs(offset), deviations * ndtri(0.5 + float(level) / 200))
-            bound = middle + (width if side == "hi" else -width)
+        for name, share in bound_shares(levels).items():
+            offsets = np.append(0 * seen, (own[name] - fills)[is_gap])[order]
+            width = np.abs(np.interp(wanted, knots, offsets))
+            bound = middle + np.sign(share - 0.5) * np.maximum(
+                width, deviations * abs(ndtri(share))
+            )
             filled[name][each[series], target] = np.maximum(bound, floor)
     return filled
 
@@ -131,7 +132,10 @@ def _line_errors(seen: Times, values: Times, wanted: Times) -> Times:
 
 def _fill_even(forecaster: ForecastMethod, table: Table, levels: list[float]) -> Filled:
     is_missing = np.isnan(table.targets)
-    is_held = ~is_missing & _held_out_rows(table)[:, None] & bool(levels)
+    # The rows that are held out lie evenly, and in step with no season.
+    shares = MOST_HELD_OUT / table.lengths[table.series]
+    is_chosen = (table.position * (5**0.5 - 1) / 2) % 1 < shares
+    is_held = ~is_missing & is_chosen[:, None] & bool(levels)
     is_held &= np.logical_or.reduceat(is_missing, table.first_row)[table.series]
     asked, wanted = sorted({*levels, LEVEL}), is_missing | is_held
     mirror = table.last_row[table.series] - table.position
@@ -152,10 +156,13 @@ def _fill_even(forecaster: ForecastMethod, table: Table, levels: list[float]) ->
     parts = weight * before.width, (1 - weight) * after.width
     width, is_two_sided = np.hypot(*parts), 4 * weight * (1 - weight)
     ratios = np.abs(table.targets - value) / np.where(is_held & (width > 0), width / 2, np.nan)
-    factor = 1 + (_factors(table, ratios) - 1) * is_two_sided
+    # Each signal's widths are multiplied so as to hold LEVEL percent of the values held out.
+    groups = pd.DataFrame(ratios).groupby(table.series)
+    factors = groups.quantile(LEVEL / 100).where(groups.count() >= FEWEST_HELD_OUT, USUAL_FACTOR)
+    factor = 1 + (factors.to_numpy().clip(*FACTOR_RANGE)[table.series] - 1) * is_two_sided
     narrowing = factor * width / np.maximum(sum(parts), np.finfo(float).tiny)
     lowest = np.where(pd.DataFrame(table.targets).groupby(table.series).min() >= 0, 0, -np.inf)
-    names = [f"{side}-{level:g}" for level in levels for side in ("lo", "hi")]
+    names = bound_shares(levels)
     floor = np.minimum(lowest[table.series], value)
     bounds = {name: np.maximum(value + narrowing * (mixed(name) - value), floor) for name in names}
     return {"value": value} | bounds
@@ -173,8 +180,7 @@ def _forecast_into(
     lengths = pd.Series(rows - cutoffs).groupby([cutoffs, targets]).transform("max").to_numpy()
     sizes = np.searchsorted(GAP_LENGTHS, lengths)
 
-    names = ["forecast", *(f"{side}-{level:g}" for level in levels for side in ("lo", "hi"))]
-    columns = {name: np.zeros(wanted.shape) for name in names}
+    columns = {name: np.zeros(wanted.shape) for name in ("forecast", *bound_shares(levels))}
     for size in np.unique(sizes):
         own = sizes == size
         distinct, places = np.unique(cutoffs[own], return_inverse=True)
@@ -190,15 +196,3 @@ def _forecast_into(
     spread = np.where(spread > 0, spread, 1)
     precision = 1 / ((width / spread) ** 2 + (2 / seen.clip(1)) ** 2)
     return Side(columns, width, np.where(wanted & ~np.isnan(last), precision, 0))
-
-
-def _held_out_rows(table: Table) -> Bool[np.ndarray, " rows"]:
-    shares = MOST_HELD_OUT / table.lengths[table.series]
-    return (table.position * (5**0.5 - 1) / 2) % 1 < shares  # even, and in step with no season
-
-
-def _factors(table: Table, ratios: Values) -> Float64[np.ndarray, "rows targets"]:
-    """What each signal's widths must be multiplied by, to hold LEVEL percent of those held out."""
-    groups = pd.DataFrame(ratios).groupby(table.series)
-    factors = groups.quantile(LEVEL / 100).where(groups.count() >= FEWEST_HELD_OUT, USUAL_FACTOR)
-    return factors.to_numpy().clip(*FACTOR_RANGE)[table.series]

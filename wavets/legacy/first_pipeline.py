@@ -33,7 +33,7 @@ def with_first_weights(model: Kind) -> Kind:
     return model.replaced(params={PRETRAINED: arrays["params"][PRETRAINED]}, architecture=settings)
 
 
-@pipeline.forecaster_for.register
+@pipeline.base_forecaster.register
 def _first_forecaster(settings: FirstSettings, model: Fitted) -> pipeline.BaseForecaster:
     """It searches the values for seasons only where neither the user nor the calendar has one."""
     seasons, is_given = pipeline.seasons_of(model)

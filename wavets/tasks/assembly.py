@@ -45,13 +45,6 @@ def spans_with_truth(
     return Spans(*(field.astype(np.int32) for field in fields))
 
 
-def spans_before(stop: Int[np.ndarray, " series"]) -> Spans:
-    """A span for each series that has rows before its `stop`, all of which count."""
-    series = np.flatnonzero(stop)
-    fields = (series, 0 * series, 0 * series, stop[series], stop[series])
-    return Spans(*(field.astype(np.int32) for field in fields))
-
-
 def build_network(
     config: ConfigDict, schema: Schema, head: nn.Module, apart: int = 0
 ) -> RecurrentNetwork:

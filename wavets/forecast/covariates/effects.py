@@ -51,9 +51,7 @@ class Columns(NamedTuple):
     def of(cls, each: Sequence[np.ndarray], blanks: Sequence[np.ndarray]) -> list["Columns"]:
         """For each series its own centre and range, and one gain for all, so they share weights.
 
-        Args:
-            each: the series' rows, as `[time, column]`.
-            blanks: what a blank stands for in each; NaN for a gap.
+        `each` has their rows as `[time, column]`, and `blanks` what a blank stands for in those.
         """
         found, centred = [], []
         for values, blank in zip(each, blanks, strict=True):
@@ -175,12 +173,6 @@ def course_of(effects: Effects, window: Window, xp: Any, columns: Any = None) ->
     following = lags @ effects.past_weights
     inputs = xp.concatenate([following[:, None], lags, changes(following, xp)], axis=1)
     return Course(effect, lagged(following, 1), inputs, features, (doubts**2).sum(axis=1))
-
-
-def without_effects(effects: Effects, course: Course, target: Any, xp: Any) -> Any:
-    """`r`, with zeros in its gaps."""
-    values = xp.where(xp.isnan(target), 0, target)
-    return effects.link.moved(values, -(course.known + course.past), xp)
 
 
 def effect_ahead(effects: Effects, course: Course, origins: Any, distances: range, xp: Any) -> Any:

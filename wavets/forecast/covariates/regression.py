@@ -1,6 +1,8 @@
 """Learn the effects of other columns from a series' own past, on the host.
 
-Groups of features are chosen by an F test on whitened rows, and then shrunk by the evidence.
+Both sides are whitened by a small autoregression of the errors, so that neither a trend nor a
+season is taken for an effect (Cochrane and Orcutt, 1949). Groups of features are chosen by an F
+test on those rows, and then shrunk by the evidence.
 """
 
 import functools
@@ -9,6 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from wavets.forecast.covariates import effects as parts
 from wavets.forecast.covariates.effects import (
@@ -21,11 +24,15 @@ from wavets.forecast.covariates.effects import (
     Window,
     flat,
     lagged,
+    running_means,
 )
-from wavets.forecast.covariates.whitening import Leads, Whitening, tamed
 from wavets.forecast.evidence import Sums, forward_selection, ridge_by_evidence
 from wavets.tables.future import FEWEST_ROWS
 
+# Errors count in full up to the first of these deviations, and no more beyond the second.
+HUBER, BOUND = 3.5, 6.0
+HALF_LIFE, OLDEST_WEIGHT = 1500, 0.1
+Leads = dict[int, float]  # the distances forecast, and how much the rows of each count
 # Further ahead than one step, the past columns would not be known.
 PAST_LEADS = {1: 1.0}
 # Errors eight steps ahead show slow effects. They overlap, so they are weak evidence in a search.
@@ -62,12 +69,10 @@ class History(NamedTuple):
     past_zeros: np.ndarray
 
 
-def learn(histories: Sequence[History], seasons: tuple[float, float]) -> list[Effects]:
-    """The effects for each series. Several share their weights, in proportion to their sizes.
+def learn(histories: Sequence[History], seasons: tuple[float, float]) -> Effects:
+    """The effects on one target of the first series. All share the weights, each in its own size.
 
-    Args:
-        histories: of one target.
-        seasons: the steps in the first and the second season; below 2 for none.
+    `seasons` are the steps in the first and the second; below 2 for none.
     """
     panel, fit = _Panel(histories, seasons), None
     design = _Design(panel)
@@ -178,14 +183,14 @@ class _Design:
         self.chances = CHANCE * np.array(shares)
 
 
-def _read(panel: _Panel, role: str, lags: range) -> tuple[list[Columns], np.ndarray, np.ndarray]:
-    """How to read one role's columns in each series, their values, and those that get weights."""
+def _read(panel: _Panel, role: str, lags: range) -> tuple[Columns, np.ndarray, np.ndarray]:
+    """How the first series reads one role's columns, all their values, and those with weights."""
     raw = [getattr(each.window, role) for each in panel.histories]
     zeros = [getattr(each, f"{role}_zeros") for each in panel.histories]
 
-    def read(is_event: np.ndarray) -> tuple[list[Columns], np.ndarray]:
+    def read(is_event: np.ndarray) -> tuple[Columns, np.ndarray]:
         columns = Columns.of(raw, [np.where(is_event, zero, np.nan) for zero in zeros])
-        return columns, np.concatenate(list(map(_read_both_ways, columns, raw)))
+        return columns[0], np.concatenate(list(map(_read_both_ways, columns, raw)))
 
     def strengths(values: np.ndarray) -> np.ndarray:
         if panel.first is None:
@@ -248,7 +253,7 @@ def _reads_past(panel: _Panel, design: _Design, fit: _Fit) -> bool:
     return bool(errors[0] < PAST_ERROR * errors[1])
 
 
-def _effects(panel: _Panel, design: _Design, fit: _Fit | None) -> list[Effects]:
+def _effects(panel: _Panel, design: _Design, fit: _Fit | None) -> Effects:
     """Shrink the chosen groups by the evidence, beside random units of the chosen columns."""
     count, width, ways = len(design.chosen_known), design.width, len(KNOWN_GROUPS)
     taken: Any = np.isin(design.groups, fit.groups if fit else []) & design.is_live
@@ -286,29 +291,25 @@ def _effects(panel: _Panel, design: _Design, fit: _Fit | None) -> list[Effects]:
         doubt = np.hypot(SLOPE_DOUBT * slopes, 1 / np.sqrt(precision + 1e-18))
         deviation = float(np.mean([fit.targets[rows].std() for rows in panel.series]))
         deviation += UNKNOWN_SHARE * (len(panel.powers) > 1)
-    each = zip(panel.histories, panel.links, design.known, design.past, strict=True)
-    return [
-        Effects(
-            rows=history.window.position[-1] + 1,
-            link=link._replace(power=power),
-            seasons=panel.phases,
-            known=known,
-            past=past,
-            chosen_known=design.chosen_known,
-            chosen_past=design.chosen_past,
-            weights=weights[:width],
-            covariance=covariance[:width, :width],
-            past_weights=weights[width:],
-            mixing=mixing,
-            unit_weights=unit_weights,
-            ahead=ahead,
-            ahead_variance=variance,
-            slope_doubt=doubt,
-            most_doubt=3 * deviation,
-            optimism=optimism,
-        )
-        for history, link, known, past in each
-    ]
+    return Effects(
+        rows=panel.histories[0].window.position[-1] + 1,
+        link=panel.links[0]._replace(power=power),
+        seasons=panel.phases,
+        known=design.known,
+        past=design.past,
+        chosen_known=design.chosen_known,
+        chosen_past=design.chosen_past,
+        weights=weights[:width],
+        covariance=covariance[:width, :width],
+        past_weights=weights[width:],
+        mixing=mixing,
+        unit_weights=unit_weights,
+        ahead=ahead,
+        ahead_variance=variance,
+        slope_doubt=doubt,
+        most_doubt=3 * deviation,
+        optimism=optimism,
+    )
 
 
 def link_of(history: History, is_positive: bool) -> Link:
@@ -372,3 +373,110 @@ def _carrying(lags: list[np.ndarray], weights: np.ndarray) -> tuple[np.ndarray, 
         sums = Sums(gram, moment[:, steps], total[steps], max(cases / first**0.5, 2))
         ahead[1:][is_read, steps] = ridge_by_evidence(sums, groups, EVIDENCE_ROUNDS).weights
     return ahead, ((y - x @ ahead[1:][is_read]) ** 2).mean(axis=0)
+
+
+class Whitening(NamedTuple):
+    """The filter of some series, whose rows lie end to end."""
+
+    season: int
+    # For each lead and series: its rows, the lead, the autoregression, and each row's root weight.
+    blocks: list[tuple[slice, int, np.ndarray, np.ndarray]]
+    errors: list[np.ndarray]  # of each series, at the last lead
+    cases: float
+
+    @classmethod
+    def of(
+        cls,
+        residuals: Float[np.ndarray, " rows"],
+        is_seen: Bool[np.ndarray, " rows"],
+        series: list[slice],
+        season: int,
+        leads: Leads,
+    ) -> "Whitening":
+        """From what the effects so far leave of each series, with its gaps filled."""
+        blocks, cases, calm = [], 0.0, [tamed(residuals[rows]) for rows in series]
+        for lead, share in leads.items():
+            seen = (is_seen[rows] for rows in series)
+            counted = [x & (x.cumsum() > min(x.sum() // 5, season + lead + 3)) for x in seen]
+            coefficients, errors = _autoregression(calm, counted, lead, season), []
+            for rows, at in zip(series, counted, strict=True):
+                error = _filtered(residuals[rows], coefficients, lead, season)
+                errors.append(error - np.median(error[at]) if at.any() else 0 * error)
+                recency = 0.5 ** (np.arange(len(at))[::-1] / HALF_LIFE) + OLDEST_WEIGHT
+                weights = share * at * (recency / (1 + OLDEST_WEIGHT))
+                root = np.sqrt(weights) * _robust_root(errors[-1], at)
+                blocks.append((rows, lead, coefficients, root))
+                cases += weights.sum()
+        return cls(season, blocks, errors, cases)
+
+    def apply(self, x: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "white columns"]:
+        """The filtered and weighted rows of each lead. Each series has its own intercept."""
+        x, each = np.ascontiguousarray(x), []
+        for rows, lead, coefficients, root in self.blocks:
+            white = _filtered(x[rows], coefficients.astype(x.dtype), lead, self.season)
+            white -= (root**2 / max(root @ root, 1e-300)).astype(x.dtype) @ white
+            white *= root[:, None].astype(x.dtype)
+            each.append(white)
+        return np.concatenate(each)
+
+    def sums(self, features: np.ndarray, target: Float[np.ndarray, " rows"]) -> Sums:
+        x, y = self.apply(features), self.apply(target[:, None])
+        gram, moment = (x.T @ x).astype(float), (x.T @ y.astype(x.dtype)).astype(float)
+        return Sums(gram, moment, (y**2).sum(axis=0), self.cases)
+
+
+def _autoregression(each: list, counted: list, lead: int, season: int) -> np.ndarray:
+    """One for all the series, each in its own size."""
+    parts = []
+    for x, at in zip(each, counted, strict=True):
+        if at.sum() > 1:
+            memory = _memory(x, lead, season)
+            means = [np.mean([lagged(own, lag) for lag in lags], axis=0) for own, lags in memory]
+            part = np.stack([x, *means], axis=1)[at]
+            parts.append((part - part.mean(axis=0)) / (_size(np.diff(part[:, 0])) + 1e-9))
+    rows = np.concatenate(parts)
+    x, y = rows[:, 1:], rows[:, 0]
+    return np.linalg.solve(x.T @ x + np.eye(x.shape[1]), x.T @ y)
+
+
+def _memory(x: np.ndarray, lead: int, season: int) -> list[tuple[np.ndarray, Sequence[int]]]:
+    """What a forecaster knows of `x`, `lead` rows before: means of some lags of an array."""
+    means = [mean + x[0] for mean in running_means(x - x[0], np, (4, 24))]
+    parts: list = [(x, [lead]), (x, [lead + 1]), *((mean, [lead]) for mean in means)]
+    if season > 1:
+        back = season * -(-lead // season)
+        earlier = range(back + season, back + 7 * season, season)
+        parts += [(x, [back]), (x, [back + lead]), (x, earlier)]
+    return parts
+
+
+def _filtered(x: np.ndarray, coefficients: np.ndarray, lead: int, season: int) -> np.ndarray:
+    """`x` less its regressors. It works in place, since `x` may have hundreds of columns."""
+    white = x.copy()
+    for coefficient, (own, lags) in zip(coefficients, _memory(x, lead, season), strict=True):
+        scaled = coefficient / len(lags) * own
+        for lag in lags:
+            white[lag:] -= scaled[:-lag]
+            white[:lag] -= scaled[0]
+    return white
+
+
+def tamed(x: np.ndarray, deviations: float = BOUND) -> np.ndarray:
+    """Without the spikes, which would make the series look as if it had no memory."""
+    middle = np.median([lagged(x, 1), x, lagged(x[::-1], 1)[::-1]], axis=0)
+    limit = deviations * _size(np.diff(x))
+    return middle + np.clip(x - middle, -limit, limit)
+
+
+def _size(errors: np.ndarray) -> float:
+    """About a standard deviation, whatever a few outliers are."""
+    sizes = np.abs(errors)
+    if not sizes.any():
+        return 0.0
+    return 1.3 * np.minimum(sizes, np.quantile(sizes[sizes > 0], 0.9)).mean()
+
+
+def _robust_root(errors: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    unit = _size(errors[counted]) + 1e-4
+    sizes = np.abs(errors) / unit + 1e-9
+    return np.sqrt(np.minimum(np.minimum(1, HUBER / sizes), (BOUND / sizes) ** 2)) / unit

@@ -11,6 +11,7 @@ from wavets.config import complete
 from wavets.errors import WavetsError, listing, warn
 from wavets.tables import frames, holidays, roles
 from wavets.tables.future import EVENT_BLANKS, lists_events
+from wavets.tables.kinds import Data
 from wavets.tables.schema import Schema
 from wavets.tasks import columns
 from wavets.tasks.fitted import LINEAR_EFFECTS, PRETRAINED, Fitted, Kind
@@ -23,29 +24,46 @@ FEWEST_ROWS = 32
 
 def with_roles(
     model: Kind,
-    frame: pd.DataFrame | None,
-    target: Any = None,
-    known: Any = None,
-    future: pd.DataFrame | None = None,
-    country: str | None = None,
-    related: bool = False,
+    frame: Data,
+    target: Any,
+    known: Any,
+    future: Data,
+    country: str | None,
+    related: bool,
 ) -> Kind:
-    """`model`, told the roles that one call gives. The arguments are as in `backtest`."""
+    """See `Forecaster.with_roles`."""
+    schema = model.schema
     if not isinstance(related, bool):
         raise WavetsError(f"related must be True or False, not {related!r}.")
-    if country is not None or related:
-        model = _with_calendar_and_relatives(model, country, related)
-    if not model.is_open:
-        _check_fixed_roles(model, target, known, future)
-        return model
-    config = complete(model.config)
-    for key, names in (("target", target), ("known", known)):
-        if names is not None:
-            with config.data.ignore_type():
-                config.data[key] = _names(names)
-    if future is not None and frame is not None:
-        _take_known_from(frames.as_frame(future), frame, config)
-    return model.replaced(config=config)
+    if related or (country is not None and f"{holidays.PREFIX}{country}" not in schema.calendar):
+        if PRETRAINED not in model.params or LINEAR_EFFECTS in model.params:
+            raise WavetsError(
+                "holidays= and related= are for the pretrained forecaster, and for models that "
+                "build on it. Fit this one again, with the config forecast or with data.holidays."
+            )
+        if country is not None:
+            holidays.calendar_of(country)
+        country, related = country or schema.holidays, related or schema.related
+        schema = dataclasses.replace(schema, in_context=True, holidays=country, related=related)
+        model = model.replaced(schema=schema)
+    named = {key: _names(x) for key, x in (("target", target), ("known", known)) if x is not None}
+    if model.is_open:
+        config = complete(model.config)
+        with config.data.ignore_type():
+            config.data.update(named)
+            if future is not None and frame is not None and _offered(future, []):
+                config.data.known = _known_in(frames.as_frame(future), frame, config)
+        return model.replaced(config=config)
+    for key, names in named.items():
+        own = schema.targets if key == "target" else schema.known
+        if set(names) != set(own):
+            raise WavetsError(
+                f"This model was fitted with {listing(own) or 'nothing'} as its {key}, not "
+                f"{listing(names)}. Set data.{key}, and fit again."
+            )
+    if not model.was_open:
+        warn_of_unread(schema, future, "fit with data.known")
+    return model
 
 
 def open_schema(model: Fitted, found: roles.Roles) -> Schema:
@@ -61,47 +79,15 @@ def open_schema(model: Fitted, found: roles.Roles) -> Schema:
     return dataclasses.replace(schema, in_context=in_context, **asked)
 
 
-def _with_calendar_and_relatives(model: Kind, country: str | None, related: bool) -> Kind:
-    if not related and f"{holidays.PREFIX}{country}" in model.schema.calendar:
-        return model
-    if PRETRAINED not in model.params or LINEAR_EFFECTS in model.params:
-        raise WavetsError(
-            "holidays= and related= are for the pretrained forecaster, and for models that build "
-            "on it. Fit this one again, with the config forecast or with data.holidays."
-        )
-    if country is not None:
-        holidays.calendar_of(country)
-    schema = model.schema
-    asked: dict[str, Any] = {
-        "holidays": country or schema.holidays,
-        "related": related or schema.related,
-    }
-    return model.replaced(schema=dataclasses.replace(schema, in_context=True, **asked))
-
-
-def _check_fixed_roles(model: Fitted, target: Any, known: Any, future: pd.DataFrame | None) -> None:
-    schema = model.schema
-    for key, given, own in (("target", target, schema.targets), ("known", known, schema.known)):
-        if given is not None and set(_names(given)) != set(own):
-            raise WavetsError(
-                f"This model was fitted with {listing(own) or 'nothing'} as its {key}, not "
-                f"{listing(_names(given))}. Set data.{key}, and fit again."
-            )
-    if not model.was_open:
-        warn_of_unread(schema, future, "fit with data.known")
-
-
 def warn_of_unread(schema: Schema, future: Any, remedy: str) -> None:
     """For a model whose columns are fixed, and a `future` that may have others."""
     others = [*schema.columns("targets", "known", "static"), schema.id, schema.time]
-    if future is not None and (unread := _offered(frames.as_frame(future), others)):
+    if future is not None and (unread := _offered(future, others)):
         warn(f"The model does not read {listing(unread)} of the future. To use it, {remedy}.")
 
 
-def _take_known_from(future: pd.DataFrame, frame: pd.DataFrame, config: Any) -> None:
-    """The columns whose values `future` gives join `config.data.known`, but for the targets."""
-    if not _offered(future, []):
-        return
+def _known_in(future: pd.DataFrame, frame: Data, config: Any) -> tuple[str, ...]:
+    """`config.data.known`, and the columns whose values `future` gives, but for the targets."""
     found = columns.open_roles(frame, config).sampled()
     history, keys = found.tidy.frame, [found.schema.id, found.schema.time]
     given = {name: frames.match_column(history, str(name)) for name in _offered(future, keys)}
@@ -111,9 +97,7 @@ def _take_known_from(future: pd.DataFrame, frame: pd.DataFrame, config: Any) -> 
     targets = columns.targets_of(found) if is_named else (frames.TARGET,)
     offered = {own: future[name] for name, own in given.items() if own in found.free}
     offered = {own: column for own, column in offered.items() if own not in targets}
-    known = [
-        own for own, column in offered.items() if column.notna().any() or lists_events(history[own])
-    ]
+    known = [own for own in offered if offered[own].notna().any() or lists_events(history[own])]
     if is_named and (empty := [own for own in offered if own not in known]):
         warn(f"The future has no value of {listing(empty)}, so only its past is read.")
     known = [name for name in known if _is_covariate(found, name, may_be_constant=True)]
@@ -122,15 +106,13 @@ def _take_known_from(future: pd.DataFrame, frame: pd.DataFrame, config: Any) -> 
         if len(numeric) > 1:
             warn("The future gives every column, so all are forecast. Name one with target=.")
         known = [name for name in known if name not in numeric]
-    with config.data.ignore_type():
-        config.data.known = (*found.schema.known, *known)
+    return (*found.schema.known, *known)
 
 
-def _offered(future: pd.DataFrame, others: list[Any]) -> list[Any]:
-    """The future's columns, but for its id, its time and the `others`."""
-    keys = [
-        frames.find_column(future, None, names) for names in (frames.ID_NAMES, frames.TIME_NAMES)
-    ]
+def _offered(given: Data, others: list[Any]) -> list[Any]:
+    """The columns of a future, but for its id, its time and the `others`."""
+    future = frames.as_frame(given)
+    keys = [frames.find_column(future, None, x) for x in (frames.ID_NAMES, frames.TIME_NAMES)]
     keys += [frames.match_column(future, name) for name in others if name is not None]
     return [name for name in future.columns if name not in keys]
 
@@ -143,8 +125,12 @@ def _is_covariate(found: roles.Roles, name: str, may_be_constant: bool = False) 
     is_number = is_numeric_dtype(column)
     is_fixed = len(found.tidy.ids) > 1 or not is_number
     has_past = np.bincount(found.tidy.series).max() >= FEWEST_ROWS
-    if is_fixed and has_past and not may_be_constant and not _ever_changes(found, column):
-        return False
+    if is_fixed and has_past and not may_be_constant:
+        each = column.groupby(found.tidy.series)
+        # A value that is given now and then, between blanks, is an event.
+        comes_and_goes = (each.count() > 1) & (each.count() < (1 - EVENT_BLANKS) * each.size())
+        if each.nunique().max() <= 1 and not comes_and_goes.any():
+            return False
     if is_number or name in found.categorical or isinstance(column.dtype, pd.CategoricalDtype):
         return True
     are_numbers = pd.to_numeric(column.dropna(), errors="coerce").notna()
@@ -156,15 +142,6 @@ def _is_covariate(found: roles.Roles, name: str, may_be_constant: bool = False) 
     if (count := column.nunique()) > MOST_CATEGORIES:
         warn(f"{name!r} has {count:,} different texts, too many for a category, and is not read.")
     return count <= MOST_CATEGORIES
-
-
-def _ever_changes(found: roles.Roles, column: pd.Series) -> bool:
-    """A value that is given now and then, between blanks, is an event."""
-    by_series = column.groupby(found.tidy.series)
-    comes_and_goes = (by_series.count() > 1) & (
-        by_series.count() < (1 - EVENT_BLANKS) * by_series.size()
-    )
-    return by_series.nunique().max() > 1 or comes_and_goes.any()
 
 
 def _names(given: Any) -> tuple[str, ...]:

@@ -124,6 +124,7 @@ def despike(
         total = before + last
         added = total - before
         is_negative = is_observed & (value < zero) & ~is_zero(value, zero)
+        missed = old.missed + jnp.where(is_observed, 0, jnp.sign(old.age))
         outage = jnp.maximum(old.outage, old.missed)
         new = Running(
             age=jnp.where(begins, 1, jnp.minimum(old.age + jnp.sign(old.age), OLDEST)),
@@ -137,9 +138,7 @@ def despike(
             was_negative=was_negative | is_negative | ~has_zero,
             opening=opening,
             calm=calm,
-            missed=jnp.where(
-                is_believed, 0, old.missed + jnp.where(is_observed, 0, jnp.sign(old.age))
-            ),
+            missed=jnp.where(is_believed, 0, missed),
             outage=jnp.where(is_believed, settings.outage_decay * outage, outage),
         )
         new = jax.tree.map(lambda new, old: jnp.where(is_valid, new, old), new, old)
@@ -268,13 +267,10 @@ class FrontEnd:
             seen &= jnp.cumsum(seen) <= settings.bridging_periods
             longest = jnp.minimum(before, self.span / 2) - settings.level_rows
             count = jnp.maximum(jnp.sum(whole(longest) >= lags), 1)
-            value = jnp.where(
-                back.seen(lags[count - 1]),
-                self._replayed(
-                    back, jnp.append(0, lags)[whole(count * column(4)[:, 0] / 3)], missed
-                ),
-                masked_mean(back.value(lags), seen, axis=0),
-            )
+            thirds = jnp.append(0, lags)[whole(count * column(4)[:, 0] / 3)]
+            replayed = self._replayed(back, thirds, missed)
+            usual = masked_mean(back.value(lags), seen, axis=0)
+            value = jnp.where(back.seen(lags[count - 1]), replayed, usual)
             is_bridged = (missed > settings.held_periods * first) & seen.any()
 
             def put(stored: Array, new: Array | float) -> Array:

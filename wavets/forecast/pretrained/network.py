@@ -16,7 +16,6 @@ from wavets.cells import CELLS, Cell, Step, scan
 from wavets.cells.base import Carry, Params
 from wavets.cells.scan import first_step
 from wavets.core.sequences import Sequences
-from wavets.forecast.pretrained.candidates import Context, context_of
 from wavets.forecast.pretrained.front_end import (
     FrontEnd,
     Inputs,
@@ -27,7 +26,7 @@ from wavets.forecast.pretrained.front_end import (
     in_units,
     signals_of,
 )
-from wavets.forecast.pretrained.head import Head
+from wavets.forecast.pretrained.head import Context, Head, context_of
 from wavets.forecast.pretrained.seasons import find_seasons
 from wavets.forecast.pretrained.settings import NO_FLOOR, QuantileForecast, Settings
 from wavets.networks.contract import KEPT_FOR_BACKWARD
@@ -138,7 +137,6 @@ class PretrainedNetwork:
     is NaN under a logarithm. Without it the batch is in the user's own units.
 
     Attributes:
-        settings: those of the weights.
         seasons: the steps in the first and the second season, or 0 for none. A first season of 1
             says that the rows are years.
         finds_seasons: whether a season that the values show may take their place.

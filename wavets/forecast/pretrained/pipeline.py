@@ -161,11 +161,6 @@ class BaseForecaster(driver.Predictor):
     def pass_over(self, params: ForecastParams, batch: Sequences, state: Any) -> Any:
         return self.network.generic.pass_over(params.base, batch, state)
 
-    def has_stood_still(self, state: Any, target: int) -> bool:
-        """Whether a target of one series has had only one value."""
-        running = state.past.running
-        return bool(running.low[target] == running.high[target])
-
     def believed(
         self, params: ForecastParams, batch: Sequences, running: Running | None
     ) -> tuple[Running, Bool[Array, "series time targets"]]:
@@ -230,15 +225,9 @@ def _decode(
     return forecast if has_levels else forecast._replace(held=None, learned=None)
 
 
-def base_forecaster(model: Fitted) -> BaseForecaster:
-    """What runs the model's pretrained weights."""
-    assert model.architecture is not None
-    return forecaster_for(model.architecture, model)
-
-
 @functools.singledispatch
-def forecaster_for(settings: Settings, model: Fitted) -> BaseForecaster:
-    """A stored model's older network registers its own type of `settings` here.
+def base_forecaster(settings: Settings, model: Fitted) -> BaseForecaster:
+    """What runs the model's pretrained weights. An older network registers its `settings` here.
 
     The seasons are the user's; or else the calendar's, unless the values show better ones.
     """
@@ -320,13 +309,10 @@ def uses_pretrained(model: ConfigDict) -> bool:
 def resolve_seasons(model: ConfigDict, schema: Schema) -> None:
     """Fill in `pretrained` and `seasons` of `config.model`, before its `season` is resolved."""
     model.pretrained = uses_pretrained(model)
-    if model.seasons is not None:
-        return
-    if model.season is None or model.season > Settings.longest_season:
-        model.seasons = ()
-        return
-    longer = [steps for steps in _calendar_seasons(schema) if 3 < 2 * model.season <= steps]
-    model.seasons = (model.season, *longer[:1])
+    if model.seasons is None and 0 < (model.season or 0) <= Settings.longest_season:
+        longer = [steps for steps in _calendar_seasons(schema) if 3 < 2 * model.season <= steps]
+        model.seasons = (model.season, *longer[:1])
+    model.seasons = model.seasons or ()
 
 
 def seasons_of(model: Fitted) -> tuple[tuple[float, float], bool]:

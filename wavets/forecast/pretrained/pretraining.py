@@ -85,7 +85,11 @@ def simulate_round(batch_size: int, rng: Generator, steps: int) -> tuple[Corpus,
         own = [_example(rng, shape, simulator.choose(rng, frequencies)) for _ in range(count)]
         chosen = np.resize(np.arange(count), wanted)
         lengths = np.array([len(example.values) for example in own])[chosen]
-        windows.append(_windows(rng, len(examples) + chosen, lengths, shape.window))
+        start = ((lengths - shape.window) * rng.random(wanted) ** 0.6).astype(int)
+        start = np.where(rng.random(wanted) < 0.08, 0, start)
+        scored = np.where(start > 0, start + UNSCORED_ROWS, 0)
+        spans = (len(examples) + chosen, start, scored, start + shape.window, lengths)
+        windows.append(Spans(*(x.astype(np.int32) for x in spans)))
         examples += own
         slots += [shape.lead + shape.window] * count
     return slotted_corpus(examples, np.array(slots)), tuple(windows)
@@ -125,18 +129,6 @@ def _seasons_told(
     return told
 
 
-def _windows(
-    rng: Generator,
-    series: Int[np.ndarray, "*batch"],
-    lengths: Int[np.ndarray, "*batch"],
-    width: int,
-) -> Spans:
-    start = ((lengths - width) * rng.random(series.shape) ** 0.6).astype(int)
-    start = np.where(rng.random(series.shape) < 0.08, 0, start)
-    scored = np.where(start > 0, start + UNSCORED_ROWS, 0)
-    return Spans(*(x.astype(np.int32) for x in (series, start, scored, start + width, lengths)))
-
-
 class Sampled(NamedTuple):
     """Forecasts of the one target from some steps of each window, each at one distance."""
 
@@ -149,14 +141,10 @@ class Sampled(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class SampledNetwork(Network):
     """A pretrained network in training. Neighbouring rows teach much the same, so the head runs
-    at only some. Each row's `known` gives its two seasons, a distance and a draw.
-
-    Attributes:
-        network: what is trained. Its `seasons` are the longest.
-        shape: of the windows. Their rows with the highest draws are forecast from.
+    only at those with the highest draws. Each row's `known` has two seasons, a distance and a draw.
     """
 
-    network: PretrainedNetwork
+    network: PretrainedNetwork  # its `seasons` are the longest
     shape: Shape
 
     @property

@@ -35,15 +35,9 @@ def find_seasons(
     age: Float[Array, "signals time"],
     valid: Bool[Array, "signals time"],
 ) -> Float[Array, "signals time 2"]:
-    """The seasons as known at each row of a piece.
+    """The seasons as known at each row of a piece, with which the `rows` end.
 
-    Args:
-        settings: of the search.
-        named: the calendar's seasons, which hold unless others win.
-        before: the seasons before the piece.
-        rows: the stored rows, and then the piece's.
-        age: of each signal at each of the piece's rows.
-        valid: false on padding.
+    The `named` ones are the calendar's, which hold unless others win.
     """
     named, before, rows, age = jax.lax.stop_gradient((named, before, rows, age))
     steps, stored = jnp.arange(age.shape[1]), rows.value.shape[1] - age.shape[1]
@@ -153,9 +147,8 @@ def choose_seasons(settings: Settings, variance: ByLag, pairs: ByLag) -> Choice:
     period = jnp.maximum(first, 2)
     is_second = is_as_good & divides & (jnp.round(lags / period) * period == lags)
     second = jnp.where(is_second.any(), jnp.asarray(lags)[jnp.argmax(is_second)], first * count)
-    seasons = jnp.where(
-        evidence[best] > 0, jnp.stack([period, jnp.where(has_second, second, 0)]), 0
-    )
+    found = jnp.stack([period, jnp.where(has_second, second, 0)])
+    seasons = jnp.where(evidence[best] > 0, found, 0)
     return Choice(seasons, evidence[best], jnp.where(has_repeated[view], dips, 0))
 
 
