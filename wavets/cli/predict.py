@@ -21,6 +21,7 @@ from wavets.detect.changes.task import Segmenting
 from wavets.errors import WavetsError, existing, require_choice
 from wavets.runs.sources import load_new_data, read_future
 from wavets.tables.tidy import Tidy
+from wavets.tasks.contract import Causal
 from wavets.training.devices import use_all_cores
 
 PLOT_FORMATS = (".png", ".svg", ".pdf")
@@ -76,13 +77,7 @@ def anomalies(flags: Flags) -> None:
     if len(alarms):
         measures = {"value": "{:.6g}".format, "expected": "{:.6g}".format, "score": "{:.1f}".format}
         print(alarms.to_string(formatters=measures, index=False, max_rows=MOST_PRINTED))
-    if flags.report:
-        from wavets.report.page import write_panels
-
-        panels_of = functools.partial(anomaly_panels, scores=scores)
-        write_panels(
-            Path(flags.report), "anomalies", model, frame, panels_of, flags.series, flags.notes
-        )
+    _write_report(flags, model, frame, scores)
 
 
 def impute(flags: Flags) -> None:
@@ -174,5 +169,9 @@ def _write_report(
     if flags.report:
         from wavets.report.page import write_exploration
 
+        is_own = flags.command != "anomalies"
+        topic = model.config.task.replace("_", " ") if is_own else "anomalies"
+        panels = model.task_as(Causal, "influence").panels if is_own else anomaly_panels
+        panels_of = functools.partial(panels, result=result, **options)
         path = Path(flags.report)
-        write_exploration(path, model, tidy, result, flags.series, flags.notes, **options)
+        write_exploration(path, topic, model, tidy, panels_of, flags.series, flags.notes)

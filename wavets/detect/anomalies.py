@@ -145,10 +145,10 @@ def _one_step_forecasts(forecaster: NetworkForecaster, table: Table) -> tuple[By
     return expected, width
 
 
-def anomaly_panels(model: Fitted, frame: pd.DataFrame, scores: pd.DataFrame) -> list[Panel]:
+def anomaly_panels(model: Fitted, frame: pd.DataFrame, result: pd.DataFrame) -> list[Panel]:
     """A panel for each target, from what `score_rows` gave for at least the series of `frame`."""
-    table, panels, threshold = model.read(frame), [], scores.attrs["threshold"]
-    scores = scores[scores[ID].isin(table.ids)]
+    table, panels, threshold = model.read(frame), [], result.attrs["threshold"]
+    scores = result[result[ID].isin(table.ids)]
     scores = scores.set_axis(table.rows_at(scores[ID], scores[TIME])).sort_index()
     ends = pd.Series(threshold, np.union1d(table.first_row, table.last_row), name="threshold")
     spans = ["one row", *(f"the mean of {width} rows" for width in peaks.WIDTHS[1:])]

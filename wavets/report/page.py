@@ -25,7 +25,6 @@ from wavets.report.influence import add_influence
 from wavets.report.listing import Entry, Listed, entries_of, within_page
 from wavets.tables.frequencies import NothingToForecast
 from wavets.tasks.assessment import Panel
-from wavets.tasks.contract import Causal
 
 HERE = Path(__file__).parent
 
@@ -67,33 +66,6 @@ def _part(section: Section, figure_folder: Path) -> dict[str, Any]:
 
 def write_exploration(
     path: Path,
-    model: Model,
-    frame: pd.DataFrame,
-    result: pd.DataFrame,
-    series: str | None = None,
-    notes: Sequence[str] = (),
-    **options: Any,
-) -> None:
-    """A page on which to explore `result`.
-
-    Args:
-        path: the page's file.
-        model: that gave `result`.
-        frame: that it was given.
-        result: its predictions.
-        series: the ids of those that get influence, with commas between them. By default all do.
-        notes: warnings to put at the top.
-        options: that it was given, as for `Causal.panels`.
-    """
-
-    def panels_of(own: Model, rows: pd.DataFrame) -> list[Panel]:
-        return own.task_as(Causal, "influence").panels(own, rows, result, **options)
-
-    write_panels(path, model.config.task.replace("_", " "), model, frame, panels_of, series, notes)
-
-
-def write_panels(
-    path: Path,
     topic: str,
     model: Model,
     frame: pd.DataFrame,
@@ -101,7 +73,11 @@ def write_panels(
     series: str | None,
     notes: Sequence[str],
 ) -> None:
-    """`write_exploration`, with the panels that `panels_of` gives for each frequency's rows."""
+    """A page on which to explore what `panels_of` gives for each frequency's rows of `frame`.
+
+    `series` has the ids of those that get influence, with commas between them. By default all do.
+    The `notes` are warnings to put at the top.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # the frame has been read once already
         panels: list[Panel] = []
