@@ -60,7 +60,8 @@ def require_choice(kind: str, name: object, known: Collection[str]) -> None:
 
 def listing(names: Collection[object], limit: int = 12) -> str:
     """Names quoted and joined, cut short so that a message stays one readable line."""
-    shown = ", ".join(repr(_plain(name)) for name in list(names)[:limit])
+    # The repr of a NumPy scalar would spell out its type.
+    shown = ", ".join(repr(x.item() if hasattr(x, "item") else x) for x in list(names)[:limit])
     return shown if len(names) <= limit else f"{shown} and {len(names) - limit} more"
 
 
@@ -69,8 +70,3 @@ def existing(path: str | Path) -> Path:
     if not path.exists():
         raise WavetsError(f"The path {path} does not exist.")
     return path
-
-
-def _plain(value: object) -> object:
-    """A NumPy scalar as a Python one, whose repr does not spell out its type."""
-    return value.item() if hasattr(value, "item") else value

@@ -143,10 +143,9 @@ def _chosen(names: list[str], sheet: str | int | None) -> list[str]:
         return names
     if isinstance(sheet, str):
         require_choice("sheet", sheet, names)
-        return [sheet]
-    if not -len(names) <= sheet < len(names):
+    elif not -len(names) <= sheet < len(names):
         raise WavetsError(f"The option sheet counts from 0, and its sheets are {listing(names)}.")
-    return [names[sheet]]
+    return [sheet if isinstance(sheet, str) else names[sheet]]
 
 
 def _xlsx_sheets(path: Path, sheet: str | int | None) -> Iterator[tuple[str, Rows]]:

@@ -154,7 +154,7 @@ def _read_folder(path: Path, options: Options) -> pd.DataFrame:
     parts = binary.parquet_parts(path)
     records = devices.whole_records([file for file in files if file.suffix == ".hea"])
     tables = parts or records or [file for file in files if file.suffix.lower() in TABLE_SUFFIXES]
-    others = sorted(file.name for file in set(files) - set(tables) if not file.name.startswith("_"))
+    others = sorted(x.name for x in set(files) - set(tables) if not (parts and x.name[0] == "_"))
     if others and tables is not records:
         warn(f"Skipped {listing(others)} in {path}: not tables like the rest.")
     if parts:

@@ -7,17 +7,11 @@ import pandas as pd
 from pandas.api.types import infer_dtype, is_numeric_dtype
 
 from wavets.errors import WavetsError, existing, listing, warn
+from wavets.reading import times
 from wavets.reading.files import read_path
 from wavets.reading.ids import telling_columns, warn_of_lookalikes, with_one_id
 from wavets.reading.numbers import mask_sentinels
 from wavets.reading.options import Options
-from wavets.reading.times import (
-    find_time_columns,
-    finest_rows,
-    in_zone,
-    read_times,
-    warn_of_unused_times,
-)
 from wavets.tables import frames
 from wavets.tables.frames import ID, REORDERED, TARGET, TIME, as_list
 
@@ -87,12 +81,12 @@ def read_table(
 def _arrange(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
     if frame.empty:
         raise WavetsError("It has no rows.")
-    time_names = find_time_columns(frame, options)
+    time_names = times.find_time_columns(frame, options)
     if len(time_names) == 1 and options.time_format is None:
-        frame = finest_rows(frame, time_names[0])
+        frame = times.finest_rows(frame, time_names[0])
     values, keys = frame.drop(columns=time_names), pd.DataFrame(index=frame.index)
     if time_names:
-        keys[TIME] = read_times(frame, time_names, options)
+        keys[TIME] = times.read_times(frame, time_names, options)
     if options.time is False and len(values) > 1:  # a static table has each id once
         id = frames.find_column(values, options.id, frames.ID_NAMES)
     else:
@@ -121,9 +115,9 @@ def _arrange(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
     if time_names and options.timezone is not None:
         variable = frames.find_column(values, None, frames.VARIABLE_NAMES)  # of an event log
         signals = keys.drop(columns=TIME).join(values[[variable] if variable else []])
-        keys[TIME] = in_zone(keys[TIME], signals, options, frame.attrs)
+        keys[TIME] = times.in_zone(keys[TIME], signals, options, frame.attrs)
     if options.time is None:
-        warn_of_unused_times(values, time_names)
+        times.warn_of_unused_times(values, time_names)
     if frame.attrs.get("headerless") and values.shape[1] == 1:
         values.columns = [TARGET]
     keys = frames.series_keys(keys, ID if id else None, TIME if time_names else None)

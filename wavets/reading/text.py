@@ -9,16 +9,9 @@ import numpy as np
 import pandas as pd
 
 from wavets.errors import WavetsError, require_choice, warn
+from wavets.reading import numbers
 from wavets.reading.body import SPACES, Body
-from wavets.reading.numbers import (
-    PADDED_CODE,
-    PLAIN_MARKS,
-    SPELLINGS,
-    as_numbers,
-    choose_decimal,
-    kind_of,
-    without_declared,
-)
+from wavets.reading.numbers import PADDED_CODE, PLAIN_MARKS, SPELLINGS, kind_of
 from wavets.reading.options import UNNAMED, Options
 from wavets.reading.times import find_periods
 from wavets.tables.dates import YEARS, compact_format
@@ -50,7 +43,7 @@ def parse_text(data: bytes, options: Options) -> pd.DataFrame:
             for place, column in enumerate(columns)
             if isinstance(column, pd.Categorical) and place not in ids
         ]
-        decimal = choose_decimal(cells, has_points, body.sep)
+        decimal = numbers.choose_decimal(cells, has_points, body.sep)
     require_choice("decimal mark", decimal, SPELLINGS)
     if decimal == "," and len(texts) < len(names):  # a point further down would have been misread
         columns = _read(body, len(names), set(range(len(names))), ids, options)
@@ -64,7 +57,8 @@ def parse_text(data: bytes, options: Options) -> pd.DataFrame:
             )
     id_names = {names[place] for place in ids}
     free = {n: x for n, x in named.items() if isinstance(x, pd.Categorical) and n not in id_names}
-    frame = without_declared(named | as_numbers(free, decimal, body.notes), body.notes)
+    named |= numbers.as_numbers(free, decimal, body.notes)
+    frame = numbers.without_declared(named, body.notes)
     frame.attrs["headerless"] = body.header is None and options.names is None
     return _without_filler(frame, names, body.header.cells if body.header else [])
 

@@ -14,21 +14,8 @@ from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
 from wavets.errors import WavetsError, listing, warn
 from wavets.reading.numbers import FLAG, SIMPLE_NUMBER
 from wavets.reading.options import MAX_COLUMNS, UNNAMED, Options
-from wavets.tables import frames
-from wavets.tables.dates import (
-    FREQUENCIES,
-    YEARS,
-    compact_format,
-    frequency_of,
-    from_compact,
-    is_clock_time,
-    is_time_of_day,
-    is_year,
-    looks_like_time,
-    parse_times,
-    split_range,
-    week_starts,
-)
+from wavets.tables import dates, frames
+from wavets.tables.dates import YEARS, compact_format, is_year, looks_like_time, parse_times
 from wavets.tables.frames import TIME, TIME_NAMES, as_list, find_column, plain_name
 
 DATE_NAMES = TIME_NAMES[: TIME_NAMES.index("date") + 1]
@@ -110,10 +97,10 @@ def find_time_columns(frame: pd.DataFrame, options: Options) -> list[str]:
     if "time_format" in frame.attrs and TIME in frame:  # the format itself gave the times
         return [TIME]
     dated = _dated_columns(frame)
-    clocks = [name for name in dated if is_time_of_day(str(frame[name].dropna().iloc[0]))]
-    dates = [name for name in dated if name not in clocks]
-    usual = find_column(frame[dates], None, TIME_NAMES) or find_column(frame, None, DATE_NAMES)
-    date = frames.match_column(frame, TIME) or usual or _only(dates)
+    clocks = [name for name in dated if dates.is_time_of_day(str(frame[name].dropna().iloc[0]))]
+    days = [name for name in dated if name not in clocks]
+    usual = find_column(frame[days], None, TIME_NAMES) or find_column(frame, None, DATE_NAMES)
+    date = frames.match_column(frame, TIME) or usual or _only(days)
     if date is None:
         weeks = [x for x in frame if _core(x) in WEEK_NAMES and _as_weeks(frame[x]) is not None]
         others = weeks[:1] or _part_columns(frame) or clocks[:1]
@@ -187,14 +174,14 @@ def _disguised_dates(frame: pd.DataFrame) -> list[str]:
     return found
 
 
-def _only(dates: list[str]) -> str | None:
+def _only(names: list[str]) -> str | None:
     """Of a start and an end, the start; and of a period and the day of the export, the period."""
-    starts = [name for name in dates if START_WORD.search(plain_name(name))]
-    if len(dates) == 2 and len(starts) == 1:
+    starts = [name for name in names if START_WORD.search(plain_name(name))]
+    if len(names) == 2 and len(starts) == 1:
         return starts[0]
-    if len(dates) > 1:
-        raise WavetsError(f"{listing(dates)} all hold dates. Choose one with the option time.")
-    return next(iter(dates), None)
+    if len(names) > 1:
+        raise WavetsError(f"{listing(names)} all hold dates. Choose one with the option time.")
+    return next(iter(names), None)
 
 
 def _repeats(frame: pd.DataFrame, names: list[str]) -> bool:
@@ -279,7 +266,7 @@ def finest_rows(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     """Without the rows of years and quarters that some publishers stack above those of months."""
     if frame[name].dtype.kind != "O" or (cells := frame[name].dropna()).empty:
         return frame
-    if not any(frequency_of(str(cell)) in COARSE for cell in cells.iloc[[0, -1]]):
+    if not any(dates.frequency_of(str(cell)) in COARSE for cell in cells.iloc[[0, -1]]):
         return frame
     coarser = coarser_periods([str(cell) for cell in cells.unique()])
     return frame[~frame[name].isin(coarser)] if coarser else frame
@@ -362,8 +349,8 @@ def _period(name: str) -> str | None:
         return f"{month[1]}-{month[2]:0<2}"  # a spreadsheet shortens October to .1
     if re.fullmatch(r"[0-9]{6,14}", bare):
         number = np.array([int(bare)])
-        return str(from_compact(number)[0]) if compact_format(number) else None
-    if (span := split_range(bare)) and is_clock_time(span[0]):
+        return str(dates.from_compact(number)[0]) if compact_format(number) else None
+    if (span := dates.split_range(bare)) and dates.is_clock_time(span[0]):
         return span[0]
     return next(filter(looks_like_time, dict.fromkeys([name, bare])), None)
 
@@ -382,8 +369,8 @@ def coarser_periods(cells: Sequence[str]) -> set[str]:
     """Where years, quarters and months are given together, all but the finest, with a warning."""
     by_frequency = collections.defaultdict(list)
     for cell in cells:
-        by_frequency[frequency_of(cell)].append(cell)
-    present = [frequency for frequency in FREQUENCIES if frequency in by_frequency]
+        by_frequency[dates.frequency_of(cell)].append(cell)
+    present = [frequency for frequency in dates.FREQUENCIES if frequency in by_frequency]
     if len(present) < 2 or len(by_frequency[present[-1]]) < FEWEST_OF_THE_FINEST:
         return set()
     *coarser, finest = present
@@ -508,7 +495,7 @@ def _from_parts(columns: pd.DataFrame) -> pd.Series:
     if "quarter" in parts:
         parts["month"] = 3 * parts.pop("quarter") - 2
     if "week" in parts:
-        times = week_starts(parts["year"], parts["week"])
+        times = dates.week_starts(parts["year"], parts["week"])
     else:
         later_days = parts.pop("day_of_year", 1) - 1
         times = pd.to_datetime(pd.DataFrame({"month": 1, "day": 1} | parts), errors="coerce")

@@ -18,15 +18,9 @@ from wavets.evaluation import metrics
 from wavets.evaluation.forecaster import check_count
 from wavets.evaluation.metrics import CaseScores, resampled_units
 from wavets.runs import subgroups
-from wavets.tables import kinds
+from wavets.tables import kinds, splits
 from wavets.tables.frames import SPLIT
-from wavets.tables.splits import (
-    Prepared,
-    is_between_series,
-    rolling_origins,
-    series_folds,
-    series_groups,
-)
+from wavets.tables.splits import Prepared
 from wavets.tables.tidy import Tidy
 from wavets.tasks.assessment import Assessment
 from wavets.training.loop import Checkpoint
@@ -113,9 +107,9 @@ def cross_validated(
     if SPLIT in tidy and config.data.split == "auto":
         warn(f"Cross-validation makes its own folds, and ignores the column {SPLIT!r}.")
     settings, advice = config.data.to_dict(), task.split_advice(table)
-    groups = series_groups(table, tidy, settings["group"])
-    by_series = is_between_series(settings, advice, groups)
-    splits = (series_folds if by_series else rolling_origins)(table, tidy, settings, advice, folds)
+    groups = splits.series_groups(table, tidy, settings["group"])
+    by_series = splits.is_between_series(settings, advice, groups)
+    split = splits.series_folds if by_series else splits.rolling_origins
 
     def test(number: int, prepared: Prepared) -> Assessment:
         own = folder and folder / f"fold_{number}_of_{folds}"
@@ -123,7 +117,7 @@ def cross_validated(
             model = fit_one(config, prepared, own and Checkpoint(own / "training.npz"))
             return task.assess(calibrate(model, prepared, own), prepared, config, horizon)
 
-    tests = itertools.starmap(test, enumerate(splits, start=1))
+    tests = itertools.starmap(test, enumerate(split(table, tidy, settings, advice, folds), 1))
     how = f"{folds} folds of whole series" if by_series else f"{folds} rolling origins"
     return pooled(tests, pd.Series(groups, table.ids), how, members)
 
