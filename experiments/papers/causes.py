@@ -9,6 +9,7 @@ from jaxtyping import Float64
 from sklearn.metrics import average_precision_score
 
 import wavets
+from experiments.papers.memory import LAGS
 from experiments.papers.study import Job, Row, Study, fit_seeds, has_peer, mean_and_spread, peer
 from wavets.api.preparing import prepare
 from wavets.datasets import planted
@@ -28,7 +29,7 @@ TITLES = {
 
 
 def jobs(study: Study) -> Iterator[Job]:
-    for name in planted.LAGS:
+    for name in LAGS:
         for config in ("forecast", "lru"):
             yield Job({"data": name, "model": config}, study.config(config), _lags)
     for name in planted.CLASS_SETS:
@@ -48,7 +49,7 @@ def report(results: pd.DataFrame, study: Study) -> Iterator[Section]:
 
 
 def _lags(job: Job, study: Study) -> list[Row]:
-    weights = planted.LAGS[job.labels["data"]]
+    weights = LAGS[job.labels["data"]]
     frame = planted.autoregression(weights, TRAINING_DRAW)[["y"]]
     model, truth = wavets.fit(job.config, frame[:FITTED_ROWS]), np.zeros(EXPLAINED_ROWS)
     truth[[-lag for lag in weights]] = list(weights.values())
