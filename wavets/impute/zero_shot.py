@@ -112,14 +112,16 @@ def _distances(seen: Times, wanted: Times) -> tuple[Times, Times]:
 
 
 def _line_errors(seen: Times, values: Times, wanted: Times) -> Times:
-    """The deviation of a line between neighbours, as of noise plus a Brownian bridge.
+    """The deviation of a line between neighbours, as of noise, a Brownian bridge and a bend.
 
-    Both parts are fitted to the errors that such lines make at the values themselves.
+    The parts are fitted to the errors that such lines make at the values themselves.
     """
 
     def terms(back: Times, on: Times) -> np.ndarray:
+        may_bend = back + on <= 2 * LONGEST_LINE  # in a longer gap, the grid's fill follows a bend
         back, on = back.clip(1e-9, LONGEST_LINE), on.clip(1e-9, LONGEST_LINE)
-        return np.column_stack([1 + (back**2 + on**2) / (back + on) ** 2, back * on / (back + on)])
+        noise = 1 + (back**2 + on**2) / (back + on) ** 2
+        return np.column_stack([noise, back * on / (back + on), may_bend * (back * on) ** 2])
 
     if len(seen) < 3:
         return np.full(len(wanted), values.std())
