@@ -19,7 +19,6 @@ from experiments.papers.study import (
 )
 from wavets import plots
 from wavets.datasets import switching
-from wavets.evaluation.alarms import EVENT_SCORES
 from wavets.forecast.predicting import NetworkForecaster
 from wavets.labels.outputs import outputs_at
 from wavets.labels.scoring import StepAssessment
@@ -300,5 +299,6 @@ def _fibrillation_section(folds: pd.DataFrame) -> Section:
         f"{sums['detected']:.0f} of {sums['changes']:.0f} changes were found, with "
         f"{sums['false_alarms'] / sums['hours']:.2f} false alarms an hour.",
     ]
-    scores = folds.melt("model", ["accuracy", "f1", "auroc", *EVENT_SCORES[3:]], "score").dropna()
+    of_events = ["false_alarm_rate", "event_f1", "delay_steps", "delay_time"]
+    scores = folds.melt("model", ["accuracy", "f1", "auroc", *of_events], "score").dropna()
     return Section("Atrial fibrillation", notes, mean_and_spread(scores, "score", "model", "value"))

@@ -97,7 +97,8 @@ def _outcomes(job: Job, test: pd.DataFrame, other: pd.DataFrame, method: str) ->
     rule = alarms.choose_rule(*read(other), True, **job.config.alarm)
     table, shares, rows = read(test)
     detected = rule.regimes(shares, table.position)
-    events = rule.events(table, detected, rows, job.config.alarm.tolerance)
+    episodes = alarms.Episodes(table, rule.quiet, None, job.config.alarm.tolerance)
+    events = episodes.events(rule, detected, rows)
     counts = {x: np.bincount(at, minlength=len(test)) for x, at in events._asdict().items()}
     won = test["gain"] * (test[method] >= best_threshold(other[method], other["gain"]))
     return test[[ID]].assign(won=won, best=test["gain"].clip(lower=0), periods=0.001, **counts)

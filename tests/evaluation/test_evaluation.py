@@ -102,8 +102,8 @@ def test_events_are_matched_once_and_timed():
         labelled(np.repeat([0, 1, 0], 10)),
         np.repeat([0, 1, 0, 1, 0, 1], [2, 1, 10, 2, 1, 14]),
     )
-    events = alarms.AlarmRule().events(table, detected, np.ones(30, bool), 0)
-    scores = alarms.score_events(table, events, np.ones(30, bool), None)
+    episodes, rows = alarms.Episodes(table, 0, None, 0), np.ones(30, bool)
+    scores = episodes.scores(episodes.events(alarms.AlarmRule(), detected, rows), rows)
     assert (
         scores["changes"],
         scores["detected"],

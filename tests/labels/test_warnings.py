@@ -59,7 +59,8 @@ def shares_of(risks):
 
 def points_of(table, risks, thresholds, per=None, tolerance=2):
     rule, rows = alarms.AlarmRule(), np.ones(np.size(risks), bool)
-    return alarms.operating_points(table, shares_of(risks), rule, rows, per, tolerance, thresholds)
+    episodes = alarms.Episodes(table, 0, per, tolerance)
+    return episodes.operating_points(shares_of(risks), rule, rows, thresholds)
 
 
 def default_rule(labels, risks, rate=1, is_warning=True):
@@ -115,7 +116,9 @@ def test_events_agree_with_a_loop_over_the_steps_of_a_stream(series, threshold, 
     labels, risks = np.transpose(series, (2, 0, 1))
     table = table_of(labels.astype(int))
     regimes = rule.regimes(shares_of(risks), table.position)
-    events = rule.events(table, regimes, np.ones(labels.size, bool), tolerance)
+    events = alarms.Episodes(table, 0, None, tolerance).events(
+        rule, regimes, np.ones(labels.size, bool)
+    )
     assert regimes.tolist() == streamed
     assert ((events.caught - events.raised).tolist(), len(events.false)) == (leads, false)
 

@@ -1,6 +1,7 @@
 """Alarms: how many false ones a user allows, how they follow from class probabilities, and how
 well they match the true changes."""
 
+import contextlib
 import itertools
 import math
 import numbers
@@ -26,15 +27,6 @@ LONGEST_ALARM = 100
 MOST_IDLE = 0.5
 ROUND_THRESHOLDS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, *np.arange(1, 10) / 10, 0.95, 0.99)
 POINT_COLUMNS = ["threshold", "sensitivity", "precision", "false_alarms", "lead_time"]
-EVENT_SCORES = (
-    "changes",
-    "detected",
-    "false_alarms",
-    "false_alarm_rate",
-    "event_f1",
-    "delay_steps",
-    "delay_time",
-)
 Regimes = Int[np.ndarray, " rows"]
 Rows = Int[np.ndarray, " chosen"]
 Mask = Bool[np.ndarray, " rows"]
@@ -60,17 +52,14 @@ class RateCurve(NamedTuple):
 
 def false_alarm_rate(false_alarms: Any, per: Any) -> float:
     """The alarms a row that a user's `false_alarms` and `per` allow. Either may be None."""
-    allowed = _positive("false_alarms", false_alarms, 1)
-    return allowed / _positive("per, a number of rows,", per, DEFAULT_PERIOD_STEPS)
+    for name, value in (("false_alarms", false_alarms), ("per, a number of rows,", per)):
+        if value is not None and not (_is_number(value) and 0 < value < math.inf):
+            raise WavetsError(f"{name} must be a number above 0, not {value!r}.")
+    return float(false_alarms or 1) / float(per or DEFAULT_PERIOD_STEPS)
 
 
-def _positive(name: str, value: Any, default: float) -> float:
-    if value is None:
-        return default
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not is_number or not 0 < value < math.inf:
-        raise WavetsError(f"{name} must be a number above 0, not {value!r}.")
-    return float(value)
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 class Events(NamedTuple):
@@ -104,19 +93,11 @@ class AlarmRule(NamedTuple):
     persistence: int = 1
     quiet: int = 0
 
-    @property
-    def first(self) -> int:
-        """The regime before a series' first row: none."""
-        return -1
-
     def regimes(self, probabilities: Probabilities, position: Int[np.ndarray, " rows"]) -> Regimes:
         """The regime at each row, or -1 until the first has been established."""
-        rows = np.arange(len(position))
-        sure = np.where(
-            probabilities.max(axis=1) >= self.threshold, probabilities.argmax(axis=1), -1
-        )
-        begins = (position == 0) | (sure != np.roll(sure, 1))
-        run = rows - _latest(begins) + 1
+        is_sure = probabilities.max(axis=1) >= self.threshold
+        sure = np.where(is_sure, probabilities.argmax(axis=1), -1)
+        run = np.arange(len(sure)) - _latest((position == 0) | (sure != np.roll(sure, 1))) + 1
         return _held(np.where(run >= self.persistence, sure, -1), position)
 
     def step(
@@ -130,27 +111,6 @@ class AlarmRule(NamedTuple):
             regime = sure
         return sure, run, regime
 
-    def events(self, table: Table, detected: Regimes, scored: Mask, tolerance: int) -> Events:
-        """An alarm is true if it is the first for a change, and comes while the new regime lasts.
-
-        It may be up to `tolerance` steps early. Only changes and alarms in `scored` rows count.
-        """
-        truth = true_regimes(table)
-        changes, alarms = change_rows(truth, table.position), change_rows(detected, table.position)
-        alarms = alarms[scored[alarms] & (truth[alarms] >= 0)]
-        ends = np.append(changes[1:], len(truth))
-        ends = np.minimum(ends, table.last_row[table.series[changes]] + 1)
-        unmatched, pairs = set(alarms), []
-        for change, end in zip(changes[scored[changes]], ends[scored[changes]], strict=True):
-            earliest = max(change - tolerance, table.first_row[table.series[change]])
-            for alarm in alarms[np.searchsorted(alarms, earliest) : np.searchsorted(alarms, end)]:
-                if alarm in unmatched and detected[alarm] == truth[change]:
-                    unmatched.remove(alarm)
-                    pairs.append((change, alarm))
-                    break
-        caught, raised = np.array(pairs, int).reshape(-1, 2).T
-        return Events(changes[scored[changes]], caught, raised, np.array(sorted(unmatched), int))
-
 
 class RiskRule(NamedTuple):
     """An alarm is on from a risk of `threshold`, until the risk falls below RELEASE of that.
@@ -160,10 +120,6 @@ class RiskRule(NamedTuple):
 
     threshold: float
     quiet: int
-
-    @property
-    def first(self) -> int:
-        return self.quiet
 
     def regimes(self, probabilities: Probabilities, position: Int[np.ndarray, " rows"]) -> Regimes:
         others = np.where(np.arange(probabilities.shape[1]) == self.quiet, -1, probabilities)
@@ -181,47 +137,71 @@ class RiskRule(NamedTuple):
         rule = self._replace(threshold=RELEASE * self.threshold) if was_on else self
         return -1, 0, int(rule.regimes(probabilities[None], np.zeros(1, int))[0])
 
-    def events(self, table: Table, detected: Regimes, scored: Mask, tolerance: int) -> Events:
-        is_on = (detected >= 0) & (detected != self.quiet)
-        return Episodes.of(table, self.quiet, tolerance).events(is_on, scored)
-
 
 Rule = AlarmRule | RiskRule
 
 
-class Episodes(NamedTuple):
-    """The true events: each run of rows that are not quiet.
+class Episodes:
+    """The true events of a table, each a run of rows that are not `quiet`, to judge alarms by.
+
+    Only the events and the alarms in a method's `scored` rows count.
 
     Attributes:
-        position: of each row in its series.
+        truth: the regime of each row.
+        periods: how many periods `per` each row lasts, from its series' first label on.
         onsets: the first row of each event.
         free: the row after the series' event before it, or else its first row.
-        window: the number of the event that an alarm in each row would catch, or -1.
+        window: the number of the event that an alarm in each row would catch, or -1. It opens
+            `tolerance` rows before the event, and closes at its end.
         is_quiet: whether a row is labelled, and in no event's window.
     """
 
-    position: Int[np.ndarray, " rows"]
-    onsets: Rows
-    free: Rows
-    window: Int[np.ndarray, " rows"]
-    is_quiet: Mask
-
-    @classmethod
-    def of(cls, table: Table, quiet: int, tolerance: int) -> "Episodes":
-        """An event's window opens `tolerance` rows before it, and closes at its end."""
-        truth, rows = true_regimes(table), np.arange(len(table.values))
-        is_event = (truth >= 0) & (truth != quiet)
+    def __init__(self, table: Table, quiet: int, per: Period, tolerance: int) -> None:
+        self.table, self.quiet, self.per, self.tolerance = table, quiet, per, tolerance
+        self.truth, rows = true_regimes(table), np.arange(len(table.values))
+        self.periods = (self.truth >= 0) * _row_periods(table, per)
+        is_event = (self.truth >= 0) & (self.truth != quiet)
         follows_event = np.roll(is_event, 1) & (table.position > 0)
-        onsets = np.flatnonzero(is_event & ~follows_event)
-        free = _latest((table.position == 0) | (follows_event & ~is_event))[onsets]
-        latest = np.searchsorted(onsets, rows, "right") - 1
-        next_opens = np.append(np.maximum(onsets - tolerance, free), len(rows))[latest + 1]
-        window = np.select([is_event, rows >= next_opens], [latest, latest + 1], -1)
-        return cls(table.position, onsets, free, window, (window < 0) & (truth >= 0))
+        self.onsets = np.flatnonzero(is_event & ~follows_event)
+        self.free = _latest((table.position == 0) | (follows_event & ~is_event))[self.onsets]
+        latest = np.searchsorted(self.onsets, rows, "right") - 1
+        opens = np.append(np.maximum(self.onsets - tolerance, self.free), len(rows))
+        self.window = np.select([is_event, rows >= opens[latest + 1]], [latest, latest + 1], -1)
+        self.is_quiet = (self.window < 0) & (self.truth >= 0)
 
-    def events(self, is_on: Mask, scored: Mask) -> Events:
+    def periods_in(self, scored: Mask) -> float:
+        return max(float(self.periods[scored].sum()), 1e-12)
+
+    def events(self, rule: Rule, detected: Regimes, scored: Mask) -> Events:
+        """Of the regimes that `rule` has `detected`."""
+        if isinstance(rule, RiskRule):
+            return self._warnings((detected >= 0) & (detected != self.quiet), scored)
+        return self._changes(detected, scored)
+
+    def _changes(self, detected: Regimes, scored: Mask) -> Events:
+        """An alarm is true if it is the first for a change, and comes while the new regime lasts.
+
+        It may be up to `tolerance` steps early.
+        """
+        table, truth = self.table, self.truth
+        changes, alarms = change_rows(truth, table.position), change_rows(detected, table.position)
+        alarms = alarms[scored[alarms] & (truth[alarms] >= 0)]
+        ends = np.append(changes[1:], len(truth))
+        ends = np.minimum(ends, table.last_row[table.series[changes]] + 1)
+        unmatched, pairs = set(alarms), []
+        for change, end in zip(changes[scored[changes]], ends[scored[changes]], strict=True):
+            earliest = max(change - self.tolerance, table.first_row[table.series[change]])
+            for alarm in alarms[np.searchsorted(alarms, earliest) : np.searchsorted(alarms, end)]:
+                if alarm in unmatched and detected[alarm] == truth[change]:
+                    unmatched.remove(alarm)
+                    pairs.append((change, alarm))
+                    break
+        caught, raised = np.array(pairs, int).reshape(-1, 2).T
+        return Events(changes[scored[changes]], caught, raised, np.array(sorted(unmatched), int))
+
+    def _warnings(self, is_on: Mask, scored: Mask) -> Events:
         """An event is caught if an alarm is on in its window. One that catches none is false."""
-        raised = _latest((self.position == 0) | ~np.roll(is_on, 1))
+        raised = _latest((self.table.position == 0) | ~np.roll(is_on, 1))
         catching = np.flatnonzero(is_on & (self.window >= 0))
         numbers, firsts = np.unique(self.window[catching], return_index=True)
         caught, alarms = self.onsets[numbers], raised[catching[firsts]].clip(self.free[numbers])
@@ -233,13 +213,77 @@ class Episodes(NamedTuple):
         onsets, counts = self.onsets[scored[self.onsets]], scored[caught]
         return Events(onsets, caught[counts], alarms[counts], false[scored[false]])
 
+    def scores(self, events: Events, scored: Mask) -> dict[str, float]:
+        """Those that are defined."""
+        scores = {
+            "changes": len(events.onsets),
+            "detected": len(events.caught),
+            "false_alarms": len(events.false),
+            "false_alarm_rate": len(events.false) / self.periods_in(scored),
+        }
+        if len(events.onsets):
+            scores |= {"sensitivity": events.sensitivity, "event_f1": events.f1}
+        if len(events.caught) or len(events.false):
+            scores["precision"] = events.precision
+        if len(events.caught):
+            scores["delay_steps"] = float(np.median(events.raised - events.caught))
+            unit = self.table.schema.clock.unit
+            delay = time_between(self.table, events.caught, events.raised).median()
+            if unit in ("numbers", "nanoseconds"):
+                scores["delay_time"] = float(delay if unit == "numbers" else delay.total_seconds())
+        return scores
+
+    def operating_points(
+        self, probabilities: Probabilities, rule: Rule, scored: Mask, thresholds: Any = None
+    ) -> pd.DataFrame:
+        """See `StepClassifier.operating_points`."""
+        risks, schema = risks_of(probabilities, self.quiet), self.table.schema
+        if not scored[self.onsets].any():
+            raise WavetsError(
+                f"The data has no event to count: no row has a {schema.label!r} other than "
+                f"{schema.classes[self.quiet]!r}."
+            )
+        if thresholds is not None:
+            given = [with_threshold(rule, x).threshold for x in np.ravel(thresholds).tolist()]
+            return self.points(risks, scored, given)[POINT_COLUMNS]
+        own = [rule.threshold] if isinstance(rule, RiskRule) else []
+        points = self.points(risks, scored, np.union1d(self.thresholds(risks, scored), own))
+        # Alarms that run together are fewer, which is no trade that anyone would make.
+        rates, tells = points["false_alarms"], points["idle"] <= MOST_IDLE
+        is_kept = np.where(tells, rates <= rates.where(tells).cummin(), False)
+        is_kept |= ~tells & (rates >= rates.where(is_kept | ~tells, 0)[::-1].cummax()[::-1])
+        is_kept |= points["threshold"].isin(own)
+        return points.loc[is_kept, POINT_COLUMNS].reset_index(drop=True)
+
+    def thresholds(self, risks: np.ndarray, scored: Mask) -> np.ndarray:
+        """Round ones, and ones that crowd where the quiet rows' risks end. Each is reached."""
+        quiet, eventful = risks[scored & self.is_quiet], risks[scored & (self.window >= 0)]
+        found = np.quantile(np.append(eventful, risks[scored].max()), np.linspace(0, 1, 11))
+        if len(quiet):
+            found = np.append(found, np.quantile(quiet, 1 - np.geomspace(1, 1 / len(quiet), 50)))
+        places = 10 ** (2 - np.floor(np.log10(np.minimum(found, 1 - found).clip(1e-9))))
+        round_ones = [x for x in ROUND_THRESHOLDS if found.min() < x < found.max()]
+        return np.union1d(np.floor(found * places) / places, round_ones)
+
+    def points(self, risks: np.ndarray, scored: Mask, thresholds: Any) -> pd.DataFrame:
+        """POINT_COLUMNS, and the shares of the `idle` and of the `warned` rows under alarm."""
+        periods, points = self.periods_in(scored), []
+        parts = scored & self.is_quiet, scored & (self.window >= 0)
+        for threshold in thresholds:
+            is_on = RiskRule(threshold, self.quiet).is_on(risks, self.table.position)
+            events = self._warnings(is_on, scored)
+            shares = [(is_on & rows).sum() / max(rows.sum(), 1) for rows in parts]
+            lead = time_between(self.table, events.raised, events.caught).median()
+            rate = len(events.false) / periods
+            points.append((threshold, events.sensitivity, events.precision, rate, lead, *shares))
+        return pd.DataFrame(points, columns=[*POINT_COLUMNS, "idle", "warned"])
+
 
 def with_threshold(rule: Rule, threshold: Any) -> Rule:
     """`rule`, or one that raises its alarms at the risk that a user gave."""
     if threshold is None:
         return rule
-    is_number = isinstance(threshold, numbers.Real) and not isinstance(threshold, bool)
-    if not is_number or not 0 <= threshold <= 1:
+    if not _is_number(threshold) or not 0 <= threshold <= 1:
         raise WavetsError(f"threshold must be a risk from 0 to 1, not {threshold!r}.")
     return RiskRule(float(threshold), rule.quiet)
 
@@ -258,14 +302,18 @@ def quiet_class(table: Table) -> int:
     return int(np.argmax(starts + 5 * counts / len(rows)))
 
 
-def change_rows(regimes: Regimes, position: Int[np.ndarray, " rows"], first: int = -1) -> Rows:
-    """A series' first row is one too, if it leaves a regime `first`."""
-    before = regimes_before(regimes, position, first)
+def change_rows(regimes: Regimes, position: Int[np.ndarray, " rows"]) -> Rows:
+    before = np.where(position > 0, np.roll(regimes, 1), -1)
     return np.flatnonzero((regimes != before) & (before >= 0) & (regimes >= 0))
 
 
-def regimes_before(regimes: Regimes, position: Int[np.ndarray, " rows"], first: int) -> Regimes:
-    return np.where(position > 0, np.roll(regimes, 1), first)
+def moves(table: Table, rule: Rule, regimes: Regimes) -> pd.DataFrame:
+    """The classes `from` and `to` which the rule's `regimes` change, indexed by the table's row."""
+    first = rule.quiet if isinstance(rule, RiskRule) else -1  # which may be left in the first row
+    before = np.where(table.position > 0, np.roll(regimes, 1), first)
+    rows = np.flatnonzero((regimes != before) & (before >= 0) & (regimes >= 0))
+    names = pd.Index(table.schema.classes)
+    return pd.DataFrame({"from": names[before[rows]], "to": names[regimes[rows]]}, rows)
 
 
 def true_regimes(table: Table) -> Regimes:
@@ -282,86 +330,6 @@ def time_between(table: Table, starts: Any, ends: Any) -> pd.Series:
     return pd.to_timedelta(between * clock.days, "D").dt.round("us")
 
 
-def score_events(table: Table, events: Events, scored: Mask, per: Period) -> dict[str, float]:
-    """EVENT_SCORES, `sensitivity` and `precision`, as far as they are defined."""
-    scores = {
-        "changes": len(events.onsets),
-        "detected": len(events.caught),
-        "false_alarms": len(events.false),
-        "false_alarm_rate": len(events.false) / _periods(table, scored, per),
-    }
-    if len(events.onsets):
-        scores |= {"sensitivity": events.sensitivity, "event_f1": events.f1}
-    if len(events.caught) or len(events.false):
-        scores["precision"] = events.precision
-    if len(events.caught):
-        scores["delay_steps"] = float(np.median(events.raised - events.caught))
-        unit = table.schema.clock.unit
-        delay = time_between(table, events.caught, events.raised).median()
-        if unit in ("numbers", "nanoseconds"):
-            scores["delay_time"] = float(delay if unit == "numbers" else delay.total_seconds())
-    return scores
-
-
-def operating_points(
-    table: Table,
-    probabilities: Probabilities,
-    rule: Rule,
-    scored: Mask,
-    per: Period,
-    tolerance: int,
-    thresholds: Any = None,
-) -> pd.DataFrame:
-    """See `StepClassifier.operating_points`. Only events and alarms in `scored` rows count."""
-    episodes = Episodes.of(table, rule.quiet, tolerance)
-    risks = risks_of(probabilities, rule.quiet)
-    if not scored[episodes.onsets].any():
-        quiet = table.schema.classes[rule.quiet]
-        raise WavetsError(
-            f"The data has no event to count: no row has a {table.schema.label!r} other than "
-            f"{quiet!r}."
-        )
-    if thresholds is not None:
-        given = [with_threshold(rule, x).threshold for x in np.ravel(thresholds).tolist()]
-        return _points(table, episodes, risks, scored, per, given)[POINT_COLUMNS]
-    own = [rule.threshold] if isinstance(rule, RiskRule) else []
-    tried = np.union1d(_thresholds(episodes, risks, scored), own)
-    points = _points(table, episodes, risks, scored, per, tried)
-    # Alarms that run together are fewer, which is no trade that anyone would make.
-    rates, tells = points["false_alarms"], points["idle"] <= MOST_IDLE
-    is_kept = np.where(tells, rates <= rates.where(tells).cummin(), False)
-    is_kept |= ~tells & (rates >= rates.where(is_kept | ~tells, 0)[::-1].cummax()[::-1])
-    is_kept |= points["threshold"].isin(own)
-    return points.loc[is_kept, POINT_COLUMNS].reset_index(drop=True)
-
-
-def _thresholds(episodes: Episodes, risks: np.ndarray, scored: Mask) -> np.ndarray:
-    """Round ones, and ones that crowd where the quiet rows' risks end. Each is reached."""
-    quiet, eventful = risks[scored & episodes.is_quiet], risks[scored & (episodes.window >= 0)]
-    found = np.quantile(np.append(eventful, risks[scored].max()), np.linspace(0, 1, 11))
-    if len(quiet):
-        found = np.append(found, np.quantile(quiet, 1 - np.geomspace(1, 1 / len(quiet), 50)))
-    places = 10 ** (2 - np.floor(np.log10(np.minimum(found, 1 - found).clip(1e-9))))
-    round_ones = [x for x in ROUND_THRESHOLDS if found.min() < x < found.max()]
-    return np.union1d(np.floor(found * places) / places, round_ones)
-
-
-def _points(
-    table: Table, episodes: Episodes, risks: np.ndarray, scored: Mask, per: Period, thresholds: Any
-) -> pd.DataFrame:
-    """POINT_COLUMNS, and the shares of the `idle` and of the `warned` rows that are under alarm."""
-    periods, points = _periods(table, scored, per), []
-    parts = scored & episodes.is_quiet, scored & (episodes.window >= 0)
-    for threshold in thresholds:
-        is_on = RiskRule(threshold, 0).is_on(risks, table.position)
-        events = episodes.events(is_on, scored)
-        shares = [(is_on & rows).sum() / max(rows.sum(), 1) for rows in parts]
-        lead = time_between(table, events.raised, events.caught).median()
-        rate = len(events.false) / periods
-        points.append((threshold, events.sensitivity, events.precision, rate, lead, *shares))
-    return pd.DataFrame(points, columns=[*POINT_COLUMNS, "idle", "warned"])
-
-
 def choose_rule(
     table: Table,
     probabilities: Probabilities,
@@ -372,19 +340,15 @@ def choose_rule(
     tolerance: int,
 ) -> Rule:
     """A `RiskRule` if `is_warning`, or if events are rare and no `AlarmRule` finds half of them."""
-    quiet, everywhere = quiet_class(table), np.ones(len(validates), bool)
-    settings = table, probabilities, validates, quiet, false_alarms, per, tolerance
-    rule: Rule
-    if is_warning:
-        rule, keeps_rate = _choose_threshold(*settings)
-    else:
-        rule, keeps_rate = _choose_persistence(*settings)
+    episodes = Episodes(table, quiet_class(table), per, tolerance)
+    settings = episodes, probabilities, validates, false_alarms
+    rule, keeps_rate = (_choose_threshold if is_warning else _choose_persistence)(*settings)
 
     def found(rule: Rule) -> float:
         detected = rule.regimes(probabilities, table.position)
-        return rule.events(table, detected, everywhere, tolerance).sensitivity
+        return episodes.events(rule, detected, np.ones_like(validates)).sensitivity
 
-    is_rare = np.mean(table.class_codes[table.is_labelled] == quiet) > 2 / 3
+    is_rare = np.mean(table.class_codes[table.is_labelled] == episodes.quiet) > 2 / 3
     if not is_warning and is_rare and found(rule) < 0.5:
         other, is_allowed = _choose_threshold(*settings)
         if not found(rule) or (is_allowed, found(other)) > (keeps_rate, found(rule)):
@@ -398,25 +362,18 @@ def choose_rule(
 
 
 def _choose_threshold(
-    table: Table,
-    probabilities: Probabilities,
-    validates: Mask,
-    quiet: int,
-    false_alarms: float,
-    per: Period,
-    tolerance: int,
-) -> tuple[RiskRule, bool]:
+    episodes: Episodes, probabilities: Probabilities, validates: Mask, false_alarms: float
+) -> tuple[Rule, bool]:
     """The lowest within the false-alarm rate, or else the highest that catches one, and which.
 
     The rate must hold on all the rows. The validation rows expose a network that has overfitted,
     but their few alarms may pass it by a standard error.
     """
-    episodes, risks = Episodes.of(table, quiet, tolerance), risks_of(probabilities, quiet)
-    scored = true_regimes(table) >= 0
-    thresholds = _thresholds(episodes, risks, scored)
-    points = _points(table, episodes, risks, scored, per, thresholds)
-    periods = _periods(table, validates, per)
-    counts = _points(table, episodes, risks, validates, per, thresholds)["false_alarms"] * periods
+    quiet, scored, periods = episodes.quiet, episodes.truth >= 0, episodes.periods_in(validates)
+    risks = risks_of(probabilities, quiet)
+    thresholds = episodes.thresholds(risks, scored)
+    points = episodes.points(risks, scored, thresholds)
+    counts = episodes.points(risks, validates, thresholds)["false_alarms"] * periods
     rates = np.maximum(points["false_alarms"], (counts - np.sqrt(counts)) / periods)
     allowed = points[(rates <= false_alarms) & (points["idle"] <= MOST_IDLE)]
     if allowed.empty:
@@ -433,25 +390,19 @@ def _choose_threshold(
 
 
 def _choose_persistence(
-    table: Table,
-    probabilities: Probabilities,
-    validates: Mask,
-    quiet: int,
-    false_alarms: float,
-    per: Period,
-    tolerance: int,
-) -> tuple[AlarmRule, bool]:
+    episodes: Episodes, probabilities: Probabilities, validates: Mask, false_alarms: float
+) -> tuple[Rule, bool]:
     """The best event F1, and then the least delay, and whether it keeps the false-alarm rate.
 
     The validation rows are few, so a rule has to keep the rate with a margin, and on the other
     rows too: what a rule does even to those, it will do to new ones.
     """
-    parts = [(rows, _periods(table, rows, per)) for rows in (validates, ~validates) if rows.any()]
+    parts = [(rows, episodes.periods_in(rows)) for rows in (validates, ~validates) if rows.any()]
 
     def rank(rule: AlarmRule) -> tuple[float, ...]:
-        detected, rates, events = rule.regimes(probabilities, table.position), [], []
+        detected, rates, events = rule.regimes(probabilities, episodes.table.position), [], []
         for rows, periods in parts:
-            events.append(rule.events(table, detected, rows, tolerance))
+            events.append(episodes.events(rule, detected, rows))
             rates.append(_cautious_count(events[-1].false, rows) / periods)
         events = [each for each in events if len(each.onsets)] or events
         delays = events[0].raised - events[0].caught
@@ -460,7 +411,7 @@ def _choose_persistence(
 
     ranks = {x: rank(AlarmRule(*x)) for x in itertools.product(THRESHOLDS, PERSISTENCES)}
     best = min(ranks, key=lambda x: (ranks[x][1] == 0, *ranks[x]))  # one that finds something
-    return AlarmRule(*best, quiet), ranks[best][0] == 0
+    return AlarmRule(*best, episodes.quiet), ranks[best][0] == 0
 
 
 def _cautious_count(alarms: Int[np.ndarray, " alarms"], scored: np.ndarray) -> float:
@@ -477,37 +428,25 @@ def period_name(per: Period) -> str:
     return per if isinstance(per, str) else f"{per:g} units of time"
 
 
-def _periods(table: Table, scored: Mask, per: Period) -> float:
-    return max(float(row_periods(table, per)[scored].sum()), 1e-12)
-
-
-def row_periods(table: Table, per: Period) -> Float64[np.ndarray, " rows"]:
-    """How many periods `per` each row lasts. Before a series' first label no alarm is judged."""
-    is_judged = true_regimes(table) >= 0
+def _row_periods(table: Table, per: Period) -> Float64[np.ndarray, " rows"] | float:
+    """How many periods `per` each row lasts."""
     if per is None:
-        return is_judged / DEFAULT_PERIOD_STEPS
-    steps = _period_steps(table, per)
+        return 1 / DEFAULT_PERIOD_STEPS
+    clock, steps = table.schema.clock, np.nan
+    if isinstance(per, str):
+        with contextlib.suppress(ValueError):
+            if clock.unit != "numbers":
+                steps = pd.Timedelta(per) / pd.Timedelta(days=1) / clock.days
+    elif clock.unit == "numbers":
+        steps = per / clock.step
+    elif table.times.dtype.kind in "iuf":  # it counts in the last digits of dates such as 20240131
+        steps = per / pd.Series(np.diff(table.times)[table.position[1:] > 0]).median()
     if not steps > 0:
         raise WavetsError(
             f"alarm.per is {per!r}. It must be a duration such as '1h' where the times are time "
             "stamps, and a positive number where they are numbers."
         )
-    return is_judged * table.elapsed / steps
-
-
-def _period_steps(table: Table, per: str | float) -> float:
-    """The clock's steps in the period `per`, or NaN if that is no length of time on this clock."""
-    clock = table.schema.clock
-    if clock.unit == "numbers":
-        return np.nan if isinstance(per, str) else per / clock.step
-    if not isinstance(per, str):  # it counts in the last digits of dates such as 20240131
-        is_numbered = table.times.dtype.kind in "iuf"
-        usual = np.diff(table.times)[table.position[1:] > 0] if is_numbered else []
-        return per / np.median(usual) if len(usual) else np.nan
-    try:
-        return pd.Timedelta(per) / pd.Timedelta(days=1) / clock.days
-    except ValueError:
-        return np.nan
+    return table.elapsed / steps
 
 
 def _held(values: Regimes, position: Int[np.ndarray, " rows"]) -> Regimes:

@@ -251,7 +251,7 @@ class LabellingSteps(Classifying):
 
     def change_points(self, model: Fitted, frame: pd.DataFrame, **options: Any) -> pd.DataFrame:
         rule, table = _rule(model, options), model.read(frame)
-        moves = outputs.moves(table, rule, rule.regimes(_every_row(model, table), table.position))
+        moves = alarms.moves(table, rule, rule.regimes(_every_row(model, table), table.position))
         return pd.DataFrame(table.keys(moves.index.to_numpy())).join(moves.reset_index(drop=True))
 
     def operating_points(
@@ -261,15 +261,10 @@ class LabellingSteps(Classifying):
         table, settings = model.read(frame), model.config.alarm
         if not len(labelled_rows(table, 0)[0]):
             raise WavetsError(f"The data has no {model.schema.label!r} to hold the alarms against.")
-        return alarms.operating_points(
-            table,
-            _every_row(model, table),
-            model.calibrated["alarm"],
-            alarms.true_regimes(table) >= 0,
-            settings.per if per is None else per,
-            settings.tolerance,
-            thresholds,
-        )
+        rule, per = model.calibrated["alarm"], settings.per if per is None else per
+        episodes = alarms.Episodes(table, rule.quiet, per, settings.tolerance)
+        shares = _every_row(model, table)
+        return episodes.operating_points(shares, rule, episodes.truth >= 0, thresholds)
 
     def panels(
         self, model: Fitted, frame: pd.DataFrame, result: pd.DataFrame, **options: Any

@@ -66,10 +66,10 @@ def _curves(codes: Codes, probabilities: dict[str, Outputs], classes: tuple) -> 
 
 
 def trade_section(
-    points: dict[str, pd.DataFrame], rule: alarms.Rule, per: alarms.Period, tolerance: int
+    points: dict[str, pd.DataFrame], rule: alarms.Rule, episodes: alarms.Episodes
 ) -> Section:
     """Each method's operating `points` as curves, and some of the model's as a table."""
-    own, period = points["model"], alarms.period_name(per)
+    own, period, tolerance = points["model"], alarms.period_name(episodes.per), episodes.tolerance
     notes = [
         f"An event is caught if an alarm is on during it, or in the {tolerance} steps before it. "
         f"Other alarms are false, and are counted per {period}. The lead time is the median from "

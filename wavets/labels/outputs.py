@@ -237,14 +237,6 @@ def label_panel(model: Fitted, table: Table, rows: Rows, outputs: Outputs) -> Pa
     return dataclasses.replace(panel, chart=chart, chart_title=title)
 
 
-def moves(table: Table, rule: alarms.Rule, regimes: alarms.Regimes) -> pd.DataFrame:
-    """The classes `from` and `to` which the rule's `regimes` change, indexed by the table's row."""
-    classes, position = pd.Index(table.schema.classes), table.position
-    rows = alarms.change_rows(regimes, position, rule.first)
-    before = alarms.regimes_before(regimes, position, rule.first)
-    return pd.DataFrame({"from": classes[before[rows]], "to": classes[regimes[rows]]}, rows)
-
-
 def with_changes(panel: Panel, changes: pd.DataFrame) -> Panel:
     """Marked at the `changes`, which are as `moves` gives them."""
     is_change = panel.predictions.index.isin(changes.index)

@@ -18,7 +18,7 @@ from wavets.evaluation.metrics import (
     score_classes,
     score_numbers,
 )
-from wavets.labels.outputs import Labels, Outputs, as_frame, label_panel, moves, with_changes
+from wavets.labels.outputs import Labels, Outputs, as_frame, label_panel, with_changes
 from wavets.tables.frames import ID
 from wavets.tables.scaling import Scaler
 from wavets.tables.table import Table
@@ -222,11 +222,12 @@ class StepAssessment(ClassAssessment):
         table, settings = self.prepared.table, self.model.config.alarm
         self.rule: alarms.Rule = self.model.calibrated["alarm"]
         self.is_warning = isinstance(self.rule, alarms.RiskRule)
-        self.tested = self.prepared.rows("test") & (alarms.true_regimes(table) >= 0)
+        self.episodes = alarms.Episodes(table, self.rule.quiet, settings.per, settings.tolerance)
+        self.tested = self.prepared.rows("test") & (self.episodes.truth >= 0)
         self.detected = np.full(len(table.values), -1)  # so in the series that are not tested
         self.detected[self.followed] = self.rule.regimes(self.trace, table.position[self.followed])
-        self.events = self.rule.events(table, self.detected, self.tested, settings.tolerance)
-        self.event_scores = alarms.score_events(table, self.events, self.tested, settings.per)
+        self.events = self.episodes.events(self.rule, self.detected, self.tested)
+        self.event_scores = self.episodes.scores(self.events, self.tested)
         if self.is_warning:
             self.event_scores["threshold"] = self.rule.threshold
         self.scores["model"] |= self.event_scores
@@ -243,8 +244,7 @@ class StepAssessment(ClassAssessment):
         # Each row belongs to its series' next case, or else to the last.
         cases = pd.Series(range(len(self.rows)), self.rows + self.model.config.model.ahead)
         cases = cases.reindex(range(len(table.values))).groupby(table.series).bfill().ffill()
-        periods = alarms.row_periods(table, self.model.config.alarm.per) * self.tested
-        counted = pd.DataFrame({"periods": periods})
+        counted = pd.DataFrame({"periods": self.episodes.periods * self.tested})
         for name in ("onsets", "caught", "false"):
             counted[name] = np.bincount(getattr(self.events, name), minlength=len(counted))
         sums = counted.groupby(cases).sum().reset_index(drop=True)
@@ -268,21 +268,19 @@ class StepAssessment(ClassAssessment):
         return cautions
 
     def panels(self) -> list[Panel]:
-        changes = moves(self.prepared.table, self.rule, self.detected)
+        changes = alarms.moves(self.prepared.table, self.rule, self.detected)
         return [with_changes(panel, changes) for panel in super().panels()]
 
     def sections(self) -> Iterator["Section"]:
         from wavets.labels import figures
 
         yield from super().sections()
-        table, settings = self.prepared.table, self.model.config.alarm
-        onsets = alarms.Episodes.of(table, self.rule.quiet, 0).onsets
-        onsets = onsets[self.tested[onsets]]
-        if len(onsets) and (self.is_warning or len(table.schema.classes) == 2):
+        table, has_events = self.prepared.table, self.tested[self.episodes.onsets].any()
+        if has_events and (self.is_warning or len(table.schema.classes) == 2):
             points = {x: self.operating_points(x) for x in self.outputs if x != "majority"}
-            yield figures.trade_section(points, self.rule, settings.per, settings.tolerance)
+            yield figures.trade_section(points, self.rule, self.episodes)
         if self.is_warning:
-            raised = moves(table, self.rule, self.detected).index.to_numpy()
+            raised = alarms.moves(table, self.rule, self.detected).index.to_numpy()
             raised = raised[self.tested[raised] & (self.detected[raised] != self.rule.quiet)]
             yield figures.first_alarm_section(table, self.tested, raised, self.events)
         else:
@@ -291,16 +289,13 @@ class StepAssessment(ClassAssessment):
             )
 
     def operating_points(self, method: str) -> pd.DataFrame:
-        table, settings = self.prepared.table, self.model.config.alarm
-        rows, outputs = self.rows, self.outputs[method]
+        table, rows, outputs = self.prepared.table, self.rows, self.outputs[method]
         if method == "model":
             rows, outputs = self.followed, self.trace
         # A baseline's risk is of the labelled rows alone, and holds until the next.
         held = pd.DataFrame(outputs, rows).reindex(range(len(table.values)))
         shares = held.groupby(table.series).ffill().fillna(0).to_numpy()
-        return alarms.operating_points(
-            table, shares, self.rule, self.tested, settings.per, settings.tolerance
-        )
+        return self.episodes.operating_points(shares, self.rule, self.tested)
 
 
 def _features(table: Table, rows: Rows) -> boosting.Features:
