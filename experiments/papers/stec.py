@@ -153,7 +153,7 @@ def _with_baselines(job: Job, study: Study) -> list[Row]:
         codes = test.codes
         shape = (study.choose(5, RESAMPLES), len(codes))
         draws = np.random.default_rng(0).integers(len(codes), size=shape)
-        for method, shares in test.outputs.items():
+        for method, shares in test.shares.items():
             resampled = pd.DataFrame(score_classes(codes[draw], shares[draw]) for draw in draws)
             spreads = resampled.std().add_suffix("_sd").to_dict()
             names = {"seed": model.config.seed, "method": method}

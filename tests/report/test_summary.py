@@ -35,7 +35,8 @@ def test_verdict_names_the_score_and_the_outcome(methods, words):
     assert (verdict(test) in alerts(test)) == ("loses" in words)
 
 
-def test_a_higher_score_may_be_the_better_one():
+def test_a_higher_score_may_be_the_better_one(monkeypatch):
+    monkeypatch.setattr(ClassAssessment, "__post_init__", lambda _: None)
     scores = {"model": {"auroc": 0.9}, "majority": {"auroc": 0.5}}
     test = ClassAssessment(example("classify")[1], None, scores, *[None] * 5)
     assert verdict(test) == "The model's auroc of 0.9 beats every baseline: majority (0.5)."

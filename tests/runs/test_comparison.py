@@ -6,8 +6,8 @@ from scipy import stats
 import wavets
 from tests.support import EXAMPLES, small_config, waves
 from wavets.api import fitting
+from wavets.evaluation import metrics
 from wavets.evaluation.differences import score_table
-from wavets.evaluation.metrics import CaseScores, resampled_scores
 from wavets.report.comparison import Comparison
 
 BARE = {"model__cell": "gru", "model__lags": 0, "train__calibration_horizon": 0}
@@ -17,7 +17,10 @@ def table_of(**methods):
     """From each method's errors, as `[seed, case]`."""
     units = np.arange(len(next(iter(methods.values()))[0]))
     resampled = {
-        name: [resampled_scores(CaseScores(pd.DataFrame({"mae": x})), units) for x in seeds]
+        name: [
+            metrics.resampled(metrics.mean_scorer(pd.DataFrame({"mae": x}), units), len(units))
+            for x in seeds
+        ]
         for name, seeds in methods.items()
     }
     return score_table(resampled, len(units)).set_index("method")

@@ -65,7 +65,7 @@ def _evaluate(
     if members is not None:
         name = config.data.group if config.data.group in tidy.frame else None
         groups = pd.Series(series_groups(table, tidy.frame, name), table.ids)
-        scores = subgroups.scores(test, members, *test.case_scores(), test.case_terms(), groups)
+        scores = subgroups.scores(test, members, *test.case_scores(), groups)
         first.append(groups_section(scores, flags.by, bool(folder) and config.report.figures))
         shown = pd.DataFrame(first[0].table).to_string(line_width=100)
         print("", first[0].title, shown, *first[0].notes, sep="\n")

@@ -16,7 +16,7 @@ def score_table(resampled: dict[str, list[pd.DataFrame]], units: int) -> pd.Data
     """A row for each score and method, the best method first.
 
     Args:
-        resampled: by method, each seed's `metrics.resampled_scores`. A baseline has one.
+        resampled: by method, each seed's `metrics.resampled`. A baseline has one.
         units: how many independent parts the test cases have.
     """
     rows = []

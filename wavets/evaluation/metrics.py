@@ -1,7 +1,7 @@
 """Scores of forecasts, numbers and class probabilities, and how sure one can be of them."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -104,20 +104,6 @@ def score_numbers(
     return scores
 
 
-def class_losses(
-    truth: Bool[np.ndarray, "cases classes"], probabilities: Float[np.ndarray, "cases classes"]
-) -> pd.DataFrame:
-    """For each case. With two classes, `brier` is the usual one, of the second class alone."""
-    squares = ((probabilities - truth) ** 2).sum(axis=1)
-    return pd.DataFrame(
-        {
-            "brier": squares / 2 if truth.shape[1] == 2 else squares,
-            "log_loss": -np.log(probabilities[truth].clip(1e-12)),
-            "accuracy": probabilities.argmax(axis=1) == truth.argmax(axis=1),
-        }
-    )
-
-
 def score_classes(
     labels: Real[np.ndarray, " cases"], probabilities: Float[np.ndarray, "cases classes"]
 ) -> Scores:
@@ -125,36 +111,10 @@ def score_classes(
 
     With one class only among the labels, the scores that need two are left out.
     """
-    from sklearn import metrics
-
-    labels, chosen = labels.astype(int), probabilities.argmax(axis=1)
-    truth = labels[:, None] == np.arange(probabilities.shape[1])
-    scores = {"accuracy": np.mean(chosen == labels)}
-    if len(np.unique(labels)) > 1:
-        ranked = [(truth[:, k], probabilities[:, k]) for k in _ranked_classes(truth)]
-        scores |= {
-            "f1": metrics.f1_score(labels, chosen, average="macro"),
-            "weighted_f1": metrics.f1_score(labels, chosen, average="weighted"),
-            "auroc": np.mean([metrics.roc_auc_score(*each) for each in ranked]),
-            "auprc": np.mean([metrics.average_precision_score(*each) for each in ranked]),
-        }
-    scores |= class_losses(truth, probabilities)[["log_loss", "brier"]].mean().to_dict()
-    scores["calibration_error"] = overconfidence(labels, probabilities).mean().abs().sum()
-    return {name: float(value) for name, value in scores.items()}
-
-
-def overconfidence(
-    labels: Int[np.ndarray, " cases"], probabilities: Float[np.ndarray, "cases classes"]
-) -> pd.DataFrame:
-    """By how much each case's likeliest class was too likely, in the column of its bin."""
-    confidence, is_right = probabilities.max(axis=1), probabilities.argmax(axis=1) == labels
-    bins = np.minimum((confidence * CALIBRATION_BINS).astype(int), CALIBRATION_BINS - 1)
-    return pd.DataFrame(np.eye(CALIBRATION_BINS)[bins] * (confidence - is_right)[:, None])
-
-
-def _ranked_classes(truth: Bool[np.ndarray, "cases classes"]) -> list[int]:
-    """The second of two classes, and else those that occur."""
-    return [1] if truth.shape[1] == 2 else np.flatnonzero(truth.any(axis=0)).tolist()
+    scorer = CaseScores.of_classes(labels, probabilities).scorer(np.zeros(len(labels), int), True)
+    scores = resampled(scorer, 1, resamples=0).iloc[0]
+    of_two = ["f1", "weighted_f1", "auroc", "auprc"] if len(np.unique(labels)) > 1 else []
+    return scores[["accuracy", *of_two, "log_loss", "brier", "calibration_error"]].to_dict()
 
 
 class CaseScores(NamedTuple):
@@ -162,31 +122,59 @@ class CaseScores(NamedTuple):
 
     Attributes:
         values: a column for each score that is a mean over the cases.
-        truth: with `probabilities`, for the scores that rank the cases.
+        truth: with `probabilities`, for the scores of classes.
+        terms: more numbers. A subgroup's details are `scores_of` their means.
     """
 
     values: pd.DataFrame
     truth: Bool[np.ndarray, "cases classes"] | None = None
-    probabilities: Float64[np.ndarray, "cases classes"] | None = None
+    probabilities: Float[np.ndarray, "cases classes"] | None = None
+    terms: pd.DataFrame | None = None
+    scores_of: Callable[[Scores], Scores] = dict
+
+    @classmethod
+    def of_classes(
+        cls, labels: Real[np.ndarray, " cases"], probabilities: Float[np.ndarray, "cases classes"]
+    ) -> "CaseScores":
+        """With two classes, `brier` is the usual one, of the second class alone."""
+        truth = labels[:, None] == np.arange(probabilities.shape[1])
+        squares = ((probabilities - truth) ** 2).sum(axis=1)
+        values = {
+            "brier": squares / 2 if truth.shape[1] == 2 else squares,
+            "log_loss": -np.log(probabilities[truth].clip(1e-12)),
+            "accuracy": probabilities.argmax(axis=1) == labels,
+        }
+        return cls(pd.DataFrame(values), truth, probabilities)
 
     @classmethod
     def joined(cls, parts: list["CaseScores"]) -> "CaseScores":
-        values, truths, probabilities = zip(*parts, strict=True)
-        ranked = () if truths[0] is None else (np.vstack(truths), np.vstack(probabilities))
-        return cls(pd.concat(values, join="inner", ignore_index=True), *ranked)
+        def whole(*each: Any) -> Any:
+            if isinstance(each[0], pd.DataFrame):
+                return pd.concat(each, join="inner", ignore_index=True)
+            return np.vstack(each) if isinstance(each[0], np.ndarray) else each[0]
+
+        return cls._make(map(whole, *parts))
+
+    def take(self, cases: Int[np.ndarray, " chosen"]) -> "CaseScores":
+        return self._make(x.take(cases, axis=0) if hasattr(x, "take") else x for x in self)
+
+    def scorer(self, units: Int[np.ndarray, " cases"], has_details: bool = False) -> Scorer:
+        """`units` numbers, from 0, the patient or the stretch that each case is resampled with."""
+        parts = [mean_scorer(self.values, units)]
+        if self.truth is not None and self.probabilities is not None:
+            parts.insert(0, _ranking_scorer(self.truth, self.probabilities, units))
+            parts += [_class_scorer(self.truth, self.probabilities, units)] if has_details else []
+        if has_details and self.terms is not None:
+            means = mean_scorer(self.terms, units)
+            parts.append(lambda weights: self.scores_of(means(weights)))
+        return lambda weights: {name: x for part in parts for name, x in part(weights).items()}
 
 
 def bootstrap_scores(
     methods: dict[str, CaseScores], units: Int[np.ndarray, " cases"]
 ) -> pd.DataFrame:
-    """Each score of each method, and the difference of `model` from it, with percentile intervals.
-
-    Args:
-        methods: all on the same cases, and so with the same resamples.
-        units: the number, from 0, of the patient or the stretch that each case is resampled with.
-    """
-    scorers = {name: case_scorer(cases, units) for name, cases in methods.items()}
-    return intervals({name: resampled(x, units.max() + 1) for name, x in scorers.items()})
+    """Each method's scores, and the difference of `model` from them, with percentile intervals."""
+    return intervals({k: resampled(x.scorer(units), units.max() + 1) for k, x in methods.items()})
 
 
 def intervals(draws: dict[str, pd.DataFrame]) -> pd.DataFrame:
@@ -207,16 +195,11 @@ def intervals(draws: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def resampled_scores(cases: CaseScores, units: Int[np.ndarray, " cases"]) -> pd.DataFrame:
+def resampled(scorer: Scorer, count: int, resamples: int = RESAMPLES) -> pd.DataFrame:
     """A column for each score. The first row is of the data as it is, and the rest of resamples.
 
-    The same `units` are always drawn alike, so the rows of two methods pair.
+    The `count` units are always drawn alike, so the rows of two methods pair.
     """
-    return resampled(case_scorer(cases, units), units.max() + 1)
-
-
-def resampled(scorer: Scorer, count: int, resamples: int = RESAMPLES) -> pd.DataFrame:
-    """`resampled_scores`, for any scores of `count` units."""
     rng, rows = np.random.default_rng(0), []
     for number in range(resamples + 1):
         chosen = rng.integers(count, size=count) if number else np.arange(count)
@@ -242,18 +225,39 @@ def mean_scorer(values: pd.DataFrame, units: Int[np.ndarray, " cases"]) -> Score
     return lambda weights: dict(zip(names, weights @ sums / (weights @ counts), strict=True))
 
 
-def case_scorer(cases: CaseScores, units: Int[np.ndarray, " cases"]) -> Scorer:
-    means = mean_scorer(cases.values, units)
-    if cases.truth is None or cases.probabilities is None:
-        return means
-    classes = _ranked_classes(cases.truth)
-    ranks = [_rank_counts(cases.truth[:, k], cases.probabilities[:, k], units) for k in classes]
+def _class_scorer(truth: np.ndarray, probabilities: np.ndarray, units: np.ndarray) -> Scorer:
+    """F1 and the calibration."""
+    is_chosen = probabilities.argmax(axis=1)[:, None] == np.arange(truth.shape[1])
+    confidence, is_right = probabilities.max(axis=1), truth[is_chosen]
+    bins = np.minimum((confidence * CALIBRATION_BINS).astype(int), CALIBRATION_BINS - 1)
+    overconfidence = np.eye(CALIBRATION_BINS)[bins] * (confidence - is_right)[:, None]
+    terms = truth, is_chosen, truth & is_chosen, probabilities, overconfidence
+    sums = [pd.DataFrame(x).groupby(units).sum().to_numpy(float) for x in terms]
+
+    def scorer(weights: Weights) -> Scores:
+        cases = weights @ sums[0].sum(axis=1)
+        true, chosen, both, share, excess = (weights @ x / cases for x in sums)
+        occurs = true + chosen > 0
+        f1 = 2 * both[occurs] / (true + chosen)[occurs]
+        scores = {"f1": f1.mean(), "weighted_f1": f1 @ true[occurs]}
+        scores["calibration_error"] = np.abs(excess).sum()
+        if len(true) == 2:
+            scores |= {"observed": true[1], "predicted": share[1], "bias": share[1] - true[1]}
+        return scores
+
+    return scorer
+
+
+def _ranking_scorer(truth: np.ndarray, probabilities: np.ndarray, units: np.ndarray) -> Scorer:
+    """Of the second of two classes, and else the mean over those that occur."""
+    classes = [1] if truth.shape[1] == 2 else np.flatnonzero(truth.any(axis=0)).tolist()
+    ranks = [_rank_counts(truth[:, k], probabilities[:, k], units) for k in classes]
 
     def scorer(weights: Weights) -> Scores:
         counts = [(positives @ weights, negatives @ weights) for positives, negatives in ranks]
         areas = np.array([(auroc(*each), auprc(*each)) for each in counts])
         roc, precision = np.nansum(areas, axis=0) / np.isfinite(areas).sum(axis=0)
-        return {"auroc": roc, "auprc": precision} | means(weights)
+        return {"auroc": roc, "auprc": precision}
 
     return scorer
 

@@ -98,16 +98,11 @@ class ForecastAssessment(Assessment):
         is_forecast = np.all([rows["forecast"].notna() for rows in self.backtests.values()], axis=0)
         shared = own["y"].notna() & is_forecast
         deviations = standard_deviations(history) if len(history.schema.targets) > 1 else None
-        return own.loc[shared, [ID, TIME, "cutoff", "variable"]], {
-            name: CaseScores(value_losses(rows[shared], "forecast", deviations))
-            for name, rows in self.backtests.items()
-        }
-
-    def case_terms(self) -> dict[str, pd.DataFrame]:
-        shared, history = self.case_scores()[0].index, self.prepared.without_test().table
-        season = self.model.config.model.season
-        scale = mase_scales(self.backtests["model"].loc[shared], history, season)
-        return {name: forecast_terms(x.loc[shared], scale) for name, x in self.backtests.items()}
+        scale, methods = mase_scales(own[shared], history, self.model.config.model.season), {}
+        for name, rows in self.backtests.items():
+            losses = value_losses(rows[shared], "forecast", deviations)
+            methods[name] = CaseScores(losses, terms=forecast_terms(rows[shared], scale))
+        return own.loc[shared, [ID, TIME, "cutoff", "variable"]], methods
 
     def panels(self) -> list[Panel]:
         panels = []

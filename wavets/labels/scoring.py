@@ -1,20 +1,16 @@
 """The test of a model of labels, beside that of simple baselines."""
 
 import dataclasses
-import functools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
 
 from wavets.evaluation import alarms, boosting
 from wavets.evaluation.metrics import (
     CaseScores,
     Scores,
-    class_losses,
-    overconfidence,
     score_classes,
     score_numbers,
 )
@@ -34,27 +30,16 @@ RARE_SHARE = 0.05
 MINORITY_SHARE = 1 / 3
 
 
-def scored_order(table: Table) -> list[int]:
-    """The classes' numbers. Of two, the one to find is last, whatever the alphabet says."""
-    classes, labels = table.schema.classes, table.labels[table.is_labelled]
-    is_named = len(classes) == 2 and isinstance(classes[0], str)
-    is_reversed = is_named and np.mean(labels == 0) < MINORITY_SHARE
-    return [1, 0] if is_reversed else list(range(len(classes)))
-
-
-def score(table: Table, labels: Labels, outputs: Outputs) -> Scores:
-    if not table.schema.classes:
-        return score_numbers(labels, outputs)
-    order = scored_order(table)
-    return score_classes(np.argsort(order)[labels.astype(int)], outputs[:, order])
-
-
 def baseline_outputs(
     table: Table, training: Rows, labels: Labels, asked: Rows
 ) -> dict[str, Outputs]:
     """At the rows `asked`: the mean of the `training` rows' `labels`, and boosted trees."""
     classes, kept = len(table.schema.classes), boosting.training_sample(len(training))
-    features = _features(table, np.append(training[kept], asked))
+    rows, describe = np.append(training[kept], asked), boosting.series_summaries
+    if table.schema.labels_steps:  # a record, if most values are missing, and else a recording
+        is_sparse = np.isnan(table.values).sum() > table.values.size / 2
+        describe = boosting.record_statistics if is_sparse else boosting.rolling_statistics
+    features = np.hstack([describe(table, rows), table.statics_at(rows)])
     known, unknown = np.split(features, [len(kept)])
     if classes:
         codes = labels.astype(int)
@@ -69,20 +54,13 @@ def baseline_outputs(
 
 @dataclasses.dataclass
 class LabelAssessment(Assessment):
-    """
-    Attributes:
-        rows: at which each scored prediction was made.
-        labels: the truth of each.
-        outputs: at those rows, by method.
-        followed: every row of the tested series that gets a prediction, labelled or not.
-        trace: the model's outputs at those rows.
-    """
+    """A subclass fills in the `scores`."""
 
-    rows: Rows
-    labels: Labels
-    outputs: dict[str, Outputs]
-    followed: Rows
-    trace: Outputs
+    rows: Rows  # at which each scored prediction was made
+    labels: Labels  # the truth of each
+    outputs: dict[str, Outputs]  # at those rows, by method
+    followed: Rows  # every row of the tested series that gets a prediction, labelled or not
+    trace: Outputs  # the model's outputs at those rows
 
     def panels(self) -> list[Panel]:
         is_tested = self.prepared.rows("test")[self.followed] | np.isin(self.followed, self.rows)
@@ -90,6 +68,7 @@ class LabelAssessment(Assessment):
         return [label_panel(self.model, self.prepared.table, rows, outputs)]
 
 
+@dataclasses.dataclass
 class NumberAssessment(LabelAssessment):
     score_note = (
         "RMSE and MAE are in the label's own unit, and lower is better. r2 is the share of the "
@@ -97,6 +76,9 @@ class NumberAssessment(LabelAssessment):
         "own mean."
     )
     training_notes = ("Both are of the standardised label.",)
+
+    def __post_init__(self) -> None:
+        self.scores = {name: score_numbers(self.labels, x) for name, x in self.outputs.items()}
 
     def measure(self) -> str:
         return "mae" if self.model.config.train.loss == "mae" else "rmse"
@@ -111,21 +93,17 @@ class NumberAssessment(LabelAssessment):
         yield number_section(self.labels, self.outputs, str(self.model.schema.label))
 
     def case_scores(self) -> tuple[pd.DataFrame, dict[str, CaseScores]]:
-        errors = {name: x[:, 0] - self.labels for name, x in self.outputs.items()}
-        return pd.DataFrame(self.prepared.table.keys(self.rows)), {
-            name: CaseScores(pd.DataFrame({"mae": np.abs(error), "mse": error**2}))
-            for name, error in errors.items()
-        }
+        def details(means: Scores) -> Scores:
+            r2 = 1 - means["mse"] / (means["square"] - means["label"] ** 2)
+            return {"rmse": means["mse"] ** 0.5, "r2": r2, "bias": means["bias"]}
 
-    def case_terms(self) -> dict[str, pd.DataFrame]:
-        errors = {name: x[:, 0] - self.labels for name, x in self.outputs.items()}
-        own = {"label": self.labels, "square": self.labels**2}
-        return {name: pd.DataFrame(own | {"bias": x, "mse": x**2}) for name, x in errors.items()}
-
-    @staticmethod
-    def scores_of(means: Scores) -> Scores:
-        r2 = 1 - means["mse"] / (means["square"] - means["label"] ** 2)
-        return {"rmse": means["mse"] ** 0.5, "r2": r2, "bias": means["bias"]}
+        methods, labels = {}, self.labels
+        for name, outputs in self.outputs.items():
+            error = outputs[:, 0] - labels
+            losses = pd.DataFrame({"mae": np.abs(error), "mse": error**2})
+            terms = losses.assign(label=labels, square=labels**2, bias=error)
+            methods[name] = CaseScores(losses, terms=terms, scores_of=details)
+        return pd.DataFrame(self.prepared.table.keys(self.rows)), methods
 
     def cautions(self) -> list[str]:
         if "r2" in self.scores["model"]:
@@ -133,6 +111,7 @@ class NumberAssessment(LabelAssessment):
         return [f"Every test series has the label {self.labels[0]:g}, so r2 is left out."]
 
 
+@dataclasses.dataclass
 class ClassAssessment(LabelAssessment):
     score_note = (
         "F1 is the mean over classes. Of two classes, AUPRC is that of the one whose curves are "
@@ -140,23 +119,15 @@ class ClassAssessment(LabelAssessment):
     )
     higher_is_better = True
 
-    @functools.cached_property
-    def order(self) -> list[int]:
-        """Of the classes, in `classes`, `codes` and `shares`."""
-        return scored_order(self.prepared.table)
-
-    @property
-    def classes(self) -> tuple:
-        return tuple(self.model.schema.classes[x] for x in self.order)
-
-    @property
-    def codes(self) -> Int[np.ndarray, " cases"]:
-        """The true class of each case, by its number."""
-        return np.argsort(self.order)[self.labels.astype(int)]
-
-    @property
-    def shares(self) -> dict[str, Outputs]:
-        return {name: x[:, self.order] for name, x in self.outputs.items()}
+    def __post_init__(self) -> None:
+        """`classes`, `codes` and `shares` have the one to find last, whatever the alphabet says."""
+        table, classes = self.prepared.table, self.model.schema.classes
+        is_named = len(classes) == 2 and isinstance(classes[0], str)
+        is_reversed = is_named and np.mean(table.labels[table.is_labelled] == 0) < MINORITY_SHARE
+        order = np.arange(len(classes))[:: -1 if is_reversed else 1]
+        self.classes, self.codes = tuple(classes[x] for x in order), order[self.labels.astype(int)]
+        self.shares = {name: x[:, order] for name, x in self.outputs.items()}
+        self.scores = {name: score_classes(self.codes, x) for name, x in self.shares.items()}
 
     def measure(self) -> str:
         return "auroc" if "auroc" in self.scores["model"] else "accuracy"
@@ -172,35 +143,8 @@ class ClassAssessment(LabelAssessment):
         yield class_section(self.codes, self.shares, self.classes)
 
     def case_scores(self) -> tuple[pd.DataFrame, dict[str, CaseScores]]:
-        truth = self.codes[:, None] == np.arange(len(self.classes))
-        return pd.DataFrame(self.prepared.table.keys(self.rows)), {
-            name: CaseScores(class_losses(truth, shares), truth, shares)
-            for name, shares in self.shares.items()
-        }
-
-    def case_terms(self) -> dict[str, pd.DataFrame]:
-        marks, terms = np.eye(len(self.classes)), {}
-        for name, shares in self.shares.items():
-            truth, chosen = marks[self.codes], marks[shares.argmax(axis=1)]
-            parts = {"true": truth, "chosen": chosen, "both": truth * chosen, "share": shares}
-            parts["excess"] = overconfidence(self.codes, shares).to_numpy()
-            framed = [pd.DataFrame(x).add_prefix(f"{part} ") for part, x in parts.items()]
-            terms[name] = pd.concat(framed, axis=1)
-        return terms
-
-    @staticmethod
-    def scores_of(means: Scores) -> Scores:
-        true, chosen, both, share, excess = (
-            np.array([x for name, x in means.items() if name.startswith(f"{part} ")])
-            for part in ("true", "chosen", "both", "share", "excess")
-        )
-        occurs = true + chosen > 0
-        f1 = 2 * both[occurs] / (true + chosen)[occurs]
-        scores = {"f1": f1.mean(), "weighted_f1": f1 @ true[occurs]}
-        scores["calibration_error"] = np.abs(excess).sum()
-        if len(true) == 2:
-            scores |= {"observed": true[1], "predicted": share[1], "bias": share[1] - true[1]}
-        return scores
+        methods = {name: CaseScores.of_classes(self.codes, x) for name, x in self.shares.items()}
+        return pd.DataFrame(self.prepared.table.keys(self.rows)), methods
 
     def cautions(self) -> list[str]:
         cautions, params = [], self.model.params
@@ -219,6 +163,7 @@ class StepAssessment(ClassAssessment):
     """It scores the model as a detector of changes too, by its alarm rule."""
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         table, settings = self.prepared.table, self.model.config.alarm
         self.rule: alarms.Rule = self.model.calibrated["alarm"]
         self.is_warning = isinstance(self.rule, alarms.RiskRule)
@@ -239,8 +184,15 @@ class StepAssessment(ClassAssessment):
     def own_scores(self) -> Scores:
         return self.event_scores
 
-    def case_terms(self) -> dict[str, pd.DataFrame]:
-        table, terms = self.prepared.table, super().case_terms()
+    def case_scores(self) -> tuple[pd.DataFrame, dict[str, CaseScores]]:
+        def details(means: Scores) -> Scores:
+            return {
+                "sensitivity": means["caught"] / means["onsets"],
+                "precision": means["caught"] / (means["caught"] + means["false"]),
+                "false_alarm_rate": means["false"] / means["periods"],
+            }
+
+        table, (keys, methods) = self.prepared.table, super().case_scores()
         # Each row belongs to its series' next case, or else to the last.
         cases = pd.Series(range(len(self.rows)), self.rows + self.model.config.model.ahead)
         cases = cases.reindex(range(len(table.values))).groupby(table.series).bfill().ffill()
@@ -248,16 +200,7 @@ class StepAssessment(ClassAssessment):
         for name in ("onsets", "caught", "false"):
             counted[name] = np.bincount(getattr(self.events, name), minlength=len(counted))
         sums = counted.groupby(cases).sum().reset_index(drop=True)
-        return terms | {"model": terms["model"].join(sums)}
-
-    @staticmethod
-    def scores_of(means: Scores) -> Scores:
-        scores = ClassAssessment.scores_of(means)
-        if "onsets" in means:
-            scores["sensitivity"] = means["caught"] / means["onsets"]
-            scores["precision"] = means["caught"] / (means["caught"] + means["false"])
-            scores["false_alarm_rate"] = means["false"] / means["periods"]
-        return scores
+        return keys, methods | {"model": methods["model"]._replace(terms=sums, scores_of=details)}
 
     def cautions(self) -> list[str]:
         cautions = super().cautions()
@@ -296,12 +239,3 @@ class StepAssessment(ClassAssessment):
         held = pd.DataFrame(outputs, rows).reindex(range(len(table.values)))
         shares = held.groupby(table.series).ffill().fillna(0).to_numpy()
         return self.episodes.operating_points(shares, self.rule, self.tested)
-
-
-def _features(table: Table, rows: Rows) -> boosting.Features:
-    """Statistics that suit the table, at these rows, and then the static features."""
-    describe = boosting.series_summaries
-    if table.schema.labels_steps:  # a record, if most values are missing, and else a recording
-        is_sparse = np.isnan(table.values).sum() > table.values.size / 2
-        describe = boosting.record_statistics if is_sparse else boosting.rolling_statistics
-    return np.hstack([describe(table, rows), table.statics_at(rows)])

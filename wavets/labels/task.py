@@ -250,8 +250,7 @@ class LabelTask(Task, Trainable, Causal):
             training, training_labels = labelled_rows(table, ahead, ~tested)
             if len(training):
                 methods |= scoring.baseline_outputs(table, training, training_labels, rows)
-        scores = {name: scoring.score(table, labels, x) for name, x in methods.items()}
-        return self.assessment(model, prepared, scores, rows, labels, methods, followed, trace)
+        return self.assessment(model, prepared, {}, rows, labels, methods, followed, trace)
 
 
 def labelled_rows(

@@ -207,7 +207,8 @@ def _compared(
     keys, shared = _on_shared_cases(tested)
     units, noun = metrics.resampled_units(keys, groups[next(iter(models))])
     resampled = {
-        k: [metrics.resampled_scores(x, units) for x in each] for k, each in shared.items()
+        name: [metrics.resampled(x.scorer(units), units.max() + 1) for x in each]
+        for name, each in shared.items()
     }
     scores = score_table(resampled, units.max() + 1)
     weights = {k: sum(map(np.size, jax.tree.leaves(x[0].params))) for k, x in models.items()}
@@ -290,11 +291,9 @@ def _on_shared_cases(
     if shared.empty:
         raise WavetsError(f"{listing(tested)} have no test case in common.")
 
-    def kept(cases: CaseScores, own: pd.MultiIndex) -> CaseScores:
-        rows, (values, *ranked) = own.get_indexer(shared), cases
-        return CaseScores(values.iloc[rows], *(None if x is None else x[rows] for x in ranked))
-
     return shared.to_frame(index=False), {
-        name: [kept(cases, own) for (_, cases), own in zip(each, indexes[name], strict=True)]
+        name: [
+            x.take(own.get_indexer(shared)) for (_, x), own in zip(each, indexes[name], strict=True)
+        ]
         for name, each in tested.items()
     }

@@ -129,12 +129,11 @@ def pooled(
 
     With `members`, as `subgroups.members` gives them, each subgroup is scored too.
     """
-    keys, scored, terms, predictions = [], [], [], []
+    keys, scored, predictions = [], [], []
     for fold, test in enumerate(tests):
         own_keys, methods = test.case_scores()
         keys.append(own_keys)
         scored.append(methods)
-        terms.append({} if members is None else test.case_terms())
         predictions.append(test.predictions().assign(fold=fold))
     shared = [name for name in scored[0] if all(name in methods for methods in scored)]
     methods = {name: CaseScores.joined([each[name] for each in scored]) for name in shared}
@@ -146,6 +145,5 @@ def pooled(
     )
     scores, apart = metrics.bootstrap_scores(methods, units), None
     if members is not None:
-        joined = {x: pd.concat([each[x] for each in terms]) for x in shared if x in terms[0]}
-        apart = subgroups.scores(test, members, cases, methods, joined, groups)
+        apart = subgroups.scores(test, members, cases, methods, groups)
     return CrossValidation(scores, pd.concat(predictions, ignore_index=True), method, apart)

@@ -47,7 +47,6 @@ def scores(
     members: pd.Series,
     keys: pd.DataFrame,
     methods: dict[str, CaseScores],
-    terms: dict[str, pd.DataFrame],
     groups: pd.Series,
 ) -> pd.DataFrame:
     """The `groups` of a `CrossValidation`.
@@ -57,7 +56,6 @@ def scores(
         members: as the function of that name gives them.
         keys: of the cases, as in `Assessment.case_scores`.
         methods: as there.
-        terms: as in `Assessment.case_terms`.
         groups: for each id, the number of the series that are resampled together.
     """
     keys, table = keys.reset_index(drop=True), test.prepared.table
@@ -66,16 +64,6 @@ def scores(
     # Many rows of three patients say little of a fourth. Those of one shop do speak for that shop.
     is_cohort = test.model.task.split_advice(table).between_series
     truth, parts = methods["model"].truth, []
-
-    def scorer(name: str, cases: Cases, units: Cases) -> metrics.Scorer:
-        values, *ranked = methods[name]
-        own = CaseScores(values.iloc[cases], *(None if x is None else x[cases] for x in ranked))
-        usual = metrics.case_scorer(own, units)
-        if name not in terms:
-            return usual
-        means = metrics.mean_scorer(terms[name].iloc[cases], units)
-        return lambda weights: usual(weights) | test.scores_of(means(weights))
-
     for group, rows in keys.groupby(owners, observed=True):
         cases = rows.index.to_numpy()
         units = everyone[cases] if is_cohort else metrics.resampled_units(rows, groups)[0]
@@ -85,7 +73,9 @@ def scores(
             positives = rows[ID][truth[cases, 1]]
             facts |= {"positive_series": positives.nunique(), "positive_cases": len(positives)}
         note = _too_few(rows, units, None if truth is None else truth[cases])
-        scorers = {name: scorer(name, cases, units) for name in methods}
+        scorers = {
+            name: x.take(cases).scorer(units, has_details=True) for name, x in methods.items()
+        }
         sizes = units.max() + 1, 0 if note else metrics.RESAMPLES
         found = metrics.intervals({x: metrics.resampled(scorers[x], *sizes) for x in methods})
         parts.append(found.assign(group=group, **facts, note=note))

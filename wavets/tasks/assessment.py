@@ -107,15 +107,6 @@ class Assessment(abc.ABC):
         """Each case's `unique_id` and `ds`, and how each method did on it, for resampling."""
         raise NotImplementedError("The test of a task that trains must score each of its cases.")
 
-    def case_terms(self) -> dict[str, pd.DataFrame]:
-        """By method, more numbers for those cases. A subgroup has `scores_of` their means."""
-        return {}
-
-    @staticmethod
-    def scores_of(means: Scores) -> Scores:
-        """Its calibration, and the other scores that `case_scores` lacks."""
-        return means
-
     def cautions(self) -> list[str]:
         """What a reader must know of the test rows before she reads any score."""
         return []
