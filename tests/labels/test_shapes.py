@@ -12,7 +12,7 @@ from wavets import WavetsError
 from wavets.api.preparing import prepare
 from wavets.labels import linear
 from wavets.labels import task as labelled
-from wavets.labels.packets import WALSH
+from wavets.labels.shapes import WALSH
 from wavets.report.summary import alerts
 
 T = np.arange(30)

@@ -21,9 +21,9 @@ CASES_TO_STOP_EARLY, RAREST_TO_STOP_EARLY = 200, 20
 FEWEST_VALUES = 5
 
 
-def training_sample(count: int) -> Rows:
-    """Which of `count` cases the trees train on: all, unless there are very many."""
-    return np.sort(np.random.default_rng(0).permutation(count)[:MOST_TRAINING_ROWS])
+def sample_of(count: int, most: int = MOST_TRAINING_ROWS) -> Rows:
+    """Which of `count` cases to learn from: all, or the same `most` every time."""
+    return np.sort(np.random.default_rng(0).permutation(count)[:most])
 
 
 def predict_classes(
@@ -57,7 +57,7 @@ def _fit(
     kind: type, known: Features, values: np.ndarray, can_stop_early: bool = True, **changes: Any
 ) -> tuple[Any, Bool[np.ndarray, " features"]]:
     """scikit-learn's histogram boosting, fitted, and which of the features it reads."""
-    kept = training_sample(len(values))
+    kept = sample_of(len(values))
     is_large = len(kept) >= CASES_TO_STOP_EARLY
     stops_early = bool(can_stop_early and is_large)
     settings = {

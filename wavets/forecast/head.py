@@ -18,7 +18,7 @@ from wavets.networks.front_end import View
 from wavets.networks.layers import Decoder, Training, magnitude, project, slowed
 from wavets.networks.recurrent import State
 from wavets.training.losses import Loss
-from wavets.training.steps import Tally, Truth
+from wavets.training.steps import Objective, Tally, Truth
 
 # Keeps the unit above zero where every season repeats the one before it.
 SCALE_SHARE = 0.05
@@ -281,7 +281,7 @@ SPREAD_WEIGHT = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
-class ForecastObjective:
+class ForecastObjective(Objective):
     """The error of the predicted coefficients, on the steps whose target was observed.
 
     Attributes:
@@ -324,9 +324,6 @@ class ForecastObjective:
         errors = self._errors(prediction, batch, values, counted)
         divisor = prediction.unit ** (self.relative * self.loss.power)
         return jnp.stack(Tally.of(errors / divisor, counted))
-
-    def error(self, statistics: np.ndarray) -> float:
-        return float(statistics[0] / max(statistics[1], 1))
 
     def _errors(
         self, prediction: Forecast, batch: Sequences, values: Array, counted: Array

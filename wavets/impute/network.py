@@ -19,12 +19,12 @@ from wavets.cells.base import Params
 from wavets.core.sequences import STEP_FIELDS, Sequences
 from wavets.forecast import cohort
 from wavets.forecast.cohort import BySignal, Evidence, SignalLayers, compress
-from wavets.labels.objective import StepObjective
 from wavets.networks import Decoder, Output, RecurrentNetwork, Training
 from wavets.networks.front_end import View
 from wavets.networks.layers import drop_features, drop_values
 from wavets.networks.records import Record, elapsed_steps, measurements, track
-from wavets.training.steps import Tally, Truth
+from wavets.training.losses import Loss
+from wavets.training.steps import Objective, Tally, Truth
 
 DIRECTIONS = ("forwards", "backwards")
 # Training hides this share of the values from all estimates, as real gaps do.
@@ -157,8 +157,11 @@ class ImputationNetwork(RecurrentNetwork):
         return None, Output(imputation, {})
 
 
-class ImputationObjective(StepObjective):
+@dataclasses.dataclass(frozen=True)
+class ImputationObjective(Objective):
     """The error at every measurement, each of which was hidden from its own estimate."""
+
+    loss: Loss = Loss()
 
     field = "observed"
 

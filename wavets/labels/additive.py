@@ -20,15 +20,16 @@ from wavets.cells.base import Params
 from wavets.core.sequences import Sequences
 from wavets.errors import WavetsError
 from wavets.labels.linear import FOLDS, Dataset, fit_logistic
-from wavets.labels.network import LabelHead
+from wavets.labels.network import FinishedNetwork
 from wavets.labels.outputs import Labels
-from wavets.networks import Output, RecurrentNetwork, State, Training
+from wavets.networks import Output, RecurrentNetwork, State
+from wavets.networks.contract import probe
 from wavets.networks.layers import each_step
 from wavets.networks.records import Record, elapsed_steps, measurements, track
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table
 from wavets.tasks import driver
-from wavets.tasks.driver import Ensemble, Rows, Select
+from wavets.tasks.driver import Ensemble, Rows
 from wavets.tasks.fitted import Fitted
 from wavets.training.batches import Corpus
 
@@ -49,6 +50,8 @@ MOST_VALUES = 2**26
 SERIES_FOR_FOLDS = 2 * FOLDS
 # The parts of a score that belong to no feature.
 DURATION, INTERCEPT, NETWORK = "(time so far)", "(intercept)", "(network)"
+# The params from all the cases, and each row's scores from a path that never saw its fold.
+FittedPath = tuple[Params, Float64[np.ndarray, "rows classes"]]
 
 
 class AdditiveState(NamedTuple):
@@ -58,7 +61,7 @@ class AdditiveState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class AdditiveNetwork(RecurrentNetwork):
+class AdditiveNetwork(FinishedNetwork):
     """Its params have `additive`. If they have a `head` too, the recurrent network joins in.
 
     Its probes hold the `statistics`, NaN where there is none yet, and each one's `terms` in the
@@ -69,20 +72,12 @@ class AdditiveNetwork(RecurrentNetwork):
         is_timed: whether the first delta is the time since the row before. If not, that is 1.
     """
 
-    head: LabelHead
     is_timed: bool
 
     def embedding(self, state: Any) -> Any:
         return state.record, state.own and super().embedding(state.own)
 
-    def apply(
-        self,
-        params: Params,
-        batch: Sequences,
-        state: Any = None,
-        training: Training | None = None,
-        lead: Sequences | None = None,
-    ) -> tuple[Any, Output]:
+    def uncalibrated(self, params: Params, batch: Sequences, state: Any) -> tuple[Any, Output]:
         values, measured = measurements(batch)
         record, duration, own = state or (None, 0.0, None)
         elapsed = elapsed_steps(batch, self.is_timed)
@@ -97,7 +92,7 @@ class AdditiveNetwork(RecurrentNetwork):
         scores = terms.sum(axis=2) + additive["bias"][None, None]
         probes: dict = {}
         if "head" in params:
-            own, (prediction, probes) = super().apply(params, batch, own)
+            own, (prediction, probes) = super().uncalibrated(params, batch, own)
             scores += additive["share"] * prediction.scores
         probes = probes | {"statistics": statistics, "terms": terms, "scores": scores}
         output = Output(self.head.of_scores(scores), probes)
@@ -132,38 +127,23 @@ def _statistics(record: Record) -> Float[Array, "batch time statistics"]:
     return jnp.concatenate([record.measured, *record.recent_counts[1:], *known], axis=-1)
 
 
-class Additive(NamedTuple):
-    """
-    Attributes:
-        params: of the path that learned from all the cases.
-        held_out: each row's scores from a path that never saw its fold. It is 0 where not asked.
-    """
-
-    params: Params
-    held_out: Float64[np.ndarray, "rows classes"]
-
-
-def with_additive_path(own: RecurrentNetwork, schema: Schema) -> AdditiveNetwork:
-    return own.extended(AdditiveNetwork, is_timed=schema.times_steps)
-
-
 def fit_additive(
     own: RecurrentNetwork, table: Table, corpus: Corpus, rows: Rows, labels: Labels, asked: Rows
-) -> Additive:
-    """The path that predicts `labels` at the sorted `rows`, and held-out scores at `asked`."""
-    network = with_additive_path(own, table.schema)
+) -> FittedPath:
+    """The path that predicts `labels` at the sorted `rows`. Rows that are not `asked` score 0."""
+    network = own.extended(AdditiveNetwork, is_timed=table.schema.times_steps)
     classes, groups = len(table.schema.classes), _feature_of_statistic(table.schema)
     if len(np.unique(labels)) < 2:
         raise WavetsError(f"The {len(rows)} labelled cases to train on do not hold two classes.")
 
-    def at_rows(params: Params, rows: Rows, select: Select) -> np.ndarray:
+    def at_rows(params: Params, rows: Rows, name: str) -> np.ndarray:
         stacked = jax.tree.map(lambda x: np.asarray(x, np.float32)[None], {"additive": params})
-        return driver.at_rows(Ensemble(network, select), stacked, corpus, rows)
+        return driver.at_rows(Ensemble(network, probe(name)), stacked, corpus, rows)
 
     folds, shape = _folds(table, rows, labels), (len(KNOTS), len(groups))
     chosen, weights = _thinned(labels.astype(int), MOST_VALUES // math.prod(shape))
     blank = {"knots": np.zeros(shape), "weights": np.zeros((*shape, 1)), "bias": np.zeros(1)}
-    statistics = at_rows(blank, rows[chosen], _kept_statistics).astype(np.float32)
+    statistics = at_rows(blank, rows[chosen], "statistics").astype(np.float32)
     knots = np.nan_to_num(pd.DataFrame(statistics).quantile(list(KNOTS)).to_numpy(np.float32))
     features = np.hstack(ramps(statistics, knots, np))
     targets = np.eye(classes)[labels[chosen].astype(int)]
@@ -177,8 +157,8 @@ def fit_additive(
     held_out = np.zeros((len(table.values), classes))
     for fold in np.unique(folds[asked]):
         own_rows = asked[folds[asked] == fold]
-        held_out[own_rows] = at_rows(params_of(slice(fold, fold + 1)), own_rows, _scores)
-    return Additive(params_of(slice(FOLDS, None)), held_out)
+        held_out[own_rows] = at_rows(params_of(slice(fold, fold + 1)), own_rows, "scores")
+    return params_of(slice(FOLDS, None)), held_out
 
 
 def contributions(model: Fitted, table: Table, rows: Rows, target: int) -> pd.DataFrame:
@@ -227,14 +207,6 @@ def _thinned(
     shares = np.minimum(max(fitting, 1) / counts.clip(1), 1)[codes]
     chosen = np.flatnonzero(np.random.default_rng(0).random(len(codes)) < shares)
     return chosen, 1 / shares[chosen]
-
-
-def _kept_statistics(output: Output) -> Float[Array, "series steps statistics"]:
-    return output.probes["statistics"][0]
-
-
-def _scores(output: Output) -> Float[Array, "series steps classes"]:
-    return output.probes["scores"][0]
 
 
 def _terms(output: Output) -> tuple[Array, Array]:

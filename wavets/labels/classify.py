@@ -15,12 +15,12 @@ from wavets.evaluation.forecaster import long_frame
 from wavets.evaluation.metrics import validated_weight
 from wavets.labels import additive, outputs, task
 from wavets.labels.linear import cross_entropy, fit_scaling
-from wavets.labels.network import RecalibratedNetwork, mean_scores
+from wavets.labels.network import mean_scores
 from wavets.labels.objective import METRICS, ClassObjective
 from wavets.labels.outputs import Labels, Outputs, outputs_at, predicted_rows
 from wavets.labels.scoring import ClassAssessment, StepAssessment
 from wavets.labels.task import LabelTask, is_quantity, labelled_rows, series_labels
-from wavets.networks import Output, RecurrentNetwork
+from wavets.networks import Output
 from wavets.tables import frames
 from wavets.tables.roles import MAX_CATEGORIES, Roles
 from wavets.tables.schema import Schema
@@ -95,7 +95,7 @@ class Classifying(LabelTask):
         if BASE not in calibrated:
             return {ClassObjective.field: table.class_codes.astype(np.int32)}
         # Held-out scores, since the path's residuals on its own cases are too small.
-        field = np.column_stack([table.class_codes, calibrated[BASE].held_out])
+        field = np.column_stack([table.class_codes, calibrated[BASE][1]])
         return {ClassObjective.field: field.astype(jax.dtypes.canonicalize_dtype(float))}
 
     def objective(self, config: ConfigDict, prepared: Prepared) -> ClassObjective:
@@ -119,20 +119,6 @@ class Classifying(LabelTask):
         if model.config.train.recalibrate:
             return self.recalibrated(model, prepared.table, prepared.rows("validation"))
         return super().finish(model, prepared)
-
-    def fitted_network(self, model: Fitted) -> RecurrentNetwork:
-        network = super().fitted_network(model)
-        if "additive" in model.params:
-            network = additive.with_additive_path(network, model.schema)
-        if "recalibration" in model.params:
-            network = network.extended(RecalibratedNetwork, inner=network)
-        return network
-
-    def parts(self, model: Fitted) -> dict[str, Fitted]:
-        if not {"additive", "head"} <= set(model.params):
-            return {}
-        path = {name: x[:1] for name, x in model.params["additive"].items()}
-        return {"additive_path": model.replaced(params={"additive": path})}
 
     def recalibrated(self, model: Kind, table: Table, about: Bool[np.ndarray, " rows"]) -> Kind:
         """`model`, with its probabilities fitted to the labels of the rows `about`."""
@@ -177,7 +163,7 @@ class Classifying(LabelTask):
 
     def _fit_additive(
         self, config: ConfigDict, table: Table, corpus: Corpus, asked: Rows
-    ) -> additive.Additive:
+    ) -> additive.FittedPath:
         """It learns from the validation rows too. A score stands in the row of its label."""
         rows, labels = labelled_rows(table, config.model.ahead)
         network, classes = self.network(config, table.schema), table.schema.classes
@@ -185,7 +171,7 @@ class Classifying(LabelTask):
         counts = np.bincount(labels.astype(int), minlength=len(classes))
         shift = np.log(_class_weights(config.train.class_weights, counts, classes))
         held_out = np.roll(held_out + shift, config.model.ahead, axis=0)
-        return additive.Additive(params | {"bias": params["bias"] + shift}, held_out)
+        return params | {"bias": params["bias"] + shift}, held_out
 
     def _with_additive_path(self, model: Kind, prepared: Prepared) -> Kind:
         """The network gets the share that suits the validation rows best."""

@@ -25,7 +25,11 @@ Codes = Int[np.ndarray, " cases"]
 
 def class_section(codes: Codes, probabilities: dict[str, Outputs], classes: tuple) -> Section:
     """From each case's true class, and each method's probabilities."""
-    figures = {"confusion": _confusion(codes, probabilities["model"].argmax(axis=1), classes)}
+    counts, size = np.zeros((len(classes), len(classes)), int), min(len(classes), LARGEST_GRID)
+    np.add.at(counts, (codes, probabilities["model"].argmax(axis=1)), 1)
+    confusion, (axes,) = style.subplots(width=2.8 + 0.4 * size, height=2.2 + 0.3 * size)
+    plots.plot_confusion(counts, classes, axes)
+    figures = {"confusion": confusion}
     if len(np.unique(codes)) > 1:
         figures["curves"] = _curves(codes, probabilities, classes)
     notes = []
@@ -35,15 +39,6 @@ def class_section(codes: Codes, probabilities: dict[str, Outputs], classes: tupl
             "other's, from the predictions of `wavets evaluate --out=FOLDER`."
         )
     return Section("Classes of the test rows", notes, figures=figures)
-
-
-def _confusion(codes: Codes, chosen: Codes, classes: tuple) -> Figure:
-    counts = np.zeros((len(classes), len(classes)), int)
-    np.add.at(counts, (codes, chosen), 1)
-    size = min(len(classes), LARGEST_GRID)
-    figure, (axes,) = style.subplots(width=2.8 + 0.4 * size, height=2.2 + 0.3 * size)
-    plots.plot_confusion(counts, classes, axes)
-    return figure
 
 
 def _curves(codes: Codes, probabilities: dict[str, Outputs], classes: tuple) -> Figure:
@@ -82,9 +77,8 @@ def trade_section(
     figure, grid = style.subplots(1, 3, sharex=True)
     labels = {"sensitivity": "share of events caught", "precision": "share of alarms that are true"}
     for axes, column in zip(grid, [*labels, "lead_time"], strict=True):
-        for name, color, line in zip(points, style.PALETTE, style.LINE_STYLES, strict=False):
-            rates, values = points[name]["false_alarms"], _plotted(points[name][column])
-            axes.plot(rates, values, color=color, ls=line, marker=".", ms=3, label=name)
+        curves = {name: (x["false_alarms"], _plotted(x[column])) for name, x in points.items()}
+        style.draw_lines(axes, curves)
         chosen = own["false_alarms"][is_own], _plotted(own[column])[is_own]
         axes.plot(*chosen, "o", ms=9, mfc="none", color=style.INK, clip_on=False)
         axes.set(xlabel=f"false alarms per {period}", ylim=(0, 1.02) if column in labels else None)

@@ -13,7 +13,7 @@ from wavets.cells.base import Params
 from wavets.core.sequences import Sequences
 from wavets.networks import Decoder, Output, RecurrentNetwork, Training
 from wavets.networks.front_end import View
-from wavets.networks.layers import project
+from wavets.networks.layers import over_time, project
 from wavets.networks.records import FeatureEmbedding, Summary, measurements, summarize
 
 # A rule for leaving a regime can be a sharp threshold, which needs large weights soon.
@@ -65,8 +65,9 @@ class LabelHead(nn.Module):
     ) -> tuple[Any, Prediction]:
         if not self.pools:
             return self._predict(state, trace.outputs, trace.outputs, batch, training)
-        highest, others = state or (None, None)
-        highest, so_far = _running_max(highest, trace.outputs, batch.valid)
+        # The floor is finite, since padding would pass infinity on to a loss.
+        highest, others = state or (jnp.full_like(trace.outputs[:, 0], LOWEST_OUTPUT), None)
+        highest, so_far = over_time(_higher, highest, trace.outputs, batch.valid)
         both = jnp.concatenate([trace.outputs, so_far], axis=-1)
         others, prediction = self._predict(others, trace.outputs, both, batch, training)
         return Pooled(highest, others), prediction
@@ -92,7 +93,8 @@ class LabelHead(nn.Module):
             moves = project("moves", features, self.classes, self.classes)
             moves += TRIGGER_GAIN * project("triggers", values, self.classes, self.classes)
             moves += STAY_LOGIT * jnp.eye(self.classes, dtype=moves.dtype)[None, None]
-            regime, beliefs = _forward_filter(regime, moves, batch.valid)
+            regime = jnp.zeros_like(logits[:, 0]) if regime is None else regime
+            regime, beliefs = over_time(_forward_filter, regime, moves, batch.valid)
             logits += beliefs
         return Beliefs(summary, regime), Prediction(nn.log_softmax(logits), next_values)
 
@@ -102,50 +104,33 @@ class LabelHead(nn.Module):
         return Prediction(nn.log_softmax(scores) if self.classes else scores, scores[..., :0])
 
 
-def _running_max(
-    first: Float[Array, "batch units"] | None,
-    outputs: Float[Array, "batch time units"],
-    valid: Bool[Array, "batch time"],
-) -> tuple[Float[Array, "batch units"], Float[Array, "batch time units"]]:
-    """It starts from a floor that is finite, since padding would pass infinity on to a loss."""
-
-    def update(highest: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-        highest = jnp.where(now[1][:, None] & (now[0] > highest), now[0], highest)
-        return highest, highest
-
-    first = jnp.full_like(outputs[:, 0], LOWEST_OUTPUT) if first is None else first
-    last, each = jax.lax.scan(update, first, (outputs.swapaxes(0, 1), valid.T))
-    return last, each.swapaxes(0, 1)
+def _higher(
+    old: Float[Array, "batch units"], x: Float[Array, "batch units"], valid: Bool[Array, " batch"]
+) -> Float[Array, "batch units"]:
+    return jnp.where(valid[:, None] & (x > old), x, old)
 
 
 def _forward_filter(
-    belief: Float[Array, "batch classes"] | None,
-    moves: Float[Array, "batch time classes classes"],
-    valid: Bool[Array, "batch time"],
-) -> tuple[Float[Array, "batch classes"], Float[Array, "batch time classes"]]:
-    """Log-probabilities of each regime, given the score of each move from one to another."""
-
-    def update(belief: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-        scores, is_valid = now
-        moved = nn.log_softmax(nn.logsumexp(belief[..., None] + scores, axis=1))
-        return jnp.where(is_valid[:, None], moved, belief), moved
-
-    belief = jnp.zeros_like(moves[:, 0, 0]) if belief is None else belief
-    belief, beliefs = jax.lax.scan(update, belief, (moves.swapaxes(0, 1), valid.T))
-    return belief, beliefs.swapaxes(0, 1)
+    belief: Float[Array, "batch classes"],
+    moves: Float[Array, "batch classes classes"],
+    valid: Bool[Array, " batch"],
+) -> Float[Array, "batch classes"]:
+    """Log-probabilities of each regime a step later, given the score of each move between two."""
+    moved = nn.log_softmax(nn.logsumexp(belief[..., None] + moves, axis=1))
+    return jnp.where(valid[:, None], moved, belief)
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class RecalibratedNetwork(RecurrentNetwork):
-    """`log p = log_softmax(factor * inner's log p + offsets)`, from the params' `recalibration`."""
+@dataclasses.dataclass(frozen=True)
+class FinishedNetwork(RecurrentNetwork):
+    """A network of labels that has ended training. A subclass adds a linear path to it.
 
-    inner: RecurrentNetwork
+    With a `recalibration` in its params, `log p = log_softmax(factor * log p + offsets)`.
+    """
 
-    def values_a_step(self, signals: int) -> int:
-        return self.inner.values_a_step(signals)
+    head: LabelHead
 
-    def embedding(self, state: Any) -> Any:
-        return self.inner.embedding(state)
+    def uncalibrated(self, params: Params, batch: Sequences, state: Any) -> tuple[Any, Output]:
+        return super().apply(params, batch, state)
 
     def apply(
         self,
@@ -155,11 +140,12 @@ class RecalibratedNetwork(RecurrentNetwork):
         training: Training | None = None,
         lead: Sequences | None = None,
     ) -> tuple[Any, Output]:
-        state, (prediction, probes) = self.inner.apply(params, batch, state, training, lead)
-        before = prediction.scores
-        scaling = jax.tree.map(lambda x: x.astype(before.dtype), params["recalibration"])
-        after = jax.nn.log_softmax(scaling["factor"] * before + scaling["offsets"][None, None])
-        return state, Output(prediction._replace(scores=after), probes)
+        state, (prediction, probes) = self.uncalibrated(params, batch, state)
+        if scaling := params.get("recalibration"):
+            factor, offsets = (scaling[x].astype(batch.dense.dtype) for x in ("factor", "offsets"))
+            scores = jax.nn.log_softmax(factor * prediction.scores + offsets[None, None])
+            prediction = prediction._replace(scores=scores)
+        return state, Output(prediction, probes)
 
 
 def mean_scores(output: Output) -> Float[Array, "series steps outputs"]:

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from wavets.evaluation.metrics import auprc, auroc
 from wavets.labels.network import Prediction
 from wavets.networks.records import measurements
 from wavets.training.losses import Loss
-from wavets.training.steps import Tally, Truth
+from wavets.training.steps import Objective, Tally, Truth
 
 METRICS = ("loss", "accuracy", "f1", "auroc", "auprc")
 # Errors beyond this many standard deviations of the label count linearly in the likelihood.
@@ -24,50 +23,39 @@ BINS, LOG_ODDS_RANGE = 1024, 12.0
 PerStep = Float[Array, "batch time"]
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class StepObjective(abc.ABC):
-    """An `Objective` about one row, `ahead` of the newest read. Its first loss is watched."""
-
-    ahead: int = 0
-    loss: Loss = Loss()
-
-    field = "label"
-
-    @property
-    def offsets(self) -> range:
-        return range(self.ahead, self.ahead + 1)
-
-    @abc.abstractmethod
-    def losses(self, prediction: Any, batch: Sequences, truth: Truth) -> tuple[Tally, ...]: ...
-
-    def statistics(self, prediction: Any, batch: Sequences, truth: Truth) -> Array:
-        return jnp.stack(self.losses(prediction, batch, truth)[0])
-
-    def error(self, statistics: np.ndarray) -> float:
-        return float(statistics[0] / max(statistics[1], 1e-12))
-
-
-class NextValueObjective(StepObjective):
+@dataclasses.dataclass(frozen=True)
+class NextValueObjective(Objective):
     """Pretraining without labels: predict the next row's measurements from the rows so far.
 
     Under `train.feature_dropout` some features are hidden throughout, and follow from the others.
     """
+
+    field = "label"
 
     def losses(self, prediction: Prediction, batch: Sequences, truth: Truth) -> tuple[Tally, ...]:
         return (_next_value_loss(prediction, batch, 1.0),)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class LabelObjective(StepObjective):
+class LabelObjective(Objective):
     """The losses of predicting a label, whatever the error of one prediction is.
 
     Attributes:
+        ahead: how many rows after the newest read the label lies.
         replication: the weight of predicting the label at unscored steps too.
         auxiliary: the weight of predicting each feature's next value.
     """
 
+    ahead: int = 0
+    loss: Loss = Loss()
     replication: float = 0.0
     auxiliary: float = 0.0
+
+    field = "label"
+
+    @property
+    def offsets(self) -> range:
+        return range(self.ahead, self.ahead + 1)
 
     @abc.abstractmethod
     def errors(self, prediction: Prediction, truth: Truth) -> tuple[PerStep, PerStep]:

@@ -34,7 +34,7 @@ def baseline_outputs(
     table: Table, training: Rows, labels: Labels, asked: Rows
 ) -> dict[str, Outputs]:
     """At the rows `asked`: the mean of the `training` rows' `labels`, and boosted trees."""
-    classes, kept = len(table.schema.classes), boosting.training_sample(len(training))
+    classes, kept = len(table.schema.classes), boosting.sample_of(len(training))
     rows, describe = np.append(training[kept], asked), boosting.series_summaries
     if table.schema.labels_steps:  # a record, if most values are missing, and else a recording
         is_sparse = np.isnan(table.values).sum() > table.values.size / 2

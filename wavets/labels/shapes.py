@@ -1,21 +1,49 @@
-"""Fit the linear head on pooled packets, in closed form. It learns from few examples."""
+"""Haar wavelet packets, compared with thresholds and pooled over time. It is causal.
+
+A linear head reads the pools, perhaps with a share of a recurrent network. It is fitted in closed
+form, and learns from few examples.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Float64, Int
 from ml_collections import ConfigDict
 
 from wavets.cells.base import Params
+from wavets.core.sequences import Sequences
 from wavets.errors import WavetsError
+from wavets.evaluation.boosting import sample_of
 from wavets.labels.linear import Ridge, fit_ridge
-from wavets.labels.packets import BARE_COPIES, TAPS, THRESHOLDS, Packets, ShapeNetwork
-from wavets.networks import Output, RecurrentNetwork
+from wavets.labels.network import FinishedNetwork
+from wavets.networks import Output, RecurrentNetwork, State
+from wavets.networks.contract import probe
+from wavets.networks.front_end import fill_after, tail
+from wavets.networks.layers import each_step, over_time
+from wavets.networks.records import measurements
 from wavets.tables.table import Table
 from wavets.tasks import driver
-from wavets.tasks.driver import Ensemble, Rows, Select
+from wavets.tasks.driver import Ensemble, Rows
 from wavets.tasks.fitted import Fitted
 from wavets.training.corpus import to_corpus
 
+SPLITS = 3
+TAPS = 2**SPLITS
+# The SDWT splits only its means again, into sums and differences. Packets split the details too,
+# which makes these filters.
+WALSH = functools.reduce(np.kron, [np.array([[1, 1], [1, -1]])] * SPLITS)
+THRESHOLDS = 12
+# The bare values count as this many packets each, so that their thresholds lie closer.
+BARE_COPIES = 4
+# Several signals are mixed in as many ways as keeps the packets to about this number.
+MOST_PACKETS, MOST_MIXES = 768, 16
+# For labels of steps, the pools forget over these numbers of rows.
+SPANS = (1, 8, 64)
+POOLS = len(SPANS)
 WIDEST_SPACING, WIDEST_FOR_STEPS = 512, 8
 # The fit takes time by the cube of its cases. Choosing among options takes many fits, on fewer.
 MOST_CASES, CASES_TO_CHOOSE = 2500, 800
@@ -29,6 +57,166 @@ EMPHASES = ((1, 0, 0), (1, 0.5, 0.25), (1, 1, 1))
 # A threshold lies this share of its packet's spread above a quantile, so that rounding cannot tip
 # the many values that may tie with it.
 CLEARANCE = 1e-3
+
+
+class Pooling(NamedTuple):
+    history: Float[Array, "batch signals window"]
+    has_begun: Bool[Array, "batch signals"]
+    rows: Float[Array, " batch"]
+    means: Float[Array, "batch pools outputs"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Packets:
+    """Its `params` are `mixes`, `thresholds`, `softness` and, once fitted, `weights`.
+
+    Attributes:
+        spacings: the rows between a packet's taps, rising.
+        signals: the dense and the sparse features.
+        statics: the static features.
+        is_stepwise: pool the last few rows. Otherwise the three pools are means of all the rows,
+            weighted by 1, by the time and by its square, which tells where the high steps fall.
+    """
+
+    spacings: tuple[int, ...]
+    signals: int
+    statics: int
+    is_stepwise: bool
+
+    @property
+    def filters(self) -> int:
+        """Those of each spacing, on the values and on their changes."""
+        return 2 * TAPS * len(self.spacings)
+
+    @property
+    def mixes(self) -> int:
+        if self.signals < 2 or (self.is_stepwise and self.signals <= MOST_MIXES):
+            return self.signals
+        return int(np.clip(MOST_PACKETS // self.filters, 2, MOST_MIXES))
+
+    @property
+    def count(self) -> int:
+        return self.filters * self.mixes + BARE_COPIES * (self.signals + self.statics)
+
+    @property
+    def window(self) -> int:
+        return (TAPS - 1) * self.spacings[-1] + 1
+
+    def read(
+        self, params: Params, state: Pooling | None, batch: Sequences
+    ) -> tuple[
+        Pooling, Float[Array, "batch time packets"], Float[Array, "batch time pools outputs"]
+    ]:
+        """The packets, and the pools: of each comparison, or with `weights` of their sums."""
+        values, measured = measurements(batch)
+        if state is None:
+            state = self._start(params, values)
+        series, seen = fill_after(state.history, state.has_begun, values, measured)
+        packets = self._packets(params, series, seen, each_step(batch.statics, batch))
+        above = _is_above(packets, params["thresholds"], params["softness"])
+        if "weights" in params:
+            terms = jnp.einsum("btf,pfo->btpo", above, params["weights"].astype(above.dtype))
+        else:
+            terms = above[:, :, None]
+        (rows, means), (_, pools) = over_time(self._pool, state[2:], terms, batch.valid)
+        history = tail(series, batch.lengths, self.window)
+        return Pooling(history, seen[:, -1], rows, means), packets, pools
+
+    def _start(self, params: Params, values: Float[Array, "batch time signals"]) -> Pooling:
+        outputs = params["weights"].shape[-1] if "weights" in params else params["thresholds"].size
+        shapes = ((self.signals, self.window), (self.signals,), (), (POOLS, outputs))
+        state = Pooling(*(jnp.zeros((len(values), *shape), values.dtype) for shape in shapes))
+        return state._replace(has_begun=state.has_begun > 0)
+
+    def _packets(
+        self,
+        params: Params,
+        series: Float[Array, "batch signals extended"],
+        seen: Bool[Array, "batch time signals"],
+        statics: Float[Array, "batch time statics"],
+    ) -> Float[Array, "batch time packets"]:
+        steps, series = seen.shape[1], series.swapaxes(1, 2)
+        both = jnp.stack([series[:, 1:], jnp.diff(series, axis=1)], axis=2)
+        lags = np.outer(self.spacings, np.arange(TAPS))
+        taps = both[:, np.arange(steps)[:, None, None] + self.window - 1 - lags[None]]
+        # A TPU's usual precision would tip comparisons.
+        filtered = jnp.einsum(
+            "btdkcs,kh->btdhcs", taps, WALSH.astype(taps.dtype), precision="highest"
+        )
+        filtered = jnp.where(seen[:, :, None], jax.lax.collapse(filtered, 2, 5), 0)
+        mixes = params["mixes"].astype(series.dtype)
+        mixed = jnp.einsum("btfs,fsm->btmf", filtered, mixes, precision="highest")
+        last = jnp.where(seen, series[:, -steps:], 0)
+        bare = jnp.concatenate([last, statics], axis=-1)
+        return jnp.concatenate([jax.lax.collapse(mixed, 2), bare.repeat(BARE_COPIES, -1)], axis=-1)
+
+    def _pool(
+        self, state: tuple[Array, Array], terms: Array, is_valid: Array
+    ) -> tuple[Array, Array]:
+        rows, means = state
+        rows = jnp.where(is_valid, rows + 1, rows)
+        count = jnp.maximum(rows, 1)[:, None]
+        if self.is_stepwise:
+            rates = 1 / jnp.minimum(count, np.array([SPANS], means.dtype))
+        else:
+            powers = np.arange(POOLS, dtype=means.dtype)[None]
+            rates = (powers + 1) / (count + powers)
+        means += jnp.where(is_valid[:, None], rates, 0)[..., None] * (terms - means)
+        return rows, means
+
+
+class ShapeState(NamedTuple):
+    pooling: Pooling | None
+    own: State | None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ShapeNetwork(FinishedNetwork):
+    """Its params have `shapes`. If they have a `head` too, the recurrent network joins in.
+
+    Until `shapes` has `weights`, it only has the probes `packets` and `pools`, to fit those from.
+    """
+
+    packets: Packets
+
+    def values_a_step(self, signals: int) -> int:
+        return super().values_a_step(signals) + THRESHOLDS * self.packets.count
+
+    def embedding(self, state: Any) -> Any:
+        """The pools are already weighed by the linear head, so there are few of them."""
+        return state.pooling.means, state.own and super().embedding(state.own)
+
+    def uncalibrated(self, params: Params, batch: Sequences, state: Any) -> tuple[Any, Output]:
+        (pooling, own), shapes = state or (None, None), params["shapes"]
+        pooling, packets, pools = self.packets.read(shapes, pooling, batch)
+        if "weights" not in shapes:
+            wanted = pools if self.packets.is_stepwise else pooling.means[:, None]
+            return ShapeState(pooling, None), Output(None, {"packets": packets, "pools": wanted})
+        scores = pools.sum(axis=2) + shapes["bias"].astype(pools.dtype)[None, None]
+        probes: dict = {}
+        if "head" in params:
+            own, (prediction, probes) = super().uncalibrated(params, batch, own)
+            scores += shapes["share"].astype(pools.dtype) * (prediction.scores - scores)
+        return ShapeState(pooling, own), Output(self.head.of_scores(scores), probes)
+
+
+def _is_above(
+    packets: Float[Array, "batch time packets"],
+    thresholds: Float[Array, "thresholds packets"],
+    softness: Float[Array, " packets"],
+) -> Float[Array, "batch time features"]:
+    """0 or 1, but with the gradient of a logistic step as wide as `softness`, for influence."""
+    excess = packets[:, :, None] - thresholds.astype(packets.dtype)[None, None]
+    soft = jax.nn.sigmoid(excess / softness.astype(packets.dtype)[None, None, None])
+    return jax.lax.collapse(_hard(excess, soft), 2)
+
+
+@jax.custom_jvp
+def _hard(excess: Array, soft: Array) -> Array:
+    return (excess > 0).astype(excess.dtype)
+
+
+_hard.defjvp(lambda values, slopes: (_hard(*values), slopes[1]))
 
 
 def resolve_spacings(model: ConfigDict, training: Table, is_stepwise: bool) -> None:
@@ -56,10 +244,6 @@ def with_packets(own: RecurrentNetwork, model: Fitted) -> ShapeNetwork:
     return own.extended(ShapeNetwork, packets=packets)
 
 
-def chosen_cases(count: int, most: int = MOST_CASES) -> Rows:
-    return np.sort(np.random.default_rng(0).permutation(count)[:most])
-
-
 def fit_shapes(
     model: Fitted, table: Table, rows: Rows, targets: Float64[np.ndarray, "cases outputs"]
 ) -> tuple[Params, Float64[np.ndarray, "cases outputs"]]:
@@ -68,16 +252,16 @@ def fit_shapes(
     packets, rng = network.packets, np.random.default_rng(model.config.seed)
     corpus = to_corpus(table, model.scaler)
 
-    def at_rows(params: Params, rows: Rows, select: Select) -> np.ndarray:
+    def at_rows(params: Params, rows: Rows, name: str) -> np.ndarray:
         stacked = jax.tree.map(lambda x: x[None], {"shapes": params})
-        return driver.at_rows(Ensemble(network, select), stacked, corpus, rows)
+        return driver.at_rows(Ensemble(network, probe(name)), stacked, corpus, rows)
 
     nothing = np.zeros((0, packets.count), np.float32)
     params = {"mixes": _mixes(packets, rng), "thresholds": nothing, "softness": 1 + nothing.sum(0)}
-    sampled = at_rows(params, chosen_cases(len(table.values), QUANTILE_ROWS), _packets)
+    sampled = at_rows(params, sample_of(len(table.values), QUANTILE_ROWS), "packets")
     params |= _thresholds(sampled, rng)
 
-    features = TERMS @ at_rows(params, rows, _pools)
+    features = TERMS @ at_rows(params, rows, "pools")
     centres, scales = features.mean(axis=0), _scales(features)
     features = (features - centres) * scales
     folds = np.arange(len(rows))
@@ -92,14 +276,6 @@ def fit_shapes(
     bias = ridge.intercept - np.tensordot(centres.astype(np.float64), weights, 2)
     params |= {"weights": np.tensordot(TERMS.T, weights, 1), "bias": bias}
     return params, ridge.held_out
-
-
-def _packets(output: Output) -> Float[Array, "series steps packets"]:
-    return output.prediction[0][0]
-
-
-def _pools(output: Output) -> Float[Array, "series steps pools features"]:
-    return output.prediction[1][0]
 
 
 def _mixes(
@@ -143,7 +319,7 @@ def _best_emphasis(
         gram = np.tensordot(emphasis**2, grams, 1)[np.ix_(cases, cases)]
         return fit_ridge(gram, targets[cases], folds[cases])
 
-    some = chosen_cases(len(targets), CASES_TO_CHOOSE)
+    some = sample_of(len(targets), CASES_TO_CHOOSE)
     best = min(np.array(EMPHASES, np.float32), key=lambda emphasis: fit(emphasis, some).error)
     return best, fit(best, np.arange(len(targets)))
 
@@ -162,7 +338,7 @@ def _useful_features(
     groups: Int[np.ndarray, " features"],
 ) -> Bool[np.ndarray, " features"]:
     """Those of the best few signals. In one recording, any slow signal seems to tell the labels."""
-    cases = chosen_cases(len(features), CASES_TO_CHOOSE)
+    cases = sample_of(len(features), CASES_TO_CHOOSE)
     features, targets, folds = features[cases], targets[cases], folds[cases]
     features = features * np.array(EMPHASES[1], np.float32)[:, None]
     grams = []

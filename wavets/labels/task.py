@@ -12,9 +12,11 @@ from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
 from wavets.cells.base import Params
 from wavets.errors import WavetsError, listing, warn
+from wavets.evaluation.boosting import sample_of
 from wavets.evaluation.metrics import validated_weight
 from wavets.labels import outputs, scoring, shapes
-from wavets.labels.network import LabelHead, mean_scores
+from wavets.labels.additive import AdditiveNetwork
+from wavets.labels.network import FinishedNetwork, LabelHead, mean_scores
 from wavets.labels.objective import NextValueObjective
 from wavets.labels.outputs import Labels, Outputs, outputs_at, predicted_rows
 from wavets.networks import Decoder, RecurrentNetwork
@@ -72,10 +74,6 @@ class LabelTask(Task, Trainable, Causal):
     def to_scores(self, model: Fitted, held_out: Outputs, targets: Outputs) -> tuple[float, Any]:
         """The factor and the offset that turn a linear head's outputs into those scores."""
         return 1.0, 0.0
-
-    def parts(self, model: Fitted) -> dict[str, Fitted]:
-        """Those of its parts that can predict alone, to be scored beside it."""
-        return {}
 
     def check(self, config: ConfigDict) -> None:
         if config.model.spacings is not None:
@@ -144,7 +142,11 @@ class LabelTask(Task, Trainable, Causal):
 
     def fitted_network(self, model: Fitted) -> RecurrentNetwork:
         own = super().fitted_network(model)
-        return shapes.with_packets(own, model) if "shapes" in model.params else own
+        if "additive" in model.params:
+            return own.extended(AdditiveNetwork, is_timed=model.schema.times_steps)
+        if "shapes" in model.params:
+            return shapes.with_packets(own, model)
+        return own.extended(FinishedNetwork)
 
     def finish(self, model: Kind, prepared: Prepared) -> Kind:
         """With `model.shapes`, fit the linear head. By cross-validation it can use all rows."""
@@ -154,7 +156,7 @@ class LabelTask(Task, Trainable, Causal):
         rows, labels = labelled_rows(table, model.config.model.ahead)
         if len(rows) < 2:
             raise WavetsError(f"There is too little data: {len(rows)} labelled cases.")
-        chosen = shapes.chosen_cases(len(rows))
+        chosen = sample_of(len(rows), shapes.MOST_CASES)
         rows, targets = rows[chosen], self.linear_targets(model, labels[chosen])
         params, held_out = shapes.fit_shapes(model, table, rows, targets)
         factor, offset = self.to_scores(model, held_out, targets)
@@ -246,7 +248,9 @@ class LabelTask(Task, Trainable, Causal):
         trace = outputs_at(model, table, followed)
         methods = {"model": trace[np.searchsorted(followed, rows)]}
         if baselines:
-            methods |= {name: outputs_at(x, table, rows) for name, x in self.parts(model).items()}
+            if {"additive", "head"} <= set(model.params):
+                path = {"additive": {name: x[:1] for name, x in model.params["additive"].items()}}
+                methods["additive_path"] = outputs_at(model.replaced(params=path), table, rows)
             training, training_labels = labelled_rows(table, ahead, ~tested)
             if len(training):
                 methods |= scoring.baseline_outputs(table, training, training_labels, rows)

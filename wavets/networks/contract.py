@@ -1,6 +1,8 @@
 """The contract of every network that the loop trains."""
 
 import abc
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -16,6 +18,12 @@ KEPT_FOR_BACKWARD = "kept_for_backward"
 class Output(NamedTuple):
     prediction: Any  # the head's result at every step
     probes: dict[str, Array]  # of the bottom cell
+
+
+@functools.cache
+def probe(name: str) -> Callable[[Output], Array]:
+    """What selects that probe of an ensemble's first member. It is made once, for jit."""
+    return lambda output: output.probes[name][0]
 
 
 class Network(abc.ABC):

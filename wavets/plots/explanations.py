@@ -1,7 +1,7 @@
 """Influence plots (Finkelstein, 2017, chapter 4). A signal is a Series indexed by time."""
 
-import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -52,16 +52,7 @@ def plot_influence(
     shown = signal.index.isin(influence.index)
     axes.plot(times, signal.to_numpy(), color=style.GREY, lw=0.7, zorder=1)
     colors = influence.reindex(signal.index[shown])
-    axes.scatter(
-        times[shown],
-        signal[shown],
-        c=colors,
-        s=size,
-        cmap=_colors(norm),
-        norm=norm,
-        edgecolors=style.GREY,
-        lw=0.3,
-    )
+    axes.scatter(times[shown], signal[shown], size, colors, ec=style.GREY, lw=0.3, **_shading(norm))
     if scale is None:
         _color_bar([axes], norm)
         axes.set(xlabel="time", ylabel=style.name_of(signal))
@@ -83,16 +74,12 @@ def plot_influence_grid(signal: pd.Series, matrix: pd.DataFrame, columns: int = 
         >>> signal = sales.set_index("ds")["sales"]
         >>> figure = plot_influence_grid(signal, model.influence_matrix(sales).tail(4))
     """
-    figure, grid = style.subplots(
-        math.ceil(len(matrix) / columns), columns, height=1.6, sharex=True, sharey=True
-    )
+    figure, grid = style.panels(len(matrix), columns, 1.6, sharex=True, sharey=True)
     scale = _scale(matrix)
-    for axes, (cutoff, row) in zip(grid, matrix.iterrows(), strict=False):
+    for axes, (cutoff, row) in zip(grid, matrix.iterrows(), strict=True):
         plot_influence(signal, row.loc[:cutoff], axes, scale, 9)
         axes.set_title(f"after {cutoff}".removesuffix(" 00:00:00"), fontsize=8)
         axes.tick_params(labelsize=6)
-    for axes in grid[len(matrix) :]:
-        axes.set_axis_off()
     figure.supylabel(style.name_of(signal), fontsize=10)
     _color_bar(grid, scale)
     return figure
@@ -144,7 +131,7 @@ def plot_influence_by_level(signal: pd.Series, by_level: pd.DataFrame) -> Figure
     levels = dict(list(by_level.set_index(TIME).groupby("level", sort=False)))
     columns = [name for name in ("influence", "learned") if name in by_level]
     figure, grid = style.subplots(len(levels), len(columns), height=1.15, sharex=True, sharey=True)
-    scale, panels = _scale(by_level[columns]), np.reshape(grid, (len(levels), -1))
+    scale, panels = _scale(by_level[columns]), np.array(grid).reshape(len(levels), -1)
     for (level, rows), row in zip(levels.items(), panels, strict=True):
         for axes, column in zip(row, columns, strict=True):
             plot_influence(signal, rows[column], axes, scale, 12)
@@ -177,14 +164,7 @@ def plot_influence_map(
     table = table.loc[table.abs().sum(axis=1).nlargest(MOST_VARIABLES).index[::-1]]
     axes = axes or style.subplots(height=1.2 + 0.2 * len(table))[1][0]
     times, scale = style.time_axis(axes, table.columns), _scale(table)
-    axes.pcolormesh(
-        times,
-        np.arange(len(table)),
-        table.fillna(0),
-        cmap=_colors(scale),
-        norm=scale,
-        shading="nearest",
-    )
+    axes.pcolormesh(times, range(len(table)), table.fillna(0), shading="nearest", **_shading(scale))
     axes.set_yticks(range(len(table)), style.texts(table.index), fontsize=8)
     axes.set_xlabel("time")
     _color_bar([axes], scale, label)
@@ -205,18 +185,7 @@ def plot_reach(profiles: Mapping[str, pd.Series], axes: Axes | None = None) -> A
         >>> axes = plot_reach({"mine": pd.Series({1: 0.8, 2: 0.1, 3: 0.02})})
     """
     axes = style.own_axes(axes)
-    for (name, profile), color, marker in zip(
-        profiles.items(), style.PALETTE, style.MARKERS, strict=False
-    ):
-        axes.plot(
-            profile.where(profile > 0),
-            color=color,
-            lw=1.2,
-            marker=marker,
-            ms=3,
-            markevery=0.1,
-            label=style.text(name),
-        )
+    style.draw_lines(axes, {name: (x.index, x.where(x > 0)) for name, x in profiles.items()})
     axes.set(xlabel="steps before the one forecast", ylabel="mean |influence|", yscale="log")
     style.legend(axes)
     return axes
@@ -265,12 +234,10 @@ def _scale(values: pd.Series | pd.DataFrame) -> Normalize:
     return style.signed_scale(values) if is_signed else Normalize(0, numbers.max())
 
 
-def _colors(scale: Normalize) -> str:
-    return "Reds" if scale.vmin == 0 else style.DIVERGING
+def _shading(scale: Normalize) -> dict[str, Any]:
+    return {"norm": scale, "cmap": "Reds" if scale.vmin == 0 else style.DIVERGING}
 
 
 def _color_bar(axes: Sequence[Axes], scale: Normalize, label: str = "influence") -> None:
-    mappable = ScalarMappable(scale, _colors(scale))
-    axes[0].figure.colorbar(
-        mappable, ax=axes, label=label, pad=0.02, aspect=20 + 2 * len(axes), format="%g"
-    )
+    mappable, aspect = ScalarMappable(**_shading(scale)), 20 + 2 * len(axes)
+    axes[0].figure.colorbar(mappable, ax=axes, label=label, pad=0.02, aspect=aspect, format="%g")

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float64, Int
+from jaxtyping import Float64, Int
 from matplotlib.figure import Figure
 
 from wavets import plots
 from wavets.explain.influence import MAX_VALUES, OPTIMIZATION_WORK, PASSES, Explainer
-from wavets.networks import Output
+from wavets.networks.contract import probe
 from wavets.plots import explanations, style
 from wavets.plots.page import Section
 from wavets.report import explorer
@@ -361,15 +361,10 @@ def reach(matrix: pd.DataFrame, lags: int) -> pd.Series:
 def boundary_section(model: Fitted, table: Table) -> Section:
     """Where the layers of a cell with boundaries fired in one series, and how often in training."""
     own = table.only(0, -READ_STEPS)
-    fired = model.at_rows(own, own.position, _boundaries)
+    fired = model.at_rows(own, own.position, probe("boundary"))  # members need not agree
     figure, (axes, rates) = style.subplots(2)
     plots.plot_boundaries(own.signal(0).tail(BOUNDARY_STEPS), fired[-BOUNDARY_STEPS:], axes)
     plots.plot_history(model.history, tuple(model.history.filter(like="firing_rate")), rates)
     rates.set(ylabel="share of steps", ylim=(-0.03, 1.03))
     note = "A layer that fires at no step, or at every step, finds no segments."
     return Section("Boundaries", [note], figures={"boundaries": figure})
-
-
-def _boundaries(output: Output) -> Array:
-    """Those of the first member, since members need not agree on any."""
-    return output.probes["boundary"][0]

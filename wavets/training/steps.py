@@ -1,10 +1,11 @@
 """What a task tells training, and the jitted steps, whose arrays have a leading axis of members."""
 
+import abc
 import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,25 +44,27 @@ class Truth(NamedTuple):
     counted: Bool[Array, "batch time offsets"]
 
 
-class Objective(Protocol):
+class Objective(abc.ABC):
     """What a task must tell the training loop. It must be hashable, for jit."""
 
-    @property
-    def field(self) -> str:
-        """The field of the corpus that holds the truth."""
+    field: ClassVar[str]  # of the corpus, which holds the truth
 
     @property
     def offsets(self) -> range:
         """How many rows after a prediction its truth lies."""
+        return range(1)
 
+    @abc.abstractmethod
     def losses(self, prediction: Any, batch: Sequences, truth: Truth) -> tuple[Tally, ...]:
         """Training minimises the sum of these means. The first is the one reported."""
 
     def statistics(self, prediction: Any, batch: Sequences, truth: Truth) -> Array:
         """Sums from which `error` can be computed, after adding them over batches."""
+        return jnp.stack(self.losses(prediction, batch, truth)[0])
 
     def error(self, statistics: np.ndarray) -> float:
-        """What early stopping watches. Lower is better."""
+        """What early stopping watches; by default the first loss. Lower is better."""
+        return float(statistics[0] / max(statistics[1], 1e-12))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -24,7 +24,7 @@ from wavets.networks.contract import Network, Output
 from wavets.networks.layers import Training
 from wavets.training.batches import Corpus, Example, Spans, slotted_corpus
 from wavets.training.feeder import Simulation
-from wavets.training.steps import Problem, Tally, Truth
+from wavets.training.steps import Objective, Problem, Tally, Truth
 
 # The shortest and the longest stretch of each shape of batch, and its share of the batch.
 STRETCHES = ((8, 160, 0.36), (160, 1024, 0.32), (1024, LONGEST_TRAINED, 0.12))
@@ -61,13 +61,12 @@ class ChangeNetwork(Network):
 
 
 @dataclasses.dataclass(frozen=True)
-class ChoiceObjective:
+class ChoiceObjective(Objective):
     """The cross-entropy. A row's outcome is its number in a new regime, or 0."""
 
     is_online: bool
 
     field = "outcome"
-    offsets = range(1)
 
     def losses(self, prediction: Array, batch: Sequences, truth: Truth) -> tuple[Tally, ...]:
         ages, counted = truth.values[..., 0, 0], truth.counted[..., 0]
@@ -89,12 +88,6 @@ class ChoiceObjective:
         log_probabilities += jnp.log(4 * way * (1 - way)).at[:, 0].set(0)
         loss = -nn.logsumexp(jnp.where(is_right, log_probabilities, 2 * network.IMPOSSIBLE), axis=1)
         return (Tally.of(loss, batch.lengths > 0),)
-
-    def statistics(self, prediction: Array, batch: Sequences, truth: Truth) -> Array:
-        return jnp.stack(self.losses(prediction, batch, truth)[0])
-
-    def error(self, statistics: np.ndarray) -> float:
-        return float(statistics[0] / max(statistics[1], 1))
 
 
 def problem_of(config: ConfigDict) -> tuple[Problem, Simulation]:

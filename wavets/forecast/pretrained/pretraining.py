@@ -27,7 +27,7 @@ from wavets.forecast.pretrained.settings import (
 from wavets.networks import Network, Output, Training
 from wavets.training.batches import Corpus, Example, Spans, slotted_corpus
 from wavets.training.feeder import Simulation
-from wavets.training.steps import Problem, Tally, Truth
+from wavets.training.steps import Objective, Problem, Tally, Truth
 
 VALIDATION_BATCHES = 6
 # The cells that the network can hold. Their only setting is their size.
@@ -183,11 +183,10 @@ class SampledNetwork(Network):
 
 
 @dataclasses.dataclass(frozen=True)
-class QuantileObjective:
+class QuantileObjective(Objective):
     """The pinball loss, over a size that does not depend on the outcome and so biases nothing."""
 
     field = "outcome"
-    offsets = range(1)
 
     def losses(self, prediction: Sampled, batch: Sequences, truth: Truth) -> tuple[Tally, ...]:
         pinball, counted = _pinball(prediction, truth)
@@ -201,9 +200,6 @@ class QuantileObjective:
         pinball, counted = _pinball(prediction, truth)
         tamed = jnp.log1p(pinball / (prediction.unit + SMALLEST_ERROR))
         return jnp.stack(Tally.of(tamed, counted & (prediction.unit > SMALLEST_ERROR)))
-
-    def error(self, statistics: np.ndarray) -> float:
-        return float(statistics[0] / max(statistics[1], 1))
 
 
 def settings_of(config: ConfigDict) -> Settings:
