@@ -17,8 +17,8 @@ from wavets.datasets.simulator.changes import STEADY
 from wavets.datasets.simulator.parts import Values
 from wavets.detect.anomalies import RATES, threshold_for
 from wavets.detect.peaks import ESCALATION, QUIET_ROWS
-from wavets.plots.page import Section
 from wavets.tables.frames import ID, TIME
+from wavets.tasks.assessment import Section
 
 SIMULATED_ROWS = 3000
 # The false alarms in 1,000 rows that are asked for. The default is 1.

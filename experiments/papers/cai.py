@@ -23,8 +23,8 @@ from wavets.forecast.predicting import NetworkForecaster
 from wavets.labels.outputs import outputs_at
 from wavets.labels.scoring import StepAssessment
 from wavets.plots import style
-from wavets.plots.page import Section
 from wavets.tables.splits import Prepared
+from wavets.tasks.assessment import Section
 
 WINDOWS, MISSING = (1, 5, 9, 13, 17), (0.25, 0.5)
 REGRESSION, CLASSIFICATION = "regression", "classification"

@@ -13,8 +13,8 @@ from experiments.papers.memory import LAGS
 from experiments.papers.study import Job, Row, Study, fit_seeds, has_peer, mean_and_spread, peer
 from wavets.api.preparing import prepare
 from wavets.datasets import planted
-from wavets.plots.page import Section
 from wavets.tables.frames import ID
+from wavets.tasks.assessment import Section
 
 # The method was chosen on other draws than these.
 TRAINING_DRAW, TEST_DRAW = 100, 101

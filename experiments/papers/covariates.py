@@ -14,9 +14,9 @@ from experiments.papers.study import Job, Row, Study, has_peer, mean_and_spread,
 from experiments.papers.ten_tasks import DECILES, LEVELS, read_tasks
 from wavets.api.model import pretrained
 from wavets.errors import WavetsError
-from wavets.plots.page import Section
 from wavets.tables import holidays
 from wavets.tables.frames import ID, TARGET, TIME
+from wavets.tasks.assessment import Section
 
 SHARES = np.arange(1, 10) / 10
 TASKS = (

@@ -16,10 +16,10 @@ from wavets.core import storage
 from wavets.errors import WavetsError
 from wavets.evaluation import alarms, metrics
 from wavets.labels.task import LabelTask
-from wavets.plots.page import Section
 from wavets.tables.frames import ID, SPLIT, TIME
 from wavets.tables.splits import SplitAdvice, series_folds
 from wavets.tables.table import Table
+from wavets.tasks.assessment import Section
 
 FOLDS, QUICK_STAYS = 5, 400
 METHODS = ("model", "gradient_boosting")

@@ -11,9 +11,9 @@ from experiments.papers.study import Job, Row, Settings, Study, fit_seeds, load,
 from wavets.evaluation.forecaster import ForecastMethod
 from wavets.forecast.predicting import NetworkForecaster
 from wavets.forecast.scoring import forecast_baselines, starts_of_test
-from wavets.plots.page import Section
 from wavets.tables.frames import ID, TIME
 from wavets.tables.splits import Prepared
+from wavets.tasks.assessment import Section
 
 THESIS: Settings = {
     "model.form": "thesis",

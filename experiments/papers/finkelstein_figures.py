@@ -8,7 +8,7 @@ import pandas as pd
 from wavets import plots
 from wavets.datasets.motifs import generate_data
 from wavets.plots import style
-from wavets.plots.page import Section
+from wavets.tasks.assessment import Section
 
 SHOWN_STEPS, SHIFT = 120, 5
 

@@ -12,9 +12,9 @@ from wavets.api.model import Model
 from wavets.explain.influence import Explainer
 from wavets.forecast.predicting import NetworkForecaster
 from wavets.plots import style
-from wavets.plots.page import Section
 from wavets.tables.frames import ID, TIME
 from wavets.tables.table import Table
+from wavets.tasks.assessment import Section
 
 COMPARED = ("wrnn", "lstm", "thesis wrnn", "thesis lstm")
 FORECASTS, STEPS, MASKED, RECENT = 256, 128, 5, 32

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from experiments.papers.study import Job, Row, Settings, Study, fit_seeds, load, mean_and_spread
-from wavets.plots.page import Section
+from wavets.tasks.assessment import Section
 
 VARIANTS: dict[str, Settings] = {
     "whole": {"train.calibration_horizon": 1},

@@ -11,7 +11,7 @@ import wavets
 from experiments.papers.study import Job, Row, Study, mean_and_spread
 from wavets.datasets import planted
 from wavets.errors import WavetsError
-from wavets.plots.page import Section
+from wavets.tasks.assessment import Section
 
 LONG_SERIES = ("bike_hourly", "epf_de", "river_flow", "ed_arrivals")
 ETT_COLUMNS = ("HUFL", "HULL", "MUFL", "MULL", "LUFL", "LULL", "OT")

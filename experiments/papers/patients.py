@@ -18,10 +18,10 @@ from wavets.evaluation.metrics import standard_deviations, value_losses
 from wavets.forecast.predicting import NetworkForecaster
 from wavets.forecast.sparse import SparseForecasting
 from wavets.impute.task import hidden_values
-from wavets.plots.page import Section
 from wavets.runs.cross_validation import cross_validate, pooled
 from wavets.tables.frames import ID, SPLIT, TIME
 from wavets.tables.splits import Prepared
+from wavets.tasks.assessment import Section
 
 HOURS, SEEN_HOURS, HORIZON, FOLDS = 48, 24, 6, 5
 SIGNALS = [name for name in icu.VARIABLES if name != "MechVent"]

@@ -13,9 +13,9 @@ from experiments.papers.study import Job, Row, Study, has_peer, mean_and_spread,
 from experiments.papers.ten_tasks import DECILES, LEVELS
 from wavets.api.model import Model, pretrained
 from wavets.errors import WavetsError
-from wavets.plots.page import Section
 from wavets.reading.table import read_table
 from wavets.tables.frames import ID, TARGET, TIME
+from wavets.tasks.assessment import Section
 
 # Every method reads at most this many rows before a window.
 HISTORY_ROWS = 4096

@@ -10,9 +10,9 @@ from experiments.papers.study import Job, Row, Study, has_peer, mean_and_spread,
 from wavets.api.fitting import calibrate, fit_one
 from wavets.api.preparing import prepare
 from wavets.errors import WavetsError
-from wavets.plots.page import Section
 from wavets.reading.table import read_table
 from wavets.tables.frames import ID, LABEL, SPLIT, TIME
+from wavets.tasks.assessment import Section
 
 CLASSES = ("GunPoint", "ItalyPowerDemand", "OSULeaf", "BasicMotions", "JapaneseVowels")
 NUMBERS = ("Covid3Month", "CardanoSentiment")

@@ -21,8 +21,8 @@ from wavets.api.fitting import calibrate, fit_one
 from wavets.datasets.household import FEATURES
 from wavets.evaluation.metrics import score_classes
 from wavets.labels.scoring import ClassAssessment
-from wavets.plots.page import Section
 from wavets.tables.splits import Prepared
+from wavets.tasks.assessment import Section
 
 RATIOS = (0.03, 0.07, 0.11, 0.15)
 # The paper does not say which three features it thinned out. These bear most on the class.

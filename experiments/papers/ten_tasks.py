@@ -14,11 +14,11 @@ from experiments.papers.study import Job, Row, Settings, Study, mean_and_spread
 from wavets.api.fitting import fit
 from wavets.api.model import Model, load, pretrained
 from wavets.errors import WavetsError
-from wavets.plots.page import Section
 from wavets.reading.table import read_table
 from wavets.runs.run import pretrain
 from wavets.runs.workdir import FINISHED
 from wavets.tables.frames import ID, TARGET, TIME
+from wavets.tasks.assessment import Section
 
 LEVELS = (80, 60, 40, 20)
 DECILES = [*(f"lo-{level}" for level in LEVELS), "forecast", *(f"hi-{x}" for x in LEVELS[::-1])]

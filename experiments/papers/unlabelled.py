@@ -18,7 +18,7 @@ from wavets.datasets.simulator.parts import Values
 from wavets.detect.changes.scores import all_scores
 from wavets.detect.changes.search import Search
 from wavets.evaluation.metrics import change_f1, covering
-from wavets.plots.page import Section
+from wavets.tasks.assessment import Section
 from wavets.tasks.fitted import PRETRAINED
 
 Method = Callable[[Values], Sequence[int]]

@@ -15,7 +15,7 @@ from wavets.errors import WavetsError, require_choice
 from wavets.evaluation.forecaster import check_count
 from wavets.explain.influence import Explainer
 from wavets.explain.stretches import influential_motifs
-from wavets.plots.page import save_figure
+from wavets.plots.style import save_figure
 from wavets.report.influence import READ_STEPS, SHOWN_STEPS, influence_figures
 from wavets.report.summary import as_text, groups_section
 from wavets.runs import subgroups, workdir

@@ -158,7 +158,7 @@ def _write(flags: Flags, figure: Any, **tables: pd.DataFrame) -> None:
         if path := getattr(flags, key):
             storage.write_csv(Path(path), table)
     if figure:
-        from wavets.plots.page import save_figure
+        from wavets.plots.style import save_figure
 
         save_figure(figure, Path(flags.plot))
 

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from wavets import plots
 from wavets.plots import style
-from wavets.plots.page import Section
 from wavets.tables.frames import ID
 from wavets.tables.table import Table
+from wavets.tasks.assessment import Section
 
 EXAMPLES = 3
 SHOWN_STEPS = 200

@@ -5,7 +5,6 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -34,13 +33,10 @@ from wavets.forecast.pretrained.pipeline import at_other_frequency
 from wavets.tables.frames import ID, TIME
 from wavets.tables.frequencies import joined_answers
 from wavets.tables.splits import Prepared, Split
-from wavets.tasks.assessment import Assessment, Panel
+from wavets.tasks.assessment import Assessment, Panel, Section
 from wavets.tasks.fitted import Fitted
 from wavets.training.compilation import optimization_level
 from wavets.wavelets import deepest_level
-
-if TYPE_CHECKING:
-    from wavets.plots.page import Section
 
 # Past this many forecasts, a test takes evenly spaced cutoffs.
 MOST_FORECASTS = 2_500_000
@@ -111,7 +107,7 @@ class ForecastAssessment(Assessment):
                 panels += backtest_panels(forecaster, table, rows)
         return panels
 
-    def sections(self) -> Iterator["Section"]:
+    def sections(self) -> Iterator[Section]:
         from wavets.forecast.figures import forecast_sections
 
         return forecast_sections(self.whole, self.backtests, self.prepared.table)

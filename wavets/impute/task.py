@@ -32,7 +32,7 @@ from wavets.tables.splits import Prepared, SplitAdvice
 from wavets.tables.table import Table
 from wavets.tasks import driver
 from wavets.tasks.assembly import build_network, spans_with_truth
-from wavets.tasks.assessment import Assessment, Panel
+from wavets.tasks.assessment import Assessment, Panel, Section
 from wavets.tasks.contract import Task, Trainable
 from wavets.tasks.fitted import Calibrated, Fitted, Kind, Positions
 from wavets.training.batches import Corpus, Spans, bucket
@@ -42,7 +42,6 @@ from wavets.training.losses import Loss
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from wavets.plots.page import Section
 
 # A longer series is read in windows of this many rows, with at least MARGIN on each side of a row.
 LONGEST_WINDOW, MARGIN = 2048, 512
@@ -253,9 +252,8 @@ class ImputationAssessment(Assessment):
     def panels(self) -> list[Panel]:
         return []
 
-    def sections(self) -> Iterator["Section"]:
+    def sections(self) -> Iterator[Section]:
         from wavets.plots.forecasts import gaps_figure
-        from wavets.plots.page import Section
 
         yield Section("Filled gaps", figures={"gaps": gaps_figure(self.filled)})
         names = self.predictions()["variable"]

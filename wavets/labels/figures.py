@@ -10,9 +10,9 @@ from wavets.evaluation import alarms
 from wavets.evaluation.metrics import Scores
 from wavets.labels.outputs import Labels, Outputs
 from wavets.plots import style
-from wavets.plots.page import Section
 from wavets.tables.frames import ID
 from wavets.tables.table import Table
+from wavets.tasks.assessment import Section
 from wavets.tasks.driver import Rows
 from wavets.tasks.fitted import Fitted
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,11 +17,8 @@ from wavets.labels.outputs import Labels, Outputs, as_frame, label_panel, with_c
 from wavets.tables.frames import ID
 from wavets.tables.scaling import Scaler
 from wavets.tables.table import Table
-from wavets.tasks.assessment import Assessment, Panel
+from wavets.tasks.assessment import Assessment, Panel, Section
 from wavets.tasks.driver import Rows
-
-if TYPE_CHECKING:
-    from wavets.plots.page import Section
 
 # Where all but this share of the steps have one class, accuracy favours never raising an alarm.
 RARE_SHARE = 0.05
@@ -87,7 +83,7 @@ class NumberAssessment(LabelAssessment):
         keys = {ID: self.prepared.table.keys(self.rows)[ID], "true_value": self.labels}
         return as_frame(self.model, keys, self.outputs["model"])
 
-    def sections(self) -> Iterator["Section"]:
+    def sections(self) -> Iterator[Section]:
         from wavets.labels.figures import number_section
 
         yield number_section(self.labels, self.outputs, str(self.model.schema.label))
@@ -137,7 +133,7 @@ class ClassAssessment(LabelAssessment):
         keys = self.prepared.table.keys(self.rows) | {"true_class": truth}
         return as_frame(self.model, keys, self.outputs["model"])
 
-    def sections(self) -> Iterator["Section"]:
+    def sections(self) -> Iterator[Section]:
         from wavets.labels.figures import class_section
 
         yield class_section(self.codes, self.shares, self.classes)
@@ -214,7 +210,7 @@ class StepAssessment(ClassAssessment):
         changes = alarms.moves(self.prepared.table, self.rule, self.detected)
         return [with_changes(panel, changes) for panel in super().panels()]
 
-    def sections(self) -> Iterator["Section"]:
+    def sections(self) -> Iterator[Section]:
         from wavets.labels import figures
 
         yield from super().sections()

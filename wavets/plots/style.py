@@ -1,10 +1,12 @@
 """What all figures share."""
 
 import collections
+import io
 import itertools
 import math
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from matplotlib import colors, dates, pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from wavets.core import storage
 from wavets.tables.frames import SINGLE_SERIES_ID
 
 # Okabe and Ito's palette, which stays distinct for the colour-blind.
@@ -202,3 +205,13 @@ def series_title(axes: Axes, id: object, among: Iterable[object] = ()) -> None:
 
 def title(axes: Axes, words: str) -> None:
     axes.set_title(words, loc="left", fontsize=10)
+
+
+def save_figure(figure: Figure, path: Path) -> bytes:
+    """Write the figure in the format of the path's suffix, and close it."""
+    image = io.BytesIO()
+    figure.savefig(image, format=path.suffix[1:] or "png", dpi=110)
+    pyplot.close(figure)
+    with storage.replacing(path) as file:
+        file.write(image.getvalue())
+    return image.getvalue()

@@ -10,6 +10,7 @@ import pandas as pd
 from wavets.api.model import Model
 from wavets.core import storage
 from wavets.evaluation.differences import WITHIN_CHANCE, WORSE
+from wavets.tasks.assessment import Section
 
 NOTE = (
     "A value is the mean over seeds, and ± their standard deviation. Brackets hold 95% intervals, "
@@ -99,7 +100,6 @@ class Comparison:
             alerts: for the top of the page.
         """
         from wavets.plots.history import plot_curves
-        from wavets.plots.page import Section
         from wavets.report.page import write_page
 
         folder = Path(folder)

@@ -13,13 +13,12 @@ from wavets import plots
 from wavets.explain.influence import MAX_VALUES, OPTIMIZATION_WORK, PASSES, Explainer
 from wavets.networks.contract import probe
 from wavets.plots import explanations, style
-from wavets.plots.page import Section
 from wavets.report import explorer
 from wavets.report.listing import Listed
 from wavets.tables.frames import SINGLE_SERIES_ID, TIME
 from wavets.tables.schema import STEP_ROLES
 from wavets.tables.table import Table
-from wavets.tasks.assessment import Panel, Query
+from wavets.tasks.assessment import Panel, Query, Section
 from wavets.tasks.attribution import AttributionTarget
 from wavets.tasks.fitted import Fitted
 from wavets.training.compilation import OptimizationLevel, optimization_for, optimization_level

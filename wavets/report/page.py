@@ -19,12 +19,12 @@ from wavets.core import storage
 from wavets.errors import DataWarning, unknown
 from wavets.explain.influence import Explainer
 from wavets.plots import style
-from wavets.plots.page import Section, save_figure
+from wavets.plots.style import save_figure
 from wavets.report import explorer
 from wavets.report.influence import add_influence
 from wavets.report.listing import Entry, Listed, entries_of, within_page
 from wavets.tables.frequencies import NothingToForecast
-from wavets.tasks.assessment import Panel
+from wavets.tasks.assessment import Panel, Section
 
 HERE = Path(__file__).parent
 

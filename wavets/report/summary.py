@@ -10,11 +10,10 @@ from wavets import plots
 from wavets.config import flatten
 from wavets.errors import listing
 from wavets.plots import style
-from wavets.plots.page import Section
 from wavets.report.influence import boundary_section, hiding_section, influence_section
 from wavets.report.page import explorer_section
 from wavets.tables.splits import PARTS
-from wavets.tasks.assessment import TIE, Assessment
+from wavets.tasks.assessment import TIE, Assessment, Section
 
 NO_FIGURES = (
     "The predictions and the figures are left out. `--config.report.figures=True` adds them."

@@ -17,14 +17,13 @@ from wavets.api.tasks import get_task
 from wavets.config import complete, default_config, without_code
 from wavets.core import storage
 from wavets.errors import DivergedError, WavetsError, noting_warnings
-from wavets.plots.page import Section
 from wavets.report import summary
 from wavets.report.page import write_page
 from wavets.runs import workdir
 from wavets.runs.cross_validation import CrossValidation, cross_validated
 from wavets.runs.sources import load_data
 from wavets.tables.splits import Prepared
-from wavets.tasks.assessment import Assessment
+from wavets.tasks.assessment import Assessment, Section
 from wavets.tasks.contract import Pretrainable
 from wavets.training import loop
 from wavets.training.curves import HISTORY, Curves

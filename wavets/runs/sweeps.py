@@ -24,11 +24,11 @@ from wavets.config import complete, flatten, locate, set_value, shown, with_tied
 from wavets.core import storage
 from wavets.errors import DivergedError, WavetsError, noting_warnings, require_choice
 from wavets.plots.history import plot_trials
-from wavets.plots.page import Section
 from wavets.runs import workdir
 from wavets.runs.run import Run, finish
 from wavets.runs.sources import load_data
 from wavets.tables.splits import Prepared
+from wavets.tasks.assessment import Section
 from wavets.training import devices, loop
 from wavets.training.curves import HISTORY, Curves
 from wavets.training.loop import Checkpoint

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,12 @@ from wavets.tables.splits import Prepared
 from wavets.tables.table import Table
 from wavets.tasks.attribution import AttributionTarget
 from wavets.tasks.fitted import Fitted
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# An error that is lower by less than this share is the same but for rounding.
+TIE = 1e-6
 
 
 class Query(NamedTuple):
@@ -67,11 +73,19 @@ class Panel:
     fewest_values: int = 0
 
 
-if TYPE_CHECKING:
-    from wavets.plots.page import Section
+@dataclasses.dataclass
+class Section:
+    """All text is shown as text. The keys of `figures` are ours, and become file names.
 
-# An error that is lower by less than this share is the same but for rounding.
-TIE = 1e-6
+    In a note, `backticks` mark code. `explorer` is what `explorer.pack` gives.
+    One section of a page may have it.
+    """
+
+    title: str
+    notes: Sequence[str] = ()
+    table: pd.DataFrame | None = None
+    figures: dict[str, "Figure"] = dataclasses.field(default_factory=dict)
+    explorer: dict[str, Any] | None = None
 
 
 @dataclasses.dataclass
@@ -96,7 +110,7 @@ class Assessment(abc.ABC):
         """The model's predictions for the test rows, beside the truth."""
 
     @abc.abstractmethod
-    def sections(self) -> Iterator["Section"]:
+    def sections(self) -> Iterator[Section]:
         """The task's own part of the report. Import matplotlib only here."""
 
     @abc.abstractmethod

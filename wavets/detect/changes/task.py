@@ -39,7 +39,7 @@ from wavets.tables.schema import STEP_ROLES, Schema
 from wavets.tables.splits import Prepared
 from wavets.tables.table import Table, Tidy
 from wavets.tasks import columns, driver
-from wavets.tasks.assessment import Assessment, Panel, Query
+from wavets.tasks.assessment import Assessment, Panel, Query, Section
 from wavets.tasks.attribution import AttributionTarget, Case
 from wavets.tasks.contract import WEIGHTS, Causal, Pretrainable, Task
 from wavets.tasks.fitted import PRETRAINED, Calibrated, Fitted, Kind
@@ -50,8 +50,6 @@ from wavets.training.steps import Problem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from wavets.plots.page import Section
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -147,9 +145,8 @@ class SegmentAssessment(Assessment):
     def panels(self) -> list[Panel]:
         return _panels(self.model, self.prepared.table, self.changes)
 
-    def sections(self) -> Iterator["Section"]:
+    def sections(self) -> Iterator[Section]:
         from wavets.detect.figures import MOST_CHARTS, segment_figure
-        from wavets.plots.page import Section
 
         figure = segment_figure(self.prepared.table, self.changes)
         listed, most = self.predictions(), 200
