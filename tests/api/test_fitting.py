@@ -12,8 +12,7 @@ from wavets.api.fitting import fit_one, fit_together
 from wavets.api.preparing import prepare
 from wavets.core.sequences import Sequences
 from wavets.errors import DivergedError
-from wavets.labels.network import Prediction
-from wavets.labels.objective import ClassObjective
+from wavets.labels.network import ClassObjective, Prediction
 from wavets.training import optimizers, steps
 from wavets.training.batches import Spans
 from wavets.training.feeder import sample_windows, tile_windows

@@ -156,7 +156,8 @@ class CaseScores(NamedTuple):
         return cls._make(map(whole, *parts))
 
     def take(self, cases: Int[np.ndarray, " chosen"]) -> "CaseScores":
-        return self._make(x.take(cases, axis=0) if hasattr(x, "take") else x for x in self)
+        fields: list[Any] = list(self)
+        return CaseScores._make(x.take(cases, axis=0) if hasattr(x, "take") else x for x in fields)
 
     def scorer(self, units: Int[np.ndarray, " cases"], has_details: bool = False) -> Scorer:
         """`units` numbers, from 0, the patient or the stretch that each case is resampled with."""

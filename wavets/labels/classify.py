@@ -15,8 +15,7 @@ from wavets.evaluation.forecaster import long_frame
 from wavets.evaluation.metrics import validated_weight
 from wavets.labels import additive, outputs, task
 from wavets.labels.linear import cross_entropy, fit_scaling
-from wavets.labels.network import mean_scores
-from wavets.labels.objective import METRICS, ClassObjective
+from wavets.labels.network import METRICS, ClassObjective, mean_scores
 from wavets.labels.outputs import Labels, Outputs, outputs_at, predicted_rows
 from wavets.labels.scoring import ClassAssessment, StepAssessment
 from wavets.labels.task import LabelTask, is_quantity, labelled_rows, series_labels

@@ -154,18 +154,10 @@ def _minimum(
 
 
 class Ridge(NamedTuple):
-    """
-    Attributes:
-        duals: the weights are the features, transposed, times these.
-        intercept: of each output.
-        held_out: each case's outputs, had its fold been left out.
-        error: their mean squared error.
-    """
-
-    duals: Float64[np.ndarray, "cases outputs"]
+    duals: Float64[np.ndarray, "cases outputs"]  # the transposed features times these are weights
     intercept: Float64[np.ndarray, " outputs"]
-    held_out: Float64[np.ndarray, "cases outputs"]
-    error: float
+    held_out: Float64[np.ndarray, "cases outputs"]  # had each case's fold been left out
+    error: float  # the mean squared one of those
 
 
 def fit_ridge(

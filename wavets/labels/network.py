@@ -1,25 +1,36 @@
-"""The heads that predict a label, a number or a class, at every step."""
+"""The head that predicts a number or a class at every step, and what training minimises for it."""
 
+import abc
 import dataclasses
 from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from wavets.cells import Trace
 from wavets.cells.base import Params
 from wavets.core.sequences import Sequences
+from wavets.evaluation.metrics import auprc, auroc
 from wavets.networks import Decoder, Output, RecurrentNetwork, Training
 from wavets.networks.front_end import View
 from wavets.networks.layers import over_time, project
 from wavets.networks.records import FeatureEmbedding, Summary, measurements, summarize
+from wavets.training.losses import Loss
+from wavets.training.steps import Objective, Tally, Truth
 
 # A rule for leaving a regime can be a sharp threshold, which needs large weights soon.
 TRIGGER_GAIN = 8.0
 STAY_LOGIT = 4.0
 LOWEST_OUTPUT = -10.0
+METRICS = ("loss", "accuracy", "f1", "auroc", "auprc")
+# Errors beyond this many standard deviations of the label count linearly in the likelihood.
+OUTLIER_DEVIATIONS = 3.0
+# Validation ranks predictions by a histogram of their log-odds, which adds up over batches.
+BINS, LOG_ODDS_RANGE = 1024, 12.0
+PerStep = Float[Array, "batch time"]
 
 
 class Prediction(NamedTuple):
@@ -163,3 +174,158 @@ def log_odds(output: Output) -> Float[Array, "series steps classes"]:
 def mean_probabilities(output: Output) -> Float[Array, "series steps classes"]:
     """Over the members of an ensemble."""
     return jnp.exp(output.prediction.scores).mean(axis=0)
+
+
+@dataclasses.dataclass(frozen=True)
+class NextValueObjective(Objective):
+    """Pretraining without labels: predict the next row's measurements from the rows so far.
+
+    Under `train.feature_dropout` some features are hidden throughout, and follow from the others.
+    """
+
+    field = "label"
+
+    def losses(self, prediction: Prediction, batch: Sequences, truth: Truth) -> tuple[Tally, ...]:
+        return (_next_value_loss(prediction, batch, 1.0),)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LabelObjective(Objective):
+    """The losses of predicting a label, whatever the error of one prediction is.
+
+    Attributes:
+        ahead: how many rows after the newest read the label lies.
+        replication: the weight of predicting the label at unscored steps too.
+        auxiliary: the weight of predicting each feature's next value.
+    """
+
+    ahead: int = 0
+    loss: Loss = Loss()
+    replication: float = 0.0
+    auxiliary: float = 0.0
+
+    field = "label"
+
+    @property
+    def offsets(self) -> range:
+        return range(self.ahead, self.ahead + 1)
+
+    @abc.abstractmethod
+    def errors(self, prediction: Prediction, truth: Truth) -> tuple[PerStep, PerStep]:
+        """Each step's error, and its weight, which is 0 where there is no label."""
+
+    def losses(self, prediction: Prediction, batch: Sequences, truth: Truth) -> tuple[Tally, ...]:
+        errors, weights = self.errors(prediction, truth)
+        losses = [Tally.of(errors, weights * truth.counted[..., 0])]
+        if self.replication:
+            # Later steps know more, so they answer for more.
+            steps = jnp.cumsum(batch.valid, axis=1, dtype=weights.dtype) * batch.valid
+            lateness = steps / jnp.maximum(steps.max(axis=1, keepdims=True), 1)
+            losses.append(Tally.of(self.replication * errors, weights * lateness))
+        if self.auxiliary:
+            losses.append(_next_value_loss(prediction, batch, self.auxiliary))
+        return tuple(losses)
+
+
+@dataclasses.dataclass(frozen=True)
+class NumberObjective(LabelObjective):
+    """The error of the standardised label, where there is one. A NaN label is missing.
+
+    Its `likelihood` is that of a Gaussian with linear tails, so that one wild label cannot swamp a
+    batch. Early stopping watches the MSE for that, and otherwise the loss itself.
+    """
+
+    def errors(self, prediction: Prediction, truth: Truth) -> tuple[PerStep, PerStep]:
+        labels, loss, unit = truth.values[..., 0], self.loss, 1.0
+        if loss.name == "likelihood":
+            loss, unit = Loss("huber"), OUTLIER_DEVIATIONS
+        is_labelled = ~jnp.isnan(labels)
+        errors = loss(prediction.scores[..., 0], labels, is_labelled, unit=unit)
+        return errors, is_labelled.astype(errors.dtype)
+
+    def statistics(self, prediction: Prediction, batch: Sequences, truth: Truth) -> Array:
+        watched = NumberObjective(loss=Loss("mse") if self.loss.name == "likelihood" else self.loss)
+        return jnp.stack(watched.losses(prediction, batch, truth)[0])
+
+
+@dataclasses.dataclass(frozen=True)
+class ClassObjective(LabelObjective):
+    """Cross-entropy, or the user's own loss, at each label. A label below 0 is missing.
+
+    Attributes:
+        weights: of each class.
+        metric: what early stopping watches. With over two classes, the mean over classes.
+        is_residual: the network's log-probabilities add to the scores of a simpler model, which
+            follow the label in each row of the truth.
+    """
+
+    weights: tuple[float, ...]
+    metric: str = "loss"
+    is_residual: bool = False
+
+    def errors(self, prediction: Prediction, truth: Truth) -> tuple[PerStep, PerStep]:
+        log_p, is_class = self._against_truth(prediction, truth)
+        weights = jnp.sum(is_class * jnp.array([[self.weights]], is_class.dtype), axis=-1)
+        if not self.loss.function:
+            return -jnp.sum(is_class * log_p, axis=-1), weights
+        # Without a label there is no class, which might give a gradient of NaN.
+        log_p = jnp.where(weights[..., None] > 0, log_p, -1)
+        errors = self.loss.own(log_p, is_class, weights.shape, log_p.shape)
+        return errors.reshape(*weights.shape, -1).sum(axis=-1), weights
+
+    def statistics(self, prediction: Prediction, batch: Sequences, truth: Truth) -> Array:
+        """Counts of cases, as `[class, whether it is the true one, rank]`.
+
+        The rank is the bin of the class's log-odds; for `accuracy` and `f1` it is 1 if the class
+        was chosen, and else 0. For `loss` there are only the two sums of the mean.
+        """
+        if self.metric == "loss":
+            return super().statistics(prediction, batch, truth)
+        log_p, is_class = self._against_truth(prediction, truth)
+        if self.metric in ("accuracy", "f1"):
+            rank = log_p == log_p.max(axis=-1, keepdims=True)
+        else:
+            log_odds = log_p - jnp.log(-jnp.expm1(jnp.minimum(log_p, -1e-7)))
+            rank = jnp.clip((log_odds / LOG_ODDS_RANGE + 1) * BINS / 2, 0, BINS - 1)
+        counted = is_class.sum(axis=-1, keepdims=True) * truth.counted
+        classes = jnp.broadcast_to(jnp.arange(len(self.weights), dtype=jnp.int32), log_p.shape)
+        counts = jnp.zeros((len(self.weights), 2, BINS), log_p.dtype)
+        places = (classes, is_class.astype(jnp.int32), rank.astype(jnp.int32))
+        return counts.at[places].add(jnp.broadcast_to(counted, log_p.shape))
+
+    def error(self, statistics: np.ndarray) -> float:
+        if self.metric == "loss":
+            return super().error(statistics)
+        counts = statistics.astype(np.float64)
+        if self.metric == "accuracy":
+            return float(1 - counts[:, 1, 1].sum() / counts[:, 1].sum())
+        is_scored = counts[:, 1].sum(axis=-1) > 0
+        if len(counts) == 2:  # the second class is the positive one, and tells all
+            is_scored = np.array([False, True])
+        return float(1 - np.mean([_score(self.metric, *each) for each in counts[is_scored]]))
+
+    def _against_truth(
+        self, prediction: Prediction, truth: Truth
+    ) -> tuple[Float[Array, "batch time classes"], Float[Array, "batch time classes"]]:
+        """The log-probabilities, and 1 for the true class."""
+        log_p, labels = prediction.scores, truth.values
+        if self.is_residual:
+            log_p, labels = jax.nn.log_softmax(log_p + labels[:, :, 0, 1:]), labels[..., 0]
+        classes = jnp.arange(len(self.weights), dtype=labels.dtype)[None, None]
+        return log_p, (labels == classes).astype(log_p.dtype)
+
+
+def _score(metric: str, negatives: np.ndarray, positives: np.ndarray) -> float:
+    """One class's score, from how many cases of other classes, and of it, had each rank."""
+    if metric == "f1":
+        return 2 * positives[1] / max(positives[1] + negatives[1] + positives.sum(), 1)
+    area = auroc if metric == "auroc" else auprc
+    return np.nan_to_num(area(positives[::-1], negatives[::-1]))
+
+
+def _next_value_loss(prediction: Prediction, batch: Sequences, weight: float) -> Tally:
+    import optax
+
+    values, measured = measurements(batch)
+    misses = optax.huber_loss(prediction.next_values[:, :-1], jnp.arcsinh(values[:, 1:]))
+    return Tally.of(weight * misses, measured[:, 1:])

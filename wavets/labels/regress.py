@@ -8,7 +8,7 @@ import pandas as pd
 from ml_collections import ConfigDict
 
 from wavets.errors import WavetsError, listing
-from wavets.labels.objective import NumberObjective
+from wavets.labels.network import NumberObjective
 from wavets.labels.outputs import SCALE, Labels, Outputs
 from wavets.labels.scoring import NumberAssessment
 from wavets.labels.task import LabelTask, is_quantity, series_labels

@@ -16,8 +16,7 @@ from wavets.evaluation.boosting import sample_of
 from wavets.evaluation.metrics import validated_weight
 from wavets.labels import outputs, scoring, shapes
 from wavets.labels.additive import AdditiveNetwork
-from wavets.labels.network import FinishedNetwork, LabelHead, mean_scores
-from wavets.labels.objective import NextValueObjective
+from wavets.labels.network import FinishedNetwork, LabelHead, NextValueObjective, mean_scores
 from wavets.labels.outputs import Labels, Outputs, outputs_at, predicted_rows
 from wavets.networks import Decoder, RecurrentNetwork
 from wavets.tables import frames, roles
@@ -146,7 +145,7 @@ class LabelTask(Task, Trainable, Causal):
             return own.extended(AdditiveNetwork, is_timed=model.schema.times_steps)
         if "shapes" in model.params:
             return shapes.with_packets(own, model)
-        return own.extended(FinishedNetwork)
+        return own.extended(FinishedNetwork) if "recalibration" in model.params else own
 
     def finish(self, model: Kind, prepared: Prepared) -> Kind:
         """With `model.shapes`, fit the linear head. By cross-validation it can use all rows."""

@@ -118,14 +118,10 @@ def _spread(count: int) -> Int[np.ndarray, " count"]:
     return reversed_bits
 
 
-def _passes(query: Query) -> int:
-    if query.attribution.signal is None:
-        return PASSES["importance"]
-    return max(len(query.attribution.levels), 1)
-
-
 def _work(model: Fitted, query: Query, rows: int) -> int:
-    return _passes(query) * query.attribution.work(model, rows)
+    attribution = query.attribution
+    passes = PASSES["importance"] if attribution.signal is None else max(len(attribution.levels), 1)
+    return passes * attribution.work(model, rows)
 
 
 def _padded_length(candidates: Sequence[Candidate]) -> int:
