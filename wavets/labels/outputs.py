@@ -115,6 +115,7 @@ class LabelAttribution(AttributionTarget):
             levels=tuple(wavelets.level_names(level)) if level else (),
             is_stepwise=schema.labels_steps,
             ensemble=_ensemble(model),
+            is_probability=bool(schema.classes),
             is_named=target is not None,
         )
 

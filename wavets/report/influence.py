@@ -284,7 +284,7 @@ def hiding_section(panels: Sequence[Panel], first: Explainer) -> Section:
         work += (2 if signal is None else 4) * _work(first.model, query, first.room)
         if work > CHECK_WORK:
             break
-    is_class = signal is None and bool(first.model.schema.classes)
+    is_class = first.attribution.is_probability
     outputs = (1 + np.tanh(np.array(answers) / 2)) / 2 if is_class else np.array(answers)
     moves = np.abs(outputs[:, 1:] - outputs[:, :1])
     column = f"mean change in the {'probability' if is_class else 'prediction'}"

@@ -44,6 +44,7 @@ class AttributionTarget(abc.ABC):
         is_stepwise: whether the predictions before a series' end are worth drawing.
         is_local: whether it rests mostly on the last rows, so that figures may leave out the rest.
         is_sharp: whether it rests on single values, as on a lag, and not on stretches.
+        is_probability: whether it is a class's, whose `decision` is its log-odds.
     """
 
     output: int
@@ -55,6 +56,7 @@ class AttributionTarget(abc.ABC):
     is_stepwise: bool = True
     is_local: bool = True
     is_sharp: bool = False
+    is_probability: bool = False
 
     @property
     def program(self) -> Self:
