@@ -72,10 +72,10 @@ def test_one_device_four_devices_and_two_processes_agree(tmp_path):
     finally:
         for host in hosts:
             host.kill()
-    for folder in ("four", "host_0"):
-        pd.testing.assert_frame_equal(
-            *(pd.read_csv(tmp_path / name / "history.csv") for name in ("one", folder)),
-            rtol=1e-3,
-            atol=1e-5,
-        )
+    one, *others = (
+        pd.read_csv(tmp_path / name / "history.csv").drop(columns="steps_per_second")
+        for name in ("one", "four", "host_0")
+    )
+    for other in others:
+        pd.testing.assert_frame_equal(one, other, rtol=1e-3, atol=1e-5)
     assert not (tmp_path / "host_1").exists()
