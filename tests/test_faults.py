@@ -9,6 +9,7 @@ import zipfile
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import wavets
@@ -56,8 +57,10 @@ def test_killed_run_resumes_to_the_scores_of_an_unbroken_one(tmp_path):
         process.kill()
     assert not (tmp_path / "broken/metrics.json").exists()
     assert start("broken").wait() == start("whole").wait() == 0
-    for name in ("metrics.json", "history.csv"):
-        assert (tmp_path / "broken" / name).read_text() == (tmp_path / "whole" / name).read_text()
+    broken, whole = tmp_path / "broken", tmp_path / "whole"
+    assert (broken / "metrics.json").read_text() == (whole / "metrics.json").read_text()
+    rounds = [pd.read_csv(folder / "history.csv") for folder in (broken, whole)]
+    pd.testing.assert_frame_equal(*(x.drop(columns="steps_per_second") for x in rounds), rtol=1e-12)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
