@@ -13,15 +13,16 @@ def get_config() -> ConfigDict:
     config.task = "impute"
     config.data.name = "irregular"
     config.data.validation_share = 0.1
-    config.model.cell = "stlstm"
-    config.model.sparse_units = 4
+    config.model.cell = "mingru"
+    config.model.sparse_units = 4  # if the cell is stlstm
     config.model.decoder = (128,)
-    config.train.steps = 1800
+    config.train.steps = 4000
     config.train.batch_size = 16
-    config.train.learning_rate = 0.005
+    config.train.optimizer = "muon"
+    config.train.learning_rate = 0.007
     config.train.weight_decay = 0.1
     config.train.dropout = 0.1
     config.train.feature_dropout = 0.03
-    config.train.validate_every = 300
+    config.train.validate_every = 250
     config.train.patience = 4
     return config

@@ -13,7 +13,12 @@ from wavets.config import get_config as shipped
 def get_config() -> ConfigDict:
     config = shipped("impute")
     config.task = "sparse_forecast"
+    config.model.cell = "stlstm"
     config.model.horizon = 6
+    config.train.steps = 1800
+    config.train.optimizer = "adamw"
+    config.train.learning_rate = 0.005
+    config.train.validate_every = 300
     config.train.loss = "mae"
     config.train.dropout = 0.2
     return config

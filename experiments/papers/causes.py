@@ -1,6 +1,5 @@
 """Does influence find planted causes? The lags of a forecast, and the values that decide a class."""
 
-import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -23,7 +22,6 @@ METHODS = ("importance", "gradient")
 TITLES = {
     "auprc": "Planted classes: AUPRC of the size of the influence",
     "accuracy": "Planted classes: accuracy",
-    "milliseconds": "Planted classes: milliseconds to explain one series",
     "cosine": "Planted lags: cosine with the true gradient",
 }
 
@@ -77,7 +75,7 @@ def _auprc(job: Job, test: planted.Planted, influence: Float64[np.ndarray, " cel
 
 def _classes(job: Job, study: Study) -> list[Row]:
     (training, test), rows = _draws(job, study), []
-    labels, one = test.frame.groupby(ID)["label"].first(), test.frame[test.frame[ID] == 1]
+    labels = test.frame.groupby(ID)["label"].first()
     prepared = prepare(job.config, training, tests=False)
     for seed, model in enumerate(fit_seeds(job.config, prepared, job.seeds)):
         assert isinstance(model, wavets.Classifier)
@@ -90,15 +88,7 @@ def _classes(job: Job, study: Study) -> list[Row]:
             ]
             influence = test.causes.merge(pd.concat(parts), how="left")["influence"].to_numpy()
             rows.append({"method": method, "seed": seed, "auprc": _auprc(job, test, influence)})
-        seconds = []
-        for _ in range(8):
-            began = time.perf_counter()
-            model.influence(one, method="importance")
-            seconds.append(time.perf_counter() - began)
-        rows[-len(METHODS)] |= {
-            "accuracy": np.mean(guesses == labels),
-            "milliseconds": 1000 * np.median(seconds),
-        }
+        rows[-len(METHODS)]["accuracy"] = np.mean(guesses == labels)
     return rows
 
 

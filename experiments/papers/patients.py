@@ -26,8 +26,13 @@ from wavets.tasks.assessment import Section
 HOURS, SEEN_HOURS, HORIZON, FOLDS = 48, 24, 6, 5
 SIGNALS = [name for name in icu.VARIABLES if name != "MechVent"]
 CELLS = ("stlstm", "tlstm", "gru")
-# The cells' imputations are compared after this many steps, which keeps the study short.
-COMPARISON_STEPS = 400
+# The cells' imputations are compared after a brief training, which keeps the study short.
+SHORT = {
+    "train.steps": 400,
+    "train.validate_every": 400,
+    "train.optimizer": "adamw",
+    "train.learning_rate": 0.005,
+}
 QUICK_STAYS = 200
 BOOSTING = {"report.baselines": ("gradient_boosting",), "train.calibration_horizon": HORIZON}
 TITLES = {
@@ -50,8 +55,7 @@ def jobs(study: Study) -> Iterator[Job]:
 
     yield job("gaps", "default", "impute", BOOSTING)
     for cell in CELLS:
-        short = {"train.steps": COMPARISON_STEPS, "train.validate_every": COMPARISON_STEPS}
-        yield job("gaps", f"short {cell}", "impute", short | {"model.cell": cell})
+        yield job("gaps", f"short {cell}", "impute", SHORT | {"model.cell": cell})
     yield job("hours", "default", "sparse_forecast", BOOSTING)
     yield job("mortality", "default", "icu_mortality")
     yield job("mortality", "network alone", "icu_mortality:network")
@@ -141,8 +145,9 @@ def _hours(job: Job, study: Study) -> list[Row]:
 
 def _saits(job: Job, study: Study) -> list[Row]:
     """On the same hidden values, for as long as our default takes to fit."""
-    _, prepared, facts = _fitted(job, hourly(_stays(study)))
-    seconds = facts["fit_cpu_seconds"]
+    ours = job._replace(labels=job.labels | {"run": "default"}, run=_gaps)
+    seconds = study.results([ours])["fit_cpu_seconds"].iloc[0]
+    prepared = prepare(job.config, hourly(_stays(study)), tests=True)
     known = prepared.without_test().table
     centres, deviations = np.nanmean(known.targets, axis=0), standard_deviations(known).to_numpy()
     values = (prepared.table.targets - centres) / deviations
@@ -153,7 +158,7 @@ def _saits(job: Job, study: Study) -> list[Row]:
     filled = peer("imputation_peers.py", "saits")(*stays, seconds).reshape(truth.shape)
     errors = metrics.CaseScores(pd.DataFrame({"scaled_mae": np.abs(filled - truth)[is_hidden]}))
     scores = metrics.bootstrap_scores({"model": errors}, np.nonzero(is_hidden)[0] // HOURS)
-    return _rows(scores, facts)
+    return _rows(scores, {"fit_cpu_seconds": seconds})
 
 
 RUNNERS = {

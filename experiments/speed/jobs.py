@@ -16,7 +16,6 @@ import numpy as np
 import pandas as pd
 
 import wavets
-import wavets.config
 
 FITTED = "fitted.npz"
 # A stream's first calls compile, and settle its frequency. The rest include some looks for seasons.
@@ -83,9 +82,9 @@ def year_of_hours(path: str) -> float:
 
 
 def fit_most_accurate(rows: int) -> float:
-    """A daily cycle and noise with a memory. Without the config `forecast`, `wrnn` is that one."""
-    name = "forecast" if "forecast" in wavets.config.config_names() else "wrnn"
-    config, noise = wavets.get_config(name), pd.Series(np.random.default_rng(0).normal(size=rows))
+    """A daily cycle and noise with a memory."""
+    config = wavets.get_config("forecast")
+    noise = pd.Series(np.random.default_rng(0).normal(size=rows))
     y = np.sin(np.arange(rows) * np.pi / 12) + noise.ewm(span=8).mean()
     frame = pd.DataFrame({"ds": pd.date_range("2020-01-01", periods=rows, freq="h"), "y": y})
     return _seconds(wavets.fit, config, frame)
@@ -126,6 +125,15 @@ def fit_and_save() -> float:
 def explain(method: str, length: int) -> float:
     model, frame = wavets.load(FITTED), walks(1, length)
     return _seconds(lambda: getattr(model, method)(frame))
+
+
+def importance() -> float:
+    """Of a classifier's answer for one series of 200 steps, once it is compiled."""
+    config, frame = wavets.get_config("wrnn"), wavets.datasets.load("planted", series=40)
+    config.task, config.train.steps = "classify", 1
+    model, one = wavets.fit(config, frame), frame[frame["unique_id"] == 1]
+    times = [_seconds(lambda: model.influence(one, method="importance")) for _ in range(21)]
+    return statistics.median(times)
 
 
 def stream_row(method: str) -> float:

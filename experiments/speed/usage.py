@@ -163,6 +163,7 @@ CASES: dict[str, UsageCase] = {
     "undated_10000x200": _of_job(jobs.forecast, 10_000, 200, False),
     "influence_100000": _of_fitted_model(jobs.explain, "influence", 100_000),
     "influence_matrix_3000": _of_fitted_model(jobs.explain, "influence_matrix", 3000),
+    "importance_200": _of_job(jobs.importance),
     "streaming": streaming,
     "fit_6000_rows": _of_job(jobs.fit_most_accurate, 6000),
     "flag_first": _of_job(jobs.with_one_flag, "forecast", 0),
