@@ -103,7 +103,7 @@ def test_commands_are_valid_and_links_resolve(page):
 
 
 def test_the_check_of_commands_finds_them_and_can_fail():
-    (words,) = commands((ROOT / "README.md").read_text().partition("wavets describe")[2])[:1]
+    (words,) = commands((ROOT / "README.md").read_text())[:1]
     assert words[0] == "train"
     for fault in ("--config=wrn", "--config.model.cell=ltsm", "--config.model.horizon=0"):
         with pytest.raises(wavets.WavetsError):

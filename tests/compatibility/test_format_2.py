@@ -17,9 +17,13 @@ STREAMS = sorted(name.removesuffix(".stream.npz") for name in FILES if name.ends
 # A stored stream has read all but this many rows of its table.
 UNREAD = 25
 # These streams have no model file of their own.
-MODEL_OF = {"spikes-anomalies": "months-pretrained", "shifts-history": "shifts-segment"}
+MODEL_OF = {
+    "spikes-anomalies": "months-pretrained",
+    "shifts-history": "shifts-segment",
+    "shifts-season": "shifts-segment",
+}
 # These are of the second pretrained weights, and must go on under the newest.
-OF_SHIPPED_WEIGHTS = {"months-second"}
+OF_SHIPPED_WEIGHTS = {"months-second", "spikes-months-anomalies"}
 
 
 def opened(name):
@@ -78,6 +82,12 @@ def test_stored_fine_tuning_is_kept():
 
 def test_stored_linear_path_has_its_share():
     assert opened("echoes-forecast")[0].calibrated["stacking"].linear.any()
+
+
+def test_stored_pooling_and_threshold_are_kept():
+    pooled, warner = (opened(name)[0] for name in ("records-pooled", "records-warning"))
+    assert pooled.config.model.pooling == "max"
+    assert warner.calibrated["alarm"].persistence is None
 
 
 def test_older_files_keep_the_settings_that_they_were_made_with():
