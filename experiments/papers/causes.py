@@ -1,4 +1,4 @@
-"""Does influence find planted causes? The lags of a forecast, and the values that decide a class."""
+"""Does influence find planted causes? A forecast's lags, and the values that decide a class."""
 
 from collections.abc import Iterator
 
@@ -52,7 +52,9 @@ def _lags(job: Job, study: Study) -> list[Row]:
     model, truth = wavets.fit(job.config, frame[:FITTED_ROWS]), np.zeros(EXPLAINED_ROWS)
     truth[[-lag for lag in weights]] = list(weights.values())
     cosines = []
-    for stop in np.linspace(FITTED_ROWS + EXPLAINED_ROWS, len(frame), study.choose(2, 10), dtype=int):
+    for stop in np.linspace(
+        FITTED_ROWS + EXPLAINED_ROWS, len(frame), study.choose(2, 10), dtype=int
+    ):
         influence = model.influence(frame[stop - READ_ROWS : stop])["influence"]
         slopes = influence.to_numpy()[-EXPLAINED_ROWS:]
         cosines.append(slopes @ truth / np.linalg.norm(slopes) / np.linalg.norm(truth))

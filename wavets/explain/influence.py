@@ -347,15 +347,15 @@ class Explainer:
         """
         question, case = self._ask_decision("last")
         gaps, count = self._gaps(case), PASSES["importance"]
-        departures = gaps["dense"][: len(self.table.values)]
+        departures = np.asarray(gaps["dense"][: len(self.table.values)])
         draws = (sign * x for x in self._noises(departures, count // 2) for sign in (1, -1))
         signed, slopes = np.zeros(()), np.zeros(())
         for way, noise in zip((np.arange(count) + 0.5) / count, draws, strict=True):
             point = self._on_path(question, case, gaps, way, noise)
             signed, slopes = signed + point.shares / count, slopes + point.slopes / count
-        stacked = map(self._stacked, (slopes, departures, np.ones(slopes.shape, bool)))
+        gradient, gap, seen = map(self._stacked, (slopes, departures, np.ones_like(slopes, bool)))
         depth = max(len(self.attribution.levels) - 1, 0)
-        levels = scales.sizes(*stacked, depth=depth, is_sharp=self.attribution.is_sharp)
+        levels = scales.sizes(gradient, gap, seen, depth, self.attribution.is_sharp)
         return Importance(self._with_others(levels, np.abs(signed)), signed)
 
     def hidden(
