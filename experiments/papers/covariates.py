@@ -263,7 +263,7 @@ def _counts(is_lumpy: bool, study: Study) -> Task:
 
 
 def _means(job: Job, study: Study) -> list[Row]:
-    """Sums over all the series, steps and windows."""
+    """Sums over all the series, steps and windows. Paths are slow, so only the last has them."""
     name, model, sums = job.labels["method"], pretrained(), []
     task = (
         _counts("lumpy" in name, study) if "counts" in name else _read_task("orange_juice", study)
@@ -276,13 +276,13 @@ def _means(job: Job, study: Study) -> list[Row]:
             "target": TARGET,
             "related": task.related,
         }
-        rows, paths = model.forecast(past, mean=True, **roles), model.sample(past, **roles)
-        sampled = paths.groupby("path")["value"].sum().mean()
-        sums.append([rows["mean"].sum(), rows["forecast"].sum(), sampled, truth[TARGET].sum()])
-    means, medians, sampled, true = np.transpose(sums)
+        rows = model.forecast(past, mean=True, **roles)
+        sums.append([rows["mean"].sum(), rows["forecast"].sum(), truth[TARGET].sum()])
+    sampled = model.sample(past, **roles).groupby("path")["value"].sum().mean()
+    means, medians, true = np.transpose(sums)
     return [
         {
-            "means from the paths, at worst": 100 * float(np.abs(means / sampled - 1).max()),
+            "means from the paths": 100 * float(means[-1] / sampled - 1),
             "means from the truth": 100 * float(means.sum() / true.sum() - 1),
             "medians from the truth": 100 * float(medians.sum() / true.sum() - 1),
         }

@@ -5,7 +5,6 @@ from functools import partial
 from pathlib import Path
 
 import pandas as pd
-from ml_collections import ConfigDict
 
 from wavets import plots
 from wavets.cli.parser import Flags
@@ -24,7 +23,6 @@ from wavets.runs.sources import read_future
 from wavets.tables.frequencies import joined_answers
 from wavets.tables.splits import Prepared, series_groups
 from wavets.tables.tidy import Tidy
-from wavets.tasks.fitted import Fitted
 from wavets.training.progress import phase
 
 
@@ -32,28 +30,14 @@ def evaluate(flags: Flags) -> None:
     folder = Path(flags.out) if flags.out else None
     if folder and (folder / "model.npz").exists():
         raise WavetsError(f"{folder} holds a training run. Give another --out.")
+    if folder and (folder / workdir.FINISHED).exists() and not flags.overwrite:
+        raise WavetsError(f"{folder} holds an evaluation. Give another --out, or --overwrite.")
     if flags.series is not None and not folder:
         raise WavetsError("--series picks series in the report. Give --out too.")
     if flags.horizon is not None:
         check_count("--horizon", flags.horizon)
     model, config, frame = model_and_data(flags)
     model = model.suited_to(frame, flags.season)
-    parts = model.by_frequency(frame) if model.was_open else []
-    if len(parts) < 2:
-        _evaluate(model, config, frame, flags, folder)
-        return
-    if flags.series is not None:
-        raise WavetsError("The series differ in frequency. For --series, give those of one.")
-    for number, (own, rows) in enumerate(parts, start=1):
-        print(f"Series with a step of {own.schema.clock}")
-        _evaluate(own, config, rows, flags, folder and folder / f"frequency_{number}")
-
-
-def _evaluate(
-    model: Fitted, config: ConfigDict, frame: pd.DataFrame, flags: Flags, folder: Path | None
-) -> None:
-    if folder and (folder / workdir.FINISHED).exists() and not flags.overwrite:
-        raise WavetsError(f"{folder} holds an evaluation. Give another --out, or --overwrite.")
     tidy = Tidy.of(frame, model.schema)
     members = None if flags.by is None else subgroups.members(tidy, flags.by, model.schema, config)
     table = model.read(tidy)
