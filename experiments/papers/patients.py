@@ -157,7 +157,8 @@ def _saits(job: Job, study: Study) -> list[Row]:
     stays = (part.reshape(-1, HOURS, len(SIGNALS)) for part in parts)
     filled = peer("imputation_peers.py", "saits")(*stays, seconds).reshape(truth.shape)
     errors = metrics.CaseScores(pd.DataFrame({"scaled_mae": np.abs(filled - truth)[is_hidden]}))
-    scores = metrics.bootstrap_scores({"model": errors}, np.nonzero(is_hidden)[0] // HOURS)
+    units = pd.factorize(np.nonzero(is_hidden)[0] // HOURS)[0]
+    scores = metrics.bootstrap_scores({"model": errors}, units)
     return _rows(scores, {"fit_cpu_seconds": seconds})
 
 

@@ -87,7 +87,7 @@ def test_stored_linear_path_has_its_share():
 def test_stored_pooling_and_threshold_are_kept():
     pooled, warner = (opened(name)[0] for name in ("records-pooled", "records-warning"))
     assert pooled.config.model.pooling == "max"
-    assert warner.calibrated["alarm"].persistence is None
+    assert warner.calibrated["alarm"].threshold == 0.3
 
 
 def test_older_files_keep_the_settings_that_they_were_made_with():

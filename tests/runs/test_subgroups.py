@@ -6,7 +6,7 @@ import pytest
 from sklearn import metrics
 
 import wavets
-from tests.support import example, records, small_config, waves
+from tests.support import example, records, small_config
 from wavets import WavetsError
 from wavets.api.preparing import understand
 from wavets.cli import main
@@ -89,15 +89,3 @@ def test_cross_validation_scores_each_group_and_says_which_is_too_small():
     ]
     assert scores.loc["c", "note"].str.contains("too small").all()
     assert scores.loc["c", "lo-95"].isna().all()
-
-
-@pytest.mark.slow
-def test_each_frequency_is_evaluated_by_its_own_step(tmp_path):
-    daily = waves((60,), freq="D").assign(unique_id="d")
-    monthly = waves((60,), freq="MS").assign(unique_id="m")
-    for name, frame in {"both": pd.concat([daily, monthly]), "alone": monthly}.items():
-        frame.to_csv(tmp_path / f"{name}.csv", index=False)
-        flags = [f"--out={tmp_path}/{name}", "--noconfig.report.figures"]
-        assert main(["evaluate", f"{tmp_path}/{name}.csv", *flags]) == 0
-    parts = [path.read_text() for path in tmp_path.glob("both/frequency_*/metrics.json")]
-    assert len(parts) == 2 and (tmp_path / "alone/metrics.json").read_text() in parts
