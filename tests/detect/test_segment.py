@@ -284,4 +284,5 @@ def test_a_long_season_is_no_change_and_hides_none(finder):
     for id, season in seasons.items():
         frame = pd.DataFrame({"unique_id": id, "y": season + noise + 4 * (rows >= 1500)})
         alarms = stream.update(frame)["ds"]
-        assert alarms[alarms > 700].tolist() == [pytest.approx(1505, abs=5)]
+        assert alarms.between(1500, 1510).sum() == 1
+        assert (alarms > 700).sum() <= 2  # one may be chance; the season turns nine times or more

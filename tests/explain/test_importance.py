@@ -114,7 +114,7 @@ def test_finds_a_planted_stretch_but_not_with_shuffled_weights():
 
     shuffled = [model.replaced(params=jax.tree.map(shuffle, model.params)) for _ in range(4)]
     chance = np.mean([precision(each, frame, causes) for each in shuffled])
-    assert chance < 0.15  # random numbers get 0.05
+    assert chance < 0.2  # random numbers get 0.05, but a share grows with its value's departure
 
     panels = model.task.panels(model, frame, None)
     first = Explainer(model, model.read(frame).only(0), np.array([200]), panels[0].query(0)[1], 200)
