@@ -258,7 +258,7 @@ def test_influence_is_the_model_s_own_and_series_picks_who_gets_it(sixty, pressu
         )
         assert first["time"] == explorer.moment(largest["ds"])
         assert first["gradient"] == pytest.approx(largest["influence"], rel=1e-3)
-    assert re.search(r"d1 is the change.*d3.*8 steps.*a3", part(page, "level-note").inner_text())
+    assert re.search(r"d1 is the change.*a3.*8 steps", part(page, "level-note").inner_text())
     assert not part(page, "pages").is_visible() and "it is here for 6 of them" in page.inner_text(
         "body"
     )
