@@ -1,6 +1,7 @@
 """Training steps, the SDWT, sweeps and forecasts, with `speedup` where a case has a peer."""
 
 import functools
+import importlib
 import runpy
 import tempfile
 import time
@@ -205,7 +206,11 @@ def comparison(rounds: int, peak: float) -> Result:
 
 
 def logging(rounds: int, peak: float) -> Result:
-    """The share of the `wrnn` config's fit, compiled already, that writing its curves takes."""
+    """The share of the `wrnn` config's fit, compiled already, that writing its curves takes.
+
+    The writer's import comes once in a process, and loads PyTorch too if that is installed.
+    """
+    importing = seconds(lambda: importlib.import_module("tensorboardX"))
     config, frame = load_data(get_config("wrnn"))
     config.train.progress = False
     prepared, spent = prepare(config, frame, tests=True), []
@@ -221,7 +226,7 @@ def logging(rounds: int, peak: float) -> Result:
     with tempfile.TemporaryDirectory() as folder:
         curves = [Timed(folder=Path(folder))]
         whole = seconds(lambda: fit_together([config], prepared, None, curves))
-    return {"share": sum(spent) / whole, "seconds": sum(spent)}
+    return {"share": sum(spent) / whole, "seconds": sum(spent), "import_seconds": importing}
 
 
 def against_auto_ets(rounds: int, peak: float) -> Result:

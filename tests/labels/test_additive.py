@@ -102,7 +102,8 @@ def test_contributions_sum_to_the_log_odds_and_name_the_cause():
     np.testing.assert_allclose(parts.sum(axis=1), logit(model.predict_proba(frame)[1]), atol=1e-3)
     assert parts["pulse"].std() > 3 * parts["noise"].std()
     # The network's part is what is left, so the path must add up by itself too.
-    path = model.task.parts(model)["additive_path"].predict_proba(frame)[1]
+    first = {name: x[:1] for name, x in model.params["additive"].items()}
+    path = model.replaced(params={"additive": first}).predict_proba(frame)[1]
     np.testing.assert_allclose(parts.drop(columns="(network)").sum(axis=1), logit(path), atol=1e-3)
     with pytest.raises(WavetsError, match=r"model\.additive"):
         example("classify")[1].contributions(example("classify")[0])
