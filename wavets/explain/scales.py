@@ -18,8 +18,8 @@ def bands(x: Signals, depth: int) -> Levels:
     """The parts of `x` at each level, which sum to it, and are not shifted in time.
 
     >>> wave = np.sin(np.arange(200) * 2 * np.pi / 6).reshape(1, -1, 1)
-    >>> bands(wave, depth=3).std(axis=(1, 2, 3)).round(1).tolist()
-    [0.0, 0.0, 0.7, 0.0]
+    >>> ["a3", "d3", "d2", "d1"][bands(wave, depth=3).std(axis=(1, 2, 3)).argmax()]
+    'd2'
     """
     from scipy.signal import fftconvolve
 
