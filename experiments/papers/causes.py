@@ -9,7 +9,7 @@ from sklearn.metrics import average_precision_score
 
 import wavets
 from experiments.papers.memory import LAGS
-from experiments.papers.study import Job, Row, Study, fit_seeds, has_peer, mean_and_spread, peer
+from experiments.papers.study import Job, Row, Study, by_data_and_method, fit_seeds, has_peer, peer
 from wavets.api.preparing import prepare
 from wavets.datasets import planted
 from wavets.tables.frames import ID
@@ -40,10 +40,7 @@ def jobs(study: Study) -> Iterator[Job]:
 def report(results: pd.DataFrame, study: Study) -> Iterator[Section]:
     results = results.assign(method=results["model"] + ", " + results["method"])
     for score, title in TITLES.items():
-        rows = results.dropna(subset=score)
-        means = rows.groupby(["method", "seed"], sort=False)[score].mean().reset_index()
-        rows = pd.concat([rows, means.assign(data="mean")])
-        yield Section(title, table=mean_and_spread(rows, "data", "method", score))
+        yield Section(title, table=by_data_and_method(results.dropna(subset=score), score))
 
 
 def _lags(job: Job, study: Study) -> list[Row]:

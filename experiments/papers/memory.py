@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float64
 
 import wavets
-from experiments.papers.study import Job, Row, Study, mean_and_spread
+from experiments.papers.study import Job, Row, Study, by_data_and_method
 from wavets.datasets import planted
 from wavets.errors import WavetsError
 from wavets.tasks.assessment import Section
@@ -51,9 +51,7 @@ def jobs(study: Study) -> Iterator[Job]:
 
 def report(results: pd.DataFrame, study: Study) -> Iterator[Section]:
     for part, rows in results.groupby("part", sort=False):
-        means = rows.groupby(["method", "seed"], sort=False)["value"].mean().reset_index()
-        rows = pd.concat([rows, means.assign(data="mean")])
-        yield Section(TITLES[str(part)], table=mean_and_spread(rows, "data", "method", "value"))
+        yield Section(TITLES[str(part)], table=by_data_and_method(rows, "value"))
 
 
 def _one_step(

@@ -175,6 +175,12 @@ def mean_and_spread(
     return rows.pivot_table(value, index, columns, aggfunc=cell, sort=False).fillna("")
 
 
+def by_data_and_method(rows: pd.DataFrame, value: str) -> pd.DataFrame:
+    """`mean_and_spread` over seeds, with a last row for each seed's mean over the data sets."""
+    means = rows.groupby(["method", "seed"], sort=False)[value].mean().reset_index()
+    return mean_and_spread(pd.concat([rows, means.assign(data="mean")]), "data", "method", value)
+
+
 def plot_means(rows: pd.DataFrame, x: str, by: str, measures: dict[str, str]) -> Figure:
     """A panel for each measure, a line for each `by`, and bars of one standard deviation."""
     figure, grid = style.subplots(1, len(measures), height=3.4)
