@@ -92,6 +92,14 @@ def test_a_record_whose_files_are_links(tmp_path):
     assert len(read_table(tmp_path / "r.hea")) == 50
 
 
+def test_a_record_without_its_signal_file_is_refused(tmp_path):
+    signal = np.linspace(0, 1, 50)[:, None]
+    wfdb.wrsamp("r", 100, ["mV"], ["a"], signal, fmt=["16"], write_dir=str(tmp_path))
+    (tmp_path / "r.dat").unlink()
+    with pytest.raises(WavetsError, match=r"r\.hea cannot be read .*r\.dat"):
+        read_table(tmp_path / "r.hea")
+
+
 def test_an_error_counts_the_rows_that_were_left_out(read):
     with pytest.raises(WavetsError, match="'patient' has no id in data row 5"):
         read(

@@ -31,7 +31,7 @@ STATED_MILLISECONDS = re.compile(r"(?<![a-z])(ms|msecs?|milliseconds?)(?![a-z])"
 # 200 and 30 beats a minute. An interval outside them is likely a false or a missed beat.
 SHORTEST_SECONDS, LONGEST_SECONDS = 0.3, 2.0
 # CAST names a record by treatment and subject, then a for before or b for on therapy.
-CAST_RECORD = re.compile(r"([efm]\d{3})[a-z]")
+CAST_RECORD = re.compile(r"^([efm]\d{3})[a-z]$")
 AFDB_HOME = "https://physionet.org/files/afdb/1.0.0"
 AFDB_RECORDS = [
     "00735",
@@ -107,13 +107,9 @@ def load_heart_rate(
         )
     if short:
         warn(f"Left out {listing(short)}: fewer than {enough}. {advice}")
-    frames = []
-    for name, rate in rates.items():
-        if name not in short:
-            rate, subject = rate[: length or None], CAST_RECORD.fullmatch(name)
-            frame = pd.DataFrame({"unique_id": name, "ds": np.arange(len(rate)), "y": rate})
-            frames.append(frame.assign(subject=subject[1] if subject else name))
-    return pd.concat(frames, ignore_index=True)
+    kept = {name: pd.Series(x[: length or None]) for name, x in rates.items() if name not in short}
+    frame = pd.concat(kept, names=["unique_id", "ds"]).reset_index(name="y")
+    return frame.assign(subject=frame["unique_id"].str.replace(CAST_RECORD, r"\1", regex=True))
 
 
 def load_atrial_fibrillation(path: str | Path | None = None) -> pd.DataFrame:

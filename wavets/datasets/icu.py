@@ -92,23 +92,14 @@ def _load_set(path: str | Path | None, letter: str) -> pd.DataFrame:
         raise WavetsError(f"{outcomes} is not the challenge's outcomes: {error}") from None
     if not texts:
         raise WavetsError(f"{stays} holds no stays, which are files such as 132539.txt.")
-    bodies = [text.strip().splitlines()[1:] for text in texts.values()]
-    lines = io.BytesIO(b"\n".join(line for body in bodies for line in body))
-    events = pd.read_csv(
-        lines,
-        names=["time", "name", "value"],
-        keep_default_na=False,
-        na_values=[""],
-        skip_blank_lines=False,
-    )
-    events["unique_id"] = np.repeat([int(name) for name in texts], [len(body) for body in bodies])
-    codes, clock = pd.factorize(events.pop("time"))
+    events = _stacked(texts, {"Time", "Parameter", "Value"}, ",").astype({"unique_id": int})
+    codes, clock = pd.factorize(events.pop("Time"))
     events["ds"] = np.array([int(time[:-3]) + int(time[-2:]) / 60 for time in clock])[codes]
-    events["value"] = events["value"].mask(events["value"] == -1)  # the mark for unknown
+    events["Value"] = events["Value"].mask(events["Value"] == -1)  # the mark for unknown
 
     keys = ["unique_id", "ds"]
-    frame = widen(events.dropna(subset="name"), keys, "name", "value").groupby(keys).mean()
-    frame = frame.reindex(columns=[*VARIABLES, *DESCRIPTORS]).reset_index()
+    frame = widen(events.dropna(subset="Parameter"), keys, "Parameter", "Value")
+    frame = frame.groupby(keys).mean().reindex(columns=[*VARIABLES, *DESCRIPTORS]).reset_index()
     frame[DESCRIPTORS] = frame.groupby("unique_id")[DESCRIPTORS].transform("first")
     return frame.assign(label=frame["unique_id"].map(labels))
 
@@ -127,37 +118,42 @@ def load_sepsis2019(path: str | Path) -> pd.DataFrame:
     stays = _files_in(path, SEPSIS_STAY)
     for archive in sorted([*path.glob("*.tar.gz"), *path.glob("*.zip")]) if not stays else ():
         stays |= _files_in(archive, SEPSIS_STAY)
-    hours, label = "ICULOS", "SepsisLabel"
     if not stays:
         raise WavetsError(f"{path} holds no stays, such as p000001.psv. They come from {HOME_2019}")
+    frame = _stacked(stays, {"ICULOS", "SepsisLabel"}, "|")
+    frame.insert(1, "ds", frame["ICULOS"])
+    return frame.rename(columns={"SepsisLabel": "label"})
+
+
+def _stacked(stays: dict[str, bytes], columns: set[str], sep: str) -> pd.DataFrame:
+    """The rows of files with one header, each with its file's stem as `unique_id`."""
     lines = {name: text.strip().splitlines() or [b""] for name, text in sorted(stays.items())}
     header = next(iter(lines.values()))[0]
-    for name, (own_header, *_) in lines.items():
-        if own_header != header or not {hours, label} <= set(header.decode("latin-1").split("|")):
-            raise WavetsError(f"{name}.psv in {path} does not have the challenge's columns.")
-    rows = [row for own in lines.values() for row in own[1:]]
+    for name, own in lines.items():
+        if own[0] != header or not columns <= set(header.decode("latin-1").split(sep)):
+            raise WavetsError(f"{name} does not have the challenge's columns.")
+    text = b"\n".join([header, *(row for own in lines.values() for row in own[1:])])
     try:
-        text = io.BytesIO(b"\n".join([header, *rows]))
-        frame = pd.read_csv(text, sep="|", skip_blank_lines=False)
+        frame = pd.read_csv(io.BytesIO(text), sep=sep, skip_blank_lines=False)
     except pd.errors.ParserError as error:
-        raise WavetsError(f"A stay in {path} cannot be read: {error}") from None
-    ids = np.repeat(list(lines), [len(own) - 1 for own in lines.values()])
-    keys = pd.DataFrame({"unique_id": ids, "ds": frame[hours]})
-    return keys.join(frame.rename(columns={label: "label"}))
+        raise WavetsError(f"One of the stays cannot be read: {error}") from None
+    ids = [Path(name).stem for name in lines]
+    frame.insert(0, "unique_id", np.repeat(ids, [len(own) - 1 for own in lines.values()]))
+    return frame
 
 
 def _files_in(source: Path, wanted: re.Pattern) -> dict[str, bytes]:
-    """The content of each wanted file of a folder or an archive, by its name less the suffix."""
+    """The content of each wanted file of a folder or an archive, by its name."""
     if source.is_dir() or wanted.fullmatch(source.name):
         files = sorted(source.rglob("*")) if source.is_dir() else [source]
-        return {file.stem: file.read_bytes() for file in files if wanted.fullmatch(file.name)}
+        return {file.name: file.read_bytes() for file in files if wanted.fullmatch(file.name)}
     try:
         if zipfile.is_zipfile(source):
             with zipfile.ZipFile(source) as zipped:
                 names = [name for name in zipped.namelist() if wanted.fullmatch(Path(name).name)]
-                return {Path(name).stem: zipped.read(name) for name in names}
+                return {Path(name).name: zipped.read(name) for name in names}
         with tarfile.open(source) as tar:
             entries = ((Path(each.name), tar.extractfile(each)) for each in tar if each.isfile())
-            return {x.stem: file.read() for x, file in entries if file and wanted.fullmatch(x.name)}
+            return {x.name: file.read() for x, file in entries if file and wanted.fullmatch(x.name)}
     except (tarfile.TarError, zipfile.BadZipFile, EOFError) as error:
         raise WavetsError(f"{source} is not a whole archive: {error}") from None

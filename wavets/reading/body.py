@@ -4,44 +4,42 @@ import collections
 import csv
 import dataclasses
 import functools
-import io
 import itertools
 import operator
 import re
 import statistics
+from collections.abc import Iterator
 
 from wavets.errors import WavetsError, warn
 from wavets.reading.numbers import WORD_MARK, kind_of
-from wavets.reading.options import MAX_COLUMNS, Options
+from wavets.reading.options import Options, check_size
 from wavets.reading.times import YEAR_NAMES, find_periods
 from wavets.tables.dates import is_year
 from wavets.tables.frames import ID_NAMES, TIME_NAMES, plain_name
 
 SPACES = " "
 # The layout is judged from this much of each end, so its cost does not grow with the file.
-SAMPLE_BYTES, SAMPLE_LINES, SAMPLE_COLUMNS, FOOTER_LINES = 2**21, 400, 64, 30
+SAMPLE_CHARACTERS, SAMPLE_LINES, SAMPLE_COLUMNS = 2**21, 400, 64
 WORD, NUMBER = re.compile(r"[^\W\d_]{2,}"), re.compile(r"\d+(?:[-.:/]\d+)*")
 PHRASE = re.compile(r"[^\W\d_]{2} [^\W\d_]+ [^\W\d_]")
 COMMENT = re.compile(r"\s*(#|%|//|```)")
 USUAL_NAMES = {*ID_NAMES, *TIME_NAMES, *YEAR_NAMES, "yyyymmdd"}
 # In a block of lines that each give a fact about the columns, these give their names.
 NAMING_KEYS = ("title", "description")
-# With more lines of words under the header, they are the data and not its units.
+# With more lines of words beside the data, they are the data and not its units or its footer.
 MOST_WORDY_LINES = 30
 SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|average|mean)\b", re.I)
 NOTES_HEADING = re.compile(r".*:|(foot)?notes?|legend|symbols", re.I)
 CREDIT = re.compile(r"\W*(sources?|notes?|quelle|fuente|fonte|bron|copyright) ?:|\W*©", re.I)
 FIRST_NOTE = re.compile(r"\W*(1|a|\*|(foot)?notes?|sources?)(?!\w)", re.I)
 MOST_VALUES_IN_A_NOTE = 3  # with more, it is a row with a long label
-FILLER = b' \t,;|"'
-SECTION = re.compile(rb"\n(\[[A-Za-z][\w -]*\])[ \t,;]*(?=\n)")
+SECTION = re.compile(r"\n(\[[A-Za-z][\w -]*\])[ \t,;]*(?=\n)")
 FIELD = re.compile(r"\S+")
 
 
 @dataclasses.dataclass(frozen=True)
 class Line:
-    number: int  # from 1
-    offset: int
+    number: int  # from 0
     text: str
     cells: list[str]
 
@@ -75,10 +73,9 @@ class Line:
 
     @property
     def is_row(self) -> bool:
-        kinds = self.kinds[: self.width]
-        if "text" not in kinds or kinds[0] == "time":
-            return bool(kinds)
-        values = kinds[1:].count("number") + kinds[1:].count("time")
+        if "text" not in self.kinds or self.kinds[0] == "time":
+            return True
+        values = self.kinds[1:].count("number") + self.kinds[1:].count("time")
         has_values = (values > 0 and not _is_sentence(self.text)) or values > MOST_VALUES_IN_A_NOTE
         return has_values and not CREDIT.match(self.text)
 
@@ -87,12 +84,6 @@ class Line:
         """A row with a long label may pass for a sentence, but it ends in a value."""
         ends_in_words = kind_of(self.cells[self.width - 1]) == "text"
         return bool(CREDIT.match(self.text)) or (_is_sentence(self.text) and ends_in_words)
-
-    @property
-    def opens_notes(self) -> bool:
-        if not self.width or NOTES_HEADING.fullmatch(self.cells[0]) or CREDIT.match(self.text):
-            return True
-        return bool(FIRST_NOTE.match(self.text)) and _is_sentence(self.text)
 
 
 class Body:
@@ -107,64 +98,68 @@ class Body:
         notes: the lines around it, and the header's cells that are phrases.
     """
 
-    def __init__(self, text: bytes, options: Options) -> None:
-        declared = re.match(rb'"?sep=(.)', text)
+    def __init__(self, text: str, options: Options) -> None:
+        texts, declared = text.split("\n"), re.match(r'"?sep=(.)', text)
+        while texts and not texts[-1].strip():
+            texts.pop()
+        count = min(SAMPLE_LINES, 2 + SAMPLE_CHARACTERS * len(texts) // (len(text) + 1))
         # What stands above a header that the user names has no say, and may be another table.
-        number = max(int(options.header or 1), 1)
-        top = sum(len(line) + 1 for line in text.split(b"\n", number - 1)[:-1])
-        given = (options.sep or "").replace("\\t", "\t") or (declared and declared[1].decode())
-        self.sep = sep = given or find_separator(_head(text[top:]))
+        top = max(int(options.header or 0) - 1, 1 if declared else 0)
+        given = (options.sep or "").replace("\\t", "\t") or (declared and declared[1])
+        self.sep = sep = given or find_separator(texts[top : top + count])
         if len(sep) != 1:
             raise WavetsError(f"The option sep must be one character, not {sep!r}.")
-        footnotes = self._footnotes(text)
-        data = text[: footnotes[0].offset] if footnotes else text
-        lines = as_lines(_head(data[top:]), sep, top, number)[1 if declared and not top else 0 :]
-        self.lines = [line for line in lines if any(line.cells)]
+        upwards = filled_lines(texts, sep, range(top, len(texts))[::-1])
+        tail = list(itertools.islice(upwards, count))[::-1]
+        footer = _footnotes(tail)
+        stop = footer[0].number if footer else len(texts)
+        self.lines = list(itertools.islice(filled_lines(texts, sep, range(top, stop)), count))
         if not (plain := [line for line in self.lines if not line.is_comment] or self.lines):
             raise WavetsError("It is empty.")
-        if (widest := max(len(line.cells) for line in plain)) > MAX_COLUMNS:
-            raise WavetsError(f"It has {widest:,} columns, and the limit is {MAX_COLUMNS:,}.")
+        check_size(columns=(widest := max(len(line.cells) for line in plain)))
         self.kinds = _column_kinds(plain)
         header, first = self._find_header(options.header)
         if first is None:
             raise WavetsError("It has a header but no rows.")
-        self.header, self.first = header, first
-        above = [line for line in plain if line.number < first.number]
+        self.header, self.first, start = header, first, first.number
+        tail = [line for line in tail if start < line.number < stop][-MOST_WORDY_LINES - 1 :]
+        footer[:0] = [*itertools.takewhile(lambda x: self._is_footer(x, tail), tail[::-1])][::-1]
+        stop = footer[0].number if footer else stop
+        above = [line for line in plain if line.number < start]
         skipped = [line for line in above if header is None or line.number != header.number]
-        tail = [x for x in self._tail(data, first.offset, FOOTER_LINES) if any(x.cells)]
-        footer = list(itertools.takewhile(lambda x: self._is_footer(x, tail), tail[::-1]))[::-1]
-        below = [line for line in footer + footnotes if not line.is_comment]
-        for where, left in (("above", skipped), ("below", below)):
+        for where, left in (("above", skipped), ("below", [x for x in footer if not x.is_comment])):
             if left:
                 more = f" and {len(left) - 1} more" if len(left) > 1 else ""
                 warn(f"Skipped the line {left[0].text.rstrip()[:60]!r}{more} {where} the data.")
 
-        start, stop = first.offset, len(data.rstrip() if data[-2:].isspace() else data)
-        stop = footer[0].offset if footer else stop
         if header and widest == 1 and not skipped:  # there an empty line is a missing value
-            start = header.offset + len(header.text.encode()) + 1
-        rows = [line for line in plain if first.number <= line.number and line.offset < stop]
-        self.data = self._mended(data[start:stop], above, rows or [first])
-        rows = [x for x in as_lines(_head(self.data), sep) if any(x.cells) and not x.is_comment]
-        self.sample = [row.cells for row in rows or [first]]
-        around = (text[:start] + text[stop:]).decode(errors="replace")
-        self.notes = around.replace("\u2212", "-").split("\n")
+            start = header.number + 1
+        rows = self._without_headings(texts[start:stop], above)
+        if sep == SPACES:
+            rows = self._fitted(rows, [x for x in plain if start <= x.number < stop] or [first])
+        self.data = "\n".join(rows)
+        if "text" not in self.kinds[:1] and (section := SECTION.search(self.data)):
+            raise WavetsError(
+                f"It is made of sections, such as {section[1]}, and not of one table. "
+                "Save the section with the data as a file of its own."
+            )
+        sample = filled_lines(rows, sep, range(len(rows))[:count])
+        self.sample = [line.cells for line in sample if not line.is_comment] or [first.cells]
         if header:
-            phrases = " ".join(cell for cell in header.cells if " " in cell)
-            self.notes[header.number - 1] = phrases.replace("\u2212", "-")
+            texts[header.number] = " ".join(cell for cell in header.cells if " " in cell)
+        self.notes = [note.replace("\u2212", "-") for note in texts[:start] + texts[stop:]]
 
     def _find_header(self, given: int | bool | None) -> tuple[Line | None, Line | None]:
         """The header, if there is one, and the first line of data."""
         lines, kinds, is_spaced = self.lines, self.kinds, self.sep == SPACES
         if given is not None and given is not False:
-            if lines[0].number != given:
+            if lines[0].number + 1 != given:
                 raise WavetsError(
                     f"The option header is {given!r}: it must be the number of the header's line, "
                     "from 1, or False."
                 )
-            line, fields = lines[0], _usual_fields(lines[1:] or lines)
-            line = self._uncommented(line, fields) or self._split_otherwise(line, fields) or line
-            return line, self._first_data(line)
+            header = self._split_otherwise(lines[0], _usual_fields(lines[1:] or lines)) or lines[0]
+            return header, self._first_data(header)
         periods = {line.number for line in lines if self._is_period_row(line)}
         start = self._data_start(periods)
         fields = _usual_fields(lines[start:] or lines)
@@ -189,13 +184,12 @@ class Body:
             return is_words or line.number in periods or line.has_usual_name
 
         above = list(filter(may_be_in_table, lines[:start]))
-        named = list(filter(may_name, above))
-        if is_spaced and any(line.width == fields for line in named[-2:]):
-            # Any short sentence has about as many words. A header may only lack a name for a clock.
-            named = [x for x in named if fields - x.has_usual_name <= x.width <= fields]
         if given is None:
-            header = self._written_otherwise(lines[:start], named, fields)
-            if header := header or (_best(named, width) if named else None):
+            named = {line.number: line for line in above if may_name(line)}
+            if other := self._written_otherwise(lines[:start], fields):
+                named[other.number] = other
+            if named:
+                header = _best(list(named.values()), width, fields)
                 return header, self._first_data(header)
         rest = [line for line in lines[min(start, len(lines) - 1) :] if not line.is_comment]
         if is_spaced and len(rest) > 1 and len(rest[0].cells) < fields / 4:  # its years, say
@@ -240,29 +234,23 @@ class Body:
         under_periods = [place + 1 for place, line in enumerate(lines) if line.number in periods]
         return next(itertools.chain(sure, clean, under_periods), 1)
 
-    def _written_otherwise(self, above: list[Line], named: list[Line], fields: int) -> Line | None:
+    def _written_otherwise(self, above: list[Line], fields: int) -> Line | None:
         """The last words above the data, if they are a header in a comment or split otherwise."""
         words = [line for line in above if re.search(r"\w", line.text)]
-        if not (words := [x for x in words if x.is_comment or not x.matches(self.kinds)[0]]):
+        words = [line for line in words if line.is_comment or not line.matches(self.kinds)[0]]
+        if not words or not (header := self._split_otherwise(words[-1], fields)):
             return None
-        header = self._uncommented(words[-1], fields)
         # A second comment line that fits a wide table is no accident: the lower one holds units.
-        if header and len(words) > 1 and fields > 4:
-            header = self._uncommented(words[-2], fields) or header
-        is_adjacent = header is not None and header.number == above[-1].number
-        if not (header := header or self._split_otherwise(words[-1], fields)):
-            return None
-        rivals = [line for line in named if abs(line.width - fields) <= 1 and line is not words[-1]]
-        is_sure = header.has_usual_name
-        if any(line.has_usual_name or (line.width == fields and not is_sure) for line in rivals):
-            return None
-        return header if is_sure or fields > 2 or (is_adjacent and not named) else None
-
-    def _uncommented(self, line: Line, fields: int) -> Line | None:
-        cells = _split(line.text.lstrip("# "), self.sep) if line.text.startswith("#") else []
-        return dataclasses.replace(line, cells=cells) if len(cells) == fields else None
+        if len(words) > 1 and fields > 4 and words[-2].is_comment and header.is_comment:
+            header = self._split_otherwise(words[-2], fields) or header
+        is_adjacent = header.is_comment and header.number == above[-1].number
+        return header if header.has_usual_name or fields > 2 or is_adjacent else None
 
     def _split_otherwise(self, line: Line, fields: int) -> Line | None:
+        """With a name for each field, once it is uncommented or split at another separator."""
+        if line.text.startswith("#"):
+            cells = _split(line.text.lstrip("# "), self.sep)
+            return dataclasses.replace(line, cells=cells) if len(cells) == fields else None
         if line.is_comment or fields == 1 or (self.sep != SPACES and len(line.cells) > 1):
             return None
         marked = [_split(line.text.strip().strip(other), other) for other in "\t;|,"]
@@ -272,14 +260,14 @@ class Body:
             ways.append(re.split(r"\s{2,}", line.text.strip()))
         if self.sep != SPACES and plain_name(line.text.split()[0]) in USUAL_NAMES:
             ways.append(line.text.split())
-        if cells := next((cells for cells in ways if len(cells) == fields and all(cells)), None):
-            return dataclasses.replace(line, cells=cells)
+        if names := next((cells for cells in ways if len(cells) == fields and all(cells)), None):
+            return dataclasses.replace(line, cells=names)
         for cells in marked[1:]:  # a tab is a space, too
             is_list = len(cells) > max(2, len(line.cells))
             if is_list and dataclasses.replace(line, cells=cells).has_usual_name:
                 raise WavetsError(
-                    f"Line {line.number} looks like a header of {len(cells)} names, but the rows "
-                    f"have {fields} fields. Set the option names to theirs, and header to False."
+                    f"Line {line.number + 1} looks like a header of {len(cells)} names, but the "
+                    f"rows have {fields} fields. Set the option names, and header to False."
                 )
         return None
 
@@ -292,29 +280,6 @@ class Body:
             if agreeing or not (line.is_comment or (has_values and (others or not line.cells[0]))):
                 return line
         return next(iter(below), None)
-
-    def _tail(self, data: bytes, start: int, count: int) -> list[Line]:
-        """About `count` last lines after the one at `start`, and any empty ones below them."""
-        raw = data[max(len(data) - SAMPLE_BYTES, start) :].split(b"\n")[1:]
-        last = next((n for n in reversed(range(len(raw))) if raw[n].strip(FILLER)), 0)
-        raw = raw[max(last - count, 0) :]
-        return as_lines(raw, self.sep, len(data) - sum(len(line) + 1 for line in raw) + 1)
-
-    def _footnotes(self, data: bytes) -> list[Line]:
-        """The sentences under the last row of values. They may be numbered, and outnumber those."""
-        lines = self._tail(data, 0, SAMPLE_LINES)
-        rows = (place for place in reversed(range(len(lines))) if lines[place].is_row)
-        last, before = next(rows, None), next(rows, None)
-        if last is None or (before is None and lines[last].width < 3):  # a detail such as `Rows,8`
-            return []
-        # Rows whose values are all missing may follow, until something sets the notes apart.
-        below = itertools.dropwhile(lambda line: not line.opens_notes, lines[last + 1 :])
-        notes = [line for line in below if line.width]
-        if notes and notes[0].width == 1 and NOTES_HEADING.fullmatch(notes[0].cells[0]):
-            return notes
-        # A line with one cell is no row anyway, and so has no say.
-        verdicts = [line.is_note for line in notes if line.width > 1]
-        return notes if any(x.is_note for x in notes) and 2 * sum(verdicts) >= len(verdicts) else []
 
     def _is_footer(self, line: Line, tail: list[Line]) -> bool:
         """Whether it is a total, a remark, or a lone number under a wide table."""
@@ -331,28 +296,23 @@ class Body:
         is_misfit = len(kinds) > 1 and (others > 0 or len(line.cells) == 1 < fields)
         return is_misfit or (line.is_comment and "text" in line.kinds)
 
-    def _mended(self, data: bytes, above: list[Line], rows: list[Line]) -> bytes:
-        """Each page may repeat the header, with the lines `above` the first `rows`."""
-        header = self.header
-        if "text" not in self.kinds[:1] and (section := SECTION.search(data)):
-            raise WavetsError(
-                f"It is made of sections, such as {section[1].decode()}, and not of one table. "
-                "Save the section with the data as a file of its own."
-            )
-        if self.sep != SPACES and not (header and b"\n" + header.text.rstrip().encode() in data):
-            return data
-        lines = data.decode(errors="replace").split("\n")
-        headings = {tuple(line.text.split()) for line in (header, *above) if header and line}
-        if header and any(skips := [tuple(line.split()) in headings for line in lines]):
-            filled = [place for place, line in enumerate(lines) if line.strip()]
-            for below, place in itertools.pairwise(reversed(filled)):
-                if skips[below] and not skips[place]:  # a section may have its own title
-                    (line,) = as_lines([lines[place].encode()], self.sep)
-                    skips[place] = operator.lt(*line.matches(self.kinds))
-            warn(f"Skipped {sum(skips)} lines among the data that repeat its header, or head that.")
-            marked = zip(lines, skips, strict=True)  # in one column, an empty line is a value
-            lines = ["" if skip else x for x, skip in marked if not skip or header.cells[1:]]
-        return "\n".join(self._fitted(lines, rows) if self.sep == SPACES else lines).encode()
+    def _without_headings(self, rows: list[str], above: list[Line]) -> list[str]:
+        """Each page may repeat the header, with the lines `above` the first rows."""
+        if not (header := self.header):
+            return rows
+        if self.sep != SPACES and "\n" + header.text.rstrip() not in "\n".join(rows):  # is quicker
+            return rows
+        headings = {tuple(line.text.split()) for line in (header, *above)}
+        skips = {place for place, row in enumerate(rows) if tuple(row.split()) in headings}
+        for place in sorted(skips):  # a section may have its own title
+            lines = filled_lines(rows, self.sep, range(place)[::-1])
+            titles = itertools.takewhile(lambda x: operator.lt(*x.matches(self.kinds)), lines)
+            skips.update(line.number for line in titles)
+        if skips:
+            warn(f"Skipped {len(skips)} lines among the data that repeat its header, or head that.")
+        if len(header.cells) == 1:  # in one column, an empty line is a value
+            return [row for place, row in enumerate(rows) if place not in skips]
+        return ["" if place in skips else row for place, row in enumerate(rows)]
 
     def _fitted(self, lines: list[str], rows: list[Line]) -> list[str]:
         """Between spaces, a note looks like more fields, and a blank like one field fewer."""
@@ -378,22 +338,9 @@ class Body:
         return lines
 
 
-def as_lines(raw: list[bytes], sep: str, offset: int = 0, first: int = 1) -> list[Line]:
-    offsets = itertools.accumulate((len(line) + 1 for line in raw), initial=offset)
-    texts = (line.decode(errors="replace") for line in raw)
-    return [
-        Line(n + first, at, text, _split(text, sep))
-        for n, (at, text) in enumerate(zip(offsets, texts, strict=False))
-    ]
-
-
-def find_separator(head: list[bytes]) -> str:
+def find_separator(head: list[str]) -> str:
     """Commas come after the others, since they may be decimal marks."""
-    texts = [
-        text[:4000]
-        for line in head
-        if (text := line.decode(errors="replace")).strip() and not COMMENT.match(text)
-    ]
+    texts = [text[:4000] for text in head if text.strip() and not COMMENT.match(text)]
     rows = [text for text in texts if NUMBER.search(text) and not _is_sentence(text)]
     texts = rows if len(rows) > 2 else texts  # notes may outnumber the rows
     texts = texts[len(texts) // 3 :][:40]
@@ -414,18 +361,39 @@ def find_separator(head: list[bytes]) -> str:
     return SPACES if splits(SPACES) and numbers(SPACES) > numbers(",") else ","
 
 
+def filled_lines(texts: list[str], sep: str, numbers: range) -> Iterator[Line]:
+    """Those with these numbers that are not empty."""
+    lines = (Line(n, texts[n], _split(texts[n], sep)) for n in numbers if texts[n].strip(sep))
+    return (line for line in lines if any(line.cells))
+
+
 def _split(text: str, sep: str) -> list[str]:
     text = " ".join(text.split()) if sep == SPACES else text
-    try:
-        cells = next(csv.reader(io.StringIO(text), delimiter=sep, skipinitialspace=True), [])
-    except csv.Error as error:
-        raise WavetsError(f"It is not a table: {error}.") from None
-    return [cell.strip() for cell in cells]
+    return [cell.strip() for cell in next(csv.reader([text], delimiter=sep, skipinitialspace=True))]
 
 
 def _is_sentence(text: str) -> bool:
     """Whether it has words in a row, and more words than numbers."""
     return bool(PHRASE.search(text)) and len(WORD.findall(text)) > len(NUMBER.findall(text))
+
+
+def _footnotes(tail: list[Line]) -> list[Line]:
+    """The sentences under the last row of values. They may be numbered, and outnumber those."""
+    rows = (place for place in reversed(range(len(tail))) if tail[place].is_row)
+    last, before = next(rows, None), next(rows, None)
+    if last is None or (before is None and tail[last].width < 3):  # a detail such as `Rows,8`
+        return []
+    # Rows whose values are all missing may follow, until something sets the notes apart.
+    for place, line in enumerate(tail[last + 1 :], start=last + 1):
+        is_heading, notes = NOTES_HEADING.fullmatch(line.cells[0]), tail[place:]
+        if is_heading and line.width == 1:
+            return notes
+        is_first = CREDIT.match(line.text) or (FIRST_NOTE.match(line.text) and line.is_note)
+        if is_heading or is_first or line.number > tail[place - 1].number + 1:
+            # A line with one cell is no row anyway, and so has no say.
+            votes = sum(1 if note.is_note else -1 for note in notes if note.width > 1)
+            return notes if votes >= 0 and any(note.is_note for note in notes) else []
+    return []
 
 
 def _column_kinds(lines: list[Line]) -> list[str]:
@@ -441,34 +409,29 @@ def _column_kinds(lines: list[Line]) -> list[str]:
     return [count.most_common(1)[0][0] if count else "empty" for count in counts]
 
 
-def _head(data: bytes) -> list[bytes]:
-    """The first whole lines."""
-    head = data[:SAMPLE_BYTES].split(b"\n", SAMPLE_LINES)
-    if len(data) > SAMPLE_BYTES and len(head) > 1:
-        head.pop()
-    return head[:SAMPLE_LINES]
-
-
 def _usual_fields(lines: list[Line]) -> int:
     counts = [len(line.cells) for line in lines[:20] if not line.is_comment]
     return statistics.mode(counts or [1])
 
 
-def _best(named: list[Line], width: int) -> Line:
-    def merit(line: Line) -> tuple[bool, int, bool]:
-        has_units = any(re.match(r"[\[(]", cell) for cell in line.cells)
-        return line.has_usual_name, len(set(line.cells) - {""}), not has_units
+def _best(named: list[Line], width: int, fields: int) -> Line:
+    """The likeliest header."""
 
-    merits = [merit(line) for line in named]
-    best = [line for line, own in zip(named, merits, strict=True) if own == max(merits)]
+    def merit(line: Line) -> tuple[bool | int, ...]:
+        has_units = any(re.match(r"[\[(]", cell) for cell in line.cells)
+        names, fits = len(set(line.cells) - {""}), line.width <= fields
+        return line.has_usual_name, fits, names, not has_units, not line.is_comment
+
+    most = max(map(merit, named))
+    best = [line for line in named if merit(line) == most]
     if len(best) == 1 or best[-1].number - best[-2].number > 1 or width == 1:
         return best[-1]
     for line in best:
         if line.cells[0].lower() in NAMING_KEYS:
             return line
     raise WavetsError(
-        f"Line {best[-2].number} or line {best[-1].number} may be its header. Set the option "
-        "header to the right one."
+        f"Line {best[-2].number + 1} or line {best[-1].number + 1} may be its header. Set the "
+        "option header to the right one."
     )
 
 

@@ -15,20 +15,20 @@ from jaxtyping import Float64
 from pandas.api.types import is_numeric_dtype
 
 from wavets.errors import WavetsError, listing, warn
-from wavets.reading.body import COMMENT, as_lines, find_separator
+from wavets.reading.body import COMMENT, filled_lines, find_separator
 from wavets.reading.numbers import kind_of
-from wavets.reading.options import UNNAMED, Options, check_size, check_total
+from wavets.reading.options import UNNAMED, Options, check_size
 from wavets.reading.text import parse_text
 from wavets.tables.frames import ID, TARGET, TIME
 
 # Room for the first dozen lines, or for a NEM12 channel and the start of its first day.
-HEAD_BYTES = 4000
+HEAD = 4000
 
 # NEM12.
-NEM_HEADER = re.compile(rb"^\W*100(\.0)?\W+NEM1([23])", re.I | re.M)
+NEM_HEADER = re.compile(r"^\W*100(\.0)?\W+NEM1([23])", re.I | re.M)
 # Some retailers leave that out, and start with a channel and its first day.
-FIRST_DAY = re.compile(rb"^\W*200\W.*\n+\W*300\W+\d{8}\W", re.M)
-FIRST_CHANNEL = re.compile(rb'^"?200"? *([,;\t])', re.M)
+FIRST_DAY = re.compile(r"^\W*200\W.*\n+\W*300\W+\d{8}\W", re.M)
+FIRST_CHANNEL = re.compile(r'^"?200"? *([,;\t])', re.M)
 CHANNEL, DAY, QUALITY = "200", "300", "400"
 OTHER_RECORDS = ("100", "500", "900")
 MINUTES_A_DAY = 1440
@@ -39,7 +39,7 @@ FACTORS = {"k": 1e3, "m": 1e6}
 NO_READING = "N"  # the quality of an interval whose 0 only fills its place
 
 # Polar.
-RECORDING = re.compile(rb"^\[HRData\][ \t]*$([^\[]*)", re.M | re.I)
+RECORDING = re.compile(r"^\[HRData\][ \t]*$([^\[]*)", re.M | re.I)
 SETTING = re.compile(r"^(\w+)=(.*?)\s*$", re.M)
 # The setting Interval is in seconds, but for these codes.
 BEAT_TO_BEAT, LAPS_ONLY = 238, 204
@@ -51,22 +51,22 @@ STAMP = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d+)?")
 HIGHEST_RATE, LARGEST_VALUE = 10_000, 10**7
 
 
-def read_nem12(data: bytes, options: Options) -> pd.DataFrame | None:
+def read_nem12(text: str, options: Options) -> pd.DataFrame | None:
     """NEM12, the Australian format for meter data: a line for each channel, then one for each day.
 
     Each meter and channel is a series, with each interval dated at its start.
     """
-    header = NEM_HEADER.search(data[:HEAD_BYTES])
-    if not (header or FIRST_DAY.search(data[:HEAD_BYTES])):
+    header = NEM_HEADER.search(text[:HEAD])
+    if not (header or FIRST_DAY.search(text[:HEAD])):
         return None
-    if header and header[2] == b"3":
+    if header and header[2] == "3":
         raise WavetsError("It is NEM13, with a meter's running totals. Only NEM12 is read.")
-    if not (opening := FIRST_CHANNEL.search(data)):
+    if not (opening := FIRST_CHANNEL.search(text)):
         raise WavetsError("It is NEM12 meter data, but no line starts a channel with 200.")
-    lines = data[opening.start() :].decode().split("\n")
-    rows = csv.reader(lines, delimiter=opening[1].decode(), skipinitialspace=True)
+    lines = text[opening.start() :].split("\n")
+    rows = csv.reader(lines, delimiter=opening[1], skipinitialspace=True)
     channel, days, readings = None, [], []
-    for number, row in enumerate(rows, start=data.count(b"\n", 0, opening.start()) + 1):
+    for number, row in enumerate(rows, start=text.count("\n", 0, opening.start()) + 1):
         fields = [field.strip() for field in row]
         record = fields[0] if fields and not COMMENT.match(fields[0]) else ""
         try:
@@ -129,18 +129,18 @@ def _day_values(fields: list[str], count: int) -> Float64[np.ndarray, " interval
     return np.array([field.replace(",", ".") or "nan" for field in fields[:count]], np.float64)
 
 
-def read_polar(data: bytes, options: Options) -> pd.DataFrame | None:
+def read_polar(text: str, options: Options) -> pd.DataFrame | None:
     """Polar's `.hrm`: sections of settings, and the recording under `[HRData]`.
 
     `y` is each beat's interval in milliseconds, or else the heart rate at each time.
     """
-    if not (data[:100].lstrip().startswith(b"[") and (section := RECORDING.search(data))):
+    if not (text[:100].lstrip().startswith("[") and (section := RECORDING.search(text))):
         return None
     if not (recording := section[1].strip()):
         raise WavetsError("Its section [HRData] is empty.")
     frame = parse_text(recording, Options(header=False, sep=" "))
     frame = frame.rename(columns={frame.columns[0]: TARGET})
-    settings = dict(SETTING.findall(data.decode()))
+    settings = dict(SETTING.findall(text))
     interval, times = int(settings.get("Interval", BEAT_TO_BEAT)), np.arange(len(frame))
     if interval == LAPS_ONLY:
         warn(f"Interval={interval} says that only lap times were kept, so the rows are numbered.")
@@ -155,15 +155,15 @@ def read_polar(data: bytes, options: Options) -> pd.DataFrame | None:
     return frame
 
 
-def read_empatica(data: bytes, options: Options) -> pd.DataFrame | None:
+def read_empatica(text: str, options: Options) -> pd.DataFrame | None:
     """A recording whose first line gives its start, as those of Empatica's wristbands do.
 
     Either the second line gives the rate, or the first column gives the seconds since the start.
     """
-    head = data[:HEAD_BYTES].split(b"\n")[:12]
+    head = text[:HEAD].split("\n")[:12]
     if len(sep := options.sep or find_separator(head[1:])) != 1:
         return None
-    lines = [line for line in as_lines(head, sep) if line.width and not line.is_comment]
+    lines = [line for line in filled_lines(head, sep, range(len(head))) if not line.is_comment]
     if len(lines) < 3:
         return None
     first, second, third = (line.cells[: line.width] for line in lines[:3])
@@ -174,7 +174,7 @@ def read_empatica(data: bytes, options: Options) -> pd.DataFrame | None:
     has_offsets = len(first) > 1 and all(kind_of(cell) == "text" for cell in first[1:])
     if not (_is_start(start, later) and len(first) == len(second) and (has_rate or has_offsets)):
         return None
-    body = data[lines[2 if has_rate else 1].offset :]
+    body = text.split("\n", lines[2 if has_rate else 1].number)[-1]
     frame = parse_text(body, dataclasses.replace(options, header=False, sep=sep))
     if has_rate:
         offsets = np.arange(len(frame)) / rate
@@ -228,8 +228,7 @@ def read_wfdb(path: Path) -> pd.DataFrame:
         raise WavetsError(
             "It has annotations but no signals. For beats, set data.name to heart_rate."
         )
-    check_size(path, columns=header.n_sig)
-    check_total(path, 8 * (header.sig_len or 0) * header.n_sig)
+    check_size(8 * (header.sig_len or 0) * header.n_sig, header.n_sig)
     # Smoothing would average a frame's samples, and with them the code for an invalid one.
     record = wfdb.rdrecord(name, smooth_frames=False)
     given = record.sig_name
@@ -237,7 +236,7 @@ def read_wfdb(path: Path) -> pd.DataFrame:
     # A frame has a row for each moment at which some signal has a sample.
     counts = [count or 1 for count in record.samps_per_frame]
     ticks = math.lcm(*counts)
-    check_total(path, 8 * record.sig_len * min(ticks, sum(set(counts))) * len(names))
+    check_size(8 * record.sig_len * min(ticks, sum(set(counts))) * len(names))
     samples = zip(names, record.e_p_signal, counts, strict=True)
     frame = pd.DataFrame(
         {name: pd.Series(x, range(0, len(x) * ticks // n, ticks // n)) for name, x, n in samples}

@@ -39,20 +39,17 @@ class Options:
         return [str(name) for name in as_list(self.id)]
 
 
-def byte_limit(path: Path) -> int:
-    return min(MAX_BYTES, max(SMALL_BYTES, MAX_EXPANSION * path.stat().st_size))
+def byte_limit(file: Path | None) -> int:
+    """For what a file expands to, or else for the data of several."""
+    expanded = MAX_EXPANSION * file.stat().st_size if file else MAX_BYTES
+    return min(MAX_BYTES, max(SMALL_BYTES, expanded))
 
 
-def check_size(path: Path, expanded: int = 0, columns: int = 0) -> None:
-    if expanded > byte_limit(path):
+def check_size(size: int = 0, columns: int = 0, file: Path | None = None) -> None:
+    if size > byte_limit(file):
         raise WavetsError(
-            f"{path} holds over {byte_limit(path):,} bytes. The limit is {MAX_BYTES:,}, or "
+            f"It holds over {byte_limit(file):,} bytes. The limit is {MAX_BYTES:,}, or "
             f"{MAX_EXPANSION} times a compressed file's size. Split it, or pass a DataFrame."
         )
     if columns > MAX_COLUMNS:
-        raise WavetsError(f"{path} has {columns:,} columns, and the limit is {MAX_COLUMNS:,}.")
-
-
-def check_total(path: Path, expanded: int) -> None:
-    if expanded > MAX_BYTES:
-        raise WavetsError(f"The data in {path} is over the limit of {MAX_BYTES:,} bytes.")
+        raise WavetsError(f"It has {columns:,} columns, and the limit is {MAX_COLUMNS:,}.")

@@ -12,7 +12,6 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from wavets.errors import WavetsError, listing, require_choice, warn
-from wavets.reading.ids import naming_columns, with_one_id
 from wavets.reading.options import LAYOUTS, Options
 from wavets.reading.times import (
     YEAR_NAMES,
@@ -27,7 +26,7 @@ from wavets.reading.times import (
 )
 from wavets.tables import frames
 from wavets.tables.dates import YEARS, is_clock_time, is_year, parse_times
-from wavets.tables.frames import ID, LABEL, TARGET, TIME, TIME_NAMES, find_column
+from wavets.tables.frames import ID, ID_NAMES, LABEL, TARGET, TIME, TIME_NAMES, find_column
 
 ARCHIVE_NAME = re.compile(r"_(TRAIN|TEST)\.")
 # The length of the shortest series in the UCR archive.
@@ -137,7 +136,7 @@ def _from_rows(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
         count = count or int(id is None and not is_value)
         labels, steps = names[:count], names[count:]
         times = pd.Series(map(int, steps) if all(map(str.isdecimal, steps)) else range(len(steps)))
-    naming = [id] if id else naming_columns(frame[labels], [])
+    naming = [id] if id else _naming_columns(frame[labels], [])
     if id and not frame[id].is_unique:
         raise WavetsError(
             f"Each row is a series, but {id!r} is the same in some rows. Without the option id, "
@@ -148,6 +147,43 @@ def _from_rows(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
     statics = frame[[name for name in labels if name not in (naming or [])]]
     ids = frames.joined_ids(frame[naming]) if naming else None
     return _lengthen(frame[steps], times, ids, statics)
+
+
+def with_one_id(frame: pd.DataFrame, names: list[str]) -> tuple[pd.DataFrame, str | None]:
+    """The frame and its id's name. Several columns make `unique_id`, and stay as static ones."""
+    if len(names) < 2:
+        return frame, next(iter(names), None)
+    names = [frames.require_column(frame, name, "id") for name in names]
+    joined = frame.drop(columns=ID, errors="ignore") if ID in names else frame.copy(deep=False)
+    if ID in joined:
+        raise WavetsError(f"The column {ID!r} is no part of the id, so it needs another name.")
+    joined.insert(0, ID, frames.joined_ids(frame[names]))
+    return joined, ID
+
+
+def _naming_columns(labels: pd.DataFrame, beside: list[str]) -> list[str] | None:
+    """The fewest labels that make every row differ, with the columns `beside`, if any do."""
+
+    def suffice(names: list[str]) -> bool:
+        return bool(beside + names) and not labels.duplicated(beside + names).any()
+
+    if suffice([]):
+        return []
+    free = [name for name in labels.columns if name not in beside]
+    texts = [name for name in free if labels[name].dtype.kind == "O"]
+    codes = [name for name in free if labels[name].dtype.kind in "iu"]
+    usual = find_column(labels, None, ID_NAMES)
+    for name in [*([usual] if usual else []), *texts]:
+        if labels[name].notna().all() and suffice([name]):
+            return [name]
+    names = texts if suffice(texts) else [name for name in free if name in texts + codes]
+    if not suffice(names):
+        return None
+    for name in names[::-1]:
+        fewer = [other for other in names if other != name]
+        if suffice(fewer) and labels[fewer].notna().any(axis=1).all():
+            names = fewer
+    return names
 
 
 def _require_numbers(cells: pd.DataFrame) -> None:
@@ -281,7 +317,7 @@ def _from_days(frame: pd.DataFrame, options: Options) -> pd.DataFrame | None:
     offsets = parse_times(pd.Series(list(clocks.values()), name="header"), time_format="clock")
     # A day that ends at 0:00, or starts at 6:00, runs into the next.
     offsets += pd.to_timedelta((offsets.diff() < pd.Timedelta(0)).cumsum(), "D")
-    naming = None if options.id else naming_columns(labels, date)
+    naming = None if options.id else _naming_columns(labels, date)
     long = labels.drop(columns=[*date, *(naming or [])])
     if naming:
         long[ID] = frames.joined_ids(labels[naming])

@@ -1,9 +1,10 @@
 """Delimited text as a frame of numbers and text."""
 
+import functools
 import io
 import itertools
 import re
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,19 +25,18 @@ MAYBE_THOUSANDS = re.compile(r"-?([1-9]\d{0,2}\.\d{3}|\d{1,3})|")
 Column: TypeAlias = np.ndarray | pd.Categorical
 
 
-def parse_text(data: bytes, options: Options) -> pd.DataFrame:
+def parse_text(text: str, options: Options) -> pd.DataFrame:
     """`attrs["headerless"]` says that the names are ours."""
-    body = Body(data, options)
+    body = Body(text, options)
     names = _names(body, options)
     samples = list(itertools.zip_longest(*body.sample, fillvalue=""))
     samples += [()] * (len(names) - len(samples))
     ids = _id_places(names, samples, options)
-    texts = ids | {n for n, cells in enumerate(samples) if _needs_care(cells, body.sep, options)}
+    texts = {place for place, cells in enumerate(samples) if _needs_care(cells, body.sep)}
     columns = _read(body, len(names), texts, ids, options)
 
-    decimal = options.decimal
-    if decimal is None:
-        plain = (cell for n, cells in enumerate(samples) if n not in texts for cell in cells)
+    if (decimal := options.decimal) is None:
+        plain = (cell for n, x in enumerate(columns) if x.dtype.kind == "f" for cell in samples[n])
         has_points = any(POINTED.fullmatch(c) and not MAYBE_THOUSANDS.fullmatch(c) for c in plain)
         cells = [
             (names[place], column.categories.tolist())
@@ -45,7 +45,7 @@ def parse_text(data: bytes, options: Options) -> pd.DataFrame:
         ]
         decimal = numbers.choose_decimal(cells, has_points, body.sep)
     require_choice("decimal mark", decimal, SPELLINGS)
-    if decimal == "," and len(texts) < len(names):  # a point further down would have been misread
+    if decimal == "," and any(x.dtype.kind == "f" for x in columns):  # 1.234 may be 1234
         columns = _read(body, len(names), set(range(len(names))), ids, options)
     named: dict[str, Column] = {}
     for name, column in zip(names, columns, strict=True):
@@ -76,7 +76,7 @@ def _names(body: Body, options: Options) -> list[str]:
         clocks = [i for i, cell in enumerate(rows[0]) if i and CLOCK_TIME.fullmatch(cell)]
         if body.sep == SPACES and clocks:  # a date and its time of day share one name
             header = [*header[: clocks[0] - 1], "date", "time", *header[clocks[0] :]]
-        elif body.data[:1] == b'"' or body.sep in (SPACES, "\t"):  # R's row names
+        elif body.data[:1] == '"' or body.sep in (SPACES, "\t"):  # R's row names
             header = ["", *header]
     padded = [*header, *[""] * (width - len(header))]
     return [name or UNNAMED.format(place + 1) for place, name in enumerate(padded)]
@@ -95,58 +95,43 @@ def _id_places(names: list[str], samples: list[tuple[str, ...]], options: Option
     return places
 
 
-def _needs_care(sample: tuple[str, ...], sep: str, options: Options) -> bool:
-    """Whether pandas' own reading of the column as numbers could be wrong, or would fail."""
-    if options.decimal == "," or any(map(PADDED_CODE.fullmatch, sample)):
-        return True
+def _needs_care(sample: tuple[str, ...], sep: str) -> bool:
+    """Whether pandas' own reading of the column as numbers could be wrong."""
     has_some_points = sep == ";" and len({"." in cell for cell in sample if cell}) == 2
-    if has_some_points and all(map(MAYBE_THOUSANDS.fullmatch, sample)):
-        return True
-    if sep != "," and any("," in cell for cell in sample):
-        return True
-    return any(
-        kind_of(cell) in ("text", "time") and cell.lower() not in ("true", "false")
-        for cell in sample[:20]
-    )
+    may_have_thousands = has_some_points and all(map(MAYBE_THOUSANDS.fullmatch, sample))
+    return may_have_thousands or any(map(PADDED_CODE.fullmatch, sample))
 
 
 def _read(body: Body, width: int, texts: set[int], ids: set[int], options: Options) -> list[Column]:
     """Each column by its place, since two may have one name."""
     marks = {*PLAIN_MARKS, *(mark for mark in as_list(options.na_values) if isinstance(mark, str))}
-    dtype = object if len(texts) == width else dict.fromkeys(texts, object)
-    arrays = _read_csv(body, width, dtype=dtype, na_values=list(marks))
+    read = functools.partial(
+        pd.read_csv,
+        sep=r"\s+" if body.sep == SPACES else body.sep,
+        skipinitialspace=body.sep not in ("\t", SPACES),
+        names=range(width),
+        low_memory=False,
+        skip_blank_lines=width > 1,
+        keep_default_na=False,
+    )
+    try:
+        dtype = object if len(texts) == width else dict.fromkeys(texts | ids, object)
+        frame = read(io.BytesIO(data := body.data.encode()), dtype=dtype, na_values=list(marks))
+    except pd.errors.ParserError as error:
+        cause = str(error).strip().rpartition("error: ")[2]
+        cause = re.sub(r"(?<=line )\d+", lambda n: str(int(n[0]) + body.first.number), cause)
+        raise WavetsError(f"{cause}. Mend that line, or set the option sep.") from None
     # Marks for each column would take pandas far longer than this rare second pass.
-    if any(pd.isna(arrays[place]).any() for place in ids):
-        written = _read_csv(body, width, dtype=object, na_values=[""])
-        arrays = [(written if place in ids else arrays)[place] for place in range(width)]
+    if any(frame[place].hasnans for place in ids):
+        frame[list(ids)] = read(io.BytesIO(data), dtype=object, na_values=[""])[list(ids)]
     columns = [
-        _as_text(values, {""} if place in ids else marks) if values.dtype.kind == "O" else values
-        for place, values in enumerate(arrays)
+        _as_text(x, {""} if place in ids else marks) if x.dtype.kind == "O" else x.to_numpy()
+        for place, x in frame.items()
     ]
     return _without_empty_rows(columns, body) if width > 1 else columns
 
 
-def _read_csv(body: Body, width: int, **given: Any) -> list[np.ndarray]:
-    try:
-        frame = pd.read_csv(
-            io.BytesIO(body.data),
-            sep=r"\s+" if body.sep == SPACES else body.sep,
-            skipinitialspace=body.sep not in ("\t", SPACES),
-            header=None,
-            names=range(width),
-            low_memory=False,
-            skip_blank_lines=width > 1,
-            keep_default_na=False,
-            **given,
-        )
-    except pd.errors.ParserError as error:
-        cause = str(error).strip().rpartition("error: ")[2]
-        cause = re.sub(r"(?<=line )\d+", lambda n: str(int(n[0]) + body.first.number - 1), cause)
-        raise WavetsError(f"{cause}. Mend that line, or set the option sep.") from None
-    return [column.to_numpy() for _, column in frame.items()]
-
-
-def _as_text(values: Column, marks: set[str]) -> pd.Categorical:
+def _as_text(values: pd.Series | pd.Categorical, marks: set[str]) -> pd.Categorical:
     """Its categories are in the order in which they first come."""
     codes, distinct = pd.factorize(values)
     cells = [str(value).strip() for value in distinct.tolist()]
