@@ -64,6 +64,14 @@ def test_headers_written_otherwise(read, above, sep):
     assert list(frame) == ["ds", "a", "b"] and frame["a"].tolist() == [n + 1.5 for n in range(8)]
 
 
+@pytest.mark.parametrize(
+    "above, sep", [("Site,Toy\nwhen,a,b,remark", ","), ("Mean rain by year\nwhen a b", " ")]
+)
+def test_a_title_is_no_header_for_its_width_or_its_words(read, above, sep):
+    frame = read(above + "\n" + "".join(f"2024-01-1{n}{sep}{n}.5{sep}7\n" for n in range(8)))
+    assert list(frame)[:3] == ["ds", "a", "b"]
+
+
 def test_header_repeated_by_joining_files(read):
     frame = read("".join(f"t,y\n{n},1.5\n{n + 1},2.5\n" for n in (0, 2, 4)))
     assert frame.to_dict("list") == {"ds": list(range(6)), "y": [1.5, 2.5] * 3}

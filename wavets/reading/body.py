@@ -187,9 +187,10 @@ class Body:
         if given is None:
             named = {line.number: line for line in above if may_name(line)}
             if other := self._written_otherwise(lines[:start], fields):
-                named[other.number] = other
+                rivals = {n: x for n, x in named.items() if x.width <= fields or x.has_usual_name}
+                named = rivals | {other.number: other}
             if named:
-                header = _best(list(named.values()), width, fields)
+                header = _best(list(named.values()), width, fields if is_spaced else 0)
                 return header, self._first_data(header)
         rest = [line for line in lines[min(start, len(lines) - 1) :] if not line.is_comment]
         if is_spaced and len(rest) > 1 and len(rest[0].cells) < fields / 4:  # its years, say
@@ -414,13 +415,15 @@ def _usual_fields(lines: list[Line]) -> int:
     return statistics.mode(counts or [1])
 
 
-def _best(named: list[Line], width: int, fields: int) -> Line:
-    """The likeliest header."""
+def _best(named: list[Line], width: int, words: int) -> Line:
+    """The likeliest header. Between spaces, each row has this many `words`; otherwise it is 0."""
 
     def merit(line: Line) -> tuple[bool | int, ...]:
         has_units = any(re.match(r"[\[(]", cell) for cell in line.cells)
-        names, fits = len(set(line.cells) - {""}), line.width <= fields
-        return line.has_usual_name, fits, names, not has_units, not line.is_comment
+        # Any short sentence has about as many words. A header may only lack a name for a clock.
+        fits = words - line.has_usual_name <= line.width <= words
+        names = len(set(line.cells) - {""})
+        return fits, line.has_usual_name, names, not has_units, not line.is_comment
 
     most = max(map(merit, named))
     best = [line for line in named if merit(line) == most]
