@@ -70,3 +70,13 @@ def test_failed_update_leaves_the_stream_whole(tmp_path):
     stream.save(tmp_path / "stream.npz")
     with pytest.raises(WavetsError, match="another model"):
         example("label_steps")[1].stream(resume=tmp_path / "stream.npz")
+
+
+def test_a_gap_before_merged_rows_is_crossed_once_where_the_clocks_change():
+    times = pd.date_range("2024-06-01", periods=60, freq="h", tz="Europe/Berlin")
+    frame = pd.DataFrame({"ds": times, "y": np.sin(times.hour)}).drop(index=[56, 57, 58])
+    model = untrained(frame, model__level=2, model__season=1, data__repeats="mean")
+    stream, again = model.stream(), frame.tail(1).assign(y=2.0)
+    stream.update(frame)
+    expected = model.forecast(pd.concat([frame, again]))
+    pd.testing.assert_frame_equal(stream.update(again), expected, rtol=1e-5)

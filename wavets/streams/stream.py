@@ -178,6 +178,17 @@ class Stream:
         storage.write_archive(Path(path).expanduser(), "stream", manifest, arrays)
 
 
+def require_later(id: Any, last: Any, time: Any) -> None:
+    try:
+        is_later = time > last
+    except TypeError:
+        raise WavetsError(
+            f"The time {time!r} of series {id!r} is not of the kind of its last, {last!r}."
+        ) from None
+    if not is_later:
+        raise WavetsError(f"Series {id!r} has reached {last}, so its next time cannot be {time}.")
+
+
 def to_json(value: Any) -> Any:
     """An id, a time or a cell."""
     if pd.isna(value):

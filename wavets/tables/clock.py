@@ -28,7 +28,6 @@ LONGEST_GAP = 20_160
 MOST_FILLING, COUNTED_GAP = 3, 1024
 NANOSECONDS_A_DAY = 86_400e9
 UNIT_DAYS = {"nanoseconds": 1 / NANOSECONDS_A_DAY, "days": 1.0, "months": DAYS_A_YEAR / 12}
-SHORTEST_MONTHLY_STEP = 10  # in days
 CYCLE_DAYS = {"day": 1.0, "week": 7.0, "year": DAYS_A_YEAR}
 # The units whose steps go from one slot of a pattern to the next. Two patterns have names.
 PATTERN_UNITS: dict[str, Any] = {"week_days": Weekly, "week_times": Weekly, "month_days": Monthly}
@@ -96,15 +95,6 @@ class Clock:
             if learned.regular and misses - learned.misses(times, follows) >= needed:
                 return learned
         return best
-
-    def on_days_of(self, times: pd.Index, follows: Follows) -> "Clock":
-        """Itself, or one of the same step that knows on which days of the month `times` fall."""
-        if self.unit == "numbers" or self.days < SHORTEST_MONTHLY_STEP:
-            return self
-        own = self.infer(times, follows, self.zone)
-        is_alike = own.regular and abs(own.days / self.days - 1) < 0.01
-        is_better = is_alike and own.misses(times, follows) < self.misses(times, follows)
-        return own if is_better else self
 
     def _fitted(self, times: pd.Index, follows: Follows) -> "Clock":
         """With the usual interval as its step."""
@@ -194,7 +184,7 @@ class Clock:
             earlier = earlier.tz_convert(later.tz)
         pair = pd.Index([earlier, later])
         if not self.reads(pair):
-            raise ValueError(f"{earlier!r} and {later!r} are not dates of one kind.")
+            raise WavetsError(f"The time {later!r} is not of the kind of the last, {earlier!r}.")
         return self.elapsed(pair)[1]
 
     def after(self, time: Any) -> Any:
@@ -204,6 +194,10 @@ class Clock:
         if self.unit == "nanoseconds" and not isinstance(time, numbers.Real):
             return time + pd.Timedelta(_as_durations(np.array(self.step))[()])
         return self.shift(pd.Index([time]), np.ones(1, int)).tolist()[0]
+
+    def following(self, times: pd.Index, steps: Int[np.ndarray, " steps"]) -> pd.Index:
+        """Each time at each of these steps later."""
+        return self.shift(times.repeat(len(steps)), np.tile(steps, len(times)))
 
     def shift(self, times: pd.Index, steps: Int[np.ndarray, " rows"]) -> pd.Index:
         """Each time, its own number of steps later."""

@@ -4,7 +4,6 @@ A table has a row for every real step, and so 23 or 25 hours on two days of the 
 counts rows. It therefore reads the skipped hour as a gap, and does not read the repeated one.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -68,13 +67,5 @@ def _laid_out_locally(table: Table) -> tuple[Table, Int[np.ndarray, " rows"]]:
     source = np.full(lengths.sum(), -1)
     source[places[is_first]] = np.flatnonzero(is_first)
     is_skipped, source = source < 0, np.maximum.accumulate(source)
-    laid_out = dataclasses.replace(
-        table,
-        lengths=lengths,
-        times=clock.shift(pd.Index(local[source]), np.arange(len(source)) - places[source]),
-        values=np.where(is_skipped[:, None], np.nan, table.values[source]),
-        static_given=table.static_given[source],
-        labels=table.labels[source],
-        source_rows=np.where(is_skipped, -1, table.source_rows[source]),
-    )
-    return laid_out, places
+    times = clock.shift(pd.Index(local[source]), np.arange(len(source)) - places[source])
+    return table.with_gaps(source, is_skipped, times), places

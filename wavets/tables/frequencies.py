@@ -6,22 +6,13 @@ frequency, and the results are joined again. A `Table` of them all keeps each se
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float64, Int
 
 from wavets.errors import WavetsError, listing, warn
-from wavets.tables.clock import (
-    JITTER,
-    ON_GRID_SHARE,
-    REGULAR_SHARE,
-    Clock,
-    Follows,
-    are_dates,
-    as_stamps,
-)
+from wavets.tables.clock import JITTER, ON_GRID_SHARE, REGULAR_SHARE, Clock, are_dates, as_stamps
 from wavets.tables.frames import ID
 from wavets.tables.schema import Schema
 from wavets.tables.tidy import Tidy
@@ -36,6 +27,7 @@ COARSER = 4
 FINER_SHARE, FINER_STEP = 0.1, 0.75
 # How many series are searched for a calendar of their own. It bounds the time on data full of gaps.
 MOST_SEARCHES = 16
+SHORTEST_MONTHLY_STEP = 10  # in days
 ROUNDING = 1e-6  # of times held as floats, as a share of a step
 Intervals = Float64[np.ndarray, " intervals"]
 PerSeries = Float64[np.ndarray, " series"]
@@ -76,32 +68,41 @@ def joined_answers(questions: list[Callable[[], pd.DataFrame]]) -> pd.DataFrame:
 
 def split_by_frequency(tidy: Tidy) -> list[Tidy]:
     """The series of each frequency. Most data has one, and comes back as it is."""
-    groups = _groups(_Series.of(tidy.times, tidy.series))
-    return [tidy] if len(groups) == 1 else [tidy.only(members) for members in groups]
+    intervals = _intervals(tidy) if len(tidy.ids) > 1 else np.zeros(0)
+    if not len(intervals) or np.ptp(intervals) <= ROUNDING * intervals.max():
+        return [tidy]
+    # Only the distinct times count.
+    keys = dataclasses.replace(tidy, frame=tidy.frame[[]]).take(np.flatnonzero(~tidy.is_repeat))
+    labels = _by_step(keys, intervals)
+    if np.ptp(labels) == 0 and are_dates(keys.times):
+        labels = _by_calendar(keys)
+    if np.ptp(labels) == 0:
+        return [tidy]
+    parts = (tidy.only(np.flatnonzero(labels == label)) for label in np.unique(labels))
+    return [each for part in parts for each in split_by_frequency(part)]
 
 
 def mixed_frequencies(tidy: Tidy) -> str | None:
     """A sentence that says so, if the series differ in frequency."""
-    shown = [f"{listing(part.ids, 2)}: {clock}" for clock, part in _paces(tidy)[:4]]
+    shown = [f"{listing(part.ids, 2)}: {part.clock}" for part in _mixed_parts(tidy)[:4]]
     return f"The series differ in frequency ({'; '.join(shown)})" if shown else None
 
 
 def of_main_step(tidy: Tidy) -> Tidy:
     """The series with the step that most rows have, whatever their calendars."""
-    if not (parts := [part for _, part in _paces(tidy)]):
+    if not (parts := _mixed_parts(tidy)):
         return tidy
-    steps = [np.median(_Series.of(x.times, x.series).intervals) for x in parts]
+    steps = [np.median(_intervals(part)) for part in parts]
     main = steps[np.argmax([len(part.times) for part in parts])]
     ids = [x.ids for x, step in zip(parts, steps, strict=True) if np.isclose(step, main, rtol=0.01)]
     return tidy.only(np.flatnonzero(tidy.ids.isin(np.concatenate(ids))))
 
 
-def _paces(tidy: Tidy) -> list[tuple[Clock, Tidy]]:
+def _mixed_parts(tidy: Tidy) -> list[Tidy]:
     """The series of each frequency, if there are several and not all of them are irregular."""
-    parts = split_by_frequency(tidy) if len(tidy.ids) > 1 else []
-    clocks = [Clock.infer(part.times, part.follows) for part in parts if len(parts) > 1]
-    is_mixed = len(set(clocks)) > 1 and any(clock.regular for clock in clocks)
-    return list(zip(clocks, parts, strict=True)) if is_mixed else []
+    parts = split_by_frequency(tidy)
+    clocks = {part.clock for part in parts if len(parts) > 1}
+    return parts if len(clocks) > 1 and any(clock.regular for clock in clocks) else []
 
 
 def with_fitting_clock(schema: Schema, tidy: Tidy) -> tuple[Schema, Clocks]:
@@ -110,26 +111,29 @@ def with_fitting_clock(schema: Schema, tidy: Tidy) -> tuple[Schema, Clocks]:
     With it come the series that keep a clock of their own beside that one.
     """
     clock, times, follows = schema.clock, tidy.times, tidy.follows
-    is_readable = clock.reads(times)
-    needs_times = schema.calendar or schema.times_steps or schema.prediction_time is not None
-    if needs_times and not is_readable:
-        raise WavetsError(
-            f"The model reads times with a step of {clock}, but these are {times.dtype}."
-        )
-    if is_readable and schema.has_own_steps and (paces := _paces(tidy)):
+    if not clock.reads(times):
+        if schema.calendar or schema.times_steps or schema.prediction_time is not None:
+            raise WavetsError(
+                f"The model reads times with a step of {clock}, but these are {times.dtype}."
+            )
+        return at_clock(schema, _own_clock(clock, tidy)), []
+    if schema.has_own_steps and (parts := _mixed_parts(tidy)):
         # A fitted model, which reads `times_ahead`, takes another calendar's closed days for gaps.
         return schema, [
-            (own, part.ids)
-            for own, part in paces
-            if own != clock
-            and (own.regular or schema.fills_gaps)
-            and (not schema.times_ahead or _has_other_step(clock, part.times, part.follows))
+            (part.clock, part.ids)
+            for part in parts
+            if part.clock != clock
+            and (part.clock.regular or schema.fills_gaps)
+            and (not schema.times_ahead or _has_other_step(clock, part))
         ]
-    if own := other_clock(schema, tidy) if is_readable else _own_clock(clock, tidy):
+    if own := other_clock(schema, tidy):
         return at_clock(schema, own), []
-    if schema.fills_gaps:
-        return dataclasses.replace(schema, clock=clock.on_days_of(times, follows)), []
-    if schema.has_own_steps and _are_long_and_even(_steps_apart(clock, times, follows)):
+    if schema.fills_gaps and clock.unit != "numbers" and clock.days >= SHORTEST_MONTHLY_STEP:
+        own = Clock.infer(times, follows, clock.zone)  # it may know their days of the month
+        is_alike = own.regular and abs(own.days / clock.days - 1) < 0.01
+        if is_alike and own.misses(times, follows) < clock.misses(times, follows):
+            return at_clock(schema, own), []
+    if schema.has_own_steps and not schema.fills_gaps and _are_long_and_even(_steps(clock, tidy)):
         return schema, [(Clock.infer(times, follows, clock.zone), tidy.ids)]
     return schema, []
 
@@ -140,10 +144,8 @@ def at_clock(schema: Schema, clock: Clock) -> Schema:
 
 def other_clock(schema: Schema, tidy: Tidy) -> Clock | None:
     """That of series of one frequency, if the model counts rows of another."""
-    clock, times = schema.clock, tidy.times
-    is_other = (
-        schema.fills_gaps and clock.reads(times) and _has_other_step(clock, times, tidy.follows)
-    )
+    clock = schema.clock
+    is_other = schema.fills_gaps and clock.reads(tidy.times) and _has_other_step(clock, tidy)
     return _own_clock(clock, tidy) if is_other else None
 
 
@@ -153,93 +155,55 @@ def _own_clock(trained: Clock, tidy: Tidy) -> Clock:
     return own
 
 
-def _has_other_step(clock: Clock, times: pd.Index, follows: Follows) -> bool:
+def _has_other_step(clock: Clock, tidy: Tidy) -> bool:
     """Whether many times lie between the clock's steps, or none follows at its step."""
-    steps = _steps_apart(clock, times, follows)
+    steps = _steps(clock, tidy)
     if (steps < FINER_STEP).sum() > max(FINER_SHARE * len(steps), 1):
         return True
     is_never_next = len(steps) > FEW_INTERVALS and not (np.abs(steps - 1) < 0.5).any()
     return is_never_next or _are_long_and_even(steps)
 
 
-def _steps_apart(clock: Clock, times: pd.Index, follows: Follows) -> Intervals:
-    return clock.elapsed(times)[follows & np.append(False, times[1:] != times[:-1])]
-
-
 def _are_long_and_even(steps: Intervals) -> bool:
     return len(steps) > 1 and bool(COARSER <= steps.min() > steps.max() / (1 + EVEN))
 
 
-class _Series(NamedTuple):
-    """The distinct times of several series, end to end and sorted."""
-
-    times: pd.Index
-    owners: Int[np.ndarray, " rows"]  # the number of each time's series, from 0
-
-    @classmethod
-    def of(cls, times: pd.Index, owners: Int[np.ndarray, " rows"]) -> "_Series":
-        is_new = np.append(True, (np.diff(owners) > 0) | (times[1:] != times[:-1]))
-        return cls(times, owners) if is_new.all() else cls(times[is_new], owners[is_new])
-
-    @property
-    def size(self) -> int:
-        return int(self.owners[-1]) + 1
-
-    @property
-    def follows(self) -> Follows:
-        return np.diff(self.owners, prepend=-1) == 0
-
-    @property
-    def intervals(self) -> Intervals:
-        stamps = as_stamps(self.times) if are_dates(self.times) else self.times
-        numbers = stamps.asi8 if stamps.dtype.kind in "mM" else stamps.to_numpy(np.float64)
-        return np.diff(numbers)[self.follows[1:]]
-
-    def only(self, members: Int[np.ndarray, " chosen"]) -> "_Series":
-        rows = np.isin(self.owners, members)
-        return _Series(self.times[rows], np.searchsorted(members, self.owners[rows]))
-
-    def clock(self) -> Clock:
-        return Clock.infer(self.times, self.follows)
-
-    def total(self, counted: Bool[np.ndarray, " intervals"]) -> PerSeries:
-        """How many of each series' intervals are counted."""
-        return np.bincount(self.owners[self.follows], counted, self.size)
+def _steps(clock: Clock, tidy: Tidy) -> Intervals:
+    """Between the distinct times of each series, by this clock."""
+    return clock.elapsed(tidy.times)[tidy.follows & ~tidy.is_repeat]
 
 
-def _groups(series: _Series) -> list[Int[np.ndarray, " members"]]:
-    """The series' numbers, in groups that can share a clock."""
-    everything, intervals = np.arange(series.size), series.intervals
-    if series.size == 1 or not len(intervals) or np.ptp(intervals) <= ROUNDING * intervals.max():
-        return [everything]
-    labels = _by_step(series, intervals)
-    if np.ptp(labels) == 0 and are_dates(series.times):
-        labels = _by_calendar(series)
-    if np.ptp(labels) == 0:
-        return [everything]
-    parts = (everything[labels == label] for label in np.unique(labels))
-    return [members[group] for members in parts for group in _groups(series.only(members))]
+def _intervals(tidy: Tidy) -> Intervals:
+    """The same in any one unit, for times that may have no clock in common."""
+    stamps = as_stamps(tidy.times) if are_dates(tidy.times) else tidy.times
+    numbers = stamps.asi8 if stamps.dtype.kind in "mM" else stamps.to_numpy(np.float64)
+    return np.diff(numbers)[(tidy.follows & ~tidy.is_repeat)[1:]]
 
 
-def _by_step(series: _Series, intervals: Intervals) -> Labels:
+def _total(keys: Tidy, counted: Bool[np.ndarray, " intervals"]) -> PerSeries:
+    """How many of each series' intervals are counted."""
+    return np.bincount(keys.series[keys.follows], counted, len(keys.ids))
+
+
+def _by_step(keys: Tidy, intervals: Intervals) -> Labels:
     """Regular series go by their step. The others join those on whose steps they fall."""
-    owners = series.owners[series.follows]
+    owners = keys.series[keys.follows]
 
     def of_each(values: np.ndarray, statistic: str, **options: str) -> np.ndarray:
         found = pd.Series(values).groupby(owners).agg(statistic, **options)
-        return found.reindex(range(series.size)).to_numpy()
+        return found.reindex(range(len(keys.ids))).to_numpy()
 
     step = of_each(intervals, "quantile", interpolation="lower")
     errors = np.abs(intervals / step[owners] - 1)
-    counts, even = np.bincount(owners, minlength=series.size), series.total(errors < EVEN)
-    finer = series.total(intervals < FINER_STEP * step[owners])
+    counts, even = np.bincount(keys.series) - 1, _total(keys, errors < EVEN)
+    finer = _total(keys, intervals < FINER_STEP * step[owners])
     is_seldom_finer = finer <= (1 - ON_GRID_SHARE) * counts
     is_steady = (even >= np.maximum(REGULAR_SHARE * counts, 2)) & is_seldom_finer
     # Among mostly irregular series, a short one is even by chance.
     is_usual = 2 * is_steady.sum() >= (counts >= 2).sum()
     is_regular = is_steady & (is_usual | (even >= FEW_INTERVALS))
 
-    labels = np.full(series.size, -1)
+    labels = np.full(len(keys.ids), -1)
     jitter = of_each(np.where(errors < EVEN, errors, 0), "max")
     labels[is_regular] = _clusters(step[is_regular], 2 * jitter[is_regular] + ROUNDING)
     shortest, longest = of_each(intervals, "min"), of_each(intervals, "max")
@@ -249,11 +213,11 @@ def _by_step(series: _Series, intervals: Intervals) -> Labels:
         reach = max(COARSER * usual, longest[is_member].max())
         is_near = (labels < 0) & (shortest > FINER_STEP * usual) & (shortest <= reach)
         if is_near.any():  # those join that only have gaps by this clock, if it stays regular
-            clock = series.only(np.flatnonzero(is_member)).clock()
-            steps = clock.elapsed(series.times)[series.follows]
+            clock = keys.only(np.flatnonzero(is_member)).clock
+            steps = _steps(clock, keys)
             is_off = (np.abs(steps - steps.round()) >= JITTER) | (steps < 0.5)
-            joins = is_near & (series.total(is_off) <= (1 - ON_GRID_SHARE) * counts)
-            if series.only(np.flatnonzero(is_member | joins)).clock().regular or not clock.regular:
+            joins = is_near & (_total(keys, is_off) <= (1 - ON_GRID_SHARE) * counts)
+            if keys.only(np.flatnonzero(is_member | joins)).clock.regular or not clock.regular:
                 labels[joins] = label
 
     is_left = (labels < 0) & (counts > 0)
@@ -272,21 +236,18 @@ def _clusters(steps: PerSeries, tolerances: PerSeries) -> Labels:
     return np.append(0, np.cumsum(is_apart))[which]
 
 
-def _by_calendar(series: _Series) -> Labels:
+def _by_calendar(keys: Tidy) -> Labels:
     """1 for those with a calendar of their own, such as business days among daily series."""
-    shared, follows = series.clock(), series.follows
-    misses = series.total(shared.is_missed(series.times, follows))
-    shares = misses / np.bincount(series.owners)
+    misses = _total(keys, keys.clock.is_missed(keys.times, keys.follows))
+    shares = misses / np.bincount(keys.series)
     for leader in np.argsort(-shares * (misses >= 2), kind="stable")[:MOST_SEARCHES]:
         if misses[leader] < 2:
             break
-        alone = series.only(np.array([leader]))
-        own = alone.clock()
-        is_calendar = own.pattern is not None or len(alone.times) > FEW_INTERVALS
-        if own == shared or not own.regular or not is_calendar:
-            continue
-        own_misses = series.total(own.is_missed(series.times, follows))
-        moves = own_misses <= np.minimum(misses / 2, misses - 2)
-        if moves.any() and not moves.all():
-            return moves.astype(int)
-    return np.zeros(series.size, int)
+        alone = keys.only(np.array([leader]))
+        is_calendar = alone.clock.pattern is not None or len(alone.times) > FEW_INTERVALS
+        if is_calendar and alone.clock.regular and alone.clock != keys.clock:
+            own_misses = _total(keys, alone.clock.is_missed(keys.times, keys.follows))
+            moves = own_misses <= np.minimum(misses / 2, misses - 2)
+            if moves.any() and not moves.all():
+                return moves.astype(int)
+    return np.zeros(len(keys.ids), int)

@@ -38,19 +38,12 @@ def with_step(schema: Schema, step: Step) -> Schema:
     clock, is_number = schema.clock, schema.clock.unit == "numbers"
     may_be_number = isinstance(step, numbers.Real | str) and not isinstance(step, np.timedelta64)
     size = float(pd.to_numeric(step, errors="coerce")) if may_be_number else math.nan
-    if is_number and (math.isnan(size) or isinstance(step, bool)):
-        raise WavetsError(
-            f"The times are numbers, so step must be one in their unit, not {step!r}."
-        )
     if not is_number:
         duration = pd.to_timedelta(step, errors="coerce") if math.isnan(size) else None
-        if not isinstance(duration, pd.Timedelta):
-            raise WavetsError(
-                f"With these times, step must be a duration such as '1h', not {step!r}."
-            )
-        size = float(duration.value)
-    if not 0 < size < math.inf:
-        raise WavetsError(f"step must be above 0, not {step!r}.")
+        size = float(duration.value) if isinstance(duration, pd.Timedelta) else math.nan
+    if isinstance(step, bool) or not 0 < size < math.inf:
+        kind = "a number in their unit" if is_number else "a duration such as '1h'"
+        raise WavetsError(f"With these times, step must be {kind}, and above 0, not {step!r}.")
     own = clock.step if is_number else clock.days * NANOSECONDS_A_DAY
     if clock.regular and math.isclose(size, own):
         return schema

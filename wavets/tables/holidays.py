@@ -29,8 +29,9 @@ def calendar_of(country: Any, **options: Any) -> Any:
     import holidays
 
     code, _, region = country.strip().partition("-") if isinstance(country, str) else ("", "", "")
-    code = code if code in _regions() else code.upper()
-    if (regions := _regions().get(code)) is None:
+    supported = holidays.list_supported_countries()
+    code = code if code in supported else code.upper()
+    if (regions := supported.get(code)) is None:
         raise WavetsError(
             f"holidays must be a country's ISO code, such as 'US' or 'AU-VIC', not {country!r}."
         )
@@ -41,13 +42,6 @@ def calendar_of(country: Any, **options: Any) -> Any:
         raise WavetsError(
             f"{code} has no region {region!r}. It has {', '.join(regions) or 'none'}."
         ) from None
-
-
-@functools.cache
-def _regions() -> dict[str, list[str]]:
-    import holidays
-
-    return holidays.list_supported_countries()
 
 
 def calendar_columns(

@@ -121,8 +121,7 @@ def with_clock(
     if may_fill_gaps and schema.has_own_steps:
         refuse_transactions(schema, tidy)
         tidy = of_main_step(tidy)
-    times = tidy.times
-    clock = Clock.infer(times, tidy.follows)
+    times, clock = tidy.times, tidy.clock
     if may_fill_gaps and schema.sums_bins and not clock.regular:  # most bins are empty
         clock = even_clock(clock, schema.resolution)
     elapsed = clock.elapsed(times)[tidy.follows]

@@ -118,6 +118,11 @@ class Schema:
         """Whether the targets are the totals of bins of time, so that one without rows holds 0."""
         return self.repeats == "sum" and self.resolution is not None and self.has_own_steps
 
+    @property
+    def merges_repeats(self) -> bool:
+        """Whether rows of one time are expected, so that a stream does not refuse them."""
+        return bool(self.resolution is not None or self.repeats in ("mean", "sum") or self.variable)
+
     def untimed(self) -> "Schema":
         """For rows that have no times, and are one step apart."""
         return dataclasses.replace(self, time=None, clock=Clock(), resolution=None)

@@ -79,7 +79,7 @@ class Table:
             clocks=clocks,
         )
         table._check_repeats(tidy)
-        table = table._merge_repeats()
+        table = table._merge_repeats(tidy.is_repeat)
         table = table._fill_gaps() if schema.fills_gaps else table
         if schema.sums_bins:
             table.targets[table.source_rows < 0] = 0
@@ -216,8 +216,9 @@ class Table:
     def _check_repeats(self, tidy: Tidy) -> None:
         """Times repeat if they did before any rounding, which the user asked for."""
         schema, is_rounded = self.schema, self.schema.resolution is not None
-        times = pd.Index(tidy.column(TIME)) if is_rounded and schema.time else self.times
-        is_repeat = np.append(False, times[1:] == times[:-1]) & tidy.follows
+        if is_rounded and schema.time:
+            tidy = dataclasses.replace(tidy, times=pd.Index(tidy.column(TIME)))
+        is_repeat = tidy.is_repeat
         if schema.repeats in ("mean", "sum") or not is_repeat.any():
             return
         starts = np.flatnonzero(~is_repeat)
@@ -231,7 +232,7 @@ class Table:
         is_common = extras.sum(axis=0) > np.maximum(TRANSACTION_SHARE * counts.sum(axis=0), 1)
         is_refused = is_common[schema.place("targets")].any() and not schema.is_cohort
         if not is_rounded:
-            is_mixed = conflicts.sum() > CONFLICT_SHARE * len(times) and not tidy.log
+            is_mixed = conflicts.sum() > CONFLICT_SHARE * len(is_repeat) and not tidy.log
             is_refused |= is_mixed or schema.repeats == "error"
         if is_refused:
             raise WavetsError(
@@ -246,17 +247,14 @@ class Table:
                 "data.repeats to 'sum'."
             )
 
-    def _merge_repeats(self) -> "Table":
+    def _merge_repeats(self, is_repeat: Bool[np.ndarray, " rows"]) -> "Table":
         """Rows of one time become one, with the values of `merged` and the last label."""
-        is_repeat = np.append(False, self.times[1:] == self.times[:-1]) & (self.position > 0)
         if not is_repeat.any():
             return self
         starts, measured = np.flatnonzero(~is_repeat), ~np.isnan(self.values)
         counts = np.add.reduceat(measured, starts)
         sums = np.add.reduceat(np.where(measured, self.values, 0), starts)
-        rows = np.where(self.is_labelled, np.arange(len(is_repeat)), -1)
-        labelled = np.maximum.reduceat(rows, starts)
-        labels = np.where(labelled >= 0, self.labels[labelled], np.nan)
+        labels = pd.Series(self.labels).groupby(np.cumsum(~is_repeat)).last().to_numpy(copy=True)
         values = merged(self.schema, sums, counts)
         ends = np.append(starts[1:], len(is_repeat)) - 1
         return dataclasses.replace(
@@ -275,13 +273,16 @@ class Table:
             return self
         rows = np.repeat(np.arange(len(copies)), copies)
         steps = np.arange(len(rows)) - (np.cumsum(copies) - copies)[rows]
-        table, is_gap = self.take(rows), steps > 0
-        return dataclasses.replace(
-            table,
-            times=self.shifted(rows, steps).where(is_gap, table.times),
-            values=np.where(is_gap[:, None], np.nan, table.values),
-            source_rows=np.where(is_gap, -1, table.source_rows),
-        )
+        times = self.shifted(rows, steps).where(steps > 0, self.times[rows])
+        return self.with_gaps(rows, steps > 0, times)
+
+    def with_gaps(
+        self, rows: Int[np.ndarray, " rows"], is_gap: Bool[np.ndarray, " rows"], times: pd.Index
+    ) -> "Table":
+        """`take`, at these times. A gap has nothing of its row but the static values."""
+        table = self.take(rows)
+        table.values[is_gap], table.source_rows[is_gap] = np.nan, -1
+        return dataclasses.replace(table, times=times)
 
 
 def merged(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import functools
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -13,6 +14,7 @@ from pandas.api.types import is_numeric_dtype
 
 from wavets.errors import WavetsError, listing, warn
 from wavets.tables import frames, marks
+from wavets.tables.clock import Clock
 from wavets.tables.frames import ID, TIME
 from wavets.tables.kinds import UNNAMED
 from wavets.tables.schema import STEP_ROLES, Schema
@@ -66,6 +68,15 @@ class Tidy:
         """Whether each row is of the same series as the row before it."""
         return np.diff(self.series, prepend=-1) == 0
 
+    @property
+    def is_repeat(self) -> Bool[np.ndarray, " rows"]:
+        """Whether each row has the series and the time of the row before it."""
+        return self.follows & np.append(False, self.times[1:] == self.times[:-1])
+
+    @functools.cached_property
+    def clock(self) -> Clock:
+        return Clock.infer(self.times, self.follows)
+
     def column(self, name: str) -> pd.Series:
         """A column, sorted by series and time."""
         return self.frame[name].iloc[self.order]
@@ -113,12 +124,15 @@ class Tidy:
 
     def only(self, members: Int[np.ndarray, " chosen"]) -> "Tidy":
         """The series with these sorted numbers."""
-        rows = np.flatnonzero(np.isin(self.series, members, kind="table"))
+        return self.take(np.flatnonzero(np.isin(self.series, members, kind="table")))
+
+    def take(self, rows: Int[np.ndarray, " chosen"]) -> "Tidy":
+        series, members = pd.factorize(self.series[rows])
         return dataclasses.replace(
             self,
             frame=self.frame.iloc[self.order[rows]],
             order=np.arange(len(rows)),
-            series=np.searchsorted(members, self.series[rows]),
+            series=series,
             ids=self.ids[members],
             times=self.times[rows],
             extremes=None if self.extremes is None else self.extremes[members],
@@ -150,17 +164,13 @@ class Tidy:
         """Each series' one value of each column, or else an error that ends with `advice`."""
         if not names:
             return pd.DataFrame(index=range(len(self.ids)))
-        for name in names:
-            codes, _ = pd.factorize(self.column(name))
-            is_given = codes >= 0
-            first = pd.Series(codes).where(is_given).groupby(self.series).transform("first")
-            differs = is_given & (codes != first.to_numpy())
-            if differs.any():
-                raise WavetsError(
-                    f"Series {listing([self.ids[self.series[differs.argmax()]]])} has more than "
-                    f"one value of {name!r}, which must be the same throughout a series. {advice}"
-                )
-        return self.frame[names].iloc[self.order].groupby(self.series).first()
+        by_series = self.frame[names].iloc[self.order].groupby(self.series)
+        for column, series in np.argwhere(by_series.nunique().to_numpy().T > 1)[:1]:
+            raise WavetsError(
+                f"Series {listing([self.ids[series]])} has more than one value of "
+                f"{names[column]!r}, which must be the same throughout a series. {advice}"
+            )
+        return by_series.first()
 
 
 def without_marks(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
