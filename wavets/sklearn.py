@@ -1,5 +1,6 @@
 """A classifier and a regressor of whole series, for scikit-learn's pipelines and searches."""
 
+import abc
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -10,7 +11,7 @@ from ml_collections import ConfigDict
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags, check_array, check_consistent_length, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from wavets.api.fitting import fit
 from wavets.config import complete, get_config, set_value
@@ -26,8 +27,10 @@ LARGEST_SEED = 2**31 - 1
 ALLOWED = {"dtype": np.float64, "ensure_all_finite": "allow-nan", "allow_nd": True}
 
 
-class _WaveletEstimator(BaseEstimator):
-    _task: ClassVar[str]
+class WaveletEstimator(BaseEstimator, abc.ABC):
+    """A `WaveletClassifier` or a `WaveletRegressor`."""
+
+    _task_settings: ClassVar[Mapping[str, Any]]
 
     def __init__(
         self,
@@ -45,7 +48,26 @@ class _WaveletEstimator(BaseEstimator):
         tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
         return tags
 
-    def _fit(self, series: list[Series], labels: np.ndarray, **changes: Any) -> Self:
+    def fit(self, X: Any, y: Any) -> Self:
+        """Learn from labelled series.
+
+        Args:
+            X: the series.
+            y: the class or the number of each.
+
+        Returns:
+            The estimator itself.
+
+        Raises:
+            ValueError: if `X` or `y` is malformed, or there is only one class.
+
+        Examples:
+            >>> X, y = np.sin(np.outer([0.2, 1.1] * 6, np.arange(32))), ["slow", "fast"] * 6
+            >>> WaveletClassifier().fit(X, y).classes_.tolist()
+            ['fast', 'slow']
+        """
+        y = validate_data(self, y=y)  # which forgets the feature names of an earlier fit
+        series, labels = self._series(X, is_training=True), self._labels(y)
         check_consistent_length(series, labels)
         is_named = isinstance(self.config, str)
         config = get_config(self.config) if is_named else complete(self.config)
@@ -53,25 +75,24 @@ class _WaveletEstimator(BaseEstimator):
         seed = self.random_state
         if not isinstance(seed, int | np.integer) or seed > LARGEST_SEED:
             seed = check_random_state(seed).randint(LARGEST_SEED)
-        own = {"task": self._task, "seed": seed, "train.progress": False}
-        own |= {"data.dense": tuple(frame.columns.drop([ID, TIME])), **changes}
+        own = {**self._task_settings, "seed": seed, "train.progress": False}
+        own["data.dense"] = tuple(frame.columns.drop([ID, TIME]))
         for key, value in (own | dict(self.settings or {})).items():
             set_value(config, key, value)
         self.model_ = fit(config, frame.assign(**{LABEL: labels[frame[ID]]}))
         self.n_signals_ = len(series[0])
         return self
 
-    def _series(self, X: Any, y: Any = "no_validation") -> list[Series]:
-        """Each series of `X`, checked. With `y`, they are the training series."""
-        is_training = not isinstance(y, str)
-        if is_training and y is None:
-            raise WavetsError(
-                f"{type(self).__name__} requires y to be passed, but the target y is None."
-            )
+    @abc.abstractmethod
+    def _labels(self, y: np.ndarray) -> np.ndarray:
+        """The label column's value for each series."""
+
+    def _series(self, X: Any, is_training: bool = False) -> list[Series]:
+        """Each series of `X`, checked."""
         if _is_list_of_series(X):
             series = [np.atleast_2d(check_array(x, ensure_2d=False, **ALLOWED)) for x in X]
-            for name in ("n_features_in_", "feature_names_in_") if is_training else ():
-                self.__dict__.pop(name, None)
+            if is_training:
+                self.__dict__.pop("n_features_in_", None)
         else:
             whole = validate_data(self, X, reset=is_training, **ALLOWED)
             series = [np.atleast_2d(x) for x in whole]
@@ -93,7 +114,7 @@ class _WaveletEstimator(BaseEstimator):
         return outputs.drop(columns=ID).to_numpy()[: len(series)]
 
 
-class WaveletClassifier(ClassifierMixin, _WaveletEstimator):
+class WaveletClassifier(ClassifierMixin, WaveletEstimator):
     """Gives each series a class.
 
     `X` is `[series, time]`, `[series, signal, time]`, or a list of arrays of unequal length, each
@@ -115,33 +136,14 @@ class WaveletClassifier(ClassifierMixin, _WaveletEstimator):
         ['slow', 'fast']
     """
 
-    _task = "classify"
+    _task_settings: ClassVar = {"task": "classify", "data.categorical": (LABEL,)}
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Learn from labelled series.
-
-        Args:
-            X: the series.
-            y: the class of each.
-
-        Returns:
-            The classifier itself.
-
-        Raises:
-            ValueError: if `X` or `y` is malformed, or there is only one class.
-
-        Examples:
-            >>> X, y = np.sin(np.outer([0.2, 1.1] * 6, np.arange(32))), ["slow", "fast"] * 6
-            >>> WaveletClassifier().fit(X, y).classes_.tolist()
-            ['fast', 'slow']
-        """
-        series = self._series(X, y)
-        y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y"), warn=True)
+    def _labels(self, y: np.ndarray) -> np.ndarray:
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise WavetsError(f"y has only one class, {self.classes_[0]}.")
-        return self._fit(series, codes, **{"data.categorical": (LABEL,)})
+        return codes
 
     def predict_proba(self, X: Any) -> Float64[np.ndarray, "series classes"]:
         """The probability of each class.
@@ -184,7 +186,7 @@ class WaveletClassifier(ClassifierMixin, _WaveletEstimator):
         return self.classes_[likeliest]
 
 
-class WaveletRegressor(RegressorMixin, _WaveletEstimator):
+class WaveletRegressor(RegressorMixin, WaveletEstimator):
     """Gives each series a number. `X` is as for `WaveletClassifier`.
 
     Args:
@@ -202,29 +204,10 @@ class WaveletRegressor(RegressorMixin, _WaveletEstimator):
         True
     """
 
-    _task = "regress"
+    _task_settings: ClassVar = {"task": "regress"}
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Learn from labelled series.
-
-        Args:
-            X: the series.
-            y: the number of each.
-
-        Returns:
-            The regressor itself.
-
-        Raises:
-            ValueError: if `X` or `y` is malformed.
-
-        Examples:
-            >>> X, y = np.sin(np.outer([0.2, 1.1] * 6, np.arange(32))), [0.2, 1.1] * 6
-            >>> WaveletRegressor().fit(X, y).n_signals_
-            1
-        """
-        series = self._series(X, y)
-        y = check_array(y, ensure_2d=False, dtype=np.float64, ensure_min_samples=2, input_name="y")
-        return self._fit(series, column_or_1d(y, warn=True))
+    def _labels(self, y: np.ndarray) -> np.ndarray:
+        return check_array(y, ensure_2d=False, dtype=float, ensure_min_samples=2, input_name="y")
 
     def predict(self, X: Any) -> Float64[np.ndarray, " series"]:
         """The number of each series.

@@ -10,7 +10,7 @@ from tests.support import example, small_config, untrained
 from wavets import DataWarning, WavetsError
 from wavets.api.preparing import prepare
 from wavets.cli import main
-from wavets.evaluation.metrics import score_numbers
+from wavets.evaluation.metrics import CaseScores
 
 # One shape serves all the training here, so it is compiled once.
 SETTINGS = {
@@ -111,15 +111,25 @@ def test_each_part_of_the_split_spans_the_labels():
 
 def test_scores_agree_with_scikit_learn():
     labels, guesses = np.random.default_rng(0).normal(size=(2, 30))
-    assert score_numbers(labels, guesses) == pytest.approx(
+    assert CaseScores.of_numbers(guesses, labels, 0).overall().to_dict() == pytest.approx(
         {
             "rmse": metrics.root_mean_squared_error(labels, guesses),
             "mse": metrics.mean_squared_error(labels, guesses),
             "mae": metrics.mean_absolute_error(labels, guesses),
             "r2": metrics.r2_score(labels, guesses),
+            "bias": np.mean(guesses - labels),
         }
     )
-    assert "r2" not in score_numbers(np.ones(30), guesses)
+    assert np.isnan(CaseScores.of_numbers(guesses, np.full(30, 0.1), 0).overall()["r2"])
+
+
+def test_a_group_has_its_r2_though_the_labels_lie_far_from_zero():
+    frame = levels(30).assign(label=lambda rows: 1e10 + rows["label"], site="a")
+    config = small_config(task="regress", model__shapes=True, data__ignore="site")
+    result = wavets.cross_validate(config, frame, folds=2, by="site")
+    r2 = result.groups.set_index(["method", "score"])["value"]["model", "r2"]
+    rows = result.predictions
+    assert r2 == pytest.approx(metrics.r2_score(rows["true_value"], rows["prediction"]))
 
 
 @pytest.mark.parametrize(

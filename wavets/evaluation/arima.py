@@ -10,6 +10,9 @@ class Arima(Refitted):
 
     title = "ARIMA"
 
+    def counts(self) -> dict[str, int]:
+        return {"fits": self.fits, "failed_fits": self.failed_fits}
+
     def fit_and_forecast(self, values: Values, cutoffs: Cutoffs, horizon: int) -> Paths:
         import pmdarima
 

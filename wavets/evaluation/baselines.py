@@ -9,15 +9,14 @@ from typing import ClassVar
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float64, Int
+from jaxtyping import Float64
 
 from wavets import wavelets
 from wavets.errors import WavetsError, warn
-from wavets.evaluation.forecaster import Columns, ForecastMethod, Levels
+from wavets.evaluation.forecaster import Columns, Cutoffs, ForecastMethod, Levels
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table
 
-Cutoffs = Int[np.ndarray, " cutoffs"]
 Forecasts = Float64[np.ndarray, "cutoffs horizon targets"]
 Values = Float64[np.ndarray, " time"]
 Paths = Float64[np.ndarray, "cutoffs horizon"]
@@ -121,9 +120,6 @@ class Refitted(Baseline):
     @abc.abstractmethod
     def fit_and_forecast(self, values: Values, cutoffs: Cutoffs, horizon: int) -> Paths:
         """Fit to the values up to the first cutoff, and forecast from each, in any process."""
-
-    def counts(self) -> dict[str, int]:
-        return {"fits": self.fits, "failed_fits": self.failed_fits}
 
     def points(self, table: Table, cutoffs: Cutoffs, horizon: int) -> Forecasts:
         from joblib import Parallel, delayed

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float64, Int
+from jaxtyping import Float64, Int
 
 from wavets.tables.table import Table
 
@@ -26,55 +26,45 @@ def sample_of(count: int, most: int = MOST_TRAINING_ROWS) -> Rows:
     return np.sort(np.random.default_rng(0).permutation(count)[:most])
 
 
-def predict_classes(
-    known: Features, codes: Int[np.ndarray, " rows"], asked: Features, classes: int
-) -> Float64[np.ndarray, "asked classes"]:
-    """The probabilities at the `asked` features, by trees that are fitted on the `known` ones."""
-    from sklearn.ensemble import HistGradientBoostingClassifier
+def predict(
+    known: Features, values: Column, asked: Features, classes: int = 0, **changes: Any
+) -> Float64[np.ndarray, "asked outputs"]:
+    """At the `asked` features, by scikit-learn's histogram boosting on the `known` ones.
 
-    can_stop_early = np.unique(codes, return_counts=True)[1].min() >= RAREST_TO_STOP_EARLY
-    trees, is_read = _fit(HistGradientBoostingClassifier, known, codes, can_stop_early)
-    return trees.predict_proba(asked[:, is_read]) @ np.eye(classes)[trees.classes_]
+    It gives the mean value; or each class's probability, if `values` are codes of `classes`.
+    """
+    from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
-
-def predict_mean(known: Features, values: Column, asked: Features, **settings: Any) -> Column:
-    """At the `asked` features, by trees that minimise the squared error on the `known` ones."""
-    from sklearn.ensemble import HistGradientBoostingRegressor
-
-    trees, is_read = _fit(HistGradientBoostingRegressor, known, values, **settings)
-    return trees.predict(asked[:, is_read])
+    kept = sample_of(len(values))
+    is_large = len(kept) >= CASES_TO_STOP_EARLY
+    has_rare_class = classes and pd.Series(values).value_counts().min() < RAREST_TO_STOP_EARLY
+    stops_early = is_large and not has_rare_class
+    trees = (HistGradientBoostingClassifier if classes else HistGradientBoostingRegressor)(
+        learning_rate=0.04,
+        max_iter=400 if stops_early else 100,
+        max_leaf_nodes=15,
+        # With the usual 20, a few dozen cases would allow hardly any split.
+        min_samples_leaf=int(np.clip(len(kept) // 10, 2, 20)),
+        max_features=0.3,
+        l2_regularization=1.0,
+        early_stopping=stops_early,
+        n_iter_no_change=40,
+        random_state=0,
+    )
+    # It fails on a feature whose only values it has held back to stop early.
+    is_read = np.count_nonzero(~np.isnan(known)[kept], axis=0) >= (FEWEST_VALUES if is_large else 1)
+    trees.set_params(**changes).fit(known[np.ix_(kept, is_read)], values[kept])
+    if not classes:
+        return trees.predict(asked[:, is_read])[:, None]
+    return trees.predict_proba(asked[:, is_read]) @ np.eye(classes)[trees.classes_.astype(int)]
 
 
 def predict_median(known: Features, values: Column, asked: Features) -> Column:
-    """`predict_mean` for the absolute error. There is a fit for each signal, so it is quicker."""
+    """`predict` for the absolute error. There is a fit for each signal, so it is quicker."""
     if len(values) < 2:
         return np.zeros(len(asked))
     quicker = {"learning_rate": 0.1, "max_iter": 150, "max_bins": 63}
-    return predict_mean(known, values, asked, loss="absolute_error", **quicker)
-
-
-def _fit(
-    kind: type, known: Features, values: np.ndarray, can_stop_early: bool = True, **changes: Any
-) -> tuple[Any, Bool[np.ndarray, " features"]]:
-    """scikit-learn's histogram boosting, fitted, and which of the features it reads."""
-    kept = sample_of(len(values))
-    is_large = len(kept) >= CASES_TO_STOP_EARLY
-    stops_early = bool(can_stop_early and is_large)
-    settings = {
-        "learning_rate": 0.04,
-        "max_iter": 400 if stops_early else 100,
-        "max_leaf_nodes": 15,
-        # With the usual 20, a few dozen cases would allow hardly any split.
-        "min_samples_leaf": int(np.clip(len(kept) // 10, 2, 20)),
-        "max_features": 0.3,
-        "l2_regularization": 1.0,
-        "early_stopping": stops_early,
-        "n_iter_no_change": 40,
-        "random_state": 0,
-    }
-    # It fails on a feature whose only values it has held back to stop early.
-    is_read = np.count_nonzero(~np.isnan(known)[kept], axis=0) >= (FEWEST_VALUES if is_large else 1)
-    return kind(**settings | changes).fit(known[np.ix_(kept, is_read)], values[kept]), is_read
+    return predict(known, values, asked, 0, loss="absolute_error", **quicker)[:, 0]
 
 
 def series_summaries(table: Table, rows: Rows) -> Features:

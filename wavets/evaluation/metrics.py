@@ -15,6 +15,7 @@ Scores = dict[str, float]
 Weights = Float64[np.ndarray, " units"]
 Scorer = Callable[[Weights], Scores]  # from how often each patient or stretch was drawn
 Counts = Float64[np.ndarray, " ranks"]  # of cases, from the highest risk down
+Numbers = Float64[np.ndarray, " cases"]
 Changes = Sequence[int] | np.ndarray  # the first row of each new segment
 CALIBRATION_BINS = 10
 # With this many resamples, a bound varies by about 2% of the interval's width.
@@ -92,18 +93,6 @@ def standard_deviations(table: Table) -> pd.Series:
     return deviations.where(deviations > 0, 1.0)
 
 
-def score_numbers(
-    labels: Float64[np.ndarray, " cases"], guesses: Float64[np.ndarray, "cases ..."]
-) -> Scores:
-    """`rmse`, `mse`, `mae` and, if the labels vary, `r2`."""
-    errors = guesses.ravel() - labels
-    mse = float(np.mean(errors**2))
-    scores = {"rmse": mse**0.5, "mse": mse, "mae": float(np.abs(errors).mean())}
-    if labels.min() < labels.max():
-        scores["r2"] = 1 - mse / float(labels.var())
-    return scores
-
-
 def score_classes(
     labels: Real[np.ndarray, " cases"], probabilities: Float[np.ndarray, "cases classes"]
 ) -> Scores:
@@ -111,8 +100,7 @@ def score_classes(
 
     With one class only among the labels, the scores that need two are left out.
     """
-    scorer = CaseScores.of_classes(labels, probabilities).scorer(np.zeros(len(labels), int), True)
-    scores = resampled(scorer, 1, resamples=0).iloc[0]
+    scores = CaseScores.of_classes(labels, probabilities).overall()
     of_two = ["f1", "weighted_f1", "auroc", "auprc"] if len(np.unique(labels)) > 1 else []
     return scores[["accuracy", *of_two, "log_loss", "brier", "calibration_error"]].to_dict()
 
@@ -147,6 +135,20 @@ class CaseScores(NamedTuple):
         return cls(pd.DataFrame(values), truth, probabilities)
 
     @classmethod
+    def of_numbers(cls, guesses: Numbers, labels: Numbers, centre: float) -> "CaseScores":
+        """`centre` is near the labels, so that rounding spares their variance. Folds share it."""
+
+        def details(means: Scores) -> Scores:
+            variance = means["square"] - means["label"] ** 2
+            r2 = 1 - means["mse"] / variance if variance > 1e-12 * means["square"] else np.nan
+            return {"rmse": means["mse"] ** 0.5, "r2": r2, "bias": means["bias"]}
+
+        errors, labels = guesses - labels, labels - centre
+        losses = pd.DataFrame({"mae": np.abs(errors), "mse": errors**2})
+        terms = losses.assign(label=labels, square=labels**2, bias=errors)
+        return cls(losses, terms=terms, scores_of=details)
+
+    @classmethod
     def joined(cls, parts: list["CaseScores"]) -> "CaseScores":
         def whole(*each: Any) -> Any:
             if isinstance(each[0], pd.DataFrame):
@@ -158,6 +160,10 @@ class CaseScores(NamedTuple):
     def take(self, cases: Int[np.ndarray, " chosen"]) -> "CaseScores":
         fields: list[Any] = list(self)
         return CaseScores._make(x.take(cases, axis=0) if hasattr(x, "take") else x for x in fields)
+
+    def overall(self) -> pd.Series:
+        """Every score of all the cases, with the details. It is NaN where it is not defined."""
+        return resampled(self.scorer(np.zeros(len(self.values), int), True), 1, 0).iloc[0]
 
     def scorer(self, units: Int[np.ndarray, " cases"], has_details: bool = False) -> Scorer:
         """`units` numbers, from 0, the patient or the stretch that each case is resampled with."""

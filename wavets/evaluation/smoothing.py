@@ -23,9 +23,6 @@ class Smoothing(Refitted):
 
     title = "exponential smoothing"
 
-    def counts(self) -> dict[str, int]:
-        return {}  # one fit a series, and a warning tells of any that failed
-
     def fit_and_forecast(self, values: Values, cutoffs: Cutoffs, horizon: int) -> Paths:
         from statsmodels.tsa.exponential_smoothing.ets import ETSModel
 

@@ -19,17 +19,16 @@ from jaxtyping import Array, Float, Float64, Int
 from wavets.cells.base import Params
 from wavets.core.sequences import Sequences
 from wavets.errors import WavetsError
+from wavets.evaluation.forecaster import long_frame
 from wavets.labels.linear import FOLDS, Dataset, fit_logistic
 from wavets.labels.network import FinishedNetwork
-from wavets.labels.outputs import Labels
+from wavets.labels.outputs import Labels, output_number, predicted_rows
 from wavets.networks import Output, RecurrentNetwork, State
-from wavets.networks.contract import probe
 from wavets.networks.layers import each_step
 from wavets.networks.records import Record, elapsed_steps, measurements, track
 from wavets.tables.schema import Schema
 from wavets.tables.table import Table
-from wavets.tasks import driver
-from wavets.tasks.driver import Ensemble, Rows
+from wavets.tasks.driver import Rows
 from wavets.tasks.fitted import Fitted
 from wavets.training.batches import Corpus
 
@@ -77,8 +76,9 @@ class AdditiveNetwork(FinishedNetwork):
     def embedding(self, state: Any) -> Any:
         return state.record, state.own and super().embedding(state.own)
 
-    def uncalibrated(self, params: Params, batch: Sequences, state: Any) -> tuple[Any, Output]:
+    def scores(self, params: Params, batch: Sequences, state: Any) -> tuple[Any, Array, dict]:
         values, measured = measurements(batch)
+        additive = jax.tree.map(lambda x: x.astype(values.dtype), params["additive"])
         record, duration, own = state or (None, 0.0, None)
         elapsed = elapsed_steps(batch, self.is_timed)
         record, records = track(record, values, measured, elapsed)
@@ -86,17 +86,14 @@ class AdditiveNetwork(FinishedNetwork):
         statics = each_step(batch.statics, batch)
         statistics = jnp.concatenate([_statistics(records), statics, durations[..., None]], axis=-1)
 
-        additive = jax.tree.map(lambda x: x.astype(values.dtype), params["additive"])
         pieces = zip(ramps(statistics, additive["knots"]), additive["weights"], strict=True)
         terms: Any = sum(ramp[..., None] * weights[None, None] for ramp, weights in pieces)
-        scores = terms.sum(axis=2) + additive["bias"][None, None]
-        probes: dict = {}
+        scores, probes = terms.sum(axis=2) + additive["bias"][None, None], {}
         if "head" in params:
-            own, (prediction, probes) = super().uncalibrated(params, batch, own)
-            scores += additive["share"] * prediction.scores
+            own, learned, probes = super().scores(params, batch, own)
+            scores += additive["share"] * learned
         probes = probes | {"statistics": statistics, "terms": terms, "scores": scores}
-        output = Output(self.head.of_scores(scores), probes)
-        return AdditiveState(record, durations[:, -1], own), output
+        return AdditiveState(record, durations[:, -1], own), scores, probes
 
 
 def ramps(statistics: Any, knots: Any, xp: Any = jnp) -> list[Any]:
@@ -128,46 +125,44 @@ def _statistics(record: Record) -> Float[Array, "batch time statistics"]:
 
 
 def fit_additive(
-    own: RecurrentNetwork, table: Table, corpus: Corpus, rows: Rows, labels: Labels, asked: Rows
+    own: RecurrentNetwork, table: Table, corpus: Corpus, rows: Rows, labels: Labels, holds_out: bool
 ) -> FittedPath:
-    """The path that predicts `labels` at the sorted `rows`. Rows that are not `asked` score 0."""
+    """The path that predicts `labels` at the sorted `rows`. Unless it `holds_out`, rows score 0."""
     network = own.extended(AdditiveNetwork, is_timed=table.schema.times_steps)
     classes, groups = len(table.schema.classes), _feature_of_statistic(table.schema)
     if len(np.unique(labels)) < 2:
         raise WavetsError(f"The {len(rows)} labelled cases to train on do not hold two classes.")
 
-    def at_rows(params: Params, rows: Rows, name: str) -> np.ndarray:
-        stacked = jax.tree.map(lambda x: np.asarray(x, np.float32)[None], {"additive": params})
-        return driver.at_rows(Ensemble(network, probe(name)), stacked, corpus, rows)
-
     folds, shape = _folds(table, rows, labels), (len(KNOTS), len(groups))
     chosen, weights = _thinned(labels.astype(int), MOST_VALUES // math.prod(shape))
     blank = {"knots": np.zeros(shape), "weights": np.zeros((*shape, 1)), "bias": np.zeros(1)}
-    statistics = at_rows(blank, rows[chosen], "statistics").astype(np.float32)
+    statistics = network.probed("statistics", {"additive": blank}, corpus, rows[chosen])
+    statistics = statistics.astype(np.float32)
     knots = np.nan_to_num(pd.DataFrame(statistics).quantile(list(KNOTS)).to_numpy(np.float32))
     features = np.hstack(ramps(statistics, knots, np))
     targets = np.eye(classes)[labels[chosen].astype(int)]
     groupings = np.tile([groups, np.arange(len(groups))], len(KNOTS))  # by feature; by statistic
     fitted = fit_logistic(Dataset(features, targets, weights, folds[rows[chosen]]), groupings)
 
-    def params_of(models: slice) -> Params:
-        weights = fitted.weights[:, models].reshape(*shape, -1)
-        return {"knots": knots, "weights": weights, "bias": fitted.bias[models].ravel()}
-
+    *without_fold, whole = [
+        {"knots": knots, "weights": weights.reshape(*shape, -1), "bias": bias}
+        for weights, bias in zip(fitted.weights.swapaxes(0, 1), fitted.bias, strict=True)
+    ]
     held_out = np.zeros((len(table.values), classes))
-    for fold in np.unique(folds[asked]):
-        own_rows = asked[folds[asked] == fold]
-        held_out[own_rows] = at_rows(params_of(slice(fold, fold + 1)), own_rows, "scores")
-    return params_of(slice(FOLDS, None)), held_out
+    for fold in np.unique(folds) if holds_out else ():
+        part = np.flatnonzero(folds == fold)
+        held_out[part] = network.probed("scores", {"additive": without_fold[fold]}, corpus, part)
+    return whole, held_out
 
 
-def contributions(model: Fitted, table: Table, rows: Rows, target: int) -> pd.DataFrame:
-    """A column for each part of the class's log-odds, and a row for each of the sorted `rows`.
-
-    With over two classes, the odds are against the geometric mean of the others.
-    """
+def contributions(model: Fitted, frame: pd.DataFrame, target: Any, each_step: bool) -> pd.DataFrame:
+    """See `Classifier.contributions`."""
+    if "additive" not in model.params:
+        raise WavetsError("Only a model with model.additive has contributions. Use influence.")
+    table = model.read(frame)
+    rows, keys = predicted_rows(table, each_step)
     classes = len(model.schema.classes)
-    contrast = np.where(np.arange(classes) == target, 1, -1 / (classes - 1))
+    contrast = np.where(np.arange(classes) == output_number(model, target), 1, -1 / (classes - 1))
     terms, log_probabilities = model.at_rows(table, rows, _terms)
     names = [*model.schema.features("dense", "sparse", "static"), DURATION]
     owners = np.eye(len(names))[_feature_of_statistic(model.schema)]
@@ -179,7 +174,7 @@ def contributions(model: Fitted, table: Table, rows: Rows, target: int) -> pd.Da
         parts[INTERCEPT] += scaling["offsets"][0] @ contrast
     if "head" in model.params:
         parts[NETWORK] = log_probabilities @ contrast - parts.sum(axis=1)
-    return parts
+    return long_frame(keys, list(parts), contribution=parts.to_numpy())
 
 
 def _feature_of_statistic(schema: Schema) -> Int[np.ndarray, " statistics"]:

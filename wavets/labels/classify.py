@@ -6,19 +6,16 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 from ml_collections import ConfigDict
 
-from wavets.errors import WavetsError, listing, require_choice, warn
+from wavets.errors import WavetsError, require_choice, warn
 from wavets.evaluation import alarms
-from wavets.evaluation.forecaster import long_frame
-from wavets.evaluation.metrics import validated_weight
 from wavets.labels import additive, outputs, task
-from wavets.labels.linear import cross_entropy, fit_scaling
-from wavets.labels.network import METRICS, ClassObjective, mean_scores
-from wavets.labels.outputs import Labels, Outputs, outputs_at, predicted_rows
-from wavets.labels.scoring import ClassAssessment, StepAssessment
-from wavets.labels.task import LabelTask, is_quantity, labelled_rows, series_labels
+from wavets.labels.linear import fit_scaling
+from wavets.labels.network import METRICS, ClassObjective, for_each_member
+from wavets.labels.outputs import Labels, Outputs, labelled_rows, outputs_at
+from wavets.labels.task import LabelTask
 from wavets.networks import Output
 from wavets.tables import frames
 from wavets.tables.roles import MAX_CATEGORIES, Roles
@@ -26,7 +23,6 @@ from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared
 from wavets.tables.table import Table
 from wavets.tasks.assessment import Panel
-from wavets.tasks.driver import Rows
 from wavets.tasks.fitted import Calibrated, Fitted, Kind
 from wavets.training.batches import Corpus
 from wavets.training.corpus import to_corpus
@@ -34,16 +30,12 @@ from wavets.training.losses import Loss
 
 # The entry of `calibrated` that holds the additive path until `finish` moves it into the params.
 BASE = "base"
-SHARPNESSES = np.geomspace(0.5, 100, 60)
 
 
 class Classifying(LabelTask):
+    name = "classify"
     methods = "predict_proba or predict"
-    assessment = ClassAssessment
-
-    def suits(self, found: Roles) -> bool:
-        labels = series_labels(found)
-        return labels is not None and not is_quantity(labels, found)
+    contributions = staticmethod(additive.contributions)
 
     def check(self, config: ConfigDict) -> None:
         super().check(config)
@@ -64,8 +56,7 @@ class Classifying(LabelTask):
     def with_label(self, schema: Schema, found: Roles) -> Schema:
         name = schema.label
         classes = frames.categories_of(found.tidy.frame[name])
-        labels = None if self.is_stepwise else series_labels(found)
-        if labels is not None and is_quantity(labels, found):
+        if not self.is_stepwise and task.suited_task(found) == "regress":
             raise WavetsError(
                 f"Column {name!r} has {len(classes)} distinct numbers, which look like a quantity "
                 "and not like classes. To predict the number, set task to 'regress'. If they are "
@@ -84,11 +75,21 @@ class Classifying(LabelTask):
         codes = frames.category_codes(column, schema.classes)
         return np.where(codes == -1, np.nan, codes)  # below 0 for a class that the model lacks
 
-    def fit_base(self, config: ConfigDict, prepared: Prepared, corpus: Corpus) -> Calibrated:
+    def fit_base(
+        self, config: ConfigDict, prepared: Prepared, corpus: Corpus, has_network: bool = True
+    ) -> Calibrated:
+        """The additive path. It learns from the validation rows too.
+
+        Only a network needs its held-out scores. Each stands in the row of its label.
+        """
         if not _is_additive(config):
             return {}
-        table = prepared.table
-        return {BASE: self._fit_additive(config, table, corpus, np.arange(len(table.values)))}
+        table, ahead = prepared.table, config.model.ahead
+        (rows, labels), network = labelled_rows(table, ahead), self.network(config, table.schema)
+        params, held_out = additive.fit_additive(network, table, corpus, rows, labels, has_network)
+        shift = np.log(task.class_weights(config, table.schema.classes, labels))
+        params["bias"] += shift
+        return {BASE: (params, np.roll(held_out + shift, ahead, axis=0))}
 
     def truths(self, table: Table, calibrated: Calibrated) -> dict[str, np.ndarray]:
         if BASE not in calibrated:
@@ -99,11 +100,11 @@ class Classifying(LabelTask):
 
     def objective(self, config: ConfigDict, prepared: Prepared) -> ClassObjective:
         train, classes = config.train, prepared.table.schema.classes
-        counts = self._count_classes(prepared, "train")
+        labels = _of_two_classes(prepared, "train")
         if train.metric not in ("loss", "accuracy"):  # the others need two classes to be defined
-            self._count_classes(prepared, "validation")
+            _of_two_classes(prepared, "validation")
         return ClassObjective(
-            _class_weights(train.class_weights, counts, classes),
+            task.class_weights(config, classes, labels),
             train.metric,
             is_residual=_is_additive(config),
             ahead=config.model.ahead,
@@ -113,11 +114,19 @@ class Classifying(LabelTask):
         )
 
     def finish(self, model: Kind, prepared: Prepared) -> Kind:
-        if _is_additive(model.config):
-            return self._with_additive_path(model, prepared)
-        if model.config.train.recalibrate:
-            return self.recalibrated(model, prepared.table, prepared.rows("validation"))
-        return super().finish(model, prepared)
+        config, table, validates = model.config, prepared.table, prepared.rows("validation")
+        if config.train.recalibrate:
+            return self.recalibrated(model, table, validates)
+        if not _is_additive(config):
+            return super().finish(model, prepared)
+        calibrated = dict(model.calibrated)
+        if BASE not in calibrated:
+            corpus = to_corpus(table, model.scaler)
+            calibrated |= self.fit_base(config, prepared, corpus, bool(model.params))
+        params, held_out = calibrated.pop(BASE)
+        rows, labels = labelled_rows(table, config.model.ahead, validates)
+        model, held_out = model.replaced(calibrated=calibrated), held_out[rows + config.model.ahead]
+        return task.with_linear_path(model, "additive", params, table, rows, labels, held_out)
 
     def recalibrated(self, model: Kind, table: Table, about: Bool[np.ndarray, " rows"]) -> Kind:
         """`model`, with its probabilities fitted to the labels of the rows `about`."""
@@ -129,87 +138,17 @@ class Classifying(LabelTask):
             )
         raw = model.replaced(params={k: v for k, v in model.params.items() if k != "recalibration"})
         scores = raw.at_rows(table, rows, _member_scores).astype(np.float64).transpose(2, 0, 1)
-        factor, offsets = fit_scaling(scores, self.linear_targets(model, labels))
-        scaling = task.for_each_member({"factor": factor, "offsets": offsets}, len(scores))
+        factor, offsets = fit_scaling(scores, task.targets_of(model, labels))
+        scaling = for_each_member({"factor": factor, "offsets": offsets}, len(scores))
         return model.replaced(params=raw.params | {"recalibration": scaling})
-
-    def linear_targets(self, model: Fitted, labels: Labels) -> Outputs:
-        return np.eye(len(model.schema.classes))[labels.astype(int)]
-
-    def score_losses(self, scores: Outputs, targets: Outputs) -> Labels:
-        return cross_entropy(scores, targets)
-
-    def to_scores(self, model: Fitted, held_out: Outputs, targets: Outputs) -> tuple[float, Any]:
-        """The temperature with the best held-out likelihood, and any weights of the classes."""
-        # As in Platt's scaling, a few cases without a mistake do not prove certainty.
-        doubt = 1 / (len(targets) + 2)
-        softened = (1 - doubt) * targets + doubt / targets.shape[1]
-        losses = [self.score_losses(factor * held_out, softened).mean() for factor in SHARPNESSES]
-        counts, classes = targets.sum(axis=0).astype(int), model.schema.classes
-        weights = _class_weights(model.config.train.class_weights, counts, classes)
-        return float(SHARPNESSES[np.argmin(losses)]), np.log(weights)
-
-    def contributions(
-        self, model: Fitted, frame: pd.DataFrame, target: Any, each_step: bool
-    ) -> pd.DataFrame:
-        """See `Classifier.contributions`."""
-        if "additive" not in model.params:
-            raise WavetsError("Only a model with model.additive has contributions. Use influence.")
-        table = model.read(frame)
-        rows, keys = predicted_rows(table, each_step)
-        parts = additive.contributions(model, table, rows, outputs.output_number(model, target))
-        return long_frame(keys, list(parts), contribution=parts.to_numpy())
-
-    def _fit_additive(
-        self, config: ConfigDict, table: Table, corpus: Corpus, asked: Rows
-    ) -> additive.FittedPath:
-        """It learns from the validation rows too. A score stands in the row of its label."""
-        rows, labels = labelled_rows(table, config.model.ahead)
-        network, classes = self.network(config, table.schema), table.schema.classes
-        params, held_out = additive.fit_additive(network, table, corpus, rows, labels, asked)
-        counts = np.bincount(labels.astype(int), minlength=len(classes))
-        shift = np.log(_class_weights(config.train.class_weights, counts, classes))
-        held_out = np.roll(held_out + shift, config.model.ahead, axis=0)
-        return params | {"bias": params["bias"] + shift}, held_out
-
-    def _with_additive_path(self, model: Kind, prepared: Prepared) -> Kind:
-        """The network gets the share that suits the validation rows best."""
-        table, ahead = prepared.table, model.config.model.ahead
-        rows, labels = labelled_rows(table, ahead, prepared.rows("validation"))
-        calibrated, share = dict(model.calibrated), 0.0
-        params, held_out = calibrated.pop(BASE, None) or self._fit_additive(
-            model.config, table, to_corpus(table, model.scaler), rows if model.params else rows[:0]
-        )
-        if model.params:
-            base, own = held_out[rows + ahead], model.at_rows(table, rows, mean_scores)
-            targets = self.linear_targets(model, labels)
-            losses = [cross_entropy(base + x * own, targets) for x in task.BLEND_WEIGHTS]
-            share = validated_weight(np.transpose(losses))
-        model = model.replaced(calibrated=calibrated)
-        return task.with_linear_path(model, "additive", params, share)
-
-    def _count_classes(self, prepared: Prepared, part: str) -> Int[np.ndarray, " classes"]:
-        """The cases of each class in one part of the split, which must hold two classes."""
-        classes = prepared.table.schema.classes
-        _, labels = labelled_rows(prepared.table, 0, prepared.rows(part))
-        counts = np.bincount(labels.astype(int), minlength=len(classes))
-        if np.count_nonzero(counts) < 2:
-            raise WavetsError(
-                f"The {part} rows hold only the class {classes[counts.argmax()]!r}. "
-                "Give more data, or change data.validation_share or data.split."
-            )
-        return counts
 
 
 class LabellingSteps(Classifying):
     """It calibrates `alarm`, the rule that turns probabilities into change points."""
 
+    name = "label_steps"
     methods = "predict_proba, predict or change_points"
     is_stepwise = True
-    assessment = StepAssessment
-
-    def suits(self, found: Roles) -> bool:
-        return task.label_column(found) is not None and series_labels(found) is None
 
     def initial_calibration(self, config: ConfigDict, training: Table) -> Calibrated:
         return {"alarm": alarms.AlarmRule()}
@@ -285,20 +224,13 @@ def _member_scores(output: Output) -> Float[Array, "series steps classes members
     return output.prediction.scores.transpose(1, 2, 3, 0)
 
 
-def _class_weights(
-    setting: object, counts: Int[np.ndarray, " classes"], classes: tuple
-) -> tuple[float, ...]:
-    if not setting:
-        return (1.0,) * len(classes)
-    if setting == "balanced":
-        return tuple((counts.mean() / np.maximum(counts, 1)).tolist())
-    if (
-        isinstance(setting, tuple)
-        and len(setting) == len(classes)
-        and all(isinstance(weight, int | float) and weight > 0 for weight in setting)
-    ):
-        return setting
-    raise WavetsError(
-        "train.class_weights must be 'balanced', or a positive number for each of "
-        f"{listing(classes)}."
-    )
+def _of_two_classes(prepared: Prepared, part: str) -> Labels:
+    """The labels in one part of the split, which must hold two classes."""
+    _, labels = labelled_rows(prepared.table, 0, prepared.rows(part))
+    if len(np.unique(labels)) < 2:
+        only = prepared.table.schema.classes[int(labels.max(initial=0))]
+        raise WavetsError(
+            f"The {part} rows hold only the class {only!r}. "
+            "Give more data, or change data.validation_share or data.split."
+        )
+    return labels

@@ -20,6 +20,7 @@ MOST_ITERATIONS, TOLERANCE = 60, 1e-6
 PENALTIES = np.logspace(-3, 1.5, 10)
 # The intercept is a constant feature of this squared size, which leaves it almost unpenalised.
 INTERCEPT = 100.0
+SHARPNESSES = np.geomspace(0.5, 100, 60)
 
 
 class Dataset(NamedTuple):
@@ -84,6 +85,15 @@ def fit_scaling(
     bounds = [(0.01, None)] + [(None, None)] * targets.shape[1]
     best = _minimum(loss, np.append(1.0, np.zeros(targets.shape[1])), bounds, TOLERANCE**2)
     return float(best[0]), best[1:]
+
+
+def fit_temperature(
+    scores: Float[np.ndarray, "cases classes"], targets: Float64[np.ndarray, "cases classes"]
+) -> float:
+    """The likeliest factor alone, which leaves each case's likeliest class as it is."""
+    doubt = 1 / (len(targets) + 2)
+    softened = (1 - doubt) * targets + doubt / targets.shape[1]
+    return float(min(SHARPNESSES, key=lambda x: cross_entropy(x * scores, softened).mean()))
 
 
 def cross_entropy(

@@ -15,9 +15,12 @@ from wavets.cells.base import Params
 from wavets.core.sequences import Sequences
 from wavets.evaluation.metrics import auprc, auroc
 from wavets.networks import Decoder, Output, RecurrentNetwork, Training
+from wavets.networks.contract import probe
 from wavets.networks.front_end import View
 from wavets.networks.layers import over_time, project
 from wavets.networks.records import FeatureEmbedding, Summary, measurements, summarize
+from wavets.tasks import driver
+from wavets.training.batches import Corpus
 from wavets.training.losses import Loss
 from wavets.training.steps import Objective, Tally, Truth
 
@@ -74,19 +77,12 @@ class LabelHead(nn.Module):
     def __call__(
         self, state: Any, trace: Trace, view: View, batch: Sequences, training: Training | None
     ) -> tuple[Any, Prediction]:
-        if not self.pools:
-            return self._predict(state, trace.outputs, trace.outputs, batch, training)
-        # The floor is finite, since padding would pass infinity on to a loss.
-        highest, others = state or (jnp.full_like(trace.outputs[:, 0], LOWEST_OUTPUT), None)
-        highest, so_far = over_time(_higher, highest, trace.outputs, batch.valid)
-        both = jnp.concatenate([trace.outputs, so_far], axis=-1)
-        others, prediction = self._predict(others, trace.outputs, both, batch, training)
-        return Pooled(highest, others), prediction
-
-    @nn.nowrap
-    def _predict(
-        self, state: Any, outputs: Array, pooled: Array, batch: Sequences, training: Training | None
-    ) -> tuple[Beliefs | Summary | None, Prediction]:
+        outputs = trace.outputs
+        if self.pools:
+            # The floor is finite, since padding would pass infinity on to a loss.
+            highest, state = state or (jnp.full_like(outputs[:, 0], LOWEST_OUTPUT), None)
+            highest, so_far = over_time(_higher, highest, outputs, batch.valid)
+            outputs = jnp.concatenate([outputs, so_far], axis=-1)
         summary, regime = state if isinstance(state, Beliefs) else (state, None)
         values, measured = measurements(batch)
         statistics = values[..., :0]
@@ -94,25 +90,20 @@ class LabelHead(nn.Module):
             summary, statistics = summarize(summary, jnp.arcsinh(values), measured)
         if self.embedding and statistics.shape[-1]:
             statistics = FeatureEmbedding(self.embedding, name="embedding")(statistics)
-        features = self.decoder(pooled, statistics, batch, training)
-        next_values = project("next_values", outputs, values.shape[-1])
-        if not self.classes:
-            return summary, Prediction(project("value", features, 1), next_values)
+        features = self.decoder(outputs, statistics, batch, training)
+        next_values = project("next_values", trace.outputs, values.shape[-1])
 
-        logits = project("classes", features, self.classes)
+        scores = project("classes" if self.classes else "value", features, self.classes or 1)
         if self.transitions:
             moves = project("moves", features, self.classes, self.classes)
             moves += TRIGGER_GAIN * project("triggers", values, self.classes, self.classes)
             moves += STAY_LOGIT * jnp.eye(self.classes, dtype=moves.dtype)[None, None]
-            regime = jnp.zeros_like(logits[:, 0]) if regime is None else regime
+            regime = jnp.zeros_like(scores[:, 0]) if regime is None else regime
             regime, beliefs = over_time(_forward_filter, regime, moves, batch.valid)
-            logits += beliefs
-        return Beliefs(summary, regime), Prediction(nn.log_softmax(logits), next_values)
-
-    @nn.nowrap
-    def of_scores(self, scores: Float[Array, "batch time outputs"]) -> Prediction:
-        """A prediction like its own, from the outputs of a linear model."""
-        return Prediction(nn.log_softmax(scores) if self.classes else scores, scores[..., :0])
+            scores += beliefs
+        state = Beliefs(summary, regime) if self.classes else summary
+        prediction = Prediction(nn.log_softmax(scores) if self.classes else scores, next_values)
+        return Pooled(highest, state) if self.pools else state, prediction
 
 
 def _higher(
@@ -140,8 +131,12 @@ class FinishedNetwork(RecurrentNetwork):
 
     head: LabelHead
 
-    def uncalibrated(self, params: Params, batch: Sequences, state: Any) -> tuple[Any, Output]:
-        return super().apply(params, batch, state)
+    def scores(
+        self, params: Params, batch: Sequences, state: Any
+    ) -> tuple[Any, Float[Array, "batch time outputs"], dict[str, Array]]:
+        """The new state, the scores before any softmax and recalibration, and the probes."""
+        state, (prediction, probes) = super().apply(params, batch, state)
+        return state, prediction.scores, probes
 
     def apply(
         self,
@@ -151,12 +146,21 @@ class FinishedNetwork(RecurrentNetwork):
         training: Training | None = None,
         lead: Sequences | None = None,
     ) -> tuple[Any, Output]:
-        state, (prediction, probes) = self.uncalibrated(params, batch, state)
+        state, scores, probes = self.scores(params, batch, state)
         if scaling := params.get("recalibration"):
-            factor, offsets = (scaling[x].astype(batch.dense.dtype) for x in ("factor", "offsets"))
-            scores = jax.nn.log_softmax(factor * prediction.scores + offsets[None, None])
-            prediction = prediction._replace(scores=scores)
-        return state, Output(prediction, probes)
+            factor, offsets = (scaling[x].astype(scores.dtype) for x in ("factor", "offsets"))
+            scores = factor * scores + offsets[None, None]
+        scores = nn.log_softmax(scores) if self.head.classes else scores
+        return state, Output(Prediction(scores, scores[..., :0]), probes)
+
+    def probed(self, name: str, params: Params, corpus: Corpus, rows: driver.Rows) -> np.ndarray:
+        """One probe at the sorted `rows`, from `params` that have no axis of members yet."""
+        ensemble = driver.Ensemble(self, probe(name))
+        return driver.at_rows(ensemble, for_each_member(params, 1), corpus, rows)
+
+
+def for_each_member(params: Params, members: int) -> Params:
+    return jax.tree.map(lambda x: np.repeat(np.asarray(x, np.float32)[None], members, 0), params)
 
 
 def mean_scores(output: Output) -> Float[Array, "series steps outputs"]:
@@ -183,10 +187,16 @@ class NextValueObjective(Objective):
     Under `train.feature_dropout` some features are hidden throughout, and follow from the others.
     """
 
+    weight: float = 1.0
+
     field = "label"
 
     def losses(self, prediction: Prediction, batch: Sequences, truth: Truth) -> tuple[Tally, ...]:
-        return (_next_value_loss(prediction, batch, 1.0),)
+        import optax
+
+        values, measured = measurements(batch)
+        misses = optax.huber_loss(prediction.next_values[:, :-1], jnp.arcsinh(values[:, 1:]))
+        return (Tally.of(self.weight * misses, measured[:, 1:]),)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -223,7 +233,7 @@ class LabelObjective(Objective):
             lateness = steps / jnp.maximum(steps.max(axis=1, keepdims=True), 1)
             losses.append(Tally.of(self.replication * errors, weights * lateness))
         if self.auxiliary:
-            losses.append(_next_value_loss(prediction, batch, self.auxiliary))
+            losses += NextValueObjective(self.auxiliary).losses(prediction, batch, truth)
         return tuple(losses)
 
 
@@ -296,13 +306,17 @@ class ClassObjective(LabelObjective):
     def error(self, statistics: np.ndarray) -> float:
         if self.metric == "loss":
             return super().error(statistics)
-        counts = statistics.astype(np.float64)
+        negatives, positives = statistics.astype(np.float64).swapaxes(0, 1)
         if self.metric == "accuracy":
-            return float(1 - counts[:, 1, 1].sum() / counts[:, 1].sum())
-        is_scored = counts[:, 1].sum(axis=-1) > 0
-        if len(counts) == 2:  # the second class is the positive one, and tells all
-            is_scored = np.array([False, True])
-        return float(1 - np.mean([_score(self.metric, *each) for each in counts[is_scored]]))
+            return float(1 - positives[:, 1].sum() / positives.sum())
+        if self.metric == "f1":
+            chosen = positives[:, 1] + negatives[:, 1]
+            scores = 2 * positives[:, 1] / np.maximum(chosen + positives.sum(axis=1), 1)
+        else:
+            area = auroc if self.metric == "auroc" else auprc
+            scores = np.nan_to_num(list(map(area, positives[:, ::-1], negatives[:, ::-1])))
+        # Of two classes the second is the positive one, and tells all.
+        return float(1 - (scores[1] if len(scores) == 2 else scores[positives.any(axis=1)].mean()))
 
     def _against_truth(
         self, prediction: Prediction, truth: Truth
@@ -313,19 +327,3 @@ class ClassObjective(LabelObjective):
             log_p, labels = jax.nn.log_softmax(log_p + labels[:, :, 0, 1:]), labels[..., 0]
         classes = jnp.arange(len(self.weights), dtype=labels.dtype)[None, None]
         return log_p, (labels == classes).astype(log_p.dtype)
-
-
-def _score(metric: str, negatives: np.ndarray, positives: np.ndarray) -> float:
-    """One class's score, from how many cases of other classes, and of it, had each rank."""
-    if metric == "f1":
-        return 2 * positives[1] / max(positives[1] + negatives[1] + positives.sum(), 1)
-    area = auroc if metric == "auroc" else auprc
-    return np.nan_to_num(area(positives[::-1], negatives[::-1]))
-
-
-def _next_value_loss(prediction: Prediction, batch: Sequences, weight: float) -> Tally:
-    import optax
-
-    values, measured = measurements(batch)
-    misses = optax.huber_loss(prediction.next_values[:, :-1], jnp.arcsinh(values[:, 1:]))
-    return Tally.of(weight * misses, measured[:, 1:])

@@ -4,17 +4,15 @@ There is one output for each class, its probability; or else one, the number in 
 """
 
 import dataclasses
-import functools
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Float64, Int
+from jaxtyping import Array, Bool, Float, Float64, Int
 
 from wavets import wavelets
-from wavets.cells.base import Params
 from wavets.errors import WavetsError, listing, require_choice
 from wavets.evaluation import alarms
 from wavets.labels.network import log_odds, mean_probabilities, mean_scores
@@ -62,6 +60,21 @@ def predicted_rows(table: Table, each_step: bool = False) -> tuple[Rows, dict[st
     return table.last_row, {frames.ID: table.ids}
 
 
+def labelled_rows(
+    table: Table, ahead: int, among: Bool[np.ndarray, " rows"] | bool = True
+) -> tuple[Rows, Labels]:
+    """The rows at which the labels of the rows `among` are predicted, and those labels."""
+    if table.schema.classes and (table.labels < 0).any():
+        raise WavetsError(
+            f"{table.where(int(np.argmax(table.labels < 0)))} has a {table.schema.label!r} that is "
+            f"none of the model's classes, {listing(table.schema.classes)}. Rename such labels, "
+            "or make them blank to leave them out."
+        )
+    rows, _ = predicted_rows(table)
+    rows = rows[(among & table.is_labelled & (table.position >= ahead))[rows]]
+    return rows - ahead, table.labels[rows]
+
+
 def outputs_at(model: Fitted, table: Table, rows: Rows) -> Outputs:
     """At the table's sorted `rows`. Probabilities sum to 1 in float64, not merely in float32."""
     corpus = to_corpus(table, model.scaler)
@@ -72,8 +85,10 @@ def outputs_at(model: Fitted, table: Table, rows: Rows) -> Outputs:
 
 def outputs_after(model: Fitted, corpus: Corpus, rows: int) -> Float[Array, "..."]:
     """After the first `rows` of one series, for JAX to trace; a scalar if there is one output."""
-    outputs = _scale(model).invert(_last_outputs(_ensemble(model), rows, model.params, corpus), jnp)
-    return outputs[0] if len(outputs) == 1 else outputs
+    over_series = jax.jit(driver.over_series, static_argnums=(0, 4))
+    lengths = jnp.full(1, rows, jnp.int32)
+    pooled = over_series(_ensemble(model), model.params, corpus, lengths, driver.Extent(rows))
+    return _scale(model).invert(pooled[0], jnp).squeeze()
 
 
 def as_frame(model: Fitted, keys: dict[str, pd.Index], outputs: Outputs) -> pd.DataFrame:
@@ -87,14 +102,6 @@ def _ensemble(model: Fitted) -> Ensemble:
 
 def _scale(model: Fitted) -> Scaler:
     return Scaler.neutral(1) if model.schema.classes else model.calibrated[SCALE]
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _last_outputs(
-    ensemble: Ensemble, rows: int, params: Params, corpus: Corpus
-) -> Float[Array, " outputs"]:
-    lengths = jnp.full(1, rows, jnp.int32)
-    return driver.over_series(ensemble, params, corpus, lengths, driver.Extent(rows))[0]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

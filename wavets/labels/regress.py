@@ -9,28 +9,23 @@ from ml_collections import ConfigDict
 
 from wavets.errors import WavetsError, listing
 from wavets.labels.network import NumberObjective
-from wavets.labels.outputs import SCALE, Labels, Outputs
-from wavets.labels.scoring import NumberAssessment
-from wavets.labels.task import LabelTask, is_quantity, series_labels
+from wavets.labels.outputs import SCALE, Labels
+from wavets.labels.task import LabelTask
 from wavets.tables import frames, marks
 from wavets.tables.roles import Roles
 from wavets.tables.scaling import Scaler
 from wavets.tables.schema import Schema
 from wavets.tables.splits import Prepared
 from wavets.tables.table import Table, Tidy
-from wavets.tasks.fitted import Calibrated, Fitted
+from wavets.tasks.fitted import Calibrated
 from wavets.training.losses import Loss
 
 
 class Regressing(LabelTask):
     """It calibrates `label_scale`, the standardisation of the label, before training."""
 
+    name = "regress"
     methods = "predict"
-    assessment = NumberAssessment
-
-    def suits(self, found: Roles) -> bool:
-        labels = series_labels(found)
-        return labels is not None and is_quantity(labels, found)
 
     def check(self, config: ConfigDict) -> None:
         super().check(config)
@@ -84,12 +79,6 @@ class Regressing(LabelTask):
         return NumberObjective(
             loss=Loss.of(train), replication=train.replication, auxiliary=train.auxiliary
         )
-
-    def linear_targets(self, model: Fitted, labels: Labels) -> Outputs:
-        return model.calibrated[SCALE].apply(labels)[:, None]
-
-    def score_losses(self, scores: Outputs, targets: Outputs) -> Labels:
-        return (scores - targets)[:, 0] ** 2
 
     def store(self, calibrated: Calibrated) -> tuple[dict[str, Any], dict[str, Any]]:
         return {}, {SCALE: calibrated[SCALE]._asdict()}

@@ -11,23 +11,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Float64, Int
+from jaxtyping import Array, Bool, Float, Float64
 from ml_collections import ConfigDict
 
 from wavets.cells.base import Params
 from wavets.core.sequences import Sequences
 from wavets.errors import WavetsError
 from wavets.evaluation.boosting import sample_of
-from wavets.labels.linear import Ridge, fit_ridge
+from wavets.labels.linear import Ridge, fit_ridge, fit_temperature
 from wavets.labels.network import FinishedNetwork
-from wavets.networks import Output, RecurrentNetwork, State
-from wavets.networks.contract import probe
+from wavets.networks import RecurrentNetwork, State
 from wavets.networks.front_end import fill_after, tail
 from wavets.networks.layers import each_step, over_time
 from wavets.networks.records import measurements
 from wavets.tables.table import Table
-from wavets.tasks import driver
-from wavets.tasks.driver import Ensemble, Rows
+from wavets.tasks.driver import Rows
 from wavets.tasks.fitted import Fitted
 from wavets.training.corpus import to_corpus
 
@@ -66,9 +64,17 @@ class Pooling(NamedTuple):
     means: Float[Array, "batch pools outputs"]
 
 
-@dataclasses.dataclass(frozen=True)
-class Packets:
-    """Its `params` are `mixes`, `thresholds`, `softness` and, once fitted, `weights`.
+class ShapeState(NamedTuple):
+    pooling: Pooling
+    own: State | None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ShapeNetwork(FinishedNetwork):
+    """Its params have `shapes`. If they have a `head` too, the recurrent network joins in.
+
+    `shapes` has `mixes`, `thresholds` and `softness`. Until it has `weights` too, the network only
+    has the probes `packets` and `pools`, to fit those from.
 
     Attributes:
         spacings: the rows between a packet's taps, rising.
@@ -102,25 +108,35 @@ class Packets:
     def window(self) -> int:
         return (TAPS - 1) * self.spacings[-1] + 1
 
-    def read(
-        self, params: Params, state: Pooling | None, batch: Sequences
-    ) -> tuple[
-        Pooling, Float[Array, "batch time packets"], Float[Array, "batch time pools outputs"]
-    ]:
-        """The packets, and the pools: of each comparison, or with `weights` of their sums."""
+    def values_a_step(self, signals: int) -> int:
+        return super().values_a_step(signals) + THRESHOLDS * self.count
+
+    def embedding(self, state: Any) -> Any:
+        """The pools are already weighed by the linear head, so there are few of them."""
+        return state.pooling.means, state.own and super().embedding(state.own)
+
+    def scores(self, params: Params, batch: Sequences, state: Any) -> tuple[Any, Array, dict]:
         values, measured = measurements(batch)
-        if state is None:
-            state = self._start(params, values)
-        series, seen = fill_after(state.history, state.has_begun, values, measured)
-        packets = self._packets(params, series, seen, each_step(batch.statics, batch))
-        above = _is_above(packets, params["thresholds"], params["softness"])
-        if "weights" in params:
-            terms = jnp.einsum("btf,pfo->btpo", above, params["weights"].astype(above.dtype))
+        shapes = jax.tree.map(lambda x: x.astype(values.dtype), params["shapes"])
+        pooling, own = state or (self._start(shapes, values), None)
+        series, seen = fill_after(pooling.history, pooling.has_begun, values, measured)
+        packets = self._packets(shapes, series, seen, each_step(batch.statics, batch))
+        excess = packets[:, :, None] - shapes["thresholds"][None, None]
+        terms = jax.lax.collapse(_is_above(excess, shapes["softness"][None, None, None]), 2)
+        if "weights" in shapes:  # pooling is linear, so only the weighted sums need pools
+            terms = jnp.einsum("btf,pfo->btpo", terms, shapes["weights"])
         else:
-            terms = above[:, :, None]
-        (rows, means), (_, pools) = over_time(self._pool, state[2:], terms, batch.valid)
-        history = tail(series, batch.lengths, self.window)
-        return Pooling(history, seen[:, -1], rows, means), packets, pools
+            terms = terms[:, :, None]
+        (rows, means), (_, pools) = over_time(self._pool, pooling[2:], terms, batch.valid)
+        pooling = Pooling(tail(series, batch.lengths, self.window), seen[:, -1], rows, means)
+        if "weights" not in shapes:
+            wanted = pools if self.is_stepwise else means[:, None]
+            return ShapeState(pooling, None), packets, {"packets": packets, "pools": wanted}
+        scores, probes = pools.sum(axis=2) + shapes["bias"][None, None], {}
+        if "head" in params:
+            own, learned, probes = super().scores(params, batch, own)
+            scores += shapes["share"] * (learned - scores)
+        return ShapeState(pooling, own), scores, probes
 
     def _start(self, params: Params, values: Float[Array, "batch time signals"]) -> Pooling:
         outputs = params["weights"].shape[-1] if "weights" in params else params["thresholds"].size
@@ -144,8 +160,7 @@ class Packets:
             "btdkcs,kh->btdhcs", taps, WALSH.astype(taps.dtype), precision="highest"
         )
         filtered = jnp.where(seen[:, :, None], jax.lax.collapse(filtered, 2, 5), 0)
-        mixes = params["mixes"].astype(series.dtype)
-        mixed = jnp.einsum("btfs,fsm->btmf", filtered, mixes, precision="highest")
+        mixed = jnp.einsum("btfs,fsm->btmf", filtered, params["mixes"], precision="highest")
         last = jnp.where(seen, series[:, -steps:], 0)
         bare = jnp.concatenate([last, statics], axis=-1)
         return jnp.concatenate([jax.lax.collapse(mixed, 2), bare.repeat(BARE_COPIES, -1)], axis=-1)
@@ -165,58 +180,15 @@ class Packets:
         return rows, means
 
 
-class ShapeState(NamedTuple):
-    pooling: Pooling | None
-    own: State | None
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class ShapeNetwork(FinishedNetwork):
-    """Its params have `shapes`. If they have a `head` too, the recurrent network joins in.
-
-    Until `shapes` has `weights`, it only has the probes `packets` and `pools`, to fit those from.
-    """
-
-    packets: Packets
-
-    def values_a_step(self, signals: int) -> int:
-        return super().values_a_step(signals) + THRESHOLDS * self.packets.count
-
-    def embedding(self, state: Any) -> Any:
-        """The pools are already weighed by the linear head, so there are few of them."""
-        return state.pooling.means, state.own and super().embedding(state.own)
-
-    def uncalibrated(self, params: Params, batch: Sequences, state: Any) -> tuple[Any, Output]:
-        (pooling, own), shapes = state or (None, None), params["shapes"]
-        pooling, packets, pools = self.packets.read(shapes, pooling, batch)
-        if "weights" not in shapes:
-            wanted = pools if self.packets.is_stepwise else pooling.means[:, None]
-            return ShapeState(pooling, None), Output(None, {"packets": packets, "pools": wanted})
-        scores = pools.sum(axis=2) + shapes["bias"].astype(pools.dtype)[None, None]
-        probes: dict = {}
-        if "head" in params:
-            own, (prediction, probes) = super().uncalibrated(params, batch, own)
-            scores += shapes["share"].astype(pools.dtype) * (prediction.scores - scores)
-        return ShapeState(pooling, own), Output(self.head.of_scores(scores), probes)
-
-
-def _is_above(
-    packets: Float[Array, "batch time packets"],
-    thresholds: Float[Array, "thresholds packets"],
-    softness: Float[Array, " packets"],
-) -> Float[Array, "batch time features"]:
-    """0 or 1, but with the gradient of a logistic step as wide as `softness`, for influence."""
-    excess = packets[:, :, None] - thresholds.astype(packets.dtype)[None, None]
-    soft = jax.nn.sigmoid(excess / softness.astype(packets.dtype)[None, None, None])
-    return jax.lax.collapse(_hard(excess, soft), 2)
-
-
 @jax.custom_jvp
-def _hard(excess: Array, soft: Array) -> Array:
+def _is_above(excess: Array, softness: Array) -> Array:
+    """0 or 1, but with the gradient of a logistic step as wide as `softness`, for influence."""
     return (excess > 0).astype(excess.dtype)
 
 
-_hard.defjvp(lambda values, slopes: (_hard(*values), slopes[1]))
+@_is_above.defjvp
+def _soft_slope(values: tuple[Array, Array], slopes: tuple[Array, Array]) -> tuple[Array, Array]:
+    return _is_above(*values), jax.jvp(lambda x, y: jax.nn.sigmoid(x / y), values, slopes)[1]
 
 
 def resolve_spacings(model: ConfigDict, training: Table, is_stepwise: bool) -> None:
@@ -240,55 +212,51 @@ def check_spacings(spacings: object) -> tuple[int, ...]:
 def with_packets(own: RecurrentNetwork, model: Fitted) -> ShapeNetwork:
     schema, spacings = model.schema, check_spacings(model.config.model.spacings)
     signals, statics = len(schema.features("dense", "sparse")), len(schema.features("static"))
-    packets = Packets(spacings, signals, statics, schema.labels_steps)
-    return own.extended(ShapeNetwork, packets=packets)
+    sizes = {"spacings": spacings, "signals": signals, "statics": statics}
+    return own.extended(ShapeNetwork, **sizes, is_stepwise=schema.labels_steps)
 
 
 def fit_shapes(
     model: Fitted, table: Table, rows: Rows, targets: Float64[np.ndarray, "cases outputs"]
 ) -> tuple[Params, Float64[np.ndarray, "cases outputs"]]:
-    """The params that predict `targets` at the table's sorted `rows`, and held-out outputs."""
-    network = with_packets(model.network, model)
-    packets, rng = network.packets, np.random.default_rng(model.config.seed)
-    corpus = to_corpus(table, model.scaler)
+    """The params that predict `targets` at the table's sorted `rows`, and held-out scores."""
+    network, corpus = with_packets(model.network, model), to_corpus(table, model.scaler)
+    rng, nothing = np.random.default_rng(model.config.seed), np.zeros((0, network.count))
+    params = {"mixes": _mixes(network, rng), "thresholds": nothing, "softness": 1 + nothing.sum(0)}
+    some = sample_of(len(table.values), QUANTILE_ROWS)
+    params |= _thresholds(network.probed("packets", {"shapes": params}, corpus, some), rng)
 
-    def at_rows(params: Params, rows: Rows, name: str) -> np.ndarray:
-        stacked = jax.tree.map(lambda x: x[None], {"shapes": params})
-        return driver.at_rows(Ensemble(network, probe(name)), stacked, corpus, rows)
-
-    nothing = np.zeros((0, packets.count), np.float32)
-    params = {"mixes": _mixes(packets, rng), "thresholds": nothing, "softness": 1 + nothing.sum(0)}
-    sampled = at_rows(params, sample_of(len(table.values), QUANTILE_ROWS), "packets")
-    params |= _thresholds(sampled, rng)
-
-    features = TERMS @ at_rows(params, rows, "pools")
-    centres, scales = features.mean(axis=0), _scales(features)
+    features = TERMS @ network.probed("pools", {"shapes": params}, corpus, rows)
+    centres, deviations = features.mean(axis=0), features.std(axis=0)
+    # To about one standard deviation, but a feature that hardly varies is not blown up.
+    scales = 1 / (deviations + (0.1 * deviations.mean(axis=1, keepdims=True) + 1e-4))
     features = (features - centres) * scales
     folds = np.arange(len(rows))
-    if packets.is_stepwise:
+    if network.is_stepwise:
         folds = folds * STEP_FOLDS // len(rows)
-        is_useful = _useful_features(features, targets, folds, _signal_of_feature(packets))
+        is_useful = _useful_features(network, features, targets, folds)
         features, scales = features * is_useful, scales * is_useful
     emphasis, ridge = _best_emphasis(features, targets, folds)
 
     weights = np.tensordot(features, ridge.duals.astype(np.float32), (0, 0))
     weights *= (scales * emphasis[:, None] ** 2)[..., None]
     bias = ridge.intercept - np.tensordot(centres.astype(np.float64), weights, 2)
-    params |= {"weights": np.tensordot(TERMS.T, weights, 1), "bias": bias}
-    return params, ridge.held_out
+    factor = fit_temperature(ridge.held_out, targets) if model.schema.classes else 1.0
+    params |= {"weights": factor * np.tensordot(TERMS.T, weights, 1), "bias": factor * bias}
+    return params, factor * ridge.held_out
 
 
 def _mixes(
-    packets: Packets, rng: np.random.Generator
+    network: ShapeNetwork, rng: np.random.Generator
 ) -> Float[np.ndarray, "filters signals mixes"]:
     """Each signal alone; or else one signal, and a random few beside it."""
-    shape = (packets.filters, packets.signals, packets.mixes)
-    if packets.signals < 2 or (packets.is_stepwise and packets.mixes == packets.signals):
-        return np.broadcast_to(np.eye(packets.signals, dtype=np.float32), shape)
-    shares = rng.uniform(0.1, 0.7, (shape[0], 1, shape[2])) * min(12 / packets.signals, 1)
+    shape = (network.filters, network.signals, network.mixes)
+    if network.signals < 2 or (network.is_stepwise and network.mixes == network.signals):
+        return np.broadcast_to(np.eye(network.signals, dtype=np.float32), shape)
+    shares = rng.uniform(0.1, 0.7, (shape[0], 1, shape[2])) * min(12 / network.signals, 1)
     mixes = rng.normal(size=shape) * (rng.random(shape) < shares)
-    leaders = rng.integers(packets.signals, size=(shape[0], 1, shape[2]))
-    return (mixes + (leaders == np.arange(packets.signals)[:, None])).astype(np.float32)
+    leaders = rng.integers(network.signals, size=(shape[0], 1, shape[2]))
+    return (mixes + (leaders == np.arange(network.signals)[:, None])).astype(np.float32)
 
 
 def _thresholds(sampled: Float[np.ndarray, "rows packets"], rng: np.random.Generator) -> Params:
@@ -298,15 +266,6 @@ def _thresholds(sampled: Float[np.ndarray, "rows packets"], rng: np.random.Gener
     spread = np.abs(sampled - np.median(sampled, axis=0)).mean(axis=0)
     spread = np.where(spread > 1e-5, spread, 1)
     return {"thresholds": quantiles + CLEARANCE * spread, "softness": spread / 4}
-
-
-def _scales(
-    features: Float[np.ndarray, "cases terms features"],
-) -> Float[np.ndarray, "terms features"]:
-    """To about one standard deviation, but a feature that hardly varies is not blown up."""
-    deviations = features.std(axis=0)
-    floors = 0.1 * deviations.mean(axis=1, keepdims=True) + 1e-4
-    return 1 / (deviations + floors)
 
 
 def _best_emphasis(
@@ -324,25 +283,21 @@ def _best_emphasis(
     return best, fit(best, np.arange(len(targets)))
 
 
-def _signal_of_feature(packets: Packets) -> Int[np.ndarray, " features"]:
-    """A number for each mix's packets, and then for each signal's bare values."""
-    mixed = np.arange(packets.mixes).repeat(packets.filters)
-    bare = packets.mixes + np.arange(packets.signals + packets.statics).repeat(BARE_COPIES)
-    return np.tile(np.append(mixed, bare), THRESHOLDS)
-
-
 def _useful_features(
+    network: ShapeNetwork,
     features: Float[np.ndarray, "cases terms features"],
     targets: np.ndarray,
     folds: np.ndarray,
-    groups: Int[np.ndarray, " features"],
 ) -> Bool[np.ndarray, " features"]:
     """Those of the best few signals. In one recording, any slow signal seems to tell the labels."""
+    # A group for each mix's packets, and then for each signal's bare values.
+    sizes = [network.filters] * network.mixes + [BARE_COPIES] * (network.signals + network.statics)
+    groups = np.tile(np.arange(len(sizes)).repeat(sizes), THRESHOLDS)
     cases = sample_of(len(features), CASES_TO_CHOOSE)
     features, targets, folds = features[cases], targets[cases], folds[cases]
     features = features * np.array(EMPHASES[1], np.float32)[:, None]
     grams = []
-    for group in range(groups.max() + 1):
+    for group in range(len(sizes)):
         own = features[..., groups == group].reshape(len(cases), -1)
         grams.append(own @ own.T)
     ranked = np.argsort([fit_ridge(gram, targets, folds).error for gram in grams])

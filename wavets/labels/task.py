@@ -2,22 +2,29 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 from ml_collections import ConfigDict
-from pandas.api.types import is_bool_dtype, is_numeric_dtype
+from pandas.api.types import is_numeric_dtype
 
 from wavets.cells.base import Params
 from wavets.errors import WavetsError, listing, warn
 from wavets.evaluation.boosting import sample_of
 from wavets.evaluation.metrics import validated_weight
-from wavets.labels import outputs, scoring, shapes
+from wavets.labels import outputs, shapes
 from wavets.labels.additive import AdditiveNetwork
-from wavets.labels.network import FinishedNetwork, LabelHead, NextValueObjective, mean_scores
-from wavets.labels.outputs import Labels, Outputs, outputs_at, predicted_rows
+from wavets.labels.linear import cross_entropy
+from wavets.labels.network import (
+    FinishedNetwork,
+    LabelHead,
+    NextValueObjective,
+    for_each_member,
+    mean_scores,
+)
+from wavets.labels.outputs import Labels, Outputs, labelled_rows, outputs_at, predicted_rows
 from wavets.networks import Decoder, RecurrentNetwork
 from wavets.tables import frames, roles
 from wavets.tables.schema import Schema
@@ -30,6 +37,9 @@ from wavets.tasks.contract import Causal, Task, Trainable
 from wavets.tasks.fitted import Fitted, Kind, Positions
 from wavets.training.batches import Corpus, Spans
 from wavets.training.corpus import to_corpus
+
+if TYPE_CHECKING:
+    from wavets.labels.scoring import LabelAssessment
 
 # Fewer labelled recordings than this are split in time, not between them.
 FEW_SERIES = 5
@@ -46,13 +56,13 @@ class LabelTask(Task, Trainable, Causal):
     """Every column but the label is a feature, unless the settings say otherwise.
 
     Attributes:
+        name: as `config.task` has it.
         is_stepwise: whether each step has a label of its own, which is predicted from the rows up
             to `model.ahead` before it. If not, a series has one, predicted after its last row.
-        assessment: the kind of test.
     """
 
+    name: ClassVar[str]
     is_stepwise: ClassVar[bool] = False
-    assessment: ClassVar[type[scoring.LabelAssessment]]
 
     @abc.abstractmethod
     def with_label(self, schema: Schema, found: roles.Roles) -> Schema:
@@ -62,17 +72,8 @@ class LabelTask(Task, Trainable, Causal):
     def encode_labels(self, column: pd.Series, schema: Schema) -> Labels:
         """Labels as numbers, and NaN where there is none."""
 
-    @abc.abstractmethod
-    def linear_targets(self, model: Fitted, labels: Labels) -> Outputs:
-        """What a linear head is to give for these labels."""
-
-    @abc.abstractmethod
-    def score_losses(self, scores: Outputs, targets: Outputs) -> Labels:
-        """The loss of each case, from the scores that `LabelHead.of_scores` takes."""
-
-    def to_scores(self, model: Fitted, held_out: Outputs, targets: Outputs) -> tuple[float, Any]:
-        """The factor and the offset that turn a linear head's outputs into those scores."""
-        return 1.0, 0.0
+    def suits(self, found: roles.Roles) -> bool:
+        return suited_task(found) == self.name
 
     def check(self, config: ConfigDict) -> None:
         if config.model.spacings is not None:
@@ -155,19 +156,14 @@ class LabelTask(Task, Trainable, Causal):
         rows, labels = labelled_rows(table, model.config.model.ahead)
         if len(rows) < 2:
             raise WavetsError(f"There is too little data: {len(rows)} labelled cases.")
-        chosen = sample_of(len(rows), shapes.MOST_CASES)
-        rows, targets = rows[chosen], self.linear_targets(model, labels[chosen])
-        params, held_out = shapes.fit_shapes(model, table, rows, targets)
-        factor, offset = self.to_scores(model, held_out, targets)
-        params |= {"weights": factor * params["weights"], "bias": factor * params["bias"] + offset}
-
-        share, validates = 0.0, prepared.rows("validation")[rows]
-        if model.params and validates.any():
-            own = model.at_rows(table, rows[validates], mean_scores)
-            linear, wanted = factor * held_out[validates] + offset, targets[validates]
-            losses = [self.score_losses(linear + x * (own - linear), wanted) for x in BLEND_WEIGHTS]
-            share = validated_weight(np.transpose(losses), penalty=1)
-        return with_linear_path(model, "shapes", params, share)
+        chosen, classes = sample_of(len(rows), shapes.MOST_CASES), model.schema.classes
+        rows, labels = rows[chosen], labels[chosen]
+        params, held_out = shapes.fit_shapes(model, table, rows, targets_of(model, labels))
+        shift = np.log(class_weights(model.config, classes, labels)) if classes else 0.0
+        params["bias"] += shift
+        validates = prepared.rows("validation")[rows]
+        cases = rows[validates], labels[validates], held_out[validates] + shift
+        return with_linear_path(model, "shapes", params, table, *cases)
 
     def advice(self, model: Fitted, prepared: Prepared) -> str | None:
         settings = model.config.model
@@ -235,54 +231,62 @@ class LabelTask(Task, Trainable, Causal):
         config: ConfigDict,
         horizon: int | None = None,
         baselines: bool = True,
-    ) -> scoring.LabelAssessment:
+    ) -> "LabelAssessment":
+        from wavets.labels import scoring  # which imports matplotlib
+
         model.own_options({"horizon": horizon})
-        table, tested, ahead = prepared.table, prepared.rows("test"), model.config.model.ahead
-        rows, labels = labelled_rows(table, ahead, tested)
-        if not len(rows):
-            raise WavetsError(f"The test rows have no {table.schema.label!r} to score against.")
-        # A task may also judge the steps between the labelled ones, as alarms do.
-        followed, _ = predicted_rows(table)
-        followed = followed[np.isin(table.series[followed], table.series[rows])]
-        trace = outputs_at(model, table, followed)
-        methods = {"model": trace[np.searchsorted(followed, rows)]}
-        if baselines:
-            if {"additive", "head"} <= set(model.params):
-                path = {"additive": {name: x[:1] for name, x in model.params["additive"].items()}}
-                methods["additive_path"] = outputs_at(model.replaced(params=path), table, rows)
-            training, training_labels = labelled_rows(table, ahead, ~tested)
-            if len(training):
-                methods |= scoring.baseline_outputs(table, training, training_labels, rows)
-        return self.assessment(model, prepared, {}, rows, labels, methods, followed, trace)
+        return scoring.assess(model, prepared, baselines)
 
 
-def labelled_rows(
-    table: Table, ahead: int, among: Bool[np.ndarray, " rows"] | bool = True
-) -> tuple[driver.Rows, Labels]:
-    """The rows at which the labels of the rows `among` are predicted, and those labels."""
-    if table.schema.classes and (table.labels < 0).any():
-        raise WavetsError(
-            f"{table.where(int(np.argmax(table.labels < 0)))} has a {table.schema.label!r} that is "
-            f"none of the model's classes, {listing(table.schema.classes)}. Rename such labels, "
-            "or make them blank to leave them out."
-        )
-    rows, _ = predicted_rows(table)
-    rows = rows[(among & table.is_labelled & (table.position >= ahead))[rows]]
-    return rows - ahead, table.labels[rows]
+def targets_of(model: Fitted, labels: Labels) -> Outputs:
+    """What a linear model is to give: 1 for the true class, or else the standardised number."""
+    if model.schema.classes:
+        return np.eye(len(model.schema.classes))[labels.astype(int)]
+    return model.calibrated[outputs.SCALE].apply(labels)[:, None]
 
 
-def with_linear_path(model: Kind, name: str, params: Params, share: float) -> Kind:
-    """`model` with `params` under `name`. A recurrent network that has no `share` is dropped."""
-    own = model.params if share else {}
+def class_weights(config: ConfigDict, classes: tuple, labels: Labels) -> tuple[float, ...]:
+    """What `train.class_weights` means for cases with these labels."""
+    setting = config.train.class_weights or (1.0,) * len(classes)
+    if setting == "balanced":
+        counts = np.bincount(labels.astype(int), minlength=len(classes))
+        return tuple((counts.mean() / np.maximum(counts, 1)).tolist())
+    if (
+        isinstance(setting, tuple)
+        and len(setting) == len(classes)
+        and all(isinstance(weight, int | float) and weight > 0 for weight in setting)
+    ):
+        return setting
+    raise WavetsError(
+        "train.class_weights must be 'balanced', or a positive number for each of "
+        f"{listing(classes)}."
+    )
+
+
+def with_linear_path(
+    model: Kind,
+    name: str,
+    params: Params,
+    table: Table,
+    rows: driver.Rows,
+    labels: Labels,
+    held_out: Outputs,
+) -> Kind:
+    """`model` with the `params` of the path `shapes` or `additive` under that `name`.
+
+    The recurrent network gets the share that does best beside the path's `held_out` scores at the
+    validation `rows`. With none, it is dropped.
+    """
+    share = 0.0
+    if model.params and len(rows):
+        own, targets = model.at_rows(table, rows, mean_scores), targets_of(model, labels)
+        # Beside shapes it has learned the label itself, and not a residual.
+        change, penalty = (own - held_out, 1) if name == "shapes" else (own, 0)
+        loss = cross_entropy if model.schema.classes else lambda x, y: (x - y)[:, 0] ** 2
+        losses = [loss(held_out + weight * change, targets) for weight in BLEND_WEIGHTS]
+        share = validated_weight(np.transpose(losses), penalty)
     stacked = for_each_member(params | {"share": share}, model.config.model.members if share else 1)
-    return model.replaced(params=own | {name: stacked})
-
-
-def for_each_member(params: Params, members: int) -> Params:
-    return {
-        name: np.repeat(np.asarray(x, np.float32)[None], members, axis=0)
-        for name, x in params.items()
-    }
+    return model.replaced(params=(model.params if share else {}) | {name: stacked})
 
 
 def _labelled_series(prepared: Prepared) -> int:
@@ -293,21 +297,17 @@ def label_column(found: roles.Roles) -> str | None:
     return frames.match_column(found.tidy.frame, found.settings["label"] or frames.LABEL)
 
 
-def series_labels(found: roles.Roles) -> pd.Series | None:
-    """The label of each series that has one. None if the label changes, or there is none."""
+def suited_task(found: roles.Roles) -> str | None:
+    """The one that the label column looks meant for, if there is such a column."""
     name = label_column(found)
     if name is None:
         return None
-    groups = found.tidy.column(name).groupby(found.tidy.series)
-    return None if groups.nunique().max() > 1 else groups.first().dropna()
-
-
-def is_quantity(labels: pd.Series, found: roles.Roles) -> bool:
-    """Whether the series' labels measure something, and do not name classes."""
-    if labels.name in found.categorical or is_bool_dtype(labels) or not is_numeric_dtype(labels):
-        return False
+    by_series = found.tidy.column(name).groupby(found.tidy.series)
+    if by_series.nunique().max() > 1:
+        return "label_steps"
+    labels = by_series.first().dropna()
     counts = labels.value_counts()
-    if len(counts) <= FEW_VALUES:
-        return False
+    if len(counts) <= FEW_VALUES or name in found.categorical or not is_numeric_dtype(labels):
+        return "classify"
     are_many = len(counts) > roles.MAX_CATEGORIES or (counts == 1).mean() >= LONE_SHARE
-    return bool(are_many or (labels % 1 != 0).any())
+    return "regress" if are_many or (labels % 1 != 0).any() else "classify"
