@@ -21,7 +21,7 @@ from wavets.core.sequences import Sequences
 from wavets.errors import WavetsError
 from wavets.evaluation.forecaster import long_frame
 from wavets.labels.linear import FOLDS, Dataset, fit_logistic
-from wavets.labels.network import FinishedNetwork
+from wavets.labels.network import FinishedNetwork, Scored
 from wavets.labels.outputs import Labels, output_number, predicted_rows
 from wavets.networks import Output, RecurrentNetwork, State
 from wavets.networks.layers import each_step
@@ -76,7 +76,7 @@ class AdditiveNetwork(FinishedNetwork):
     def embedding(self, state: Any) -> Any:
         return state.record, state.own and super().embedding(state.own)
 
-    def scores(self, params: Params, batch: Sequences, state: Any) -> tuple[Any, Array, dict]:
+    def scores(self, params: Params, batch: Sequences, state: Any) -> Scored:
         values, measured = measurements(batch)
         additive = jax.tree.map(lambda x: x.astype(values.dtype), params["additive"])
         record, duration, own = state or (None, 0.0, None)
@@ -88,7 +88,8 @@ class AdditiveNetwork(FinishedNetwork):
 
         pieces = zip(ramps(statistics, additive["knots"]), additive["weights"], strict=True)
         terms: Any = sum(ramp[..., None] * weights[None, None] for ramp, weights in pieces)
-        scores, probes = terms.sum(axis=2) + additive["bias"][None, None], {}
+        scores = terms.sum(axis=2) + additive["bias"][None, None]
+        probes: dict[str, Array] = {}
         if "head" in params:
             own, learned, probes = super().scores(params, batch, own)
             scores += additive["share"] * learned

@@ -34,6 +34,8 @@ OUTLIER_DEVIATIONS = 3.0
 # Validation ranks predictions by a histogram of their log-odds, which adds up over batches.
 BINS, LOG_ODDS_RANGE = 1024, 12.0
 PerStep = Float[Array, "batch time"]
+# The new state, the scores before any recalibration and softmax, and the probes.
+Scored = tuple[Any, Float[Array, "batch time outputs"], dict[str, Array]]
 
 
 class Prediction(NamedTuple):
@@ -131,10 +133,7 @@ class FinishedNetwork(RecurrentNetwork):
 
     head: LabelHead
 
-    def scores(
-        self, params: Params, batch: Sequences, state: Any
-    ) -> tuple[Any, Float[Array, "batch time outputs"], dict[str, Array]]:
-        """The new state, the scores before any softmax and recalibration, and the probes."""
+    def scores(self, params: Params, batch: Sequences, state: Any) -> Scored:
         state, (prediction, probes) = super().apply(params, batch, state)
         return state, prediction.scores, probes
 

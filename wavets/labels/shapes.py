@@ -19,7 +19,7 @@ from wavets.core.sequences import Sequences
 from wavets.errors import WavetsError
 from wavets.evaluation.boosting import sample_of
 from wavets.labels.linear import Ridge, fit_ridge, fit_temperature
-from wavets.labels.network import FinishedNetwork
+from wavets.labels.network import FinishedNetwork, Scored
 from wavets.networks import RecurrentNetwork, State
 from wavets.networks.front_end import fill_after, tail
 from wavets.networks.layers import each_step, over_time
@@ -115,7 +115,7 @@ class ShapeNetwork(FinishedNetwork):
         """The pools are already weighed by the linear head, so there are few of them."""
         return state.pooling.means, state.own and super().embedding(state.own)
 
-    def scores(self, params: Params, batch: Sequences, state: Any) -> tuple[Any, Array, dict]:
+    def scores(self, params: Params, batch: Sequences, state: Any) -> Scored:
         values, measured = measurements(batch)
         shapes = jax.tree.map(lambda x: x.astype(values.dtype), params["shapes"])
         pooling, own = state or (self._start(shapes, values), None)
@@ -130,8 +130,8 @@ class ShapeNetwork(FinishedNetwork):
         (rows, means), (_, pools) = over_time(self._pool, pooling[2:], terms, batch.valid)
         pooling = Pooling(tail(series, batch.lengths, self.window), seen[:, -1], rows, means)
         if "weights" not in shapes:
-            wanted = pools if self.is_stepwise else means[:, None]
-            return ShapeState(pooling, None), packets, {"packets": packets, "pools": wanted}
+            probes = {"packets": packets, "pools": pools if self.is_stepwise else means[:, None]}
+            return ShapeState(pooling, None), jnp.zeros_like(packets[..., :1]), probes
         scores, probes = pools.sum(axis=2) + shapes["bias"][None, None], {}
         if "head" in params:
             own, learned, probes = super().scores(params, batch, own)
@@ -181,7 +181,9 @@ class ShapeNetwork(FinishedNetwork):
 
 
 @jax.custom_jvp
-def _is_above(excess: Array, softness: Array) -> Array:
+def _is_above(
+    excess: Float[Array, "*steps packets"], softness: Float[Array, "*ones packets"]
+) -> Float[Array, "*steps packets"]:
     """0 or 1, but with the gradient of a logistic step as wide as `softness`, for influence."""
     return (excess > 0).astype(excess.dtype)
 
