@@ -24,7 +24,7 @@ from wavets.impute.network import (
     JointHead,
     SideHead,
 )
-from wavets.networks import Decoder, Output, RecurrentNetwork
+from wavets.networks import Decoder, RecurrentNetwork
 from wavets.tables import roles
 from wavets.tables.frames import ID, TIME
 from wavets.tables.schema import Schema
@@ -162,7 +162,9 @@ class Imputing(Task, Trainable):
 
 @dataclasses.dataclass(frozen=True)
 class WholeWindows(driver.Ensemble):
-    """It reads each series as one piece."""
+    """It reads each series as one piece, and answers with the mean of its members."""
+
+    select: driver.Select = lambda output: jax.tree.map(lambda x: x.mean(axis=0), output.prediction)
 
     def limits(self, corpus: Corpus, rows: driver.Rows) -> driver.Limits:
         return driver.Limits(series=max(ROWS_A_BLOCK // bucket(driver.longest_series(corpus)), 1))
@@ -173,10 +175,20 @@ class WholeWindows(driver.Ensemble):
 
 def estimates(model: Fitted, table: Table) -> list[Values]:
     """Each value's estimate from all the other values, and its spread. Both are compressed."""
-    corpus, is_own = _windows(to_corpus(table, model.scaler), table)
-    ensemble, rows = WholeWindows(model.network, _pooled), np.arange(len(is_own))
-    pooled = driver.at_rows(ensemble, model.params, corpus, rows)
-    return [driver.require_finite(x[is_own], table, rows) for x in pooled]
+    is_long = table.lengths[table.series] > LONGEST_WINDOW
+    strides = LONGEST_WINDOW - 2 * MARGIN * is_long
+    cuts = np.flatnonzero(table.position % strides == 0)
+    series, sizes = table.series[cuts], np.diff(cuts, append=len(table.values))
+    starts = np.maximum(cuts - MARGIN, table.first_row[series])
+    stops = np.minimum(cuts + sizes + MARGIN, table.last_row[series] + 1)
+    rows = np.concatenate(list(map(np.arange, starts, stops)))
+    first_row = np.cumsum(stops - starts) - (stops - starts)
+    whole = to_corpus(table, model.scaler).fields
+    fields = {name: x[series if name in SERIES_FIELDS else rows] for name, x in whole.items()}
+    windows, every = Corpus(fields, first_row.astype(np.int32)), np.arange(len(rows))
+    pooled = driver.at_rows(WholeWindows(model.network), model.params, windows, every)
+    own = np.arange(len(table.values)) + np.repeat(first_row - starts, sizes)
+    return [driver.require_finite(x[own], table, every) for x in pooled]
 
 
 def fill(model: Fitted, table: Table, levels: list[float]) -> Filled:
@@ -206,27 +218,6 @@ def filled_frame(table: Table, filled: Filled) -> pd.DataFrame:
         )
     ordered = {"value": columns.pop("value"), "observed": observed} | columns
     return long_frame(table.keys(slice(None)), names, **ordered)
-
-
-def _windows(corpus: Corpus, table: Table) -> tuple[Corpus, Bool[np.ndarray, " rows"]]:
-    """A corpus of overlapping windows, and which of its rows stand for the table's, in order."""
-    stride = LONGEST_WINDOW - 2 * MARGIN
-    counts = np.where(table.lengths > LONGEST_WINDOW, -(-table.lengths // stride), 1)
-    series = np.repeat(np.arange(len(counts)), counts)
-    first = stride * (np.arange(len(series)) - (np.cumsum(counts) - counts)[series])
-    last = np.where(counts[series] > 1, first + stride, table.lengths[series])
-    start, stop = np.maximum(first - MARGIN, 0), np.minimum(last + MARGIN, table.lengths[series])
-    first_row = np.cumsum(stop - start) - (stop - start)
-    window = np.repeat(np.arange(len(series)), stop - start)
-    position = np.arange(len(window)) - first_row[window] + start[window]
-    rows = table.first_row[series[window]] + position
-    fields = {k: x[series if k in SERIES_FIELDS else rows] for k, x in corpus.fields.items()}
-    is_own = (position >= first[window]) & (position < last[window])
-    return Corpus(fields, first_row.astype(np.int32)), is_own
-
-
-def _pooled(output: Output) -> Any:
-    return jax.tree.map(lambda x: x.mean(axis=0), output.prediction)
 
 
 @dataclasses.dataclass
@@ -288,17 +279,17 @@ def interpolations(
     return {name: np.where(np.isnan(x), medians, x) for name, x in estimates.items()}
 
 
-def neighbours(table: Table) -> dict[str, Values]:
+def neighbours(table: Table, times: np.ndarray | None = None) -> dict[str, Values]:
     """Each value's nearest others in time, how far off they are, and the line between them."""
-    now = np.cumsum(table.elapsed)[:, None]
-    times = np.where(np.isnan(table.targets), np.nan, now)
+    now = (np.cumsum(table.elapsed) if times is None else times)[:, None]
+    then = np.where(np.isnan(table.targets), np.nan, now)
 
     def nearest(values: Values, side: int) -> Values:
         shifted = pd.DataFrame(values).groupby(table.series).shift(side).groupby(table.series)
         return (shifted.ffill() if side > 0 else shifted.bfill()).to_numpy()
 
     before, after = nearest(table.targets, 1), nearest(table.targets, -1)
-    since, until = now - nearest(times, 1), nearest(times, -1) - now
+    since, until = now - nearest(then, 1), nearest(then, -1) - now
     line = before + (after - before) * since / (since + until)
     line = np.where(np.isnan(after), before, np.where(np.isnan(before), after, line))
     return {"line": line, "before": before, "after": after, "since": since, "until": until}

@@ -6,18 +6,16 @@ Uneven times are first laid on an even grid.
 """
 
 import dataclasses
-from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float64
+from jaxtyping import Bool
 from scipy.optimize import nnls
 from scipy.special import ndtri
 
 from wavets.errors import WavetsError
 from wavets.evaluation.forecaster import ForecastMethod, bound_shares
-from wavets.impute.task import Filled, Values
+from wavets.impute.task import Filled, Values, neighbours
 from wavets.tables.clock import LONGEST_GAP
 from wavets.tables.table import Table
 from wavets.training.batches import bucket
@@ -34,102 +32,20 @@ GAP_LENGTHS = (1, 8, 64, 512)
 # points a row.
 LONGEST_LINE, MOST_POINTS = 4, 8
 Mask = Bool[np.ndarray, "rows targets"]
-Times = Float64[np.ndarray, " _times"]
-
-
-class Side(NamedTuple):
-    """The forecasts from one side. They are 0, with no precision, where it has no value."""
-
-    columns: Filled
-    width: Values
-    precision: Values
 
 
 def fill(forecaster: ForecastMethod, table: Table, levels: list[float]) -> Filled:
     """`value` and the bounds of each level, at every missing value of the targets."""
-    if not table.schema.clock.regular:
-        return _fill_uneven(forecaster, table, levels)
-    if table.schema.fills_gaps and len(cut := np.flatnonzero(np.rint(table.elapsed) > 1)):
+    is_even = table.schema.clock.regular
+    if is_even and table.schema.fills_gaps and (is_cut := np.rint(table.elapsed) > 1).any():
         raise WavetsError(
-            f"{table.where(cut[0])} ends a gap of over {LONGEST_GAP:,} steps, which is too long to "
-            "fill. Give the rows on each side of it as series of their own."
+            f"{table.where(is_cut.argmax())} ends a gap of over {LONGEST_GAP:,} steps, which is "
+            "too long to fill. Give the rows on each side of it as series of their own."
         )
-    return _fill_even(forecaster, table, levels)
-
-
-def _fill_uneven(forecaster: ForecastMethod, table: Table, levels: list[float]) -> Filled:
-    """By lines in time between the values, and through a long gap between the grid's fills."""
-    times = pd.Series(table.elapsed).groupby(table.series).cumsum().to_numpy()
-    spans = times[table.last_row]
-    steps = np.maximum(spans / (MOST_POINTS * table.lengths), 1)
-    points = [step * np.arange(np.ceil(x / step) + 1) for x, step in zip(spans, steps, strict=True)]
-    each = [table.rows_of(series) for series in range(len(points))]
-    before = [
-        x.start + times[x].searchsorted(at, "right") - 1 for x, at in zip(each, points, strict=True)
-    ]
-    grid = table.take(np.concatenate(before))
-    grid.targets[:] = np.nan
-
-    def signals() -> Iterator[tuple]:
-        for series, target in np.ndindex(len(each), table.targets.shape[1]):
-            own = table.targets[each[series], target]
-            if (is_seen := ~np.isnan(own)).any():
-                yield series, target, times[each[series]][is_seen], own[is_seen]
-
-    for series, target, seen, values in signals():
-        is_near = np.add(*_distances(seen, points[series])) <= LONGEST_LINE * steps[series]
-        is_near[np.searchsorted(points[series], seen[0]).clip(max=len(is_near) - 1)] = True
-        lines = np.where(is_near, np.interp(points[series], seen, values), np.nan)
-        grid.targets[grid.rows_of(series), target] = lines
-    on_grid = _fill_even(forecaster, grid, levels)
-
-    filled = {name: np.full(table.targets.shape, np.nan) for name in on_grid}
-    for series, target, seen, values in signals():
-        at, wanted = points[series], times[each[series]]
-        own = {name: x[grid.rows_of(series), target] for name, x in on_grid.items()}
-        is_gap = np.isnan(grid.targets[grid.rows_of(series), target]) & ~np.isin(at, seen)
-        knots, order = np.unique(np.append(seen, at[is_gap]), return_index=True)
-        fills = own.pop("value")
-        middle = np.interp(wanted, knots, np.append(values, fills[is_gap])[order])
-        deviations = _line_errors(seen, values, wanted)
-        floor = np.minimum(0 if values.min() >= 0 else -np.inf, middle)
-        filled["value"][each[series], target] = middle
-        for name, share in bound_shares(levels).items():
-            offsets = np.append(0 * seen, (own[name] - fills)[is_gap])[order]
-            width = np.abs(np.interp(wanted, knots, offsets))
-            bound = middle + np.sign(share - 0.5) * np.maximum(
-                width, deviations * abs(ndtri(share))
-            )
-            filled[name][each[series], target] = np.maximum(bound, floor)
-    return filled
-
-
-def _distances(seen: Times, wanted: Times) -> tuple[Times, Times]:
-    """Back to the last of the `seen` times, and on to the next. They may be infinite."""
-    padded = np.concatenate([[-np.inf], seen, [np.inf]])
-    last, following = seen.searchsorted(wanted, "right"), seen.searchsorted(wanted) + 1
-    return wanted - padded[last], padded[following] - wanted
-
-
-def _line_errors(seen: Times, values: Times, wanted: Times) -> Times:
-    """The deviation of a line between neighbours, as of noise, a Brownian bridge and a bend.
-
-    The parts are fitted to the errors that such lines make at the values themselves.
-    """
-
-    def terms(back: Times, on: Times) -> np.ndarray:
-        may_bend = back + on <= 2 * LONGEST_LINE  # in a longer gap, the grid's fill follows a bend
-        back, on = back.clip(1e-9, LONGEST_LINE), on.clip(1e-9, LONGEST_LINE)
-        noise = 1 + (back**2 + on**2) / (back + on) ** 2
-        return np.column_stack([noise, back * on / (back + on), may_bend * (back * on) ** 2])
-
-    if len(seen) < 3:
-        return np.full(len(wanted), values.std())
-    back, on = np.diff(seen)[:-1], np.diff(seen)[1:]
-    errors = values[1:-1] - (on * values[:-2] + back * values[2:]) / (back + on)
-    is_short = (back + on <= 2 * LONGEST_LINE) | (back + on <= np.median(back + on))
-    weights, _ = nnls(terms(back, on)[is_short], errors[is_short] ** 2)
-    return np.sqrt(terms(*_distances(seen, wanted)) @ weights)
+    filled = (_fill_even if is_even else _fill_uneven)(forecaster, table, levels)
+    lowest = pd.DataFrame(table.targets).groupby(table.series).transform("min")
+    floor = np.minimum(np.where(lowest >= 0, 0, -np.inf), filled["value"])
+    return {name: np.maximum(x, floor) for name, x in filled.items()}
 
 
 def _fill_even(forecaster: ForecastMethod, table: Table, levels: list[float]) -> Filled:
@@ -143,58 +59,98 @@ def _fill_even(forecaster: ForecastMethod, table: Table, levels: list[float]) ->
     mirror = table.last_row[table.series] - table.position
     backwards = dataclasses.replace(table, values=table.values[mirror])
     before = _forecast_into(forecaster, table, wanted, asked)
-    columns, *rest = _forecast_into(forecaster, backwards, wanted[mirror], asked)
-    after = Side({name: x[mirror] for name, x in columns.items()}, *(x[mirror] for x in rest))
+    after = _forecast_into(forecaster, backwards, wanted[mirror], asked)
+    after = {name: x[mirror] for name, x in after.items()}
 
-    total = before.precision + after.precision
-    weight = before.precision / np.where(total > 0, total, np.nan)
-
-    def mixed(name: str) -> Values:
-        return weight * before.columns[name] + (1 - weight) * after.columns[name]
-
-    value = mixed("forecast")
-    if not levels:
-        return {"value": value}
-    parts = weight * before.width, (1 - weight) * after.width
-    width, is_two_sided = np.hypot(*parts), 4 * weight * (1 - weight)
+    total = before["precision"] + after["precision"]
+    weight = before["precision"] / np.where(total > 0, total, np.nan)
+    mixed = {name: weight * before[name] + (1 - weight) * after[name] for name in before}
+    value = mixed["forecast"]
+    width = np.hypot(weight * before["width"], (1 - weight) * after["width"])
     ratios = np.abs(table.targets - value) / np.where(is_held & (width > 0), width / 2, np.nan)
     # Each signal's widths are multiplied so as to hold LEVEL percent of the values held out.
-    groups = pd.DataFrame(ratios).groupby(table.series)
+    groups, is_two_sided = pd.DataFrame(ratios).groupby(table.series), 4 * weight * (1 - weight)
     factors = groups.quantile(LEVEL / 100).where(groups.count() >= FEWEST_HELD_OUT, USUAL_FACTOR)
     factor = 1 + (factors.to_numpy().clip(*FACTOR_RANGE)[table.series] - 1) * is_two_sided
-    narrowing = factor * width / np.maximum(sum(parts), np.finfo(float).tiny)
-    lowest = np.where(pd.DataFrame(table.targets).groupby(table.series).min() >= 0, 0, -np.inf)
-    names = bound_shares(levels)
-    floor = np.minimum(lowest[table.series], value)
-    bounds = {name: np.maximum(value + narrowing * (mixed(name) - value), floor) for name in names}
+    narrowing = factor * width / np.maximum(mixed["width"], np.finfo(float).tiny)
+    bounds = {name: value + narrowing * (mixed[name] - value) for name in bound_shares(levels)}
     return {"value": value} | bounds
 
 
 def _forecast_into(
     forecaster: ForecastMethod, table: Table, wanted: Mask, levels: list[float]
-) -> Side:
-    """Each wanted value's forecast from its signal's last value before it."""
-    observed = pd.DataFrame(~np.isnan(table.targets))
-    own_rows = pd.DataFrame(np.where(observed, np.arange(len(observed))[:, None], np.nan))
-    last = own_rows.groupby(table.series).shift().groupby(table.series).ffill().to_numpy()
-    rows, targets = np.nonzero(wanted & ~np.isnan(last))
-    cutoffs = last[rows, targets].astype(int)
-    lengths = pd.Series(rows - cutoffs).groupby([cutoffs, targets]).transform("max").to_numpy()
+) -> dict[str, Values]:
+    """Each wanted value's `forecast` from its signal's last value before it, with its bounds, their
+    `width` and its `precision`. All are 0 where there is no value before.
+    """
+    since = neighbours(table, table.position)["since"]
+    wanted = wanted & ~np.isnan(since)
+    (rows, targets), steps = np.nonzero(wanted), since[wanted].astype(int)
+    lengths = pd.Series(steps).groupby([rows - steps, targets]).transform("max").to_numpy()
     sizes = np.searchsorted(GAP_LENGTHS, lengths)
 
     columns = {name: np.zeros(wanted.shape) for name in ("forecast", *bound_shares(levels))}
     for size in np.unique(sizes):
         own = sizes == size
-        distinct, places = np.unique(cutoffs[own], return_inverse=True)
+        cutoffs, places = np.unique((rows - steps)[own], return_inverse=True)
         horizon = bucket(int(lengths[own].max()))
-        for name, x in forecaster.predict_at(table, distinct, horizon, levels).items():
-            steps = rows[own] - cutoffs[own] - 1
-            columns[name][rows[own], targets[own]] = x[places, steps, targets[own]]
+        for name, x in forecaster.predict_at(table, cutoffs, horizon, levels).items():
+            columns[name][rows[own], targets[own]] = x[places, steps[own] - 1, targets[own]]
 
     # A forecast from a value or two may claim any precision, so it is doubted.
     width = columns[f"hi-{LEVEL}"] - columns[f"lo-{LEVEL}"]
-    seen = observed.groupby(table.series).cumsum().to_numpy()
-    spread = pd.DataFrame(table.targets).groupby(table.series).std().to_numpy()[table.series]
-    spread = np.where(spread > 0, spread, 1)
-    precision = 1 / ((width / spread) ** 2 + (2 / seen.clip(1)) ** 2)
-    return Side(columns, width, np.where(wanted & ~np.isnan(last), precision, 0))
+    seen = pd.DataFrame(~np.isnan(table.targets)).groupby(table.series).cumsum().to_numpy()
+    spread = pd.DataFrame(table.targets).groupby(table.series).transform("std")
+    precision = wanted / ((width / np.where(spread > 0, spread, 1)) ** 2 + (2 / seen.clip(1)) ** 2)
+    return columns | {"width": width, "precision": precision}
+
+
+def _fill_uneven(forecaster: ForecastMethod, table: Table, levels: list[float]) -> Filled:
+    """By lines in time between the values, and through a long gap between the grid's fills."""
+    times = pd.Series(table.elapsed).groupby(table.series).cumsum().to_numpy()
+    steps = np.maximum(times[table.last_row] / (MOST_POINTS * table.lengths), 1)[table.series]
+    # Rows and points lie together in order of time: each row, and the points up to the next row.
+    points = np.diff(np.ceil(times / steps), append=0).astype(int)
+    points[table.last_row] = 1
+    rows = np.repeat(np.arange(len(times)), 1 + points)
+    is_point, both = np.diff(rows, prepend=-1) == 0, table.take(rows)
+    grid, times, steps = table.take(rows[is_point]), times[rows], steps[rows][is_point]
+    both.targets[is_point], times[is_point] = np.nan, grid.position * steps
+
+    near = {name: x[is_point] for name, x in neighbours(both, times).items()}
+    is_near = (near["since"] + near["until"] <= LONGEST_LINE * steps[:, None]) | (
+        near["since"] == 0
+    )
+    # A signal's first value is always on the grid, so that there is one to forecast from.
+    is_near |= pd.DataFrame(near["since"] >= 0).groupby(grid.series).cumsum().to_numpy() == 1
+    grid.targets[:] = np.where(is_near, near["line"], np.nan)
+    filled, deviations = {}, _line_errors(table)
+    for name, x in _fill_even(forecaster, grid, levels).items():
+        both.targets[is_point] = np.where(is_near, np.nan, x)
+        filled[name] = neighbours(both, times)["line"][~is_point]
+    for name, share in bound_shares(levels).items():
+        outer = np.maximum if share > 0.5 else np.minimum
+        filled[name] = outer(filled[name], filled["value"] + ndtri(share) * deviations)
+    return filled
+
+
+def _line_errors(table: Table) -> Values:
+    """The deviation of a line between neighbours, as of noise, a Brownian bridge and a bend.
+
+    The parts are fitted to the errors that such lines make at each signal's own values.
+    """
+    near = neighbours(table)
+    spans, squares = near["since"] + near["until"], (table.targets - near["line"]) ** 2
+    back, on = (np.fmin(near[side], LONGEST_LINE) for side in ("since", "until"))
+    may_bend = spans <= 2 * LONGEST_LINE  # in a longer gap, the grid's fill follows a bend
+    noise = 1 + (back**2 + on**2) / (back + on) ** 2
+    terms = np.stack([noise, back * on / (back + on), may_bend * (back * on) ** 2], axis=-1)
+    variances = (
+        pd.DataFrame(table.targets).groupby(table.series).var(ddof=0).to_numpy()[table.series]
+    )
+    for series, target in np.ndindex(len(table.ids), squares.shape[1]):
+        own = table.rows_of(series), target
+        if (is_inner := ~np.isnan(spans[own] + squares[own])).any():
+            is_short = is_inner & (may_bend[own] | (spans[own] <= np.median(spans[own][is_inner])))
+            variances[own] = terms[own] @ nnls(terms[own][is_short], squares[own][is_short])[0]
+    return np.sqrt(variances)
