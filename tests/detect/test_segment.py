@@ -149,7 +149,7 @@ def test_search_reads_rows_in_proportion_to_the_length():
     class Counting:
         rows = 0
 
-        def propose(self, values):
+        def __call__(self, values):
             self.rows += min(len(values), 2**14)  # as much as a score reads of a stretch
 
     def cost(rows):

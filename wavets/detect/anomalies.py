@@ -69,9 +69,6 @@ class Detector(driver.Predictor):
     def encode(self, params: peaks.Settings, batch: Sequences, state: Any) -> tuple[Any, Any]:
         return _scan(params, batch, state or self.start(params, batch))
 
-    def decode(self, params: Any, encoding: Any, steps: driver.Steps, later: Any) -> peaks.Verdict:
-        return driver.take_steps(encoding, steps)
-
 
 @jax.jit
 def _scan(

@@ -12,7 +12,8 @@ knots is fitted. That counts only if it leaves white noise, and if the Bayesian 
 criterion prefers it to a smooth curve, since growth that quickens by degrees is steady.
 """
 
-import functools
+from collections.abc import Iterator, Sequence
+from functools import partial
 
 import jax
 import numpy as np
@@ -21,7 +22,7 @@ from jaxtyping import Float, Float64, Int
 from wavets.cells.base import Params
 from wavets.detect.changes import search
 from wavets.detect.changes.network import BINS, symmetric_logits, to_bins
-from wavets.detect.changes.search import EXACT, Proposal, Score, Values
+from wavets.detect.changes.search import EXACT, Proposal, Score, Terms, Values
 
 Logits = Float64[np.ndarray, " bins"]
 Graph = Float64[np.ndarray, "bins bins"]
@@ -29,9 +30,7 @@ Graph = Float64[np.ndarray, "bins bins"]
 
 def all_scores(weights: Params) -> tuple[Score, Score, Score]:
     """That of the network with these weights, that of shapes, and that of bends."""
-    weights = jax.device_put(weights)
-    learned = Score(functools.partial(_ask_network, weights), functools.partial(_zoom_in, weights))
-    return learned, Score(_propose_shape, _sharpen_shape), Score(_propose_bend, _sharpen_bend)
+    return partial(_ask_network, jax.device_put(weights)), _propose_shape, _propose_bend
 
 
 FEWEST_ROWS = 8  # that the network can judge
@@ -45,7 +44,7 @@ def _ask_network(weights: Params, values: Values) -> Proposal | None:
     if len(values) < FEWEST_ROWS or values.min() == values.max():
         return None
     logits = _logits(weights, values)
-    return Proposal(_likeliest(logits, len(values)), _log_odds(logits))
+    return Proposal(_likeliest(logits, len(values)), _log_odds(logits), partial(_zoom_in, weights))
 
 
 def _zoom_in(weights: Params, values: Values, row: int, zoom: float = 1 / 6) -> int:
@@ -124,7 +123,7 @@ def _propose_shape(values: Values, edge: int = 4) -> Proposal | None:
     scores = np.sum((STEPS @ graph) * STEPS, axis=1) / _noise(graph)
     best = edge + scores[edge:-edge].argmax()
     row = (best + 1) * len(values) // NODES
-    return Proposal(int(row), float(ODDS_A_UNIT * (scores[best] - EVEN_SCORE)))
+    return Proposal(int(row), float(ODDS_A_UNIT * (scores[best] - EVEN_SCORE)), _sharpen_shape)
 
 
 def _sharpen_shape(values: Values, row: int) -> int:
@@ -213,16 +212,53 @@ EVIDENCE, EXACT_EVIDENCE, NEARLY_EXACT = 3.0, 12.0, 1e-5
 
 
 def _propose_bend(values: Values) -> Proposal | None:
-    knots, evidence = _knots(values)
-    return Proposal(knots[0], evidence) if knots else None
+    """The clearest knot of the line with the fewest that fits."""
+    if len(values) < FEWEST_BEND_ROWS:
+        return None
+    means = search.binned(values)
+    bins, unit = len(means), np.log(len(means))
+    off_line = search.residuals(_line(bins), means)
+    total = off_line @ off_line
+    if total < bins * EXACT or _correlation(off_line) < MOST_CORRELATION:
+        return None
+    is_noisy = np.mean(np.abs(np.diff(values, 2)) > EXACT * np.ptp(values)) > 0.5
+    if is_noisy and (len(values) < FEWEST_NOISY_ROWS or off_line.var() > 1 - TREND_SHARE):
+        return None
+
+    def criterion(terms: Terms, cost: float = 0.0) -> float:
+        errors = search.residuals(terms, means)
+        return bins * np.log(errors @ errors + NEARLY_EXACT * total) + cost * unit
+
+    step = np.arange(bins) >= next(_gains(means, _line(bins))).argmax()
+    rival = min(
+        criterion(search.polynomial(bins, 2), 1),
+        criterion(search.polynomial(bins, 3), 2),
+        criterion(np.column_stack([_line(bins), step]), KNOT_COST),
+    )
+    # Binning blurs a knot, so even an exact line with bends leaves a little.
+    allowed = total * (NEARLY_EXACT if bins == len(values) else 100 * NEARLY_EXACT)
+    knots: list[int] = []
+    for count in range(1, MOST_KNOTS + 1):
+        knots.append(_next_knot(means, knots))
+        for _ in range(SWEEPS * count if count > 1 else 0):
+            knots = [*knots[1:], _next_knot(means, knots[1:])]
+        left = search.residuals(line := _line(bins, knots), means)
+        is_white = abs(_correlation(left)) < MOST_CORRELATION
+        is_best = is_white and criterion(line, KNOT_COST * count) <= rival
+        if is_best if is_noisy else left @ left < allowed:
+            without = [criterion(np.delete(line, i, axis=1)) for i in range(count)]
+            if min(without) < criterion(line, LEAST_GAIN):
+                return None
+            rows = [round(knot * len(values) / bins) for knot in knots]
+            evidence = EVIDENCE if is_noisy else EXACT_EVIDENCE
+            return Proposal(rows[np.argmax(without)], evidence, partial(_sharpen_bend, rows))
+    return None
 
 
-def _sharpen_bend(values: Values, row: int) -> int:
-    knots = _knots(values)[0]
+def _sharpen_bend(knots: list[int], values: Values, row: int) -> int:
     start = max((knot for knot in knots if knot < row), default=0)
     stop = min((knot for knot in knots if knot > row), default=len(values))
-    closer = _bend_near(values[start:stop], row - start)
-    return row if closer is None else start + closer
+    return start + (_bend_near(values[start:stop], row - start) or row - start)
 
 
 def _bend_near(values: Values, row: int, reach: float = 0.25, least: float = 0.05) -> int | None:
@@ -232,88 +268,36 @@ def _bend_near(values: Values, row: int, reach: float = 0.25, least: float = 0.0
     within the share `reach` of the shorter side, and must explain `least` of what one line leaves.
     """
     rows = len(values)
-    time = np.linspace(-1, 1, rows) / np.linalg.norm(np.linspace(-1, 1, rows))
-    left = (values - values.mean()) / np.ptp(values)
-    left -= time * (time @ left)
-
-    def later(x: Values) -> Values:
-        return np.cumsum(x[::-1])[::-1]
-
-    # A step is 1 from a row on, and a bend is a sum of steps. Each gains by its part off the line.
-    count = np.arange(rows, 0.0, -1)
-    near = np.abs(np.arange(rows) - row) <= reach * min(row, rows - row)
-    gains = []
-    for squares, sums in ((count, later), (later(count**2), lambda x: later(later(x)))):
-        off_line = squares - sums(np.ones(rows)) ** 2 / rows - sums(time) ** 2
-        gains.append(np.where(near, sums(left) ** 2 / np.maximum(off_line, 1e-3), 0))
-    step, bend = gains
-    is_bend = bend.max() > max(step.max(), least * (left @ left))
-    return int(np.clip(bend.argmax(), 1, rows - 1)) if is_bend else None
+    left = search.residuals(_line(rows), (values - values.mean()) / np.ptp(values))
+    is_near = np.abs(np.arange(rows) - row) <= reach * min(row, rows - row)
+    step, bend = (is_near * gains for gains in _gains(left, _line(rows)))
+    return int(bend.argmax()) if bend.max() > max(step.max(), least * (left @ left)) else None
 
 
-def _knots(values: Values) -> tuple[list[int], float]:
-    """The first row after each, the clearest first, and their log-odds."""
-    if len(values) < FEWEST_BEND_ROWS:
-        return [], 0.0
-    means = search.binned(values)
-    bins, unit = len(means), np.log(len(means))
-    off_line = search.residuals(search.polynomial(bins, 1), means)
-    total = off_line @ off_line
-    if total < bins * EXACT or _correlation(off_line) < MOST_CORRELATION:
-        return [], 0.0
-    is_noisy = np.mean(np.abs(np.diff(values, 2)) > EXACT * np.ptp(values)) > 0.5
-    if is_noisy and (len(values) < FEWEST_NOISY_ROWS or off_line.var() > 1 - TREND_SHARE):
-        return [], 0.0
-
-    def deviance(errors: Values) -> float:
-        return bins * np.log(errors @ errors + NEARLY_EXACT * total)
-
-    # The rivals are a parabola, a cubic and a step, each of which costs what its terms do.
-    rival = min(
-        deviance(search.residuals(search.polynomial(bins, 2), means)) + unit,
-        deviance(search.residuals(search.polynomial(bins, 3), means)) + 2 * unit,
-        bins * np.log(total * (1 + NEARLY_EXACT) - ((off_line @ _terms(bins, 0)) ** 2).max())
-        + KNOT_COST * unit,
-    )
-    hinges = _terms(bins, 1)
-    knots: list[int] = []
-    for count in range(1, MOST_KNOTS + 1):
-        knots.append(_next_knot(hinges, off_line, knots))
-        for _ in range(SWEEPS * count if count > 1 else 0):
-            knots = [*knots[1:], _next_knot(hinges, off_line, knots[1:])]
-        left = search.residuals(hinges[:, knots], off_line)
-        # Binning blurs a knot, so even an exact line with bends leaves a little.
-        allowed = NEARLY_EXACT if bins == len(values) else 100 * NEARLY_EXACT
-        is_exact = not is_noisy and left @ left < allowed * total
-        if is_exact or (is_noisy and abs(_correlation(left)) < MOST_CORRELATION):
-            if not is_exact and deviance(left) + KNOT_COST * count * unit > rival:
-                continue
-            others = [[other for other in knots if other != knot] for knot in knots]
-            gains = [deviance(search.residuals(hinges[:, x], off_line)) for x in others]
-            if min(gains) - deviance(left) < LEAST_GAIN * unit:
-                break
-            rows = [round((knots[i] + 1) * len(values) / bins) for i in np.argsort(gains)[::-1]]
-            return rows, EXACT_EVIDENCE if is_exact else EVIDENCE
-    return [], 0.0
-
-
-@functools.lru_cache(maxsize=256)
-def _terms(bins: int, degree: int) -> Float64[np.ndarray, "bins bins"]:
-    """A step (degree 0) or a hinge (1) after each bin, less its line, with a length of 1 or 0."""
-    since = np.subtract.outer(np.arange(bins), np.arange(bins))
-    terms = search.residuals(search.polynomial(bins, 1), (since > 0) * since**degree * 1.0)
-    margin = max(int(LEAST_APART * bins), 2) * degree
-    terms[:, :margin], terms[:, bins - 1 - margin :] = 0, 0
-    return terms / (np.linalg.norm(terms, axis=0) + EXACT)
-
-
-def _next_knot(hinges: Float64[np.ndarray, "bins bins"], values: Values, knots: list[int]) -> int:
+def _next_knot(values: Values, knots: list[int]) -> int:
     """The one that explains most, beside these."""
-    basis = np.linalg.qr(hinges[:, knots])[0]
-    lengths = 1 - ((basis.T @ hinges) ** 2).sum(axis=0)
-    gains = ((values - basis @ (basis.T @ values)) @ hinges) ** 2 / np.maximum(lengths, 1e-9)
-    distances = np.abs(np.subtract.outer(np.arange(len(values)), knots))
-    return int(np.where((distances > LEAST_APART * len(values)).all(axis=1), gains, -1).argmax())
+    rows, margin = np.arange(len(values)), max(int(LEAST_APART * len(values)), 2)
+    is_free = (np.abs(np.subtract.outer(rows, knots)) > LEAST_APART * len(values)).all(axis=1)
+    is_free &= (rows > margin) & (rows < len(values) - margin)
+    _, gains = _gains(values, _line(len(values), knots))
+    return int(np.argmax(is_free * gains))
+
+
+def _line(rows: int, knots: Sequence[int] = ()) -> Terms:
+    """A hinge for each knot, which is the first row of a new slope, and then a straight line."""
+    hinges = np.subtract.outer(np.arange(1, rows + 1), knots).clip(0) / rows
+    return np.column_stack([hinges, search.polynomial(rows, 1)])
+
+
+def _gains(values: Values, terms: Terms) -> Iterator[Values]:
+    """The squares that a step from each row on explains beside the `terms`, and then a hinge."""
+    basis = np.linalg.qr(terms)[0]
+    sums = np.column_stack([values - basis @ (basis.T @ values), basis])[::-1]
+    # A step is 1 from a row on, and a hinge is a sum of steps. Each gains by what the terms lack.
+    for power in (0, 2):
+        sums, squares = sums.cumsum(axis=0), np.cumsum(np.arange(1.0, len(values) + 1) ** power)
+        off_terms = squares - (sums[:, 1:] ** 2).sum(axis=1)
+        yield (sums[:, 0] ** 2 / np.maximum(off_terms, 1e-3))[::-1]
 
 
 def _correlation(errors: Values) -> float:

@@ -8,7 +8,7 @@ import functools
 import heapq
 import itertools
 import math
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 Values = Float64[np.ndarray, " rows"]
 Terms = Float64[np.ndarray, "rows terms"]
+Sharpen = Callable[[Values, int], int]  # a more exact row for a change in that stretch
 # A change is judged again on at most this many times as many rows on one side as on the other.
 LARGEST_IMBALANCE = 24
 # The most log-odds that a change loses because its stretch is flatter than the whole signal.
@@ -35,24 +36,22 @@ JUMP_EVIDENCE = 3.0
 class Proposal(NamedTuple):
     row: int  # the first of the new segment
     evidence: float  # the log-odds that there is a change
+    sharpen: Sharpen
 
 
-class Score(NamedTuple):
-    """Two functions of a stretch of one signal, in which no value is missing."""
-
-    propose: Callable[[Values], Proposal | None]  # the likeliest change, if it can judge at all
-    sharpen: Callable[[Values, int], int]  # a more exact row for the one that it proposed
+# The likeliest change in a stretch of one signal, with no value missing, if it can judge at all.
+Score = Callable[[Values], Proposal | None]
 
 
 class Change(NamedTuple):
-    """A proposal in a series, with where and by what it was made. The surest sorts last."""
+    """A proposal in a series, with where it was made. The surest sorts last."""
 
     evidence: float
     row: int
     start: int
     stop: int
     signal: int
-    score: int  # its number, or -1 for an obvious jump
+    sharpen: Sharpen | None = None  # an obvious jump is exact
 
 
 class Search:
@@ -73,7 +72,6 @@ class Search:
     def changes(self, least: float, count: int | None = None) -> list[Change]:
         """Those with `least` evidence or more, or else the best `count`, in order of time."""
         found = dict(itertools.islice(self._jumps().items(), count))
-        obvious = set(found)
         stretches = list(itertools.pairwise([0, *sorted(found), self.rows]))
         waiting: list[tuple[float, Change, int, int]] = []
         while count is None or len(found) < count:
@@ -88,7 +86,7 @@ class Search:
             found[change.row] = change
             stretches = [(start, change.row), (change.row, stop)]
         least = least if count is None else -math.inf
-        return [x for x in self._reviewed(found, obvious, least) if x.evidence >= least]
+        return [x for x in self._reviewed(found, least) if x.evidence >= least]
 
     def kinds(self, changes: Sequence[Change], reach: int = 4096) -> list[str]:
         """The kind of each of the sorted `changes`, from up to `reach` rows on each side of it."""
@@ -105,7 +103,7 @@ class Search:
         found: dict[int, Change] = {}
         for signal, values in enumerate(self.signals):
             for row in self.observed[signal][_obvious_jumps(values)].tolist():
-                found.setdefault(row, Change(JUMP_EVIDENCE, row, 0, self.rows, signal, -1))
+                found.setdefault(row, Change(JUMP_EVIDENCE, row, 0, self.rows, signal))
         return found
 
     def _near_middle(self, start: int, stop: int, least: float) -> Change | None:
@@ -127,16 +125,14 @@ class Search:
                 break
         return best
 
-    def _reviewed(
-        self, found: dict[int, Change], obvious: Container[int], least: float
-    ) -> list[Change]:
+    def _reviewed(self, found: dict[int, Change], least: float) -> list[Change]:
         """Between its neighbours, a change is placed better, and one found twice falls away."""
         kept: list[Change] = []
         for row, stop in itertools.pairwise([*sorted(found), self.rows]):
             start = kept[-1].row if kept else 0
             reach = LARGEST_IMBALANCE * min(row - start, stop - row)
             finding = self._best(max(start, row - reach), min(stop, row + reach))
-            if row in obvious:
+            if found[row].sharpen is None:
                 evidence = max(JUMP_EVIDENCE, finding.evidence if finding else 0)
                 kept.append(found[row]._replace(evidence=evidence))
             elif finding and finding.evidence >= max(least, LOST):
@@ -156,17 +152,18 @@ class Search:
             # People see no change in a stretch that looks flat beside the rest.
             if whole_spread and (spread := _spread(values)):
                 penalty += min(max(math.log(whole_spread / spread), 0), FLATTEST)
-            for number, score in enumerate(self.scores):
-                if proposal := score.propose(values):
+            for score in self.scores:
+                if proposal := score(values):
                     row, evidence = int(rows[proposal.row]), proposal.evidence - penalty
                     if evidence > LOST:  # only then is it worth the fits
                         evidence -= _doubt(values, proposal.row, stop - start == self.rows)
-                    findings.append(Change(evidence, row, start, stop, signal, number))
+                    findings.append(Change(evidence, row, start, stop, signal, proposal.sharpen))
         return max(findings, default=None)
 
     def _sharpened(self, finding: Change) -> Change:
         rows, values = self._part(finding.signal, finding.start, finding.stop)
-        place = self.scores[finding.score].sharpen(values, int(np.searchsorted(rows, finding.row)))
+        assert finding.sharpen
+        place = finding.sharpen(values, int(np.searchsorted(rows, finding.row)))
         return finding._replace(row=int(rows[place]))
 
     def _part(self, signal: int, start: int, stop: int) -> tuple[np.ndarray, Values]:

@@ -148,25 +148,21 @@ class AlarmStreamHandler(StreamHandler):
     def frame(self, plan: Plan, outputs: Outputs, origins: Origins) -> pd.DataFrame:
         is_alarm = outputs[:, 0] > 0
         keys = {name: column[is_alarm] for name, column in plan.keys.items()}
-        _, scores, ages = outputs[is_alarm].T
-        return pd.DataFrame(keys | {"start": self._starts(keys[TIME], ages), "score": scores})
+        (_, scores, ages), starts = outputs[is_alarm].T, keys[TIME]
+        if is_alarm.any():
+            starts = self.model.schema.clock.shift(starts, 1 - ages.astype(np.int64))
+        return pd.DataFrame(keys | {"start": starts, "score": scores})
 
     def row(self, outputs: Outputs, origins: Origins, time: Any) -> dict[Any, Any]:
-        is_alarm, score, age = outputs[0]
-        if not is_alarm:
+        if not outputs[0, 0]:
             return {"alarm": False}
-        (start,) = self._starts(pd.Index([time]), np.array([age]))
-        return {"alarm": True, "start": start, "score": float(score)}
+        plan = Plan(np.arange(1), {TIME: pd.Index([time])})
+        return self.row_of_frame(self.frame(plan, outputs, origins))
 
     def row_of_frame(self, frame: pd.DataFrame) -> dict[Any, Any]:
         if frame.empty:
             return {"alarm": False}
         return {"alarm": True} | frame[["start", "score"]].to_dict("records")[0]
-
-    def _starts(self, times: pd.Index, ages: np.ndarray) -> pd.Index:
-        if times.empty:
-            return times
-        return self.model.schema.clock.shift(times, 1 - ages.astype(np.int64))
 
 
 def _first_row(corpus: Corpus) -> Sequences:

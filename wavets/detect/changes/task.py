@@ -28,7 +28,7 @@ from wavets.detect.changes.search import Search
 from wavets.detect.changes.streaming import AlarmStreamHandler
 from wavets.errors import WavetsError, listing, require_choice, warn
 from wavets.evaluation import alarms
-from wavets.evaluation.forecaster import check_count
+from wavets.evaluation.forecaster import check_count, long_frame
 from wavets.evaluation.metrics import CaseScores, change_f1, covering
 from wavets.labels.task import label_column
 from wavets.tables import frames
@@ -50,6 +50,9 @@ from wavets.training.steps import Problem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# Of a segment. The slope is for each step, and the spread is the standard deviation about the line.
+MEASURES = ("mean", "slope", "spread")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -108,10 +111,7 @@ class ChangeState(driver.Predictor):
 
     def encode(self, params: Params, batch: Sequences, state: Any) -> tuple[Any, Any]:
         state = _advance(params, batch, state or self.start(params, batch))
-        return state, state.carry
-
-    def decode(self, params: Params, encoding: Any, steps: driver.Steps, later: Any) -> Any:
-        return np.asarray(encoding).reshape(len(steps), 1, -1)
+        return state, np.asarray(state.carry).reshape(len(batch.dense), 1, -1)
 
 
 @dataclasses.dataclass
@@ -297,8 +297,7 @@ def _panels(model: Fitted, table: Table, changes: pd.DataFrame) -> list[Panel]:
     names, rows = table.schema.targets, changes.index.to_numpy()
     edges = np.union1d(table.first_row, rows)
     stops, after = np.append(edges[1:], len(table.values)), np.searchsorted(edges, rows)
-    segment = np.repeat(np.arange(len(edges)), stops - edges)
-    described = describe_segments(table, changes)
+    lines = _lines(table, changes)
     # A segment's line is straight over its rows, and so bends where the time leaps.
     leaps = np.flatnonzero(table.elapsed > 4)
     corners = np.unique(np.concatenate([edges, stops - 1, leaps - 1, leaps]))
@@ -313,15 +312,12 @@ def _panels(model: Fitted, table: Table, changes: pd.DataFrame) -> list[Panel]:
     of_any = Segmenting().attribution_target(model)
 
     def panel(column: int, name: str) -> Panel:
-        fits, listed = described[column :: len(names)], changes[["score", "kind"]].copy()
-        for measure in ("mean", "slope", "spread"):
-            listed[f"{measure} before"] = fits[measure].to_numpy()[after - 1]
-            listed[f"{measure} after"] = fits[measure].to_numpy()[after]
-        measured = pd.Series(np.arange(len(segment))).mask(np.isnan(table.targets[:, column]))
-        fits = fits.assign(middle=measured.groupby(segment).mean().to_numpy())
-        at = fits.iloc[segment[corners]].set_axis(corners)
-        line = at["mean"] + at["slope"].fillna(0) * (corners - at["middle"])
-        band = {"lo-its spread": line - at["spread"], "hi-its spread": line + at["spread"]}
+        listed = changes[["score", "kind"]].copy()
+        for measure in MEASURES:
+            listed[f"{measure} before"] = lines[measure][column].to_numpy()[rows - 1]
+            listed[f"{measure} after"] = lines[measure][column].to_numpy()[rows]
+        line, spread = (lines[part][column][corners] for part in ("line", "spread"))
+        band = {"lo-its spread": line - spread, "hi-its spread": line + spread}
         if len(names) > 1:
             listed["clearest in"] = changes["variable"]
         own = dataclasses.replace(of_any, signal=name)
@@ -393,28 +389,28 @@ def located(model: Fitted, frame: pd.DataFrame, found: pd.DataFrame) -> tuple[Ta
 def describe_segments(table: Table, changes: pd.DataFrame) -> pd.DataFrame:
     """A row for each segment and signal, with the score and kind of the change that began it."""
     firsts = np.union1d(table.first_row, changes.index)
-    scores = changes["score"].reindex(firsts)
-    kinds = changes.set_index("variable", append=True)["kind"].to_dict()
-    is_real, rows = table.source_rows >= 0, []
-    for first, stop in zip(firsts, [*firsts[1:], len(table.values)], strict=True):
-        own = first + np.flatnonzero(is_real[first:stop])
-        keys = {ID: table.ids[table.series[first]], "start": table.times[first]}
-        keys |= {"end": table.times[own[-1]], "rows": len(own), "score": scores[first]}
-        for name, values in zip(table.schema.targets, table.targets[first:stop].T, strict=True):
-            kind = kinds.get((first, name), "")
-            rows.append(keys | {"variable": name} | _summary(values) | {"kind": kind})
-    return pd.DataFrame(rows)
+    counts, lines = np.diff(firsts, append=len(table.values)), _lines(table, changes)
+    began, names = changes.reindex(firsts), table.schema.targets
+    keys = {ID: table.ids[table.series[firsts]], "start": table.times[firsts]}
+    keys |= {"end": table.times[firsts + counts - 1], "rows": counts, "score": began["score"].array}
+    kinds = np.column_stack([began["kind"].where(began["variable"] == name, "") for name in names])
+    return long_frame(keys, names, **{x: lines[x].to_numpy()[firsts] for x in MEASURES}, kind=kinds)
 
 
-def _summary(values: Float64[np.ndarray, " rows"]) -> dict[str, float]:
-    """The mean, the slope for each step, and the standard deviation about that line."""
-    steps = np.flatnonzero(~np.isnan(values))
-    if len(steps) < 2:
-        mean = values[steps[0]] if len(steps) else np.nan
-        return {"mean": mean, "slope": np.nan, "spread": np.nan}
-    values, steps = values[steps], steps - steps.mean()
-    slope = steps @ (values - values.mean()) / (steps @ steps)
-    return {"mean": values.mean(), "slope": slope, "spread": np.std(values - slope * steps)}
+def _lines(table: Table, changes: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Each row's place on its segment's `line`, and that segment's MEASURES, for each signal."""
+    segments = table.series + np.cumsum(np.bincount(changes.index, minlength=len(table.values)))
+
+    def mean(x: pd.DataFrame) -> pd.DataFrame:
+        return x.where(values.notna()).groupby(segments).transform("mean")
+
+    values = pd.DataFrame(table.targets)
+    steps = pd.DataFrame(dict.fromkeys(values, table.position))
+    steps, level = steps - mean(steps), mean(values)
+    slope = mean(steps * (values - level)) / mean(steps**2)
+    line = level + slope.fillna(0) * steps
+    spread = mean((values - line) ** 2).where(slope.notna()) ** 0.5
+    return {"line": line, "mean": level, "slope": slope, "spread": spread}
 
 
 def scores_by_series(table: Table, changes: pd.DataFrame) -> pd.DataFrame:
