@@ -116,10 +116,24 @@ WAVES = _unit_rows(np.cos(np.outer(range(1, COSINES + 1), np.arange(NODES) + 0.5
 def _propose_shape(values: Values, edge: int = 4) -> Proposal | None:
     if len(values) < FEWEST_SHAPE_ROWS or values.min() == values.max():
         return None
-    graphs = _graphs((values - values[0]) / np.ptp(values))
-    if not graphs:
-        return None
-    graph = np.sum([graph / _noise(graph) for graph in graphs], axis=0)
+    values, rng = (values - values[0]) / np.ptp(values), np.random.default_rng(0)
+    views = [(width, is_scaled) for width, is_scaled in VIEWS if 8 * width <= len(values)]
+    graph, widest = np.zeros((NODES, NODES)), views[-1][0]
+    # Chosen at random, since an even spacing could fall in step with a cycle.
+    count = len(values) - widest + 1
+    starts = np.sort(rng.choice(count, min(count, MOST_COMPARED), replace=False))
+    for width, is_scaled in reversed(views):
+        own = starts + (widest - width) // 2
+        windows = values[own[:, None] + np.arange(width)]
+        windows = windows - windows.mean(axis=1, keepdims=True)
+        if width == widest and windows.std() < LEAST_LOCAL_SPREAD * values[starts].std():
+            return None
+        windows = windows.reshape(len(own), min(width, MEANS_A_WINDOW), -1).mean(axis=2)
+        # Ties, as among counts, would all go to the earliest window.
+        windows += 1e-3 * windows.std() * rng.standard_normal(windows.shape)
+        size = np.linalg.norm(windows, axis=1, keepdims=True) if is_scaled else windows.std()
+        part = _graph((windows / (size + 1e-30)).astype(np.float32), own, width, len(values))
+        graph += part / _noise(part)
     scores = np.sum((STEPS @ graph) * STEPS, axis=1) / _noise(graph)
     best = edge + scores[edge:-edge].argmax()
     row = (best + 1) * len(values) // NODES
@@ -136,28 +150,6 @@ def _sharpen_shape(values: Values, row: int) -> int:
             break
         row = start + closer.row
     return row
-
-
-def _graphs(values: Values) -> list[Graph]:
-    views = [(width, scaled) for width, scaled in VIEWS if 8 * width <= len(values)]
-    rng = np.random.default_rng(0)
-    # Chosen at random, since an even spacing could fall in step with a cycle.
-    count = len(values) - views[-1][0] + 1
-    starts = np.sort(rng.choice(count, min(count, MOST_COMPARED), replace=False))
-    graphs: list = []
-    for width, is_scaled in reversed(views):
-        own = starts + (views[-1][0] - width) // 2
-        windows = values[own[:, None] + np.arange(width)]
-        windows = windows - windows.mean(axis=1, keepdims=True)
-        if not graphs and windows.std() < LEAST_LOCAL_SPREAD * values[starts].std():
-            return []
-        windows = windows.reshape(len(own), min(width, MEANS_A_WINDOW), -1).mean(axis=2)
-        # Ties, as among counts, would all go to the earliest window.
-        windows += 1e-3 * windows.std() * rng.standard_normal(windows.shape)
-        size = np.linalg.norm(windows, axis=1, keepdims=True) if is_scaled else windows.std()
-        windows = (windows / (size + 1e-30)).astype(np.float32)
-        graphs.append(_graph(windows, own, width, len(values)))
-    return graphs
 
 
 def _graph(
