@@ -80,8 +80,9 @@ def _fill_even(forecaster: ForecastMethod, table: Table, levels: list[float]) ->
 def _forecast_into(
     forecaster: ForecastMethod, table: Table, wanted: Mask, levels: list[float]
 ) -> dict[str, Values]:
-    """Each wanted value's `forecast` from its signal's last value before it, with its bounds, their
-    `width` and its `precision`. All are 0 where there is no value before.
+    """Each wanted value's `forecast` from its signal's last value before it, or 0 with none.
+
+    With it come its bounds, their `width` and its `precision`.
     """
     since = neighbours(table, table.position)["since"]
     wanted = wanted & ~np.isnan(since)
@@ -118,11 +119,10 @@ def _fill_uneven(forecaster: ForecastMethod, table: Table, levels: list[float]) 
     both.targets[is_point], times[is_point] = np.nan, grid.position * steps
 
     near = {name: x[is_point] for name, x in neighbours(both, times).items()}
-    is_near = (near["since"] + near["until"] <= LONGEST_LINE * steps[:, None]) | (
-        near["since"] == 0
-    )
+    spans = np.where(near["since"] <= 0, 0, near["since"] + near["until"])
     # A signal's first value is always on the grid, so that there is one to forecast from.
-    is_near |= pd.DataFrame(near["since"] >= 0).groupby(grid.series).cumsum().to_numpy() == 1
+    is_first = pd.DataFrame(near["before"]).notna().groupby(grid.series).cumsum().to_numpy() == 1
+    is_near = is_first | (spans <= LONGEST_LINE * steps[:, None])
     grid.targets[:] = np.where(is_near, near["line"], np.nan)
     filled, deviations = {}, _line_errors(table)
     for name, x in _fill_even(forecaster, grid, levels).items():
@@ -145,9 +145,8 @@ def _line_errors(table: Table) -> Values:
     may_bend = spans <= 2 * LONGEST_LINE  # in a longer gap, the grid's fill follows a bend
     noise = 1 + (back**2 + on**2) / (back + on) ** 2
     terms = np.stack([noise, back * on / (back + on), may_bend * (back * on) ** 2], axis=-1)
-    variances = (
-        pd.DataFrame(table.targets).groupby(table.series).var(ddof=0).to_numpy()[table.series]
-    )
+    # Without a value between two others, there is only the signal's own variance.
+    variances = np.array(pd.DataFrame(table.targets).groupby(table.series).transform("var", ddof=0))
     for series, target in np.ndindex(len(table.ids), squares.shape[1]):
         own = table.rows_of(series), target
         if (is_inner := ~np.isnan(spans[own] + squares[own])).any():
