@@ -10,9 +10,9 @@ from sklearn.metrics import average_precision_score
 import wavets
 from tests.support import example, untrained, waves
 from wavets.datasets import planted
-from wavets.explain import scales
+from wavets.explain import paths, scales
 from wavets.explain.influence import Explainer
-from wavets.report.influence import hiding_section
+from wavets.report.page import explorer_section
 
 KEYS = ["unique_id", "ds", "variable"]
 
@@ -98,7 +98,7 @@ def test_a_linear_forecast_gives_each_lag_its_weight_times_its_departure():
     )
     # Hiding one value of the 60 takes away its whole share.
     explainer, rng = Explainer.at_ends(model, model.read(frame)), np.random.default_rng(0)
-    whole, without, _ = explainer.hidden(expected[:, None], 0.01, rng)
+    whole, without, _ = paths.hidden(explainer, expected[:, None], 0.01, rng)
     assert whole == pytest.approx(0.75 * y[-6] + 0.25 * y[-1], rel=1e-5)
     assert abs(whole - without) == pytest.approx(expected.max(), rel=1e-3)
 
@@ -116,9 +116,8 @@ def test_finds_a_planted_stretch_but_not_with_shuffled_weights():
     chance = np.mean([precision(each, frame, causes) for each in shuffled])
     assert chance < 0.2  # random numbers get 0.05, but a share grows with its value's departure
 
-    panels = model.task.panels(model, frame, None)
-    first = Explainer(model, model.read(frame).only(0), np.array([200]), panels[0].query(0)[1], 200)
-    weightiest, at_random = hiding_section(panels, first).table.iloc[:, 0]
+    _, (_, check) = explorer_section(model.task.panels(model, frame, None), None, is_test=True)
+    weightiest, at_random = check.table.iloc[:, 0]
     assert weightiest > 0.5 > 0.1 > at_random
 
 

@@ -1,12 +1,11 @@
 """The shortcuts that influence takes through a series of many pieces."""
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import wavets
-from wavets.explain.influence import Explainer, answers, inputs_of
+from wavets.explain.influence import Explainer
 
 
 def cycles(rows):
@@ -20,11 +19,11 @@ def cycles(rows):
 def test_passing_over_distant_rows_changes_no_forecast():
     frame = cycles(9000)
     model = wavets.pretrained().suited_to(frame)
-    question, case = Explainer.at_ends(model, model.read(frame))._ask("last")
-    assert question.attribution.live_rows < len(frame) - 1000
-    answer = jax.jit(answers, static_argnums=0)(question, case, inputs_of(case))
-    expected = model.forecast(frame, 1)["forecast"][0]
-    assert answer[0, 0] + frame["y"][0] == pytest.approx(expected, abs=1e-3)
+    explainer = Explainer.at_ends(model, model.read(frame))
+    shortened = explainer.attribution.for_series(explainer.table, explainer.seen)
+    assert shortened.live_rows < len(frame) - 1000
+    (answer,), _ = explainer.backward({})
+    assert answer == pytest.approx(model.forecast(frame, 1)["forecast"][0], abs=1e-3)
 
 
 @pytest.mark.slow

@@ -256,7 +256,7 @@ def test_influence_is_the_model_s_own_and_series_picks_who_gets_it(sixty, pressu
             influence.loc[influence["influence"].abs().idxmax()],
             listed(page, "events").iloc[0],
         )
-        assert first["time"] == explorer.moment(largest["ds"])
+        assert first["time"] == str(largest["ds"].date())
         assert first["gradient"] == pytest.approx(largest["influence"], rel=1e-3)
     assert re.search(r"d1 is the change.*a3.*8 steps", part(page, "level-note").inner_text())
     assert not part(page, "pages").is_visible() and "it is here for 6 of them" in page.inner_text(

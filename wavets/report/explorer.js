@@ -223,7 +223,7 @@ function summary({ views, opening }) {
   const view = views[opening], total = (key) => views.reduce((sum, each) => sum + expandRuns(each[key]).length, 0);
   if (!total("points")) return view.noneTitle;
   if (total("marked") === total("points")) return counted(total("points") - total("repeats"), view.noun);
-  return total("points") === 1 && view.variable === null ? titlesOf(view)[0] : "";
+  return total("points") === 1 && view.variable === null ? expandTexts(view.titles)[0] : "";
 }
 
 const buttons = data.series.map((series, number) => {

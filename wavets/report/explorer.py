@@ -1,10 +1,16 @@
-"""What explorer.js draws, as compact JSON. A point is a row of a series that is on the page."""
+"""What explorer.js draws: a report's panels by series, as compact JSON, and as much as fits.
 
+A point is a row of a series that is on the page.
+"""
+
+import dataclasses
+import functools
 import itertools
 import json
 import math
 import re
-from collections.abc import Sequence
+import shlex
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,9 +19,20 @@ from jaxtyping import Float64, Int
 from matplotlib import colormaps, colors
 
 from wavets.plots import style
+from wavets.tables.frames import SINGLE_SERIES_ID
+from wavets.tables.schema import STEP_ROLES
+from wavets.tables.table import Table
+from wavets.tasks.assessment import Panel
 
 Packed = dict[str, Any]
 Points = Int[np.ndarray, " points"]
+Texts = dict[str | None, int]  # the code of each text on the page, which most series share
+# With influence and figures, the page then stays under 5 MB, which any mail server passes on.
+MOST_BYTES = 3_200_000
+# First guesses at the bytes of a number, and at the numbers' worth of names in a view.
+BYTES_A_NUMBER, NUMBERS_A_VIEW = 6, 80
+# However crowded the page, a series keeps this many rows around its predictions.
+FEWEST_SPARE_ROWS = 96
 # Influence is one of these shades, from the most negative to the most positive, a letter a point.
 SHADES = "abcdefghijklmnopqrstuvwxy"
 NEUTRAL = SHADES[len(SHADES) // 2]
@@ -26,18 +43,221 @@ LONGEST_OPTION, LONGEST_STRIP_LABEL = 30, 12
 DIGITS = 4
 
 
-def pack(series: Sequence[Packed]) -> Packed:
-    """The whole page's data, from each series' own."""
+@dataclasses.dataclass(eq=False)
+class Part:
+    """The predictions of a panel that belong to one series, by their `numbers` in that panel."""
+
+    panel: Panel
+    series: int
+    numbers: range
+    is_cut: bool = False  # whether the series has earlier ones too
+    influence: dict[int, Packed] = dataclasses.field(default_factory=dict)  # by place in `numbers`
+
+    def of_each(self, field: object) -> np.ndarray:
+        """A field of the panel that has one value for all its predictions, or for each."""
+        if np.isscalar(field):
+            return np.full(len(self.numbers), field)
+        return np.asarray(field[self.numbers.start : self.numbers.stop])  # type: ignore[index]
+
+    @functools.cached_property
+    def importance(self) -> Float64[np.ndarray, " predictions"]:
+        return self.of_each(self.panel.importance)
+
+    @property
+    def highest(self) -> float:
+        return self.importance.max(initial=-1)
+
+    @property
+    def opening(self) -> int:
+        return int(self.importance.argmax()) if self.numbers else 0
+
+    @functools.cached_property
+    def lack(self) -> str:
+        """Why finding nothing in this series is no all-clear, if it is none."""
+        panel, table = self.panel, self.panel.table
+        values = table.values[table.rows_of(self.series)]
+        if panel.variable is not None:
+            values = values[:, table.schema.features(*STEP_ROLES).index(panel.variable)]
+        count = np.isfinite(values).sum()
+        return "No data" if not count else "Too few values" if count < panel.fewest_values else ""
+
+    def own(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Its rows of one of the panel's frames, counted from the start of the series."""
+        rows = self.panel.table.rows_of(self.series)
+        first = self.panel.predictions.index[self.numbers.start] if self.is_cut else rows.start
+        own = frame.iloc[slice(*frame.index.searchsorted([first, rows.stop]))]
+        return own.set_axis(own.index - rows.start)
+
+    def last(self, share: float) -> "Part":
+        """With only this share of its predictions."""
+        kept = self.numbers[-max(int(share * len(self.numbers)), 1) :]
+        return Part(self.panel, self.series, kept, is_cut=kept != self.numbers)
+
+    def view(self, points: Points, change: float | None, texts: Texts) -> Packed:
+        """`change` is the typical one of its variable, if it has any."""
+        panel = self.panel
+        listed, overlay, chart = map(self.own, (panel.predictions, panel.overlay, panel.chart))
+        if change is not None:
+            lows = [name for name in overlay if name.startswith("lo-")]
+            widths = [(overlay[f"hi{low[2:]}"] - overlay[low]).min() for low in lows]
+            change = min((x for x in (change, *widths) if x > 0), default=0.0)
+
+        def difference(name: str, values: Float64[np.ndarray, " rows"]) -> float:
+            if change is not None and name not in panel.unitless:
+                return change
+            # A lone number has nothing to be told from. A large one gets two more digits.
+            largest = float(np.fmax.reduce(abs(values), initial=0))
+            lone = largest / 10**DIGITS if largest > 100 else 0.0
+            return typical_change(values) or lone
+
+        def coded(values: Iterable[object]) -> list[Any]:
+            codes = [texts.setdefault(None if pd.isna(x) else str(x), len(texts)) for x in values]
+            return pack_runs(np.array(codes, int))
+
+        def column(name: str) -> Packed:
+            values = listed[name].to_numpy()
+            if not pd.api.types.is_float_dtype(listed[name]):
+                return {"name": name, "codes": coded(listed[name])}
+            return {"name": name, **pack_numbers(values, difference(name, values))}
+
+        def lines(frame: pd.DataFrame) -> list[Packed]:
+            """One that is also listed goes by its name alone."""
+            is_listed, shown = frame.index.equals(listed.index), np.isin(frame.index, points)
+            at = np.searchsorted(points, frame.index[shown])
+            return [
+                {"name": name}
+                if is_listed and name in listed
+                else pack_line(name, at, values[shown], difference(name, values))
+                for name, values in zip(frame.columns, frame.to_numpy(float).T, strict=True)
+            ]
+
+        return {
+            "variable": panel.variable,
+            "noun": panel.noun,
+            "points": pack_runs(np.searchsorted(points, listed.index)),
+            "titles": coded(self.of_each(panel.titles)),
+            "noneTitle": self.lack or panel.none_title,
+            "columns": [column(name) for name in listed],
+            "marked": pack_runs(np.flatnonzero(self.of_each(panel.is_marked))),
+            "repeats": pack_runs(np.flatnonzero(self.importance == 0)),
+            "overlay": lines(overlay),
+            "chart": [] if self.lack and not self.numbers else lines(chart),
+            "chartTitle": panel.chart_title,
+            "opening": self.opening,
+            "remedy": panel.influence_remedy if panel.query else "",
+            "influence": self.influence,
+        }
+
+
+@dataclasses.dataclass(eq=False)
+class Entry:
+    """The series of this number in `table`, with its part of each panel."""
+
+    table: Table
+    series: int
+    parts: list[Part]
+    points: Points = dataclasses.field(init=False)  # once it is packed
+
+    @property
+    def id(self) -> str:
+        return str(self.table.ids[self.series])
+
+    @property
+    def count(self) -> int:
+        """Its predictions. One that is repeated in another panel counts once."""
+        return sum(int(np.count_nonzero(part.importance)) for part in self.parts)
+
+    @property
+    def opening(self) -> Part:
+        """The most important. Of parts with no prediction, it is one with enough values."""
+        return max(self.parts, key=lambda part: (part.highest, not part.lack))
+
+    def cost(self, spare: int) -> float:
+        """About how many numbers it takes, with `spare` rows beside those of its predictions."""
+        rows = min(max(len(x.numbers) for x in self.parts) + spare, self.table.lengths[self.series])
+        listed = sum(len(x.numbers) * x.panel.predictions.shape[1] for x in self.parts)
+        return listed + rows * self._numbers_a_row + NUMBERS_A_VIEW * len(self.parts)
+
+    @functools.cached_property
+    def _numbers_a_row(self) -> float:
+        """One for each value that is not missing, one for an uneven time, and the other lines'."""
+        table, panels = self.table, [part.panel for part in self.parts]
+        measured = np.isfinite(table.values[table.rows_of(self.series)]).sum(axis=1).mean()
+        lines = [
+            x.size for p in panels for x in (p.overlay, p.chart) if len(x) != len(p.predictions)
+        ]
+        return max(measured + (not table.schema.clock.regular) + sum(lines) / len(table.values), 1)
+
+    def pack(self, spare: int, texts: Texts) -> Packed:
+        """With `spare` rows beside those of its predictions."""
+        rows, names = self.table.rows_of(self.series), self.table.schema.features(*STEP_ROLES)
+        values, steps = self.table.values[rows].astype(float), np.cumsum(self.table.elapsed[rows])
+        # With the rows beside each prediction, a jump or a spike is drawn where it is.
+        predicted = np.concatenate([x.of_each(x.panel.predictions.index) for x in self.parts])
+        needed = np.unique(
+            np.add.outer(predicted - rows.start, [-1, 0, 1]).clip(0, len(values) - 1)
+        )
+        points = self.points = thinned(values, needed, spare)
+        changes: dict = dict(zip(names, map(typical_change, values.T), strict=True))
+        return {
+            "name": "" if self.id == str(SINGLE_SERIES_ID) else self.id,
+            "rows": len(values),
+            "timeName": self.table.time_name,
+            **pack_times(self.table.times[rows][points]),
+            "signals": [
+                pack_line(name, np.arange(len(points)), column[points], changes[name])
+                | {"gaps": pack_gaps(steps, column, points)}
+                for name, column in zip(names, values.T, strict=True)
+            ],
+            "labels": style.told_apart(names, LONGEST_OPTION),
+            "views": [x.view(points, changes.get(x.panel.variable), texts) for x in self.parts],
+            "opening": self.parts.index(self.opening),
+            "argument": f"--series={shlex.quote(self.id)}",
+        }
+
+
+def entries_of(panels: Iterable[Panel]) -> list[Entry]:
+    """The most important series first. Panels that share a table share its series."""
+    entries: dict[tuple[int, int], Entry] = {}
+    for panel in panels:
+        table = panel.table
+        edges = panel.predictions.index.searchsorted([*table.first_row, len(table.values)]).tolist()
+        for series, numbers in enumerate(map(range, edges, edges[1:])):
+            if numbers or panel.none_title:
+                entry = entries.setdefault((id(table), series), Entry(table, series, []))
+                entry.parts.append(Part(panel, series, numbers))
+    return sorted(entries.values(), key=lambda entry: -max(x.highest for x in entry.parts))
+
+
+def within_page(entries: Sequence[Entry]) -> tuple[list[Entry], Packed]:
+    """Those that MOST_BYTES hold, and the page's data.
+
+    First to go are rows far from any prediction, then whole series, and then the first predictions
+    of one that fills the page by itself.
+    """
+    numbers, first = MOST_BYTES / BYTES_A_NUMBER, entries[0]
+    entries = entries[: int(numbers / NUMBERS_A_VIEW)]  # the others cannot fit
+    costs = np.cumsum([entry.cost(FEWEST_SPARE_ROWS) for entry in entries])
+    while True:
+        kept = list(entries[: np.sum(costs <= numbers)]) or [
+            Entry(first.table, first.series, [x.last(numbers / costs[0]) for x in first.parts])
+        ]
+        spare = max(FEWEST_SPARE_ROWS, *(int(x.table.lengths[x.series]) for x in kept))
+        while (cost := sum(x.cost(spare) for x in kept)) > numbers and spare > FEWEST_SPARE_ROWS:
+            spare = max(spare * 4 // 5, FEWEST_SPARE_ROWS)
+        data = _page_data(kept, spare)
+        excess = size(data) / MOST_BYTES
+        if excess <= 1 or numbers < NUMBERS_A_VIEW:
+            return kept, data
+        numbers = min(numbers, cost) * 0.95 / excess
+
+
+def _page_data(entries: Sequence[Entry], spare: int) -> Packed:
+    texts: Texts = {}
+    series = [entry.pack(spare, texts) for entry in entries]
     palette = colormaps[style.DIVERGING](np.linspace(0, 1, len(SHADES)))
-    titles: dict[str, int] = {}  # most series have the same ones
-
-    def with_shared_titles(view: Packed) -> Packed:
-        own = [titles.setdefault(text, len(titles)) for text in view["titles"]["texts"]]
-        return view | {"titles": view["titles"] | {"texts": pack_runs(np.array(own, int))}}
-
-    series = [each | {"views": list(map(with_shared_titles, each["views"]))} for each in series]
     return {
-        "titles": list(titles),
+        "texts": list(texts),
         "shades": dict(zip(SHADES, map(colors.to_hex, palette), strict=True)),
         "neutral": NEUTRAL,
         "palette": style.PALETTE,
@@ -92,15 +312,6 @@ def rounded_times(times: pd.Index) -> pd.Index:
     return times.round(style.decimals(np.diff(times).min()) + 2)
 
 
-def moment(time: Any) -> str:
-    """A time as short text.
-
-    >>> moment(pd.Timestamp("2024-03-01")), moment(2.5)
-    ('2024-03-01', '2.5')
-    """
-    return f"{time:.15g}" if isinstance(time, float) else str(time).removesuffix(" 00:00:00")
-
-
 def pack_line(
     name: str, points: Points, values: Float64[np.ndarray, " points"], difference: float
 ) -> Packed:
@@ -142,12 +353,6 @@ def pack_numbers(values: Float64[np.ndarray, " rows"], difference: float) -> Pac
     }
 
 
-def pack_texts(values: pd.Series) -> Packed:
-    """Each different text once, and a code for each value. That of a missing one is -1."""
-    codes, texts = pd.factorize(values)
-    return {"texts": [str(text) for text in texts], "codes": pack_runs(codes)}
-
-
 def pack_runs(numbers: Int[np.ndarray, " numbers"]) -> list[Any]:
     """Whole numbers, with each evenly spaced run as `[first, step, count]`.
 
@@ -185,9 +390,11 @@ def pack_times(times: pd.Index) -> Packed:
     return packed | {"origin": origin, "step": step, "times": pack_runs(since // step)}
 
 
-def pack_shades(influence: pd.DataFrame, owners: Int[np.ndarray, " rows"]) -> list[str]:
+def pack_shades(
+    influence: Float64[np.ndarray, "rows columns"], owners: Int[np.ndarray, " rows"]
+) -> list[str]:
     """Letters for each column, on one logarithmic scale. A number after one is its count."""
-    starts, values = np.unique(owners, return_index=True)[1], influence.fillna(0).to_numpy(float)
+    starts, values = np.unique(owners, return_index=True)[1], np.nan_to_num(influence)
     highest, lowest = np.maximum.reduceat(values, starts), np.minimum.reduceat(values, starts)
     furthest = np.where(highest > -lowest, highest, lowest)
     shares = np.abs(furthest) / (np.abs(furthest).max(initial=0) or 1)

@@ -7,8 +7,7 @@ const isValue = (value) => (value ?? null) !== null;
 const measured = (values) => upTo(values.length).filter((point) => isValue(values[point]));
 const expandRuns = (runs) =>
   runs.flatMap((run) => (Array.isArray(run) ? upTo(run[2]).map((i) => run[0] + i * run[1]) : run));
-const expandTexts = ({ texts, codes }) => expandRuns(codes).map((code) => texts[code] ?? null);
-const titlesOf = ({ titles }) => expandTexts({ ...titles, texts: expandRuns(titles.texts).map((i) => data.titles[i]) });
+const expandTexts = (codes) => expandRuns(codes).map((code) => data.texts[code]);
 
 // A value for each of `count` points, with null where there is none.
 function scatter(points, values, count) {
@@ -49,7 +48,7 @@ function unpackView(packed, series) {
   const columns = packed.columns.map((column) => ({
     name: column.name,
     decimals: column.decimals,
-    values: column.values ?? expandTexts(column),
+    values: column.values ?? expandTexts(column.codes),
   }));
   const line = (each) => {
     const listed = () => columns.find(({ name }) => name === each.name);
@@ -59,7 +58,7 @@ function unpackView(packed, series) {
     ...packed,
     points,
     times: points.map((point) => series.times[point]),
-    titles: titlesOf(packed),
+    titles: expandTexts(packed.titles),
     columns: columns.filter(({ values }) => values.some((value) => value !== null)),
     marked: expandRuns(packed.marked),
     repeats: expandRuns(packed.repeats),

@@ -1,27 +1,26 @@
 """The influence in a report: which predictions get it within a budget, and its figures."""
 
 import bisect
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float64, Int
 from matplotlib.figure import Figure
 
 from wavets import plots
-from wavets.explain.influence import MAX_VALUES, OPTIMIZATION_WORK, PASSES, Explainer
+from wavets.explain import paths
+from wavets.explain.gradients import MAX_VALUES, Map
+from wavets.explain.influence import OPTIMIZATION_WORK, Explainer
 from wavets.networks.contract import probe
 from wavets.plots import explanations, style
 from wavets.report import explorer
-from wavets.report.listing import Listed
+from wavets.report.explorer import Entry, Part
 from wavets.tables.frames import SINGLE_SERIES_ID, TIME
 from wavets.tables.schema import STEP_ROLES
-from wavets.tables.table import Table
-from wavets.tasks.assessment import Panel, Query, Section
+from wavets.tasks.assessment import Query, Section
 from wavets.tasks.attribution import AttributionTarget
 from wavets.tasks.fitted import Fitted
-from wavets.training.compilation import OptimizationLevel, optimization_for, optimization_level
+from wavets.training.compilation import optimization_for, optimization_level
 
 # The values that all backward passes may keep between them. On one core that takes about 20 s.
 MOST_WORK = 2**28
@@ -36,99 +35,67 @@ READ_STEPS = 1024
 SHOWN_STEPS = 96
 GRID_FORECASTS = 16
 BOUNDARY_STEPS = 300
-# The hiding check takes a few predictions, and a small part of the work.
-HIDDEN_SHARE, MOST_CHECKED, CHECK_WORK = 0.1, 8, MOST_WORK // 8
+# The hiding check takes the first few predictions, which have a small part of the work.
+HIDDEN_SHARE, MOST_CHECKED, CHECK_WORK = 0.1, 8, MOST_WORK // 16
+# The things with the lowest `number * GOLDEN_RATIO % 1` are spread evenly, however many are taken.
+GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
-class Candidate(NamedTuple):
-    """The prediction of this `number` in one `view` of a series."""
-
-    series: Listed
-    view: int
-    number: int
-    model: Fitted
-    query: Query
-
-
-def add_influence(listed: Sequence[Listed]) -> Explainer | None:
-    """Put it into the series' packed views. Gives the explainer of the first prediction."""
-    candidates = _candidates(listed)
+def add_influence(entries: Sequence[Entry], is_test: bool) -> list[Section]:
+    """Put it into the parts of these packed series. A test also gets sections about it."""
+    if not (chosen := list(_in_turn(entries))):
+        return []
+    asked = [(part.panel.model, query) for _, part, _, query in chosen]
     # Padded to one length, a model's predictions share one compiled program.
-    models = {id(each.model) for each in candidates}
-    lengths = {key: _padded_length([x for x in candidates if id(x.model) == key]) for key in models}
-    works = np.cumsum([_work(x.model, x.query, lengths[id(x.model)]) for x in candidates])
-    first, size = None, 0
-    optimization = optimization_for(min(works.max(initial=0), MOST_WORK), OPTIMIZATION_WORK)
-    with optimization_level(optimization):
-        for (series, view, number, model, query), work in zip(candidates, works, strict=True):
-            if first is not None and (work > MOST_WORK or size > MOST_BYTES):
+    lengths = {x: _padded_length(x, [q for own, q in asked if own is x]) for x in dict(asked)}
+    works = np.cumsum([_work(model, query, lengths[model]) for model, query in asked])
+    checked: list[tuple[Explainer, Map]] = []
+    size, signal = 0, asked[0][1].attribution.signal
+    with optimization_level(optimization_for(min(works[-1], MOST_WORK), OPTIMIZATION_WORK)):
+        for (entry, part, place, query), work in zip(chosen, works, strict=True):
+            if size and (work > MOST_WORK or size > MOST_BYTES):
                 break
-            own = series.entry.table.only(series.entry.series)
-            explainer = _explainer(model, own, query, lengths[id(model)], optimization)
-            packed = _influence(explainer, query, series.points)
-            series.packed["views"][view]["influence"][number] = packed
-            first, size = first or explainer, size + explorer.size(packed)
-    return first
+            model, read, padded = part.panel.model, query.read, lengths[part.panel.model]
+            seen = min(len(read), max(padded - query.ahead, padded // 2, 1))
+            table = entry.table.only(entry.series, read.stop - seen, read.stop + query.ahead)
+            explainer = Explainer(model, table, np.array([seen]), query.attribution, padded)
+            part.influence[place], sizes = _influence(explainer, read, entry.points)
+            if not size or (work <= CHECK_WORK and query.attribution.signal == signal):
+                checked = [*checked, (explainer, sizes)][:MOST_CHECKED]
+            size += explorer.size(part.influence[place])
+        return list(_sections(checked)) if is_test else []
 
 
-def _explainer(
-    model: Fitted, series: Table, query: Query, padded: int, optimization: OptimizationLevel | None
-) -> Explainer:
-    read = query.read
-    start = max(read.start, read.stop - max(padded - query.ahead, padded // 2, 1))
-    table, seen = series.only(0, start, read.stop + query.ahead), np.array([read.stop - start])
-    return Explainer(model, table, seen, query.attribution, padded, optimization)
-
-
-def _candidates(listed: Sequence[Listed]) -> list[Candidate]:
-    """The opening prediction of every view, then the second of each, and so on."""
-    are_events = all(part.panel.is_marked is True for x in listed for part in x.entry.parts)
-    # Of events the surest matter most. Otherwise a sample of all the series tells more.
-    turns = range(len(listed)) if are_events else _spread(len(listed)).tolist()
+def _in_turn(entries: Sequence[Entry]) -> Iterator[tuple[Entry, Part, int, Query]]:
+    """The opening prediction of every part, then the second of each, and so on."""
+    are_events = all(part.panel.is_marked is True for x in entries for part in x.parts)
     ranked = []
-    for place, (series, turn) in enumerate(zip(listed, turns, strict=True)):
-        for view, part in enumerate(series.entry.parts):
-            if part.panel.query is None:
-                continue
-            is_other = view != series.packed["opening"]
-            is_later = np.arange(len(part.numbers)) != series.packed["views"][view]["opening"]
-            order = np.lexsort((_spread(len(part.numbers)), -part.importance, is_later))
-            for rank, number in enumerate(order[:MOST_EXPLAINED].tolist()):
-                key = (part.importance[number] == 0, rank, is_other, turn)
-                ranked.append((key, place, view, number))
-
-    candidates = []
-    for _, place, view, number in sorted(ranked)[:MOST_EXPLAINED]:
-        part = listed[place].entry.parts[view]
+    for number, entry in enumerate(entries):
+        # Of events the surest matter most. Otherwise a sample of all the series tells more.
+        turn = number if are_events else number * GOLDEN_RATIO % 1
+        for part in entry.parts:
+            places, is_other = np.arange(len(part.numbers)), part is not entry.opening
+            order = np.lexsort(((places - part.opening) * GOLDEN_RATIO % 1, -part.importance))
+            for rank, place in enumerate(
+                order[:MOST_EXPLAINED].tolist() if part.panel.query else []
+            ):
+                key = (part.importance[place] == 0, rank, is_other, turn)
+                ranked.append((key, entry, part, place))
+    for _, entry, part, place in sorted(ranked, key=lambda x: x[0])[:MOST_EXPLAINED]:
         assert part.panel.query is not None
-        query = part.panel.query(part.numbers[number])
-        candidates.append(Candidate(listed[place], view, number, part.panel.model, query))
-    return candidates
-
-
-def _spread(count: int) -> Int[np.ndarray, " count"]:
-    """A turn for each of `count` things, such that those of the first turns lie evenly spaced.
-
-    >>> np.argsort(_spread(8)).tolist()
-    [0, 4, 2, 6, 1, 5, 3, 7]
-    """
-    reversed_bits = np.zeros(count, int)
-    for bit in range(count.bit_length()):
-        reversed_bits = 2 * reversed_bits + (np.arange(count) >> bit & 1)
-    return reversed_bits
+        yield entry, part, place, part.panel.query(part.numbers[place])
 
 
 def _work(model: Fitted, query: Query, rows: int) -> int:
-    attribution = query.attribution
-    passes = PASSES["importance"] if attribution.signal is None else max(len(attribution.levels), 1)
-    return passes * attribution.work(model, rows)
+    target = query.attribution
+    passes = paths.PASSES["importance"] if target.signal is None else max(len(target.levels), 1)
+    return passes * target.work(model, rows)
 
 
-def _padded_length(candidates: Sequence[Candidate]) -> int:
-    """The rows of the longest stretch to explain, for predictions of one model."""
-    model, query = candidates[0].model, candidates[0].query
-    longest = max(len(each.query.read) + each.query.ahead for each in candidates)
-    budget = MOST_WORK // min(FEWEST_EXPLAINED, len(candidates))
+def _padded_length(model: Fitted, queries: Sequence[Query]) -> int:
+    """The rows of the longest stretch to explain."""
+    query, longest = queries[0], max(len(each.read) + each.ahead for each in queries)
+    budget = MOST_WORK // min(FEWEST_EXPLAINED, len(queries))
     # Where even one row costs more than that, the rows that add little to it are still read.
     budget = max(budget, 2 * _work(model, query, 1))
 
@@ -141,24 +108,36 @@ def _padded_length(candidates: Sequence[Candidate]) -> int:
     return max(bisect.bisect_left(range(1, longest + 1), True, key=is_too_long), 1)
 
 
-def _influence(explainer: Explainer, query: Query, points: explorer.Points) -> explorer.Packed:
-    """Behind one prediction, for the series whose `points` these are."""
-    table, attribution, seen = explainer.table, explainer.attribution, int(explainer.seen[0])
+def _influence(
+    explainer: Explainer, read: range, points: explorer.Points
+) -> tuple[explorer.Packed, Map]:
+    """Behind a prediction from the rows `read`; and each value's size, to compare variables."""
+    attribution, seen, values = explainer.attribution, int(explainer.seen[0]), explainer.values
     names = explainer.model.schema.features(*STEP_ROLES)
-    rows = pd.RangeIndex(len(table.values)) + query.read.stop - seen
-    comparable, levels, columns = _map(explainer)
-    # On the shades' logarithmic scale, the floor of importance would look like a finding.
-    power = 2 if attribution.signal is None else 1
-    by_level = pd.DataFrame(dict(zip(attribution.levels, levels, strict=False)), rows)
-
-    by_variable = pd.DataFrame(comparable[:, : len(names)], rows, names)
     features = explainer.model.schema.features(*STEP_ROLES, "static")
-    totals = pd.DataFrame(comparable, columns=features).abs().sum()
+    if attribution.signal is None:
+        levels, signed = paths.importance(explainer)
+        comparable = levels.sum(axis=0)
+        columns = {"importance": comparable, "own effect": signed}
+        # On the shades' logarithmic scale, the floor of importance would look like a finding.
+        shaded, by_level = comparable**2, levels.sum(axis=-1) ** 2
+    else:
+        levels = explainer.level_gradients()
+        columns, by_level = (
+            {"gradient": levels.sum(axis=0)},
+            levels[..., names.index(attribution.signal)],
+        )
+        # Gradients compare by the deviation of the rows read; if that is none, by that of training.
+        own = pd.DataFrame(values - np.fmax.reduce(values)).std().to_numpy()
+        spreads = np.where(own > 0, own, 1 / explainer.model.scaler.slope(values))
+        shaded = comparable = np.nan_to_num(columns["gradient"] * spreads)
+
+    totals = pd.Series(np.abs(comparable).sum(axis=0), features)
     shares = totals.nlargest(MOST_VARIABLES) / (totals.sum() or 1)
     notes = []
-    if seen < len(query.read):
+    if seen < len(read):
         notes.append(
-            f"The prediction read {len(query.read):,} rows, but this influence is that of one "
+            f"The prediction read {len(read):,} rows, but this influence is that of one "
             f"made from the last {seen:,}. `wavets influence` reads them all."
         )
     if len(shares) < len(totals):
@@ -166,41 +145,40 @@ def _influence(explainer: Explainer, query: Query, points: explorer.Points) -> e
             f"These are the {len(shares)} weightiest of {len(totals):,} variables. "
             "`wavets influence` gives all."
         )
-    events = _events(explainer, comparable, columns)
-    by_variable = by_variable.loc[:, by_variable.columns.isin(shares.index)]
+    variables = [name for name in names if name in shares]
     # A row that is not on the page counts towards the point before it.
-    owners = np.searchsorted(points, rows, side="right") - 1
-    return {
+    owners = np.searchsorted(points, np.arange(len(values)) + read.stop - seen, side="right") - 1
+    packed = {
         "legend": _legend(attribution),
         "first": int(owners[0]),
-        "variables": list(by_variable),
-        "labels": style.told_apart(by_variable, explorer.LONGEST_STRIP_LABEL),
+        "variables": variables,
+        "labels": style.told_apart(variables, explorer.LONGEST_STRIP_LABEL),
         "shares": [[name, f"{share:.1%}"] for name, share in shares.items()],
-        "byVariable": explorer.pack_shades(by_variable**power, owners),
+        "byVariable": explorer.pack_shades(shaded[:, [*map(names.index, variables)]], owners),
         "levels": [explanations.level_label(level) for level in attribution.levels],
-        "levelNote": _level_note(attribution.levels) if attribution.levels else "",
-        "byLevel": explorer.pack_shades(by_level**power, owners),
-        "events": [list(events), *events.to_numpy().tolist()],
+        "levelNote": _level_note(attribution.levels),
+        "byLevel": explorer.pack_shades(by_level[: len(attribution.levels)].T, owners),
+        "events": [
+            ["time", "variable", "value", *columns],
+            *_events(explainer, comparable, columns),
+        ],
         "notes": notes,
     }
+    return packed, np.abs(comparable)
 
 
-def _map(
-    explainer: Explainer,
-) -> tuple[
-    Float64[np.ndarray, "rows features"],
-    Float64[np.ndarray, "levels rows"],
-    dict[str, Float64[np.ndarray, "rows features"]],
-]:
-    """What the page shades, in which variables compare; that by level; and the columns to list."""
-    signal = explainer.attribution.signal
-    if signal is None:
-        levels, signed = explainer.importance()
-        whole = levels.sum(axis=0)
-        return whole, levels.sum(axis=-1), {"importance": whole, "own effect": signed}
-    slopes, column = explainer.slopes(), explainer.model.schema.features(*STEP_ROLES).index(signal)
-    whole = slopes.sum(axis=0)
-    return np.nan_to_num(whole * _spreads(explainer)), slopes[..., column], {"gradient": whole}
+def _events(explainer: Explainer, comparable: Map, columns: dict[str, Map]) -> Iterator[list[str]]:
+    """The values that matter most. A static one has no time."""
+    table, names = explainer.table, explainer.model.schema.features(*STEP_ROLES, "static")
+    sizes = np.where(np.isnan(explainer.values), 0, np.abs(comparable)).ravel()
+    largest = np.argsort(-sizes, kind="stable")[:MOST_EVENTS]
+    rows, features = np.divmod(largest[sizes[largest] > 0], len(names))
+    times = explorer.rounded_times(table.times)[rows].astype(str)
+    for time, row, feature in zip(times, rows, features, strict=True):
+        own = explainer.values[:, feature]
+        value = style.number(own[row], explorer.typical_change(own))
+        numbers = (style.number(x[row, feature]) for x in columns.values())
+        yield [time if feature < table.values.shape[1] else "", names[feature], value, *numbers]
 
 
 def _legend(attribution: AttributionTarget) -> str:
@@ -214,6 +192,8 @@ def _legend(attribution: AttributionTarget) -> str:
 
 def _level_note(levels: Sequence[str]) -> str:
     """What the names of wavelet levels mean."""
+    if not levels:
+        return ""
     return (
         "The wavelet levels split a series by speed. The detail d1 is the change from one step to "
         f"the next, and each further detail is twice as slow. The approximation {levels[0]} is "
@@ -221,145 +201,86 @@ def _level_note(levels: Sequence[str]) -> str:
     )
 
 
-def _raw(explainer: Explainer) -> Float64[np.ndarray, "rows features"]:
-    return np.hstack([explainer.table.values, explainer.table.statics[explainer.table.series]])
-
-
-def _spreads(explainer: Explainer) -> Float64[np.ndarray, "rows features"]:
-    """Each feature's standard deviation, for which gradients in different units compare.
-
-    It is that of the rows read. For a feature that is constant there, it is that of training.
-    """
-    raw = _raw(explainer)
-    own = pd.DataFrame(raw - np.fmax.reduce(raw)).std().to_numpy()
-    return np.where(own > 0, own, 1 / explainer.model.scaler.slope(raw))
-
-
-def _events(
-    explainer: Explainer,
-    comparable: Float64[np.ndarray, "rows features"],
-    columns: dict[str, Float64[np.ndarray, "rows features"]],
-) -> pd.DataFrame:
-    """The values that matter most. A static one has no time."""
-    table, names = explainer.table, explainer.model.schema.features(*STEP_ROLES, "static")
-    raw, times = _raw(explainer), explorer.rounded_times(table.times)
-    sizes = np.where(np.isnan(raw), 0, np.abs(comparable)).ravel()
-    largest = np.argsort(-sizes, kind="stable")[:MOST_EVENTS]
-    has_hours = isinstance(times, pd.DatetimeIndex) and not times.is_normalized
-    when = str if has_hours else explorer.moment
-    events = [
-        {
-            "time": when(times[row]) if column < table.values.shape[1] else "",
-            "variable": names[column],
-            "value": style.number(raw[row, column], explorer.typical_change(raw[:, column])),
-            **{name: style.number(x[row, column]) for name, x in columns.items()},
-        }
-        for row, column in zip(*np.divmod(largest[sizes[largest] > 0], len(names)), strict=True)
-    ]
-    return pd.DataFrame(events)
-
-
-def influence_section(explainer: Explainer) -> Section:
-    """For an explainer of one series."""
-    own, attribution = explainer.table, explainer.attribution
-    whose = "" if own.ids[0] == SINGLE_SERIES_ID else f" of series {own.ids[0]}"
-    moment = explorer.moment(own.times[explainer.seen[0] - 1])
+def _sections(checked: Sequence[tuple[Explainer, Map]]) -> Iterator[Section]:
+    """The first prediction in figures, and whether the values that the page marks do matter."""
+    first = checked[0][0]
+    model, table, attribution = first.model, first.table, first.attribution
+    whose = "" if table.ids[0] == SINGLE_SERIES_ID else f" of series {table.ids[0]}"
+    (moment,) = explorer.rounded_times(table.times)[first.seen - 1].astype(str)
     notes = [f"The values{whose} up to {moment}. {_legend(attribution)}"]
     notes += [_level_note(attribution.levels)] if attribution.levels else []
-    return Section("Influence", notes, figures=influence_figures(explainer))
+    yield Section("Influence", notes, figures=influence_figures(first))
 
-
-def hiding_section(panels: Sequence[Panel], first: Explainer) -> Section:
-    """Whether the values that the page marks do matter. `first` is what `add_influence` gave."""
-    signal = first.attribution.signal
-    panel = next(x for x in panels if x.model is first.model and x.query and x.variable == signal)
-    assert panel.query is not None
-    rng, answers, work = np.random.default_rng(0), [], 0
-    for number in rng.permutation(len(panel.predictions))[:MOST_CHECKED].tolist():
-        query, series = panel.query(number), panel.table.series[panel.predictions.index[number]]
-        table = panel.table.only(series)
-        explainer = _explainer(first.model, table, query, first.room, first.optimization)
-        with optimization_level(first.optimization or "medium"):
-            answers.append(explainer.hidden(np.abs(_map(explainer)[0]), HIDDEN_SHARE, rng))
-        work += (2 if signal is None else 4) * _work(first.model, query, first.room)
-        if work > CHECK_WORK:
-            break
-    is_class = first.attribution.is_probability
-    outputs = (1 + np.tanh(np.array(answers) / 2)) / 2 if is_class else np.array(answers)
+    rng, is_class = np.random.default_rng(0), attribution.is_probability
+    answers = np.array([paths.hidden(*each, HIDDEN_SHARE, rng) for each in checked])
+    outputs = (1 + np.tanh(answers / 2)) / 2 if is_class else answers
     moves = np.abs(outputs[:, 1:] - outputs[:, :1])
     column = f"mean change in the {'probability' if is_class else 'prediction'}"
     names = [f"the weightiest {HIDDEN_SHARE:.0%}", f"{HIDDEN_SHARE:.0%} at random"]
     note = (
         "If the influence is right, hiding the values that it marks moves a prediction further "
         f"than hiding as many at random. It did for {np.sum(moves[:, 0] > moves[:, 1])} of "
-        f"{len(moves)} drawn at random. A hidden value is replaced by a typical one."
+        f"{len(moves)} of those on this page. A hidden value is replaced by a typical one."
     )
-    table = pd.DataFrame({column: moves.mean(axis=0)}, pd.Index(names, name="values hidden"))
-    return Section("Does the influence hold?", [note], table)
+    means = pd.DataFrame({column: moves.mean(axis=0)}, pd.Index(names, name="values hidden"))
+    yield Section("Does the influence hold?", [note], means)
+
+    if "firing_rate_1" in model.history:
+        own = table.only(0, -READ_STEPS)
+        fired = model.at_rows(own, own.position, probe("boundary"))  # members need not agree
+        figure, (axes, rates) = style.subplots(2)
+        plots.plot_boundaries(own.signal(0).tail(BOUNDARY_STEPS), fired[-BOUNDARY_STEPS:], axes)
+        plots.plot_history(model.history, tuple(model.history.filter(like="firing_rate")), rates)
+        rates.set(ylabel="share of steps", ylim=(-0.03, 1.03))
+        note = "A layer that fires at no step, or at every step, finds no segments."
+        yield Section("Boundaries", [note], figures={"boundaries": figure})
 
 
 def influence_figures(explainer: Explainer, steps: bool = False) -> dict[str, Figure]:
     """For an explainer of one series. `steps` adds the figures of its successive predictions."""
     attribution, settings = explainer.attribution, explainer.model.config.model
-    seen = int(explainer.seen[0])
+    seen, is_label = int(explainer.seen[0]), attribution.signal is None
     shown = min(max(SHOWN_STEPS, settings.lags), seen) if attribution.is_local else seen
-    signal = explainer.table.signal(0, attribution.signal).iloc[seen - shown : seen]
-    features = len(explainer.model.scaler.center)
-    step_features, figures = explainer.model.schema.features("targets", "dense"), {}
+    signal, figures = explainer.table.signal(0, attribution.signal).iloc[seen - shown : seen], {}
+    has_long_path = settings.lags and (settings.season > 1 or settings.horizon > 1)
+    has_levels, has_others = attribution.levels and not has_long_path, explainer.values.shape[1] > 1
+    method = "importance" if is_label else "gradient"
+    # The levels sum to the whole, which saves compiling a second backward pass.
+    rows = explainer.by_level() if has_levels else explainer.influence(method)
+    whole = rows.groupby([TIME, "variable"], as_index=False)["influence"].sum()
 
     def of_signal(rows: pd.DataFrame) -> pd.DataFrame:
         return rows[rows[TIME].isin(signal.index) & (rows["variable"] == signal.name)]
 
-    is_label = attribution.signal is None
-    method = "importance" if is_label else "gradient"
-    has_long_path = settings.lags and (settings.season > 1 or settings.horizon > 1)
-    by_level = None
-    if attribution.levels and not has_long_path:
-        by_level = explainer.by_level()
-    # The levels sum to the whole, which saves compiling a second backward pass.
-    rows = explainer.influence(method) if by_level is None else by_level
-    whole = rows.groupby([TIME, "variable"], as_index=False)["influence"].sum()
-    if features == 1 or not is_label:
-        figures["influence"], (axes,) = style.subplots()
-        plots.plot_influence(signal, of_signal(whole).set_index(TIME)["influence"], axes)
-    if features > 1:
+    if not (has_others and is_label):
+        axes = plots.plot_influence(signal, of_signal(whole).set_index(TIME)["influence"])
+        figures["influence"] = axes.figure
+    if has_others:
         # Gradients in different units do not compare, but shares of the prediction do.
         shares = whole if is_label else explainer.influence("integrated")
         label = method if is_label else "share (integrated\ngradients)"
         axes = plots.plot_influence_map(shares[shares[TIME].isin(signal.index)], label=label)
-        figures["influence_map"] = axes.figure  # type: ignore[assignment]
-    if by_level is not None:
+        figures["influence_map"] = axes.figure
+    if has_levels:
         if is_label:  # the weightiest variable, and all that the map shows of it
             totals = whole.groupby("variable")["influence"].sum()
-            if name := max(step_features, key=lambda x: totals.get(x, 0), default=None):
-                signal = explainer.table.signal(0, name).loc[signal.index]
+            names = explainer.model.schema.features("targets", "dense")
+            name = max(names, key=lambda x: totals.get(x, 0), default=None)
+            signal = explainer.table.signal(0, name).loc[signal.index]
         recent = signal.tail(64) if attribution.is_local and not is_label else signal
-        if len(own := of_signal(by_level)):
+        if len(own := of_signal(rows)):
             figures["influence_by_level"] = plots.plot_influence_by_level(recent, own)
     if steps:
         matrix = explainer.matrix()
         grid = plots.plot_influence_grid(signal.tail(48), matrix.tail(GRID_FORECASTS))
         figures["influence_grid"] = grid
-        figures["influence_reach"], (axes,) = style.subplots()
-        plots.plot_reach({settings.cell: reach(matrix, shown)}, axes)
-    return figures
+        figures["influence_reach"] = plots.plot_reach({settings.cell: _reach(matrix, shown)}).figure
+    return figures  # type: ignore[return-value]
 
 
-def reach(matrix: pd.DataFrame, lags: int) -> pd.Series:
+def _reach(matrix: pd.DataFrame, lags: int) -> pd.Series:
     """The mean absolute influence at each lag, over the predictions that have that long a past."""
     sizes = np.abs(matrix.to_numpy())
     lags = min(lags, len(sizes))
     rows = np.arange(lags - 1, len(sizes))
     return pd.Series({lag + 1: sizes[rows, rows - lag].mean() for lag in range(lags)})
-
-
-def boundary_section(model: Fitted, table: Table) -> Section:
-    """Where the layers of a cell with boundaries fired in one series, and how often in training."""
-    own = table.only(0, -READ_STEPS)
-    fired = model.at_rows(own, own.position, probe("boundary"))  # members need not agree
-    figure, (axes, rates) = style.subplots(2)
-    plots.plot_boundaries(own.signal(0).tail(BOUNDARY_STEPS), fired[-BOUNDARY_STEPS:], axes)
-    plots.plot_history(model.history, tuple(model.history.filter(like="firing_rate")), rates)
-    rates.set(ylabel="share of steps", ylim=(-0.03, 1.03))
-    note = "A layer that fires at no step, or at every step, finds no segments."
-    return Section("Boundaries", [note], figures={"boundaries": figure})

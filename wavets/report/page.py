@@ -17,16 +17,14 @@ from markupsafe import Markup
 from wavets.api.model import Model
 from wavets.core import storage
 from wavets.errors import DataWarning, unknown
-from wavets.explain.influence import Explainer
 from wavets.plots import style
-from wavets.plots.style import save_figure
-from wavets.report import explorer
+from wavets.report.explorer import Entry, entries_of, within_page
 from wavets.report.influence import add_influence
-from wavets.report.listing import Entry, Listed, entries_of, within_page
 from wavets.tables.frequencies import NothingToForecast
 from wavets.tasks.assessment import Panel, Section
 
 HERE = Path(__file__).parent
+EVALUATE = "wavets evaluate FILE --model=RUN --out=FOLDER "
 
 
 def write_page(
@@ -50,7 +48,7 @@ def _part(section: Section, figure_folder: Path) -> dict[str, Any]:
     """A section as the template takes it. Its figures are saved on the way."""
     images = {}
     for name, figure in section.figures.items():
-        png = save_figure(figure, figure_folder / f"{name}.png")
+        png = style.save_figure(figure, figure_folder / f"{name}.png")
         images[name] = base64.b64encode(png).decode()
     table = None
     if section.table is not None:
@@ -90,21 +88,18 @@ def write_exploration(
 
 
 def explorer_section(
-    panels: Sequence[Panel], series: str | None, command: str = ""
-) -> tuple[Section, Explainer | None]:
-    """The section, and the explainer of the first prediction that has influence.
-
-    `command` is what comes before `--series` in the command that makes another such page.
-    """
-    entries = entries_of(panels)
+    panels: Sequence[Panel], series: str | None, is_test: bool = False
+) -> tuple[Section, list[Section]]:
+    """The section, and for a test those about its influence."""
+    entries, command = entries_of(panels), EVALUATE if is_test else ""
     picked = _picked(entries, series)
-    listed = within_page(list(dict.fromkeys([*picked, *entries])))
-    explainer = add_influence(listed[: len(picked)] or listed)
+    listed, data = within_page(list(dict.fromkeys([*picked, *entries])))
+    others = add_influence(listed[: len(picked)] or listed, is_test)
     if len(entries) == 1 or len(picked) == 1:  # picking this one would give it no more
-        del listed[0].packed["argument"]
+        del data["series"][0]["argument"]
     notes = [*_coverage(entries, listed, command), *(x for panel in panels for x in panel.notes)]
-    packed = explorer.pack([x.packed for x in listed]) | {"command": command}
-    return Section("Explore", list(dict.fromkeys(notes)), explorer=packed), explainer
+    data["command"] = command  # what comes before `--series`, to make another such page
+    return Section("Explore", list(dict.fromkeys(notes)), explorer=data), others
 
 
 def _picked(entries: Sequence[Entry], series: str | None) -> list[Entry]:
@@ -118,17 +113,17 @@ def _picked(entries: Sequence[Entry], series: str | None) -> list[Entry]:
     return [by_id[id] for id in dict.fromkeys(ids)]
 
 
-def _coverage(entries: Sequence[Entry], listed: Sequence[Listed], command: str) -> Iterator[str]:
+def _coverage(entries: Sequence[Entry], listed: Sequence[Entry], command: str) -> Iterator[str]:
     """What the page has, what it lacks, and how to get that."""
     parts = entries[0].parts
-    made, shown = (sum(x.count for x in some) for some in (entries, [x.entry for x in listed]))
+    made, shown = (sum(x.count for x in some) for some in (entries, listed))
     noun, again = parts[0].panel.noun, f"`{command}--series=ID,ID`"
     whole = f"{made:,} {noun}{'' if made == 1 else 's'} of {len(entries):,} series"
     if shown == made and len(listed) == len(entries):
         yield f"This page lists {whole}."
     else:
         which = f"{shown:,}, of the first {len(listed):,} series"
-        if listed[0].entry not in entries:  # it was cut short
+        if listed[0] not in entries:  # it was cut short
             which = f"the last {shown:,} of one series"
         others = f" {again} puts others on it." if len(entries) > 1 else ""
         remedy = "The file of `--out` has them all."
@@ -136,14 +131,10 @@ def _coverage(entries: Sequence[Entry], listed: Sequence[Listed], command: str) 
             remedy = f"`{command.strip()}` writes all that it makes to predictions.csv."
         yield f"Of the {whole}, this page has room for {which}. {remedy}{others}"
 
-    explained = sum(map(_explained, listed))
+    explained = sum(
+        np.count_nonzero(x.importance[[*x.influence]]) for each in listed for x in each.parts
+    )
     if explained < shown and any(part.panel.query for part in parts):
         pick = f"{again} picks the series that get it. " if len(entries) > 1 else ""
         remedy = parts[0].panel.influence_remedy
         yield f"Influence takes time, so it is here for {explained:,} of them. {pick}{remedy}"
-
-
-def _explained(series: Listed) -> int:
-    """Its predictions with influence, counted as by `Entry.count`."""
-    pairs = zip(series.entry.parts, series.packed["views"], strict=True)
-    return sum(int(np.count_nonzero(x.importance[list(view["influence"])])) for x, view in pairs)

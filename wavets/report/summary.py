@@ -10,7 +10,6 @@ from wavets import plots
 from wavets.config import flatten
 from wavets.errors import listing
 from wavets.plots import style
-from wavets.report.influence import boundary_section, hiding_section, influence_section
 from wavets.report.page import explorer_section
 from wavets.tables.splits import PARTS
 from wavets.tasks.assessment import TIE, Assessment, Section
@@ -18,13 +17,13 @@ from wavets.tasks.assessment import TIE, Assessment, Section
 NO_FIGURES = (
     "The predictions and the figures are left out. `--config.report.figures=True` adds them."
 )
-EVALUATE = "wavets evaluate FILE --model=RUN --out=FOLDER "
 MOST_DRAWN_GROUPS = 30
 
 
 def title(test: Assessment) -> str:
     config, outcome = test.model.config, style.shortened(test.model.outcome, style.LONGEST_TITLE)
-    kind = "shapes" if config.model.shapes else config.model.cell
+    is_additive = config.model.additive and not config.model.layers
+    kind = "shapes" if config.model.shapes else "additive" if is_additive else config.model.cell
     return f"{kind}: {config.task.replace('_', ' ')}, {outcome}"
 
 
@@ -80,16 +79,11 @@ def sections(
     notes = [test.score_note] if figures else [test.score_note, NO_FIGURES]
     yield Section("Test scores", notes, test.score_table())
     if figures:
-        explainer = None
+        explained: list[Section] = []
         if panels := test.panels():
-            section, explainer = explorer_section(panels, series, EVALUATE)
+            section, explained = explorer_section(panels, series, is_test=True)
             yield section
-        yield from test.sections()
-        if explainer is not None:
-            yield influence_section(explainer)
-            yield hiding_section(panels, explainer)
-            if "firing_rate_1" in model.history:
-                yield boundary_section(model, explainer.table)
+        yield from [*test.sections(), *explained]
         if model.trained_params and len(model.history):
             figure, (losses, errors) = style.subplots(1, 2)
             plots.plot_history(model.history, axes=losses)

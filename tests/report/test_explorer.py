@@ -10,7 +10,7 @@ from tests.support import example, waves
 from wavets.cli import main
 from wavets.errors import WavetsError
 from wavets.plots import style
-from wavets.report import explorer, listing
+from wavets.report import explorer
 from wavets.report.page import explorer_section
 from wavets.tasks.assessment import Panel
 
@@ -26,13 +26,13 @@ def section_of(frame, last_rows, series=None):
     rows = np.flatnonzero(table.position >= table.lengths[table.series] - last_rows)
     panel = Panel(model, table, pd.DataFrame({"guess": rows / 7}, rows), "", variable="y")
     section, _ = explorer_section([panel], series)
-    assert explorer.size(section.explorer["series"]) <= listing.MOST_BYTES
+    assert explorer.size(section.explorer["series"]) <= explorer.MOST_BYTES
     return section.notes[0], section.explorer["series"]
 
 
 @pytest.fixture(autouse=True)
 def small_page(monkeypatch):
-    monkeypatch.setattr(listing, "MOST_BYTES", 20_000)
+    monkeypatch.setattr(explorer, "MOST_BYTES", 20_000)
 
 
 def test_distant_rows_go_first_and_a_spike_keeps_its_time():
