@@ -16,8 +16,8 @@ from wavets.tasks.assessment import Panel
 
 
 def expanded(runs):
-    each = [[x] if isinstance(x, int) else x[0] + x[1] * np.arange(x[2]) for x in runs]
-    return [number for run in each for number in run]
+    steps = [[x] if isinstance(x, int) else [x[0]] * x[1] for x in runs]
+    return np.cumsum([step for run in steps for step in run]).tolist()
 
 
 def section_of(frame, last_rows, series=None):
@@ -92,3 +92,9 @@ def test_runs_lose_nothing(steps):
 @given(st.sets(st.text("ab ", max_size=30), max_size=8))
 def test_no_two_names_are_shortened_alike(names):
     assert len(set(style.told_apart(sorted(names), 12))) == len(names)
+
+
+@pytest.mark.parametrize("columns", [0, 2])
+def test_a_series_with_no_values_keeps_its_ends_and_the_rows_near_a_prediction(columns):
+    points = explorer.thinned(np.full((1000, columns), np.nan), np.array([500]), 96)
+    assert {0, *range(490, 510), 999} <= set(points) and len(points) < 100

@@ -1,11 +1,14 @@
 """The first sentence of a run's report."""
 
+from types import SimpleNamespace
+
 import pytest
 
+import wavets
 from tests.support import example
 from wavets.forecast.scoring import ForecastAssessment
 from wavets.labels.scoring import ClassAssessment
-from wavets.report.summary import alerts, verdict
+from wavets.report.summary import alerts, title, verdict
 
 
 def errors(**methods):
@@ -40,3 +43,9 @@ def test_a_higher_score_may_be_the_better_one(monkeypatch):
     scores = {"model": {"auroc": 0.9}, "majority": {"auroc": 0.5}}
     test = ClassAssessment(example("classify")[1], None, scores, *[None] * 5)
     assert verdict(test) == "The model's auroc of 0.9 beats every baseline: majority (0.5)."
+
+
+@pytest.mark.parametrize(("variant", "kind"), [("additive", "additive"), ("both", "stlstm")])
+def test_a_title_names_a_cell_only_if_there_is_one(variant, kind):
+    model = example("classify")[1].replaced(config=wavets.get_config(f"icu_mortality:{variant}"))
+    assert title(SimpleNamespace(model=model)).startswith(f"{kind}: classify, ")

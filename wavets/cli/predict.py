@@ -1,8 +1,10 @@
 """The commands that apply a model to a file. They load matplotlib only for a figure."""
 
+import contextlib
 import functools
 import runpy
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +20,9 @@ from wavets.config import running
 from wavets.core import storage
 from wavets.detect.anomalies import alarms_among, anomaly_panels
 from wavets.detect.changes.task import Segmenting
-from wavets.errors import WavetsError, existing, require_choice
+from wavets.errors import DataWarning, WavetsError, existing, require_choice
 from wavets.runs.sources import load_new_data, read_future
+from wavets.tables.frequencies import NothingToForecast
 from wavets.tables.tidy import Tidy
 from wavets.tasks.contract import Causal
 from wavets.training.devices import use_all_cores
@@ -166,12 +169,18 @@ def _write(flags: Flags, figure: Any, **tables: pd.DataFrame) -> None:
 def _write_report(
     flags: Flags, model: Model, tidy: Tidy, result: pd.DataFrame, **options: Any
 ) -> None:
-    if flags.report:
-        from wavets.report.page import write_exploration
+    """A page on which to explore `result`, which opens with the command's warnings."""
+    if not flags.report:
+        return
+    from wavets.report.page import explorer_section, write_page
 
-        is_own = flags.command != "anomalies"
-        topic = model.config.task.replace("_", " ") if is_own else "anomalies"
-        panels = model.task_as(Causal, "influence").panels if is_own else anomaly_panels
-        panels_of = functools.partial(panels, result=result, **options)
-        path = Path(flags.report)
-        write_exploration(path, topic, model, tidy, panels_of, flags.series, flags.notes)
+    is_own, panels = flags.command != "anomalies", []
+    topic = model.config.task.replace("_", " ") if is_own else "anomalies"
+    panels_of = model.task_as(Causal, "influence").panels if is_own else anomaly_panels
+    # The user has had these warnings, also that of a frequency with nothing to forecast.
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        for own, rows in model.by_frequency(tidy):
+            with contextlib.suppress(NothingToForecast):
+                panels += panels_of(own, rows, result=result, **options)
+    section, _ = explorer_section(panels, flags.series)
+    write_page(Path(flags.report), f"{topic}: {panels[0].model.outcome}", [section], flags.notes)

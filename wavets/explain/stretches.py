@@ -7,7 +7,6 @@ from wavets.errors import WavetsError
 from wavets.evaluation.baselines import last_values
 from wavets.evaluation.forecaster import check_count
 from wavets.explain.influence import Explainer
-from wavets.tables.frames import ID, TIME
 from wavets.tables.table import Table
 from wavets.tasks.fitted import Fitted
 
@@ -53,13 +52,8 @@ def influential_motifs(model: Fitted, table: Table, clusters: int = 4) -> pd.Dat
             )
         means = KMeans(clusters, n_init=4, random_state=0)
         labels = means.fit_predict(shapes, sample_weight=weight)
-        columns = {
-            "level": level,
-            "motif": labels,
-            **table.keys(stretches[usable, -1]),
-            "weight": weight,
-        }
-        found.append(pd.DataFrame(columns | {"values": list(shapes)}))
+        keys = {"level": level, "motif": labels, **table.keys(stretches[usable, -1])}
+        found.append(pd.DataFrame(keys).assign(weight=weight, values=list(shapes)))
     if not found:
         raise WavetsError("The data has too few distinct stretches for any motif.")
-    return pd.concat(found, ignore_index=True)[["level", "motif", ID, TIME, "weight", "values"]]
+    return pd.concat(found, ignore_index=True)

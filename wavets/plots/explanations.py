@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.figure import Figure
 
 from wavets.errors import WavetsError
@@ -228,10 +228,15 @@ def level_label(level: str) -> str:
 
 
 def _scale(values: pd.Series | pd.DataFrame) -> Normalize:
-    """Sizes with no sign, such as importance, get a linear one."""
+    """Logarithmic about zero, so that one large value leaves the rest visible.
+
+    Sizes with no sign, such as importance, get a linear one.
+    """
     numbers = np.nan_to_num(values.to_numpy(float))
-    is_signed = (numbers < 0).any() or not numbers.any()
-    return style.signed_scale(values) if is_signed else Normalize(0, numbers.max())
+    largest = np.abs(numbers).max(initial=0) or 1.0
+    if numbers.any() and (numbers >= 0).all():
+        return Normalize(0, largest)
+    return SymLogNorm(10 ** np.ceil(np.log10(largest) - 2), 0.7, vmin=-largest, vmax=largest)
 
 
 def _shading(scale: Normalize) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
-from matplotlib import colors, dates, pyplot
+from matplotlib import dates, pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -182,12 +182,6 @@ def draw_lines(axes: Axes, lines: Mapping[str, Sequence[Any]]) -> None:
     """From each line's name to its x and its y."""
     for number, (name, (x, y)) in enumerate(lines.items()):
         axes.plot(x, y, markevery=1 + len(x) // 24, label=text(name), **look_of(number))
-
-
-def signed_scale(values: Any) -> colors.Normalize:
-    """Centred on zero, and logarithmic, so that one large value leaves the rest visible."""
-    largest = float(np.nanmax(np.abs(values), initial=0)) or 1.0
-    return colors.SymLogNorm(10 ** np.ceil(np.log10(largest) - 2), 0.7, vmin=-largest, vmax=largest)
 
 
 def legend(axes: Axes, **options: Any) -> None:

@@ -113,5 +113,4 @@ class Comparison:
         if histories := {k: seeds for k, seeds in histories.items() if len(seeds[0])}:
             note = "A line for each seed. Configs with other losses are on other scales."
             sections.append(Section("Training", [note], figures={"curves": plot_curves(histories)}))
-        alerts = list(dict.fromkeys(alerts))
         write_page(folder / "report.html", "Comparison", sections, alerts, self.summary)

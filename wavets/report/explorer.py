@@ -7,7 +7,6 @@ import dataclasses
 import functools
 import itertools
 import json
-import math
 import re
 import shlex
 from collections.abc import Iterable, Sequence
@@ -183,10 +182,9 @@ class Entry:
         """One for each value that is not missing, one for an uneven time, and the other lines'."""
         table, panels = self.table, [part.panel for part in self.parts]
         measured = np.isfinite(table.values[table.rows_of(self.series)]).sum(axis=1).mean()
-        lines = [
-            x.size for p in panels for x in (p.overlay, p.chart) if len(x) != len(p.predictions)
-        ]
-        return max(measured + (not table.schema.clock.regular) + sum(lines) / len(table.values), 1)
+        unlisted = [x for p in panels for x in (p.overlay, p.chart) if len(x) != len(p.predictions)]
+        lines = sum(frame.size for frame in unlisted) / len(table.values)
+        return max(measured + lines + (not table.schema.clock.regular), 1)
 
     def pack(self, spare: int, texts: Texts) -> Packed:
         """With `spare` rows beside those of its predictions."""
@@ -194,10 +192,8 @@ class Entry:
         values, steps = self.table.values[rows].astype(float), np.cumsum(self.table.elapsed[rows])
         # With the rows beside each prediction, a jump or a spike is drawn where it is.
         predicted = np.concatenate([x.of_each(x.panel.predictions.index) for x in self.parts])
-        needed = np.unique(
-            np.add.outer(predicted - rows.start, [-1, 0, 1]).clip(0, len(values) - 1)
-        )
-        points = self.points = thinned(values, needed, spare)
+        needed = np.add.outer(predicted - rows.start, [-1, 0, 1]).clip(0, len(values) - 1)
+        points = self.points = thinned(values, np.unique(needed), spare)
         changes: dict = dict(zip(names, map(typical_change, values.T), strict=True))
         return {
             "name": "" if self.id == str(SINGLE_SERIES_ID) else self.id,
@@ -239,7 +235,7 @@ def within_page(entries: Sequence[Entry]) -> tuple[list[Entry], Packed]:
     entries = entries[: int(numbers / NUMBERS_A_VIEW)]  # the others cannot fit
     costs = np.cumsum([entry.cost(FEWEST_SPARE_ROWS) for entry in entries])
     while True:
-        kept = list(entries[: np.sum(costs <= numbers)]) or [
+        kept = list(entries[: int(costs.searchsorted(numbers))]) or [
             Entry(first.table, first.series, [x.last(numbers / costs[0]) for x in first.parts])
         ]
         spare = max(FEWEST_SPARE_ROWS, *(int(x.table.lengths[x.series]) for x in kept))
@@ -284,19 +280,12 @@ def thinned(
     if len(needed) + spare >= len(rows):
         return rows
     anchors = needed if len(needed) else rows[-1:]
-    after = np.searchsorted(anchors, rows).clip(max=len(anchors) - 1)
-    distances = np.minimum(abs(anchors[after] - rows), abs(anchors[(after - 1).clip(0)] - rows))
+    distances = abs(anchors[pd.Index(anchors).get_indexer(rows, "nearest")] - rows)
     nearest = np.argsort(distances, kind="stable")[: len(needed) + spare // 2]
-
-    stretches = max(spare // (4 * max(values.shape[1], 1)), 1)
-    stride = math.ceil(len(rows) / stretches)
-    padded = np.pad(values, ((0, -len(rows) % stride), (0, 0)), constant_values=np.nan)
-    groups = padded.reshape(len(padded) // stride, stride, values.shape[1])
-    extremes = [
-        (rows[::stride, None] + np.nan_to_num(sign * groups, nan=-np.inf).argmax(axis=1)).ravel()
-        for sign in (1, -1)
-    ]
-    return np.unique(np.concatenate([nearest, *extremes, rows[[0, -1]]]))
+    both_ways = pd.DataFrame(np.hstack([values, -values])).fillna(np.finfo(float).min)
+    count = max(spare // max(2 * both_ways.shape[1], 1), 1)
+    extremes = both_ways.groupby(rows * count // len(rows)).idxmax().to_numpy(int)
+    return np.unique([*nearest, *extremes.flat, 0, rows[-1]])
 
 
 def typical_change(values: Float64[np.ndarray, " rows"]) -> float:
@@ -354,28 +343,21 @@ def pack_numbers(values: Float64[np.ndarray, " rows"], difference: float) -> Pac
 
 
 def pack_runs(numbers: Int[np.ndarray, " numbers"]) -> list[Any]:
-    """Whole numbers, with each evenly spaced run as `[first, step, count]`.
+    """Whole numbers, each by its step from the last. A run of equal steps is `[step, count]`.
 
     >>> pack_runs(np.array([7, 0, 2, 4, 6, 8, 3]))
-    [7, [0, 2, 5], 3]
+    [7, -7, [2, 4], -5]
     """
-    steps, listed = np.diff(numbers), numbers.tolist()
-    edges = np.flatnonzero(np.diff(steps, prepend=np.nan, append=np.nan)).tolist()
-    packed: list[Any] = []
-    done = 0
-    for first, last in itertools.pairwise(edges):
-        if last - (first := max(first, done)) >= 3:
-            packed += [*listed[done:first], [listed[first], int(steps[first]), last - first + 1]]
-            done = last + 1
-    return packed + listed[done:]
+    runs = (list(run) for _, run in itertools.groupby(np.diff(numbers, prepend=0).tolist()))
+    return [run[0] if len(run) == 1 else [run[0], len(run)] for run in runs]
 
 
 def pack_times(times: pd.Index) -> Packed:
-    """As `(origin + step * times) / perSecond`. Dates are in seconds of their local time."""
+    """As `step * times / perSecond`. Dates are in seconds of their local time."""
     if not isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex):
-        numbers = np.asarray(rounded_times(times))
-        listed = pack_runs(numbers) if numbers.dtype.kind == "i" else numbers.astype(float).tolist()
-        return {"timeKind": "number", "perSecond": 1, "origin": 0, "step": 1, "times": listed}
+        if times.dtype.kind != "i" or abs(times).max() > 2**52:  # JavaScript would round the sums
+            return {"timeKind": "number", "stamps": rounded_times(times).astype(float).tolist()}
+        return {"timeKind": "number", "perSecond": 1, "step": 1, "times": pack_runs(times.values)}
     is_dated = isinstance(times, pd.DatetimeIndex)
     packed: Packed = {}
     if is_dated and times.tz is not None:
@@ -384,10 +366,9 @@ def pack_times(times: pd.Index) -> Packed:
         times = times.tz_localize(None)
     ticks = times.to_numpy().astype("M8[us]" if is_dated else "m8[us]").astype(np.int64)
     tick = next(size for size in (10**6, 10**3, 1) if not (ticks % size).any())
-    origin, since = int(ticks[0]) // tick, (ticks - ticks[0]) // tick
-    step = int(np.gcd.reduce(since)) or 1
+    step = int(np.gcd.reduce(ticks)) or tick
     packed |= {"timeKind": "date" if is_dated else "duration", "perSecond": 10**6 // tick}
-    return packed | {"origin": origin, "step": step, "times": pack_runs(since // step)}
+    return packed | {"step": step // tick, "times": pack_runs(ticks // step)}
 
 
 def pack_shades(

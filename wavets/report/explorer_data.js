@@ -5,8 +5,8 @@ const DAY = 86400;
 const upTo = (count) => Array.from({ length: count }, (_, i) => i);
 const isValue = (value) => (value ?? null) !== null;
 const measured = (values) => upTo(values.length).filter((point) => isValue(values[point]));
-const expandRuns = (runs) =>
-  runs.flatMap((run) => (Array.isArray(run) ? upTo(run[2]).map((i) => run[0] + i * run[1]) : run));
+const expandRuns = (runs, sum = 0) =>
+  runs.flatMap((run) => (Array.isArray(run) ? new Array(run[1]).fill(run[0]) : run)).map((step) => (sum += step));
 const expandTexts = (codes) => expandRuns(codes).map((code) => data.texts[code]);
 
 // A value for each of `count` points, with null where there is none.
@@ -17,7 +17,7 @@ function scatter(points, values, count) {
 }
 
 function unpackSeries(packed) {
-  const stamps = expandRuns(packed.times).map((steps) => (packed.origin + steps * packed.step) / packed.perSecond);
+  const stamps = packed.stamps ?? expandRuns(packed.times).map((steps) => (steps * packed.step) / packed.perSecond);
   // Where the clocks go back, local times would not be in order.
   let latest = -Infinity;
   const times = stamps.map((stamp) => (latest = Math.max(latest, stamp)));

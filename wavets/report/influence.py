@@ -73,12 +73,10 @@ def _in_turn(entries: Sequence[Entry]) -> Iterator[tuple[Entry, Part, int, Query
     for number, entry in enumerate(entries):
         # Of events the surest matter most. Otherwise a sample of all the series tells more.
         turn = number if are_events else number * GOLDEN_RATIO % 1
-        for part in entry.parts:
+        for part in (part for part in entry.parts if part.panel.query):
             places, is_other = np.arange(len(part.numbers)), part is not entry.opening
             order = np.lexsort(((places - part.opening) * GOLDEN_RATIO % 1, -part.importance))
-            for rank, place in enumerate(
-                order[:MOST_EXPLAINED].tolist() if part.panel.query else []
-            ):
+            for rank, place in enumerate(order[:MOST_EXPLAINED].tolist()):
                 key = (part.importance[place] == 0, rank, is_other, turn)
                 ranked.append((key, entry, part, place))
     for _, entry, part, place in sorted(ranked, key=lambda x: x[0])[:MOST_EXPLAINED]:
@@ -123,10 +121,8 @@ def _influence(
         shaded, by_level = comparable**2, levels.sum(axis=-1) ** 2
     else:
         levels = explainer.level_gradients()
-        columns, by_level = (
-            {"gradient": levels.sum(axis=0)},
-            levels[..., names.index(attribution.signal)],
-        )
+        columns = {"gradient": levels.sum(axis=0)}
+        by_level = levels[..., names.index(attribution.signal)]
         # Gradients compare by the deviation of the rows read; if that is none, by that of training.
         own = pd.DataFrame(values - np.fmax.reduce(values)).std().to_numpy()
         spreads = np.where(own > 0, own, 1 / explainer.model.scaler.slope(values))
@@ -156,24 +152,22 @@ def _influence(
         "shares": [[name, f"{share:.1%}"] for name, share in shares.items()],
         "byVariable": explorer.pack_shades(shaded[:, [*map(names.index, variables)]], owners),
         "levels": [explanations.level_label(level) for level in attribution.levels],
-        "levelNote": _level_note(attribution.levels),
+        "levelNote": _level_note(attribution.levels) if attribution.levels else "",
         "byLevel": explorer.pack_shades(by_level[: len(attribution.levels)].T, owners),
-        "events": [
-            ["time", "variable", "value", *columns],
-            *_events(explainer, comparable, columns),
-        ],
+        "events": list(_events(explainer, comparable, columns)),
         "notes": notes,
     }
     return packed, np.abs(comparable)
 
 
 def _events(explainer: Explainer, comparable: Map, columns: dict[str, Map]) -> Iterator[list[str]]:
-    """The values that matter most. A static one has no time."""
+    """A header, and the values that matter most. A static one has no time."""
     table, names = explainer.table, explainer.model.schema.features(*STEP_ROLES, "static")
     sizes = np.where(np.isnan(explainer.values), 0, np.abs(comparable)).ravel()
     largest = np.argsort(-sizes, kind="stable")[:MOST_EVENTS]
     rows, features = np.divmod(largest[sizes[largest] > 0], len(names))
     times = explorer.rounded_times(table.times)[rows].astype(str)
+    yield ["time", "variable", "value", *columns]
     for time, row, feature in zip(times, rows, features, strict=True):
         own = explainer.values[:, feature]
         value = style.number(own[row], explorer.typical_change(own))
@@ -192,8 +186,6 @@ def _legend(attribution: AttributionTarget) -> str:
 
 def _level_note(levels: Sequence[str]) -> str:
     """What the names of wavelet levels mean."""
-    if not levels:
-        return ""
     return (
         "The wavelet levels split a series by speed. The detail d1 is the change from one step to "
         f"the next, and each further detail is twice as slow. The approximation {levels[0]} is "
@@ -220,7 +212,7 @@ def _sections(checked: Sequence[tuple[Explainer, Map]]) -> Iterator[Section]:
     note = (
         "If the influence is right, hiding the values that it marks moves a prediction further "
         f"than hiding as many at random. It did for {np.sum(moves[:, 0] > moves[:, 1])} of "
-        f"{len(moves)} of those on this page. A hidden value is replaced by a typical one."
+        f"{len(moves)} that are on this page. A hidden value is replaced by a typical one."
     )
     means = pd.DataFrame({column: moves.mean(axis=0)}, pd.Index(names, name="values hidden"))
     yield Section("Does the influence hold?", [note], means)

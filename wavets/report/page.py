@@ -1,11 +1,9 @@
 """One self-contained HTML page, whose explorer shows every prediction or says what it lacks."""
 
 import base64
-import contextlib
 import csv
 import functools
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +12,11 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from wavets.api.model import Model
 from wavets.core import storage
-from wavets.errors import DataWarning, unknown
+from wavets.errors import unknown
 from wavets.plots import style
 from wavets.report.explorer import Entry, entries_of, within_page
 from wavets.report.influence import add_influence
-from wavets.tables.frequencies import NothingToForecast
 from wavets.tasks.assessment import Panel, Section
 
 HERE = Path(__file__).parent
@@ -39,8 +35,12 @@ def write_page(
     templates = jinja2.Environment(loader=jinja2.FileSystemLoader(HERE), autoescape=True)
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     templates.globals["source"] = lambda name: Markup((HERE / name).read_text("utf-8"))
-    opening = {"title": title, "alerts": alerts, "verdict": "" if verdict in alerts else verdict}
-    page = templates.get_template("page.html").render(sections=parts, **opening)
+    page = templates.get_template("page.html").render(
+        title=style.shortened(title, style.LONGEST_TITLE),
+        verdict="" if verdict in alerts else verdict,
+        alerts=dict.fromkeys(alerts),
+        sections=parts,
+    )
     storage.write_text(path, page)
 
 
@@ -62,35 +62,13 @@ def _part(section: Section, figure_folder: Path) -> dict[str, Any]:
     return vars(section) | {"table": table, "images": images}
 
 
-def write_exploration(
-    path: Path,
-    topic: str,
-    model: Model,
-    frame: pd.DataFrame,
-    panels_of: Callable[[Model, pd.DataFrame], list[Panel]],
-    series: str | None,
-    notes: Sequence[str],
-) -> None:
-    """A page on which to explore what `panels_of` gives for each frequency's rows of `frame`.
-
-    `series` has the ids of those that get influence, with commas between them. By default all do.
-    The `notes` are warnings to put at the top.
-    """
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # the frame has been read once already
-        panels: list[Panel] = []
-        for own, rows in model.by_frequency(frame):
-            with contextlib.suppress(NothingToForecast):  # the user has been warned of that
-                panels += panels_of(own, rows)
-    section, _ = explorer_section(panels, series)
-    outcome = style.shortened(panels[0].model.outcome, style.LONGEST_TITLE)
-    write_page(path, f"{topic}: {outcome}", [section], list(dict.fromkeys(notes)))
-
-
 def explorer_section(
     panels: Sequence[Panel], series: str | None, is_test: bool = False
 ) -> tuple[Section, list[Section]]:
-    """The section, and for a test those about its influence."""
+    """The section, and for a test those about its influence.
+
+    `series` has the ids of those that get influence, with commas between them. By default all do.
+    """
     entries, command = entries_of(panels), EVALUATE if is_test else ""
     picked = _picked(entries, series)
     listed, data = within_page(list(dict.fromkeys([*picked, *entries])))

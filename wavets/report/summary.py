@@ -21,7 +21,7 @@ MOST_DRAWN_GROUPS = 30
 
 
 def title(test: Assessment) -> str:
-    config, outcome = test.model.config, style.shortened(test.model.outcome, style.LONGEST_TITLE)
+    config, outcome = test.model.config, test.model.outcome
     is_additive = config.model.additive and not config.model.layers
     kind = "shapes" if config.model.shapes else "additive" if is_additive else config.model.cell
     return f"{kind}: {config.task.replace('_', ' ')}, {outcome}"
@@ -73,7 +73,7 @@ def sections(
     Args:
         test: the model and its scores.
         figures: without them it has only the scores, the data and the settings.
-        series: as for `write_exploration`.
+        series: as for `explorer_section`.
     """
     model, table = test.model, test.prepared.table
     notes = [test.score_note] if figures else [test.score_note, NO_FIGURES]

@@ -1,5 +1,6 @@
 """Train several configs with several seeds, and test them beside the baselines on the same rows."""
 
+import functools
 import json
 import numbers
 import re
@@ -44,7 +45,7 @@ SHARED_KEYS = (
 PARTS = ("model", "without_cell", "additive_path")
 MOST_SEEDS = 100
 # The keys of the cases that one model or baseline predicted, and how it did on each.
-Tested = tuple[pd.DataFrame, CaseScores]
+Tested = tuple[pd.MultiIndex, CaseScores]
 
 
 def compare(
@@ -196,20 +197,26 @@ def _compared(
                 with_rivals = baselines and not tested
                 test = model.task.assess(model, prepared, model.config, ahead, with_rivals)
                 keys, methods = test.case_scores()
-                rivals |= {k: [(keys, x)] for k, x in methods.items() if k not in PARTS}
-                tested.setdefault(name, []).append((keys, methods["model"]))
+                repeat = keys.groupby(list(keys), observed=True, dropna=False).cumcount()
+                cases = pd.MultiIndex.from_frame(keys.assign(repeat=repeat))
+                rivals |= {k: [(cases, x)] for k, x in methods.items() if k not in PARTS}
+                tested.setdefault(name, []).append((cases, methods["model"]))
                 models.setdefault(name, []).append(model)
                 measure = measure or test.measure()
     if not models:
         raise DivergedError("Every config diverged. Lower the learning rates.")
     tested |= {f"{k} (baseline)" if k in tested else k: x for k, x in rivals.items()}
 
-    keys, shared = _on_shared_cases(tested)
-    units, noun = metrics.resampled_units(keys, groups[next(iter(models))])
-    resampled = {
-        name: [metrics.resampled(x.scorer(units), units.max() + 1) for x in each]
-        for name, each in shared.items()
-    }
+    indexes = (cases for each in tested.values() for cases, _ in each)
+    shared = functools.reduce(lambda some, others: some.intersection(others, sort=False), indexes)
+    if shared.empty:
+        raise WavetsError(f"{listing(tested)} have no test case in common.")
+    units, noun = metrics.resampled_units(shared.to_frame(index=False), groups[next(iter(models))])
+
+    def draws(cases: pd.MultiIndex, own: CaseScores) -> pd.DataFrame:
+        return metrics.resampled(own.take(cases.get_indexer(shared)).scorer(units), units.max() + 1)
+
+    resampled = {name: [draws(*x) for x in each] for name, each in tested.items()}
     scores = score_table(resampled, units.max() + 1)
     weights = {k: sum(map(np.size, jax.tree.leaves(x[0].params))) for k, x in models.items()}
     scores.insert(6, "weights", scores["method"].map(weights).astype(float))
@@ -217,11 +224,11 @@ def _compared(
     runs = [
         {"method": name, "seed": model.config.seed, "score": score, "value": value}
         for name, each in models.items()
-        for model, draws in zip(each, resampled[name], strict=True)
-        for score, value in draws.iloc[0].items()
+        for model, own in zip(each, resampled[name], strict=True)
+        for score, value in own.iloc[0].items()
     ]
-    cases = f"{len(keys):,} test cases in {units.max() + 1:,} {noun}"
-    return Comparison(scores, pd.DataFrame(runs), models, measure, cases, home)
+    extent = f"{len(shared):,} test cases in {units.max() + 1:,} {noun}"
+    return Comparison(scores, pd.DataFrame(runs), models, measure, extent, home)
 
 
 def _fitted(
@@ -273,27 +280,3 @@ def fit_seeds(
         else model
         for number, model in enumerate(fitting.fit_together(configs, prepared, checkpoint, curves))
     ]
-
-
-def _on_shared_cases(
-    tested: dict[str, list[Tested]],
-) -> tuple[pd.DataFrame, dict[str, list[CaseScores]]]:
-    """The cases that every method predicted, and how each did on them."""
-
-    def index(keys: pd.DataFrame) -> pd.MultiIndex:
-        repeat = keys.groupby(list(keys), observed=True, dropna=False).cumcount()
-        return pd.MultiIndex.from_frame(keys.assign(repeat=repeat))
-
-    indexes = {name: [index(keys) for keys, _ in each] for name, each in tested.items()}
-    shared, *others = (own for each in indexes.values() for own in each)
-    for own in others:
-        shared = shared if shared.equals(own) else shared[shared.isin(own)]
-    if shared.empty:
-        raise WavetsError(f"{listing(tested)} have no test case in common.")
-
-    return shared.to_frame(index=False), {
-        name: [
-            x.take(own.get_indexer(shared)) for (_, x), own in zip(each, indexes[name], strict=True)
-        ]
-        for name, each in tested.items()
-    }

@@ -150,7 +150,7 @@ def write_results(
 ) -> None:
     """The report, and then the metrics, which come last since they mark a run as finished."""
     sections = [*first, *summary.sections(test, figures, series)]
-    alerts = [*summary.alerts(test), *dict.fromkeys(notes)]
+    alerts = [*summary.alerts(test), *notes]
     write_page(folder / "report.html", summary.title(test), sections, alerts, summary.verdict(test))
     metrics = {"task": test.model.config.task, "scores": test.scores}
     storage.write_json(folder / workdir.FINISHED, metrics)

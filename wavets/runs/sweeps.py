@@ -3,7 +3,6 @@
 import collections
 import dataclasses
 import hashlib
-import itertools
 import json
 import math
 import shutil
@@ -54,7 +53,7 @@ INCOMPARABLE_KEYS = (
 
 class Trial(NamedTuple):
     number: int
-    setting: int  # shared by the trials that differ only in their seed
+    setting: tuple[int, ...]  # shared by the trials that differ only in their seed
     changes: dict[str, Any]
     config: ConfigDict
     progress: loop.Progress | None = None  # from the stage before
@@ -97,9 +96,17 @@ def trials_of(config: ConfigDict, asked: ConfigDict | None = None) -> list[Trial
     if not 1 <= total <= MAX_TRIALS:
         raise WavetsError(f"The sweep has {total:,} trials, and may have 1 to {MAX_TRIALS:,}.")
 
-    trials = []
-    for number, (setting, changes) in enumerate(_points(config, space)):
-        trial = Trial(number, setting, changes, complete(config))
+    # A random search is a grid for each draw, in which only the seed varies.
+    rng, grids = np.random.default_rng(config.seed), [space]
+    if method == "random":
+        grids = [space | {k: [_draw(rng, x)] for k, x in settings.items()} for _ in range(count)]
+    trials: list[Trial] = []
+    for draw, *point in np.ndindex(len(grids), *map(len, grids[0].values())):
+        places = dict(zip(space, point, strict=True))
+        changes = {key: grids[draw][key][place] for key, place in places.items()}
+        trial = Trial(
+            len(trials), (draw, *(places[x] for x in settings)), changes, complete(config)
+        )
         for key, value in with_tied(asked or config, trial.changes).items():
             set_value(trial.config, key, value)
         check_config(trial.config)
@@ -110,22 +117,6 @@ def trials_of(config: ConfigDict, asked: ConfigDict | None = None) -> list[Trial
             )
         trials.append(trial)
     return trials
-
-
-def _points(config: ConfigDict, space: dict[str, Any]) -> Iterator[tuple[int, dict[str, Any]]]:
-    """The number of each trial's setting, and its changes. A setting meets every seed."""
-    if config.sweep.method == "random":
-        rng = np.random.default_rng(config.seed)
-        for setting in range(config.sweep.trials):
-            drawn = {key: [_draw(rng, x)] for key, x in space.items() if key != "seed"}
-            for point in itertools.product(*(space | drawn).values()):
-                yield setting, dict(zip(space, point, strict=True))
-        return
-    numbers: dict[tuple, int] = {}
-    for places in itertools.product(*(range(len(values)) for values in space.values())):
-        chosen = dict(zip(space, places, strict=True))
-        others = tuple(place for key, place in chosen.items() if key != "seed")
-        yield numbers.setdefault(others, len(numbers)), {k: space[k][n] for k, n in chosen.items()}
 
 
 def sweep(
@@ -209,10 +200,10 @@ def play(
     seeds = len(trials) // len(set(settings.values()))
     leaders: list[list[Result]] = []
     shares = [1.0]  # of its steps that a trial has after each stage. The last has two settings
-    while factor and math.ceil(len(trials) // seeds / factor ** len(shares)) > 1:
+    while factor and len(trials) // seeds > factor ** len(shares):
         shares.insert(0, shares[0] / factor)
 
-    def rank(results: list[Result]) -> tuple[float, int]:
+    def rank(results: list[Result]) -> tuple[float, tuple]:
         return float(np.mean([x.model.validation_error for x in results])), results[0].trial.setting
 
     for share in shares:
@@ -229,7 +220,7 @@ def play(
         if not trials:
             break
     table = pd.DataFrame(rows.values())
-    setting = table["trial"].map(settings)
+    setting = table["trial"].map(settings).factorize(sort=True)[0]
     errors = table["validation_error"].groupby(setting)
     means = errors.transform(lambda x: x.mean(skipna=False))
     if seeds > 1:
