@@ -17,7 +17,7 @@ from wavets.detect.anomalies import threshold_for
 from wavets.report import explorer
 from wavets.report import influence as report_influence
 from wavets.report.page import explorer_section, write_page
-from wavets.tasks.assessment import Panel
+from wavets.tasks.assessment import Panel, Section
 
 pytestmark = pytest.mark.slow
 HOSTILE = "</script><img src=x onerror=alert(1)>"
@@ -663,3 +663,9 @@ def test_a_covariate_s_influence_reaches_into_the_future(tmp_path, visit):
     runs = re.findall(r"(\D)(\d*)", own["byVariable"][own["variables"].index("price")])
     letters = "".join(letter * int(count or 1) for letter, count in runs)
     assert letters[len(past)] != explorer.NEUTRAL and letters.endswith(2 * explorer.NEUTRAL)
+
+
+def test_the_cells_of_a_table_stay_on_one_line(tmp_path, visit):
+    table = pd.DataFrame([["+0.123 (-0.456 to +0.789)"] * 6])
+    write_page(tmp_path / "r.html", "", [Section("Test scores", table=table)])
+    assert visit(tmp_path / "r.html", PHONE).locator("td").first.bounding_box()["height"] < 40
