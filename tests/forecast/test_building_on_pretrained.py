@@ -14,7 +14,7 @@ from tests.support import small_config
 from wavets import WavetsError
 from wavets.config import flatten
 from wavets.forecast import stacking
-from wavets.forecast.params import Stacking
+from wavets.forecast.pretrained.pipeline import Stacking
 from wavets.runs import workdir
 from wavets.training.losses import Loss
 

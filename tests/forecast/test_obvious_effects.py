@@ -102,10 +102,12 @@ def test_season_stays_in_its_own_component(model):
     assert np.ptp(parts["level"]) < 4
 
 
-def history_of(target, known):
+def window_of(target, known):
     nothing, rows = np.zeros((len(target), 0)), np.arange(len(target))
-    window = effects.Window(target, known, nothing, nothing, rows)
-    return regression.History(window, 0.0, np.zeros(known.shape[1]), np.zeros(0))
+    zero = np.zeros(len(target))
+    return effects.Window(
+        target, known, nothing, nothing, rows, zero, np.zeros_like(known), nothing, zero
+    )
 
 
 @pytest.mark.slow
@@ -116,7 +118,7 @@ def test_trends_and_seasons_are_not_taken_for_effects():
         y = 200 + rng.normal(size=300).cumsum() + 9 * np.sin(2 * np.pi * t / 7)
         walks = rng.normal(size=(300, 3)).cumsum(axis=0)
         known = np.column_stack([walks, rng.normal(size=300), rng.random(300) < 0.1])
-        found += regression.learn([history_of(y, known)], (7.0, 0.0)).weights.any()
+        found += regression.learn([window_of(y, known)], (7.0, 0.0)).weights.any()
     assert found <= 2
 
 
@@ -125,11 +127,11 @@ def test_effects_are_the_same_in_numpy_and_in_jax():
     known = rng.normal(size=(600, 2))
     y = 50 + 4 * known[:, 0] * np.maximum(known[:, 1], 0) + known.sum(1) + rng.normal(0, 0.1, 600)
     known[rng.random(known.shape) < 0.02] = np.nan
-    history = history_of(y, known)
-    learned = regression.learn([history], (7.0, 0.0))
+    window = window_of(y, known)
+    learned = regression.learn([window], (7.0, 0.0))
     assert learned.unit_weights.any()
-    traced = jax.jit(lambda *each: effects.course_of(*each, jax.numpy))(learned, history.window)
-    expected = effects.course_of(learned, history.window, np)
+    traced = jax.jit(lambda *each: effects.course_of(*each, jax.numpy))(learned, window)
+    expected = effects.course_of(learned, window, np)
     np.testing.assert_allclose(traced.known, expected.known, atol=1e-4)
 
 
@@ -158,9 +160,12 @@ def test_stream_equals_the_backtest_and_learns_only_on_schedule(model, monkeypat
     assert expected.set_index("cutoff")["forecast"].iloc[60] > 120
 
 
+@pytest.mark.parametrize("zone", [None, "Europe/Berlin"])
 @pytest.mark.slow
-def test_stream_of_anomalies_equals_the_batch(model):
+def test_stream_of_anomalies_equals_the_batch(model, zone):
     frame = shop(200, range(5, 200, 9))[0]
+    if zone:  # the clocks skip an hour after 170 rows
+        frame["ds"] = pd.date_range("2023-03-19", periods=200, freq="h", tz=zone)
     frame.loc[[150, 190], "y"] += [30, 150]
     expected = model.anomalies(frame, target="y", known="promo")
     stream = model.stream(target="y", known="promo", anomalies=True)

@@ -12,8 +12,7 @@ from jaxtyping import Array, Float, Float64, Int
 from wavets import wavelets
 from wavets.errors import WavetsError, require_choice
 from wavets.evaluation.forecaster import Columns
-from wavets.forecast.function import ForecastFunction, Sources
-from wavets.forecast.params import ForecastParams
+from wavets.forecast.function import ForecastFunction, ForecastParams, Sources
 from wavets.forecast.predicting import NetworkForecaster
 from wavets.forecast.pretrained.pipeline import PIECE_ROWS
 from wavets.tables.daylight_saving import in_local_time
@@ -68,7 +67,7 @@ class ForecastAttribution(AttributionTarget):
         params, adjustment = ForecastParams.of(model), self.function.adjustment
         if adjustment is None:
             return params
-        return params._replace(effects=adjustment.held(params, corpus, lengths))
+        return params._replace(effects=adjustment.held(params.base, corpus, lengths))
 
     def for_series(self, table: Table, seen: Int[np.ndarray, " series"]) -> Self:
         if self.function.base is None:

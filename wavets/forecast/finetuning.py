@@ -14,17 +14,14 @@ from numpy.random import Generator
 from wavets.cells.base import Params
 from wavets.errors import warn
 from wavets.forecast import stacking
-from wavets.forecast.params import standardised_zero
 from wavets.forecast.predicting import NetworkForecaster
 from wavets.forecast.pretrained import pipeline, pretraining
-from wavets.forecast.pretrained.pipeline import BaseState
 from wavets.forecast.pretrained.pretraining import Shape
 from wavets.forecast.stacking import tested_horizon
 from wavets.tables.splits import Prepared
 from wavets.tasks.fitted import PRETRAINED, Fitted, Kind
 from wavets.training import loop, steps
 from wavets.training.batches import Corpus, Example, Spans, slotted_corpus
-from wavets.training.corpus import to_corpus
 from wavets.training.feeder import Simulation
 
 BATCH_SIZE, ROUND_STEPS = 32, 25
@@ -40,22 +37,14 @@ LAST_SHARE = 1 / 3
 AVERAGING = 0.3
 
 
-class Signal(NamedTuple):
-    """One target of one series, from its first value to its last."""
+class Stretch(NamedTuple):
+    """Forecasts from rows `first:stop` of one target of one series, of its later `values`."""
 
     values: Float[np.ndarray, " rows"]  # scaled, and measured from the user's zero if it has one
     has_zero: bool
     seasons: Float[np.ndarray, " 2"]
-    train_stop: int
-
-
-class Stretch(NamedTuple):
-    """Forecasts from rows `first:stop` of a signal, of rows before `limit`."""
-
-    signal: Signal
     first: int
     stop: int
-    limit: int
 
 
 def finetuned(model: Kind, prepared: Prepared, checkpoint: loop.Checkpoint | None) -> Kind:
@@ -64,9 +53,10 @@ def finetuned(model: Kind, prepared: Prepared, checkpoint: loop.Checkpoint | Non
     They are trained on the training rows, and tried half way and all the way.
     """
     model = pipeline.with_shipped_weights(model)
-    signals, horizon = _signals(model, prepared), tested_horizon(model.config)
-    training = [Stretch(x, 0, x.train_stop - 1, x.train_stop) for x in signals if x.train_stop > 2]
-    groups = _validation_groups(signals, horizon)
+    signals = _signals(model, prepared)
+    training = [x._replace(values=x.values[: x.first + 1], first=0, stop=x.first) for x in signals]
+    training = [x for x in training if x.stop > 1]
+    groups = _validation_groups(signals, tested_horizon(model.config))
     if sum(x.stop for x in training) < FEWEST_VALUES or len(groups) < stacking.FEWEST_STRETCHES:
         warn("train.finetune_steps is ignored: the data is too little to fine-tune on.")
         return model
@@ -91,7 +81,7 @@ def finetuned_further(model: Kind, prepared: Prepared, checkpoint: loop.Checkpoi
     signals = _signals(model, prepared)
     old = pipeline.with_shipped_weights(model).params[PRETRAINED]
     tuned = _between(old, model.params[PRETRAINED], 1 / share)
-    everything = [Stretch(x, 0, len(x.values) - 1, len(x.values)) for x in signals]
+    everything = [x._replace(first=0) for x in signals]
     tuned = _Tuning(model, signals).trained(tuned, everything, count, checkpoint)
     return model.replaced(params=model.params | {PRETRAINED: _between(old, tuned, share)})
 
@@ -99,7 +89,7 @@ def finetuned_further(model: Kind, prepared: Prepared, checkpoint: loop.Checkpoi
 class _Tuning:
     """The training loop, set up for one model's signals."""
 
-    def __init__(self, model: Fitted, signals: Sequence[Signal]) -> None:
+    def __init__(self, model: Fitted, signals: Sequence[Stretch]) -> None:
         longest = max(len(signal.values) for signal in signals)
         self.shape = next((x for x in SHAPES if longest <= x.lead + x.window), SHAPES[-1])
         assert model.architecture is not None
@@ -139,13 +129,11 @@ def _between(old: Params, new: Params, share: float) -> Params:
     return jax.tree.map(lambda old, new: old + share * (new - old), old, new)
 
 
-def _signals(model: Fitted, prepared: Prepared) -> list[Signal]:
+def _signals(model: Fitted, prepared: Prepared) -> list[Stretch]:
+    """Each target of each series, from its first value to its last, to forecast in validation."""
     table, forecaster = prepared.table, NetworkForecaster(model)
-    base, corpus = forecaster.function(1).base, to_corpus(table, model.scaler)
-    assert base is not None
-    reader = BaseState(base.network, base.targets)
-    _, seasons = reader.at_rows(forecaster.params, corpus, table.last_row)
-    zeros = standardised_zero(model).astype(float).sum(axis=0)
+    _, seasons = forecaster.base_states(table)
+    zeros = forecaster.params.base["zero"].astype(float).sum(axis=0)
     values = forecaster.target_scaler.apply(table.targets) - np.nan_to_num(zeros)
     signals = []
     for series, rows in enumerate(np.split(values, table.first_row[1:])):
@@ -153,19 +141,19 @@ def _signals(model: Fitted, prepared: Prepared) -> list[Signal]:
             seen = np.flatnonzero(~np.isnan(column))
             if len(seen) > 2:
                 kept = column[seen[0] : seen[-1] + 1] / (np.nanmax(np.abs(column)) or 1)
-                stop = int(np.clip(prepared.split.train_stop[series] - seen[0], 0, len(kept)))
-                has_zero = not np.isnan(zeros[target])
-                signals.append(Signal(kept, has_zero, seasons[series, target], stop))
+                rows_trained = np.clip(prepared.split.train_stop[series] - seen[0], 1, len(kept))
+                has_zero, ends = not np.isnan(zeros[target]), (int(rows_trained) - 1, len(kept) - 1)
+                signals.append(Stretch(kept, has_zero, seasons[series, target], *ends))
     return signals
 
 
-def _validation_groups(signals: list[Signal], horizon: int) -> list[list[Stretch]]:
+def _validation_groups(signals: list[Stretch], horizon: int) -> list[list[Stretch]]:
     """Forecasts that overlap err together, so evidence is counted by whole stretches of time."""
     length = max(horizon, stacking.SHORTEST_STRETCH)
     stretches = [
-        Stretch(signal, first, min(first + length, len(signal.values) - 1), len(signal.values))
+        signal._replace(first=first, stop=min(first + length, signal.stop))
         for signal in signals
-        for first in range(max(signal.train_stop - 1, 0), len(signal.values) - 1, length)
+        for first in range(signal.first, signal.stop, length)
     ]
     edges = np.linspace(0, len(stretches), min(len(stretches), MOST_GROUPS) + 1).astype(int)
     return [stretches[first:stop] for first, stop in itertools.pairwise(edges)]
@@ -180,7 +168,7 @@ def _batches(
     chosen = [stretches[n] for n in numbers]
     examples = [_example(stretch, shape, horizon, rng) for stretch in chosen]
     corpus = slotted_corpus(examples, np.full(len(examples), shape.lead + shape.window))
-    corpus.fields["origin"][[not x.signal.has_zero for x in chosen]] = np.nan
+    corpus.fields["origin"][[not x.has_zero for x in chosen]] = np.nan
     stop = np.array([len(example.values) for example in examples], np.int32).reshape(count, -1)
     start, series = np.maximum(stop - shape.window, 0), np.arange(stop.size, dtype=np.int32)
     return corpus, (Spans(series.reshape(stop.shape), start, start, stop, stop),)
@@ -188,15 +176,15 @@ def _batches(
 
 def _example(stretch: Stretch, shape: Shape, horizon: int, rng: Generator) -> Example:
     """A window and the rows before it. Late ones are drawn more often, as more like the future."""
-    values, earliest = stretch.signal.values, min(stretch.first + shape.window, stretch.stop)
+    values, earliest = stretch.values, min(stretch.first + shape.window, stretch.stop)
     stop = earliest + round((stretch.stop - earliest) * min(1.1 * rng.random() ** 0.6, 1))
     start = max(stop - shape.lead - shape.window, 0)
     rows = np.arange(start + np.argmax(~np.isnan(values[start:stop])), stop)
-    furthest = np.minimum(horizon, stretch.limit - 1 - rows)
+    furthest = np.minimum(horizon, len(values) - 1 - rows)
     distances = 1 + (rng.random(len(rows)) * furthest).astype(int)
     is_origin = rows >= stretch.first
     # The rows with the highest draws are forecast from. A series' first few seldom are.
     draws = is_origin * rng.random(len(rows)) ** (1 + 20 / (rows + 1))
-    told = np.column_stack([np.tile(stretch.signal.seasons, (len(rows), 1)), distances, draws])
+    told = np.column_stack([np.tile(stretch.seasons, (len(rows), 1)), distances, draws])
     outcome = np.where(is_origin, values[rows + distances] - np.float32(values[rows[0]]), np.nan)
     return Example(values[rows], told, outcome)

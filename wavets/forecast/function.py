@@ -16,19 +16,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from wavets import wavelets
+from wavets.cells.base import Params
 from wavets.core.sequences import Sequences
 from wavets.forecast.covariates.adjusting import Adjustment
+from wavets.forecast.covariates.effects import Effects
 from wavets.forecast.head import SOLVED, Forecast, linear_forecast, roll_forward
-from wavets.forecast.params import ForecastParams
+from wavets.forecast.pretrained import pipeline
 from wavets.forecast.pretrained.front_end import Running
-from wavets.forecast.pretrained.pipeline import BaseForecaster, Detail, base_forecaster
+from wavets.forecast.pretrained.pipeline import BaseForecaster, Detail, Stacking
 from wavets.forecast.pretrained.settings import QUANTILES, QuantileForecast, interval_width
 from wavets.networks import RecurrentNetwork, State
 from wavets.tasks import driver
-from wavets.tasks.driver import PIECE_ROWS, EnsembleState, apply_members
+from wavets.tasks.driver import PIECE_ROWS, EnsembleState, Extent, PerSeries, apply_members
 from wavets.tasks.fitted import PRETRAINED, Fitted
 from wavets.training.batches import Corpus
 from wavets.training.compilation import quick_jit
@@ -40,14 +42,16 @@ FEW_ROWS = 2**17
 LARGEST_RESIDUAL = 3.0
 
 
-class OwnForecast(NamedTuple):
-    """The members' forecasts, pooled. The fields are as in `Forecast`."""
+class ForecastParams(NamedTuple):
+    own: Params  # the weights that `fit` trained
+    base: Params  # those of any pretrained network, from `base_params`
+    stacking: Stacking | None = None
+    effects: Effects | None = None  # on each series and target, for a forecast that JAX traces
 
-    mean: Float[ArrayLike, "*steps targets horizon"]
-    spread: Float[ArrayLike, "*steps targets horizon"]
-    held: Float[ArrayLike, "*steps targets levels"]
-    learned: Float[ArrayLike, "*steps targets levels"]
-    linear: Float[ArrayLike, "*steps targets horizon"] | None  # of a solved linear path alone
+    @classmethod
+    def of(cls, model: Fitted) -> "ForecastParams":
+        base = pipeline.base_params(model) if PRETRAINED in model.params else {}
+        return cls(model.trained_params, base, model.calibrated.get("stacking"))
 
 
 class OwnState(NamedTuple):
@@ -57,13 +61,14 @@ class OwnState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class OwnForecaster(driver.Predictor):
-    """The ensemble that `fit` trained. Past its horizon it rolls forward.
+    """The ensemble that `fit` trained, which pools its members. Past its horizon it rolls forward.
 
     What the `base` forecaster sets aside as a spike is missing here too.
     """
 
     network: RecurrentNetwork  # of one member
-    distances: range = range(1, 2)
+    # No compiled method reads the distances, so one program serves them all.
+    distances: range = dataclasses.field(compare=False)
     base: BaseForecaster | None = None
 
     @property
@@ -88,12 +93,13 @@ class OwnForecaster(driver.Predictor):
             return PIECE_ROWS[1]
         return EnsembleState(self.network).piece_rows(corpus, series, rows)
 
+    @functools.partial(quick_jit, static_argnums=0)
     def start(self, params: ForecastParams, batch: Sequences) -> OwnState:
-        return _start(self.network, self.base, params, batch)
+        running = self.base.believed(params.base, batch.emptied(), None)[0] if self.base else None
+        return OwnState(EnsembleState(self.network).start(params.own, batch), running)
 
     def encode(self, params: ForecastParams, batch: Sequences, state: Any) -> tuple[OwnState, Any]:
-        state = state or self.start(params, batch)
-        state, pooled, newest = _encode(self.network, self.base, params, batch, state)
+        state, pooled, newest = self._encode(params, batch, state or self.start(params, batch))
         return state, (state.network, newest) if self.decodes_from_state else pooled
 
     def later(self, corpus: Corpus, series: Any, stop: Any) -> Sequences | None:
@@ -103,88 +109,63 @@ class OwnForecaster(driver.Predictor):
         statics = corpus.take(series, stop - 1, stop, 1).statics[:, 0]  # as known at the cutoff
         return later._replace(static_dense=statics, static_given=None)
 
-    def decode(
-        self, params: ForecastParams, encoding: Any, steps: driver.Steps, later: Sequences | None
-    ) -> OwnForecast:
+    def decode(self, params: ForecastParams, encoding: Any, steps: driver.Steps, later: Any) -> Any:
         if later is not None:
-            encoding = _roll(self.network, params, *encoding, later)
+            encoding = self._roll(params, *encoding, later)
         forecast = driver.take_steps(encoding, steps)
         wanted = slice(self.distances.start - 1, self.distances.stop - 1)
         timed = {name: getattr(forecast, name) for name in ("mean", "spread", "linear")}
         return forecast._replace(**jax.tree.map(lambda x: x[..., wanted], timed))
 
+    @functools.partial(quick_jit, static_argnums=0)
+    def _encode(
+        self, params: ForecastParams, batch: Sequences, state: OwnState
+    ) -> tuple[OwnState, Forecast, Forecast]:
+        """With the pooled forecast at each step, and each member's last, from which it may roll."""
+        (before, running), base = state, self.base
+        if base is not None:
+            running, believed = base.believed(params.base, batch, running)
+            batch = batch._replace(observed=batch.observed.at[..., : base.targets].set(believed))
+        moved, output = apply_members(self.network, params.own, batch, before)
+        series, last = jnp.arange(len(batch.lengths)), jnp.maximum(batch.lengths - 1, 0)
+        newest = jax.tree.map(lambda x: x[:, series, last], output.prediction)
+        return OwnState(moved, running), _pooled(output.prediction, params), newest
 
-@functools.partial(quick_jit, static_argnums=(0, 1))
-def _start(
-    network: RecurrentNetwork, base: BaseForecaster | None, params: ForecastParams, batch: Sequences
-) -> OwnState:
-    running = base.believed(params, batch.emptied(), None)[0] if base else None
-    return OwnState(each_member(lambda own: network.start(own, batch), params.own), running)
-
-
-@functools.partial(quick_jit, static_argnums=(0, 1))
-def _encode(
-    network: RecurrentNetwork,
-    base: BaseForecaster | None,
-    params: ForecastParams,
-    batch: Sequences,
-    state: OwnState,
-) -> tuple[OwnState, OwnForecast, Forecast]:
-    """With the pooled forecast at each step, and each member's last, from which it may roll."""
-    before, running = state
-    if base is not None:
-        running, believed = base.believed(params, batch, running)
-        batch = batch._replace(observed=batch.observed.at[..., : base.targets].set(believed))
-    moved, output = apply_members(network, params.own, batch, before)
-    series, last = jnp.arange(len(batch.lengths)), jnp.maximum(batch.lengths - 1, 0)
-    newest = jax.tree.map(lambda x: x[:, series, last], output.prediction)
-    return OwnState(moved, running), _pooled(output.prediction, params), newest
+    @functools.partial(quick_jit, static_argnums=0)
+    def _roll(
+        self, params: ForecastParams, state: State, newest: Forecast, later: Sequences
+    ) -> Any:
+        """Each member rolls its own forecast through `later`. Rolled steps keep the last spread."""
+        roll_one = functools.partial(roll_forward, self.network, future=later)
+        means: Array = each_member(roll_one, params.own, state, newest.mean)
+        extra = [(0, 0)] * 3 + [(0, means.shape[-1] - newest.spread.shape[-1])]
+        rolled = newest._replace(mean=means, spread=jnp.pad(newest.spread, extra, mode="edge"))
+        return jax.tree.map(lambda x: x[:, None], _pooled(rolled, params))
 
 
-@functools.partial(quick_jit, static_argnums=0)
-def _roll(
-    network: RecurrentNetwork,
-    params: ForecastParams,
-    state: State,
-    newest: Forecast,
-    later: Sequences,
-) -> OwnForecast:
-    """Each member rolls its own forecast through `later`. Rolled steps keep the last spread."""
-    roll_one = functools.partial(roll_forward, network, future=later)
-    means: Array = each_member(roll_one, params.own, state, newest.mean)
-    extra = [(0, 0)] * 3 + [(0, means.shape[-1] - newest.spread.shape[-1])]
-    rolled = newest._replace(mean=means, spread=jnp.pad(newest.spread, extra, mode="edge"))
-    return jax.tree.map(lambda x: x[:, None], _pooled(rolled, params))
-
-
-def _pooled(members: Forecast, params: ForecastParams) -> OwnForecast:
-    spread, linear = jnp.sqrt((members.spread**2).mean(axis=0)), None
-    mean, held, learned = (x.mean(axis=0) for x in (members.mean, members.held, members.learned))
+def _pooled(members: Forecast, params: ForecastParams) -> Forecast:
+    pooled, linear = jax.tree.map(lambda x: x.mean(axis=0), members), None
     if members.recent is not None:  # all members have the same linear path
-        linear = linear_forecast(members.recent[0], params.own["head"][SOLVED][0], mean.shape[-1])
-    return OwnForecast(mean, spread, held, learned, linear)
+        weights = params.own["head"][SOLVED][0]
+        linear = linear_forecast(members.recent[0], weights, pooled.mean.shape[-1])
+    spread = jnp.sqrt((members.spread**2).mean(axis=0))
+    return pooled._replace(spread=spread, recent=None, linear=linear)
 
 
 class Sources(NamedTuple):
-    """What forecasts are made of, as `[row, target, horizon, ...]`. Either network may be None.
+    """What forecasts are made of, or in a stream the networks' states. Either may be None.
 
-    All of it is standardised, and measured from the series' origin.
+    They are `[row, target, horizon, ...]`, standardised, and measured from the series' origin.
     """
 
     base: Any  # a QuantileForecast
-    own: Any  # an OwnForecast
-    effects: Any = None  # of the covariates, with a last axis of those
-
-    @property
-    def median(self) -> Any:
-        """The base forecaster's, with the effects of any covariates."""
-        return self.base.median + (0 if self.effects is None else self.effects.sum(axis=-1))
+    own: Any  # a Forecast
 
     def residuals(self, xp: Any) -> list:
-        """How far the own network and any linear path lie from that, within reason."""
+        """How far the own network and any linear path lie from the base's median, within reason."""
         largest = LARGEST_RESIDUAL * interval_width(self.base.quantiles)
         means = [mean for mean in (self.own.mean, self.own.linear) if mean is not None]
-        return [xp.clip(mean - self.median, -largest, largest) for mean in means]
+        return [xp.clip(mean - self.base.median, -largest, largest) for mean in means]
 
 
 class Blend(NamedTuple):
@@ -207,11 +188,6 @@ def offset_at(offsets: Any, quantile: float) -> Any:
     upper = int(np.clip(np.searchsorted(known, wanted), 1, len(known) - 1))
     way = (wanted - known[upper - 1]) / (known[upper] - known[upper - 1])
     return (1 - way) * offsets[..., upper - 1] + way * offsets[..., upper]
-
-
-class ForecastState(NamedTuple):
-    base: Any
-    own: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -237,7 +213,7 @@ class ForecastFunction:
         if PRETRAINED not in model.params:
             return cls(None, OwnForecaster(model.network, distances), distances)
         assert model.architecture is not None
-        base, own = base_forecaster(model.architecture, model), None
+        base, own = pipeline.base_forecaster(model.architecture, model), None
         if with_own or model.calibrated["stacking"].has_share:
             own = OwnForecaster(model.network, distances, base)
         base = dataclasses.replace(base, distances=distances, detail=detail)
@@ -255,10 +231,10 @@ class ForecastFunction:
         return [held * xp.broadcast_to(x[tested - 1].T * fading, base.median.shape) for x in shares]
 
     def blend(self, params: ForecastParams, sources: Sources, xp: Any = jnp) -> Blend:
-        base, own, _ = sources
+        base, own = sources
         if base is None:
             return Blend(own.mean, own.spread)
-        mean, spread, offsets = sources.median, None, base.quantiles - base.median[..., None]
+        mean, spread, offsets = base.median, None, base.quantiles - base.median[..., None]
         if own is not None:
             weights = self.weights(params, base, xp)
             mean = mean + sum(w * x for w, x in zip(weights, sources.residuals(xp), strict=False))
@@ -269,48 +245,37 @@ class ForecastFunction:
 
     def at_rows(self, params: ForecastParams, corpus: Corpus, rows: driver.Rows) -> Sources:
         """After each of the corpus's sorted `rows`, in NumPy arrays."""
-        own = self.own and driver.at_rows(self.own, params, corpus, rows)
-        if self.adjustment is not None:
-            base, effects = self.adjustment.at_rows(params, corpus, rows)
-            return Sources(base, own, effects)
-        plain = self.base and self.base.at_rows(params, corpus, rows)
-        return Sources(plain, own, self.base and self.base.effects(params, corpus, rows, np))
+        base, own = self.adjustment or self.base, self.own
+        answers = base and base.at_rows(params.base, corpus, rows)
+        return Sources(answers, own and driver.at_rows(own, params, corpus, rows))
 
     def at_last_row(
-        self,
-        params: ForecastParams,
-        corpus: Corpus,
-        lengths: driver.PerSeries,
-        extent: driver.Extent,
+        self, params: ForecastParams, corpus: Corpus, lengths: PerSeries, extent: Extent
     ) -> Sources:
         """After the first `lengths` rows of each series, or each of the `extent.latest` of them."""
         whole = extent._replace(live=None)  # a trained cell may remember for any time
         own = self.own and driver.over_series(self.own, params, corpus, lengths, whole)
-        if self.adjustment is not None:
-            return Sources(self.adjustment.at_last_row(params, corpus, lengths, extent), own)
-        base = self.base and driver.over_series(self.base, params, corpus, lengths, extent)
-        rows = corpus.rows(jnp.arange(len(lengths)), lengths - extent.latest, extent.latest).ravel()
-        return Sources(base, own, self.base and self.base.effects(params, corpus, rows, jnp))
+        if self.adjustment is None:
+            base = self.base and driver.over_series(self.base, params.base, corpus, lengths, extent)
+        else:
+            base = self.adjustment.at_last_row(params.base, corpus, lengths, extent, params.effects)
+        return Sources(base, own)
 
-    def start(self, params: ForecastParams, corpus: Corpus) -> ForecastState:
+    def start(self, params: ForecastParams, corpus: Corpus) -> Sources:
         """A stream's state before any row."""
-        parts = (self.base, self.own)
-        return ForecastState(*(x and driver.start(x, params, corpus) for x in parts))
+        base = self.base and driver.start(self.base, params.base, corpus)
+        return Sources(base, self.own and driver.start(self.own, params, corpus))
 
     def step(
-        self,
-        params: ForecastParams,
-        corpus: Corpus,
-        state: ForecastState,
-        is_wanted: Bool[Array, ""],
-    ) -> tuple[ForecastState, Sources]:
-        """After the first row of a corpus of one series, as `driver.step`."""
+        self, params: ForecastParams, corpus: Corpus, state: Sources, is_wanted: Bool[Array, ""]
+    ) -> tuple[Sources, Sources]:
+        """The state and the sources after a corpus's first row, as in `driver.step`."""
+        each = (self.base, params.base, state.base), (self.own, params, state.own)
         (base_state, base), (own_state, own) = (
-            driver.step(predictor, params, corpus, old, is_wanted) if predictor else (None, None)
-            for predictor, old in zip((self.base, self.own), state, strict=True)
+            driver.step(predictor, arrays, corpus, old, is_wanted) if predictor else (None, None)
+            for predictor, arrays, old in each
         )
-        effects = self.base and self.base.effects(params, corpus, np.zeros(1, int), jnp)
-        return ForecastState(base_state, own_state), Sources(base, own, effects)
+        return Sources(base_state, own_state), Sources(base, own)
 
     def by_level(
         self, params: ForecastParams, sources: Sources, place: Any, level: int
@@ -319,7 +284,7 @@ class ForecastFunction:
 
         The `sources` need the detail `levels`, of which the finest `level` are told apart.
         """
-        base, own, _ = sources
+        base, own = sources
         if own is not None:
             # What each level gives to the next value if the signal stays put, and what it adds.
             weights = wavelets.newest_sample_weights(own.held.shape[-1] - 1, own.held.dtype)

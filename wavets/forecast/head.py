@@ -154,6 +154,7 @@ class Forecast(NamedTuple):
     held: Float[Array, "*batch targets levels"]  # hold[t]
     learned: Float[Array, "*batch targets levels"]  # the predicted c[t+1], less hold[t]
     recent: Float[Array, "*batch targets lags"] | None = None  # what a solved linear path reads
+    linear: Float[Array, "*batch targets horizon"] | None = None  # that path alone, in an ensemble
 
 
 class ForecastHead(nn.Module):

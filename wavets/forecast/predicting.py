@@ -16,8 +16,7 @@ from wavets.errors import WavetsError
 from wavets.evaluation.baselines import last_values
 from wavets.evaluation.forecaster import Columns, Cutoffs, ForecastMethod, Levels, bound_shares
 from wavets.evaluation.intervals import Calibration, check_levels
-from wavets.forecast.function import Blend, ForecastFunction, Sources, offset_at
-from wavets.forecast.params import ForecastParams
+from wavets.forecast.function import Blend, ForecastFunction, ForecastParams, Sources, offset_at
 from wavets.forecast.pretrained.pipeline import BaseState
 from wavets.forecast.pretrained.settings import NO_FLOOR, ZERO_TOLERANCE
 from wavets.tables.table import Table
@@ -131,8 +130,8 @@ class NetworkForecaster(ForecastMethod):
         blend, sources = self.blend_at(function, table, cutoffs)
         by_name = np.moveaxis(sources.base.parts, -1, 0)
         parts = dict(zip(("trend", "season", "second_season"), by_name, strict=True))
-        if sources.effects is not None:
-            parts |= self._effects_by_name(sources.effects)
+        if sources.base.effects is not None:
+            parts |= self._effects_by_name(sources.base.effects)
         if sources.own is not None:
             weights, moves = function.weights(self.params, sources.base, np), sources.residuals(np)
             parts["learned"] = sum(w * x for w, x in zip(weights, moves, strict=False))
@@ -174,19 +173,25 @@ class NetworkForecaster(ForecastMethod):
             names, listed = names[: effects.shape[-1]], list(schema.known)
         return {f"effect_{name}": effects[..., names == name].sum(axis=-1) for name in listed}
 
+    def base_states(self, table: Table) -> list[Float[np.ndarray, "series targets _"]]:
+        """The pretrained network's cell and seasons, after each series."""
+        base, corpus = self.function(1).base, to_corpus(table, self.model.scaler)
+        assert base is not None
+        reader = BaseState(base.network, base.targets)
+        return reader.at_rows(self.params.base, corpus, table.last_row)
+
     def states(self, table: Table) -> pd.DataFrame:
         """See `CausalModel.embed`."""
-        corpus = to_corpus(table, self.model.scaler)
-        function = self.function(1)
-        names = self.schema.targets
-        blocks = []
-        if function.base is not None:
-            reader = BaseState(function.base.network, len(names))
-            states = reader.at_rows(self.params, corpus, table.last_row)[0].swapaxes(0, 1)
+        names, blocks = self.schema.targets, []
+        if self.has_base:
+            states = self.base_states(table)[0].swapaxes(0, 1)
             prefixes = [f"{name}_state_" for name in names] if len(names) > 1 else ["state_"]
             blocks += [pd.DataFrame(x).add_prefix(p) for x, p in zip(states, prefixes, strict=True)]
-        if function.own is not None:
-            ensemble = EnsembleState(self.model.network)
+        if self.function(1).own is not None:
+            ensemble, corpus = (
+                EnsembleState(self.model.network),
+                to_corpus(table, self.model.scaler),
+            )
             states = driver.at_rows(ensemble, self.params.own, corpus, table.last_row)
             blocks.append(pd.DataFrame(states).add_prefix("own_state_" if blocks else "state_"))
         return pd.concat(blocks, axis=1)
@@ -198,7 +203,7 @@ class NetworkForecaster(ForecastMethod):
         self.check_levels([50] if set(shares) != {0.5} else None)
         function, params = self.function(horizon), self.params
         if function.adjustment is not None:
-            effects = function.adjustment.held_in_program(params, corpus, rows)
+            effects = function.adjustment.held_in_program(params.base, corpus, rows)
             params = params._replace(effects=effects)
         blend = _blend_after(function, rows, params, corpus)
         targets = len(self.schema.targets)

@@ -15,8 +15,8 @@ from wavets.evaluation.forecaster import Cutoffs, bound_shares
 from wavets.evaluation.intervals import Calibration
 from wavets.evaluation.metrics import validated_weight
 from wavets.forecast.function import offset_at, readiness
-from wavets.forecast.params import Stacking
 from wavets.forecast.predicting import NetworkForecaster
+from wavets.forecast.pretrained.pipeline import Stacking
 from wavets.forecast.pretrained.settings import interval_width
 from wavets.tables.schema import STEP_ROLES
 from wavets.tables.splits import Prepared
@@ -107,14 +107,14 @@ def stacked(model: Kind, prepared: Prepared) -> Kind:
     function = forecaster.function(horizon, with_own=True)
     sources, origin = forecaster.sources_at(function, table, cutoffs)
     truths = truths.swapaxes(1, 2) - origin[..., None]
-    base, own = sources.base, sources.own
+    base, own = sources
     calibration = Calibration.fit(((truths - own.mean) / own.spread).swapaxes(1, 2))
 
     offsets = base.quantiles - base.median[..., None]
     offsets = np.stack([offset_at(offsets, share) for share in SHARES], axis=-1)
     widths = [np.sign(x - 0.5) * calibration.width(abs(200 * x - 100), horizon) for x in SHARES]
     widening = own.spread[..., None] * np.transpose(widths) - offsets
-    errors = (truths - sources.median)[..., None] - offsets
+    errors = (truths - base.median)[..., None] - offsets
     usual_length = np.median(prepared.training_rows().lengths)
     ready = np.float32(np.clip(usual_length, 4, max(config.model.lags, 16)))
     shares = readiness(base, ready, np)[..., None]

@@ -18,11 +18,10 @@ from wavets.forecast import finetuning, linear, stacking
 from wavets.forecast.covariates.roles import open_schema
 from wavets.forecast.explaining import ForecastAttribution, forecast_panels
 from wavets.forecast.head import SOLVED, ForecastHead, ForecastObjective
-from wavets.forecast.params import Stacking, standardised_zero
 from wavets.forecast.paths import with_means
 from wavets.forecast.predicting import NetworkForecaster
 from wavets.forecast.pretrained import pipeline, pretraining
-from wavets.forecast.pretrained.pipeline import uses_pretrained
+from wavets.forecast.pretrained.pipeline import Stacking, uses_pretrained
 from wavets.forecast.scoring import ForecastAssessment, forecast_baselines, score_forecasts
 from wavets.forecast.streaming import ForecastStreamHandler
 from wavets.networks import Decoder, RecurrentNetwork
@@ -191,7 +190,7 @@ class Forecasting(Task, Trainable, Pretrainable, Causal):
         if PRETRAINED not in model.params:
             return model.params
         # Stored streams name their model by the fingerprint, so this order cannot change.
-        seasons, zero = np.array(pipeline.seasons_of(model)[0]), standardised_zero(model)
+        seasons, zero = np.array(pipeline.seasons_of(model)[0]), pipeline.base_params(model)["zero"]
         base = (model.params[PRETRAINED], seasons, zero, model.params.get(LINEAR_EFFECTS))
         assert model.architecture is not None
         settings = model.architecture.fingerprinted

@@ -561,7 +561,6 @@ class FirstNetwork(PretrainedNetwork):
                 floor=jnp.where(summary.running.was_negative, NO_FLOOR, zero)[None],
                 age=summary.running.age[None],
                 unit=summary.unit[None],
-                seasons=jnp.append(summary.periods.cycle.period, 0)[:2],
                 parts=parts,
                 held=jnp.diff(smooths[summary.row, 0, ::-1], prepend=0),
                 learned=learned,

@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from wavets.cells.base import Params
 from wavets.core import storage
 from wavets.core.sequences import Sequences
-from wavets.forecast.params import ForecastParams
 from wavets.forecast.pretrained import pipeline
 from wavets.forecast.pretrained.front_end import Running, signals_of
-from wavets.forecast.pretrained.settings import NO_FLOOR, QuantileForecast, is_zero
+from wavets.forecast.pretrained.pipeline import PIECE_ROWS
+from wavets.forecast.pretrained.settings import NO_FLOOR, is_zero
 from wavets.legacy.first_network import FirstNetwork, FirstSettings, State
 from wavets.networks.layers import masked_mean
 from wavets.tasks import driver
@@ -44,9 +46,9 @@ def _first_forecaster(settings: FirstSettings, model: Fitted) -> pipeline.BaseFo
 
 @dataclasses.dataclass(frozen=True)
 class FirstForecaster(pipeline.BaseForecaster):
-    def with_distant_gradient(self, params: ForecastParams, state: Any, batch: Sequences) -> Any:
+    def with_distant_gradient(self, params: Params, state: Any, batch: Sequences) -> Any:
         """Its highest and lowest values never fade."""
-        signals, running = signals_of(params.base, batch), state.past.running
+        signals, running = signals_of(params, batch), state.past.running
 
         def traced_to_its_rows(extreme: Float[Array, " signals"]) -> Float[Array, " signals"]:
             is_source = signals.observed & (signals.values == extreme[:, None])
@@ -71,56 +73,61 @@ class LinearState(NamedTuple):
 class LessLinearEffects(FirstForecaster):
     """It forecasts each target less its effects, which are the same for all series."""
 
-    def effects(self, params: ForecastParams, corpus: Corpus, rows: Any, xp: Any) -> Any:
-        known = corpus.ahead("known", rows[None], self.distances)[0]
-        return xp.moveaxis(_effects(params, known, xp), -1, 1)
-
-    def start(self, params: ForecastParams, batch: Sequences) -> LinearState:
+    def start(self, params: Params, batch: Sequences) -> LinearState:
         signals = len(batch.lengths) * self.targets
         return LinearState(super().start(params, batch), jnp.zeros(signals, bool))
 
-    def encode(self, params: ForecastParams, batch: Sequences, state: Any) -> tuple[Any, Any]:
+    def encode(self, params: Params, batch: Sequences, state: Any) -> tuple[Any, Any]:
         state = state or self.start(params, batch)
         network, encoding = super().encode(params, _less_effects(params, batch), state.network)
         was_negative, floors = _floors(self.targets, params, batch, state.was_negative)
-        return LinearState(network, was_negative), (encoding, floors)
+        return LinearState(network, was_negative), (encoding, floors, batch.lengths)
 
-    def decode(
-        self, params: ForecastParams, encoding: Any, steps: driver.Steps, later: Any
-    ) -> QuantileForecast:
-        forecast = super().decode(params, encoding[0], steps, later)
-        return forecast._replace(floor=driver.take_steps(encoding[1], steps))
+    def later(self, corpus: Corpus, series: Any, stop: Any) -> Sequences:
+        """The longest piece that may end at `stop`, and the rows to forecast after it."""
+        return corpus.take(series, stop - PIECE_ROWS, stop, PIECE_ROWS + self.distances[-1])
 
-    def pass_over(self, params: ForecastParams, batch: Sequences, state: Any) -> LinearState:
+    def decode(self, params: Params, encoding: Any, steps: driver.Steps, later: Any) -> Any:
+        (encoding, floors, lengths), xp = encoding, np if isinstance(steps, np.ndarray) else jnp
+        forecast = super().decode(params, encoding, steps, later)
+        origins = PIECE_ROWS - xp.asarray(lengths)[:, None] + steps
+        rows = origins[..., None] + np.array(self.distances, np.int32)[None, None]
+        known = xp.asarray(later.known)[np.arange(len(steps))[:, None, None], rows, 0]
+        effects = xp.moveaxis(_effects(params, known, xp), -1, 2)
+        quantiles = forecast.quantiles + effects.sum(axis=-1, keepdims=True)
+        floor = driver.take_steps(floors, steps)
+        return forecast._replace(quantiles=quantiles, floor=floor, effects=effects)
+
+    def pass_over(self, params: Params, batch: Sequences, state: Any) -> LinearState:
         return self.encode(params, batch, state)[0]
 
-    def with_distant_gradient(self, params: ForecastParams, state: Any, batch: Sequences) -> Any:
+    def with_distant_gradient(self, params: Params, state: Any, batch: Sequences) -> Any:
         network = super().with_distant_gradient(params, state.network, _less_effects(params, batch))
         return state._replace(network=network)
 
-    def believed(self, params: ForecastParams, batch: Sequences, running: Running | None) -> Any:
+    def believed(self, params: Params, batch: Sequences, running: Running | None) -> Any:
         return super().believed(params, _less_effects(params, batch), running)
 
 
-def _effects(params: ForecastParams, known: Any, xp: Any) -> Any:
+def _effects(params: Params, known: Any, xp: Any) -> Any:
     """What each of the user's known features adds to each target, as `[..., feature, target]`."""
-    weights = xp.asarray(params.linear_effects)
+    weights = xp.asarray(params[LINEAR_EFFECTS])
     # The corpus holds their arcsinh, followed by features that are made from the times.
     own = xp.sinh(xp.asarray(known)[..., : len(weights), None])
     return own * xp.broadcast_to(weights, own.shape[:-2] + weights.shape)
 
 
 @jax.jit
-def _less_effects(params: ForecastParams, batch: Sequences) -> Sequences:
+def _less_effects(params: Params, batch: Sequences) -> Sequences:
     effect = _effects(params, batch.known[:, :, 0], jnp).sum(axis=-2)
     return batch._replace(dense=batch.dense.at[..., : effect.shape[-1]].add(-effect))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _floors(
-    targets: int, params: ForecastParams, batch: Sequences, was_negative: Bool[Array, " signals"]
+    targets: int, params: Params, batch: Sequences, was_negative: Bool[Array, " signals"]
 ) -> tuple[Bool[Array, " signals"], Float[Array, "series time targets 1"]]:
-    values, observed, _, _, zero = signals_of(params.base, batch)
+    values, observed, _, _, zero = signals_of(params, batch)
     is_negative = observed & ~(values >= zero[:, None]) & ~is_zero(values, zero[:, None])
     so_far = was_negative[:, None] | (jnp.cumsum(is_negative, axis=1) > 0)
     floors = jnp.where(so_far | jnp.isnan(zero[:, None]), NO_FLOOR, zero[:, None])

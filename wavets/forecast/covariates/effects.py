@@ -35,6 +35,18 @@ class Window(NamedTuple):
     past: Any  # [time, column]
     events: Any  # [time, kind], such as one indicator for each holiday
     position: Any  # [time], in its series
+    # Where the user's zero lies among the values of each, at every row; NaN if it means nothing.
+    zero: Any
+    known_zeros: Any
+    past_zeros: Any
+    floor: Any  # [time]: that zero, if no value so far has been below it
+
+    def rows(self, start: int, stop: int | None = None) -> "Window":
+        return Window(*(x[start:stop] for x in self))
+
+    @property
+    def is_positive(self) -> bool:
+        return bool(np.nanmin(self.target, initial=np.inf) >= self.zero[0])
 
 
 class Columns(NamedTuple):
@@ -146,13 +158,41 @@ class Effects(NamedTuple):
 
 
 class Course(NamedTuple):
-    """The effects along a window, on the link's scale."""
+    """The `effects` along a `window`, on the link's scale."""
 
+    effects: Effects
+    window: Window
     known: Any  # [time], with the events'
-    past: Any  # [time]
+    residual: Any  # [time]: `r`, and NaN in the target's gaps
     inputs: Any  # [time, input], from which the past columns' effect is carried ahead
     features: Any  # [time, feature], which `Effects.covariance` is of
     beyond: Any  # [time]: the variance from plans outside the range seen
+
+    def ahead(self, origins: Any, distances: range, xp: Any) -> Any:
+        """The effect as `[origin, distance]`, with no past column read after the origin."""
+        rows, steps = self._indices(origins, distances, xp)
+        return self.known[rows] + self.inputs[origins] @ self.effects.ahead[:, steps]
+
+    def restored(self, origins: Any, distances: range, quantiles: Any, xp: Any) -> Any:
+        """From the `quantiles` of `r`, as `[origin, distance, quantile]`, to the target's."""
+        (rows, steps), effects = self._indices(origins, distances, xp), self.effects
+        posterior = ((self.features[rows] @ effects.covariance) * self.features[rows]).sum(axis=-1)
+        variance = (
+            xp.maximum(posterior, 0) + self.beyond[rows] + effects.ahead_variance[None, steps]
+        )
+        z, normal = effects.link.apply(quantiles, xp), NORMAL_SCORES.astype(quantiles.dtype)
+        offsets, normal = z - z[..., MEDIAN, None], normal[None, None]
+        squares = (effects.optimism * offsets) ** 2 + variance[..., None] * normal**2
+        wider = xp.where(squares > 0, xp.sqrt(xp.where(squares > 0, squares, 1)), 0)
+        change = self.ahead(origins, distances, xp)[..., None] + np.sign(normal) * wider - offsets
+        return effects.link.moved(quantiles, change, xp)
+
+    def _indices(self, origins: Any, distances: range, xp: Any) -> tuple:
+        """The rows forecast, and the columns of `Effects.ahead`, whose last season repeats."""
+        steps, season = np.array(distances, np.int32), xp.round(self.effects.seasons[0])
+        period = xp.where((season > 1) & (season <= MEMORY), season, 1).astype(np.int32)
+        column = xp.where(steps <= MEMORY, steps, MEMORY - (MEMORY - steps) % period) - 1
+        return xp.minimum(origins[:, None] + steps[None], len(self.known) - 1), column
 
 
 def course_of(effects: Effects, window: Window, xp: Any, columns: Any = None) -> Course:
@@ -172,36 +212,10 @@ def course_of(effects: Effects, window: Window, xp: Any, columns: Any = None) ->
     lags = flat(past_features(past[:, effects.chosen_past], xp))
     following = lags @ effects.past_weights
     inputs = xp.concatenate([following[:, None], lags, changes(following, xp)], axis=1)
-    return Course(effect, lagged(following, 1), inputs, features, (doubts**2).sum(axis=1))
-
-
-def effect_ahead(effects: Effects, course: Course, origins: Any, distances: range, xp: Any) -> Any:
-    """As `[origin, distance]`, with no past column read after the origin."""
-    rows, steps = _indices(effects, course, origins, distances, xp)
-    return course.known[rows] + course.inputs[origins] @ effects.ahead[:, steps]
-
-
-def with_effects(
-    effects: Effects, course: Course, origins: Any, distances: range, quantiles: Any, xp: Any
-) -> Any:
-    """From the `quantiles` of `r`, as `[origin, distance, quantile]`, to those of the target."""
-    rows, steps = _indices(effects, course, origins, distances, xp)
-    posterior = ((course.features[rows] @ effects.covariance) * course.features[rows]).sum(axis=-1)
-    variance = xp.maximum(posterior, 0) + course.beyond[rows] + effects.ahead_variance[steps][None]
-    z, normal = effects.link.apply(quantiles, xp), NORMAL_SCORES.astype(quantiles.dtype)[None, None]
-    offsets = z - z[..., MEDIAN, None]
-    squares = (effects.optimism * offsets) ** 2 + variance[..., None] * normal**2
-    wider = np.sign(normal) * xp.where(squares > 0, xp.sqrt(xp.where(squares > 0, squares, 1)), 0)
-    effect = effect_ahead(effects, course, origins, distances, xp)
-    return effects.link.moved(quantiles, effect[..., None] + wider - offsets, xp)
-
-
-def _indices(effects: Effects, course: Course, origins: Any, distances: range, xp: Any) -> tuple:
-    """The rows forecast, and the columns of `Effects.ahead`, whose last season repeats."""
-    steps, season = np.array(distances, np.int32), xp.round(effects.seasons[0]).astype(np.int32)
-    period = xp.where((season > 1) & (season <= MEMORY), season, 1)
-    column = xp.where(steps <= MEMORY, steps, MEMORY - (MEMORY - steps) % period) - 1
-    return xp.minimum(origins[:, None] + steps[None], len(course.known) - 1), column
+    is_gap, whole = xp.isnan(window.target), effect + lagged(following, 1)
+    left = effects.link.moved(xp.where(is_gap, 0, window.target), -whole, xp)
+    residual = xp.where(is_gap, np.nan, left)
+    return Course(effects, window, effect, residual, inputs, features, (doubts**2).sum(axis=1))
 
 
 def known_features(x: Any, within: Any, cycles: Any, xp: Any) -> Any:

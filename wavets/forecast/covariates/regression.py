@@ -60,21 +60,12 @@ UNKNOWN_SHARE = 0.3
 SLOPE_DOUBT = 0.5
 
 
-class History(NamedTuple):
-    """The rows to learn from, and where the user's zero lies among the values of each column."""
-
-    window: Window
-    zero: float  # NaN if it means nothing
-    known_zeros: np.ndarray
-    past_zeros: np.ndarray
-
-
-def learn(histories: Sequence[History], seasons: tuple[float, float]) -> Effects:
+def learn(windows: Sequence[Window], seasons: tuple[float, float]) -> Effects:
     """The effects on one target of the first series. All share the weights, each in its own size.
 
     `seasons` are the steps in the first and the second; below 2 for none.
     """
-    panel, fit = _Panel(histories, seasons), None
+    panel, fit = _Panel(windows, seasons), None
     design = _Design(panel)
     if panel.first is not None:
         if design.lags.size:
@@ -101,18 +92,20 @@ class _Fit(NamedTuple):
 class _Panel:
     """The series to learn from. Their rows lie end to end, in `window` and in all arrays."""
 
-    def __init__(self, histories: Sequence[History], seasons: tuple[float, float]) -> None:
-        self.histories, windows = histories, [each.window for each in histories]
-        self.window = Window(*map(np.concatenate, zip(*windows, strict=True)))
+    def __init__(self, windows: Sequence[Window], seasons: tuple[float, float]) -> None:
+        self.windows, self.window = (
+            windows,
+            Window(*map(np.concatenate, zip(*windows, strict=True))),
+        )
         lengths = [len(window.target) for window in windows]
         self.series = [slice(*ends) for ends in itertools.pairwise(np.cumsum([0, *lengths]))]
         self.is_seen, self.longest = ~np.isnan(self.window.target), max(lengths)
         cycles = np.array([x if 2 <= x < self.longest / 3 else 0 for x in seasons], float)
         # The phases of several series do not line up.
-        self.season, self.phases = round(cycles[0]), cycles * (len(histories) == 1)
-        is_positive = all(np.nanmin(x.window.target, initial=np.inf) >= x.zero for x in histories)
+        self.season, self.phases = round(cycles[0]), cycles * (len(windows) == 1)
+        is_positive = all(window.is_positive for window in windows)
         self.powers = POWERS if is_positive else POWERS[:1]
-        self.links = [link_of(each, is_positive) for each in histories]
+        self.links = [link_of(each, is_positive) for each in windows]
         counts = [self.is_seen[rows].sum() for rows in self.series]
         self.first = None  # a fit with no effects, if there are rows enough for any
         if sum(counts) >= FEWEST_ROWS and max(counts) > FEWEST_ROWS / 2:
@@ -123,8 +116,8 @@ class _Panel:
         return np.concatenate([function(*(x[rows] for x in arrays)) for rows in self.series])
 
     def start(self, power: float, leads: Leads) -> _Fit:
-        pairs = zip(self.links, self.histories, strict=True)
-        targets = [link._replace(power=power).apply(x.window.target, np) for link, x in pairs]
+        pairs = zip(self.links, self.windows, strict=True)
+        targets = [link._replace(power=power).apply(x.target, np) for link, x in pairs]
         return _Fit(power, leads, self.each(_bridged, np.concatenate(targets), self.is_seen))
 
     def whitened(self, fit: _Fit, explained: Any = 0) -> _Fit:
@@ -185,8 +178,8 @@ class _Design:
 
 def _read(panel: _Panel, role: str, lags: range) -> tuple[Columns, np.ndarray, np.ndarray]:
     """How the first series reads one role's columns, all their values, and those with weights."""
-    raw = [getattr(each.window, role) for each in panel.histories]
-    zeros = [getattr(each, f"{role}_zeros") for each in panel.histories]
+    raw = [getattr(window, role) for window in panel.windows]
+    zeros = [getattr(window, f"{role}_zeros")[0] for window in panel.windows]
 
     def read(is_event: np.ndarray) -> tuple[Columns, np.ndarray]:
         columns = Columns.of(raw, [np.where(is_event, zero, np.nan) for zero in zeros])
@@ -292,7 +285,7 @@ def _effects(panel: _Panel, design: _Design, fit: _Fit | None) -> Effects:
         deviation = float(np.mean([fit.targets[rows].std() for rows in panel.series]))
         deviation += UNKNOWN_SHARE * (len(panel.powers) > 1)
     return Effects(
-        rows=panel.histories[0].window.position[-1] + 1,
+        rows=panel.windows[0].position[-1] + 1,
         link=panel.links[0]._replace(power=power),
         seasons=panel.phases,
         known=design.known,
@@ -312,12 +305,12 @@ def _effects(panel: _Panel, design: _Design, fit: _Fit | None) -> Effects:
     )
 
 
-def link_of(history: History, is_positive: bool) -> Link:
+def link_of(window: Window, is_positive: bool) -> Link:
     """The plain scale, in the series' own size: its mean if it `is_positive`, else its spread."""
-    values = history.window.target[~np.isnan(history.window.target)]
+    values = window.target[~np.isnan(window.target)]
     if not len(values):
         return Link(0.0, 1.0, 1.0, 1.0)
-    zero = history.zero if is_positive else np.median(values)
+    zero = window.zero[0] if is_positive else np.median(values)
     sizes = np.abs(values - zero)
     unit = np.minimum(sizes, np.quantile(sizes[sizes > 0], 0.98)).mean() if sizes.any() else 1.0
     return Link(zero, unit, 1.0, max(2 * sizes.max() / unit, 1))

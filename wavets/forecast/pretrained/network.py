@@ -235,7 +235,6 @@ class PretrainedNetwork:
                 floor=jnp.where(context.running.was_negative, NO_FLOOR, encoding.zero)[:, None],
                 age=context.running.age[:, None],
                 unit=context.unit[:, None],
-                seasons=encoding.seasons[steps],
                 parts=parts.transpose(2, 0, 1),
                 held=jnp.diff(context.means[::-1], axis=0, prepend=0).T,
                 learned=learned.transpose(2, 0, 1),

@@ -7,12 +7,12 @@ import dataclasses
 import functools
 import math
 import numbers
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ml_collections import ConfigDict
 
 from wavets.cells.base import Params
@@ -21,7 +21,6 @@ from wavets.core import storage
 from wavets.core.sequences import Sequences
 from wavets.errors import WavetsError
 from wavets.evaluation.intervals import UNCALIBRATED
-from wavets.forecast.params import ForecastParams, Stacking
 from wavets.forecast.pretrained.front_end import Running, despike, signals_of
 from wavets.forecast.pretrained.network import PretrainedNetwork
 from wavets.forecast.pretrained.settings import QuantileForecast, Settings
@@ -63,7 +62,7 @@ Detail = Literal["quantiles", "components", "levels"]
 
 @dataclasses.dataclass(frozen=True)
 class BaseForecaster(driver.Predictor):
-    """It answers with a QuantileForecast of each target.
+    """It answers with a QuantileForecast of each target. Its params are from `base_params`.
 
     Attributes:
         detail: whether to keep the forecast's components too, or also its wavelet levels.
@@ -78,27 +77,22 @@ class BaseForecaster(driver.Predictor):
 
     scanned_rows = PIECE_ROWS
 
-    def at_rows(self, params: ForecastParams, corpus: Corpus, rows: driver.Rows) -> Any:
+    def at_rows(self, params: Params, corpus: Corpus, rows: driver.Rows) -> Any:
         """`driver.at_rows`, for a few targets at a time."""
         results, some = [], dataclasses.replace(self, is_long_work=len(rows) > MANY_ROWS)
         has_many = len(corpus.first_row) * self.targets > MOST_SIGNALS
         if has_many and driver.longest_series(corpus) <= SHORT_SERIES_ROWS:
             network = dataclasses.replace(self.network, span=SHORT_SERIES_ROWS)
             some = dataclasses.replace(some, network=network)
-        by_target = params.base["zero"], params.linear_effects
+        by_target = {name: params[name] for name in ("zero", LINEAR_EFFECTS) if name in params}
         for first in range(0, self.targets, MOST_SIGNALS):
             chosen = slice(first, min(first + MOST_SIGNALS, self.targets))
             some = dataclasses.replace(some, targets=chosen.stop - first)
             fields = {k: corpus.fields[k][:, chosen] for k in ("dense", "observed", "origin")}
             own = corpus._replace(fields=corpus.fields | fields)
-            zero, effects = jax.tree.map(lambda x, at=chosen: x[:, at], by_target)
-            arrays = ForecastParams({}, params.base | {"zero": zero}, linear_effects=effects)
+            arrays = params | {name: x[:, chosen] for name, x in by_target.items()}
             results.append(driver.at_rows(some, arrays, own, rows))
         return jax.tree.map(lambda *each: np.concatenate(each, axis=1), *results)
-
-    def effects(self, params: ForecastParams, corpus: Corpus, rows: Any, xp: Any) -> Any:
-        """What it leaves out after `rows`, as `[row, target, horizon, known feature]`: nothing."""
-        return None
 
     def limits(self, corpus: Corpus, rows: driver.Rows) -> driver.Limits:
         most_wanted = np.bincount(np.searchsorted(corpus.first_row, rows, side="right")).max()
@@ -127,20 +121,20 @@ class BaseForecaster(driver.Predictor):
     def _is_large(self, corpus: Corpus) -> bool:
         return len(corpus.first_row) * self.targets >= SHARDED_SIGNALS
 
-    def start(self, params: ForecastParams, batch: Sequences) -> Any:
-        return _start(self.network, params.base, batch)
+    def start(self, params: Params, batch: Sequences) -> Any:
+        return _start(self.network, params, batch)
 
-    def encode(self, params: ForecastParams, batch: Sequences, state: Any) -> tuple[Any, Any]:
-        state = _start(self.network, params.base, batch) if state is None else state
-        return _encode(self.network.generic, shards_of(batch.dense), params.base, batch, state)
+    def encode(self, params: Params, batch: Sequences, state: Any) -> tuple[Any, Any]:
+        state = _start(self.network, params, batch) if state is None else state
+        return _encode(self.network.generic, shards_of(batch.dense), params, batch, state)
 
     def decode(
-        self, params: ForecastParams, encoding: Any, steps: driver.Steps, later: Any
+        self, params: Params, encoding: Any, steps: driver.Steps, later: Any
     ) -> QuantileForecast:
         def decode(distances: np.ndarray) -> QuantileForecast:
             # The parts cost little, so one program serves a forecast and its components.
             network, has_levels = self.network.generic, self.detail == "levels"
-            forecast = _decode(network, has_levels, params.base, encoding, steps, distances)
+            forecast = _decode(network, has_levels, params, encoding, steps, distances)
             return forecast._replace(parts=None) if self.detail == "quantiles" else forecast
 
         distances = np.array(self.distances, jnp.result_type(float))
@@ -158,15 +152,15 @@ class BaseForecaster(driver.Predictor):
         }
         return chunks[0]._replace(**joined)
 
-    def pass_over(self, params: ForecastParams, batch: Sequences, state: Any) -> Any:
-        return self.network.generic.pass_over(params.base, batch, state)
+    def pass_over(self, params: Params, batch: Sequences, state: Any) -> Any:
+        return self.network.generic.pass_over(params, batch, state)
 
     def believed(
-        self, params: ForecastParams, batch: Sequences, running: Running | None
+        self, params: Params, batch: Sequences, running: Running | None
     ) -> tuple[Running, Bool[Array, "series time targets"]]:
         """Which values the network takes in, and does not set aside as spikes. JAX traces it."""
         settings = self.network.settings
-        signals = jax.lax.stop_gradient(signals_of(params.base, batch))
+        signals = jax.lax.stop_gradient(signals_of(params, batch))
         running = running or jax.vmap(Running.start, axis_size=len(signals.zero))(settings)
         running, (_, believed) = jax.vmap(despike)(settings, running, signals)
         return running, believed.reshape(len(batch.lengths), self.targets, -1).swapaxes(1, 2)
@@ -176,11 +170,11 @@ class BaseForecaster(driver.Predictor):
 class BaseState(BaseForecaster):
     """It answers at a series' last row, with each target's cell and seasons. It runs no head."""
 
-    def encode(self, params: ForecastParams, batch: Sequences, state: Any) -> tuple[Any, Any]:
+    def encode(self, params: Params, batch: Sequences, state: Any) -> tuple[Any, Any]:
         state, _ = super().encode(params, batch, state)
         return state, self.network.description(state)
 
-    def decode(self, params: ForecastParams, encoding: Any, steps: driver.Steps, later: Any) -> Any:
+    def decode(self, params: Params, encoding: Any, steps: driver.Steps, later: Any) -> Any:
         def by_target(tree: Any) -> np.ndarray:
             leaves = map(np.asarray, jax.tree.leaves(tree))
             return np.concatenate([x.reshape(len(steps), 1, self.targets, -1) for x in leaves], -1)
@@ -234,6 +228,42 @@ def base_forecaster(settings: Settings, model: Fitted) -> BaseForecaster:
     seasons, is_given = seasons_of(model)
     network = PretrainedNetwork(settings, seasons, finds_seasons=not is_given)
     return BaseForecaster(network, len(model.schema.targets))
+
+
+def base_params(model: Fitted) -> Params:
+    """The pretrained weights, any linear effects of release 0.2.0, and each target's `zero`.
+
+    That is standardised, and NaN under a logarithm. It is a high and a low float, since one float32
+    would round it, and a forecast of exactly zero with it.
+    """
+    scaler = model.scaler.part(model.schema.place("targets"))
+    zero = np.where(scaler.logged, np.nan, -scaler.center / scaler.spread)
+    rounded = zero.astype(jax.dtypes.canonicalize_dtype(float))
+    effects = {name: x for name, x in model.params.items() if name == LINEAR_EFFECTS}
+    return model.params[PRETRAINED] | effects | {"zero": np.stack([rounded, zero - rounded])}
+
+
+class Stacking(NamedTuple):
+    """How far a fitted model's forecast moves from the base forecaster's to its own parts'.
+
+    Attributes:
+        weights: the own network's blend weight, for each step ahead and target.
+        ready: the rows of a series from which that weight holds in full.
+        linear: a solved linear path's share of what that weight leaves.
+    """
+
+    weights: Float[ArrayLike, "horizon targets"]
+    ready: Float[ArrayLike, ""] = np.float32(1)
+    linear: Float[ArrayLike, "horizon targets"] | None = None
+
+    @property
+    def has_share(self) -> bool:
+        """Whether anything that was fitted reaches the forecast."""
+        return bool(np.any(self.weights) or (self.linear is not None and np.any(self.linear)))
+
+    @classmethod
+    def none(cls, targets: int) -> "Stacking":
+        return cls(np.zeros((1, targets), np.float32))
 
 
 def with_shipped_weights(model: Kind) -> Kind:

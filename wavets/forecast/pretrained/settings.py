@@ -142,11 +142,11 @@ class QuantileForecast(NamedTuple):
     floor: Float[ArrayLike, "*steps 1"]  # the user's zero, if no value has been below it
     age: Float[ArrayLike, "*steps 1"]  # the rows read
     unit: Float[ArrayLike, "*steps 1"]  # the series' variability; 0 while it has never moved
-    seasons: Float[ArrayLike, "*steps 2"]  # their steps, as given or found; below 2 for none
     parts: Float[ArrayLike, "*steps horizon 3"] | None = None  # the trend and the two seasons
     # By SDWT level: the last value, and how far the median is from it.
     held: Float[ArrayLike, "*steps levels"] | None = None
     learned: Float[ArrayLike, "*steps horizon levels"] | None = None
+    effects: Float[ArrayLike, "*steps horizon covariates"] | None = None  # within the quantiles
 
     @property
     def median(self) -> Any:
