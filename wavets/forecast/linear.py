@@ -73,7 +73,8 @@ class LinearPath(Baseline):
         weights = solve(self.training, self.lags, horizon, self.season, self.log)
         values = np.log(last_values(table)) if self.log else last_values(table)
         filled = pd.DataFrame(values).groupby(table.series).bfill().to_numpy()
-        changes = [_windows(own, table, cutoffs, self.lags) @ weights for own in filled.T]
+        past = _lagged_rows(table, cutoffs, self.lags)
+        changes = [(own[past] - own[cutoffs, None]) @ weights for own in filled.T]
         forecasts = values[cutoffs, None] + np.stack(changes, axis=-1)
         return np.exp(forecasts) if self.log else forecasts
 
@@ -128,10 +129,9 @@ def _examples(
     chosen = chosen[: MOST_VALUES // (lags + horizon)]
     rows, targets = rows[chosen], targets[chosen]
 
-    offsets = (targets * len(values))[:, None]
-    x = _windows(filled.to_numpy().ravel("F"), table, rows, lags, offsets)
+    x = filled.to_numpy()[_lagged_rows(table, rows, lags), targets[:, None]]
     y = outcomes[rows[:, None] + np.arange(1, horizon + 1), targets[:, None]]
-    y = y - outcomes[rows, targets, None]
+    x, y = x - x[:, -1:], y - outcomes[rows, targets, None]
     changes = np.abs(x[:, season:] - x[:, :-season])
     own = changes.sum(axis=1) / max(lags - season, 1)
     unit = own + usual[table.series[rows], targets]
@@ -141,17 +141,10 @@ def _examples(
     return x / unit, y / unit, is_latest
 
 
-def _windows(
-    values: np.ndarray,
-    table: Table,
-    rows: Cutoffs,
-    lags: int,
-    offsets: Int[np.ndarray, "rows 1"] | int = 0,
-) -> Float64[np.ndarray, "rows lags"]:
-    """Less their last value. A series is taken to have stood at its first before it began."""
+def _lagged_rows(table: Table, rows: Cutoffs, lags: int) -> Int[np.ndarray, "rows lags"]:
+    """A series is taken to have stood at its first value before it began."""
     first = table.first_row[table.series[rows], None]
-    windows = values[np.maximum(rows[:, None] + np.arange(1 - lags, 1), first) + offsets]
-    return windows - windows[:, -1:]
+    return np.maximum(rows[:, None] + np.arange(1 - lags, 1), first)
 
 
 def _basis(lags: int, season: int) -> Float64[np.ndarray, "lags features"]:

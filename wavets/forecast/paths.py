@@ -115,7 +115,7 @@ def with_means(
     every = predict(table, cutoffs, horizon, [*levels, *LEVELS])
     columns = {name: every[name] for name in ("forecast", *bound_shares(levels))}
     origins, _ = _past_origins(table, cutoffs, horizon)
-    shares = _values_at(np.eye(len(QUANTILES)), _ladder(PATHS_FOR_TOTALS)).mean(axis=1)
+    shares = _ladder(PATHS_FOR_TOTALS).mean(axis=1)
     coming = _by_signal(_quantiles_of(every))
     means = (coming @ shares).reshape(len(cutoffs), -1, horizon)
     is_slow = _are_slow(coming, _are_counts(table, cutoffs)).reshape(len(cutoffs), -1)
@@ -210,9 +210,9 @@ def _draw(
         spans = ends - np.where(past >= 0, past, ends[:, None]).min(axis=1)
         scores = _correlated(errors, spans.repeat(targets) / horizon, is_slow, mixes, rng)
         ranks = scores.argsort(axis=-1).argsort(axis=-1)
-        values = np.take_along_axis(_values_at(coming, ladder), ranks, axis=-1)
+        values = np.take_along_axis(coming @ ladder, ranks, axis=-1)
         if is_slow.any():
-            means = earlier[is_slow] @ _values_at(np.eye(len(QUANTILES)), ladder).mean(axis=1)
+            means = earlier[is_slow] @ ladder.mean(axis=1)
             scaled = values[is_slow] * _factors(means, truths[is_slow], mixes)
             values[is_slow] = np.floor(scaled + rng.random(scaled.shape))  # which keeps the mean
 
@@ -221,9 +221,13 @@ def _draw(
         yield long_frame(table.keys(rows), table.schema.targets), values[is_real].reshape(-1, paths)
 
 
-def _ladder(paths: int) -> Float[np.ndarray, " paths"]:
-    """Normal scores at the middles of equal shares. They give a step the forecast's quantiles."""
-    return ndtri((np.arange(paths) + 0.5) / paths)
+def _ladder(paths: int) -> Float[np.ndarray, "quantiles paths"]:
+    """From quantiles to the values at the middles of equal shares, none past the 99% bounds.
+
+    Those lie between the quantiles by lines on the normal scale, as the bounds do.
+    """
+    scores = ndtri((np.arange(paths) + 0.5) / paths)
+    return np.array([np.interp(scores, NORMAL_SCORES, row) for row in np.eye(len(QUANTILES))])
 
 
 def _blocks(series: int, values_each: int) -> list[slice]:
@@ -350,9 +354,3 @@ def _correlated(
     assumed = (noise + moves.cumsum(axis=1) / np.sqrt(steps)) / np.sqrt(2)
     share = (independent / (independent + PRIOR_FORECASTS))[:, None, None] * (norms > 0)
     return np.sqrt(share) * learned + np.sqrt(1 - share) * assumed
-
-
-def _values_at(quantiles: np.ndarray, scores: Float[np.ndarray, " paths"]) -> np.ndarray:
-    """Between quantiles by lines on the normal scale, as the bounds are. None passes the 99%."""
-    rows = np.eye(len(NORMAL_SCORES))
-    return quantiles @ np.array([np.interp(scores, NORMAL_SCORES, row) for row in rows])

@@ -203,7 +203,7 @@ class NetworkForecaster(ForecastMethod):
         self.check_levels([50] if set(shares) != {0.5} else None)
         function, params = self.function(horizon), self.params
         if function.adjustment is not None:
-            effects = function.adjustment.held_in_program(params.base, corpus, rows)
+            effects = function.adjustment.held(params.base, corpus, np.array([rows]))
             params = params._replace(effects=effects)
         blend = _blend_after(function, rows, params, corpus)
         targets = len(self.schema.targets)

@@ -132,34 +132,30 @@ class Continuing(NetworkForecaster):
     def _go_on(
         self, function: ForecastFunction, corpus: Corpus, cutoffs: Cutoffs, held: Held | None
     ) -> Held:
-        params, adjustment, stop = self.params, function.adjustment, int(cutoffs[-1]) + 1
-        assert adjustment is not None
-        made, new, start, effects, state = [], cutoffs, 0, None, Sources(None, None)
+        made, new, stop = [], cutoffs, int(cutoffs[-1]) + 1
+        rows, effects, state = range(stop), None, Sources(None, None)
         if held is not None:
-            same = [rows for rows, x in held.digests.items() if x == self._digest(corpus, rows)]
-            count, seen = len(held.cutoffs), int(held.cutoffs[-1]) + 1
+            same = [count for count, x in held.digests.items() if x == self._digest(corpus, count)]
+            asked, seen = len(held.cutoffs), int(held.cutoffs[-1]) + 1
             # A search for anomalies asks for every row's forecast again.
-            if len(same) == len(held.digests) and np.array_equal(held.cutoffs, cutoffs[:count]):
-                made, new = [held.sources], cutoffs[count:]
+            if len(same) == len(held.digests) and np.array_equal(held.cutoffs, cutoffs[:asked]):
+                made, new = [held.sources], cutoffs[asked:]
             if not len(new):
                 return held
             is_due = learned_rows(corpus, 0, np.array([stop])) != held.effects[0].rows
             if seen in same and seen < stop and not is_due:
-                start, effects, state = seen, held.effects, held.state
+                rows, effects, state = range(seen, stop), held.effects, held.state
         if len(new) > 1:
-            made.append(function.at_rows(params, corpus, new[:-1]))
+            made.append(function.at_rows(self.params, corpus, new[:-1]))
 
-        effects, rows = (
-            effects or adjustment.learned(params.base, corpus, 0, stop),
-            range(start, stop),
-        )
+        params, own, adjustment = self.params, function.own, function.adjustment
+        assert adjustment is not None
+        effects = effects or adjustment.learned(params.base, corpus, 0, stop)
         base_state, base = adjustment.go_on(params.base, corpus, rows, effects, state.base)
-        own_state, own = None, None
-        if function.own is not None:
-            own_state, own = driver.go_on(
-                function.own, params, corpus, rows, PIECE_ROWS[1], state.own
-            )
-        sources = jax.tree.map(lambda *each: np.concatenate(each), *made, Sources(base, own))
+        own_state, fitted = None, None
+        if own is not None:
+            own_state, fitted = driver.go_on(own, params, corpus, rows, PIECE_ROWS[1], state.own)
+        sources = jax.tree.map(lambda *each: np.concatenate(each), *made, Sources(base, fitted))
         digests = {x: self._digest(corpus, x) for x in (stop, len(corpus.fields["dense"]))}
         return Held(cutoffs, sources, effects, Sources(base_state, own_state), digests)
 

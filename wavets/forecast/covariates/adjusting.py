@@ -181,10 +181,8 @@ class Adjustment:
     ) -> tuple[Any, QuantileForecast]:
         """`driver.go_on`, under effects that were `learned` before."""
         first, read = max(rows.start - REACH, 0), np.arange(rows.stop + self.base.distances[-1])
-        courses = [
-            [course_of(effects, window_of(params, corpus, target, 0, read).rows(first), np)]
-            for target, effects in enumerate(learned)
-        ]
+        windows = (window_of(params, corpus, x, 0, read).rows(first) for x in range(len(learned)))
+        courses = [[course_of(*each, np)] for each in zip(learned, windows, strict=True)]
         new = range(rows.start - first, rows.stop - first)
         job = Job(0, np.array(new[-1:]), courses)
         bare = bare_corpus(job.residuals, corpus.first_row, corpus.fields["origin"], np)
@@ -198,17 +196,14 @@ class Adjustment:
         return [self._learn([window]) for window in windows]
 
     def held(self, params: Params, corpus: Corpus, lengths: np.ndarray) -> Effects:
-        """`learned` for every series, as `[series, target, ...]` for `at_last_row`."""
-        each = [self.learned(params, corpus, *place) for place in enumerate(lengths)]
-        each = [jax.tree.map(lambda *x: np.stack(x), *own) for own in each]
-        stacked = jax.tree.map(lambda *x: np.stack(x), *each)
-        return jax.tree.map(lambda x: x.astype(jax.dtypes.canonicalize_dtype(x.dtype)), stacked)
-
-    def held_in_program(self, params: Params, corpus: Corpus, rows: int) -> Effects:
-        """`held` for one series, whose arrays JAX may be tracing. It calls back to the host."""
+        """`learned` as `[series, target, ...]`. If JAX is tracing, it calls back to the host."""
 
         def held(zero: Any, corpus: Corpus) -> Effects:
-            return self.held({"zero": zero}, jax.tree.map(np.asarray, corpus), np.array([rows]))
+            corpus = jax.tree.map(np.asarray, corpus)
+            each = [self.learned({"zero": zero}, corpus, *place) for place in enumerate(lengths)]
+            each = [jax.tree.map(lambda *x: np.stack(x), *own) for own in each]
+            stacked = jax.tree.map(lambda *x: np.stack(x), *each)
+            return jax.tree.map(lambda x: x.astype(jax.dtypes.canonicalize_dtype(x.dtype)), stacked)
 
         given = (params["zero"], corpus)
         if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(given)):
