@@ -80,6 +80,19 @@ def test_backtest_and_a_resumed_stream_give_the_forecast(model, expected, tmp_pa
     np.testing.assert_allclose(pushed["hi-80"][:, 0], expected["hi-80"], rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::wavets.DataWarning")
+def test_stream_follows_a_new_category_a_mark_and_a_new_series(model):
+    frame, stream = shop().assign(unique_id="a"), model.stream(HORIZON, 80, target="y")
+    frame.loc[201, "sky"], frame.loc[202, "visits"] = "snow", -999
+    young = shop(seed=1)[:204].assign(unique_id="b")[-40:]
+    updates = [frame[:200], *(frame[row : row + 1] for row in range(200, 204)), young]
+    for count, rows in enumerate(updates, 1):
+        history = pd.concat(updates[:count]).query("unique_id in @rows.unique_id")
+        plan = frame.loc[rows.index[-1] + 1 :, list(PLAN)][:HORIZON]
+        expected = model.forecast(history, level=80, future=plan, target="y")
+        pd.testing.assert_frame_equal(stream.update(rows, plan), expected, rtol=1e-3)
+
+
 def test_copies_constants_and_gaps_do_no_harm(model, expected):
     frame = shop(again=shop()["promo"] * 3, flat=7.0)
     result = model.forecast(
