@@ -1,8 +1,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
+import wavets
+from tests.compatibility.test_format_2 import FILES
 from wavets.forecast.pretrained.front_end import Signal
 from wavets.forecast.pretrained.network import broadcasting
 from wavets.legacy import FirstSettings
@@ -87,3 +90,12 @@ def test_seasons_are_found_where_there_are_some():
     find = broadcasting()(lambda x: find_seasons(SETTINGS, start, signal(x))[1])
     found = jax.jit(jax.vmap(find))(values)
     np.testing.assert_allclose(found[:, -1], [expected for _, expected in cases], atol=0.1)
+
+
+def test_linear_effects_are_the_same_alone_and_beside_a_longer_series():
+    model, short = wavets.load(FILES["sales-fitted.model.npz"]), pd.read_csv(FILES["sales.csv"])
+    long = pd.concat([short] * 3).assign(ds=pd.date_range("2000", periods=180, freq="MS"))
+    short = long[:60].assign(unique_id="a")
+    alone = model.backtest(short, 4, stride=5)
+    both = model.backtest(pd.concat([short, long.assign(unique_id="b")]), 4, stride=5)
+    np.testing.assert_allclose(both["forecast"][: len(alone)], alone["forecast"], rtol=1e-4)

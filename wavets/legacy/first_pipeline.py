@@ -90,7 +90,7 @@ class LessLinearEffects(FirstForecaster):
     def decode(self, params: Params, encoding: Any, steps: driver.Steps, later: Any) -> Any:
         (encoding, floors, lengths), xp = encoding, np if isinstance(steps, np.ndarray) else jnp
         forecast = super().decode(params, encoding, steps, later)
-        origins = PIECE_ROWS - xp.asarray(lengths)[:, None] + steps
+        origins = PIECE_ROWS - xp.maximum(xp.asarray(lengths), 1)[:, None] + steps
         rows = origins[..., None] + np.array(self.distances, np.int32)[None, None]
         known = xp.asarray(later.known)[np.arange(len(steps))[:, None, None], rows, 0]
         effects = xp.moveaxis(_effects(params, known, xp), -1, 2)
