@@ -90,3 +90,12 @@ def test_other_numbers_and_letters_are_no_marks(read):
     assert read(weather("-1 = trace; -99 = missing", -1))["T"].min() == -1
     frame = read("t,sex,wind,gust\n1,M,MM,MM\n2,M,3,MM\n3,M,4,MM\n")
     assert frame["sex"].tolist() == ["M"] * 3 and frame["gust"].isna().all()
+
+
+@pytest.mark.parametrize("sep", ["\t", ",", ";"])
+@pytest.mark.parametrize("title", ["", "My logger\n"])
+def test_an_export_date_above_bare_rows_is_no_header(read, sep, title):
+    rows = "".join(f"2024-01-{day:02}{sep}{day + 0.5}\n" for day in range(1, 25))
+    with pytest.warns(DataWarning, match="above the data"):
+        frame = read(f"{title}Exported{sep}2024-05-01\n{rows}")
+    assert list(frame) == ["ds", "y"] and frame["y"].tolist() == [d + 0.5 for d in range(1, 25)]

@@ -191,7 +191,8 @@ class Body:
                 named = rivals | {other.number: other}
             if named:
                 header = _best(list(named.values()), width, fields if is_spaced else 0)
-                return header, self._first_data(header)
+                is_detail = header.kinds[: header.width] == ["text", "time"]  # `Saved,2024-05-01`
+                return None if is_detail else header, self._first_data(header)
         rest = [line for line in lines[min(start, len(lines) - 1) :] if not line.is_comment]
         if is_spaced and len(rest) > 1 and len(rest[0].cells) < fields / 4:  # its years, say
             rest = rest[1:]
