@@ -20,6 +20,7 @@ from wavets.cells import CELLS
 from wavets.cells.base import Params
 from wavets.config import CODE_KEYS, complete, shown, without_code
 from wavets.errors import DivergedError, WavetsError, listing, warn
+from wavets.labels.network import NextValueObjective
 from wavets.labels.task import LabelTask
 from wavets.tables import kinds
 from wavets.tables.scaling import Scaler, typical_change
@@ -146,7 +147,7 @@ def beginning(
         params = _with_solved(progress.best, solved)
         learner = progress.learner._replace(params=params, average=params)
         return progress._replace(learner=learner, best=params)
-    problem = dataclasses.replace(posed.problem, objective=task.unlabelled_objective())
+    problem = dataclasses.replace(posed.problem, objective=NextValueObjective())
     schedule = dataclasses.replace(schedule, steps=count, validate_every=count)
     table, (stop, _) = posed.prepared
     every = spans_with_truth(table, table.position >= 0, 0 * stop, stop, offset=0)

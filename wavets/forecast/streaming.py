@@ -21,7 +21,7 @@ from wavets.forecast.covariates.effects import Effects
 from wavets.forecast.covariates.roles import warn_of_unread
 from wavets.forecast.function import Blend, ForecastFunction, Sources
 from wavets.forecast.predicting import NetworkForecaster, from_origin
-from wavets.streams.stream import Entries, StreamState, from_json, to_json
+from wavets.streams.stream import Entries, StreamState, from_json, require_later, to_json
 from wavets.tables.frames import ID, TIME, categories_of
 from wavets.tables.future import check_size, next_steps, rows_ahead
 from wavets.tables.kinds import Data
@@ -237,8 +237,8 @@ class Windows(StreamState):
         for id, own in each.items() if schema.time is not None and not is_timed else ():
             if id not in self._rows:
                 raise WavetsError(f"The first rows of series {id!r} need their times.")
-            last = pd.Index(self._rows[id][TIME].iloc[-1:]).repeat(len(own))
-            each[id] = own.assign(**{TIME: schema.clock.shift(last, np.arange(1, len(own) + 1))})
+            last = pd.Index(self._rows[id][TIME].iloc[-1:])
+            each[id] = own.assign(**{TIME: schema.clock.following(last, np.arange(len(own)) + 1)})
         return each
 
     def _joined(self, id: Any, new: pd.DataFrame) -> pd.DataFrame:
@@ -247,18 +247,8 @@ class Windows(StreamState):
         old, schema = self._rows[id], self.schema
         if TIME in new:
             last, time = old[TIME].iloc[-1], new[TIME].iloc[0]
-            is_binned = schema.resolution is not None or schema.variable
-            merges = is_binned or schema.repeats in ("mean", "sum")
-            try:
-                is_in_order = time > last or (merges and time == last)
-            except TypeError:
-                raise WavetsError(
-                    f"The time {time!r} of series {id!r} is not of the kind of its last, {last!r}."
-                ) from None
-            if not is_in_order:
-                raise WavetsError(
-                    f"Series {id!r} has reached {last}, so its next time cannot be {time}."
-                )
+            if not (schema.merges_repeats and time == last):
+                require_later(id, last, time)
         rows = pd.concat([old, new.assign(**{DROPPED: 0})], ignore_index=True)
         # The one row that gave a static value may be dropped.
         return rows.assign(**{name: rows[name].ffill() for name in self.schema.static})

@@ -20,7 +20,6 @@ from wavets.labels.linear import cross_entropy
 from wavets.labels.network import (
     FinishedNetwork,
     LabelHead,
-    NextValueObjective,
     for_each_member,
     mean_scores,
 )
@@ -126,10 +125,6 @@ class LabelTask(Task, Trainable, Causal):
             return True
         fewest = FEW_SERIES if self.is_stepwise else SMALL_SET
         return config.model.layers > 0 and _labelled_series(prepared) >= fewest
-
-    def unlabelled_objective(self) -> NextValueObjective:
-        """What its network learns from the values alone, for `train.pretraining_steps`."""
-        return NextValueObjective()
 
     def network(self, config: ConfigDict, schema: Schema) -> RecurrentNetwork:
         model = config.model

@@ -77,7 +77,7 @@ class Panel:
 class Section:
     """All text is shown as text. The keys of `figures` are ours, and become file names.
 
-    In a note, `backticks` mark code. `explorer` is what `explorer.pack` gives.
+    In a note, `backticks` mark code. `explorer` is what `explorer.within_page` gives.
     One section of a page may have it.
     """
 
