@@ -4,7 +4,7 @@ import time
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 _IMPORTED_AT = time.time()  # the cache of traces distrusts sources that changed later
 __all__ = [
     "ChangeDetector",
