@@ -28,8 +28,8 @@ os.environ["JAX_NUM_CPU_DEVICES"] = "1"
 
 
 def pytest_collection_modifyitems(items):
-    """A docstring cannot carry a mark, and these examples compile a gradient, or train on folds."""
-    slow = "influen|explanations|predict_next|cross_validate"
+    """A docstring cannot carry a mark, and these examples compile a gradient, or train."""
+    slow = "influen|explanations|predict_next|cross_validate|StepClassifier|Imputer"
     for item in items:
         if isinstance(item, pytest.DoctestItem) and re.search(slow, item.name):
             item.add_marker(pytest.mark.slow)

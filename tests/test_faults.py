@@ -64,6 +64,7 @@ def test_killed_run_resumes_to_the_scores_of_an_unbroken_one(tmp_path):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_signal_saves_first(number, tmp_path):
     config = small_config(model__level=2, model__season=1, train__window=32)
     prepared, checkpoint = prepare(config, waves(), tests=False), Checkpoint(tmp_path / "c.npz")

@@ -58,6 +58,7 @@ def test_each_kind_of_anomaly_raises_one_alarm(model):
     assert spike["expected"] == pytest.approx(50, abs=1.5)
 
 
+@pytest.mark.slow
 def test_an_anomaly_does_not_hide_the_next(model):
     values = USUAL + 1e6 * (T == 300) + 15 * np.isin(T, [450, 600, 800])
     assert alarm_rows(model.anomalies(hourly(a=values)), "a") == [300, 450, 600, 800]
@@ -194,6 +195,7 @@ def test_usual_values_after_an_outage_raise_no_alarm(model):
 
 
 @pytest.mark.parametrize("frequency", ["D", "B"])
+@pytest.mark.slow
 def test_month_ends_are_learned_also_by_a_stream(model, frequency):
     days = pd.date_range("2021-01-05", periods=500, freq=frequency)
     is_end = days.is_month_end  # of business days, the last of those
@@ -222,6 +224,7 @@ def test_peak_on_the_last_working_day_is_learned(model, frequency):
     assert list(alarms[alarms > "2023-06"].dt.strftime("%F")) == ["2023-07-31", "2023-09-12"]
 
 
+@pytest.mark.slow
 def test_resumed_stream_keeps_its_sensitivity(model, tmp_path):
     frame, stream = hourly(a=USUAL), model.stream(anomalies=True, false_alarms=8)
     stream.update(frame[:100])

@@ -144,6 +144,7 @@ def test_recovers_known_lags_and_their_signs():
     np.testing.assert_allclose(by_lag[[0, 23]], [0.5, -0.4], atol=0.12)
 
 
+@pytest.mark.slow
 def test_motifs_are_grouped_for_each_level():
     _, model = example("plain")
     motifs = model.influential_motifs(waves((140,)), clusters=2)

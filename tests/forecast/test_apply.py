@@ -24,6 +24,7 @@ def test_params_hold_the_weights_of_both_pretrained_models(model):
     assert set(wavets.pretrained("segment").params["pretrained"]) == {"offline", "online"}
 
 
+@pytest.mark.slow
 def test_apply_gives_the_forecast_under_jit_and_vmap(model):
     gappy = np.where(np.arange(60) % 7 == 3, np.nan, 3 * VALUES)
     each = jax.jit(jax.vmap(lambda x: model.apply(model.params, x, horizon=12, season=12)))

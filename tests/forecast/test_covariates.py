@@ -54,6 +54,7 @@ def test_known_past_and_categorical_columns_each_have_their_effect(model, expect
     assert parts["effect_visits"][0] == pytest.approx(5 * PAST["visits"].iloc[-1], abs=2)
 
 
+@pytest.mark.slow
 def test_each_series_learns_alone_whatever_its_size(model, expected):
     shops = pd.concat([PAST.assign(unique_id="a"), shop(2000, 1)[:ROWS].assign(unique_id="b")])
     on, off = (model.forecast(shops, future=PLAN.assign(promo=x), target="y") for x in (1, 0))

@@ -61,6 +61,7 @@ def test_staying_closed_is_within_the_interval(days):
     assert bounds(((100 + NOISE) * (ROWS - days > T))[:ROWS])[:7, 0].max() == 0
 
 
+@pytest.mark.slow
 def test_stream_passes_over_placeholders_too():
     values = np.where(T < 2, 999_999_999, 100 + NOISE)[:60]
     frame = pd.DataFrame({"ds": pd.date_range("2020", periods=60), "y": values})

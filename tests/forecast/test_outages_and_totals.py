@@ -88,6 +88,7 @@ def test_long_gap_is_filled_whole_and_in_phase_or_is_refused(model):
 
 
 @pytest.mark.parametrize("noise", [0.02, 1])
+@pytest.mark.slow
 def test_uneven_times_are_filled_by_their_times(model, noise):
     rng = np.random.default_rng(0)
     times = rng.exponential(size=900).cumsum()
@@ -119,6 +120,7 @@ def test_growing_peak_goes_on_growing_in_a_forecast_a_backtest_and_a_stream(mode
         np.testing.assert_allclose(other, forecast, rtol=1e-3, atol=0.05)
 
 
+@pytest.mark.slow
 def test_huge_requests_are_refused_and_no_values_give_nan(model):
     frame = sine(300)
     for call in (
@@ -141,6 +143,7 @@ def test_total_of_slow_movers(model, is_shared):
     assert total["hi-80"] - total["lo-80"] == pytest.approx(35 if is_shared else 17, rel=0.35)
 
 
+@pytest.mark.slow
 def test_totals_are_of_one_period(model):
     frame = daily(np.random.default_rng(0).normal(100, 1, (4, 300)))
     frame = frame[frame["ds"] <= frame["unique_id"].map(dict(enumerate(DAYS[[60, -3, -1, -1]])))]

@@ -54,6 +54,7 @@ def test_totals_are_as_wide_as_the_errors_of_past_totals(model):
     assert whole["forecast"] == pytest.approx(model.forecast(FRAME, 12)["forecast"].sum(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_one_row_has_paths_and_bad_options_are_named(model):
     assert model.sample(FRAME[:1], 12, paths=4)["value"].nunique() > 4
     for options, cause in (({"by": "city"}, "'city'"), ({"by": "y"}, "more than one value")):

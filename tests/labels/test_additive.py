@@ -140,6 +140,7 @@ def test_each_step_ends_with_the_series_own_risk_and_recalibration_keeps_the_ord
         model.recalibrate(frame.drop(columns="label"))
 
 
+@pytest.mark.slow
 def test_influence_at_a_time_lists_each_measurement_once():
     frame, model = records(seed=1).head(16), warner()
     listed = model.influence(frame, time=6.5, measured=True)

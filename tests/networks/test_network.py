@@ -76,6 +76,7 @@ def test_innovation_form_with_a_silent_head_is_the_last_value():
     )
 
 
+@pytest.mark.slow
 def test_longer_filter_and_chosen_levels_decide_how_far_back_the_inputs_reach():
     def reach(**changes):
         model = untrained(

@@ -166,6 +166,7 @@ def test_too_many_forecasts_are_refused_before_they_are_laid_out(model):
         model.forecast(frame, 100_000)
 
 
+@pytest.mark.slow
 def test_a_stream_sums_repeats_as_a_forecast_does():
     model, rows = wavets.pretrained(), frame_of(a=dates("D"))
     model.config.data.repeats = "sum"
@@ -207,6 +208,7 @@ def test_transactions_are_not_averaged_unasked_but_readings_are():
 
 
 @pytest.mark.parametrize("count", [40, 200])
+@pytest.mark.slow
 def test_a_day_without_transactions_sums_to_zero(count):
     model, frame = wavets.pretrained(), orders(count)
     model.config.data.update(resolution="1D", repeats="sum")

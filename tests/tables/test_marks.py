@@ -83,6 +83,7 @@ def test_na_values_names_more_marks_or_none(tmp_path):
 
 
 @pytest.mark.parametrize("mark, level", [(9999, 20), (-999, 20), (-999, -990)])
+@pytest.mark.slow
 def test_a_stream_tells_marks_as_the_batch_does(mark, level, tmp_path):
     model, frame = wavets.pretrained(), sensor(mark, [196, 197, 199], level)
     stream = model.stream(horizon=3)

@@ -86,6 +86,7 @@ def test_padding_beside_longer_series_changes_nothing(task):
 
 
 @explainable_tasks
+@pytest.mark.slow
 def test_influence_is_the_slope_of_the_prediction(task, float64):
     frame, model = example(task)
     frame = last_series(frame).head(12)

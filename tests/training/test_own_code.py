@@ -138,6 +138,7 @@ def test_stopped_run_tells_other_code_from_its_own():
     assert request(0.1) == request(0.1) != request(0.2)
 
 
+@pytest.mark.slow
 def test_curves_are_live_and_a_resumed_run_has_each_round_once(tmp_path):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
