@@ -160,6 +160,25 @@ def test_a_stream_refuses_them(model):
         model.stream(horizon=3).update(MIXED)
 
 
+@pytest.mark.parametrize("rows", [5, 40])  # before and after the stream has settled on its step
+def test_a_running_stream_refuses_a_new_series_of_another_step(model, rows):
+    stream, daily = model.stream(horizon=3), frame_of(a=dates("D", rows + 1))
+    stream.update(daily[:-1])
+    for freq in ("h", "W", "MS"):
+        with pytest.raises(WavetsError, match="a stream for each frequency"):
+            stream.update(frame_of(b=dates(freq)))
+    assert list(stream.update(daily[-1:])["ds"]) == list(dates("D", rows + 4)[-3:])
+
+
+def test_a_stream_takes_sparse_rows_of_a_running_series_for_gaps(model):
+    stream = model.stream(horizon=1)
+    stream.update(frame_of(a=dates("D")))
+    weekly = dates("W", 12, start="2015-03-01")
+    with pytest.warns(DataWarning, match="the stream's is 1 day"):
+        result = stream.update(frame_of(a=weekly))
+    assert result["ds"].item() == weekly[-1] + pd.Timedelta(days=1)
+
+
 def test_too_many_forecasts_are_refused_before_they_are_laid_out(model):
     frame = pd.DataFrame({"unique_id": np.arange(2000) // 2, "ds": np.arange(2000) % 2, "y": 1.5})
     with pytest.raises(WavetsError, match="100,000,000 forecasts"):

@@ -8,13 +8,13 @@ from typing import Any
 import pandas as pd
 
 from wavets.core import storage
-from wavets.errors import WavetsError, warn
+from wavets.errors import WavetsError
 from wavets.forecast.pretrained import pipeline
 from wavets.forecast.task import Forecasting
 from wavets.streams.stream import Entries, Stream, StreamState, from_json, to_json
 from wavets.streams.tracks import Tracks
 from wavets.tables.frames import ID, SINGLE_SERIES_ID, TARGET, TIME
-from wavets.tables.frequencies import mixed_frequencies
+from wavets.tables.frequencies import mixed_frequencies, refuse_or_warn
 from wavets.tables.kinds import Data
 from wavets.tables.schema import Schema
 from wavets.tables.tidy import Tidy, wide_frame
@@ -126,10 +126,10 @@ class Settling(StreamState):
         self.early = rows if early is None else pd.concat([early, rows], ignore_index=True)
         tidy = Tidy.of(self.early, self.schema)
         if forecasts and (mixed := mixed_frequencies(tidy)):
-            message = f"{mixed}, and a stream has one. Open a stream for each frequency."
+            message = f"{mixed}, and a stream has one."
             if early is None:
-                raise WavetsError(message)
-            warn(message)  # a few rows may only seem so, and must not stop a stream that runs
+                raise WavetsError(f"{message} Open a stream for each frequency.")
+            refuse_or_warn(message, Tidy.of(rows, self.schema), running=set(early[ID]))
         if early is not None and (schema := self.task.reclocked(self.schema, tidy)) != self.schema:
             self._bind(schema)
             if len(early):

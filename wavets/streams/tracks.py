@@ -18,12 +18,13 @@ from jaxtyping import Array, Bool, Float, Float64, Int
 from wavets.core import storage
 from wavets.core.migrations import ADDED_STATE
 from wavets.core.sequences import SERIES_FIELDS
-from wavets.errors import WavetsError, listing, warn
+from wavets.errors import WavetsError
 from wavets.streams.stream import Entries, StreamState, from_json, require_later, to_json
 from wavets.tables import marks
 from wavets.tables.clock import local_times, missing_steps
 from wavets.tables.daylight_saving import has_daylight_saving
 from wavets.tables.frames import TIME
+from wavets.tables.frequencies import require_step
 from wavets.tables.holidays import calendar_columns, calendar_width
 from wavets.tables.kinds import Data
 from wavets.tables.schema import STEP_ROLES
@@ -204,16 +205,10 @@ class Tracks(StreamState):
         is_timed = schema.time is not None and (schema.time in frame or TIME in frame)
         # Gaps are crossed step by step, since one may lie between two updates.
         reading = dataclasses.replace(schema if is_timed else schema.untimed(), fills_gaps=False)
-        if is_timed and schema.fills_gaps:  # so that another frequency still draws its warning
-            reading = dataclasses.replace(reading, times_ahead=True)
         tidy = Tidy.of(frame, reading).screened(reading, self.extremes)
+        if is_timed and schema.fills_gaps and schema.has_own_steps:
+            require_step(self.clock, tidy, running=self.tracks)
         table = Table.from_frame(tidy, reading)
-        if table.clocks and reading.times_ahead:
-            clock, ids = table.clocks[0]
-            warn(
-                f"Series {listing(ids, 3)} have a step of {clock}, but the stream reads them at "
-                f"its own: {self.clock}. Open a stream for each frequency."
-            )
         tracks, times = [], table.times
         for i, id in enumerate(table.ids.tolist()):
             deadline = None if table.deadlines is None else table.deadlines[i]

@@ -5,7 +5,7 @@ frequency, and the results are joined again. A `Table` of them all keeps each se
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Container
 
 import numpy as np
 import pandas as pd
@@ -147,6 +147,22 @@ def other_clock(schema: Schema, tidy: Tidy) -> Clock | None:
     clock = schema.clock
     is_other = schema.fills_gaps and clock.reads(tidy.times) and _has_other_step(clock, tidy)
     return _own_clock(clock, tidy) if is_other else None
+
+
+def require_step(clock: Clock, tidy: Tidy, running: Container) -> None:
+    """Refuse a stream's new series of another step. Among the `running` ones, it may be gaps."""
+    for part in split_by_frequency(tidy) if clock.reads(tidy.times) else ():
+        if _has_other_step(clock, part):
+            message = f"Series {listing(part.ids, 3)} have a step of {part.clock}"
+            refuse_or_warn(f"{message}, but the stream's is {clock}.", part, running)
+
+
+def refuse_or_warn(message: str, rows: Tidy, running: Container) -> None:
+    """A few rows may only seem to have another frequency, and must not stop a stream that runs."""
+    message += " Open a stream for each frequency, from a model of that step or a pretrained one."
+    if any(id not in running for id in rows.ids[np.bincount(rows.series) > FEW_INTERVALS]):
+        raise WavetsError(message)
+    warn(message)
 
 
 def _own_clock(trained: Clock, tidy: Tidy) -> Clock:
