@@ -12,6 +12,7 @@ from tests.support import example, untrained, waves
 from wavets.datasets import planted
 from wavets.explain import paths, scales
 from wavets.explain.influence import Explainer
+from wavets.report.influence import influence_figures
 from wavets.report.page import explorer_section
 
 KEYS = ["unique_id", "ds", "variable"]
@@ -138,6 +139,15 @@ def test_names_the_band_in_which_classes_differ(level):
     assert rows.groupby("level")["influence"].sum().idxmax() == f"d{level}"
     slopes = model.influence_by_level(frame, method="gradient").groupby(KEYS)["influence"].sum()
     np.testing.assert_allclose(slopes, model.influence(frame)["influence"], atol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_figures_of_a_label_show_its_whole_series():
+    frame = waves([200] * 8)
+    frame["label"] = frame["unique_id"] < "s4"
+    model = untrained(frame, task="classify")
+    figure = influence_figures(Explainer.of(model, model.read(frame).only(0)))["influence"]
+    assert len(figure.axes[0].lines[0].get_xdata()) == 200
 
 
 def test_a_model_without_levels_says_so():

@@ -121,6 +121,7 @@ class LabelAttribution(AttributionTarget):
             description=description,
             levels=tuple(wavelets.level_names(level)) if level else (),
             is_stepwise=schema.labels_steps,
+            is_local=schema.labels_steps,  # a pooled label may rest on any stretch
             ensemble=_ensemble(model),
             is_probability=bool(schema.classes),
             is_named=target is not None,

@@ -314,7 +314,8 @@ class StepAssessment(ClassAssessment):
             curves = {name: (x["false_alarms"], _plotted(x[column])) for name, x in points.items()}
             style.draw_lines(axes, curves)
             chosen = (each[is_own] for each in curves["model"])
-            axes.plot(*chosen, "o", ms=9, mfc="none", color=style.INK, clip_on=False)
+            # Unclipped, it would count in the layout, which an empty line collapses.
+            axes.plot(*chosen, "o", ms=9, mfc="none", c=style.INK, clip_on=False, in_layout=False)
             limits = None if column == "lead_time" else (0, 1.02)
             axes.set(xlabel=f"false alarms per {period}", ylabel=label, ylim=limits)
         least = own["false_alarms"][own["false_alarms"] > 0].min()
