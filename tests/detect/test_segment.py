@@ -286,3 +286,14 @@ def test_a_long_season_is_no_change_and_hides_none(finder):
         alarms = stream.update(frame)["ds"]
         assert alarms.between(1500, 1510).sum() == 1
         assert (alarms > 700).sum() <= 2  # one may be chance; the season turns nine times or more
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("period", [4, 7, 24])
+def test_a_season_that_doubles_raises_an_alarm(finder, period):
+    series, rows = np.indices((20, 230)).reshape(2, -1)
+    noise = np.random.default_rng(0).normal(0, 0.3, len(rows))
+    values = (3 * np.sin(2 * np.pi * rows / period) + noise) * np.where(rows >= 200, 2, 1)
+    frame = pd.DataFrame({"unique_id": series, "ds": rows, "y": values})
+    alarms = finder.stream(false_alarms=1, per=1000).update(frame)
+    assert alarms["unique_id"][alarms["ds"] >= 200].nunique() >= 18

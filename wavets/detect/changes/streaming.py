@@ -37,7 +37,7 @@ HELD_SHARE = 0.55
 # log-likelihood ratio of this much. Chance passes it less than once in 5,000 rows.
 RECENT_ROWS, LEAST_SURPRISE = (4, 16, 64), 8.0
 # The new regime and this many rows before it recur if, a season earlier, they differ by under this
-# share of their variance.
+# share of the smaller of their variances.
 LEAD_ROWS, FEWEST_COMPARED, SHORTEST_SEASON, MISMATCH = 8, 16, 4, 0.5
 # A season is no shorter than the new regime, lest that be compared with itself. But the network
 # tells ages past this only roughly.
@@ -217,8 +217,12 @@ def _recurs(history: History, age: Float[Array, ""]) -> Bool[Array, ""]:
 
     variance = masked_mean((window - masked_mean(window, is_compared)) ** 2, is_compared)
     squares, exists = (earlier - window[None]) ** 2, lags[:, None] + back[None] < count
+    # By its own variance alone, a season that has doubled would seem to recur.
+    was_compared = exists & is_compared[None]
+    deviations = earlier - masked_mean(earlier, was_compared, keepdims=True)
+    variance = jnp.minimum(variance, masked_mean(deviations**2, was_compared))
     mismatch = jnp.maximum(
-        masked_mean(squares, exists & is_compared[None]),
+        masked_mean(squares, was_compared),
         masked_mean(squares, exists & (back < age)[None]),
     )
     is_season = (lags >= jnp.clip(age, SHORTEST_SEASON, SURE_AGE)) & (lags + age < count)
